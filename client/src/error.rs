@@ -1,0 +1,61 @@
+//! How a call fails.
+
+use loggos_paxos::ClusterId;
+
+/// A call failed. What matters most is whether it may have taken effect all the same.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// It has had no effect, and never will. A read always fails this way.
+    #[error("did not happen: {0}")]
+    DidNotHappen(Cause),
+    /// It may have taken effect, or may yet, but at most once.
+    #[error("outcome unknown: {0}")]
+    OutcomeUnknown(Cause),
+}
+
+impl Error {
+    /// Why it failed.
+    pub fn cause(&self) -> &Cause {
+        let (Self::DidNotHappen(cause) | Self::OutcomeUnknown(cause)) = self;
+        cause
+    }
+}
+
+/// Why a call failed. After a time-out, it is the last obstacle that the client met.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The command is malformed or too large, or the state machine will not have it.
+    #[error("{0}")]
+    Invalid(String),
+    /// No link could be had to these nodes, each with its reason.
+    #[error("cannot reach {0}")]
+    Unreachable(String),
+    /// The cluster has not been founded, for want of these nodes.
+    #[error("the cluster is not founded yet, and waits for {}", .0.join(", "))]
+    NotFounded(Vec<String>),
+    /// The group has no majority without these nodes.
+    #[error("no majority: the voters on {} are missing", .0.join(", "))]
+    NoQuorum(Vec<String>),
+    /// The group was between leaders.
+    #[error("timed out while the group had no leader")]
+    NoLeader,
+    /// The leader, or the client itself, had more work than it could queue.
+    #[error("timed out under overload")]
+    Overloaded,
+    /// No answer came.
+    #[error("timed out waiting for an answer")]
+    Timeout,
+    /// The nodes now form another cluster than the first that this client saw.
+    #[error("expected cluster {0}, found cluster {1}")]
+    ClusterChanged(ClusterId, ClusterId),
+    /// The group forgot this client while a retry was under way.
+    #[error("the group has forgotten this client, and cannot tell a retry from a new request")]
+    Forgotten,
+    /// The reply is too large to send, or is not what the command calls for.
+    #[error("the reply {0}")]
+    BadReply(&'static str),
+    /// The runtime that the client was made on has shut down.
+    #[error("the client has shut down")]
+    Closed,
+}

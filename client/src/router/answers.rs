@@ -1,0 +1,155 @@
+//! What the router makes of each answer, and of the lack of one.
+
+use loggos_net::{
+    Frame,
+    link::{Ending, LinkEvent, LinkId},
+    wire::{Answer, Reply},
+};
+use loggos_paxos::Instant;
+
+use super::{Attempt, Group, Kind, Operation, Outcomes, Router};
+use crate::{Cause, Error};
+
+impl<T> Router<T> {
+    /// Takes what happened on a link.
+    pub fn handle_link(&mut self, event: LinkEvent, now: Instant) {
+        match event {
+            LinkEvent::Up(link, _) => self.nodes.handle_up(link, now),
+            LinkEvent::Down(link, ending) => {
+                self.nodes.handle_down(link, ending, now);
+                self.handle_link_lost(link, now);
+            }
+            LinkEvent::Frame(link, bytes) => {
+                let frame = Frame::decode(&bytes).map_err(|error| error.to_string());
+                if let Err(reason) = frame.and_then(|frame| self.handle_frame(link, frame, now)) {
+                    self.nodes.close(link, Ending::Refused(reason), now);
+                    self.handle_link_lost(link, now);
+                }
+            }
+        }
+    }
+
+    fn handle_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {
+        match frame {
+            Frame::Welcome(welcome) => {
+                if let Some(groups) =
+                    self.nodes.handle_welcome(link, welcome, now)?.filter(|_| self.groups.is_empty())
+                {
+                    // Leaders are spread in this order when all is well.
+                    self.groups =
+                        (0..groups as usize).map(|index| Group::new(index % self.nodes.len())).collect();
+                    std::mem::take(&mut self.unrouted)
+                        .into_iter()
+                        .for_each(|operation| self.enqueue(operation));
+                }
+            }
+            Frame::Reply(reply) => {
+                let attempt = self.attempts.remove(&reply.id);
+                self.nodes.handle_reply(link, attempt.is_some(), now);
+                if let Some(attempt) = attempt {
+                    self.handle_reply(attempt, reply, now);
+                }
+            }
+            _ => return Err("it sent a frame that is not for a client".into()),
+        }
+        Ok(())
+    }
+
+    fn handle_reply(&mut self, attempt: Attempt, Reply { chosen, answer, .. }: Reply, now: Instant) {
+        self.activate(attempt.group);
+        let group = &mut self.groups[attempt.group];
+        group.chosen = group.chosen.max(chosen);
+        let track = &mut group.tracks[attempt.kind as usize];
+        let Some(mut flight) = track.land(attempt.sequence) else { return };
+        let outcomes = &mut self.outcomes;
+        let (obstacle, next) = match answer {
+            Answer::Done(replies) if (1..=flight.operations.len()).contains(&replies.len()) => {
+                let mut operations = flight.operations.into_iter();
+                for (reply, operation) in replies.iter().zip(&mut operations) {
+                    outcomes.extend(
+                        operation.map(|operation| (operation.token, Ok(replies.as_bytes().slice_ref(reply)))),
+                    );
+                }
+                track.requeue(operations);
+                (group.setbacks, group.obstacle, group.no_quorum_since) = (0, None, None);
+                return;
+            }
+            Answer::Done(_) => {
+                return fail(
+                    flight.operations,
+                    attempt.kind.doubt(Cause::BadReply("does not match the request")),
+                    outcomes,
+                );
+            }
+            Answer::ReplyTooLarge => {
+                return fail(
+                    flight.operations,
+                    attempt.kind.doubt(Cause::BadReply("is too large to send")),
+                    outcomes,
+                );
+            }
+            Answer::Forgotten if flight.is_in_doubt => {
+                return fail(flight.operations, Error::OutcomeUnknown(Cause::Forgotten), outcomes);
+            }
+            // This was its only attempt, so it can start afresh, after the slot that came with the answer.
+            Answer::Forgotten => return track.retry(attempt.sequence, flight),
+            Answer::Invalid(_, reason) if flight.is_in_doubt => {
+                return fail(flight.operations, Error::OutcomeUnknown(Cause::Invalid(reason)), outcomes);
+            }
+            Answer::Invalid(index, reason) => {
+                let error = Error::DidNotHappen(Cause::Invalid(reason));
+                let Some(culprit) = index.and_then(|index| flight.operations.get_mut(index as usize)) else {
+                    return fail(flight.operations, error, outcomes);
+                };
+                fail([culprit.take()], error, outcomes);
+                return track.retry(attempt.sequence, flight);
+            }
+            Answer::Busy => (Cause::Overloaded, Some(attempt.node)),
+            Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),
+            Answer::NotLeader(hint) => self.nodes.follow(hint),
+            Answer::Interrupted(hint) => {
+                flight.is_in_doubt |= attempt.kind == Kind::Write;
+                self.nodes.follow(hint)
+            }
+        };
+        track.retry(attempt.sequence, flight);
+        let has_no_quorum = matches!(obstacle, Cause::NoQuorum(_));
+        group.no_quorum_since = has_no_quorum.then(|| group.no_quorum_since.unwrap_or(now));
+        group.obstacle = Some(obstacle);
+        self.turn_from(attempt, next, now);
+    }
+
+    pub(super) fn handle_link_lost(&mut self, link: LinkId, now: Instant) {
+        self.abandon(|attempt| attempt.link == link, now);
+    }
+
+    /// Gives up on attempts that have had no answer. A node may have proposed any of them.
+    pub(super) fn abandon(&mut self, is_lost: impl Fn(&Attempt) -> bool, now: Instant) {
+        for (_, attempt) in Vec::from_iter(self.attempts.extract_if(.., |_, attempt| is_lost(attempt))) {
+            self.nodes.handle_abandoned(attempt.link);
+            let track = &mut self.groups[attempt.group].tracks[attempt.kind as usize];
+            if let Some(mut flight) = track.land(attempt.sequence) {
+                flight.is_in_doubt |= attempt.kind == Kind::Write;
+                track.retry(attempt.sequence, flight);
+                self.turn_from(attempt, None, now);
+                self.activate(attempt.group);
+            }
+        }
+    }
+
+    /// Moves a group on from a failed attempt, unless an earlier failure has done so already.
+    fn turn_from(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
+        let group = &mut self.groups[attempt.group];
+        if group.leader == attempt.node && attempt.sent >= group.paused_until {
+            group.back_off(next.unwrap_or((attempt.node + 1) % self.nodes.len()), &self.limits, now);
+        }
+    }
+}
+
+fn fail<T>(
+    operations: impl IntoIterator<Item = Option<Operation<T>>>,
+    error: Error,
+    outcomes: &mut Outcomes<T>,
+) {
+    outcomes.extend(operations.into_iter().flatten().map(|operation| (operation.token, Err(error.clone()))));
+}

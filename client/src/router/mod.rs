@@ -1,0 +1,269 @@
+//! The client's synchronous core: routing, batching and exactly-once retry.
+//!
+//! Operations queue by group and kind, and leave as *flights*: numbered requests that are sent
+//! again, unchanged, for as long as an earlier attempt may have been proposed. A flight that
+//! certainly was not goes back into its queue, so only flights can end as "outcome unknown".
+//!
+//! It is public for the simulator's sake, and is not part of the stable API.
+
+mod answers;
+mod nodes;
+mod track;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use loggos_net::{
+    Cluster, Frame,
+    link::{LinkAction, LinkId},
+    wire::{Call, CallBody},
+};
+use loggos_paxos::{ClientId, GroupId, Instant, Limits, Request, Slot};
+use nodes::Nodes;
+pub(crate) use nodes::check_welcome;
+use track::Track;
+
+use crate::{Cause, Error};
+
+/// Whether an operation changes anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A command.
+    Write,
+    /// A query.
+    Read,
+}
+
+impl Kind {
+    /// The error for an operation that a node may have acted on.
+    pub(crate) fn doubt(self, cause: Cause) -> Error {
+        if self == Self::Write { Error::OutcomeUnknown(cause) } else { Error::DidNotHappen(cause) }
+    }
+}
+
+/// One call of the client. `T` tells its owner which one it was.
+#[derive(Debug)]
+pub struct Operation<T> {
+    /// Whether it writes.
+    pub kind: Kind,
+    /// Its group, modulo the number of groups.
+    pub route: u64,
+    /// The command or query.
+    pub bytes: Vec<u8>,
+    /// When to give up.
+    pub deadline: Instant,
+    /// Comes back with the outcome.
+    pub token: T,
+}
+
+type Outcomes<T> = Vec<(T, Result<Bytes, Error>)>;
+
+/// The client's core. Give it input, [`step`](Self::step), then take its actions and outcomes.
+pub struct Router<T> {
+    id: ClientId,
+    limits: Arc<Limits>,
+    nodes: Nodes,
+    /// Operations from before any node had said how many groups there are.
+    unrouted: Vec<Operation<T>>,
+    groups: Vec<Group<T>>,
+    /// The groups that may have something to send.
+    active: Vec<usize>,
+    attempts: BTreeMap<u64, Attempt>,
+    last_attempt: u64,
+    outcomes: Outcomes<T>,
+    /// Operations that have been submitted, and whose outcomes have not been taken.
+    pending: usize,
+    next_tick: Instant,
+}
+
+struct Group<T> {
+    /// By [`Kind`].
+    tracks: [Track<T>; 2],
+    is_active: bool,
+    /// The node to try next.
+    leader: usize,
+    /// The last slot known to be chosen.
+    chosen: Slot,
+    /// Failures since the last success, which set the pause before the next try.
+    setbacks: u32,
+    paused_until: Instant,
+    /// What last stood in the way.
+    obstacle: Option<Cause>,
+    no_quorum_since: Option<Instant>,
+}
+
+/// A call that has been sent and not answered.
+#[derive(Clone, Copy)]
+struct Attempt {
+    group: usize,
+    kind: Kind,
+    sequence: u64,
+    node: usize,
+    link: LinkId,
+    sent: Instant,
+}
+
+impl<T> Router<T> {
+    /// A router that the groups will know as `id`, which must never have been used before.
+    pub fn new(id: ClientId, cluster: &Cluster, limits: Arc<Limits>) -> Self {
+        Self {
+            id,
+            nodes: Nodes::new(cluster, limits.clone()),
+            limits,
+            unrouted: Vec::new(),
+            groups: Vec::new(),
+            active: Vec::new(),
+            attempts: BTreeMap::new(),
+            last_attempt: 0,
+            outcomes: Vec::new(),
+            pending: 0,
+            next_tick: Instant::default(),
+        }
+    }
+
+    /// Takes an operation. It will have exactly one outcome.
+    pub fn submit(&mut self, operation: Operation<T>) {
+        self.pending += 1;
+        let (size, limit) = (operation.bytes.len(), Limits::COMMAND_BYTES);
+        if size > limit {
+            let cause = Cause::Invalid(format!("the command has {size} bytes, and the limit is {limit}"));
+            self.outcomes.push((operation.token, Err(Error::DidNotHappen(cause))));
+        } else {
+            self.enqueue(operation);
+        }
+    }
+
+    /// Runs the timers, and sends all that can be sent.
+    pub fn step(&mut self, now: Instant) {
+        if self.pending > 0 && now >= self.next_tick {
+            self.next_tick = now + self.limits.client_backoff / 4;
+            self.tick(now);
+        }
+        let mut active = std::mem::take(&mut self.active);
+        active.retain(|&index| {
+            self.groups[index].is_active = !self.send(index, now);
+            self.groups[index].is_active
+        });
+        self.active = active;
+    }
+
+    /// The next thing for the network to do.
+    pub fn poll_link(&mut self) -> Option<LinkAction> {
+        self.nodes.actions.poll()
+    }
+
+    /// The operations that have ended.
+    pub fn outcomes(&mut self) -> impl Iterator<Item = (T, Result<Bytes, Error>)> {
+        self.pending -= self.outcomes.len();
+        self.outcomes.drain(..)
+    }
+
+    /// When to step again, if no input comes first. An idle router needs no timer.
+    pub fn deadline(&self) -> Option<Instant> {
+        (self.pending > 0).then_some(self.next_tick)
+    }
+
+    fn enqueue(&mut self, operation: Operation<T>) {
+        let Some(index) = operation.route.checked_rem(self.groups.len() as u64) else {
+            return self.unrouted.push(operation);
+        };
+        self.groups[index as usize].tracks[operation.kind as usize].push(operation);
+        self.activate(index as usize);
+    }
+
+    fn activate(&mut self, index: usize) {
+        if !std::mem::replace(&mut self.groups[index].is_active, true) {
+            self.active.push(index);
+        }
+    }
+
+    /// Sends what a group has ready. Returns false if it has to wait for a pause or a link.
+    fn send(&mut self, index: usize, now: Instant) -> bool {
+        let (group, id) = (&mut self.groups[index], GroupId(index as u32));
+        if !group.tracks.iter().any(Track::has_unsent) {
+            return true;
+        }
+        if now < group.paused_until {
+            return false;
+        }
+        let Some((node, link, max_batch)) = self.nodes.route(id, group.leader, now) else { return false };
+        group.leader = node;
+        for kind in [Kind::Write, Kind::Read] {
+            let track = &mut group.tracks[kind as usize];
+            track.seal(group.chosen, max_batch, &self.limits);
+            let acknowledged = track.acknowledged();
+            for (sequence, flight) in track.launch() {
+                let commands = flight.bundle.clone();
+                let body = match kind {
+                    Kind::Write => CallBody::Write(Request {
+                        client: self.id,
+                        sequence,
+                        acknowledged,
+                        after: flight.after,
+                        commands,
+                    }),
+                    Kind::Read => CallBody::Read(commands),
+                };
+                self.last_attempt += 1;
+                self.attempts.insert(
+                    self.last_attempt,
+                    Attempt { group: index, kind, sequence, node, link, sent: now },
+                );
+                self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now);
+            }
+        }
+        true
+    }
+
+    fn tick(&mut self, now: Instant) {
+        for link in self.nodes.tick(now) {
+            self.handle_link_lost(link, now);
+        }
+        let resend = self.limits.client_resend;
+        self.abandon(|attempt| now.since(attempt.sent) >= resend, now);
+
+        // Where waiting cannot help, operations that have not been sent fail at once.
+        let (hopeless, unreachable) = (self.nodes.is_hopeless(), self.nodes.obstacle());
+        for operation in self.unrouted.extract_if(.., |operation| hopeless || now >= operation.deadline) {
+            let cause = unreachable.clone().unwrap_or(Cause::Timeout);
+            self.outcomes.push((operation.token, Err(Error::DidNotHappen(cause))));
+        }
+        for index in 0..self.groups.len() {
+            let group = &mut self.groups[index];
+            if group.tracks.iter().all(Track::is_empty) {
+                // What was true then says nothing about the next call.
+                (group.obstacle, group.no_quorum_since) = (None, None);
+                continue;
+            }
+            let is_stuck =
+                group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.client_no_quorum);
+            let cause = unreachable.as_ref().or(group.obstacle.as_ref()).unwrap_or(&Cause::Timeout);
+            for track in &mut group.tracks {
+                track.expire(now, hopeless || is_stuck, cause, &mut self.outcomes);
+            }
+            self.activate(index);
+        }
+    }
+}
+
+impl<T> Group<T> {
+    fn new(leader: usize) -> Self {
+        Self {
+            tracks: [Track::default(), Track::default()],
+            is_active: false,
+            leader,
+            chosen: Slot(0),
+            setbacks: 0,
+            paused_until: Instant::default(),
+            obstacle: None,
+            no_quorum_since: None,
+        }
+    }
+
+    /// Turns to the node `next`: at once the first time, then after ever longer pauses.
+    fn back_off(&mut self, next: usize, limits: &Limits, now: Instant) {
+        let pause: Duration = limits.client_backoff * self.setbacks.min(4) / 4;
+        (self.leader, self.setbacks, self.paused_until) =
+            (next, self.setbacks.saturating_add(1), now + pause);
+    }
+}

@@ -1,0 +1,251 @@
+//! The router's links: which are usable, and when to give one up.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use loggos_net::{
+    Cluster, Frame, NodeAddress,
+    link::{Ending, LinkActions, LinkId},
+    wire::{Greeting, Welcome},
+};
+use loggos_paxos::{ClusterId, GroupId, Instant, Limits};
+
+use crate::Cause;
+
+pub(super) struct Nodes {
+    pub(super) actions: LinkActions,
+    limits: Arc<Limits>,
+    /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
+    cluster: Option<ClusterId>,
+    nodes: Vec<Node>,
+    links: BTreeMap<LinkId, Link>,
+}
+
+struct Node {
+    address: NodeAddress,
+    shards: u16,
+    max_batch: usize,
+    links: BTreeMap<u16, LinkId>,
+    /// Why its last link ended, until one works again.
+    trouble: Option<Ending>,
+    /// A reason of its own for not serving this client.
+    objection: Option<Cause>,
+    resting_until: Instant,
+}
+
+struct Link {
+    node: usize,
+    shard: u16,
+    state: State,
+    /// Since when something has been expected of it, and nothing has come.
+    silent_since: Instant,
+    greeted: Instant,
+    patience: Duration,
+    unanswered: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Dialling,
+    Greeting,
+    Ready,
+}
+
+/// Checks the figures that a client computes with.
+pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
+    let is_sane = (1..=Limits::GROUPS).contains(&welcome.groups)
+        && welcome.shard < welcome.shards
+        && welcome.shards <= Limits::SHARDS
+        && welcome.max_batch > 0
+        && welcome.nodes.len() <= Limits::NODES;
+    is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
+}
+
+impl Nodes {
+    pub(super) fn new(cluster: &Cluster, limits: Arc<Limits>) -> Self {
+        let nodes = cluster.nodes().iter().cloned().map(Node::new).collect();
+        Self { actions: LinkActions::default(), limits, cluster: None, nodes, links: BTreeMap::new() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The first node from `preferred` on that has a usable link for `group`, with that link and
+    /// the node's limit on a request. Dials the links that it finds missing on the way.
+    pub(super) fn route(
+        &mut self,
+        group: GroupId,
+        preferred: usize,
+        now: Instant,
+    ) -> Option<(usize, LinkId, usize)> {
+        (0..self.len()).find_map(|offset| {
+            let node = (preferred + offset) % self.len();
+            let link = self.dial(node, group.shard(self.nodes[node].shards), now)?;
+            (self.links[&link].state == State::Ready).then_some((node, link, self.nodes[node].max_batch))
+        })
+    }
+
+    /// What a node's hint at the leader comes to: the obstacle, and the node to try next.
+    pub(super) fn follow(&self, hint: Option<String>) -> (Cause, Option<usize>) {
+        let next = self.nodes.iter().position(|node| Some(&node.address.name) == hint.as_ref());
+        (next.and_then(|next| self.nodes[next].complaint()).map_or(Cause::NoLeader, Cause::Unreachable), next)
+    }
+
+    /// Why no node can be used, if none can.
+    pub(super) fn obstacle(&self) -> Option<Cause> {
+        if self.links.values().any(|link| link.state == State::Ready) {
+            return None;
+        }
+        let unreachable = || {
+            let complaint = |node: &Node| node.complaint().unwrap_or(format!("{} (no answer)", node.address));
+            Cause::Unreachable(Vec::from_iter(self.nodes.iter().map(complaint)).join(", "))
+        };
+        Some(self.nodes.iter().find_map(|node| node.objection.clone()).unwrap_or_else(unreachable))
+    }
+
+    /// Whether every node has refused this client, or been refused by it.
+    pub(super) fn is_hopeless(&self) -> bool {
+        self.nodes
+            .iter()
+            .all(|node| node.links.is_empty() && matches!(node.trouble, Some(Ending::Refused(_))))
+    }
+
+    pub(super) fn call(&mut self, id: LinkId, frame: &Frame, now: Instant) {
+        let link = self.links.get_mut(&id).expect("the link was routed to just now");
+        if link.unanswered == 0 {
+            link.silent_since = now;
+        }
+        link.unanswered += 1;
+        self.actions.send(id, frame);
+    }
+
+    pub(super) fn handle_reply(&mut self, id: LinkId, was_awaited: bool, now: Instant) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.silent_since = now;
+            link.unanswered = link.unanswered.saturating_sub(was_awaited.into());
+        }
+    }
+
+    pub(super) fn handle_abandoned(&mut self, id: LinkId) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.unanswered = link.unanswered.saturating_sub(1);
+        }
+    }
+
+    pub(super) fn handle_up(&mut self, id: LinkId, now: Instant) {
+        if let Some(link) = self.links.get_mut(&id) {
+            // The handshake's time is the best guide to how slow this link is.
+            link.patience = self.limits.client_patience.max(now.since(link.silent_since) * 4);
+            (link.state, link.silent_since, link.greeted) = (State::Greeting, now, now);
+            self.actions.send(id, &GREETING);
+        }
+    }
+
+    /// Returns the number of groups if the link is usable, and fails if it never will be.
+    pub(super) fn handle_welcome(
+        &mut self,
+        id: LinkId,
+        welcome: Welcome,
+        now: Instant,
+    ) -> Result<Option<u32>, String> {
+        let Some(link) = self.links.get_mut(&id) else { return Ok(None) };
+        check_welcome(&welcome)?;
+        if welcome.shard != link.shard {
+            return Err(format!("expected shard {}, found shard {}", link.shard, welcome.shard));
+        }
+        link.silent_since = now;
+        let node = &mut self.nodes[link.node];
+        let Some(found) = welcome.cluster else {
+            (node.trouble, node.objection) = (None, Some(Cause::NotFounded(welcome.absent)));
+            return Ok(None);
+        };
+        let expected = *self.cluster.get_or_insert(found);
+        if expected != found {
+            return Err(node.objection.insert(Cause::ClusterChanged(expected, found)).to_string());
+        }
+        link.state = State::Ready;
+        (node.shards, node.max_batch) = (welcome.shards, welcome.max_batch as usize);
+        (node.trouble, node.objection) = (None, None);
+        for address in welcome.nodes {
+            if self.nodes.iter().all(|node| node.address.name != address.name) {
+                self.nodes.push(Node::new(address));
+            }
+        }
+        Ok(Some(welcome.groups))
+    }
+
+    pub(super) fn handle_down(&mut self, id: LinkId, ending: Ending, now: Instant) {
+        let Some(link) = self.links.remove(&id) else { return };
+        let node = &mut self.nodes[link.node];
+        node.links.remove(&link.shard);
+        if matches!(ending, Ending::Lost(_)) {
+            node.objection = None;
+        }
+        (node.trouble, node.resting_until) = (Some(ending), now + self.limits.redial);
+    }
+
+    pub(super) fn close(&mut self, id: LinkId, ending: Ending, now: Instant) {
+        self.actions.close(id, ending.clone());
+        self.handle_down(id, ending, now);
+    }
+
+    /// Keeps a link to each node's first shard, prods the quiet links, and returns the dead ones.
+    /// A slow request is told from a dead node by whether a greeting still gets its answer.
+    pub(super) fn tick(&mut self, now: Instant) -> Vec<LinkId> {
+        let mut dead = Vec::new();
+        for (&id, link) in
+            self.links.iter_mut().filter(|(_, link)| link.state != State::Ready || link.unanswered > 0)
+        {
+            let is_quiet = now.since(link.silent_since.max(link.greeted)) >= link.patience / 4;
+            // After a stall of the client's own, the link must get a greeting's chance first.
+            let was_asked = link.state == State::Dialling || link.greeted > link.silent_since;
+            if now.since(link.silent_since) >= link.patience && was_asked && is_quiet {
+                dead.push(id);
+            } else if is_quiet && link.state != State::Dialling {
+                link.greeted = now;
+                self.actions.send(id, &GREETING);
+            }
+        }
+        dead.iter().for_each(|&id| self.close(id, Ending::Lost("no answer".into()), now));
+        for node in 0..self.len() {
+            self.dial(node, 0, now);
+        }
+        dead
+    }
+
+    /// The link to a shard, which is dialled if there is none and the node has had its rest.
+    fn dial(&mut self, index: usize, shard: u16, now: Instant) -> Option<LinkId> {
+        let node = &mut self.nodes[index];
+        if !node.links.contains_key(&shard) && now >= node.resting_until {
+            let id = self.actions.dial(node.address.shard(shard));
+            let (state, patience) = (State::Dialling, self.limits.link_silence);
+            node.links.insert(shard, id);
+            self.links.insert(
+                id,
+                Link { node: index, shard, state, silent_since: now, greeted: now, patience, unanswered: 0 },
+            );
+        }
+        node.links.get(&shard).copied()
+    }
+}
+
+const GREETING: Frame = Frame::Greeting(Greeting { wants_status: false });
+
+impl Node {
+    fn new(address: NodeAddress) -> Self {
+        let resting_until = Instant::default();
+        Self {
+            address,
+            shards: 1,
+            max_batch: 1,
+            links: BTreeMap::new(),
+            trouble: None,
+            objection: None,
+            resting_until,
+        }
+    }
+
+    fn complaint(&self) -> Option<String> {
+        self.trouble.as_ref().map(|ending| format!("{} ({})", self.address, ending.reason()))
+    }
+}

@@ -1,0 +1,171 @@
+//! What a node is started with.
+
+use std::{fmt, ops::RangeInclusive, path::PathBuf, str::FromStr};
+
+use loggos_paxos::founding::Terms;
+
+use crate::{Cluster, Error, Limits, Mode, NodeAddress, Tuning};
+
+/// How shards wait for the network and the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Io {
+    /// io_uring where it works, and plain threads elsewhere.
+    #[default]
+    Auto,
+    /// io_uring, through glommio.
+    Uring,
+    /// `poll`, and a second thread for the disk.
+    Portable,
+}
+
+impl fmt::Display for Io {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Uring => "uring",
+            Self::Portable => "portable",
+        })
+    }
+}
+
+impl FromStr for Io {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = [Self::Auto, Self::Uring, Self::Portable].into_iter().find(|io| io.to_string() == text);
+        found.ok_or("expected auto, uring or portable")
+    }
+}
+
+/// What a node is started with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// Its name in `cluster`.
+    pub name: String,
+    /// All nodes. The names must be the same on each; the addresses may change.
+    pub cluster: Cluster,
+    /// The folder with `ca.pem`, and this node's certificate and key.
+    pub certs: PathBuf,
+    /// The data directory. Forced-log mode needs one.
+    pub dir: Option<PathBuf>,
+    /// The mode, the same on each node.
+    pub mode: Mode,
+    /// The number of groups, the same on each node and fixed at founding.
+    pub groups: u32,
+    /// The number of shards. By default, what the data directory has, or else this node's share
+    /// of the machine's cores.
+    pub shards: Option<u16>,
+    /// How it leads.
+    pub tuning: Tuning,
+    /// How it does I/O.
+    pub io: Io,
+}
+
+impl Config {
+    /// The default number of groups. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
+    pub const GROUPS: u32 = 12;
+
+    /// The defaults, with no data directory yet.
+    pub fn new(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Self {
+        Self {
+            name: name.into(),
+            cluster,
+            certs: certs.into(),
+            dir: None,
+            mode: Mode::default(),
+            groups: Self::GROUPS,
+            shards: None,
+            tuning: Tuning::default(),
+            io: Io::default(),
+        }
+    }
+
+    /// Checks all that can be checked without touching anything, and returns this node's address.
+    pub fn check(&self) -> Result<&NodeAddress, Error> {
+        let absent =
+            || Error::Config(format!("the name {:?} is not in the cluster {}", self.name, self.cluster));
+        let me = self.cluster.node(&self.name).ok_or_else(absent)?;
+        within("groups", self.groups, 1..=Limits::GROUPS)?;
+        within("pipeline", self.tuning.pipeline, 1..=Limits::PIPELINE)?;
+        within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
+        if let Some(shards) = self.shards {
+            within("shards", shards, 1..=Limits::SHARDS)?;
+            if shards > self.free_ports(me) {
+                let why = "each needs the next port, and that would run into another node's or past 65535";
+                return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
+            }
+        }
+        if self.mode == Mode::ForcedLog && self.dir.is_none() {
+            return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
+        }
+        Ok(me)
+    }
+
+    pub(crate) fn terms(&self) -> Terms {
+        let names = self.cluster.nodes().iter().map(|node| node.name.clone()).collect();
+        Terms { names, mode: self.mode, groups: self.groups }
+    }
+
+    /// One shard for each of this node's share of `cores`, as far as groups and ports go.
+    pub(crate) fn default_shards(&self, me: &NodeAddress, cores: usize) -> u16 {
+        let share = (cores / self.neighbours(me).count()).clamp(1, self.groups as usize);
+        (share as u16).min(Limits::SHARDS).min(self.free_ports(me))
+    }
+
+    /// Which of `cores` to pin a shard to. Nodes start at different cores, in case they share a
+    /// machine, and nothing is pinned where there is not a core for every shard.
+    pub(crate) fn core(&self, me: &NodeAddress, shard: u16, shards: u16, cores: usize) -> Option<usize> {
+        let position = self.cluster.nodes().iter().position(|node| node == me)?;
+        let core = (position * usize::from(shards) + usize::from(shard)) % cores;
+        (self.neighbours(me).count() * usize::from(shards) <= cores).then_some(core)
+    }
+
+    fn neighbours<'a>(&'a self, me: &'a NodeAddress) -> impl Iterator<Item = &'a NodeAddress> {
+        self.cluster.nodes().iter().filter(|node| node.shares_host(me))
+    }
+
+    fn free_ports(&self, me: &NodeAddress) -> u16 {
+        let later = self.cluster.nodes().iter().filter(|node| node.host == me.host && node.port > me.port);
+        later.map(|node| node.port - me.port).min().unwrap_or((u16::MAX - me.port).saturating_add(1))
+    }
+}
+
+fn within<T: PartialOrd + fmt::Display>(what: &str, value: T, range: RangeInclusive<T>) -> Result<(), Error> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Error::Config(format!("{what} must be from {} to {}, not {value}", range.start(), range.end())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn config(cluster: &str) -> Config {
+        Config { mode: Mode::Winter, ..Config::new("b", cluster.parse().unwrap(), "certs") }
+    }
+
+    #[test]
+    fn default_shards_fit_the_cores_the_groups_and_the_ports() {
+        for (cluster, cores, shards) in [
+            ("a=x:1,b=y:1,c=z:1", 8, 8),
+            ("a=x:1,b=y:1,c=z:1", 64, 12),
+            ("a=x:10,b=x:20,c=x:30", 8, 2),
+            ("a=x:10,b=x:20,c=x:30", 2, 1),
+            ("a=x:1,b=x:2,c=x:3", 64, 1),
+        ] {
+            let config = config(cluster);
+            assert_eq!(config.default_shards(config.check().unwrap(), cores), shards, "{cluster} on {cores}");
+        }
+    }
+
+    #[test]
+    fn nodes_on_one_machine_get_different_cores_or_none() {
+        let config = config("a=x:10,b=x:20,c=x:30");
+        let pinned =
+            |cores| Vec::from_iter(config.cluster.nodes().iter().map(|node| config.core(node, 0, 2, cores)));
+        assert_eq!(pinned(6), [Some(0), Some(2), Some(4)]);
+        assert_eq!(pinned(4), [None; 3]);
+    }
+}

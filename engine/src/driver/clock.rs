@@ -1,0 +1,16 @@
+//! The real clocks.
+
+use std::time::SystemTime;
+
+use loggos_paxos::{Instant, Stamp};
+use rustix::time::{ClockId, clock_gettime};
+
+/// `CLOCK_BOOTTIME`. Unlike `CLOCK_MONOTONIC` it runs during a suspend, as the peers' clocks do.
+pub(crate) fn now() -> Instant {
+    let time = clock_gettime(ClockId::Boottime);
+    Instant(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+pub(crate) fn stamp() -> Stamp {
+    Stamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64)
+}

@@ -1,0 +1,84 @@
+//! How other threads reach a shard.
+
+use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use loggos_net::link::LinkId;
+use loggos_paxos::founding::Charter;
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::{Error, Limits, NodeAddress};
+
+pub(crate) enum Command {
+    /// The first shard has founded or joined this cluster.
+    Found(Charter),
+    /// A name that was to be dialled has been looked up.
+    Resolved(LinkId, NodeAddress, io::Result<SocketAddr>),
+    /// The disk request in flight has ended.
+    DiskDone(Result<(), loggos_storage::Error>),
+    Stop,
+}
+
+/// The sending end of a shard's queue.
+#[derive(Clone)]
+pub(crate) struct Mailbox {
+    queue: Sender<Command>,
+    bell: Arc<OwnedFd>,
+}
+
+impl Mailbox {
+    /// Queues a command and wakes the shard, if it still runs.
+    pub(crate) fn send(&self, command: Command) {
+        if self.queue.send(command).is_ok() {
+            let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+/// A shard's queue, with a descriptor that is readable once something has been put in.
+pub(crate) struct Inbox {
+    queue: Receiver<Command>,
+    mailbox: Mailbox,
+}
+
+impl Inbox {
+    pub(crate) fn new() -> Result<Self, Error> {
+        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+            .map_err(Error::system("open an eventfd"))?;
+        let (sender, queue) = bounded(Limits::THREAD_QUEUE);
+        Ok(Self { queue, mailbox: Mailbox { queue: sender, bell: Arc::new(bell) } })
+    }
+
+    pub(crate) fn mailbox(&self) -> Mailbox {
+        self.mailbox.clone()
+    }
+
+    pub(super) fn bell(&self) -> &Arc<OwnedFd> {
+        &self.mailbox.bell
+    }
+
+    /// Resets the bell. Call it before emptying the queue, so that no ring is missed.
+    pub(super) fn silence(&self) {
+        let _ = rustix::io::read(self.bell(), &mut [0; 8]);
+    }
+
+    pub(super) fn poll(&self) -> Option<Command> {
+        self.queue.try_recv().ok()
+    }
+
+    /// Starts a thread for work that would block the shard, and whose results come to this inbox.
+    /// It ends when the returned queue, which holds `capacity` jobs, is dropped.
+    pub(super) fn helper<T: Send + 'static>(
+        &self,
+        name: &str,
+        capacity: usize,
+        mut work: impl FnMut(T) -> Command + Send + 'static,
+    ) -> Result<(Sender<T>, thread::JoinHandle<()>), Error> {
+        let ((jobs, queue), mailbox) = (bounded(capacity), self.mailbox());
+        let run = move || queue.into_iter().for_each(|job| mailbox.send(work(job)));
+        Ok((
+            jobs,
+            thread::Builder::new().name(name.into()).spawn(run).map_err(Error::system("start a thread"))?,
+        ))
+    }
+}

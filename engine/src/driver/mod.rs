@@ -1,0 +1,36 @@
+//! What connects a [`Shard`](crate::shard::Shard) to a socket, a disk and a clock.
+//!
+//! The [`Pump`] does all but wait. The two drivers differ only in how they wait, and in who
+//! writes the log.
+
+pub(crate) mod clock;
+mod inbox;
+mod portable;
+mod pump;
+pub(crate) mod resolver;
+mod uring;
+
+pub(crate) use inbox::{Command, Inbox, Mailbox};
+pub(crate) use pump::Pump;
+
+use crate::{Error, Io, StateMachine};
+
+/// Settles `Auto` on one driver, and checks that `Uring` can work.
+pub(crate) fn choose(asked: Io) -> Result<Io, Error> {
+    if asked == Io::Portable {
+        return Ok(asked);
+    }
+    match uring::probe() {
+        Ok(()) => Ok(Io::Uring),
+        Err(Error::Uring(cause)) if asked == Io::Auto => {
+            tracing::warn!("io_uring is not available, so shards run on plain threads: {cause}");
+            Ok(Io::Portable)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Runs a shard on this thread until it has stopped.
+pub(crate) fn run<M: StateMachine>(io: Io, pump: Pump<M>) -> Result<(), Error> {
+    if io == Io::Uring { uring::run(pump) } else { portable::run(pump) }
+}

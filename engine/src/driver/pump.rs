@@ -1,0 +1,141 @@
+//! One turn of a shard against the real network.
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use crossbeam_channel::Sender;
+use loggos_net::{
+    Endpoint,
+    link::{Ending, LinkAction, LinkEvent, LinkId},
+};
+use loggos_storage::{Directory, Request};
+
+use super::{Command, Inbox, Mailbox, clock, resolver};
+use crate::{Error, Limits, NodeAddress, StateMachine, shard::Shard};
+
+/// A shard with its socket, its inbox and its helper threads. A driver calls
+/// [`begin_turn`](Self::begin_turn), starts the disk request that it returns, calls
+/// [`end_turn`](Self::end_turn), and waits.
+pub(crate) struct Pump<M> {
+    pub(super) shard: Shard<M>,
+    pub(super) endpoint: Endpoint,
+    pub(super) inbox: Inbox,
+    pub(super) directory: Option<Directory>,
+    siblings: Arc<[Mailbox]>,
+    lookups: Sender<(LinkId, NodeAddress)>,
+    disk: Option<(Sender<Request>, JoinHandle<()>)>,
+    events: Vec<LinkEvent>,
+}
+
+impl<M: StateMachine> Pump<M> {
+    pub(crate) fn new(
+        shard: Shard<M>,
+        endpoint: Endpoint,
+        inbox: Inbox,
+        siblings: Arc<[Mailbox]>,
+        directory: Option<Directory>,
+    ) -> Result<Self, Error> {
+        let local = endpoint.socket().local_addr().ok();
+        let (lookups, _) = inbox.helper("resolver", Limits::NODES, move |(link, address)| {
+            let resolved = resolver::resolve(&address, local);
+            Command::Resolved(link, address, resolved)
+        })?;
+        let disk = directory.clone().map(|mut directory| {
+            inbox
+                .helper("disk", 1, move |request: Request| Command::DiskDone(request.perform(&mut directory)))
+        });
+        Ok(Self {
+            shard,
+            endpoint,
+            inbox,
+            directory,
+            siblings,
+            lookups,
+            disk: disk.transpose()?,
+            events: Vec::new(),
+        })
+    }
+
+    /// Reads all input, steps the groups, and sends their accepts, ahead of this node's own write.
+    pub(super) fn begin_turn(&mut self) -> Result<Option<Request>, Error> {
+        self.endpoint.receive(&mut self.events);
+        // Read after the frames, or a pause in between could serve a new read under an old lease.
+        let now = clock::now();
+        while let Some(command) = self.inbox.poll() {
+            match command {
+                Command::Found(charter) => self.shard.handle_charter(charter, now),
+                Command::Resolved(link, address, Ok(socket)) => self.connect(link, &address, socket),
+                Command::Resolved(link, address, Err(error)) => {
+                    self.fail(link, format!("{} does not resolve: {error}", address.host));
+                }
+                Command::DiskDone(result) => result.map(|()| self.shard.handle_disk_done(now))?,
+                Command::Stop => self.shard.stop(),
+            }
+        }
+        self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
+        self.shard.step(now, clock::stamp());
+        if let Some(charter) = self.shard.poll_charter() {
+            self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Found(charter.clone())));
+        }
+        self.transmit();
+        Ok(self.shard.poll_disk(now))
+    }
+
+    /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.
+    pub(super) fn end_turn(&mut self) -> Option<Duration> {
+        self.shard.deliver(clock::now());
+        self.transmit();
+        let quic =
+            self.endpoint.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
+        (!self.shard.is_stopped()).then(|| self.shard.deadline().since(clock::now()).min(quic))
+    }
+
+    /// Gives a request to the disk thread.
+    pub(super) fn offload(&self, request: Request) {
+        let (requests, _) = self.disk.as_ref().expect("only a shard with a directory asks for the disk");
+        requests.send(request).expect("the disk thread outlives the shard");
+    }
+
+    fn transmit(&mut self) {
+        while let Some(action) = self.shard.poll_link() {
+            match action {
+                LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
+                LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
+                LinkAction::Dial(link, address) => self.dial(link, address),
+            }
+        }
+        self.endpoint.flush();
+    }
+
+    fn dial(&mut self, link: LinkId, address: NodeAddress) {
+        if let Ok(ip) = address.host.parse() {
+            self.connect(link, &address, SocketAddr::new(ip, address.port));
+        } else if self.lookups.try_send((link, address)).is_err() {
+            self.fail(link, "name resolution is not answering".into());
+        }
+    }
+
+    fn connect(&mut self, link: LinkId, address: &NodeAddress, socket: SocketAddr) {
+        if let Err(ending) = self.endpoint.dial(link, &address.name, socket) {
+            self.events.push(LinkEvent::Down(link, ending));
+        }
+    }
+
+    fn fail(&mut self, link: LinkId, reason: String) {
+        self.events.push(LinkEvent::Down(link, Ending::Lost(reason)));
+    }
+}
+
+impl<M> Drop for Pump<M> {
+    /// Waits for the disk thread, so that the directory is unlocked once the node has stopped.
+    fn drop(&mut self) {
+        if let Some((requests, thread)) = self.disk.take() {
+            drop(requests);
+            let _ = thread.join();
+        }
+    }
+}

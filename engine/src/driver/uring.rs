@@ -1,0 +1,135 @@
+//! The io_uring driver. This is the only file that knows glommio.
+
+use std::{
+    future::{Future, poll_fn},
+    io,
+    path::PathBuf,
+    pin::{Pin, pin},
+    task::{Context, Poll},
+};
+
+use futures_lite::future::poll_once;
+use glommio::{
+    LocalExecutor, LocalExecutorBuilder,
+    io::{DmaFile, OpenOptions, PollState, PollableFd},
+};
+use loggos_storage::{Disk, Request, Write};
+use rustix::fs::OFlags;
+
+use super::{Pump, clock};
+use crate::{Error, StateMachine};
+
+/// Buffers registered with the ring, which count as locked memory. Larger writes use the heap.
+const IO_MEMORY: usize = 256 << 10;
+
+/// Whether an executor can be made. It tries on a thread of its own, which glommio then owns.
+pub(super) fn probe() -> Result<(), Error> {
+    let thread = std::thread::Builder::new()
+        .spawn(|| executor().map(drop))
+        .map_err(Error::system("start a thread"))?;
+    thread.join().unwrap_or_else(|_| Err(Error::Uring("glommio panicked while setting up its rings".into())))
+}
+
+fn executor() -> Result<LocalExecutor, Error> {
+    LocalExecutorBuilder::default()
+        .io_memory(IO_MEMORY)
+        .make()
+        .map_err(|error| Error::Uring(error.to_string()))
+}
+
+pub(super) fn run<M: StateMachine>(pump: Pump<M>) -> Result<(), Error> {
+    executor()?.run(drive(pump))
+}
+
+async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
+    let socket = pump.endpoint.socket().try_clone().map_err(Error::system("watch the socket"))?;
+    let socket = PollableFd::new(socket).map_err(Error::system("watch the socket"))?;
+    let bell = PollableFd::new(pump.inbox.bell().clone()).map_err(Error::system("watch the inbox"))?;
+    let (mut socket_state, mut bell_state) = (PollState::new(), PollState::new());
+    let mut log = Log::default();
+    loop {
+        match (pump.begin_turn()?, &pump.directory) {
+            (Some(Request::Write(write)), Some(directory)) => {
+                log.start(directory.path(&write.file()), write).await
+            }
+            (Some(request), _) => pump.offload(request),
+            (None, _) => {}
+        }
+        let Some(wait) = pump.end_turn() else { return log.close().await };
+
+        let mut timer = pin!(glommio::timer::sleep(wait));
+        let (written, has_rung) = poll_fn(|cx| {
+            let (written, has_rung) = (log.poll(cx), bell.poll_readable(cx, &mut bell_state).is_ready());
+            let is_readable = socket.poll_readable(cx, &mut socket_state).is_ready();
+            if written.is_some() || has_rung || is_readable || timer.as_mut().poll(cx).is_ready() {
+                Poll::Ready((written, has_rung))
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+        if has_rung {
+            pump.inbox.silence();
+        }
+        if let Some(result) = written {
+            result.map(|()| pump.shard.handle_disk_done(clock::now()))?;
+        }
+    }
+}
+
+type Segment = (PathBuf, DmaFile);
+type Written = Result<Segment, loggos_storage::Error>;
+
+/// The open segment, which the write in flight borrows.
+#[derive(Default)]
+struct Log {
+    idle: Option<Segment>,
+    writing: Option<Pin<Box<dyn Future<Output = Written>>>>,
+}
+
+impl Log {
+    /// Gets the write into the kernel, so that the disk works while the shard applies.
+    async fn start(&mut self, path: PathBuf, write: Write) {
+        let open = self.idle.take();
+        let mut writing = Box::pin(async move {
+            let failed = |cause| loggos_storage::Error::Io { action: "write", path: path.clone(), cause };
+            let file = write_to(open, &path, write).await.map_err(failed)?;
+            Ok((path, file))
+        });
+        self.writing = Some(match poll_once(&mut writing).await {
+            Some(written) => Box::pin(std::future::ready(written)),
+            None => writing,
+        });
+        glommio::executor().yield_now().await;
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Option<Result<(), loggos_storage::Error>> {
+        let Poll::Ready(written) = self.writing.as_mut()?.as_mut().poll(cx) else { return None };
+        self.writing = None;
+        Some(written.map(|segment| self.idle = Some(segment)))
+    }
+
+    async fn close(self) -> Result<(), Error> {
+        let Some((_, file)) = self.idle else { return Ok(()) };
+        file.close().await.map_err(Error::system("close the log"))
+    }
+}
+
+async fn write_to(open: Option<Segment>, path: &PathBuf, write: Write) -> io::Result<DmaFile> {
+    let file = match open {
+        Some((open, file)) if open == *path => file,
+        stale => {
+            if let Some((_, file)) = stale {
+                file.close().await?;
+            }
+            OpenOptions::new().write(true).custom_flags(OFlags::DSYNC.bits() as i32).dma_open(path).await?
+        }
+    };
+    let mut buffer = file.alloc_dma_buffer(write.size());
+    write.encode(buffer.as_bytes_mut());
+    let written = file.write_at(buffer, write.offset() as u64).await?;
+    if written < write.size() {
+        return Err(io::Error::other(format!("the disk took {written} bytes of {}", write.size())));
+    }
+    Ok(file)
+}

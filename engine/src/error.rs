@@ -1,0 +1,41 @@
+//! Why a node cannot start or go on.
+
+use std::io;
+
+use crate::NodeAddress;
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The settings are out of range, or contradict each other or the data directory.
+    #[error("{0}")]
+    Config(String),
+    /// A certificate or key cannot be used.
+    #[error(transparent)]
+    Tls(#[from] loggos_net::TlsError),
+    /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
+    #[error(transparent)]
+    Storage(#[from] loggos_storage::Error),
+    /// A shard cannot listen on its address.
+    #[error("cannot listen on {0} (UDP): {1}")]
+    Listen(NodeAddress, io::Error),
+    /// io_uring was demanded, and cannot be had.
+    #[error(
+        "io_uring is not available: {0}. It needs Linux 5.8, io_uring calls that no seccomp profile or \
+         kernel.io_uring_disabled blocks, and 512 KiB of lockable memory (ulimit -l). Or use --io portable"
+    )]
+    Uring(String),
+    /// The system refused a thread, a descriptor or the like.
+    #[error("cannot {0}: {1}")]
+    System(&'static str, io::Error),
+    /// A shard panicked: an invariant broke, in the engine or in the state machine.
+    #[error("shard {0} panicked")]
+    Panicked(u16),
+}
+
+impl Error {
+    pub(crate) fn system<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
+        move |cause| Self::System(action, cause.into())
+    }
+}

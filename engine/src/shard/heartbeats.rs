@@ -1,0 +1,83 @@
+//! What crosses an open link between shards: heartbeats, and the groups' own messages.
+
+use loggos_net::{Frame, link::LinkId};
+use loggos_paxos::{Envelope, Instant, Message, StateMachine, election::Claim};
+
+use super::{Group, Shard, peers::LinkState};
+
+impl<M: StateMachine> Shard<M> {
+    pub(super) fn send_heartbeats(&mut self, now: Instant) {
+        for (&link, peer) in &mut self.peers.links {
+            let LinkState::Open { contact, claims, .. } = &mut peer.state else { continue };
+            let shared = self
+                .groups
+                .all()
+                .iter()
+                .map(Group::replica)
+                .filter(|replica| contact.runs(replica.seat().group));
+            let claimed = shared.filter_map(|replica| replica.claim(contact.member.node)).collect();
+            self.links.send(
+                link,
+                &Frame::Heartbeat(claims.heartbeat(now, self.detector.health(*contact), claimed)),
+            );
+        }
+    }
+
+    pub(super) fn handle_peer_frame(
+        &mut self,
+        link: LinkId,
+        frame: Frame,
+        now: Instant,
+    ) -> Result<(), String> {
+        let is_backlogged = self.is_backlogged();
+        let state = self.peers.links.get_mut(&link).map(|peer| &mut peer.state);
+        // The frame overtook its sender's hello, and will be sent again.
+        let Some(LinkState::Open { contact, claims, is_mutual }) = state else { return Ok(()) };
+        *is_mutual = true;
+        match frame {
+            Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
+                return Err("it sent a message in another node's name".into());
+            }
+            Frame::Paxos(Envelope { message: Message::Accept { .. } | Message::Chosen { .. }, .. })
+                if is_backlogged => {}
+            Frame::Paxos(Envelope { group, from, message }) => {
+                if let Some(group) = self.groups.touch(&self.setup, group) {
+                    group.replica.handle(from, message, now, &mut self.outbox);
+                }
+            }
+            Frame::Heartbeat(mut heartbeat) => {
+                let echo = claims.answer(&mut heartbeat, |claim: Claim| {
+                    let group = self.groups.touch(&self.setup, claim.group);
+                    group.is_some_and(|group| group.replica.handle_claim(claim, now, &mut self.outbox))
+                });
+                self.detector.handle_health(*contact, heartbeat.health);
+                self.links.send(link, &Frame::Echo(echo));
+            }
+            Frame::Echo(echo) => {
+                self.detector.handle_echo(*contact);
+                for claim in claims.granted(&echo) {
+                    if let Some(group) = self.groups.touch(&self.setup, claim.group) {
+                        group.replica.handle_granted(claim, echo.sent);
+                    }
+                }
+            }
+            _ => return Err("it sent a client's frame on a link between nodes".into()),
+        }
+        Ok(())
+    }
+
+    /// Says in the log why the node cannot serve, if it has been so for a while.
+    pub(super) fn report_health(&mut self, now: Instant) {
+        let trouble = match self.groups().first() {
+            _ if self.setup.shard != 0 => None,
+            None => Some(format!(
+                "founding needs every node, and waits for {}",
+                self.absent_founders().join(", ")
+            )),
+            Some(group) => self
+                .missing_majority(group.replica().seat())
+                .map(|missing| format!("no majority: the voters on {} are missing", missing.join(", "))),
+        };
+        self.complaints.condition(trouble, self.setup.limits.link_silence, now);
+    }
+}

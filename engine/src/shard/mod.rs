@@ -1,0 +1,226 @@
+//! The shard: a synchronous machine that runs many groups over one set of links and one log.
+//!
+//! Frames, disk completions and the time go in; frames, disk requests and a deadline come out.
+//! The real drivers and the simulator take the same turn:
+//!
+//! 1. `handle_*` all input, with a `now` that was read after it arrived.
+//! 2. [`Shard::step`], then send what [`Shard::poll_link`] gives: accepts leave before the write.
+//! 3. Start what [`Shard::poll_disk`] gives: one write for all groups.
+//! 4. [`Shard::deliver`], and send again.
+//!
+//! It is public for the simulator's sake, and is not part of the stable API.
+
+mod calls;
+mod complaints;
+mod founder;
+mod group;
+mod groups;
+mod heartbeats;
+mod journal;
+mod links;
+mod peers;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use complaints::Complaints;
+pub use group::Group;
+use groups::Groups;
+use journal::Journal;
+use links::Visitor;
+use loggos_net::{
+    Cluster, Frame,
+    link::{LinkAction, LinkActions, LinkId},
+};
+use loggos_paxos::{
+    GroupId, Instant, Limits, Member, Outbox, Outgoing, Recipient, Stamp, StateMachine, Tuning,
+    election::Detector,
+    founding::{Charter, Founding},
+};
+use loggos_storage::{Disk, Error, Identity, Request};
+use peers::Peers;
+
+/// What a shard is started with.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The node's identity, as it is on disk.
+    pub identity: Identity,
+    /// Which of the node's shards this is.
+    pub shard: u16,
+    /// A random number, new at each start of the node.
+    pub run: u64,
+    /// The addresses of the nodes that the identity names.
+    pub cluster: Cluster,
+    /// How it leads.
+    pub tuning: Tuning,
+    /// Its bounds.
+    pub limits: Arc<Limits>,
+}
+
+impl Setup {
+    fn me(&self) -> Member {
+        let Identity { name, incarnation, terms, .. } = &self.identity;
+        Member { node: terms.node(name).expect("a node is one of its cluster"), incarnation: *incarnation }
+    }
+
+    /// The groups that this shard runs.
+    fn groups(&self) -> impl Iterator<Item = GroupId> + use<> {
+        (self.shard.into()..self.identity.terms.groups).step_by(self.identity.shards.into()).map(GroupId)
+    }
+
+    /// The place of `group` among them.
+    fn index(&self, group: GroupId) -> Option<usize> {
+        let shards = self.identity.shards;
+        let is_here = group.0 < self.identity.terms.groups && group.shard(shards) == self.shard;
+        is_here.then_some((group.0 / u32::from(shards)) as usize)
+    }
+}
+
+/// One thread's share of a node.
+pub struct Shard<M> {
+    setup: Setup,
+    groups: Groups<M>,
+    outbox: Outbox,
+    journal: Option<Journal>,
+    detector: Detector,
+    founding: Founding,
+    /// A charter that the node's other shards have yet to be told.
+    fresh_charter: Option<Charter>,
+    peers: Peers,
+    visitors: BTreeMap<LinkId, Visitor>,
+    links: LinkActions,
+    complaints: Complaints,
+    next_tick: Instant,
+    is_stopping: bool,
+}
+
+impl<M: StateMachine> Shard<M> {
+    /// Recovers the shard's log from `disk`, which only winter may leave out, and replays it.
+    pub fn open(
+        setup: Setup,
+        disk: Option<&mut dyn Disk>,
+        machine: impl Fn(GroupId) -> M,
+        now: Instant,
+    ) -> Result<Self, Error> {
+        let mut groups = Groups::new(&setup, machine);
+        let journal = disk.map(|disk| Journal::recover(disk, &setup, &mut groups)).transpose()?;
+        assert_eq!(journal.is_none(), setup.identity.terms.mode == loggos_paxos::Mode::Winter);
+        let mut shard = Self {
+            groups,
+            outbox: Outbox::new(setup.identity.terms.mode),
+            journal,
+            detector: Detector::new(setup.limits.clone()),
+            founding: Founding::new(setup.me(), setup.identity.terms.names.len()),
+            fresh_charter: None,
+            peers: Peers::default(),
+            visitors: BTreeMap::new(),
+            links: LinkActions::default(),
+            complaints: Complaints::default(),
+            next_tick: now,
+            is_stopping: false,
+            setup,
+        };
+        shard.take_seats(now);
+        shard.deliver(now);
+        Ok(shard)
+    }
+
+    /// Takes note that the request from [`poll_disk`](Self::poll_disk) is durable.
+    /// If one fails, the shard must be dropped instead.
+    pub fn handle_disk_done(&mut self, now: Instant) {
+        let journal = self.journal.as_mut().expect("only a journal asks for the disk");
+        if let Some(stage) = journal.handle_done(&mut self.outbox) {
+            self.enter(stage, now);
+        }
+    }
+
+    /// Runs the timers and steps each group that has had input. New slots get `stamp`.
+    pub fn step(&mut self, now: Instant, stamp: Stamp) {
+        if now >= self.next_tick {
+            self.next_tick = now + self.setup.limits.tick;
+            if !self.is_stopping {
+                self.tick(now);
+            }
+        }
+        self.found(now);
+        loop {
+            while let Some(outgoing) = self.outbox.poll_message() {
+                self.route(outgoing, now);
+            }
+            if !self.groups.advance(now, stamp, &mut self.outbox) {
+                break;
+            }
+        }
+        if let Some(journal) = &mut self.journal {
+            journal.collect(&mut self.outbox, now);
+        }
+    }
+
+    /// Applies the chosen slots, and answers the calls that waited.
+    pub fn deliver(&mut self, now: Instant) {
+        self.groups.deliver(now, &self.setup, &mut self.links);
+    }
+
+    /// The next thing for the network to do.
+    pub fn poll_link(&mut self) -> Option<LinkAction> {
+        self.links.poll()
+    }
+
+    /// The next thing for the disk to do, if it is idle.
+    pub fn poll_disk(&mut self, now: Instant) -> Option<Request> {
+        self.journal.as_mut()?.poll(self.is_stopping, now)
+    }
+
+    /// When to take the next turn, if no input comes first.
+    pub fn deadline(&self) -> Instant {
+        self.next_tick
+    }
+
+    /// Closes all links and seals the log. Take turns until [`is_stopped`](Self::is_stopped).
+    pub fn stop(&mut self) {
+        self.is_stopping = true;
+        self.close_all();
+    }
+
+    /// Whether a stop is complete.
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopping && self.journal.as_ref().is_none_or(Journal::is_settled)
+    }
+
+    /// Its groups. There are none until the cluster is founded.
+    pub fn groups(&self) -> &[Group<M>] {
+        self.groups.all()
+    }
+
+    /// Its failure detector.
+    pub fn detector(&self) -> &Detector {
+        &self.detector
+    }
+
+    /// The node's identity, as far as it is durable.
+    pub fn identity(&self) -> &Identity {
+        &self.setup.identity
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));
+        self.groups.tick(&self.detector, now, &mut self.outbox);
+        self.tend_links(now);
+        self.send_heartbeats(now);
+        self.report_health(now);
+    }
+
+    fn route(&mut self, Outgoing { to, envelope }: Outgoing, now: Instant) {
+        let (me, group) = (envelope.from, envelope.group);
+        let frame = Frame::Paxos(envelope);
+        let is_addressed = |node| to == Recipient::All || to == Recipient::Node(node);
+        self.links.send_all(self.peers.links_for(group, is_addressed), &frame);
+        if let (true, Frame::Paxos(envelope)) = (is_addressed(me.node), frame) {
+            let group = self.groups.touch(&self.setup, group).expect("the message came from this group");
+            group.replica.handle(me, envelope.message, now, &mut self.outbox);
+        }
+    }
+
+    fn is_backlogged(&self) -> bool {
+        self.journal.as_ref().is_some_and(Journal::is_backlogged)
+    }
+}

@@ -1,0 +1,80 @@
+//! The command line.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Parser, ValueEnum, builder::RangedU64ValueParser, value_parser};
+use loggos::Mode;
+use loggos_client::Cluster;
+use loggos_server::{LocalCluster, NodeFlags};
+use serde::Serialize;
+
+/// Drives a Loggos cluster, and prints throughput and latency.
+///
+/// Without --cluster it starts its own nodes, as real processes, and removes them afterwards.
+#[derive(Parser)]
+#[command(version)]
+pub(crate) struct Flags {
+    /// A running cluster to drive. Its keys `key:000000000000` and up are overwritten.
+    #[arg(long, value_name = "NAME=HOST:PORT,...", requires = "certs")]
+    #[arg(conflicts_with_all = ["mode", "nodes", "dir", "NodeFlags"])]
+    pub(crate) cluster: Option<Cluster>,
+    /// The folder with that cluster's ca.pem, client.pem and client.key.
+    #[arg(long, value_name = "DIR", requires = "cluster")]
+    pub(crate) certs: Option<PathBuf>,
+    /// forced-log, winter, or both: one run for each.
+    #[arg(long, value_delimiter = ',', default_value = "forced-log")]
+    pub(crate) mode: Vec<Mode>,
+    /// How many nodes to start.
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = LocalCluster::size_parser())]
+    pub(crate) nodes: usize,
+    /// Where to make the scratch folder, and so which disk to measure [default: $TMPDIR, or
+    /// /var/tmp if that is in memory].
+    #[arg(long, value_name = "DIR")]
+    pub(crate) dir: Option<PathBuf>,
+    /// How long to measure.
+    #[arg(long, default_value = "10s", value_parser = positive_duration)]
+    pub(crate) duration: Duration,
+    /// How long to run before measuring.
+    #[arg(long, default_value = "1s", value_parser = duration)]
+    pub(crate) warm_up: Duration,
+    /// Operations under way at all times.
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub(crate) in_flight: u32,
+    /// What each operation does.
+    #[arg(long, value_enum, default_value_t = Workload::Put)]
+    pub(crate) workload: Workload,
+    /// Bytes in a value.
+    #[arg(long, value_name = "N", default_value_t = 128)]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(0..=loggos_kv::VALUE_BYTES as u64))]
+    pub(crate) value_size: usize,
+    /// How many keys to pick from, uniformly.
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u64).range(1..=1_000_000_000_000))]
+    pub(crate) keys: u64,
+    /// Print one JSON object for each run, in place of the table.
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) node: NodeFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Workload {
+    /// Overwrite a key.
+    Put,
+    /// Read a key, linearizably. All keys are written first.
+    Get,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if duration > Duration::from_secs(365 * 86_400) {
+        Err("it must be a year at most".into())
+    } else {
+        Ok(duration)
+    }
+}
+
+fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("it must be more than zero".into())
+}

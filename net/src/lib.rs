@@ -1,0 +1,19 @@
+//! How Loggos nodes and clients talk: rkyv [`Frame`]s over QUIC, always under mutual TLS.
+//!
+//! Shards and the client's core see only [`link`]s. [`Endpoint`] provides them on a UDP socket,
+//! and the simulator provides them without one.
+
+mod address;
+pub mod certs;
+mod frame;
+mod framing;
+pub mod link;
+mod quic;
+mod tls;
+pub mod wire;
+
+pub use address::{AddressError, Cluster, NodeAddress, check_name};
+pub use frame::{Frame, FrameError};
+pub use framing::Reassembler;
+pub use quic::{Endpoint, config as quic_config};
+pub use tls::{Credentials, Role, TlsError};

@@ -1,0 +1,114 @@
+//! What a synchronous core needs to know of the network.
+//!
+//! A link joins two authenticated ends and carries whole frames. The cores assume nothing more:
+//! a frame may be lost, repeated or overtaken, and a link may die without a word.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use crate::{Frame, NodeAddress, Role};
+
+/// One link. No id is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum LinkId {
+    /// This end opened it, and the core chose the number.
+    Dialled(u64),
+    /// The other end opened it, and the driver chose the number.
+    Accepted(u64),
+}
+
+/// One of a link's independent streams. An earlier one is never held up by a later one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Heartbeats, votes and other small frames.
+    Control,
+    /// Accepts, and clients' calls.
+    Log,
+    /// Catch-up.
+    Bulk,
+}
+
+impl Lane {
+    /// All lanes, the most urgent first.
+    pub const ALL: [Self; 3] = [Self::Control, Self::Log, Self::Bulk];
+}
+
+/// Why a link ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It broke, or the other end is stopping. Another try may work.
+    Lost(String),
+    /// One end will not have the other. Trying again is pointless until an operator acts.
+    Refused(String),
+}
+
+impl Ending {
+    /// The reason, in words.
+    pub fn reason(&self) -> &str {
+        let (Self::Lost(reason) | Self::Refused(reason)) = self;
+        reason
+    }
+}
+
+/// What the network tells a core.
+#[derive(Clone, Debug)]
+pub enum LinkEvent {
+    /// A link is open, to the holder of a certificate for this role.
+    Up(LinkId, Role),
+    /// A frame arrived. It has not been checked yet.
+    Frame(LinkId, Bytes),
+    /// A link ended, or could not be opened. One that the core closed is not reported.
+    Down(LinkId, Ending),
+}
+
+/// What a core asks of the network.
+#[derive(Clone, Debug)]
+pub enum LinkAction {
+    /// Open a link to this address, resolving its name afresh.
+    Dial(LinkId, NodeAddress),
+    /// Send an encoded frame.
+    Send(LinkId, Lane, Bytes),
+    /// End a link, and tell the other end why.
+    Close(LinkId, Ending),
+}
+
+/// A core's queue of actions.
+#[derive(Debug, Default)]
+pub struct LinkActions {
+    queue: VecDeque<LinkAction>,
+    dialled: u64,
+}
+
+impl LinkActions {
+    /// Asks for a new link.
+    pub fn dial(&mut self, address: NodeAddress) -> LinkId {
+        self.dialled += 1;
+        self.queue.push_back(LinkAction::Dial(LinkId::Dialled(self.dialled), address));
+        LinkId::Dialled(self.dialled)
+    }
+
+    /// Sends a frame on one link.
+    pub fn send(&mut self, link: LinkId, frame: &Frame) {
+        self.send_all([link], frame);
+    }
+
+    /// Sends a frame on several links, and encodes it at most once.
+    pub fn send_all(&mut self, links: impl IntoIterator<Item = LinkId>, frame: &Frame) {
+        let mut encoded = None;
+        for link in links {
+            let bytes = encoded.get_or_insert_with(|| frame.encode()).clone();
+            self.queue.push_back(LinkAction::Send(link, frame.lane(), bytes));
+        }
+    }
+
+    /// Ends a link.
+    pub fn close(&mut self, link: LinkId, ending: Ending) {
+        self.queue.push_back(LinkAction::Close(link, ending));
+    }
+
+    /// The next action.
+    pub fn poll(&mut self) -> Option<LinkAction> {
+        self.queue.pop_front()
+    }
+}

@@ -1,0 +1,108 @@
+//! The QUIC settings that nodes and clients share.
+
+use std::{
+    io,
+    net::{SocketAddr, UdpSocket},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use loggos_paxos::Limits;
+use quinn_proto::{
+    ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
+    congestion::CubicConfig,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+};
+
+use crate::{
+    Credentials,
+    link::{Ending, Lane},
+};
+
+/// The largest datagram that path discovery tries: a jumbo frame's worth. Links start at 1,200.
+pub(super) const MTU_MAX: u16 = 8900;
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+const WINDOW_BYTES: u32 = 8 << 20;
+const CODE_LOST: VarInt = VarInt::from_u32(0);
+const CODE_REFUSED: VarInt = VarInt::from_u32(1);
+
+/// Binds a socket, with buffers as large as the system allows, up to 4 MiB.
+pub fn socket(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)?;
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    Ok(socket)
+}
+
+/// The settings of an endpoint.
+pub fn endpoint() -> EndpointConfig {
+    let mut config = EndpointConfig::default();
+    config.max_udp_payload_size(MTU_MAX).expect("the size is within QUIC's bounds");
+    config
+}
+
+/// The settings for dialling.
+pub fn client(credentials: &Credentials) -> ClientConfig {
+    let tls = QuicClientConfig::try_from(credentials.client.clone()).expect("ring has QUIC's initial cipher");
+    let mut config = ClientConfig::new(Arc::new(tls));
+    config.transport_config(transport());
+    config
+}
+
+pub(super) fn server(credentials: &Credentials) -> ServerConfig {
+    let tls = QuicServerConfig::try_from(credentials.server.clone()).expect("ring has QUIC's initial cipher");
+    let mut config = ServerConfig::with_crypto(Arc::new(tls));
+    config.transport_config(transport());
+    config
+}
+
+fn transport() -> Arc<TransportConfig> {
+    let (mut config, mut discovery, mut cubic) =
+        (TransportConfig::default(), MtuDiscoveryConfig::default(), CubicConfig::default());
+    discovery.upper_bound(MTU_MAX);
+    cubic.initial_window(1 << 20);
+    config
+        .max_concurrent_bidi_streams(VarInt::from_u32(0))
+        .max_concurrent_uni_streams(VarInt::from_u32(Lane::ALL.len() as u32))
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(WINDOW_BYTES.into())
+        // More than all lanes can fill, so that a full lane never keeps a heartbeat out.
+        .send_window(Limits::LANE_BYTES as u64)
+        .initial_rtt(Duration::from_millis(10))
+        .keep_alive_interval(Some(Duration::from_secs(3)))
+        .max_idle_timeout(Some(VarInt::from_u32(10_000).into()))
+        .mtu_discovery_config(Some(discovery))
+        .congestion_controller_factory(Arc::new(cubic));
+    Arc::new(config)
+}
+
+/// The code and text with which to close a connection.
+pub fn farewell(ending: &Ending) -> (VarInt, Bytes) {
+    let code = if matches!(ending, Ending::Refused(_)) { CODE_REFUSED } else { CODE_LOST };
+    (code, Bytes::copy_from_slice(ending.reason().as_bytes()))
+}
+
+/// What the end of a connection means for its link.
+pub fn ending(error: &ConnectionError) -> Ending {
+    // The other end wrote these bytes, and they are bound for a terminal.
+    let text = |bytes: &[u8]| -> String {
+        String::from_utf8_lossy(bytes).chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
+    };
+    let is_tls = |code: u64| (0x100..0x200).contains(&code);
+    match error {
+        ConnectionError::ApplicationClosed(close) if close.error_code == CODE_REFUSED => {
+            Ending::Refused(format!("it refused the link: {}", text(&close.reason)))
+        }
+        ConnectionError::ApplicationClosed(close) => {
+            Ending::Lost(format!("it closed the link: {}", text(&close.reason)))
+        }
+        ConnectionError::ConnectionClosed(close) if is_tls(close.error_code.into()) => {
+            Ending::Refused(format!("it refused our TLS handshake: {}", text(&close.reason)))
+        }
+        ConnectionError::TransportError(error) if is_tls(error.code.into()) => {
+            Ending::Refused(format!("the TLS handshake failed: {}", text(error.reason.as_bytes())))
+        }
+        other => Ending::Lost(text(other.to_string().as_bytes())),
+    }
+}

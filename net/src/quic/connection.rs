@@ -1,0 +1,150 @@
+//! One QUIC connection as a link: each lane is a one-way stream.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Instant,
+};
+
+use bytes::Bytes;
+use loggos_paxos::Limits;
+use quinn_proto::{Dir, Event, StreamEvent, StreamId};
+use rustls::pki_types::CertificateDer;
+
+use super::config;
+use crate::{
+    FrameError, Reassembler, Role,
+    link::{Ending, Lane, LinkEvent, LinkId},
+};
+
+pub(super) struct Connection {
+    pub(super) quic: quinn_proto::Connection,
+    pub(super) link: LinkId,
+    /// Whether something has happened that may give it something to send.
+    pub(super) is_dirty: bool,
+    is_up: bool,
+    outgoing: [Outgoing; Lane::ALL.len()],
+    incoming: BTreeMap<StreamId, Reassembler>,
+}
+
+#[derive(Default)]
+struct Outgoing {
+    stream: Option<StreamId>,
+    frames: VecDeque<Bytes>,
+    bytes: usize,
+}
+
+impl Connection {
+    pub(super) fn new(quic: quinn_proto::Connection, link: LinkId) -> Self {
+        Self {
+            quic,
+            link,
+            is_dirty: true,
+            is_up: false,
+            outgoing: Default::default(),
+            incoming: BTreeMap::new(),
+        }
+    }
+
+    /// Queues a frame, or drops it if the other end has stopped reading.
+    pub(super) fn send(&mut self, lane: Lane, frame: Bytes) {
+        let outgoing = &mut self.outgoing[lane as usize];
+        if outgoing.bytes + frame.len() <= Limits::LANE_BYTES {
+            outgoing.bytes += frame.len();
+            outgoing.frames.push_back(frame);
+            self.is_dirty = true;
+        }
+    }
+
+    pub(super) fn close(&mut self, now: Instant, ending: &Ending) {
+        let (code, reason) = config::farewell(ending);
+        self.quic.close(now, code, reason);
+        (self.is_dirty, self.is_up) = (true, false);
+    }
+
+    /// Turns what QUIC has to report into link events.
+    pub(super) fn poll(&mut self, now: Instant, events: &mut Vec<LinkEvent>) {
+        let mut is_readable = false;
+        while let Some(event) = self.quic.poll() {
+            match event {
+                Event::Connected => match self.role() {
+                    Some(role) => {
+                        (self.is_up, is_readable) = (true, true);
+                        events.push(LinkEvent::Up(self.link, role));
+                    }
+                    None => self.refuse(now, "the certificate names no Loggos node or role".into(), events),
+                },
+                Event::ConnectionLost { reason } => {
+                    self.is_up = false;
+                    self.end(config::ending(&reason), events);
+                }
+                Event::Stream(StreamEvent::Opened { .. } | StreamEvent::Readable { .. }) => {
+                    is_readable = true
+                }
+                _ => {}
+            }
+        }
+        if is_readable
+            && self.is_up
+            && let Err(error) = self.read(events)
+        {
+            self.refuse(now, error.to_string(), events);
+        }
+    }
+
+    /// Hands queued frames to QUIC, as far as flow control allows.
+    pub(super) fn write(&mut self) {
+        for (lane, outgoing) in (0..).zip(&mut self.outgoing) {
+            if outgoing.frames.is_empty() || !self.is_up {
+                continue;
+            }
+            let Some(id) = outgoing.stream.or_else(|| self.quic.streams().open(Dir::Uni)) else { continue };
+            let mut stream = self.quic.send_stream(id);
+            if outgoing.stream.replace(id).is_none() {
+                stream.set_priority(-lane).expect("the stream was opened just now");
+            }
+            if let Ok(written) = stream.write_chunks(outgoing.frames.make_contiguous()) {
+                outgoing.frames.drain(..written.chunks);
+                outgoing.bytes -= written.bytes;
+            }
+        }
+    }
+
+    fn read(&mut self, events: &mut Vec<LinkEvent>) -> Result<(), FrameError> {
+        while let Some(id) = self.quic.streams().accept(Dir::Uni) {
+            if self.incoming.len() < Lane::ALL.len() {
+                self.incoming.insert(id, Reassembler::default());
+            }
+        }
+        for (&id, reassembler) in &mut self.incoming {
+            let mut stream = self.quic.recv_stream(id);
+            let Ok(mut chunks) = stream.read(true) else { continue };
+            while let Ok(Some(chunk)) = chunks.next(usize::MAX) {
+                reassembler.push(&chunk.bytes, |frame| events.push(LinkEvent::Frame(self.link, frame)))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn role(&self) -> Option<Role> {
+        let chain =
+            self.quic.crypto_session().peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+        Role::of(chain.first()?)
+    }
+
+    fn refuse(&mut self, now: Instant, reason: String, events: &mut Vec<LinkEvent>) {
+        let ending = Ending::Refused(reason);
+        self.close(now, &ending);
+        self.end(ending, events);
+    }
+
+    fn end(&self, ending: Ending, events: &mut Vec<LinkEvent>) {
+        // Only here is it known where a stranger came from.
+        let ending = match (self.link, ending) {
+            (LinkId::Accepted(_), Ending::Refused(reason)) => {
+                Ending::Refused(format!("{reason} (from {})", self.quic.remote_address().ip()))
+            }
+            (_, ending) => ending,
+        };
+        events.push(LinkEvent::Down(self.link, ending));
+    }
+}

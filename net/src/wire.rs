@@ -1,0 +1,125 @@
+//! The frames that open a link, and those between a client and a node.
+
+use loggos_paxos::{
+    Bundle, ClusterId, GroupId, Incarnation, Mode, Request, Slot,
+    founding::{Stage, Terms},
+};
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::NodeAddress;
+
+/// What each of two shards says first, and repeats until the other's heartbeats begin.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Hello {
+    /// The sender's name, which must be the one in its certificate.
+    pub name: String,
+    /// Its incarnation.
+    pub incarnation: Incarnation,
+    /// A number that it draws at every start.
+    pub run: u64,
+    /// The sending shard.
+    pub shard: u16,
+    /// How many shards the node has.
+    pub shards: u16,
+    /// What it was started with.
+    pub terms: Terms,
+    /// How far it is with founding. Once founded, this names its cluster.
+    pub stage: Stage,
+}
+
+/// What a client says first, and whenever it doubts that the link is alive.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Greeting {
+    /// Whether the answer is to report on the shard's groups.
+    pub wants_status: bool,
+}
+
+/// Answers a [`Greeting`].
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Welcome {
+    /// The cluster, if it is founded.
+    pub cluster: Option<ClusterId>,
+    /// Until then, the founders that this node has not heard from.
+    pub absent: Vec<String>,
+    /// The mode.
+    pub mode: Mode,
+    /// The number of groups.
+    pub groups: u32,
+    /// The answering shard.
+    pub shard: u16,
+    /// How many shards the node has.
+    pub shards: u16,
+    /// The most commands that it wants in one request.
+    pub max_batch: u32,
+    /// All nodes.
+    pub nodes: Vec<NodeAddress>,
+    /// The shard's replicas, if the greeting asked.
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+/// How one replica is doing.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    /// Its group.
+    pub group: GroupId,
+    /// Whether its vote counts.
+    pub is_voter: bool,
+    /// The round of its ballot, if it leads.
+    pub leading: Option<u64>,
+    /// The last slot that it applied.
+    pub applied: Slot,
+}
+
+/// One attempt at a request. A retry is a new call.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Call {
+    /// Rises with each call on a link. A node drops any call that does not raise it, so that its
+    /// answer "not proposed" is true of every copy.
+    pub id: u64,
+    /// The group.
+    pub group: GroupId,
+    /// What is asked.
+    pub body: CallBody,
+}
+
+/// What a [`Call`] asks.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum CallBody {
+    /// To run commands, exactly once.
+    Write(Request),
+    /// To answer queries, linearizably.
+    Read(Bundle),
+}
+
+/// Answers a [`Call`].
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Reply {
+    /// The call's id.
+    pub id: u64,
+    /// A slot of the group that is chosen.
+    pub chosen: Slot,
+    /// What happened.
+    pub answer: Answer,
+}
+
+/// What happened to a [`Call`]. From `NotLeader` on, this call changed nothing, though an earlier
+/// attempt at the same request may have.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Answer {
+    /// The replies, in order. If there are fewer than commands, the rest did not run.
+    Done(Bundle),
+    /// The request ran, but its replies do not fit in a frame.
+    ReplyTooLarge,
+    /// The request was proposed, and then the node stopped leading. It may yet run.
+    Interrupted(Option<String>),
+    /// Another node leads: perhaps this one.
+    NotLeader(Option<String>),
+    /// No node can lead while these are missing.
+    NoQuorum(Vec<String>),
+    /// The leader's queue is full.
+    Busy,
+    /// The group has forgotten clients since the request's `after`, and cannot tell if it ran before.
+    Forgotten,
+    /// The command at this index, or else the whole request, will never be taken, for this reason.
+    Invalid(Option<u32>, String),
+}

@@ -1,0 +1,44 @@
+//! What a slot holds.
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::{Bundle, ClientId, Limits, Slot, Stamp};
+
+/// Commands that one client sent together. It is the unit of exactly-once delivery.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Request {
+    /// Who sent it.
+    pub client: ClientId,
+    /// Its number among that client's requests to this group. A retry keeps it.
+    pub sequence: u64,
+    /// The client is done with all its requests below this number.
+    pub acknowledged: u64,
+    /// A slot that was already chosen when the request was first sent. It can only have been
+    /// applied later, which is how a group tells a new client from one that it forgot.
+    pub after: Slot,
+    /// The commands, run in order.
+    pub commands: Bundle,
+}
+
+impl Request {
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        Limits::ITEM_BYTES + self.commands.as_bytes().len()
+    }
+}
+
+/// The value of one slot. The default is the no-op that fills a gap.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Batch {
+    /// The wall clock of the leader that first proposed it.
+    pub stamp: Stamp,
+    /// The requests, run in order.
+    pub requests: Vec<Request>,
+}
+
+impl Batch {
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        Limits::ITEM_BYTES + self.requests.iter().map(Request::cost).sum::<usize>()
+    }
+}

@@ -1,0 +1,86 @@
+//! Total-order delivery (the paper's section 3.4): chosen batches reach the state machine in the
+//! order of their slots, and each request at most once.
+
+mod sessions;
+
+use sessions::{Sessions, Standing};
+
+use crate::{Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Slot, StateMachine};
+
+/// What became of a chosen request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivered {
+    /// It ran just now, with these replies. If there are fewer than commands, the rest did not run.
+    Applied(Bundle),
+    /// It ran before, with these replies.
+    Repeated(Bundle),
+    /// It did not run now, because it may have run before its client was forgotten.
+    Forgotten,
+    /// It did not run now, because its client no longer waits for it.
+    Abandoned,
+}
+
+/// A state machine, and all else that is a function of the log.
+pub struct Delivery<M> {
+    machine: M,
+    context: Context,
+    sessions: Sessions,
+    reply_bytes: usize,
+}
+
+impl<M: StateMachine> Delivery<M> {
+    /// Delivery to `machine`, from the first slot on.
+    pub fn new(group: GroupId, machine: M, limits: &Limits) -> Self {
+        let context = Context { group, ..Context::default() };
+        Self { machine, context, sessions: Sessions::new(limits.clients), reply_bytes: limits.reply_bytes }
+    }
+
+    /// The last slot applied.
+    pub fn applied(&self) -> Slot {
+        self.context.slot
+    }
+
+    /// The state machine.
+    pub fn machine(&self) -> &M {
+        &self.machine
+    }
+
+    /// Applies the batch of the next slot, and reports on each of its requests.
+    pub fn apply(&mut self, batch: &Batch, mut report: impl FnMut(&Request, Delivered)) {
+        self.context.slot = self.context.slot.next();
+        self.context.time = self.context.time.max(batch.stamp);
+        for request in &batch.requests {
+            let delivered = match self.sessions.admit(request, self.context.slot) {
+                Standing::Known(delivered) => delivered,
+                Standing::New(session) => {
+                    let replies = answer(&request.commands, self.reply_bytes, |command, reply| {
+                        self.machine.apply(&self.context, command, reply);
+                    });
+                    session.remember(request, replies.clone());
+                    Delivered::Applied(replies)
+                }
+            };
+            report(request, delivered);
+        }
+    }
+
+    /// Answers queries from the present state: all, or as many as fill one reply.
+    pub fn query(&self, queries: &Bundle) -> Bundle {
+        answer(queries, self.reply_bytes, |query, reply| self.machine.query(query, reply))
+    }
+}
+
+/// Runs `items` in order until their replies reach `limit` bytes.
+fn answer(items: &Bundle, limit: usize, mut run: impl FnMut(&[u8], &mut Vec<u8>)) -> Bundle {
+    let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 12);
+    let mut reply = Vec::new();
+    for item in items.iter() {
+        reply.clear();
+        run(item, &mut reply);
+        replies.push(&reply);
+        if replies.bytes() >= limit {
+            break;
+        }
+    }
+    replies.finish()
+}

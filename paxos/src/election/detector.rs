@@ -1,0 +1,262 @@
+//! The failure detector Ω of the paper's figure 28, shared by all the groups of a shard.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::preference;
+use crate::{GroupId, Limits, Member, NodeId, Seat};
+
+/// One shard of another node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Contact {
+    /// The member that its replicas are.
+    pub member: Member,
+    /// Its number.
+    pub shard: u16,
+    /// How many shards its node has. Not zero.
+    pub shards: u16,
+}
+
+impl Contact {
+    /// Whether this shard runs its node's replica of `group`.
+    pub fn runs(&self, group: GroupId) -> bool {
+        self.shards > 0 && group.shard(self.shards) == self.shard
+    }
+
+    fn key(&self) -> (NodeId, u16) {
+        (self.member.node, self.shard)
+    }
+}
+
+/// What a shard says of itself in each heartbeat.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Health {
+    /// Its restarts that are not yet forgiven: the paper's epoch number.
+    pub restarts: u32,
+    /// How many the recipient had when it last started, by the sender's count.
+    pub your_restarts: u32,
+    /// Whether its disk works.
+    pub fit: bool,
+    /// The shards that answer it.
+    pub reaches: Vec<Contact>,
+}
+
+/// Which peers a shard trusts, and which of them should lead.
+///
+/// Silence is counted in the shard's own ticks, so a shard that was itself stalled suspects nobody.
+///
+/// The paper spreads restart counts by taking maxima, under which they could never decay. Here the
+/// witnesses of a restart tell the node its count, and from then on all go by what it says.
+#[derive(Clone, Debug)]
+pub struct Detector {
+    limits: Arc<Limits>,
+    ticks: u32,
+    restarts_at_start: u32,
+    fit: bool,
+    peers: BTreeMap<(NodeId, u16), Peer>,
+}
+
+#[derive(Clone, Debug)]
+struct Peer {
+    contact: Contact,
+    run: u64,
+    restarts_at_start: u32,
+    health: Health,
+    /// Ticks since it last answered a heartbeat, which shows that the link works both ways.
+    silence: Option<u32>,
+    patience: u32,
+    /// Ticks for which it has been trusted without a break.
+    steady: u32,
+}
+
+impl Peer {
+    fn is_trusted(&self) -> bool {
+        self.silence.is_some_and(|silence| silence <= self.patience)
+    }
+}
+
+impl Detector {
+    /// A detector that has met nobody.
+    pub fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, ticks: 0, restarts_at_start: 0, fit: true, peers: BTreeMap::new() }
+    }
+
+    /// Takes note of a new link. `run` is a number that the peer draws at every start.
+    pub fn meet(&mut self, contact: Contact, run: u64) {
+        let known = self.peers.get(&contact.key());
+        if known.is_some_and(|peer| peer.run == run) {
+            return;
+        }
+        let restarts = known.map_or(0, |peer| peer.health.restarts.saturating_add(1).min(Limits::RESTARTS));
+        let peer = Peer {
+            contact,
+            run,
+            restarts_at_start: restarts,
+            health: Health { restarts, ..Health::default() },
+            silence: None,
+            patience: self.limits.patience_ticks,
+            steady: 0,
+        };
+        self.peers.insert(contact.key(), peer);
+    }
+
+    /// Lets one tick pass. `fit` says whether this shard's disk works.
+    pub fn tick(&mut self, fit: bool) {
+        (self.ticks, self.fit) = (self.ticks.saturating_add(1), fit);
+        for peer in self.peers.values_mut() {
+            peer.silence = peer.silence.map(|silence| silence.saturating_add(1));
+            peer.steady = if peer.is_trusted() { peer.steady.saturating_add(1) } else { 0 };
+            if peer.steady > 0 && peer.steady.is_multiple_of(self.limits.forgive_ticks) {
+                peer.patience = (peer.patience - 1).max(self.limits.patience_ticks);
+            }
+        }
+    }
+
+    /// What to tell `to` in a heartbeat.
+    pub fn health(&self, to: Contact) -> Health {
+        Health {
+            restarts: self.restarts(),
+            your_restarts: self.peers.get(&to.key()).map_or(0, |peer| peer.restarts_at_start),
+            fit: self.fit,
+            reaches: self.trusted().map(|peer| peer.contact).collect(),
+        }
+    }
+
+    /// Takes what a peer said in a heartbeat.
+    pub fn handle_health(&mut self, from: Contact, health: Health) {
+        self.restarts_at_start = self.restarts_at_start.max(health.your_restarts.min(Limits::RESTARTS));
+        if let Some(peer) = self.peers.get_mut(&from.key()) {
+            // Until it has answered, it may not have been told of its own restart.
+            let floor = if peer.silence.is_none() { peer.restarts_at_start } else { 0 };
+            peer.health = Health { restarts: health.restarts.max(floor), ..health };
+        }
+    }
+
+    /// Takes a peer's answer to a heartbeat. If it was suspected, that was false: wait longer next time.
+    pub fn handle_echo(&mut self, from: Contact) {
+        if let Some(peer) = self.peers.get_mut(&from.key()) {
+            if peer.silence.is_some() && !peer.is_trusted() {
+                peer.patience = (peer.patience + 2).min(self.limits.patience_ticks_max);
+            }
+            peer.silence = Some(0);
+        }
+    }
+
+    /// The longest time-out now in force, in ticks.
+    pub fn patience_max(&self) -> u32 {
+        self.peers.values().map(|peer| peer.patience).max().unwrap_or(self.limits.patience_ticks)
+    }
+
+    /// Whether `voter`'s replica of the seat's group is this one, or answers.
+    pub fn reaches(&self, seat: &Seat, voter: Member) -> bool {
+        voter == seat.me || self.peer(seat.group, voter).is_some()
+    }
+
+    /// Whether a majority of the group's voters is within reach.
+    pub fn reaches_majority(&self, seat: &Seat) -> bool {
+        seat.membership.has_majority(|voter| self.reaches(seat, voter))
+    }
+
+    /// Whether this replica could get anything chosen.
+    pub(crate) fn may_lead(&self, seat: &Seat) -> bool {
+        self.fit && seat.is_voter() && self.reaches_majority(seat)
+    }
+
+    /// Ticks of silence after which to give up on `leader`.
+    pub(crate) fn patience(&self, group: GroupId, leader: Option<Member>) -> u32 {
+        let peer =
+            self.peers.values().find(|peer| Some(peer.contact.member) == leader && peer.contact.runs(group));
+        peer.map_or(self.limits.patience_ticks, |peer| peer.patience)
+    }
+
+    /// Ω's output: of the voters that could lead, one with the fewest restarts.
+    pub(crate) fn nominee(&self, seat: &Seat) -> Option<Member> {
+        let voters = seat.membership.voters();
+        let ranked = voters.iter().enumerate().filter_map(|(index, &voter)| {
+            Some((
+                self.candidacy(seat, voter)?,
+                preference(seat.group.0 as usize, index, voters.len()),
+                voter,
+            ))
+        });
+        ranked.min().map(|(.., voter)| voter)
+    }
+
+    /// The nominee, if it is another member that has been well for long enough to be handed the group.
+    pub(crate) fn successor(&self, seat: &Seat) -> Option<Member> {
+        let peer = self.peer(seat.group, self.nominee(seat)?)?;
+        (peer.health.restarts == 0 && peer.steady >= self.limits.settle_ticks).then_some(peer.contact.member)
+    }
+
+    /// The restart count of `voter`, if it could lead.
+    fn candidacy(&self, seat: &Seat, voter: Member) -> Option<u32> {
+        if voter == seat.me {
+            return self.may_lead(seat).then(|| self.restarts());
+        }
+        let Health { restarts, fit, reaches, .. } = &self.peer(seat.group, voter)?.health;
+        let is_reached =
+            |other| reaches.iter().any(|contact| contact.member == other && contact.runs(seat.group));
+        (*fit && seat.membership.has_majority(|other| other == voter || is_reached(other)))
+            .then_some(*restarts)
+    }
+
+    fn restarts(&self) -> u32 {
+        self.restarts_at_start.saturating_sub(self.ticks / self.limits.forgive_ticks)
+    }
+
+    fn peer(&self, group: GroupId, member: Member) -> Option<&Peer> {
+        let shards = self.peers.range((member.node, 0)..=(member.node, u16::MAX)).map(|(_, peer)| peer);
+        shards
+            .into_iter()
+            .find(|peer| peer.is_trusted() && peer.contact.member == member && peer.contact.runs(group))
+    }
+
+    fn trusted(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.values().filter(|peer| peer.is_trusted())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PEER: Contact = Contact {
+        member: Member { node: NodeId(1), incarnation: crate::Incarnation(1) },
+        shard: 0,
+        shards: 1,
+    };
+
+    fn live(detector: &mut Detector, ticks: u32) {
+        for _ in 0..ticks {
+            detector.handle_echo(PEER);
+            detector.tick(true);
+        }
+    }
+
+    #[test]
+    fn a_false_suspicion_raises_the_time_out_until_it_is_forgiven() {
+        let limits = Arc::new(Limits::default());
+        let mut detector = Detector::new(limits.clone());
+        detector.meet(PEER, 1);
+        live(&mut detector, 1);
+        (0..limits.patience_ticks).for_each(|_| detector.tick(true));
+        assert!(detector.health(PEER).reaches.is_empty());
+        live(&mut detector, 1);
+        assert_eq!(detector.patience_max(), limits.patience_ticks + 2);
+        live(&mut detector, 3 * limits.forgive_ticks);
+        assert_eq!(detector.patience_max(), limits.patience_ticks);
+    }
+
+    #[test]
+    fn restarts_are_counted_by_witnesses_and_decay() {
+        let limits = Arc::new(Limits::default());
+        let (mut witness, mut restarted) = (Detector::new(limits.clone()), Detector::new(limits.clone()));
+        [1, 1, 2, 3].into_iter().for_each(|run| witness.meet(PEER, run));
+        for expected in [2, 1, 0, 0] {
+            restarted.handle_health(PEER, witness.health(PEER));
+            assert_eq!(restarted.health(PEER).restarts, expected);
+            live(&mut restarted, limits.forgive_ticks);
+        }
+    }
+}

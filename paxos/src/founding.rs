@@ -1,0 +1,157 @@
+//! Founding: how blank nodes agree, once, on who the first members are.
+//!
+//! A node that has heard from every other *agrees* to the list of their incarnations, at most once
+//! in a round. When all have agreed to the same list in the same round, the cluster is founded.
+//! A node that founds joins no later round, so while it keeps its memory no other list can win.
+//! If a node loses its memory before that, the rest see a list that cannot complete, and start
+//! the next round.
+
+use std::collections::BTreeMap;
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::{ClusterId, Incarnation, Member, Membership, Mode, NodeId};
+
+/// What all the nodes of a cluster must be started with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Terms {
+    /// The founders' names, sorted. A [`NodeId`] is an index into this.
+    pub names: Vec<String>,
+    /// The mode.
+    pub mode: Mode,
+    /// The number of groups.
+    pub groups: u32,
+}
+
+impl Terms {
+    /// The node of this name.
+    pub fn node(&self, name: &str) -> Option<NodeId> {
+        self.names.iter().position(|known| known == name).map(|index| NodeId(index as u32))
+    }
+
+    /// The name of a node.
+    pub fn name(&self, node: NodeId) -> &str {
+        self.names.get(node.0 as usize).map_or("an unknown node", String::as_str)
+    }
+
+    /// The first way in which `found` differs from these terms, in words.
+    pub fn difference(&self, found: &Self) -> Option<String> {
+        let (what, expected, found) = if self.mode != found.mode {
+            ("mode", self.mode.to_string(), found.mode.to_string())
+        } else if self.groups != found.groups {
+            ("groups", self.groups.to_string(), found.groups.to_string())
+        } else if self.names != found.names {
+            ("nodes", self.names.join(","), found.names.join(",").escape_debug().to_string())
+        } else {
+            return None;
+        };
+        Some(format!("expected {what} {expected}, found {what} {found}"))
+    }
+}
+
+/// The founders' incarnations, by [`NodeId`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Charter(pub Vec<Incarnation>);
+
+impl Charter {
+    /// The id of the cluster that this charter founds.
+    pub fn cluster_id(&self) -> ClusterId {
+        let bytes: Vec<u8> = self.0.iter().flat_map(|incarnation| incarnation.0.to_le_bytes()).collect();
+        ClusterId(xxhash_rust::xxh3::xxh3_128(&bytes))
+    }
+
+    /// The first membership of every group.
+    pub fn membership(&self) -> Membership {
+        Membership::new(
+            (0..).zip(&self.0).map(|(node, &incarnation)| Member { node: NodeId(node), incarnation }),
+        )
+    }
+}
+
+/// How far one node has come. In forced-log mode it is on disk before anyone is told.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub enum Stage {
+    /// It has agreed to nothing.
+    #[default]
+    Blank,
+    /// In this round, it agreed to this charter.
+    Agreed(u64, Charter),
+    /// It belongs to this cluster for good, as a voter if the charter has its incarnation.
+    Founded(Charter),
+}
+
+impl Stage {
+    /// The charter of the cluster, once there is one.
+    pub fn founded(&self) -> Option<&Charter> {
+        if let Self::Founded(charter) = self { Some(charter) } else { None }
+    }
+
+    /// Whether its charter, if it has one, lists this many nodes.
+    pub fn fits(&self, nodes: usize) -> bool {
+        match self {
+            Self::Blank => true,
+            Self::Agreed(_, charter) | Self::Founded(charter) => charter.0.len() == nodes,
+        }
+    }
+}
+
+/// What one node has heard from the others while founding.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Founding {
+    me: Member,
+    nodes: usize,
+    heard: BTreeMap<NodeId, (Incarnation, Stage)>,
+}
+
+impl Founding {
+    /// The founding of a cluster of `nodes`, as `me` sees it.
+    pub fn new(me: Member, nodes: usize) -> Self {
+        Self { me, nodes, heard: BTreeMap::new() }
+    }
+
+    /// Takes another founder's word on its stage.
+    pub fn hear(&mut self, from: Member, stage: Stage) {
+        assert!(from.node != self.me.node && (from.node.0 as usize) < self.nodes && stage.fits(self.nodes));
+        self.heard.insert(from.node, (from.incarnation, stage));
+    }
+
+    /// Takes note that a founder is no longer present.
+    pub fn lose(&mut self, node: NodeId) {
+        self.heard.remove(&node);
+    }
+
+    /// The founders that are not present.
+    pub fn absent(&self) -> impl Iterator<Item = NodeId> {
+        (0..self.nodes as u32)
+            .map(NodeId)
+            .filter(|node| *node != self.me.node && !self.heard.contains_key(node))
+    }
+
+    /// The stage to move to from `stage`, if any.
+    pub fn advance(&self, stage: &Stage) -> Option<Stage> {
+        let others = || self.heard.values().map(|(_, stage)| stage);
+        if stage.founded().is_some() {
+            return None;
+        }
+        if let Some(founded) = others().find(|other| other.founded().is_some()) {
+            return Some(founded.clone());
+        }
+        if self.absent().next().is_some() {
+            return None;
+        }
+        let incarnation = |node| self.heard.get(&NodeId(node)).map_or(self.me.incarnation, |heard| heard.0);
+        let present = Charter((0..self.nodes as u32).map(incarnation).collect());
+        // The earliest round that no one has passed, or has spent on another list.
+        let open_round = |stage: &Stage| match stage {
+            Stage::Agreed(round, charter) => round.saturating_add(u64::from(*charter != present)),
+            Stage::Blank | Stage::Founded(_) => 0,
+        };
+        let round = others().map(open_round).fold(open_round(stage), u64::max);
+        let agreed = Stage::Agreed(round, present.clone());
+        if *stage != agreed {
+            Some(agreed)
+        } else {
+            others().all(|other| *other == agreed).then_some(Stage::Founded(present))
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Leases: while a majority promises nothing to anyone else, a leader may read without asking.
+//!
+//! A higher ballot needs a promise from a majority, and so from one member that granted the lease.
+//! That member either promised first, and then grants nothing, or waits until its grant runs out.
+//! Only reads depend on any of this. Writes are safe whatever the clocks do.
+
+use std::collections::BTreeMap;
+
+use crate::{Ballot, Instant, Limits, Member, Seat};
+
+/// An acceptor's side: to whom it is bound, and until when.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Grant {
+    holder: Option<Ballot>,
+    until: Instant,
+    /// Grants are not logged, so a replica that starts must assume that it gave one just now.
+    /// No later grant replaces that one, which may have gone to a higher ballot.
+    forgotten_until: Instant,
+}
+
+impl Grant {
+    pub(crate) fn at_start(now: Instant, limits: &Limits) -> Self {
+        Self { holder: None, until: Instant::default(), forgotten_until: now + limits.lease }
+    }
+
+    /// The last ballot that was granted a lease.
+    pub(crate) fn holder(&self) -> Option<Ballot> {
+        self.holder
+    }
+
+    pub(crate) fn is_live(&self, now: Instant) -> bool {
+        now < self.until
+    }
+
+    /// Replaces any earlier grant. `ballot` has won a majority, so no lower one still has a lease.
+    pub(crate) fn renew(&mut self, ballot: Ballot, now: Instant, limits: &Limits) {
+        (self.holder, self.until) = (Some(ballot), now + limits.lease);
+    }
+
+    /// Ends a grant to `ballot`, whose owner has stopped reading under it.
+    pub(crate) fn release(&mut self, ballot: Ballot) {
+        if self.holder == Some(ballot) {
+            self.until = Instant::default();
+        }
+    }
+
+    /// Whether `ballot` may be promised. A member that bids again has let go of its old ballot.
+    pub(crate) fn permits(&self, ballot: Ballot, released: Option<Ballot>, now: Instant) -> bool {
+        let let_go = |holder: Ballot| holder.owner == ballot.owner || Some(holder) <= released;
+        now >= self.forgotten_until && (!self.is_live(now) || self.holder.is_some_and(let_go))
+    }
+}
+
+/// A leader's side: for each member, when the latest renewal that it granted was *sent*.
+/// The member's own count began later than that, however long the messages took.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Lease {
+    renewals: BTreeMap<Member, Instant>,
+    until: Instant,
+}
+
+impl Lease {
+    pub(crate) fn renew(&mut self, member: Member, sent: Instant, seat: &Seat) {
+        let latest = self.renewals.entry(member).or_default();
+        *latest = sent.max(*latest);
+        if let Some(start) = seat.membership.majority_value(|voter| self.renewals.get(&voter).copied()) {
+            self.until = start + seat.limits.lease * (100 - Limits::DRIFT_PERCENT) / 100;
+        }
+    }
+
+    pub(crate) fn is_valid(&self, now: Instant) -> bool {
+        now < self.until
+    }
+}

@@ -1,0 +1,162 @@
+//! Every bound and time-out of the engine.
+
+use std::time::Duration;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// Every bound and time-out of the engine. Tests shrink them, so that edge cases become routine.
+///
+/// They are not for operators: `lease`, `clients` and `reply_bytes` decide what is safe and what
+/// a log means, so they must be the same on every node and at every start.
+///
+/// A *soft* bound is passed only to let a single larger item through.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Limits {
+    /// The period of heartbeats and of all other timers of a shard.
+    pub tick: Duration,
+    /// How long a member that renewed a lease promises nothing to anyone else.
+    pub lease: Duration,
+    /// Silent ticks before a peer is suspected, at first.
+    pub patience_ticks: u32,
+    /// The most that false suspicions can raise `patience_ticks` to.
+    pub patience_ticks_max: u32,
+    /// Ticks after which one restart, or one step of added patience, is forgiven.
+    pub forgive_ticks: u32,
+    /// Ticks for which a peer must have been trusted before it is handed a group.
+    pub settle_ticks: u32,
+    /// How long a protocol message goes unanswered before it is sent again.
+    pub resend: Duration,
+    /// How long a link may be silent, or take to open, before it is dialled again.
+    pub link_silence: Duration,
+    /// The pause before a failed link is dialled again.
+    pub redial: Duration,
+    /// How long one disk request may take before the shard stops leading.
+    pub disk_stall: Duration,
+    /// How long a shard's log is idle before its last write is sealed.
+    pub seal_after: Duration,
+
+    /// How long a client's link may be silent with calls on it. Slow links get more.
+    pub client_patience: Duration,
+    /// How long a client waits on a live link before it sends a request again.
+    pub client_resend: Duration,
+    /// The longest pause between a client's tries.
+    pub client_backoff: Duration,
+    /// How long a group must lack a majority before a client fails calls without waiting.
+    pub client_no_quorum: Duration,
+    /// Bytes of calls that one client holds. Further callers wait.
+    pub client_bytes: usize,
+
+    /// Soft: bytes of commands that a client puts in one request.
+    pub request_bytes: usize,
+    /// How far a client's sequence numbers in one group may run ahead of its acknowledgements.
+    pub request_window: u64,
+    /// Soft: bytes of replies to one request. The commands that remain are not run.
+    pub reply_bytes: usize,
+    /// Clients that a group remembers. The one that has been idle longest is forgotten first.
+    pub clients: usize,
+    /// Soft: bytes in one slot.
+    pub batch_bytes: usize,
+    /// Soft: bytes in one page of a promise or of catch-up.
+    pub page_bytes: usize,
+    /// Soft: bytes of writes that wait for a slot in one group, and likewise of waiting reads.
+    pub queue_bytes: usize,
+    /// How far beyond its last chosen slot an acceptor accepts. No less than the pipeline.
+    pub accept_ahead: usize,
+
+    /// Soft: bytes in one write to the log.
+    pub wal_write_bytes: usize,
+    /// Bytes that wait for the disk before a shard takes no more slots.
+    pub wal_backlog_bytes: usize,
+    /// Soft: the size of a segment file.
+    pub wal_segment_bytes: usize,
+}
+
+impl Limits {
+    /// Nodes in a cluster.
+    pub const NODES: usize = 9;
+    /// Groups in a cluster.
+    pub const GROUPS: u32 = 4096;
+    /// Shards on a node.
+    pub const SHARDS: u16 = 256;
+    /// The deepest pipeline.
+    pub const PIPELINE: usize = 1024;
+    /// Bytes in a node's name.
+    pub const NAME_BYTES: usize = 63;
+    /// Bytes in one command, query or reply.
+    pub const COMMAND_BYTES: usize = 3 * MIB;
+    /// Bytes in one request, as a node enforces it.
+    pub const REQUEST_BYTES: usize = 4 * MIB;
+    /// Bytes in one frame: room for the largest request and what is wrapped around it.
+    pub const FRAME_BYTES: usize = 5 * MIB;
+    /// What a queued item is taken to cost beyond its payload, so that byte bounds bound counts too.
+    pub const ITEM_BYTES: usize = 128;
+    /// Links on one shard.
+    pub const LINKS: usize = 4096;
+    /// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
+    pub const LANE_BYTES: usize = 32 * MIB;
+    /// Messages in a queue between two threads of a node.
+    pub const THREAD_QUEUE: usize = 1024;
+    /// Restarts that are held against a node.
+    pub const RESTARTS: u32 = 6;
+    /// A leader gives up this share of its lease, so clock rates may differ by that much.
+    pub const DRIFT_PERCENT: u32 = 10;
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let ms = Duration::from_millis;
+        Self {
+            tick: ms(50),
+            lease: ms(250),
+            patience_ticks: 6,
+            patience_ticks_max: 20,
+            forgive_ticks: 200,
+            settle_ticks: 20,
+            resend: ms(250),
+            link_silence: ms(1200),
+            redial: ms(100),
+            disk_stall: ms(2000),
+            seal_after: ms(200),
+
+            client_patience: ms(300),
+            client_resend: ms(2000),
+            client_backoff: ms(40),
+            client_no_quorum: ms(2000),
+            client_bytes: 64 * MIB,
+
+            request_bytes: 128 * KIB,
+            request_window: 64,
+            reply_bytes: MIB,
+            clients: 16_384,
+            batch_bytes: MIB,
+            page_bytes: MIB,
+            queue_bytes: 16 * MIB,
+            accept_ahead: 4096,
+
+            wal_write_bytes: 4 * MIB,
+            wal_backlog_bytes: 64 * MIB,
+            wal_segment_bytes: 64 * MIB,
+        }
+    }
+}
+
+/// A soft bound being spent: the first item always fits.
+pub struct Budget {
+    left: usize,
+    fresh: bool,
+}
+
+impl Budget {
+    /// A budget of `limit`.
+    pub fn new(limit: usize) -> Self {
+        Self { left: limit, fresh: true }
+    }
+
+    /// Spends `cost`, and says whether it fitted.
+    pub fn spend(&mut self, cost: usize) -> bool {
+        let fits = std::mem::take(&mut self.fresh) || cost <= self.left;
+        self.left = self.left.saturating_sub(cost);
+        fits
+    }
+}

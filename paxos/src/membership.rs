@@ -1,0 +1,68 @@
+//! Who votes, and how many of them are enough.
+
+use crate::{Member, NodeId};
+
+/// The voters of one group, at most one on each node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Membership(Vec<Member>);
+
+impl Membership {
+    /// A membership of `voters`, which must be on distinct nodes. There must be at least one.
+    pub fn new(voters: impl IntoIterator<Item = Member>) -> Self {
+        let mut voters = Vec::from_iter(voters);
+        voters.sort();
+        assert!(!voters.is_empty() && voters.is_sorted_by(|a, b| a.node < b.node));
+        Self(voters)
+    }
+
+    /// The voters, by node.
+    pub fn voters(&self) -> &[Member] {
+        &self.0
+    }
+
+    /// Whether `member`'s vote counts. That of another incarnation on its node does not.
+    pub fn contains(&self, member: Member) -> bool {
+        self.0.contains(&member)
+    }
+
+    /// The voter on `node`.
+    pub fn on(&self, node: NodeId) -> Option<Member> {
+        self.0.iter().copied().find(|voter| voter.node == node)
+    }
+
+    /// Whether `agrees` holds for more than half of the voters.
+    pub fn has_majority(&self, agrees: impl Fn(Member) -> bool) -> bool {
+        self.0.iter().filter(|&&voter| agrees(voter)).count() > self.0.len() / 2
+    }
+
+    /// The highest value that a majority of the voters has reached.
+    pub fn majority_value<T: Copy + Ord>(&self, value: impl Fn(Member) -> Option<T>) -> Option<T> {
+        let values = self.0.iter().filter_map(|&voter| value(voter));
+        values.filter(|&level| self.has_majority(|voter| value(voter) >= Some(level))).max()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Incarnation;
+
+    fn of(size: u32) -> Membership {
+        Membership::new((0..size).map(|node| Member { node: NodeId(node), incarnation: Incarnation(7) }))
+    }
+
+    #[test]
+    fn half_is_not_a_majority() {
+        for (size, needed) in [(1, 1), (2, 2), (3, 2), (4, 3), (5, 3)] {
+            assert!(of(size).has_majority(|voter| voter.node.0 < needed));
+            assert!(!of(size).has_majority(|voter| voter.node.0 < needed - 1));
+        }
+    }
+
+    #[test]
+    fn majority_value_ignores_the_fastest_minority() {
+        let value = |values: [Option<u8>; 5]| of(5).majority_value(|voter| values[voter.node.0 as usize]);
+        assert_eq!(value([Some(9), Some(8), Some(3), Some(1), None]), Some(3));
+        assert_eq!(value([Some(9), Some(8), None, None, None]), None);
+    }
+}

@@ -1,0 +1,124 @@
+//! What the replicas of a group tell each other, and what they tell their disks.
+
+#![expect(missing_docs, reason = "each variant's comment explains its fields")]
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::{Ballot, Batch, GroupId, Limits, Member, Slot};
+
+/// A message with its sender. It may be lost, repeated, delayed or overtaken.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Envelope {
+    pub group: GroupId,
+    pub from: Member,
+    pub message: Message,
+}
+
+/// Which slots a read of the register covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub enum Span {
+    /// One slot.
+    Single,
+    /// One slot and all later ones.
+    Onward,
+}
+
+/// A batch that an acceptor holds, and the ballot under which it took it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct Entry {
+    pub slot: Slot,
+    pub ballot: Ballot,
+    pub batch: Batch,
+}
+
+/// The protocol of one group. A field named `chosen` ends a prefix of slots that the sender holds
+/// and knows to be chosen.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub enum Message {
+    /// Phase 1, the paper's READ. `released` is a ballot whose owner has given up its lease.
+    Prepare { ballot: Ballot, from: Slot, span: Span, released: Option<Ballot> },
+    /// The paper's ackREAD: what the sender has accepted beyond `chosen`. `more` marks a full page.
+    Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<Entry>, more: bool },
+    /// Phase 2, the paper's WRITE, with the last decision riding on it.
+    Accept { entry: Entry, chosen: Slot },
+    /// The paper's ackWRITE: a vote.
+    Accepted { ballot: Ballot, slot: Slot },
+    /// The paper's two nacks: `ballot` has been overtaken `by` a higher one.
+    Rejected { ballot: Ballot, by: Ballot },
+    /// A decision on its own: whatever was accepted under `ballot`, up to `chosen`, is chosen.
+    Decide { ballot: Ballot, chosen: Slot },
+    /// Answers `Decide`. `behind` says that the sender lacks some of what was announced.
+    Learned { ballot: Ballot, chosen: Slot, behind: bool },
+    /// Asks for chosen batches.
+    Fetch { from: Slot },
+    /// Answers `Fetch` with one page: the paper's UPDATE.
+    Chosen { from: Slot, batches: Vec<Batch> },
+    /// Asks whether `ballot` still leads, for the reads of one `round`.
+    Confirm { ballot: Ballot, round: u64 },
+    /// Answers `Confirm`: the sender has promised nothing higher.
+    Confirmed { ballot: Ballot, round: u64 },
+    /// The sender has no leader, and wants the recipient. `highest` is the ballot to outbid.
+    Nominate { highest: Ballot },
+    /// The owner of `ballot` has stopped leading and reading, and asks the recipient to take over.
+    HandOver { ballot: Ballot },
+}
+
+impl Message {
+    /// Whether this may leave only once all that the sender has recorded is on its disk.
+    pub fn waits_for_disk(&self) -> bool {
+        match self {
+            // Others count on these, so they must outlive a crash.
+            Self::Promise { .. } | Self::Accepted { .. } => true,
+            // A leader that forgot its ballot could use it again, for a different batch.
+            Self::Prepare { span, .. } => *span == Span::Onward,
+            Self::Accept { .. }
+            | Self::Rejected { .. }
+            | Self::Decide { .. }
+            | Self::Learned { .. }
+            | Self::Fetch { .. }
+            | Self::Chosen { .. }
+            | Self::Confirm { .. }
+            | Self::Confirmed { .. }
+            | Self::Nominate { .. }
+            | Self::HandOver { .. } => false,
+        }
+    }
+
+    /// Roughly its size in bytes.
+    pub fn cost(&self) -> usize {
+        match self {
+            Self::Accept { entry, .. } => entry.batch.cost(),
+            Self::Promise { entries, .. } => entries.iter().map(|entry| entry.batch.cost()).sum(),
+            Self::Chosen { batches, .. } => batches.iter().map(Batch::cost).sum(),
+            _ => 0,
+        }
+    }
+}
+
+/// A change to a replica's [`Memory`](crate::Memory). Replayed in order, records rebuild it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Record {
+    /// The acceptor will take nothing below this ballot.
+    Promised(Ballot),
+    /// The acceptor took this entry, which implies a promise of its ballot.
+    Accepted(Entry),
+    /// What was last accepted in this slot, the first undecided one, is chosen.
+    Chosen(Slot),
+    /// This batch is chosen in the first undecided slot, whatever was accepted there.
+    Learned(Slot, Batch),
+}
+
+impl Record {
+    /// Whether it needs a disk write of its own. A decision can be learned again, so it rides along.
+    pub fn is_forced(&self) -> bool {
+        !matches!(self, Self::Chosen(_))
+    }
+
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        match self {
+            Self::Accepted(Entry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
+            Self::Promised(_) | Self::Chosen(_) => Limits::ITEM_BYTES,
+        }
+    }
+}

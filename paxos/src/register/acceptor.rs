@@ -1,0 +1,95 @@
+//! One member's copy of the register: the two tasks of the paper's figure 12.
+
+use std::collections::BTreeMap;
+
+use crate::{Ballot, Entry, Message, Record, Slot, Span, Step, limits::Budget};
+
+/// What one member has promised, and what it has accepted beyond its chosen slots.
+///
+/// One promise covers all slots. The paper refuses a second read under the same round; here a
+/// ballot has one owner and one use, so that can only be a retransmission, and is answered again.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Acceptor {
+    promised: Ballot,
+    accepted: BTreeMap<Slot, Entry>,
+}
+
+impl Acceptor {
+    /// The highest ballot promised.
+    pub fn promised(&self) -> Ballot {
+        self.promised
+    }
+
+    /// Answers a `Prepare`. `chosen` ends the slots that have moved from here into the log.
+    pub fn handle_prepare(
+        &mut self,
+        ballot: Ballot,
+        from: Slot,
+        span: Span,
+        chosen: Slot,
+        step: &mut Step<'_>,
+    ) {
+        if !self.admits(ballot, step) {
+            return;
+        }
+        // A single-slot read is regular Paxos, in which each slot's promise is forced on its own.
+        if ballot > self.promised || span == Span::Single {
+            self.promise(ballot, step);
+        }
+        let last = if span == Span::Single { from } else { Slot(u64::MAX) };
+        let held = self.accepted.range(from..=last).map(|(_, entry)| entry);
+        let mut budget = Budget::new(step.seat.limits.page_bytes);
+        let entries: Vec<_> =
+            held.clone().take_while(|entry| budget.spend(entry.batch.cost())).cloned().collect();
+        let more = held.count() > entries.len();
+        step.send(ballot.owner.node, Message::Promise { ballot, from, span, chosen, entries, more });
+    }
+
+    /// Answers an `Accept`, unless it is so far beyond `chosen` that this member must catch up first.
+    pub fn handle_accept(&mut self, entry: Entry, chosen: Slot, step: &mut Step<'_>) {
+        let Entry { slot, ballot, .. } = entry;
+        if !self.admits(ballot, step) || slot > chosen.plus(step.seat.limits.accept_ahead) {
+            return;
+        }
+        if slot > chosen && self.accepted.get(&slot).is_none_or(|held| held.ballot != ballot) {
+            step.record(Record::Accepted(entry.clone()));
+            self.restore_entry(entry);
+        } else if ballot > self.promised {
+            // The slot is chosen, and nothing can change that; the vote only lets its proposer go on.
+            self.promise(ballot, step);
+        }
+        step.send(ballot.owner.node, Message::Accepted { ballot, slot });
+    }
+
+    /// Whether nothing higher than `ballot` is promised. If something is, tells its owner.
+    pub(crate) fn admits(&self, ballot: Ballot, step: &mut Step<'_>) -> bool {
+        if ballot < self.promised {
+            step.send(ballot.owner.node, Message::Rejected { ballot, by: self.promised });
+        }
+        ballot >= self.promised
+    }
+
+    pub(crate) fn promise(&mut self, ballot: Ballot, step: &mut Step<'_>) {
+        assert!(ballot >= self.promised);
+        self.promised = ballot;
+        step.record(Record::Promised(ballot));
+    }
+
+    pub(crate) fn restore_promise(&mut self, ballot: Ballot) {
+        self.promised = self.promised.max(ballot);
+    }
+
+    pub(crate) fn restore_entry(&mut self, entry: Entry) {
+        self.restore_promise(entry.ballot);
+        self.accepted.insert(entry.slot, entry);
+    }
+
+    pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
+        self.accepted.get(&slot).map(|entry| entry.ballot)
+    }
+
+    /// Gives up a slot that is moving into the log.
+    pub(crate) fn take(&mut self, slot: Slot) -> Option<Entry> {
+        self.accepted.remove(&slot)
+    }
+}

@@ -1,0 +1,140 @@
+//! Reading and writing through a majority: the two procedures of the paper's figure 12,
+//! with its retransmission module.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Outcome, Reading, Register};
+use crate::{Ballot, Batch, Entry, Instant, Member, Message, Slot, Span, Step};
+
+/// The operations that the owner of one ballot has under way.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct QuorumRegister {
+    ballot: Ballot,
+    released: Option<Ballot>,
+    chosen: Slot,
+    reads: Vec<Read>,
+    writes: BTreeMap<Slot, Write>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Read {
+    so_far: Reading,
+    /// The voters that have not finished answering, and the page that each one owes.
+    owed: BTreeMap<Member, Slot>,
+    sent: Instant,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Write {
+    batch: Batch,
+    votes: BTreeSet<Member>,
+    sent: Instant,
+}
+
+impl QuorumRegister {
+    /// The register under `ballot`. `released` names the ballot that was handed over to it, if any.
+    pub fn new(ballot: Ballot, released: Option<Ballot>) -> Self {
+        Self { ballot, released, chosen: Slot(0), reads: Vec::new(), writes: BTreeMap::new() }
+    }
+
+    /// Sets the decision that rides on the next accepts.
+    pub fn announce(&mut self, chosen: Slot) {
+        self.chosen = chosen;
+    }
+
+    /// Takes an acceptor's answer, and says whether it ends an operation.
+    pub fn handle(&mut self, sender: Member, message: Message, step: &mut Step<'_>) -> Option<Outcome> {
+        match message {
+            Message::Rejected { ballot, by } if ballot == self.ballot => Some(Outcome::Aborted(by)),
+            Message::Accepted { ballot, slot } if ballot == self.ballot => {
+                let write = self.writes.get_mut(&slot)?;
+                write.votes.insert(sender);
+                if !step.seat.membership.has_majority(|voter| write.votes.contains(&voter)) {
+                    return None;
+                }
+                Some(Outcome::Written(slot, self.writes.remove(&slot)?.batch))
+            }
+            Message::Promise { ballot, from, span, chosen, entries, more } if ballot == self.ballot => {
+                let awaits = |read: &Read| read.so_far.span == span && read.owed.get(&sender) == Some(&from);
+                let index = self.reads.iter().position(awaits)?;
+                let read = &mut self.reads[index];
+                let next_page = entries.last().filter(|_| more).map(|entry| entry.slot.next());
+                read.merge(sender, chosen, entries);
+                if let Some(from) = next_page {
+                    read.owed.insert(sender, from);
+                    step.send(sender.node, self.prepare(from, span));
+                    return None;
+                }
+                read.owed.remove(&sender);
+                let committed = step.seat.membership.has_majority(|voter| !read.owed.contains_key(&voter));
+                committed.then(|| Outcome::Read(self.reads.remove(index).finish()))
+            }
+            _ => None,
+        }
+    }
+
+    /// Asks again those voters whose answer is overdue.
+    pub fn retransmit(&mut self, step: &mut Step<'_>) {
+        let (ballot, released, chosen, seat) = (self.ballot, self.released, self.chosen, step.seat);
+        for read in &mut self.reads {
+            if step.is_overdue(read.sent) {
+                read.sent = step.now;
+                for (voter, &from) in &read.owed {
+                    step.send(
+                        voter.node,
+                        Message::Prepare { ballot, from, span: read.so_far.span, released },
+                    );
+                }
+            }
+        }
+        for (&slot, write) in &mut self.writes {
+            if step.is_overdue(write.sent) {
+                write.sent = step.now;
+                for voter in seat.membership.voters().iter().filter(|voter| !write.votes.contains(voter)) {
+                    let entry = Entry { slot, ballot, batch: write.batch.clone() };
+                    step.send(voter.node, Message::Accept { entry, chosen });
+                }
+            }
+        }
+    }
+
+    fn prepare(&self, from: Slot, span: Span) -> Message {
+        Message::Prepare { ballot: self.ballot, from, span, released: self.released }
+    }
+}
+
+impl Register for QuorumRegister {
+    fn read(&mut self, from: Slot, span: Span, step: &mut Step<'_>) {
+        let so_far =
+            Reading { from, span, chosen: Slot(0), holder: step.seat.me.node, found: BTreeMap::new() };
+        let owed = step.seat.membership.voters().iter().map(|&voter| (voter, from)).collect();
+        self.reads.push(Read { so_far, owed, sent: step.now });
+        step.broadcast(self.prepare(from, span));
+    }
+
+    fn write(&mut self, slot: Slot, batch: Batch, step: &mut Step<'_>) {
+        let entry = Entry { slot, ballot: self.ballot, batch: batch.clone() };
+        let earlier = self.writes.insert(slot, Write { batch, votes: BTreeSet::new(), sent: step.now });
+        assert!(earlier.is_none(), "slot {slot} is written twice under one ballot");
+        step.broadcast(Message::Accept { entry, chosen: self.chosen });
+    }
+}
+
+impl Read {
+    fn merge(&mut self, sender: Member, chosen: Slot, entries: Vec<Entry>) {
+        let Reading { found, .. } = &mut self.so_far;
+        for Entry { slot, ballot, batch } in entries {
+            if found.get(&slot).is_none_or(|(highest, _)| ballot > *highest) {
+                found.insert(slot, (ballot, batch));
+            }
+        }
+        if chosen > self.so_far.chosen {
+            (self.so_far.chosen, self.so_far.holder) = (chosen, sender.node);
+        }
+    }
+
+    fn finish(mut self) -> Reading {
+        self.so_far.found = self.so_far.found.split_off(&self.so_far.chosen.next());
+        self.so_far
+    }
+}

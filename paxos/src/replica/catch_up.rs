@@ -1,0 +1,61 @@
+//! Learning decisions, and fetching the batches that this replica missed.
+
+use super::Memory;
+use crate::{Ballot, Batch, Instant, Message, NodeId, Slot, Step};
+
+/// The latest word on how far the log is chosen, and the fetch that is under way to get there.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct CatchUp {
+    /// Whatever was accepted under this ballot, up to `target`, is chosen.
+    ballot: Ballot,
+    target: Slot,
+    holder: NodeId,
+    asked: Option<Instant>,
+    unanswered: u32,
+}
+
+impl CatchUp {
+    /// Takes the word of `ballot`'s owner that `holder` has the log up to `target`.
+    pub(super) fn aim(&mut self, ballot: Ballot, target: Slot, holder: NodeId) {
+        if ballot > self.ballot {
+            *self = Self { ballot, target, holder, asked: None, unanswered: 0 };
+        } else if ballot == self.ballot {
+            self.target = self.target.max(target);
+        }
+    }
+
+    /// Takes a page of chosen batches, as far as slot `limit`.
+    pub(super) fn handle_page(
+        &mut self,
+        from: Slot,
+        batches: Vec<Batch>,
+        limit: Slot,
+        memory: &mut Memory,
+        step: &mut Step<'_>,
+    ) {
+        for (index, batch) in batches.into_iter().enumerate() {
+            let slot = from.plus(index);
+            if slot == memory.log.chosen().next() && slot <= limit {
+                memory.learn(batch, step);
+                (self.asked, self.unanswered) = (None, 0);
+            }
+        }
+    }
+
+    /// Chooses what is at hand, and asks for the rest.
+    pub(super) fn advance(&mut self, memory: &mut Memory, step: &mut Step<'_>) {
+        memory.choose_accepted(self.ballot, self.target, step);
+        if memory.log.chosen() >= self.target {
+            (self.asked, self.unanswered) = (None, 0);
+        } else if self.asked.is_none_or(|asked| step.is_overdue(asked)) {
+            self.unanswered += u32::from(self.asked.is_some());
+            self.asked = Some(step.now);
+            step.send(self.holder, Message::Fetch { from: memory.log.chosen().next() });
+        }
+    }
+
+    /// Whether the holder has failed to answer twice running.
+    pub(super) fn is_stalled(&self) -> bool {
+        self.unanswered >= 2
+    }
+}

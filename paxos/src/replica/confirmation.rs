@@ -1,0 +1,43 @@
+//! Reads without a lease: a majority confirms that the ballot still leads.
+
+use std::collections::BTreeMap;
+
+use crate::{Ballot, Instant, Member, Message, Seat, Step};
+
+/// Numbered rounds of `Confirm`. One is under way at a time, and reads gather for the next.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Confirmations {
+    wanted: u64,
+    asked: u64,
+    asked_at: Instant,
+    confirmed: u64,
+    answers: BTreeMap<Member, u64>,
+}
+
+impl Confirmations {
+    /// The round that a read arriving now must wait for. One that is already under way will not
+    /// do: it may have been answered before another leader took the write that this read must see.
+    pub(super) fn join(&mut self) -> u64 {
+        self.wanted = self.asked + 1;
+        self.wanted
+    }
+
+    pub(super) fn confirmed(&self) -> u64 {
+        self.confirmed
+    }
+
+    /// Starts a round if reads wait for one, and none is under way or that one is overdue.
+    pub(super) fn ask(&mut self, ballot: Ballot, step: &mut Step<'_>) {
+        if self.wanted > self.confirmed && (self.asked == self.confirmed || step.is_overdue(self.asked_at)) {
+            (self.asked, self.asked_at) = (self.asked + 1, step.now);
+            step.broadcast(Message::Confirm { ballot, round: self.asked });
+        }
+    }
+
+    pub(super) fn handle_answer(&mut self, sender: Member, round: u64, seat: &Seat) {
+        let latest = self.answers.entry(sender).or_default();
+        *latest = round.min(self.asked).max(*latest);
+        self.confirmed =
+            seat.membership.majority_value(|voter| self.answers.get(&voter).copied()).unwrap_or(0);
+    }
+}

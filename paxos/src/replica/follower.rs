@@ -1,0 +1,105 @@
+//! How a replica answers the other members.
+
+use super::Replica;
+use crate::{Ballot, Instant, Member, Message, Outbox, Slot, Span, election::Claim};
+
+impl Replica {
+    /// Takes a message from a replica of this group, which may be this one.
+    pub fn handle(&mut self, sender: Member, message: Message, now: Instant, outbox: &mut Outbox) {
+        let chosen = self.chosen();
+        match message {
+            Message::Prepare { ballot, from, span, released } => {
+                self.handle_prepare(ballot, from, span, released, now, outbox);
+            }
+            Message::Accept { entry, chosen: announced } => {
+                let ballot = entry.ballot;
+                if self.follow(ballot, now, outbox) {
+                    self.memory.acceptor.handle_accept(entry, chosen, &mut self.seat.step(now, outbox));
+                    self.learn(ballot, announced, now, outbox);
+                }
+            }
+            Message::Decide { ballot, chosen: announced } => {
+                if self.follow(ballot, now, outbox) {
+                    self.learn(ballot, announced, now, outbox);
+                    let learned =
+                        Message::Learned { ballot, chosen: self.chosen(), behind: self.chosen() < announced };
+                    self.seat.step(now, outbox).send(sender.node, learned);
+                }
+            }
+            Message::Confirm { ballot, round } => {
+                if self.follow(ballot, now, outbox) {
+                    self.seat.step(now, outbox).send(sender.node, Message::Confirmed { ballot, round });
+                }
+            }
+            Message::Fetch { from } => {
+                let batches = self.memory.log.page(from, self.seat.limits.page_bytes);
+                if !batches.is_empty() {
+                    self.seat.step(now, outbox).send(sender.node, Message::Chosen { from, batches });
+                }
+            }
+            Message::Chosen { from, batches } => {
+                // Beyond its floor, a leader learns only from its own votes. If it took a higher
+                // ballot's batch there and announced the slot, followers would choose its own instead.
+                let permission = self.leader.as_ref().and_then(|leader| leader.consensus.permission());
+                let limit = permission.map_or(Slot(u64::MAX), |permission| permission.floor);
+                let step = &mut self.seat.step(now, outbox);
+                self.catch_up.handle_page(from, batches, limit, &mut self.memory, step);
+                self.catch_up.advance(&mut self.memory, step);
+            }
+            Message::Nominate { highest } => self.handle_nomination(sender, highest, now, outbox),
+            Message::HandOver { ballot } => self.handle_hand_over(ballot, now, outbox),
+            Message::Promise { .. }
+            | Message::Accepted { .. }
+            | Message::Rejected { .. }
+            | Message::Learned { .. }
+            | Message::Confirmed { .. } => self.handle_answer(sender, message, now, outbox),
+        }
+    }
+
+    /// Takes a leader's claim from a heartbeat, and says whether its lease is renewed.
+    pub fn handle_claim(&mut self, claim: Claim, now: Instant, outbox: &mut Outbox) -> bool {
+        if !self.follow(claim.ballot, now, outbox) {
+            return false;
+        }
+        self.grant.renew(claim.ballot, now, &self.seat.limits);
+        self.silence = 0;
+        claim.voter == self.seat.me
+    }
+
+    fn handle_prepare(
+        &mut self,
+        ballot: Ballot,
+        from: Slot,
+        span: Span,
+        released: Option<Ballot>,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) {
+        if ballot > self.memory.acceptor.promised() {
+            if !self.grant.permits(ballot, released, now) {
+                return;
+            }
+            self.yield_to(ballot);
+        }
+        let chosen = self.chosen();
+        self.memory.acceptor.handle_prepare(ballot, from, span, chosen, &mut self.seat.step(now, outbox));
+    }
+
+    /// Takes note that `ballot` has the permission. If it is out of date, says so and tells its owner.
+    fn follow(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) -> bool {
+        let by = self.memory.acceptor.promised().max(self.grant.holder().unwrap_or_default());
+        if ballot < by {
+            self.seat.step(now, outbox).send(ballot.owner.node, Message::Rejected { ballot, by });
+            return false;
+        }
+        self.yield_to(ballot);
+        true
+    }
+
+    fn learn(&mut self, ballot: Ballot, announced: Slot, now: Instant, outbox: &mut Outbox) {
+        if ballot.owner != self.seat.me {
+            self.catch_up.aim(ballot, announced, ballot.owner.node);
+            self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        }
+    }
+}

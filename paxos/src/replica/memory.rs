@@ -1,0 +1,52 @@
+//! The part of a replica that outlives a crash.
+
+use crate::{Ballot, Batch, Record, Slot, Step, log::Log, register::Acceptor};
+
+/// All that a replica's [`Record`]s describe. The default is a blank replica's.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Memory {
+    pub(super) acceptor: Acceptor,
+    pub(super) log: Log,
+}
+
+impl Memory {
+    /// Replays a record. Fails if it cannot follow the ones before it.
+    pub fn replay(&mut self, record: Record) -> Result<(), String> {
+        let next = self.log.chosen().next();
+        match record {
+            Record::Promised(ballot) => self.acceptor.restore_promise(ballot),
+            Record::Accepted(entry) if entry.slot >= next => self.acceptor.restore_entry(entry),
+            Record::Chosen(slot) if slot == next => {
+                let entry =
+                    self.acceptor.take(slot).ok_or_else(|| format!("slot {slot} is chosen but empty"))?;
+                self.log.push(entry.batch);
+            }
+            Record::Learned(slot, batch) if slot == next => {
+                self.acceptor.take(slot);
+                self.log.push(batch);
+            }
+            _ => {
+                return Err(format!("a record is out of order where slot {next} is the first undecided one"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves into the log what was accepted under `ballot`, up to `through` or the first gap.
+    pub(super) fn choose_accepted(&mut self, ballot: Ballot, through: Slot, step: &mut Step<'_>) {
+        while self.log.chosen() < through && self.acceptor.ballot_at(self.log.chosen().next()) == Some(ballot)
+        {
+            self.commit(Record::Chosen(self.log.chosen().next()), step);
+        }
+    }
+
+    /// Appends a batch that is known to be chosen in the next slot.
+    pub(super) fn learn(&mut self, batch: Batch, step: &mut Step<'_>) {
+        self.commit(Record::Learned(self.log.chosen().next(), batch), step);
+    }
+
+    fn commit(&mut self, record: Record, step: &mut Step<'_>) {
+        step.record(record.clone());
+        self.replay(record).expect("a new record follows the old ones");
+    }
+}

@@ -1,0 +1,152 @@
+//! One member of one group. This file takes its clients' calls; `follower` takes other leaders'
+//! messages, and `office` has the ways into and out of leadership.
+
+mod catch_up;
+mod confirmation;
+mod follower;
+mod leader;
+mod memory;
+mod office;
+mod queue;
+
+use catch_up::CatchUp;
+use leader::Leader;
+pub use memory::Memory;
+
+use crate::{
+    Ballot, Batch, Instant, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp, election::Nominations,
+    lease::Grant,
+};
+
+/// One member of one group: acceptor, learner and, at times, leader.
+///
+/// Give it input, call [`advance`](Self::advance), then empty the [`Outbox`]. Every `now` must have
+/// been read from the clock *after* the input that it comes with arrived.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Replica {
+    seat: Seat,
+    memory: Memory,
+    grant: Grant,
+    catch_up: CatchUp,
+    /// The highest ballot heard of, promised or not.
+    highest: Ballot,
+    /// Ticks since a leader last claimed the group.
+    silence: u32,
+    nominations: Nominations,
+    leader: Option<Leader>,
+    unproposed: Vec<Request>,
+}
+
+/// Why a replica did not take a request. It has not happened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Declined {
+    /// It does not lead, or is about to stop.
+    NotLeader,
+    /// Its queue is full.
+    Busy,
+}
+
+/// What a read waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReadTicket {
+    ballot: Ballot,
+    round: u64,
+    slot: Slot,
+}
+
+impl Replica {
+    /// A replica that starts at `now` with `memory`.
+    pub fn new(seat: Seat, memory: Memory, now: Instant) -> Self {
+        Self {
+            grant: Grant::at_start(now, &seat.limits),
+            highest: memory.acceptor.promised(),
+            seat,
+            memory,
+            catch_up: CatchUp::default(),
+            silence: 0,
+            nominations: Nominations::default(),
+            leader: None,
+            unproposed: Vec::new(),
+        }
+    }
+
+    /// Its place in the group.
+    pub fn seat(&self) -> &Seat {
+        &self.seat
+    }
+
+    /// The end of the chosen slots that it holds.
+    pub fn chosen(&self) -> Slot {
+        self.memory.log.chosen()
+    }
+
+    /// The batch chosen in `slot`, if it holds it.
+    pub fn batch(&self, slot: Slot) -> Option<&Batch> {
+        self.memory.log.get(slot)
+    }
+
+    /// The ballot under which it leads, once that has the permission.
+    pub fn leading(&self) -> Option<Ballot> {
+        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.ballot)
+    }
+
+    /// Whether it leads under a lease that is valid at `now`.
+    pub fn holds_lease(&self, now: Instant) -> bool {
+        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now))
+    }
+
+    /// Its best guess at where a client should go.
+    pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
+        match &self.leader {
+            Some(leader) => Some(leader.successor.unwrap_or(self.seat.me).node),
+            None => self.grant.is_live(now).then_some(self.highest.owner.node),
+        }
+    }
+
+    /// Queues a request for a slot.
+    pub fn submit(&mut self, request: Request) -> Result<(), Declined> {
+        let is_open = |leader: &&mut Leader| leader.is_permitted() && leader.successor.is_none();
+        let leader = self.leader.as_mut().filter(is_open).ok_or(Declined::NotLeader)?;
+        if !leader.queue.has_room(&request, &self.seat) {
+            return Err(Declined::Busy);
+        }
+        leader.queue.push(request);
+        Ok(())
+    }
+
+    /// The requests that were still queued when it stopped leading. They have not happened.
+    pub fn take_unproposed(&mut self) -> Vec<Request> {
+        std::mem::take(&mut self.unproposed)
+    }
+
+    /// Starts a linearizable read that arrived before `now`. With no valid lease, it asks a majority.
+    pub fn begin_read(&mut self, now: Instant) -> Result<ReadTicket, Declined> {
+        let chosen = self.chosen();
+        let leader = self.leader.as_mut().ok_or(Declined::NotLeader)?;
+        let permission = leader.consensus.permission().ok_or(Declined::NotLeader)?;
+        let is_leased = self.seat.tuning.reads == Reads::Lease && leader.lease.is_valid(now);
+        let round = if is_leased { 0 } else { leader.confirmations.join() };
+        // An earlier leader may have acknowledged any slot up to the horizon.
+        Ok(ReadTicket { ballot: leader.ballot, round, slot: chosen.max(permission.horizon) })
+    }
+
+    /// Whether a read may be answered from a state machine that has applied up to `applied`.
+    pub fn may_read(&self, ticket: ReadTicket, applied: Slot) -> bool {
+        let is_confirmed = |leader: &Leader| {
+            leader.ballot == ticket.ballot && leader.confirmations.confirmed() >= ticket.round
+        };
+        applied >= ticket.slot && self.leader.as_ref().is_some_and(is_confirmed)
+    }
+
+    /// Acts on all the input so far: seals queued requests into slots, which get `stamp`.
+    pub fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) {
+        let chosen = self.chosen();
+        let Some(leader) = &mut self.leader else { return };
+        let step = &mut self.seat.step(now, outbox);
+        leader.propose(chosen, stamp, step);
+        leader.confirmations.ask(leader.ballot, step);
+        if let Some(successor) = leader.successor.filter(|_| leader.is_drained(chosen)) {
+            self.hand_over(successor, now, outbox);
+        }
+    }
+}

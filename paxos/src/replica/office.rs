@@ -1,0 +1,150 @@
+//! How a replica comes to lead, keeps its lease, and stops.
+
+use super::{Leader, Replica};
+use crate::{
+    Ballot, Instant, Member, Message, NodeId, Outbox,
+    consensus::Verdict,
+    election::{Claim, Detector, Nominations},
+};
+
+impl Replica {
+    /// Lets one tick pass.
+    pub fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
+        self.silence = self.silence.saturating_add(1);
+        self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        if self.leader.is_some() && !detector.may_lead(&self.seat) {
+            // Its claims stop with this, so the members that still hear it become free to move on.
+            self.resign();
+        }
+        if self.leading().is_some() && self.catch_up.is_stalled() {
+            // The one member known to hold the missing slots is gone. Another majority will know more.
+            self.stand(None, now, outbox);
+        }
+        self.renew_own_lease(now);
+        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
+        if let Some(leader) = &mut self.leader {
+            leader.tick(chosen, detector, step);
+        } else if self.seat.is_voter()
+            && !self.grant.is_live(now)
+            && self.silence
+                >= detector.patience(self.seat.group, self.grant.holder().map(|ballot| ballot.owner))
+            && let Some(nominee) = detector.nominee(&self.seat)
+        {
+            step.send(nominee.node, Message::Nominate { highest: self.highest });
+        }
+    }
+
+    /// What to claim from `node` in a heartbeat.
+    pub fn claim(&self, node: NodeId) -> Option<Claim> {
+        Some(Claim { group: self.seat.group, ballot: self.leading()?, voter: self.seat.membership.on(node)? })
+    }
+
+    /// Takes note that a claim, in a heartbeat sent at `sent`, was granted.
+    pub fn handle_granted(&mut self, claim: Claim, sent: Instant) {
+        if let Some(leader) = self.leader.as_mut().filter(|leader| leader.ballot == claim.ballot) {
+            leader.lease.renew(claim.voter, sent, &self.seat);
+        }
+    }
+
+    /// Takes note of a new link to `node`, which may have restarted and forgotten decisions.
+    pub fn handle_link(&mut self, node: NodeId) {
+        if let Some(leader) = &mut self.leader {
+            leader.forget_follower(node);
+        }
+    }
+
+    pub(super) fn handle_nomination(
+        &mut self,
+        sender: Member,
+        highest: Ballot,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) {
+        self.highest = self.highest.max(highest);
+        if self.leader.is_none() && self.nominations.add(sender, now, &self.seat) {
+            self.stand(None, now, outbox);
+        }
+    }
+
+    pub(super) fn handle_hand_over(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) {
+        if ballot >= self.highest {
+            self.highest = ballot;
+            self.stand(Some(ballot), now, outbox);
+        }
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        sender: Member,
+        message: Message,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) {
+        let Some(leader) = &mut self.leader else { return };
+        match leader.handle(sender, message, &mut self.memory, &mut self.seat.step(now, outbox)) {
+            Some(Verdict::Permitted(holder)) => {
+                let floor = leader.consensus.proposed();
+                self.catch_up.aim(leader.ballot, floor, holder);
+                self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+                self.renew_own_lease(now);
+            }
+            Some(Verdict::Aborted(by)) => {
+                let is_backed = leader.lease.is_valid(now);
+                self.highest = self.highest.max(by.unwrap_or_default());
+                self.resign();
+                if is_backed {
+                    // The higher ballot cannot have won, but those who promised it need a higher one still.
+                    self.stand(None, now, outbox);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes note of a ballot that is in use, and gives up any lower one of its own.
+    pub(super) fn yield_to(&mut self, ballot: Ballot) {
+        self.highest = self.highest.max(ballot);
+        if self.leader.as_ref().is_some_and(|leader| leader.ballot < ballot) {
+            self.resign();
+        }
+    }
+
+    pub(super) fn hand_over(&mut self, successor: Member, now: Instant, outbox: &mut Outbox) {
+        let Some(ballot) = self.leading() else { return };
+        // First, because the message frees every member from its grant.
+        self.resign();
+        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
+        step.send(successor.node, Message::Decide { ballot, chosen });
+        step.send(successor.node, Message::HandOver { ballot });
+    }
+
+    /// Bids for the group under a new ballot, unless this member is bound by a lease.
+    fn stand(&mut self, released: Option<Ballot>, now: Instant, outbox: &mut Outbox) {
+        let ballot = self.highest.outbid(self.seat.me);
+        if !self.seat.is_voter() || ballot <= self.highest || !self.grant.permits(ballot, released, now) {
+            return;
+        }
+        self.yield_to(ballot);
+        self.nominations = Nominations::default();
+        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
+        // The prepare waits for this record, so after a crash the next ballot will be higher.
+        self.memory.acceptor.promise(ballot, step);
+        self.leader = Some(Leader::new(ballot, released, chosen, step));
+    }
+
+    fn resign(&mut self) {
+        if let Some(leader) = self.leader.take() {
+            self.grant.release(leader.ballot);
+            self.unproposed.extend(leader.queue.into_requests());
+        }
+    }
+
+    /// A leader is one of the majority behind its own lease.
+    fn renew_own_lease(&mut self, now: Instant) {
+        if let Some(claim) = self.claim(self.seat.me.node) {
+            self.grant.renew(claim.ballot, now, &self.seat.limits);
+            self.silence = 0;
+            self.handle_granted(claim, now);
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Requests that wait for a slot.
+
+use std::collections::VecDeque;
+
+use crate::{Batch, Request, Seat, Stamp, limits::Budget};
+
+/// There is no batching timer: a batch is whatever gathered here while the pipeline was full.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Queue {
+    requests: VecDeque<Request>,
+    bytes: usize,
+}
+
+impl Queue {
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    pub(super) fn has_room(&self, request: &Request, seat: &Seat) -> bool {
+        self.is_empty() || self.bytes + request.cost() <= seat.limits.queue_bytes
+    }
+
+    pub(super) fn push(&mut self, request: Request) {
+        self.bytes += request.cost();
+        self.requests.push_back(request);
+    }
+
+    /// The oldest requests, as many as fit in a slot.
+    pub(super) fn seal(&mut self, stamp: Stamp, seat: &Seat) -> Option<Batch> {
+        let (mut bytes, mut commands) =
+            (Budget::new(seat.limits.batch_bytes), Budget::new(seat.tuning.max_batch));
+        let fits = |request: &&Request| bytes.spend(request.cost()) && commands.spend(request.commands.len());
+        let count = self.requests.iter().take_while(fits).count();
+        let requests: Vec<_> = self.requests.drain(..count).collect();
+        self.bytes -= requests.iter().map(Request::cost).sum::<usize>();
+        (count > 0).then_some(Batch { stamp, requests })
+    }
+
+    pub(super) fn into_requests(self) -> VecDeque<Request> {
+        self.requests
+    }
+}

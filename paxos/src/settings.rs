@@ -1,0 +1,86 @@
+//! What an operator chooses.
+
+use std::{fmt, str::FromStr};
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// Where the register lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub enum Mode {
+    /// On each node's own disk. Survives any crash, of all nodes at once too.
+    #[default]
+    ForcedLog,
+    /// In memory only. Survives while a majority of the members has never stopped.
+    Winter,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ForcedLog => "forced-log",
+            Self::Winter => "winter",
+        })
+    }
+}
+
+impl FromStr for Mode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "forced-log" => Ok(Self::ForcedLog),
+            "winter" => Ok(Self::Winter),
+            _ => Err("expected forced-log or winter"),
+        }
+    }
+}
+
+/// How a leader makes sure that it still leads before it answers a read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Reads {
+    /// By its lease, with no message. Relies on bounded clock drift.
+    #[default]
+    Lease,
+    /// By asking a majority, once for each batch of reads. Relies on no clock.
+    Quorum,
+}
+
+impl fmt::Display for Reads {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Lease => "lease",
+            Self::Quorum => "quorum",
+        })
+    }
+}
+
+impl FromStr for Reads {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "lease" => Ok(Self::Lease),
+            "quorum" => Ok(Self::Quorum),
+            _ => Err("expected lease or quorum"),
+        }
+    }
+}
+
+/// How a node leads. Nodes may differ in all of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tuning {
+    /// Whether to use the permission to skip phase 1. Without it every slot runs both phases.
+    pub fast_path: bool,
+    /// Undecided slots in one group.
+    pub pipeline: usize,
+    /// Commands in one slot.
+    pub max_batch: usize,
+    /// How reads are confirmed.
+    pub reads: Reads,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { fast_path: true, pipeline: 8, max_batch: 4096, reads: Reads::Lease }
+    }
+}

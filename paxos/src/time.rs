@@ -1,0 +1,32 @@
+//! The two kinds of time. Neither is ever read here; both are passed in.
+
+use std::{ops::Add, time::Duration};
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// Nanoseconds on one node's steady clock, which must keep running while the machine is suspended.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
+)]
+pub struct Instant(pub u64);
+
+impl Instant {
+    /// The time from `earlier` to this instant, or zero if it is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add<Duration> for Instant {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// Microseconds since 1970 by a leader's wall clock. Only state machines look at it.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
+)]
+pub struct Stamp(pub u64);

@@ -1,0 +1,106 @@
+//! The commands, and what their exit status means.
+
+use std::{io, path::PathBuf, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+use crate::{dev::Dev, keys::KeyCommand, serve::Serve, status::ShowStatus};
+
+pub(crate) const NO_SUCH_KEY: u8 = 1;
+const BAD_USAGE: u8 = 2;
+const DID_NOT_HAPPEN: u8 = 3;
+const OUTCOME_UNKNOWN: u8 = 4;
+
+/// A replicated key-value store on sharded Multi-Paxos.
+#[derive(Parser)]
+#[command(name = "loggos", version)]
+#[command(
+    after_help = "Exit status: 0 done, 1 no such key, 2 bad usage, 3 did not happen, 4 outcome unknown."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a CA, a certificate for each node, one for clients and one for admins.
+    Certs {
+        /// The folder to write them to.
+        dir: PathBuf,
+        /// The nodes' names.
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Run one node.
+    Serve(Serve),
+    /// Run a local cluster of real processes, until Ctrl-C.
+    Dev(Dev),
+    #[command(flatten)]
+    Key(KeyCommand),
+    /// Show the nodes, and each group's leader.
+    Status(ShowStatus),
+}
+
+/// A mistake on the command line that its parser cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Usage(pub(crate) String);
+
+impl Cli {
+    /// Runs the command. A failure is one line on standard error.
+    pub fn run(self) -> ExitCode {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+            let outcome = runtime.block_on(self.command.run());
+            // A name lookup may still hang, and is of no more interest.
+            runtime.shutdown_background();
+            outcome
+        });
+        match outcome {
+            Ok(code) => code,
+            // Whoever reads the output has seen enough.
+            Err(error)
+                if error
+                    .downcast_ref()
+                    .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
+            {
+                ExitCode::SUCCESS
+            }
+            Err(error) => {
+                eprintln!("loggos: {error:#}");
+                exit_status(&error).into()
+            }
+        }
+    }
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Certs { dir, names } => {
+                loggos_net::certs::generate(&dir, &names)?;
+                eprintln!(
+                    "Wrote {}. No node or client needs ca.key, so keep it away from them.",
+                    dir.display()
+                );
+            }
+            Self::Serve(serve) => serve.run().await?,
+            Self::Dev(dev) => dev.run().await?,
+            Self::Key(command) => return command.run().await,
+            Self::Status(status) => status.run().await?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn exit_status(error: &anyhow::Error) -> u8 {
+    let is_usage = error.is::<Usage>()
+        || error.is::<loggos_net::TlsError>()
+        || matches!(error.downcast_ref(), Some(loggos::Error::Config(_) | loggos::Error::Tls(_)));
+    match error.downcast_ref() {
+        Some(loggos_client::Error::OutcomeUnknown(_)) => OUTCOME_UNKNOWN,
+        _ if is_usage => BAD_USAGE,
+        _ => DID_NOT_HAPPEN,
+    }
+}

@@ -1,0 +1,18 @@
+//! The Loggos key-value server and its command line.
+//!
+//! It is a library too, so that another program can be a node by running [`Cli`], and can start a
+//! [`LocalCluster`] of itself.
+
+mod cli;
+mod dev;
+mod keys;
+mod local;
+mod serve;
+mod signals;
+mod status;
+mod target;
+
+pub use cli::Cli;
+pub use local::{LocalCluster, Program};
+pub use serve::NodeFlags;
+pub use signals::Signals;

@@ -1,0 +1,119 @@
+//! `loggos serve`: one node.
+
+use std::{io, path::PathBuf, thread};
+
+use clap::{
+    ArgAction, Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use loggos::{Cluster, Config, Io, Mode, Node, Reads, Tuning};
+use loggos_kv::Store;
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// This node's name in --cluster.
+    #[arg(long)]
+    name: String,
+    /// All nodes. Shard i of a node listens on UDP port PORT + i.
+    #[arg(long, env = "LOGGOS_CLUSTER", value_name = "NAME=HOST:PORT,...")]
+    cluster: Cluster,
+    /// The folder with ca.pem, NAME.pem and NAME.key.
+    #[arg(long, env = "LOGGOS_CERTS", value_name = "DIR")]
+    certs: PathBuf,
+    /// The data directory. Winter mode needs none, and writes nothing to it.
+    #[arg(long, value_name = "DATA")]
+    dir: Option<PathBuf>,
+    /// forced-log syncs each write to disk; winter keeps everything in memory.
+    #[arg(long, default_value_t)]
+    mode: Mode,
+    #[command(flatten)]
+    flags: NodeFlags,
+    /// Stop when standard input closes, so as never to outlive the parent process.
+    #[arg(long, hide = true)]
+    supervised: bool,
+}
+
+/// The flags that tune a node. Commands that start nodes pass them on.
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Tuning")]
+pub struct NodeFlags {
+    /// Threads on each node [default: the node's share of the cores].
+    #[arg(long, value_name = "N")]
+    pub shards: Option<u16>,
+    /// Independent logs that the keys are spread over. Fixed at founding.
+    #[arg(long, value_name = "N", default_value_t = Config::GROUPS)]
+    pub groups: u32,
+    /// Whether a stable leader skips phase 1.
+    #[arg(long, default_value = "on", action = ArgAction::Set)]
+    #[arg(value_parser = PossibleValuesParser::new(["on", "off"]).map(|text| text == "on"))]
+    pub fast_path: bool,
+    /// Undecided slots in one group.
+    #[arg(long, value_name = "N", default_value_t = Tuning::default().pipeline)]
+    pub pipeline: usize,
+    /// Commands in one slot.
+    #[arg(long, value_name = "N", default_value_t = Tuning::default().max_batch)]
+    pub max_batch: usize,
+    /// How a leader confirms reads: by its lease, or by asking a quorum.
+    #[arg(long, value_name = "lease|quorum", default_value_t)]
+    pub reads: Reads,
+    /// How shards do I/O. auto takes io_uring where it works.
+    #[arg(long, value_name = "auto|uring|portable", default_value_t)]
+    pub io: Io,
+}
+
+impl NodeFlags {
+    /// The same flags, as arguments for `serve`.
+    pub fn to_args(&self) -> Vec<String> {
+        let mut args = vec![
+            format!("--groups={}", self.groups),
+            format!("--fast-path={}", if self.fast_path { "on" } else { "off" }),
+            format!("--pipeline={}", self.pipeline),
+            format!("--max-batch={}", self.max_batch),
+            format!("--reads={}", self.reads),
+            format!("--io={}", self.io),
+        ];
+        args.extend(self.shards.map(|shards| format!("--shards={shards}")));
+        args
+    }
+
+    fn configure(&self, config: &mut Config) {
+        let Self { shards, groups, fast_path, pipeline, max_batch, reads, io } = *self;
+        (config.shards, config.groups, config.io) = (shards, groups, io);
+        config.tuning = Tuning { fast_path, pipeline, max_batch, reads };
+    }
+}
+
+impl Serve {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        tracing_subscriber::fmt()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false)
+            .init();
+        let mut config = Config::new(self.name, self.cluster, self.certs);
+        (config.dir, config.mode) = (self.dir, self.mode);
+        self.flags.configure(&mut config);
+
+        // SIGHUP keeps its default, so that `nohup` works.
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let node = Node::start(&config, |_| Store::default())?;
+        let stopper = node.stopper();
+        if self.supervised {
+            let stopper = stopper.clone();
+            thread::spawn(move || {
+                let _ = io::copy(&mut io::stdin(), &mut io::sink());
+                stopper.stop();
+            });
+        }
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            stopper.stop();
+        });
+        Ok(tokio::task::spawn_blocking(|| node.wait()).await??)
+    }
+}

@@ -1,0 +1,74 @@
+//! `loggos status`.
+
+use std::io::{self, Write};
+
+use clap::Args;
+use comfy_table::{Table, presets::NOTHING};
+use loggos_client::{GroupStatus, NodeStatus, Status};
+use serde_json::{Value, json};
+
+use crate::target::Target;
+
+#[derive(Args)]
+pub(crate) struct ShowStatus {
+    /// Print one JSON object.
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl ShowStatus {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let status = self.target.connect()?.status().await?;
+        let text = if self.json { to_json(&status).to_string() } else { to_tables(&status) };
+        Ok(writeln!(io::stdout(), "{text}")?)
+    }
+}
+
+fn applied(group: &GroupStatus) -> u64 {
+    group.applied.values().copied().max().unwrap_or(0)
+}
+
+fn address(node: &NodeStatus) -> String {
+    node.address.to_string().split_off(node.address.name.len() + 1)
+}
+
+fn to_json(status: &Status) -> Value {
+    let node = |node: &NodeStatus| {
+        let (shards, problem) = (node.shards.as_ref().ok(), node.shards.as_ref().err());
+        json!({"name": node.address.name, "up": shards.is_some(), "address": address(node), "shards": shards, "problem": problem})
+    };
+    let group = |group: &GroupStatus| {
+        let GroupStatus { id, leader, voters, applied: by_node, .. } = group;
+        json!({"id": id, "leader": leader, "voters": voters, "applied": applied(group), "applied_by_node": by_node})
+    };
+    json!({
+        "cluster_id": status.cluster_id.map(|id| id.to_string()),
+        "mode": status.mode.to_string(),
+        "nodes": Vec::from_iter(status.nodes.iter().map(node)),
+        "groups": Vec::from_iter(status.groups.iter().map(group)),
+    })
+}
+
+fn to_tables(status: &Status) -> String {
+    let (mut nodes, mut groups) = (Table::new(), Table::new());
+    nodes.load_style(NOTHING).set_header(["node", "address", "leads", "state"]);
+    for node in &status.nodes {
+        let name = &node.address.name;
+        let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
+        let state = match &node.shards {
+            Err(problem) => format!("DOWN: {problem}"),
+            Ok(_) if status.groups.iter().any(|group| group.voters.contains(name)) => "up".into(),
+            Ok(_) => "up, not voting".into(),
+        };
+        nodes.add_row([name.clone(), address(node), leads.to_string(), state]);
+    }
+    groups.load_style(NOTHING).set_header(["group", "leader", "voters", "applied"]);
+    for group in &status.groups {
+        let leader = group.leader.clone().unwrap_or("NONE".into());
+        groups.add_row([group.id.to_string(), leader, group.voters.join(" "), applied(group).to_string()]);
+    }
+    let cluster = status.cluster_id.map_or("not founded yet".into(), |id| id.to_string());
+    format!("cluster {cluster}, mode {}\n\n{}\n\n{}", status.mode, nodes.trim_fmt(), groups.trim_fmt())
+}

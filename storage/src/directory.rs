@@ -1,0 +1,106 @@
+//! The real disk: a locked folder.
+
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    io::{self, ErrorKind, Read, Write as _},
+    os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use rustix::fs::OFlags;
+
+use crate::{Disk, Error, NewFile, SECTOR, Write};
+
+/// A node's data directory. It stays locked against other processes until the last clone is dropped.
+#[derive(Clone, Debug)]
+pub struct Directory {
+    path: PathBuf,
+    folder: Arc<File>,
+    segment: Option<(String, Arc<File>)>,
+    buffer: Vec<u8>,
+}
+
+impl Directory {
+    /// Opens the directory, or creates it for its owner alone.
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let failed = |action| move |cause| Error::Io { action, path: path.to_owned(), cause };
+        create_durably(path).map_err(failed("create the directory"))?;
+        let folder = OpenOptions::new().read(true).custom_flags(OFlags::DIRECTORY.bits() as i32).open(path);
+        let folder = folder.map_err(failed("open the directory"))?;
+        folder.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::Locked { path: path.to_owned() },
+            TryLockError::Error(cause) => failed("lock")(cause),
+        })?;
+        // The last process may have died between a rename and its sync.
+        folder.sync_all().map_err(failed("sync"))?;
+        Ok(Self { path: path.to_owned(), folder: Arc::new(folder), segment: None, buffer: Vec::new() })
+    }
+
+    /// Opens a segment for synced writes that bypass the page cache, where the file system can.
+    fn open_segment(&self, name: &str) -> io::Result<File> {
+        let open = |flags: OFlags| {
+            OpenOptions::new().write(true).custom_flags(flags.bits() as i32).open(self.path(name))
+        };
+        match open(OFlags::DSYNC | OFlags::DIRECT) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => open(OFlags::DSYNC),
+            opened => opened,
+        }
+    }
+}
+
+/// Creates what is missing of `path`. Each new name is synced, or a power cut could take the lot.
+fn create_durably(path: &Path) -> io::Result<()> {
+    if path.try_exists()? {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+    create_durably(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    File::open(parent)?.sync_all()
+}
+
+impl Disk for Directory {
+    fn path(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    fn read(&mut self, name: &str, limit: usize) -> io::Result<Option<Vec<u8>>> {
+        let file = match File::open(self.path(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let mut contents = Vec::with_capacity(limit.min(file.metadata()?.len() as usize));
+        file.take(limit as u64).read_to_end(&mut contents)?;
+        Ok(Some(contents))
+    }
+
+    fn replace(&mut self, new: &NewFile) -> io::Result<()> {
+        let draft = self.path(&format!("{}.tmp", new.name));
+        let mut file = File::create(&draft)?;
+        file.write_all(&new.contents)?;
+        file.set_len(new.size as u64)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path(&new.name))?;
+        self.folder.sync_all()
+    }
+
+    fn write(&mut self, write: &Write) -> io::Result<()> {
+        let name = write.file();
+        let file = match self.segment.take() {
+            Some((open, file)) if open == name => file,
+            _ => Arc::new(self.open_segment(&name)?),
+        };
+        self.buffer.resize(self.buffer.len().max(write.size() + SECTOR), 0);
+        let start = self.buffer.as_ptr().align_offset(SECTOR);
+        let aligned = &mut self.buffer[start..start + write.size()];
+        write.encode(aligned);
+        file.write_all_at(aligned, write.offset() as u64)?;
+        self.segment = Some((name, file));
+        Ok(())
+    }
+
+    fn sync(&mut self, name: &str) -> io::Result<()> {
+        File::open(self.path(name))?.sync_all()
+    }
+}

@@ -1,0 +1,27 @@
+//! Why a data directory cannot be used.
+
+use std::{io, path::PathBuf};
+
+use crate::codec::VERSION;
+
+/// Why a data directory cannot be used. Each names the file.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "the messages explain the fields")]
+pub enum Error {
+    /// The operating system reported a failure.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    /// Data that was synced is not there as it was written.
+    #[error("{} is damaged: {reason}. It was left as it is", path.display())]
+    Damaged { path: PathBuf, reason: String },
+    /// A newer release wrote the file.
+    #[error("{} has format version {found}, and this build reads version {VERSION}", path.display())]
+    Version { path: PathBuf, found: u32 },
+    /// The file is whole, but someone else's.
+    #[error("{} does not belong to this node: {difference}", path.display())]
+    Foreign { path: PathBuf, difference: String },
+    /// Another process runs on the directory.
+    #[error("{} is in use by another process", path.display())]
+    Locked { path: PathBuf },
+}

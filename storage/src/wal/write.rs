@@ -1,0 +1,107 @@
+//! One write to a segment: the unit that is checksummed, and that is kept or dropped whole.
+
+use bytes::BufMut;
+use loggos_paxos::{GroupId, Record};
+
+use super::{Owner, SECTOR, manifest::segment_name};
+use crate::{codec::Reader, record};
+
+const HEADER: usize = 16;
+
+/// Where a write belongs. The header's checksum covers all of it, so neither an older use of the
+/// same sectors nor a user's value that imitates a header can pass for a write.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Place {
+    pub(super) owner: Owner,
+    pub(super) segment: u64,
+    pub(super) offset: usize,
+}
+
+/// Records on their way to the disk. They are copied once, straight into the driver's buffer.
+#[derive(Debug)]
+pub struct Write {
+    pub(super) place: Place,
+    pub(super) size: usize,
+    pub(super) records: Vec<(GroupId, Record)>,
+}
+
+impl Write {
+    pub(super) fn size_of<'a>(records: impl Iterator<Item = &'a Record>) -> usize {
+        padded(records.map(record::size).sum())
+    }
+
+    /// The name of the segment.
+    pub fn file(&self) -> String {
+        segment_name(self.place.owner, self.place.segment)
+    }
+
+    /// Where in the segment it starts: a multiple of [`SECTOR`].
+    pub fn offset(&self) -> usize {
+        self.place.offset
+    }
+
+    /// Its size: a multiple of [`SECTOR`].
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// What it holds. A seal may hold nothing.
+    pub fn records(&self) -> &[(GroupId, Record)] {
+        &self.records
+    }
+
+    /// Fills `buffer`, which must have its size.
+    pub fn encode(&self, buffer: &mut [u8]) {
+        assert_eq!(buffer.len(), self.size);
+        let (header, body) = buffer.split_at_mut(HEADER);
+        let mut rest = &mut *body;
+        self.records.iter().for_each(|(group, record)| record::encode(*group, record, &mut rest));
+        rest.fill(0);
+        let length = self.size - HEADER - rest.len();
+        header.copy_from_slice(&self.place.header(length as u32, crc32c::crc32c(&body[..length])));
+    }
+}
+
+/// What stands at one place in a segment.
+pub(super) enum Found<'a> {
+    /// No write was begun here, or its header did not land.
+    Nothing,
+    /// A write was begun here, and is not whole.
+    Broken,
+    /// A whole write: its records, and its size.
+    Whole(&'a [u8], usize),
+}
+
+impl Place {
+    /// Looks for this place's write in the contents of its segment.
+    pub(super) fn find(self, segment: &[u8]) -> Found<'_> {
+        let mut reader = Reader(segment.get(self.offset..).unwrap_or_default());
+        let Ok(header) = reader.array::<HEADER>() else { return Found::Nothing };
+        let word = |index: usize| u32::from_le_bytes(header.as_chunks().0[index]);
+        let (length, checksum) = (word(1), word(2));
+        if word(0) != self.segment as u32 || header != self.header(length, checksum) {
+            return Found::Nothing;
+        }
+        match reader.take(length as usize) {
+            Ok(records) if crc32c::crc32c(records) == checksum => {
+                Found::Whole(records, padded(records.len()))
+            }
+            _ => Found::Broken,
+        }
+    }
+
+    fn header(self, length: u32, checksum: u32) -> [u8; HEADER] {
+        let mut header = [0; HEADER];
+        let mut fields = &mut header[..];
+        [self.segment as u32, length, checksum].into_iter().for_each(|word| fields.put_u32_le(word));
+        let place = [self.owner.incarnation.0, self.owner.shard.into(), self.segment, self.offset as u64];
+        let seed = crc32c::crc32c(place.map(u64::to_le_bytes).as_flattened());
+        let own = crc32c::crc32c_append(seed, &header[..HEADER - 4]);
+        header[HEADER - 4..].copy_from_slice(&own.to_le_bytes());
+        header
+    }
+}
+
+fn padded(length: usize) -> usize {
+    (HEADER + length).next_multiple_of(SECTOR)
+}
