@@ -1,14 +1,14 @@
 //! The handle that programs hold.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{future::poll_fn, path::Path, sync::Arc, task::Poll, time::Duration};
 
 use bytes::Bytes;
 use loggos_paxos::{ClientId, Limits};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use crate::{
     Cause, Cluster, Credentials, Error, Quic, Role, Status, TlsError, Transport,
-    pump::{self, Submission, Token},
+    exchange::{Closer, Exchange, Submission, cost},
+    pump,
     router::{Kind, Router},
     status,
 };
@@ -26,9 +26,7 @@ pub struct Client {
 struct Shared {
     cluster: Cluster,
     transport: Arc<dyn Transport>,
-    /// Bounded by `room`, in which each submission holds its size.
-    submissions: mpsc::UnboundedSender<Submission>,
-    room: Arc<Semaphore>,
+    exchange: Closer,
 }
 
 impl Client {
@@ -52,11 +50,13 @@ impl Client {
         let mut id = [0; 16];
         getrandom::fill(&mut id).expect("the system has a source of randomness");
         let (limits, transport) = (Arc::new(Limits::default()), Arc::new(transport));
-        let room = Arc::new(Semaphore::new(limits.client_bytes));
-        let (submissions, queue) = mpsc::unbounded_channel();
+        let exchange = Arc::new(Exchange::new(limits.client_bytes));
         let router = Router::new(ClientId(u128::from_le_bytes(id)), &cluster, limits);
-        tokio::spawn(pump::run(router, queue, transport.clone()));
-        Self { shared: Arc::new(Shared { cluster, transport, submissions, room }), timeout: Self::TIMEOUT }
+        tokio::spawn(pump::run(router, Closer(exchange.clone()), transport.clone()));
+        Self {
+            shared: Arc::new(Shared { cluster, transport, exchange: Closer(exchange) }),
+            timeout: Self::TIMEOUT,
+        }
     }
 
     /// The same client, with calls that keep trying for `timeout`.
@@ -66,12 +66,12 @@ impl Client {
 
     /// Runs `command` exactly once, in the group numbered `route` modulo the number of groups.
     /// Returns the state machine's reply once a majority holds the command.
-    pub async fn write(&self, route: u64, command: Vec<u8>) -> Result<Bytes, Error> {
+    pub async fn write(&self, route: u64, command: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.call(Kind::Write, route, command).await
     }
 
     /// Answers `query` from a state that holds every write acknowledged before this call.
-    pub async fn read(&self, route: u64, query: Vec<u8>) -> Result<Bytes, Error> {
+    pub async fn read(&self, route: u64, query: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.call(Kind::Read, route, query).await
     }
 
@@ -80,25 +80,33 @@ impl Client {
         status::gather(&self.shared.cluster, &self.shared.transport, self.timeout).await
     }
 
-    async fn call(&self, kind: Kind, route: u64, bytes: Vec<u8>) -> Result<Bytes, Error> {
-        let cost = (Limits::ITEM_BYTES + bytes.len().min(Limits::COMMAND_BYTES)) as u32;
-        let (room, timeout) = match self.shared.room.clone().try_acquire_many_owned(cost) {
-            Ok(room) => (room, self.timeout),
+    async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+        let (size, limit) = (bytes.as_ref().len(), Limits::COMMAND_BYTES);
+        if size > limit {
+            return Err(Error::DidNotHappen(Cause::Invalid(format!(
+                "the command has {size} bytes, and the limit is {limit}"
+            ))));
+        }
+        let exchange = &self.shared.exchange.0;
+        let timeout = match exchange.room.try_acquire_many(cost(size)).map(|room| room.forget()) {
+            Ok(()) => self.timeout,
             // Boxed, to keep every call's future small.
-            Err(_) => Box::pin(self.wait_for_room(cost)).await?,
+            Err(_) => Box::pin(self.wait_for_room(cost(size))).await?,
         };
-        let (reply, outcome) = oneshot::channel();
-        let submission = Submission { kind, route, bytes, timeout, token: Token { reply, _room: room } };
-        self.shared.submissions.send(submission).map_err(|_| Error::DidNotHappen(Cause::Closed))?;
-        outcome.await.unwrap_or(Err(kind.doubt(Cause::Closed)))
+        let submission = Submission { kind, route, timeout };
+        let outcome =
+            poll_fn(move |cx| Poll::Ready(exchange.submit(submission, bytes.as_ref(), cx.waker()))).await?;
+        outcome.await
     }
 
-    /// Returns the room, and what is left of the time-out.
-    async fn wait_for_room(&self, cost: u32) -> Result<(OwnedSemaphorePermit, Duration), Error> {
+    /// Takes room as soon as there is some, and returns what is left of the time-out.
+    async fn wait_for_room(&self, cost: u32) -> Result<Duration, Error> {
         let start = tokio::time::Instant::now();
-        match tokio::time::timeout(self.timeout, self.shared.room.clone().acquire_many_owned(cost)).await {
-            Ok(Ok(room)) => Ok((room, self.timeout.saturating_sub(start.elapsed()))),
-            _ => Err(Error::DidNotHappen(Cause::Overloaded)),
-        }
+        let room = tokio::time::timeout(self.timeout, self.shared.exchange.0.room.acquire_many(cost)).await;
+        room.map_err(|_| Cause::Overloaded)
+            .and_then(|room| room.map_err(|_| Cause::Closed))
+            .map_err(Error::DidNotHappen)?
+            .forget();
+        Ok(self.timeout.saturating_sub(start.elapsed()))
     }
 }

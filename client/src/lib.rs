@@ -5,6 +5,7 @@
 
 mod client;
 mod error;
+mod exchange;
 mod pump;
 mod quic;
 #[doc(hidden)]

@@ -1,60 +1,43 @@
 //! The task that runs a [`Router`] on tokio.
 
-use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, pin::pin, sync::Arc};
 
-use bytes::Bytes;
 use loggos_net::link::LinkAction;
 use loggos_paxos::{Instant, Limits};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use crate::{
-    Error, Transport,
-    router::{Kind, Operation, Router},
+    Transport,
+    exchange::{Closer, Submission, Token, Tray},
+    router::{Operation, Router},
     transport::spawn_link,
 };
 
-/// Calls taken from the queue in one turn.
-const CALLS_PER_TURN: usize = 16_384;
-
-pub(crate) struct Submission {
-    pub(crate) kind: Kind,
-    pub(crate) route: u64,
-    pub(crate) bytes: Vec<u8>,
-    pub(crate) timeout: Duration,
-    pub(crate) token: Token,
-}
-
-pub(crate) struct Token {
-    pub(crate) reply: oneshot::Sender<Result<Bytes, Error>>,
-    pub(crate) _room: OwnedSemaphorePermit,
-}
-
 /// Runs until the last handle is dropped.
-pub(crate) async fn run(
-    mut router: Router<Token>,
-    mut queue: mpsc::UnboundedReceiver<Submission>,
-    transport: Arc<dyn Transport>,
-) {
-    let start = tokio::time::Instant::now();
+pub(crate) async fn run(mut router: Router<Token>, closer: Closer, transport: Arc<dyn Transport>) {
+    let (exchange, start) = (&closer.0, tokio::time::Instant::now());
     let (reporter, mut reports) = mpsc::channel(Limits::THREAD_QUEUE);
-    let (mut links, mut submissions, mut events) = (BTreeMap::new(), Vec::new(), Vec::new());
+    let (mut links, mut tray, mut events) = (BTreeMap::new(), Tray::default(), Vec::new());
     let (mut timer, mut armed) = (pin!(tokio::time::sleep_until(start)), None);
     loop {
         tokio::select! {
             biased;
             _ = reports.recv_many(&mut events, Limits::THREAD_QUEUE) => {}
-            count = queue.recv_many(&mut submissions, CALLS_PER_TURN) => if count == 0 { return },
+            () = exchange.bell.notified() => {}
             () = &mut timer, if armed.is_some() => armed = None,
         }
-        if submissions.is_empty() && !queue.is_empty() {
-            queue.recv_many(&mut submissions, CALLS_PER_TURN).await;
+        if !exchange.collect(&mut tray) {
+            return;
         }
 
         let now = Instant::default() + start.elapsed();
         events.drain(..).for_each(|event| router.handle_link(event, now));
-        for Submission { kind, route, bytes, timeout, token } in submissions.drain(..) {
-            router.submit(Operation { kind, route, bytes, deadline: now + timeout, token });
+        let mut bytes = &tray.bytes[..];
+        for (Submission { kind, route, timeout }, token) in tray.submissions.drain(..) {
+            let command = bytes.split_off(..token.length as usize).expect("each submission left its bytes");
+            router.submit(Operation { kind, route, deadline: now + timeout, token }, command);
         }
+        tray.bytes.clear();
         router.step(now);
 
         while let Some(action) = router.poll_link() {
@@ -70,9 +53,7 @@ pub(crate) async fn run(
             }
         }
         links.retain(|_, frames| !frames.is_closed());
-        for (token, outcome) in router.outcomes() {
-            let _ = token.reply.send(outcome);
-        }
+        exchange.settle(router.outcomes());
         if let Some(deadline) =
             router.deadline().filter(|&deadline| armed.is_none_or(|armed| deadline < armed))
         {

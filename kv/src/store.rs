@@ -1,6 +1,6 @@
 //! The state machine.
 
-use std::hash::BuildHasher;
+use std::{hash::BuildHasher, hint::black_box};
 
 use foldhash::fast::RandomState;
 use hashbrown::{HashTable, hash_table::Entry};
@@ -117,5 +117,16 @@ impl StateMachine for Store {
 
     fn check(command: &[u8]) -> Result<(), String> {
         Command::decode(command).map(drop).map_err(|invalid| invalid.to_string())
+    }
+
+    /// One short loop for each step of a lookup, so that the processor overlaps the steps' misses.
+    fn prefetch(&self, items: &[&[u8]]) {
+        let hash = |item: &&[u8]| Some(self.hasher.hash_one(Command::decode(item).ok()?.key()));
+        let hashes = Vec::from_iter(items.iter().filter_map(hash));
+        let likely = Vec::from_iter(hashes.iter().filter_map(|&hash| self.pairs.find(hash, |_| true)));
+        let pairs = Vec::from_iter(likely.iter().map(|pair| &pair.bytes[..]));
+        black_box(
+            pairs.iter().flat_map(|bytes| bytes.iter().step_by(64).take(4)).fold(0, |all, byte| all ^ byte),
+        );
     }
 }

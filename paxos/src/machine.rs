@@ -18,6 +18,12 @@ pub trait StateMachine: Send + 'static {
         let _ = command;
         Ok(())
     }
+
+    /// Sees commands or queries just before they run. It may warm the cache for them: misses that
+    /// are taken together cost a fraction of what they cost one by one. By default it does nothing.
+    fn prefetch(&self, items: &[&[u8]]) {
+        let _ = items;
+    }
 }
 
 /// Where in the log a command stands.

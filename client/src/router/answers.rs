@@ -40,7 +40,7 @@ impl<T> Router<T> {
                         (0..groups as usize).map(|index| Group::new(index % self.nodes.len())).collect();
                     std::mem::take(&mut self.unrouted)
                         .into_iter()
-                        .for_each(|operation| self.enqueue(operation));
+                        .for_each(|(operation, bytes)| self.enqueue(operation, &bytes));
                 }
             }
             Frame::Reply(reply) => {
@@ -63,43 +63,49 @@ impl<T> Router<T> {
         let Some(mut flight) = track.land(attempt.sequence) else { return };
         let outcomes = &mut self.outcomes;
         let (obstacle, next) = match answer {
-            Answer::Done(replies) if (1..=flight.operations.len()).contains(&replies.len()) => {
-                let mut operations = flight.operations.into_iter();
-                for (reply, operation) in replies.iter().zip(&mut operations) {
+            Answer::Done(replies) if (1..=flight.parcel.operations.len()).contains(&replies.len()) => {
+                for (reply, operation) in replies.iter().zip(&mut flight.parcel.operations) {
                     outcomes.extend(
-                        operation.map(|operation| (operation.token, Ok(replies.as_bytes().slice_ref(reply)))),
+                        operation
+                            .take()
+                            .map(|operation| (operation.token, Ok(replies.as_bytes().slice_ref(reply)))),
                     );
                 }
-                track.requeue(operations);
+                track.requeue(flight.parcel);
                 (group.setbacks, group.obstacle, group.no_quorum_since) = (0, None, None);
                 return;
             }
             Answer::Done(_) => {
                 return fail(
-                    flight.operations,
+                    flight.parcel.operations,
                     attempt.kind.doubt(Cause::BadReply("does not match the request")),
                     outcomes,
                 );
             }
             Answer::ReplyTooLarge => {
                 return fail(
-                    flight.operations,
+                    flight.parcel.operations,
                     attempt.kind.doubt(Cause::BadReply("is too large to send")),
                     outcomes,
                 );
             }
             Answer::Forgotten if flight.is_in_doubt => {
-                return fail(flight.operations, Error::OutcomeUnknown(Cause::Forgotten), outcomes);
+                return fail(flight.parcel.operations, Error::OutcomeUnknown(Cause::Forgotten), outcomes);
             }
             // This was its only attempt, so it can start afresh, after the slot that came with the answer.
             Answer::Forgotten => return track.retry(attempt.sequence, flight),
             Answer::Invalid(_, reason) if flight.is_in_doubt => {
-                return fail(flight.operations, Error::OutcomeUnknown(Cause::Invalid(reason)), outcomes);
+                return fail(
+                    flight.parcel.operations,
+                    Error::OutcomeUnknown(Cause::Invalid(reason)),
+                    outcomes,
+                );
             }
             Answer::Invalid(index, reason) => {
                 let error = Error::DidNotHappen(Cause::Invalid(reason));
-                let Some(culprit) = index.and_then(|index| flight.operations.get_mut(index as usize)) else {
-                    return fail(flight.operations, error, outcomes);
+                let Some(culprit) = index.and_then(|index| flight.parcel.operations.get_mut(index as usize))
+                else {
+                    return fail(flight.parcel.operations, error, outcomes);
                 };
                 fail([culprit.take()], error, outcomes);
                 return track.retry(attempt.sequence, flight);

@@ -48,8 +48,7 @@ pub struct Operation<T> {
     pub kind: Kind,
     /// Its group, modulo the number of groups.
     pub route: u64,
-    /// The command or query.
-    pub bytes: Vec<u8>,
+
     /// When to give up.
     pub deadline: Instant,
     /// Comes back with the outcome.
@@ -64,7 +63,7 @@ pub struct Router<T> {
     limits: Arc<Limits>,
     nodes: Nodes,
     /// Operations from before any node had said how many groups there are.
-    unrouted: Vec<Operation<T>>,
+    unrouted: Vec<(Operation<T>, Vec<u8>)>,
     groups: Vec<Group<T>>,
     /// The groups that may have something to send.
     active: Vec<usize>,
@@ -121,16 +120,10 @@ impl<T> Router<T> {
         }
     }
 
-    /// Takes an operation. It will have exactly one outcome.
-    pub fn submit(&mut self, operation: Operation<T>) {
+    /// Takes an operation with its command or query. It will have exactly one outcome.
+    pub fn submit(&mut self, operation: Operation<T>, bytes: &[u8]) {
         self.pending += 1;
-        let (size, limit) = (operation.bytes.len(), Limits::COMMAND_BYTES);
-        if size > limit {
-            let cause = Cause::Invalid(format!("the command has {size} bytes, and the limit is {limit}"));
-            self.outcomes.push((operation.token, Err(Error::DidNotHappen(cause))));
-        } else {
-            self.enqueue(operation);
-        }
+        self.enqueue(operation, bytes);
     }
 
     /// Runs the timers, and sends all that can be sent.
@@ -163,11 +156,12 @@ impl<T> Router<T> {
         (self.pending > 0).then_some(self.next_tick)
     }
 
-    fn enqueue(&mut self, operation: Operation<T>) {
+    fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8]) {
         let Some(index) = operation.route.checked_rem(self.groups.len() as u64) else {
-            return self.unrouted.push(operation);
+            return self.unrouted.push((operation, bytes.to_vec()));
         };
-        self.groups[index as usize].tracks[operation.kind as usize].push(operation);
+        let track = &mut self.groups[index as usize].tracks[operation.kind as usize];
+        track.push(operation, bytes, self.nodes.max_batch, &self.limits);
         self.activate(index as usize);
     }
 
@@ -186,14 +180,14 @@ impl<T> Router<T> {
         if now < group.paused_until {
             return false;
         }
-        let Some((node, link, max_batch)) = self.nodes.route(id, group.leader, now) else { return false };
+        let Some((node, link)) = self.nodes.route(id, group.leader, now) else { return false };
         group.leader = node;
         for kind in [Kind::Write, Kind::Read] {
             let track = &mut group.tracks[kind as usize];
-            track.seal(group.chosen, max_batch, &self.limits);
+            track.seal(group.chosen, &self.limits);
             let acknowledged = track.acknowledged();
             for (sequence, flight) in track.launch() {
-                let commands = flight.bundle.clone();
+                let commands = flight.parcel.bundle.clone();
                 let body = match kind {
                     Kind::Write => CallBody::Write(Request {
                         client: self.id,
@@ -224,7 +218,9 @@ impl<T> Router<T> {
 
         // Where waiting cannot help, operations that have not been sent fail at once.
         let (hopeless, unreachable) = (self.nodes.is_hopeless(), self.nodes.obstacle());
-        for operation in self.unrouted.extract_if(.., |operation| hopeless || now >= operation.deadline) {
+        for (operation, _) in
+            self.unrouted.extract_if(.., |(operation, _)| hopeless || now >= operation.deadline)
+        {
             let cause = unreachable.clone().unwrap_or(Cause::Timeout);
             self.outcomes.push((operation.token, Err(Error::DidNotHappen(cause))));
         }
@@ -249,7 +245,7 @@ impl<T> Router<T> {
 impl<T> Group<T> {
     fn new(leader: usize) -> Self {
         Self {
-            tracks: [Track::default(), Track::default()],
+            tracks: [Track::new(), Track::new()],
             is_active: false,
             leader,
             chosen: Slot(0),

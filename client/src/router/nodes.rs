@@ -13,6 +13,8 @@ use crate::Cause;
 
 pub(super) struct Nodes {
     pub(super) actions: LinkActions,
+    /// The most commands in a request, as the last node to speak wanted it.
+    pub(super) max_batch: usize,
     limits: Arc<Limits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
     cluster: Option<ClusterId>,
@@ -23,7 +25,6 @@ pub(super) struct Nodes {
 struct Node {
     address: NodeAddress,
     shards: u16,
-    max_batch: usize,
     links: BTreeMap<u16, LinkId>,
     /// Why its last link ended, until one works again.
     trouble: Option<Ending>,
@@ -63,25 +64,32 @@ pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
 impl Nodes {
     pub(super) fn new(cluster: &Cluster, limits: Arc<Limits>) -> Self {
         let nodes = cluster.nodes().iter().cloned().map(Node::new).collect();
-        Self { actions: LinkActions::default(), limits, cluster: None, nodes, links: BTreeMap::new() }
+        Self {
+            actions: LinkActions::default(),
+            max_batch: 1,
+            limits,
+            cluster: None,
+            nodes,
+            links: BTreeMap::new(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {
         self.nodes.len()
     }
 
-    /// The first node from `preferred` on that has a usable link for `group`, with that link and
-    /// the node's limit on a request. Dials the links that it finds missing on the way.
+    /// The first node from `preferred` on that has a usable link for `group`, and that link.
+    /// Dials the links that it finds missing on the way.
     pub(super) fn route(
         &mut self,
         group: GroupId,
         preferred: usize,
         now: Instant,
-    ) -> Option<(usize, LinkId, usize)> {
+    ) -> Option<(usize, LinkId)> {
         (0..self.len()).find_map(|offset| {
             let node = (preferred + offset) % self.len();
             let link = self.dial(node, group.shard(self.nodes[node].shards), now)?;
-            (self.links[&link].state == State::Ready).then_some((node, link, self.nodes[node].max_batch))
+            (self.links[&link].state == State::Ready).then_some((node, link))
         })
     }
 
@@ -164,7 +172,7 @@ impl Nodes {
             return Err(node.objection.insert(Cause::ClusterChanged(expected, found)).to_string());
         }
         link.state = State::Ready;
-        (node.shards, node.max_batch) = (welcome.shards, welcome.max_batch as usize);
+        (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
         (node.trouble, node.objection) = (None, None);
         for address in welcome.nodes {
             if self.nodes.iter().all(|node| node.address.name != address.name) {
@@ -234,15 +242,7 @@ const GREETING: Frame = Frame::Greeting(Greeting { wants_status: false });
 impl Node {
     fn new(address: NodeAddress) -> Self {
         let resting_until = Instant::default();
-        Self {
-            address,
-            shards: 1,
-            max_batch: 1,
-            links: BTreeMap::new(),
-            trouble: None,
-            objection: None,
-            resting_until,
-        }
+        Self { address, shards: 1, links: BTreeMap::new(), trouble: None, objection: None, resting_until }
     }
 
     fn complaint(&self) -> Option<String> {

@@ -1,48 +1,66 @@
-//! The operations of one kind for one group.
+//! The operations of one kind for one group: packed as they come, queued, then in flight.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use loggos_paxos::{Budget, Bundle, BundleBuilder, Instant, Limits, Slot};
+use loggos_paxos::{Bundle, BundleBuilder, Instant, Limits, Slot};
 
 use super::{Operation, Outcomes};
 use crate::{Cause, Error};
 
 pub(super) struct Track<T> {
-    queue: VecDeque<Operation<T>>,
+    packing: Packing<T>,
+    queue: VecDeque<Parcel<T>>,
     flights: BTreeMap<u64, Flight<T>>,
     next_sequence: u64,
 }
 
-/// Operations sealed into one request.
-pub(super) struct Flight<T> {
+struct Packing<T> {
+    bundle: BundleBuilder,
+    operations: Vec<Option<Operation<T>>>,
+}
+
+/// Operations that travel together.
+pub(super) struct Parcel<T> {
     pub(super) bundle: Bundle,
-    pub(super) after: Slot,
-    /// Whether an attempt that has ended may have been proposed.
-    pub(super) is_in_doubt: bool,
-    /// Whether an attempt is under way.
-    pub(super) is_launched: bool,
-    /// In the bundle's order. One that has timed out leaves a hole.
+    /// In the bundle's order. One that has ended leaves a hole.
     pub(super) operations: Vec<Option<Operation<T>>>,
     first_deadline: Instant,
 }
 
-impl<T> Default for Track<T> {
-    fn default() -> Self {
-        Self { queue: VecDeque::new(), flights: BTreeMap::new(), next_sequence: 0 }
-    }
+/// A parcel with a sequence number.
+pub(super) struct Flight<T> {
+    pub(super) parcel: Parcel<T>,
+    pub(super) after: Slot,
+    /// Whether an attempt that has ended may have been proposed.
+    pub(super) is_in_doubt: bool,
+    /// Whether an attempt is under way.
+    is_launched: bool,
 }
 
 impl<T> Track<T> {
-    pub(super) fn push(&mut self, operation: Operation<T>) {
-        self.queue.push_back(operation);
+    pub(super) fn new() -> Self {
+        Self { packing: Packing::new(), queue: VecDeque::new(), flights: BTreeMap::new(), next_sequence: 0 }
+    }
+
+    pub(super) fn push(&mut self, operation: Operation<T>, bytes: &[u8], max_batch: usize, limits: &Limits) {
+        let Packing { bundle, operations } = &self.packing;
+        if operations.len() >= max_batch || bundle.bytes() + BundleBuilder::cost(bytes) > limits.request_bytes
+        {
+            self.queue.extend(self.packing.finish());
+        }
+        self.packing.push(operation, bytes);
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.queue.is_empty() && self.flights.is_empty()
+        !self.has_queued() && self.flights.is_empty()
     }
 
     pub(super) fn has_unsent(&self) -> bool {
-        !self.queue.is_empty() || self.flights.values().any(|flight| !flight.is_launched)
+        self.has_queued() || self.flights.values().any(|flight| !flight.is_launched)
+    }
+
+    fn has_queued(&self) -> bool {
+        !self.packing.operations.is_empty() || !self.queue.is_empty()
     }
 
     /// The lowest sequence number whose answer may still be wanted.
@@ -51,25 +69,12 @@ impl<T> Track<T> {
     }
 
     /// Makes flights of what is queued, as far as the window allows. `after` is a chosen slot.
-    pub(super) fn seal(&mut self, after: Slot, max_batch: usize, limits: &Limits) {
-        while !self.queue.is_empty() && self.next_sequence < self.acknowledged() + limits.request_window {
-            let mut budget = Budget::new(limits.request_bytes);
-            let costs =
-                self.queue.iter().take(max_batch).map(|operation| BundleBuilder::cost(&operation.bytes));
-            let fitting = costs.take_while(|&cost| budget.spend(cost));
-            let (count, bytes) = fitting.fold((0, 0), |(count, bytes), cost| (count + 1, bytes + cost));
-
-            let (mut bundle, mut first_deadline) =
-                (BundleBuilder::with_capacity(count, bytes), Instant(u64::MAX));
-            let operations = Vec::from_iter(self.queue.drain(..count).map(|operation| {
-                bundle.push(&operation.bytes);
-                first_deadline = first_deadline.min(operation.deadline);
-                Some(operation)
-            }));
-            let bundle = bundle.finish();
-            let flight =
-                Flight { bundle, after, is_in_doubt: false, is_launched: false, operations, first_deadline };
-            self.flights.insert(self.next_sequence, flight);
+    pub(super) fn seal(&mut self, after: Slot, limits: &Limits) {
+        while self.next_sequence < self.acknowledged() + limits.request_window
+            && let Some(parcel) = self.queue.pop_front().or_else(|| self.packing.finish())
+        {
+            self.flights
+                .insert(self.next_sequence, Flight { parcel, after, is_in_doubt: false, is_launched: false });
             self.next_sequence += 1;
         }
     }
@@ -93,13 +98,15 @@ impl<T> Track<T> {
         if flight.is_in_doubt {
             self.flights.insert(sequence, flight);
         } else {
-            self.requeue(flight.operations.into_iter());
+            self.requeue(flight.parcel);
         }
     }
 
-    /// Puts operations that have certainly not run at the front of the queue.
-    pub(super) fn requeue(&mut self, operations: impl DoubleEndedIterator<Item = Option<Operation<T>>>) {
-        operations.rev().flatten().for_each(|operation| self.queue.push_front(operation));
+    /// Puts what is left of a parcel, which has certainly not run, at the front of the queue.
+    pub(super) fn requeue(&mut self, parcel: Parcel<T>) {
+        if let Some(parcel) = parcel.repack() {
+            self.queue.push_front(parcel);
+        }
     }
 
     /// Fails the operations whose time is up, and with `all_queued` each one that is in no flight.
@@ -110,24 +117,61 @@ impl<T> Track<T> {
         cause: &Cause,
         outcomes: &mut Outcomes<T>,
     ) {
-        let is_due = |operation: &Operation<T>| all_queued || now >= operation.deadline;
-        if self.queue.iter().any(is_due) {
-            let due: VecDeque<_>;
-            (due, self.queue) = self.queue.drain(..).partition(is_due);
+        let by = if all_queued { Instant(u64::MAX) } else { now };
+        if self.packing.operations.iter().flatten().any(|operation| by >= operation.deadline) {
+            self.queue.extend(self.packing.finish());
+        }
+        self.queue = VecDeque::from_iter(self.queue.drain(..).filter_map(|mut parcel| {
+            let due = parcel.take_due(by);
+            let any = !due.is_empty();
             outcomes.extend(
                 due.into_iter().map(|operation| (operation.token, Err(Error::DidNotHappen(cause.clone())))),
             );
-        }
-        self.flights.retain(|_, flight| {
-            if now < flight.first_deadline {
-                return true;
-            }
-            for operation in &mut flight.operations {
-                let due = operation.take_if(|operation| now >= operation.deadline);
-                outcomes
-                    .extend(due.map(|operation| (operation.token, Err(operation.kind.doubt(cause.clone())))));
-            }
-            flight.operations.iter().any(Option::is_some)
+            if any { parcel.repack() } else { Some(parcel) }
+        }));
+        self.flights.retain(|_, Flight { parcel, .. }| {
+            let due = parcel.take_due(now).into_iter();
+            outcomes.extend(due.map(|operation| (operation.token, Err(operation.kind.doubt(cause.clone())))));
+            parcel.operations.iter().any(Option::is_some)
         });
+    }
+}
+
+impl<T> Packing<T> {
+    fn new() -> Self {
+        Self { bundle: BundleBuilder::default(), operations: Vec::new() }
+    }
+
+    fn push(&mut self, operation: Operation<T>, bytes: &[u8]) {
+        self.bundle.push(bytes);
+        self.operations.push(Some(operation));
+    }
+
+    /// The parcel so far, if there is anything in it.
+    fn finish(&mut self) -> Option<Parcel<T>> {
+        let first_deadline = self.operations.iter().flatten().map(|operation| operation.deadline).min()?;
+        let Self { bundle, operations } = std::mem::replace(self, Self::new());
+        Some(Parcel { bundle: bundle.finish(), operations, first_deadline })
+    }
+}
+
+impl<T> Parcel<T> {
+    fn take_due(&mut self, by: Instant) -> Vec<Operation<T>> {
+        if by < self.first_deadline {
+            return Vec::new();
+        }
+        self.operations
+            .iter_mut()
+            .filter_map(|slot| slot.take_if(|operation| by >= operation.deadline))
+            .collect()
+    }
+
+    /// The same without its holes, unless that leaves nothing.
+    fn repack(self) -> Option<Self> {
+        let mut packing = Packing::new();
+        for (operation, bytes) in self.operations.into_iter().zip(self.bundle.iter()) {
+            operation.into_iter().for_each(|operation| packing.push(operation, bytes));
+        }
+        packing.finish()
     }
 }

@@ -3,9 +3,14 @@
 
 mod sessions;
 
+use std::ops::Deref;
+
 use sessions::{Sessions, Standing};
 
 use crate::{Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Slot, StateMachine};
+
+/// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
+const PREFETCH: usize = 32;
 
 /// What became of a chosen request.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,9 +58,10 @@ impl<M: StateMachine> Delivery<M> {
             let delivered = match self.sessions.admit(request, self.context.slot) {
                 Standing::Known(delivered) => delivered,
                 Standing::New(session) => {
-                    let replies = answer(&request.commands, self.reply_bytes, |command, reply| {
-                        self.machine.apply(&self.context, command, reply);
-                    });
+                    let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
+                        machine.apply(&self.context, command, reply)
+                    };
+                    let replies = answer(&mut self.machine, &request.commands, self.reply_bytes, apply);
                     session.remember(request, replies.clone());
                     Delivered::Applied(replies)
                 }
@@ -66,17 +72,26 @@ impl<M: StateMachine> Delivery<M> {
 
     /// Answers queries from the present state: all, or as many as fill one reply.
     pub fn query(&self, queries: &Bundle) -> Bundle {
-        answer(queries, self.reply_bytes, |query, reply| self.machine.query(query, reply))
+        answer(&self.machine, queries, self.reply_bytes, |machine, query, reply| machine.query(query, reply))
     }
 }
 
 /// Runs `items` in order until their replies reach `limit` bytes.
-fn answer(items: &Bundle, limit: usize, mut run: impl FnMut(&[u8], &mut Vec<u8>)) -> Bundle {
+fn answer<R: Deref<Target: StateMachine>>(
+    mut machine: R,
+    items: &Bundle,
+    limit: usize,
+    mut run: impl FnMut(&mut R, &[u8], &mut Vec<u8>),
+) -> Bundle {
+    let items = Vec::from_iter(items.iter());
     let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 12);
     let mut reply = Vec::new();
-    for item in items.iter() {
+    for (index, item) in items.iter().enumerate() {
+        if index.is_multiple_of(PREFETCH) {
+            machine.prefetch(&items[index..items.len().min(index + PREFETCH)]);
+        }
         reply.clear();
-        run(item, &mut reply);
+        run(&mut machine, item, &mut reply);
         replies.push(&reply);
         if replies.bytes() >= limit {
             break;
