@@ -1,1 +1,20 @@
-//! x
+//! Whole Loggos clusters on a simulated clock, network and disk, in one thread.
+//!
+//! A [`World`] runs the shard, the log, the store and the client's router as they ship, and puts
+//! every step before the [checkers](check). [`run_seed`] fills one with load and faults, all drawn
+//! from one number. Tests can also steer a world by hand. `docs/testing.md` has the whole picture.
+
+pub mod check;
+pub mod history;
+mod liveness;
+mod nemesis;
+mod plan;
+mod probe;
+mod run;
+mod tally;
+mod world;
+
+pub use plan::{Plan, Weather};
+pub use run::{Report, run_seed};
+pub use tally::{Fired, Tally};
+pub use world::{Death, World};

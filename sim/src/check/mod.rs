@@ -1,0 +1,77 @@
+//! One checker for each promise. A [`World`](crate::World) shows them every frame, every durable
+//! write and every replica after every turn.
+
+mod acceptors;
+mod log;
+mod order;
+mod replicas;
+
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+};
+
+pub(crate) use acceptors::Acceptors;
+pub(crate) use log::{Agreement, Durability, Validity};
+pub(crate) use order::TotalOrder;
+pub(crate) use replicas::{equal_replicas, one_cluster, single_lease};
+
+/// What the engine promises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Promise {
+    /// No two replicas choose different batches in one slot.
+    Agreement,
+    /// Only what a client sent is chosen, and a call that "did not happen" is never applied.
+    Validity,
+    /// All replicas apply the same commands in the same order, with the same times and replies.
+    TotalOrder,
+    /// No call is applied twice.
+    AtMostOnce,
+    /// A chosen batch is on a majority of disks, and an acknowledged write was applied.
+    Durability,
+    /// While a lease is valid, no higher ballot leads and no other lease is valid.
+    SingleLease,
+    /// At rest, all replicas hold the same state.
+    EqualReplicas,
+    /// One order of the calls, within their real times, explains all outcomes.
+    Linearizability,
+    /// No acceptor goes back on a promise, and no ballot proposes two batches for one slot.
+    Register,
+    /// All founded nodes belong to one cluster.
+    OneCluster,
+    /// After any crash or power cut, a node starts unaided.
+    Recovery,
+    /// Once faults end, each group decides within the bound, and every call ends.
+    Liveness,
+    /// No invariant of the engine's own breaks.
+    NoPanic,
+}
+
+/// A broken promise.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{promise:?} is violated: {detail}")]
+pub struct Violation {
+    /// Which one.
+    pub promise: Promise,
+    /// How.
+    pub detail: String,
+}
+
+/// What a checker returns.
+pub type Verdict = Result<(), Violation>;
+
+impl Promise {
+    pub(crate) fn broken(self, detail: impl fmt::Display) -> Violation {
+        Violation { promise: self, detail: detail.to_string() }
+    }
+
+    pub(crate) fn require(self, holds: bool, detail: impl FnOnce() -> String) -> Verdict {
+        if holds { Ok(()) } else { Err(self.broken(detail())) }
+    }
+}
+
+pub(crate) fn digest(value: &impl Hash) -> u64 {
+    let mut hasher = std::hash::DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}

@@ -1,0 +1,44 @@
+//! How soon after the last fault a group must decide.
+//!
+//! Theorem 18 of *Revisiting the Paxos Algorithm* (De Prisco, Lampson and Lynch) gives
+//! 24l + 10nl + 13d, for n processes that take a step within l and whose messages arrive within d.
+//! Its model has no leases, no adaptive time-outs, no connections and one slot, hence the other terms.
+
+use std::time::Duration;
+
+use loggos_paxos::Limits;
+
+use crate::{World, check::Violation, history::Action, world::SCHEDULING};
+
+/// Asks each group of a healed world for a decision. Returns the share of the bound that the
+/// slowest took, and fails if that is more than all of it.
+pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
+    let groups = 0..world.plan.groups;
+    let (start, bound) =
+        (world.now(), groups.clone().map(|group| bound(world, group)).max().unwrap_or_default());
+    let before = Vec::from_iter(groups.clone().map(|group| world.chosen(group)));
+    world.plan.timeout = world.plan.timeout.max(bound);
+    let client = world.add_client();
+    for group in groups.clone() {
+        world.call(client, world.spare_key(group), Action::Put(0));
+    }
+    let have_decided =
+        |world: &World| groups.clone().zip(&before).all(|(group, &before)| world.chosen(group) > before);
+    world.run_until("a decision after the last fault", bound, have_decided)?;
+    Ok((world.now() - start).div_duration_f64(bound))
+}
+
+fn bound(world: &World, group: u32) -> Duration {
+    let (plan, limits) = (&world.plan, &world.plan.limits);
+    let on_the_slowest_clock = |span: Duration| span * 200 / (200 - Limits::DRIFT_PERCENT);
+    let n = plan.nodes() as u32;
+    let l = on_the_slowest_clock(limits.tick).max(plan.disk_latency) + SCHEDULING;
+    let d = plan.latency;
+    let suspicion = limits.tick * world.patience_max();
+    let reconnection = limits.link_silence + limits.redial;
+    // Two neighbouring pages hold more than one page's limit between them.
+    let (slots, bytes) = world.backlog(group).fold((0, 0), |(slots, bytes), cost| (slots + 1, bytes + cost));
+    let catch_up =
+        (d + plan.disk_latency + SCHEDULING) * 2 * slots.min(2 * bytes / limits.page_bytes + 1) as u32;
+    l * 24 + l * 10 * n + d * 13 + on_the_slowest_clock(limits.lease + suspicion + reconnection) + catch_up
+}

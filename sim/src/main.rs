@@ -1,0 +1,118 @@
+//! `sim` runs seeds, and reports what they covered.
+
+use std::{
+    process::ExitCode,
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
+    thread,
+    time::Instant,
+};
+
+use clap::{Parser, value_parser};
+use indicatif::{HumanCount, ProgressBar};
+use sim::{Fired, Tally, check::Violation, run_seed};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// With this many seeds, a fault or a path that never fired is a failure.
+const THOROUGH: u64 = 5000;
+
+/// Runs Loggos clusters on a simulated clock, network and disk, and checks every promise.
+#[derive(Parser)]
+#[command(version)]
+struct Flags {
+    /// Run this one seed, and print its digest.
+    #[arg(long, value_name = "N", conflicts_with_all = ["seeds", "first"])]
+    seed: Option<u64>,
+    /// With --seed: print the plan, and every frame and fault.
+    #[arg(long, requires = "seed")]
+    trace: bool,
+    /// Run this many seeds.
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u64).range(1..=1 << 40))]
+    seeds: u64,
+    /// The first of them.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u64).range(..=1 << 62))]
+    first: u64,
+    /// How many seeds to run at once, each on one thread [default: the number of cores].
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    jobs: Option<u16>,
+}
+
+#[derive(Default)]
+struct Totals {
+    tally: Tally,
+    liveness: f64,
+    failure: Option<(u64, Violation)>,
+}
+
+fn main() -> ExitCode {
+    let flags = Flags::parse();
+    let outcome = match flags.seed {
+        Some(seed) => one(seed, flags.trace),
+        None => many(&flags),
+    };
+    outcome.unwrap_or_else(|(seed, violation)| {
+        eprintln!(
+            "seed {seed}: {violation}\nreplay it with: cargo run --release -p sim -- --seed {seed} --trace"
+        );
+        ExitCode::FAILURE
+    })
+}
+
+fn one(seed: u64, trace: bool) -> Result<ExitCode, (u64, Violation)> {
+    let report = run_seed(seed, trace).map_err(|violation| (seed, violation))?;
+    let (commands, changes) = (report.tally[Fired::Command], report.tally[Fired::LeaderChange]);
+    println!(
+        "seed {seed} passed: {commands} commands, {changes} changes of leader, digest {:016x}",
+        report.digest
+    );
+    Ok(ExitCode::SUCCESS)
+}
+
+fn many(&Flags { seeds, first, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
+    let jobs = jobs.map_or(thread::available_parallelism().map_or(1, usize::from), usize::from);
+    let (next, totals) = (AtomicU64::new(first), Mutex::new(Totals::default()));
+    let (progress, start) = (ProgressBar::new(seeds), Instant::now());
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&seed| seed < first + seeds)
+        {
+            let (outcome, mut totals) = (run_seed(seed, false), totals.lock().expect("no job panics"));
+            match outcome {
+                Ok(report) => {
+                    totals.tally += &report.tally;
+                    totals.liveness = totals.liveness.max(report.liveness);
+                }
+                Err(violation) => drop(totals.failure.get_or_insert((seed, violation))),
+            }
+            progress.inc(1);
+            if totals.failure.is_some() {
+                return;
+            }
+        }
+    };
+    thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
+    progress.finish_and_clear();
+
+    let Totals { tally, liveness, failure } = totals.into_inner().expect("no job panics");
+    failure.map_or(Ok(()), Err)?;
+    for &(fired, text) in Fired::ALL {
+        println!("{:>14}  {text}", HumanCount(tally[fired]).to_string());
+    }
+    let (rate, mean) =
+        (seeds as f64 / start.elapsed().as_secs_f64(), |fired| tally[fired] as f64 / seeds as f64);
+    println!("\n{seeds} seeds passed, {rate:.0} a second on {jobs} threads");
+    println!(
+        "an average seed: {:.0} commands, {:.1} changes of leader",
+        mean(Fired::Command),
+        mean(Fired::LeaderChange)
+    );
+    println!("the slowest recovery took {:.0}% of the liveness bound", liveness * 100.0);
+    match Fired::ALL.iter().find(|&&(fired, _)| tally[fired] == 0 && seeds >= THOROUGH) {
+        Some((_, text)) => eprintln!("but this never fired: {text}"),
+        None => return Ok(ExitCode::SUCCESS),
+    }
+    Ok(ExitCode::FAILURE)
+}

@@ -1,0 +1,141 @@
+//! What a simulated cluster is like.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use loggos_paxos::{Limits, Mode, Reads, Tuning};
+
+/// A cluster, its clients and its surroundings.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// How many shards each node has.
+    pub shards: Vec<u16>,
+    /// The mode.
+    pub mode: Mode,
+    /// The number of groups.
+    pub groups: u32,
+    /// How the nodes lead.
+    pub tuning: Tuning,
+    /// The bounds of nodes and clients.
+    pub limits: Limits,
+    /// How many keys the clients use.
+    pub keys: u64,
+    /// How long a client keeps trying.
+    pub timeout: Duration,
+    /// The longest that a frame takes, unless the weather holds it back.
+    pub latency: Duration,
+    /// The longest that a disk request takes, unless the disk stalls.
+    pub disk_latency: Duration,
+    /// What the network does to frames.
+    pub weather: Weather,
+}
+
+/// The chance of each thing that can happen to a frame. The default is none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    /// That it is lost.
+    pub loss: f64,
+    /// That it arrives twice.
+    pub duplication: f64,
+    /// That it is held back, for up to `delay`, while later ones pass.
+    pub reordering: f64,
+    /// See `reordering`.
+    pub delay: Duration,
+}
+
+impl Plan {
+    /// One group on `nodes` nodes, with the shipped limits and nothing going wrong.
+    pub fn calm(nodes: usize) -> Self {
+        Self {
+            shards: vec![1; nodes],
+            mode: Mode::ForcedLog,
+            groups: 1,
+            tuning: Tuning::default(),
+            // Only because simulated files are held in memory.
+            limits: Limits { wal_segment_bytes: 1 << 20, ..Limits::default() },
+            keys: 4,
+            timeout: Duration::from_secs(5),
+            latency: Duration::from_millis(1),
+            disk_latency: Duration::from_millis(1),
+            weather: Weather::default(),
+        }
+    }
+
+    /// Any cluster, with limits so small that their edges are met all the time.
+    pub fn random(rng: &mut Rng) -> Self {
+        let nodes = pick(rng, [1, 3, 3, 3, 3, 5, 5]);
+        let pipeline = pick(rng, [1, 2, 4, 8]);
+        let chance = |rng: &mut Rng| pick(rng, [0.0, 0.0, 0.002, 0.01, 0.05]);
+        Self {
+            shards: (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect(),
+            mode: pick(rng, [Mode::ForcedLog, Mode::ForcedLog, Mode::ForcedLog, Mode::Winter]),
+            groups: pick(rng, [1, 1, 2, 3, 5]),
+            tuning: Tuning {
+                fast_path: rng.u8(..4) > 0,
+                pipeline,
+                max_batch: pick(rng, [1, 3, 100]),
+                reads: pick(rng, [Reads::Lease, Reads::Lease, Reads::Quorum]),
+            },
+            limits: Limits { accept_ahead: pipeline * pick(rng, [1, 4, 100]), ..shrunken(rng) },
+            keys: pick(rng, [3, 8, 20]),
+            timeout: millis(rng, [300, 1500, 5000]),
+            latency: millis(rng, [1, 3, 10]),
+            disk_latency: millis(rng, [1, 5, 20]),
+            weather: Weather {
+                loss: chance(rng),
+                duplication: chance(rng),
+                reordering: chance(rng),
+                delay: millis(rng, [20, 200, 1000]),
+            },
+        }
+    }
+
+    /// The number of nodes.
+    pub fn nodes(&self) -> usize {
+        self.shards.len()
+    }
+}
+
+fn shrunken(rng: &mut Rng) -> Limits {
+    let patience_ticks = pick(rng, [2, 3, 6]);
+    Limits {
+        // At times far longer than the patience, so that only the lease holds an election back.
+        lease: millis(rng, [120, 250, 700]),
+        patience_ticks,
+        patience_ticks_max: patience_ticks * 3,
+        forgive_ticks: pick(rng, [10, 40]),
+        settle_ticks: pick(rng, [2, 10]),
+        resend: millis(rng, [60, 250]),
+        link_silence: millis(rng, [400, 1200]),
+        disk_stall: millis(rng, [300, 2000]),
+        seal_after: millis(rng, [20, 200]),
+        client_patience: millis(rng, [100, 300]),
+        client_resend: millis(rng, [150, 400]),
+        client_no_quorum: millis(rng, [200, 2000]),
+        request_bytes: pick(rng, [64, 1024]),
+        request_window: pick(rng, [1, 2, 16]),
+        reply_bytes: pick(rng, [16, 1024]),
+        clients: pick(rng, [2, 4, 100, 100]),
+        batch_bytes: pick(rng, [200, 4096]),
+        page_bytes: pick(rng, [600, 4096, 65_536]),
+        queue_bytes: pick(rng, [400, 65_536]),
+        wal_write_bytes: pick(rng, [512, 65_536]),
+        wal_backlog_bytes: pick(rng, [2048, 1 << 20]),
+        wal_segment_bytes: pick(rng, [32_768, 262_144]),
+        ..Limits::default()
+    }
+}
+
+pub(crate) fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.usize(..N)]
+}
+
+pub(crate) fn millis<const N: usize>(rng: &mut Rng, choices: [u64; N]) -> Duration {
+    Duration::from_millis(pick(rng, choices))
+}
+
+/// Any duration from a tenth of `most` to `most`.
+pub(crate) fn up_to(rng: &mut Rng, most: Duration) -> Duration {
+    let nanos = most.as_nanos() as u64;
+    Duration::from_nanos(rng.u64(nanos / 10..=nanos))
+}

@@ -1,0 +1,80 @@
+//! One seed's run: load under faults, then calm.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    time::Duration,
+};
+
+use fastrand::Rng;
+
+use crate::{
+    Plan, Tally, Weather, World,
+    check::{Promise, Violation},
+    liveness,
+    nemesis::Nemesis,
+    plan::{millis, up_to},
+};
+
+/// How long faults go on for, in simulated time.
+const STORM: Duration = Duration::from_secs(12);
+
+/// A run that kept every promise.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Report {
+    /// A hash of every frame. The same seed gives the same one.
+    pub digest: u64,
+    /// What fired.
+    pub tally: Tally,
+    /// The share of the liveness bound that was used.
+    pub liveness: f64,
+}
+
+/// Runs the cluster, the load and the faults that `seed` picks. With `trace`, prints all that happens.
+pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
+    let mut rng = Rng::with_seed(seed);
+    let mut world = World::new(Plan::random(&mut rng), rng.u64(..));
+    world.is_traced = trace;
+    if trace {
+        println!("{:#?}", world.plan);
+    }
+    let liveness =
+        catch_unwind(AssertUnwindSafe(|| storm_then_calm(&mut world))).unwrap_or_else(|panic| {
+            let text =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
+        })?;
+    Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
+}
+
+fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
+    for node in 0..world.plan.nodes() {
+        world.start(node)?;
+    }
+    let mut nemesis = Nemesis::new(world);
+    // Sometimes the faults begin in the middle of founding.
+    let head_start = millis(&mut world.rng, [100, 300, 2000, 2000]);
+    let head_start = up_to(&mut world.rng, head_start);
+    world.run_for(head_start)?;
+
+    let hire = |world: &mut World| {
+        let (width, think) = (world.rng.usize(1..=6), millis(&mut world.rng, [30, 100, 200]));
+        world.add_busy_client(width, think)
+    };
+    let mut clients = Vec::from_iter((0..world.rng.usize(2..=4)).map(|_| hire(world)));
+    while world.now() < STORM {
+        nemesis.act(world)?;
+        if world.rng.u8(..4) == 0 {
+            world.retire(clients.remove(0));
+            clients.push(hire(world));
+        }
+    }
+
+    // A frame that is still held back is a fault that has not ended.
+    let lingering = world.plan.weather.delay.max(world.disk_stall_left());
+    world.plan.weather = Weather::default();
+    world.run_for(lingering)?;
+    nemesis.relent(world)?;
+    let liveness = liveness::demand_progress(world)?;
+    world.finish()?;
+    Ok(liveness)
+}

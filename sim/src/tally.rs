@@ -1,0 +1,101 @@
+//! Counts of what happened, so that a fault or a path that never fires gets noticed.
+
+use std::ops::{AddAssign, Index};
+
+macro_rules! fired {
+    ($($name:ident: $text:literal,)*) => {
+        /// A fault, or a path that is worth knowing was taken.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Fired {
+            $(#[doc = $text] $name,)*
+        }
+
+        impl Fired {
+            /// All of them, with their descriptions.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$name, $text),)*];
+        }
+    };
+}
+
+fired! {
+    Loss: "fault: frame lost",
+    Duplicate: "fault: frame repeated",
+    Reorder: "fault: frame held back and overtaken",
+    Partition: "fault: full partition",
+    PartialPartition: "fault: one link cut",
+    OneWayPartition: "fault: one link cut one way",
+    Moved: "fault: node moved, and its name did not resolve",
+    Kill: "fault: process killed",
+    PowerCut: "fault: power cut",
+    Blackout: "fault: power cut on all nodes",
+    RecoveryCut: "fault: power cut during recovery",
+    Stop: "fault: process stopped cleanly",
+    Pause: "fault: process paused",
+    Drift: "fault: clock rate changed",
+    WallJump: "fault: wall clock jumped",
+    DiskStall: "fault: disk stalled",
+    Command: "command committed",
+    Read: "read answered",
+    Election: "leader established",
+    LeaderChange: "leader changed",
+    HandOver: "group handed over",
+    Rejected: "ballot rejected",
+    Inherited: "slot proposed again under a later ballot",
+    NoOp: "gap filled with a no-op",
+    PagedPromise: "promise sent in pages",
+    Displaced: "slot's own read found a batch",
+    Retransmission: "accept sent again",
+    CatchUp: "page of catch-up sent",
+    LeaderCatchUp: "new leader fetched chosen slots",
+    QuorumRead: "round of read confirmation",
+    LeaseRefused: "lease renewal refused",
+    Repeated: "request chosen twice",
+    Forgotten: "client found forgotten",
+    PartialReply: "request answered in part",
+    Interrupted: "request interrupted by a change of leader",
+    Busy: "request refused as busy",
+    NoQuorum: "request refused for want of a majority",
+    DidNotHappen: "call failed: did not happen",
+    OutcomeUnknown: "call failed: outcome unknown",
+    FoundingRound: "founding needed another round",
+    NonVoter: "node came back as a non-voter",
+    LogWrite: "forced log write",
+    Seal: "log sealed",
+    Roll: "log moved to a new segment",
+    TornWrite: "write torn by a power cut",
+    PeerMessage: "protocol message between nodes",
+}
+
+/// How often each thing fired.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tally([u64; Fired::ALL.len()]);
+
+impl Tally {
+    pub(crate) fn count(&mut self, fired: Fired) {
+        self.count_if(true, fired);
+    }
+
+    pub(crate) fn count_if(&mut self, did: bool, fired: Fired) {
+        self.0[fired as usize] += u64::from(did);
+    }
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
+
+impl Index<Fired> for Tally {
+    type Output = u64;
+
+    fn index(&self, fired: Fired) -> &u64 {
+        &self.0[fired as usize]
+    }
+}
+
+impl AddAssign<&Self> for Tally {
+    fn add_assign(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}

@@ -1,0 +1,150 @@
+//! The driver that connects clients' routers to the simulated network, and keeps their history.
+
+use std::time::Duration;
+
+use loggos_client::{
+    Error,
+    router::{self, Kind, Router},
+};
+use loggos_paxos::{ClientId, Instant};
+
+use super::{Event, Inbox, Input, Thread, World};
+use crate::{
+    Fired,
+    check::{Promise, Verdict, Violation},
+    history::{Action, Operation, Outcome, Workload},
+    plan::up_to,
+    probe,
+};
+
+pub(super) struct SimClient {
+    router: Router<usize>,
+    pub(super) inbox: Inbox,
+    /// For a busy client: the longest that it waits after an outcome before its next call.
+    think: Option<Duration>,
+    open_calls: usize,
+    last_error: Option<Error>,
+}
+
+impl World {
+    /// Adds a client that makes only the calls that it is told to.
+    pub fn add_client(&mut self) -> usize {
+        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, self.limits.clone());
+        self.clients.push(SimClient {
+            router,
+            inbox: Inbox::default(),
+            think: None,
+            open_calls: 0,
+            last_error: None,
+        });
+        self.clients.len() - 1
+    }
+
+    /// Adds a client that keeps `width` random calls going, with pauses of up to `think`.
+    pub fn add_busy_client(&mut self, width: usize, think: Duration) -> usize {
+        let client = self.add_client();
+        self.clients[client].think = Some(think);
+        (0..width).for_each(|_| self.schedule(self.now, Event::Call(client)));
+        client
+    }
+
+    /// Lets a busy client finish its calls, and make no more.
+    pub fn retire(&mut self, client: usize) {
+        self.clients[client].think = None;
+    }
+
+    /// Starts a call, and returns its place in the history.
+    pub fn call(&mut self, client: usize, key: u64, action: Action) -> usize {
+        let (route, command) = self.workload.encode(key, action);
+        self.submit(client, route, &command, key, action)
+    }
+
+    /// Makes a call, and lets time pass until it ends.
+    pub fn call_and_wait(&mut self, client: usize, key: u64, action: Action) -> Result<Outcome, Violation> {
+        let call = self.call(client, key, action);
+        self.wait_for(call)
+    }
+
+    /// Lets time pass until a call ends.
+    pub fn wait_for(&mut self, call: usize) -> Result<Outcome, Violation> {
+        self.run_until("a call", self.plan.timeout + Duration::from_secs(1), |world| {
+            world.history[call].ended < u64::MAX
+        })?;
+        Ok(self.history[call].outcome)
+    }
+
+    /// The last error that a client reported.
+    pub fn last_error(&self, client: usize) -> Option<&Error> {
+        self.clients[client].last_error.as_ref()
+    }
+
+    /// A key of `group` that no busy client uses.
+    pub fn spare_key(&self, group: u32) -> u64 {
+        let is_there = |&key: &u64| {
+            self.workload.encode(key, Action::Get).0 % u64::from(self.plan.groups) == u64::from(group)
+        };
+        (self.plan.keys..).find(is_there).expect("some key hashes to each group")
+    }
+
+    /// Retires all clients, and lets their calls end.
+    pub(super) fn quiesce(&mut self) -> Verdict {
+        (0..self.clients.len()).for_each(|client| self.retire(client));
+        let is_quiet = |world: &Self| world.clients.iter().all(|client| client.open_calls == 0);
+        self.run_until("the last calls", self.plan.timeout + Duration::from_secs(1), is_quiet)
+    }
+
+    pub(super) fn call_at_random(&mut self, client: usize) {
+        if self.clients[client].think.is_some() {
+            let (key, action) = self.workload.draw(&mut self.rng);
+            self.call(client, key, action);
+        }
+    }
+
+    fn submit(&mut self, client: usize, route: u64, command: &[u8], key: u64, action: Action) -> usize {
+        let (token, began) = (self.history.len(), self.now.as_nanos() as u64);
+        self.history.push(Operation { key, action, outcome: Outcome::Unknown, began, ended: u64::MAX });
+        let kind = if action == Action::Get { Kind::Read } else { Kind::Write };
+        let operation =
+            router::Operation { kind, route, deadline: Instant(began) + self.plan.timeout, token };
+        self.clients[client].router.submit(operation, &probe::tag(token, command));
+        self.clients[client].open_calls += 1;
+        self.wake_soon(Thread::Client(client));
+        token
+    }
+
+    pub(super) fn client_turn(&mut self, index: usize) -> Verdict {
+        let (now, thread) = (Instant(self.now.as_nanos() as u64), Thread::Client(index));
+        let SimClient { router, inbox, .. } = &mut self.clients[index];
+        for input in inbox.inputs.drain(..) {
+            let Input::Link(event) = input else { unreachable!("a client has only links") };
+            router.handle_link(event, now);
+        }
+        router.step(now);
+        let actions = Vec::from_iter(std::iter::from_fn(|| router.poll_link()));
+        let (outcomes, deadline) = (Vec::from_iter(router.outcomes()), router.deadline());
+
+        for (call, result) in outcomes {
+            let outcome = Workload::outcome(&result);
+            let outcome = outcome
+                .ok_or_else(|| Promise::Linearizability.broken(format!("call {call} gave {result:?}")))?;
+            (self.history[call].outcome, self.history[call].ended) = (outcome, now.0);
+            self.trace(|| {
+                format!("c{index} ends call {call}: {:?} {:?}", self.history[call], result.as_ref().err())
+            });
+            self.tally.count_if(outcome == Outcome::DidNotHappen, Fired::DidNotHappen);
+            self.tally.count_if(outcome == Outcome::Unknown, Fired::OutcomeUnknown);
+            self.tally.count_if(result.is_ok() && self.history[call].action == Action::Get, Fired::Read);
+            let client = &mut self.clients[index];
+            client.open_calls -= 1;
+            client.last_error = result.err().or(client.last_error.take());
+            if let Some(think) = client.think {
+                let at = self.now + up_to(&mut self.rng, think);
+                self.schedule(at, Event::Call(index));
+            }
+        }
+        if let Some(deadline) = deadline {
+            self.wake(thread, Duration::from_nanos(deadline.0));
+        }
+        actions.into_iter().try_for_each(|action| self.act(thread, action))
+    }
+}

@@ -1,0 +1,44 @@
+//! A node's own idea of the time.
+
+use std::time::Duration;
+
+use loggos_paxos::{Instant, Stamp};
+
+const MILLION: u128 = 1_000_000;
+
+/// Runs at its own rate from its own origin. True time is a [`Duration`] since the world began.
+pub(super) struct Clock {
+    /// A true time, and the reading then.
+    anchor: (Duration, Instant),
+    /// Ticks for each million true ones.
+    rate: u32,
+    /// The wall clock's reading when the steady clock reads zero.
+    pub(super) wall: Duration,
+}
+
+impl Clock {
+    pub(super) fn new(now: Duration, reading: Instant) -> Self {
+        Self { anchor: (now, reading), rate: MILLION as u32, wall: Duration::from_secs(1_800_000_000) }
+    }
+
+    pub(super) fn read(&self, now: Duration) -> Instant {
+        self.anchor.1
+            + Duration::from_nanos(
+                ((now - self.anchor.0).as_nanos() * u128::from(self.rate) / MILLION) as u64,
+            )
+    }
+
+    pub(super) fn stamp(&self, now: Duration) -> Stamp {
+        Stamp(self.wall.as_micros() as u64 + self.read(now).0 / 1000)
+    }
+
+    /// The true time at which it will read `reading`.
+    pub(super) fn when(&self, reading: Instant) -> Duration {
+        let nanos = (reading.since(self.anchor.1).as_nanos() * MILLION).div_ceil(self.rate.into());
+        self.anchor.0 + Duration::from_nanos(nanos as u64)
+    }
+
+    pub(super) fn set_rate(&mut self, now: Duration, rate: u32) {
+        (self.anchor, self.rate) = ((now, self.read(now)), rate);
+    }
+}

@@ -1,0 +1,142 @@
+//! What can be done to a world.
+
+use std::time::Duration;
+
+use loggos_paxos::Limits;
+use loggos_storage::Request;
+
+use super::World;
+use crate::{Fired, check::Verdict};
+
+/// How a node's process ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Death {
+    /// `kill -9`: a write in flight reaches the disk's cache, and stays unsynced.
+    Kill,
+    /// The disk keeps any subset of the unsynced sectors.
+    PowerCut,
+}
+
+impl World {
+    /// Ends a node's process at this instant, and tells nobody.
+    pub fn crash(&mut self, node: usize, death: Death) {
+        self.trace(|| format!("n{} dies: {death:?}", node + 1));
+        self.tally
+            .count_if(self.is_up(node), if death == Death::Kill { Fired::Kill } else { Fired::PowerCut });
+        let requests = Vec::from_iter(self.end_process(node));
+        let disk = &mut self.nodes[node].disk;
+        requests.iter().for_each(|request| disk.interrupt(request, &mut self.rng));
+        let (lost, kept) =
+            if death == Death::PowerCut { disk.cut_power(&mut self.rng) } else { (false, true) };
+        self.tally.count_if(lost && kept, Fired::TornWrite);
+        // Recovery may keep these, and vote on them. If it does not, nobody counts on them.
+        requests.iter().filter(|_| kept).for_each(|request| self.observe_durable(node, request));
+    }
+
+    /// Stops a node as a signal would, and lets time pass until it has ended.
+    pub fn stop(&mut self, node: usize) -> Verdict {
+        self.trace(|| format!("n{} is asked to stop", node + 1));
+        self.tally.count_if(self.is_up(node), Fired::Stop);
+        self.nodes[node].shards.iter_mut().for_each(|shard| shard.shard.stop());
+        self.resume(node);
+        let has_stopped =
+            |world: &Self| world.nodes[node].shards.iter().all(|shard| shard.shard.is_stopped());
+        self.run_until("a clean stop", Duration::from_secs(30), has_stopped)?;
+        assert_eq!(self.end_process(node).count(), 0, "a shard stopped with a disk request in flight");
+        Ok(())
+    }
+
+    fn end_process(&mut self, node: usize) -> impl Iterator<Item = Request> + use<> {
+        self.network.sever(node);
+        self.nodes[node].is_paused = false;
+        std::mem::take(&mut self.nodes[node].shards).into_iter().filter_map(|shard| shard.disk_request)
+    }
+
+    /// Makes the power fail after a node's next start has changed its disk `changes` times.
+    pub fn start_and_cut_power(&mut self, node: usize, changes: u32) -> Verdict {
+        self.nodes[node].disk.fuse = (!self.is_up(node)).then_some(changes);
+        self.start(node)
+    }
+
+    /// Freezes a node's threads. Its clock runs on, and its input piles up.
+    pub fn pause(&mut self, node: usize) {
+        self.trace(|| format!("n{} is paused", node + 1));
+        self.tally.count_if(self.is_up(node), Fired::Pause);
+        self.nodes[node].is_paused = self.is_up(node);
+    }
+
+    /// Undoes [`pause`](Self::pause).
+    pub fn resume(&mut self, node: usize) {
+        self.trace(|| format!("n{} runs", node + 1));
+        self.nodes[node].is_paused = false;
+        self.wake_node(node);
+    }
+
+    /// Drops all that one node sends to another.
+    pub fn cut_one_way(&mut self, from: usize, to: usize) {
+        self.trace(|| format!("n{} cannot reach n{}", from + 1, to + 1));
+        self.network.cuts.insert((from, to));
+    }
+
+    /// Drops all between two nodes.
+    pub fn cut(&mut self, a: usize, b: usize) {
+        self.cut_one_way(a, b);
+        self.cut_one_way(b, a);
+    }
+
+    /// Cuts these nodes off from the rest.
+    pub fn partition(&mut self, side: &[usize]) {
+        self.tally.count(Fired::Partition);
+        for other in (0..self.nodes.len()).filter(|other| !side.contains(other)) {
+            side.iter().for_each(|&node| self.cut(node, other));
+        }
+    }
+
+    /// Gives a node a new address: its links die silently, and until the network is healed, its
+    /// name does not resolve.
+    pub fn relocate(&mut self, node: usize) {
+        self.trace(|| format!("n{} moves", node + 1));
+        self.tally.count(Fired::Moved);
+        self.network.sever(node);
+        self.network.unresolvable.insert(node);
+    }
+
+    /// Ends all cuts, and lets all names resolve.
+    pub fn heal_network(&mut self) {
+        self.trace(|| "the network heals".into());
+        self.network.cuts.clear();
+        self.network.unresolvable.clear();
+    }
+
+    /// Sets a clock's rate: from -1 for the slowest to 1 for the fastest that the drift margin
+    /// allows for, when the two meet.
+    pub fn drift(&mut self, node: usize, share: f64) {
+        assert!(share.abs() <= 1.0);
+        self.tally.count(Fired::Drift);
+        let rate = 1.0 + share * f64::from(Limits::DRIFT_PERCENT) / 200.0;
+        self.nodes[node].clock.set_rate(self.now, (rate * 1e6) as u32);
+    }
+
+    /// Moves a node's wall clock by an hour.
+    pub fn jump_wall_clock(&mut self, node: usize, forwards: bool) {
+        self.tally.count(Fired::WallJump);
+        let (wall, hour) = (&mut self.nodes[node].clock.wall, Duration::from_secs(3600));
+        *wall = if forwards { *wall + hour } else { *wall - hour };
+    }
+
+    /// Holds up the disk requests that a node makes during `span`, until its end.
+    pub fn stall_disk(&mut self, node: usize, span: Duration) {
+        self.trace(|| format!("n{}'s disk stalls for {span:?}", node + 1));
+        self.tally.count(Fired::DiskStall);
+        self.nodes[node].disk_stalled_until = self.nodes[node].disk_stalled_until.max(self.now + span);
+    }
+
+    /// How long until no disk is stalled.
+    pub(crate) fn disk_stall_left(&self) -> Duration {
+        self.nodes
+            .iter()
+            .map(|node| node.disk_stalled_until.saturating_sub(self.now))
+            .max()
+            .unwrap_or_default()
+    }
+}
