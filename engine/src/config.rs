@@ -86,20 +86,23 @@ impl Config {
         let absent =
             || Error::Config(format!("the name {:?} is not in the cluster {}", self.name, self.cluster));
         let me = self.cluster.node(&self.name).ok_or_else(absent)?;
-        within("groups", self.groups, 1..=Limits::GROUPS)?;
-        within("pipeline", self.tuning.pipeline, 1..=Limits::PIPELINE)?;
-        within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
-        if let Some(shards) = self.shards {
-            within("shards", shards, 1..=Limits::SHARDS)?;
-            if shards > self.free_ports(me) {
-                let why = "each needs the next port, and that would run into another node's or past 65535";
-                return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
-            }
+        Self::check_ranges(self.groups, self.shards, &self.tuning)?;
+        if let Some(shards) = self.shards.filter(|&shards| shards > self.free_ports(me)) {
+            let why = "each needs the next port, and that would run into another node's or past 65535";
+            return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
         }
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
         }
         Ok(me)
+    }
+
+    /// The part of [`check`](Self::check) that is the same for every node.
+    pub fn check_ranges(groups: u32, shards: Option<u16>, tuning: &Tuning) -> Result<(), Error> {
+        within("groups", groups, 1..=Limits::GROUPS)?;
+        within("shards", shards.unwrap_or(1), 1..=Limits::SHARDS)?;
+        within("pipeline", tuning.pipeline, 1..=Limits::PIPELINE)?;
+        within("max-batch", tuning.max_batch, 1..=u32::MAX as usize)
     }
 
     pub(crate) fn terms(&self) -> Terms {

@@ -71,11 +71,12 @@ impl Message {
             Self::Promise { .. } | Self::Accepted { .. } => true,
             // A leader that forgot its ballot could use it again, for a different batch.
             Self::Prepare { span, .. } => *span == Span::Onward,
+            // This paces catch-up by the disk, so that pages neither pile up nor have to be dropped.
+            Self::Fetch { .. } => true,
             Self::Accept { .. }
             | Self::Rejected { .. }
             | Self::Decide { .. }
             | Self::Learned { .. }
-            | Self::Fetch { .. }
             | Self::Chosen { .. }
             | Self::Confirm { .. }
             | Self::Confirmed { .. }

@@ -38,8 +38,7 @@ impl<M: StateMachine> Shard<M> {
             Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
                 return Err("it sent a message in another node's name".into());
             }
-            Frame::Paxos(Envelope { message: Message::Accept { .. } | Message::Chosen { .. }, .. })
-                if is_backlogged => {}
+            Frame::Paxos(Envelope { message: Message::Accept { .. }, .. }) if is_backlogged => {}
             Frame::Paxos(Envelope { group, from, message }) => {
                 if let Some(group) = self.groups.touch(&self.setup, group) {
                     group.replica.handle(from, message, now, &mut self.outbox);

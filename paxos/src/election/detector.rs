@@ -153,6 +153,11 @@ impl Detector {
         voter == seat.me || self.peer(seat.group, voter).is_some()
     }
 
+    /// Whether another node's replica of `group` answers, be it a voter or not.
+    pub(crate) fn hears(&self, group: GroupId, node: NodeId) -> bool {
+        self.peer_on(group, node).is_some()
+    }
+
     /// Whether a majority of the group's voters is within reach.
     pub fn reaches_majority(&self, seat: &Seat) -> bool {
         seat.membership.has_majority(|voter| self.reaches(seat, voter))
@@ -206,10 +211,12 @@ impl Detector {
     }
 
     fn peer(&self, group: GroupId, member: Member) -> Option<&Peer> {
-        let shards = self.peers.range((member.node, 0)..=(member.node, u16::MAX)).map(|(_, peer)| peer);
-        shards
-            .into_iter()
-            .find(|peer| peer.is_trusted() && peer.contact.member == member && peer.contact.runs(group))
+        self.peer_on(group, member.node).filter(|peer| peer.contact.member == member)
+    }
+
+    fn peer_on(&self, group: GroupId, node: NodeId) -> Option<&Peer> {
+        let mut shards = self.peers.range((node, 0)..=(node, u16::MAX)).map(|(_, peer)| peer);
+        shards.find(|peer| peer.is_trusted() && peer.contact.runs(group))
     }
 
     fn trusted(&self) -> impl Iterator<Item = &Peer> {

@@ -109,27 +109,22 @@ impl Leader {
 
     /// Whether all that this ballot has taken on is chosen.
     pub(super) fn is_drained(&self, chosen: Slot) -> bool {
-        let is_done = |permission: crate::consensus::Permission| chosen >= permission.horizon;
-        self.queue.is_empty()
-            && chosen == self.consensus.proposed()
-            && self.consensus.permission().is_some_and(is_done)
+        self.queue.is_empty() && chosen == self.consensus.proposed()
     }
 
     /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader.
     pub(super) fn tick(&mut self, chosen: Slot, detector: &Detector, step: &mut Step<'_>) {
         self.register.retransmit(step);
-        if !self.is_permitted() {
-            return;
-        }
+        let Some(permission) = self.consensus.permission() else { return };
         let seat = step.seat;
-        for voter in seat.membership.voters().iter().filter(|&&voter| voter != seat.me) {
+        for voter in seat.membership.voters().iter().filter(|voter| detector.hears(seat.group, voter.node)) {
             if self.followers.get(&voter.node).is_none_or(|progress| progress.chosen < chosen) {
                 step.send(voter.node, Message::Decide { ballot: self.ballot, chosen });
             }
         }
         let keeps_up =
             |member: &Member| self.followers.get(&member.node).is_some_and(|progress| !progress.behind);
-        self.successor = detector.successor(seat).filter(keeps_up);
+        self.successor = detector.successor(seat).filter(keeps_up).filter(|_| chosen >= permission.horizon);
     }
 
     pub(super) fn forget_follower(&mut self, node: NodeId) {

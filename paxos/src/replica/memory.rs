@@ -10,6 +10,11 @@ pub struct Memory {
 }
 
 impl Memory {
+    /// The highest ballot promised.
+    pub fn promised(&self) -> Ballot {
+        self.acceptor.promised()
+    }
+
     /// Replays a record. Fails if it cannot follow the ones before it.
     pub fn replay(&mut self, record: Record) -> Result<(), String> {
         let next = self.log.chosen().next();
