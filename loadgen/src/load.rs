@@ -11,7 +11,12 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use loggos_kv::Kv;
 use tokio::task::JoinSet;
 
-use crate::{Flags, Testbed, flags::Workload};
+use crate::{
+    Flags, Testbed,
+    faults::{self, Injected},
+    flags::Workload,
+    history::Recorder,
+};
 
 /// What a run has seen so far.
 #[derive(Clone)]
@@ -21,6 +26,9 @@ pub(crate) struct Measured {
     /// Failures at any time, the warm-up included.
     pub(crate) errors: u64,
     pub(crate) first_error: Option<String>,
+    pub(crate) faults: Injected,
+    /// The length of the history, if it was checked and passed.
+    pub(crate) checked: Option<usize>,
 }
 
 struct Run {
@@ -28,12 +36,13 @@ struct Run {
     workload: Workload,
     keys: u64,
     value: Vec<u8>,
+    recorder: Recorder,
     start: Instant,
     end: Instant,
     measured: Mutex<Measured>,
 }
 
-pub(crate) async fn run(flags: &Flags, testbed: &Testbed) -> anyhow::Result<Measured> {
+pub(crate) async fn run(flags: &Flags, testbed: &mut Testbed) -> anyhow::Result<Measured> {
     let value = Vec::from_iter((0..flags.value_size).map(|_| fastrand::u8(..)));
     let progress = progress_bar(flags, testbed)?;
     if flags.workload == Workload::Get {
@@ -46,22 +55,36 @@ pub(crate) async fn run(flags: &Flags, testbed: &Testbed) -> anyhow::Result<Meas
         workload: flags.workload,
         keys: flags.keys,
         value,
+        recorder: Recorder::new(testbed.kv.client().clone(), flags.keys, flags.value_size),
         start,
         end: start + flags.duration,
-        measured: Mutex::new(Measured { latencies: Histogram::new(3)?, errors: 0, first_error: None }),
+        measured: Mutex::new(Measured {
+            latencies: Histogram::new(3)?,
+            errors: 0,
+            first_error: None,
+            faults: Injected::new(),
+            checked: None,
+        }),
     });
     let workers = JoinSet::from_iter((0..flags.in_flight).map(|_| run.clone().work()));
-    tokio::select! {
-        _ = workers.join_all() => Ok(run.measured().clone()),
+    let injecting = async {
+        let Some((cluster, _)) = &mut testbed.own else { return Ok(Injected::new()) };
+        faults::inject(&flags.faults, cluster, testbed.relay.as_ref(), testbed.status.mode, run.end).await
+    };
+    let (faults, _) = tokio::select! {
+        ended = async { tokio::try_join!(injecting, async { Ok(workers.join_all().await) }) } => ended?,
         never = run.show(&progress) => never,
-    }
+    };
+    progress.set_message("checking the history");
+    let checked = if flags.check { Some(run.recorder.check().await?) } else { None };
+    Ok(Measured { faults, checked, ..run.measured().clone() })
 }
 
 impl Run {
     async fn work(self: Arc<Self>) {
         let (mut random, mut called) = (fastrand::Rng::new(), Instant::now());
         while called < self.end {
-            let outcome = self.call(&key(random.u64(..self.keys))).await;
+            let outcome = self.call(&mut random).await;
             let answered = Instant::now();
             let mut measured = self.measured();
             match outcome {
@@ -79,9 +102,12 @@ impl Run {
         }
     }
 
-    async fn call(&self, key: &[u8]) -> anyhow::Result<()> {
+    async fn call(&self, random: &mut fastrand::Rng) -> anyhow::Result<()> {
+        let key = &key(random.u64(..self.keys));
         match self.workload {
             Workload::Put => self.kv.put(key, &self.value).await?,
+            // Boxed, so that the plain workloads' tasks stay small.
+            Workload::Check => Box::pin(self.recorder.call(random)).await?,
             Workload::Get if self.kv.get(key).await?.is_some_and(|value| value == self.value) => {}
             Workload::Get => bail!("{} does not hold what was written to it", key.escape_ascii()),
         }

@@ -1,7 +1,10 @@
 //! `loadgen` drives a Loggos cluster through its public client, and prints throughput and latency.
 
+mod faults;
 mod flags;
+mod history;
 mod load;
+mod relay;
 mod report;
 mod testbed;
 
@@ -28,7 +31,7 @@ fn main() -> ExitCode {
     if env::args_os().nth(1).is_some_and(|first| first == AS_LOGGOS) {
         return Cli::parse_from(env::args_os().skip(1)).run();
     }
-    let flags = Flags::parse();
+    let flags = Flags::parse_checked();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(until_interrupted(&flags))) {
         Ok(()) => ExitCode::SUCCESS,
@@ -52,7 +55,7 @@ async fn run_all(flags: &Flags) -> anyhow::Result<()> {
     let mut reports = Vec::new();
     for &mode in &flags.mode {
         let mut testbed = Testbed::open(flags, mode).await?;
-        let measured = load::run(flags, &testbed).await?;
+        let measured = load::run(flags, &mut testbed).await?;
         testbed.check()?;
         let report = Report::new(flags, &testbed, &measured);
         if flags.json {
@@ -63,7 +66,8 @@ async fn run_all(flags: &Flags) -> anyhow::Result<()> {
     if !flags.json {
         writeln!(io::stdout(), "{}", report::table(&reports))?;
     }
-    for Report { errors, first_error, .. } in &reports {
+    // Under faults, a call may fail. That it said truly what became of it is for --check to find.
+    for Report { errors, first_error, .. } in reports.iter().filter(|_| flags.faults.is_empty()) {
         ensure!(
             *errors == 0,
             "{errors} operations failed. The first: {}",

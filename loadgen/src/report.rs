@@ -4,7 +4,7 @@ use comfy_table::{CellAlignment, Table, presets::NOTHING};
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use crate::{Flags, Testbed, flags::Workload, load::Measured};
+use crate::{Flags, Testbed, faults::Injected, flags::Workload, load::Measured};
 
 #[derive(Serialize)]
 pub(crate) struct Report {
@@ -17,6 +17,10 @@ pub(crate) struct Report {
     pub(crate) errors: u64,
     pub(crate) first_error: Option<String>,
     ops: u64,
+    #[serde(skip_serializing_if = "Injected::is_empty")]
+    faults: Injected,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    linearizable_ops: Option<usize>,
     workload: Workload,
     duration_s: f64,
     in_flight: u32,
@@ -52,6 +56,8 @@ impl Report {
             errors: measured.errors,
             first_error: measured.first_error.clone(),
             ops: latencies.len(),
+            faults: measured.faults.clone(),
+            linearizable_ops: measured.checked,
             workload: flags.workload,
             duration_s: flags.duration.as_secs_f64(),
             in_flight: flags.in_flight,
@@ -73,7 +79,7 @@ impl Report {
     fn settings(&self) -> String {
         let Self { nodes, groups, value_size, .. } = self;
         let (keys, in_flight) = (HumanCount(self.keys), HumanCount(self.in_flight.into()));
-        let operation = if self.workload == Workload::Put { "put" } else { "get" };
+        let operation = format!("{:?}", self.workload).to_lowercase();
         let mut text = format!(
             "{operation}: {value_size}-byte values, {keys} keys, {in_flight} in flight, {} s\n",
             self.duration_s
@@ -100,6 +106,17 @@ pub(crate) fn table(reports: &[Report]) -> String {
     row("p99.9", &|report| milliseconds(report.p999_us));
     row("max", &|report| milliseconds(report.max_us));
     row("errors", &|report| HumanCount(report.errors).to_string());
+    for kind in std::collections::BTreeSet::from_iter(reports.iter().flat_map(|report| report.faults.keys()))
+    {
+        row(&format!("{kind:?}s").to_lowercase(), &|report| {
+            report.faults.get(kind).unwrap_or(&0).to_string()
+        });
+    }
+    if reports.iter().any(|report| report.linearizable_ops.is_some()) {
+        row("linearizable", &|report| {
+            format!("all {} calls", HumanCount(report.linearizable_ops.unwrap_or(0) as u64))
+        });
+    }
     table
         .load_style(NOTHING)
         .column_iter_mut()

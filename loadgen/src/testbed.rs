@@ -12,12 +12,13 @@ use loggos_kv::Kv;
 use loggos_server::{LocalCluster, Program};
 use tempfile::TempDir;
 
-use crate::{AS_LOGGOS, Flags};
+use crate::{AS_LOGGOS, Flags, faults::Fault, relay::Relay};
 
 pub(crate) struct Testbed {
     pub(crate) kv: Kv,
     /// The cluster as it was before the load.
     pub(crate) status: Status,
+    pub(crate) relay: Option<Relay>,
     /// In this order, so that the nodes are gone before their folder is removed.
     pub(crate) own: Option<(LocalCluster, TempDir)>,
 }
@@ -26,7 +27,7 @@ impl Testbed {
     pub(crate) async fn open(flags: &Flags, mode: Mode) -> anyhow::Result<Self> {
         if let Some((cluster, certs)) = flags.cluster.clone().zip(flags.certs.as_ref()) {
             let client = Client::connect(cluster, certs)?;
-            return Ok(Self { status: client.status().await?, kv: Kv::new(client), own: None });
+            return Ok(Self { status: client.status().await?, kv: Kv::new(client), relay: None, own: None });
         }
         let parent = flags.dir.clone().unwrap_or_else(default_parent);
         if mode == Mode::ForcedLog && is_in_memory(&parent) {
@@ -41,13 +42,15 @@ impl Testbed {
         let mut cluster =
             LocalCluster::new(Program::this(&[AS_LOGGOS])?, scratch.path(), flags.nodes, flags.node.shards)?;
         cluster.set_flags([format!("--mode={mode}")].into_iter().chain(flags.node.to_args()));
+        let relay =
+            flags.faults.contains(&Fault::Partition).then(|| Relay::insert(&mut cluster)).transpose()?;
         let status = cluster.start_all().await?;
         if let Some((_, cause)) =
             cluster.log(0).lines().find_map(|line| line.split_once("io_uring is not available"))
         {
             eprintln!("loadgen: io_uring is not available{cause}");
         }
-        Ok(Self { kv: Kv::new(cluster.client()?), status, own: Some((cluster, scratch)) })
+        Ok(Self { kv: Kv::new(cluster.client()?), status, relay, own: Some((cluster, scratch)) })
     }
 
     /// The driver that the nodes settled on, if they are this program's own.

@@ -32,6 +32,7 @@ pub(crate) struct Dev {
 
 impl Dev {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
+        self.flags.check()?;
         let mut signals = Signals::catch()?;
         let scratch = self.dir.is_none().then(|| tempfile::tempdir_in(env::temp_dir())).transpose()?;
         let dir = self.dir.or_else(|| Some(scratch.as_ref()?.path().into())).context("there is no folder")?;

@@ -211,12 +211,15 @@ impl LocalCluster {
         ended.is_some_and(|status| status.success())
     }
 
+    /// `kill -9` for one node.
+    pub fn kill(&mut self, index: usize) {
+        self.stop(index, Signal::KILL);
+    }
+
     /// `kill -9` for all nodes at once.
     pub fn kill_all(&mut self) {
         (0..self.nodes.len()).for_each(|index| self.signal(index, Signal::KILL));
-        for index in 0..self.nodes.len() {
-            self.stop(index, Signal::KILL);
-        }
+        (0..self.nodes.len()).for_each(|index| self.kill(index));
     }
 }
 

@@ -77,10 +77,18 @@ impl NodeFlags {
         args
     }
 
-    fn configure(&self, config: &mut Config) {
-        let Self { shards, groups, fast_path, pipeline, max_batch, reads, io } = *self;
-        (config.shards, config.groups, config.io) = (shards, groups, io);
-        config.tuning = Tuning { fast_path, pipeline, max_batch, reads };
+    /// Checks that each is within its range.
+    pub fn check(&self) -> Result<(), loggos::Error> {
+        Config::check_ranges(self.groups, self.shards, &self.tuning())
+    }
+
+    fn tuning(&self) -> Tuning {
+        Tuning {
+            fast_path: self.fast_path,
+            pipeline: self.pipeline,
+            max_batch: self.max_batch,
+            reads: self.reads,
+        }
     }
 }
 
@@ -93,7 +101,8 @@ impl Serve {
             .init();
         let mut config = Config::new(self.name, self.cluster, self.certs);
         (config.dir, config.mode) = (self.dir, self.mode);
-        self.flags.configure(&mut config);
+        (config.shards, config.groups) = (self.flags.shards, self.flags.groups);
+        (config.tuning, config.io) = (self.flags.tuning(), self.flags.io);
 
         // SIGHUP keeps its default, so that `nohup` works.
         let (mut interrupt, mut terminate) =

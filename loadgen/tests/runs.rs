@@ -1,0 +1,111 @@
+//! Short runs of the real program. They check what it does, never how fast.
+
+use std::{
+    fs,
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+fn loadgen(scratch: &Path, flags: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_loadgen"));
+    command.args(flags.split(' ')).arg("--dir").arg(scratch);
+    command
+}
+
+/// How many processes have `scratch` on their command line.
+fn processes(scratch: &Path) -> usize {
+    let lines = fs::read_dir("/proc")
+        .unwrap()
+        .filter_map(|entry| fs::read_to_string(entry.ok()?.path().join("cmdline")).ok());
+    lines.filter(|line| line.contains(scratch.to_str().unwrap())).count()
+}
+
+fn eventually(holds: impl Fn() -> bool) -> bool {
+    let start = Instant::now();
+    while !holds() && start.elapsed() < Duration::from_secs(60) {
+        thread::sleep(Duration::from_millis(20));
+    }
+    holds()
+}
+
+/// Runs to the end, which must be a success that leaves nothing behind.
+fn run(flags: &str) -> String {
+    let scratch = tempfile::tempdir().unwrap();
+    let output = loadgen(scratch.path(), flags).output().unwrap();
+    assert!(output.status.success(), "{flags}: {}", String::from_utf8_lossy(&output.stderr));
+    assert_eq!((processes(scratch.path()), fs::read_dir(scratch.path()).unwrap().count()), (0, 0));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn each_setting_runs_without_errors_and_is_reported() {
+    for (flags, field, value) in [
+        ("--fast-path=off", "fast_path", Value::from(false)),
+        ("--workload=get --reads=quorum", "reads", "quorum".into()),
+        ("--nodes=1 --max-batch=1", "nodes", 1.into()),
+        ("--nodes=5 --mode=winter", "mode", "winter".into()),
+        ("--shards=2", "shards", 2.into()),
+        ("--io=portable", "io", "portable".into()),
+    ] {
+        let report: Value = serde_json::from_str(&run(&format!(
+            "--json --duration=1s --warm-up=0s --in-flight=32 --keys=500 {flags}"
+        )))
+        .unwrap();
+        assert_eq!((&report[field], &report["errors"]), (&value, &0.into()), "{report}");
+        let figures = ["p50_us", "p99_us", "p999_us", "max_us"].map(|name| report[name].as_u64().unwrap());
+        assert!(report["ops_per_sec"].is_u64() && figures.is_sorted(), "{report}");
+    }
+}
+
+#[test]
+fn two_modes_stand_side_by_side() {
+    let table = run("--mode=forced-log,winter --duration=500ms --in-flight=32");
+    let has_row =
+        |cells: [&str; 2]| table.lines().any(|line| line.split_whitespace().rev().take(2).eq(cells));
+    assert!(has_row(["winter", "forced-log"]) && has_row(["0", "0"]), "{table}");
+}
+
+#[test]
+fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
+    let report: Value = serde_json::from_str(&run(
+        "--json --check --faults=partition,pause,kill --duration=12s --in-flight=32",
+    ))
+    .unwrap();
+    assert!(report["faults"]["partition"].as_u64() >= Some(1), "{report}");
+    assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+}
+
+#[test]
+fn ctrl_c_leaves_no_process_or_file_and_kill_leaves_no_process() {
+    for signal in [Signal::INT, Signal::KILL] {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut child =
+            loadgen(scratch.path(), "--duration=2m --in-flight=8").stderr(Stdio::null()).spawn().unwrap();
+        let has_started = eventually(|| processes(scratch.path()) == 4);
+        kill_process(Pid::from_child(&child), signal).unwrap();
+        assert!(!child.wait().unwrap().success() && has_started);
+        assert!(eventually(|| processes(scratch.path()) == 0));
+        assert!(signal == Signal::KILL || fs::read_dir(scratch.path()).unwrap().count() == 0);
+    }
+}
+
+#[test]
+fn wrong_flags_are_named() {
+    let scratch = tempfile::tempdir().unwrap();
+    for (flags, complaint) in [
+        ("--in-flight=0", "--in-flight"),
+        ("--duration=0s", "more than zero"),
+        ("--value-size=2000000", "--value-size"),
+        ("--groups=0", "groups must be from 1"),
+        ("--mode=winter --nodes=1 --faults=kill", "at least 3 nodes"),
+    ] {
+        let output = loadgen(scratch.path(), flags).output().unwrap();
+        assert_eq!(output.status.code(), Some(2));
+        assert!(String::from_utf8_lossy(&output.stderr).contains(complaint), "{flags}");
+    }
+}
