@@ -5,6 +5,7 @@
 //! from one number. Tests can also steer a world by hand. `docs/testing.md` has the whole picture.
 
 pub mod check;
+pub mod describe;
 pub mod history;
 mod liveness;
 mod nemesis;

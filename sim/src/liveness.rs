@@ -18,7 +18,8 @@ pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
         (world.now(), groups.clone().map(|group| bound(world, group)).max().unwrap_or_default());
     let before = Vec::from_iter(groups.clone().map(|group| world.chosen(group)));
     world.plan.timeout = world.plan.timeout.max(bound);
-    let client = world.add_client();
+    // The theorem takes a standing proposal. This client never gives up early for want of a majority.
+    let client = world.add_patient_client();
     for group in groups.clone() {
         world.call(client, world.spare_key(group), Action::Put(0));
     }

@@ -71,6 +71,8 @@ impl Nemesis {
                 }
             }
         }
+        // A spell of calm, or little would ever be committed.
+        self.wait(world)?;
         self.wait(world)
     }
 
@@ -115,6 +117,8 @@ impl Nemesis {
             }
             Fault::Relocate => world.relocate(victim),
             Fault::Crash if self.may_lose(victim, world) => {
+                let patience = millis(&mut world.rng, [0, 200]);
+                world.await_disk_request(victim, patience)?;
                 world.crash(victim, death);
                 if world.rng.u8(..3) == 0 {
                     world.start(victim)?;

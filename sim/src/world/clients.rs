@@ -1,12 +1,12 @@
 //! The driver that connects clients' routers to the simulated network, and keeps their history.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use loggos_client::{
     Error,
     router::{self, Kind, Router},
 };
-use loggos_paxos::{ClientId, Instant};
+use loggos_paxos::{ClientId, Instant, Limits};
 
 use super::{Event, Inbox, Input, Thread, World};
 use crate::{
@@ -29,7 +29,16 @@ pub(super) struct SimClient {
 impl World {
     /// Adds a client that makes only the calls that it is told to.
     pub fn add_client(&mut self) -> usize {
-        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, self.limits.clone());
+        self.add_client_with(self.limits.clone())
+    }
+
+    /// Adds one that waits out its whole time-out, even if it is told that there is no majority.
+    pub fn add_patient_client(&mut self) -> usize {
+        self.add_client_with(Arc::new(Limits { client_no_quorum: Duration::MAX, ..self.plan.limits.clone() }))
+    }
+
+    fn add_client_with(&mut self, limits: Arc<Limits>) -> usize {
+        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, limits);
         self.clients.push(SimClient {
             router,
             inbox: Inbox::default(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use loggos_paxos::Limits;
 use loggos_storage::Request;
 
-use super::World;
+use super::{Event, Thread, World};
 use crate::{Fired, check::Verdict};
 
 /// How a node's process ends.
@@ -31,6 +31,13 @@ impl World {
         self.tally.count_if(lost && kept, Fired::TornWrite);
         // Recovery may keep these, and vote on them. If it does not, nobody counts on them.
         requests.iter().filter(|_| kept).for_each(|request| self.observe_durable(node, request));
+    }
+
+    /// Lets time pass until a node has a disk request in flight, but no longer than `limit`.
+    pub fn await_disk_request(&mut self, node: usize, limit: Duration) -> Verdict {
+        let end = self.now + limit;
+        while self.nodes[node].shards.iter().all(|shard| shard.disk_request.is_none()) && self.step(end)? {}
+        Ok(())
     }
 
     /// Stops a node as a signal would, and lets time pass until it has ended.
@@ -82,6 +89,11 @@ impl World {
     pub fn cut(&mut self, a: usize, b: usize) {
         self.cut_one_way(a, b);
         self.cut_one_way(b, a);
+    }
+
+    /// Loses the frames that are on their way to clients.
+    pub fn lose_replies_in_transit(&mut self) {
+        self.events.retain(|_, event| !matches!(event, Event::Input(Thread::Client(_), _)));
     }
 
     /// Cuts these nodes off from the rest.

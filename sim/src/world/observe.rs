@@ -61,7 +61,7 @@ impl World {
     pub fn finish(&mut self) -> Verdict {
         self.quiesce()?;
         self.plan.timeout = self.plan.timeout.max(Duration::from_secs(30));
-        let reader = self.add_client();
+        let reader = self.add_patient_client();
         for call in Vec::from_iter((0..self.plan.keys).map(|key| self.call(reader, key, Action::Get))) {
             let outcome = self.wait_for(call)?;
             Promise::Liveness.require(matches!(outcome, Outcome::Saw(_)), || {
@@ -92,7 +92,7 @@ impl World {
 
     pub(super) fn observe_frame(&mut self, from: Thread, to: Thread, bytes: &Bytes) -> Verdict {
         let frame = Frame::decode(bytes).map_err(|error| Promise::NoPanic.broken(error))?;
-        self.trace(|| format!("{} > {} {frame:?}", name(from), name(to)));
+        self.trace(|| format!("{} > {} {}", name(from), name(to), crate::describe::frame(&frame)));
         let (observer, tally) = (&mut self.observer, &mut self.tally);
         observer.digest = digest(&(observer.digest, self.now, from, to, xxhash_rust::xxh3::xxh3_64(bytes)));
         match (&frame, to) {

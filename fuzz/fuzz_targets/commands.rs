@@ -1,0 +1,21 @@
+//! Any bytes get a well-formed reply from the store, and a command decodes only as it encodes.
+
+#![no_main]
+
+use loggos_kv::{Command, Reply, Store};
+use loggos_paxos::{Context, StateMachine};
+
+libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
+    let mut store = Store::default();
+    store.prefetch(&commands);
+    for bytes in commands {
+        let (mut applied, mut queried) = (Vec::new(), Vec::new());
+        store.apply(&Context::default(), bytes, &mut applied);
+        store.query(bytes, &mut queried);
+        assert!(Reply::decode(&applied).is_some() && Reply::decode(&queried).is_some());
+        let _ = Reply::decode(bytes);
+        if let Ok(command) = Command::decode(bytes) {
+            assert_eq!(command.encode().unwrap(), bytes);
+        }
+    }
+});

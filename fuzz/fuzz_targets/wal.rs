@@ -1,0 +1,37 @@
+//! Any bytes decode as records or are refused. A sealed log of those records, once scribbled on,
+//! comes back as a prefix of them or is refused.
+
+#![no_main]
+
+use loggos_paxos::{Incarnation, Limits, Memory};
+use loggos_storage::{MemoryDisk, Owner, SECTOR, Wal, record};
+
+libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
+    let (scribbles, bytes) = input;
+    let records = record::decode(bytes).unwrap_or_default();
+    let mut memory = Memory::default();
+    let _ = records.iter().try_for_each(|(_, record)| memory.replay(record.clone()));
+
+    let owner = Owner { incarnation: Incarnation(1), shard: 0 };
+    let limits = Limits { wal_segment_bytes: 4 * SECTOR, wal_write_bytes: 300, ..Limits::default() };
+    let mut disk = MemoryDisk::default();
+    let mut wal = Wal::recover(&mut disk, owner, true, &limits, |_, _| Ok(())).unwrap().wal;
+    records.iter().for_each(|(group, record)| wal.append(*group, record.clone()));
+    while let Some(request) = wal.poll(true) {
+        request.perform(&mut disk).unwrap();
+        wal.handle_done();
+    }
+    for &(file, offset, byte) in &scribbles {
+        let index = usize::from(file) % disk.files.len();
+        let file = disk.files.values_mut().nth(index).unwrap();
+        let offset = usize::from(offset) % file.len();
+        file[offset] = byte;
+    }
+    let mut found = Vec::new();
+    let recovered = Wal::recover(&mut disk, owner, false, &limits, |group, record| {
+        found.push((group, record));
+        Ok(())
+    });
+    assert!(records.starts_with(&found));
+    assert!(!scribbles.is_empty() || (recovered.is_ok() && found == records));
+});

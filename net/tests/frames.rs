@@ -1,0 +1,182 @@
+//! The bytes of each frame, and what happens to bytes that are not one.
+
+use bytes::Bytes;
+use loggos_net::{Frame, FrameError, Reassembler, wire::*};
+use loggos_paxos::{
+    election::{Claim, Contact, Echo, Health, Heartbeat},
+    founding::{Charter, Stage, Terms},
+    *,
+};
+use proptest::{collection::vec, prelude::*, sample::Index};
+
+const FROM: Member = Member { node: NodeId(1), incarnation: Incarnation(0xb2) };
+const BALLOT: Ballot = Ballot { round: 7, owner: FROM };
+const GROUP: GroupId = GroupId(9);
+
+fn request() -> Request {
+    Request {
+        client: ClientId(0xc1),
+        sequence: 5,
+        acknowledged: 4,
+        after: Slot(3),
+        commands: Bundle::from_iter(["abc"]),
+    }
+}
+
+fn messages() -> Vec<Message> {
+    let (ballot, from, chosen) = (BALLOT, Slot(2), Slot(1));
+    let entry = Entry { slot: from, ballot, batch: Batch { stamp: Stamp(0x55), requests: vec![request()] } };
+    vec![
+        Message::Prepare { ballot, from, span: Span::Onward, released: Some(ballot) },
+        Message::Promise {
+            ballot,
+            from,
+            span: Span::Single,
+            chosen,
+            entries: vec![entry.clone()],
+            more: true,
+        },
+        Message::Chosen { from, batches: vec![entry.batch.clone()] },
+        Message::Accept { entry, chosen },
+        Message::Accepted { ballot, slot: from },
+        Message::Rejected { ballot, by: ballot.outbid(FROM) },
+        Message::Decide { ballot, chosen },
+        Message::Learned { ballot, chosen, behind: true },
+        Message::Fetch { from },
+        Message::Confirm { ballot, round: 3 },
+        Message::Confirmed { ballot, round: 3 },
+        Message::Nominate { highest: ballot },
+        Message::HandOver { ballot },
+    ]
+}
+
+fn answers() -> Vec<Answer> {
+    vec![
+        Answer::Done(Bundle::from_iter(["ok"])),
+        Answer::ReplyTooLarge,
+        Answer::Interrupted(None),
+        Answer::NotLeader(Some("n1".into())),
+        Answer::NoQuorum(vec!["n1".into()]),
+        Answer::Busy,
+        Answer::Forgotten,
+        Answer::Invalid(Some(2), "why".into()),
+    ]
+}
+
+/// One of each kind of frame, message and answer.
+fn samples() -> Vec<Frame> {
+    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12 };
+    let stage = Stage::Agreed(3, Charter(vec![Incarnation(0xb1), Incarnation(0xb2)]));
+    let health = Health {
+        restarts: 1,
+        your_restarts: 2,
+        fit: true,
+        reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
+    };
+    let claims = Some(vec![Claim { group: GROUP, ballot: BALLOT, voter: FROM }]);
+    let mut frames = vec![
+        Frame::Hello(Hello {
+            name: "n2".into(),
+            incarnation: FROM.incarnation,
+            run: 8,
+            shard: 1,
+            shards: 2,
+            terms,
+            stage,
+        }),
+        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, version: 4, claims }),
+        Frame::Echo(Echo { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
+        Frame::Greeting(Greeting { wants_status: true }),
+        Frame::Welcome(Welcome {
+            cluster: Some(ClusterId(0xdd)),
+            absent: vec!["n1".into()],
+            mode: Mode::ForcedLog,
+            groups: 12,
+            shard: 1,
+            shards: 2,
+            max_batch: 64,
+            nodes: vec!["n1=h:7".parse().unwrap()],
+            replicas: vec![ReplicaStatus {
+                group: GROUP,
+                is_voter: true,
+                leading: Some(7),
+                applied: Slot(1),
+            }],
+        }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(request().commands) }),
+    ];
+    frames.extend(
+        messages().into_iter().map(|message| Frame::Paxos(Envelope { group: GROUP, from: FROM, message })),
+    );
+    frames.extend(answers().into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })));
+    frames
+}
+
+fn reassemble(stream: &[u8], step: usize) -> Result<Vec<Bytes>, FrameError> {
+    let (mut reassembler, mut frames) = (Reassembler::default(), Vec::new());
+    stream.chunks(step).try_for_each(|chunk| reassembler.push(chunk, |frame| frames.push(frame)))?;
+    Ok(frames)
+}
+
+#[test]
+fn the_bytes_are_pinned() {
+    let hex =
+        |frame: &Frame| String::from_iter(frame.encode().iter().map(|byte| format!("{byte:02x}"))) + "\n";
+    datadriven::walk("tests/golden", |golden| golden.run(|_| String::from_iter(samples().iter().map(hex))));
+}
+
+#[test]
+fn commands_stay_in_the_frame_that_brought_them() {
+    let bytes = Frame::Call(Call { id: 1, group: GROUP, body: CallBody::Write(request()) }).encode();
+    let Ok(Frame::Call(Call { body: CallBody::Write(decoded), .. })) = Frame::decode(&bytes) else {
+        panic!()
+    };
+    assert!(bytes.as_ptr_range().contains(&decoded.commands.as_bytes().as_ptr()));
+}
+
+#[test]
+fn a_bad_prefix_is_named_before_anything_is_allocated() {
+    assert!(matches!(reassemble(b"\xff\xff\xff\xff\x01\0\x01\0", 8), Err(FrameError::Length(0xffff_ffff))));
+    assert!(matches!(reassemble(b"\x07\0\0\0\x01\0\x01\0", 8), Err(FrameError::Length(7))));
+    assert!(matches!(reassemble(b"\x08\0\0\0\x02\0\x01\0", 8), Err(FrameError::Version(2))));
+    assert!(matches!(
+        Frame::decode(&Bytes::from_static(b"\x08\0\0\0\x01\0\x63\0")),
+        Err(FrameError::Kind(99))
+    ));
+}
+
+#[test]
+fn the_largest_request_can_be_accepted_promised_and_fetched() {
+    let commands = Bundle::from_iter([vec![0; Limits::REQUEST_BYTES - 8]]);
+    assert_eq!(commands.as_bytes().len(), Limits::REQUEST_BYTES);
+    for mut message in messages().into_iter().filter(|message| message.cost() > 0) {
+        let batch = match &mut message {
+            Message::Accept { entry, .. } => &mut entry.batch,
+            Message::Promise { entries, .. } => &mut entries[0].batch,
+            Message::Chosen { batches, .. } => &mut batches[0],
+            _ => continue,
+        };
+        batch.requests[0].commands = commands.clone();
+        let frame = Frame::Paxos(Envelope { group: GROUP, from: FROM, message });
+        assert!(Frame::decode(&frame.encode()).unwrap() == frame);
+    }
+}
+
+proptest! {
+    #[test]
+    fn frames_come_back_however_the_stream_is_cut(step in 1..300usize) {
+        let stream = Vec::from_iter(samples().iter().flat_map(Frame::encode));
+        let frames = reassemble(&stream, step)?.iter().map(Frame::decode).collect::<Result<Vec<_>, _>>()?;
+        prop_assert_eq!(frames, samples());
+    }
+
+    #[test]
+    fn a_mangled_frame_is_refused_or_is_another_whole_frame(which in any::<Index>(), edits in vec((any::<Index>(), any::<u8>()), 1..4)) {
+        let mut stream = which.get(&samples()).encode().to_vec();
+        edits.iter().for_each(|(index, byte)| *index.get_mut(&mut stream) = *byte);
+        for frame in reassemble(&stream, 64).iter().flatten().flat_map(Frame::decode) {
+            prop_assert_eq!(Frame::decode(&frame.encode())?, frame);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Frames and messages in a few words, for traces and transcripts.
+
+use loggos_net::{
+    Frame,
+    wire::{Answer, Call, CallBody, Reply},
+};
+use loggos_paxos::{Ballot, Batch, Entry, Message, NodeId, Span, founding::Stage};
+
+/// `n1` for the first node.
+pub fn node(node: NodeId) -> String {
+    format!("n{}", node.0 + 1)
+}
+
+/// `3.n1` for the first node's ballot of round 3.
+pub fn ballot(ballot: Ballot) -> String {
+    format!("{}.{}", ballot.round, node(ballot.owner.node))
+}
+
+/// A message, with each batch as `batch` puts it.
+pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
+    let list = |items: Vec<String>| items.into_iter().map(|item| format!(" {item}")).collect::<String>();
+    let slots =
+        |from, span| if span == Span::Single { format!("slot={from}") } else { format!("slots={from}..") };
+    let flag = |is_set: bool, text| if is_set { text } else { "" };
+    match *message {
+        Message::Prepare { ballot: b, from, span, released } => {
+            let released = released.map(|old| format!(" released={}", ballot(old))).unwrap_or_default();
+            format!("prepare {} {}{released}", ballot(b), slots(from, span))
+        }
+        Message::Promise { ballot: b, from, span, chosen, ref entries, more } => {
+            let entry =
+                |entry: &Entry| format!("{}={}@{}", entry.slot, batch(&entry.batch), ballot(entry.ballot));
+            let entries = list(entries.iter().map(entry).collect());
+            format!(
+                "promise {} {} chosen={chosen}{entries}{}",
+                ballot(b),
+                slots(from, span),
+                flag(more, " more")
+            )
+        }
+        Message::Accept { ref entry, chosen } => {
+            format!("accept {} {}={} chosen={chosen}", ballot(entry.ballot), entry.slot, batch(&entry.batch))
+        }
+        Message::Accepted { ballot: b, slot } => format!("vote {} slot={slot}", ballot(b)),
+        Message::Rejected { ballot: b, by } => format!("reject {} by={}", ballot(b), ballot(by)),
+        Message::Decide { ballot: b, chosen } => format!("decide {} chosen={chosen}", ballot(b)),
+        Message::Learned { ballot: b, chosen, behind } => {
+            format!("learned {} chosen={chosen}{}", ballot(b), flag(behind, " behind"))
+        }
+        Message::Fetch { from } => format!("fetch from={from}"),
+        Message::Chosen { from, ref batches } => {
+            format!("page from={from}{}", list(batches.iter().map(&batch).collect()))
+        }
+        Message::Confirm { ballot: b, round } => format!("confirm {} round={round}", ballot(b)),
+        Message::Confirmed { ballot: b, round } => format!("confirmed {} round={round}", ballot(b)),
+        Message::Nominate { .. } => "nominate".into(),
+        Message::HandOver { ballot: b } => format!("hand-over {}", ballot(b)),
+    }
+}
+
+pub(crate) fn frame(frame: &Frame) -> String {
+    match frame {
+        Frame::Paxos(envelope) => {
+            let batch = |batch: &Batch| format!("#{:04x}", crate::check::digest(batch) as u16);
+            format!("g{} {}", envelope.group, message(&envelope.message, batch))
+        }
+        Frame::Hello(hello) => match &hello.stage {
+            Stage::Blank => "hello blank".into(),
+            Stage::Agreed(round, charter) => format!("hello agreed round={round} {}", charter.cluster_id()),
+            Stage::Founded(charter) => format!("hello founded {}", charter.cluster_id()),
+        },
+        Frame::Heartbeat(heartbeat) => {
+            let claims = heartbeat
+                .claims
+                .iter()
+                .flatten()
+                .map(|claim| format!(" g{}={}", claim.group, ballot(claim.ballot)));
+            format!(
+                "heartbeat restarts={} list={}{}",
+                heartbeat.health.restarts,
+                heartbeat.version,
+                claims.collect::<String>()
+            )
+        }
+        Frame::Echo(echo) => format!("echo list={:?} refused={:?}", echo.version, echo.refused),
+        Frame::Greeting(_) => "greeting".into(),
+        Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
+        Frame::Call(Call { id, group, body }) => match body {
+            CallBody::Write(request) => format!("g{group} call {id}: write sequence={}", request.sequence),
+            CallBody::Read(_) => format!("g{group} call {id}: read"),
+        },
+        Frame::Reply(Reply { id, answer: Answer::Done(replies), .. }) => {
+            format!("reply {id}: {} done", replies.len())
+        }
+        Frame::Reply(Reply { id, answer, .. }) => format!("reply {id}: {answer:?}"),
+    }
+}

@@ -1,0 +1,45 @@
+//! Whole simulated clusters: steered by hand through each fault, counted, and left to fixed seeds.
+
+mod counts;
+mod history;
+mod network;
+mod processes;
+mod seeds;
+
+use std::time::Duration;
+
+use sim::{
+    World,
+    check::{Verdict, Violation},
+    history::{Action, Outcome},
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+/// The leader of the first group, and the other nodes.
+fn roles(world: &World) -> (usize, Vec<usize>) {
+    let leader = world.leader(0).expect("the group has a leader");
+    (leader, (0..world.plan.nodes()).filter(|&node| node != leader).collect())
+}
+
+/// Asserts that a new client's write is acknowledged.
+fn assert_writes_flow(world: &mut World) -> Verdict {
+    let (client, key) = (world.add_patient_client(), world.spare_key(0));
+    assert_eq!(world.call_and_wait(client, key, Action::Put(1))?, Outcome::Done);
+    Ok(())
+}
+
+/// How often `fired` fires while `act` runs.
+fn count(
+    world: &mut World,
+    fired: sim::Fired,
+    act: impl FnOnce(&mut World) -> Verdict,
+) -> Result<u64, Violation> {
+    let before = world.tally()[fired];
+    act(world)?;
+    Ok(world.tally()[fired] - before)
+}

@@ -1,0 +1,28 @@
+//! A few hundred fixed seeds. `sim --seeds` runs as many more as there is time for.
+
+use sim::run_seed;
+
+fn run(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
+        if let Err(violation) = run_seed(seed, false) {
+            panic!("{violation}\nreplay it with: cargo run --release -p sim -- --seed {seed} --trace");
+        }
+    }
+}
+
+#[test]
+fn seeds_0_to_149() {
+    run(0..150);
+}
+
+#[test]
+fn seeds_150_to_299() {
+    run(150..300);
+}
+
+#[test]
+fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
+    let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());
+    assert_eq!(first, again);
+    assert_ne!(first.digest, other.digest);
+}

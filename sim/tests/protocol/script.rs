@@ -1,0 +1,243 @@
+//! Runs the scripts in `tests/scenarios`. Each is one race, played out on real replicas of one group.
+//!
+//! A `run` block holds commands, and below its `----` stands what the replicas did. Nothing is
+//! delivered or synced unless a command says so. After a deliberate change, run
+//! `REWRITE=1 cargo test -p sim scenarios`, and read the diff.
+//!
+//! ```text
+//! cluster N [OPTION...]     N replicas; fast-path=off, reads=quorum, small-pages (one slot a page)
+//! nominate n1               a majority asks n1 to lead
+//! write n1 x | read n1      a client's call
+//! deliver n2 [from n1 | first]
+//!                           what is in transit to n2 arrives: all, n1's, or the oldest
+//! lose [n2]                 what is in transit is lost
+//! sync n2                   n2's disk finishes
+//! settle n1 n2              these sync, and deliver to each other, until nothing is left
+//! heartbeat n1              n1 asks for its lease to be renewed
+//! tick n1 [alone | preferring n2]
+//!                           a tick: with all peers in reach, with none, or with n2 as the better leader
+//! wait MILLISECONDS         time passes; a lease lasts 250, of which a leader counts on 225
+//! crash n2 | wipe n2        n2 restarts with what it had synced, or with nothing
+//! status                    each replica's chosen slots, office and lease
+//! quietly COMMAND           the same, without a transcript
+//! ```
+
+use std::{fmt::Write, time::Duration};
+
+use loggos_paxos::{election::Claim, *};
+use sim::describe;
+
+use crate::station::{Station, request, seats};
+
+#[test]
+fn scenarios() {
+    datadriven::walk("tests/scenarios", |file| {
+        let mut stage = Stage::default();
+        file.run(|case| {
+            case.input.lines().for_each(|line| stage.run(&Vec::from_iter(line.split_whitespace())));
+            std::mem::take(&mut stage.transcript)
+        });
+    });
+}
+
+#[derive(Clone)]
+enum Letter {
+    Paxos(Envelope),
+    Heartbeat(Claim, Instant),
+    Echo(Claim, Instant),
+}
+
+#[derive(Default)]
+struct Stage {
+    stations: Vec<Station>,
+    now: Instant,
+    /// Sender, recipient and contents.
+    in_transit: Vec<(usize, usize, Letter)>,
+    reads: Vec<(usize, ReadTicket)>,
+    transcript: String,
+    is_quiet: bool,
+}
+
+fn index(name: &str) -> usize {
+    name[1..].parse::<usize>().unwrap() - 1
+}
+
+fn batch(batch: &Batch) -> String {
+    let commands = batch.requests.iter().flat_map(|request| request.commands.iter());
+    let text = Vec::from_iter(commands.map(String::from_utf8_lossy)).join("+");
+    if text.is_empty() { "no-op".into() } else { text }
+}
+
+impl Stage {
+    fn run(&mut self, words: &[&str]) {
+        let now = self.now;
+        match *words {
+            ["cluster", size, ref options @ ..] => self.found(size.parse().unwrap(), options),
+            ["quietly", ref command @ ..] => {
+                self.is_quiet = true;
+                self.run(command);
+                self.is_quiet = false;
+            }
+            ["wait", milliseconds] => self.now = now + Duration::from_millis(milliseconds.parse().unwrap()),
+            ["settle", ref names @ ..] => self.settle(&Vec::from_iter(names.iter().copied().map(index))),
+            ["deliver", to] => self.deliver(|_, recipient| recipient == index(to)),
+            ["deliver", to, "from", from] => {
+                self.deliver(|sender, recipient| (sender, recipient) == (index(from), index(to)))
+            }
+            ["deliver", to, "first"] => {
+                let mut is_first = true;
+                self.deliver(|_, recipient| recipient == index(to) && std::mem::take(&mut is_first));
+            }
+            ["lose"] => self.in_transit.clear(),
+            ["lose", to] => self.in_transit.retain(|letter| letter.1 != index(to)),
+            ["status"] => (0..self.stations.len()).for_each(|node| self.status(node)),
+            [command, name, ref rest @ ..] => {
+                self.act(index(name), command, rest);
+                self.turn(index(name));
+            }
+            _ => panic!("unknown command {words:?}"),
+        }
+    }
+
+    fn found(&mut self, size: usize, options: &[&str]) {
+        let (mut tuning, mut limits) = (Tuning::default(), Limits { settle_ticks: 1, ..Limits::default() });
+        for &option in options {
+            match option {
+                "fast-path=off" => tuning.fast_path = false,
+                "reads=quorum" => tuning.reads = Reads::Quorum,
+                "small-pages" => limits.page_bytes = 1,
+                _ => panic!("unknown option {option}"),
+            }
+        }
+        self.now = Instant(0) + limits.lease;
+        self.stations = seats(size, tuning, limits)
+            .map(|seat| Station::new(seat, Memory::default(), Instant(0)))
+            .collect();
+    }
+
+    fn act(&mut self, node: usize, command: &str, rest: &[&str]) {
+        let (now, everyone) = (self.now, 0..self.stations.len());
+        let peers = Vec::from_iter(everyone.filter(|&peer| peer != node));
+        let station = &mut self.stations[node];
+        match (command, rest) {
+            ("nominate", []) => station.nominate(Ballot::default(), now),
+            ("sync", []) => station.sync(),
+            ("tick", []) => station.tick(&peers, None, now),
+            ("tick", ["alone"]) => station.tick(&[], None, now),
+            ("tick", ["preferring", other]) => station.tick(&peers, Some(index(other)), now),
+            ("write", [command]) => {
+                if let Err(declined) = station.replica.submit(request(command)) {
+                    self.say(node, format!("declines the write: {declined:?}"));
+                }
+            }
+            ("read", []) => match station.replica.begin_read(now) {
+                Ok(ticket) => self.reads.push((node, ticket)),
+                Err(declined) => self.say(node, format!("declines the read: {declined:?}")),
+            },
+            ("heartbeat", []) => {
+                let claims = peers
+                    .iter()
+                    .filter_map(|&peer| Some((peer, station.replica.claim(NodeId(peer as u32))?)));
+                self.in_transit
+                    .extend(claims.map(|(peer, claim)| (node, peer, Letter::Heartbeat(claim, now))));
+            }
+            ("crash", []) => {
+                let lost = station.unsynced.len();
+                station.restart(now);
+                self.reads.retain(|&(reader, _)| reader != node);
+                self.say(node, format!("restarts, and loses {lost} unsynced"));
+            }
+            ("wipe", []) => {
+                let seat = station.replica.seat();
+                let me = Member { incarnation: Incarnation(seat.me.incarnation.0 + 1), ..seat.me };
+                *station = Station::new(Seat { me, ..seat.clone() }, Memory::default(), now);
+                self.say(node, "restarts blank, as a new member".into());
+            }
+            _ => panic!("unknown command {command} {rest:?}"),
+        }
+    }
+
+    fn deliver(&mut self, mut is_wanted: impl FnMut(usize, usize) -> bool) {
+        let letters = Vec::from_iter(self.in_transit.extract_if(.., |letter| is_wanted(letter.0, letter.1)));
+        for (from, to, letter) in letters {
+            let (Station { replica, outbox, .. }, now) = (&mut self.stations[to], self.now);
+            match letter {
+                Letter::Paxos(envelope) => replica.handle(envelope.from, envelope.message, now, outbox),
+                Letter::Echo(claim, sent) => replica.handle_granted(claim, sent),
+                Letter::Heartbeat(claim, sent) => {
+                    let is_granted = replica.handle_claim(claim, now, outbox);
+                    self.in_transit.extend(is_granted.then_some((to, from, Letter::Echo(claim, sent))));
+                    let verb = if is_granted { "grants" } else { "refuses" };
+                    self.say(to, format!("{verb} a lease to {}", describe::ballot(claim.ballot)));
+                }
+            }
+            self.turn(to);
+        }
+    }
+
+    /// Syncs these nodes, and delivers between them, until nothing is left to do.
+    fn settle(&mut self, nodes: &[usize]) {
+        let is_within = |from, to| nodes.contains(&from) && nodes.contains(&to);
+        loop {
+            if let Some(&node) = nodes.iter().find(|&&node| self.stations[node].needs_sync()) {
+                self.stations[node].sync();
+                self.turn(node);
+            } else if self.in_transit.iter().any(|letter| is_within(letter.0, letter.1)) {
+                self.deliver(is_within);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn turn(&mut self, node: usize) {
+        let output = self.stations[node].turn(self.now);
+        for record in output.records {
+            let text = match record {
+                Record::Promised(ballot) => format!("logs promise {}", describe::ballot(ballot)),
+                Record::Accepted(entry) => {
+                    format!("logs {}={}@{}", entry.slot, batch(&entry.batch), describe::ballot(entry.ballot))
+                }
+                Record::Chosen(slot) | Record::Learned(slot, _) => {
+                    format!("chooses {slot}={}", batch(self.stations[node].replica.batch(slot).unwrap()))
+                }
+            };
+            self.say(node, text);
+        }
+        for alike in output.messages.chunk_by(|a, b| a.1 == b.1) {
+            let names =
+                Vec::from_iter(alike.iter().map(|(to, _)| describe::node(NodeId(*to as u32)))).join(",");
+            self.say(node, format!("> {names}: {}", describe::message(&alike[0].1.message, batch)));
+        }
+        self.in_transit
+            .extend(output.messages.into_iter().map(|(to, envelope)| (node, to, Letter::Paxos(envelope))));
+
+        let replica = &self.stations[node].replica;
+        let is_due =
+            |read: &mut (usize, ReadTicket)| read.0 == node && replica.may_read(read.1, replica.chosen());
+        for _ in 0..self.reads.extract_if(.., is_due).count() {
+            self.say(node, format!("answers a read from {}", self.log(node)));
+        }
+    }
+
+    fn log(&self, node: usize) -> String {
+        let batches = (1..).map_while(|slot| self.stations[node].replica.batch(Slot(slot)));
+        format!("[{}]", Vec::from_iter(batches.map(batch)).join(" "))
+    }
+
+    fn status(&mut self, node: usize) {
+        let replica = &self.stations[node].replica;
+        let office = replica
+            .leading()
+            .map(|ballot| format!(", leads as {}", describe::ballot(ballot)))
+            .unwrap_or_default();
+        let lease = if replica.holds_lease(self.now) { ", holds a lease" } else { "" };
+        self.say(node, format!("has {}{office}{lease}", self.log(node)));
+    }
+
+    fn say(&mut self, node: usize, text: String) {
+        if !self.is_quiet {
+            writeln!(self.transcript, "n{} {text}", node + 1).unwrap();
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The bytes of each file, and what happens to a file that is not this node's.
+
+use loggos_paxos::{
+    founding::{Charter, Stage, Terms},
+    *,
+};
+use loggos_storage::{Error, Identity, MemoryDisk, Owner, SECTOR, Wal};
+
+fn identity() -> Identity {
+    Identity {
+        name: "n2".into(),
+        incarnation: Incarnation(0xb2),
+        shards: 1,
+        terms: Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12 },
+        stage: Stage::Agreed(3, Charter(vec![Incarnation(0xb1), Incarnation(0xb2)])),
+    }
+}
+
+fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
+    let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
+    let limits = Limits { wal_segment_bytes: 4 * SECTOR, ..Limits::default() };
+    Ok(Wal::recover(disk, owner, true, &limits, |_, _| Ok(()))?.wal)
+}
+
+/// A directory with every kind of file and record.
+fn sample() -> MemoryDisk {
+    let mut disk = MemoryDisk::default();
+    Identity::open(&mut disk, identity()).unwrap();
+    let mut wal = open_log(&mut disk, 0xb2).unwrap();
+    let ballot = Ballot { round: 7, owner: Member { node: NodeId(1), incarnation: Incarnation(0xb2) } };
+    let commands = Bundle::from_iter(["abc"]);
+    let request = Request { client: ClientId(0xc1), sequence: 5, acknowledged: 4, after: Slot(3), commands };
+    let batch = Batch { stamp: Stamp(0x55), requests: vec![request] };
+    let accepted = Record::Accepted(Entry { slot: Slot(1), ballot, batch });
+    for record in [
+        Record::Promised(ballot),
+        accepted,
+        Record::Chosen(Slot(1)),
+        Record::Learned(Slot(2), Batch::default()),
+    ] {
+        wal.append(GroupId(9), record);
+    }
+    while let Some(request) = wal.poll(true) {
+        request.perform(&mut disk).unwrap();
+        wal.handle_done();
+    }
+    disk
+}
+
+#[test]
+fn the_bytes_are_pinned() {
+    let disk = sample();
+    datadriven::walk("tests/golden", |golden| {
+        golden.run(|case| {
+            let rows = disk.files[case.input.trim()]
+                .chunks(32)
+                .enumerate()
+                .filter(|(_, row)| row.iter().any(|&byte| byte != 0));
+            rows.map(|(index, row)| {
+                format!(
+                    "{:05} {}\n",
+                    index * 32,
+                    String::from_iter(row.iter().map(|byte| format!("{byte:02x}")))
+                )
+            })
+            .collect::<String>()
+        });
+    });
+}
+
+#[test]
+fn an_identity_comes_back_only_to_its_own_node_and_terms() {
+    let mut disk = sample();
+    let fresh = || Identity { incarnation: Incarnation(1), stage: Stage::Blank, ..identity() };
+    assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), identity());
+    let other_terms = Terms { groups: 6, ..identity().terms };
+    for (other, complaint) in [
+        (Identity { name: "n1".into(), ..fresh() }, "expected node n1, found node n2"),
+        (Identity { terms: other_terms, ..fresh() }, "expected groups 6, found groups 12"),
+    ] {
+        assert!(Identity::open(&mut disk, other).unwrap_err().to_string().contains(complaint));
+    }
+    assert!(matches!(open_log(&mut disk, 0xb1), Err(Error::Foreign { .. })));
+    assert_eq!(disk, sample());
+}
+
+#[test]
+fn a_directory_that_lost_its_identity_is_not_blank() {
+    let mut disk = sample();
+    disk.files.remove("identity");
+    assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn a_newer_format_is_told_from_damage() {
+    let mut disk = sample();
+    disk.files.get_mut("identity").unwrap()[8] = 2;
+    assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Damaged { .. })));
+    let (covered, checksum) = disk.files.get_mut("identity").unwrap().split_last_chunk_mut().unwrap();
+    *checksum = crc32c::crc32c(covered).to_le_bytes();
+    assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Version { found: 2, .. })));
+}
