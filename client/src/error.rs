@@ -43,6 +43,9 @@ pub enum Cause {
     /// The leader, or the client itself, had more work than it could queue.
     #[error("timed out under overload")]
     Overloaded,
+    /// The command could add to a state that has reached its quota, of so many bytes.
+    #[error("the store has reached its quota of {0} bytes: delete keys, or raise the quota")]
+    OverQuota(u64),
     /// No answer came.
     #[error("timed out waiting for an answer")]
     Timeout,

@@ -47,6 +47,8 @@ pub struct GroupStatus {
     pub id: u32,
     /// The node that leads it.
     pub leader: Option<String>,
+    /// The round of that node's ballot, which rises with each election.
+    pub round: u64,
     /// The nodes that are up, and whose running incarnation votes.
     pub voters: Vec<String>,
     /// The last slot applied on each node that is up.
@@ -83,22 +85,17 @@ pub(crate) async fn gather(
     };
     let groups = (0..first.groups).map(|id| GroupStatus { id, ..GroupStatus::default() }).collect();
     let mut status = Status { cluster_id: first.cluster, mode: first.mode, nodes: Vec::new(), groups };
-    let mut rounds = BTreeMap::new();
+
     for (address, report) in reports.into_values() {
-        let shards = report.and_then(|shards| status.add(&address.name, &shards, &mut rounds));
+        let shards = report.and_then(|shards| status.add(&address.name, &shards));
         status.nodes.push(NodeStatus { address, shards });
     }
     Ok(status)
 }
 
 impl Status {
-    /// Adds one node's replicas. `rounds` has the ballots of the leaders so far.
-    fn add(
-        &mut self,
-        name: &str,
-        shards: &[Welcome],
-        rounds: &mut BTreeMap<u32, u64>,
-    ) -> Result<u16, String> {
+    /// Adds one node's replicas.
+    fn add(&mut self, name: &str, shards: &[Welcome]) -> Result<u16, String> {
         if let Some((expected, found)) =
             self.cluster_id.zip(shards[0].cluster).filter(|(ours, its)| ours != its)
         {
@@ -109,9 +106,8 @@ impl Status {
             group.applied.insert(name.into(), replica.applied.0);
             group.voters.extend(replica.is_voter.then(|| name.into()));
             // A deposed leader may not know it yet.
-            if let Some(round) = replica.leading.filter(|round| Some(round) > rounds.get(&group.id)) {
-                rounds.insert(group.id, round);
-                group.leader = Some(name.into());
+            if let Some(round) = replica.leading.filter(|&round| round > group.round) {
+                (group.leader, group.round) = (Some(name.into()), round);
             }
         }
         Ok(shards[0].shards)

@@ -53,9 +53,11 @@ pub struct Config {
     pub mode: Mode,
     /// The number of groups, the same on each node and fixed at founding.
     pub groups: u32,
-    /// The number of shards. By default, what the data directory has, or else this node's share
-    /// of the machine's cores.
+    /// The number of shards. It may change at any start. By default it is what the data directory
+    /// has, or else this node's share of the machine's cores.
     pub shards: Option<u16>,
+    /// The size of all its state machines at which it refuses commands that could add to them.
+    pub quota: u64,
     /// How it leads.
     pub tuning: Tuning,
     /// How it does I/O.
@@ -65,6 +67,9 @@ pub struct Config {
 impl Config {
     /// The default number of groups. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
     pub const GROUPS: u32 = 12;
+
+    /// The default quota: 4 GiB.
+    pub const QUOTA: u64 = 4 << 30;
 
     /// The defaults, with no data directory yet.
     pub fn new(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Self {
@@ -76,6 +81,7 @@ impl Config {
             mode: Mode::default(),
             groups: Self::GROUPS,
             shards: None,
+            quota: Self::QUOTA,
             tuning: Tuning::default(),
             io: Io::default(),
         }

@@ -16,7 +16,14 @@ pub enum Error {
     Tls(#[from] loggos_net::TlsError),
     /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
     #[error(transparent)]
-    Storage(#[from] loggos_storage::Error),
+    Storage(loggos_storage::Error),
+    /// Synced data is not as it was written. Serving without it could lose acknowledged writes.
+    #[error(
+        "{0}. This node will not serve from a shortened history, and left the file as it is. Put back a good \
+         copy of it; or, if a majority of the nodes is intact, move the data directory aside and start again, \
+         to follow them without a vote"
+    )]
+    Damaged(loggos_storage::Error),
     /// A shard cannot listen on its address.
     #[error("cannot listen on {0} (UDP): {1}")]
     Listen(NodeAddress, io::Error),
@@ -32,6 +39,16 @@ pub enum Error {
     /// A shard panicked: an invariant broke, in the engine or in the state machine.
     #[error("shard {0} panicked")]
     Panicked(u16),
+}
+
+impl From<loggos_storage::Error> for Error {
+    fn from(error: loggos_storage::Error) -> Self {
+        if matches!(error, loggos_storage::Error::Damaged { .. }) {
+            Self::Damaged(error)
+        } else {
+            Self::Storage(error)
+        }
+    }
 }
 
 impl Error {

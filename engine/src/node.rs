@@ -1,9 +1,11 @@
 //! Starting a node's shards, and stopping them.
 
 use std::{
+    io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     thread::{self, JoinHandle},
+    time::Duration,
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -15,7 +17,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use crate::{
     Config, Error, GroupId, Io, Limits, Mode, NodeAddress, StateMachine,
     driver::{self, Command, Inbox, Mailbox, Pump, clock, resolver},
-    shard::{Setup, Shard},
+    shard::{self, Quota, Setup, Shard},
 };
 
 /// A running node. Dropping it stops it.
@@ -48,13 +50,18 @@ impl Node {
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(me, &credentials)?];
-        let (identity, directory) =
+        let (mut identity, mut directory) =
             open(config, config.shards.unwrap_or(config.default_shards(me, cores.len())))?;
-        let shards = identity.shards;
+        let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(Limits::default()));
         for shard in 1..shards {
             endpoints.push(listen(&me.shard(shard), &credentials)?);
         }
-        let recovered = recover(config, &identity, directory.as_ref(), &machine)?;
+        if let Some(directory) = directory.as_mut().filter(|_| shards != identity.shards) {
+            tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
+            shard::reshard(directory, &mut identity, shards, &limits, &machine)?;
+        }
+        let recovered = recover(config, &identity, &limits, directory.as_ref(), &machine)?;
+        directory.as_mut().map(|directory| identity.sweep(directory)).transpose()?;
 
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let stopper = Stopper(inboxes.iter().map(Inbox::mailbox).collect());
@@ -107,7 +114,15 @@ fn random() -> Result<u64, Error> {
 }
 
 fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, Error> {
-    let bound = resolver::resolve(address, None).and_then(|socket| Endpoint::bind(socket, credentials));
+    let bind = || resolver::resolve(address, None).and_then(|socket| Endpoint::bind(socket, credentials));
+    let mut bound = bind();
+    // The kernel closes a killed process's io_uring in the background, and its socket with it.
+    for _ in 0..50 {
+        if bound.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) {
+            thread::sleep(Duration::from_millis(20));
+            bound = bind();
+        }
+    }
     bound.map_err(|cause| Error::Listen(address.clone(), cause))
 }
 
@@ -119,14 +134,10 @@ fn open(config: &Config, shards: u16) -> Result<(Identity, Option<Directory>), E
         (Mode::ForcedLog, Some(path)) => {
             let mut directory = Directory::open(path)?;
             let identity = Identity::open(&mut directory, fresh)?;
-            if let Some(asked) = config.shards.filter(|&asked| asked != identity.shards) {
-                let (path, found) = (path.display(), identity.shards);
-                return Err(Error::Config(format!("expected {asked} shards, found {found} in {path}")));
-            }
             Ok((identity, Some(directory)))
         }
         (Mode::Winter, Some(path)) if path.exists() => {
-            Identity::expect_none(&mut Directory::open(path)?)?;
+            Identity::expect_none(&mut Directory::open_existing(path)?)?;
             Ok((fresh, None))
         }
         _ => Ok((fresh, None)),
@@ -137,13 +148,15 @@ fn open(config: &Config, shards: u16) -> Result<(Identity, Option<Directory>), E
 fn recover<M: StateMachine>(
     config: &Config,
     identity: &Identity,
+    limits: &Arc<Limits>,
     directory: Option<&Directory>,
     machine: &(impl Fn(GroupId) -> M + Sync),
 ) -> Result<Vec<Shard<M>>, Error> {
-    let (run, limits) = (random()?, Arc::new(Limits::default()));
+    let (run, quota) = (random()?, Quota::new(config.quota, identity.shards));
     let open = |shard| {
         let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
-        let setup = Setup { identity, shard, run, cluster, tuning: config.tuning, limits };
+        let setup =
+            Setup { identity, shard, run, cluster, tuning: config.tuning, limits, quota: quota.clone() };
         let mut directory = directory.cloned();
         Shard::open(
             setup,

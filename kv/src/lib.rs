@@ -16,6 +16,7 @@ mod command;
 mod key;
 mod reply;
 mod store;
+mod table;
 
 pub use calls::Kv;
 pub use command::{Command, InvalidCommand, KEY_BYTES, VALUE_BYTES};

@@ -1,66 +1,54 @@
 //! The state machine.
 
-use std::{hash::BuildHasher, hint::black_box};
+use std::{
+    hash::{BuildHasher, RandomState},
+    io::{self, Read},
+};
 
-use foldhash::fast::RandomState;
-use hashbrown::{HashTable, hash_table::Entry};
 use loggos_paxos::{Context, StateMachine};
 
-use crate::{Command, Reply};
+use crate::{Command, Reply, table::Table};
 
-/// The keys of one group, in memory. No reply depends on the table's order, which differs by replica.
-#[derive(Default)]
-pub struct Store {
-    pairs: HashTable<Pair>,
-    hasher: RandomState,
-}
+/// The keys of one group, in memory. No reply depends on their order, which differs by replica.
+pub struct Store(Table);
 
-/// A key and its value in one allocation, so that a lookup misses the cache once for both.
-struct Pair {
-    bytes: Box<[u8]>,
-    key_length: u16,
-}
-
-impl Pair {
-    fn new(key: &[u8], value: &[u8]) -> Self {
-        Self { bytes: [key, value].concat().into(), key_length: key.len() as u16 }
-    }
-
-    fn key(&self) -> &[u8] {
-        &self.bytes[..self.key_length.into()]
-    }
-
-    fn value(&self) -> &[u8] {
-        &self.bytes[self.key_length.into()..]
+impl Default for Store {
+    fn default() -> Self {
+        Self::with_seed(RandomState::new().hash_one(()))
     }
 }
 
 impl Store {
+    /// An empty store whose order of keys follows from `seed`, for tests that must be repeatable.
+    pub fn with_seed(seed: u64) -> Self {
+        Self(Table::new(seed))
+    }
+
     /// The value of `key`.
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
-        self.pairs.find(self.hasher.hash_one(key), |pair| pair.key() == key).map(Pair::value)
+        self.0.get(key)
     }
 
     /// All keys with their values, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.pairs.iter().map(|pair| (pair.key(), pair.value()))
+        self.0.iter()
     }
 
     fn run(&mut self, command: Command<'_>) -> Reply<'_> {
         match command {
             Command::Get { key } => self.look_up(key),
             Command::Put { key, value } => {
-                self.set(key, Some(value));
+                self.0.set(key, Some(value));
                 Reply::Done
             }
             Command::Delete { key } if self.get(key).is_none() => Reply::Absent,
             Command::Delete { key } => {
-                self.set(key, None);
+                self.0.set(key, None);
                 Reply::Done
             }
             Command::CompareAndSwap { key, expected, .. } if self.get(key) != expected => self.look_up(key),
             Command::CompareAndSwap { key, new, .. } => {
-                self.set(key, new);
+                self.0.set(key, new);
                 Reply::Done
             }
             Command::Increment { key, by } => {
@@ -70,7 +58,7 @@ impl Store {
                 let Some(new) = old.checked_add(by) else {
                     return Reply::Refused("the increment would overflow");
                 };
-                self.set(key, Some(new.to_string().as_bytes()));
+                self.0.set(key, Some(new.to_string().as_bytes()));
                 Reply::Number(new)
             }
         }
@@ -78,18 +66,6 @@ impl Store {
 
     fn look_up(&self, key: &[u8]) -> Reply<'_> {
         self.get(key).map_or(Reply::Absent, Reply::Value)
-    }
-
-    fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let hash = |key: &[u8]| self.hasher.hash_one(key);
-        match (self.pairs.entry(hash(key), |pair| pair.key() == key, |pair| hash(pair.key())), value) {
-            (Entry::Occupied(mut old), Some(value)) if old.get().value().len() == value.len() => {
-                old.get_mut().bytes[key.len()..].copy_from_slice(value);
-            }
-            (entry, Some(value)) => drop(entry.insert(Pair::new(key, value))),
-            (Entry::Occupied(old), None) => drop(old.remove()),
-            (Entry::Vacant(_), None) => {}
-        }
     }
 }
 
@@ -119,14 +95,32 @@ impl StateMachine for Store {
         Command::decode(command).map(drop).map_err(|invalid| invalid.to_string())
     }
 
-    /// One short loop for each step of a lookup, so that the processor overlaps the steps' misses.
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        Box::new(self.0.freeze())
+    }
+
+    fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
+        self.0.restore(snapshot)
+    }
+
+    /// Keys and values, and 48 bytes for each pair.
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn may_grow(command: &[u8]) -> bool {
+        let adds = |command| {
+            matches!(
+                command,
+                Command::Put { .. }
+                    | Command::Increment { .. }
+                    | Command::CompareAndSwap { new: Some(_), .. }
+            )
+        };
+        Command::decode(command).is_ok_and(adds)
+    }
+
     fn prefetch(&self, items: &[&[u8]]) {
-        let hash = |item: &&[u8]| Some(self.hasher.hash_one(Command::decode(item).ok()?.key()));
-        let hashes = Vec::from_iter(items.iter().filter_map(hash));
-        let likely = Vec::from_iter(hashes.iter().filter_map(|&hash| self.pairs.find(hash, |_| true)));
-        let pairs = Vec::from_iter(likely.iter().map(|pair| &pair.bytes[..]));
-        black_box(
-            pairs.iter().flat_map(|bytes| bytes.iter().step_by(64).take(4)).fold(0, |all, byte| all ^ byte),
-        );
+        self.0.prefetch(items.iter().filter_map(|item| Some(Command::decode(item).ok()?.key())));
     }
 }

@@ -12,7 +12,7 @@ use rkyv::{Archived, rancor::BoxedError, util::AlignedVec};
 
 use crate::{
     link::Lane,
-    wire::{Answer, Call, CallBody, Greeting, Hello, Reply, Welcome},
+    wire::{Answer, Call, CallBody, Chunk, Greeting, Hello, Pull, Reply, Welcome},
 };
 
 pub(crate) const PREFIX: usize = 8;
@@ -93,6 +93,10 @@ frames! {
     7 => Call(Call),
     /// Answers a call.
     8 => Reply(Reply),
+    /// Asks for a piece of a snapshot.
+    9 => Pull(Pull),
+    /// Answers a pull.
+    10 => Chunk(Chunk),
 }
 
 impl Frame {
@@ -135,9 +139,13 @@ impl Frame {
                 _ => Lane::Control,
             },
             Self::Call(_) | Self::Reply(_) => Lane::Log,
-            Self::Hello(_) | Self::Heartbeat(_) | Self::Echo(_) | Self::Greeting(_) | Self::Welcome(_) => {
-                Lane::Control
-            }
+            Self::Chunk(_) => Lane::Bulk,
+            Self::Pull(_)
+            | Self::Hello(_)
+            | Self::Heartbeat(_)
+            | Self::Echo(_)
+            | Self::Greeting(_)
+            | Self::Welcome(_) => Lane::Control,
         }
     }
 
@@ -146,6 +154,7 @@ impl Frame {
             Self::Paxos(envelope) => envelope.message.cost(),
             Self::Call(Call { body: CallBody::Write(request), .. }) => request.cost(),
             Self::Call(Call { body: CallBody::Read(bundle), .. })
+            | Self::Chunk(Chunk { bytes: bundle, .. })
             | Self::Reply(Reply { answer: Answer::Done(bundle), .. }) => bundle.as_bytes().len(),
             _ => 0,
         }

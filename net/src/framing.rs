@@ -16,6 +16,11 @@ pub struct Reassembler {
 }
 
 impl Reassembler {
+    /// The size of the frame that is being gathered.
+    pub fn buffered(&self) -> usize {
+        self.frame.as_ref().map_or(0, |(_, length)| *length)
+    }
+
     /// Takes the next bytes of the stream, and gives `emit` each frame that they complete.
     /// After an error the stream is of no more use.
     pub fn push(&mut self, mut bytes: &[u8], mut emit: impl FnMut(Bytes)) -> Result<(), FrameError> {

@@ -1,4 +1,4 @@
-//! The frames that open a link, and those between a client and a node.
+//! The frames that open a link, carry a snapshot, or pass between a client and a node.
 
 use loggos_paxos::{
     Bundle, ClusterId, GroupId, Incarnation, Mode, Request, Slot,
@@ -25,6 +25,34 @@ pub struct Hello {
     pub terms: Terms,
     /// How far it is with founding. Once founded, this names its cluster.
     pub stage: Stage,
+}
+
+/// Asks for one chunk of a group's state. Asking for the first has the state frozen.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Pull {
+    /// The group.
+    pub group: GroupId,
+    /// Rises with each snapshot that the sender asks for.
+    pub transfer: u64,
+    /// Which chunk, from 0.
+    pub index: u64,
+}
+
+/// Answers a [`Pull`].
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Chunk {
+    /// Copied from the pull.
+    pub transfer: u64,
+    /// The sender's number for the frozen state. Chunks of two must never be joined.
+    pub image: u64,
+    /// Copied from the pull.
+    pub index: u64,
+    /// The last slot that the state has had applied.
+    pub slot: Slot,
+    /// Whether the state ends with this chunk.
+    pub is_last: bool,
+    /// The bytes, as one item.
+    pub bytes: Bundle,
 }
 
 /// What a client says first, and whenever it doubts that the link is alive.
@@ -110,16 +138,19 @@ pub enum Answer {
     Done(Bundle),
     /// The request ran, but its replies do not fit in a frame.
     ReplyTooLarge,
-    /// The request was proposed, and then the node stopped leading. It may yet run.
+    /// The request may have run, or may yet, and must be sent again to find out: the node stopped
+    /// leading, or had no room for the replies.
     Interrupted(Option<String>),
     /// Another node leads: perhaps this one.
     NotLeader(Option<String>),
     /// No node can lead while these are missing.
     NoQuorum(Vec<String>),
-    /// The leader's queue is full.
+    /// The shard has as much work as it will hold.
     Busy,
     /// The group has forgotten clients since the request's `after`, and cannot tell if it ran before.
     Forgotten,
     /// The command at this index, or else the whole request, will never be taken, for this reason.
     Invalid(Option<u32>, String),
+    /// The commands at these indices would add to a state that is at its quota, of so many bytes.
+    OverQuota(Vec<u32>, u64),
 }

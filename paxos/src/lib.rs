@@ -41,7 +41,7 @@ pub use machine::{Context, StateMachine};
 pub use membership::Membership;
 pub use message::{Entry, Envelope, Message, Record, Span};
 pub use outbox::{Mark, Outbox, Outgoing, Recipient};
-pub use replica::{Declined, Memory, ReadTicket, Replica};
+pub use replica::{Memory, NotLeader, ReadTicket, Replica};
 pub use settings::{Mode, Reads, Tuning};
 pub use step::{Seat, Step};
 pub use time::{Instant, Stamp};

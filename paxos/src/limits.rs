@@ -7,8 +7,9 @@ const MIB: usize = 1 << 20;
 
 /// Every bound and time-out of the engine. Tests shrink them, so that edge cases become routine.
 ///
-/// They are not for operators: `lease`, `clients` and `reply_bytes` decide what is safe and what
-/// a log means, so they must be the same on every node and at every start.
+/// They are not for operators: `lease` decides what is safe, and `reply_bytes`, `clients`,
+/// `client_idle` and `session_bytes` decide what a log means. Those must be the same on every node
+/// and at every start.
 ///
 /// A *soft* bound is passed only to let a single larger item through.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +36,10 @@ pub struct Limits {
     pub disk_stall: Duration,
     /// How long a shard's log is idle before its last write is sealed.
     pub seal_after: Duration,
+    /// The pause before a write that found the disk full is made again.
+    pub disk_retry: Duration,
+    /// How long a snapshot's transfer, or a follower's catch-up, may go without progress.
+    pub transfer_silence: Duration,
 
     /// How long a client's link may be silent with calls on it. Slow links get more.
     pub client_patience: Duration,
@@ -55,14 +60,25 @@ pub struct Limits {
     pub reply_bytes: usize,
     /// Clients that a group remembers. The one that has been idle longest is forgotten first.
     pub clients: usize,
+    /// Log time after which a group forgets an idle client.
+    pub client_idle: Duration,
+    /// Soft: bytes of replies that a group remembers.
+    pub session_bytes: usize,
     /// Soft: bytes in one slot.
     pub batch_bytes: usize,
     /// Soft: bytes in one page of a promise or of catch-up.
     pub page_bytes: usize,
-    /// Soft: bytes of writes that wait for a slot in one group, and likewise of waiting reads.
+    /// Soft: bytes of calls that one shard has taken and not answered.
     pub queue_bytes: usize,
     /// How far beyond its last chosen slot an acceptor accepts. No less than the pipeline.
     pub accept_ahead: usize,
+    /// Soft: bytes that an acceptor holds beyond a gap in its log.
+    pub gap_bytes: usize,
+    /// Bytes of applied slots that a shard keeps in memory for followers, plus an eighth of its state.
+    /// For a follower that is catching up it keeps four times as much.
+    pub log_bytes: usize,
+    /// Bytes in one chunk of a snapshot.
+    pub chunk_bytes: usize,
 
     /// Soft: bytes in one write to the log.
     pub wal_write_bytes: usize,
@@ -70,6 +86,11 @@ pub struct Limits {
     pub wal_backlog_bytes: usize,
     /// Soft: the size of a segment file.
     pub wal_segment_bytes: usize,
+    /// Bytes of log on disk beyond which a shard takes snapshots, or half its state if that is more.
+    /// At four times as much it takes no more slots.
+    pub wal_bytes: usize,
+    /// What each group adds to `wal_bytes`, since even a tiny snapshot costs a few syncs.
+    pub wal_group_bytes: usize,
 }
 
 impl Limits {
@@ -91,8 +112,16 @@ impl Limits {
     pub const FRAME_BYTES: usize = 5 * MIB;
     /// What a queued item is taken to cost beyond its payload, so that byte bounds bound counts too.
     pub const ITEM_BYTES: usize = 128;
-    /// Links on one shard.
-    pub const LINKS: usize = 4096;
+    /// Clients' links on one shard. Nodes have room beyond these.
+    pub const CLIENT_LINKS: usize = 4096;
+    /// All links on one shard, those that are still shaking hands included.
+    pub const LINKS: usize = 2 * Self::CLIENT_LINKS;
+    /// Bytes that a shard buffers for all its clients' links. Beyond it, the fullest is closed.
+    pub const CLIENT_BUFFER_BYTES: usize = 128 * MIB;
+    /// Unsent bytes on a client's link beyond which it gets no large reply, and must ask again.
+    pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
+    /// Messages that wait for one shard's disk. Further ones are dropped, and later sent again.
+    pub const HELD_MESSAGES: usize = 1 << 17;
     /// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
     pub const LANE_BYTES: usize = 32 * MIB;
     /// Messages in a queue between two threads of a node.
@@ -118,6 +147,8 @@ impl Default for Limits {
             redial: ms(100),
             disk_stall: ms(2000),
             seal_after: ms(200),
+            disk_retry: ms(500),
+            transfer_silence: ms(3000),
 
             client_patience: ms(300),
             client_resend: ms(2000),
@@ -129,14 +160,21 @@ impl Default for Limits {
             request_window: 64,
             reply_bytes: MIB,
             clients: 16_384,
+            client_idle: Duration::from_secs(600),
+            session_bytes: 16 * MIB,
             batch_bytes: MIB,
             page_bytes: MIB,
-            queue_bytes: 16 * MIB,
+            queue_bytes: 32 * MIB,
             accept_ahead: 4096,
+            gap_bytes: 2 * MIB,
+            log_bytes: 32 * MIB,
+            chunk_bytes: MIB,
 
             wal_write_bytes: 4 * MIB,
             wal_backlog_bytes: 64 * MIB,
-            wal_segment_bytes: 64 * MIB,
+            wal_segment_bytes: 32 * MIB,
+            wal_bytes: 160 * MIB,
+            wal_group_bytes: 128 * KIB,
         }
     }
 }

@@ -1,31 +1,59 @@
-//! The chosen prefix of a group's log.
+//! The chosen slots that a replica still holds.
 
-use crate::{Batch, Slot, limits::Budget};
+use std::collections::VecDeque;
 
-/// The batches of slots 1 to [`Log::chosen`], with no gap.
+use crate::{Batch, Budget, Slot};
+
+/// The batches after [`Log::compacted`] and up to [`Log::chosen`], with no gap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Log(Vec<Batch>);
+pub(crate) struct Log {
+    compacted: Slot,
+    batches: VecDeque<Batch>,
+    bytes: usize,
+}
 
 impl Log {
+    /// Slots up to this one are chosen, but live on only in the state that they made.
+    pub(crate) fn compacted(&self) -> Slot {
+        self.compacted
+    }
+
     pub(crate) fn chosen(&self) -> Slot {
-        Slot(self.0.len() as u64)
+        self.compacted.plus(self.batches.len())
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub(crate) fn push(&mut self, batch: Batch) {
-        self.0.push(batch);
+        self.bytes += batch.cost();
+        self.batches.push_back(batch);
     }
 
     pub(crate) fn get(&self, slot: Slot) -> Option<&Batch> {
-        self.onward(slot).first()
+        self.batches.get(slot.0.checked_sub(self.compacted.next().0)? as usize)
     }
 
     /// The batches from `from` on, as many as fit in `bytes`.
     pub(crate) fn page(&self, from: Slot, bytes: usize) -> Vec<Batch> {
-        let mut budget = Budget::new(bytes);
-        self.onward(from).iter().take_while(|batch| budget.spend(batch.cost())).cloned().collect()
+        let (mut budget, batches) = (Budget::new(bytes), (0..).map_while(|index| self.get(from.plus(index))));
+        batches.take_while(|batch| budget.spend(batch.cost())).cloned().collect()
     }
 
-    fn onward(&self, from: Slot) -> &[Batch] {
-        from.0.checked_sub(1).and_then(|index| self.0.get(index as usize..)).unwrap_or_default()
+    /// Drops the oldest batches until at most `bytes` are left, but none beyond `through`.
+    pub(crate) fn trim(&mut self, bytes: usize, through: Slot) {
+        while self.bytes > bytes
+            && self.compacted < through
+            && let Some(batch) = self.batches.pop_front()
+        {
+            (self.compacted, self.bytes) = (self.compacted.next(), self.bytes - batch.cost());
+        }
+    }
+
+    /// Goes on after `slot`, which lies beyond all that it holds.
+    pub(crate) fn skip_to(&mut self, slot: Slot) {
+        assert!(slot >= self.chosen());
+        *self = Self { compacted: slot, ..Self::default() };
     }
 }

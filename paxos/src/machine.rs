@@ -1,5 +1,7 @@
 //! What gets replicated.
 
+use std::io::{self, Read};
+
 use crate::{GroupId, Slot, Stamp};
 
 /// The state of one group. Every replica runs its own copy, and feeds it the same commands.
@@ -12,6 +14,28 @@ pub trait StateMachine: Send + 'static {
 
     /// Answers a read. It runs on the leader only, and is not logged.
     fn query(&self, query: &[u8], reply: &mut Vec<u8>);
+
+    /// The state as it is now, as bytes that later commands do not change.
+    ///
+    /// This call holds up the shard, so it should be quick; the reading happens on another thread.
+    /// A small state can simply be encoded here, and returned in an [`io::Cursor`].
+    fn snapshot(&mut self) -> Box<dyn Read + Send>;
+
+    /// Replaces the state with a [`snapshot`](Self::snapshot), taken here or on another replica.
+    /// It runs off the shard's thread. An error stops the node.
+    fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()>;
+
+    /// Roughly the bytes that the state takes. It counts against the node's quota, and a larger
+    /// state is snapshotted less often. By default it is 0, which suits a state of a few megabytes.
+    fn size(&self) -> u64 {
+        0
+    }
+
+    /// Whether a command is to be refused while the quota is used up. By default all are.
+    fn may_grow(command: &[u8]) -> bool {
+        let _ = command;
+        true
+    }
 
     /// Says why a command must be refused before it is proposed. By default none is.
     fn check(command: &[u8]) -> Result<(), String> {

@@ -53,6 +53,8 @@ pub enum Message {
     Fetch { from: Slot },
     /// Answers `Fetch` with one page: the paper's UPDATE.
     Chosen { from: Slot, batches: Vec<Batch> },
+    /// Answers `Fetch` when the slots are chosen but no longer held: only a snapshot can help.
+    Compacted { through: Slot },
     /// Asks whether `ballot` still leads, for the reads of one `round`.
     Confirm { ballot: Ballot, round: u64 },
     /// Answers `Confirm`: the sender has promised nothing higher.
@@ -78,6 +80,7 @@ impl Message {
             | Self::Decide { .. }
             | Self::Learned { .. }
             | Self::Chosen { .. }
+            | Self::Compacted { .. }
             | Self::Confirm { .. }
             | Self::Confirmed { .. }
             | Self::Nominate { .. }

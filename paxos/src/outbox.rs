@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::{Envelope, GroupId, Mode, NodeId, Record};
+use crate::{Envelope, GroupId, Limits, Mode, NodeId, Record};
 
 /// Where a message goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -61,10 +61,10 @@ impl Outbox {
     }
 
     pub(crate) fn send(&mut self, outgoing: Outgoing) {
-        if outgoing.envelope.message.waits_for_disk() && self.durable < self.recorded {
-            self.held.push_back((self.recorded, outgoing));
-        } else {
+        if !outgoing.envelope.message.waits_for_disk() || self.durable == self.recorded {
             self.ready.push_back(outgoing);
+        } else if self.held.len() < Limits::HELD_MESSAGES {
+            self.held.push_back((self.recorded, outgoing));
         }
     }
 

@@ -1,5 +1,7 @@
 //! Exactly-once delivery, and log time.
 
+use std::io::{self, Read};
+
 use loggos_paxos::{
     delivery::{Delivered, Delivery},
     *,
@@ -19,10 +21,18 @@ impl StateMachine for Counter {
     }
 
     fn query(&self, _: &[u8], _: &mut Vec<u8>) {}
+
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        Box::new(io::Cursor::new([self.count]))
+    }
+
+    fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
+        snapshot.read_exact(std::slice::from_mut(&mut self.count))
+    }
 }
 
 fn delivery(limits: Limits) -> Delivery<Counter> {
-    Delivery::new(GroupId(0), Counter::default(), &limits)
+    Delivery::new(GroupId(0), Counter::default(), &limits.into())
 }
 
 fn request(client: u128, sequence: u64, after: u64) -> Request {
@@ -84,4 +94,39 @@ fn time_never_runs_backwards() {
         delivery.apply(&Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)] }, |_, _| {});
         assert_eq!(delivery.machine().time, Stamp(expected));
     }
+}
+
+#[test]
+fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
+    let mut by_time = delivery(Limits::default());
+    for (client, seconds, remembered) in [(1, 0, 1), (2, 500, 2), (3, 700, 2), (4, 5000, 1)] {
+        let requests = vec![request(client, 0, by_time.applied().0)];
+        by_time.apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests }, |_, _| {});
+        assert_eq!(by_time.clients(), remembered);
+    }
+    let by_size = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
+    (1..=10).for_each(|client| drop(deliver(by_size, request(client, 0, client as u64))));
+    assert_eq!((by_size.clients(), deliver(by_size, request(1, 0, 0))), (3, Delivered::Forgotten));
+}
+
+#[test]
+fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
+    let limits = Limits { clients: 1, ..Limits::default() };
+    let (original, copy) = (&mut delivery(limits.clone()), &mut delivery(limits));
+    let voters =
+        |incarnation| Membership::new([Member { node: NodeId(0), incarnation: Incarnation(incarnation) }]);
+    original.membership(&voters(1));
+    original.apply(&Batch { stamp: Stamp(50), requests: vec![request(1, 0, 0)] }, |_, _| {});
+    deliver(original, request(2, 0, 1));
+    let mut frozen = original.freeze();
+    deliver(original, request(2, 1, 1));
+
+    copy.restore(&mut frozen).unwrap();
+    assert_eq!((copy.applied(), copy.membership(&voters(2))), (Slot(2), voters(1)));
+    assert_eq!(deliver(copy, request(2, 0, 1)), Delivered::Repeated(replies(&[2])));
+    assert_eq!(deliver(copy, request(1, 0, 0)), Delivered::Forgotten);
+    assert_eq!(
+        (deliver(copy, request(2, 1, 1)), copy.machine().time),
+        (Delivered::Applied(replies(&[3])), Stamp(50))
+    );
 }

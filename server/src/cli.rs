@@ -40,6 +40,12 @@ enum Command {
     Key(KeyCommand),
     /// Show the nodes, and each group's leader.
     Status(ShowStatus),
+    /// List and verify a stopped node's files, without changing them.
+    Inspect {
+        /// Its data directory.
+        #[arg(value_name = "DATA")]
+        dir: PathBuf,
+    },
 }
 
 /// A mistake on the command line that its parser cannot see.
@@ -89,6 +95,7 @@ impl Command {
             Self::Dev(dev) => dev.run().await?,
             Self::Key(command) => return command.run().await,
             Self::Status(status) => status.run().await?,
+            Self::Inspect { dir } => crate::inspect::run(&dir)?,
         }
         Ok(ExitCode::SUCCESS)
     }

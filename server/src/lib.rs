@@ -5,6 +5,7 @@
 
 mod cli;
 mod dev;
+mod inspect;
 mod keys;
 mod local;
 mod serve;

@@ -2,6 +2,7 @@
 
 use std::{io, path::PathBuf, thread};
 
+use bytesize::ByteSize;
 use clap::{
     ArgAction, Args,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -38,7 +39,7 @@ pub(crate) struct Serve {
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Tuning")]
 pub struct NodeFlags {
-    /// Threads on each node [default: the node's share of the cores].
+    /// Threads on each node [default: as at the last start, or the node's share of the cores].
     #[arg(long, value_name = "N")]
     pub shards: Option<u16>,
     /// Independent logs that the keys are spread over. Fixed at founding.
@@ -57,6 +58,9 @@ pub struct NodeFlags {
     /// How a leader confirms reads: by its lease, or by asking a quorum.
     #[arg(long, value_name = "lease|quorum", default_value_t)]
     pub reads: Reads,
+    /// The size of a node's keys and values, with 48 bytes for each pair, at which writes are refused.
+    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(Config::QUOTA))]
+    pub quota: ByteSize,
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
     pub io: Io,
@@ -71,6 +75,7 @@ impl NodeFlags {
             format!("--pipeline={}", self.pipeline),
             format!("--max-batch={}", self.max_batch),
             format!("--reads={}", self.reads),
+            format!("--quota={}", self.quota.as_u64()),
             format!("--io={}", self.io),
         ];
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
@@ -101,7 +106,8 @@ impl Serve {
             .init();
         let mut config = Config::new(self.name, self.cluster, self.certs);
         (config.dir, config.mode) = (self.dir, self.mode);
-        (config.shards, config.groups) = (self.flags.shards, self.flags.groups);
+        (config.shards, config.groups, config.quota) =
+            (self.flags.shards, self.flags.groups, self.flags.quota.as_u64());
         (config.tuning, config.io) = (self.flags.tuning(), self.flags.io);
 
         // SIGHUP keeps its default, so that `nohup` works.

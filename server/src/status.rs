@@ -30,6 +30,11 @@ fn applied(group: &GroupStatus) -> u64 {
     group.applied.values().copied().max().unwrap_or(0)
 }
 
+/// How many slots a node has yet to apply, in all groups together.
+fn behind(status: &Status, node: &NodeStatus) -> Option<u64> {
+    status.groups.iter().map(|group| Some(applied(group) - group.applied.get(&node.address.name)?)).sum()
+}
+
 fn address(node: &NodeStatus) -> String {
     node.address.to_string().split_off(node.address.name.len() + 1)
 }
@@ -37,11 +42,11 @@ fn address(node: &NodeStatus) -> String {
 fn to_json(status: &Status) -> Value {
     let node = |node: &NodeStatus| {
         let (shards, problem) = (node.shards.as_ref().ok(), node.shards.as_ref().err());
-        json!({"name": node.address.name, "up": shards.is_some(), "address": address(node), "shards": shards, "problem": problem})
+        json!({"name": node.address.name, "up": shards.is_some(), "address": address(node), "shards": shards, "behind": behind(status, node), "problem": problem})
     };
     let group = |group: &GroupStatus| {
-        let GroupStatus { id, leader, voters, applied: by_node, .. } = group;
-        json!({"id": id, "leader": leader, "voters": voters, "applied": applied(group), "applied_by_node": by_node})
+        let GroupStatus { id, leader, round, voters, applied: by_node, .. } = group;
+        json!({"id": id, "leader": leader, "round": round, "voters": voters, "applied": applied(group), "applied_by_node": by_node})
     };
     json!({
         "cluster_id": status.cluster_id.map(|id| id.to_string()),
@@ -53,7 +58,7 @@ fn to_json(status: &Status) -> Value {
 
 fn to_tables(status: &Status) -> String {
     let (mut nodes, mut groups) = (Table::new(), Table::new());
-    nodes.load_style(NOTHING).set_header(["node", "address", "leads", "state"]);
+    nodes.load_style(NOTHING).set_header(["node", "address", "leads", "behind", "state"]);
     for node in &status.nodes {
         let name = &node.address.name;
         let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
@@ -62,7 +67,13 @@ fn to_tables(status: &Status) -> String {
             Ok(_) if status.groups.iter().any(|group| group.voters.contains(name)) => "up".into(),
             Ok(_) => "up, not voting".into(),
         };
-        nodes.add_row([name.clone(), address(node), leads.to_string(), state]);
+        nodes.add_row([
+            name.clone(),
+            address(node),
+            leads.to_string(),
+            behind(status, node).map_or("-".into(), |slots| slots.to_string()),
+            state,
+        ]);
     }
     groups.load_style(NOTHING).set_header(["group", "leader", "voters", "applied"]);
     for group in &status.groups {

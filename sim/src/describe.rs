@@ -51,6 +51,7 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
         Message::Chosen { from, ref batches } => {
             format!("page from={from}{}", list(batches.iter().map(&batch).collect()))
         }
+        Message::Compacted { through } => format!("compacted through={through}"),
         Message::Confirm { ballot: b, round } => format!("confirm {} round={round}", ballot(b)),
         Message::Confirmed { ballot: b, round } => format!("confirmed {} round={round}", ballot(b)),
         Message::Nominate { .. } => "nominate".into(),
@@ -83,6 +84,10 @@ pub(crate) fn frame(frame: &Frame) -> String {
             )
         }
         Frame::Echo(echo) => format!("echo list={:?} refused={:?}", echo.version, echo.refused),
+        Frame::Pull(pull) => format!("g{} pull {}/{}", pull.group, pull.transfer, pull.index),
+        Frame::Chunk(chunk) => {
+            format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
+        }
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {

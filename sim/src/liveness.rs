@@ -18,10 +18,10 @@ pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
         (world.now(), groups.clone().map(|group| bound(world, group)).max().unwrap_or_default());
     let before = Vec::from_iter(groups.clone().map(|group| world.chosen(group)));
     world.plan.timeout = world.plan.timeout.max(bound);
-    // The theorem takes a standing proposal. This client never gives up early for want of a majority.
+    // The theorem takes a standing proposal: this client never gives up early, and no quota refuses a delete.
     let client = world.add_patient_client();
     for group in groups.clone() {
-        world.call(client, world.spare_key(group), Action::Put(0));
+        world.call(client, world.spare_key(group), Action::Delete);
     }
     let have_decided =
         |world: &World| groups.clone().zip(&before).all(|(group, &before)| world.chosen(group) > before);
@@ -41,5 +41,9 @@ fn bound(world: &World, group: u32) -> Duration {
     let (slots, bytes) = world.backlog(group).fold((0, 0), |(slots, bytes), cost| (slots + 1, bytes + cost));
     let catch_up =
         (d + plan.disk_latency + SCHEDULING) * 2 * slots.min(2 * bytes / limits.page_bytes + 1) as u32;
+    // Or a snapshot of each group, one after another: each chunk is asked for, read, sent and written.
+    let chunks = (world.snapshot_bytes() / limits.chunk_bytes + 3) as u32;
+    let catch_up = catch_up
+        + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
     l * 24 + l * 10 * n + d * 13 + on_the_slowest_clock(limits.lease + suspicion + reconnection) + catch_up
 }

@@ -22,15 +22,19 @@ enum Fault {
     Pause,
     Clocks,
     DiskStall,
+    DiskFull,
+    DiskError,
+    Rot,
+    Reshard,
     /// A leader's lease comes to rest on a bare majority, one of which then restarts.
     Ambush,
 }
 
-const FAULTS: [Fault; 13] = {
+const FAULTS: [Fault; 17] = {
     use Fault::*;
     [
         Partition, Partition, CutLink, CutOneWay, Relocate, Crash, Crash, Stop, Blackout, Pause, Clocks,
-        DiskStall, Ambush,
+        DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush,
     ]
 };
 
@@ -50,6 +54,18 @@ impl Nemesis {
         Self { faults, pace: millis(rng, [150, 500, 500, 1000]), lost: BTreeSet::new() }
     }
 
+    /// Now and then, restarts a node in the few moments that founding takes.
+    pub(crate) fn disturb_founding(&mut self, world: &mut World) -> Verdict {
+        let (victim, moment) =
+            (world.rng.usize(..world.plan.nodes()), up_to(&mut world.rng, world.plan.latency * 5));
+        if world.rng.u8(..4) == 0 && self.may_lose(victim, world) {
+            world.run_for(moment)?;
+            world.crash(victim, Death::PowerCut);
+            world.start(victim)?;
+        }
+        Ok(())
+    }
+
     /// Does some harm, lets time pass, and mends some of what is broken.
     pub(crate) fn act(&mut self, world: &mut World) -> Verdict {
         let fault = self.faults[world.rng.usize(..self.faults.len())];
@@ -62,11 +78,12 @@ impl Nemesis {
             match world.rng.u8(..10) {
                 0..3 => {}
                 3 => {
-                    let changes = world.rng.u32(..4);
+                    let changes = world.rng.u32(..12);
                     world.start_and_cut_power(node, changes)?;
                 }
                 _ => {
                     world.resume(node);
+                    world.mend_disk(node);
                     world.start(node)?;
                 }
             }
@@ -78,17 +95,25 @@ impl Nemesis {
 
     /// Mends everything, except perhaps a minority, which stays down.
     pub(crate) fn relent(&mut self, world: &mut World) -> Verdict {
-        world.heal_network();
         let nodes = world.plan.nodes();
+        // A failure that is already on its way to a node is let happen first.
+        for node in 0..nodes {
+            world.resume(node);
+            world.spare_disk(node);
+        }
+        world.run_for(Duration::from_millis(1))?;
+        world.heal_network();
         // Founding needs all nodes, and in winter the minority that may be lost has been.
         let may_stay_down = world.plan.mode == Mode::ForcedLog
             && (0..world.plan.groups).any(|group| world.chosen(group).0 > 0);
         let mut spare = if may_stay_down && world.rng.bool() { (nodes - 1) / 2 } else { 0 };
         for node in 0..nodes {
-            world.resume(node);
+            world.mend_disk(node);
             if !world.is_up(node) && spare > 0 {
                 spare -= 1;
             } else {
+                world.start(node)?;
+                world.mend_disk(node);
                 world.start(node)?;
             }
         }
@@ -143,6 +168,26 @@ impl Nemesis {
             Fault::DiskStall => {
                 let span = up_to(&mut world.rng, self.pace * 2);
                 world.stall_disk(victim, span);
+            }
+            Fault::DiskFull => world.fill_disk(victim),
+            Fault::DiskError if world.plan.mode == Mode::ForcedLog => {
+                let changes = world.rng.u32(..5);
+                world.fail_disk(victim, changes);
+            }
+            Fault::Rot if world.plan.mode == Mode::ForcedLog => {
+                if world.rng.bool() {
+                    world.stop(victim)?
+                } else {
+                    world.crash(victim, Death::PowerCut)
+                }
+                world.rot(victim, "");
+                world.start(victim)?;
+            }
+            Fault::Reshard if self.may_lose(victim, world) => {
+                world.crash(victim, death);
+                world.plan.shards[victim] = world.rng.u16(1..=3);
+                let changes = world.rng.u32(..60);
+                world.start_and_cut_power(victim, changes)?;
             }
             Fault::Ambush if nodes > 1 => {
                 let ally = (victim + 1) % nodes;

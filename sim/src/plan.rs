@@ -18,6 +18,10 @@ pub struct Plan {
     pub tuning: Tuning,
     /// The bounds of nodes and clients.
     pub limits: Limits,
+    /// Each node's quota.
+    pub quota: u64,
+    /// How long a register's values are. Long ones span sectors, so that their writes can be torn.
+    pub value_size: usize,
     /// How many keys the clients use.
     pub keys: u64,
     /// How long a client keeps trying.
@@ -52,7 +56,9 @@ impl Plan {
             groups: 1,
             tuning: Tuning::default(),
             // Only because simulated files are held in memory.
-            limits: Limits { wal_segment_bytes: 1 << 20, ..Limits::default() },
+            limits: Limits { wal_segment_bytes: 1 << 20, wal_bytes: 4 << 20, ..Limits::default() },
+            quota: u64::MAX,
+            value_size: 40,
             keys: 4,
             timeout: Duration::from_secs(5),
             latency: Duration::from_millis(1),
@@ -77,6 +83,8 @@ impl Plan {
                 reads: pick(rng, [Reads::Lease, Reads::Lease, Reads::Quorum]),
             },
             limits: Limits { accept_ahead: pipeline * pick(rng, [1, 4, 100]), ..shrunken(rng) },
+            quota: if rng.u8(..10) == 0 { 600 } else { u64::MAX },
+            value_size: pick(rng, [0, 0, 40, 700]),
             keys: pick(rng, [3, 8, 20]),
             timeout: millis(rng, [300, 1500, 5000]),
             latency: millis(rng, [1, 3, 10]),
@@ -98,6 +106,7 @@ impl Plan {
 
 fn shrunken(rng: &mut Rng) -> Limits {
     let patience_ticks = pick(rng, [2, 3, 6]);
+    let wal_segment_bytes = pick(rng, [32_768, 131_072]);
     Limits {
         // At times far longer than the patience, so that only the lease holds an election back.
         lease: millis(rng, [120, 250, 700]),
@@ -118,10 +127,19 @@ fn shrunken(rng: &mut Rng) -> Limits {
         clients: pick(rng, [2, 4, 100, 100]),
         batch_bytes: pick(rng, [200, 4096]),
         page_bytes: pick(rng, [600, 4096, 65_536]),
-        queue_bytes: pick(rng, [400, 65_536]),
+        queue_bytes: pick(rng, [1000, 65_536, 65_536]),
+        client_idle: millis(rng, [1000, 600_000]),
+        session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
+        gap_bytes: pick(rng, [500, 65_536]),
+        log_bytes: pick(rng, [2000, 20_000, 1 << 20]),
+        chunk_bytes: pick(rng, [300, 2000, 65_536]),
+        transfer_silence: millis(rng, [400, 1500]),
+        disk_retry: millis(rng, [50, 500]),
+        wal_bytes: wal_segment_bytes * pick(rng, [1, 3]),
+        wal_group_bytes: 0,
         wal_write_bytes: pick(rng, [512, 65_536]),
         wal_backlog_bytes: pick(rng, [2048, 1 << 20]),
-        wal_segment_bytes: pick(rng, [32_768, 262_144]),
+        wal_segment_bytes,
         ..Limits::default()
     }
 }

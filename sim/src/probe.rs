@@ -1,14 +1,27 @@
 //! The shipped store, with a record of what was applied to it.
 
+use std::io::{self, Read};
+
 use loggos_kv::Store;
 use loggos_paxos::{Context, Slot, Stamp, StateMachine};
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Its commands are the store's, after 8 bytes that name the operation in the history.
-#[derive(Default)]
 pub(crate) struct Probe {
     pub(crate) store: Store,
+    /// How many commands came before the trail, in a snapshot.
+    pub(crate) restored: usize,
     pub(crate) trail: Vec<Applied>,
+}
+
+impl Probe {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self { store: Store::with_seed(seed), restored: 0, trail: Vec::new() }
+    }
+
+    pub(crate) fn commands(&self) -> usize {
+        self.restored + self.trail.len()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +50,25 @@ impl StateMachine for Probe {
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
         self.store.query(untag(query).1, reply);
+    }
+
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        Box::new(io::Cursor::new((self.commands() as u64).to_le_bytes()).chain(self.store.snapshot()))
+    }
+
+    fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
+        let mut commands = [0; 8];
+        snapshot.read_exact(&mut commands)?;
+        (self.restored, self.trail) = (u64::from_le_bytes(commands) as usize, Vec::new());
+        self.store.restore(snapshot)
+    }
+
+    fn size(&self) -> u64 {
+        self.store.size()
+    }
+
+    fn may_grow(command: &[u8]) -> bool {
+        Store::may_grow(untag(command).1)
     }
 
     fn check(command: &[u8]) -> Result<(), String> {

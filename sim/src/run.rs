@@ -51,7 +51,7 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
         world.start(node)?;
     }
     let mut nemesis = Nemesis::new(world);
-    // Sometimes the faults begin in the middle of founding.
+    nemesis.disturb_founding(world)?;
     let head_start = millis(&mut world.rng, [100, 300, 2000, 2000]);
     let head_start = up_to(&mut world.rng, head_start);
     world.run_for(head_start)?;

@@ -74,7 +74,7 @@ pub(crate) fn wrap(name: String, magic: &[u8; 8], body: &[u8]) -> NewFile {
     contents.put_u32_le(VERSION);
     put_bytes(&mut contents, body);
     contents.put_u32_le(crc32c::crc32c(&contents));
-    NewFile { name, size: contents.len(), contents }
+    NewFile { name, size: contents.len(), contents, recycles: None }
 }
 
 /// Checks the wrapping at the start of a file, and decodes the body.

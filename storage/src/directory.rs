@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, DirBuilder, File, OpenOptions, TryLockError},
-    io::{self, ErrorKind, Read, Write as _},
+    io::{self, ErrorKind, Read, Seek, SeekFrom},
     os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
@@ -10,7 +10,7 @@ use std::{
 
 use rustix::fs::OFlags;
 
-use crate::{Disk, Error, NewFile, SECTOR, Write};
+use crate::{Disk, Error, SECTOR, Write};
 
 /// A node's data directory. It stays locked against other processes until the last clone is dropped.
 #[derive(Clone, Debug)]
@@ -24,8 +24,17 @@ pub struct Directory {
 impl Directory {
     /// Opens the directory, or creates it for its owner alone.
     pub fn open(path: &Path) -> Result<Self, Error> {
+        create_durably(path).map_err(|cause| Error::Io {
+            action: "create the directory",
+            path: path.to_owned(),
+            cause,
+        })?;
+        Self::open_existing(path)
+    }
+
+    /// Opens a directory that must be there.
+    pub fn open_existing(path: &Path) -> Result<Self, Error> {
         let failed = |action| move |cause| Error::Io { action, path: path.to_owned(), cause };
-        create_durably(path).map_err(failed("create the directory"))?;
         let folder = OpenOptions::new().read(true).custom_flags(OFlags::DIRECTORY.bits() as i32).open(path);
         let folder = folder.map_err(failed("open the directory"))?;
         folder.try_lock().map_err(|error| match error {
@@ -65,24 +74,47 @@ impl Disk for Directory {
         self.path.join(name)
     }
 
-    fn read(&mut self, name: &str, limit: usize) -> io::Result<Option<Vec<u8>>> {
-        let file = match File::open(self.path(name)) {
+    fn list(&mut self) -> io::Result<Vec<(String, u64)>> {
+        let mut files = Vec::new();
+        for entry in fs::read_dir(&self.path)? {
+            let entry = entry?;
+            // Another shard may have renamed it since.
+            files.extend(
+                entry.metadata().map(|found| (entry.file_name().to_string_lossy().into_owned(), found.len())),
+            );
+        }
+        files.sort();
+        Ok(files)
+    }
+
+    fn read(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>> {
+        let mut file = match File::open(self.path(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             opened => opened?,
         };
         let mut contents = Vec::with_capacity(limit.min(file.metadata()?.len() as usize));
+        file.seek(SeekFrom::Start(offset as u64))?;
         file.take(limit as u64).read_to_end(&mut contents)?;
         Ok(Some(contents))
     }
 
-    fn replace(&mut self, new: &NewFile) -> io::Result<()> {
-        let draft = self.path(&format!("{}.tmp", new.name));
-        let mut file = File::create(&draft)?;
-        file.write_all(&new.contents)?;
-        file.set_len(new.size as u64)?;
-        file.sync_all()?;
-        fs::rename(draft, self.path(&new.name))?;
+    fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()> {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(self.path(name))?;
+        file.write_all_at(bytes, offset as u64)?;
+        file.set_len(size as u64)?;
+        file.sync_data()
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path(from), self.path(to))?;
         self.folder.sync_all()
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        match fs::remove_file(self.path(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| self.folder.sync_all()),
+        }
     }
 
     fn write(&mut self, write: &Write) -> io::Result<()> {

@@ -2,21 +2,31 @@
 
 use std::{io, path::PathBuf};
 
-use crate::{Error, Write};
+use crate::{Error, Write, names};
 
 /// A flat folder of files. Every call blocks, and what it changes is durable when it returns.
 pub trait Disk {
     /// How to name a file to an operator.
     fn path(&self, name: &str) -> PathBuf;
 
-    /// The first `limit` bytes of a file, or `None` if there is no such file.
-    fn read(&mut self, name: &str, limit: usize) -> io::Result<Option<Vec<u8>>>;
+    /// The names of all files, sorted, with their sizes.
+    fn list(&mut self) -> io::Result<Vec<(String, u64)>>;
 
-    /// Creates or replaces a file. A crash leaves the old file or the new one.
-    fn replace(&mut self, file: &NewFile) -> io::Result<()>;
+    /// Up to `limit` bytes of a file from `offset` on, or `None` if there is no such file.
+    fn read(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>>;
 
-    /// Writes into an existing file. A crash may keep any of the sectors.
+    /// Writes `bytes` at `offset`, and makes the file `size` long. It is created if need be, but
+    /// its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
+    fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()>;
+
+    /// Writes to the log. A crash may keep any of the sectors.
     fn write(&mut self, write: &Write) -> io::Result<()>;
+
+    /// Gives a file another's name. A crash leaves both names as they were, or both changed.
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Removes a file, if it is there.
+    fn remove(&mut self, name: &str) -> io::Result<()>;
 
     /// Makes a file durable as it now reads, in case a process died before it had synced it.
     fn sync(&mut self, name: &str) -> io::Result<()>;
@@ -29,29 +39,44 @@ pub struct NewFile {
     pub name: String,
     /// How it starts.
     pub contents: Vec<u8>,
-    /// Its size. Zeros follow the contents.
+    /// Its size. What follows the contents is of no account.
     pub size: usize,
+    /// A file that is no longer needed, and whose blocks it is to take over.
+    pub recycles: Option<String>,
 }
 
-/// Work for a disk, to be done off the shard's thread.
+/// Work for a disk, to be done off the shard's thread. It can be done again after a failure.
 #[derive(Debug)]
 pub enum Request {
     /// One synced write to the log.
     Write(Write),
-    /// Files to replace, each durable before the next is touched.
-    Replace(Vec<NewFile>),
+    /// Files to create or replace, each whole and durable before the next is touched; then files to remove.
+    Files(Vec<NewFile>, Vec<String>),
 }
 
 impl Request {
+    /// A request to store one file.
+    pub fn store(file: NewFile) -> Self {
+        Self::Files(vec![file], Vec::new())
+    }
+
     /// Does the work, and blocks until it is durable.
     pub fn perform(&self, disk: &mut dyn Disk) -> Result<(), Error> {
         match self {
             Self::Write(write) => disk.write(write).map_err(failed(disk, "write", &write.file())),
-            Self::Replace(files) => files
-                .iter()
-                .try_for_each(|file| disk.replace(file).map_err(failed(disk, "write", &file.name))),
+            Self::Files(new, old) => {
+                new.iter()
+                    .try_for_each(|file| replace(disk, file).map_err(failed(disk, "write", &file.name)))?;
+                old.iter().try_for_each(|name| remove(disk, name))
+            }
         }
     }
+}
+
+fn replace(disk: &mut dyn Disk, file: &NewFile) -> io::Result<()> {
+    let draft = file.recycles.clone().unwrap_or_else(|| names::draft(&file.name));
+    disk.put(&draft, 0, &file.contents, file.size)?;
+    disk.rename(&draft, &file.name)
 }
 
 pub(crate) fn failed(disk: &dyn Disk, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {
@@ -62,6 +87,14 @@ pub(crate) fn damaged(disk: &dyn Disk, name: &str, reason: impl Into<String>) ->
     Error::Damaged { path: disk.path(name), reason: reason.into() }
 }
 
+pub(crate) fn list(disk: &mut dyn Disk) -> Result<Vec<(String, u64)>, Error> {
+    disk.list().map_err(failed(disk, "list", ""))
+}
+
 pub(crate) fn read(disk: &mut dyn Disk, name: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-    disk.read(name, limit).map_err(failed(disk, "read", name))
+    disk.read(name, 0, limit).map_err(failed(disk, "read", name))
+}
+
+pub(crate) fn remove(disk: &mut dyn Disk, name: &str) -> Result<(), Error> {
+    disk.remove(name).map_err(failed(disk, "remove", name))
 }

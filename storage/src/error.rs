@@ -13,7 +13,7 @@ pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
     /// Data that was synced is not there as it was written.
-    #[error("{} is damaged: {reason}. It was left as it is", path.display())]
+    #[error("{} is damaged: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
     /// A newer release wrote the file.
     #[error("{} has format version {found}, and this build reads version {VERSION}", path.display())]
@@ -24,4 +24,12 @@ pub enum Error {
     /// Another process runs on the directory.
     #[error("{} is in use by another process", path.display())]
     Locked { path: PathBuf },
+}
+
+impl Error {
+    /// Whether the disk had no room. Unlike other failures, that leaves no doubt about earlier data.
+    pub fn is_disk_full(&self) -> bool {
+        let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+        matches!(self, Self::Io { cause, .. } if is_full(cause.kind()))
+    }
 }

@@ -10,10 +10,9 @@ use crate::{
     Disk, Error, NewFile, Request,
     codec::{self, Malformed, Reader, put_bytes, put_list},
     disk::{self, damaged},
-    wal,
+    names::{self, IDENTITY as NAME, Kind},
 };
 
-const NAME: &str = "identity";
 const MAGIC: &[u8; 8] = b"LOGGOSID";
 
 /// Who a node is, and which cluster it belongs to.
@@ -35,20 +34,37 @@ impl Identity {
     /// The identity on `disk`, which must have the name and terms of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
-        let Some(contents) = disk::read(disk, NAME, usize::MAX)? else {
-            if wal::exists(disk)? {
-                return Err(damaged(disk, NAME, "it is missing, though a log is there"));
+        let Some(found) = Self::read(disk)? else {
+            if disk::list(disk)?
+                .iter()
+                .any(|(name, _)| names::kind(name).is_some_and(|kind| kind != Kind::Draft))
+            {
+                return Err(damaged(disk, NAME, "it is missing, though other files are there"));
             }
-            Request::Replace(vec![fresh.file()]).perform(disk)?;
+            Request::store(fresh.file()).perform(disk)?;
             return Ok(fresh);
         };
-        let found = codec::unwrap(disk, NAME, MAGIC, &contents, Self::decode)?;
         let difference = if found.name == fresh.name {
             fresh.terms.difference(&found.terms)
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
         difference.map_or(Ok(found), |difference| Err(Error::Foreign { path: disk.path(NAME), difference }))
+    }
+
+    pub(crate) fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
+        let contents = disk::read(disk, NAME, usize::MAX)?;
+        contents.map(|contents| codec::unwrap(disk, NAME, MAGIC, &contents, Self::decode)).transpose()
+    }
+
+    /// Removes what a crash can leave behind: drafts, and the emptied logs of shards that are no more.
+    pub fn sweep(&self, disk: &mut dyn Disk) -> Result<(), Error> {
+        let is_litter = |name: &String| match names::kind(name) {
+            Some(Kind::Manifest(shard) | Kind::Segment(shard, _)) => shard >= self.shards,
+            kind => kind == Some(Kind::Draft),
+        };
+        let litter = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_litter).collect();
+        Request::Files(Vec::new(), litter).perform(disk)
     }
 
     /// Fails if `disk` was ever used in forced-log mode. For a winter node, which would ignore its data.

@@ -1,4 +1,5 @@
-//! What a Loggos node keeps on disk: one [`Identity`] file, and one write-ahead log for each shard.
+//! What a Loggos node keeps on disk: one [`Identity`] file, a write-ahead log for each shard,
+//! and a [`snapshot`] for each group.
 //!
 //! Recovery calls the [`Disk`] directly. A running [`Wal`] never blocks: it hands out one
 //! [`Request`] at a time, and is told when that is durable. `docs/storage.md` has the formats.
@@ -8,13 +9,17 @@ mod directory;
 mod disk;
 mod error;
 mod identity;
+mod inspect;
 mod memory_disk;
+mod names;
 pub mod record;
+pub mod snapshot;
 mod wal;
 
 pub use directory::Directory;
 pub use disk::{Disk, NewFile, Request};
 pub use error::Error;
 pub use identity::Identity;
+pub use inspect::{Finding, inspect};
 pub use memory_disk::MemoryDisk;
-pub use wal::{Owner, Recovered, SECTOR, Wal, Write};
+pub use wal::{Cut, Owner, Recovered, SECTOR, Wal, Write};

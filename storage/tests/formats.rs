@@ -19,7 +19,7 @@ fn identity() -> Identity {
 fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
     let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, ..Limits::default() };
-    Ok(Wal::recover(disk, owner, true, &limits, |_, _| Ok(()))?.wal)
+    Ok(Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _| Ok(()))?.wal)
 }
 
 /// A directory with every kind of file and record.

@@ -23,10 +23,11 @@ fn accepted(slot: u64, size: usize) -> Record {
 
 fn recover(disk: &mut dyn Disk, may_be_new: bool) -> Result<(Wal, Vec<Record>, bool), Error> {
     let mut records = Vec::new();
-    let recovered = Wal::recover(disk, OWNER, may_be_new, &limits(), |_, record| {
-        records.push(record);
-        Ok(())
-    })?;
+    let recovered =
+        Wal::recover(disk, OWNER, may_be_new, [(GroupId(0), 0)].into(), &limits(), |_, record| {
+            records.push(record);
+            Ok(())
+        })?;
     Ok((recovered.wal, records, recovered.was_torn))
 }
 

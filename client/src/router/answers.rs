@@ -110,6 +110,16 @@ impl<T> Router<T> {
                 fail([culprit.take()], error, outcomes);
                 return track.retry(attempt.sequence, flight);
             }
+            // An earlier attempt may yet be applied, and the leader takes a request that it knows.
+            Answer::OverQuota(_, quota) if flight.is_in_doubt => {
+                (Cause::OverQuota(quota), Some(attempt.node))
+            }
+            Answer::OverQuota(indices, quota) => {
+                let refused =
+                    indices.iter().map(|&index| flight.parcel.operations.get_mut(index as usize)?.take());
+                fail(refused, Error::DidNotHappen(Cause::OverQuota(quota)), outcomes);
+                return track.retry(attempt.sequence, flight);
+            }
             Answer::Busy => (Cause::Overloaded, Some(attempt.node)),
             Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),
             Answer::NotLeader(hint) => self.nodes.follow(hint),

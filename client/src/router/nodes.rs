@@ -36,6 +36,8 @@ struct Node {
 struct Link {
     node: usize,
     shard: u16,
+    /// How many shards the process at its other end has.
+    shards: u16,
     state: State,
     /// Since when something has been expected of it, and nothing has come.
     silent_since: Instant,
@@ -89,7 +91,10 @@ impl Nodes {
         (0..self.len()).find_map(|offset| {
             let node = (preferred + offset) % self.len();
             let link = self.dial(node, group.shard(self.nodes[node].shards), now)?;
-            (self.links[&link].state == State::Ready).then_some((node, link))
+            let Link { state: State::Ready, shard, shards, .. } = self.links[&link] else { return None };
+            // The node may have restarted with another number, and a late welcome brought back the old.
+            self.nodes[node].shards = shards;
+            (group.shard(shards) == shard).then_some((node, link))
         })
     }
 
@@ -171,7 +176,7 @@ impl Nodes {
         if expected != found {
             return Err(node.objection.insert(Cause::ClusterChanged(expected, found)).to_string());
         }
-        link.state = State::Ready;
+        (link.state, link.shards) = (State::Ready, welcome.shards);
         (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
         (node.trouble, node.objection) = (None, None);
         for address in welcome.nodes {
@@ -190,6 +195,13 @@ impl Nodes {
             node.objection = None;
         }
         (node.trouble, node.resting_until) = (Some(ending), now + self.limits.redial);
+        // If the process is gone, so are its other links, and what they said of it may no longer hold.
+        for sibling in node.links.values() {
+            if let Some(link) = self.links.get_mut(sibling).filter(|link| link.state == State::Ready) {
+                (link.state, link.silent_since, link.greeted) = (State::Greeting, now, now);
+                self.actions.send(*sibling, &GREETING);
+            }
+        }
     }
 
     pub(super) fn close(&mut self, id: LinkId, ending: Ending, now: Instant) {
@@ -230,7 +242,16 @@ impl Nodes {
             node.links.insert(shard, id);
             self.links.insert(
                 id,
-                Link { node: index, shard, state, silent_since: now, greeted: now, patience, unanswered: 0 },
+                Link {
+                    node: index,
+                    shard,
+                    shards: 1,
+                    state,
+                    silent_since: now,
+                    greeted: now,
+                    patience,
+                    unanswered: 0,
+                },
             );
         }
         node.links.get(&shard).copied()

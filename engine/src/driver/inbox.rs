@@ -16,6 +16,8 @@ pub(crate) enum Command {
     Resolved(LinkId, NodeAddress, io::Result<SocketAddr>),
     /// The disk request in flight has ended.
     DiskDone(Result<(), loggos_storage::Error>),
+    /// The background job has ended, and waits in a queue of its own.
+    JobDone,
     Stop,
 }
 

@@ -2,20 +2,27 @@
 
 use std::{
     net::SocketAddr,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::Arc,
-    thread::JoinHandle,
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
 };
-use loggos_storage::{Directory, Request};
+use loggos_storage::{Directory, Disk, MemoryDisk, Request};
 
 use super::{Command, Inbox, Mailbox, clock, resolver};
-use crate::{Error, Limits, NodeAddress, StateMachine, shard::Shard};
+use crate::{
+    Error, Limits, NodeAddress, StateMachine,
+    shard::{Job, Shard},
+};
+
+type Helper<T> = (Sender<T>, JoinHandle<()>);
+type Finished<M> = (Job<M>, Result<(), loggos_storage::Error>);
 
 /// A shard with its socket, its inbox and its helper threads. A driver calls
 /// [`begin_turn`](Self::begin_turn), starts the disk request that it returns, calls
@@ -27,7 +34,9 @@ pub(crate) struct Pump<M> {
     pub(super) directory: Option<Directory>,
     siblings: Arc<[Mailbox]>,
     lookups: Sender<(LinkId, NodeAddress)>,
-    disk: Option<(Sender<Request>, JoinHandle<()>)>,
+    disk: Option<Helper<Arc<Request>>>,
+    background: Option<Helper<Job<M>>>,
+    finished: Receiver<thread::Result<Finished<M>>>,
     events: Vec<LinkEvent>,
 }
 
@@ -45,23 +54,27 @@ impl<M: StateMachine> Pump<M> {
             Command::Resolved(link, address, resolved)
         })?;
         let disk = directory.clone().map(|mut directory| {
-            inbox
-                .helper("disk", 1, move |request: Request| Command::DiskDone(request.perform(&mut directory)))
+            inbox.helper("disk", 1, move |request: Arc<Request>| {
+                Command::DiskDone(request.perform(&mut directory))
+            })
         });
-        Ok(Self {
-            shard,
-            endpoint,
-            inbox,
-            directory,
-            siblings,
-            lookups,
-            disk: disk.transpose()?,
-            events: Vec::new(),
-        })
+        let mut files = directory
+            .clone()
+            .map_or(Box::new(MemoryDisk::default()) as Box<dyn Disk + Send>, |directory| Box::new(directory));
+        let (finish, finished) = bounded(1);
+        let background = Some(inbox.helper("snapshots", 1, move |mut job: Job<M>| {
+            // The state machine runs here too. If it panics, that must stop the shard.
+            let _ = finish.send(
+                catch_unwind(AssertUnwindSafe(|| job.perform(&mut *files))).map(|result| (job, result)),
+            );
+            Command::JobDone
+        })?);
+        let (disk, events) = (disk.transpose()?, Vec::new());
+        Ok(Self { shard, endpoint, inbox, directory, siblings, lookups, disk, background, finished, events })
     }
 
     /// Reads all input, steps the groups, and sends their accepts, ahead of this node's own write.
-    pub(super) fn begin_turn(&mut self) -> Result<Option<Request>, Error> {
+    pub(super) fn begin_turn(&mut self) -> Result<Option<Arc<Request>>, Error> {
         self.endpoint.receive(&mut self.events);
         // Read after the frames, or a pause in between could serve a new read under an old lease.
         let now = clock::now();
@@ -72,7 +85,12 @@ impl<M: StateMachine> Pump<M> {
                 Command::Resolved(link, address, Err(error)) => {
                     self.fail(link, format!("{} does not resolve: {error}", address.host));
                 }
-                Command::DiskDone(result) => result.map(|()| self.shard.handle_disk_done(now))?,
+                Command::DiskDone(result) => self.shard.handle_disk_done(result, now)?,
+                Command::JobDone => {
+                    let finished = self.finished.try_recv().expect("the job is queued before its notice");
+                    let (job, result) = finished.unwrap_or_else(|panic| resume_unwind(panic));
+                    self.shard.handle_job_done(job, result, now)?;
+                }
                 Command::Stop => self.shard.stop(),
             }
         }
@@ -87,15 +105,18 @@ impl<M: StateMachine> Pump<M> {
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.
     pub(super) fn end_turn(&mut self) -> Option<Duration> {
-        self.shard.deliver(clock::now());
+        self.shard.deliver(clock::now(), |link| self.endpoint.backlog(link));
         self.transmit();
+        if let Some((job, (jobs, _))) = self.shard.poll_job().zip(self.background.as_ref()) {
+            assert!(jobs.send(job).is_ok(), "the background thread outlives the shard");
+        }
         let quic =
             self.endpoint.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
         (!self.shard.is_stopped()).then(|| self.shard.deadline().since(clock::now()).min(quic))
     }
 
     /// Gives a request to the disk thread.
-    pub(super) fn offload(&self, request: Request) {
+    pub(super) fn offload(&self, request: Arc<Request>) {
         let (requests, _) = self.disk.as_ref().expect("only a shard with a directory asks for the disk");
         requests.send(request).expect("the disk thread outlives the shard");
     }
@@ -131,11 +152,10 @@ impl<M: StateMachine> Pump<M> {
 }
 
 impl<M> Drop for Pump<M> {
-    /// Waits for the disk thread, so that the directory is unlocked once the node has stopped.
+    /// Waits for the helpers that use the directory, so that it is unlocked once the node has stopped.
     fn drop(&mut self) {
-        if let Some((requests, thread)) = self.disk.take() {
-            drop(requests);
-            let _ = thread.join();
-        }
+        let threads =
+            [self.disk.take().map(|(_, thread)| thread), self.background.take().map(|(_, thread)| thread)];
+        threads.into_iter().flatten().for_each(|thread| drop(thread.join()));
     }
 }

@@ -5,6 +5,7 @@ use std::{
     io,
     path::PathBuf,
     pin::{Pin, pin},
+    sync::Arc,
     task::{Context, Poll},
 };
 
@@ -21,6 +22,10 @@ use crate::{Error, StateMachine};
 
 /// Buffers registered with the ring, which count as locked memory. Larger writes use the heap.
 const IO_MEMORY: usize = 256 << 10;
+
+/// glommio keeps a waker for each time that a pending source is polled, so the sources are made
+/// anew after this many turns.
+const REARM_TURNS: u32 = 1024;
 
 /// Whether an executor can be made. It tries on a thread of its own, which glommio then owns.
 pub(super) fn probe() -> Result<(), Error> {
@@ -46,17 +51,26 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
     let socket = PollableFd::new(socket).map_err(Error::system("watch the socket"))?;
     let bell = PollableFd::new(pump.inbox.bell().clone()).map_err(Error::system("watch the inbox"))?;
     let (mut socket_state, mut bell_state) = (PollState::new(), PollState::new());
-    let mut log = Log::default();
+    let (mut log, mut turns) = (Log::default(), 0);
     loop {
-        match (pump.begin_turn()?, &pump.directory) {
-            (Some(Request::Write(write)), Some(directory)) => {
-                log.start(directory.path(&write.file()), write).await
+        turns = (turns + 1) % REARM_TURNS;
+        if turns == 0 {
+            (socket_state, bell_state) = (PollState::new(), PollState::new());
+        }
+        if let Some(request) = pump.begin_turn()? {
+            match (&*request, &pump.directory) {
+                (Request::Write(write), Some(directory)) => {
+                    log.start(directory.path(&write.file()), request.clone()).await
+                }
+                _ => pump.offload(request),
             }
-            (Some(request), _) => pump.offload(request),
-            (None, _) => {}
         }
         let Some(wait) = pump.end_turn() else { return log.close().await };
 
+        if wait.is_zero() {
+            // An expired timer is ready at once, and the ring's completions would never be looked at.
+            glommio::executor().yield_task_queue_now().await;
+        }
         let mut timer = pin!(glommio::timer::sleep(wait));
         let (written, has_rung) = poll_fn(|cx| {
             let (written, has_rung) = (log.poll(cx), bell.poll_readable(cx, &mut bell_state).is_ready());
@@ -72,7 +86,7 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
             pump.inbox.silence();
         }
         if let Some(result) = written {
-            result.map(|()| pump.shard.handle_disk_done(clock::now()))?;
+            pump.shard.handle_disk_done(result, clock::now())?;
         }
     }
 }
@@ -89,9 +103,12 @@ struct Log {
 
 impl Log {
     /// Gets the write into the kernel, so that the disk works while the shard applies.
-    async fn start(&mut self, path: PathBuf, write: Write) {
+    async fn start(&mut self, path: PathBuf, request: Arc<Request>) {
         let open = self.idle.take();
         let mut writing = Box::pin(async move {
+            let Request::Write(write) = &*request else {
+                unreachable!("other requests go to the disk thread")
+            };
             let failed = |cause| loggos_storage::Error::Io { action: "write", path: path.clone(), cause };
             let file = write_to(open, &path, write).await.map_err(failed)?;
             Ok((path, file))
@@ -100,7 +117,7 @@ impl Log {
             Some(written) => Box::pin(std::future::ready(written)),
             None => writing,
         });
-        glommio::executor().yield_now().await;
+        glommio::executor().yield_task_queue_now().await;
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Option<Result<(), loggos_storage::Error>> {
@@ -115,7 +132,7 @@ impl Log {
     }
 }
 
-async fn write_to(open: Option<Segment>, path: &PathBuf, write: Write) -> io::Result<DmaFile> {
+async fn write_to(open: Option<Segment>, path: &PathBuf, write: &Write) -> io::Result<DmaFile> {
     let file = match open {
         Some((open, file)) if open == *path => file,
         stale => {
@@ -129,7 +146,10 @@ async fn write_to(open: Option<Segment>, path: &PathBuf, write: Write) -> io::Re
     write.encode(buffer.as_bytes_mut());
     let written = file.write_at(buffer, write.offset() as u64).await?;
     if written < write.size() {
-        return Err(io::Error::other(format!("the disk took {written} bytes of {}", write.size())));
+        return Err(io::Error::new(
+            io::ErrorKind::StorageFull,
+            format!("the disk took {written} bytes of {}", write.size()),
+        ));
     }
     Ok(file)
 }

@@ -5,9 +5,12 @@ use loggos_net::{
     link::LinkId,
     wire::{Answer, Call, CallBody, Greeting, ReplicaStatus, Welcome},
 };
-use loggos_paxos::{Declined, Instant, Limits, Seat, Slot, StateMachine, founding::Charter};
+use loggos_paxos::{Instant, Limits, NotLeader, Seat, Slot, StateMachine, founding::Charter};
 
-use super::{Group, Shard, group::Caller};
+use super::{
+    Group, Shard,
+    counter::{Caller, Counter},
+};
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn handle_greeting(&mut self, link: LinkId, greeting: &Greeting) {
@@ -30,28 +33,51 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn handle_call(&mut self, link: LinkId, call: Call, now: Instant) {
         let caller = Caller { link, id: call.id };
         if let Err(answer) = self.admit(caller, call, now) {
-            caller.answer(Slot(0), answer, &mut self.links);
+            Counter::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0).answer(
+                caller,
+                Slot(0),
+                answer,
+            );
         }
     }
 
     fn admit(&mut self, caller: Caller, Call { group, body, .. }: Call, now: Instant) -> Result<(), Answer> {
         check::<M>(&body, &self.setup.limits)?;
-        if matches!(body, CallBody::Write(_)) && self.is_backlogged() {
-            return Err(Answer::Busy);
-        }
         let elsewhere =
             || Answer::Invalid(None, format!("shard {} does not run group {group}", self.setup.shard));
-        let terms = &self.setup.identity.terms;
-        let group = self.groups.touch(&self.setup, group).ok_or_else(elsewhere)?;
-        match group.admit(caller, body, now, terms, &mut self.links) {
-            Ok(()) => Ok(()),
-            Err(Declined::Busy) => Err(Answer::Busy),
-            Err(Declined::NotLeader) => {
-                let (hint, seat) = (group.hint(now, terms), group.replica.seat().clone());
-                let missing = self.missing_majority(&seat).filter(|_| hint.is_none());
-                Err(missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum))
-            }
+        let index =
+            self.setup.index(group).filter(|&index| index < self.groups().len()).ok_or_else(elsewhere)?;
+        if self.groups()[index].replica().leading().is_some() {
+            self.check_room(&self.groups()[index], &body)?;
         }
+        let counter = &mut Counter::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0);
+        self.groups.admit(index, caller, body, counter).map_err(|NotLeader| {
+            let group = &self.groups()[index];
+            let hint = group.hint(now, &self.setup.identity.terms);
+            let missing = self.missing_majority(group.replica().seat()).filter(|_| hint.is_none());
+            missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum)
+        })
+    }
+
+    /// Refuses what there is no room for: in the shard's queues, in its log, or under the quota.
+    fn check_room(&self, group: &Group<M>, body: &CallBody) -> Result<(), Answer> {
+        if self.groups.waiting_bytes() >= self.setup.limits.queue_bytes {
+            return Err(Answer::Busy);
+        }
+        let CallBody::Write(request) = body else { return Ok(()) };
+        if self.is_backlogged() {
+            return Err(Answer::Busy);
+        }
+        if !self.setup.quota.is_reached() || group.knows(request) {
+            return Ok(());
+        }
+        let growing = Vec::from_iter(
+            (0..)
+                .zip(request.commands.iter())
+                .filter(|(_, command)| M::may_grow(command))
+                .map(|(index, _)| index),
+        );
+        if growing.is_empty() { Ok(()) } else { Err(Answer::OverQuota(growing, self.setup.quota.bytes())) }
     }
 
     /// The voters that are out of reach, if they leave no majority.
@@ -92,6 +118,6 @@ fn status<M: StateMachine>(group: &Group<M>) -> ReplicaStatus {
         group: replica.seat().group,
         is_voter: replica.seat().is_voter(),
         leading: replica.leading().map(|ballot| ballot.round),
-        applied: group.delivery().applied(),
+        applied: group.applied(),
     }
 }

@@ -2,51 +2,45 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use loggos_net::{
-    Frame,
-    link::{LinkActions, LinkId},
-    wire::{Answer, CallBody, Reply},
-};
+use loggos_net::wire::{Answer, CallBody};
 use loggos_paxos::{
-    Ballot, Bundle, ClientId, Declined, Instant, Limits, ReadTicket, Replica, Request, Slot, StateMachine,
+    Ballot, Bundle, ClientId, Instant, Limits, NodeId, NotLeader, ReadTicket, Replica, Request, Slot,
+    StateMachine,
     delivery::{Delivered, Delivery},
     founding::Terms,
+};
+use loggos_storage::snapshot::Coverage;
+
+use super::{
+    counter::{Caller, Counter},
+    jobs::Image,
 };
 
 /// One of a shard's groups.
 pub struct Group<M> {
     pub(super) replica: Replica,
-    delivery: Delivery<M>,
+    /// `None` while a job loads a snapshot into it.
+    delivery: Option<Delivery<M>>,
     /// The ballot under which the waiting calls were admitted.
     admitted_under: Option<Ballot>,
-    writes: BTreeMap<(ClientId, u64), Caller>,
+    writes: BTreeMap<(ClientId, u64), (Caller, usize)>,
     reads: VecDeque<(ReadTicket, Bundle, Caller)>,
-    read_bytes: usize,
-}
-
-/// Where the answer to a call goes.
-#[derive(Clone, Copy)]
-pub(super) struct Caller {
-    pub(super) link: LinkId,
-    pub(super) id: u64,
-}
-
-impl Caller {
-    pub(super) fn answer(self, chosen: Slot, answer: Answer, links: &mut LinkActions) {
-        links.send(self.link, &Frame::Reply(Reply { id: self.id, chosen, answer }));
-    }
+    waiting_bytes: usize,
+    /// The nodes that are catching up: the first slot that each still needs, and when it said so.
+    laggards: BTreeMap<NodeId, (Slot, Instant)>,
 }
 
 impl<M: StateMachine> Group<M> {
-    pub(super) fn new(replica: Replica, machine: M) -> Self {
-        let delivery = Delivery::new(replica.seat().group, machine, &replica.seat().limits);
+    pub(super) fn new(replica: Replica, delivery: Delivery<M>) -> Self {
+        let (writes, reads, laggards) = Default::default();
         Self {
             replica,
-            delivery,
+            delivery: Some(delivery),
             admitted_under: None,
-            writes: BTreeMap::new(),
-            reads: VecDeque::new(),
-            read_bytes: 0,
+            writes,
+            reads,
+            waiting_bytes: 0,
+            laggards,
         }
     }
 
@@ -55,9 +49,25 @@ impl<M: StateMachine> Group<M> {
         &self.replica
     }
 
-    /// Its state machine, and how far that has come.
-    pub fn delivery(&self) -> &Delivery<M> {
-        &self.delivery
+    /// Its state machine and how far that has come, unless a snapshot is being loaded into it.
+    pub fn delivery(&self) -> Option<&Delivery<M>> {
+        self.delivery.as_ref()
+    }
+
+    /// The last slot applied: none while a snapshot is being loaded.
+    pub(super) fn applied(&self) -> Slot {
+        self.delivery().map_or(Slot(0), Delivery::applied)
+    }
+
+    /// The cost of the calls that it has taken and not answered.
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    /// Whether `request` is under way or has run, so that taking it again adds nothing to the state.
+    pub(super) fn knows(&self, request: &Request) -> bool {
+        self.writes.contains_key(&key(request))
+            || self.delivery().is_some_and(|delivery| delivery.remembers(request))
     }
 
     /// Takes a valid call, which [`deliver`](Self::deliver) will answer.
@@ -65,28 +75,26 @@ impl<M: StateMachine> Group<M> {
         &mut self,
         caller: Caller,
         body: CallBody,
-        now: Instant,
-        terms: &Terms,
-        links: &mut LinkActions,
-    ) -> Result<(), Declined> {
+        counter: &mut Counter<'_>,
+    ) -> Result<(), NotLeader> {
         if self.admitted_under != self.replica.leading() {
-            self.deliver(now, terms, links);
+            self.deliver(counter);
         }
         match body {
             CallBody::Write(request) => {
+                let (key, cost) = (key(&request), request.cost());
                 // A retry of a request that is still under way only changes where its answer goes.
-                let key = key(&request);
-                if !self.writes.contains_key(&key) {
-                    self.replica.submit(request)?;
+                if let Some((waiting, _)) = self.writes.get_mut(&key) {
+                    *waiting = caller;
+                    return Ok(());
                 }
-                self.writes.insert(key, caller);
+                self.replica.submit(request)?;
+                self.writes.insert(key, (caller, cost));
+                self.waiting_bytes += cost;
             }
             CallBody::Read(queries) => {
-                let ticket = self.replica.begin_read(now)?;
-                if self.read_bytes >= self.replica.seat().limits.queue_bytes {
-                    return Err(Declined::Busy);
-                }
-                self.read_bytes += cost(&queries);
+                let ticket = self.replica.begin_read(counter.now)?;
+                self.waiting_bytes += cost(&queries);
                 self.reads.push_back((ticket, queries, caller));
             }
         }
@@ -94,29 +102,38 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Applies the chosen slots, and answers each call that need wait no longer.
-    pub(super) fn deliver(&mut self, now: Instant, terms: &Terms, links: &mut LinkActions) {
-        let chosen = self.replica.chosen();
-        while let Some(batch) = self.replica.batch(self.delivery.applied().next()) {
-            self.delivery.apply(batch, |request, delivered| {
-                let Some(caller) = self.writes.remove(&key(request)) else { return };
+    pub(super) fn deliver(&mut self, counter: &mut Counter<'_>) {
+        self.apply_and_read(counter);
+        if self.admitted_under != self.replica.leading() {
+            self.turn_away(counter);
+            self.admitted_under = self.replica.leading();
+        }
+    }
+
+    fn apply_and_read(&mut self, counter: &mut Counter<'_>) {
+        let (Some(delivery), chosen) = (&mut self.delivery, self.replica.chosen()) else { return };
+        while let Some(batch) = self.replica.batch(delivery.applied().next()) {
+            delivery.apply(batch, |request, delivered| {
+                let Some((caller, cost)) = self.writes.remove(&key(request)) else { return };
+                self.waiting_bytes -= cost;
                 match delivered {
                     Delivered::Applied(replies) | Delivered::Repeated(replies) => {
-                        caller.answer(chosen, done(replies), links)
+                        counter.reply_to_write(caller, chosen, replies)
                     }
-                    Delivered::Forgotten => caller.answer(chosen, Answer::Forgotten, links),
+                    Delivered::Forgotten => counter.answer(caller, chosen, Answer::Forgotten),
                     Delivered::Abandoned => {}
                 }
             });
         }
-        while let Some((_, queries, caller)) =
-            self.reads.pop_front_if(|(ticket, ..)| self.replica.may_read(*ticket, chosen))
-        {
-            self.read_bytes -= cost(&queries);
-            caller.answer(chosen, done(self.delivery.query(&queries)), links);
-        }
-        if self.admitted_under != self.replica.leading() {
-            self.turn_away(self.hint(now, terms), links);
-            self.admitted_under = self.replica.leading();
+        let is_due =
+            |(ticket, ..): &mut (ReadTicket, _, _)| self.replica.may_read(*ticket, delivery.applied());
+        while let Some((_, queries, caller)) = self.reads.pop_front_if(is_due) {
+            self.waiting_bytes -= cost(&queries);
+            if counter.has_room(caller) {
+                counter.reply(caller, chosen, delivery.query(&queries));
+            } else {
+                counter.answer(caller, chosen, Answer::Busy);
+            }
         }
     }
 
@@ -126,17 +143,56 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Answers all that was admitted under a ballot that has ended.
-    fn turn_away(&mut self, hint: Option<String>, links: &mut LinkActions) {
-        let chosen = self.replica.chosen();
+    fn turn_away(&mut self, counter: &mut Counter<'_>) {
+        let (chosen, hint) = (self.replica.chosen(), self.hint(counter.now, counter.terms));
         let unproposed = self.replica.take_unproposed();
-        let unproposed = unproposed.iter().filter_map(|request| self.writes.remove(&key(request)));
+        let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
         for caller in unproposed.chain(self.reads.drain(..).map(|(.., caller)| caller)) {
-            caller.answer(chosen, Answer::NotLeader(hint.clone()), links);
+            counter.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
-        self.read_bytes = 0;
-        for caller in std::mem::take(&mut self.writes).into_values() {
-            caller.answer(chosen, Answer::Interrupted(hint.clone()), links);
+        for (caller, _) in std::mem::take(&mut self.writes).into_values() {
+            counter.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
+        self.waiting_bytes = 0;
+    }
+
+    /// The state as it is, and its slot.
+    pub(super) fn freeze(&mut self) -> Option<(Image, Slot)> {
+        let (delivery, seat) = (self.delivery.as_mut()?, self.replica.seat());
+        Some((Image::freeze(delivery, seat.group, seat.limits.chunk_bytes), delivery.applied()))
+    }
+
+    /// The same with all else that a snapshot file needs, if all chosen slots are applied.
+    pub(super) fn freeze_for_saving(&mut self) -> Option<(Image, Coverage)> {
+        let (image, slot) = (self.applied() == self.replica.chosen()).then(|| self.freeze())??;
+        Some((image, Coverage { slot, residue: self.replica.memory().residue(slot) }))
+    }
+
+    pub(super) fn lend_delivery(&mut self) -> Delivery<M> {
+        self.delivery.take().expect("one snapshot is loaded at a time")
+    }
+
+    pub(super) fn return_delivery(&mut self, delivery: Delivery<M>) {
+        self.delivery = Some(delivery);
+    }
+
+    /// Takes note that `node` will soon ask for the slots from `from` on.
+    pub(super) fn keep_log_for(&mut self, node: NodeId, from: Slot, now: Instant) {
+        if from > self.replica.memory().compacted() {
+            self.laggards.insert(node, (from, now));
+        }
+    }
+
+    pub(super) fn handle_caught_up(&mut self, node: NodeId) {
+        self.laggards.remove(&node);
+    }
+
+    /// Drops applied slots until `bytes` are left. With `for_laggards`, spares those that they need.
+    pub(super) fn trim(&mut self, bytes: usize, for_laggards: bool, now: Instant) {
+        let patience = self.replica.seat().limits.transfer_silence;
+        self.laggards.retain(|_, (_, asked)| now.since(*asked) < patience);
+        let needed = self.laggards.values().filter(|_| for_laggards).map(|(from, _)| Slot(from.0 - 1));
+        self.replica.trim(bytes, needed.fold(self.applied(), Slot::min));
     }
 }
 
@@ -146,9 +202,4 @@ fn key(request: &Request) -> (ClientId, u64) {
 
 fn cost(queries: &Bundle) -> usize {
     Limits::ITEM_BYTES + queries.as_bytes().len()
-}
-
-fn done(replies: Bundle) -> Answer {
-    let fits = replies.as_bytes().len() + Limits::ITEM_BYTES <= Limits::FRAME_BYTES;
-    if fits { Answer::Done(replies) } else { Answer::ReplyTooLarge }
 }

@@ -1,19 +1,28 @@
 //! A shard's groups, and which of them need attention in this turn.
 
-use loggos_net::link::LinkActions;
+use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Membership, Memory, Outbox, Record, Replica, Seat, Stamp, StateMachine,
+    GroupId, Instant, Limits, Membership, NotLeader, Outbox, Replica, Seat, Stamp, StateMachine,
     election::Detector,
 };
 
-use super::{Group, Setup};
+use super::{
+    Group, Setup,
+    counter::{Caller, Counter},
+    recovery::{Parts, Recovered},
+};
+
+/// For followers that are catching up, the logs in memory may grow to this many times their budget.
+const FOR_LAGGARDS: usize = 4;
 
 pub(super) struct Groups<M> {
     /// What the groups will be made of, until the cluster is founded.
-    unseated: Vec<(Memory, M)>,
+    unseated: Recovered<M>,
     seated: Vec<Group<M>>,
     to_advance: Worklist,
     to_deliver: Worklist,
+    /// The cost of all calls that are taken and not answered.
+    waiting_bytes: usize,
 }
 
 /// A set of indices that costs nothing for those that are not in it.
@@ -39,24 +48,17 @@ impl Worklist {
 }
 
 impl<M: StateMachine> Groups<M> {
-    pub(super) fn new(setup: &Setup, machine: impl Fn(GroupId) -> M) -> Self {
-        let unseated = Vec::from_iter(setup.groups().map(|group| (Memory::default(), machine(group))));
+    pub(super) fn new(unseated: Recovered<M>) -> Self {
         let (to_advance, to_deliver) = (Worklist::new(unseated.len()), Worklist::new(unseated.len()));
-        Self { unseated, seated: Vec::new(), to_advance, to_deliver }
+        Self { unseated, seated: Vec::new(), to_advance, to_deliver, waiting_bytes: 0 }
     }
 
-    pub(super) fn replay(&mut self, setup: &Setup, group: GroupId, record: Record) -> Result<(), String> {
-        let index = setup.index(group).ok_or_else(|| format!("group {group} is not this shard's"))?;
-        self.unseated[index].0.replay(record)
-    }
-
-    /// Makes the replicas, now that it is known who votes.
-    pub(super) fn seat(&mut self, setup: &Setup, membership: &Membership, now: Instant) {
-        for (group, (memory, machine)) in setup.groups().zip(self.unseated.drain(..)) {
-            let (membership, limits) = (membership.clone(), setup.limits.clone());
+    /// Makes the replicas, now that it is known who the `founders` are.
+    pub(super) fn seat(&mut self, setup: &Setup, founders: &Membership, now: Instant) {
+        for (group, Parts { memory, mut delivery }) in std::mem::take(&mut self.unseated) {
+            let (membership, limits) = (delivery.membership(founders), setup.limits.clone());
             let seat = Seat { group, me: setup.me(), membership, tuning: setup.tuning, limits };
-            self.to_deliver.insert(self.seated.len());
-            self.seated.push(Group::new(Replica::new(seat, memory, now), machine));
+            self.seated.push(Group::new(Replica::new(seat, memory, now), delivery));
         }
     }
 
@@ -93,9 +95,75 @@ impl<M: StateMachine> Groups<M> {
         any
     }
 
-    pub(super) fn deliver(&mut self, now: Instant, setup: &Setup, links: &mut LinkActions) {
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    /// Gives a call to one of this shard's groups.
+    pub(super) fn admit(
+        &mut self,
+        index: usize,
+        caller: Caller,
+        body: CallBody,
+        counter: &mut Counter<'_>,
+    ) -> Result<(), NotLeader> {
+        self.to_advance.insert(index);
+        tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.admit(caller, body, counter))
+    }
+
+    pub(super) fn deliver(&mut self, counter: &mut Counter<'_>) {
         for index in self.to_deliver.drain() {
-            self.seated[index].deliver(now, &setup.identity.terms, links);
+            tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.deliver(counter));
         }
+    }
+
+    /// The size of all state machines.
+    pub(super) fn state_bytes(&self) -> u64 {
+        self.seated.iter().filter_map(Group::delivery).map(|delivery| delivery.machine().size()).sum()
+    }
+
+    /// Keeps the logs in memory within their budget. The longest give way first.
+    pub(super) fn trim(&mut self, limits: &Limits, state_bytes: usize, now: Instant) {
+        let budget = limits.log_bytes + state_bytes / 8;
+        for (budget, for_laggards) in [(budget, true), (budget * FOR_LAGGARDS, false)] {
+            let sizes = self.seated.iter().map(|group| group.replica.memory().log_bytes());
+            if sizes.clone().sum::<usize>() > budget {
+                let cap = fair_cap(sizes.collect(), budget);
+                self.seated.iter_mut().for_each(|group| group.trim(cap, for_laggards, now));
+            }
+        }
+    }
+}
+
+/// Runs `act`, and keeps `total` in step with the group's waiting calls.
+fn tally<M: StateMachine, T>(
+    total: &mut usize,
+    group: &mut Group<M>,
+    act: impl FnOnce(&mut Group<M>) -> T,
+) -> T {
+    *total -= group.waiting_bytes();
+    let result = act(group);
+    *total += group.waiting_bytes();
+    result
+}
+
+/// The highest cap under which `sizes` add up to no more than `budget`.
+fn fair_cap(mut sizes: Vec<usize>, mut budget: usize) -> usize {
+    sizes.sort_unstable();
+    for (index, &size) in sizes.iter().enumerate() {
+        let share = budget / (sizes.len() - index);
+        if size > share {
+            return share;
+        }
+        budget -= size;
+    }
+    usize::MAX
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_busy_group_gets_what_the_quiet_ones_leave() {
+        assert_eq!(super::fair_cap(vec![500, 0, 10, 70], 100), 45);
     }
 }

@@ -1,9 +1,9 @@
 //! What crosses an open link between shards: heartbeats, and the groups' own messages.
 
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::{Envelope, Instant, Message, StateMachine, election::Claim};
+use loggos_paxos::{Envelope, Instant, Message, Span, StateMachine, election::Claim};
 
-use super::{Group, Shard, peers::LinkState};
+use super::{Group, Journal, Shard, peers::LinkState};
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn send_heartbeats(&mut self, now: Instant) {
@@ -29,7 +29,8 @@ impl<M: StateMachine> Shard<M> {
         frame: Frame,
         now: Instant,
     ) -> Result<(), String> {
-        let is_backlogged = self.is_backlogged();
+        let (is_backlogged, is_overfull) =
+            (self.is_backlogged(), self.journal.as_ref().is_some_and(Journal::is_overfull));
         let state = self.peers.links.get_mut(&link).map(|peer| &mut peer.state);
         // The frame overtook its sender's hello, and will be sent again.
         let Some(LinkState::Open { contact, claims, is_mutual }) = state else { return Ok(()) };
@@ -38,9 +39,19 @@ impl<M: StateMachine> Shard<M> {
             Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
                 return Err("it sent a message in another node's name".into());
             }
-            Frame::Paxos(Envelope { message: Message::Accept { .. }, .. }) if is_backlogged => {}
+            // These would add to a log that the disk is not keeping up with. They will be sent again.
+            Frame::Paxos(Envelope {
+                message: Message::Accept { .. } | Message::Prepare { span: Span::Single, .. },
+                ..
+            }) if is_backlogged => {}
+            Frame::Paxos(Envelope { message: Message::Chosen { .. }, .. }) if is_overfull => {}
             Frame::Paxos(Envelope { group, from, message }) => {
                 if let Some(group) = self.groups.touch(&self.setup, group) {
+                    match message {
+                        Message::Fetch { from: slot } => group.keep_log_for(from.node, slot, now),
+                        Message::Learned { behind: false, .. } => group.handle_caught_up(from.node),
+                        _ => {}
+                    }
                     group.replica.handle(from, message, now, &mut self.outbox);
                 }
             }
@@ -60,6 +71,11 @@ impl<M: StateMachine> Shard<M> {
                     }
                 }
             }
+            Frame::Pull(pull) => {
+                let node = contact.member.node;
+                self.handle_pull(link, node, pull, now);
+            }
+            Frame::Chunk(chunk) => self.handle_chunk(link, chunk),
             _ => return Err("it sent a client's frame on a link between nodes".into()),
         }
         Ok(())
@@ -68,6 +84,10 @@ impl<M: StateMachine> Shard<M> {
     /// Says in the log why the node cannot serve, if it has been so for a while.
     pub(super) fn report_health(&mut self, now: Instant) {
         let trouble = match self.groups().first() {
+            _ if self.journal.as_ref().is_some_and(|journal| !journal.is_fit(now)) => Some(
+                "the disk is full, hangs or cannot keep up, so this node leads no group until it recovers"
+                    .into(),
+            ),
             _ if self.setup.shard != 0 => None,
             None => Some(format!(
                 "founding needs every node, and waits for {}",

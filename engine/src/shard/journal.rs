@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use loggos_paxos::{Instant, Limits, Outbox, StateMachine, founding::Stage};
-use loggos_storage::{Disk, Error, Identity, Owner, Request, Wal};
+use loggos_paxos::{GroupId, Instant, Limits, Outbox, founding::Stage};
+use loggos_storage::{Cut, Identity, Request, Wal};
 
-use super::{Groups, Setup};
+/// At this many times its budget, the log takes no more slots until snapshots have caught up.
+const OVERFULL: usize = 4;
 
 pub(super) struct Journal {
     wal: Wal,
@@ -13,33 +14,25 @@ pub(super) struct Journal {
     last_append: Instant,
     /// An identity that is waiting for the disk, or being written.
     identity: Option<Identity>,
-    in_flight: Option<(Job, Instant)>,
+    in_flight: Option<InFlight>,
+    /// How far the log may grow beyond what a group needs, before that group is saved.
+    budget: usize,
+    overfull_since: Option<Instant>,
 }
 
-#[derive(Clone, Copy)]
-enum Job {
-    Log,
-    Identity,
+struct InFlight {
+    request: Arc<Request>,
+    is_identity: bool,
+    since: Instant,
+    has_failed: bool,
+    /// When to make it again, if it found the disk full.
+    retry: Option<Instant>,
 }
 
 impl Journal {
-    pub(super) fn recover<M: StateMachine>(
-        disk: &mut dyn Disk,
-        setup: &Setup,
-        groups: &mut Groups<M>,
-    ) -> Result<Self, Error> {
-        let owner = Owner { incarnation: setup.identity.incarnation, shard: setup.shard };
-        // Every log is made before its node agrees to anything, so after that none may be missing.
-        let may_be_new = setup.identity.stage == Stage::Blank;
-        let replay = |group, record| groups.replay(setup, group, record);
-        let wal = Wal::recover(disk, owner, may_be_new, &setup.limits, replay)?.wal;
-        Ok(Self {
-            wal,
-            limits: setup.limits.clone(),
-            last_append: Instant::default(),
-            identity: None,
-            in_flight: None,
-        })
+    pub(super) fn new(wal: Wal, limits: Arc<Limits>) -> Self {
+        let (last_append, budget) = (Instant::default(), limits.wal_bytes);
+        Self { wal, limits, last_append, identity: None, in_flight: None, budget, overfull_since: None }
     }
 
     /// Moves the groups' new records into the log's queue.
@@ -55,37 +48,85 @@ impl Journal {
         self.identity.get_or_insert(identity);
     }
 
-    pub(super) fn poll(&mut self, is_stopping: bool, now: Instant) -> Option<Request> {
-        if self.in_flight.is_some() {
-            return None;
+    pub(super) fn poll(&mut self, is_stopping: bool, now: Instant) -> Option<Arc<Request>> {
+        if let Some(InFlight { request, retry, .. }) = &mut self.in_flight {
+            return retry.take_if(|at| is_stopping || now >= *at).map(|_| request.clone());
         }
-        let (job, request) = match &self.identity {
-            Some(identity) => (Job::Identity, Request::Replace(vec![identity.file()])),
-            None => {
-                (Job::Log, self.wal.poll(is_stopping || now >= self.last_append + self.limits.seal_after)?)
-            }
-        };
-        self.in_flight = Some((job, now));
+        let request = Arc::new(match &self.identity {
+            Some(identity) => Request::store(identity.file()),
+            None => self.wal.poll(is_stopping || now >= self.last_append + self.limits.seal_after)?,
+        });
+        let is_identity = self.identity.is_some();
+        self.in_flight = Some(InFlight {
+            request: request.clone(),
+            is_identity,
+            since: now,
+            has_failed: false,
+            retry: None,
+        });
         Some(request)
     }
 
     /// Frees the votes that waited for a write, or returns the stage that is now on disk.
     pub(super) fn handle_done(&mut self, outbox: &mut Outbox) -> Option<Stage> {
-        match self.in_flight.take().expect("a request was in flight") {
-            (Job::Identity, _) => self.identity.take().map(|identity| identity.stage),
-            (Job::Log, _) => {
-                outbox.handle_durable(self.wal.handle_done());
-                None
-            }
+        if self.in_flight.take().expect("a request was in flight").is_identity {
+            return self.identity.take().map(|identity| identity.stage);
         }
+        outbox.handle_durable(self.wal.handle_done());
+        None
     }
 
+    /// Keeps the request, to be made again whole. That is not a retried sync: every byte is written
+    /// anew from memory, and nothing after it is written or acknowledged meanwhile.
+    pub(super) fn handle_disk_full(&mut self, now: Instant) {
+        let in_flight = self.in_flight.as_mut().expect("a request was in flight");
+        (in_flight.has_failed, in_flight.retry) = (true, Some(now + self.limits.disk_retry));
+    }
+
+    /// Sets the budget by the size of the shard's state.
+    pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
+        self.budget = self.limits.wal_bytes.max(state_bytes / 2) + groups * self.limits.wal_group_bytes;
+        let is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
+        self.overfull_since = is_overfull.then(|| self.overfull_since.unwrap_or(now));
+    }
+
+    /// The groups that hold back more of the log than the budget, each with how much.
+    pub(super) fn overdue(&self) -> impl Iterator<Item = (usize, GroupId)> {
+        self.wal.pins().filter(|&(bytes, _)| bytes > self.budget)
+    }
+
+    pub(super) fn cut(&self, group: GroupId) -> Cut {
+        self.wal.cut(group)
+    }
+
+    pub(super) fn snapshot_serial(&self, group: GroupId) -> u64 {
+        self.wal.snapshot_serial(group)
+    }
+
+    pub(super) fn handle_snapshot(&mut self, cut: Cut, serial: u64) {
+        self.wal.handle_snapshot(cut, serial);
+    }
+
+    /// Whether the disk works: it neither hangs nor is full, and snapshots keep up with the log.
     pub(super) fn is_fit(&self, now: Instant) -> bool {
-        self.in_flight.is_none_or(|(_, since)| now.since(since) < self.limits.disk_stall)
+        let is_brief = |since| now.since(since) < self.limits.disk_stall;
+        self.overfull_since.is_none_or(is_brief)
+            && self
+                .in_flight
+                .as_ref()
+                .is_none_or(|in_flight| !in_flight.has_failed && is_brief(in_flight.since))
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.wal.backlog()
+    }
+
+    pub(super) fn is_overfull(&self) -> bool {
+        self.overfull_since.is_some()
     }
 
     pub(super) fn is_backlogged(&self) -> bool {
-        self.wal.backlog() > self.limits.wal_backlog_bytes
+        self.is_overfull() || self.wal.backlog() > self.limits.wal_backlog_bytes
     }
 
     pub(super) fn is_settled(&self) -> bool {

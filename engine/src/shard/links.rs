@@ -18,8 +18,8 @@ use super::{Shard, peers::LinkState};
 pub(super) enum Visitor {
     /// It has said nothing since this instant.
     Stranger(Role, Instant),
-    /// A client, and the id of its last call.
-    Client(u64),
+    /// A client, with the id of its last call and the time of its last welcome.
+    Client(u64, Instant),
 }
 
 /// Why a link must end. Whatever the other end sent is checked before it reaches a replica.
@@ -66,12 +66,15 @@ impl<M: StateMachine> Shard<M> {
                 self.handle_hello(link, &role, hello, now)?;
             }
             (Some(visitor), Frame::Greeting(greeting)) => {
-                if matches!(visitor, Visitor::Stranger(..)) {
-                    *visitor = Visitor::Client(0);
-                }
+                *visitor = match *visitor {
+                    // Once a turn is enough, and a welcome is far larger than a greeting.
+                    Visitor::Client(_, welcomed) if welcomed == now => return Ok(()),
+                    Visitor::Client(last, _) => Visitor::Client(last, now),
+                    Visitor::Stranger(..) => Visitor::Client(0, now),
+                };
                 self.handle_greeting(link, &greeting);
             }
-            (Some(Visitor::Client(last)), Frame::Call(call)) => {
+            (Some(Visitor::Client(last, _)), Frame::Call(call)) => {
                 if call.id > *last {
                     *last = call.id;
                     self.handle_call(link, call, now);
@@ -109,6 +112,12 @@ impl<M: StateMachine> Shard<M> {
 
     fn check_hello(&self, role: &Role, hello: &Hello) -> Result<Contact, Refusal> {
         let Hello { name, incarnation, shard, shards, .. } = hello;
+        let names = &hello.terms.names;
+        if names.len() > Limits::NODES
+            || names.iter().chain([name]).any(|name| name.len() > Limits::NAME_BYTES)
+        {
+            return Err("the names in its hello are too many or too long".into());
+        }
         let (identity, shown) = (&self.setup.identity, name.escape_debug());
         if *role != Role::Node(name.clone()) {
             return Err(format!("expected the certificate of node {shown}, found that of {role}"));
@@ -163,7 +172,7 @@ impl<M: StateMachine> Shard<M> {
         let peers = self.peers.links.iter().map(|(&link, peer)| (link, peer.heard));
         let strangers = self.visitors.iter().filter_map(|(&link, visitor)| match visitor {
             Visitor::Stranger(_, since) => Some((link, *since)),
-            Visitor::Client(_) => None,
+            Visitor::Client(..) => None,
         });
         let silent =
             peers.chain(strangers).filter(|&(_, heard)| now.since(heard) > self.setup.limits.link_silence);

@@ -7,24 +7,33 @@
 //! 2. [`Shard::step`], then send what [`Shard::poll_link`] gives: accepts leave before the write.
 //! 3. Start what [`Shard::poll_disk`] gives: one write for all groups.
 //! 4. [`Shard::deliver`], and send again.
+//! 5. Give what [`Shard::poll_job`] has to a background thread.
 //!
 //! It is public for the simulator's sake, and is not part of the stable API.
 
 mod calls;
 mod complaints;
+mod counter;
 mod founder;
 mod group;
 mod groups;
 mod heartbeats;
+mod jobs;
 mod journal;
 mod links;
 mod peers;
+mod quota;
+mod recovery;
+mod snapshots;
+mod transfers;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use complaints::Complaints;
+use counter::Counter;
 pub use group::Group;
 use groups::Groups;
+pub use jobs::Job;
 use journal::Journal;
 use links::Visitor;
 use loggos_net::{
@@ -38,6 +47,9 @@ use loggos_paxos::{
 };
 use loggos_storage::{Disk, Error, Identity, Request};
 use peers::Peers;
+pub use quota::Quota;
+pub use recovery::reshard;
+use snapshots::Snapshots;
 
 /// What a shard is started with.
 #[derive(Clone, Debug)]
@@ -54,6 +66,8 @@ pub struct Setup {
     pub tuning: Tuning,
     /// Its bounds.
     pub limits: Arc<Limits>,
+    /// The node's quota.
+    pub quota: Quota,
 }
 
 impl Setup {
@@ -81,6 +95,7 @@ pub struct Shard<M> {
     groups: Groups<M>,
     outbox: Outbox,
     journal: Option<Journal>,
+    snapshots: Snapshots<M>,
     detector: Detector,
     founding: Founding,
     /// A charter that the node's other shards have yet to be told.
@@ -101,11 +116,14 @@ impl<M: StateMachine> Shard<M> {
         machine: impl Fn(GroupId) -> M,
         now: Instant,
     ) -> Result<Self, Error> {
-        let mut groups = Groups::new(&setup, machine);
-        let journal = disk.map(|disk| Journal::recover(disk, &setup, &mut groups)).transpose()?;
+        let mut groups = recovery::blank(&setup.identity, setup.shard, &setup.limits, machine);
+        let wal = disk
+            .map(|disk| recovery::recover(disk, &setup.identity, setup.shard, &setup.limits, &mut groups));
+        let journal = wal.transpose()?.map(|wal| Journal::new(wal, setup.limits.clone()));
         assert_eq!(journal.is_none(), setup.identity.terms.mode == loggos_paxos::Mode::Winter);
         let mut shard = Self {
-            groups,
+            groups: Groups::new(groups),
+            snapshots: Snapshots::new(),
             outbox: Outbox::new(setup.identity.terms.mode),
             journal,
             detector: Detector::new(setup.limits.clone()),
@@ -120,17 +138,26 @@ impl<M: StateMachine> Shard<M> {
             setup,
         };
         shard.take_seats(now);
-        shard.deliver(now);
+
         Ok(shard)
     }
 
-    /// Takes note that the request from [`poll_disk`](Self::poll_disk) is durable.
-    /// If one fails, the shard must be dropped instead.
-    pub fn handle_disk_done(&mut self, now: Instant) {
+    /// Takes the result of the request from [`poll_disk`](Self::poll_disk). A full disk is waited
+    /// out. After any other error nothing says what the disk holds, and the shard must be dropped.
+    pub fn handle_disk_done(&mut self, result: Result<(), Error>, now: Instant) -> Result<(), Error> {
         let journal = self.journal.as_mut().expect("only a journal asks for the disk");
-        if let Some(stage) = journal.handle_done(&mut self.outbox) {
-            self.enter(stage, now);
+        match result {
+            Ok(()) => {
+                journal.handle_done(&mut self.outbox).into_iter().for_each(|stage| self.enter(stage, now))
+            }
+            Err(error) if error.is_disk_full() && !self.is_stopping => {
+                journal.handle_disk_full(now);
+
+                self.complaints.warn(format!("{error}; trying again until there is room"), now);
+            }
+            Err(error) => return Err(error),
         }
+        Ok(())
     }
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
@@ -155,9 +182,13 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
-    /// Applies the chosen slots, and answers the calls that waited.
-    pub fn deliver(&mut self, now: Instant) {
-        self.groups.deliver(now, &self.setup, &mut self.links);
+    /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
+    /// are still to be sent on a link.
+    pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
+        self.groups.deliver(&mut Counter::new(now, &self.setup.identity.terms, &mut self.links, &backlog));
+        if std::mem::take(&mut self.snapshots.may_be_due) {
+            self.start_saving(now);
+        }
     }
 
     /// The next thing for the network to do.
@@ -166,7 +197,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// The next thing for the disk to do, if it is idle.
-    pub fn poll_disk(&mut self, now: Instant) -> Option<Request> {
+    pub fn poll_disk(&mut self, now: Instant) -> Option<Arc<Request>> {
         self.journal.as_mut()?.poll(self.is_stopping, now)
     }
 
@@ -191,6 +222,12 @@ impl<M: StateMachine> Shard<M> {
         self.groups.all()
     }
 
+    /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
+    pub fn held_bytes(&self) -> usize {
+        let slots: usize = self.groups().iter().map(|group| group.replica().memory().held_bytes()).sum();
+        slots + self.groups.waiting_bytes() + self.journal.as_ref().map_or(0, Journal::backlog)
+    }
+
     /// Its failure detector.
     pub fn detector(&self) -> &Detector {
         &self.detector
@@ -202,9 +239,17 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn tick(&mut self, now: Instant) {
+        let state_bytes = self.groups.state_bytes();
+        self.setup.quota.post(self.setup.shard, state_bytes);
+        self.groups.trim(&self.setup.limits, state_bytes as usize, now);
+        if let Some(journal) = &mut self.journal {
+            journal.tick(self.groups.all().len(), state_bytes as usize, now);
+        }
+        self.snapshots.may_be_due = true;
         self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));
         self.groups.tick(&self.detector, now, &mut self.outbox);
         self.tend_links(now);
+        self.tend_transfers(now);
         self.send_heartbeats(now);
         self.report_health(now);
     }

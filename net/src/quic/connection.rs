@@ -22,6 +22,7 @@ pub(super) struct Connection {
     /// Whether something has happened that may give it something to send.
     pub(super) is_dirty: bool,
     is_up: bool,
+    is_node: bool,
     outgoing: [Outgoing; Lane::ALL.len()],
     incoming: BTreeMap<StreamId, Reassembler>,
 }
@@ -40,6 +41,7 @@ impl Connection {
             link,
             is_dirty: true,
             is_up: false,
+            is_node: false,
             outgoing: Default::default(),
             incoming: BTreeMap::new(),
         }
@@ -48,7 +50,7 @@ impl Connection {
     /// Queues a frame, or drops it if the other end has stopped reading.
     pub(super) fn send(&mut self, lane: Lane, frame: Bytes) {
         let outgoing = &mut self.outgoing[lane as usize];
-        if outgoing.bytes + frame.len() <= Limits::LANE_BYTES {
+        if self.is_up && outgoing.bytes + frame.len() <= Limits::LANE_BYTES {
             outgoing.bytes += frame.len();
             outgoing.frames.push_back(frame);
             self.is_dirty = true;
@@ -59,6 +61,21 @@ impl Connection {
         let (code, reason) = config::farewell(ending);
         self.quic.close(now, code, reason);
         (self.is_dirty, self.is_up) = (true, false);
+        (self.outgoing, self.incoming) = Default::default();
+    }
+
+    pub(super) fn is_client(&self) -> bool {
+        self.is_up && !self.is_node
+    }
+
+    /// The bytes that wait to be handed to QUIC.
+    pub(super) fn backlog(&self) -> usize {
+        self.outgoing.iter().map(|outgoing| outgoing.bytes).sum()
+    }
+
+    /// All that it holds of frames, in both directions.
+    pub(super) fn buffered(&self) -> usize {
+        self.backlog() + self.incoming.values().map(Reassembler::buffered).sum::<usize>()
     }
 
     /// Turns what QUIC has to report into link events.
@@ -68,10 +85,14 @@ impl Connection {
             match event {
                 Event::Connected => match self.role() {
                     Some(role) => {
-                        (self.is_up, is_readable) = (true, true);
+                        (self.is_up, self.is_node, is_readable) = (true, matches!(role, Role::Node(_)), true);
                         events.push(LinkEvent::Up(self.link, role));
                     }
-                    None => self.refuse(now, "the certificate names no Loggos node or role".into(), events),
+                    None => self.evict(
+                        now,
+                        Ending::Refused("the certificate names no Loggos node or role".into()),
+                        events,
+                    ),
                 },
                 Event::ConnectionLost { reason } => {
                     self.is_up = false;
@@ -87,7 +108,7 @@ impl Connection {
             && self.is_up
             && let Err(error) = self.read(events)
         {
-            self.refuse(now, error.to_string(), events);
+            self.evict(now, Ending::Refused(error.to_string()), events);
         }
     }
 
@@ -131,8 +152,8 @@ impl Connection {
         Role::of(chain.first()?)
     }
 
-    fn refuse(&mut self, now: Instant, reason: String, events: &mut Vec<LinkEvent>) {
-        let ending = Ending::Refused(reason);
+    /// Ends the link without the core's asking, and tells the core.
+    pub(super) fn evict(&mut self, now: Instant, ending: Ending, events: &mut Vec<LinkEvent>) {
         self.close(now, &ending);
         self.end(ending, events);
     }

@@ -137,6 +137,30 @@ impl Endpoint {
             }
             !connection.quic.is_drained()
         });
+        self.shed_clients(now, events);
+    }
+
+    /// The bytes that wait to be sent on a link.
+    pub fn backlog(&self, link: LinkId) -> usize {
+        self.handles.get(&link).map_or(0, |handle| self.connections[handle].backlog())
+    }
+
+    /// Keeps clients within their bounds, so that they can crowd out neither peers nor memory.
+    fn shed_clients(&mut self, now: Instant, events: &mut Vec<LinkEvent>) {
+        loop {
+            let clients = self.connections.values().filter(|connection| connection.is_client());
+            let (count, bytes) =
+                clients.fold((0, 0), |(count, bytes), client| (count + 1, bytes + client.buffered()));
+            let clients = self.connections.values_mut().filter(|connection| connection.is_client());
+            let (client, reason) = if count > Limits::CLIENT_LINKS {
+                (clients.max_by_key(|client| client.link), "the shard has too many clients")
+            } else if bytes > Limits::CLIENT_BUFFER_BYTES {
+                (clients.max_by_key(|client| client.buffered()), "the client does not keep up with its link")
+            } else {
+                return;
+            };
+            client.expect("there is a client").evict(now, Ending::Lost(reason.into()), events);
+        }
     }
 
     /// Sends all that may be sent. Frames for one peer share packets.

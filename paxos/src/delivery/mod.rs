@@ -1,13 +1,16 @@
 //! Total-order delivery (the paper's section 3.4): chosen batches reach the state machine in the
 //! order of their slots, and each request at most once.
 
+mod image;
 mod sessions;
 
-use std::ops::Deref;
+use std::{ops::Deref, sync::Arc};
 
-use sessions::{Sessions, Standing};
+use sessions::Sessions;
 
-use crate::{Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Slot, StateMachine};
+use crate::{
+    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Member, Membership, Request, Slot, StateMachine,
+};
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
 const PREFETCH: usize = 32;
@@ -29,20 +32,51 @@ pub enum Delivered {
 pub struct Delivery<M> {
     machine: M,
     context: Context,
+    /// Empty until the cluster is founded.
+    voters: Vec<Member>,
     sessions: Sessions,
     reply_bytes: usize,
 }
 
 impl<M: StateMachine> Delivery<M> {
     /// Delivery to `machine`, from the first slot on.
-    pub fn new(group: GroupId, machine: M, limits: &Limits) -> Self {
+    pub fn new(group: GroupId, machine: M, limits: &Arc<Limits>) -> Self {
         let context = Context { group, ..Context::default() };
-        Self { machine, context, sessions: Sessions::new(limits.clients), reply_bytes: limits.reply_bytes }
+        Self {
+            machine,
+            context,
+            voters: Vec::new(),
+            sessions: Sessions::new(limits.clone()),
+            reply_bytes: limits.reply_bytes,
+        }
     }
 
     /// The last slot applied.
     pub fn applied(&self) -> Slot {
         self.context.slot
+    }
+
+    /// Who votes after the last slot applied. A state that does not say yet takes `founders`.
+    pub fn membership(&mut self, founders: &Membership) -> Membership {
+        if self.voters.is_empty() {
+            self.voters = founders.voters().to_vec();
+        }
+        Membership::new(self.voters.iter().copied())
+    }
+
+    /// Whether `request` has run, and its replies are still kept.
+    pub fn remembers(&self, request: &Request) -> bool {
+        self.sessions.remembers(request)
+    }
+
+    /// Roughly the bytes of its state, with the replies that it remembers.
+    pub fn size(&self) -> usize {
+        self.machine.size() as usize + self.sessions.size()
+    }
+
+    /// How many clients it remembers.
+    pub fn clients(&self) -> usize {
+        self.sessions.len()
     }
 
     /// The state machine.
@@ -55,17 +89,11 @@ impl<M: StateMachine> Delivery<M> {
         self.context.slot = self.context.slot.next();
         self.context.time = self.context.time.max(batch.stamp);
         for request in &batch.requests {
-            let delivered = match self.sessions.admit(request, self.context.slot) {
-                Standing::Known(delivered) => delivered,
-                Standing::New(session) => {
-                    let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
-                        machine.apply(&self.context, command, reply)
-                    };
-                    let replies = answer(&mut self.machine, &request.commands, self.reply_bytes, apply);
-                    session.remember(request, replies.clone());
-                    Delivered::Applied(replies)
-                }
+            let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
+                machine.apply(&self.context, command, reply)
             };
+            let run = || answer(&mut self.machine, &request.commands, self.reply_bytes, apply);
+            let delivered = self.sessions.once(request, &self.context, run);
             report(request, delivered);
         }
     }

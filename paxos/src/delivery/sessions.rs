@@ -1,86 +1,140 @@
 //! Exactly once: the replies that a group keeps until their clients have seen them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use rkyv::{Archive, Deserialize, Serialize};
 
 use super::Delivered;
-use crate::{Bundle, ClientId, Request, Slot};
+use crate::{Bundle, ClientId, Context, Limits, Request, Slot, Stamp};
 
 pub(super) struct Sessions {
-    capacity: usize,
+    limits: Arc<Limits>,
     by_client: BTreeMap<ClientId, Session>,
     by_last_use: BTreeSet<(Slot, ClientId)>,
+    /// The cost of all replies.
+    bytes: usize,
     /// The last slot in which a client that is now forgotten was active.
     forgotten: Slot,
 }
 
-pub(super) struct Session {
+#[derive(Clone, Archive, Serialize, Deserialize)]
+struct Session {
     last_use: Slot,
+    last_time: Stamp,
     /// Whatever this client did up to this slot may have been forgotten.
     forgotten: Slot,
     acknowledged: u64,
-    replies: BTreeMap<u64, Bundle>,
+    /// By sequence number. There are no more than a client's window.
+    replies: Vec<(u64, Bundle)>,
 }
 
-pub(super) enum Standing<'a> {
-    /// The request has certainly not run. Its replies belong in this session.
-    New(&'a mut Session),
-    /// The request must not run.
-    Known(Delivered),
+/// The sessions as a snapshot holds them.
+#[derive(Archive, Serialize, Deserialize)]
+pub(super) struct Table {
+    forgotten: Slot,
+    sessions: Vec<(ClientId, Session)>,
 }
 
 impl Sessions {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self { capacity, by_client: BTreeMap::new(), by_last_use: BTreeSet::new(), forgotten: Slot(0) }
+    pub(super) fn new(limits: Arc<Limits>) -> Self {
+        Self {
+            limits,
+            by_client: BTreeMap::new(),
+            by_last_use: BTreeSet::new(),
+            bytes: 0,
+            forgotten: Slot(0),
+        }
     }
 
-    /// Decides whether a request that was chosen in `slot` may run.
-    pub(super) fn admit(&mut self, request: &Request, slot: Slot) -> Standing<'_> {
+    /// Calls `run` if a chosen request has certainly not run before, and remembers its replies.
+    pub(super) fn once(
+        &mut self,
+        request: &Request,
+        context: &Context,
+        run: impl FnOnce() -> Bundle,
+    ) -> Delivered {
         let forgotten = self.forgotten;
-        if !self.by_client.contains_key(&request.client) {
-            if request.after < forgotten {
-                return Standing::Known(Delivered::Forgotten);
-            }
-            self.make_room();
+        if !self.by_client.contains_key(&request.client) && request.after < forgotten {
+            return Delivered::Forgotten;
         }
-        let fresh = || Session { last_use: slot, forgotten, acknowledged: 0, replies: BTreeMap::new() };
+        let (last_use, last_time) = (context.slot, context.time);
+        let fresh = || Session { last_use, last_time, forgotten, acknowledged: 0, replies: Vec::new() };
         let session = self.by_client.entry(request.client).or_insert_with(fresh);
         self.by_last_use.remove(&(session.last_use, request.client));
-        self.by_last_use.insert((slot, request.client));
-        session.last_use = slot;
-        session.acknowledge(request.acknowledged);
+        self.by_last_use.insert((last_use, request.client));
+        self.bytes -= session.cost();
+        (session.last_use, session.last_time) = (last_use, last_time);
+        session.acknowledged = session.acknowledged.max(request.acknowledged);
+        session.replies.retain(|(sequence, _)| *sequence >= session.acknowledged);
 
-        if request.sequence < session.acknowledged {
-            Standing::Known(Delivered::Abandoned)
-        } else if let Some(replies) = session.replies.get(&request.sequence) {
-            Standing::Known(Delivered::Repeated(replies.clone()))
+        let delivered = if request.sequence < session.acknowledged {
+            Delivered::Abandoned
+        } else if let Some(replies) = session.replies_to(request) {
+            Delivered::Repeated(replies.clone())
         } else if request.after < session.forgotten {
             // A newer request brought the client back, but not the memory of this one.
-            Standing::Known(Delivered::Forgotten)
+            Delivered::Forgotten
         } else {
-            Standing::New(session)
+            let replies = run();
+            session.replies.push((request.sequence, replies.clone()));
+            Delivered::Applied(replies)
+        };
+        self.bytes += session.cost();
+        self.forget(context.time);
+        delivered
+    }
+
+    pub(super) fn remembers(&self, request: &Request) -> bool {
+        self.by_client.get(&request.client).is_some_and(|session| session.replies_to(request).is_some())
+    }
+
+    pub(super) fn size(&self) -> usize {
+        self.bytes + self.len() * Limits::ITEM_BYTES
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.by_client.len()
+    }
+
+    /// Forgets the clients that have been idle longest, while any bound is passed. The last one stays.
+    fn forget(&mut self, now: Stamp) {
+        while let Some(&(last_use, client)) = self.by_last_use.first().filter(|_| self.by_client.len() > 1) {
+            let session = &self.by_client[&client];
+            let is_idle =
+                u128::from(now.0.saturating_sub(session.last_time.0)) > self.limits.client_idle.as_micros();
+            if !is_idle
+                && self.by_client.len() <= self.limits.clients
+                && self.bytes <= self.limits.session_bytes
+            {
+                return;
+            }
+            (self.bytes, self.forgotten) = (self.bytes - session.cost(), last_use);
+            self.by_last_use.pop_first();
+            self.by_client.remove(&client);
         }
     }
 
-    fn make_room(&mut self) {
-        if self.by_client.len() >= self.capacity
-            && let Some((last_use, client)) = self.by_last_use.pop_first()
-        {
-            self.by_client.remove(&client);
-            self.forgotten = last_use;
-        }
+    pub(super) fn to_table(&self) -> Table {
+        Table { forgotten: self.forgotten, sessions: self.by_client.clone().into_iter().collect() }
+    }
+
+    pub(super) fn load(&mut self, Table { forgotten, sessions }: Table) {
+        self.forgotten = forgotten;
+        self.bytes = sessions.iter().map(|(_, session)| session.cost()).sum();
+        self.by_last_use = sessions.iter().map(|(client, session)| (session.last_use, *client)).collect();
+        self.by_client = sessions.into_iter().collect();
     }
 }
 
 impl Session {
-    pub(super) fn remember(&mut self, request: &Request, replies: Bundle) {
-        self.replies.insert(request.sequence, replies);
+    fn replies_to(&self, request: &Request) -> Option<&Bundle> {
+        self.replies.iter().find(|(sequence, _)| *sequence == request.sequence).map(|(_, replies)| replies)
     }
 
-    fn acknowledge(&mut self, below: u64) {
-        self.acknowledged = self.acknowledged.max(below);
-        while let Some(oldest) = self.replies.first_entry().filter(|oldest| *oldest.key() < self.acknowledged)
-        {
-            oldest.remove();
-        }
+    fn cost(&self) -> usize {
+        self.replies.iter().map(|(_, replies)| Limits::ITEM_BYTES + replies.as_bytes().len()).sum()
     }
 }

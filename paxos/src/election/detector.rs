@@ -168,6 +168,11 @@ impl Detector {
         self.fit && seat.is_voter() && self.reaches_majority(seat)
     }
 
+    /// Whether `voter` could.
+    pub(crate) fn could_lead(&self, seat: &Seat, voter: Member) -> bool {
+        self.candidacy(seat, voter).is_some()
+    }
+
     /// Ticks of silence after which to give up on `leader`.
     pub(crate) fn patience(&self, group: GroupId, leader: Option<Member>) -> u32 {
         let peer =

@@ -12,6 +12,7 @@ use crate::{Ballot, Entry, Message, Record, Slot, Span, Step, limits::Budget};
 pub struct Acceptor {
     promised: Ballot,
     accepted: BTreeMap<Slot, Entry>,
+    bytes: usize,
 }
 
 impl Acceptor {
@@ -81,7 +82,12 @@ impl Acceptor {
 
     pub(crate) fn restore_entry(&mut self, entry: Entry) {
         self.restore_promise(entry.ballot);
-        self.accepted.insert(entry.slot, entry);
+        // A snapshot's entries are replayed before the log's, which may be older.
+        if self.ballot_at(entry.slot) <= Some(entry.ballot) {
+            self.take(entry.slot);
+            self.bytes += entry.batch.cost();
+            self.accepted.insert(entry.slot, entry);
+        }
     }
 
     pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
@@ -90,6 +96,21 @@ impl Acceptor {
 
     /// Gives up a slot that is moving into the log.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<Entry> {
-        self.accepted.remove(&slot)
+        self.accepted.remove(&slot).inspect(|entry| self.bytes -= entry.batch.cost())
+    }
+
+    /// Gives up the slots that a snapshot covers.
+    pub(crate) fn discard(&mut self, through: Slot) {
+        while let Some(&slot) = self.accepted.keys().next().filter(|&&slot| slot <= through) {
+            self.take(slot);
+        }
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.accepted.values()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
     }
 }

@@ -12,13 +12,15 @@ pub(super) struct CatchUp {
     holder: NodeId,
     asked: Option<Instant>,
     unanswered: u32,
+    /// The holder no longer has the slots up to this one.
+    compacted: Slot,
 }
 
 impl CatchUp {
     /// Takes the word of `ballot`'s owner that `holder` has the log up to `target`.
     pub(super) fn aim(&mut self, ballot: Ballot, target: Slot, holder: NodeId) {
         if ballot > self.ballot {
-            *self = Self { ballot, target, holder, asked: None, unanswered: 0 };
+            *self = Self { ballot, target, holder, ..Self::default() };
         } else if ballot == self.ballot {
             self.target = self.target.max(target);
         }
@@ -37,16 +39,32 @@ impl CatchUp {
             let slot = from.plus(index);
             if slot == memory.log.chosen().next() && slot <= limit {
                 memory.learn(batch, step);
-                (self.asked, self.unanswered) = (None, 0);
+                self.restart();
             }
         }
+    }
+
+    pub(super) fn handle_compacted(&mut self, sender: NodeId, through: Slot) {
+        if sender == self.holder {
+            (self.compacted, self.unanswered) = (through, 0);
+        }
+    }
+
+    /// The node to get a snapshot from, if nothing else can bring the log on from `chosen`.
+    pub(super) fn snapshot_source(&self, chosen: Slot) -> Option<NodeId> {
+        (chosen < self.compacted.min(self.target)).then_some(self.holder)
+    }
+
+    /// Lets the next fetch leave at once.
+    pub(super) fn restart(&mut self) {
+        (self.asked, self.unanswered) = (None, 0);
     }
 
     /// Chooses what is at hand, and asks for the rest.
     pub(super) fn advance(&mut self, memory: &mut Memory, step: &mut Step<'_>) {
         memory.choose_accepted(self.ballot, self.target, step);
         if memory.log.chosen() >= self.target {
-            (self.asked, self.unanswered) = (None, 0);
+            self.restart();
         } else if self.asked.is_none_or(|asked| step.is_overdue(asked)) {
             self.unanswered += u32::from(self.asked.is_some());
             self.asked = Some(step.now);

@@ -1,12 +1,11 @@
 //! How a replica answers the other members.
 
 use super::Replica;
-use crate::{Ballot, Instant, Member, Message, Outbox, Slot, Span, election::Claim};
+use crate::{Ballot, Instant, Member, Message, NodeId, Outbox, Slot, Span, election::Claim};
 
 impl Replica {
     /// Takes a message from a replica of this group, which may be this one.
     pub fn handle(&mut self, sender: Member, message: Message, now: Instant, outbox: &mut Outbox) {
-        let chosen = self.chosen();
         match message {
             Message::Prepare { ballot, from, span, released } => {
                 self.handle_prepare(ballot, from, span, released, now, outbox);
@@ -14,8 +13,12 @@ impl Replica {
             Message::Accept { entry, chosen: announced } => {
                 let ballot = entry.ballot;
                 if self.follow(ballot, now, outbox) {
-                    self.memory.acceptor.handle_accept(entry, chosen, &mut self.seat.step(now, outbox));
                     self.learn(ballot, announced, now, outbox);
+                    // Beyond a gap, slots only pile up. Catch-up will bring them, and the leader repeats the rest.
+                    let (chosen, acceptor) = (self.chosen(), &mut self.memory.acceptor);
+                    if chosen >= announced || acceptor.bytes() < self.seat.limits.gap_bytes {
+                        acceptor.handle_accept(entry, chosen, &mut self.seat.step(now, outbox));
+                    }
                 }
             }
             Message::Decide { ballot, chosen: announced } => {
@@ -31,6 +34,12 @@ impl Replica {
                     self.seat.step(now, outbox).send(sender.node, Message::Confirmed { ballot, round });
                 }
             }
+            Message::Fetch { from } if from <= self.memory.compacted() => {
+                self.seat
+                    .step(now, outbox)
+                    .send(sender.node, Message::Compacted { through: self.memory.compacted() });
+            }
+            Message::Compacted { through } => self.catch_up.handle_compacted(sender.node, through),
             Message::Fetch { from } => {
                 let batches = self.memory.log.page(from, self.seat.limits.page_bytes);
                 if !batches.is_empty() {
@@ -38,10 +47,7 @@ impl Replica {
                 }
             }
             Message::Chosen { from, batches } => {
-                // Beyond its floor, a leader learns only from its own votes. If it took a higher
-                // ballot's batch there and announced the slot, followers would choose its own instead.
-                let permission = self.leader.as_ref().and_then(|leader| leader.consensus.permission());
-                let limit = permission.map_or(Slot(u64::MAX), |permission| permission.floor);
+                let limit = self.learning_limit();
                 let step = &mut self.seat.step(now, outbox);
                 self.catch_up.handle_page(from, batches, limit, &mut self.memory, step);
                 self.catch_up.advance(&mut self.memory, step);
@@ -54,6 +60,30 @@ impl Replica {
             | Message::Learned { .. }
             | Message::Confirmed { .. } => self.handle_answer(sender, message, now, outbox),
         }
+    }
+
+    /// The node to get a snapshot from, if that is the only way to catch up.
+    pub fn snapshot_source(&self) -> Option<NodeId> {
+        self.catch_up.snapshot_source(self.chosen())
+    }
+
+    /// Goes on after another replica's snapshot of `slot`, which lies beyond all that this one has
+    /// chosen. In forced-log mode the snapshot must be on disk, with its [`residue`](crate::Memory::residue).
+    pub fn install(&mut self, slot: Slot, now: Instant, outbox: &mut Outbox) {
+        if slot > self.learning_limit() {
+            self.resign();
+        }
+        self.memory.acceptor.discard(slot);
+        self.memory.log.skip_to(slot);
+        self.catch_up.restart();
+        self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+    }
+
+    /// Beyond its floor, a leader learns only from its own votes. If it took a higher ballot's
+    /// batch there and announced the slot, followers would choose its own instead.
+    fn learning_limit(&self) -> Slot {
+        let permission = self.leader.as_ref().and_then(|leader| leader.consensus.permission());
+        permission.map_or(Slot(u64::MAX), |permission| permission.floor)
     }
 
     /// Takes a leader's claim from a heartbeat, and says whether its lease is renewed.

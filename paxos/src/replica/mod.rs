@@ -37,14 +37,9 @@ pub struct Replica {
     unproposed: Vec<Request>,
 }
 
-/// Why a replica did not take a request. It has not happened.
+/// The replica does not lead, or is about to stop. The request has not happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Declined {
-    /// It does not lead, or is about to stop.
-    NotLeader,
-    /// Its queue is full.
-    Busy,
-}
+pub struct NotLeader;
 
 /// What a read waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -82,7 +77,17 @@ impl Replica {
 
     /// The batch chosen in `slot`, if it holds it.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
-        self.memory.log.get(slot)
+        self.memory.batch(slot)
+    }
+
+    /// What it has promised, accepted and chosen.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    /// See [`Memory::trim`].
+    pub fn trim(&mut self, bytes: usize, through: Slot) {
+        self.memory.trim(bytes, through);
     }
 
     /// The ballot under which it leads, once that has the permission.
@@ -103,13 +108,10 @@ impl Replica {
         }
     }
 
-    /// Queues a request for a slot.
-    pub fn submit(&mut self, request: Request) -> Result<(), Declined> {
+    /// Queues a request for a slot. The caller bounds how many wait.
+    pub fn submit(&mut self, request: Request) -> Result<(), NotLeader> {
         let is_open = |leader: &&mut Leader| leader.is_permitted() && leader.successor.is_none();
-        let leader = self.leader.as_mut().filter(is_open).ok_or(Declined::NotLeader)?;
-        if !leader.queue.has_room(&request, &self.seat) {
-            return Err(Declined::Busy);
-        }
+        let leader = self.leader.as_mut().filter(is_open).ok_or(NotLeader)?;
         leader.queue.push(request);
         Ok(())
     }
@@ -120,10 +122,10 @@ impl Replica {
     }
 
     /// Starts a linearizable read that arrived before `now`. With no valid lease, it asks a majority.
-    pub fn begin_read(&mut self, now: Instant) -> Result<ReadTicket, Declined> {
+    pub fn begin_read(&mut self, now: Instant) -> Result<ReadTicket, NotLeader> {
         let chosen = self.chosen();
-        let leader = self.leader.as_mut().ok_or(Declined::NotLeader)?;
-        let permission = leader.consensus.permission().ok_or(Declined::NotLeader)?;
+        let leader = self.leader.as_mut().ok_or(NotLeader)?;
+        let permission = leader.consensus.permission().ok_or(NotLeader)?;
         let is_leased = self.seat.tuning.reads == Reads::Lease && leader.lease.is_valid(now);
         let round = if is_leased { 0 } else { leader.confirmations.join() };
         // An earlier leader may have acknowledged any slot up to the horizon.

@@ -20,6 +20,11 @@ impl Replica {
             // The one member known to hold the missing slots is gone. Another majority will know more.
             self.stand(None, now, outbox);
         }
+        let holder = self.snapshot_source().and_then(|node| self.seat.membership.on(node));
+        if let Some(holder) = holder.filter(|&holder| detector.could_lead(&self.seat, holder)) {
+            // The group need not wait for this member's snapshot.
+            self.hand_over(holder, now, outbox);
+        }
         self.renew_own_lease(now);
         let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
         if let Some(leader) = &mut self.leader {
@@ -132,7 +137,7 @@ impl Replica {
         self.leader = Some(Leader::new(ballot, released, chosen, step));
     }
 
-    fn resign(&mut self) {
+    pub(super) fn resign(&mut self) {
         if let Some(leader) = self.leader.take() {
             self.grant.release(leader.ballot);
             self.unproposed.extend(leader.queue.into_requests());

@@ -8,7 +8,6 @@ use crate::{Batch, Request, Seat, Stamp, limits::Budget};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Queue {
     requests: VecDeque<Request>,
-    bytes: usize,
 }
 
 impl Queue {
@@ -16,12 +15,7 @@ impl Queue {
         self.requests.is_empty()
     }
 
-    pub(super) fn has_room(&self, request: &Request, seat: &Seat) -> bool {
-        self.is_empty() || self.bytes + request.cost() <= seat.limits.queue_bytes
-    }
-
     pub(super) fn push(&mut self, request: Request) {
-        self.bytes += request.cost();
         self.requests.push_back(request);
     }
 
@@ -32,7 +26,7 @@ impl Queue {
         let fits = |request: &&Request| bytes.spend(request.cost()) && commands.spend(request.commands.len());
         let count = self.requests.iter().take_while(fits).count();
         let requests: Vec<_> = self.requests.drain(..count).collect();
-        self.bytes -= requests.iter().map(Request::cost).sum::<usize>();
+
         (count > 0).then_some(Batch { stamp, requests })
     }
 

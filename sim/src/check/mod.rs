@@ -39,7 +39,7 @@ pub enum Promise {
     Register,
     /// All founded nodes belong to one cluster.
     OneCluster,
-    /// After any crash or power cut, a node starts unaided.
+    /// After any crash or power cut, a node starts unaided, and at rest it has no unfinished file.
     Recovery,
     /// Once faults end, each group decides within the bound, and every call ends.
     Liveness,

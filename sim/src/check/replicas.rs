@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos::shard::Group;
-use loggos_paxos::{Instant, Replica, founding::Charter};
+use loggos_paxos::{Instant, Replica, delivery::Delivery, founding::Charter};
 
 use super::{Promise, Verdict};
 use crate::probe::Probe;
@@ -19,19 +18,18 @@ pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Inst
 }
 
 /// Takes the replicas of one group at rest, and the number of commands that anyone has applied.
-pub(crate) fn equal_replicas(replicas: &[&Group<Probe>], commands: usize) -> Verdict {
-    let state = |group: &Group<Probe>| {
-        let pairs =
-            group.delivery().machine().store.iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
-        (group.delivery().applied(), BTreeMap::from_iter(pairs))
+pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Probe>)], commands: usize) -> Verdict {
+    let state = |delivery: &Delivery<Probe>| {
+        let pairs = delivery.machine().store.iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
+        (delivery.applied(), delivery.clients(), BTreeMap::from_iter(pairs))
     };
-    replicas.iter().try_for_each(|group| {
-        let (seat, applied) = (group.replica().seat(), group.delivery().machine().trail.len());
+    replicas.iter().try_for_each(|(replica, delivery)| {
+        let (seat, applied) = (replica.seat(), delivery.machine().commands());
         let who = format!("group {} on node {}", seat.group, seat.me.node);
         Promise::Durability
             .require(applied == commands, || format!("{who} has {applied} commands of {commands}"))?;
         Promise::EqualReplicas
-            .require(state(group) == state(replicas[0]), || format!("{who} differs from the first"))
+            .require(state(delivery) == state(replicas[0].1), || format!("{who} differs from the first"))
     })
 }
 

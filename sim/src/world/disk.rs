@@ -1,53 +1,54 @@
-//! A disk that loses what was not synced.
+//! A disk that loses what was not synced, and that can fill up, fail and rot.
 
 use std::{io, path::PathBuf};
 
 use fastrand::Rng;
-use loggos_storage::{Disk, MemoryDisk, NewFile, Request, Write};
+use loggos_storage::{Disk, MemoryDisk, Write};
 
 /// What a disk writes whole or not at all.
 const ATOM: usize = 512;
 
-#[derive(Default)]
+/// What an injected failure says.
+pub(super) const INJECTED: &str = "the simulated disk failed";
+
 pub(super) struct SimDisk {
     /// What a process would read.
     pub(super) cache: MemoryDisk,
     /// Stretches that are in the cache alone: the file, the offset, and what the platter has there.
     unsynced: Vec<(String, usize, Vec<u8>)>,
-    /// How many more changes it makes before the power fails.
+    /// How many more changes it makes before one fails, part-way.
     pub(super) fuse: Option<u32>,
+    pub(super) is_full: bool,
+    /// A file that has rotted, as it was before.
+    pub(super) rotted: Option<(String, Vec<u8>)>,
+    rng: Rng,
 }
 
 impl SimDisk {
-    /// Takes a request whose process dies before it is done.
-    pub(super) fn interrupt(&mut self, request: &Request, rng: &mut Rng) {
-        match request {
-            Request::Write(write) => {
-                let old = self.cache.files[&write.file()][write.offset()..][..write.size()].to_vec();
-                self.unsynced.push((write.file(), write.offset(), old));
-                self.cache.write(write).expect("the segment exists");
-            }
-            Request::Replace(files) => {
-                for file in &files[..rng.usize(..=files.len())] {
-                    self.cache.replace(file).expect("memory does not fail");
-                }
-            }
+    pub(super) fn new(rng: Rng) -> Self {
+        Self {
+            cache: MemoryDisk::default(),
+            unsynced: Vec::new(),
+            fuse: None,
+            is_full: false,
+            rotted: None,
+            rng,
         }
     }
 
     /// Keeps any subset of the unsynced sectors. Returns whether any data was lost, and any kept.
-    pub(super) fn cut_power(&mut self, rng: &mut Rng) -> (bool, bool) {
+    pub(super) fn cut_power(&mut self) -> (bool, bool) {
         let (mut lost, mut kept) = (false, false);
-        for (name, offset, old) in self.unsynced.drain(..) {
-            let Some(file) = self.cache.files.get_mut(&name) else { continue };
-            let survival = crate::plan::pick(rng, [0.0, 0.5, 0.5, 0.9]);
-            for (new, old) in
-                file[offset..].chunks_mut(ATOM).zip(old.chunks(ATOM)).filter(|(new, old)| new != old)
-            {
-                if rng.f64() < survival {
+        for (name, offset, old) in self.unsynced.drain(..).rev() {
+            let Some(file) = self.cache.files.get_mut(&name).and_then(|file| file.get_mut(offset..)) else {
+                continue;
+            };
+            let survival = crate::plan::pick(&mut self.rng, [0.0, 0.5, 0.5, 0.9]);
+            for (new, old) in file.chunks_mut(ATOM).zip(old.chunks(ATOM)).filter(|(new, old)| new != old) {
+                if self.rng.f64() < survival {
                     kept = true;
                 } else {
-                    new.copy_from_slice(old);
+                    new.iter_mut().zip(old).for_each(|(new, old)| *new = *old);
                     lost = true;
                 }
             }
@@ -55,13 +56,49 @@ impl SimDisk {
         (lost, kept)
     }
 
+    /// Flips a bit of one of the files that `may_rot`, cuts it short, or removes it.
+    pub(super) fn rot(&mut self, may_rot: impl Fn(&str) -> bool) -> Option<String> {
+        let names =
+            Vec::from_iter(self.cache.files.keys().filter(|name| may_rot(name) && self.rotted.is_none()));
+        let name = self.rng.choice(names)?.clone();
+        let mut file = self.cache.files.remove(&name)?;
+        self.rotted = Some((name.clone(), file.clone()));
+        let used = Vec::from_iter((0..file.len()).filter(|&index| file[index] != 0));
+        match (self.rng.choice(used), self.rng.u8(..6)) {
+            (None, _) | (_, 0) => return Some(name),
+            (Some(index), 1) => file.truncate(index),
+            (Some(index), _) => file[index] ^= 1 << self.rng.u8(..8),
+        }
+        self.cache.files.insert(name.clone(), file);
+        Some(name)
+    }
+
     fn burn_fuse(&mut self) -> io::Result<()> {
         match &mut self.fuse {
-            Some(0) => return Err(io::Error::other("the power failed")),
+            Some(0) => return Err(io::Error::other(INJECTED)),
             Some(left) => *left -= 1,
             None => {}
         }
         Ok(())
+    }
+
+    /// Makes a change to one stretch of a file. One that fails is left in the cache, unsynced.
+    fn change(
+        &mut self,
+        name: &str,
+        offset: usize,
+        size: usize,
+        make: impl FnOnce(&mut MemoryDisk) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let verdict = if self.is_full { Err(io::ErrorKind::StorageFull.into()) } else { self.burn_fuse() };
+        if verdict.is_err() {
+            let mut old = self.cache.read(name, offset, size)?.unwrap_or_default();
+            old.resize(size, 0);
+            self.unsynced.push((name.into(), offset, old));
+        } else {
+            self.unsynced.retain(|(file, start, _)| (file.as_str(), *start) != (name, offset));
+        }
+        make(&mut self.cache).and(verdict)
     }
 }
 
@@ -70,18 +107,39 @@ impl Disk for SimDisk {
         self.cache.path(name)
     }
 
-    fn read(&mut self, name: &str, limit: usize) -> io::Result<Option<Vec<u8>>> {
-        self.cache.read(name, limit)
+    fn list(&mut self) -> io::Result<Vec<(String, u64)>> {
+        self.cache.list()
     }
 
-    fn replace(&mut self, file: &NewFile) -> io::Result<()> {
-        self.burn_fuse()?;
-        self.cache.replace(file)
+    fn read(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>> {
+        self.cache.read(name, offset, limit)
+    }
+
+    fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()> {
+        self.change(name, offset, bytes.len(), |cache| cache.put(name, offset, bytes, size))
     }
 
     fn write(&mut self, write: &Write) -> io::Result<()> {
+        self.change(&write.file(), write.offset(), write.size(), |cache| cache.write(write))
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        let verdict = self.burn_fuse();
+        if verdict.is_ok() || self.rng.bool() {
+            self.cache.rename(from, to)?;
+            self.unsynced.retain(|(file, ..)| file != to);
+            self.unsynced
+                .iter_mut()
+                .filter(|(file, ..)| file == from)
+                .for_each(|(file, ..)| *file = to.into());
+        }
+        verdict
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
         self.burn_fuse()?;
-        self.cache.write(write)
+        self.unsynced.retain(|(file, ..)| file != name);
+        self.cache.remove(name)
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {

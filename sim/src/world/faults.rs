@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use loggos_paxos::Limits;
+use loggos_paxos::{Limits, Mode};
+
 use loggos_storage::Request;
 
-use super::{Event, Thread, World};
+use super::{Event, Thread, World, nodes::SimNode};
 use crate::{Fired, check::Verdict};
 
 /// How a node's process ends.
@@ -23,14 +24,10 @@ impl World {
         self.trace(|| format!("n{} dies: {death:?}", node + 1));
         self.tally
             .count_if(self.is_up(node), if death == Death::Kill { Fired::Kill } else { Fired::PowerCut });
-        let requests = Vec::from_iter(self.end_process(node));
-        let disk = &mut self.nodes[node].disk;
-        requests.iter().for_each(|request| disk.interrupt(request, &mut self.rng));
+        self.end_process(node);
         let (lost, kept) =
-            if death == Death::PowerCut { disk.cut_power(&mut self.rng) } else { (false, true) };
+            if death == Death::PowerCut { self.nodes[node].disk.cut_power() } else { (false, false) };
         self.tally.count_if(lost && kept, Fired::TornWrite);
-        // Recovery may keep these, and vote on them. If it does not, nobody counts on them.
-        requests.iter().filter(|_| kept).for_each(|request| self.observe_durable(node, request));
     }
 
     /// Lets time pass until a node has a disk request in flight, but no longer than `limit`.
@@ -49,19 +46,83 @@ impl World {
         let has_stopped =
             |world: &Self| world.nodes[node].shards.iter().all(|shard| shard.shard.is_stopped());
         self.run_until("a clean stop", Duration::from_secs(30), has_stopped)?;
-        assert_eq!(self.end_process(node).count(), 0, "a shard stopped with a disk request in flight");
+        let SimNode { shards, is_sealed, .. } = &mut self.nodes[node];
+        assert!(
+            shards.iter().all(|shard| shard.disk_request.is_none()),
+            "a shard stopped with a write in flight"
+        );
+        *is_sealed |= !shards.is_empty();
+        self.end_process(node);
         Ok(())
     }
 
-    fn end_process(&mut self, node: usize) -> impl Iterator<Item = Request> + use<> {
+    /// Whatever the process had asked of its disk is done up to some step, and that step is unsynced.
+    pub(super) fn end_process(&mut self, node: usize) {
         self.network.sever(node);
-        self.nodes[node].is_paused = false;
-        std::mem::take(&mut self.nodes[node].shards).into_iter().filter_map(|shard| shard.disk_request)
+        let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
+        *is_paused = false;
+        for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {
+            if let Some(request) = shard.disk_request {
+                disk.fuse = Some(if matches!(*request, Request::Write(_)) { 0 } else { self.rng.u32(..5) });
+                let _ = request.perform(disk);
+                in_doubt.push(request);
+            }
+            if let Some(mut job) = shard.job {
+                disk.fuse = Some(self.rng.u32(..3));
+                self.tally.count_if(job.perform(disk).is_err(), Fired::JobCut);
+            }
+        }
+        disk.fuse = None;
+        // Recovery may keep these, and vote on them. If it does not, nobody counts on them.
+        for request in std::mem::take(in_doubt) {
+            self.observe_durable(node, &request);
+        }
+    }
+
+    /// Makes one of a running node's next changes to its disk fail, after `changes` that succeed.
+    pub fn fail_disk(&mut self, node: usize, changes: u32) {
+        self.trace(|| format!("n{}'s disk is about to fail", node + 1));
+        self.nodes[node].disk.fuse = self.is_up(node).then_some(changes);
+    }
+
+    /// Undoes [`fail_disk`](Self::fail_disk), as far as it has not struck.
+    pub fn spare_disk(&mut self, node: usize) {
+        self.nodes[node].disk.fuse = None;
+    }
+
+    /// Has all writes to a node's disk find it full, until it is mended.
+    pub fn fill_disk(&mut self, node: usize) {
+        self.trace(|| format!("n{}'s disk is full", node + 1));
+        self.nodes[node].disk.is_full = true;
+    }
+
+    /// Damages one file of a stopped node whose name contains `part`, and returns that name.
+    /// After a crash the logs are spared, since rot in an unsealed last write passes for a torn one.
+    pub fn rot(&mut self, node: usize, part: &str) -> Option<String> {
+        let SimNode { disk, shards, is_sealed, .. } = &mut self.nodes[node];
+        let name = disk.rot(|name| {
+            shards.is_empty() && name.contains(part) && (*is_sealed || !name.ends_with(".wal"))
+        })?;
+        self.trace(|| format!("n{}'s {name} rots", node + 1));
+        self.tally.count(Fired::Rot);
+        Some(name)
+    }
+
+    /// Does as an operator would: makes room on a node's disk, and puts back a file that it refused.
+    pub fn mend_disk(&mut self, node: usize) {
+        let SimNode { disk, last_words, .. } = &mut self.nodes[node];
+        disk.is_full = false;
+
+        if last_words.take().is_some() {
+            disk.cache.files.extend(disk.rotted.take());
+        }
     }
 
     /// Makes the power fail after a node's next start has changed its disk `changes` times.
     pub fn start_and_cut_power(&mut self, node: usize, changes: u32) -> Verdict {
-        self.nodes[node].disk.fuse = (!self.is_up(node)).then_some(changes);
+        if !self.is_up(node) {
+            self.nodes[node].disk.fuse = Some(changes);
+        }
         self.start(node)
     }
 

@@ -13,8 +13,10 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
+use loggos::shard::Job;
 use loggos_net::{Cluster, link::LinkEvent};
 use loggos_paxos::{Limits, founding::Charter};
+use loggos_storage::Error;
 use network::Network;
 use nodes::SimNode;
 use observe::Observer;
@@ -24,6 +26,7 @@ use crate::{
     check::{Promise, Verdict},
     history::{Operation, Workload},
     plan::up_to,
+    probe::Probe,
 };
 
 /// The longest that input waits for its thread.
@@ -33,6 +36,7 @@ pub(crate) const SCHEDULING: Duration = Duration::from_micros(200);
 /// made on it. Each method that lets time pass stops at the first broken promise.
 pub struct World {
     /// What it is like. The weather and the clients' time-out may be changed at any time.
+    /// Shards and the quota take effect when a node starts.
     pub plan: Plan,
     pub(crate) rng: Rng,
     pub(crate) tally: Tally,
@@ -61,7 +65,8 @@ enum Thread {
 enum Input {
     Link(LinkEvent),
     Charter(Charter),
-    DiskDone,
+    DiskDone(Result<(), Error>),
+    JobDone(Box<Job<Probe>>, Result<(), Error>),
 }
 
 enum Event {
@@ -70,6 +75,8 @@ enum Event {
     Turn(Thread),
     /// The disk finishes the thread's request.
     Disk(Thread),
+    /// The thread's background job ends.
+    Job(Thread),
     /// A connection's handshake ends.
     Connect(network::Dial),
     /// A busy client makes its next call.
@@ -90,8 +97,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         Self {
             nodes: (0..plan.nodes()).map(|_| SimNode::new(&mut rng)).collect(),
-            // Long enough for a write to span sectors, so that it can be torn.
-            workload: Workload::new("k", plan.keys, crate::plan::pick(&mut rng, [0, 0, 40, 700])),
+            workload: Workload::new("k", plan.keys, plan.value_size),
             rng,
             tally: Tally::default(),
             now: Duration::ZERO,
@@ -158,7 +164,8 @@ impl World {
         match event {
             Event::Input(thread, input) => self.deliver(thread, input),
             Event::Turn(thread) => self.turn(thread)?,
-            Event::Disk(thread) => self.finish_disk_request(thread)?,
+            Event::Disk(thread) => self.finish_disk_request(thread),
+            Event::Job(thread) => self.finish_job(thread),
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
         }

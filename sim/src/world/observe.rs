@@ -56,6 +56,17 @@ impl World {
         self.observer.agreement.costs_after(GroupId(group), held.unwrap_or_default())
     }
 
+    /// An upper bound on the size of any group's snapshot.
+    pub(crate) fn snapshot_bytes(&self) -> usize {
+        let deliveries = self
+            .nodes
+            .iter()
+            .flat_map(|node| &node.shards)
+            .flat_map(|shard| shard.shard.groups())
+            .filter_map(|group| group.delivery());
+        deliveries.map(|delivery| delivery.size()).max().unwrap_or(0)
+    }
+
     /// Ends a run in which a majority is well: reads every key, lets all running replicas catch up,
     /// and makes the checks that need the whole history.
     pub fn finish(&mut self) -> Verdict {
@@ -70,17 +81,34 @@ impl World {
         }
         let running = Vec::from_iter((0..self.nodes.len()).filter(|&node| self.is_up(node)));
         let is_level = |world: &Self, group| {
-            running.iter().all(|&node| {
-                world.replica(node, group).is_some_and(|replica| replica.chosen() == world.chosen(group))
-            })
+            let applied = |node: usize| Some(world.nodes[node].group(group)?.delivery()?.applied());
+            running.iter().all(|&node| applied(node) == Some(world.chosen(group)))
         };
         self.run_until("catching up", Duration::from_secs(60), |world| {
             (0..world.plan.groups).all(|group| is_level(world, group))
         })?;
         for group in 0..self.plan.groups {
-            let replicas = Vec::from_iter(self.nodes.iter().filter_map(|node| node.group(group)));
+            let replicas = Vec::from_iter(
+                self.nodes
+                    .iter()
+                    .filter_map(|node| Some((node.group(group)?.replica(), node.group(group)?.delivery()?))),
+            );
             check::equal_replicas(&replicas, self.observer.order.length(GroupId(group)))?;
         }
+        let is_tidy = |world: &Self, node: usize| {
+            let scratch = world.nodes[node].shards.iter().map(|shard| shard.scratch.files.len());
+            scratch.sum::<usize>() == 0 && world.files(node).all(|(name, _)| !name.ends_with(".tmp"))
+        };
+        let tidied = self.run_until("tidying", Duration::from_secs(10), |world| {
+            running.iter().all(|&node| is_tidy(world, node))
+        });
+        tidied.map_err(|violation| {
+            if violation.promise == Promise::Liveness {
+                Promise::Recovery.broken("an unfinished file is left")
+            } else {
+                violation
+            }
+        })?;
         self.check_history()
     }
 
@@ -116,10 +144,12 @@ impl World {
                 }
                 (Answer::Interrupted(_), _) => tally.count(Fired::Interrupted),
                 (Answer::NoQuorum(_), _) => tally.count(Fired::NoQuorum),
+                (Answer::OverQuota(..), _) => tally.count(Fired::OverQuota),
                 (Answer::Busy, _) => tally.count(Fired::Busy),
                 (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
                 _ => {}
             },
+            (Frame::Chunk(_), _) => tally.count(Fired::ChunkSent),
             (Frame::Echo(echo), _) => tally.count_if(!echo.refused.is_empty(), Fired::LeaseRefused),
             (Frame::Hello(Hello { stage: Stage::Agreed(1.., _), .. }), _) => {
                 tally.count(Fired::FoundingRound)
@@ -138,6 +168,7 @@ impl World {
                 Fired::LeaderCatchUp
             }
             Message::Chosen { .. } => Fired::CatchUp,
+            Message::Compacted { .. } => Fired::Compacted,
             Message::Rejected { .. } => Fired::Rejected,
             Message::HandOver { .. } => Fired::HandOver,
             Message::Confirm { .. } => Fired::QuorumRead,
@@ -152,7 +183,10 @@ impl World {
                 self.tally.count(if is_forced { Fired::LogWrite } else { Fired::Seal });
                 self.observer.durability.note_written(node, write.records());
             }
-            Request::Replace(files) => self.tally.count_if(files.len() > 1, Fired::Roll),
+            Request::Files(files, _) => {
+                self.tally.count_if(files.len() > 1, Fired::Roll);
+                self.tally.count_if(files.iter().any(|file| file.recycles.is_some()), Fired::Recycled);
+            }
         }
     }
 
@@ -172,6 +206,7 @@ impl World {
         let mut led = Vec::new();
         for (group, cursor) in shard.shard.groups().iter().zip(&mut shard.cursors) {
             let (replica, id) = (group.replica(), group.replica().seat().group);
+            cursor.chosen = cursor.chosen.max(replica.memory().compacted());
             while let Some(batch) = replica.batch(cursor.chosen.next()) {
                 cursor.chosen = cursor.chosen.next();
                 if !observer.agreement.check(id, cursor.chosen, batch)? {
@@ -185,9 +220,14 @@ impl World {
                     tally.count_if(observer.validity.check(id, request)?, Fired::Repeated);
                 }
             }
-            for &applied in &group.delivery().machine().trail[cursor.applied..] {
-                tally.count_if(observer.order.check(id, cursor.applied, applied)?, Fired::Command);
-                cursor.applied += 1;
+            if let Some(probe) = group.delivery().map(|delivery| delivery.machine()) {
+                for position in cursor.applied.max(probe.restored)..probe.commands() {
+                    tally.count_if(
+                        observer.order.check(id, position, probe.trail[position - probe.restored])?,
+                        Fired::Command,
+                    );
+                }
+                cursor.applied = probe.commands();
             }
             let Some(ballot) = replica.leading() else { continue };
             led.push(id.0);

@@ -1,98 +1,109 @@
-//! The list of a log's segments, without which a missing or shortened one would go unnoticed.
+//! What a log consists of, without which a missing or shortened file would go unnoticed.
+
+use std::collections::BTreeMap;
 
 use bytes::BufMut;
-use loggos_paxos::Incarnation;
+use loggos_paxos::{GroupId, Incarnation};
 
 use super::Owner;
 use crate::{
     Disk, Error, NewFile,
     codec::{self, Malformed, Reader, put_list},
-    disk,
+    disk, names,
 };
 
 const MANIFEST_MAGIC: &[u8; 8] = b"LOGGOSMF";
 const SEGMENT_MAGIC: &[u8; 8] = b"LOGGOSWL";
 
 #[derive(Debug)]
-pub(super) struct Manifest {
+pub(crate) struct Manifest {
     pub(super) owner: Owner,
-    pub(super) segments: Vec<Segment>,
+    pub(crate) segments: Vec<Segment>,
+    /// The serial of the snapshot that stands in for each group's dropped records.
+    pub(crate) snapshots: BTreeMap<GroupId, u64>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Segment {
-    pub(super) number: u64,
+pub(crate) struct Segment {
+    pub(crate) number: u64,
     /// Where its writes end. For the last segment, which is still open, the size of the file.
     pub(super) end: usize,
 }
 
-pub(super) fn manifest_name(shard: u16) -> String {
-    format!("shard-{shard}.manifest")
-}
-
-pub(super) fn segment_name(owner: Owner, number: u64) -> String {
-    format!("shard-{}-{number:010}.wal", owner.shard)
-}
-
-/// Whether the disk holds a log.
-pub(crate) fn exists(disk: &mut dyn Disk) -> Result<bool, Error> {
-    Ok(disk::read(disk, &manifest_name(0), 0)?.is_some())
-}
-
 impl Manifest {
-    pub(super) fn read(disk: &mut dyn Disk, owner: Owner) -> Result<Option<Self>, Error> {
-        let name = manifest_name(owner.shard);
-        let Some(contents) = disk::read(disk, &name, usize::MAX)? else { return Ok(None) };
-        let (found, segments) = codec::unwrap(disk, &name, MANIFEST_MAGIC, &contents, |body| {
-            let segment =
-                |body: &mut Reader<'_>| Ok(Segment { number: body.u64()?, end: body.u64()? as usize });
-            Ok((read_owner(body)?, body.list(segment)?))
+    /// The manifest on disk. If there is none, an empty one if the log `may_be_new`.
+    pub(crate) fn read(disk: &mut dyn Disk, owner: Owner, may_be_new: bool) -> Result<Self, Error> {
+        let name = names::manifest(owner.shard);
+        let Some(contents) = disk::read(disk, &name, usize::MAX)? else {
+            let empty = Self { owner, segments: Vec::new(), snapshots: BTreeMap::new() };
+            return may_be_new.then_some(empty).ok_or_else(|| disk::damaged(disk, &name, "it is missing"));
+        };
+        let manifest = codec::unwrap(disk, &name, MANIFEST_MAGIC, &contents, |body| {
+            Ok(Self {
+                owner: read_owner(body)?,
+                segments: body.list(|body| Ok(Segment { number: body.u64()?, end: body.u64()? as usize }))?,
+                snapshots: body.list(|body| Ok((GroupId(body.u32()?), body.u64()?)))?.into_iter().collect(),
+            })
         })?;
-        expect_owner(disk, &name, owner, found)?;
-        Ok(Some(Self { owner, segments }))
+        expect_owner(disk, &name, owner, manifest.owner).map(|()| manifest)
     }
 
     pub(super) fn last(&self) -> Segment {
         *self.segments.last().expect("an open log has a segment")
     }
 
-    /// Closes the last segment at `end`, and opens one of `size`. Returns the files that make it so:
-    /// the segment first, so that the manifest never names one that is not there.
-    pub(super) fn roll(&mut self, end: usize, size: usize) -> Vec<NewFile> {
+    /// Closes the last segment at `end`, and opens one of `size`, in the blocks of `spare` if there is one.
+    pub(super) fn open_segment(&mut self, end: usize, size: usize, spare: Option<u64>) -> NewFile {
         let number = self.segments.last_mut().map_or(1, |last| {
             last.end = end;
             last.number + 1
         });
         self.segments.push(Segment { number, end: size });
-
-        let (mut header, mut list) = (owner_bytes(self.owner), owner_bytes(self.owner));
+        let mut header = owner_bytes(self.owner);
         header.put_u64_le(number);
-        put_list(&mut list, &self.segments, |list, segment| {
-            list.put_u64_le(segment.number);
-            list.put_u64_le(segment.end as u64);
-        });
-        vec![
-            NewFile { size, ..codec::wrap(segment_name(self.owner, number), SEGMENT_MAGIC, &header) },
-            codec::wrap(manifest_name(self.owner.shard), MANIFEST_MAGIC, &list),
-        ]
+        header.put_u8(spare.is_some().into());
+        let recycles = spare.map(|spare| names::segment(self.owner.shard, spare));
+        NewFile {
+            size,
+            recycles,
+            ..codec::wrap(names::segment(self.owner.shard, number), SEGMENT_MAGIC, &header)
+        }
     }
 
-    /// The contents of a listed segment up to its end, with its header checked.
-    pub(super) fn read_segment(&self, disk: &mut dyn Disk, segment: Segment) -> Result<Vec<u8>, Error> {
-        let name = segment_name(self.owner, segment.number);
+    /// The file that stores it. It must be written after any segment that it lists.
+    pub(super) fn file(&self) -> NewFile {
+        let mut body = owner_bytes(self.owner);
+        put_list(&mut body, &self.segments, |body, segment| {
+            body.put_u64_le(segment.number);
+            body.put_u64_le(segment.end as u64);
+        });
+        put_list(&mut body, &Vec::from_iter(&self.snapshots), |body, (group, serial)| {
+            body.put_u32_le(group.0);
+            body.put_u64_le(**serial);
+        });
+        codec::wrap(names::manifest(self.owner.shard), MANIFEST_MAGIC, &body)
+    }
+
+    /// The contents of a listed segment up to its end, and whether its blocks were another's before.
+    pub(super) fn read_segment(
+        &self,
+        disk: &mut dyn Disk,
+        segment: Segment,
+    ) -> Result<(Vec<u8>, bool), Error> {
+        let name = names::segment(self.owner.shard, segment.number);
         let contents = disk::read(disk, &name, segment.end)?;
         let contents = contents.ok_or_else(|| disk::damaged(disk, &name, "it is missing"))?;
         if contents.len() < segment.end {
             let reason = format!("it is cut short, to {} bytes of {}", contents.len(), segment.end);
             return Err(disk::damaged(disk, &name, reason));
         }
-        let header = |body: &mut Reader<'_>| Ok((read_owner(body)?, body.u64()?));
-        let (owner, number) = codec::unwrap(disk, &name, SEGMENT_MAGIC, &contents, header)?;
+        let header = |body: &mut Reader<'_>| Ok((read_owner(body)?, body.u64()?, body.u8()? != 0));
+        let (owner, number, is_recycled) = codec::unwrap(disk, &name, SEGMENT_MAGIC, &contents, header)?;
         expect_owner(disk, &name, self.owner, owner)?;
         if number != segment.number {
             return Err(disk::damaged(disk, &name, format!("it holds segment {number}")));
         }
-        Ok(contents)
+        Ok((contents, is_recycled))
     }
 }
 

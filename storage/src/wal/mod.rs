@@ -3,21 +3,25 @@
 //! It is a chain of segment files, which a manifest lists. A segment is a header and a run of
 //! checksummed writes, each on sectors of its own, so that no synced sector is ever written again.
 //! Only one write is in flight, so the start of any write proves that all before it were synced.
+//! Once snapshots cover a segment, its blocks are used again: a synced write over written blocks
+//! takes about half the time of one over new blocks.
 
 mod manifest;
+mod pins;
 mod recovery;
 mod write;
 
 use std::collections::VecDeque;
 
 use loggos_paxos::{Budget, GroupId, Incarnation, Limits, Mark, Record};
-use manifest::Manifest;
-pub(crate) use manifest::exists;
+pub(crate) use manifest::Manifest;
+pub use pins::Cut;
+use pins::Pins;
 pub use recovery::Recovered;
 use write::Place;
 pub use write::Write;
 
-use crate::Request;
+use crate::{Request, names};
 
 /// Writes start and end on multiples of this, which suits direct I/O on any disk.
 pub const SECTOR: usize = 4096;
@@ -35,6 +39,10 @@ pub struct Owner {
 #[derive(Debug)]
 pub struct Wal {
     manifest: Manifest,
+    pins: Pins,
+    /// Segments that the manifest on disk no longer lists, and that are kept for their blocks.
+    spares: Vec<u64>,
+    spares_max: usize,
     /// Where the next write goes in the last segment.
     offset: usize,
     write_bytes: usize,
@@ -49,10 +57,13 @@ pub struct Wal {
 }
 
 impl Wal {
-    fn new(manifest: Manifest, limits: &Limits) -> Self {
+    fn new(manifest: Manifest, pins: Pins, offset: usize, limits: &Limits) -> Self {
         Self {
             manifest,
-            offset: SECTOR,
+            pins,
+            spares: Vec::new(),
+            spares_max: limits.wal_bytes / limits.wal_segment_bytes + 2,
+            offset,
             write_bytes: limits.wal_write_bytes,
             segment_bytes: limits.wal_segment_bytes,
             waiting: VecDeque::new(),
@@ -66,6 +77,7 @@ impl Wal {
 
     /// Queues a record.
     pub fn append(&mut self, group: GroupId, record: Record) {
+        self.pins.add(group, self.manifest.last().number);
         self.appended.0 += u64::from(record.is_forced());
         self.waiting_bytes += record.cost();
         self.waiting.push_back((group, record));
@@ -74,6 +86,27 @@ impl Wal {
     /// The bytes that wait for a write.
     pub fn backlog(&self) -> usize {
         self.waiting_bytes
+    }
+
+    /// The groups that need any of the log, each with the size of the closed segments that it holds back.
+    pub fn pins(&self) -> impl Iterator<Item = (usize, GroupId)> {
+        let open = self.manifest.last().number;
+        self.pins.iter().map(move |(oldest, group)| ((open - oldest) as usize * self.segment_bytes, group))
+    }
+
+    /// The serial of a group's last snapshot, or 0.
+    pub fn snapshot_serial(&self, group: GroupId) -> u64 {
+        self.manifest.snapshots.get(&group).copied().unwrap_or(0)
+    }
+
+    /// Marks the moment at which a snapshot of `group` is frozen.
+    pub fn cut(&self, group: GroupId) -> Cut {
+        self.pins.cut(group, self.manifest.last().number)
+    }
+
+    /// Takes note that the snapshot which was frozen at `cut` is durable, as number `serial`.
+    pub fn handle_snapshot(&mut self, cut: Cut, serial: u64) {
+        self.manifest.snapshots.insert(self.pins.release(cut), serial);
     }
 
     /// Whether everything is on disk and sealed.
@@ -95,9 +128,7 @@ impl Wal {
         let size = Write::size_of(self.waiting.range(..count).map(|(_, record)| record));
         let segment = self.manifest.last();
         if self.offset + size > segment.end {
-            let files = self.manifest.roll(self.offset, self.segment_bytes.max(SECTOR + size));
-            self.offset = SECTOR;
-            return Some(Request::Replace(files));
+            return Some(self.roll(size));
         }
         let records: Vec<_> = self.waiting.drain(..count).collect();
         let forced = records.iter().filter(|(_, record)| record.is_forced()).count();
@@ -110,9 +141,22 @@ impl Wal {
     }
 
     /// Takes note that the request in flight succeeded, and returns how far the log is durable.
-    /// After a failure the log must be dropped: what the disk holds is no longer known.
+    /// A request that failed must be done again whole, or the log dropped.
     pub fn handle_done(&mut self) -> Mark {
         assert!(std::mem::take(&mut self.is_busy));
         self.submitted
+    }
+
+    /// Moves to a new segment with room for `size`, and lets go of the segments that nobody needs.
+    fn roll(&mut self, size: usize) -> Request {
+        let segment =
+            self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), self.spares.pop());
+        self.offset = SECTOR;
+        let needed = self.pins.iter().min().map_or(self.manifest.last().number, |(oldest, _)| oldest);
+        self.spares
+            .extend(self.manifest.segments.extract_if(.., |old| old.number < needed).map(|old| old.number));
+        let surplus = self.spares.split_off(self.spares.len().min(self.spares_max));
+        let surplus = surplus.into_iter().map(|number| names::segment(self.manifest.owner.shard, number));
+        Request::Files(vec![segment, self.manifest.file()], surplus.collect())
     }
 }

@@ -1,16 +1,20 @@
 //! Reading a log back, and telling a torn tail from damage.
 
+use std::collections::BTreeMap;
+
 use loggos_paxos::{GroupId, Limits, Record};
 
 use super::{
     Owner, SECTOR, Wal,
-    manifest::{Manifest, Segment, manifest_name, segment_name},
+    manifest::{Manifest, Segment},
+    pins::Pins,
     write::{Found, Place},
 };
 use crate::{
     Disk, Error, Request,
-    disk::{damaged, failed},
-    record,
+    disk::{self, damaged, failed},
+    names::{self, Kind},
+    record, snapshot,
 };
 
 /// A log that has been read back.
@@ -24,73 +28,112 @@ pub struct Recovered {
 
 impl Wal {
     /// Gives each record of a log to `replay`, in order, and opens the log for writing.
+    ///
+    /// `snapshots` has the serial of the snapshot that each of the shard's groups starts from, or 0.
     /// A log that is not there is created if `may_be_new`. If any is damaged, nothing is changed.
     pub fn recover(
         disk: &mut dyn Disk,
         owner: Owner,
         may_be_new: bool,
+        snapshots: BTreeMap<GroupId, u64>,
         limits: &Limits,
         mut replay: impl FnMut(GroupId, Record) -> Result<(), String>,
     ) -> Result<Recovered, Error> {
-        let mut manifest = match Manifest::read(disk, owner)? {
-            Some(manifest) => manifest,
-            None if may_be_new => Manifest { owner, segments: Vec::new() },
-            None => return Err(damaged(disk, &manifest_name(owner.shard), "it is missing")),
-        };
-        let (mut end, mut was_torn) = (SECTOR, false);
-        for (index, &segment) in manifest.segments.iter().enumerate() {
-            let name = segment_name(owner, segment.number);
-            let contents = manifest.read_segment(disk, segment)?;
-            let is_open = index + 1 == manifest.segments.len();
-            end = scan(owner, segment, is_open, &contents, &mut replay)
-                .map_err(|why| damaged(disk, &name, why))?;
-            if is_open {
-                // Votes will be repeated from what was read, which a killed process may not have synced.
-                disk.sync(&name).map_err(failed(disk, "sync", &name))?;
-                was_torn = contents[end.min(contents.len())..]
-                    .chunks(SECTOR)
-                    .any(|rest| *rest != [0; SECTOR][..rest.len()]);
-                if was_torn {
-                    tracing::warn!(
-                        "dropped a torn last write at byte {end} of {}",
-                        disk.path(&name).display()
-                    );
-                }
+        let mut manifest = Manifest::read(disk, owner, may_be_new)?;
+        for (&group, &serial) in &snapshots {
+            snapshot::expect_serial(
+                disk,
+                group,
+                serial,
+                manifest.snapshots.get(&group).copied().unwrap_or(0),
+            )?;
+        }
+        let (mut pins, mut end, mut was_torn) = (Pins::default(), SECTOR, false);
+        for &segment in &manifest.segments {
+            (end, was_torn) = manifest.replay(disk, segment, &mut |group, record| {
+                pins.add(group, segment.number);
+                replay(group, record)
+            })?;
+        }
+        if let Some(name) = manifest.segments.last().map(|open| names::segment(owner.shard, open.number)) {
+            // Votes will be repeated from what was read, which a killed process may not have synced.
+            disk.sync(&name).map_err(failed(disk, "sync", &name))?;
+            if was_torn {
+                tracing::warn!("dropped a torn last write at byte {end} of {}", disk.path(&name).display());
             }
         }
+        manifest.snapshots = snapshots.into_iter().filter(|&(_, serial)| serial > 0).collect();
         // Going on in the old segment would let sectors of a dropped write join a later one.
-        Request::Replace(manifest.roll(end, limits.wal_segment_bytes)).perform(disk)?;
-        Ok(Recovered { wal: Self::new(manifest, limits), was_torn })
+        Self::new(manifest, pins, end, limits).reopen(disk).map(|wal| Recovered { wal, was_torn })
+    }
+
+    /// Empties a log, or creates it empty, once `snapshots` hold all that any log of the node does.
+    pub fn reset(
+        disk: &mut dyn Disk,
+        owner: Owner,
+        snapshots: BTreeMap<GroupId, u64>,
+        limits: &Limits,
+    ) -> Result<(), Error> {
+        let manifest = Manifest { snapshots, ..Manifest::read(disk, owner, true)? };
+        Self::new(manifest, Pins::default(), SECTOR, limits).reopen(disk).map(drop)
+    }
+
+    /// Moves to a new segment, and removes those that are not listed.
+    fn reopen(mut self, disk: &mut dyn Disk) -> Result<Self, Error> {
+        self.roll(0).perform(disk)?;
+        self.spares.clear();
+        let is_stray = |name: &String| match names::kind(name) {
+            Some(Kind::Segment(shard, number)) if shard == self.manifest.owner.shard => {
+                self.manifest.segments.iter().all(|segment| segment.number != number)
+            }
+            _ => false,
+        };
+        let strays = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_stray).collect();
+        Request::Files(Vec::new(), strays).perform(disk).map(|()| self)
     }
 }
 
-/// Replays the whole writes at the start of a segment, and returns where they end.
-///
-/// | the writes stop short of the end | segment | a later write was begun | verdict |
-/// | --- | --- | --- | --- |
-/// | no | either | | whole |
-/// | yes | closed | | damage |
-/// | yes | open | yes | damage |
-/// | yes | open | no | the end of the log, perhaps torn |
-fn scan(
-    owner: Owner,
-    segment: Segment,
-    is_open: bool,
-    contents: &[u8],
-    replay: &mut impl FnMut(GroupId, Record) -> Result<(), String>,
-) -> Result<usize, String> {
-    let find = |offset| Place { owner, segment: segment.number, offset }.find(contents);
-    let mut end = SECTOR;
-    while let Found::Whole(records, size) = find(end) {
-        let invalid = |reason: String| format!("in the write at byte {end}, {reason}");
-        for (group, record) in record::decode(records).map_err(|error| invalid(error.to_string()))? {
-            replay(group, record).map_err(invalid)?;
+impl Manifest {
+    /// Replays the whole writes at the start of a segment. Returns where they end, and whether
+    /// there are signs of a torn one after them.
+    ///
+    /// | the writes stop short of the end | segment | a later write was begun | verdict |
+    /// | --- | --- | --- | --- |
+    /// | no | either | | whole |
+    /// | yes | closed | | damage |
+    /// | yes | open | yes | damage |
+    /// | yes | open | no | the end of the log, perhaps torn |
+    pub(crate) fn replay(
+        &self,
+        disk: &mut dyn Disk,
+        segment: Segment,
+        replay: &mut impl FnMut(GroupId, Record) -> Result<(), String>,
+    ) -> Result<(usize, bool), Error> {
+        let (contents, is_recycled) = self.read_segment(disk, segment)?;
+        let name = names::segment(self.owner.shard, segment.number);
+        let find = |offset| Place { owner: self.owner, segment: segment.number, offset }.find(&contents);
+        let mut end = SECTOR;
+        while let Found::Whole(records, size) = find(end) {
+            let invalid =
+                |reason: String| damaged(disk, &name, format!("in the write at byte {end}, {reason}"));
+            for (group, record) in record::decode(records).map_err(|error| invalid(error.to_string()))? {
+                replay(group, record).map_err(invalid)?;
+            }
+            end += size;
         }
-        end += size;
+        let (is_open, mut later) =
+            (segment.number == self.last().number, (end + SECTOR..segment.end).step_by(SECTOR));
+        if end < segment.end && (!is_open || later.any(|offset| !matches!(find(offset), Found::Nothing))) {
+            return Err(damaged(
+                disk,
+                &name,
+                format!("the write at byte {end} was synced, and now fails its checksum"),
+            ));
+        }
+        // In recycled blocks, a write whose header did not land looks like what was there before.
+        let mut rest = contents[end.min(contents.len())..].chunks(SECTOR);
+        let is_torn = matches!(find(end), Found::Broken)
+            || (!is_recycled && rest.any(|sector| *sector != [0; SECTOR][..sector.len()]));
+        Ok((end, is_torn))
     }
-    let mut later = (end + SECTOR..segment.end).step_by(SECTOR);
-    if end < segment.end && (!is_open || later.any(|offset| !matches!(find(offset), Found::Nothing))) {
-        return Err(format!("the write at byte {end} was synced, and now fails its checksum"));
-    }
-    Ok(end)
 }

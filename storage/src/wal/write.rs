@@ -3,8 +3,8 @@
 use bytes::BufMut;
 use loggos_paxos::{GroupId, Record};
 
-use super::{Owner, SECTOR, manifest::segment_name};
-use crate::{codec::Reader, record};
+use super::{Owner, SECTOR};
+use crate::{codec::Reader, names, record};
 
 const HEADER: usize = 16;
 
@@ -32,7 +32,7 @@ impl Write {
 
     /// The name of the segment.
     pub fn file(&self) -> String {
-        segment_name(self.place.owner, self.place.segment)
+        names::segment(self.place.owner.shard, self.place.segment)
     }
 
     /// Where in the segment it starts: a multiple of [`SECTOR`].

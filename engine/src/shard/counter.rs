@@ -1,0 +1,71 @@
+//! Where a shard's answers to clients leave, within bounds.
+
+use std::collections::BTreeMap;
+
+use loggos_net::{
+    Frame,
+    link::{LinkActions, LinkId},
+    wire::{Answer, Reply},
+};
+use loggos_paxos::{Bundle, Instant, Limits, Slot, founding::Terms};
+
+/// Where the answer to a call goes.
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    pub(super) link: LinkId,
+    pub(super) id: u64,
+}
+
+/// Replies up to this size are sent whatever waits on their link: a refusal would be no smaller.
+const SMALL_BYTES: usize = 1024;
+
+/// A small request can call for a large reply, so replies are counted before they are made.
+pub(super) struct Counter<'a> {
+    pub(super) now: Instant,
+    pub(super) terms: &'a Terms,
+    links: &'a mut LinkActions,
+    /// The bytes that wait on a link from earlier turns.
+    backlog: &'a dyn Fn(LinkId) -> usize,
+    sent: BTreeMap<LinkId, usize>,
+    sent_in_all: usize,
+}
+
+impl<'a> Counter<'a> {
+    pub(super) fn new(
+        now: Instant,
+        terms: &'a Terms,
+        links: &'a mut LinkActions,
+        backlog: &'a dyn Fn(LinkId) -> usize,
+    ) -> Self {
+        Self { now, terms, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
+    }
+
+    pub(super) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
+        let waiting = (self.backlog)(link) + self.sent.get(&link).unwrap_or(&0);
+        waiting < Limits::REPLY_BACKLOG_BYTES && self.sent_in_all < Limits::CLIENT_BUFFER_BYTES / 4
+    }
+
+    pub(super) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
+        self.links.send(caller.link, &Frame::Reply(Reply { id: caller.id, chosen, answer }));
+    }
+
+    /// Sends the replies to a read, for which there was room.
+    pub(super) fn reply(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
+        let size = replies.as_bytes().len();
+        if size > SMALL_BYTES {
+            *self.sent.entry(caller.link).or_default() += size;
+            self.sent_in_all += size;
+        }
+        let fits = size + Limits::ITEM_BYTES <= Limits::FRAME_BYTES;
+        self.answer(caller, chosen, if fits { Answer::Done(replies) } else { Answer::ReplyTooLarge });
+    }
+
+    /// Sends the replies to a write. If there is no room, the client is to ask again for them.
+    pub(super) fn reply_to_write(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
+        if replies.as_bytes().len() <= SMALL_BYTES || self.has_room(caller) {
+            self.reply(caller, chosen, replies);
+        } else {
+            self.answer(caller, chosen, Answer::Interrupted(None));
+        }
+    }
+}

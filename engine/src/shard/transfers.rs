@@ -1,0 +1,224 @@
+//! Sending a snapshot to a replica that is too far behind for the log.
+//!
+//! The receiver pulls each chunk once the last is on its disk. The sender freezes its live state for
+//! the purpose, and keeps the log from that slot on, so the receiver can go straight on from it.
+
+use loggos_net::{
+    Frame,
+    link::LinkId,
+    wire::{Chunk, Pull},
+};
+use loggos_paxos::{Bundle, GroupId, Instant, Mode, NodeId, Slot, StateMachine};
+use loggos_storage::{
+    Cut,
+    snapshot::{Coverage, Draft},
+};
+
+use super::{
+    Shard,
+    jobs::{Image, Task},
+};
+
+pub(super) struct Incoming {
+    pub(super) group: GroupId,
+    link: LinkId,
+    transfer: u64,
+    /// The chunk that is wanted next.
+    index: u64,
+    /// The sender's number for the image that the first chunk came from.
+    image: Option<u64>,
+    /// `None` while a job has it, during which the transfer is never given up.
+    draft: Option<Draft>,
+    asked: Instant,
+    progressed: Instant,
+}
+
+pub(super) struct Outgoing {
+    group: GroupId,
+    transfer: u64,
+    number: u64,
+    slot: Slot,
+    /// `None` while a job has it, and after the last chunk.
+    image: Option<Image>,
+    index: u64,
+    /// Chunk `index`, once it has been read.
+    chunk: Option<Bundle>,
+    pulled: Instant,
+}
+
+impl<M: StateMachine> Shard<M> {
+    pub(super) fn tend_transfers(&mut self, now: Instant) {
+        let (limits, peers) = (&self.setup.limits, &self.peers);
+        let is_alive = |link: &LinkId, since| {
+            peers.links.contains_key(link) && now.since(since) < limits.transfer_silence
+        };
+        self.snapshots.outgoing.retain(|link, outgoing| is_alive(link, outgoing.pulled));
+        match self.snapshots.incoming.as_ref().filter(|incoming| incoming.draft.is_some()) {
+            Some(incoming) if !is_alive(&incoming.link, incoming.progressed) => self.give_up_receiving(),
+            Some(incoming) if now.since(incoming.asked) >= limits.resend => self.pull(now),
+            _ => {}
+        }
+        self.start_receiving(now);
+    }
+
+    fn start_receiving(&mut self, now: Instant) {
+        if self.snapshots.incoming.is_some() || now < self.snapshots.paused_until {
+            return;
+        }
+        let needy = self.groups().iter().filter_map(|group| {
+            let (id, source) = (group.replica().seat().group, group.replica().snapshot_source()?);
+            Some((id, self.peers.links_for(id, |node| node == source).next()?))
+                .filter(|_| !self.snapshots.is_busy_with(id))
+        });
+        let Some((group, link)) = needy.min_by_key(|&(id, _)| (Some(id) <= self.snapshots.last_received, id))
+        else {
+            return;
+        };
+        self.snapshots.counter += 1;
+        let (transfer, draft) = (self.snapshots.counter, Some(Draft::new(self.next_label(group))));
+        self.snapshots.incoming = Some(Incoming {
+            group,
+            link,
+            transfer,
+            index: 0,
+            image: None,
+            draft,
+            asked: now,
+            progressed: now,
+        });
+        self.snapshots.last_received = Some(group);
+        self.pull(now);
+    }
+
+    fn pull(&mut self, now: Instant) {
+        if let Some(Incoming { group, link, transfer, index, asked, .. }) = &mut self.snapshots.incoming {
+            *asked = now;
+            self.links.send(*link, &Frame::Pull(Pull { group: *group, transfer: *transfer, index: *index }));
+        }
+    }
+
+    fn give_up_receiving(&mut self) {
+        self.snapshots
+            .jobs
+            .extend(self.snapshots.incoming.take().and_then(|incoming| incoming.draft).map(Task::Discard));
+    }
+
+    pub(super) fn handle_chunk(&mut self, link: LinkId, chunk: Chunk) {
+        let is_awaited = |incoming: &&mut Incoming| {
+            (incoming.link, incoming.transfer, incoming.index) == (link, chunk.transfer, chunk.index)
+                && incoming.draft.is_some()
+        };
+        let Some(incoming) = self.snapshots.incoming.as_mut().filter(is_awaited) else { return };
+        let group = incoming.group;
+        let replica = &self.groups.touch(&self.setup, group).expect("this shard asked for it").replica;
+        // A sender that forgot the transfer may have frozen another image for a late first pull.
+        if *incoming.image.get_or_insert(chunk.image) != chunk.image || chunk.slot <= replica.chosen() {
+            return self.give_up_receiving();
+        }
+        let last = chunk.is_last.then(|| {
+            let coverage = Coverage { slot: chunk.slot, residue: replica.memory().residue(chunk.slot) };
+            (coverage, self.journal.as_ref().map(|journal| journal.cut(group)))
+        });
+        let draft = incoming.draft.take().expect("it is awaited");
+        self.snapshots.jobs.push_back(Task::Store { draft, chunk: chunk.bytes, last });
+    }
+
+    pub(super) fn handle_stored(
+        &mut self,
+        draft: Draft,
+        last: Option<(Coverage, Option<Cut>)>,
+        now: Instant,
+    ) {
+        let label = draft.label();
+        let Some((Coverage { slot, .. }, cut)) = last else {
+            let incoming =
+                self.snapshots.incoming.as_mut().expect("a transfer is kept while a job has its draft");
+            (incoming.draft, incoming.index, incoming.progressed) = (Some(draft), incoming.index + 1, now);
+            return self.pull(now);
+        };
+        self.note_snapshot(label, cut);
+        let group = self.groups.touch(&self.setup, label.group).expect("this shard asked for it");
+        if slot <= group.replica.chosen() {
+            return self.finish_receiving(now);
+        }
+        // Catch-up goes on from the snapshot's slot while the state machine loads it.
+        group.replica.install(slot, now, &mut self.outbox);
+        self.snapshots.jobs.push_back(Task::Restore { label, delivery: Box::new(group.lend_delivery()) });
+        tracing::info!("group {} was far behind, and goes on from a snapshot of slot {slot}", label.group);
+    }
+
+    pub(super) fn finish_receiving(&mut self, now: Instant) {
+        let group = self.snapshots.incoming.take().map(|incoming| incoming.group);
+        self.snapshots
+            .jobs
+            .extend(group.filter(|_| self.setup.identity.terms.mode == Mode::Winter).map(Task::Remove));
+        self.start_receiving(now);
+    }
+
+    pub(super) fn handle_pull(
+        &mut self,
+        link: LinkId,
+        node: NodeId,
+        Pull { group: id, transfer, index }: Pull,
+        now: Instant,
+    ) {
+        let Some(group) = self.groups.touch(&self.setup, id) else { return };
+        let snapshots = &mut self.snapshots;
+        if index == 0
+            && snapshots.outgoing.get(&link).is_none_or(|outgoing| outgoing.transfer < transfer)
+            && !snapshots
+                .jobs
+                .iter()
+                .any(|task| matches!(task, Task::Produce { link: other, .. } if *other == link))
+            && let Some((image, slot)) = group.freeze()
+        {
+            snapshots.counter += 1;
+            let number = snapshots.counter;
+            snapshots.outgoing.insert(
+                link,
+                Outgoing { group: id, transfer, number, slot, image: None, index, chunk: None, pulled: now },
+            );
+            snapshots.jobs.push_back(Task::Produce { link, number, image: Some(image), chunk: None });
+        }
+        let is_meant = |outgoing: &&mut Outgoing| (outgoing.group, outgoing.transfer) == (id, transfer);
+        let Some(outgoing) = snapshots.outgoing.get_mut(&link).filter(is_meant) else { return };
+        outgoing.pulled = now;
+        group.keep_log_for(node, outgoing.slot.next(), now);
+        if index == outgoing.index {
+            self.send_chunk(link);
+        } else if let Some(image) = outgoing.image.take_if(|_| index == outgoing.index + 1) {
+            (outgoing.index, outgoing.chunk) = (index, None);
+            snapshots.jobs.push_back(Task::Produce {
+                link,
+                number: outgoing.number,
+                image: Some(image),
+                chunk: None,
+            });
+        }
+    }
+
+    pub(super) fn handle_produced(&mut self, link: LinkId, number: u64, image: Option<Image>, chunk: Bundle) {
+        if let Some(outgoing) =
+            self.snapshots.outgoing.get_mut(&link).filter(|outgoing| outgoing.number == number)
+        {
+            (outgoing.image, outgoing.chunk) = (image, Some(chunk));
+            self.send_chunk(link);
+        }
+    }
+
+    fn send_chunk(&mut self, link: LinkId) {
+        if let Outgoing { transfer, number, slot, ref image, index, chunk: Some(ref bytes), .. } =
+            self.snapshots.outgoing[&link]
+        {
+            let chunk = Chunk {
+                transfer,
+                image: number,
+                index,
+                slot,
+                is_last: image.is_none(),
+                bytes: bytes.clone(),
+            };
+            self.links.send(link, &Frame::Chunk(chunk));
+        }
+    }
+}

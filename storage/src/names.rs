@@ -1,0 +1,48 @@
+//! The names of the files in a data directory.
+
+use loggos_paxos::GroupId;
+
+pub(crate) const IDENTITY: &str = "identity";
+
+/// What a file is, going by its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Identity,
+    Manifest(u16),
+    Segment(u16, u64),
+    Snapshot(GroupId),
+    /// One of the others, not yet complete.
+    Draft,
+}
+
+pub(crate) fn manifest(shard: u16) -> String {
+    format!("shard-{shard}.manifest")
+}
+
+pub(crate) fn segment(shard: u16, number: u64) -> String {
+    format!("shard-{shard}-{number:010}.wal")
+}
+
+pub(crate) fn snapshot(group: GroupId) -> String {
+    format!("group-{group}.snapshot")
+}
+
+pub(crate) fn draft(name: &str) -> String {
+    format!("{name}.tmp")
+}
+
+/// `None` for a file that is not Loggos's, and must be left alone.
+pub(crate) fn kind(name: &str) -> Option<Kind> {
+    let (stem, ending) = name.rsplit_once('.').unwrap_or((name, ""));
+    match (stem.split_once('-'), ending) {
+        _ if name == IDENTITY => Some(Kind::Identity),
+        (_, "tmp") => kind(stem).map(|_| Kind::Draft),
+        (Some(("shard", shard)), "manifest") => shard.parse().ok().map(Kind::Manifest),
+        (Some(("shard", rest)), "wal") => {
+            let (shard, number) = rest.split_once('-')?;
+            Some(Kind::Segment(shard.parse().ok()?, number.parse().ok()?))
+        }
+        (Some(("group", group)), "snapshot") => Some(Kind::Snapshot(GroupId(group.parse().ok()?))),
+        _ => None,
+    }
+}

@@ -1,0 +1,52 @@
+//! Which segments each group still needs.
+
+use std::collections::BTreeMap;
+
+use loggos_paxos::GroupId;
+
+/// A moment in one group's stream of records. A snapshot taken then makes the earlier ones dispensable.
+#[derive(Clone, Copy, Debug)]
+pub struct Cut {
+    group: GroupId,
+    segment: u64,
+    records: u64,
+}
+
+/// A group that has logged nothing since its last snapshot has no pin.
+#[derive(Debug, Default)]
+pub(super) struct Pins {
+    by_group: BTreeMap<GroupId, Pin>,
+    records: u64,
+}
+
+#[derive(Debug)]
+struct Pin {
+    /// No record that the group needs is in an earlier segment.
+    segment: u64,
+    /// The count of all records, as of its last.
+    last: u64,
+}
+
+impl Pins {
+    /// Takes note of a record that is in `segment`, or will be in that or a later one.
+    pub(super) fn add(&mut self, group: GroupId, segment: u64) {
+        self.records += 1;
+        self.by_group.entry(group).or_insert(Pin { segment, last: 0 }).last = self.records;
+    }
+
+    pub(super) fn cut(&self, group: GroupId, segment: u64) -> Cut {
+        Cut { group, segment, records: self.records }
+    }
+
+    pub(super) fn release(&mut self, Cut { group, segment, records }: Cut) -> GroupId {
+        match self.by_group.get_mut(&group) {
+            Some(pin) if pin.last > records => pin.segment = segment,
+            _ => drop(self.by_group.remove(&group)),
+        }
+        group
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (u64, GroupId)> {
+        self.by_group.iter().map(|(&group, pin)| (pin.segment, group))
+    }
+}
