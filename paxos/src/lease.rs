@@ -4,8 +4,6 @@
 //! That member either promised first, and then grants nothing, or waits until its grant runs out.
 //! Only reads depend on any of this. Writes are safe whatever the clocks do.
 
-use std::collections::BTreeMap;
-
 use crate::{Ballot, Instant, Limits, Member, Seat};
 
 /// An acceptor's side: to whom it is bound, and until when.
@@ -54,21 +52,19 @@ impl Grant {
 /// A leader's side: for each member, when the latest renewal that it granted was *sent*.
 /// The member's own count began later than that, however long the messages took.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Lease {
-    renewals: BTreeMap<Member, Instant>,
-    until: Instant,
-}
+pub(crate) struct Lease(Vec<(Member, Instant)>);
 
 impl Lease {
-    pub(crate) fn renew(&mut self, member: Member, sent: Instant, seat: &Seat) {
-        let latest = self.renewals.entry(member).or_default();
-        *latest = sent.max(*latest);
-        if let Some(start) = seat.membership.majority_value(|voter| self.renewals.get(&voter).copied()) {
-            self.until = start + seat.limits.lease * (100 - Limits::DRIFT_PERCENT) / 100;
+    pub(crate) fn renew(&mut self, member: Member, sent: Instant) {
+        match self.0.iter_mut().find(|(known, _)| *known == member) {
+            Some((_, latest)) => *latest = sent.max(*latest),
+            None => self.0.push((member, sent)),
         }
     }
 
-    pub(crate) fn is_valid(&self, now: Instant) -> bool {
-        now < self.until
+    pub(crate) fn is_valid(&self, now: Instant, seat: &Seat) -> bool {
+        let term = seat.limits.lease * (100 - Limits::DRIFT_PERCENT) / 100;
+        seat.membership
+            .has_majority(|voter| self.0.iter().any(|&(member, sent)| member == voter && now < sent + term))
     }
 }

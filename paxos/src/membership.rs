@@ -1,10 +1,12 @@
 //! Who votes, and how many of them are enough.
 
+use std::sync::Arc;
+
 use crate::{Member, NodeId};
 
 /// The voters of one group, at most one on each node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Membership(Vec<Member>);
+pub struct Membership(Arc<[Member]>);
 
 impl Membership {
     /// A membership of `voters`, which must be on distinct nodes. There must be at least one.
@@ -12,7 +14,7 @@ impl Membership {
         let mut voters = Vec::from_iter(voters);
         voters.sort();
         assert!(!voters.is_empty() && voters.is_sorted_by(|a, b| a.node < b.node));
-        Self(voters)
+        Self(voters.into())
     }
 
     /// The voters, by node.

@@ -59,6 +59,12 @@ impl<M: StateMachine> Group<M> {
         self.delivery().map_or(Slot(0), Delivery::applied)
     }
 
+    /// Whether it has nothing to propose, apply or answer.
+    pub(super) fn is_at_rest(&self) -> bool {
+        let is_settled = self.waiting_bytes == 0 && self.admitted_under == self.replica.leading();
+        is_settled && self.applied() == self.replica.chosen() && self.replica.is_at_rest()
+    }
+
     /// The cost of the calls that it has taken and not answered.
     pub(super) fn waiting_bytes(&self) -> usize {
         self.waiting_bytes

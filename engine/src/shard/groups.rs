@@ -23,6 +23,7 @@ pub(super) struct Groups<M> {
     to_deliver: Worklist,
     /// The cost of all calls that are taken and not answered.
     waiting_bytes: usize,
+    has_worked: bool,
 }
 
 /// A set of indices that costs nothing for those that are not in it.
@@ -50,7 +51,7 @@ impl Worklist {
 impl<M: StateMachine> Groups<M> {
     pub(super) fn new(unseated: Recovered<M>) -> Self {
         let (to_advance, to_deliver) = (Worklist::new(unseated.len()), Worklist::new(unseated.len()));
-        Self { unseated, seated: Vec::new(), to_advance, to_deliver, waiting_bytes: 0 }
+        Self { unseated, seated: Vec::new(), to_advance, to_deliver, waiting_bytes: 0, has_worked: false }
     }
 
     /// Makes the replicas, now that it is known who the `founders` are.
@@ -59,6 +60,7 @@ impl<M: StateMachine> Groups<M> {
             let (membership, limits) = (delivery.membership(founders), setup.limits.clone());
             let seat = Seat { group, me: setup.me(), membership, tuning: setup.tuning, limits };
             self.seated.push(Group::new(Replica::new(seat, memory, now), delivery));
+            self.has_worked = true;
         }
     }
 
@@ -78,16 +80,31 @@ impl<M: StateMachine> Groups<M> {
         Some(group)
     }
 
-    pub(super) fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
-        for (index, group) in self.seated.iter_mut().enumerate() {
-            group.replica.tick(detector, now, outbox);
+    /// Gives a replica what comes with every heartbeat. An idle group is spared the rest of the turn.
+    pub(super) fn visit<T>(&mut self, index: usize, act: impl FnOnce(&mut Replica) -> T) -> Option<T> {
+        let group = self.seated.get_mut(index)?;
+        let result = act(&mut group.replica);
+        if !group.is_at_rest() {
             self.to_advance.insert(index);
         }
+        Some(result)
+    }
+
+    pub(super) fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
+        for index in 0..self.seated.len() {
+            self.visit(index, |replica| replica.tick(detector, now, outbox));
+        }
+    }
+
+    /// Whether any group has had work since this was last asked.
+    pub(super) fn take_activity(&mut self) -> bool {
+        std::mem::take(&mut self.has_worked)
     }
 
     /// Advances the groups that have had input, and says whether there were any.
     pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) -> bool {
         let any = !self.to_advance.indices.is_empty();
+        self.has_worked |= any;
         for index in self.to_advance.drain() {
             self.seated[index].replica.advance(now, stamp, outbox);
             self.to_deliver.insert(index);

@@ -1,7 +1,7 @@
 //! What crosses an open link between shards: heartbeats, and the groups' own messages.
 
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::{Envelope, Instant, Message, Span, StateMachine, election::Claim};
+use loggos_paxos::{Envelope, Instant, Message, Replica, Span, StateMachine, election::Claim};
 
 use super::{Group, Journal, Shard, peers::LinkState};
 
@@ -57,8 +57,9 @@ impl<M: StateMachine> Shard<M> {
             }
             Frame::Heartbeat(mut heartbeat) => {
                 let echo = claims.answer(&mut heartbeat, |claim: Claim| {
-                    let group = self.groups.touch(&self.setup, claim.group);
-                    group.is_some_and(|group| group.replica.handle_claim(claim, now, &mut self.outbox))
+                    let grant = |replica: &mut Replica| replica.handle_claim(claim, now, &mut self.outbox);
+                    self.setup.index(claim.group).and_then(|index| self.groups.visit(index, grant))
+                        == Some(true)
                 });
                 self.detector.handle_health(*contact, heartbeat.health);
                 self.links.send(link, &Frame::Echo(echo));
@@ -66,9 +67,8 @@ impl<M: StateMachine> Shard<M> {
             Frame::Echo(echo) => {
                 self.detector.handle_echo(*contact);
                 for claim in claims.granted(&echo) {
-                    if let Some(group) = self.groups.touch(&self.setup, claim.group) {
-                        group.replica.handle_granted(claim, echo.sent);
-                    }
+                    let index = self.setup.index(claim.group).expect("this shard made the claim");
+                    self.groups.visit(index, |replica| replica.handle_granted(claim, echo.sent));
                 }
             }
             Frame::Pull(pull) => {

@@ -104,6 +104,8 @@ pub struct Shard<M> {
     visitors: BTreeMap<LinkId, Visitor>,
     links: LinkActions,
     complaints: Complaints,
+    /// The size of its state machines, as of the last tick.
+    state_bytes: u64,
     next_tick: Instant,
     is_stopping: bool,
 }
@@ -133,6 +135,7 @@ impl<M: StateMachine> Shard<M> {
             visitors: BTreeMap::new(),
             links: LinkActions::default(),
             complaints: Complaints::default(),
+            state_bytes: 0,
             next_tick: now,
             is_stopping: false,
             setup,
@@ -239,11 +242,13 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn tick(&mut self, now: Instant) {
-        let state_bytes = self.groups.state_bytes();
-        self.setup.quota.post(self.setup.shard, state_bytes);
-        self.groups.trim(&self.setup.limits, state_bytes as usize, now);
+        if self.groups.take_activity() {
+            self.state_bytes = self.groups.state_bytes();
+            self.groups.trim(&self.setup.limits, self.state_bytes as usize, now);
+        }
+        self.setup.quota.post(self.setup.shard, self.state_bytes);
         if let Some(journal) = &mut self.journal {
-            journal.tick(self.groups.all().len(), state_bytes as usize, now);
+            journal.tick(self.groups.all().len(), self.state_bytes as usize, now);
         }
         self.snapshots.may_be_due = true;
         self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));

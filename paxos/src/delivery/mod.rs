@@ -61,7 +61,12 @@ impl<M: StateMachine> Delivery<M> {
         if self.voters.is_empty() {
             self.voters = founders.voters().to_vec();
         }
-        Membership::new(self.voters.iter().copied())
+        // Groups with the same voters share one list, which then stays in the cache.
+        if self.voters == founders.voters() {
+            founders.clone()
+        } else {
+            Membership::new(self.voters.iter().copied())
+        }
     }
 
     /// Whether `request` has run, and its replies are still kept.

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::preference;
+use super::preferred;
 use crate::{GroupId, Limits, Member, NodeId, Seat};
 
 /// One shard of another node.
@@ -183,14 +183,18 @@ impl Detector {
     /// Ω's output: of the voters that could lead, one with the fewest restarts.
     pub(crate) fn nominee(&self, seat: &Seat) -> Option<Member> {
         let voters = seat.membership.voters();
-        let ranked = voters.iter().enumerate().filter_map(|(index, &voter)| {
-            Some((
-                self.candidacy(seat, voter)?,
-                preference(seat.group.0 as usize, index, voters.len()),
-                voter,
-            ))
-        });
-        ranked.min().map(|(.., voter)| voter)
+        let mut best: Option<(u32, Member)> = None;
+        for place in 0..voters.len() {
+            let voter = voters[preferred(seat.group.0 as usize, place, voters.len())];
+            match self.candidacy(seat, voter) {
+                Some(0) => return Some(voter),
+                Some(restarts) if best.is_none_or(|(fewest, _)| restarts < fewest) => {
+                    best = Some((restarts, voter))
+                }
+                _ => {}
+            }
+        }
+        best.map(|(_, voter)| voter)
     }
 
     /// The nominee, if it is another member that has been well for long enough to be handed the group.

@@ -30,19 +30,17 @@ impl Nominations {
     }
 }
 
-/// A group's order of preference among its `count` voters: the place of the one at `index`.
+/// A group's order of preference among its `count` voters: the index of the one in `place`.
 /// First choices rotate with the group, and so do second choices among the groups of one first
 /// choice, so leaders spread evenly with all nodes up and with one down.
-fn preference(group: usize, index: usize, count: usize) -> usize {
-    match (index + count - group % count) % count {
-        0 => 0,
-        distance => 1 + (distance - 1 + group / count) % (count - 1),
-    }
+fn preferred(group: usize, place: usize, count: usize) -> usize {
+    let distance = if place == 0 { 0 } else { 1 + (place - 1 + group / count) % (count - 1) };
+    (group + distance) % count
 }
 
 #[cfg(test)]
 mod tests {
-    use super::preference;
+    use super::preferred;
 
     #[test]
     fn leaders_spread_evenly_with_any_one_node_down() {
@@ -51,7 +49,10 @@ mod tests {
                 let up = || (0..count).filter(|&index| Some(index) != down);
                 let mut led = vec![0; count];
                 for group in 0..60 {
-                    led[up().min_by_key(|&index| preference(group, index, count)).unwrap()] += 1;
+                    led[(0..count)
+                        .map(|place| preferred(group, place, count))
+                        .find(|&index| Some(index) != down)
+                        .unwrap()] += 1;
                 }
                 assert!(up().all(|index| led[index] == 60 / up().count()), "{led:?}");
             }

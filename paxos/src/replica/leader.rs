@@ -112,6 +112,12 @@ impl Leader {
         self.queue.is_empty() && chosen == self.consensus.proposed()
     }
 
+    pub(super) fn is_at_rest(&self, chosen: Slot) -> bool {
+        let has_inherited_all =
+            self.consensus.permission().is_some_and(|permission| chosen >= permission.horizon);
+        has_inherited_all && self.is_drained(chosen) && self.successor.is_none()
+    }
+
     /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader.
     pub(super) fn tick(&mut self, chosen: Slot, detector: &Detector, step: &mut Step<'_>) {
         self.register.retransmit(step);

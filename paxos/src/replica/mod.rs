@@ -97,7 +97,7 @@ impl Replica {
 
     /// Whether it leads under a lease that is valid at `now`.
     pub fn holds_lease(&self, now: Instant) -> bool {
-        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now))
+        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now, &self.seat))
     }
 
     /// Its best guess at where a client should go.
@@ -126,7 +126,7 @@ impl Replica {
         let chosen = self.chosen();
         let leader = self.leader.as_mut().ok_or(NotLeader)?;
         let permission = leader.consensus.permission().ok_or(NotLeader)?;
-        let is_leased = self.seat.tuning.reads == Reads::Lease && leader.lease.is_valid(now);
+        let is_leased = self.seat.tuning.reads == Reads::Lease && leader.lease.is_valid(now, &self.seat);
         let round = if is_leased { 0 } else { leader.confirmations.join() };
         // An earlier leader may have acknowledged any slot up to the horizon.
         Ok(ReadTicket { ballot: leader.ballot, round, slot: chosen.max(permission.horizon) })
@@ -138,6 +138,11 @@ impl Replica {
             leader.ballot == ticket.ballot && leader.confirmations.confirmed() >= ticket.round
         };
         applied >= ticket.slot && self.leader.as_ref().is_some_and(is_confirmed)
+    }
+
+    /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.
+    pub fn is_at_rest(&self) -> bool {
+        self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(self.chosen()))
     }
 
     /// Acts on all the input so far: seals queued requests into slots, which get `stamp`.

@@ -47,7 +47,7 @@ impl Replica {
     /// Takes note that a claim, in a heartbeat sent at `sent`, was granted.
     pub fn handle_granted(&mut self, claim: Claim, sent: Instant) {
         if let Some(leader) = self.leader.as_mut().filter(|leader| leader.ballot == claim.ballot) {
-            leader.lease.renew(claim.voter, sent, &self.seat);
+            leader.lease.renew(claim.voter, sent);
         }
     }
 
@@ -94,7 +94,7 @@ impl Replica {
                 self.renew_own_lease(now);
             }
             Some(Verdict::Aborted(by)) => {
-                let is_backed = leader.lease.is_valid(now);
+                let is_backed = leader.lease.is_valid(now, &self.seat);
                 self.highest = self.highest.max(by.unwrap_or_default());
                 self.resign();
                 if is_backed {
