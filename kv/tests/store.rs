@@ -99,6 +99,15 @@ fn the_bytes_are_pinned() {
     }
 }
 
+#[test]
+fn the_bytes_of_a_snapshot_are_pinned() {
+    let (store, mut bytes) = (&mut Store::default(), Vec::new());
+    expect(store, Command::Put { key: b"k", value: b"vv" }, Reply::Done);
+    store.snapshot().read_to_end(&mut bytes).unwrap();
+    assert_eq!(bytes, b"\x01\0\0\0\0\0\0\0\x01\0\x02\0\0\0kvv");
+    assert!(store.restore(&mut &bytes[..bytes.len() - 1]).is_err());
+}
+
 proptest! {
     #[test]
     fn any_bytes_get_a_reply_and_only_a_command_has_an_effect(bytes in vec(prop_oneof![0..6u8, Just(0), Just(255)], 0..14)) {

@@ -43,6 +43,7 @@ fn messages() -> Vec<Message> {
         Message::Decide { ballot, chosen },
         Message::Learned { ballot, chosen, behind: true },
         Message::Fetch { from },
+        Message::Compacted { through: chosen },
         Message::Confirm { ballot, round: 3 },
         Message::Confirmed { ballot, round: 3 },
         Message::Nominate { highest: ballot },
@@ -60,6 +61,7 @@ fn answers() -> Vec<Answer> {
         Answer::Busy,
         Answer::Forgotten,
         Answer::Invalid(Some(2), "why".into()),
+        Answer::OverQuota(vec![2], 0x99),
     ]
 }
 
@@ -86,6 +88,15 @@ fn samples() -> Vec<Frame> {
         }),
         Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, version: 4, claims }),
         Frame::Echo(Echo { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
+        Frame::Pull(Pull { group: GROUP, transfer: 2, index: 3 }),
+        Frame::Chunk(Chunk {
+            transfer: 2,
+            image: 4,
+            index: 3,
+            slot: Slot(1),
+            is_last: true,
+            bytes: request().commands,
+        }),
         Frame::Greeting(Greeting { wants_status: true }),
         Frame::Welcome(Welcome {
             cluster: Some(ClusterId(0xdd)),

@@ -130,3 +130,14 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
         (Delivered::Applied(replies(&[3])), Stamp(50))
     );
 }
+
+#[test]
+fn the_bytes_of_a_frozen_state_are_pinned() {
+    let (mut delivery, mut bytes) = (delivery(Limits::default()), Vec::new());
+    delivery.membership(&Membership::new([Member { node: NodeId(1), incarnation: Incarnation(0xb2) }]));
+    delivery.apply(&Batch { stamp: Stamp(0x55), requests: vec![request(0xc1, 5, 0)] }, |_, _| {});
+    delivery.freeze().read_to_end(&mut bytes).unwrap();
+    let rows =
+        bytes.chunks(32).map(|row| String::from_iter(row.iter().map(|byte| format!("{byte:02x}"))) + "\n");
+    datadriven::walk("tests/golden", |golden| golden.run(|_| String::from_iter(rows.clone())));
+}

@@ -4,7 +4,10 @@ use loggos_paxos::{
     founding::{Charter, Stage, Terms},
     *,
 };
-use loggos_storage::{Error, Identity, MemoryDisk, Owner, SECTOR, Wal};
+use loggos_storage::{
+    Error, Identity, MemoryDisk, Owner, SECTOR, Wal,
+    snapshot::{Coverage, Draft, Label},
+};
 
 fn identity() -> Identity {
     Identity {
@@ -44,6 +47,9 @@ fn sample() -> MemoryDisk {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
     }
+    let mut draft = Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), serial: 1 });
+    draft.append(&mut disk, b"state").unwrap();
+    draft.finish(&mut disk, &Coverage { slot: Slot(2), residue: vec![Record::Promised(ballot)] }).unwrap();
     disk
 }
 

@@ -24,6 +24,8 @@ pub(super) struct Groups<M> {
     /// The cost of all calls that are taken and not answered.
     waiting_bytes: usize,
     has_worked: bool,
+    /// The groups that it led when last it looked.
+    led: Vec<usize>,
 }
 
 /// A set of indices that costs nothing for those that are not in it.
@@ -51,7 +53,15 @@ impl Worklist {
 impl<M: StateMachine> Groups<M> {
     pub(super) fn new(unseated: Recovered<M>) -> Self {
         let (to_advance, to_deliver) = (Worklist::new(unseated.len()), Worklist::new(unseated.len()));
-        Self { unseated, seated: Vec::new(), to_advance, to_deliver, waiting_bytes: 0, has_worked: false }
+        Self {
+            unseated,
+            seated: Vec::new(),
+            to_advance,
+            to_deliver,
+            waiting_bytes: 0,
+            has_worked: false,
+            led: Vec::new(),
+        }
     }
 
     /// Makes the replicas, now that it is known who the `founders` are.
@@ -94,6 +104,16 @@ impl<M: StateMachine> Groups<M> {
         for index in 0..self.seated.len() {
             self.visit(index, |replica| replica.tick(detector, now, outbox));
         }
+    }
+
+    pub(super) fn note_leaders(&mut self) {
+        self.led =
+            (0..self.seated.len()).filter(|&index| self.seated[index].replica.leading().is_some()).collect();
+    }
+
+    /// The replicas that led at [`note_leaders`](Self::note_leaders), in order. Some may have stopped since.
+    pub(super) fn leaders(&self) -> impl Iterator<Item = &Replica> {
+        self.led.iter().map(|&index| &self.seated[index].replica)
     }
 
     /// Whether any group has had work since this was last asked.

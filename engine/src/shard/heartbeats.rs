@@ -3,18 +3,13 @@
 use loggos_net::{Frame, link::LinkId};
 use loggos_paxos::{Envelope, Instant, Message, Replica, Span, StateMachine, election::Claim};
 
-use super::{Group, Journal, Shard, peers::LinkState};
+use super::{Journal, Shard, peers::LinkState};
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn send_heartbeats(&mut self, now: Instant) {
         for (&link, peer) in &mut self.peers.links {
             let LinkState::Open { contact, claims, .. } = &mut peer.state else { continue };
-            let shared = self
-                .groups
-                .all()
-                .iter()
-                .map(Group::replica)
-                .filter(|replica| contact.runs(replica.seat().group));
+            let shared = self.groups.leaders().filter(|replica| contact.runs(replica.seat().group));
             let claimed = shared.filter_map(|replica| replica.claim(contact.member.node)).collect();
             self.links.send(
                 link,

@@ -104,9 +104,10 @@ pub struct Shard<M> {
     visitors: BTreeMap<LinkId, Visitor>,
     links: LinkActions,
     complaints: Complaints,
-    /// The size of its state machines, as of the last tick.
+    /// The size of its state machines, as of the last survey.
     state_bytes: u64,
     next_tick: Instant,
+    next_survey: Instant,
     is_stopping: bool,
 }
 
@@ -137,6 +138,7 @@ impl<M: StateMachine> Shard<M> {
             complaints: Complaints::default(),
             state_bytes: 0,
             next_tick: now,
+            next_survey: now,
             is_stopping: false,
             setup,
         };
@@ -242,21 +244,29 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn tick(&mut self, now: Instant) {
-        if self.groups.take_activity() {
-            self.state_bytes = self.groups.state_bytes();
-            self.groups.trim(&self.setup.limits, self.state_bytes as usize, now);
+        if self.groups.take_activity() || now >= self.next_survey {
+            self.survey(now);
         }
         self.setup.quota.post(self.setup.shard, self.state_bytes);
-        if let Some(journal) = &mut self.journal {
-            journal.tick(self.groups.all().len(), self.state_bytes as usize, now);
-        }
-        self.snapshots.may_be_due = true;
         self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));
         self.groups.tick(&self.detector, now, &mut self.outbox);
         self.tend_links(now);
         self.tend_transfers(now);
         self.send_heartbeats(now);
         self.report_health(now);
+    }
+
+    /// Looks over all groups. An idle shard does so only now and then.
+    fn survey(&mut self, now: Instant) {
+        self.next_survey = now + self.setup.limits.disk_retry;
+        self.state_bytes = self.groups.state_bytes();
+        self.groups.trim(&self.setup.limits, self.state_bytes as usize, now);
+        self.groups.note_leaders();
+        if let Some(journal) = &mut self.journal {
+            journal.tick(self.groups.all().len(), self.state_bytes as usize, now);
+        }
+        self.snapshots.may_be_due = true;
+        self.start_receiving(now);
     }
 
     fn route(&mut self, Outgoing { to, envelope }: Outgoing, now: Instant) {

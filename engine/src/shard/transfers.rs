@@ -58,10 +58,9 @@ impl<M: StateMachine> Shard<M> {
             Some(incoming) if now.since(incoming.asked) >= limits.resend => self.pull(now),
             _ => {}
         }
-        self.start_receiving(now);
     }
 
-    fn start_receiving(&mut self, now: Instant) {
+    pub(super) fn start_receiving(&mut self, now: Instant) {
         if self.snapshots.incoming.is_some() || now < self.snapshots.paused_until {
             return;
         }

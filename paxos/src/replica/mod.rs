@@ -33,7 +33,8 @@ pub struct Replica {
     /// Ticks since a leader last claimed the group.
     silence: u32,
     nominations: Nominations,
-    leader: Option<Leader>,
+    /// Boxed, so that the followers of an idle shard lie close together.
+    leader: Option<Box<Leader>>,
     unproposed: Vec<Request>,
 }
 
@@ -110,7 +111,7 @@ impl Replica {
 
     /// Queues a request for a slot. The caller bounds how many wait.
     pub fn submit(&mut self, request: Request) -> Result<(), NotLeader> {
-        let is_open = |leader: &&mut Leader| leader.is_permitted() && leader.successor.is_none();
+        let is_open = |leader: &&mut Box<Leader>| leader.is_permitted() && leader.successor.is_none();
         let leader = self.leader.as_mut().filter(is_open).ok_or(NotLeader)?;
         leader.queue.push(request);
         Ok(())
@@ -137,7 +138,7 @@ impl Replica {
         let is_confirmed = |leader: &Leader| {
             leader.ballot == ticket.ballot && leader.confirmations.confirmed() >= ticket.round
         };
-        applied >= ticket.slot && self.leader.as_ref().is_some_and(is_confirmed)
+        applied >= ticket.slot && self.leader.as_deref().is_some_and(is_confirmed)
     }
 
     /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.

@@ -134,7 +134,7 @@ impl Replica {
         let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
         // The prepare waits for this record, so after a crash the next ballot will be higher.
         self.memory.acceptor.promise(ballot, step);
-        self.leader = Some(Leader::new(ballot, released, chosen, step));
+        self.leader = Some(Box::new(Leader::new(ballot, released, chosen, step)));
     }
 
     pub(super) fn resign(&mut self) {

@@ -68,6 +68,19 @@ async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
     }
 }
 
+fn hello(name: &str) -> Frame {
+    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12 };
+    Frame::Hello(Hello {
+        name: name.into(),
+        incarnation: Incarnation(1),
+        run: 1,
+        shard: 0,
+        shards: 1,
+        terms,
+        stage: Default::default(),
+    })
+}
+
 fn write_expired_certificate(folder: &Path, stem: &str) {
     let mut ca = rcgen::CertificateParams::default();
     ca.distinguished_name = rcgen::DistinguishedName::new();
@@ -89,23 +102,13 @@ fn write_expired_certificate(folder: &Path, stem: &str) {
 async fn o2_no_certificate_an_expired_one_or_the_wrong_role_is_refused_and_logged() {
     let cluster = Fixture::started(2, &[]).await;
     let greeting = Frame::Greeting(Greeting { wants_status: true }).encode();
-    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12 };
-    let hello = Hello {
-        name: "n2".into(),
-        incarnation: Incarnation(1),
-        run: 1,
-        shard: 0,
-        shards: 1,
-        terms,
-        stage: Default::default(),
-    };
     write_expired_certificate(&cluster.certs(), "expired");
     for (stem, frame, complaint) in [
         (None, &greeting, "no certificates"),
         (Some("expired"), &greeting, "certificate expired"),
         (
             Some("client"),
-            &Frame::Hello(hello).encode(),
+            &hello("n2").encode(),
             "expected the certificate of node n2, found that of a client",
         ),
     ] {
@@ -128,6 +131,7 @@ async fn o2_no_certificate_an_expired_one_or_the_wrong_role_is_refused_and_logge
 #[tokio::test]
 async fn o3_a_malformed_frame_ends_its_link_and_nothing_else() {
     let cluster = Fixture::started(1, &[]).await;
+    let long_name = hello(&"x".repeat(100_000));
     let not_for_a_client = Frame::Paxos(Envelope {
         group: GroupId(0),
         from: Member::default(),
@@ -137,6 +141,7 @@ async fn o3_a_malformed_frame_ends_its_link_and_nothing_else() {
         (&b"GET / HTTP/1.1\r\n"[..], "expected wire format version 1"),
         (b"\xff\xff\xff\x7f\x01\0\x07\0", "a frame claims 2147483647 bytes"),
         (b"\x10\0\0\0\x01\0\x07\0nonsense", "a frame is malformed"),
+        (&long_name.encode(), "too many or too long"),
         (&not_for_a_client.encode(), "starts with a hello or a greeting"),
     ] {
         let reason = refusal(connect(&cluster, Some("client")).await, bytes).await;
@@ -173,4 +178,34 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
         tokio::join!(kv.increment("n", 1), kv.client().write(0, "nonsense"), kv.increment("n", 1));
     assert!(matches!(bad, Err(Error::DidNotHappen(Cause::Invalid(_)))));
     assert_eq!((before, after), (Ok(1), Ok(2)));
+}
+
+#[tokio::test]
+async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
+    let cluster = Fixture::started(1, &["--groups=1"]).await;
+    cluster.kv().put("k", vec![0; loggos_kv::VALUE_BYTES]).await.unwrap();
+    let connection = connect(&cluster, Some("client")).await;
+    let get = |id| {
+        Frame::Call(Call { id, group: GroupId(0), body: CallBody::Read(Bundle::from_iter([b"\x01\x01\0k"])) })
+    };
+    let calls = [Frame::Greeting(Greeting { wants_status: false })].into_iter().chain((1..=2000).map(get));
+    let mut sending = connection.open_uni().await.unwrap();
+    sending.write_all(&Vec::from_iter(calls.flat_map(|frame| frame.encode()))).await.unwrap();
+    assert_eq!(cluster.kv().increment("others are served", 1).await, Ok(1));
+
+    // When it does read, each call has an answer, and most are told to come back later.
+    let (_welcome, mut replies) =
+        (connection.accept_uni().await.unwrap(), connection.accept_uni().await.unwrap());
+    let (mut reassembler, mut are_busy) = (Reassembler::default(), Vec::new());
+    while are_busy.len() < 2000 {
+        let chunk = tokio::time::timeout(EVENTUALLY, replies.read_chunk(usize::MAX, true))
+            .await
+            .unwrap()
+            .unwrap()
+            .unwrap();
+        let is_busy =
+            |bytes| matches!(Frame::decode(&bytes), Ok(Frame::Reply(reply)) if reply.answer == Answer::Busy);
+        reassembler.push(&chunk.bytes, |bytes| are_busy.push(is_busy(bytes))).unwrap();
+    }
+    assert!((1..200).contains(&are_busy.iter().filter(|is_busy| !**is_busy).count()));
 }

@@ -4,6 +4,7 @@ mod commands;
 mod crashes;
 mod intruders;
 mod operators;
+mod upkeep;
 
 use std::{
     collections::BTreeMap,

@@ -96,12 +96,12 @@ impl World {
         self.nodes[node].disk.is_full = true;
     }
 
-    /// Damages one file of a stopped node whose name contains `part`, and returns that name.
+    /// Damages one file of a stopped node whose name ends with `ending`, and returns that name.
     /// After a crash the logs are spared, since rot in an unsealed last write passes for a torn one.
-    pub fn rot(&mut self, node: usize, part: &str) -> Option<String> {
+    pub fn rot(&mut self, node: usize, ending: &str) -> Option<String> {
         let SimNode { disk, shards, is_sealed, .. } = &mut self.nodes[node];
         let name = disk.rot(|name| {
-            shards.is_empty() && name.contains(part) && (*is_sealed || !name.ends_with(".wal"))
+            shards.is_empty() && name.ends_with(ending) && (*is_sealed || !name.ends_with(".wal"))
         })?;
         self.trace(|| format!("n{}'s {name} rots", node + 1));
         self.tally.count(Fired::Rot);

@@ -1,6 +1,7 @@
 //! Whole simulated clusters: steered by hand through each fault, counted, and left to fixed seeds.
 
 mod counts;
+mod disks;
 mod history;
 mod network;
 mod processes;

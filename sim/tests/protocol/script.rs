@@ -18,6 +18,8 @@
 //!                           a tick: with all peers in reach, with none, or with n2 as the better leader
 //! wait MILLISECONDS         time passes; a lease lasts 250, of which a leader counts on 225
 //! crash n2 | wipe n2        n2 restarts with what it had synced, or with nothing
+//! compact n2                n2 drops its chosen slots
+//! install n3 SLOT           n3 is given a snapshot of that slot
 //! status                    each replica's chosen slots, office and lease
 //! quietly COMMAND           the same, without a transcript
 //! ```
@@ -121,6 +123,8 @@ impl Stage {
         let station = &mut self.stations[node];
         match (command, rest) {
             ("nominate", []) => station.nominate(Ballot::default(), now),
+            ("compact", []) => station.replica.trim(0, station.replica.chosen()),
+            ("install", [slot]) => station.install(Slot(slot.parse().unwrap()), now),
             ("sync", []) => station.sync(),
             ("tick", []) => station.tick(&peers, None, now),
             ("tick", ["alone"]) => station.tick(&[], None, now),
@@ -221,8 +225,10 @@ impl Stage {
     }
 
     fn log(&self, node: usize) -> String {
-        let batches = (1..).map_while(|slot| self.stations[node].replica.batch(Slot(slot)));
-        format!("[{}]", Vec::from_iter(batches.map(batch)).join(" "))
+        let replica = &self.stations[node].replica;
+        let batches =
+            (1..=replica.chosen().0).map(|slot| replica.batch(Slot(slot)).map_or("_".into(), batch));
+        format!("[{}]", Vec::from_iter(batches).join(" "))
     }
 
     fn status(&mut self, node: usize) {

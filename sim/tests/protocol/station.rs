@@ -102,6 +102,18 @@ impl Station {
         self.synced.promised()
     }
 
+    /// Takes a snapshot of `slot` from elsewhere, and stores it as a shard would.
+    pub fn install(&mut self, slot: Slot, now: Instant) {
+        self.sync();
+        self.synced = Memory::after(slot);
+        self.replica
+            .memory()
+            .residue(slot)
+            .into_iter()
+            .for_each(|record| self.synced.replay(record).unwrap());
+        self.replica.install(slot, now, &mut self.outbox);
+    }
+
     /// Loses all that is not synced, and starts again.
     pub fn restart(&mut self, now: Instant) {
         *self = Self::new(self.replica.seat().clone(), self.synced.clone(), now);
