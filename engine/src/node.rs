@@ -61,7 +61,6 @@ impl Node {
             shard::reshard(directory, &mut identity, shards, &limits, &machine)?;
         }
         let recovered = recover(config, &identity, &limits, directory.as_ref(), &machine)?;
-        directory.as_mut().map(|directory| identity.sweep(directory)).transpose()?;
 
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let stopper = Stopper(inboxes.iter().map(Inbox::mailbox).collect());

@@ -118,6 +118,8 @@ impl Limits {
     pub const LINKS: usize = 2 * Self::CLIENT_LINKS;
     /// Bytes that a shard buffers for all its clients' links. Beyond it, the fullest is closed.
     pub const CLIENT_BUFFER_BYTES: usize = 128 * MIB;
+    /// Bytes on a client's link that are sent and not acknowledged.
+    pub const CLIENT_WINDOW_BYTES: usize = 2 * MIB;
     /// Unsent bytes on a client's link beyond which it gets no large reply, and must ask again.
     pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
     /// Messages that wait for one shard's disk. Further ones are dropped, and later sent again.

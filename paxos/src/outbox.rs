@@ -1,11 +1,11 @@
 //! The one place that decides which messages wait for the disk.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
-use crate::{Envelope, GroupId, Limits, Mode, NodeId, Record};
+use crate::{Ballot, Envelope, GroupId, Limits, Message, Mode, NodeId, Record, Slot};
 
 /// Where a message goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Recipient {
     /// To every replica of the group, the sender included.
     All,
@@ -20,6 +20,22 @@ pub struct Outgoing {
     pub to: Recipient,
     /// What goes there.
     pub envelope: Envelope,
+}
+
+/// What the retransmissions of one message have in common.
+type Likeness = (GroupId, Recipient, u8, Ballot, Slot);
+
+impl Outgoing {
+    /// For the messages that are a page, or are answered with one.
+    fn likeness(&self) -> Option<Likeness> {
+        let (kind, ballot, from) = match self.envelope.message {
+            Message::Prepare { ballot, from, .. } => (0, ballot, from),
+            Message::Promise { ballot, from, span, .. } => (1 + span as u8, ballot, from),
+            Message::Fetch { from } => (3, Ballot::default(), from),
+            _ => return None,
+        };
+        Some((self.envelope.group, self.to, kind, ballot, from))
+    }
 }
 
 /// A position in an outbox's stream of records: the number of forced ones so far.
@@ -38,6 +54,8 @@ pub struct Outbox {
     durable: Mark,
     ready: VecDeque<Outgoing>,
     held: VecDeque<(Mark, Outgoing)>,
+    /// Without this, a disk that came back after minutes would set off thousands of pages at once.
+    held_pages: BTreeSet<Likeness>,
 }
 
 impl Outbox {
@@ -50,6 +68,7 @@ impl Outbox {
             durable: Mark::default(),
             ready: VecDeque::new(),
             held: VecDeque::new(),
+            held_pages: BTreeSet::new(),
         }
     }
 
@@ -63,7 +82,9 @@ impl Outbox {
     pub(crate) fn send(&mut self, outgoing: Outgoing) {
         if !outgoing.envelope.message.waits_for_disk() || self.durable == self.recorded {
             self.ready.push_back(outgoing);
-        } else if self.held.len() < Limits::HELD_MESSAGES {
+        } else if self.held.len() < Limits::HELD_MESSAGES
+            && outgoing.likeness().is_none_or(|likeness| self.held_pages.insert(likeness))
+        {
             self.held.push_back((self.recorded, outgoing));
         }
     }
@@ -83,6 +104,9 @@ impl Outbox {
         assert!(self.durable <= mark && mark <= self.recorded);
         self.durable = mark;
         while let Some((_, outgoing)) = self.held.pop_front_if(|(needed, _)| *needed <= mark) {
+            if let Some(likeness) = outgoing.likeness() {
+                self.held_pages.remove(&likeness);
+            }
             self.ready.push_back(outgoing);
         }
     }

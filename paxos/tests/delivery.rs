@@ -107,6 +107,10 @@ fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
     let by_size = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
     (1..=10).for_each(|client| drop(deliver(by_size, request(client, 0, client as u64))));
     assert_eq!((by_size.clients(), deliver(by_size, request(1, 0, 0))), (3, Delivered::Forgotten));
+
+    let hoarder = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
+    (0..4).for_each(|sequence| drop(deliver(hoarder, request(1, sequence, 0))));
+    assert_eq!((hoarder.clients(), deliver(hoarder, request(1, 0, 0))), (0, Delivered::Forgotten));
 }
 
 #[test]

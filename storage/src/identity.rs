@@ -49,7 +49,9 @@ impl Identity {
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
-        difference.map_or(Ok(found), |difference| Err(Error::Foreign { path: disk.path(NAME), difference }))
+        difference.map_or(Ok(()), |difference| Err(Error::Foreign { path: disk.path(NAME), difference }))?;
+        // Before anything is written, since the litter may be what fills the disk.
+        found.sweep(disk).map(|()| found)
     }
 
     pub(crate) fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {

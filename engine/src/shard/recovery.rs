@@ -109,5 +109,6 @@ pub fn reshard<M: StateMachine>(
         Wal::reset(disk, Owner { incarnation, shard }, serials.clone(), limits)?;
     }
     identity.shards = shards;
-    Request::store(identity.file()).perform(disk)
+    Request::store(identity.file()).perform(disk)?;
+    identity.sweep(disk)
 }

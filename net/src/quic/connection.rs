@@ -73,9 +73,11 @@ impl Connection {
         self.outgoing.iter().map(|outgoing| outgoing.bytes).sum()
     }
 
-    /// All that it holds of frames, in both directions.
+    /// What a client's link holds of frames, in both directions.
     pub(super) fn buffered(&self) -> usize {
-        self.backlog() + self.incoming.values().map(Reassembler::buffered).sum::<usize>()
+        // QUIC does not say how much it keeps unacknowledged, but with a backlog that is all it may.
+        let unacknowledged = if self.backlog() > 0 { Limits::CLIENT_WINDOW_BYTES } else { 0 };
+        unacknowledged + self.backlog() + self.incoming.values().map(Reassembler::buffered).sum::<usize>()
     }
 
     /// Turns what QUIC has to report into link events.
@@ -86,6 +88,9 @@ impl Connection {
                 Event::Connected => match self.role() {
                     Some(role) => {
                         (self.is_up, self.is_node, is_readable) = (true, matches!(role, Role::Node(_)), true);
+                        if !self.is_node {
+                            self.quic.set_send_window(Limits::CLIENT_WINDOW_BYTES as u64);
+                        }
                         events.push(LinkEvent::Up(self.link, role));
                     }
                     None => self.evict(

@@ -99,9 +99,9 @@ impl Sessions {
         self.by_client.len()
     }
 
-    /// Forgets the clients that have been idle longest, while any bound is passed. The last one stays.
+    /// Forgets the clients that have been idle longest, while any bound is passed.
     fn forget(&mut self, now: Stamp) {
-        while let Some(&(last_use, client)) = self.by_last_use.first().filter(|_| self.by_client.len() > 1) {
+        while let Some(&(last_use, client)) = self.by_last_use.first() {
             let session = &self.by_client[&client];
             let is_idle =
                 u128::from(now.0.saturating_sub(session.last_time.0)) > self.limits.client_idle.as_micros();

@@ -196,8 +196,7 @@ impl World {
             let (inbox, scratch, cursors) = Default::default();
             Ok(SimShard { shard, inbox, disk_request: None, job: None, scratch, cursors })
         };
-        let opened = (0..shards).map(open).collect::<Result<_, Error>>()?;
-        identity.sweep(disk).map(|()| opened)
+        (0..shards).map(open).collect()
     }
 
     pub(super) fn wake_node(&mut self, node: usize) {

@@ -116,6 +116,20 @@ fn d5_a_full_or_hanging_disk_costs_its_node_the_lead_until_it_recovers() -> Verd
 }
 
 #[test]
+fn d5_a_start_on_a_full_disk_first_frees_what_it_can() -> Verdict {
+    let mut world = busy(Plan { value_size: 200, ..tight(1) }, 1)?;
+    let has_draft = |world: &World| world.files(0).any(|(name, _)| name.ends_with("snapshot.tmp"));
+    world.run_until("a snapshot under way", 5 * SECOND, has_draft)?;
+    world.fill_disk(0);
+    world.crash(0, Death::Kill);
+    world.start(0)?;
+    assert!(!world.is_up(0) && !has_draft(&world));
+    world.mend_disk(0);
+    world.start(0)?;
+    world.finish()
+}
+
+#[test]
 fn d5_a_stall_of_200_ms_on_any_or_all_disks_causes_no_election() -> Verdict {
     let mut world = busy(Plan::calm(3), 1)?;
     let elections = count(&mut world, Fired::Election, |world| {

@@ -78,9 +78,14 @@ impl Wal {
         Self::new(manifest, Pins::default(), SECTOR, limits).reopen(disk).map(drop)
     }
 
-    /// Moves to a new segment, and removes those that are not listed.
+    /// Moves to a new segment. What is not listed goes first, since it may be what fills the disk.
     fn reopen(mut self, disk: &mut dyn Disk) -> Result<Self, Error> {
+        self.remove_strays(disk)?;
         self.roll(0).perform(disk)?;
+        self.remove_strays(disk).map(|()| self)
+    }
+
+    fn remove_strays(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
         self.spares.clear();
         let is_stray = |name: &String| match names::kind(name) {
             Some(Kind::Segment(shard, number)) if shard == self.manifest.owner.shard => {
@@ -89,7 +94,7 @@ impl Wal {
             _ => false,
         };
         let strays = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_stray).collect();
-        Request::Files(Vec::new(), strays).perform(disk).map(|()| self)
+        Request::Files(Vec::new(), strays).perform(disk)
     }
 }
 
