@@ -143,9 +143,8 @@ impl Table {
         (self.layers, self.pairs, self.bytes) = (vec![Arc::default()], 0, 0);
         source.read_exact(&mut count)?;
         let count = u64::from_le_bytes(count);
-        own(&mut self.layers[0])
-            .try_reserve(count as usize, |pair| widen(pair.hash))
-            .map_err(|_| io::ErrorKind::OutOfMemory)?;
+        // Only so far on the word of a count. A larger table grows as it fills.
+        own(&mut self.layers[0]).reserve(count.min(1 << 23) as usize, |pair| widen(pair.hash));
         for _ in 0..count {
             source.read_exact(&mut lengths)?;
             let [low, high, value_length @ ..] = lengths;
@@ -276,13 +275,16 @@ mod tests {
 
     proptest! {
         #[test]
-        fn each_frozen_view_keeps_its_moment_and_the_layers_merge_again(steps in vec((0..30u8, 0..200u8, 0..3usize), 0..1500)) {
+        fn each_frozen_view_keeps_its_moment_and_the_layers_merge_again(
+            steps in vec((0..30u8, 0..200u8, 0..3usize), 0..1500),
+        ) {
             let (mut table, mut model, mut views) = (Table::new(1), Model::new(), Vec::new());
             for (kind, key, length) in steps {
                 match kind {
                     0 => views.push((table.freeze(), model.clone())),
                     1 | 2 if !views.is_empty() => {
-                        let ((mut view, then), mut restored) = (views.remove(usize::from(key) % views.len()), Table::new(2));
+                        let (mut view, then) = views.remove(usize::from(key) % views.len());
+                        let mut restored = Table::new(2);
                         restored.restore(&mut view)?;
                         prop_assert_eq!(contents(&restored), then);
                     }

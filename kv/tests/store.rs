@@ -110,12 +110,17 @@ fn the_bytes_of_a_snapshot_are_pinned() {
 
 proptest! {
     #[test]
-    fn any_bytes_get_a_reply_and_only_a_command_has_an_effect(bytes in vec(prop_oneof![0..6u8, Just(0), Just(255)], 0..14)) {
+    fn any_bytes_get_a_reply_and_only_a_command_has_an_effect(
+        bytes in vec(prop_oneof![0..6u8, Just(0), Just(255)], 0..14),
+    ) {
         let (mut store, mut reply) = (Store::default(), Vec::new());
         store.apply(&Context::default(), &bytes, &mut reply);
         match Command::decode(&bytes) {
             Ok(command) => prop_assert_eq!(command.encode()?, bytes),
-            Err(_) => prop_assert!(matches!(Reply::decode(&reply), Some(Reply::Refused(_))) && store.iter().count() == 0),
+            Err(_) => {
+                prop_assert!(matches!(Reply::decode(&reply), Some(Reply::Refused(_))));
+                prop_assert_eq!(store.iter().count(), 0);
+            }
         }
     }
 }

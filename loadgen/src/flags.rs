@@ -54,7 +54,8 @@ pub(crate) struct Flags {
     pub(crate) value_size: usize,
     /// How many keys to pick from, uniformly. With --check the default is 1000.
     #[arg(default_value_if("check", "true", "1000"))]
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u64).range(1..=1_000_000_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    #[arg(value_parser = value_parser!(u64).range(1..=1_000_000_000_000))]
     pub(crate) keys: u64,
     /// Faults to inject into its own nodes, in turn.
     #[arg(long, value_enum, value_name = "KIND,...", value_delimiter = ',')]

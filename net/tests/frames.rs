@@ -183,7 +183,10 @@ proptest! {
     }
 
     #[test]
-    fn a_mangled_frame_is_refused_or_is_another_whole_frame(which in any::<Index>(), edits in vec((any::<Index>(), any::<u8>()), 1..4)) {
+    fn a_mangled_frame_is_refused_or_is_another_whole_frame(
+        which in any::<Index>(),
+        edits in vec((any::<Index>(), any::<u8>()), 1..4),
+    ) {
         let mut stream = which.get(&samples()).encode().to_vec();
         edits.iter().for_each(|(index, byte)| *index.get_mut(&mut stream) = *byte);
         for frame in reassemble(&stream, 64).iter().flatten().flat_map(Frame::decode) {

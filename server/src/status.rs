@@ -42,11 +42,25 @@ fn address(node: &NodeStatus) -> String {
 fn to_json(status: &Status) -> Value {
     let node = |node: &NodeStatus| {
         let (shards, problem) = (node.shards.as_ref().ok(), node.shards.as_ref().err());
-        json!({"name": node.address.name, "up": shards.is_some(), "address": address(node), "shards": shards, "behind": behind(status, node), "problem": problem})
+        json!({
+            "name": node.address.name,
+            "up": shards.is_some(),
+            "address": address(node),
+            "shards": shards,
+            "behind": behind(status, node),
+            "problem": problem,
+        })
     };
     let group = |group: &GroupStatus| {
         let GroupStatus { id, leader, round, voters, applied: by_node, .. } = group;
-        json!({"id": id, "leader": leader, "round": round, "voters": voters, "applied": applied(group), "applied_by_node": by_node})
+        json!({
+            "id": id,
+            "leader": leader,
+            "round": round,
+            "voters": voters,
+            "applied": applied(group),
+            "applied_by_node": by_node,
+        })
     };
     json!({
         "cluster_id": status.cluster_id.map(|id| id.to_string()),

@@ -106,9 +106,13 @@ proptest! {
     }
 
     #[test]
-    fn mangled_records_never_panic_and_decode_only_as_they_encode(edits in vec((any::<Index>(), any::<u8>()), 0..4), keep in any::<Index>()) {
+    fn mangled_records_never_panic_and_decode_only_as_they_encode(
+        edits in vec((any::<Index>(), any::<u8>()), 0..4),
+        keep in any::<Index>(),
+    ) {
         let mut bytes = Vec::new();
-        for record in [Record::Promised(Ballot::default()), accepted(1, 3), Record::Chosen(Slot(1)), Record::Learned(Slot(2), Batch::default())] {
+        let (promised, learned) = (Record::Promised(Ballot::default()), Record::Learned(Slot(2), Batch::default()));
+        for record in [promised, accepted(1, 3), Record::Chosen(Slot(1)), learned] {
             let before = bytes.len();
             record::encode(GroupId(3), &record, &mut bytes);
             prop_assert_eq!(bytes.len() - before, record::size(&record));

@@ -9,7 +9,7 @@ use loggos_paxos::{Instant, Limits, NotLeader, Seat, Slot, StateMachine, foundin
 
 use super::{
     Group, Shard,
-    counter::{Caller, Counter},
+    replier::{Caller, Replier},
 };
 
 impl<M: StateMachine> Shard<M> {
@@ -33,7 +33,7 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn handle_call(&mut self, link: LinkId, call: Call, now: Instant) {
         let caller = Caller { link, id: call.id };
         if let Err(answer) = self.admit(caller, call, now) {
-            Counter::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0).answer(
+            Replier::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0).answer(
                 caller,
                 Slot(0),
                 answer,
@@ -50,8 +50,8 @@ impl<M: StateMachine> Shard<M> {
         if self.groups()[index].replica().leading().is_some() {
             self.check_room(&self.groups()[index], &body)?;
         }
-        let counter = &mut Counter::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0);
-        self.groups.admit(index, caller, body, counter).map_err(|NotLeader| {
+        let replier = &mut Replier::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0);
+        self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
             let group = &self.groups()[index];
             let hint = group.hint(now, &self.setup.identity.terms);
             let missing = self.missing_majority(group.replica().seat()).filter(|_| hint.is_none());

@@ -12,8 +12,8 @@ use loggos_paxos::{
 use loggos_storage::snapshot::Coverage;
 
 use super::{
-    counter::{Caller, Counter},
     jobs::Image,
+    replier::{Caller, Replier},
 };
 
 /// One of a shard's groups.
@@ -81,10 +81,10 @@ impl<M: StateMachine> Group<M> {
         &mut self,
         caller: Caller,
         body: CallBody,
-        counter: &mut Counter<'_>,
+        replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         if self.admitted_under != self.replica.leading() {
-            self.deliver(counter);
+            self.deliver(replier);
         }
         match body {
             CallBody::Write(request) => {
@@ -99,7 +99,7 @@ impl<M: StateMachine> Group<M> {
                 self.waiting_bytes += cost;
             }
             CallBody::Read(queries) => {
-                let ticket = self.replica.begin_read(counter.now)?;
+                let ticket = self.replica.begin_read(replier.now)?;
                 self.waiting_bytes += cost(&queries);
                 self.reads.push_back((ticket, queries, caller));
             }
@@ -108,15 +108,15 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Applies the chosen slots, and answers each call that need wait no longer.
-    pub(super) fn deliver(&mut self, counter: &mut Counter<'_>) {
-        self.apply_and_read(counter);
+    pub(super) fn deliver(&mut self, replier: &mut Replier<'_>) {
+        self.apply_and_read(replier);
         if self.admitted_under != self.replica.leading() {
-            self.turn_away(counter);
+            self.turn_away(replier);
             self.admitted_under = self.replica.leading();
         }
     }
 
-    fn apply_and_read(&mut self, counter: &mut Counter<'_>) {
+    fn apply_and_read(&mut self, replier: &mut Replier<'_>) {
         let (Some(delivery), chosen) = (&mut self.delivery, self.replica.chosen()) else { return };
         while let Some(batch) = self.replica.batch(delivery.applied().next()) {
             delivery.apply(batch, |request, delivered| {
@@ -124,9 +124,9 @@ impl<M: StateMachine> Group<M> {
                 self.waiting_bytes -= cost;
                 match delivered {
                     Delivered::Applied(replies) | Delivered::Repeated(replies) => {
-                        counter.reply_to_write(caller, chosen, replies)
+                        replier.reply_to_write(caller, chosen, replies)
                     }
-                    Delivered::Forgotten => counter.answer(caller, chosen, Answer::Forgotten),
+                    Delivered::Forgotten => replier.answer(caller, chosen, Answer::Forgotten),
                     Delivered::Abandoned => {}
                 }
             });
@@ -135,10 +135,10 @@ impl<M: StateMachine> Group<M> {
             |(ticket, ..): &mut (ReadTicket, _, _)| self.replica.may_read(*ticket, delivery.applied());
         while let Some((_, queries, caller)) = self.reads.pop_front_if(is_due) {
             self.waiting_bytes -= cost(&queries);
-            if counter.has_room(caller) {
-                counter.reply(caller, chosen, delivery.query(&queries));
+            if replier.has_room(caller) {
+                replier.reply(caller, chosen, delivery.query(&queries));
             } else {
-                counter.answer(caller, chosen, Answer::Busy);
+                replier.answer(caller, chosen, Answer::Busy);
             }
         }
     }
@@ -149,15 +149,15 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Answers all that was admitted under a ballot that has ended.
-    fn turn_away(&mut self, counter: &mut Counter<'_>) {
-        let (chosen, hint) = (self.replica.chosen(), self.hint(counter.now, counter.terms));
+    fn turn_away(&mut self, replier: &mut Replier<'_>) {
+        let (chosen, hint) = (self.replica.chosen(), self.hint(replier.now, replier.terms));
         let unproposed = self.replica.take_unproposed();
         let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
         for caller in unproposed.chain(self.reads.drain(..).map(|(.., caller)| caller)) {
-            counter.answer(caller, chosen, Answer::NotLeader(hint.clone()));
+            replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
         for (caller, _) in std::mem::take(&mut self.writes).into_values() {
-            counter.answer(caller, chosen, Answer::Interrupted(hint.clone()));
+            replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
         self.waiting_bytes = 0;
     }

@@ -8,8 +8,8 @@ use loggos_paxos::{
 
 use super::{
     Group, Setup,
-    counter::{Caller, Counter},
     recovery::{Parts, Recovered},
+    replier::{Caller, Replier},
 };
 
 /// For followers that are catching up, the logs in memory may grow to this many times their budget.
@@ -142,15 +142,15 @@ impl<M: StateMachine> Groups<M> {
         index: usize,
         caller: Caller,
         body: CallBody,
-        counter: &mut Counter<'_>,
+        replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         self.to_advance.insert(index);
-        tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.admit(caller, body, counter))
+        tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.admit(caller, body, replier))
     }
 
-    pub(super) fn deliver(&mut self, counter: &mut Counter<'_>) {
+    pub(super) fn deliver(&mut self, replier: &mut Replier<'_>) {
         for index in self.to_deliver.drain() {
-            tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.deliver(counter));
+            tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.deliver(replier));
         }
     }
 

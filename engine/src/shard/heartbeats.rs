@@ -1,9 +1,9 @@
-//! What crosses an open link between shards: heartbeats, and the groups' own messages.
+//! Open links between shards: the heartbeats on them, and where each other frame goes.
 
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::{Envelope, Instant, Message, Replica, Span, StateMachine, election::Claim};
+use loggos_paxos::{Envelope, Instant, Replica, StateMachine, election::Claim};
 
-use super::{Journal, Shard, peers::LinkState};
+use super::{Shard, peers::LinkState};
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn send_heartbeats(&mut self, now: Instant) {
@@ -24,8 +24,6 @@ impl<M: StateMachine> Shard<M> {
         frame: Frame,
         now: Instant,
     ) -> Result<(), String> {
-        let (is_backlogged, is_overfull) =
-            (self.is_backlogged(), self.journal.as_ref().is_some_and(Journal::is_overfull));
         let state = self.peers.links.get_mut(&link).map(|peer| &mut peer.state);
         // The frame overtook its sender's hello, and will be sent again.
         let Some(LinkState::Open { contact, claims, is_mutual }) = state else { return Ok(()) };
@@ -34,22 +32,7 @@ impl<M: StateMachine> Shard<M> {
             Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
                 return Err("it sent a message in another node's name".into());
             }
-            // These would add to a log that the disk is not keeping up with. They will be sent again.
-            Frame::Paxos(Envelope {
-                message: Message::Accept { .. } | Message::Prepare { span: Span::Single, .. },
-                ..
-            }) if is_backlogged => {}
-            Frame::Paxos(Envelope { message: Message::Chosen { .. }, .. }) if is_overfull => {}
-            Frame::Paxos(Envelope { group, from, message }) => {
-                if let Some(group) = self.groups.touch(&self.setup, group) {
-                    match message {
-                        Message::Fetch { from: slot } => group.keep_log_for(from.node, slot, now),
-                        Message::Learned { behind: false, .. } => group.handle_caught_up(from.node),
-                        _ => {}
-                    }
-                    group.replica.handle(from, message, now, &mut self.outbox);
-                }
-            }
+            Frame::Paxos(envelope) => self.handle_envelope(envelope, now),
             Frame::Heartbeat(mut heartbeat) => {
                 let echo = claims.answer(&mut heartbeat, |claim: Claim| {
                     let grant = |replica: &mut Replica| replica.handle_claim(claim, now, &mut self.outbox);

@@ -13,7 +13,6 @@
 
 mod calls;
 mod complaints;
-mod counter;
 mod founder;
 mod group;
 mod groups;
@@ -21,27 +20,28 @@ mod heartbeats;
 mod jobs;
 mod journal;
 mod links;
+mod messages;
 mod peers;
 mod quota;
 mod recovery;
+mod replier;
 mod snapshots;
 mod transfers;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use complaints::Complaints;
-use counter::Counter;
 pub use group::Group;
 use groups::Groups;
 pub use jobs::Job;
 use journal::Journal;
 use links::Visitor;
 use loggos_net::{
-    Cluster, Frame,
+    Cluster,
     link::{LinkAction, LinkActions, LinkId},
 };
 use loggos_paxos::{
-    GroupId, Instant, Limits, Member, Outbox, Outgoing, Recipient, Stamp, StateMachine, Tuning,
+    GroupId, Instant, Limits, Member, Outbox, Stamp, StateMachine, Tuning,
     election::Detector,
     founding::{Charter, Founding},
 };
@@ -49,6 +49,7 @@ use loggos_storage::{Disk, Error, Identity, Request};
 use peers::Peers;
 pub use quota::Quota;
 pub use recovery::reshard;
+use replier::Replier;
 use snapshots::Snapshots;
 
 /// What a shard is started with.
@@ -190,7 +191,7 @@ impl<M: StateMachine> Shard<M> {
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        self.groups.deliver(&mut Counter::new(now, &self.setup.identity.terms, &mut self.links, &backlog));
+        self.groups.deliver(&mut Replier::new(now, &self.setup.identity.terms, &mut self.links, &backlog));
         if std::mem::take(&mut self.snapshots.may_be_due) {
             self.start_saving(now);
         }
@@ -267,17 +268,6 @@ impl<M: StateMachine> Shard<M> {
         }
         self.snapshots.may_be_due = true;
         self.start_receiving(now);
-    }
-
-    fn route(&mut self, Outgoing { to, envelope }: Outgoing, now: Instant) {
-        let (me, group) = (envelope.from, envelope.group);
-        let frame = Frame::Paxos(envelope);
-        let is_addressed = |node| to == Recipient::All || to == Recipient::Node(node);
-        self.links.send_all(self.peers.links_for(group, is_addressed), &frame);
-        if let (true, Frame::Paxos(envelope)) = (is_addressed(me.node), frame) {
-            let group = self.groups.touch(&self.setup, group).expect("the message came from this group");
-            group.replica.handle(me, envelope.message, now, &mut self.outbox);
-        }
     }
 
     fn is_backlogged(&self) -> bool {

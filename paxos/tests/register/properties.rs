@@ -124,7 +124,8 @@ proptest! {
             let Some((_, value)) = write.committed() else { continue };
             for read in calls.iter().filter(|call| call.is_read() && call.ballot > write.ballot) {
                 let is_rival = |call: &Call| {
-                    (write.ballot..read.ballot).contains(&call.ballot) && matches!(call.kind, Kind::Write(other) if Some(other) != value)
+                    (write.ballot..read.ballot).contains(&call.ballot)
+                        && matches!(call.kind, Kind::Write(other) if Some(other) != value)
                 };
                 if let Some((_, seen)) = read.committed().filter(|_| !calls.iter().any(is_rival)) {
                     prop_assert_eq!(seen, value);

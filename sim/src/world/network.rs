@@ -34,7 +34,8 @@ pub(super) struct Dial {
 
 impl Network {
     fn is_cut(&self, from: Thread, to: Thread) -> bool {
-        matches!((from, to), (Thread::Shard { node: a, .. }, Thread::Shard { node: b, .. }) if self.cuts.contains(&(a, b)))
+        let (Thread::Shard { node: a, .. }, Thread::Shard { node: b, .. }) = (from, to) else { return false };
+        self.cuts.contains(&(a, b))
     }
 
     /// Ends all links of a node, and tells nobody.

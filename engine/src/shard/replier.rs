@@ -20,7 +20,7 @@ pub(super) struct Caller {
 const SMALL_BYTES: usize = 1024;
 
 /// A small request can call for a large reply, so replies are counted before they are made.
-pub(super) struct Counter<'a> {
+pub(super) struct Replier<'a> {
     pub(super) now: Instant,
     pub(super) terms: &'a Terms,
     links: &'a mut LinkActions,
@@ -30,7 +30,7 @@ pub(super) struct Counter<'a> {
     sent_in_all: usize,
 }
 
-impl<'a> Counter<'a> {
+impl<'a> Replier<'a> {
     pub(super) fn new(
         now: Instant,
         terms: &'a Terms,

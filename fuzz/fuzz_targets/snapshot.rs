@@ -1,0 +1,32 @@
+//! Any bytes are restored as a group's state or refused. A snapshot file, once scribbled on, gives
+//! back what was put in it or is refused.
+
+#![no_main]
+
+use loggos_kv::Store;
+use loggos_paxos::{GroupId, Incarnation, Limits, Slot, StateMachine, delivery::Delivery};
+use loggos_storage::{
+    MemoryDisk,
+    snapshot::{self, Coverage, Draft, Label},
+};
+
+libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
+    let (scribbles, bytes) = input;
+    let _ = Store::default().restore(&mut &*bytes);
+    let _ = Delivery::new(GroupId(0), Store::default(), &Limits::default().into()).restore(&mut &*bytes);
+
+    let label = Label { incarnation: Incarnation(1), group: GroupId(0), serial: 1 };
+    let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label));
+    bytes.chunks(20).for_each(|chunk| draft.append(&mut disk, chunk).unwrap());
+    draft.finish(&mut disk, &Coverage { slot: Slot(1), residue: Vec::new() }).unwrap();
+    let file = disk.files.values_mut().next().unwrap();
+    for (offset, byte) in scribbles {
+        let offset = usize::from(offset) % file.len();
+        file[offset] = byte;
+    }
+    let mut found = Vec::new();
+    let loaded = snapshot::load(&mut disk, label.incarnation, label.group, |state| {
+        state.read_to_end(&mut found).map(drop)
+    });
+    assert!(if loaded.is_ok() { found == bytes } else { bytes.starts_with(&found) });
+});
