@@ -17,7 +17,8 @@ pub(super) struct Journal {
     in_flight: Option<InFlight>,
     /// How far the log may grow beyond what a group needs, before that group is saved.
     budget: usize,
-    overfull_since: Option<Instant>,
+    is_overfull: bool,
+    backlogged_since: Option<Instant>,
 }
 
 struct InFlight {
@@ -32,7 +33,16 @@ struct InFlight {
 impl Journal {
     pub(super) fn new(wal: Wal, limits: Arc<Limits>) -> Self {
         let (last_append, budget) = (Instant::default(), limits.wal_bytes);
-        Self { wal, limits, last_append, identity: None, in_flight: None, budget, overfull_since: None }
+        Self {
+            wal,
+            limits,
+            last_append,
+            identity: None,
+            in_flight: None,
+            budget,
+            is_overfull: false,
+            backlogged_since: None,
+        }
     }
 
     /// Moves the groups' new records into the log's queue.
@@ -86,8 +96,8 @@ impl Journal {
     /// Sets the budget by the size of the shard's state.
     pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
         self.budget = self.limits.wal_bytes.max(state_bytes / 2) + groups * self.limits.wal_group_bytes;
-        let is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
-        self.overfull_since = is_overfull.then(|| self.overfull_since.unwrap_or(now));
+        self.is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
+        self.backlogged_since = self.is_backlogged().then(|| self.backlogged_since.unwrap_or(now));
     }
 
     /// The groups that hold back more of the log than the budget, each with how much.
@@ -107,10 +117,11 @@ impl Journal {
         self.wal.handle_snapshot(cut, serial);
     }
 
-    /// Whether the disk works: it neither hangs nor is full, and snapshots keep up with the log.
+    /// Whether the disk works: it neither hangs nor is full, nor stays behind. One that is always
+    /// behind with other leaders' slots would leave this shard's own groups refusing writes for ever.
     pub(super) fn is_fit(&self, now: Instant) -> bool {
         let is_brief = |since| now.since(since) < self.limits.disk_stall;
-        self.overfull_since.is_none_or(is_brief)
+        self.backlogged_since.is_none_or(is_brief)
             && self
                 .in_flight
                 .as_ref()
@@ -122,7 +133,7 @@ impl Journal {
     }
 
     pub(super) fn is_overfull(&self) -> bool {
-        self.overfull_since.is_some()
+        self.is_overfull
     }
 
     pub(super) fn is_backlogged(&self) -> bool {

@@ -4,7 +4,7 @@
 //! every *possibility*: a value, and which of the open calls have taken effect. Calls take effect as
 //! late as they can, when one of them ends. If no possibility is left, no order explains the history.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::{Action, Operation, Outcome};
 
@@ -34,7 +34,42 @@ pub enum Anomaly {
 /// Checks a history that starts with no key set. It is left sorted by key.
 pub fn check(history: &mut [Operation]) -> Result<(), Anomaly> {
     history.sort_by_key(|operation| operation.key);
-    history.chunk_by(|a, b| a.key == b.key).try_for_each(check_key)
+    history.chunk_by(|a, b| a.key == b.key).try_for_each(|calls| check_key(&simplify(calls)))
+}
+
+/// Stands for every value that no call depends on.
+const UNSEEN: i64 = i64::MIN;
+
+/// Makes calls of unknown outcome alike where nothing can tell them apart, or each subset of them
+/// would be a possibility of its own. The history stays exactly as linearizable as it was.
+fn simplify(calls: &[Operation]) -> Vec<Operation> {
+    let mut calls = calls.to_vec();
+    if calls.iter().any(|call| call.action == Action::Increment) {
+        return calls;
+    }
+    loop {
+        let seen = BTreeSet::from_iter(calls.iter().filter_map(|call| match (call.action, call.outcome) {
+            (_, Outcome::Saw(value)) | (Action::Swap(value, _), Outcome::Done | Outcome::Unknown) => value,
+            _ => None,
+        }));
+        let mut has_dropped = false;
+        for call in calls.iter_mut().filter(|call| call.outcome == Outcome::Unknown) {
+            match call.action {
+                Action::Put(value) if !seen.contains(&value) => call.action = Action::Put(UNSEEN),
+                Action::Swap(None, value) if !seen.contains(&value) => {
+                    call.action = Action::Swap(None, UNSEEN)
+                }
+                // Trading one value for another that nobody saw explains nothing.
+                Action::Swap(Some(_), value) if !seen.contains(&value) => {
+                    (call.outcome, has_dropped) = (Outcome::DidNotHappen, true)
+                }
+                _ => {}
+            }
+        }
+        if !has_dropped {
+            return calls;
+        }
+    }
 }
 
 /// Indices of calls, sorted.

@@ -116,6 +116,22 @@ fn d5_a_full_or_hanging_disk_costs_its_node_the_lead_until_it_recovers() -> Verd
 }
 
 #[test]
+fn d5_a_disk_that_is_always_behind_does_not_starve_the_groups_that_its_node_led() -> Verdict {
+    let limits = Limits { wal_write_bytes: 512, wal_backlog_bytes: 2048, ..Plan::calm(3).limits };
+    let mut world = World::founded(Plan { limits, groups: 3, keys: 30, ..Plan::calm(3) }, 1)?;
+    world.add_busy_client(16, ms(5));
+    assert_eq!(world.leader(2), Some(2));
+    let chosen = world.chosen(2);
+    // Each request is answered well within the time that would count as a hang.
+    for _ in 0..60 {
+        world.stall_disk(2, ms(100));
+        world.run_for(ms(100))?;
+    }
+    assert!(world.leader(2).is_some_and(|leader| leader != 2) && world.chosen(2).0 > chosen.0 + 100);
+    world.finish()
+}
+
+#[test]
 fn d5_a_start_on_a_full_disk_first_frees_what_it_can() -> Verdict {
     let mut world = busy(Plan { value_size: 200, ..tight(1) }, 1)?;
     let has_draft = |world: &World| world.files(0).any(|(name, _)| name.ends_with("snapshot.tmp"));

@@ -31,6 +31,18 @@ fn known_anomalies_fail_and_their_innocent_twins_pass() {
     assert!(!passes(&[one, (2, 5, Swap(Some(1), 2), Done), (2, 5, Swap(Some(1), 3), Done)]));
 }
 
+#[test]
+fn many_unknown_writes_that_nobody_saw_are_no_burden() {
+    let unknown = (0..60)
+        .map(|value| (0, 1, if value % 2 == 0 { Put(value) } else { Swap(Some(value - 1), value) }, Unknown));
+    let deletes = |count: u64| (0..count).map(|index| (2 + 2 * index, 3 + 2 * index, Delete, Done));
+    assert!(passes(&Vec::from_iter(unknown.clone().chain(deletes(30)))));
+    assert!(
+        !passes(&Vec::from_iter(unknown.chain(deletes(31)))),
+        "thirty puts cannot feed thirty-one deletes"
+    );
+}
+
 /// Tries every order of the calls that are left.
 fn brute_force(left: &[(u64, u64, Action, Outcome)], value: Option<i64>) -> bool {
     let must_happen = || left.iter().filter(|call| !matches!(call.3, Unknown | DidNotHappen));
