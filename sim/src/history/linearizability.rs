@@ -126,13 +126,20 @@ fn check_key(calls: &[Operation]) -> Result<(), Anomaly> {
     // At equal times beginnings go first, which takes the calls as overlapping.
     events.sort_unstable();
 
+    // A counter passes each value once, so one that a call reported is not an unknown call's to make.
+    let is_counter = calls.iter().all(|call| matches!(call.action, Action::Get | Action::Increment));
+    let reported = BTreeSet::from_iter(calls.iter().filter_map(|call| match call.outcome {
+        Outcome::Became(value) if is_counter => Some(Some(value)),
+        _ => None,
+    }));
+
     let (mut open, mut possibilities) = (Calls::new(), vec![Possibility::default()]);
     for (_, is_end, index) in events {
         if !is_end {
             open.push(index);
             continue;
         }
-        let next = place(index, calls, &open, &possibilities)?;
+        let next = place(index, calls, &open, &reported, &possibilities)?;
         open.retain(|&other| other != index);
         if next.is_empty() {
             let mut values = Vec::from_iter(possibilities.iter().map(|possibility| possibility.value));
@@ -150,6 +157,7 @@ fn place(
     ending: usize,
     calls: &[Operation],
     open: &Calls,
+    reported: &BTreeSet<Option<i64>>,
     from: &[Possibility],
 ) -> Result<Vec<Possibility>, Anomaly> {
     let (mut placed, mut seen) = (Possibilities::default(), Possibilities::default());
@@ -182,7 +190,11 @@ fn place(
             let mut next = Possibility { value, ..now.clone() };
             if outcome == expected {
                 add(&mut next.taken, index);
-            } else if outcome == Outcome::Unknown && value != now.value && !tried.contains(&action) {
+            } else if outcome == Outcome::Unknown
+                && value != now.value
+                && !reported.contains(&value)
+                && !tried.contains(&action)
+            {
                 tried.push(action);
                 add(&mut next.spent, index);
             } else {

@@ -101,6 +101,7 @@ impl World {
         };
         // If rot went unnoticed, it must have been harmless. The checkers will see to that.
         (self.nodes[node].disk.rotted, self.nodes[node].is_sealed) = (None, false);
+        self.observe_recovery(node);
         self.nodes[node].life += 1;
         self.wake_node(node);
         Ok(())

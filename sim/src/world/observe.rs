@@ -190,6 +190,20 @@ impl World {
         }
     }
 
+    /// What a start finds is on the disk. A snapshot can have carried it there ahead of the log.
+    pub(super) fn observe_recovery(&mut self, node: usize) {
+        for replica in
+            self.nodes[node].shards.iter().flat_map(|shard| shard.shard.groups()).map(|group| group.replica())
+        {
+            let found = replica
+                .memory()
+                .residue(replica.chosen())
+                .into_iter()
+                .map(|record| (replica.seat().group, record));
+            self.observer.durability.note_written(node, &Vec::from_iter(found));
+        }
+    }
+
     pub(super) fn observe_founding(&mut self, node: usize) -> Verdict {
         let is_voter = self.replica(node, 0).is_some_and(|replica| replica.seat().is_voter());
         self.tally.count_if(!is_voter, Fired::NonVoter);

@@ -43,6 +43,20 @@ fn many_unknown_writes_that_nobody_saw_are_no_burden() {
     );
 }
 
+#[test]
+fn many_increments_of_both_kinds_at_once_are_no_burden() {
+    let history = |last| {
+        let known = (1..=40).map(|index| (0, 100 - index as u64, Increment, Became(2 * index)));
+        Vec::from_iter(known.chain([(0, 1, Increment, Unknown); 40]).chain([(
+            200,
+            201,
+            Get,
+            Saw(Some(last)),
+        )]))
+    };
+    assert!(passes(&history(80)) && !passes(&history(81)));
+}
+
 /// Tries every order of the calls that are left.
 fn brute_force(left: &[(u64, u64, Action, Outcome)], value: Option<i64>) -> bool {
     let must_happen = || left.iter().filter(|call| !matches!(call.3, Unknown | DidNotHappen));

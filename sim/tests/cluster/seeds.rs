@@ -20,6 +20,13 @@ fn seeds_150_to_299() {
     run(150..300);
 }
 
+/// A disk that stays behind; very many unknown writes to one key; a vote whose entry is on disk
+/// only in a snapshot.
+#[test]
+fn seeds_with_rare_cases() {
+    [611, 3358, 13_742, 14_464].into_iter().for_each(|seed| run(seed..seed + 1));
+}
+
 #[test]
 fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
     let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());
