@@ -10,7 +10,7 @@ use crate::{
     exchange::{Closer, Exchange, Submission, cost},
     pump,
     router::{Kind, Router},
-    status,
+    survey,
 };
 
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
@@ -47,11 +47,9 @@ impl Client {
     /// # Panics
     /// Outside a tokio runtime, or if the system has no source of randomness.
     pub fn over(cluster: Cluster, transport: impl Transport) -> Self {
-        let mut id = [0; 16];
-        getrandom::fill(&mut id).expect("the system has a source of randomness");
         let (limits, transport) = (Arc::new(Limits::default()), Arc::new(transport));
         let exchange = Arc::new(Exchange::new(limits.client_bytes));
-        let router = Router::new(ClientId(u128::from_le_bytes(id)), &cluster, limits);
+        let router = Router::new(ClientId(random()), &cluster, limits);
         tokio::spawn(pump::run(router, Closer(exchange.clone()), transport.clone()));
         Self {
             shared: Arc::new(Shared { cluster, transport, exchange: Closer(exchange) }),
@@ -77,16 +75,12 @@ impl Client {
 
     /// Asks every node how it is. It needs no majority, and fails only if no node answers.
     pub async fn status(&self) -> Result<Status, Error> {
-        status::gather(&self.shared.cluster, &self.shared.transport, self.timeout).await
+        survey::gather(self.shared.cluster.nodes(), &self.shared.transport, self.timeout).await
     }
 
     async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
-        let (size, limit) = (bytes.as_ref().len(), Limits::COMMAND_BYTES);
-        if size > limit {
-            return Err(Error::DidNotHappen(Cause::Invalid(format!(
-                "the command has {size} bytes, and the limit is {limit}"
-            ))));
-        }
+        let size = bytes.as_ref().len();
+        Limits::check_command(size).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         let exchange = &self.shared.exchange.0;
         let timeout = match exchange.room.try_acquire_many(cost(size)).map(|room| room.forget()) {
             Ok(()) => self.timeout,
@@ -109,4 +103,10 @@ impl Client {
             .forget();
         Ok(self.timeout.saturating_sub(start.elapsed()))
     }
+}
+
+pub(crate) fn random() -> u128 {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
+    u128::from_le_bytes(bytes)
 }

@@ -58,6 +58,9 @@ pub enum Cause {
     /// The reply is too large to send, or is not what the command calls for.
     #[error("the reply {0}")]
     BadReply(&'static str),
+    /// A change to the cluster must not be made, for this reason.
+    #[error("{0}")]
+    Refused(String),
     /// The runtime that the client was made on has shut down.
     #[error("the client has shut down")]
     Closed,

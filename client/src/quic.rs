@@ -33,9 +33,8 @@ impl Quic {
 
     async fn connect(&self, address: &NodeAddress) -> Result<Connection, Ending> {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
-        // IPv4 first, as a node chooses where to listen.
-        let remote = found
-            .and_then(|found| found.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::NotFound.into()));
+
+        let remote = found.and_then(|found| NodeAddress::pick(found).ok_or(io::ErrorKind::NotFound.into()));
         let remote =
             remote.map_err(|error| Ending::Lost(format!("{} does not resolve: {error}", address.host)))?;
         let endpoint =

@@ -1,19 +1,11 @@
-//! Asking every shard of every node how it is.
+//! A cluster's status, put together from what its shards say.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
 
-use loggos_net::{
-    Frame,
-    link::{LinkEvent, LinkId},
-    wire::{Greeting, Welcome},
-};
-use loggos_paxos::{ClusterId, Mode};
-use tokio::{sync::mpsc, task::JoinSet};
+use loggos_net::wire::{ReplicaStatus, Welcome};
+use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, map::Map};
 
-use crate::{Cause, Cluster, Error, NodeAddress, Transport, transport::spawn_link};
-
-/// The longest that a node is given to answer.
-const PATIENCE: Duration = Duration::from_secs(1);
+use crate::{Cause, Error, NodeAddress};
 
 /// A cluster, as its nodes describe it.
 #[derive(Clone, Debug)]
@@ -27,6 +19,9 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     /// Its groups, by number.
     pub groups: Vec<GroupStatus>,
+    /// The group that keeps the cluster map. Without it, no node can be added or removed.
+    pub map_group: GroupStatus,
+    pub(crate) map: Option<Map>,
 }
 
 /// One node.
@@ -37,6 +32,15 @@ pub struct NodeStatus {
     pub address: NodeAddress,
     /// How many shards it has, or why it does not count as up.
     pub shards: Result<u16, String>,
+    /// Whether it votes in every group that it should hold, and each of those has a leader.
+    pub is_ready: bool,
+    /// Whether it gives its groups away, until it restarts.
+    pub is_draining: bool,
+    /// Whether it gives its replicas away, in order to be removed.
+    pub is_leaving: bool,
+    pub(crate) member: Option<Member>,
+    /// The oldest map that any of its shards goes by.
+    pub(crate) epoch: Epoch,
 }
 
 /// One group.
@@ -51,107 +55,114 @@ pub struct GroupStatus {
     pub round: u64,
     /// The nodes that are up, and whose running incarnation votes.
     pub voters: Vec<String>,
-    /// The last slot applied on each node that is up.
+    /// The nodes on which the map wants its replicas, from the best leader to the worst.
+    pub wanted: Vec<String>,
+    /// The last slot applied on each of either that is up.
     pub applied: BTreeMap<String, u64>,
+    /// The latest epoch that any replica has reached, and its voters, be they up or not.
+    pub(crate) epoch: Epoch,
+    pub(crate) members: Vec<Member>,
+    /// Whether its leader has a change of voters under way.
+    pub(crate) is_changing: bool,
+    /// The members that are up, and vote or hold anything.
+    pub(crate) holders: Vec<Member>,
 }
 
-type Report = (NodeAddress, Result<Vec<Welcome>, String>);
+/// What a node's shards said, the first one first, or why they did not.
+#[doc(hidden)]
+pub type Report = (NodeAddress, Result<Vec<Welcome>, String>);
 
-pub(crate) async fn gather(
-    cluster: &Cluster,
-    transport: &Arc<dyn Transport>,
-    timeout: Duration,
-) -> Result<Status, Error> {
-    let mut reports = BTreeMap::<String, Report>::new();
-    let mut unasked = cluster.nodes().to_vec();
-    while !unasked.is_empty() {
-        let asking =
-            unasked.into_iter().map(|address| ask_node(transport.clone(), address, timeout.min(PATIENCE)));
-        reports.extend(
-            JoinSet::from_iter(asking)
-                .join_all()
-                .await
-                .into_iter()
-                .map(|report| (report.0.name.clone(), report)),
-        );
-        let listed = first(&reports).map(|welcome| welcome.nodes.clone()).unwrap_or_default();
-        unasked = listed.into_iter().filter(|node| !reports.contains_key(&node.name)).collect();
-    }
-    let Some(first) = first(&reports) else {
-        let reasons = reports
-            .iter()
-            .filter_map(|(name, (_, report))| Some(format!("{name} ({})", report.as_ref().err()?)));
-        return Err(Error::DidNotHappen(Cause::Unreachable(Vec::from_iter(reasons).join(", "))));
-    };
-    let groups = (0..first.groups).map(|id| GroupStatus { id, ..GroupStatus::default() }).collect();
-    let mut status = Status { cluster_id: first.cluster, mode: first.mode, nodes: Vec::new(), groups };
-
-    for (address, report) in reports.into_values() {
-        let shards = report.and_then(|shards| status.add(&address.name, &shards));
-        status.nodes.push(NodeStatus { address, shards });
-    }
-    Ok(status)
+/// The answer to go by: the one with the latest map, of the first cluster that answered.
+pub(crate) fn reference(reports: &[Report]) -> Option<&Welcome> {
+    let answers = || reports.iter().filter_map(|(_, report)| report.as_ref().ok()?.first());
+    let lineage = |welcome: &Welcome| welcome.map.as_ref().map(|map| map.lineage);
+    let first = answers().find_map(lineage);
+    answers().filter(|welcome| lineage(welcome) == first).rev().max_by_key(|welcome| welcome.epoch)
 }
 
 impl Status {
-    /// Adds one node's replicas.
-    fn add(&mut self, name: &str, shards: &[Welcome]) -> Result<u16, String> {
-        if let Some((expected, found)) =
-            self.cluster_id.zip(shards[0].cluster).filter(|(ours, its)| ours != its)
-        {
-            return Err(Cause::ClusterChanged(expected, found).to_string());
-        }
-        for replica in shards.iter().flat_map(|shard| &shard.replicas) {
-            let Some(group) = self.groups.get_mut(replica.group.0 as usize) else { continue };
-            group.applied.insert(name.into(), replica.applied.0);
-            group.voters.extend(replica.is_voter.then(|| name.into()));
-            // A deposed leader may not know it yet.
-            if let Some(round) = replica.leading.filter(|&round| round > group.round) {
-                (group.leader, group.round) = (Some(name.into()), round);
+    /// Puts reports together. It is public for the simulator's sake.
+    #[doc(hidden)]
+    pub fn from_reports(mut reports: Vec<Report>) -> Result<Self, Error> {
+        reports.sort_by(|a, b| a.0.name.cmp(&b.0.name));
+        let Some(first) = reference(&reports).cloned() else {
+            let reasons = reports
+                .iter()
+                .filter_map(|(node, report)| Some(format!("{} ({})", node.name, report.as_ref().err()?)));
+            return Err(Error::DidNotHappen(Cause::Unreachable(Vec::from_iter(reasons).join(", "))));
+        };
+        let (cluster_id, map) = (first.cluster, first.map);
+        reports.retain(|(node, _)| map.as_ref().is_none_or(|map| map.site(&node.name).is_some()));
+        for (_, report) in &mut reports {
+            let found = report.as_ref().ok().and_then(|shards| shards[0].cluster);
+            if let Some((expected, found)) = cluster_id.zip(found).filter(|(ours, its)| ours != its) {
+                *report = Err(Cause::ClusterChanged(expected, found).to_string());
             }
         }
-        Ok(shards[0].shards)
+
+        let mut replicas = BTreeMap::<_, Vec<_>>::new();
+        for (node, shard) in
+            reports.iter().flat_map(|(node, report)| report.iter().flatten().map(move |shard| (node, shard)))
+        {
+            for (replica, member) in shard.replicas.iter().zip(shard.member.iter().cycle()) {
+                replicas.entry(replica.group).or_default().push((&*node.name, *member, replica));
+            }
+        }
+        let group = |id| GroupStatus::new(id, map.as_ref(), replicas.get(&id).map_or(&[], Vec::as_slice));
+        let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
+        let mut status = Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, map };
+        status.nodes = reports.into_iter().map(|report| status.node_status(report)).collect();
+        Ok(status)
+    }
+
+    /// The node of this name.
+    pub fn node(&self, name: &str) -> Option<&NodeStatus> {
+        self.nodes.iter().find(|node| node.address.name == name)
+    }
+
+    pub(crate) fn all_groups(&self) -> impl Iterator<Item = &GroupStatus> {
+        self.groups.iter().chain([&self.map_group])
+    }
+
+    fn node_status(&self, (address, report): Report) -> NodeStatus {
+        let (name, shards) = (&address.name, report.as_deref().unwrap_or_default());
+        let member = shards.first().and_then(|shard| shard.member);
+        let mut held = self.all_groups().filter(|group| group.wanted.contains(name));
+        NodeStatus {
+            is_ready: member.is_some()
+                && held.all(|group| group.voters.contains(name) && group.leader.is_some()),
+            is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
+            is_leaving: self.map.as_ref().and_then(|map| map.site(name)).is_some_and(|site| site.is_leaving),
+            member,
+            epoch: shards.iter().map(|shard| shard.epoch).min().unwrap_or_default(),
+            shards: report.map(|shards| shards[0].shards),
+            address,
+        }
     }
 }
 
-/// The first answer, from a founded node if there is one.
-fn first(reports: &BTreeMap<String, Report>) -> Option<&Welcome> {
-    let answers = reports.values().filter_map(|(_, report)| report.as_ref().ok()?.first());
-    answers.min_by_key(|welcome| welcome.cluster.is_none())
-}
-
-async fn ask_node(transport: Arc<dyn Transport>, address: NodeAddress, patience: Duration) -> Report {
-    let ask = async |shard| {
-        let answer = tokio::time::timeout(patience, ask_shard(&*transport, address.shard(shard))).await;
-        answer.unwrap_or(Err("no answer".into()))
-    };
-    let asking = async {
-        let mut shards = vec![ask(0).await?];
-        for shard in 1..shards[0].shards {
-            shards.push(ask(shard).await?);
+impl GroupStatus {
+    fn new(id: GroupId, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
+        let wanted = map.iter().flat_map(|map| map.wanted(id).iter().map(|&node| map.name(node).to_owned()));
+        let mut group = Self { id: id.0, wanted: wanted.collect(), ..Self::default() };
+        if let Some((.., latest)) = replicas.iter().max_by_key(|(.., replica)| replica.epoch) {
+            (group.epoch, group.members) = (latest.epoch, latest.voters.voters().to_vec());
         }
-        Ok(shards)
-    };
-    let report = asking.await;
-    (address, report)
-}
-
-async fn ask_shard(transport: &dyn Transport, address: NodeAddress) -> Result<Welcome, String> {
-    let (reporter, mut events) = mpsc::channel(1);
-    let frames = spawn_link(transport, LinkId::Dialled(0), address, reporter);
-    loop {
-        match events.recv().await.ok_or("the link ended")? {
-            LinkEvent::Up(..) => {
-                let greeting = Frame::Greeting(Greeting { wants_status: true });
-                let _ = frames.try_send((greeting.lane(), greeting.encode()));
+        for &(name, member, replica) in replicas {
+            let is_member = group.members.contains(&member);
+            group.voters.extend((is_member && replica.is_voter).then(|| name.into()));
+            group.holders.extend((is_member || !replica.is_blank).then_some(member));
+            if is_member || group.wanted.iter().any(|wanted| wanted == name) {
+                group.applied.insert(name.into(), replica.applied.0);
             }
-            LinkEvent::Frame(_, bytes) => {
-                return match Frame::decode(&bytes).map_err(|error| error.to_string())? {
-                    Frame::Welcome(welcome) => crate::router::check_welcome(&welcome).map(|()| welcome),
-                    _ => Err("it did not answer the greeting".into()),
-                };
+            // A deposed leader may not know it yet.
+            if let Some(round) =
+                replica.leading.filter(|&round| replica.epoch == group.epoch && round > group.round)
+            {
+                (group.leader, group.round, group.is_changing) =
+                    (Some(name.into()), round, replica.is_changing);
             }
-            LinkEvent::Down(_, ending) => return Err(ending.reason().into()),
         }
+        group
     }
 }

@@ -43,7 +43,8 @@ impl FromStr for Io {
 pub struct Config {
     /// Its name in `cluster`.
     pub name: String,
-    /// All nodes. The names must be the same on each; the addresses may change.
+    /// The founders, with the same names on each. Later, or to `join`: this node and any others.
+    /// These addresses go before those in the cluster map.
     pub cluster: Cluster,
     /// The folder with `ca.pem`, and this node's certificate and key.
     pub certs: PathBuf,
@@ -53,6 +54,11 @@ pub struct Config {
     pub mode: Mode,
     /// The number of groups, the same on each node and fixed at founding.
     pub groups: u32,
+    /// The replicas of each group, the same on each founder and fixed at founding. By default one on
+    /// each founder, but no more than five.
+    pub replicas: Option<u32>,
+    /// Whether a node with no data is to wait until a running cluster adds it, and never to found one.
+    pub join: bool,
     /// The number of shards. It may change at any start. By default it is what the data directory
     /// has, or else this node's share of the machine's cores.
     pub shards: Option<u16>,
@@ -80,6 +86,8 @@ impl Config {
             dir: None,
             mode: Mode::default(),
             groups: Self::GROUPS,
+            replicas: None,
+            join: false,
             shards: None,
             quota: Self::QUOTA,
             tuning: Tuning::default(),
@@ -92,10 +100,14 @@ impl Config {
         let absent =
             || Error::Config(format!("the name {:?} is not in the cluster {}", self.name, self.cluster));
         let me = self.cluster.node(&self.name).ok_or_else(absent)?;
-        Self::check_ranges(self.groups, self.shards, &self.tuning)?;
+        Self::check_ranges(self.groups, self.replicas, self.shards, &self.tuning)?;
         if let Some(shards) = self.shards.filter(|&shards| shards > self.free_ports(me)) {
             let why = "each needs the next port, and that would run into another node's or past 65535";
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
+        }
+
+        if self.join && self.cluster.nodes().len() == 1 {
+            return Err(Error::Config(format!("to join, {} needs the address of another node too", me.name)));
         }
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
@@ -104,8 +116,14 @@ impl Config {
     }
 
     /// The part of [`check`](Self::check) that is the same for every node.
-    pub fn check_ranges(groups: u32, shards: Option<u16>, tuning: &Tuning) -> Result<(), Error> {
+    pub fn check_ranges(
+        groups: u32,
+        replicas: Option<u32>,
+        shards: Option<u16>,
+        tuning: &Tuning,
+    ) -> Result<(), Error> {
         within("groups", groups, 1..=Limits::GROUPS)?;
+        within("replicas", replicas.unwrap_or(1), 1..=Limits::REPLICAS as u32)?;
         within("shards", shards.unwrap_or(1), 1..=Limits::SHARDS)?;
         within("pipeline", tuning.pipeline, 1..=Limits::PIPELINE)?;
         within("max-batch", tuning.max_batch, 1..=u32::MAX as usize)
@@ -113,7 +131,8 @@ impl Config {
 
     pub(crate) fn terms(&self) -> Terms {
         let names = self.cluster.nodes().iter().map(|node| node.name.clone()).collect();
-        Terms { names, mode: self.mode, groups: self.groups }
+        let replicas = self.replicas.unwrap_or(self.cluster.nodes().len().min(5) as u32);
+        Terms { names, mode: self.mode, groups: self.groups, replicas }
     }
 
     /// One shard for each of this node's share of `cores`, as far as groups and ports go.

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use loggos_paxos::ClusterId;
+
 use crate::NodeAddress;
 
 /// Why a node cannot start or go on.
@@ -17,13 +19,33 @@ pub enum Error {
     /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
     #[error(transparent)]
     Storage(loggos_storage::Error),
-    /// Synced data is not as it was written. Serving without it could lose acknowledged writes.
+    /// Synced data is not as it was written, and no other node has a copy.
     #[error(
-        "{0}. This node will not serve from a shortened history, and left the file as it is. Put back a good \
-         copy of it; or, if a majority of the nodes is intact, move the data directory aside and start again, \
-         to follow them without a vote"
+        "{0}. This node will not serve from a shortened history, and left the file as it is. No other node \
+         holds its groups, so put back a good copy of the file"
     )]
     Damaged(loggos_storage::Error),
+    /// The node was removed from its cluster.
+    #[error("{name} was removed from cluster {cluster}. To add it again, start it with --join and no data")]
+    Removed {
+        /// The node.
+        name: String,
+        /// The cluster.
+        cluster: ClusterId,
+    },
+    /// The cluster was recovered without this node.
+    #[error(
+        "{name} is fenced off: cluster {cluster} was recovered without it, as cluster {successor}. To add it \
+         again, start it with --join and no data"
+    )]
+    Fenced {
+        /// The node.
+        name: String,
+        /// The cluster that it belongs to.
+        cluster: ClusterId,
+        /// The cluster that has taken its place.
+        successor: ClusterId,
+    },
     /// A shard cannot listen on its address.
     #[error("cannot listen on {0} (UDP): {1}")]
     Listen(NodeAddress, io::Error),

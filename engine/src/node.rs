@@ -17,7 +17,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use crate::{
     Config, Error, GroupId, Io, Limits, Mode, NodeAddress, StateMachine,
     driver::{self, Command, Inbox, Mailbox, Pump, clock, resolver},
-    shard::{self, Quota, Setup, Shard},
+    shard::{self, Factory, Quota, Setup, Shard},
 };
 
 /// A running node. Dropping it stops it.
@@ -32,7 +32,7 @@ pub struct Node {
 pub struct Stopper(Arc<[Mailbox]>);
 
 impl Stopper {
-    /// Asks every shard to close its links, seal its log and end.
+    /// Asks every shard to hand its groups over, close its links, seal its log and end.
     pub fn stop(&self) {
         self.0.iter().for_each(|mailbox| mailbox.send(Command::Stop));
     }
@@ -42,7 +42,7 @@ impl Node {
     /// Recovers the data directory and starts serving. `machine` makes each group's blank state.
     pub fn start<M: StateMachine>(
         config: &Config,
-        machine: impl Fn(GroupId) -> M + Sync,
+        machine: impl Fn(GroupId) -> M + Send + Sync + 'static,
     ) -> Result<Self, Error> {
         let me = config.check()?;
         let credentials = Credentials::load(&config.certs, &Role::Node(me.name.clone()))?;
@@ -50,18 +50,25 @@ impl Node {
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(me, &credentials)?];
-        let (mut identity, mut directory) =
-            open(config, config.shards.unwrap_or(config.default_shards(me, cores.len())))?;
-        let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(Limits::default()));
-        for shard in 1..shards {
-            endpoints.push(listen(&me.shard(shard), &credentials)?);
-        }
-        if let Some(directory) = directory.as_mut().filter(|_| shards != identity.shards) {
-            tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
-            shard::reshard(directory, &mut identity, shards, &limits, &machine)?;
-        }
-        let recovered = recover(config, &identity, &limits, directory.as_ref(), &machine)?;
+        let (factory, run): (Factory<M>, _) = (Arc::new(machine), random()?);
+        let mut start = |directory: Option<&mut Directory>, identity: Identity| {
+            let shards = config.shards.unwrap_or(identity.shards);
+            endpoints.truncate(shards.into());
+            for shard in endpoints.len() as u16..shards {
+                endpoints.push(listen(&me.shard(shard), &credentials)?);
+            }
+            recover(config, identity, run, directory, &factory)
+        };
+        let fresh = fresh_identity(config, config.shards.unwrap_or(config.default_shards(me, cores.len())))?;
+        let mut directory = open(config)?;
+        let recovered = match &mut directory {
+            Some(directory) => {
+                shard::start_or_set_aside(directory, fresh, |disk, identity| start(Some(disk), identity))?
+            }
+            None => start(None, fresh)??,
+        };
 
+        let shards = recovered.len() as u16;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let stopper = Stopper(inboxes.iter().map(Inbox::mailbox).collect());
         let (report, ended) = bounded(shards.into());
@@ -125,51 +132,55 @@ fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, 
     bound.map_err(|cause| Error::Listen(address.clone(), cause))
 }
 
-/// The node's identity, and its directory if the mode has one. A new identity gets `shards`.
-fn open(config: &Config, shards: u16) -> Result<(Identity, Option<Directory>), Error> {
+fn fresh_identity(config: &Config, shards: u16) -> Result<Identity, Error> {
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
-    let fresh = Identity { name, incarnation, shards, terms: config.terms(), stage: Stage::Blank };
+    let stage = if config.join { Stage::Joining } else { Stage::Blank };
+    Ok(Identity { name, incarnation, shards, terms: config.terms(), stage, map: None, loss: None })
+}
+
+/// The node's directory, if the mode has one.
+fn open(config: &Config) -> Result<Option<Directory>, Error> {
     match (config.mode, &config.dir) {
-        (Mode::ForcedLog, Some(path)) => {
-            let mut directory = Directory::open(path)?;
-            let identity = Identity::open(&mut directory, fresh)?;
-            Ok((identity, Some(directory)))
-        }
+        (Mode::ForcedLog, Some(path)) => return Ok(Some(Directory::open(path)?)),
         (Mode::Winter, Some(path)) if path.exists() => {
-            Identity::expect_none(&mut Directory::open_existing(path)?)?;
-            Ok((fresh, None))
+            Identity::expect_none(&mut Directory::open_existing(path)?)?
         }
-        _ => Ok((fresh, None)),
+        _ => {}
     }
+    Ok(None)
 }
 
 /// Opens all shards side by side. None may run before all have a log, or a founded node could lack one.
 fn recover<M: StateMachine>(
     config: &Config,
-    identity: &Identity,
-    limits: &Arc<Limits>,
-    directory: Option<&Directory>,
-    machine: &(impl Fn(GroupId) -> M + Sync),
-) -> Result<Vec<Shard<M>>, Error> {
-    let (run, quota) = (random()?, Quota::new(config.quota, identity.shards));
+    mut identity: Identity,
+    run: u64,
+    mut directory: Option<&mut Directory>,
+    factory: &Factory<M>,
+) -> Result<Result<Vec<Shard<M>>, loggos_storage::Error>, Error> {
+    let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(Limits::default()));
+    if let Some(directory) = directory.as_deref_mut().filter(|_| shards != identity.shards) {
+        tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
+        if let Err(error) = shard::reshard(directory, &mut identity, shards, &limits, factory) {
+            return Ok(Err(error));
+        }
+    }
+    let (directory, quota) = (directory.as_deref(), Quota::new(config.quota, shards));
     let open = |shard| {
         let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
         let setup =
             Setup { identity, shard, run, cluster, tuning: config.tuning, limits, quota: quota.clone() };
         let mut directory = directory.cloned();
-        Shard::open(
-            setup,
-            directory.as_mut().map(|directory| directory as &mut dyn Disk),
-            machine,
-            clock::now(),
-        )
+        let disk = directory.as_mut().map(|directory| directory as &mut dyn Disk);
+        Shard::open(setup, disk, factory.clone(), clock::now())
     };
-    thread::scope(|scope| {
-        let threads =
-            Vec::from_iter((0..identity.shards).map(|shard| (shard, scope.spawn(move || open(shard)))));
-        let joined = Vec::from_iter(threads.into_iter().map(|(shard, thread)| (shard, thread.join())));
-        joined.into_iter().map(|(shard, opened)| Ok(opened.map_err(|_| Error::Panicked(shard))??)).collect()
-    })
+    let opened: Result<Vec<_>, _> = thread::scope(|scope| {
+        let threads = Vec::from_iter((0..shards).map(|shard| (shard, scope.spawn(move || open(shard)))));
+        let joined =
+            threads.into_iter().map(|(shard, thread)| thread.join().map_err(|_| Error::Panicked(shard)));
+        Vec::from_iter(joined).into_iter().collect()
+    });
+    Ok(opened?.into_iter().collect())
 }
 
 fn spawn<M: StateMachine>(

@@ -3,20 +3,20 @@
 
 #![no_main]
 
-use loggos_paxos::{Incarnation, Limits, Memory};
+use loggos_paxos::{Incarnation, Limits, Member, Membership, Memory, Roster};
 use loggos_storage::{MemoryDisk, Owner, SECTOR, Wal, record};
 
 libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let (scribbles, bytes) = input;
     let records = record::decode(bytes).unwrap_or_default();
-    let mut memory = Memory::default();
-    let _ = records.iter().try_for_each(|(_, record)| memory.replay(record.clone()));
+    let mut memory = Memory::new(Roster::new(0, Membership::new([Member::default()]), 2));
+    let _ = records.iter().try_for_each(|(tenure, record)| memory.replay(tenure.number, record.clone()));
 
     let owner = Owner { incarnation: Incarnation(1), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, wal_write_bytes: 300, ..Limits::default() };
     let mut disk = MemoryDisk::default();
     let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _| Ok(())).unwrap().wal;
-    records.iter().for_each(|(group, record)| wal.append(*group, record.clone()));
+    records.iter().for_each(|(tenure, record)| wal.append(*tenure, record.clone()));
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
@@ -28,8 +28,8 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         file[offset] = byte;
     }
     let mut found = Vec::new();
-    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |group, record| {
-        found.push((group, record));
+    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |tenure, record| {
+        found.push((tenure, record));
         Ok(())
     });
     assert!(records.starts_with(&found));

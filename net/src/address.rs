@@ -2,11 +2,11 @@
 
 use std::{
     fmt,
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     str::FromStr,
 };
 
-use loggos_paxos::Limits;
+use loggos_paxos::{Limits, map::Site};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// A node's name or address is not valid.
@@ -31,11 +31,23 @@ impl NodeAddress {
         Self { port: self.port.saturating_add(shard), ..self.clone() }
     }
 
+    /// Picks one of the addresses that a name resolves to. IPv4 goes first, so that a node listens
+    /// where all others look for it.
+    pub fn pick(resolved: impl Iterator<Item = SocketAddr>) -> Option<SocketAddr> {
+        resolved.min_by_key(SocketAddr::is_ipv6)
+    }
+
     /// Whether the two are plainly on one machine.
     pub fn shares_host(&self, other: &Self) -> bool {
         let is_loopback =
             |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         self.host == other.host || (is_loopback(&self.host) && is_loopback(&other.host))
+    }
+}
+
+impl From<&Site> for NodeAddress {
+    fn from(Site { name, host, port, .. }: &Site) -> Self {
+        Self { name: name.clone(), host: host.clone(), port: *port }
     }
 }
 

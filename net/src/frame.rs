@@ -7,12 +7,13 @@ use bytes::Bytes;
 use loggos_paxos::{
     Envelope, InPlace, Limits, Message,
     election::{Echo, Heartbeat},
+    map::Map,
 };
 use rkyv::{Archived, rancor::BoxedError, util::AlignedVec};
 
 use crate::{
     link::Lane,
-    wire::{Answer, Call, CallBody, Chunk, Greeting, Hello, Pull, Reply, Welcome},
+    wire::{Answer, Call, CallBody, Chunk, Greeting, Hello, Order, Pull, Reply, Welcome},
 };
 
 pub(crate) const PREFIX: usize = 8;
@@ -97,6 +98,10 @@ frames! {
     9 => Pull(Pull),
     /// Answers a pull.
     10 => Chunk(Chunk),
+    /// The sender's map, for a node that has an older one.
+    11 => Map(Map),
+    /// An administrator's request.
+    12 => Order(Order),
 }
 
 impl Frame {
@@ -139,12 +144,13 @@ impl Frame {
                 _ => Lane::Control,
             },
             Self::Call(_) | Self::Reply(_) => Lane::Log,
-            Self::Chunk(_) => Lane::Bulk,
+            Self::Chunk(_) | Self::Map(_) => Lane::Bulk,
             Self::Pull(_)
             | Self::Hello(_)
             | Self::Heartbeat(_)
             | Self::Echo(_)
             | Self::Greeting(_)
+            | Self::Order(_)
             | Self::Welcome(_) => Lane::Control,
         }
     }

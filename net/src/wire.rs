@@ -1,8 +1,9 @@
 //! The frames that open a link, carry a snapshot, or pass between a client and a node.
 
 use loggos_paxos::{
-    Bundle, ClusterId, GroupId, Incarnation, Mode, Request, Slot,
+    Bundle, ClusterId, Epoch, GroupId, Incarnation, Member, Membership, Mode, NodeId, Request, Roster, Slot,
     founding::{Stage, Terms},
+    map::Map,
 };
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -25,6 +26,30 @@ pub struct Hello {
     pub terms: Terms,
     /// How far it is with founding. Once founded, this names its cluster.
     pub stage: Stage,
+    /// Its place there.
+    pub standing: Option<Standing>,
+}
+
+/// A founded node's place in its cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Standing {
+    /// Its number.
+    pub node: NodeId,
+    /// The id that the cluster was founded with.
+    pub lineage: ClusterId,
+    /// The epoch of its map.
+    pub map: Epoch,
+}
+
+/// What only an administrator may ask. It is answered with a [`Welcome`].
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Order {
+    /// To the leader of the map's group: propose this map, which follows the present one.
+    Amend(Map),
+    /// To a survivor's first shard: go on as the cluster that this map begins.
+    Recover(Map),
+    /// To any shard: lead only what nobody else can, until the node restarts. `false` undoes that.
+    Drain(bool),
 }
 
 /// Asks for one chunk of a group's state. Asking for the first has the state frozen.
@@ -49,6 +74,8 @@ pub struct Chunk {
     pub index: u64,
     /// The last slot that the state has had applied.
     pub slot: Slot,
+    /// Who votes after it.
+    pub roster: Roster,
     /// Whether the state ends with this chunk.
     pub is_last: bool,
     /// The bytes, as one item.
@@ -79,8 +106,16 @@ pub struct Welcome {
     pub shards: u16,
     /// The most commands that it wants in one request.
     pub max_batch: u32,
-    /// All nodes.
+    /// The epoch of its map.
+    pub epoch: Epoch,
+    /// The nodes of that map.
     pub nodes: Vec<NodeAddress>,
+    /// The member that its replicas are.
+    pub member: Option<Member>,
+    /// Whether it gives its groups away.
+    pub is_draining: bool,
+    /// The map, if the greeting asked, and this is the first shard.
+    pub map: Option<Map>,
     /// The shard's replicas, if the greeting asked.
     pub replicas: Vec<ReplicaStatus>,
 }
@@ -90,8 +125,16 @@ pub struct Welcome {
 pub struct ReplicaStatus {
     /// Its group.
     pub group: GroupId,
-    /// Whether its vote counts.
+    /// The epoch that its log has reached.
+    pub epoch: Epoch,
+    /// Who votes in it.
+    pub voters: Membership,
+    /// Whether its own vote counts.
     pub is_voter: bool,
+    /// Whether it knows of a change of voters that is under way.
+    pub is_changing: bool,
+    /// Whether it holds nothing.
+    pub is_blank: bool,
     /// The round of its ballot, if it leads.
     pub leading: Option<u64>,
     /// The last slot that it applied.

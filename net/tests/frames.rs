@@ -5,12 +5,14 @@ use loggos_net::{Frame, FrameError, Reassembler, wire::*};
 use loggos_paxos::{
     election::{Claim, Contact, Echo, Health, Heartbeat},
     founding::{Charter, Stage, Terms},
+    map::{Map, Site},
     *,
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
 
 const FROM: Member = Member { node: NodeId(1), incarnation: Incarnation(0xb2) };
-const BALLOT: Ballot = Ballot { round: 7, owner: FROM };
+const EPOCH: Epoch = Epoch { generation: 1, number: 2 };
+const BALLOT: Ballot = Ballot { epoch: EPOCH, round: 7, owner: FROM };
 const GROUP: GroupId = GroupId(9);
 
 fn request() -> Request {
@@ -25,7 +27,9 @@ fn request() -> Request {
 
 fn messages() -> Vec<Message> {
     let (ballot, from, chosen) = (BALLOT, Slot(2), Slot(1));
-    let entry = Entry { slot: from, ballot, batch: Batch { stamp: Stamp(0x55), requests: vec![request()] } };
+    let change = Some(Box::new(Change { epoch: EPOCH, voters: Membership::new([FROM]) }));
+    let entry =
+        Entry { slot: from, ballot, batch: Batch { stamp: Stamp(0x55), requests: vec![request()], change } };
     vec![
         Message::Prepare { ballot, from, span: Span::Onward, released: Some(ballot) },
         Message::Promise {
@@ -39,7 +43,7 @@ fn messages() -> Vec<Message> {
         Message::Chosen { from, batches: vec![entry.batch.clone()] },
         Message::Accept { entry, chosen },
         Message::Accepted { ballot, slot: from },
-        Message::Rejected { ballot, by: ballot.outbid(FROM) },
+        Message::Rejected { ballot, by: Ballot { round: 8, ..ballot } },
         Message::Decide { ballot, chosen },
         Message::Learned { ballot, chosen, behind: true },
         Message::Fetch { from },
@@ -48,6 +52,7 @@ fn messages() -> Vec<Message> {
         Message::Confirmed { ballot, round: 3 },
         Message::Nominate { highest: ballot },
         Message::HandOver { ballot },
+        Message::Ahead { epoch: EPOCH, chosen },
     ]
 }
 
@@ -67,15 +72,20 @@ fn answers() -> Vec<Answer> {
 
 /// One of each kind of frame, message and answer.
 fn samples() -> Vec<Frame> {
-    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12 };
+    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12, replicas: 2 };
+    let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    let map = Map::found(&Charter(vec![Incarnation(0xb1)]), vec![site], 1, 3, 128)
+        .with("n2", "h", 8)
+        .without(NodeId(0));
     let stage = Stage::Agreed(3, Charter(vec![Incarnation(0xb1), Incarnation(0xb2)]));
     let health = Health {
         restarts: 1,
         your_restarts: 2,
         fit: true,
+        is_draining: true,
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
-    let claims = Some(vec![Claim { group: GROUP, ballot: BALLOT, voter: FROM }]);
+    let claims = Some(vec![Claim { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
     let mut frames = vec![
         Frame::Hello(Hello {
             name: "n2".into(),
@@ -85,8 +95,9 @@ fn samples() -> Vec<Frame> {
             shards: 2,
             terms,
             stage,
+            standing: Some(Standing { node: FROM.node, lineage: ClusterId(0xdd), map: EPOCH }),
         }),
-        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, version: 4, claims }),
+        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, map: EPOCH, version: 4, claims }),
         Frame::Echo(Echo { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
         Frame::Pull(Pull { group: GROUP, transfer: 2, index: 3 }),
         Frame::Chunk(Chunk {
@@ -94,6 +105,7 @@ fn samples() -> Vec<Frame> {
             image: 4,
             index: 3,
             slot: Slot(1),
+            roster: Roster::new(1, Membership::new([FROM]), 128),
             is_last: true,
             bytes: request().commands,
         }),
@@ -106,16 +118,28 @@ fn samples() -> Vec<Frame> {
             shard: 1,
             shards: 2,
             max_batch: 64,
+            epoch: EPOCH,
+            member: Some(FROM),
+            is_draining: true,
+            map: Some(map.clone()),
             nodes: vec!["n1=h:7".parse().unwrap()],
             replicas: vec![ReplicaStatus {
                 group: GROUP,
+                epoch: EPOCH,
+                voters: Membership::new([FROM]),
                 is_voter: true,
+                is_changing: true,
+                is_blank: false,
                 leading: Some(7),
                 applied: Slot(1),
             }],
         }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(request().commands) }),
+        Frame::Map(map.clone()),
+        Frame::Order(Order::Amend(map.clone())),
+        Frame::Order(Order::Recover(map)),
+        Frame::Order(Order::Drain(true)),
     ];
     frames.extend(
         messages().into_iter().map(|message| Frame::Paxos(Envelope { group: GROUP, from: FROM, message })),

@@ -2,7 +2,7 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Bundle, ClientId, Limits, Slot, Stamp};
+use crate::{Bundle, Change, ClientId, Limits, Slot, Stamp};
 
 /// Commands that one client sent together. It is the unit of exactly-once delivery.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct Request {
 impl Request {
     /// What it counts for against a bound on bytes.
     pub fn cost(&self) -> usize {
-        Limits::ITEM_BYTES + self.commands.as_bytes().len()
+        self.commands.cost()
     }
 }
 
@@ -34,6 +34,8 @@ pub struct Batch {
     pub stamp: Stamp,
     /// The requests, run in order.
     pub requests: Vec<Request>,
+    /// A change of the group's voters.
+    pub change: Option<Box<Change>>,
 }
 
 impl Batch {

@@ -9,6 +9,8 @@ use rkyv::{
     vec::{ArchivedVec, VecResolver},
 };
 
+use crate::Limits;
+
 const ALIGN: usize = 8;
 const WORD: usize = size_of::<u32>();
 
@@ -44,6 +46,11 @@ impl Bundle {
     /// The encoded form.
     pub fn as_bytes(&self) -> &Bytes {
         &self.0
+    }
+
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        Limits::ITEM_BYTES + self.0.len()
     }
 
     /// The number of items.

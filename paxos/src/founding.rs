@@ -10,9 +10,9 @@ use std::collections::BTreeMap;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ClusterId, Incarnation, Member, Membership, Mode, NodeId};
+use crate::{ClusterId, Incarnation, Member, Mode, NodeId};
 
-/// What all the nodes of a cluster must be started with.
+/// What all the founders of a cluster must be started with. Later, only mode and groups still count.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct Terms {
     /// The founders' names, sorted. A [`NodeId`] is an index into this.
@@ -21,6 +21,8 @@ pub struct Terms {
     pub mode: Mode,
     /// The number of groups.
     pub groups: u32,
+    /// The number of replicas of each.
+    pub replicas: u32,
 }
 
 impl Terms {
@@ -35,13 +37,15 @@ impl Terms {
     }
 
     /// The first way in which `found` differs from these terms, in words.
-    pub fn difference(&self, found: &Self) -> Option<String> {
+    pub fn difference(&self, found: &Self, is_founding: bool) -> Option<String> {
         let (what, expected, found) = if self.mode != found.mode {
             ("mode", self.mode.to_string(), found.mode.to_string())
         } else if self.groups != found.groups {
             ("groups", self.groups.to_string(), found.groups.to_string())
-        } else if self.names != found.names {
+        } else if is_founding && self.names != found.names {
             ("nodes", self.names.join(","), found.names.join(",").escape_debug().to_string())
+        } else if is_founding && self.replicas != found.replicas {
+            ("replicas", self.replicas.to_string(), found.replicas.to_string())
         } else {
             return None;
         };
@@ -60,11 +64,9 @@ impl Charter {
         ClusterId(xxhash_rust::xxh3::xxh3_128(&bytes))
     }
 
-    /// The first membership of every group.
-    pub fn membership(&self) -> Membership {
-        Membership::new(
-            (0..).zip(&self.0).map(|(node, &incarnation)| Member { node: NodeId(node), incarnation }),
-        )
+    /// The founders.
+    pub fn members(&self) -> impl Iterator<Item = Member> {
+        (0..).zip(&self.0).map(|(node, &incarnation)| Member { node: NodeId(node), incarnation })
     }
 }
 
@@ -76,22 +78,26 @@ pub enum Stage {
     Blank,
     /// In this round, it agreed to this charter.
     Agreed(u64, Charter),
-    /// It belongs to this cluster for good, as a voter if the charter has its incarnation.
-    Founded(Charter),
+    /// It has no memory, and waits to be let into a cluster that exists.
+    Joining,
+    /// It belongs to this cluster, and has its map.
+    Founded(ClusterId),
 }
 
 impl Stage {
-    /// The charter of the cluster, once there is one.
-    pub fn founded(&self) -> Option<&Charter> {
-        if let Self::Founded(charter) = self { Some(charter) } else { None }
+    /// The cluster, once the node belongs to one.
+    pub fn founded(&self) -> Option<ClusterId> {
+        if let Self::Founded(cluster) = self { Some(*cluster) } else { None }
+    }
+
+    /// Whether the node may yet found a cluster.
+    pub fn is_founding(&self) -> bool {
+        matches!(self, Self::Blank | Self::Agreed(..))
     }
 
     /// Whether its charter, if it has one, lists this many nodes.
     pub fn fits(&self, nodes: usize) -> bool {
-        match self {
-            Self::Blank => true,
-            Self::Agreed(_, charter) | Self::Founded(charter) => charter.0.len() == nodes,
-        }
+        !matches!(self, Self::Agreed(_, charter) if charter.0.len() != nodes)
     }
 }
 
@@ -130,13 +136,13 @@ impl Founding {
     /// The stage to move to from `stage`, if any.
     pub fn advance(&self, stage: &Stage) -> Option<Stage> {
         let others = || self.heard.values().map(|(_, stage)| stage);
-        if stage.founded().is_some() {
+        if !stage.is_founding() {
             return None;
         }
         if let Some(founded) = others().find(|other| other.founded().is_some()) {
             return Some(founded.clone());
         }
-        if self.absent().next().is_some() {
+        if self.absent().next().is_some() || !others().all(Stage::is_founding) {
             return None;
         }
         let incarnation = |node| self.heard.get(&NodeId(node)).map_or(self.me.incarnation, |heard| heard.0);
@@ -144,14 +150,14 @@ impl Founding {
         // The earliest round that no one has passed, or has spent on another list.
         let open_round = |stage: &Stage| match stage {
             Stage::Agreed(round, charter) => round.saturating_add(u64::from(*charter != present)),
-            Stage::Blank | Stage::Founded(_) => 0,
+            Stage::Blank | Stage::Joining | Stage::Founded(_) => 0,
         };
         let round = others().map(open_round).fold(open_round(stage), u64::max);
         let agreed = Stage::Agreed(round, present.clone());
         if *stage != agreed {
             Some(agreed)
         } else {
-            others().all(|other| *other == agreed).then_some(Stage::Founded(present))
+            others().all(|other| *other == agreed).then_some(Stage::Founded(present.cluster_id()))
         }
     }
 }

@@ -24,11 +24,11 @@ id! {
     GroupId(u32), "{}"
 }
 id! {
-    /// A node's position among the sorted names of the founders.
+    /// A node's number in the cluster map. Founders are numbered in the order of their names.
     NodeId(u32), "{}"
 }
 id! {
-    /// A random number, drawn whenever a replica starts with no memory.
+    /// A random number, drawn whenever a node starts with no memory.
     Incarnation(u64), "{:016x}"
 }
 id! {
@@ -45,9 +45,17 @@ id! {
 }
 
 impl GroupId {
+    /// The group that keeps the cluster map.
+    pub const MAP: Self = Self(u32::MAX);
+
+    /// The groups of a cluster that has `count` of them, and then the map's.
+    pub fn all(count: u32) -> impl Iterator<Item = Self> + Clone {
+        (0..count).map(Self).chain([Self::MAP])
+    }
+
     /// Which shard runs this group on a node that has `shards` of them.
     pub fn shard(self, shards: u16) -> u16 {
-        (self.0 % u32::from(shards)) as u16
+        if self == Self::MAP { 0 } else { (self.0 % u32::from(shards)) as u16 }
     }
 }
 
@@ -74,21 +82,48 @@ pub struct Member {
     pub incarnation: Incarnation,
 }
 
+/// One stay of a group on a node. When a replica is deleted, the records of its stay become void.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tenure {
+    /// The group.
+    pub group: GroupId,
+    /// How often its replica on this node had been deleted before.
+    pub number: u32,
+}
+
+/// Counts the memberships of a group, or the maps of a cluster.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
+)]
+pub struct Epoch {
+    /// How often an operator has recovered the cluster from the loss of a majority.
+    pub generation: u32,
+    /// The changes since.
+    pub number: u32,
+}
+
+impl Epoch {
+    /// The epoch after one more change.
+    pub fn next(self) -> Self {
+        Self { number: self.number.saturating_add(1), ..self }
+    }
+
+    /// Whether an operator began it, and not the log.
+    pub fn is_recovery(self) -> bool {
+        self.generation > 0 && self.number == 0
+    }
+}
+
 /// The paper's round number. It names its owner, so no two members ever use the same one.
 /// The default is below every ballot that is used.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
 )]
 pub struct Ballot {
-    /// Compared first.
+    /// The membership that it asks. Compared first.
+    pub epoch: Epoch,
+    /// Compared next.
     pub round: u64,
     /// The only member that may propose under this ballot.
     pub owner: Member,
-}
-
-impl Ballot {
-    /// A ballot of `owner` that is higher than this one.
-    pub fn outbid(self, owner: Member) -> Self {
-        Self { round: self.round.saturating_add(1), owner }
-    }
 }

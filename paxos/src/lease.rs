@@ -42,10 +42,15 @@ impl Grant {
         }
     }
 
+    /// Whether a grant from before the start may still run.
+    pub(crate) fn is_unknown(&self, now: Instant) -> bool {
+        now < self.forgotten_until
+    }
+
     /// Whether `ballot` may be promised. A member that bids again has let go of its old ballot.
     pub(crate) fn permits(&self, ballot: Ballot, released: Option<Ballot>, now: Instant) -> bool {
         let let_go = |holder: Ballot| holder.owner == ballot.owner || Some(holder) <= released;
-        now >= self.forgotten_until && (!self.is_live(now) || self.holder.is_some_and(let_go))
+        !self.is_unknown(now) && (!self.is_live(now) || self.holder.is_some_and(let_go))
     }
 }
 

@@ -11,7 +11,8 @@
 //! | [`delivery`] | total-order delivery | 3.4 |
 //!
 //! A [`Replica`] joins the first three into one member of one group, and adds leases.
-//! [`founding`] decides who the first members are.
+//! [`founding`] decides who the first members are, a [`Roster`] says who they are now, and the
+//! [`map`] who they should be.
 
 mod batch;
 mod bundle;
@@ -24,24 +25,27 @@ mod lease;
 mod limits;
 mod log;
 mod machine;
+pub mod map;
 mod membership;
 mod message;
 mod outbox;
 pub mod register;
 mod replica;
+mod roster;
 mod settings;
 mod step;
 mod time;
 
 pub use batch::{Batch, Request};
 pub use bundle::{Bundle, BundleBuilder, InPlace, MalformedBundle};
-pub use id::{Ballot, ClientId, ClusterId, GroupId, Incarnation, Member, NodeId, Slot};
+pub use id::{Ballot, ClientId, ClusterId, Epoch, GroupId, Incarnation, Member, NodeId, Slot, Tenure};
 pub use limits::{Budget, Limits};
 pub use machine::{Context, StateMachine};
-pub use membership::Membership;
+pub use membership::{MalformedMembership, Membership};
 pub use message::{Entry, Envelope, Message, Record, Span};
 pub use outbox::{Mark, Outbox, Outgoing, Recipient};
 pub use replica::{Memory, NotLeader, ReadTicket, Replica};
+pub use roster::{Change, Roster};
 pub use settings::{Mode, Reads, Tuning};
 pub use step::{Seat, Step};
 pub use time::{Instant, Stamp};

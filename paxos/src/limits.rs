@@ -40,6 +40,13 @@ pub struct Limits {
     pub disk_retry: Duration,
     /// How long a snapshot's transfer, or a follower's catch-up, may go without progress.
     pub transfer_silence: Duration,
+    /// The period at which an idle shard looks over its groups.
+    pub idle_survey: Duration,
+    /// How long a node that is asked to stop waits for others to take over its groups.
+    pub drain: Duration,
+    /// The slots after which a change of voters takes effect. A cluster keeps the one that it was
+    /// founded with. No pipeline is deeper.
+    pub window: u32,
 
     /// How long a client's link may be silent with calls on it. Slow links get more.
     pub client_patience: Duration,
@@ -95,13 +102,15 @@ pub struct Limits {
 
 impl Limits {
     /// Nodes in a cluster.
-    pub const NODES: usize = 9;
+    pub const NODES: usize = 64;
+    /// Replicas of one group.
+    pub const REPLICAS: usize = 9;
     /// Groups in a cluster.
     pub const GROUPS: u32 = 4096;
     /// Shards on a node.
     pub const SHARDS: u16 = 256;
     /// The deepest pipeline.
-    pub const PIPELINE: usize = 1024;
+    pub const PIPELINE: usize = 128;
     /// Bytes in a node's name.
     pub const NAME_BYTES: usize = 63;
     /// Bytes in one command, query or reply.
@@ -132,6 +141,14 @@ impl Limits {
     pub const RESTARTS: u32 = 6;
     /// A leader gives up this share of its lease, so clock rates may differ by that much.
     pub const DRIFT_PERCENT: u32 = 10;
+
+    /// Says why a command or query of `size` bytes cannot be taken.
+    pub fn check_command(size: usize) -> Result<(), String> {
+        match size {
+            ..=Self::COMMAND_BYTES => Ok(()),
+            _ => Err(format!("the command has {size} bytes, and the limit is {}", Self::COMMAND_BYTES)),
+        }
+    }
 }
 
 impl Default for Limits {
@@ -151,6 +168,9 @@ impl Default for Limits {
             seal_after: ms(200),
             disk_retry: ms(500),
             transfer_silence: ms(3000),
+            idle_survey: ms(500),
+            drain: ms(2000),
+            window: Self::PIPELINE as u32,
 
             client_patience: ms(300),
             client_resend: ms(2000),

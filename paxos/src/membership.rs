@@ -2,19 +2,36 @@
 
 use std::sync::Arc;
 
-use crate::{Member, NodeId};
+use rkyv::{
+    Archive, Archived, Deserialize, Place, Serialize,
+    rancor::{Fallible, Source},
+    ser::{Allocator, Writer},
+    vec::{ArchivedVec, VecResolver},
+};
+
+use crate::{Limits, Member, NodeId};
 
 /// The voters of one group, at most one on each node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Membership(Arc<[Member]>);
 
+/// Members that cannot be the voters of a group.
+#[derive(Debug, thiserror::Error)]
+#[error("a group's voters must be on distinct nodes, and there must be 1 to {}", Limits::NODES)]
+pub struct MalformedMembership;
+
 impl Membership {
     /// A membership of `voters`, which must be on distinct nodes. There must be at least one.
     pub fn new(voters: impl IntoIterator<Item = Member>) -> Self {
-        let mut voters = Vec::from_iter(voters);
+        Self::parse(Vec::from_iter(voters)).expect("the voters are well formed")
+    }
+
+    /// The same, for voters that came from elsewhere.
+    pub fn parse(mut voters: Vec<Member>) -> Result<Self, MalformedMembership> {
         voters.sort();
-        assert!(!voters.is_empty() && voters.is_sorted_by(|a, b| a.node < b.node));
-        Self(voters.into())
+        let is_sound =
+            (1..=Limits::NODES).contains(&voters.len()) && voters.is_sorted_by(|a, b| a.node < b.node);
+        is_sound.then(|| Self(voters.into())).ok_or(MalformedMembership)
     }
 
     /// The voters, by node.
@@ -41,6 +58,28 @@ impl Membership {
     pub fn majority_value<T: Copy + Ord>(&self, value: impl Fn(Member) -> Option<T>) -> Option<T> {
         let values = self.0.iter().filter_map(|&voter| value(voter));
         values.filter(|&level| self.has_majority(|voter| value(voter) >= Some(level))).max()
+    }
+}
+
+impl Archive for Membership {
+    type Archived = ArchivedVec<Archived<Member>>;
+    type Resolver = VecResolver;
+
+    fn resolve(&self, resolver: VecResolver, out: Place<Self::Archived>) {
+        ArchivedVec::resolve_from_slice(&self.0, resolver, out);
+    }
+}
+
+impl<S: Fallible + Allocator + Writer + ?Sized> Serialize<S> for Membership {
+    fn serialize(&self, serializer: &mut S) -> Result<VecResolver, S::Error> {
+        ArchivedVec::serialize_from_slice(&self.0, serializer)
+    }
+}
+
+impl<D: Fallible<Error: Source> + ?Sized> Deserialize<Membership, D> for ArchivedVec<Archived<Member>> {
+    fn deserialize(&self, deserializer: &mut D) -> Result<Membership, D::Error> {
+        let voters = self.iter().map(|voter| voter.deserialize(deserializer));
+        Membership::parse(voters.collect::<Result<_, _>>()?).map_err(Source::new)
     }
 }
 

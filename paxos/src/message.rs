@@ -4,7 +4,7 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Ballot, Batch, GroupId, Limits, Member, Slot};
+use crate::{Ballot, Batch, Epoch, GroupId, Limits, Member, Slot};
 
 /// A message with its sender. It may be lost, repeated, delayed or overtaken.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -47,7 +47,8 @@ pub enum Message {
     Rejected { ballot: Ballot, by: Ballot },
     /// A decision on its own: whatever was accepted under `ballot`, up to `chosen`, is chosen.
     Decide { ballot: Ballot, chosen: Slot },
-    /// Answers `Decide`. `behind` says that the sender lacks some of what was announced.
+    /// Answers `Decide`. `behind` says that the sender is not ready to lead or to be given a vote: it
+    /// lacks some of what was announced, or has just started and cannot promise yet.
     Learned { ballot: Ballot, chosen: Slot, behind: bool },
     /// Asks for chosen batches.
     Fetch { from: Slot },
@@ -63,6 +64,8 @@ pub enum Message {
     Nominate { highest: Ballot },
     /// The owner of `ballot` has stopped leading and reading, and asks the recipient to take over.
     HandOver { ballot: Ballot },
+    /// The sender's log has reached `epoch`, in which the recipient votes, and which has no leader.
+    Ahead { epoch: Epoch, chosen: Slot },
 }
 
 impl Message {
@@ -84,7 +87,8 @@ impl Message {
             | Self::Confirm { .. }
             | Self::Confirmed { .. }
             | Self::Nominate { .. }
-            | Self::HandOver { .. } => false,
+            | Self::HandOver { .. }
+            | Self::Ahead { .. } => false,
         }
     }
 
@@ -110,6 +114,8 @@ pub enum Record {
     Chosen(Slot),
     /// This batch is chosen in the first undecided slot, whatever was accepted there.
     Learned(Slot, Batch),
+    /// The replica is deleted, and will take no further part in this epoch or an earlier one.
+    Cleared(Epoch),
 }
 
 impl Record {
@@ -122,7 +128,7 @@ impl Record {
     pub fn cost(&self) -> usize {
         match self {
             Self::Accepted(Entry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
-            Self::Promised(_) | Self::Chosen(_) => Limits::ITEM_BYTES,
+            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) => Limits::ITEM_BYTES,
         }
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use crate::{Ballot, Envelope, GroupId, Limits, Message, Mode, NodeId, Record, Slot};
+use crate::{Ballot, Envelope, GroupId, Limits, Message, Mode, NodeId, Record, Slot, Tenure};
 
 /// Where a message goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Recipient {
-    /// To every replica of the group, the sender included.
+    /// To the sender, and to its [audience](crate::Seat::audience).
     All,
     /// To the replica on one node, which may be the sender's.
     Node(NodeId),
@@ -49,7 +49,7 @@ pub struct Mark(pub u64);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Outbox {
     mode: Mode,
-    records: VecDeque<(GroupId, Record)>,
+    records: VecDeque<(Tenure, Record)>,
     recorded: Mark,
     durable: Mark,
     ready: VecDeque<Outgoing>,
@@ -72,10 +72,10 @@ impl Outbox {
         }
     }
 
-    pub(crate) fn record(&mut self, group: GroupId, record: Record) {
+    pub(crate) fn record(&mut self, tenure: Tenure, record: Record) {
         if self.mode == Mode::ForcedLog {
             self.recorded.0 += u64::from(record.is_forced());
-            self.records.push_back((group, record));
+            self.records.push_back((tenure, record));
         }
     }
 
@@ -90,7 +90,7 @@ impl Outbox {
     }
 
     /// The next record for the disk, which must keep them in order.
-    pub fn poll_record(&mut self) -> Option<(GroupId, Record)> {
+    pub fn poll_record(&mut self) -> Option<(Tenure, Record)> {
         self.records.pop_front()
     }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Envelope, GroupId, Instant, Limits, Member, Membership, Message, NodeId, Outbox, Outgoing, Recipient,
-    Record, Tuning,
+    Envelope, Epoch, GroupId, Instant, Limits, Member, Membership, Message, NodeId, Outbox, Outgoing,
+    Recipient, Record, Roster, Tenure, Tuning,
 };
 
 /// A replica's place in its group.
@@ -14,8 +14,14 @@ pub struct Seat {
     pub group: GroupId,
     /// Who this replica is. If that is not a voter it follows the log, and its votes count for nothing.
     pub me: Member,
-    /// Who votes.
+    /// The number of its [`Tenure`].
+    pub tenure: u32,
+    /// The epoch that its log has reached.
+    pub epoch: Epoch,
+    /// Who votes in it.
     pub membership: Membership,
+    /// Where the map wants the group's replicas, from the best leader to the worst.
+    pub wanted: Box<[NodeId]>,
     /// How it leads.
     pub tuning: Tuning,
     /// Its bounds.
@@ -23,9 +29,17 @@ pub struct Seat {
 }
 
 impl Seat {
-    /// Whether this replica's votes count.
-    pub fn is_voter(&self) -> bool {
-        self.membership.contains(self.me)
+    /// A seat in a group that is where the map wants it.
+    pub fn new(group: GroupId, me: Member, roster: &Roster, tuning: Tuning, limits: Arc<Limits>) -> Self {
+        let (epoch, membership) = (roster.epoch(), roster.voters().clone());
+        let wanted = membership.voters().iter().map(|voter| voter.node).collect();
+        Self { group, me, tenure: 0, epoch, membership, wanted, tuning, limits }
+    }
+
+    /// The nodes that follow the log: those that are wanted, in their order, then any other voters'.
+    pub fn audience(&self) -> impl Iterator<Item = NodeId> {
+        let voting = self.membership.voters().iter().map(|voter| voter.node);
+        self.wanted.iter().copied().chain(voting.filter(|node| !self.wanted.contains(node)))
     }
 
     /// The surroundings for handling one input.
@@ -51,7 +65,7 @@ impl Step<'_> {
     }
 
     pub(crate) fn record(&mut self, record: Record) {
-        self.outbox.record(self.seat.group, record);
+        self.outbox.record(Tenure { group: self.seat.group, number: self.seat.tenure }, record);
     }
 
     /// Whether something sent at `sent` has gone unanswered for long enough to be sent again.

@@ -31,8 +31,16 @@ impl StateMachine for Counter {
     }
 }
 
+fn voters(incarnation: u64) -> Membership {
+    Membership::new([Member { node: NodeId(1), incarnation: Incarnation(incarnation) }])
+}
+
+fn change() -> Option<Box<Change>> {
+    Some(Box::new(Change { epoch: Epoch::default(), voters: voters(0xb2) }))
+}
+
 fn delivery(limits: Limits) -> Delivery<Counter> {
-    Delivery::new(GroupId(0), Counter::default(), &limits.into())
+    Delivery::new(GroupId(0), Counter::default(), Roster::new(0, voters(1), 2), &limits.into())
 }
 
 fn request(client: u128, sequence: u64, after: u64) -> Request {
@@ -47,8 +55,9 @@ fn request(client: u128, sequence: u64, after: u64) -> Request {
 
 fn deliver(delivery: &mut Delivery<Counter>, request: Request) -> Delivered {
     let mut outcome = None;
-    delivery
-        .apply(&Batch { stamp: Stamp(0), requests: vec![request] }, |_, delivered| outcome = Some(delivered));
+    delivery.apply(&Batch { stamp: Stamp(0), requests: vec![request], change: None }, |_, delivered| {
+        outcome = Some(delivered)
+    });
     outcome.unwrap()
 }
 
@@ -91,7 +100,10 @@ fn commands_beyond_a_full_reply_do_not_run() {
 fn time_never_runs_backwards() {
     let mut delivery = delivery(Limits::default());
     for (sequence, (stamp, expected)) in (0..).zip([(50, 50), (10, 50), (70, 70)]) {
-        delivery.apply(&Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)] }, |_, _| {});
+        delivery.apply(
+            &Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)], change: None },
+            |_, _| {},
+        );
         assert_eq!(delivery.machine().time, Stamp(expected));
     }
 }
@@ -101,7 +113,7 @@ fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
     let mut by_time = delivery(Limits::default());
     for (client, seconds, remembered) in [(1, 0, 1), (2, 500, 2), (3, 700, 2), (4, 5000, 1)] {
         let requests = vec![request(client, 0, by_time.applied().0)];
-        by_time.apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests }, |_, _| {});
+        by_time.apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests, change: None }, |_, _| {});
         assert_eq!(by_time.clients(), remembered);
     }
     let by_size = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
@@ -117,16 +129,14 @@ fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
 fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
     let limits = Limits { clients: 1, ..Limits::default() };
     let (original, copy) = (&mut delivery(limits.clone()), &mut delivery(limits));
-    let voters =
-        |incarnation| Membership::new([Member { node: NodeId(0), incarnation: Incarnation(incarnation) }]);
-    original.membership(&voters(1));
-    original.apply(&Batch { stamp: Stamp(50), requests: vec![request(1, 0, 0)] }, |_, _| {});
+    original
+        .apply(&Batch { stamp: Stamp(50), requests: vec![request(1, 0, 0)], change: change() }, |_, _| {});
     deliver(original, request(2, 0, 1));
     let mut frozen = original.freeze();
     deliver(original, request(2, 1, 1));
 
     copy.restore(&mut frozen).unwrap();
-    assert_eq!((copy.applied(), copy.membership(&voters(2))), (Slot(2), voters(1)));
+    assert_eq!((copy.applied(), copy.roster().voters()), (Slot(2), &voters(0xb2)));
     assert_eq!(deliver(copy, request(2, 0, 1)), Delivered::Repeated(replies(&[2])));
     assert_eq!(deliver(copy, request(1, 0, 0)), Delivered::Forgotten);
     assert_eq!(
@@ -138,8 +148,10 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
 #[test]
 fn the_bytes_of_a_frozen_state_are_pinned() {
     let (mut delivery, mut bytes) = (delivery(Limits::default()), Vec::new());
-    delivery.membership(&Membership::new([Member { node: NodeId(1), incarnation: Incarnation(0xb2) }]));
-    delivery.apply(&Batch { stamp: Stamp(0x55), requests: vec![request(0xc1, 5, 0)] }, |_, _| {});
+    delivery.apply(
+        &Batch { stamp: Stamp(0x55), requests: vec![request(0xc1, 5, 0)], change: change() },
+        |_, _| {},
+    );
     delivery.freeze().read_to_end(&mut bytes).unwrap();
     let rows =
         bytes.chunks(32).map(|row| String::from_iter(row.iter().map(|byte| format!("{byte:02x}"))) + "\n");

@@ -4,7 +4,13 @@ use std::{io, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
-use crate::{dev::Dev, keys::KeyCommand, serve::Serve, status::ShowStatus};
+use crate::{
+    dev::Dev,
+    keys::KeyCommand,
+    nodes::{NodeCommand, Recover},
+    serve::Serve,
+    status::ShowStatus,
+};
 
 pub(crate) const NO_SUCH_KEY: u8 = 1;
 const BAD_USAGE: u8 = 2;
@@ -40,6 +46,11 @@ enum Command {
     Key(KeyCommand),
     /// Show the nodes, and each group's leader.
     Status(ShowStatus),
+    /// Add, remove or drain a node. Each can be interrupted, and repeated.
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Go on from the nodes that are left, after a majority is lost for good. It may lose writes.
+    Recover(Recover),
     /// List and verify a stopped node's files, without changing them.
     Inspect {
         /// Its data directory.
@@ -95,6 +106,8 @@ impl Command {
             Self::Dev(dev) => dev.run().await?,
             Self::Key(command) => return command.run().await,
             Self::Status(status) => status.run().await?,
+            Self::Node(command) => command.run().await?,
+            Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,
         }
         Ok(ExitCode::SUCCESS)

@@ -8,6 +8,7 @@ mod dev;
 mod inspect;
 mod keys;
 mod local;
+mod nodes;
 mod serve;
 mod signals;
 mod status;

@@ -9,14 +9,15 @@ use clap::{
 };
 use loggos::{Cluster, Config, Io, Mode, Node, Reads, Tuning};
 use loggos_kv::Store;
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::Signals;
 
 #[derive(Args)]
 pub(crate) struct Serve {
     /// This node's name in --cluster.
     #[arg(long)]
     name: String,
-    /// All nodes. Shard i of a node listens on UDP port PORT + i.
+    /// The founders; or later, this node and any others. Shard i of a node listens on UDP port PORT + i.
     #[arg(long, env = "LOGGOS_CLUSTER", value_name = "NAME=HOST:PORT,...")]
     cluster: Cluster,
     /// The folder with ca.pem, NAME.pem and NAME.key.
@@ -28,6 +29,9 @@ pub(crate) struct Serve {
     /// forced-log syncs each write to disk; winter keeps everything in memory.
     #[arg(long, default_value_t)]
     mode: Mode,
+    /// With no data, wait until a running cluster adds this node, and never found one.
+    #[arg(long)]
+    join: bool,
     #[command(flatten)]
     flags: NodeFlags,
     /// Stop when standard input closes, so as never to outlive the parent process.
@@ -45,6 +49,9 @@ pub struct NodeFlags {
     /// Independent logs that the keys are spread over. Fixed at founding.
     #[arg(long, value_name = "N", default_value_t = Config::GROUPS)]
     pub groups: u32,
+    /// Copies of each group. Fixed at founding [default: one on each founder, at most 5].
+    #[arg(long, value_name = "N")]
+    pub replicas: Option<u32>,
     /// Whether a stable leader skips phase 1.
     #[arg(long, default_value = "on", action = ArgAction::Set)]
     #[arg(value_parser = PossibleValuesParser::new(["on", "off"]).map(|text| text == "on"))]
@@ -79,12 +86,13 @@ impl NodeFlags {
             format!("--io={}", self.io),
         ];
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
+        args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
         args
     }
 
     /// Checks that each is within its range.
     pub fn check(&self) -> Result<(), loggos::Error> {
-        Config::check_ranges(self.groups, self.shards, &self.tuning())
+        Config::check_ranges(self.groups, self.replicas, self.shards, &self.tuning())
     }
 
     fn tuning(&self) -> Tuning {
@@ -106,13 +114,12 @@ impl Serve {
             .init();
         let mut config = Config::new(self.name, self.cluster, self.certs);
         (config.dir, config.mode) = (self.dir, self.mode);
+        (config.replicas, config.join) = (self.flags.replicas, self.join);
         (config.shards, config.groups, config.quota) =
             (self.flags.shards, self.flags.groups, self.flags.quota.as_u64());
         (config.tuning, config.io) = (self.flags.tuning(), self.flags.io);
 
-        // SIGHUP keeps its default, so that `nohup` works.
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let mut signals = Signals::catch_as_server()?;
         let node = Node::start(&config, |_| Store::default())?;
         let stopper = node.stopper();
         if self.supervised {
@@ -123,10 +130,7 @@ impl Serve {
             });
         }
         tokio::spawn(async move {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
+            signals.next().await;
             stopper.stop();
         });
         Ok(tokio::task::spawn_blocking(|| node.wait()).await??)

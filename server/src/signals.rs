@@ -1,29 +1,32 @@
 //! The ways in which a process is asked to end.
 
-use std::io;
+use std::{future::poll_fn, io, task::Poll};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// Catches Ctrl-C, SIGTERM and SIGHUP from the moment that it is made.
-pub struct Signals([Signal; 3]);
+/// Catches signals from the moment that it is made.
+pub struct Signals(Vec<Signal>);
 
 impl Signals {
-    /// Starts catching them.
+    /// Catches Ctrl-C, SIGTERM and SIGHUP.
     pub fn catch() -> io::Result<Self> {
-        Ok(Self([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
-        ]))
+        Self::of(&[SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()])
+    }
+
+    /// Leaves SIGHUP as it is, so that `nohup` works.
+    pub(crate) fn catch_as_server() -> io::Result<Self> {
+        Self::of(&[SignalKind::interrupt(), SignalKind::terminate()])
+    }
+
+    fn of(kinds: &[SignalKind]) -> io::Result<Self> {
+        kinds.iter().copied().map(signal).collect::<Result<_, _>>().map(Self)
     }
 
     /// Waits for one.
     pub async fn next(&mut self) {
-        let [interrupt, terminate, hangup] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
-        }
+        poll_fn(|cx| {
+            self.0.iter_mut().map(|signal| signal.poll_recv(cx)).find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await;
     }
 }

@@ -32,7 +32,8 @@ fn applied(group: &GroupStatus) -> u64 {
 
 /// How many slots a node has yet to apply, in all groups together.
 fn behind(status: &Status, node: &NodeStatus) -> Option<u64> {
-    status.groups.iter().map(|group| Some(applied(group) - group.applied.get(&node.address.name)?)).sum()
+    let lag = |group: &GroupStatus| Some(applied(group) - group.applied.get(&node.address.name)?);
+    node.shards.is_ok().then(|| status.groups.iter().filter_map(lag).sum())
 }
 
 fn address(node: &NodeStatus) -> String {
@@ -45,6 +46,9 @@ fn to_json(status: &Status) -> Value {
         json!({
             "name": node.address.name,
             "up": shards.is_some(),
+            "ready": node.is_ready,
+            "draining": node.is_draining,
+            "leaving": node.is_leaving,
             "address": address(node),
             "shards": shards,
             "behind": behind(status, node),
@@ -52,12 +56,13 @@ fn to_json(status: &Status) -> Value {
         })
     };
     let group = |group: &GroupStatus| {
-        let GroupStatus { id, leader, round, voters, applied: by_node, .. } = group;
+        let GroupStatus { id, leader, round, voters, wanted, applied: by_node, .. } = group;
         json!({
             "id": id,
             "leader": leader,
             "round": round,
             "voters": voters,
+            "wanted": wanted,
             "applied": applied(group),
             "applied_by_node": by_node,
         })
@@ -72,18 +77,21 @@ fn to_json(status: &Status) -> Value {
 
 fn to_tables(status: &Status) -> String {
     let (mut nodes, mut groups) = (Table::new(), Table::new());
-    nodes.load_style(NOTHING).set_header(["node", "address", "leads", "behind", "state"]);
+    nodes.load_style(NOTHING).set_header(["node", "address", "votes in", "leads", "behind", "state"]);
     for node in &status.nodes {
         let name = &node.address.name;
         let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
         let state = match &node.shards {
             Err(problem) => format!("DOWN: {problem}"),
-            Ok(_) if status.groups.iter().any(|group| group.voters.contains(name)) => "up".into(),
-            Ok(_) => "up, not voting".into(),
+            Ok(_) if node.is_leaving => "up, leaving".into(),
+            Ok(_) if node.is_draining => "up, drained".into(),
+            Ok(_) if node.is_ready => "up".into(),
+            Ok(_) => "up, not ready".into(),
         };
         nodes.add_row([
             name.clone(),
             address(node),
+            status.groups.iter().filter(|group| group.voters.contains(name)).count().to_string(),
             leads.to_string(),
             behind(status, node).map_or("-".into(), |slots| slots.to_string()),
             state,

@@ -4,16 +4,30 @@ use loggos_net::{
     Frame,
     wire::{Answer, Call, CallBody, Reply},
 };
-use loggos_paxos::{Ballot, Batch, Entry, Message, NodeId, Span, founding::Stage};
+use loggos_paxos::{Ballot, Batch, Entry, Epoch, Member, Membership, Message, NodeId, Span, founding::Stage};
 
 /// `n1` for the first node.
 pub fn node(node: NodeId) -> String {
     format!("n{}", node.0 + 1)
 }
 
-/// `3.n1` for the first node's ballot of round 3.
+/// `3.n1` for the first node's ballot of round 3, and `2:3.n1` for that in epoch 2.
 pub fn ballot(ballot: Ballot) -> String {
-    format!("{}.{}", ballot.round, node(ballot.owner.node))
+    let epoch =
+        if ballot.epoch == Epoch::default() { String::new() } else { format!("{}:", epoch(ballot.epoch)) };
+    format!("{epoch}{}.{}", ballot.round, node(ballot.owner.node))
+}
+
+/// `2` for epoch 2, and `1/2` for that after one recovery.
+pub fn epoch(Epoch { generation, number }: Epoch) -> String {
+    if generation == 0 { number.to_string() } else { format!("{generation}/{number}") }
+}
+
+/// `n1,n2'` for two members, with a mark if the incarnation is even.
+pub fn voters(voters: &Membership) -> String {
+    let name =
+        |voter: &Member| node(voter.node) + if voter.incarnation.0.is_multiple_of(2) { "'" } else { "" };
+    Vec::from_iter(voters.voters().iter().map(name)).join(",")
 }
 
 /// A message, with each batch as `batch` puts it.
@@ -55,6 +69,7 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
         Message::Confirm { ballot: b, round } => format!("confirm {} round={round}", ballot(b)),
         Message::Confirmed { ballot: b, round } => format!("confirmed {} round={round}", ballot(b)),
         Message::Nominate { .. } => "nominate".into(),
+        Message::Ahead { epoch: e, chosen } => format!("ahead epoch={} chosen={chosen}", epoch(e)),
         Message::HandOver { ballot: b } => format!("hand-over {}", ballot(b)),
     }
 }
@@ -62,13 +77,18 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
 pub(crate) fn frame(frame: &Frame) -> String {
     match frame {
         Frame::Paxos(envelope) => {
-            let batch = |batch: &Batch| format!("#{:04x}", crate::check::digest(batch) as u16);
+            let batch = |batch: &Batch| {
+                let change =
+                    batch.change.as_ref().map(|change| format!("+voters({})", voters(&change.voters)));
+                format!("#{:04x}{}", crate::check::digest(batch) as u16, change.unwrap_or_default())
+            };
             format!("g{} {}", envelope.group, message(&envelope.message, batch))
         }
         Frame::Hello(hello) => match &hello.stage {
             Stage::Blank => "hello blank".into(),
             Stage::Agreed(round, charter) => format!("hello agreed round={round} {}", charter.cluster_id()),
-            Stage::Founded(charter) => format!("hello founded {}", charter.cluster_id()),
+            Stage::Joining => "hello joining".into(),
+            Stage::Founded(cluster) => format!("hello founded {cluster}"),
         },
         Frame::Heartbeat(heartbeat) => {
             let claims = heartbeat
@@ -88,6 +108,8 @@ pub(crate) fn frame(frame: &Frame) -> String {
         Frame::Chunk(chunk) => {
             format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
         }
+        Frame::Map(map) => format!("map {}", epoch(map.epoch)),
+        Frame::Order(_) => "order".into(),
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {

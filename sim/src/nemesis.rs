@@ -1,7 +1,8 @@
 //! Random faults.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
+use loggos_client::admin::Goal;
 use loggos_paxos::Mode;
 
 use crate::{
@@ -26,15 +27,19 @@ enum Fault {
     DiskError,
     Rot,
     Reshard,
+    Wipe,
+    Add,
+    Remove,
+    Drain,
     /// A leader's lease comes to rest on a bare majority, one of which then restarts.
     Ambush,
 }
 
-const FAULTS: [Fault; 17] = {
+const FAULTS: [Fault; 24] = {
     use Fault::*;
     [
         Partition, Partition, CutLink, CutOneWay, Relocate, Crash, Crash, Stop, Blackout, Pause, Clocks,
-        DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush,
+        DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush, Wipe, Wipe, Add, Add, Remove, Remove, Drain,
     ]
 };
 
@@ -43,22 +48,20 @@ const FAULTS: [Fault; 17] = {
 pub(crate) struct Nemesis {
     faults: Vec<Fault>,
     pace: Duration,
-    /// In winter, the nodes that have died. Beyond a minority nothing more would happen.
-    lost: BTreeSet<usize>,
 }
 
 impl Nemesis {
     pub(crate) fn new(world: &mut World) -> Self {
         let rng = &mut world.rng;
         let faults = (0..rng.usize(2..10)).map(|_| pick(rng, FAULTS)).collect();
-        Self { faults, pace: millis(rng, [150, 500, 500, 1000]), lost: BTreeSet::new() }
+        Self { faults, pace: millis(rng, [150, 500, 500, 1000]) }
     }
 
     /// Now and then, restarts a node in the few moments that founding takes.
     pub(crate) fn disturb_founding(&mut self, world: &mut World) -> Verdict {
         let (victim, moment) =
-            (world.rng.usize(..world.plan.nodes()), up_to(&mut world.rng, world.plan.latency * 5));
-        if world.rng.u8(..4) == 0 && self.may_lose(victim, world) {
+            (world.rng.usize(..world.plan.founders), up_to(&mut world.rng, world.plan.latency * 5));
+        if world.rng.u8(..4) == 0 && may_end(victim, world) {
             world.run_for(moment)?;
             world.crash(victim, Death::PowerCut);
             world.start(victim)?;
@@ -103,14 +106,14 @@ impl Nemesis {
         }
         world.run_for(Duration::from_millis(1))?;
         world.heal_network();
-        // Founding needs all nodes, and in winter the minority that may be lost has been.
-        let may_stay_down = world.plan.mode == Mode::ForcedLog
-            && (0..world.plan.groups).any(|group| world.chosen(group).0 > 0);
-        let mut spare = if may_stay_down && world.rng.bool() { (nodes - 1) / 2 } else { 0 };
+        // Founding needs all nodes.
+        let may_stay_down = (0..world.plan.groups).any(|group| world.chosen(group).0 > 0) && world.rng.bool();
+        let mut down = Vec::new();
         for node in 0..nodes {
             world.mend_disk(node);
-            if !world.is_up(node) && spare > 0 {
-                spare -= 1;
+            let with_it = [&down[..], &[node]].concat();
+            if may_stay_down && !world.is_up(node) && world.can_spare(&with_it) {
+                down = with_it;
             } else {
                 world.start(node)?;
                 world.mend_disk(node);
@@ -141,15 +144,18 @@ impl Nemesis {
                 }
             }
             Fault::Relocate => world.relocate(victim),
-            Fault::Crash if self.may_lose(victim, world) => {
+            Fault::Crash if may_end(victim, world) => {
                 let patience = millis(&mut world.rng, [0, 200]);
                 world.await_disk_request(victim, patience)?;
+                if !may_end(victim, world) {
+                    return Ok(());
+                }
                 world.crash(victim, death);
                 if world.rng.u8(..3) == 0 {
                     world.start(victim)?;
                 }
             }
-            Fault::Stop if self.may_lose(victim, world) => world.stop(victim)?,
+            Fault::Stop if may_end(victim, world) => world.stop(victim)?,
             Fault::Blackout if world.plan.mode == Mode::ForcedLog => {
                 world.tally.count(Fired::Blackout);
                 (0..nodes).for_each(|node| world.crash(node, Death::PowerCut));
@@ -174,27 +180,59 @@ impl Nemesis {
                 let changes = world.rng.u32(..5);
                 world.fail_disk(victim, changes);
             }
-            Fault::Rot if world.plan.mode == Mode::ForcedLog => {
+            Fault::Rot if world.plan.mode == Mode::ForcedLog && world.map().is_some() => {
                 if world.rng.bool() {
                     world.stop(victim)?
                 } else {
                     world.crash(victim, Death::PowerCut)
                 }
-                world.rot(victim, "");
+                // A node that holds the only copies refuses to start, and is mended. Any other starts afresh.
+                if world.can_spare(&[victim]) || world.plan.replicas == 1 {
+                    world.rot(victim, "");
+                }
                 world.start(victim)?;
             }
-            Fault::Reshard if self.may_lose(victim, world) => {
+            Fault::Reshard if may_end(victim, world) => {
                 world.crash(victim, death);
                 world.plan.shards[victim] = world.rng.u16(1..=3);
                 let changes = world.rng.u32(..60);
                 world.start_and_cut_power(victim, changes)?;
+            }
+            Fault::Wipe if world.can_spare(&[victim]) => {
+                world.wipe(victim);
+                if world.rng.bool() {
+                    world.start(victim)?;
+                }
+            }
+            Fault::Add if world.map().is_some() => {
+                let node = (0..nodes).find(|&node| world.number(node).is_none()).unwrap_or(anyone);
+                if world.number(node).is_none() && world.last_words(node).is_some() {
+                    world.wipe(node);
+                }
+                world.start(node)?;
+                change(world, Goal::Add(world.address(node)));
+            }
+            Fault::Remove if world.map().is_some() => {
+                let leaving = (0..nodes).find(|&node| {
+                    world
+                        .map()
+                        .and_then(|map| map.site(&world.address(node).name))
+                        .is_some_and(|site| site.is_leaving)
+                });
+                let name = world.address(leaving.unwrap_or(victim)).name;
+                let may_shrink = world.rng.u8(..4) == 0 && world.is_whole();
+                change(world, if may_shrink { Goal::Shrink(name) } else { Goal::Remove(name) });
+            }
+            Fault::Drain => {
+                let (name, undo) = (world.address(victim).name, world.rng.u8(..3) == 0);
+                world.set_goal(Some(if undo { Goal::Undrain(name) } else { Goal::Drain(name) }));
             }
             Fault::Ambush if nodes > 1 => {
                 let ally = (victim + 1) % nodes;
                 (1..=nodes / 2).for_each(|distance| world.cut(victim, (victim + nodes - distance) % nodes));
                 world.run_for(world.plan.limits.lease * 3 / 2)?;
                 world.partition(&[victim]);
-                if self.may_lose(ally, world) {
+                if may_end(ally, world) {
                     world.stop(ally)?;
                     world.start(ally)?;
                 }
@@ -204,15 +242,22 @@ impl Nemesis {
         Ok(())
     }
 
-    fn may_lose(&mut self, node: usize, world: &World) -> bool {
-        let has_room = self.lost.len() < (world.plan.nodes() - 1) / 2;
-        world.plan.mode == Mode::ForcedLog
-            || self.lost.contains(&node)
-            || (has_room && self.lost.insert(node))
-    }
-
     fn wait(&self, world: &mut World) -> Verdict {
         let span = up_to(&mut world.rng, self.pace);
         world.run_for(span)
     }
+}
+
+/// Whether a node's process may end. In winter that takes its memory.
+fn may_end(node: usize, world: &World) -> bool {
+    world.plan.mode == Mode::ForcedLog || world.can_spare(&[node])
+}
+
+/// Once the map changes, the founders are no longer a majority of anything, and if all of them came
+/// back blank they would found another cluster. So from then on they are started with `--join`.
+fn change(world: &mut World, goal: Goal) {
+    if world.plan.founders < 3 || !matches!(goal, Goal::Add(_)) {
+        (0..world.plan.founders).for_each(|node| world.set_joining(node));
+    }
+    world.set_goal(Some(goal));
 }

@@ -10,6 +10,10 @@ use loggos_paxos::{Limits, Mode, Reads, Tuning};
 pub struct Plan {
     /// How many shards each node has.
     pub shards: Vec<u16>,
+    /// How many of the nodes found the cluster. The rest can be added.
+    pub founders: usize,
+    /// The replicas of each group.
+    pub replicas: u32,
     /// The mode.
     pub mode: Mode,
     /// The number of groups.
@@ -52,6 +56,8 @@ impl Plan {
     pub fn calm(nodes: usize) -> Self {
         Self {
             shards: vec![1; nodes],
+            founders: nodes,
+            replicas: nodes.min(5) as u32,
             mode: Mode::ForcedLog,
             groups: 1,
             tuning: Tuning::default(),
@@ -69,11 +75,17 @@ impl Plan {
 
     /// Any cluster, with limits so small that their edges are met all the time.
     pub fn random(rng: &mut Rng) -> Self {
-        let nodes = pick(rng, [1, 3, 3, 3, 3, 5, 5]);
+        let (founders, replicas) = pick(
+            rng,
+            [(1, 1), (3, 3), (3, 3), (3, 3), (3, 3), (3, 3), (5, 5), (5, 5), (4, 3), (2, 1), (1, 3)],
+        );
+        let nodes = founders + pick(rng, [0, 0, 1, 2]);
         let pipeline = pick(rng, [1, 2, 4, 8]);
         let chance = |rng: &mut Rng| pick(rng, [0.0, 0.0, 0.002, 0.01, 0.05]);
         Self {
             shards: (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect(),
+            founders,
+            replicas,
             mode: pick(rng, [Mode::ForcedLog, Mode::ForcedLog, Mode::ForcedLog, Mode::Winter]),
             groups: pick(rng, [1, 1, 2, 3, 5]),
             tuning: Tuning {
@@ -135,6 +147,9 @@ fn shrunken(rng: &mut Rng) -> Limits {
         chunk_bytes: pick(rng, [300, 2000, 65_536]),
         transfer_silence: millis(rng, [400, 1500]),
         disk_retry: millis(rng, [50, 500]),
+        idle_survey: millis(rng, [50, 500]),
+        drain: millis(rng, [100, 500]),
+        window: pick(rng, [1, 2, 4, 8, 16]),
         wal_bytes: wal_segment_bytes * pick(rng, [1, 3]),
         wal_group_bytes: 0,
         wal_write_bytes: pick(rng, [512, 65_536]),

@@ -47,7 +47,7 @@ pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
 }
 
 fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
-    for node in 0..world.plan.nodes() {
+    for node in 0..world.plan.founders {
         world.start(node)?;
     }
     let mut nemesis = Nemesis::new(world);

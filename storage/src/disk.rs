@@ -22,7 +22,8 @@ pub trait Disk {
     /// Writes to the log. A crash may keep any of the sectors.
     fn write(&mut self, write: &Write) -> io::Result<()>;
 
-    /// Gives a file another's name. A crash leaves both names as they were, or both changed.
+    /// Gives a file another name, which may be in a folder that is yet to be made. A crash leaves both
+    /// names as they were, or both changed.
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
 
     /// Removes a file, if it is there.

@@ -1,9 +1,12 @@
 //! The file that says whose directory this is.
 
+use std::sync::Arc;
+
 use bytes::BufMut;
 use loggos_paxos::{
     Incarnation, Mode,
     founding::{Charter, Stage, Terms},
+    map::Map,
 };
 
 use crate::{
@@ -28,13 +31,17 @@ pub struct Identity {
     pub terms: Terms,
     /// How far founding has come.
     pub stage: Stage,
+    /// The latest map that it knows, which lists it. A node that is founded has one, and so may one that rejoins.
+    pub map: Option<Arc<Map>>,
+    /// If the directory's earlier files were set aside: why, and where they are.
+    pub loss: Option<String>,
 }
 
 impl Identity {
-    /// The identity on `disk`, which must have the name and terms of `fresh`.
+    /// The identity on `disk`, which must have the name and the terms of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
-        let Some(found) = Self::read(disk)? else {
+        let Some(mut found) = Self::read(disk)? else {
             if disk::list(disk)?
                 .iter()
                 .any(|(name, _)| names::kind(name).is_some_and(|kind| kind != Kind::Draft))
@@ -44,8 +51,11 @@ impl Identity {
             Request::store(fresh.file()).perform(disk)?;
             return Ok(fresh);
         };
+        if found.stage == Stage::Blank {
+            found.stage = fresh.stage;
+        }
         let difference = if found.name == fresh.name {
-            fresh.terms.difference(&found.terms)
+            fresh.terms.difference(&found.terms, found.stage.is_founding())
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
@@ -54,7 +64,55 @@ impl Identity {
         found.sweep(disk).map(|()| found)
     }
 
-    pub(crate) fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
+    /// Moves all files of a directory that has this `damage` into a folder of their own, and starts
+    /// afresh as `fresh`. If it may ever have been in a cluster, it keeps to that, and founds no other.
+    ///
+    /// The manifests go first and the identity last, so after a crash the damage is found again.
+    pub fn set_aside(disk: &mut dyn Disk, damage: &Error, fresh: Self) -> Result<Self, Error> {
+        let old = match Self::read(disk) {
+            Err(Error::Damaged { .. }) => None,
+            read => read?,
+        };
+        let mut number = 1;
+        while disk::read(disk, &names::aside(number, NAME), 0)?.is_some() {
+            number += 1;
+        }
+        let mut files = Vec::from_iter(disk::list(disk)?.into_iter().map(|(name, _)| name));
+        files.retain(|name| {
+            names::kind(name).is_some_and(|kind| !matches!(kind, Kind::Identity | Kind::Draft))
+        });
+        files.sort_by_key(|name| !matches!(names::kind(name), Some(Kind::Manifest(_))));
+        let contents = disk::read(disk, NAME, usize::MAX)?;
+        if contents.is_none() {
+            // An empty one, or with the other files gone the directory would pass for a blank one.
+            Request::store(NewFile { name: NAME.into(), contents: Vec::new(), size: 0, recycles: None })
+                .perform(disk)?;
+        }
+        for name in files {
+            disk.rename(&name, &names::aside(number, &name)).map_err(disk::failed(disk, "move", &name))?;
+        }
+        let (contents, recycles) = (contents.unwrap_or_default(), Some(names::draft(NAME)));
+        let copy = NewFile { name: names::aside(number, NAME), size: contents.len(), contents, recycles };
+
+        let loss =
+            format!("{damage}. All files were moved to {}", disk.path(&names::aside(number, "")).display());
+        let stage = if old.as_ref().is_some_and(|old| old.stage.is_founding()) {
+            fresh.stage
+        } else {
+            Stage::Joining
+        };
+        let map = old.and_then(|old| old.map);
+        let identity = Self { stage, map, loss: Some(loss), ..fresh };
+        Request::Files(vec![copy, identity.file()], Vec::new()).perform(disk).map(|()| identity)
+    }
+
+    /// Whether its logs may be yet to be made. They all are before it agrees to anything, or joins.
+    pub fn may_lack_logs(&self) -> bool {
+        matches!(self.stage, Stage::Blank | Stage::Joining)
+    }
+
+    /// The identity on `disk`, if it has one.
+    pub fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
         let contents = disk::read(disk, NAME, usize::MAX)?;
         contents.map(|contents| codec::unwrap(disk, NAME, MAGIC, &contents, Self::decode)).transpose()
     }
@@ -87,15 +145,20 @@ impl Identity {
             Mode::Winter => 1,
         });
         body.put_u32_le(self.terms.groups);
+        body.put_u32_le(self.terms.replicas);
         put_list(&mut body, &self.terms.names, |body, name| put_bytes(body, name.as_bytes()));
-        let (stage, round, charter) = match &self.stage {
-            Stage::Blank => (0, 0, &[][..]),
-            Stage::Agreed(round, charter) => (1, *round, &charter.0[..]),
-            Stage::Founded(charter) => (2, 0, &charter.0[..]),
-        };
-        body.put_u8(stage);
-        body.put_u64_le(round);
-        put_list(&mut body, charter, |body, incarnation| body.put_u64_le(incarnation.0));
+        match &self.stage {
+            Stage::Blank => body.put_u8(0),
+            Stage::Agreed(round, charter) => {
+                body.put_u8(1);
+                body.put_u64_le(*round);
+                put_list(&mut body, &charter.0, |body, incarnation| body.put_u64_le(incarnation.0));
+            }
+            Stage::Joining => body.put_u8(2),
+            Stage::Founded(_) => body.put_u8(3),
+        }
+        put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
+        put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
         codec::wrap(NAME.into(), MAGIC, &body)
     }
 
@@ -106,16 +169,31 @@ impl Identity {
             1 => Mode::Winter,
             _ => return Err(Malformed("its mode is unknown")),
         };
-        let terms = Terms { mode, groups: body.u32()?, names: body.list(Reader::text)? };
-        let stage = match (body.u8()?, body.u64()?, Charter(body.list(|body| body.u64().map(Incarnation))?)) {
-            (0, ..) => Stage::Blank,
-            (1, round, charter) => Stage::Agreed(round, charter),
-            (2, _, charter) => Stage::Founded(charter),
+        let terms =
+            Terms { mode, groups: body.u32()?, replicas: body.u32()?, names: body.list(Reader::text)? };
+        let kind = body.u8()?;
+        let agreed = match kind {
+            1 => Some(Stage::Agreed(body.u64()?, Charter(body.list(|body| body.u64().map(Incarnation))?))),
+            _ => None,
+        };
+        let map = Some(body.bytes()?)
+            .filter(|bytes| !bytes.is_empty())
+            .map(Map::decode)
+            .transpose()
+            .map_err(Malformed)?;
+        let stage = match (kind, agreed, map.as_ref().map(|map| map.cluster)) {
+            (0, _, None) => Stage::Blank,
+            (_, Some(agreed), None) => agreed,
+            (2, ..) => Stage::Joining,
+            (3, _, Some(cluster)) => Stage::Founded(cluster),
             _ => return Err(Malformed("its founding stage is unknown")),
         };
-        if shards == 0 || !stage.fits(terms.names.len()) {
+        let is_mapped =
+            map.as_ref().is_none_or(|map| map.site(&name).is_some() && map.groups() == terms.groups);
+        if shards == 0 || !stage.fits(terms.names.len()) || !is_mapped {
             return Err(Malformed("its fields contradict each other"));
         }
-        Ok(Self { name, incarnation, shards, terms, stage })
+        let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
+        Ok(Self { name, incarnation, shards, terms, stage, map, loss })
     }
 }

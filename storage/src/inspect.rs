@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{GroupId, founding::Stage};
+use loggos_paxos::GroupId;
 
 use crate::{
     Disk, Error, Identity, Owner, disk,
@@ -31,7 +31,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
     let mut needed = BTreeMap::<GroupId, u64>::new();
     for shard in 0..identity.shards {
         let owner = Owner { incarnation: identity.incarnation, shard };
-        let verdict = Manifest::read(disk, owner, identity.stage == Stage::Blank).map(|manifest| {
+        let verdict = Manifest::read(disk, owner, identity.may_lack_logs()).map(|manifest| {
             for (&group, &serial) in &manifest.snapshots {
                 needed.entry(group).and_modify(|known| *known = serial.max(*known)).or_insert(serial);
             }
@@ -53,7 +53,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
         });
         verdicts.insert(names::manifest(shard), verdict);
     }
-    for group in (0..identity.terms.groups).map(GroupId) {
+    for group in GroupId::all(identity.terms.groups) {
         let verdict = snapshot::load(disk, identity.incarnation, group, |_| Ok(())).and_then(|found| {
             let serial = found.as_ref().map_or(0, |(label, _)| label.serial);
             snapshot::expect_serial(disk, group, serial, needed.get(&group).copied().unwrap_or(0))?;
@@ -67,6 +67,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
         let what = match names::kind(name) {
             Some(Kind::Draft) => "unfinished, and removed at the next start",
             Some(_) => "not in use",
+            None if name.starts_with(names::ASIDE) => "damaged files, set aside",
             None => "not a Loggos file",
         };
         verdicts.entry(name.clone()).or_insert(Ok(what.into()));
@@ -78,8 +79,6 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
 }
 
 fn describe(Identity { name, shards, terms, stage, .. }: &Identity) -> String {
-    let cluster = stage
-        .founded()
-        .map_or("no cluster yet".into(), |charter| format!("cluster {}", charter.cluster_id()));
+    let cluster = stage.founded().map_or("no cluster yet".into(), |cluster| format!("cluster {cluster}"));
     format!("node {} of {cluster}: {} groups, {shards} shards", name.escape_debug(), terms.groups)
 }

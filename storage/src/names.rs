@@ -3,6 +3,8 @@
 use loggos_paxos::GroupId;
 
 pub(crate) const IDENTITY: &str = "identity";
+pub(crate) const ASIDE: &str = "damaged-";
+const MAP: &str = "map.snapshot";
 
 /// What a file is, going by its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +26,12 @@ pub(crate) fn segment(shard: u16, number: u64) -> String {
 }
 
 pub(crate) fn snapshot(group: GroupId) -> String {
-    format!("group-{group}.snapshot")
+    if group == GroupId::MAP { MAP.into() } else { format!("group-{group}.snapshot") }
+}
+
+/// A file in the folder where the `number`th set of damaged files is kept.
+pub(crate) fn aside(number: u32, name: &str) -> String {
+    format!("{ASIDE}{number}/{name}")
 }
 
 pub(crate) fn draft(name: &str) -> String {
@@ -36,6 +43,7 @@ pub(crate) fn kind(name: &str) -> Option<Kind> {
     let (stem, ending) = name.rsplit_once('.').unwrap_or((name, ""));
     match (stem.split_once('-'), ending) {
         _ if name == IDENTITY => Some(Kind::Identity),
+        _ if name == MAP => Some(Kind::Snapshot(GroupId::MAP)),
         (_, "tmp") => kind(stem).map(|_| Kind::Draft),
         (Some(("shard", shard)), "manifest") => shard.parse().ok().map(Kind::Manifest),
         (Some(("shard", rest)), "wal") => {

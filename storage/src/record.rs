@@ -2,8 +2,8 @@
 
 use bytes::{BufMut, Bytes};
 use loggos_paxos::{
-    Ballot, Batch, Bundle, ClientId, Entry, GroupId, Incarnation, Member, NodeId, Record, Request, Slot,
-    Stamp,
+    Ballot, Batch, Bundle, Change, ClientId, Entry, Epoch, GroupId, Incarnation, Member, Membership, NodeId,
+    Record, Request, Slot, Stamp, Tenure,
 };
 
 pub use crate::codec::Malformed;
@@ -13,23 +13,29 @@ const PROMISED: u8 = 1;
 const ACCEPTED: u8 = 2;
 const CHOSEN: u8 = 3;
 const LEARNED: u8 = 4;
+const CLEARED: u8 = 5;
 
 /// The bytes that [`encode`] writes.
 pub fn size(record: &Record) -> usize {
-    const BALLOT: usize = 20;
+    const BALLOT: usize = 28;
     let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
-    let of_batch = |batch: &Batch| 12 + batch.requests.iter().map(of_request).sum::<usize>();
-    5 + match record {
+    let of_change = |change: &Change| 8 + 12 * change.voters.voters().len();
+    let of_batch = |batch: &Batch| {
+        16 + batch.requests.iter().map(of_request).sum::<usize>()
+            + batch.change.as_deref().map_or(0, of_change)
+    };
+    9 + match record {
         Record::Promised(_) => BALLOT,
         Record::Accepted(entry) => 8 + BALLOT + of_batch(&entry.batch),
-        Record::Chosen(_) => 8,
+        Record::Chosen(_) | Record::Cleared(_) => 8,
         Record::Learned(_, batch) => 8 + of_batch(batch),
     }
 }
 
-/// Appends one record of `group`.
-pub fn encode(group: GroupId, record: &Record, out: &mut impl BufMut) {
-    out.put_u32_le(group.0);
+/// Appends one record.
+pub fn encode(tenure: Tenure, record: &Record, out: &mut impl BufMut) {
+    out.put_u32_le(tenure.group.0);
+    out.put_u32_le(tenure.number);
     match record {
         Record::Promised(ballot) => {
             out.put_u8(PROMISED);
@@ -45,6 +51,10 @@ pub fn encode(group: GroupId, record: &Record, out: &mut impl BufMut) {
             out.put_u8(CHOSEN);
             out.put_u64_le(slot.0);
         }
+        Record::Cleared(epoch) => {
+            out.put_u8(CLEARED);
+            put_epoch(out, *epoch);
+        }
         Record::Learned(slot, batch) => {
             out.put_u8(LEARNED);
             out.put_u64_le(slot.0);
@@ -54,10 +64,10 @@ pub fn encode(group: GroupId, record: &Record, out: &mut impl BufMut) {
 }
 
 /// Decodes records that stand one after another.
-pub fn decode(bytes: &[u8]) -> Result<Vec<(GroupId, Record)>, Malformed> {
+pub fn decode(bytes: &[u8]) -> Result<Vec<(Tenure, Record)>, Malformed> {
     let (reader, mut records) = (&mut Reader(bytes), Vec::new());
     while !reader.0.is_empty() {
-        let group = GroupId(reader.u32()?);
+        let tenure = Tenure { group: GroupId(reader.u32()?), number: reader.u32()? };
         let record = match reader.u8()? {
             PROMISED => Record::Promised(ballot(reader)?),
             ACCEPTED => Record::Accepted(Entry {
@@ -67,25 +77,40 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<(GroupId, Record)>, Malformed> {
             }),
             CHOSEN => Record::Chosen(Slot(reader.u64()?)),
             LEARNED => Record::Learned(Slot(reader.u64()?), batch(reader)?),
+            CLEARED => Record::Cleared(epoch(reader)?),
             _ => return Err(Malformed("a record is of an unknown kind")),
         };
-        records.push((group, record));
+        records.push((tenure, record));
     }
     Ok(records)
 }
 
+fn put_epoch(out: &mut impl BufMut, epoch: Epoch) {
+    out.put_u32_le(epoch.generation);
+    out.put_u32_le(epoch.number);
+}
+
+fn epoch(reader: &mut Reader<'_>) -> Result<Epoch, Malformed> {
+    Ok(Epoch { generation: reader.u32()?, number: reader.u32()? })
+}
+
+fn put_member(out: &mut impl BufMut, member: Member) {
+    out.put_u32_le(member.node.0);
+    out.put_u64_le(member.incarnation.0);
+}
+
+fn member(reader: &mut Reader<'_>) -> Result<Member, Malformed> {
+    Ok(Member { node: NodeId(reader.u32()?), incarnation: Incarnation(reader.u64()?) })
+}
+
 fn put_ballot(out: &mut impl BufMut, ballot: Ballot) {
+    put_epoch(out, ballot.epoch);
     out.put_u64_le(ballot.round);
-    out.put_u32_le(ballot.owner.node.0);
-    out.put_u64_le(ballot.owner.incarnation.0);
+    put_member(out, ballot.owner);
 }
 
 fn ballot(reader: &mut Reader<'_>) -> Result<Ballot, Malformed> {
-    let round = reader.u64()?;
-    Ok(Ballot {
-        round,
-        owner: Member { node: NodeId(reader.u32()?), incarnation: Incarnation(reader.u64()?) },
-    })
+    Ok(Ballot { epoch: epoch(reader)?, round: reader.u64()?, owner: member(reader)? })
 }
 
 fn put_batch(out: &mut impl BufMut, batch: &Batch) {
@@ -97,10 +122,18 @@ fn put_batch(out: &mut impl BufMut, batch: &Batch) {
         out.put_u64_le(request.after.0);
         put_bytes(out, request.commands.as_bytes());
     });
+    let voters = batch.change.as_ref().map_or(&[][..], |change| change.voters.voters());
+    put_list(out, voters, |out, &voter| put_member(out, voter));
+    batch.change.iter().for_each(|change| put_epoch(out, change.epoch));
 }
 
 fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
-    Ok(Batch { stamp: Stamp(reader.u64()?), requests: reader.list(request)? })
+    let (stamp, requests, voters) = (Stamp(reader.u64()?), reader.list(request)?, reader.list(member)?);
+    if voters.is_empty() {
+        return Ok(Batch { stamp, requests, change: None });
+    }
+    let voters = Membership::parse(voters).map_err(|_| Malformed("a change's voters are malformed"))?;
+    Ok(Batch { stamp, requests, change: Some(Box::new(Change { epoch: epoch(reader)?, voters })) })
 }
 
 fn request(reader: &mut Reader<'_>) -> Result<Request, Malformed> {

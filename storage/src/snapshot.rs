@@ -6,7 +6,7 @@
 use std::io::{self, Read};
 
 use bytes::BufMut;
-use loggos_paxos::{GroupId, Incarnation, Record, Slot};
+use loggos_paxos::{GroupId, Incarnation, Memory, Record, Slot, Tenure};
 
 use crate::{
     Disk, Error,
@@ -36,10 +36,19 @@ pub struct Label {
 /// What a snapshot holds besides the state.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Coverage {
+    /// The number of the replica's [`Tenure`].
+    pub tenure: u32,
     /// The last slot that the state has had applied.
     pub slot: Slot,
     /// The acceptor's promise and later entries, which free the log of all earlier records.
     pub residue: Vec<Record>,
+}
+
+impl Coverage {
+    /// What goes with a snapshot of `slot`. `memory` may have chosen no later one.
+    pub fn of(memory: &Memory, slot: Slot) -> Self {
+        Self { tenure: memory.tenure(), slot, residue: memory.residue(slot) }
+    }
 }
 
 impl Label {
@@ -81,8 +90,9 @@ impl Draft {
 
     /// Completes it, and puts it in the old snapshot's place.
     pub fn finish(&mut self, disk: &mut dyn Disk, coverage: &Coverage) -> Result<(), Error> {
-        let mut body = coverage.slot.0.to_le_bytes().to_vec();
-        coverage.residue.iter().for_each(|record| record::encode(self.label.group, record, &mut body));
+        let tenure = Tenure { group: self.label.group, number: coverage.tenure };
+        let mut body = [&coverage.slot.0.to_le_bytes()[..], &tenure.number.to_le_bytes()].concat();
+        coverage.residue.iter().for_each(|record| record::encode(tenure, record, &mut body));
         self.put(disk, LAST, &body)?;
         let name = names::snapshot(self.label.group);
         disk.rename(&names::draft(&name), &name).map_err(failed(disk, "write", &name))
@@ -188,8 +198,9 @@ impl Chunks<'_> {
         }
         let mut body = Reader(&body);
         let coverage = body.u64().and_then(|slot| {
+            let tenure = body.u32()?;
             let residue = record::decode(body.0)?.into_iter().map(|(_, record)| record).collect();
-            Ok(Coverage { slot: Slot(slot), residue })
+            Ok(Coverage { tenure, slot: Slot(slot), residue })
         });
         coverage.map(Some).map_err(|malformed| damaged(self.disk, self.name, malformed.to_string()))
     }

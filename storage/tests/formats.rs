@@ -2,6 +2,7 @@
 
 use loggos_paxos::{
     founding::{Charter, Stage, Terms},
+    map::{Map, Site},
     *,
 };
 use loggos_storage::{
@@ -10,12 +11,22 @@ use loggos_storage::{
 };
 
 fn identity() -> Identity {
+    let charter = Charter(vec![Incarnation(0xb1), Incarnation(0xb2)]);
+    let site = |id| Site {
+        id: NodeId(id),
+        name: format!("n{}", id + 1),
+        host: "h".into(),
+        port: 7 + id as u16,
+        is_leaving: false,
+    };
     Identity {
         name: "n2".into(),
         incarnation: Incarnation(0xb2),
         shards: 1,
-        terms: Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12 },
-        stage: Stage::Agreed(3, Charter(vec![Incarnation(0xb1), Incarnation(0xb2)])),
+        terms: Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 2, replicas: 2 },
+        stage: Stage::Founded(charter.cluster_id()),
+        map: Some(Map::found(&charter, vec![site(0), site(1)], 2, 2, 128).into()),
+        loss: Some("why".into()),
     }
 }
 
@@ -30,18 +41,25 @@ fn sample() -> MemoryDisk {
     let mut disk = MemoryDisk::default();
     Identity::open(&mut disk, identity()).unwrap();
     let mut wal = open_log(&mut disk, 0xb2).unwrap();
-    let ballot = Ballot { round: 7, owner: Member { node: NodeId(1), incarnation: Incarnation(0xb2) } };
+    let epoch = Epoch { generation: 1, number: 2 };
+    let ballot =
+        Ballot { epoch, round: 7, owner: Member { node: NodeId(1), incarnation: Incarnation(0xb2) } };
     let commands = Bundle::from_iter(["abc"]);
     let request = Request { client: ClientId(0xc1), sequence: 5, acknowledged: 4, after: Slot(3), commands };
-    let batch = Batch { stamp: Stamp(0x55), requests: vec![request] };
+    let batch = Batch {
+        stamp: Stamp(0x55),
+        requests: vec![request],
+        change: Some(Change { epoch, voters: Membership::new([ballot.owner]) }.into()),
+    };
     let accepted = Record::Accepted(Entry { slot: Slot(1), ballot, batch });
     for record in [
         Record::Promised(ballot),
         accepted,
         Record::Chosen(Slot(1)),
         Record::Learned(Slot(2), Batch::default()),
+        Record::Cleared(epoch),
     ] {
-        wal.append(GroupId(9), record);
+        wal.append(Tenure { group: GroupId(9), number: 3 }, record);
     }
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
@@ -49,7 +67,9 @@ fn sample() -> MemoryDisk {
     }
     let mut draft = Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), serial: 1 });
     draft.append(&mut disk, b"state").unwrap();
-    draft.finish(&mut disk, &Coverage { slot: Slot(2), residue: vec![Record::Promised(ballot)] }).unwrap();
+    draft
+        .finish(&mut disk, &Coverage { tenure: 3, slot: Slot(2), residue: vec![Record::Promised(ballot)] })
+        .unwrap();
     disk
 }
 
@@ -77,17 +97,46 @@ fn the_bytes_are_pinned() {
 #[test]
 fn an_identity_comes_back_only_to_its_own_node_and_terms() {
     let mut disk = sample();
-    let fresh = || Identity { incarnation: Incarnation(1), stage: Stage::Blank, ..identity() };
+    let fresh =
+        || Identity { incarnation: Incarnation(1), stage: Stage::Blank, map: None, loss: None, ..identity() };
     assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), identity());
     let other_terms = Terms { groups: 6, ..identity().terms };
     for (other, complaint) in [
         (Identity { name: "n1".into(), ..fresh() }, "expected node n1, found node n2"),
-        (Identity { terms: other_terms, ..fresh() }, "expected groups 6, found groups 12"),
+        (Identity { terms: other_terms, ..fresh() }, "expected groups 6, found groups 2"),
     ] {
         assert!(Identity::open(&mut disk, other).unwrap_err().to_string().contains(complaint));
     }
     assert!(matches!(open_log(&mut disk, 0xb1), Err(Error::Foreign { .. })));
     assert_eq!(disk, sample());
+}
+
+#[test]
+fn each_stage_of_founding_comes_back() {
+    for stage in
+        [Stage::Blank, Stage::Agreed(3, Charter(vec![Incarnation(1), Incarnation(2)])), Stage::Joining]
+    {
+        let (mut disk, stored) = (MemoryDisk::default(), Identity { stage, map: None, ..identity() });
+        Identity::open(&mut disk, stored.clone()).unwrap();
+        assert_eq!(Identity::read(&mut disk).unwrap(), Some(stored));
+    }
+}
+
+#[test]
+fn files_that_are_set_aside_are_kept_whole_and_the_directory_never_founds_again() {
+    for has_identity in [true, false] {
+        let mut disk = sample();
+        disk.files.retain(|name, _| has_identity || name != "identity");
+        let (before, damage) = (disk.clone(), Error::Damaged { path: "file".into(), reason: "rot".into() });
+        let fresh = || Identity { incarnation: Incarnation(1), stage: Stage::Blank, map: None, ..identity() };
+        let after = Identity::set_aside(&mut disk, &damage, fresh()).unwrap();
+
+        assert!(before.files.iter().all(|(name, file)| disk.files[&format!("damaged-1/{name}")] == *file));
+        assert_eq!((&after.stage, after.map == identity().map), (&Stage::Joining, has_identity));
+        assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), after);
+        Identity::set_aside(&mut disk, &damage, fresh()).unwrap();
+        assert!(disk.files.contains_key("damaged-2/identity"));
+    }
 }
 
 #[test]

@@ -10,7 +10,11 @@ const LABEL: Label = Label { incarnation: Incarnation(1), group: GroupId(0), ser
 const NAME: &str = "group-0.snapshot";
 
 fn coverage() -> Coverage {
-    Coverage { slot: Slot(5), residue: vec![Record::Promised(Ballot::default().outbid(Member::default()))] }
+    Coverage {
+        tenure: 3,
+        slot: Slot(5),
+        residue: vec![Record::Promised(Ballot { round: 1, ..Ballot::default() })],
+    }
 }
 
 fn draft(disk: &mut MemoryDisk, chunks: &[&[u8]]) -> Draft {
@@ -74,7 +78,10 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     let disk = &mut MemoryDisk::default();
     let (mut wal, ..) = recover(disk, 0).unwrap();
     for round in 1..=41 {
-        wal.append(LABEL.group, Record::Promised(Ballot { round, ..Ballot::default() }));
+        wal.append(
+            Tenure { group: LABEL.group, number: 0 },
+            Record::Promised(Ballot { round, ..Ballot::default() }),
+        );
         while let Some(request) = wal.poll(false) {
             request.perform(disk).unwrap();
             wal.handle_done();

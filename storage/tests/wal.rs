@@ -14,11 +14,15 @@ fn limits() -> Limits {
     Limits { wal_segment_bytes: 16 * SECTOR, ..Limits::default() }
 }
 
+fn tenure(group: u32) -> Tenure {
+    Tenure { group: GroupId(group), number: 0 }
+}
+
 fn accepted(slot: u64, size: usize) -> Record {
     let commands = Bundle::from_iter([vec![slot as u8 | 0x80; size]]);
     let request = Request { client: ClientId(5), sequence: slot, acknowledged: 0, after: Slot(0), commands };
-    let batch = Batch { stamp: Stamp(9), requests: vec![request] };
-    Record::Accepted(Entry { slot: Slot(slot), ballot: Ballot::default().outbid(Member::default()), batch })
+    let batch = Batch { stamp: Stamp(9), requests: vec![request], change: None };
+    Record::Accepted(Entry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })
 }
 
 fn recover(disk: &mut dyn Disk, may_be_new: bool) -> Result<(Wal, Vec<Record>, bool), Error> {
@@ -44,7 +48,7 @@ fn written(sizes: &[usize], seal: bool) -> (MemoryDisk, Wal, Vec<Record>) {
     let (mut wal, ..) = recover(&mut disk, true).unwrap();
     let records = Vec::from_iter((1..).zip(sizes).map(|(slot, &size)| accepted(slot, size)));
     for record in &records {
-        wal.append(GroupId(0), record.clone());
+        wal.append(tenure(0), record.clone());
         drain(&mut wal, &mut disk, false);
     }
     drain(&mut wal, &mut disk, seal);
@@ -68,7 +72,7 @@ proptest! {
         landed in vec(any::<bool>(), 48),
     ) {
         let (mut disk, mut wal, mut records) = written(&sizes, false);
-        wal.append(GroupId(0), accepted(99, size));
+        wal.append(tenure(0), accepted(99, size));
         let write = loop {
             match wal.poll(false).unwrap() {
                 DiskRequest::Write(write) => break write,
@@ -114,7 +118,7 @@ proptest! {
         let (promised, learned) = (Record::Promised(Ballot::default()), Record::Learned(Slot(2), Batch::default()));
         for record in [promised, accepted(1, 3), Record::Chosen(Slot(1)), learned] {
             let before = bytes.len();
-            record::encode(GroupId(3), &record, &mut bytes);
+            record::encode(tenure(3), &record, &mut bytes);
             prop_assert_eq!(bytes.len() - before, record::size(&record));
         }
         edits.iter().for_each(|(index, byte)| *index.get_mut(&mut bytes) = *byte);
@@ -173,7 +177,7 @@ fn a_dropped_write_stays_dropped_if_its_sectors_land_later() {
     let (complete, _, records) = written(&[10, 10], false);
     let (mut disk, ..) = written(&[10], false);
     let (mut wal, ..) = recover(&mut disk, false).unwrap();
-    wal.append(GroupId(0), accepted(7, 10));
+    wal.append(tenure(0), accepted(7, 10));
     drain(&mut wal, &mut disk, false);
     disk.files.insert(FIRST.into(), complete.files[FIRST].clone());
     assert_eq!(recover(&mut disk, false).unwrap().1, [records[0].clone(), accepted(7, 10)]);
@@ -189,11 +193,11 @@ fn a_write_from_another_place_is_not_taken_for_a_later_one() {
 #[test]
 fn records_that_gather_share_one_write_and_a_decision_causes_none() {
     let (_, mut wal, _) = written(&[], false);
-    wal.append(GroupId(0), Record::Chosen(Slot(1)));
+    wal.append(tenure(0), Record::Chosen(Slot(1)));
     assert!(wal.poll(false).is_none());
-    (1..=3).for_each(|group| wal.append(GroupId(group), accepted(2, 10)));
+    (1..=3).for_each(|group| wal.append(tenure(group), accepted(2, 10)));
     assert!(matches!(wal.poll(false), Some(DiskRequest::Write(write)) if write.records().len() == 4));
-    wal.append(GroupId(0), accepted(3, 10));
+    wal.append(tenure(0), accepted(3, 10));
     assert!(wal.poll(false).is_none(), "only one write is in flight");
     assert_eq!(wal.handle_done(), Mark(3));
 }
@@ -206,7 +210,7 @@ fn a_real_directory_keeps_the_log_and_admits_one_holder() {
     let mut directory = Directory::open(&path).unwrap();
     assert!(matches!(Directory::open(&path), Err(Error::Locked { .. })));
     let (mut wal, ..) = recover(&mut directory, true).unwrap();
-    records.iter().for_each(|record| wal.append(GroupId(0), record.clone()));
+    records.iter().for_each(|record| wal.append(tenure(0), record.clone()));
     drain(&mut wal, &mut directory, true);
     drop(directory);
     assert_eq!(recover(&mut Directory::open(&path).unwrap(), false).unwrap().1, records);

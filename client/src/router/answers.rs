@@ -122,10 +122,14 @@ impl<T> Router<T> {
             }
             Answer::Busy => (Cause::Overloaded, Some(attempt.node)),
             Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),
-            Answer::NotLeader(hint) => self.nodes.follow(hint),
+            // A node that holds no replica, or a new one, cannot tell an election from a lost majority.
+            Answer::NotLeader(None) if group.no_quorum_since.is_some() => {
+                (group.obstacle.clone().unwrap_or(Cause::NoLeader), None)
+            }
+            Answer::NotLeader(hint) => self.nodes.follow(hint, attempt.link),
             Answer::Interrupted(hint) => {
                 flight.is_in_doubt |= attempt.kind == Kind::Write;
-                self.nodes.follow(hint)
+                self.nodes.follow(hint, attempt.link)
             }
         };
         track.retry(attempt.sequence, flight);
@@ -157,7 +161,7 @@ impl<T> Router<T> {
     fn turn_from(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
         let group = &mut self.groups[attempt.group];
         if group.leader == attempt.node && attempt.sent >= group.paused_until {
-            group.back_off(next.unwrap_or((attempt.node + 1) % self.nodes.len()), &self.limits, now);
+            group.back_off(next.unwrap_or(self.nodes.after(attempt.node)), &self.limits, now);
         }
     }
 }

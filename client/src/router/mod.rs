@@ -48,7 +48,6 @@ pub struct Operation<T> {
     pub kind: Kind,
     /// Its group, modulo the number of groups.
     pub route: u64,
-
     /// When to give up.
     pub deadline: Instant,
     /// Comes back with the outcome.

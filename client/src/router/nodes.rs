@@ -7,7 +7,7 @@ use loggos_net::{
     link::{Ending, LinkActions, LinkId},
     wire::{Greeting, Welcome},
 };
-use loggos_paxos::{ClusterId, GroupId, Instant, Limits};
+use loggos_paxos::{ClusterId, Epoch, GroupId, Instant, Limits};
 
 use crate::Cause;
 
@@ -18,12 +18,16 @@ pub(super) struct Nodes {
     limits: Arc<Limits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
     cluster: Option<ClusterId>,
+    /// The epoch of the map that `nodes` follows.
+    epoch: Option<Epoch>,
     nodes: Vec<Node>,
     links: BTreeMap<LinkId, Link>,
 }
 
 struct Node {
     address: NodeAddress,
+    /// Whether the map no longer has it. Its place is then free for another.
+    is_removed: bool,
     shards: u16,
     links: BTreeMap<u16, LinkId>,
     /// Why its last link ended, until one works again.
@@ -59,7 +63,8 @@ pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
         && welcome.shard < welcome.shards
         && welcome.shards <= Limits::SHARDS
         && welcome.max_batch > 0
-        && welcome.nodes.len() <= Limits::NODES;
+        && welcome.nodes.len() <= Limits::NODES
+        && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.groups() == welcome.groups);
     is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
 }
 
@@ -71,6 +76,7 @@ impl Nodes {
             max_batch: 1,
             limits,
             cluster: None,
+            epoch: None,
             nodes,
             links: BTreeMap::new(),
         }
@@ -78,6 +84,12 @@ impl Nodes {
 
     pub(super) fn len(&self) -> usize {
         self.nodes.len()
+    }
+
+    /// The node to try after `node`.
+    pub(super) fn after(&self, node: usize) -> usize {
+        let mut others = (1..self.len()).map(|offset| (node + offset) % self.len());
+        others.find(|&other| !self.nodes[other].is_removed).unwrap_or(node)
     }
 
     /// The first node from `preferred` on that has a usable link for `group`, and that link.
@@ -98,9 +110,14 @@ impl Nodes {
         })
     }
 
-    /// What a node's hint at the leader comes to: the obstacle, and the node to try next.
-    pub(super) fn follow(&self, hint: Option<String>) -> (Cause, Option<usize>) {
-        let next = self.nodes.iter().position(|node| Some(&node.address.name) == hint.as_ref());
+    /// What a node's hint at the leader comes to: the obstacle, and the node to try next. A name that
+    /// is new calls for the map, which the node on `link` is asked for.
+    pub(super) fn follow(&mut self, hint: Option<String>, link: LinkId) -> (Cause, Option<usize>) {
+        let next =
+            self.nodes.iter().position(|node| !node.is_removed && Some(&node.address.name) == hint.as_ref());
+        if hint.is_some() && next.is_none_or(|next| self.nodes[next].trouble.is_some()) {
+            self.actions.send(link, &GREETING);
+        }
         (next.and_then(|next| self.nodes[next].complaint()).map_or(Cause::NoLeader, Cause::Unreachable), next)
     }
 
@@ -111,16 +128,14 @@ impl Nodes {
         }
         let unreachable = || {
             let complaint = |node: &Node| node.complaint().unwrap_or(format!("{} (no answer)", node.address));
-            Cause::Unreachable(Vec::from_iter(self.nodes.iter().map(complaint)).join(", "))
+            Cause::Unreachable(Vec::from_iter(self.present().map(complaint)).join(", "))
         };
-        Some(self.nodes.iter().find_map(|node| node.objection.clone()).unwrap_or_else(unreachable))
+        Some(self.present().find_map(|node| node.objection.clone()).unwrap_or_else(unreachable))
     }
 
     /// Whether every node has refused this client, or been refused by it.
     pub(super) fn is_hopeless(&self) -> bool {
-        self.nodes
-            .iter()
-            .all(|node| node.links.is_empty() && matches!(node.trouble, Some(Ending::Refused(_))))
+        self.present().all(|node| node.links.is_empty() && matches!(node.trouble, Some(Ending::Refused(_))))
     }
 
     pub(super) fn call(&mut self, id: LinkId, frame: &Frame, now: Instant) {
@@ -179,12 +194,32 @@ impl Nodes {
         (link.state, link.shards) = (State::Ready, welcome.shards);
         (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
         (node.trouble, node.objection) = (None, None);
-        for address in welcome.nodes {
-            if self.nodes.iter().all(|node| node.address.name != address.name) {
-                self.nodes.push(Node::new(address));
-            }
+        if self.epoch < Some(welcome.epoch) && !welcome.nodes.is_empty() {
+            self.epoch = Some(welcome.epoch);
+            self.follow_map(welcome.nodes);
         }
         Ok(Some(welcome.groups))
+    }
+
+    /// Takes the nodes of a later map. An address that works is kept, since it may be this client's only way there.
+    fn follow_map(&mut self, listed: Vec<NodeAddress>) {
+        for node in &mut self.nodes {
+            node.is_removed = listed.iter().all(|address| address.name != node.address.name);
+        }
+        for address in listed {
+            let is_free = |node: &Node| node.is_removed && node.links.is_empty();
+            let known = self.nodes.iter().position(|node| node.address.name == address.name);
+            match known.or_else(|| self.nodes.iter().position(is_free)).map(|index| &mut self.nodes[index]) {
+                Some(node) if node.is_removed => *node = Node::new(address),
+                Some(node) if node.trouble.is_some() => node.address = address,
+                Some(_) => {}
+                None => self.nodes.push(Node::new(address)),
+            }
+        }
+    }
+
+    fn present(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| !node.is_removed)
     }
 
     pub(super) fn handle_down(&mut self, id: LinkId, ending: Ending, now: Instant) {
@@ -236,7 +271,7 @@ impl Nodes {
     /// The link to a shard, which is dialled if there is none and the node has had its rest.
     fn dial(&mut self, index: usize, shard: u16, now: Instant) -> Option<LinkId> {
         let node = &mut self.nodes[index];
-        if !node.links.contains_key(&shard) && now >= node.resting_until {
+        if !node.is_removed && !node.links.contains_key(&shard) && now >= node.resting_until {
             let id = self.actions.dial(node.address.shard(shard));
             let (state, patience) = (State::Dialling, self.limits.link_silence);
             node.links.insert(shard, id);
@@ -263,7 +298,15 @@ const GREETING: Frame = Frame::Greeting(Greeting { wants_status: false });
 impl Node {
     fn new(address: NodeAddress) -> Self {
         let resting_until = Instant::default();
-        Self { address, shards: 1, links: BTreeMap::new(), trouble: None, objection: None, resting_until }
+        Self {
+            address,
+            is_removed: false,
+            shards: 1,
+            links: BTreeMap::new(),
+            trouble: None,
+            objection: None,
+            resting_until,
+        }
     }
 
     fn complaint(&self) -> Option<String> {

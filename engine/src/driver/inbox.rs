@@ -4,14 +4,14 @@ use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_net::link::LinkId;
-use loggos_paxos::founding::Charter;
+use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::{Error, Limits, NodeAddress};
 
 pub(crate) enum Command {
-    /// The first shard has founded or joined this cluster.
-    Found(Charter),
+    /// The first shard has stored the node's next identity.
+    Adopt(Identity),
     /// A name that was to be dialled has been looked up.
     Resolved(LinkId, NodeAddress, io::Result<SocketAddr>),
     /// The disk request in flight has ended.

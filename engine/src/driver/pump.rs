@@ -80,7 +80,7 @@ impl<M: StateMachine> Pump<M> {
         let now = clock::now();
         while let Some(command) = self.inbox.poll() {
             match command {
-                Command::Found(charter) => self.shard.handle_charter(charter, now),
+                Command::Adopt(identity) => self.shard.handle_identity(identity),
                 Command::Resolved(link, address, Ok(socket)) => self.connect(link, &address, socket),
                 Command::Resolved(link, address, Err(error)) => {
                     self.fail(link, format!("{} does not resolve: {error}", address.host));
@@ -91,16 +91,16 @@ impl<M: StateMachine> Pump<M> {
                     let (job, result) = finished.unwrap_or_else(|panic| resume_unwind(panic));
                     self.shard.handle_job_done(job, result, now)?;
                 }
-                Command::Stop => self.shard.stop(),
+                Command::Stop => self.shard.stop(now),
             }
         }
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
         self.shard.step(now, clock::stamp());
-        if let Some(charter) = self.shard.poll_charter() {
-            self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Found(charter.clone())));
+        if let Some(identity) = self.shard.poll_identity() {
+            self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Adopt(identity.clone())));
         }
         self.transmit();
-        Ok(self.shard.poll_disk(now))
+        self.shard.take_expulsion().map_or_else(|| Ok(self.shard.poll_disk(now)), Err)
     }
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.

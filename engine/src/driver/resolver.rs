@@ -8,11 +8,8 @@ use std::{
 use crate::NodeAddress;
 
 /// Blocks until `address` is resolved: to one that `local` can send to, if that is given.
-/// Otherwise IPv4 goes first, so that all nodes and clients make the same choice.
 pub(crate) fn resolve(address: &NodeAddress, local: Option<SocketAddr>) -> io::Result<SocketAddr> {
     let found = (address.host.as_str(), address.port).to_socket_addrs()?;
     let usable = found.filter(|found| local.is_none_or(|local| local.is_ipv4() == found.is_ipv4()));
-    usable
-        .min_by_key(SocketAddr::is_ipv6)
-        .ok_or_else(|| io::Error::other("it has no address of this node's IP version"))
+    NodeAddress::pick(usable).ok_or_else(|| io::Error::other("it has no address of this node's IP version"))
 }

@@ -1,11 +1,10 @@
 //! A shard's side of its links to clients.
 
 use loggos_net::{
-    Frame,
     link::LinkId,
-    wire::{Answer, Call, CallBody, Greeting, ReplicaStatus, Welcome},
+    wire::{Answer, Call, CallBody},
 };
-use loggos_paxos::{Instant, Limits, NotLeader, Seat, Slot, StateMachine, founding::Charter};
+use loggos_paxos::{GroupId, Instant, Limits, NotLeader, Slot, StateMachine};
 
 use super::{
     Group, Shard,
@@ -13,31 +12,10 @@ use super::{
 };
 
 impl<M: StateMachine> Shard<M> {
-    pub(super) fn handle_greeting(&mut self, link: LinkId, greeting: &Greeting) {
-        let identity = &self.setup.identity;
-        let cluster = identity.stage.founded().map(Charter::cluster_id);
-        let welcome = Welcome {
-            cluster,
-            absent: if cluster.is_none() { self.absent_founders() } else { Vec::new() },
-            mode: identity.terms.mode,
-            groups: identity.terms.groups,
-            shard: self.setup.shard,
-            shards: identity.shards,
-            max_batch: self.setup.tuning.max_batch as u32,
-            nodes: self.setup.cluster.nodes().to_vec(),
-            replicas: self.groups().iter().filter(|_| greeting.wants_status).map(status).collect(),
-        };
-        self.links.send(link, &Frame::Welcome(welcome));
-    }
-
     pub(super) fn handle_call(&mut self, link: LinkId, call: Call, now: Instant) {
         let caller = Caller { link, id: call.id };
         if let Err(answer) = self.admit(caller, call, now) {
-            Replier::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0).answer(
-                caller,
-                Slot(0),
-                answer,
-            );
+            Replier::new(now, self.setup.map(), &mut self.links, &|_| 0).answer(caller, Slot(0), answer);
         }
     }
 
@@ -45,16 +23,19 @@ impl<M: StateMachine> Shard<M> {
         check::<M>(&body, &self.setup.limits)?;
         let elsewhere =
             || Answer::Invalid(None, format!("shard {} does not run group {group}", self.setup.shard));
-        let index =
-            self.setup.index(group).filter(|&index| index < self.groups().len()).ok_or_else(elsewhere)?;
+        let index = self
+            .setup
+            .index(group)
+            .filter(|&index| index < self.groups().len() && group != GroupId::MAP)
+            .ok_or_else(elsewhere)?;
         if self.groups()[index].replica().leading().is_some() {
             self.check_room(&self.groups()[index], &body)?;
         }
-        let replier = &mut Replier::new(now, &self.setup.identity.terms, &mut self.links, &|_| 0);
+        let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &|_| 0);
         self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
             let group = &self.groups()[index];
-            let hint = group.hint(now, &self.setup.identity.terms);
-            let missing = self.missing_majority(group.replica().seat()).filter(|_| hint.is_none());
+            let hint = group.hint(now, self.setup.map());
+            let missing = hint.is_none().then(|| self.missing_majority(group.replica())).flatten();
             missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum)
         })
     }
@@ -79,13 +60,6 @@ impl<M: StateMachine> Shard<M> {
         );
         if growing.is_empty() { Ok(()) } else { Err(Answer::OverQuota(growing, self.setup.quota.bytes())) }
     }
-
-    /// The voters that are out of reach, if they leave no majority.
-    pub(super) fn missing_majority(&self, seat: &Seat) -> Option<Vec<String>> {
-        let missing = seat.membership.voters().iter().filter(|&&voter| !self.detector.reaches(seat, voter));
-        let names = missing.map(|voter| self.setup.identity.terms.name(voter.node).to_owned());
-        (!self.detector.reaches_majority(seat)).then(|| names.collect())
-    }
 }
 
 /// Refuses whatever could not be replicated, replayed or remembered.
@@ -104,20 +78,7 @@ fn check<M: StateMachine>(body: &CallBody, limits: &Limits) -> Result<(), Answer
         ));
     }
     (0..).zip(items.iter()).try_for_each(|(index, command)| {
-        let verdict = match command.len() {
-            ..=Limits::COMMAND_BYTES => M::check(command),
-            size => Err(format!("the command has {size} bytes, and the limit is {}", Limits::COMMAND_BYTES)),
-        };
+        let verdict = Limits::check_command(command.len()).and_then(|()| M::check(command));
         verdict.map_err(|reason| Answer::Invalid(Some(index), reason.chars().take(1024).collect()))
     })
-}
-
-fn status<M: StateMachine>(group: &Group<M>) -> ReplicaStatus {
-    let replica = group.replica();
-    ReplicaStatus {
-        group: replica.seat().group,
-        is_voter: replica.seat().is_voter(),
-        leading: replica.leading().map(|ballot| ballot.round),
-        applied: group.applied(),
-    }
 }

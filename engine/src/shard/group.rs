@@ -1,17 +1,21 @@
 //! One replica with its state machine, and the calls that wait on them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use loggos_net::wire::{Answer, CallBody};
 use loggos_paxos::{
-    Ballot, Bundle, ClientId, Instant, Limits, NodeId, NotLeader, ReadTicket, Replica, Request, Slot,
+    Ballot, Bundle, ClientId, Instant, NodeId, NotLeader, ReadTicket, Replica, Request, Roster, Slot,
     StateMachine,
     delivery::{Delivered, Delivery},
-    founding::Terms,
+    map::Map,
 };
 use loggos_storage::snapshot::Coverage;
 
 use super::{
+    Hosted,
     jobs::Image,
     replier::{Caller, Replier},
 };
@@ -20,7 +24,7 @@ use super::{
 pub struct Group<M> {
     pub(super) replica: Replica,
     /// `None` while a job loads a snapshot into it.
-    delivery: Option<Delivery<M>>,
+    delivery: Option<Delivery<Hosted<M>>>,
     /// The ballot under which the waiting calls were admitted.
     admitted_under: Option<Ballot>,
     writes: BTreeMap<(ClientId, u64), (Caller, usize)>,
@@ -31,7 +35,7 @@ pub struct Group<M> {
 }
 
 impl<M: StateMachine> Group<M> {
-    pub(super) fn new(replica: Replica, delivery: Delivery<M>) -> Self {
+    pub(super) fn new(replica: Replica, delivery: Delivery<Hosted<M>>) -> Self {
         let (writes, reads, laggards) = Default::default();
         Self {
             replica,
@@ -50,7 +54,7 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Its state machine and how far that has come, unless a snapshot is being loaded into it.
-    pub fn delivery(&self) -> Option<&Delivery<M>> {
+    pub fn delivery(&self) -> Option<&Delivery<Hosted<M>>> {
         self.delivery.as_ref()
     }
 
@@ -100,7 +104,7 @@ impl<M: StateMachine> Group<M> {
             }
             CallBody::Read(queries) => {
                 let ticket = self.replica.begin_read(replier.now)?;
-                self.waiting_bytes += cost(&queries);
+                self.waiting_bytes += queries.cost();
                 self.reads.push_back((ticket, queries, caller));
             }
         }
@@ -134,7 +138,7 @@ impl<M: StateMachine> Group<M> {
         let is_due =
             |(ticket, ..): &mut (ReadTicket, _, _)| self.replica.may_read(*ticket, delivery.applied());
         while let Some((_, queries, caller)) = self.reads.pop_front_if(is_due) {
-            self.waiting_bytes -= cost(&queries);
+            self.waiting_bytes -= queries.cost();
             if replier.has_room(caller) {
                 replier.reply(caller, chosen, delivery.query(&queries));
             } else {
@@ -144,13 +148,13 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// The name of the node that a client should try.
-    pub(super) fn hint(&self, now: Instant, terms: &Terms) -> Option<String> {
-        self.replica.leader_hint(now).map(|node| terms.name(node).to_owned())
+    pub(super) fn hint(&self, now: Instant, map: Option<&Arc<Map>>) -> Option<String> {
+        Some(map?.name(self.replica.leader_hint(now)?).to_owned())
     }
 
     /// Answers all that was admitted under a ballot that has ended.
     fn turn_away(&mut self, replier: &mut Replier<'_>) {
-        let (chosen, hint) = (self.replica.chosen(), self.hint(replier.now, replier.terms));
+        let (chosen, hint) = (self.replica.chosen(), self.hint(replier.now, replier.map));
         let unproposed = self.replica.take_unproposed();
         let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
         for caller in unproposed.chain(self.reads.drain(..).map(|(.., caller)| caller)) {
@@ -162,23 +166,33 @@ impl<M: StateMachine> Group<M> {
         self.waiting_bytes = 0;
     }
 
-    /// The state as it is, and its slot.
-    pub(super) fn freeze(&mut self) -> Option<(Image, Slot)> {
+    /// The state as it is, its slot, and who votes after that.
+    pub(super) fn freeze(&mut self) -> Option<(Image, Slot, Roster)> {
         let (delivery, seat) = (self.delivery.as_mut()?, self.replica.seat());
-        Some((Image::freeze(delivery, seat.group, seat.limits.chunk_bytes), delivery.applied()))
+        Some((
+            Image::freeze(delivery, seat.group, seat.limits.chunk_bytes),
+            delivery.applied(),
+            delivery.roster().clone(),
+        ))
     }
 
     /// The same with all else that a snapshot file needs, if all chosen slots are applied.
     pub(super) fn freeze_for_saving(&mut self) -> Option<(Image, Coverage)> {
-        let (image, slot) = (self.applied() == self.replica.chosen()).then(|| self.freeze())??;
-        Some((image, Coverage { slot, residue: self.replica.memory().residue(slot) }))
+        let (image, slot, _) = (self.applied() == self.replica.chosen()).then(|| self.freeze())??;
+        Some((image, Coverage::of(self.replica.memory(), slot)))
     }
 
-    pub(super) fn lend_delivery(&mut self) -> Delivery<M> {
+    /// Follows its replica into a new generation.
+    pub(super) fn begin_generation(&mut self) {
+        let origin = self.replica.memory().origin();
+        self.delivery.iter_mut().for_each(|delivery| delivery.begin_generation(origin));
+    }
+
+    pub(super) fn lend_delivery(&mut self) -> Delivery<Hosted<M>> {
         self.delivery.take().expect("one snapshot is loaded at a time")
     }
 
-    pub(super) fn return_delivery(&mut self, delivery: Delivery<M>) {
+    pub(super) fn return_delivery(&mut self, delivery: Delivery<Hosted<M>>) {
         self.delivery = Some(delivery);
     }
 
@@ -204,8 +218,4 @@ impl<M: StateMachine> Group<M> {
 
 fn key(request: &Request) -> (ClientId, u64) {
     (request.client, request.sequence)
-}
-
-fn cost(queries: &Bundle) -> usize {
-    Limits::ITEM_BYTES + queries.as_bytes().len()
 }

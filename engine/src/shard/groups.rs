@@ -2,12 +2,12 @@
 
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Limits, Membership, NotLeader, Outbox, Replica, Seat, Stamp, StateMachine,
-    election::Detector,
+    GroupId, Instant, Limits, NotLeader, Outbox, Replica, Seat, Stamp, StateMachine, delivery::Delivery,
+    election::Detector, map::Map,
 };
 
 use super::{
-    Group, Setup,
+    Factory, Group, Hosted, Setup,
     recovery::{Parts, Recovered},
     replier::{Caller, Replier},
 };
@@ -15,8 +15,12 @@ use super::{
 /// For followers that are catching up, the logs in memory may grow to this many times their budget.
 const FOR_LAGGARDS: usize = 4;
 
+/// A state that is no longer wanted, until a job has freed it.
+pub(super) type State<M> = Option<Box<Delivery<Hosted<M>>>>;
+
 pub(super) struct Groups<M> {
-    /// What the groups will be made of, until the cluster is founded.
+    factory: Factory<M>,
+    /// What the disk had, until the groups are made of it.
     unseated: Recovered<M>,
     seated: Vec<Group<M>>,
     to_advance: Worklist,
@@ -51,9 +55,10 @@ impl Worklist {
 }
 
 impl<M: StateMachine> Groups<M> {
-    pub(super) fn new(unseated: Recovered<M>) -> Self {
-        let (to_advance, to_deliver) = (Worklist::new(unseated.len()), Worklist::new(unseated.len()));
+    pub(super) fn new(unseated: Recovered<M>, count: usize, factory: Factory<M>) -> Self {
+        let (to_advance, to_deliver) = (Worklist::new(count), Worklist::new(count));
         Self {
+            factory,
             unseated,
             seated: Vec::new(),
             to_advance,
@@ -64,14 +69,55 @@ impl<M: StateMachine> Groups<M> {
         }
     }
 
-    /// Makes the replicas, now that it is known who the `founders` are.
-    pub(super) fn seat(&mut self, setup: &Setup, founders: &Membership, now: Instant) {
-        for (group, Parts { memory, mut delivery }) in std::mem::take(&mut self.unseated) {
-            let (membership, limits) = (delivery.membership(founders), setup.limits.clone());
-            let seat = Seat { group, me: setup.me(), membership, tuning: setup.tuning, limits };
+    /// Makes the groups, once the node is in a cluster.
+    pub(super) fn seat(&mut self, setup: &Setup, now: Instant) {
+        let Some((map, me)) = setup.map().zip(setup.me()) else { return };
+        for group in setup.groups().skip(self.seated.len()) {
+            let blank = || Parts::blank(group, map, &setup.limits, &self.factory);
+            let Parts { memory, delivery, .. } = self.unseated.remove(&group).unwrap_or_else(blank);
+            let seat = Seat::new(group, me, memory.roster(), setup.tuning, setup.limits.clone());
             self.seated.push(Group::new(Replica::new(seat, memory, now), delivery));
-            self.has_worked = true;
         }
+    }
+
+    /// Tells each replica what the map says of it. Returns the states that a recovery has made void.
+    pub(super) fn follow_map(
+        &mut self,
+        map: &Map,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) -> Vec<(GroupId, State<M>)> {
+        let mut void = Vec::new();
+        for index in 0..self.seated.len() {
+            let group = &mut self.seated[index];
+            let id = group.replica.seat().group;
+            group.replica.want(map.wanted(id));
+            let is_cleared = group.replica.begin_generation(map.origin(id), now, outbox);
+            group.begin_generation();
+            void.extend(is_cleared.then(|| (id, self.make_blank(index))));
+            self.to_advance.insert(index);
+        }
+        void
+    }
+
+    /// Deletes a replica that is surplus, and returns its state.
+    pub(super) fn clear(
+        &mut self,
+        setup: &Setup,
+        id: GroupId,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) -> State<M> {
+        self.touch(setup, id).expect("it is this shard's").replica.clear(now, outbox);
+        self.make_blank(setup.index(id).expect("it is this shard's"))
+    }
+
+    fn make_blank(&mut self, index: usize) -> State<M> {
+        let group = &mut self.seated[index];
+        let (state, seat) = (Box::new(group.lend_delivery()), group.replica.seat());
+        let origin = group.replica.memory().origin().clone();
+        group.return_delivery(Hosted::blank(&self.factory, seat.group, origin, &seat.limits));
+        Some(state)
     }
 
     pub(super) fn all(&self) -> &[Group<M>] {
@@ -111,9 +157,12 @@ impl<M: StateMachine> Groups<M> {
             (0..self.seated.len()).filter(|&index| self.seated[index].replica.leading().is_some()).collect();
     }
 
-    /// The replicas that led at [`note_leaders`](Self::note_leaders), in order. Some may have stopped since.
+    /// The replicas that led at [`note_leaders`](Self::note_leaders) and still do, in order.
     pub(super) fn leaders(&self) -> impl Iterator<Item = &Replica> {
-        self.led.iter().map(|&index| &self.seated[index].replica)
+        self.led
+            .iter()
+            .map(|&index| &self.seated[index].replica)
+            .filter(|replica| replica.leading().is_some())
     }
 
     /// Whether any group has had work since this was last asked.

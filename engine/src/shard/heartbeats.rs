@@ -7,13 +7,14 @@ use super::{Shard, peers::LinkState};
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn send_heartbeats(&mut self, now: Instant) {
+        let Some(map) = self.setup.map() else { return };
         for (&link, peer) in &mut self.peers.links {
             let LinkState::Open { contact, claims, .. } = &mut peer.state else { continue };
             let shared = self.groups.leaders().filter(|replica| contact.runs(replica.seat().group));
             let claimed = shared.filter_map(|replica| replica.claim(contact.member.node)).collect();
             self.links.send(
                 link,
-                &Frame::Heartbeat(claims.heartbeat(now, self.detector.health(*contact), claimed)),
+                &Frame::Heartbeat(claims.heartbeat(now, self.detector.health(*contact), map.epoch, claimed)),
             );
         }
     }
@@ -26,7 +27,7 @@ impl<M: StateMachine> Shard<M> {
     ) -> Result<(), String> {
         let state = self.peers.links.get_mut(&link).map(|peer| &mut peer.state);
         // The frame overtook its sender's hello, and will be sent again.
-        let Some(LinkState::Open { contact, claims, is_mutual }) = state else { return Ok(()) };
+        let Some(LinkState::Open { contact, claims, is_mutual, .. }) = state else { return Ok(()) };
         *is_mutual = true;
         match frame {
             Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
@@ -41,6 +42,7 @@ impl<M: StateMachine> Shard<M> {
                 });
                 self.detector.handle_health(*contact, heartbeat.health);
                 self.links.send(link, &Frame::Echo(echo));
+                self.brief(link, Some(heartbeat.map), now);
             }
             Frame::Echo(echo) => {
                 self.detector.handle_echo(*contact);
@@ -57,24 +59,5 @@ impl<M: StateMachine> Shard<M> {
             _ => return Err("it sent a client's frame on a link between nodes".into()),
         }
         Ok(())
-    }
-
-    /// Says in the log why the node cannot serve, if it has been so for a while.
-    pub(super) fn report_health(&mut self, now: Instant) {
-        let trouble = match self.groups().first() {
-            _ if self.journal.as_ref().is_some_and(|journal| !journal.is_fit(now)) => Some(
-                "the disk is full, hangs or cannot keep up, so this node leads no group until it recovers"
-                    .into(),
-            ),
-            _ if self.setup.shard != 0 => None,
-            None => Some(format!(
-                "founding needs every node, and waits for {}",
-                self.absent_founders().join(", ")
-            )),
-            Some(group) => self
-                .missing_majority(group.replica().seat())
-                .map(|missing| format!("no majority: the voters on {} are missing", missing.join(", "))),
-        };
-        self.complaints.condition(trouble, self.setup.limits.link_silence, now);
     }
 }

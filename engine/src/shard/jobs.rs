@@ -9,6 +9,8 @@ use loggos_storage::{
     snapshot::{self, Coverage, Draft, Label},
 };
 
+use super::{Hosted, groups::State};
+
 /// A frozen state, as it is being read.
 pub(super) struct Image {
     source: Box<dyn Read + Send>,
@@ -46,11 +48,13 @@ pub(super) enum Task<M> {
     /// Writes a chunk that arrived, and with the last one completes the snapshot.
     Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<Cut>)> },
     /// Loads a snapshot that arrived into a state machine.
-    Restore { label: Label, delivery: Box<Delivery<M>> },
+    Restore { label: Label, delivery: Box<Delivery<Hosted<M>>> },
     /// Removes a snapshot that will not be completed.
     Discard(Draft),
     /// In winter, removes a snapshot that has served its turn.
     Remove(GroupId),
+    /// Frees a deleted replica's state, which takes too long for the shard's thread.
+    Free(State<M>),
 }
 
 impl<M: StateMachine> Job<M> {
@@ -80,6 +84,10 @@ impl<M: StateMachine> Job<M> {
             }
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
+            Task::Free(state) => {
+                *state = None;
+                Ok(())
+            }
         }
     }
 
@@ -97,6 +105,7 @@ impl<M: StateMachine> Job<M> {
             Task::Restore { .. } => "restore",
             Task::Discard(_) => "discard",
             Task::Remove(_) => "remove",
+            Task::Free(_) => "free",
         }
     }
 }

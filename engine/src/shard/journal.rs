@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use loggos_paxos::{GroupId, Instant, Limits, Outbox, founding::Stage};
+use loggos_paxos::{GroupId, Instant, Limits, Outbox};
 use loggos_storage::{Cut, Identity, Request, Wal};
 
 /// At this many times its budget, the log takes no more slots until snapshots have caught up.
@@ -47,8 +47,8 @@ impl Journal {
 
     /// Moves the groups' new records into the log's queue.
     pub(super) fn collect(&mut self, outbox: &mut Outbox, now: Instant) {
-        while let Some((group, record)) = outbox.poll_record() {
-            self.wal.append(group, record);
+        while let Some((tenure, record)) = outbox.poll_record() {
+            self.wal.append(tenure, record);
             self.last_append = now;
         }
     }
@@ -77,10 +77,10 @@ impl Journal {
         Some(request)
     }
 
-    /// Frees the votes that waited for a write, or returns the stage that is now on disk.
-    pub(super) fn handle_done(&mut self, outbox: &mut Outbox) -> Option<Stage> {
+    /// Frees the votes that waited for a write, or returns the identity that is now on disk.
+    pub(super) fn handle_done(&mut self, outbox: &mut Outbox) -> Option<Identity> {
         if self.in_flight.take().expect("a request was in flight").is_identity {
-            return self.identity.take().map(|identity| identity.stage);
+            return self.identity.take();
         }
         outbox.handle_durable(self.wal.handle_done());
         None

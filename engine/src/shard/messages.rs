@@ -10,9 +10,17 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, now: Instant) {
         let (me, group) = (envelope.from, envelope.group);
         let frame = Frame::Paxos(envelope);
-        let is_addressed = |node| to == Recipient::All || to == Recipient::Node(node);
-        self.links.send_all(self.peers.links_for(group, is_addressed), &frame);
-        if let (true, Frame::Paxos(envelope)) = (is_addressed(me.node), frame) {
+        match to {
+            Recipient::Node(node) => self.links.send_all(self.peers.route(node, group), &frame),
+            Recipient::All => {
+                let seat = self.setup.index(group).map(|index| self.groups.all()[index].replica().seat());
+                let audience = seat.expect("the message came from this group").audience();
+                self.links.send_all(audience.filter_map(|node| self.peers.route(node, group)), &frame);
+            }
+        }
+        if let (true, Frame::Paxos(envelope)) =
+            (to == Recipient::All || to == Recipient::Node(me.node), frame)
+        {
             let group = self.groups.touch(&self.setup, group).expect("the message came from this group");
             group.replica.handle(me, envelope.message, now, &mut self.outbox);
         }

@@ -13,18 +13,23 @@
 
 mod calls;
 mod complaints;
-mod founder;
 mod group;
 mod groups;
+mod health;
 mod heartbeats;
+mod hello;
+mod hosted;
+mod identity;
 mod jobs;
 mod journal;
 mod links;
 mod messages;
+mod orders;
 mod peers;
 mod quota;
 mod recovery;
 mod replier;
+mod setup;
 mod snapshots;
 mod transfers;
 
@@ -33,62 +38,24 @@ use std::{collections::BTreeMap, sync::Arc};
 use complaints::Complaints;
 pub use group::Group;
 use groups::Groups;
+pub use hosted::{Factory, Hosted};
 pub use jobs::Job;
 use journal::Journal;
 use links::Visitor;
 use loggos_net::{
-    Cluster,
+    NodeAddress,
     link::{LinkAction, LinkActions, LinkId},
 };
 use loggos_paxos::{
-    GroupId, Instant, Limits, Member, Outbox, Stamp, StateMachine, Tuning,
-    election::Detector,
-    founding::{Charter, Founding},
+    GroupId, Instant, Member, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
 };
 use loggos_storage::{Disk, Error, Identity, Request};
 use peers::Peers;
 pub use quota::Quota;
-pub use recovery::reshard;
+pub use recovery::{reshard, start_or_set_aside};
 use replier::Replier;
+pub use setup::Setup;
 use snapshots::Snapshots;
-
-/// What a shard is started with.
-#[derive(Clone, Debug)]
-pub struct Setup {
-    /// The node's identity, as it is on disk.
-    pub identity: Identity,
-    /// Which of the node's shards this is.
-    pub shard: u16,
-    /// A random number, new at each start of the node.
-    pub run: u64,
-    /// The addresses of the nodes that the identity names.
-    pub cluster: Cluster,
-    /// How it leads.
-    pub tuning: Tuning,
-    /// Its bounds.
-    pub limits: Arc<Limits>,
-    /// The node's quota.
-    pub quota: Quota,
-}
-
-impl Setup {
-    fn me(&self) -> Member {
-        let Identity { name, incarnation, terms, .. } = &self.identity;
-        Member { node: terms.node(name).expect("a node is one of its cluster"), incarnation: *incarnation }
-    }
-
-    /// The groups that this shard runs.
-    fn groups(&self) -> impl Iterator<Item = GroupId> + use<> {
-        (self.shard.into()..self.identity.terms.groups).step_by(self.identity.shards.into()).map(GroupId)
-    }
-
-    /// The place of `group` among them.
-    fn index(&self, group: GroupId) -> Option<usize> {
-        let shards = self.identity.shards;
-        let is_here = group.0 < self.identity.terms.groups && group.shard(shards) == self.shard;
-        is_here.then_some((group.0 / u32::from(shards)) as usize)
-    }
-}
 
 /// One thread's share of a node.
 pub struct Shard<M> {
@@ -99,8 +66,12 @@ pub struct Shard<M> {
     snapshots: Snapshots<M>,
     detector: Detector,
     founding: Founding,
-    /// A charter that the node's other shards have yet to be told.
-    fresh_charter: Option<Charter>,
+    /// The latest map that it has heard of.
+    next_map: Option<Arc<Map>>,
+    /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
+    to_adopt: Option<Identity>,
+    to_announce: Option<Identity>,
+    addresses: Vec<NodeAddress>,
     peers: Peers,
     visitors: BTreeMap<LinkId, Visitor>,
     links: LinkActions,
@@ -109,7 +80,10 @@ pub struct Shard<M> {
     state_bytes: u64,
     next_tick: Instant,
     next_survey: Instant,
+    /// Once it is asked to stop: when to give up waiting for others to take over its groups.
+    stop_by: Option<Instant>,
     is_stopping: bool,
+    expulsion: Option<crate::Error>,
 }
 
 impl<M: StateMachine> Shard<M> {
@@ -117,22 +91,33 @@ impl<M: StateMachine> Shard<M> {
     pub fn open(
         setup: Setup,
         disk: Option<&mut dyn Disk>,
-        machine: impl Fn(GroupId) -> M,
+        factory: Factory<M>,
         now: Instant,
     ) -> Result<Self, Error> {
-        let mut groups = recovery::blank(&setup.identity, setup.shard, &setup.limits, machine);
-        let wal = disk
-            .map(|disk| recovery::recover(disk, &setup.identity, setup.shard, &setup.limits, &mut groups));
-        let journal = wal.transpose()?.map(|wal| Journal::new(wal, setup.limits.clone()));
-        assert_eq!(journal.is_none(), setup.identity.terms.mode == loggos_paxos::Mode::Winter);
+        let Setup { identity, limits, .. } = &setup;
+        let recovered = disk.map(|disk| recovery::recover(disk, identity, setup.shard, limits, &factory));
+        let (wal, groups) = recovered.transpose()?.unzip();
+        let (journal, groups) =
+            (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
+        assert_eq!(journal.is_none(), identity.terms.mode == loggos_paxos::Mode::Winter);
+        // Only a founder needs it, and a founder is one of its own terms.
+        let founder = Member {
+            node: identity.terms.node(&identity.name).unwrap_or_default(),
+            incarnation: identity.incarnation,
+        };
         let mut shard = Self {
-            groups: Groups::new(groups),
-            snapshots: Snapshots::new(),
+            snapshots: Snapshots::new(
+                groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
+            ),
+            groups: Groups::new(groups, setup.groups().count(), factory),
             outbox: Outbox::new(setup.identity.terms.mode),
             journal,
             detector: Detector::new(setup.limits.clone()),
-            founding: Founding::new(setup.me(), setup.identity.terms.names.len()),
-            fresh_charter: None,
+            founding: Founding::new(founder, setup.identity.terms.names.len()),
+            next_map: None,
+            to_adopt: None,
+            to_announce: None,
+            addresses: Vec::new(),
             peers: Peers::default(),
             visitors: BTreeMap::new(),
             links: LinkActions::default(),
@@ -140,11 +125,12 @@ impl<M: StateMachine> Shard<M> {
             state_bytes: 0,
             next_tick: now,
             next_survey: now,
+            stop_by: None,
             is_stopping: false,
+            expulsion: None,
             setup,
         };
-        shard.take_seats(now);
-
+        shard.follow_map(now);
         Ok(shard)
     }
 
@@ -153,12 +139,12 @@ impl<M: StateMachine> Shard<M> {
     pub fn handle_disk_done(&mut self, result: Result<(), Error>, now: Instant) -> Result<(), Error> {
         let journal = self.journal.as_mut().expect("only a journal asks for the disk");
         match result {
-            Ok(()) => {
-                journal.handle_done(&mut self.outbox).into_iter().for_each(|stage| self.enter(stage, now))
-            }
+            Ok(()) => journal
+                .handle_done(&mut self.outbox)
+                .into_iter()
+                .for_each(|identity| self.handle_identity(identity)),
             Err(error) if error.is_disk_full() && !self.is_stopping => {
                 journal.handle_disk_full(now);
-
                 self.complaints.warn(format!("{error}; trying again until there is room"), now);
             }
             Err(error) => return Err(error),
@@ -170,11 +156,12 @@ impl<M: StateMachine> Shard<M> {
     pub fn step(&mut self, now: Instant, stamp: Stamp) {
         if now >= self.next_tick {
             self.next_tick = now + self.setup.limits.tick;
+            self.advance_stop(now);
             if !self.is_stopping {
                 self.tick(now);
             }
         }
-        self.found(now);
+        self.advance_identity(now);
         loop {
             while let Some(outgoing) = self.outbox.poll_message() {
                 self.route(outgoing, now);
@@ -191,7 +178,7 @@ impl<M: StateMachine> Shard<M> {
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        self.groups.deliver(&mut Replier::new(now, &self.setup.identity.terms, &mut self.links, &backlog));
+        self.groups.deliver(&mut Replier::new(now, self.setup.map(), &mut self.links, &backlog));
         if std::mem::take(&mut self.snapshots.may_be_due) {
             self.start_saving(now);
         }
@@ -212,20 +199,15 @@ impl<M: StateMachine> Shard<M> {
         self.next_tick
     }
 
-    /// Closes all links and seals the log. Take turns until [`is_stopped`](Self::is_stopped).
-    pub fn stop(&mut self) {
-        self.is_stopping = true;
-        self.close_all();
-    }
-
-    /// Whether a stop is complete.
-    pub fn is_stopped(&self) -> bool {
-        self.is_stopping && self.journal.as_ref().is_none_or(Journal::is_settled)
-    }
-
-    /// Its groups. There are none until the cluster is founded.
+    /// Its groups, and last on the first shard the map's. There are none until the node is in a cluster.
+    /// Those that the node does not hold are blank.
     pub fn groups(&self) -> &[Group<M>] {
         self.groups.all()
+    }
+
+    /// One of them.
+    pub fn group(&self, id: GroupId) -> Option<&Group<M>> {
+        self.groups().get(self.setup.index(id)?)
     }
 
     /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
@@ -254,12 +236,13 @@ impl<M: StateMachine> Shard<M> {
         self.tend_links(now);
         self.tend_transfers(now);
         self.send_heartbeats(now);
-        self.report_health(now);
+        self.read_map(now);
     }
 
     /// Looks over all groups. An idle shard does so only now and then.
     fn survey(&mut self, now: Instant) {
-        self.next_survey = now + self.setup.limits.disk_retry;
+        self.next_survey = now + self.setup.limits.idle_survey;
+        self.clear_surplus(now);
         self.state_bytes = self.groups.state_bytes();
         self.groups.trim(&self.setup.limits, self.state_bytes as usize, now);
         self.groups.note_leaders();
@@ -268,6 +251,7 @@ impl<M: StateMachine> Shard<M> {
         }
         self.snapshots.may_be_due = true;
         self.start_receiving(now);
+        self.report_health(now);
     }
 
     fn is_backlogged(&self) -> bool {

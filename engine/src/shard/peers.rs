@@ -2,30 +2,34 @@
 
 use std::collections::BTreeMap;
 
-use loggos_net::link::LinkId;
+use loggos_net::{link::LinkId, wire::Hello};
 use loggos_paxos::{
     GroupId, Instant, NodeId,
     election::{Claims, Contact},
-    founding::Stage,
 };
 
-/// One shard of another node.
-pub(super) type Target = (NodeId, u16);
+/// One shard of another node, by name: a node has no number until it has joined.
+pub(super) type Target = (String, u16);
 
-/// At most one link to each target. The node with the earlier name dials.
+/// At most one link to each target. Either end may dial, so that a node that has just started need
+/// not wait until the others have given up on its last process.
 #[derive(Default)]
 pub(super) struct Peers {
     pub(super) links: BTreeMap<LinkId, PeerLink>,
     /// How many shards each node had when it last said hello.
-    pub(super) shards: BTreeMap<NodeId, u16>,
+    pub(super) shards: BTreeMap<String, u16>,
     /// Targets that are not to be dialled again just yet.
     pub(super) resting: BTreeMap<Target, Instant>,
-    routes: BTreeMap<Target, LinkId>,
+    by_target: BTreeMap<Target, LinkId>,
+    /// For each node, by shard: the links that are open.
+    routes: BTreeMap<NodeId, Vec<Option<LinkId>>>,
 }
 
 pub(super) struct PeerLink {
     pub(super) target: Target,
     pub(super) heard: Instant,
+    /// When the other end was last sent the map.
+    pub(super) briefed: Option<Instant>,
     pub(super) state: LinkState,
 }
 
@@ -33,52 +37,67 @@ pub(super) enum LinkState {
     Dialling,
     /// Connected, and waiting for the other end's hello.
     Up,
-    /// Both have said hello, but one of them is not founded yet.
-    Met {
-        contact: Contact,
-        run: u64,
-        stage: Stage,
-    },
+    /// Both have said hello, but one of them is not in the other's map yet.
+    Met(Box<Hello>),
     /// Both are in the same cluster. `is_mutual` once the other end is known to know that.
     Open {
         contact: Contact,
+        run: u64,
         claims: Claims,
         is_mutual: bool,
     },
 }
 
 impl Peers {
-    /// Adds a link, and returns the one that it replaces.
-    pub(super) fn insert(
-        &mut self,
-        link: LinkId,
-        target: Target,
-        state: LinkState,
-        now: Instant,
-    ) -> Option<LinkId> {
-        self.links.insert(link, PeerLink { target, heard: now, state });
-        self.routes.insert(target, link).inspect(|old| drop(self.links.remove(old)))
+    /// Adds a link to a target that has none.
+    pub(super) fn insert(&mut self, link: LinkId, target: Target, state: LinkState, now: Instant) {
+        assert!(self.by_target.insert(target.clone(), link).is_none());
+        self.links.insert(link, PeerLink { target, heard: now, briefed: None, state });
+    }
+
+    /// Opens a link to the protocol.
+    pub(super) fn open(&mut self, link: LinkId, contact: Contact, run: u64) {
+        let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
+        peer.state = LinkState::Open { contact, run, claims: Claims::default(), is_mutual: false };
+        let routes = self.routes.entry(contact.member.node).or_default();
+        routes.resize(contact.shards.into(), None);
+        routes[usize::from(contact.shard)] = Some(link);
     }
 
     pub(super) fn remove(&mut self, link: LinkId) -> Option<Target> {
         let target = self.links.remove(&link)?.target;
-        self.routes.remove(&target);
+        self.by_target.remove(&target);
+        self.routes.retain(|_, routes| {
+            routes.iter_mut().for_each(|route| *route = route.filter(|&route| route != link));
+            routes.iter().any(Option::is_some)
+        });
         Some(target)
     }
 
-    /// Whether `target` lacks a link, and may be dialled at `now`.
-    pub(super) fn is_due(&self, target: Target, now: Instant) -> bool {
-        !self.routes.contains_key(&target) && self.resting.get(&target).is_none_or(|&until| now >= until)
+    pub(super) fn find(&self, target: &Target) -> Option<LinkId> {
+        self.by_target.get(target).copied()
     }
 
-    /// The open links to the replicas of `group` on the nodes that are `wanted`.
-    pub(super) fn links_for(
-        &self,
-        group: GroupId,
-        wanted: impl Fn(NodeId) -> bool,
-    ) -> impl Iterator<Item = LinkId> {
-        let targets = self.shards.iter().filter(move |(node, _)| wanted(**node));
-        let links = targets.filter_map(move |(&node, &shards)| self.routes.get(&(node, group.shard(shards))));
-        links.copied().filter(|link| matches!(self.links[link].state, LinkState::Open { .. }))
+    /// Whether this end has dialled the process that says `hello`, and got through.
+    pub(super) fn has_dialled(&self, hello: &Hello) -> bool {
+        let link =
+            self.find(&(hello.name.clone(), hello.shard)).filter(|link| matches!(link, LinkId::Dialled(_)));
+        link.is_some_and(|link| match &self.links[&link].state {
+            LinkState::Dialling => false,
+            LinkState::Up => true,
+            LinkState::Met(known) => known.run == hello.run,
+            LinkState::Open { run, .. } => *run == hello.run,
+        })
+    }
+
+    /// Whether `target` lacks a link, and may be dialled at `now`.
+    pub(super) fn is_due(&self, target: &Target, now: Instant) -> bool {
+        self.find(target).is_none() && self.resting.get(target).is_none_or(|&until| now >= until)
+    }
+
+    /// The open link to `node`'s replica of `group`.
+    pub(super) fn route(&self, node: NodeId, group: GroupId) -> Option<LinkId> {
+        let routes = self.routes.get(&node)?;
+        routes[usize::from(group.shard(routes.len() as u16))]
     }
 }

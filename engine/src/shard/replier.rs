@@ -1,13 +1,13 @@
 //! Where a shard's answers to clients leave, within bounds.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use loggos_net::{
     Frame,
     link::{LinkActions, LinkId},
     wire::{Answer, Reply},
 };
-use loggos_paxos::{Bundle, Instant, Limits, Slot, founding::Terms};
+use loggos_paxos::{Bundle, Instant, Limits, Slot, map::Map};
 
 /// Where the answer to a call goes.
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ const SMALL_BYTES: usize = 1024;
 /// A small request can call for a large reply, so replies are counted before they are made.
 pub(super) struct Replier<'a> {
     pub(super) now: Instant,
-    pub(super) terms: &'a Terms,
+    pub(super) map: Option<&'a Arc<Map>>,
     links: &'a mut LinkActions,
     /// The bytes that wait on a link from earlier turns.
     backlog: &'a dyn Fn(LinkId) -> usize,
@@ -33,11 +33,11 @@ pub(super) struct Replier<'a> {
 impl<'a> Replier<'a> {
     pub(super) fn new(
         now: Instant,
-        terms: &'a Terms,
+        map: Option<&'a Arc<Map>>,
         links: &'a mut LinkActions,
         backlog: &'a dyn Fn(LinkId) -> usize,
     ) -> Self {
-        Self { now, terms, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
+        Self { now, map, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
     }
 
     pub(super) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
@@ -56,7 +56,7 @@ impl<'a> Replier<'a> {
             *self.sent.entry(caller.link).or_default() += size;
             self.sent_in_all += size;
         }
-        let fits = size + Limits::ITEM_BYTES <= Limits::FRAME_BYTES;
+        let fits = replies.cost() <= Limits::FRAME_BYTES;
         self.answer(caller, chosen, if fits { Answer::Done(replies) } else { Answer::ReplyTooLarge });
     }
 

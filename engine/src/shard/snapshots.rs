@@ -4,7 +4,7 @@
 //! The budget is at least half the shard's state, so snapshots write at most two bytes for each
 //! byte logged, and a group that logs nothing is never saved again.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use loggos_net::link::LinkId;
 use loggos_paxos::{GroupId, Instant, StateMachine};
@@ -27,6 +27,8 @@ pub(super) struct Snapshots<M> {
     /// Whether to look for a group to save at the end of this turn, when all chosen slots are applied.
     pub(super) may_be_due: bool,
     pub(super) saving: Option<GroupId>,
+    /// Groups whose replica was deleted. Saving them as they are now frees the disk.
+    pub(super) stale: BTreeSet<GroupId>,
     pub(super) incoming: Option<Incoming>,
     pub(super) outgoing: BTreeMap<LinkId, Outgoing>,
     /// Numbers both transfers and images.
@@ -38,8 +40,9 @@ pub(super) struct Snapshots<M> {
 }
 
 impl<M> Snapshots<M> {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(stale: BTreeSet<GroupId>) -> Self {
         Self {
+            stale,
             jobs: VecDeque::new(),
             is_working: false,
             may_be_due: false,
@@ -96,7 +99,7 @@ impl<M: StateMachine> Shard<M> {
                     .return_delivery(*delivery);
                 self.finish_receiving(now);
             }
-            Task::Discard(_) | Task::Remove(_) => {}
+            Task::Discard(_) | Task::Remove(_) | Task::Free(_) => {}
         }
         Ok(())
     }
@@ -114,14 +117,17 @@ impl<M: StateMachine> Shard<M> {
                 self.snapshots.jobs.push_back(Task::Discard(draft));
             }
             Task::Discard(_) => {}
-            Task::Produce { .. } | Task::Restore { .. } | Task::Remove(_) => return Err(error),
+            Task::Produce { .. } | Task::Restore { .. } | Task::Remove(_) | Task::Free(_) => {
+                return Err(error);
+            }
         }
         self.snapshots.paused_until = now + self.setup.limits.disk_retry;
         self.complaints.warn(format!("{error}; trying again until there is room"), now);
         Ok(())
     }
 
-    /// Freezes the group that holds the most of the log back, if that is more than the budget.
+    /// Freezes the group that holds the most of the log back, if that is more than the budget,
+    /// or else one that is stale.
     pub(super) fn start_saving(&mut self, now: Instant) {
         let Some(journal) = self.journal.as_ref().filter(|_| now >= self.snapshots.paused_until) else {
             return;
@@ -129,12 +135,9 @@ impl<M: StateMachine> Shard<M> {
         if self.snapshots.saving.is_some() {
             return;
         }
-        let Some(id) = journal
-            .overdue()
-            .filter(|&(_, group)| !self.snapshots.is_busy_with(group))
-            .max()
-            .map(|(_, group)| group)
-        else {
+        self.snapshots.stale.retain(|&group| journal.snapshot_serial(group) > 0);
+        let due = journal.overdue().chain(self.snapshots.stale.iter().map(|&group| (0, group)));
+        let Some((_, id)) = due.filter(|&(_, group)| !self.snapshots.is_busy_with(group)).max() else {
             return;
         };
         let (cut, label) = (journal.cut(id), self.next_label(id));
@@ -144,6 +147,7 @@ impl<M: StateMachine> Shard<M> {
             return;
         };
         self.snapshots.saving = Some(id);
+        self.snapshots.stale.remove(&id);
         self.snapshots.jobs.push_back(save(label, image, coverage, Some(cut)));
     }
 

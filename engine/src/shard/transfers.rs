@@ -8,7 +8,7 @@ use loggos_net::{
     link::LinkId,
     wire::{Chunk, Pull},
 };
-use loggos_paxos::{Bundle, GroupId, Instant, Mode, NodeId, Slot, StateMachine};
+use loggos_paxos::{Bundle, GroupId, Instant, Mode, NodeId, Roster, Slot, StateMachine};
 use loggos_storage::{
     Cut,
     snapshot::{Coverage, Draft},
@@ -25,8 +25,8 @@ pub(super) struct Incoming {
     transfer: u64,
     /// The chunk that is wanted next.
     index: u64,
-    /// The sender's number for the image that the first chunk came from.
-    image: Option<u64>,
+    /// The sender's number for the image that the first chunk came from, and who votes after it.
+    image: Option<(u64, Roster)>,
     /// `None` while a job has it, during which the transfer is never given up.
     draft: Option<Draft>,
     asked: Instant,
@@ -38,6 +38,7 @@ pub(super) struct Outgoing {
     transfer: u64,
     number: u64,
     slot: Slot,
+    roster: Roster,
     /// `None` while a job has it, and after the last chunk.
     image: Option<Image>,
     index: u64,
@@ -61,13 +62,12 @@ impl<M: StateMachine> Shard<M> {
     }
 
     pub(super) fn start_receiving(&mut self, now: Instant) {
-        if self.snapshots.incoming.is_some() || now < self.snapshots.paused_until {
+        if self.snapshots.incoming.is_some() || self.to_adopt.is_some() || now < self.snapshots.paused_until {
             return;
         }
         let needy = self.groups().iter().filter_map(|group| {
             let (id, source) = (group.replica().seat().group, group.replica().snapshot_source()?);
-            Some((id, self.peers.links_for(id, |node| node == source).next()?))
-                .filter(|_| !self.snapshots.is_busy_with(id))
+            Some((id, self.peers.route(source, id)?)).filter(|_| !self.snapshots.is_busy_with(id))
         });
         let Some((group, link)) = needy.min_by_key(|&(id, _)| (Some(id) <= self.snapshots.last_received, id))
         else {
@@ -96,6 +96,14 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
+    /// Gives up the snapshot that is arriving, unless a job has it. Says whether none is left.
+    pub(super) fn stop_receiving(&mut self) -> bool {
+        if self.snapshots.incoming.as_ref().is_some_and(|incoming| incoming.draft.is_some()) {
+            self.give_up_receiving();
+        }
+        self.snapshots.incoming.is_none()
+    }
+
     fn give_up_receiving(&mut self) {
         self.snapshots
             .jobs
@@ -111,12 +119,16 @@ impl<M: StateMachine> Shard<M> {
         let group = incoming.group;
         let replica = &self.groups.touch(&self.setup, group).expect("this shard asked for it").replica;
         // A sender that forgot the transfer may have frozen another image for a late first pull.
-        if *incoming.image.get_or_insert(chunk.image) != chunk.image || chunk.slot <= replica.chosen() {
+        if incoming.image.get_or_insert((chunk.image, chunk.roster)).0 != chunk.image
+            || chunk.slot <= replica.chosen()
+        {
             return self.give_up_receiving();
         }
         let last = chunk.is_last.then(|| {
-            let coverage = Coverage { slot: chunk.slot, residue: replica.memory().residue(chunk.slot) };
-            (coverage, self.journal.as_ref().map(|journal| journal.cut(group)))
+            (
+                Coverage::of(replica.memory(), chunk.slot),
+                self.journal.as_ref().map(|journal| journal.cut(group)),
+            )
         });
         let draft = incoming.draft.take().expect("it is awaited");
         self.snapshots.jobs.push_back(Task::Store { draft, chunk: chunk.bytes, last });
@@ -141,7 +153,8 @@ impl<M: StateMachine> Shard<M> {
             return self.finish_receiving(now);
         }
         // Catch-up goes on from the snapshot's slot while the state machine loads it.
-        group.replica.install(slot, now, &mut self.outbox);
+        let image = self.snapshots.incoming.as_mut().and_then(|incoming| incoming.image.take());
+        group.replica.install(slot, image.expect("it came with the first chunk").1, now, &mut self.outbox);
         self.snapshots.jobs.push_back(Task::Restore { label, delivery: Box::new(group.lend_delivery()) });
         tracing::info!("group {} was far behind, and goes on from a snapshot of slot {slot}", label.group);
     }
@@ -169,13 +182,23 @@ impl<M: StateMachine> Shard<M> {
                 .jobs
                 .iter()
                 .any(|task| matches!(task, Task::Produce { link: other, .. } if *other == link))
-            && let Some((image, slot)) = group.freeze()
+            && let Some((image, slot, roster)) = group.freeze()
         {
             snapshots.counter += 1;
             let number = snapshots.counter;
             snapshots.outgoing.insert(
                 link,
-                Outgoing { group: id, transfer, number, slot, image: None, index, chunk: None, pulled: now },
+                Outgoing {
+                    group: id,
+                    transfer,
+                    number,
+                    slot,
+                    roster,
+                    image: None,
+                    index,
+                    chunk: None,
+                    pulled: now,
+                },
             );
             snapshots.jobs.push_back(Task::Produce { link, number, image: Some(image), chunk: None });
         }
@@ -206,14 +229,16 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn send_chunk(&mut self, link: LinkId) {
-        if let Outgoing { transfer, number, slot, ref image, index, chunk: Some(ref bytes), .. } =
-            self.snapshots.outgoing[&link]
+        if let Outgoing {
+            transfer, number, slot, ref roster, ref image, index, chunk: Some(ref bytes), ..
+        } = self.snapshots.outgoing[&link]
         {
             let chunk = Chunk {
                 transfer,
                 image: number,
                 index,
                 slot,
+                roster: roster.clone(),
                 is_last: image.is_none(),
                 bytes: bytes.clone(),
             };

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
 
 use super::{Delivery, sessions::Table};
-use crate::{InPlace, Member, Slot, Stamp, StateMachine};
+use crate::{InPlace, Roster, Slot, Stamp, StateMachine};
 
 #[derive(Archive, Serialize, Deserialize)]
 struct Engine {
     applied: Slot,
     time: Stamp,
-    voters: Vec<Member>,
+    roster: Roster,
     sessions: Table,
 }
 
@@ -23,7 +23,7 @@ impl<M: StateMachine> Delivery<M> {
     pub fn freeze(&mut self) -> Box<dyn Read + Send> {
         let (applied, time) = (self.context.slot, self.context.time);
         let engine =
-            Engine { applied, time, voters: self.voters.clone(), sessions: self.sessions.to_table() };
+            Engine { applied, time, roster: self.roster.clone(), sessions: self.sessions.to_table() };
         let machine = self.machine.snapshot();
         let archive =
             rkyv::to_bytes::<BoxedError>(&engine).expect("the engine's state can be archived in memory");
@@ -39,7 +39,7 @@ impl<M: StateMachine> Delivery<M> {
         let engine: Engine = rkyv::access::<Archived<Engine>, BoxedError>(&archive)
             .and_then(|engine| rkyv::api::deserialize_using(engine, &mut InPlace(&archive)))
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
-        (self.context.slot, self.context.time, self.voters) = (engine.applied, engine.time, engine.voters);
+        (self.context.slot, self.context.time, self.roster) = (engine.applied, engine.time, engine.roster);
         self.sessions.load(engine.sessions);
         self.machine.restore(image)
     }

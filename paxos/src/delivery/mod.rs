@@ -8,9 +8,7 @@ use std::{ops::Deref, sync::Arc};
 
 use sessions::Sessions;
 
-use crate::{
-    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Member, Membership, Request, Slot, StateMachine,
-};
+use crate::{Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Roster, Slot, StateMachine};
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
 const PREFETCH: usize = 32;
@@ -32,20 +30,19 @@ pub enum Delivered {
 pub struct Delivery<M> {
     machine: M,
     context: Context,
-    /// Empty until the cluster is founded.
-    voters: Vec<Member>,
+    roster: Roster,
     sessions: Sessions,
     reply_bytes: usize,
 }
 
 impl<M: StateMachine> Delivery<M> {
     /// Delivery to `machine`, from the first slot on.
-    pub fn new(group: GroupId, machine: M, limits: &Arc<Limits>) -> Self {
+    pub fn new(group: GroupId, machine: M, origin: Roster, limits: &Arc<Limits>) -> Self {
         let context = Context { group, ..Context::default() };
         Self {
             machine,
             context,
-            voters: Vec::new(),
+            roster: origin,
             sessions: Sessions::new(limits.clone()),
             reply_bytes: limits.reply_bytes,
         }
@@ -56,17 +53,14 @@ impl<M: StateMachine> Delivery<M> {
         self.context.slot
     }
 
-    /// Who votes after the last slot applied. A state that does not say yet takes `founders`.
-    pub fn membership(&mut self, founders: &Membership) -> Membership {
-        if self.voters.is_empty() {
-            self.voters = founders.voters().to_vec();
-        }
-        // Groups with the same voters share one list, which then stays in the cache.
-        if self.voters == founders.voters() {
-            founders.clone()
-        } else {
-            Membership::new(self.voters.iter().copied())
-        }
+    /// Who votes after the last slot applied.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// See [`Roster::raise`].
+    pub fn begin_generation(&mut self, origin: &Roster) {
+        self.roster.raise(origin);
     }
 
     /// Whether `request` has run, and its replies are still kept.
@@ -93,6 +87,7 @@ impl<M: StateMachine> Delivery<M> {
     pub fn apply(&mut self, batch: &Batch, mut report: impl FnMut(&Request, Delivered)) {
         self.context.slot = self.context.slot.next();
         self.context.time = self.context.time.max(batch.stamp);
+        self.roster.advance(self.context.slot, batch);
         for request in &batch.requests {
             let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
                 machine.apply(&self.context, command, reply)

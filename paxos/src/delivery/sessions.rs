@@ -135,6 +135,6 @@ impl Session {
     }
 
     fn cost(&self) -> usize {
-        self.replies.iter().map(|(_, replies)| Limits::ITEM_BYTES + replies.as_bytes().len()).sum()
+        self.replies.iter().map(|(_, replies)| replies.cost()).sum()
     }
 }

@@ -4,7 +4,6 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::preferred;
 use crate::{GroupId, Limits, Member, NodeId, Seat};
 
 /// One shard of another node.
@@ -38,9 +37,14 @@ pub struct Health {
     pub your_restarts: u32,
     /// Whether its disk works.
     pub fit: bool,
+    /// Whether it would rather lead nothing.
+    pub is_draining: bool,
     /// The shards that answer it.
     pub reaches: Vec<Contact>,
 }
+
+/// Whether a member is draining, and its restart count.
+type Handicap = (bool, u32);
 
 /// Which peers a shard trusts, and which of them should lead.
 ///
@@ -54,6 +58,7 @@ pub struct Detector {
     ticks: u32,
     restarts_at_start: u32,
     fit: bool,
+    is_draining: bool,
     peers: BTreeMap<(NodeId, u16), Peer>,
 }
 
@@ -79,7 +84,7 @@ impl Peer {
 impl Detector {
     /// A detector that has met nobody.
     pub fn new(limits: Arc<Limits>) -> Self {
-        Self { limits, ticks: 0, restarts_at_start: 0, fit: true, peers: BTreeMap::new() }
+        Self { limits, ticks: 0, restarts_at_start: 0, fit: true, is_draining: false, peers: BTreeMap::new() }
     }
 
     /// Takes note of a new link. `run` is a number that the peer draws at every start.
@@ -101,6 +106,21 @@ impl Detector {
         self.peers.insert(contact.key(), peer);
     }
 
+    /// Forgets the nodes that are not `kept`.
+    pub fn retain(&mut self, kept: impl Fn(NodeId) -> bool) {
+        self.peers.retain(|&(node, _), _| kept(node));
+    }
+
+    /// Makes this shard the last choice for any group, or undoes that.
+    pub fn set_draining(&mut self, is_draining: bool) {
+        self.is_draining = is_draining;
+    }
+
+    /// Whether it is the last choice.
+    pub fn is_draining(&self) -> bool {
+        self.is_draining
+    }
+
     /// Lets one tick pass. `fit` says whether this shard's disk works.
     pub fn tick(&mut self, fit: bool) {
         (self.ticks, self.fit) = (self.ticks.saturating_add(1), fit);
@@ -119,6 +139,7 @@ impl Detector {
             restarts: self.restarts(),
             your_restarts: self.peers.get(&to.key()).map_or(0, |peer| peer.restarts_at_start),
             fit: self.fit,
+            is_draining: self.is_draining,
             reaches: self.trusted().map(|peer| peer.contact).collect(),
         }
     }
@@ -154,8 +175,13 @@ impl Detector {
     }
 
     /// Whether another node's replica of `group` answers, be it a voter or not.
-    pub(crate) fn hears(&self, group: GroupId, node: NodeId) -> bool {
+    pub fn hears(&self, group: GroupId, node: NodeId) -> bool {
         self.peer_on(group, node).is_some()
+    }
+
+    /// Whether `member`'s replica of `group` answers, and its disk works.
+    pub fn is_well(&self, group: GroupId, member: Member) -> bool {
+        self.peer(group, member).is_some_and(|peer| peer.health.fit)
     }
 
     /// Whether a majority of the group's voters is within reach.
@@ -165,7 +191,7 @@ impl Detector {
 
     /// Whether this replica could get anything chosen.
     pub(crate) fn may_lead(&self, seat: &Seat) -> bool {
-        self.fit && seat.is_voter() && self.reaches_majority(seat)
+        self.fit && seat.membership.contains(seat.me) && self.reaches_majority(seat)
     }
 
     /// Whether `voter` could.
@@ -180,16 +206,14 @@ impl Detector {
         peer.map_or(self.limits.patience_ticks, |peer| peer.patience)
     }
 
-    /// Ω's output: of the voters that could lead, one with the fewest restarts.
+    /// Ω's output: of the voters that could lead, the map's favourite among those with the least against them.
     pub(crate) fn nominee(&self, seat: &Seat) -> Option<Member> {
-        let voters = seat.membership.voters();
-        let mut best: Option<(u32, Member)> = None;
-        for place in 0..voters.len() {
-            let voter = voters[preferred(seat.group.0 as usize, place, voters.len())];
+        let mut best: Option<(Handicap, Member)> = None;
+        for voter in seat.audience().filter_map(|node| seat.membership.on(node)) {
             match self.candidacy(seat, voter) {
-                Some(0) => return Some(voter),
-                Some(restarts) if best.is_none_or(|(fewest, _)| restarts < fewest) => {
-                    best = Some((restarts, voter))
+                Some((false, 0)) => return Some(voter),
+                Some(handicap) if best.is_none_or(|(least, _)| handicap < least) => {
+                    best = Some((handicap, voter))
                 }
                 _ => {}
             }
@@ -197,22 +221,24 @@ impl Detector {
         best.map(|(_, voter)| voter)
     }
 
-    /// The nominee, if it is another member that has been well for long enough to be handed the group.
-    pub(crate) fn successor(&self, seat: &Seat) -> Option<Member> {
+    /// The nominee, if it is another member that has been well for long enough to be handed the
+    /// group. A shard that is draining cannot wait for that.
+    pub fn successor(&self, seat: &Seat) -> Option<Member> {
         let peer = self.peer(seat.group, self.nominee(seat)?)?;
-        (peer.health.restarts == 0 && peer.steady >= self.limits.settle_ticks).then_some(peer.contact.member)
+        let is_stable = peer.health.restarts == 0 && peer.steady >= self.limits.settle_ticks;
+        (!peer.health.is_draining && (is_stable || self.is_draining)).then_some(peer.contact.member)
     }
 
-    /// The restart count of `voter`, if it could lead.
-    fn candidacy(&self, seat: &Seat, voter: Member) -> Option<u32> {
+    /// What stands against `voter`, if it could lead.
+    fn candidacy(&self, seat: &Seat, voter: Member) -> Option<Handicap> {
         if voter == seat.me {
-            return self.may_lead(seat).then(|| self.restarts());
+            return self.may_lead(seat).then(|| (self.is_draining, self.restarts()));
         }
-        let Health { restarts, fit, reaches, .. } = &self.peer(seat.group, voter)?.health;
+        let Health { restarts, fit, is_draining, reaches, .. } = &self.peer(seat.group, voter)?.health;
         let is_reached =
             |other| reaches.iter().any(|contact| contact.member == other && contact.runs(seat.group));
         (*fit && seat.membership.has_majority(|other| other == voter || is_reached(other)))
-            .then_some(*restarts)
+            .then_some((*is_draining, *restarts))
     }
 
     fn restarts(&self) -> u32 {

@@ -3,7 +3,7 @@
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::Health;
-use crate::{Ballot, GroupId, Instant, Member};
+use crate::{Ballot, Epoch, GroupId, Instant, Member};
 
 /// A leader's request for a lease on one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -12,8 +12,9 @@ pub struct Claim {
     pub group: GroupId,
     /// The ballot, which has the permission.
     pub ballot: Ballot,
-    /// The member that the leader takes the recipient for.
-    pub voter: Member,
+    /// Who votes on the recipient's node, in the ballot's epoch. Nodes without a voter get claims too,
+    /// and so know where to send clients, and when to delete a replica.
+    pub voter: Option<Member>,
 }
 
 /// The paper's I-AM-ALIVE, which also renews all the sender's leases.
@@ -23,6 +24,8 @@ pub struct Heartbeat {
     pub sent: Instant,
     /// For the recipient's detector.
     pub health: Health,
+    /// The epoch of the sender's map.
+    pub map: Epoch,
     /// Which list of claims is meant.
     pub version: u64,
     /// That list, until the recipient is known to have it.
@@ -57,12 +60,12 @@ struct List {
 
 impl Claims {
     /// The heartbeat that makes `claims`, which are in the order of their groups.
-    pub fn heartbeat(&mut self, now: Instant, health: Health, claims: Vec<Claim>) -> Heartbeat {
+    pub fn heartbeat(&mut self, now: Instant, health: Health, map: Epoch, claims: Vec<Claim>) -> Heartbeat {
         if claims != self.ours.claims {
             (self.ours, self.ours_known) = (List { version: self.ours.version + 1, claims }, false);
         }
         let claims = (!self.ours_known).then(|| self.ours.claims.clone());
-        Heartbeat { sent: now, health, version: self.ours.version, claims }
+        Heartbeat { sent: now, health, map, version: self.ours.version, claims }
     }
 
     /// Puts each claim of a heartbeat to `grant`, and returns the answer.
@@ -92,9 +95,8 @@ mod tests {
     use super::*;
 
     fn beat(leader: &mut Claims, groups: &[u32]) -> Heartbeat {
-        let claim =
-            |&group| Claim { group: GroupId(group), ballot: Ballot::default(), voter: Member::default() };
-        leader.heartbeat(Instant(0), Health::default(), groups.iter().map(claim).collect())
+        let claim = |&group| Claim { group: GroupId(group), ballot: Ballot::default(), voter: None };
+        leader.heartbeat(Instant(0), Health::default(), Epoch::default(), groups.iter().map(claim).collect())
     }
 
     #[test]

@@ -29,33 +29,3 @@ impl Nominations {
         seat.membership.has_majority(|voter| self.0.contains_key(&voter))
     }
 }
-
-/// A group's order of preference among its `count` voters: the index of the one in `place`.
-/// First choices rotate with the group, and so do second choices among the groups of one first
-/// choice, so leaders spread evenly with all nodes up and with one down.
-fn preferred(group: usize, place: usize, count: usize) -> usize {
-    let distance = if place == 0 { 0 } else { 1 + (place - 1 + group / count) % (count - 1) };
-    (group + distance) % count
-}
-
-#[cfg(test)]
-mod tests {
-    use super::preferred;
-
-    #[test]
-    fn leaders_spread_evenly_with_any_one_node_down() {
-        for count in [3, 4, 5] {
-            for down in (0..count).map(Some).chain([None]) {
-                let up = || (0..count).filter(|&index| Some(index) != down);
-                let mut led = vec![0; count];
-                for group in 0..60 {
-                    led[(0..count)
-                        .map(|place| preferred(group, place, count))
-                        .find(|&index| Some(index) != down)
-                        .unwrap()] += 1;
-                }
-                assert!(up().all(|index| led[index] == 60 / up().count()), "{led:?}");
-            }
-        }
-    }
-}

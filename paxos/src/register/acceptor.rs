@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Ballot, Entry, Message, Record, Slot, Span, Step, limits::Budget};
+use crate::{Ballot, Entry, Epoch, Message, Record, Slot, Span, Step, limits::Budget};
 
 /// What one member has promised, and what it has accepted beyond its chosen slots.
 ///
@@ -104,6 +104,14 @@ impl Acceptor {
         while let Some(&slot) = self.accepted.keys().next().filter(|&&slot| slot <= through) {
             self.take(slot);
         }
+    }
+
+    /// Gives up all that it accepted up to the end of `epoch`, and binds itself to refuse ballots of
+    /// earlier ones. It must not be a voter of `epoch` itself. Votes in later ones may count, and stay.
+    pub(crate) fn leave(&mut self, epoch: Epoch) {
+        self.restore_promise(Ballot { epoch, ..Ballot::default() });
+        self.accepted.retain(|_, entry| entry.ballot.epoch > epoch);
+        self.bytes = self.entries().map(|entry| entry.batch.cost()).sum();
     }
 
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {

@@ -66,7 +66,12 @@ impl QuorumRegister {
                     return None;
                 }
                 read.owed.remove(&sender);
-                let committed = step.seat.membership.has_majority(|voter| !read.owed.contains_key(&voter));
+                // The survivors of a lost majority need not overlap with any quorum, so all are heard.
+                let committed = if ballot.epoch.is_recovery() {
+                    read.owed.is_empty()
+                } else {
+                    step.seat.membership.has_majority(|voter| !read.owed.contains_key(&voter))
+                };
                 committed.then(|| Outcome::Read(self.reads.remove(index).finish()))
             }
             _ => None,

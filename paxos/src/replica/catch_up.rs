@@ -6,8 +6,10 @@ use crate::{Ballot, Batch, Instant, Message, NodeId, Slot, Step};
 /// The latest word on how far the log is chosen, and the fetch that is under way to get there.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct CatchUp {
-    /// Whatever was accepted under this ballot, up to `target`, is chosen.
+    /// Whatever was accepted under this ballot, up to `decided`, is chosen.
     ballot: Ballot,
+    decided: Slot,
+    /// How far `holder` has the log.
     target: Slot,
     holder: NodeId,
     asked: Option<Instant>,
@@ -19,10 +21,20 @@ pub(super) struct CatchUp {
 impl CatchUp {
     /// Takes the word of `ballot`'s owner that `holder` has the log up to `target`.
     pub(super) fn aim(&mut self, ballot: Ballot, target: Slot, holder: NodeId) {
-        if ballot > self.ballot {
-            *self = Self { ballot, target, holder, ..Self::default() };
-        } else if ballot == self.ballot {
-            self.target = self.target.max(target);
+        if ballot > self.ballot || (ballot == self.ballot && holder != self.holder && self.is_stalled()) {
+            *self = Self { ballot, decided: target, target, holder, ..Self::default() };
+        } else if ballot == self.ballot && target > self.decided {
+            self.decided = target;
+            if target > self.target {
+                (self.target, self.holder) = (target, holder);
+            }
+        }
+    }
+
+    /// Takes the word of `holder` itself, unless a fetch from the log's end at `chosen` is going well.
+    pub(super) fn offer(&mut self, target: Slot, holder: NodeId, chosen: Slot) {
+        if chosen >= self.target || self.is_stalled() {
+            *self = Self { ballot: self.ballot, decided: self.decided, target, holder, ..Self::default() };
         }
     }
 
@@ -62,7 +74,7 @@ impl CatchUp {
 
     /// Chooses what is at hand, and asks for the rest.
     pub(super) fn advance(&mut self, memory: &mut Memory, step: &mut Step<'_>) {
-        memory.choose_accepted(self.ballot, self.target, step);
+        memory.choose_accepted(self.ballot, self.decided, step);
         if memory.log.chosen() >= self.target {
             self.restart();
         } else if self.asked.is_none_or(|asked| step.is_overdue(asked)) {

@@ -1,12 +1,17 @@
 //! How a replica answers the other members.
 
 use super::Replica;
-use crate::{Ballot, Instant, Member, Message, NodeId, Outbox, Slot, Span, election::Claim};
+use crate::{Ballot, Instant, Member, Message, NodeId, Outbox, Roster, Slot, Span, election::Claim};
 
 impl Replica {
     /// Takes a message from a replica of this group, which may be this one.
     pub fn handle(&mut self, sender: Member, message: Message, now: Instant, outbox: &mut Outbox) {
         match message {
+            Message::Prepare { ballot, .. } if ballot.epoch > self.seat.epoch => {
+                self.early_prepare = Some(Box::new((sender, message)));
+            }
+            // Its sender will hear of this epoch if it has a vote in it, and must not disturb it otherwise.
+            Message::Prepare { ballot, .. } if ballot.epoch < self.seat.epoch => {}
             Message::Prepare { ballot, from, span, released } => {
                 self.handle_prepare(ballot, from, span, released, now, outbox);
             }
@@ -24,8 +29,8 @@ impl Replica {
             Message::Decide { ballot, chosen: announced } => {
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
-                    let learned =
-                        Message::Learned { ballot, chosen: self.chosen(), behind: self.chosen() < announced };
+                    let behind = self.chosen() < announced || self.grant.is_unknown(now);
+                    let learned = Message::Learned { ballot, chosen: self.chosen(), behind };
                     self.seat.step(now, outbox).send(sender.node, learned);
                 }
             }
@@ -54,12 +59,15 @@ impl Replica {
             }
             Message::Nominate { highest } => self.handle_nomination(sender, highest, now, outbox),
             Message::HandOver { ballot } => self.handle_hand_over(ballot, now, outbox),
+            Message::Ahead { epoch, .. } if epoch <= self.seat.epoch => {}
+            Message::Ahead { chosen, .. } => self.handle_ahead(sender.node, chosen, now, outbox),
             Message::Promise { .. }
             | Message::Accepted { .. }
             | Message::Rejected { .. }
             | Message::Learned { .. }
             | Message::Confirmed { .. } => self.handle_answer(sender, message, now, outbox),
         }
+        self.enter_epoch(now, outbox);
     }
 
     /// The node to get a snapshot from, if that is the only way to catch up.
@@ -69,14 +77,14 @@ impl Replica {
 
     /// Goes on after another replica's snapshot of `slot`, which lies beyond all that this one has
     /// chosen. In forced-log mode the snapshot must be on disk, with its [`residue`](crate::Memory::residue).
-    pub fn install(&mut self, slot: Slot, now: Instant, outbox: &mut Outbox) {
+    pub fn install(&mut self, slot: Slot, roster: Roster, now: Instant, outbox: &mut Outbox) {
         if slot > self.learning_limit() {
             self.resign();
         }
-        self.memory.acceptor.discard(slot);
-        self.memory.log.skip_to(slot);
+        self.memory.skip_to(slot, roster);
         self.catch_up.restart();
         self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        self.enter_epoch(now, outbox);
     }
 
     /// Beyond its floor, a leader learns only from its own votes. If it took a higher ballot's
@@ -93,7 +101,8 @@ impl Replica {
         }
         self.grant.renew(claim.ballot, now, &self.seat.limits);
         self.silence = 0;
-        claim.voter == self.seat.me
+        self.excluded_in = claim.voter.is_none().then_some(claim.ballot.epoch);
+        claim.voter.is_none_or(|voter| voter == self.seat.me)
     }
 
     fn handle_prepare(

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{Memory, confirmation::Confirmations, queue::Queue};
+use super::{Memory, confirmation::Confirmations, queue::Queue, turnover};
 use crate::{
-    Ballot, Batch, Member, Message, NodeId, Slot, Stamp, Step,
+    Ballot, Batch, Change, Member, Membership, Message, NodeId, Seat, Slot, Stamp, Step,
     consensus::{Consensus, Verdict},
     election::Detector,
     lease::Lease,
@@ -20,6 +20,10 @@ pub(super) struct Leader {
     pub(super) confirmations: Confirmations,
     /// Who gets the group once the slots under way are chosen. No write is admitted meanwhile.
     pub(super) successor: Option<Member>,
+    /// The voters to propose in the next new slot.
+    pub(super) next_voters: Option<Membership>,
+    /// The last slot in which it proposed any.
+    change_slot: Slot,
     register: QuorumRegister,
     /// Decisions that wait for those of earlier slots.
     decided: BTreeMap<Slot, Batch>,
@@ -29,6 +33,7 @@ pub(super) struct Leader {
 /// A follower's last answer to `Decide`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Progress {
+    member: Member,
     chosen: Slot,
     behind: bool,
 }
@@ -43,6 +48,8 @@ impl Leader {
             lease: Lease::default(),
             confirmations: Confirmations::default(),
             successor: None,
+            next_voters: None,
+            change_slot: Slot(0),
             register,
             decided: BTreeMap::new(),
             followers: BTreeMap::new(),
@@ -66,7 +73,7 @@ impl Leader {
                 self.confirmations.handle_answer(sender, round, step.seat);
             }
             Message::Learned { ballot, chosen, behind } if ballot == self.ballot => {
-                self.followers.insert(sender.node, Progress { chosen, behind });
+                self.followers.insert(sender.node, Progress { member: sender, chosen, behind });
             }
             message => {
                 let outcome = self.register.handle(sender, message, step)?;
@@ -95,16 +102,39 @@ impl Leader {
         }
     }
 
-    /// Fills the pipeline. Nothing is proposed until the log has reached the permission's floor.
-    pub(super) fn propose(&mut self, chosen: Slot, stamp: Stamp, step: &mut Step<'_>) {
+    /// Fills the pipeline, as far as the epoch is sure to last. Nothing is proposed until the log has
+    /// reached the permission's floor. Once a change is chosen, no-ops hasten the end of the epoch.
+    pub(super) fn propose(&mut self, memory: &Memory, stamp: Stamp, step: &mut Step<'_>) {
+        let (seat, chosen, roster) = (step.seat, memory.log.chosen(), memory.roster());
         if self.consensus.permission().is_none_or(|permission| chosen < permission.floor) {
             return;
         }
-        let seat = step.seat;
         self.register.announce(chosen);
-        while self.consensus.proposed() < chosen.plus(seat.tuning.pipeline)
-            && self.consensus.propose(|| self.queue.seal(stamp, seat), &mut self.register, step)
-        {}
+        while self.consensus.proposed() < chosen.plus(seat.tuning.pipeline).min(roster.reach(chosen)) {
+            let slot = self.consensus.proposed().next();
+            let fresh = || {
+                let change =
+                    self.next_voters.take().map(|voters| Box::new(Change { epoch: seat.epoch, voters }));
+                self.change_slot = if change.is_some() { slot } else { self.change_slot };
+                let filler = || (change.is_some() || roster.next().is_some()).then(Batch::default);
+                self.queue.seal(stamp, seat).or_else(filler).map(|batch| Batch { change, ..batch })
+            };
+            if !self.consensus.propose(fresh, &mut self.register, step) {
+                return;
+            }
+        }
+    }
+
+    /// Whether a slot beyond `chosen` may hold a change of voters.
+    pub(super) fn may_change(&self, chosen: Slot) -> bool {
+        self.consensus.permission().is_none_or(|permission| chosen < permission.horizon.max(self.change_slot))
+    }
+
+    /// Who should lead once the epoch has ended, and `seat` is in the next.
+    pub(super) fn heir(&self, seat: &Seat) -> Option<Member> {
+        let mut voters = seat.audience().filter_map(|node| seat.membership.on(node));
+        let other = voters.find(|voter| self.follower(voter.node) == Some(*voter));
+        seat.membership.contains(seat.me).then_some(seat.me).or(other)
     }
 
     /// Whether all that this ballot has taken on is chosen.
@@ -112,25 +142,46 @@ impl Leader {
         self.queue.is_empty() && chosen == self.consensus.proposed()
     }
 
-    pub(super) fn is_at_rest(&self, chosen: Slot) -> bool {
-        let has_inherited_all =
-            self.consensus.permission().is_some_and(|permission| chosen >= permission.horizon);
-        has_inherited_all && self.is_drained(chosen) && self.successor.is_none()
+    pub(super) fn is_at_rest(&self, memory: &Memory) -> bool {
+        let chosen = memory.log.chosen();
+        let has_plans =
+            self.successor.is_some() || self.next_voters.is_some() || memory.roster().next().is_some();
+        !self.may_change(chosen) && self.is_drained(chosen) && !has_plans
     }
 
-    /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader.
-    pub(super) fn tick(&mut self, chosen: Slot, detector: &Detector, step: &mut Step<'_>) {
+    /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader or better voters.
+    pub(super) fn tick(&mut self, memory: &Memory, detector: &Detector, step: &mut Step<'_>) {
         self.register.retransmit(step);
-        let Some(permission) = self.consensus.permission() else { return };
-        let seat = step.seat;
-        for voter in seat.membership.voters().iter().filter(|voter| detector.hears(seat.group, voter.node)) {
-            if self.followers.get(&voter.node).is_none_or(|progress| progress.chosen < chosen) {
-                step.send(voter.node, Message::Decide { ballot: self.ballot, chosen });
-            }
+        if !self.is_permitted() {
+            return;
         }
-        let keeps_up =
-            |member: &Member| self.followers.get(&member.node).is_some_and(|progress| !progress.behind);
-        self.successor = detector.successor(seat).filter(keeps_up).filter(|_| chosen >= permission.horizon);
+        let (seat, chosen, mut is_in_place) =
+            (step.seat, memory.log.chosen(), !step.seat.epoch.is_recovery());
+        for node in seat.audience() {
+            let (progress, voter) = (self.followers.get(&node), seat.membership.on(node));
+            if progress.is_none_or(|progress| progress.behind || progress.chosen < chosen)
+                && detector.hears(seat.group, node)
+            {
+                step.send(node, Message::Decide { ballot: self.ballot, chosen });
+            }
+            is_in_place &=
+                seat.wanted.contains(&node) && progress.is_none_or(|progress| voter == Some(progress.member));
+        }
+        let ready = |node| match self.follower(node) {
+            _ if node == seat.me.node => Some(seat.me),
+            follower => follower.filter(|&member| detector.is_well(seat.group, member)),
+        };
+        let is_free = !self.may_change(chosen) && memory.roster().next().is_none();
+        let successor =
+            detector.successor(seat).filter(|&member| is_free && ready(member.node) == Some(member));
+        let may_plan = is_free && !is_in_place && successor.is_none();
+        self.next_voters = may_plan.then(|| turnover::next_voters(seat, ready)).flatten();
+        self.successor = successor;
+    }
+
+    /// The member on `node`, if it last said that it keeps up.
+    fn follower(&self, node: NodeId) -> Option<Member> {
+        self.followers.get(&node).filter(|progress| !progress.behind).map(|progress| progress.member)
     }
 
     pub(super) fn forget_follower(&mut self, node: NodeId) {

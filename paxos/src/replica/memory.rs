@@ -1,22 +1,47 @@
 //! The part of a replica that outlives a crash.
 
-use crate::{Ballot, Batch, Record, Slot, Step, log::Log, register::Acceptor};
+use crate::{Ballot, Batch, Record, Roster, Slot, Step, log::Log, register::Acceptor};
 
-/// All that a replica's [`Record`]s describe. The default is a blank replica's.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+/// All that a replica's [`Record`]s describe.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Memory {
     pub(super) acceptor: Acceptor,
     pub(super) log: Log,
+    /// As of the end of the log.
+    roster: Roster,
+    /// As of its start.
+    origin: Roster,
+    tenure: u32,
     /// The slot of the snapshot that this was built on. Records of slots up to it may still turn up.
     snapshot: Slot,
 }
 
 impl Memory {
-    /// The memory of a replica whose snapshot is of `slot`, before any record is replayed.
-    pub fn after(slot: Slot) -> Self {
-        let mut memory = Self { snapshot: slot, ..Self::default() };
-        memory.log.skip_to(slot);
-        memory
+    /// A blank replica's memory.
+    pub fn new(origin: Roster) -> Self {
+        let (acceptor, log, tenure, snapshot) = Default::default();
+        Self { acceptor, log, roster: origin.clone(), origin, tenure, snapshot }
+    }
+
+    /// Builds a blank memory on a snapshot of `slot`, taken in `tenure`, before any record is replayed.
+    pub fn restore(&mut self, tenure: u32, slot: Slot, roster: Roster) {
+        (self.tenure, self.snapshot) = (tenure, slot);
+        self.skip_to(slot, roster);
+    }
+
+    /// Who votes on the first undecided slot.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// Who voted first in this generation.
+    pub fn origin(&self) -> &Roster {
+        &self.origin
+    }
+
+    /// How often the replica has been deleted.
+    pub fn tenure(&self) -> u32 {
+        self.tenure
     }
 
     /// The records that a snapshot of `slot` must be stored with, for all earlier ones to be
@@ -58,10 +83,18 @@ impl Memory {
         self.acceptor.promised()
     }
 
-    /// Replays a record. Fails if it cannot follow the ones before it.
-    pub fn replay(&mut self, record: Record) -> Result<(), String> {
+    /// Replays a record that was made in `tenure`. Fails if it cannot follow the ones before it.
+    pub fn replay(&mut self, tenure: u32, record: Record) -> Result<(), String> {
         let next = self.log.chosen().next();
         match record {
+            Record::Cleared(epoch) if tenure > self.tenure => {
+                self.acceptor.leave(epoch);
+                let acceptor = std::mem::take(&mut self.acceptor);
+                *self = Self { acceptor, tenure, ..Self::new(self.origin.clone()) };
+            }
+            _ if tenure > self.tenure => return Err("a record follows a deletion that is missing".into()),
+            _ if tenure < self.tenure => {}
+            Record::Cleared(_) => {}
             Record::Promised(ballot) => self.acceptor.restore_promise(ballot),
             Record::Accepted(entry) if entry.slot <= self.snapshot => {
                 self.acceptor.restore_promise(entry.ballot)
@@ -71,11 +104,11 @@ impl Memory {
             Record::Chosen(slot) if slot == next => {
                 let entry =
                     self.acceptor.take(slot).ok_or_else(|| format!("slot {slot} is chosen but empty"))?;
-                self.log.push(entry.batch);
+                self.append(entry.batch);
             }
             Record::Learned(slot, batch) if slot == next => {
                 self.acceptor.take(slot);
-                self.log.push(batch);
+                self.append(batch);
             }
             _ => {
                 return Err(format!("a record is out of order where slot {next} is the first undecided one"));
@@ -97,8 +130,26 @@ impl Memory {
         self.commit(Record::Learned(self.log.chosen().next(), batch), step);
     }
 
-    fn commit(&mut self, record: Record, step: &mut Step<'_>) {
+    /// Goes on after a snapshot of `slot`.
+    pub(super) fn skip_to(&mut self, slot: Slot, roster: Roster) {
+        self.acceptor.discard(slot);
+        self.log.skip_to(slot);
+        self.roster = roster;
+        self.roster.raise(&self.origin);
+    }
+
+    pub(super) fn begin_generation(&mut self, origin: Roster) {
+        self.roster.raise(&origin);
+        self.origin = origin;
+    }
+
+    pub(super) fn commit(&mut self, record: Record, step: &mut Step<'_>) {
         step.record(record.clone());
-        self.replay(record).expect("a new record follows the old ones");
+        self.replay(step.seat.tenure, record).expect("a new record follows the old ones");
+    }
+
+    fn append(&mut self, batch: Batch) {
+        self.roster.advance(self.log.chosen().next(), &batch);
+        self.log.push(batch);
     }
 }

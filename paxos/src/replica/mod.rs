@@ -1,5 +1,5 @@
 //! One member of one group. This file takes its clients' calls; `follower` takes other leaders'
-//! messages, and `office` has the ways into and out of leadership.
+//! messages, `office` has the ways into and out of leadership, and `turnover` changes the voters.
 
 mod catch_up;
 mod confirmation;
@@ -8,14 +8,15 @@ mod leader;
 mod memory;
 mod office;
 mod queue;
+mod turnover;
 
 use catch_up::CatchUp;
 use leader::Leader;
 pub use memory::Memory;
 
 use crate::{
-    Ballot, Batch, Instant, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp, election::Nominations,
-    lease::Grant,
+    Ballot, Batch, Epoch, Instant, Member, Message, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp,
+    election::Nominations, lease::Grant,
 };
 
 /// One member of one group: acceptor, learner and, at times, leader.
@@ -28,7 +29,7 @@ pub struct Replica {
     memory: Memory,
     grant: Grant,
     catch_up: CatchUp,
-    /// The highest ballot heard of, promised or not.
+    /// The highest ballot heard of, promised or not, of the epochs that it has reached.
     highest: Ballot,
     /// Ticks since a leader last claimed the group.
     silence: u32,
@@ -36,6 +37,10 @@ pub struct Replica {
     /// Boxed, so that the followers of an idle shard lie close together.
     leader: Option<Box<Leader>>,
     unproposed: Vec<Request>,
+    /// A `Prepare` of an epoch that it has yet to reach, with its sender.
+    early_prepare: Option<Box<(Member, Message)>>,
+    /// The epoch of the last claim, if this node has no voter in it.
+    excluded_in: Option<Epoch>,
 }
 
 /// The replica does not lead, or is about to stop. The request has not happened.
@@ -51,8 +56,10 @@ pub struct ReadTicket {
 }
 
 impl Replica {
-    /// A replica that starts at `now` with `memory`.
+    /// A replica that starts at `now` with `memory`, which overrules the seat on who votes.
     pub fn new(seat: Seat, memory: Memory, now: Instant) -> Self {
+        let (epoch, membership) = (memory.roster().epoch(), memory.roster().voters().clone());
+        let seat = Seat { epoch, membership, tenure: memory.tenure(), ..seat };
         Self {
             grant: Grant::at_start(now, &seat.limits),
             highest: memory.acceptor.promised(),
@@ -63,6 +70,8 @@ impl Replica {
             nominations: Nominations::default(),
             leader: None,
             unproposed: Vec::new(),
+            early_prepare: None,
+            excluded_in: None,
         }
     }
 
@@ -105,7 +114,10 @@ impl Replica {
     pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
         match &self.leader {
             Some(leader) => Some(leader.successor.unwrap_or(self.seat.me).node),
-            None => self.grant.is_live(now).then_some(self.highest.owner.node),
+            None => self
+                .grant
+                .is_live(now)
+                .then(|| self.highest.max(self.grant.holder().unwrap_or_default()).owner.node),
         }
     }
 
@@ -143,7 +155,7 @@ impl Replica {
 
     /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.
     pub fn is_at_rest(&self) -> bool {
-        self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(self.chosen()))
+        self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(&self.memory))
     }
 
     /// Acts on all the input so far: seals queued requests into slots, which get `stamp`.
@@ -151,7 +163,7 @@ impl Replica {
         let chosen = self.chosen();
         let Some(leader) = &mut self.leader else { return };
         let step = &mut self.seat.step(now, outbox);
-        leader.propose(chosen, stamp, step);
+        leader.propose(&self.memory, stamp, step);
         leader.confirmations.ask(leader.ballot, step);
         if let Some(successor) = leader.successor.filter(|_| leader.is_drained(chosen)) {
             self.hand_over(successor, now, outbox);

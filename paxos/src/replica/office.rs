@@ -12,6 +12,7 @@ impl Replica {
     pub fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
         self.silence = self.silence.saturating_add(1);
         self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        self.enter_epoch(now, outbox);
         if self.leader.is_some() && !detector.may_lead(&self.seat) {
             // Its claims stop with this, so the members that still hear it become free to move on.
             self.resign();
@@ -26,28 +27,32 @@ impl Replica {
             self.hand_over(holder, now, outbox);
         }
         self.renew_own_lease(now);
-        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
         if let Some(leader) = &mut self.leader {
-            leader.tick(chosen, detector, step);
-        } else if self.seat.is_voter()
-            && !self.grant.is_live(now)
+            leader.tick(&self.memory, detector, &mut self.seat.step(now, outbox));
+            if !leader.is_permitted() {
+                self.call_stragglers(now, outbox);
+            }
+        } else if !self.grant.is_live(now)
             && self.silence
                 >= detector.patience(self.seat.group, self.grant.holder().map(|ballot| ballot.owner))
-            && let Some(nominee) = detector.nominee(&self.seat)
         {
-            step.send(nominee.node, Message::Nominate { highest: self.highest });
+            self.call_stragglers(now, outbox);
+            if let Some(nominee) = detector.nominee(&self.seat).filter(|_| self.is_voter()) {
+                self.seat.step(now, outbox).send(nominee.node, Message::Nominate { highest: self.highest });
+            }
         }
     }
 
     /// What to claim from `node` in a heartbeat.
     pub fn claim(&self, node: NodeId) -> Option<Claim> {
-        Some(Claim { group: self.seat.group, ballot: self.leading()?, voter: self.seat.membership.on(node)? })
+        Some(Claim { group: self.seat.group, ballot: self.leading()?, voter: self.seat.membership.on(node) })
     }
 
     /// Takes note that a claim, in a heartbeat sent at `sent`, was granted.
     pub fn handle_granted(&mut self, claim: Claim, sent: Instant) {
-        if let Some(leader) = self.leader.as_mut().filter(|leader| leader.ballot == claim.ballot) {
-            leader.lease.renew(claim.voter, sent);
+        let leader = self.leader.as_mut().filter(|leader| leader.ballot == claim.ballot);
+        if let Some((leader, voter)) = leader.zip(claim.voter) {
+            leader.lease.renew(voter, sent);
         }
     }
 
@@ -65,7 +70,7 @@ impl Replica {
         now: Instant,
         outbox: &mut Outbox,
     ) {
-        self.highest = self.highest.max(highest);
+        self.hear_of(highest);
         if self.leader.is_none() && self.nominations.add(sender, now, &self.seat) {
             self.stand(None, now, outbox);
         }
@@ -73,7 +78,7 @@ impl Replica {
 
     pub(super) fn handle_hand_over(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) {
         if ballot >= self.highest {
-            self.highest = ballot;
+            self.hear_of(ballot);
             self.stand(Some(ballot), now, outbox);
         }
     }
@@ -95,7 +100,7 @@ impl Replica {
             }
             Some(Verdict::Aborted(by)) => {
                 let is_backed = leader.lease.is_valid(now, &self.seat);
-                self.highest = self.highest.max(by.unwrap_or_default());
+                self.hear_of(by.unwrap_or_default());
                 self.resign();
                 if is_backed {
                     // The higher ballot cannot have won, but those who promised it need a higher one still.
@@ -108,9 +113,16 @@ impl Replica {
 
     /// Takes note of a ballot that is in use, and gives up any lower one of its own.
     pub(super) fn yield_to(&mut self, ballot: Ballot) {
-        self.highest = self.highest.max(ballot);
+        self.hear_of(ballot);
         if self.leader.as_ref().is_some_and(|leader| leader.ballot < ballot) {
             self.resign();
+        }
+    }
+
+    /// A ballot of a later epoch is no bar: if its owner is gone for good, this epoch must still end.
+    fn hear_of(&mut self, ballot: Ballot) {
+        if ballot.epoch <= self.seat.epoch {
+            self.highest = self.highest.max(ballot);
         }
     }
 
@@ -124,9 +136,11 @@ impl Replica {
     }
 
     /// Bids for the group under a new ballot, unless this member is bound by a lease.
-    fn stand(&mut self, released: Option<Ballot>, now: Instant, outbox: &mut Outbox) {
-        let ballot = self.highest.outbid(self.seat.me);
-        if !self.seat.is_voter() || ballot <= self.highest || !self.grant.permits(ballot, released, now) {
+    pub(super) fn stand(&mut self, released: Option<Ballot>, now: Instant, outbox: &mut Outbox) {
+        let highest = self.highest.max(self.memory.promised());
+        let ballot =
+            Ballot { epoch: self.seat.epoch, round: highest.round.saturating_add(1), owner: self.seat.me };
+        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, released, now) {
             return;
         }
         self.yield_to(ballot);

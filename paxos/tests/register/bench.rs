@@ -45,23 +45,18 @@ fn member(node: usize) -> Member {
 }
 
 pub fn ballot(round: u64, process: usize) -> Ballot {
-    Ballot { round, owner: member(process) }
+    Ballot { round, owner: member(process), ..Ballot::default() }
 }
 
 fn batch(value: u64) -> Batch {
-    Batch { stamp: Stamp(value), requests: Vec::new() }
+    Batch { stamp: Stamp(value), ..Batch::default() }
 }
 
 impl Bench {
     pub fn new(size: usize) -> Self {
-        let (membership, limits) = (Membership::new((0..size).map(member)), Arc::new(Limits::default()));
-        let seat = |node| Seat {
-            group: GroupId(0),
-            me: member(node),
-            membership: membership.clone(),
-            tuning: Tuning::default(),
-            limits: limits.clone(),
-        };
+        let (roster, limits) =
+            (Roster::new(0, Membership::new((0..size).map(member)), 1), Arc::new(Limits::default()));
+        let seat = |node| Seat::new(GroupId(0), member(node), &roster, Tuning::default(), limits.clone());
         let acceptors = (0..size).map(|node| (seat(node), Acceptor::default())).collect();
         Self { acceptors, operations: Vec::new(), outbox: Outbox::new(Mode::Winter), in_transit: Vec::new() }
     }

@@ -69,7 +69,8 @@ async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
 }
 
 fn hello(name: &str) -> Frame {
-    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12 };
+    let terms =
+        Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12, replicas: 2 };
     Frame::Hello(Hello {
         name: name.into(),
         incarnation: Incarnation(1),
@@ -78,6 +79,7 @@ fn hello(name: &str) -> Frame {
         shards: 1,
         terms,
         stage: Default::default(),
+        standing: None,
     })
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_paxos::{Batch, ClientId, Entry, GroupId, Record, Request, Slot};
+use loggos_paxos::{Batch, ClientId, Entry, GroupId, Incarnation, Membership, Record, Request, Slot, Tenure};
 
 use super::{Promise, Verdict, Violation, digest};
 
@@ -59,11 +59,11 @@ impl Validity {
 
 /// Which nodes have had each batch written whole.
 #[derive(Default)]
-pub(crate) struct Durability(BTreeMap<(GroupId, Slot, u64), BTreeSet<usize>>);
+pub(crate) struct Durability(BTreeMap<(GroupId, Slot, u64), BTreeSet<Incarnation>>);
 
 impl Durability {
-    pub(crate) fn note_written(&mut self, node: usize, records: &[(GroupId, Record)]) {
-        for (group, record) in records {
+    pub(crate) fn note_written(&mut self, node: Incarnation, records: &[(Tenure, Record)]) {
+        for (Tenure { group, .. }, record) in records {
             if let Record::Accepted(Entry { slot, batch, .. }) = record {
                 self.0.entry((*group, *slot, digest(batch))).or_default().insert(node);
             }
@@ -71,9 +71,12 @@ impl Durability {
     }
 
     /// Takes a batch at the moment that it is first chosen.
-    pub(crate) fn check(&self, group: GroupId, slot: Slot, batch: &Batch, nodes: usize) -> Verdict {
-        let copies = self.0.get(&(group, slot, digest(batch))).map_or(0, BTreeSet::len);
-        let detail = || format!("slot {slot} of group {group} was chosen while on {copies} disks of {nodes}");
-        Promise::Durability.require(copies > nodes / 2, detail)
+    pub(crate) fn check(&self, group: GroupId, slot: Slot, batch: &Batch, voters: &Membership) -> Verdict {
+        let copies = self.0.get(&(group, slot, digest(batch)));
+        let is_held =
+            voters.has_majority(|voter| copies.is_some_and(|copies| copies.contains(&voter.incarnation)));
+        Promise::Durability.require(is_held, || {
+            format!("slot {slot} of group {group} was chosen while on {copies:?} of {voters:?}")
+        })
     }
 }

@@ -5,6 +5,7 @@ mod acceptors;
 mod log;
 mod order;
 mod replicas;
+mod voters;
 
 use std::{
     fmt,
@@ -15,6 +16,7 @@ pub(crate) use acceptors::Acceptors;
 pub(crate) use log::{Agreement, Durability, Validity};
 pub(crate) use order::TotalOrder;
 pub(crate) use replicas::{equal_replicas, one_cluster, single_lease};
+pub(crate) use voters::Voters;
 
 /// What the engine promises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +29,7 @@ pub enum Promise {
     TotalOrder,
     /// No call is applied twice.
     AtMostOnce,
-    /// A chosen batch is on a majority of disks, and an acknowledged write was applied.
+    /// A chosen batch is on a majority of its voters' disks, and an acknowledged write was applied.
     Durability,
     /// While a lease is valid, no higher ballot leads and no other lease is valid.
     SingleLease,
@@ -37,7 +39,9 @@ pub enum Promise {
     Linearizability,
     /// No acceptor goes back on a promise, and no ballot proposes two batches for one slot.
     Register,
-    /// All founded nodes belong to one cluster.
+    /// A slot is proposed only once the log says who votes on it, and only to those voters.
+    Membership,
+    /// All founded nodes belong to one cluster, and no two of its maps have the same epoch.
     OneCluster,
     /// After any crash or power cut, a node starts unaided, and at rest it has no unfinished file.
     Recovery,

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{Instant, Replica, delivery::Delivery, founding::Charter};
+use loggos::shard::Hosted;
+use loggos_paxos::{GroupId, Instant, Replica, delivery::Delivery, map::Map};
 
 use super::{Promise, Verdict};
 use crate::probe::Probe;
@@ -10,21 +11,30 @@ use crate::probe::Probe;
 /// Takes the replicas of one group, each with the time on its own clock. Paused ones count too.
 pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Instant)> + Clone) -> Verdict {
     let highest = replicas.clone().filter_map(|(replica, _)| replica.leading()).max();
-    replicas.filter(|(replica, now)| replica.holds_lease(*now)).try_for_each(|(replica, _)| {
+    replicas.filter(|(replica, now)| replica.holds_lease(*now)).try_for_each(|(replica, now)| {
         let (group, ballot) = (replica.seat().group, replica.leading());
         let detail = || format!("in group {group}, {ballot:?} holds a lease while {highest:?} leads");
-        Promise::SingleLease.require(ballot == highest, detail)
+        // A leader can be elected in an epoch that an earlier one has ended. It finds that out before it reads.
+        let is_late = || {
+            let mut replica = replica.clone();
+            let is_waiting =
+                replica.begin_read(now).is_ok_and(|ticket| !replica.may_read(ticket, replica.chosen()));
+            is_waiting
+                && replica.is_changing()
+                && highest.is_some_and(|highest| highest.epoch > replica.seat().epoch)
+        };
+        Promise::SingleLease.require(ballot == highest || is_late(), detail)
     })
 }
 
 /// Takes the replicas of one group at rest, and the number of commands that anyone has applied.
-pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Probe>)], commands: usize) -> Verdict {
-    let state = |delivery: &Delivery<Probe>| {
-        let pairs = delivery.machine().store.iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
-        (delivery.applied(), delivery.clients(), BTreeMap::from_iter(pairs))
+pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Hosted<Probe>>)], commands: usize) -> Verdict {
+    let state = |delivery: &Delivery<Hosted<Probe>>| {
+        let pairs = probe(delivery).store.iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
+        (delivery.applied(), delivery.clients(), delivery.roster().clone(), BTreeMap::from_iter(pairs))
     };
     replicas.iter().try_for_each(|(replica, delivery)| {
-        let (seat, applied) = (replica.seat(), delivery.machine().commands());
+        let (seat, applied) = (replica.seat(), probe(delivery).commands());
         let who = format!("group {} on node {}", seat.group, seat.me.node);
         Promise::Durability
             .require(applied == commands, || format!("{who} has {applied} commands of {commands}"))?;
@@ -33,10 +43,17 @@ pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Probe>)], commands
     })
 }
 
-/// Takes the charters of the running nodes that are founded.
-pub(crate) fn one_cluster<'a>(mut charters: impl Iterator<Item = &'a Charter>) -> Verdict {
-    let first = charters.next();
-    charters.try_for_each(|other| {
-        Promise::OneCluster.require(Some(other) == first, || format!("{first:?} and {other:?}"))
-    })
+fn probe(delivery: &Delivery<Hosted<Probe>>) -> &Probe {
+    delivery.machine().user().expect("it is not the map's group")
+}
+
+/// Takes a map that a node has adopted, and the latest that any had before.
+pub(crate) fn one_cluster(map: &Map, latest: &Map) -> Verdict {
+    let is_same = || {
+        map.sites == latest.sites
+            && GroupId::all(map.groups()).all(|group| map.wanted(group) == latest.wanted(group))
+    };
+    let agrees =
+        latest.is_kin(map.lineage, map.cluster, map.epoch) && (map.epoch != latest.epoch || is_same());
+    Promise::OneCluster.require(agrees, || format!("{latest:?} and {map:?}"))
 }

@@ -40,7 +40,7 @@ pub fn check(history: &mut [Operation]) -> Result<(), Anomaly> {
 /// Stands for every value that no call depends on.
 const UNSEEN: i64 = i64::MIN;
 
-/// Makes calls of unknown outcome alike where nothing can tell them apart, or each subset of them
+/// Makes calls alike where nothing can tell them apart, or each subset of them
 /// would be a possibility of its own. The history stays exactly as linearizable as it was.
 fn simplify(calls: &[Operation]) -> Vec<Operation> {
     let mut calls = calls.to_vec();
@@ -53,9 +53,10 @@ fn simplify(calls: &[Operation]) -> Vec<Operation> {
             _ => None,
         }));
         let mut has_dropped = false;
-        for call in calls.iter_mut().filter(|call| call.outcome == Outcome::Unknown) {
+        for call in &mut calls {
             match call.action {
                 Action::Put(value) if !seen.contains(&value) => call.action = Action::Put(UNSEEN),
+                _ if call.outcome != Outcome::Unknown => {}
                 Action::Swap(None, value) if !seen.contains(&value) => {
                     call.action = Action::Swap(None, UNSEEN)
                 }
@@ -133,10 +134,11 @@ fn check_key(calls: &[Operation]) -> Result<(), Anomaly> {
         _ => None,
     }));
 
-    let (mut open, mut possibilities) = (Calls::new(), vec![Possibility::default()]);
+    let end = |index: usize| (calls[index].ended, index);
+    let (mut open, mut possibilities) = (Vec::new(), vec![Possibility::default()]);
     for (_, is_end, index) in events {
         if !is_end {
-            open.push(index);
+            open.insert(open.partition_point(|&other| end(other) < end(index)), index);
             continue;
         }
         let next = place(index, calls, &open, &reported, &possibilities)?;
@@ -152,11 +154,12 @@ fn check_key(calls: &[Operation]) -> Result<(), Anomaly> {
     Ok(())
 }
 
-/// All the ways in which `ending` can have taken effect, after any of the other open calls.
+/// All the ways in which `ending` can have taken effect, after any of the other `open` calls, which are
+/// in the order of their ends.
 fn place(
     ending: usize,
     calls: &[Operation],
-    open: &Calls,
+    open: &[usize],
     reported: &BTreeSet<Option<i64>>,
     from: &[Possibility],
 ) -> Result<Vec<Possibility>, Anomaly> {
@@ -182,20 +185,19 @@ fn place(
         if seen.inserted > POSSIBILITIES {
             return Err(Anomaly::TooConcurrent(calls[ending].key));
         }
-        // Equal calls of unknown outcome can stand in for each other, so only the first is tried.
+        // Equal calls can stand in for each other, so only the one that ends first is tried.
         let mut tried = Vec::new();
         for &index in open.iter().filter(|index| !now.taken.contains(index) && !now.spent.contains(index)) {
             let Operation { action, outcome, .. } = calls[index];
             let (expected, value) = action.run(now.value);
             let mut next = Possibility { value, ..now.clone() };
+            if tried.contains(&(action, outcome)) {
+                continue;
+            }
+            tried.push((action, outcome));
             if outcome == expected {
                 add(&mut next.taken, index);
-            } else if outcome == Outcome::Unknown
-                && value != now.value
-                && !reported.contains(&value)
-                && !tried.contains(&action)
-            {
-                tried.push(action);
+            } else if outcome == Outcome::Unknown && value != now.value && !reported.contains(&value) {
                 add(&mut next.spent, index);
             } else {
                 continue;

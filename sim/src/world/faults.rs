@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use loggos_paxos::{Limits, Mode};
-
 use loggos_storage::Request;
 
-use super::{Event, Thread, World, nodes::SimNode};
+use super::{Event, Thread, World, disk::SimDisk, nodes::SimNode};
 use crate::{Fired, check::Verdict};
 
 /// How a node's process ends.
@@ -30,6 +29,15 @@ impl World {
         self.tally.count_if(lost && kept, Fired::TornWrite);
     }
 
+    /// Ends a node's process, and gives it an empty disk.
+    pub fn wipe(&mut self, node: usize) {
+        self.crash(node, Death::PowerCut);
+        self.trace(|| format!("n{}'s disk is wiped", node + 1));
+        self.tally.count_if(!self.nodes[node].disk.cache.files.is_empty(), Fired::Wipe);
+        self.note_lost(node);
+        self.nodes[node].disk = SimDisk::new(self.rng.fork());
+    }
+
     /// Lets time pass until a node has a disk request in flight, but no longer than `limit`.
     pub fn await_disk_request(&mut self, node: usize, limit: Duration) -> Verdict {
         let end = self.now + limit;
@@ -41,7 +49,8 @@ impl World {
     pub fn stop(&mut self, node: usize) -> Verdict {
         self.trace(|| format!("n{} is asked to stop", node + 1));
         self.tally.count_if(self.is_up(node), Fired::Stop);
-        self.nodes[node].shards.iter_mut().for_each(|shard| shard.shard.stop());
+        let now = self.nodes[node].clock.read(self.now);
+        self.nodes[node].shards.iter_mut().for_each(|shard| shard.shard.stop(now));
         self.resume(node);
         let has_stopped =
             |world: &Self| world.nodes[node].shards.iter().all(|shard| shard.shard.is_stopped());
@@ -59,6 +68,10 @@ impl World {
     /// Whatever the process had asked of its disk is done up to some step, and that step is unsynced.
     pub(super) fn end_process(&mut self, node: usize) {
         self.network.sever(node);
+        if self.plan.mode == Mode::Winter && self.is_up(node) {
+            self.tally.count(Fired::Amnesia);
+            self.note_lost(node);
+        }
         let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
         *is_paused = false;
         for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {
@@ -105,6 +118,7 @@ impl World {
         })?;
         self.trace(|| format!("n{}'s {name} rots", node + 1));
         self.tally.count(Fired::Rot);
+        self.note_lost(node);
         Some(name)
     }
 
@@ -112,7 +126,6 @@ impl World {
     pub fn mend_disk(&mut self, node: usize) {
         let SimNode { disk, last_words, .. } = &mut self.nodes[node];
         disk.is_full = false;
-
         if last_words.take().is_some() {
             disk.cache.files.extend(disk.rotted.take());
         }

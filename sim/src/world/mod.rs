@@ -1,5 +1,6 @@
 //! The simulated world: a queue of events, and the nodes, clients and network that they reach.
 
+mod boot;
 mod clients;
 mod clock;
 mod disk;
@@ -7,6 +8,8 @@ mod faults;
 mod network;
 mod nodes;
 mod observe;
+mod operator;
+mod verdict;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -14,12 +17,13 @@ use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
 use loggos::shard::Job;
-use loggos_net::{Cluster, link::LinkEvent};
-use loggos_paxos::{Limits, founding::Charter};
-use loggos_storage::Error;
+use loggos_net::{Cluster, link::LinkEvent, wire::Order};
+use loggos_paxos::Limits;
+use loggos_storage::{Error, Identity};
 use network::Network;
 use nodes::SimNode;
 use observe::Observer;
+use operator::Operator;
 
 use crate::{
     Plan, Tally,
@@ -51,6 +55,7 @@ pub struct World {
     workload: Workload,
     history: Vec<Operation>,
     observer: Observer,
+    operator: Operator,
     /// Whether to print each frame and fault.
     pub is_traced: bool,
 }
@@ -64,7 +69,8 @@ enum Thread {
 
 enum Input {
     Link(LinkEvent),
-    Charter(Charter),
+    Identity(Box<Identity>),
+    Order(Box<Order>),
     DiskDone(Result<(), Error>),
     JobDone(Box<Job<Probe>>, Result<(), Error>),
 }
@@ -81,6 +87,8 @@ enum Event {
     Connect(network::Dial),
     /// A busy client makes its next call.
     Call(usize),
+    /// The operator takes its next step.
+    Operate,
 }
 
 /// What waits for a thread, and when it will next run.
@@ -109,15 +117,16 @@ impl World {
             network: Network::default(),
             history: Vec::new(),
             observer: Observer::default(),
+            operator: Operator::default(),
             is_traced: false,
             plan,
         }
     }
 
-    /// A world whose nodes have started, founded their cluster, and settled on leaders with leases.
+    /// A world whose founders have started, founded their cluster, and settled on leaders with leases.
     pub fn founded(plan: Plan, seed: u64) -> Result<Self, crate::check::Violation> {
         let mut world = Self::new(plan, seed);
-        (0..world.plan.nodes()).try_for_each(|node| world.start(node))?;
+        (0..world.plan.founders).try_for_each(|node| world.start(node))?;
         let groups = world.plan.groups;
         world.run_until("founding", Duration::from_secs(30), |world| {
             (0..groups).all(|group| world.leader(group).is_some())
@@ -168,6 +177,7 @@ impl World {
             Event::Job(thread) => self.finish_job(thread),
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
+            Event::Operate => self.operate(),
         }
         Ok(true)
     }

@@ -3,12 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::{self, Group, Job, Quota, Setup, Shard};
-use loggos_paxos::{
-    Incarnation, Instant, Mode, Replica,
-    founding::{Stage, Terms},
-};
-use loggos_storage::{Disk, Error, Identity, MemoryDisk, Request};
+use loggos::shard::{Group, Job, Shard};
+use loggos_paxos::{GroupId, Incarnation, Instant, Mode, Replica};
+use loggos_storage::{Error, MemoryDisk, Request};
 
 use super::{
     Event, Inbox, Input, Thread, World,
@@ -28,6 +25,9 @@ pub(super) struct SimNode {
     pub(super) clock: Clock,
     /// How many times it has been started.
     pub(super) life: u32,
+    /// Of its last process.
+    pub(super) incarnation: Incarnation,
+    pub(super) joins: bool,
     /// None while it is down.
     pub(super) shards: Vec<SimShard>,
     pub(super) is_paused: bool,
@@ -58,6 +58,8 @@ impl SimNode {
             disk: SimDisk::new(rng.fork()),
             clock,
             life: 0,
+            incarnation: Incarnation(rng.u64(..)),
+            joins: false,
             shards: Vec::new(),
             is_paused: false,
             is_sealed: false,
@@ -68,45 +70,18 @@ impl SimNode {
     }
 
     pub(super) fn group(&self, group: u32) -> Option<&Group<Probe>> {
-        let shards = self.shards.len() as u32;
-        self.shards.get(group.checked_rem(shards)? as usize)?.shard.groups().get((group / shards) as usize)
+        self.shards.iter().find_map(|shard| shard.shard.group(GroupId(group)))
+    }
+}
+
+impl SimShard {
+    pub(super) fn new(shard: Shard<Probe>) -> Self {
+        let (inbox, scratch, cursors) = Default::default();
+        Self { shard, inbox, disk_request: None, job: None, scratch, cursors }
     }
 }
 
 impl World {
-    /// Starts a node, unless it is running.
-    pub fn start(&mut self, node: usize) -> Verdict {
-        if self.is_up(node) {
-            return Ok(());
-        }
-        self.trace(|| format!("n{} starts", node + 1));
-        self.nodes[node].last_words = None;
-        let opened = self.open(node);
-        let disk = &mut self.nodes[node].disk;
-        let has_blown = disk.fuse.take() == Some(0);
-        self.nodes[node].shards = match opened {
-            Ok(shards) => shards,
-            Err(Error::Io { .. }) if has_blown || disk.is_full => {
-                self.tally.count_if(has_blown, Fired::RecoveryCut);
-                disk.cut_power();
-                return Ok(());
-            }
-            Err(error @ (Error::Damaged { .. } | Error::Foreign { .. })) if disk.rotted.is_some() => {
-                self.tally.count(Fired::RotRefused);
-                self.trace(|| format!("n{} refuses: {error}", node + 1));
-                self.nodes[node].last_words = Some(error.to_string());
-                return Ok(());
-            }
-            Err(error) => return Err(Promise::Recovery.broken(format!("n{}: {error}", node + 1))),
-        };
-        // If rot went unnoticed, it must have been harmless. The checkers will see to that.
-        (self.nodes[node].disk.rotted, self.nodes[node].is_sealed) = (None, false);
-        self.observe_recovery(node);
-        self.nodes[node].life += 1;
-        self.wake_node(node);
-        Ok(())
-    }
-
     /// Whether a node has a process, even a paused one.
     pub fn is_up(&self, node: usize) -> bool {
         !self.nodes[node].shards.is_empty()
@@ -156,50 +131,6 @@ impl World {
         shards.map(|shard| shard.shard.detector().patience_max()).max().unwrap_or(0)
     }
 
-    fn open(&mut self, node: usize) -> Result<Vec<SimShard>, Error> {
-        let names = Vec::from_iter(self.cluster.nodes().iter().map(|node| node.name.clone()));
-        let mut identity = Identity {
-            name: names[node].clone(),
-            incarnation: Incarnation(self.rng.u64(..)),
-            shards: self.plan.shards[node],
-            terms: Terms { names, mode: self.plan.mode, groups: self.plan.groups },
-            stage: Stage::Blank,
-        };
-        let SimNode { disk, clock, .. } = &mut self.nodes[node];
-        let has_disk = self.plan.mode == Mode::ForcedLog;
-        let (shards, seed) = (self.plan.shards[node], self.rng.u64(..));
-        let machine = |_| Probe::new(seed);
-        if has_disk {
-            identity = Identity::open(disk, identity)?;
-        }
-        if identity.shards != shards {
-            shard::reshard(disk, &mut identity, shards, &self.limits, machine)?;
-            self.tally.count(Fired::Reshard);
-        }
-        let (run, quota) = (self.rng.u64(..), Quota::new(self.plan.quota, shards));
-        let open = |shard| {
-            let (cluster, limits, quota) = (self.cluster.clone(), self.limits.clone(), quota.clone());
-            let setup = Setup {
-                identity: identity.clone(),
-                shard,
-                run,
-                cluster,
-                tuning: self.plan.tuning,
-                limits,
-                quota,
-            };
-            let shard = Shard::open(
-                setup,
-                has_disk.then_some(&mut *disk as &mut dyn Disk),
-                machine,
-                clock.read(self.now),
-            )?;
-            let (inbox, scratch, cursors) = Default::default();
-            Ok(SimShard { shard, inbox, disk_request: None, job: None, scratch, cursors })
-        };
-        (0..shards).map(open).collect()
-    }
-
     pub(super) fn wake_node(&mut self, node: usize) {
         for shard in 0..self.nodes[node].shards.len() as u16 {
             self.wake_soon(Thread::Shard { node, life: self.nodes[node].life, shard });
@@ -221,7 +152,8 @@ impl World {
         let handled = inbox.inputs.drain(..).try_for_each(|input| {
             match input {
                 Input::Link(event) => shard.handle_link(event, now),
-                Input::Charter(charter) => shard.handle_charter(charter, now),
+                Input::Identity(identity) => shard.handle_identity(*identity),
+                Input::Order(order) => drop(shard.handle_order(*order, now)),
                 Input::DiskDone(result) => shard.handle_disk_done(result, now)?,
                 Input::JobDone(job, result) => shard.handle_job_done(*job, result, now)?,
             }
@@ -231,10 +163,13 @@ impl World {
             return self.fail(node, &error);
         }
         shard.step(now, stamp);
+        if let Some(reason) = shard.take_expulsion() {
+            return self.expel(node, &reason);
+        }
         let has_request = shard.poll_disk(now).map(|request| *disk_request = Some(request)).is_some();
         shard.deliver(now, |_| if is_congested { usize::MAX / 2 } else { 0 });
         let has_job = shard.poll_job().map(|next| *job = Some(next)).is_some();
-        let (charter, deadline) = (shard.poll_charter(), shard.deadline());
+        let (identity, deadline) = (shard.poll_identity(), shard.deadline());
         let actions = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
 
         for event in [has_request.then_some(Event::Disk(thread)), has_job.then_some(Event::Job(thread))]
@@ -245,18 +180,34 @@ impl World {
                 + up_to(&mut self.rng, self.plan.disk_latency);
             self.schedule(at, event);
         }
-        if let Some(charter) = charter {
+        if let Some(identity) = identity {
             for shard in 1..self.nodes[node].shards.len() as u16 {
                 self.deliver(
                     Thread::Shard { node, life: self.nodes[node].life, shard },
-                    Input::Charter(charter.clone()),
+                    Input::Identity(Box::new(identity.clone())),
                 );
             }
-            self.observe_founding(node)?;
         }
+        self.observe_identity(node)?;
+        self.observe_shard(thread)?;
         actions.into_iter().try_for_each(|action| self.act(thread, action))?;
         self.wake(thread, self.nodes[node].clock.when(deadline));
-        self.observe_shard(thread)
+        Ok(())
+    }
+
+    /// Ends a node that has been told to go, which the latest map must bear out.
+    fn expel(&mut self, node: usize, reason: &loggos::Error) -> Verdict {
+        self.trace(|| format!("n{} ends: {reason}", node + 1));
+        self.tally.count(Fired::Expelled);
+        self.nodes[node].last_words = Some(reason.to_string());
+        let is_needed = self
+            .observer
+            .voters
+            .live()
+            .flat_map(|voters| voters.voters())
+            .any(|voter| voter.incarnation == self.nodes[node].incarnation);
+        self.end_process(node);
+        Promise::Membership.require(!is_needed, || format!("n{} still votes, and yet: {reason}", node + 1))
     }
 
     /// Ends a node that has met an error, which must be one that was injected.

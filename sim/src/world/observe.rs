@@ -1,20 +1,21 @@
 //! Showing the checkers what happens, and counting it.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use loggos_net::{
     Frame,
     wire::{Answer, Call, CallBody, Hello},
 };
-use loggos_paxos::{Ballot, Envelope, GroupId, Message, Mode, Slot, Span, founding::Stage};
+use loggos_paxos::{
+    Ballot, Envelope, GroupId, Message, Mode, NodeId, Slot, Span, Tenure, founding::Stage, map::Map,
+};
 use loggos_storage::Request;
 
 use super::{Thread, World};
 use crate::{
     Fired,
-    check::{self, Acceptors, Agreement, Durability, Promise, TotalOrder, Validity, Verdict, digest},
-    history::{self, Action, Outcome},
+    check::{self, Acceptors, Agreement, Durability, Promise, TotalOrder, Validity, Verdict, Voters, digest},
 };
 
 #[derive(Default)]
@@ -22,7 +23,10 @@ pub(super) struct Observer {
     agreement: Agreement,
     validity: Validity,
     durability: Durability,
-    order: TotalOrder,
+    pub(super) order: TotalOrder,
+    pub(super) voters: Voters,
+    /// The latest that any node has adopted.
+    map: Option<Arc<Map>>,
     acceptors: Acceptors,
     leaders: BTreeMap<GroupId, Ballot>,
     /// The number of items in each client's unanswered calls.
@@ -33,6 +37,7 @@ pub(super) struct Observer {
 /// How much of one replica the checkers have seen.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Cursor {
+    tenure: Option<u32>,
     chosen: Slot,
     applied: usize,
 }
@@ -50,9 +55,10 @@ impl World {
 
     /// The cost of each slot that some running replica of a group lacks.
     pub(crate) fn backlog(&self, group: u32) -> impl Iterator<Item = usize> {
-        let running = (0..self.nodes.len()).filter(|&node| self.is_up(node));
-        let held =
-            running.map(|node| self.replica(node, group).map_or(Slot(0), |replica| replica.chosen())).min();
+        let held = self
+            .audience(group)
+            .map(|node| self.replica(node, group).map_or(Slot(0), |replica| replica.chosen()))
+            .min();
         self.observer.agreement.costs_after(GroupId(group), held.unwrap_or_default())
     }
 
@@ -67,55 +73,14 @@ impl World {
         deliveries.map(|delivery| delivery.size()).max().unwrap_or(0)
     }
 
-    /// Ends a run in which a majority is well: reads every key, lets all running replicas catch up,
-    /// and makes the checks that need the whole history.
-    pub fn finish(&mut self) -> Verdict {
-        self.quiesce()?;
-        self.plan.timeout = self.plan.timeout.max(Duration::from_secs(30));
-        let reader = self.add_patient_client();
-        for call in Vec::from_iter((0..self.plan.keys).map(|key| self.call(reader, key, Action::Get))) {
-            let outcome = self.wait_for(call)?;
-            Promise::Liveness.require(matches!(outcome, Outcome::Saw(_)), || {
-                format!("a last read failed: {:?}", self.last_error(reader))
-            })?;
-        }
-        let running = Vec::from_iter((0..self.nodes.len()).filter(|&node| self.is_up(node)));
-        let is_level = |world: &Self, group| {
-            let applied = |node: usize| Some(world.nodes[node].group(group)?.delivery()?.applied());
-            running.iter().all(|&node| applied(node) == Some(world.chosen(group)))
-        };
-        self.run_until("catching up", Duration::from_secs(60), |world| {
-            (0..world.plan.groups).all(|group| is_level(world, group))
-        })?;
-        for group in 0..self.plan.groups {
-            let replicas = Vec::from_iter(
-                self.nodes
-                    .iter()
-                    .filter_map(|node| Some((node.group(group)?.replica(), node.group(group)?.delivery()?))),
-            );
-            check::equal_replicas(&replicas, self.observer.order.length(GroupId(group)))?;
-        }
-        let is_tidy = |world: &Self, node: usize| {
-            let scratch = world.nodes[node].shards.iter().map(|shard| shard.scratch.files.len());
-            scratch.sum::<usize>() == 0 && world.files(node).all(|(name, _)| !name.ends_with(".tmp"))
-        };
-        let tidied = self.run_until("tidying", Duration::from_secs(10), |world| {
-            running.iter().all(|&node| is_tidy(world, node))
-        });
-        tidied.map_err(|violation| {
-            if violation.promise == Promise::Liveness {
-                Promise::Recovery.broken("an unfinished file is left")
-            } else {
-                violation
-            }
-        })?;
-        self.check_history()
+    /// The latest map that any node has adopted.
+    pub fn map(&self) -> Option<&Map> {
+        self.observer.map.as_deref()
     }
 
-    /// Checks what the clients have seen so far.
-    pub fn check_history(&self) -> Verdict {
-        self.observer.order.check_outcomes(&self.history)?;
-        history::check(&mut self.history.clone()).map_err(|anomaly| Promise::Linearizability.broken(anomaly))
+    /// A node's number in that map.
+    pub fn number(&self, node: usize) -> Option<NodeId> {
+        self.map()?.site(&self.cluster.nodes()[node].name).map(|site| site.id)
     }
 
     pub(super) fn observe_frame(&mut self, from: Thread, to: Thread, bytes: &Bytes) -> Verdict {
@@ -126,6 +91,13 @@ impl World {
         match (&frame, to) {
             (Frame::Paxos(envelope), Thread::Shard { node, .. }) => {
                 observer.acceptors.check(envelope, node, tally)?;
+                if let Message::Accept { entry, .. } = &envelope.message {
+                    observer.voters.check(
+                        envelope.group,
+                        entry,
+                        observer.agreement.chosen(envelope.group),
+                    )?;
+                }
                 self.count_message(envelope);
             }
             (Frame::Call(Call { id, group, body }), _) => {
@@ -164,13 +136,16 @@ impl World {
         self.tally.count(match message {
             Message::Promise { more: true, .. } => Fired::PagedPromise,
             Message::Promise { span: Span::Single, entries, .. } if !entries.is_empty() => Fired::Displaced,
-            Message::Fetch { .. } if self.leader(group.0) == Some(from.node.0 as usize) => {
+            Message::Fetch { .. }
+                if self.leader(group.0).and_then(|leader| self.number(leader)) == Some(from.node) =>
+            {
                 Fired::LeaderCatchUp
             }
             Message::Chosen { .. } => Fired::CatchUp,
             Message::Compacted { .. } => Fired::Compacted,
             Message::Rejected { .. } => Fired::Rejected,
             Message::HandOver { .. } => Fired::HandOver,
+            Message::Ahead { .. } => Fired::Ahead,
             Message::Confirm { .. } => Fired::QuorumRead,
             _ => return,
         });
@@ -181,7 +156,7 @@ impl World {
             Request::Write(write) => {
                 let is_forced = write.records().iter().any(|(_, record)| record.is_forced());
                 self.tally.count(if is_forced { Fired::LogWrite } else { Fired::Seal });
-                self.observer.durability.note_written(node, write.records());
+                self.observer.durability.note_written(self.nodes[node].incarnation, write.records());
             }
             Request::Files(files, _) => {
                 self.tally.count_if(files.len() > 1, Fired::Roll);
@@ -195,31 +170,49 @@ impl World {
         for replica in
             self.nodes[node].shards.iter().flat_map(|shard| shard.shard.groups()).map(|group| group.replica())
         {
-            let found = replica
-                .memory()
-                .residue(replica.chosen())
-                .into_iter()
-                .map(|record| (replica.seat().group, record));
-            self.observer.durability.note_written(node, &Vec::from_iter(found));
+            let found = replica.memory().residue(replica.chosen()).into_iter().map(|record| {
+                (Tenure { group: replica.seat().group, number: replica.seat().tenure }, record)
+            });
+            self.observer.durability.note_written(self.nodes[node].incarnation, &Vec::from_iter(found));
         }
     }
 
-    pub(super) fn observe_founding(&mut self, node: usize) -> Verdict {
-        let is_voter = self.replica(node, 0).is_some_and(|replica| replica.seat().is_voter());
-        self.tally.count_if(!is_voter, Fired::NonVoter);
-        check::one_cluster(
-            self.nodes.iter().filter_map(|node| node.shards.first()?.shard.identity().stage.founded()),
-        )
+    pub(super) fn observe_identity(&mut self, node: usize) -> Verdict {
+        let Some(map) = &self.nodes[node].shards[0].shard.identity().map else { return Ok(()) };
+        let latest = self.observer.map.as_deref();
+        if let Some(latest) = latest.filter(|latest| !std::ptr::eq(*latest, &**map)) {
+            check::one_cluster(map, latest)?;
+        }
+        if latest.is_none_or(|latest| latest.epoch.generation < map.epoch.generation) {
+            self.observer.voters = Voters::begin(map, self.limits.window);
+        }
+        if latest.is_none_or(|latest| latest.epoch < map.epoch) {
+            self.tally.count_if(latest.is_some(), Fired::NewMap);
+            self.observer.map = Some(map.clone());
+        }
+        Ok(())
     }
 
     pub(super) fn observe_shard(&mut self, thread: Thread) -> Verdict {
         let Thread::Shard { node, shard, .. } = thread else { return Ok(()) };
-        let (observer, tally, nodes) = (&mut self.observer, &mut self.tally, self.nodes.len());
+        let (observer, tally) = (&mut self.observer, &mut self.tally);
         let shard = &mut self.nodes[node].shards[usize::from(shard)];
         shard.cursors.resize(shard.shard.groups().len(), Cursor::default());
         let mut led = Vec::new();
         for (group, cursor) in shard.shard.groups().iter().zip(&mut shard.cursors) {
             let (replica, id) = (group.replica(), group.replica().seat().group);
+            let (tenure, me) = (Some(replica.seat().tenure), replica.seat().me);
+            if cursor.tenure != tenure {
+                tally.count_if(cursor.tenure.is_some(), Fired::Cleared);
+                let is_new = tenure == Some(0) && replica.memory().promised() == Ballot::default();
+                tally.count_if(
+                    is_new
+                        && id == GroupId::MAP
+                        && observer.map.as_ref().is_some_and(|map| !map.is_founder(me)),
+                    Fired::Joined,
+                );
+                *cursor = Cursor { tenure, ..Cursor::default() };
+            }
             cursor.chosen = cursor.chosen.max(replica.memory().compacted());
             while let Some(batch) = replica.batch(cursor.chosen.next()) {
                 cursor.chosen = cursor.chosen.next();
@@ -227,14 +220,20 @@ impl World {
                     continue;
                 }
                 if self.plan.mode == Mode::ForcedLog {
-                    observer.durability.check(id, cursor.chosen, batch, nodes)?;
+                    observer.durability.check(
+                        id,
+                        cursor.chosen,
+                        batch,
+                        observer.voters.of(id, cursor.chosen).1,
+                    )?;
                 }
-                tally.count_if(batch.requests.is_empty(), Fired::NoOp);
-                for request in &batch.requests {
+                tally.count_if(observer.voters.note_chosen(id, cursor.chosen, batch), Fired::Change);
+                tally.count_if(*batch == Default::default() && !replica.is_changing(), Fired::NoOp);
+                for request in batch.requests.iter().filter(|_| id != GroupId::MAP) {
                     tally.count_if(observer.validity.check(id, request)?, Fired::Repeated);
                 }
             }
-            if let Some(probe) = group.delivery().map(|delivery| delivery.machine()) {
+            if let Some(probe) = group.delivery().and_then(|delivery| delivery.machine().user()) {
                 for position in cursor.applied.max(probe.restored)..probe.commands() {
                     tally.count_if(
                         observer.order.check(id, position, probe.trail[position - probe.restored])?,
@@ -245,6 +244,10 @@ impl World {
             }
             let Some(ballot) = replica.leading() else { continue };
             led.push(id.0);
+            observer.voters.note_leader(id, ballot);
+            if id == GroupId::MAP {
+                continue;
+            }
             let last = observer.leaders.entry(id).or_default();
             tally.count_if(ballot > *last, Fired::Election);
             tally.count_if(

@@ -32,45 +32,82 @@ fn busy(plan: Plan, seed: u64) -> Result<World, Violation> {
     Ok(world)
 }
 
-fn failed_calls(world: &World) -> u64 {
-    world.tally()[Fired::DidNotHappen] + world.tally()[Fired::OutcomeUnknown]
-}
-
 fn disk_bytes(world: &World, node: usize) -> usize {
     world.files(node).map(|(_, size)| size).sum()
 }
 
-/// Rots a node's snapshot, and asserts that it will not start, and says which file is to blame.
-fn assert_refuses_rot(world: &mut World, node: usize) -> Verdict {
+/// Rots one of a node's files, and asserts that it sets them all aside.
+fn assert_sets_aside(world: &mut World, node: usize, ending: &str, changes: u32) -> Verdict {
     world.stop(node)?;
-    let file = world.rot(node, "snapshot").expect("there is a snapshot");
+    let file = world.rot(node, ending).expect("there is such a file");
+    let before = Vec::from_iter(world.files(node).map(|(name, size)| (format!("damaged-1/{name}"), size)));
+    world.start_and_cut_power(node, changes)?;
     world.start(node)?;
-    assert!(!world.is_up(node) && world.last_words(node).unwrap().contains(&file));
+    // A bit can flip where nothing is kept.
+    if world.tally()[Fired::SetAside] > 0 {
+        let is_kept = |(name, size): &(String, usize)| world.files(node).any(|found| found == (name, *size));
+        assert!(
+            before.iter().filter(|(name, _)| !name.ends_with(".tmp")).all(is_kept),
+            "after rot in {file}"
+        );
+    }
     Ok(())
 }
 
 #[test]
-fn d3_damage_on_a_majority_or_on_the_only_holder_left_gives_no_service_until_it_is_mended() -> Verdict {
+fn d2_damaged_files_are_set_aside_through_any_power_cut_and_the_node_votes_again() -> Verdict {
+    for ending in ["snapshot", "wal", "manifest", "identity"] {
+        let mut set_aside = 0;
+        for changes in 0..16 {
+            let mut world = busy(Plan { groups: 2, ..tight(3) }, changes.into())?;
+            assert_sets_aside(&mut world, 1, ending, changes)?;
+            await_ready(&mut world, 1, 3 * SECOND)?;
+            // From here on the cluster depends on its vote.
+            world.crash(0, Death::Kill);
+            world.finish()?;
+            assert_eq!(failed_calls(&world), 0);
+            set_aside += world.tally()[Fired::SetAside];
+        }
+        assert!(set_aside > 0, "{ending}");
+    }
+    Ok(())
+}
+
+#[test]
+fn d3_damage_on_a_majority_or_on_the_only_holder_left_gives_no_service() -> Verdict {
     for seed in 0..10 {
         let mut world = busy(tight(3), seed)?;
         // The third node is whole, but lacks the last writes.
         world.crash(2, Death::Kill);
         world.run_for(3 * SECOND)?;
-        assert_refuses_rot(&mut world, 0)?;
+        world.crash(1, Death::Kill);
+        assert_sets_aside(&mut world, 0, "0.snapshot", u32::MAX)?;
         if seed % 2 == 0 {
-            assert_refuses_rot(&mut world, 1)?
-        } else {
-            world.crash(1, Death::Kill)
+            assert_sets_aside(&mut world, 1, "0.snapshot", u32::MAX)?;
         }
         world.start(2)?;
 
         let client = world.add_client();
         assert_eq!(world.call_and_wait(client, 0, Action::Get)?, Outcome::DidNotHappen);
-        world.mend_disk(0);
-        world.start(0)?;
-        world.finish()?;
+        assert!(matches!(world.last_error(client).unwrap().cause(), Cause::NoQuorum(_)));
+        if seed % 2 == 1 {
+            world.start(1)?;
+            world.finish()?;
+        }
     }
     Ok(())
+}
+
+#[test]
+fn d3_a_node_with_the_only_copy_refuses_to_start_until_it_is_mended() -> Verdict {
+    let mut world = busy(tight(1), 1)?;
+    world.stop(0)?;
+    let file = world.rot(0, "snapshot").expect("there is a snapshot");
+    world.start(0)?;
+    assert!(!world.is_up(0) && world.last_words(0).unwrap().contains(&file));
+    world.mend_disk(0);
+    world.start(0)?;
+    world.finish()
 }
 
 #[test]

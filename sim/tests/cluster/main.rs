@@ -3,8 +3,10 @@
 mod counts;
 mod disks;
 mod history;
+mod membership;
 mod network;
 mod processes;
+mod recovery;
 mod seeds;
 
 use std::time::Duration;
@@ -43,4 +45,18 @@ fn count(
     let before = world.tally()[fired];
     act(world)?;
     Ok(world.tally()[fired] - before)
+}
+
+fn failed_calls(world: &World) -> u64 {
+    world.tally()[sim::Fired::DidNotHappen] + world.tally()[sim::Fired::OutcomeUnknown]
+}
+
+/// Lets time pass until a node votes in all its groups.
+fn await_ready(world: &mut World, node: usize, limit: Duration) -> Verdict {
+    let end = world.now() + limit;
+    while !world.is_ready(node) {
+        assert!(world.now() < end, "n{} is not ready within {limit:?}", node + 1);
+        world.run_for(ms(10))?;
+    }
+    Ok(())
 }

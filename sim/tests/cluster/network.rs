@@ -104,10 +104,15 @@ fn n4_with_no_majority_the_error_is_prompt_and_names_the_missing() -> Verdict {
 fn n5_a_node_whose_name_did_not_resolve_is_found_again() -> Verdict {
     let mut world = World::founded(Plan::calm(3), 1)?;
     world.add_busy_client(4, ms(20));
-    // The last node dials nobody, so only fresh look-ups by the others can bring it back.
+    // While the others' names resolve, it dials them.
     world.relocate(2);
+    world.run_for(2 * SECOND)?;
+    assert!(world.replica(2, 0).unwrap().chosen().0 + 10 > world.chosen(0).0);
+    (0..3).for_each(|node| world.relocate(node));
+    world.run_for(SECOND)?;
+    let chosen = world.chosen(0);
     world.run_for(5 * SECOND)?;
-    assert!(world.replica(2, 0).unwrap().chosen().0 + 100 < world.chosen(0).0);
+    assert_eq!(world.chosen(0), chosen);
     world.heal_network();
     world.crash(1, Death::Kill);
     assert_writes_flow(&mut world)?;

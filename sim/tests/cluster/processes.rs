@@ -1,6 +1,6 @@
 //! Faults of processes and clocks.
 
-use loggos_paxos::{Limits, Mode};
+use loggos_paxos::Limits;
 use sim::{Death, Fired, Plan};
 
 use crate::*;
@@ -36,7 +36,7 @@ fn p1_founding_resumes_after_a_power_cut_at_any_instant() -> Verdict {
         }
         assert_writes_flow(&mut world)?;
         world.finish()?;
-        assert_eq!(world.tally()[Fired::NonVoter], 0);
+        assert_eq!(world.tally()[Fired::Joined], 0);
     }
     Ok(())
 }
@@ -157,23 +157,5 @@ fn leaders_spread_evenly_and_return_without_failing_a_call() -> Verdict {
     assert_eq!(world.tally()[Fired::HandOver], 4);
     world.finish()?;
     assert_eq!(world.tally()[Fired::DidNotHappen] + world.tally()[Fired::OutcomeUnknown], 0);
-    Ok(())
-}
-
-#[test]
-fn a_restarted_winter_node_follows_but_never_votes() -> Verdict {
-    let mut world = World::founded(Plan { mode: Mode::Winter, ..Plan::calm(3) }, 1)?;
-    let client = world.add_client();
-    world.call_and_wait(client, 1, Action::Put(7))?;
-    world.crash(0, Death::Kill);
-    world.start(0)?;
-    world.finish()?;
-    assert!(!world.replica(0, 0).unwrap().seat().is_voter());
-
-    // Two nodes are up and hold the data, but only one of them is a voter.
-    world.crash(1, Death::Kill);
-    world.run_for(SECOND)?;
-    assert_eq!(world.call_and_wait(client, 1, Action::Get)?, Outcome::DidNotHappen);
-    assert!(world.last_error(client).unwrap().to_string().contains("no majority"));
     Ok(())
 }

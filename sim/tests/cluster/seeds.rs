@@ -20,11 +20,10 @@ fn seeds_150_to_299() {
     run(150..300);
 }
 
-/// A disk that stays behind; very many unknown writes to one key; a vote whose entry is on disk
-/// only in a snapshot.
+/// Seeds that have found a fault, in the engine or in a checker.
 #[test]
 fn seeds_with_rare_cases() {
-    [611, 3358, 13_742, 14_464].into_iter().for_each(|seed| run(seed..seed + 1));
+    [611, 1794, 3358, 13_742, 14_464].into_iter().for_each(|seed| run(seed..seed + 1));
 }
 
 #[test]

@@ -152,7 +152,8 @@ impl Model for Bounds {
             }));
             properties.push(Property::<Self>::sometimes("a wiped node joins without a vote", |_, state| {
                 state.nodes.iter().any(|node| {
-                    node.stage().founded().is_some_and(|charter| !charter.membership().contains(node.me))
+                    node.stage().founded().is_some()
+                        && !node.stages.iter().any(|stage| matches!(stage, Stage::Agreed(..)))
                 })
             }));
         }

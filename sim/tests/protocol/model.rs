@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc, time::Duration};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
-use crate::station::{Station, request, seats};
+use crate::station::{Station, member, request, stations};
 
 const NOW: Instant = Instant(0);
 
@@ -64,8 +64,7 @@ impl Model for Bounds {
     fn init_states(&self) -> Vec<State> {
         let limits =
             Limits { lease: Duration::ZERO, resend: Duration::ZERO, page_bytes: 1, ..Limits::default() };
-        let stations =
-            seats(3, self.tuning, limits).map(|seat| Arc::new(Station::new(seat, Memory::default(), NOW)));
+        let stations = stations(3, 3, self.tuning, limits).map(Arc::new);
         vec![State {
             stations: stations.collect(),
             in_transit: BTreeMap::new(),
@@ -107,7 +106,7 @@ impl Model for Bounds {
             }
             Input::Tick => {
                 state.left.ticks -= 1;
-                station.tick(&[(node + 1) % 3, (node + 2) % 3], None, NOW);
+                station.tick(&[(node + 1) % 3, (node + 2) % 3].map(member), None, NOW);
             }
             Input::Sync => station.sync(),
             Input::Nothing => {}

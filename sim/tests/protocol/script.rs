@@ -5,7 +5,8 @@
 //! `REWRITE=1 cargo test -p sim scenarios`, and read the diff.
 //!
 //! ```text
-//! cluster N [OPTION...]     N replicas; fast-path=off, reads=quorum, small-pages (one slot a page)
+//! cluster N [OPTION...]     N replicas; fast-path=off, reads=quorum, small-pages (one slot a page),
+//!                           voters=K (only the first K vote), window=W
 //! nominate n1               a majority asks n1 to lead
 //! write n1 x | read n1      a client's call
 //! deliver n2 [from n1 | first]
@@ -20,6 +21,10 @@
 //! crash n2 | wipe n2        n2 restarts with what it had synced, or with nothing
 //! compact n2                n2 drops its chosen slots
 //! install n3 SLOT           n3 is given a snapshot of that slot
+//! change n1 n1 n2 n4        n1 is to propose these nodes' running members as the voters
+//! want n1 n2 n4             the map wants the replicas on these nodes
+//! clear n3                  n3 deletes its replica, if it may
+//! recover n2 n3             an operator restarts the group from these
 //! status                    each replica's chosen slots, office and lease
 //! quietly COMMAND           the same, without a transcript
 //! ```
@@ -29,7 +34,7 @@ use std::{fmt::Write, time::Duration};
 use loggos_paxos::{election::Claim, *};
 use sim::describe;
 
-use crate::station::{Station, request, seats};
+use crate::station::{Station, request, stations};
 
 #[test]
 fn scenarios() {
@@ -67,7 +72,8 @@ fn index(name: &str) -> usize {
 fn batch(batch: &Batch) -> String {
     let commands = batch.requests.iter().flat_map(|request| request.commands.iter());
     let text = Vec::from_iter(commands.map(String::from_utf8_lossy)).join("+");
-    if text.is_empty() { "no-op".into() } else { text }
+    let change = batch.change.as_ref().map(|change| format!("voters({})", describe::voters(&change.voters)));
+    change.unwrap_or(if text.is_empty() { "no-op".into() } else { text })
 }
 
 impl Stage {
@@ -92,6 +98,17 @@ impl Stage {
             }
             ["lose"] => self.in_transit.clear(),
             ["lose", to] => self.in_transit.retain(|letter| letter.1 != index(to)),
+            ["want", ref names @ ..] => {
+                let nodes = Vec::from_iter(names.iter().map(|name| NodeId(index(name) as u32)));
+                self.stations.iter_mut().for_each(|station| station.replica.want(&nodes));
+            }
+            ["recover", ref names @ ..] => {
+                let origin = Roster::new(1, self.members(names), 2);
+                self.in_transit.clear();
+                for Station { replica, outbox, .. } in &mut self.stations {
+                    replica.begin_generation(origin.clone(), now, outbox);
+                }
+            }
             ["status"] => (0..self.stations.len()).for_each(|node| self.status(node)),
             [command, name, ref rest @ ..] => {
                 self.act(index(name), command, rest);
@@ -103,28 +120,39 @@ impl Stage {
 
     fn found(&mut self, size: usize, options: &[&str]) {
         let (mut tuning, mut limits) = (Tuning::default(), Limits { settle_ticks: 1, ..Limits::default() });
+        let mut voters = size;
         for &option in options {
             match option {
                 "fast-path=off" => tuning.fast_path = false,
                 "reads=quorum" => tuning.reads = Reads::Quorum,
                 "small-pages" => limits.page_bytes = 1,
-                _ => panic!("unknown option {option}"),
+                _ => match option.split_once('=') {
+                    Some(("voters", count)) => voters = count.parse().unwrap(),
+                    Some(("window", slots)) => limits.window = slots.parse().unwrap(),
+                    _ => panic!("unknown option {option}"),
+                },
             }
         }
         self.now = Instant(0) + limits.lease;
-        self.stations = seats(size, tuning, limits)
-            .map(|seat| Station::new(seat, Memory::default(), Instant(0)))
-            .collect();
+        self.stations = stations(size, voters, tuning, limits).collect();
+    }
+
+    fn members(&self, names: &[&str]) -> Membership {
+        Membership::new(names.iter().map(|name| self.stations[index(name)].replica.seat().me))
     }
 
     fn act(&mut self, node: usize, command: &str, rest: &[&str]) {
-        let (now, everyone) = (self.now, 0..self.stations.len());
-        let peers = Vec::from_iter(everyone.filter(|&peer| peer != node));
+        let (now, everyone) = (self.now, self.stations.iter().map(|station| station.replica.seat().me));
+        let peers = Vec::from_iter(everyone.filter(|peer| peer.node.0 as usize != node));
+        let voters = (command == "change").then(|| self.members(rest));
         let station = &mut self.stations[node];
         match (command, rest) {
             ("nominate", []) => station.nominate(Ballot::default(), now),
             ("compact", []) => station.replica.trim(0, station.replica.chosen()),
             ("install", [slot]) => station.install(Slot(slot.parse().unwrap()), now),
+            ("change", _) => station.replica.propose_voters(voters.unwrap()).unwrap(),
+            ("clear", []) if station.replica.is_surplus() => station.replica.clear(now, &mut station.outbox),
+            ("clear", []) => self.say(node, "keeps its replica".into()),
             ("sync", []) => station.sync(),
             ("tick", []) => station.tick(&peers, None, now),
             ("tick", ["alone"]) => station.tick(&[], None, now),
@@ -141,7 +169,7 @@ impl Stage {
             ("heartbeat", []) => {
                 let claims = peers
                     .iter()
-                    .filter_map(|&peer| Some((peer, station.replica.claim(NodeId(peer as u32))?)));
+                    .filter_map(|peer| Some((peer.node.0 as usize, station.replica.claim(peer.node)?)));
                 self.in_transit
                     .extend(claims.map(|(peer, claim)| (node, peer, Letter::Heartbeat(claim, now))));
             }
@@ -154,7 +182,8 @@ impl Stage {
             ("wipe", []) => {
                 let seat = station.replica.seat();
                 let me = Member { incarnation: Incarnation(seat.me.incarnation.0 + 1), ..seat.me };
-                *station = Station::new(Seat { me, ..seat.clone() }, Memory::default(), now);
+                let blank = Memory::new(station.replica.memory().origin().clone());
+                *station = Station::new(Seat { me, ..seat.clone() }, blank, now);
                 self.say(node, "restarts blank, as a new member".into());
             }
             _ => panic!("unknown command {command} {rest:?}"),
@@ -202,6 +231,9 @@ impl Stage {
                 Record::Accepted(entry) => {
                     format!("logs {}={}@{}", entry.slot, batch(&entry.batch), describe::ballot(entry.ballot))
                 }
+                Record::Cleared(epoch) => {
+                    format!("deletes its replica, through epoch {}", describe::epoch(epoch))
+                }
                 Record::Chosen(slot) | Record::Learned(slot, _) => {
                     format!("chooses {slot}={}", batch(self.stations[node].replica.batch(slot).unwrap()))
                 }
@@ -237,8 +269,14 @@ impl Stage {
             .leading()
             .map(|ballot| format!(", leads as {}", describe::ballot(ballot)))
             .unwrap_or_default();
+        let seat = replica.seat();
+        let voters = if seat.epoch == Epoch::default() {
+            String::new()
+        } else {
+            format!(", voters {}", describe::voters(&seat.membership))
+        };
         let lease = if replica.holds_lease(self.now) { ", holds a lease" } else { "" };
-        self.say(node, format!("has {}{office}{lease}", self.log(node)));
+        self.say(node, format!("has {}{voters}{office}{lease}", self.log(node)));
     }
 
     fn say(&mut self, node: usize, text: String) {

@@ -1,6 +1,6 @@
 //! One replica with a disk of its own.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use loggos_paxos::{
     election::{Contact, Detector},
@@ -11,7 +11,8 @@ use loggos_paxos::{
 pub struct Station {
     pub replica: Replica,
     pub outbox: Outbox,
-    pub unsynced: Vec<Record>,
+    /// Each with the number of its tenure.
+    pub unsynced: Vec<(u32, Record)>,
     synced: Memory,
     mark: Mark,
 }
@@ -28,14 +29,19 @@ pub fn member(node: usize) -> Member {
     Member { node: NodeId(node as u32), incarnation: Incarnation(1) }
 }
 
-pub fn seats(size: usize, tuning: Tuning, limits: Limits) -> impl Iterator<Item = Seat> {
-    let (membership, limits) = (Membership::new((0..size).map(member)), Arc::new(limits));
-    (0..size).map(move |node| Seat {
-        group: GroupId(0),
-        me: member(node),
-        membership: membership.clone(),
-        tuning,
-        limits: limits.clone(),
+/// Blank stations on `nodes` nodes, of which the first `voters` vote. All follow the log.
+pub fn stations(
+    nodes: usize,
+    voters: usize,
+    tuning: Tuning,
+    limits: Limits,
+) -> impl Iterator<Item = Station> {
+    let (origin, limits) =
+        (Roster::new(0, Membership::new((0..voters).map(member)), limits.window), Arc::new(limits));
+    (0..nodes).map(move |node| {
+        let mut seat = Seat::new(GroupId(0), member(node), &origin, tuning, limits.clone());
+        seat.wanted = (0..nodes).map(|node| member(node).node).collect();
+        Station::new(seat, Memory::new(origin.clone()), Instant(0))
     })
 }
 
@@ -57,36 +63,37 @@ impl Station {
 
     /// Finishes a turn, as a shard does.
     pub fn turn(&mut self, now: Instant) -> Output {
-        let (mut output, seat) = (Output::default(), self.replica.seat().clone());
+        let mut output = Output::default();
         loop {
             self.replica.advance(now, Stamp(0), &mut self.outbox);
             let Some(Outgoing { to, envelope }) = self.outbox.poll_message() else { break };
-            for voter in seat
-                .membership
-                .voters()
-                .iter()
-                .filter(|voter| to == Recipient::All || to == Recipient::Node(voter.node))
-            {
-                if voter.node == seat.me.node {
+            let nodes = match to {
+                Recipient::Node(node) => BTreeSet::from([node]),
+                Recipient::All => self.replica.seat().audience().chain([envelope.from.node]).collect(),
+            };
+            for node in nodes {
+                if node == envelope.from.node {
                     self.replica.handle(envelope.from, envelope.message.clone(), now, &mut self.outbox);
                 } else {
-                    output.messages.push((voter.node.0 as usize, envelope.clone()));
+                    output.messages.push((node.0 as usize, envelope.clone()));
                 }
             }
         }
-        output.records.extend(std::iter::from_fn(|| self.outbox.poll_record()).map(|(_, record)| record));
-        self.unsynced.extend(output.records.iter().cloned());
+        while let Some((tenure, record)) = self.outbox.poll_record() {
+            output.records.push(record.clone());
+            self.unsynced.push((tenure.number, record));
+        }
         output
     }
 
     pub fn needs_sync(&self) -> bool {
-        self.unsynced.iter().any(Record::is_forced)
+        self.unsynced.iter().any(|(_, record)| record.is_forced())
     }
 
     pub fn sync(&mut self) {
-        for record in self.unsynced.drain(..) {
+        for (tenure, record) in self.unsynced.drain(..) {
             self.mark.0 += u64::from(record.is_forced());
-            self.synced.replay(record).unwrap();
+            self.synced.replay(tenure, record).unwrap();
         }
         self.outbox.handle_durable(self.mark);
     }
@@ -102,16 +109,21 @@ impl Station {
         self.synced.promised()
     }
 
+    pub fn durable_epoch(&self) -> Epoch {
+        self.synced.roster().epoch()
+    }
+
     /// Takes a snapshot of `slot` from elsewhere, and stores it as a shard would.
     pub fn install(&mut self, slot: Slot, now: Instant) {
         self.sync();
-        self.synced = Memory::after(slot);
-        self.replica
-            .memory()
+        let memory = self.replica.memory();
+        self.synced = Memory::new(memory.origin().clone());
+        self.synced.restore(memory.tenure(), slot, memory.roster().clone());
+        memory
             .residue(slot)
             .into_iter()
-            .for_each(|record| self.synced.replay(record).unwrap());
-        self.replica.install(slot, now, &mut self.outbox);
+            .for_each(|record| self.synced.replay(memory.tenure(), record).unwrap());
+        self.replica.install(slot, memory.roster().clone(), now, &mut self.outbox);
     }
 
     /// Loses all that is not synced, and starts again.
@@ -127,16 +139,21 @@ impl Station {
     }
 
     /// A tick with a detector that reaches `peers`. If `prefer` is one of them, it looks like the better leader.
-    pub fn tick(&mut self, peers: &[usize], prefer: Option<usize>, now: Instant) {
+    pub fn tick(&mut self, peers: &[Member], prefer: Option<usize>, now: Instant) {
         let seat = self.replica.seat();
         let mut detector = Detector::new(seat.limits.clone());
-        let contact = |node| Contact { member: member(node), shard: 0, shards: 1 };
+        let contact = |member| Contact { member, shard: 0, shards: 1 };
         for &peer in peers {
             detector.meet(contact(peer), 0);
             detector.handle_echo(contact(peer));
-            let reaches = (0..seat.membership.voters().len()).map(contact).collect();
-            let health =
-                election::Health { fit: prefer == Some(peer), your_restarts: 1, restarts: 0, reaches };
+            let reaches = seat.membership.voters().iter().copied().map(contact).collect();
+            let health = election::Health {
+                fit: true,
+                is_draining: prefer != Some(peer.node.0 as usize),
+                your_restarts: 1,
+                restarts: 0,
+                reaches,
+            };
             detector.handle_health(contact(peer), health);
         }
         detector.tick(true);

@@ -13,7 +13,7 @@ mod write;
 
 use std::collections::VecDeque;
 
-use loggos_paxos::{Budget, GroupId, Incarnation, Limits, Mark, Record};
+use loggos_paxos::{Budget, GroupId, Incarnation, Limits, Mark, Record, Tenure};
 pub(crate) use manifest::Manifest;
 pub use pins::Cut;
 use pins::Pins;
@@ -47,7 +47,7 @@ pub struct Wal {
     offset: usize,
     write_bytes: usize,
     segment_bytes: usize,
-    waiting: VecDeque<(GroupId, Record)>,
+    waiting: VecDeque<(Tenure, Record)>,
     waiting_bytes: usize,
     appended: Mark,
     submitted: Mark,
@@ -76,11 +76,11 @@ impl Wal {
     }
 
     /// Queues a record.
-    pub fn append(&mut self, group: GroupId, record: Record) {
-        self.pins.add(group, self.manifest.last().number);
+    pub fn append(&mut self, tenure: Tenure, record: Record) {
+        self.pins.add(tenure.group, self.manifest.last().number);
         self.appended.0 += u64::from(record.is_forced());
         self.waiting_bytes += record.cost();
-        self.waiting.push_back((group, record));
+        self.waiting.push_back((tenure, record));
     }
 
     /// The bytes that wait for a write.

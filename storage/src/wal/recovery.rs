@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{GroupId, Limits, Record};
+use loggos_paxos::{GroupId, Limits, Record, Tenure};
 
 use super::{
     Owner, SECTOR, Wal,
@@ -37,7 +37,7 @@ impl Wal {
         may_be_new: bool,
         snapshots: BTreeMap<GroupId, u64>,
         limits: &Limits,
-        mut replay: impl FnMut(GroupId, Record) -> Result<(), String>,
+        mut replay: impl FnMut(Tenure, Record) -> Result<(), String>,
     ) -> Result<Recovered, Error> {
         let mut manifest = Manifest::read(disk, owner, may_be_new)?;
         for (&group, &serial) in &snapshots {
@@ -50,9 +50,9 @@ impl Wal {
         }
         let (mut pins, mut end, mut was_torn) = (Pins::default(), SECTOR, false);
         for &segment in &manifest.segments {
-            (end, was_torn) = manifest.replay(disk, segment, &mut |group, record| {
-                pins.add(group, segment.number);
-                replay(group, record)
+            (end, was_torn) = manifest.replay(disk, segment, &mut |tenure, record| {
+                pins.add(tenure.group, segment.number);
+                replay(tenure, record)
             })?;
         }
         if let Some(name) = manifest.segments.last().map(|open| names::segment(owner.shard, open.number)) {
@@ -112,7 +112,7 @@ impl Manifest {
         &self,
         disk: &mut dyn Disk,
         segment: Segment,
-        replay: &mut impl FnMut(GroupId, Record) -> Result<(), String>,
+        replay: &mut impl FnMut(Tenure, Record) -> Result<(), String>,
     ) -> Result<(usize, bool), Error> {
         let (contents, is_recycled) = self.read_segment(disk, segment)?;
         let name = names::segment(self.owner.shard, segment.number);
@@ -121,8 +121,8 @@ impl Manifest {
         while let Found::Whole(records, size) = find(end) {
             let invalid =
                 |reason: String| damaged(disk, &name, format!("in the write at byte {end}, {reason}"));
-            for (group, record) in record::decode(records).map_err(|error| invalid(error.to_string()))? {
-                replay(group, record).map_err(invalid)?;
+            for (tenure, record) in record::decode(records).map_err(|error| invalid(error.to_string()))? {
+                replay(tenure, record).map_err(invalid)?;
             }
             end += size;
         }

@@ -1,7 +1,7 @@
 //! One write to a segment: the unit that is checksummed, and that is kept or dropped whole.
 
 use bytes::BufMut;
-use loggos_paxos::{GroupId, Record};
+use loggos_paxos::{Record, Tenure};
 
 use super::{Owner, SECTOR};
 use crate::{codec::Reader, names, record};
@@ -22,7 +22,7 @@ pub(super) struct Place {
 pub struct Write {
     pub(super) place: Place,
     pub(super) size: usize,
-    pub(super) records: Vec<(GroupId, Record)>,
+    pub(super) records: Vec<(Tenure, Record)>,
 }
 
 impl Write {
@@ -46,7 +46,7 @@ impl Write {
     }
 
     /// What it holds. A seal may hold nothing.
-    pub fn records(&self) -> &[(GroupId, Record)] {
+    pub fn records(&self) -> &[(Tenure, Record)] {
         &self.records
     }
 
@@ -55,7 +55,7 @@ impl Write {
         assert_eq!(buffer.len(), self.size);
         let (header, body) = buffer.split_at_mut(HEADER);
         let mut rest = &mut *body;
-        self.records.iter().for_each(|(group, record)| record::encode(*group, record, &mut rest));
+        self.records.iter().for_each(|(tenure, record)| record::encode(*tenure, record, &mut rest));
         rest.fill(0);
         let length = self.size - HEADER - rest.len();
         header.copy_from_slice(&self.place.header(length as u32, crc32c::crc32c(&body[..length])));

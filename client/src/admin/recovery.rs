@@ -1,0 +1,57 @@
+//! Going on from the survivors, after a majority is lost for good.
+
+use loggos_paxos::{ClusterId, GroupId, map::Map};
+
+use super::goal::{Refusal, View};
+use crate::{GroupStatus, Status};
+
+/// What a recovery would do. [`Goal::Recover`](super::Goal::Recover) carries it out.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recovery {
+    /// The nodes that go on. Each group's log is put together from all that they hold of it.
+    pub survivors: Vec<String>,
+    /// The nodes that do not answer, and that will be refused from now on.
+    pub fenced: Vec<String>,
+    /// The groups that have lost their majority, and may lose acknowledged writes, each with the
+    /// last slot that a survivor has applied.
+    pub at_risk: Vec<(u32, u64)>,
+    /// The groups of which no survivor holds anything. They start again empty.
+    pub emptied: Vec<u32>,
+    pub(super) map: Map,
+}
+
+impl Recovery {
+    /// Plans the recovery of the cluster that has `status`, under the new id `cluster`.
+    pub fn plan(status: &Status, cluster: ClusterId) -> Result<Self, Refusal> {
+        let view = View::of(status)?;
+        if status.all_groups().all(|group| view.has_majority(group)) {
+            return Err("every group has its majority, so there is nothing to recover".into());
+        }
+        let names = |is_up: bool| {
+            let nodes = status.nodes.iter().filter(move |node| node.member.is_some() == is_up);
+            Vec::from_iter(nodes.map(|node| node.address.name.clone()))
+        };
+        let (survivors, members) =
+            (names(true), status.nodes.iter().filter_map(|node| node.member).collect());
+        let holders =
+            |id: GroupId| status.groups.get(id.0 as usize).unwrap_or(&status.map_group).holders.clone();
+        let lost = || status.groups.iter().filter(|group| !view.has_majority(group));
+        let applied = |group: &GroupStatus| group.applied.values().copied().max().unwrap_or(0);
+        Ok(Self {
+            map: view.map.recovered(cluster, members, holders),
+            survivors,
+            fenced: names(false),
+            at_risk: lost()
+                .filter(|group| !group.holders.is_empty())
+                .map(|group| (group.id, applied(group)))
+                .collect(),
+            emptied: lost().filter(|group| group.holders.is_empty()).map(|group| group.id).collect(),
+        })
+    }
+
+    /// The id that the cluster will have.
+    pub fn cluster_id(&self) -> ClusterId {
+        self.map.cluster
+    }
+}

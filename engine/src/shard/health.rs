@@ -1,0 +1,113 @@
+//! What a shard says of itself: to clients that ask, and in its log when it cannot serve.
+
+use loggos_net::wire::{ReplicaStatus, Welcome};
+use loggos_paxos::{Instant, Replica, Slot, StateMachine, founding::Stage, map::Map};
+
+use super::{Group, Shard};
+
+const WAY_OUT: &str = "If a majority is lost for good, `loggos recover` goes on from the survivors";
+
+impl<M: StateMachine> Shard<M> {
+    /// The answer to a greeting.
+    pub fn welcome(&self, wants_status: bool) -> Welcome {
+        let (identity, map) = (&self.setup.identity, self.setup.map());
+        Welcome {
+            cluster: identity.stage.founded(),
+            absent: if map.is_none() { self.absent() } else { Vec::new() },
+            mode: identity.terms.mode,
+            groups: identity.terms.groups,
+            shard: self.setup.shard,
+            shards: identity.shards,
+            max_batch: self.setup.tuning.max_batch as u32,
+            epoch: map.map(|map| map.epoch).unwrap_or_default(),
+            nodes: self.addresses.clone(),
+            member: self.setup.me(),
+            is_draining: self.detector.is_draining(),
+            map: map.filter(|_| wants_status && self.setup.shard == 0).map(|map| Map::clone(map)),
+            replicas: self.groups().iter().filter(|_| wants_status).map(status).collect(),
+        }
+    }
+
+    /// The nodes that are out of reach, if they leave a group no majority. A replica without a vote
+    /// may be far behind, so it goes by the map.
+    pub(super) fn missing_majority(&self, replica: &Replica) -> Option<Vec<String>> {
+        let (seat, map) = (replica.seat(), self.setup.map()?);
+        let (size, missing) = if replica.is_voter() {
+            let voters = seat.membership.voters();
+            let missing = voters.iter().filter(|&&voter| !self.detector.reaches(seat, voter));
+            (voters.len(), Vec::from_iter(missing.map(|voter| voter.node)))
+        } else {
+            let is_missing = |&node: &_| node != seat.me.node && !self.detector.hears(seat.group, node);
+            (seat.wanted.len(), seat.wanted.iter().copied().filter(is_missing).collect())
+        };
+        (size - missing.len() <= size / 2)
+            .then(|| missing.iter().map(|&node| map.name(node).to_owned()).collect())
+    }
+
+    /// Says in the log why the node cannot serve, if it has been so for a while.
+    pub(super) fn report_health(&mut self, now: Instant) {
+        let trouble = if self.journal.as_ref().is_some_and(|journal| !journal.is_fit(now)) {
+            Some(
+                "the disk is full, hangs or cannot keep up, so this node leads no group until it recovers"
+                    .into(),
+            )
+        } else {
+            self.trouble(now)
+        };
+        self.complaints.condition(trouble, self.setup.limits.link_silence, now);
+    }
+
+    fn trouble(&self, now: Instant) -> Option<String> {
+        let identity = &self.setup.identity;
+        let without_memory = |what: &str| match &identity.loss {
+            Some(loss) => {
+                format!("{what}. It lost its memory: {loss}. Good copies may be put back. {WAY_OUT}")
+            }
+            None => format!("{what}. {WAY_OUT}"),
+        };
+        match identity.stage {
+            Stage::Founded(_) => {}
+            _ if self.setup.shard != 0 => return None,
+            Stage::Joining if identity.loss.is_none() => {
+                return Some("this node waits to be let into a cluster".into());
+            }
+            Stage::Joining => {
+                return Some(without_memory("this node finds no other that remembers the cluster"));
+            }
+            _ => {
+                return Some(format!(
+                    "founding needs every node, and waits for {}",
+                    self.absent().join(", ")
+                ));
+            }
+        }
+        let mut unled =
+            self.groups().iter().map(Group::replica).filter(|replica| replica.leader_hint(now).is_none());
+        unled.find_map(|replica| match self.missing_majority(replica) {
+            Some(missing) if replica.is_voter() => {
+                Some(format!("no majority: the voters on {} are missing. {WAY_OUT}", missing.join(", ")))
+            }
+            _ => (!replica.is_voter() && replica.seat().wanted.contains(&replica.seat().me.node))
+                .then(|| without_memory("this node has no vote, and finds no majority to give it one")),
+        })
+    }
+
+    /// The nodes that one which is not founded yet has not heard from.
+    fn absent(&self) -> Vec<String> {
+        self.founding.absent().map(|node| self.setup.identity.terms.name(node).to_owned()).collect()
+    }
+}
+
+fn status<M: StateMachine>(group: &Group<M>) -> ReplicaStatus {
+    let (replica, seat) = (group.replica(), group.replica().seat());
+    ReplicaStatus {
+        group: seat.group,
+        epoch: seat.epoch,
+        voters: seat.membership.clone(),
+        is_voter: replica.is_voter(),
+        is_changing: replica.is_changing(),
+        is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
+        leading: replica.leading().map(|ballot| ballot.round),
+        applied: group.applied(),
+    }
+}

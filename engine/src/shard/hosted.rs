@@ -1,0 +1,81 @@
+//! What a group replicates: the user's state, or the cluster map.
+
+use std::{
+    io::{self, Read},
+    sync::Arc,
+};
+
+use loggos_paxos::{
+    Context, GroupId, Limits, Roster, StateMachine,
+    delivery::Delivery,
+    map::{Atlas, Map},
+};
+
+/// Makes each group's blank state.
+pub type Factory<M> = Arc<dyn Fn(GroupId) -> M + Send + Sync>;
+
+/// The state machine of one group.
+pub enum Hosted<M> {
+    /// Of any group but the map's.
+    User(M),
+    /// Of [`GroupId::MAP`].
+    Map(Atlas),
+}
+
+impl<M: StateMachine> Hosted<M> {
+    /// A group's state before its first slot.
+    pub(super) fn blank(
+        factory: &Factory<M>,
+        group: GroupId,
+        origin: Roster,
+        limits: &Arc<Limits>,
+    ) -> Delivery<Self> {
+        let machine =
+            if group == GroupId::MAP { Self::Map(Atlas::default()) } else { Self::User(factory(group)) };
+        Delivery::new(group, machine, origin, limits)
+    }
+
+    /// The user's machine, unless this is the map's group.
+    pub fn user(&self) -> Option<&M> {
+        if let Self::User(machine) = self { Some(machine) } else { None }
+    }
+
+    pub(super) fn map(&self) -> Option<&Arc<Map>> {
+        if let Self::Map(atlas) = self { atlas.latest() } else { None }
+    }
+}
+
+macro_rules! either {
+    ($hosted:expr, $machine:ident => $call:expr) => {
+        match $hosted {
+            Hosted::User($machine) => $call,
+            Hosted::Map($machine) => $call,
+        }
+    };
+}
+
+impl<M: StateMachine> StateMachine for Hosted<M> {
+    fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
+        either!(self, machine => machine.apply(context, command, reply));
+    }
+
+    fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
+        either!(self, machine => machine.query(query, reply));
+    }
+
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        either!(self, machine => machine.snapshot())
+    }
+
+    fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
+        either!(self, machine => machine.restore(snapshot))
+    }
+
+    fn size(&self) -> u64 {
+        either!(self, machine => machine.size())
+    }
+
+    fn prefetch(&self, items: &[&[u8]]) {
+        either!(self, machine => machine.prefetch(items));
+    }
+}

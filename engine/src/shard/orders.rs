@@ -1,0 +1,91 @@
+//! What an operator asks of a shard: a new map, a recovery, to lead nothing, or to stop.
+
+use std::sync::Arc;
+
+use loggos_net::wire::Order;
+use loggos_paxos::{Bundle, ClientId, GroupId, Instant, Replica, Request, StateMachine, map::Map};
+
+use super::{Group, Journal, Shard};
+use crate::Error;
+
+impl<M: StateMachine> Shard<M> {
+    /// Takes an administrator's order. It may come to nothing, and does no harm if it is repeated.
+    pub fn handle_order(&mut self, order: Order, now: Instant) -> Result<(), String> {
+        match order {
+            Order::Drain(is_draining) => self.detector.set_draining(is_draining || self.stop_by.is_some()),
+            Order::Amend(map) => self.propose_map(&map)?,
+            Order::Recover(map) => {
+                if !map.epoch.is_recovery() || !self.setup.me().is_some_and(|me| map.is_founder(me)) {
+                    return Err("this node is not one of the survivors that the recovery lists".into());
+                }
+                self.handle_map(Arc::new(map), now)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Proposes a map, if this shard leads the map's group and has nothing else under way there.
+    fn propose_map(&mut self, map: &Map) -> Result<(), String> {
+        map.check()?;
+        let is_next = self.setup.map().is_some_and(|known| {
+            (known.cluster, known.lineage, known.epoch.next(), known.groups())
+                == (map.cluster, map.lineage, map.epoch, map.groups())
+        });
+        let group =
+            self.groups.touch(&self.setup, GroupId::MAP).filter(|group| is_next && group.is_at_rest());
+        if let Some(replica) = group.map(|group| &mut group.replica) {
+            let sequence = u64::from(map.epoch.generation) << 32 | u64::from(map.epoch.number);
+            let (after, commands) = (replica.chosen(), Bundle::from_iter([map.encode()]));
+            let _ = replica.submit(Request {
+                client: ClientId(0),
+                sequence,
+                acknowledged: sequence,
+                after,
+                commands,
+            });
+        }
+        Ok(())
+    }
+
+    /// Hands its groups over, closes all links and seals the log. Take turns until
+    /// [`is_stopped`](Self::is_stopped).
+    pub fn stop(&mut self, now: Instant) {
+        if self.stop_by.is_none() {
+            (self.stop_by, self.next_tick) = (Some(now + self.setup.limits.drain), now);
+        }
+    }
+
+    /// Whether a stop is complete.
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopping && self.journal.as_ref().is_none_or(Journal::is_settled)
+    }
+
+    /// Why it stopped, if nobody asked it to.
+    pub fn take_expulsion(&mut self) -> Option<Error> {
+        self.expulsion.take()
+    }
+
+    /// It goes on voting until each group that could have another leader has one.
+    pub(super) fn advance_stop(&mut self, now: Instant) {
+        let Some(deadline) = self.stop_by else { return };
+        let waits = |replica: &Replica| {
+            (replica.leading().is_some() || replica.leader_hint(now).is_none())
+                && self.detector.successor(replica.seat()).is_some()
+        };
+        let mut voting = self.groups().iter().map(Group::replica).filter(|replica| replica.is_voter());
+        if self.detector.is_draining() && (now >= deadline || !voting.any(waits)) {
+            self.halt();
+        }
+        self.detector.set_draining(true);
+    }
+
+    pub(super) fn expel(&mut self, reason: Error) {
+        self.expulsion = Some(reason);
+        self.halt();
+    }
+
+    fn halt(&mut self) {
+        self.is_stopping = true;
+        self.close_all(super::links::STOPPING);
+    }
+}

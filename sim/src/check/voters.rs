@@ -1,0 +1,85 @@
+//! Who votes on which slot, worked out from the chosen log alone.
+
+use std::collections::BTreeMap;
+
+use loggos_paxos::{Ballot, Batch, Entry, Epoch, GroupId, Membership, Slot, map::Map};
+
+use super::{Promise, Verdict};
+
+#[derive(Default)]
+pub(crate) struct Voters {
+    groups: BTreeMap<GroupId, Lineup>,
+    window: usize,
+}
+
+struct Lineup {
+    /// Each epoch so far, with its first slot. The last may lie ahead.
+    epochs: Vec<(Slot, Epoch, Membership)>,
+    /// What has been proposed to follow the last.
+    proposed: Vec<Membership>,
+    /// The latest epoch that has had a leader.
+    settled: Epoch,
+}
+
+impl Voters {
+    /// Starts from the first map of a generation.
+    pub(crate) fn begin(map: &Map, window: u32) -> Self {
+        let lineup = |group| {
+            let (epoch, voters) = (map.origin(group).epoch(), map.origin(group).voters().clone());
+            (group, Lineup { epochs: vec![(Slot(0), epoch, voters)], proposed: Vec::new(), settled: epoch })
+        };
+        Self { groups: GroupId::all(map.groups()).map(lineup).collect(), window: window as usize }
+    }
+
+    /// Who votes on `slot`, as far as the log says yet.
+    pub(crate) fn of(&self, group: GroupId, slot: Slot) -> (Epoch, &Membership) {
+        let found = self.groups[&group].epochs.iter().rfind(|(first, ..)| *first <= slot);
+        found.map(|(_, epoch, voters)| (*epoch, voters)).expect("the first epoch starts at the start")
+    }
+
+    /// Takes a slot as it is first chosen, and says whether it changes the voters.
+    pub(crate) fn note_chosen(&mut self, group: GroupId, slot: Slot, batch: &Batch) -> bool {
+        let Lineup { epochs, proposed, .. } = self.groups.get_mut(&group).expect("the map has the group");
+        let &(first, epoch, _) = epochs.last().expect("there is a first epoch");
+        let Some(change) = batch.change.as_ref().filter(|change| change.epoch == epoch && first <= slot)
+        else {
+            return false;
+        };
+        epochs.push((slot.plus(self.window), epoch.next(), change.voters.clone()));
+        proposed.clear();
+        true
+    }
+
+    pub(crate) fn note_leader(&mut self, group: GroupId, ballot: Ballot) {
+        self.groups.entry(group).and_modify(|lineup| lineup.settled = lineup.settled.max(ballot.epoch));
+    }
+
+    /// Takes a proposal as it is sent, when the log is `chosen` so far.
+    pub(crate) fn check(
+        &mut self,
+        group: GroupId,
+        Entry { slot, ballot, batch }: &Entry,
+        chosen: Slot,
+    ) -> Verdict {
+        let epoch = self.of(group, *slot).0;
+        if ballot.epoch.generation < epoch.generation {
+            return Ok(());
+        }
+        let lineup = self.groups.get_mut(&group).expect("the map has the group");
+        let is_open =
+            |change: &&loggos_paxos::Change| lineup.epochs.last().is_some_and(|last| last.1 == change.epoch);
+        let change = batch.change.as_deref().filter(is_open);
+        lineup.proposed.extend(change.map(|change| change.voters.clone()));
+        Promise::Membership.require(*slot <= chosen.plus(self.window) && ballot.epoch == epoch, || {
+            format!("{ballot:?} proposed in slot {slot} of group {group}, which is chosen to {chosen} and has {epoch:?} there")
+        })
+    }
+
+    /// Each membership whose majority some group still needs, or may come to.
+    pub(crate) fn live(&self) -> impl Iterator<Item = &Membership> {
+        self.groups.values().flat_map(|lineup| {
+            let recent = lineup.epochs.iter().filter(|(_, epoch, _)| *epoch >= lineup.settled);
+            recent.map(|(.., voters)| voters).chain(&lineup.proposed)
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! Starting a node, as the real one starts.
+
+use std::sync::Arc;
+
+use loggos::shard::{self, Factory, Quota, Setup, Shard};
+use loggos_net::Cluster;
+use loggos_paxos::{
+    Incarnation, Mode,
+    founding::{Stage, Terms},
+};
+use loggos_storage::{Disk, Error, Identity};
+
+use super::{World, disk::SimDisk, nodes::SimShard};
+use crate::{
+    Fired,
+    check::{Promise, Verdict},
+    probe::Probe,
+};
+
+impl World {
+    /// Starts a node, unless it is running.
+    pub fn start(&mut self, node: usize) -> Verdict {
+        if self.is_up(node) {
+            return Ok(());
+        }
+        self.trace(|| format!("n{} starts", node + 1));
+        self.nodes[node].last_words = None;
+        let opened = self.open(node);
+        let disk = &mut self.nodes[node].disk;
+        let has_blown = disk.fuse.take() == Some(0);
+        let shards = match opened {
+            Ok(shards) => shards,
+            Err(Error::Io { .. }) if has_blown || disk.is_full => {
+                self.tally.count_if(has_blown, Fired::RecoveryCut);
+                disk.cut_power();
+                return Ok(());
+            }
+            Err(error @ (Error::Damaged { .. } | Error::Foreign { .. })) if disk.rotted.is_some() => {
+                self.tally.count(Fired::RotRefused);
+                self.trace(|| format!("n{} refuses: {error}", node + 1));
+                self.nodes[node].last_words = Some(error.to_string());
+                return Ok(());
+            }
+            Err(error) => return Err(Promise::Recovery.broken(format!("n{}: {error}", node + 1))),
+        };
+        let (Identity { incarnation, loss, .. }, started) =
+            (shards[0].shard.identity().clone(), &mut self.nodes[node]);
+        let is_set_aside = loss.is_some() && incarnation != started.incarnation;
+        Promise::Recovery
+            .require(!is_set_aside || started.disk.rotted.is_some(), || format!("n{}: {loss:?}", node + 1))?;
+        self.tally.count_if(is_set_aside, Fired::SetAside);
+        // If rot went unnoticed, it must have been harmless. The checkers will see to that.
+        self.operator.lost.remove(&incarnation);
+        (started.shards, started.incarnation, started.life) = (shards, incarnation, started.life + 1);
+        (started.disk.rotted, started.is_sealed) = (None, false);
+        self.observe_recovery(node);
+        self.observe_identity(node)?;
+        self.wake_node(node);
+        Ok(())
+    }
+
+    /// Has a node's later starts be with `--join`. Those that are not founders always are.
+    pub fn set_joining(&mut self, node: usize) {
+        self.nodes[node].joins = true;
+    }
+
+    fn open(&mut self, node: usize) -> Result<Vec<SimShard>, Error> {
+        let (plan, limits) = (&self.plan, &self.limits);
+        let told = self
+            .cluster
+            .nodes()
+            .iter()
+            .enumerate()
+            .filter(|&(other, _)| other < plan.founders || other == node);
+        let cluster: Cluster = Vec::from_iter(told.map(|(_, address)| address.to_string()))
+            .join(",")
+            .parse()
+            .expect("it is part of a list");
+        let names = Vec::from_iter(cluster.nodes().iter().map(|node| node.name.clone()));
+        let fresh = Identity {
+            name: self.cluster.nodes()[node].name.clone(),
+            incarnation: Incarnation(self.rng.u64(..)),
+            shards: plan.shards[node],
+            terms: Terms { names, mode: plan.mode, groups: plan.groups, replicas: plan.replicas },
+            stage: if self.nodes[node].joins || node >= plan.founders {
+                Stage::Joining
+            } else {
+                Stage::Blank
+            },
+            map: None,
+            loss: None,
+        };
+        let (shards, seed, run) = (plan.shards[node], self.rng.u64(..), self.rng.u64(..));
+        let (factory, quota): (Factory<Probe>, _) =
+            (Arc::new(move |_| Probe::new(seed)), Quota::new(plan.quota, shards));
+        let now = self.nodes[node].clock.read(self.now);
+        let mut start = |mut disk: Option<&mut SimDisk>, mut identity: Identity| {
+            if let Some(disk) = disk.as_deref_mut().filter(|_| identity.shards != shards) {
+                shard::reshard(disk, &mut identity, shards, limits, &factory)?;
+                self.tally.count(Fired::Reshard);
+            }
+            let open = |shard| {
+                let (identity, cluster, limits) = (identity.clone(), cluster.clone(), limits.clone());
+                let setup = Setup {
+                    identity,
+                    shard,
+                    run,
+                    cluster,
+                    tuning: plan.tuning,
+                    limits,
+                    quota: quota.clone(),
+                };
+                let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
+                Shard::open(setup, disk, factory.clone(), now).map(SimShard::new)
+            };
+            (0..shards).map(open).collect()
+        };
+        match plan.mode {
+            Mode::Winter => start(None, fresh),
+            Mode::ForcedLog => shard::start_or_set_aside(&mut self.nodes[node].disk, fresh, |disk, found| {
+                Ok(start(Some(disk), found))
+            }),
+        }
+    }
+}
