@@ -52,6 +52,13 @@ impl Node {
         let mut endpoints = vec![listen(me, &credentials)?];
         let (factory, run): (Factory<M>, _) = (Arc::new(machine), random()?);
         let mut start = |directory: Option<&mut Directory>, identity: Identity| {
+            let replicas = config.replicas.zip(identity.map.as_ref().map(|map| map.replicas));
+            if let Some(((expected, found), path)) =
+                replicas.filter(|(expected, found)| expected != found).zip(config.dir.clone())
+            {
+                let difference = format!("expected replicas {expected}, found replicas {found}");
+                return Ok(Err(loggos_storage::Error::Foreign { path, difference }));
+            }
             let shards = config.shards.unwrap_or(identity.shards);
             endpoints.truncate(shards.into());
             for shard in endpoints.len() as u16..shards {

@@ -2,9 +2,11 @@
 
 use std::{
     collections::BTreeMap,
+    fs,
     time::{Duration, Instant},
 };
 
+use anyhow::ensure;
 use clap::ValueEnum;
 use loggos::Mode;
 use loggos_server::LocalCluster;
@@ -19,10 +21,23 @@ use crate::relay::Relay;
 pub(crate) enum Fault {
     /// kill -9 of a node, or in forced-log mode at times of all, and a restart.
     Kill,
+    /// kill -9 of each node in turn, and a restart at once. The next waits until it is ready.
+    Roll,
+    /// The same with SIGTERM, as in a planned restart.
+    Term,
+    /// kill -9 of a node, which comes back with an empty data directory.
+    Wipe,
     /// SIGSTOP of a node, and later SIGCONT.
     Pause,
     /// A node cut off from its peers, or one link cut both ways or one way. Clients still reach all.
     Partition,
+}
+
+impl Fault {
+    /// Whether it takes a node's memory, so that a majority of the others must have it.
+    pub(crate) fn erases(self, mode: Mode) -> bool {
+        self == Self::Wipe || (mode == Mode::Winter && matches!(self, Self::Kill | Self::Roll | Self::Term))
+    }
 }
 
 /// How often each fault was injected.
@@ -42,17 +57,26 @@ pub(crate) async fn inject(
         if Instant::now() >= end {
             break;
         }
-        let victim = fastrand::usize(..nodes);
+        let count = injected.entry(kind).or_default();
+        let is_rolling = matches!(kind, Fault::Roll | Fault::Term);
+        let victim = if is_rolling { *count as usize % nodes } else { fastrand::usize(..nodes) };
+        *count += 1;
         match kind {
-            // A restarted winter node never votes again, so only the same minority can be spared.
-            Fault::Kill if mode == Mode::Winter => cluster.kill(victim % ((nodes - 1) / 2)),
-            Fault::Kill if fastrand::u8(..4) == 0 => cluster.kill_all(),
-            Fault::Kill => cluster.kill(victim),
+            Fault::Kill if mode == Mode::ForcedLog && fastrand::u8(..4) == 0 => cluster.kill_all(),
+            Fault::Kill | Fault::Roll => cluster.kill(victim),
+            Fault::Term => ensure!(cluster.terminate(victim).await, "n{} did not stop cleanly", victim + 1),
+            Fault::Wipe => {
+                cluster.kill(victim);
+                if mode == Mode::ForcedLog {
+                    fs::remove_dir_all(cluster.data(victim))?;
+                }
+            }
             Fault::Pause => cluster.signal(victim, Signal::STOP),
             Fault::Partition => relay.expect("partitions come with a relay").set_cuts(cuts(victim, nodes)),
         }
-        *injected.entry(kind).or_default() += 1;
-        sleep(Duration::from_millis(fastrand::u64(200..2000))).await;
+        if !is_rolling {
+            sleep(Duration::from_millis(fastrand::u64(200..2000))).await;
+        }
         cluster.signal(victim, Signal::CONT);
         relay.inspect(|relay| relay.set_cuts([]));
         cluster.start_all().await?;

@@ -78,9 +78,11 @@ impl Flags {
             error.to_string()
         } else if flags.faults.contains(&Fault::Partition) && flags.nodes < 2 {
             "--faults partition needs at least 2 nodes".into()
-        } else if flags.faults.contains(&Fault::Kill) && flags.mode.contains(&Mode::Winter) && flags.nodes < 3
+        } else if flags.faults.iter().any(|fault| flags.mode.iter().any(|&mode| fault.erases(mode)))
+            && flags.node.replicas.unwrap_or(u32::MAX).min(flags.nodes as u32) < 3
         {
-            "--faults kill needs at least 3 nodes in winter mode, where a majority must stay up".into()
+            "a fault that erases a node needs at least 3 nodes and 3 replicas, since a majority must be left"
+                .into()
         } else {
             flags.workload = if flags.check { Workload::Check } else { flags.workload };
             return flags;

@@ -28,6 +28,7 @@ pub(crate) struct Report {
     value_size: usize,
     nodes: usize,
     groups: usize,
+    replicas: usize,
     shards: Option<u16>,
     /// Known only of nodes that this program started.
     #[serde(flatten)]
@@ -65,6 +66,7 @@ impl Report {
             value_size: flags.value_size,
             nodes: status.nodes.len(),
             groups: status.groups.len(),
+            replicas: status.map_group.wanted.len(),
             shards: status.nodes.iter().find_map(|node| node.shards.clone().ok()),
             tuning: testbed.io().map(|io| Tuning {
                 fast_path: node.fast_path,
@@ -77,14 +79,17 @@ impl Report {
     }
 
     fn settings(&self) -> String {
-        let Self { nodes, groups, value_size, .. } = self;
+        let Self { nodes, replicas, groups, value_size, .. } = self;
         let (keys, in_flight) = (HumanCount(self.keys), HumanCount(self.in_flight.into()));
         let operation = format!("{:?}", self.workload).to_lowercase();
         let mut text = format!(
             "{operation}: {value_size}-byte values, {keys} keys, {in_flight} in flight, {} s\n",
             self.duration_s
         );
-        text += &format!("nodes {nodes}, groups {groups}, shards {}, mutual TLS", self.shards.unwrap_or(0));
+        text += &format!(
+            "nodes {nodes}, replicas {replicas}, groups {groups}, shards {}, mutual TLS",
+            self.shards.unwrap_or(0)
+        );
         if let Some(Tuning { fast_path, reads, io, .. }) = &self.tuning {
             text += &format!(", io {io}, fast path {}, reads {reads}", if *fast_path { "on" } else { "off" });
         }

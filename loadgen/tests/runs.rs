@@ -81,6 +81,18 @@ fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
 }
 
 #[test]
+fn nodes_that_lose_their_memory_in_turn_lose_no_write() {
+    let lines = run(
+        "--json --check --mode=winter,forced-log --nodes=4 --replicas=3 --faults=wipe,term,roll --duration=6s --in-flight=32",
+    );
+    for report in lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
+        assert!(report["faults"]["wipe"].as_u64() >= Some(1) && report["replicas"] == 3, "{report}");
+        assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+    }
+    assert_eq!(lines.lines().count(), 2);
+}
+
+#[test]
 fn ctrl_c_leaves_no_process_or_file_and_kill_leaves_no_process() {
     for signal in [Signal::INT, Signal::KILL] {
         let scratch = tempfile::tempdir().unwrap();

@@ -155,17 +155,16 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Starts the nodes that are not running, and waits until the cluster is ready.
+    /// Starts the nodes that are not running, and waits until each is ready.
     pub async fn start_all(&mut self) -> anyhow::Result<Status> {
         for index in 0..self.nodes.len() {
             if self.nodes[index].process.is_none() {
                 self.start(index)?;
             }
         }
-        let is_ready = |status: &Status| {
-            status.nodes.iter().all(|node| node.shards.is_ok())
-                && status.groups.iter().all(|group| group.leader.is_some())
-        };
+        let size = self.nodes.len();
+        let is_ready =
+            |status: &Status| status.nodes.len() >= size && status.nodes.iter().all(|node| node.is_ready);
         self.wait_until(is_ready).await
     }
 
@@ -207,6 +206,20 @@ impl LocalCluster {
     /// Sends a signal that ends a node, and waits until it has. Says whether it ended cleanly.
     pub fn stop(&mut self, index: usize, signal: Signal) -> bool {
         self.signal(index, signal);
+        self.reap(index)
+    }
+
+    /// The same with SIGTERM, but other tasks go on while the node hands its groups over.
+    pub async fn terminate(&mut self, index: usize) -> bool {
+        self.signal(index, Signal::TERM);
+        while self.nodes[index].process.as_mut().is_some_and(|process| matches!(process.try_wait(), Ok(None)))
+        {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        self.reap(index)
+    }
+
+    fn reap(&mut self, index: usize) -> bool {
         let ended = self.nodes[index].process.take().and_then(|mut process| process.wait().ok());
         ended.is_some_and(|status| status.success())
     }

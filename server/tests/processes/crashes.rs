@@ -1,74 +1,9 @@
 //! `kill -9` under load.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-};
-
 use loggos_client::{Cause, Error};
 use rustix::process::Signal;
-use tokio::task::JoinSet;
 
-use crate::*;
-
-/// Writers that each add to one counter and set keys of their own, and know what was acknowledged.
-struct Load {
-    kv: Kv,
-    rounds: Arc<AtomicU64>,
-    is_done: Arc<AtomicBool>,
-    writers: JoinSet<(Vec<i64>, Vec<String>)>,
-}
-
-/// Repeats a call for as long as it certainly did not happen. An unknown outcome fails the test.
-async fn persist<T, F: Future<Output = Result<T, Error>>>(call: impl Fn() -> F) -> T {
-    loop {
-        match call().await {
-            Err(Error::DidNotHappen(Cause::NoQuorum(_))) => {}
-            outcome => return outcome.unwrap(),
-        }
-    }
-}
-
-impl Load {
-    fn start(kv: Kv) -> Self {
-        let (rounds, is_done) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
-        let writers = JoinSet::from_iter((0..32).map(|writer| {
-            let (kv, rounds, is_done) = (kv.clone(), rounds.clone(), is_done.clone());
-            async move {
-                let (mut counts, mut keys) = (Vec::new(), Vec::new());
-                while !is_done.load(Relaxed) {
-                    let key = format!("{writer}/{}", keys.len());
-                    counts.push(persist(|| kv.increment("counter", 1)).await);
-                    persist(|| kv.put(&key, &key)).await;
-                    keys.push(key);
-                    rounds.fetch_add(1, Relaxed);
-                }
-                (counts, keys)
-            }
-        }));
-        Self { kv, rounds, is_done, writers }
-    }
-
-    async fn progress(&self) {
-        let goal = self.rounds.load(Relaxed) + 500;
-        eventually(|| Some(()).filter(|()| self.rounds.load(Relaxed) >= goal).ok_or("no progress".into()))
-            .await;
-    }
-
-    async fn verify(self) {
-        self.is_done.store(true, Relaxed);
-        let (counts, keys): (Vec<_>, Vec<_>) = self.writers.join_all().await.into_iter().unzip();
-        let mut counts = counts.concat();
-        counts.sort_unstable();
-        assert!(counts.iter().copied().eq(1..=counts.len() as i64), "an increment was lost or repeated");
-        assert_eq!(persist(|| self.kv.get("counter")).await.unwrap(), counts.len().to_string());
-        let reads = keys.concat().into_iter().map(|key| {
-            let kv = self.kv.clone();
-            async move { assert_eq!(persist(|| kv.get(&key)).await.as_deref(), Some(key.as_bytes())) }
-        });
-        JoinSet::from_iter(reads).join_all().await;
-    }
-}
+use crate::{load::Load, *};
 
 async fn kill_the_counters_leader(cluster: &mut Fixture) {
     let status =
@@ -107,19 +42,6 @@ async fn p1_killing_all_three_loses_nothing_on_either_driver() {
 }
 
 #[tokio::test]
-async fn winter_outlives_its_leader_writes_no_file_and_takes_no_vote_from_a_restarted_node() {
-    let mut cluster = Fixture::started(3, &["--mode=winter"]).await;
-    let load = Load::start(cluster.kv());
-    load.progress().await;
-    kill_the_counters_leader(&mut cluster).await;
-    load.progress().await;
-    let status = cluster.start_all().await.unwrap();
-    load.verify().await;
-    assert!(status.groups.iter().all(|group| group.voters.len() == 2));
-    assert!((0..3).all(|node| !cluster.data(node).exists()));
-}
-
-#[tokio::test]
 async fn a_client_refuses_the_new_cluster_that_follows_a_winter_blackout() {
     let mut cluster = Fixture::started(1, &["--mode=winter"]).await;
     let old = cluster.kv();
@@ -146,7 +68,7 @@ async fn n4_with_no_majority_a_write_names_the_missing_and_service_returns_unaid
 }
 
 #[tokio::test]
-async fn damage_after_a_clean_stop_is_refused_by_name_and_left_alone() {
+async fn d3_damage_to_the_only_copy_is_refused_by_name_and_left_alone() {
     let mut cluster = Fixture::started(1, &["--shards=1"]).await;
     cluster.kv().put("k", "a value to find").await.unwrap();
     assert!(cluster.stop(0, Signal::TERM));

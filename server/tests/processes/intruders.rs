@@ -6,7 +6,7 @@ use bytes::Bytes;
 use loggos_client::{Cause, Error};
 use loggos_net::{
     Frame, Reassembler,
-    wire::{Answer, Call, CallBody, Greeting, Hello},
+    wire::{Answer, Call, CallBody, Greeting, Hello, Order},
 };
 use loggos_paxos::{founding::Terms, *};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -210,4 +210,17 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
         reassembler.push(&chunk.bytes, |bytes| are_busy.push(is_busy(bytes))).unwrap();
     }
     assert!((1..200).contains(&are_busy.iter().filter(|is_busy| !**is_busy).count()));
+}
+
+#[tokio::test]
+async fn o2_only_an_admin_may_give_an_order() {
+    let mut cluster = Fixture::started(2, &[]).await;
+    let frames = [Frame::Greeting(Greeting { wants_status: false }), Frame::Order(Order::Drain(true))];
+    for stem in ["client", "n2"] {
+        let reason =
+            refusal(connect(&cluster, Some(stem)).await, &frames.each_ref().map(Frame::encode).concat())
+                .await;
+        assert!(reason.contains("an admin's certificate"), "{reason}");
+    }
+    assert!(!cluster.start_all().await.unwrap().nodes[0].is_draining);
 }

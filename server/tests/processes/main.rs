@@ -3,6 +3,8 @@
 mod commands;
 mod crashes;
 mod intruders;
+mod load;
+mod membership;
 mod operators;
 mod upkeep;
 
@@ -15,6 +17,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use load::persist;
 use loggos_kv::Kv;
 use loggos_server::{LocalCluster, Program};
 use tempfile::TempDir;

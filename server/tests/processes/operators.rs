@@ -26,6 +26,7 @@ fn wrong_flags_are_named() {
         ("--name", "n9", "\"n9\" is not in the cluster"),
         ("--cluster", "n1=127.0.0.1", "is not NAME=HOST:PORT"),
         ("--groups", "0", "groups must be from 1 to 4096, not 0"),
+        ("--replicas", "10", "replicas must be from 1 to 9, not 10"),
         ("--pipeline", "0", "pipeline must be from 1"),
         ("--shards", "4", "would run into another node's"),
         ("--fast-path", "maybe", "on, off"),
@@ -75,11 +76,11 @@ async fn o1_a_directory_serves_only_its_own_node_with_its_own_settings_in_one_pr
         3,
         &["expected node n2, found node n1"],
     );
-    let alone = cluster.addresses().nodes()[0].to_string();
+
     for (flag, value, complaint) in [
         ("--groups", "5", "expected groups 5, found groups 12"),
         ("--mode", "winter", "expected mode winter, found mode forced-log"),
-        ("--cluster", &alone, "expected nodes n1, found nodes n1,n2"),
+        ("--replicas", "1", "expected replicas 1, found replicas 2"),
     ] {
         assert_fails(&mut with(&cluster.command(0), flag, value), 3, &[complaint]);
     }
@@ -92,6 +93,7 @@ async fn o1_a_directory_serves_only_its_own_node_with_its_own_settings_in_one_pr
 async fn o1_peers_that_differ_found_nothing_and_both_say_why() {
     for (flag, complaint) in [
         ("--groups=5", "expected groups 5, found groups 12"),
+        ("--replicas=1", "expected replicas 1, found replicas 2"),
         ("--mode=winter", "expected mode winter, found mode forced-log"),
     ] {
         let mut cluster = Fixture::new(2, &[]);

@@ -57,7 +57,7 @@ async fn the_number_of_shards_may_change_at_any_start_and_inspect_finds_the_file
     let before = contents(&data);
     assert_fails(&mut inspect(), 3, &["group-3.snapshot, group-4.snapshot"]);
     assert_eq!(contents(&data), before);
-    assert_fails(&mut cluster.command(0), 3, &["group-4.snapshot is damaged", "Put back a good copy"]);
+    assert_fails(&mut cluster.command(0), 3, &["group-4.snapshot is damaged", "put back a good copy"]);
     assert_fails(&mut loggos(&["inspect", "/nonexistent"]), 3, &["/nonexistent"]);
 }
 

@@ -240,6 +240,7 @@ impl State {
         input(station, now);
         loop {
             messages.extend(station.turn(now).messages);
+            self.has_write[node] |= !station.replica.take_unproposed().is_empty();
             if station.needs_sync() {
                 station.sync();
             } else if self.has_write[node]
@@ -251,7 +252,7 @@ impl State {
                 break;
             }
         }
-        station.replica.take_unproposed();
+
         station.normalise();
         for letter in messages {
             let hash = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(&letter);
@@ -293,7 +294,7 @@ fn three_grow_to_five() {
 
 #[test]
 fn five_shrink_to_three() {
-    check(Bounds { cuts: &[(0, 3), (0, 4)], ..change(5, 5, &[0, 1, 4], &[4]) });
+    check(Bounds { cuts: &[(0, 3), (0, 4), (1, 4)], ..change(5, 5, &[0, 1, 4], &[4]) });
 }
 
 #[test]

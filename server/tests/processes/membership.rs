@@ -1,0 +1,182 @@
+//! Nodes that lose their memory, join, leave and are recovered, under load and by the command line.
+
+use std::io::Write;
+
+use loggos_client::{Cause, Error};
+use rustix::process::Signal;
+
+use crate::{load::Load, *};
+
+/// Runs a command that must succeed, while the load goes on, and returns what it said.
+async fn succeed(mut command: Command) -> String {
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(output.status.success(), "{said}");
+    said
+}
+
+fn flip_a_bit_of_the_log(cluster: &Fixture, node: usize) -> (PathBuf, Vec<u8>) {
+    let segment = cluster.data(node).join("shard-0-0000000001.wal");
+    let mut bytes = fs::read(&segment).unwrap();
+    let value = bytes.windows(15).position(|window| window == b"a value to find").unwrap();
+    bytes[value] ^= 1;
+    fs::write(&segment, &bytes).unwrap();
+    (segment, bytes)
+}
+
+async fn with_a_value_on_every_disk() -> Fixture {
+    let mut cluster = Fixture::started(3, &["--shards=1", "--groups=2"]).await;
+    cluster.kv().put("k", "a value to find").await.unwrap();
+    let is_level =
+        |group: &loggos_client::GroupStatus| group.applied.values().min() == group.applied.values().max();
+    cluster.wait_until(|status| status.groups.iter().all(is_level)).await.unwrap();
+    cluster
+}
+
+#[tokio::test]
+async fn m2_winter_outlives_restarts_in_turn_and_writes_no_file() {
+    let mut cluster = Fixture::started(3, &["--mode=winter"]).await;
+    let load = Load::start(cluster.kv());
+    for (node, signal) in [(0, Signal::KILL), (1, Signal::KILL), (2, Signal::TERM), (0, Signal::KILL)] {
+        load.progress().await;
+        cluster.stop(node, signal);
+        let status = cluster.start_all().await.unwrap();
+        assert!(status.groups.iter().all(|group| group.voters.len() == 3));
+    }
+    load.verify().await;
+    assert!((0..3).all(|node| !cluster.data(node).exists()));
+}
+
+#[tokio::test]
+async fn m1_each_node_in_turn_comes_back_with_an_empty_directory() {
+    let mut cluster = Fixture::started(3, &["--shards=2"]).await;
+    let (load, id) = (Load::start(cluster.kv()), cluster.start_all().await.unwrap().cluster_id);
+    for node in 0..3 {
+        load.progress().await;
+        cluster.kill(node);
+        fs::remove_dir_all(cluster.data(node)).unwrap();
+        assert_eq!(cluster.start_all().await.unwrap().cluster_id, id);
+    }
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn d2_damaged_files_are_set_aside_and_the_node_votes_again() {
+    let mut cluster = with_a_value_on_every_disk().await;
+    assert!(cluster.stop(1, Signal::TERM));
+    let (segment, damaged) = flip_a_bit_of_the_log(&cluster, 1);
+    cluster.start_all().await.unwrap();
+    assert!(cluster.log(1).contains(&format!("{} is damaged", segment.display())));
+    assert!(
+        fs::read(cluster.data(1).join("damaged-1").join(segment.file_name().unwrap())).unwrap() == damaged
+    );
+    cluster.kill(0);
+    let kv = cluster.kv();
+    assert_eq!(persist(|| kv.get("k")).await.unwrap(), "a value to find");
+}
+
+#[tokio::test]
+async fn d3_damage_on_a_majority_names_the_file_and_is_recovered_from_the_survivor() {
+    let mut cluster = with_a_value_on_every_disk().await;
+    (0..3).for_each(|node| assert!(cluster.stop(node, Signal::TERM)));
+    let (segment, _) = [0, 1].map(|node| flip_a_bit_of_the_log(&cluster, node))[0].clone();
+    (0..3).for_each(|node| cluster.start(node).unwrap());
+    cluster.await_log(0, &format!("It lost its memory: {} is damaged", segment.display())).await;
+    assert!(cluster.log(0).contains("loggos recover"));
+    assert_fails(&mut cluster.loggos(&["get", "k", "--timeout=50s"]), 3, &["no majority", "n1, n2"]);
+
+    succeed(cluster.loggos(&["recover", "--yes"])).await;
+    cluster.start_all().await.unwrap();
+    assert_eq!(cluster.kv().get("k").await.unwrap().unwrap(), "a value to find");
+}
+
+#[tokio::test]
+async fn m3_recover_says_what_may_be_lost_asks_first_and_fences_the_old_members() {
+    for mode in ["--mode=winter", "--mode=forced-log"] {
+        let mut cluster = Fixture::started(3, &[mode]).await;
+        let (old, id) = (cluster.kv(), cluster.start_all().await.unwrap().cluster_id);
+        old.put("k", "v").await.unwrap();
+        assert_fails(&mut cluster.loggos(&["recover", "--yes"]), 3, &["nothing to recover"]);
+        cluster.wait_until(|status| status.groups.iter().any(|group| group.applied["n1"] > 0)).await.unwrap();
+        (1..3).for_each(|node| cluster.kill(node));
+        cluster.await_log(0, "loggos recover").await;
+        assert_fails(
+            &mut cluster.loggos(&["recover"]),
+            3,
+            &["n2, n3 will be fenced off", "WILL BE LOST", "not confirmed"],
+        );
+
+        let mut asked =
+            cluster.loggos(&["recover"]).stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        asked.stdin.take().unwrap().write_all(b"yes\n").unwrap();
+        assert!(asked.wait().unwrap().success());
+        let status = cluster.wait_until(|_| true).await.unwrap();
+        assert!(status.cluster_id != id && status.nodes.len() == 1);
+        assert_eq!(cluster.kv().get("k").await.unwrap().unwrap(), "v");
+        let refused = old.client().with_timeout(Duration::from_secs(2)).read(0, "").await;
+        assert!(matches!(refused, Err(Error::DidNotHappen(Cause::ClusterChanged(..)))), "{refused:?}");
+        assert_fails(
+            &mut cluster.command(1),
+            3,
+            &[if mode == "--mode=winter" { "n2 was removed" } else { "n2 is fenced off" }],
+        );
+    }
+}
+
+#[tokio::test]
+async fn m5_a_cluster_grows_and_its_founders_leave_and_are_told_so() {
+    let mut cluster = Fixture::new(6, &["--shards=2"]);
+    let nodes = cluster.addresses().nodes().to_vec();
+    let view = |node: usize| {
+        Vec::from_iter(nodes[..3].iter().chain(nodes.get(node).filter(|_| node > 2)).map(ToString::to_string))
+            .join(",")
+    };
+    (0..6).for_each(|node| cluster.set_view(node, view(node).parse().unwrap()));
+    (0..3).for_each(|node| cluster.start(node).unwrap());
+    let founders = loggos_client::Client::connect(view(0).parse().unwrap(), cluster.certs()).unwrap();
+    let load = Load::start(Kv::new(founders.with_timeout(EVENTUALLY)));
+    load.progress().await;
+    assert_fails(&mut cluster.loggos(&["node", "remove", "n1"]), 3, &["2 of its 3 replicas", "--shrink"]);
+
+    cluster.set_flags(["--shards=1", "--join"]);
+    let add = |cluster: &Fixture, node: usize, timeout| {
+        cluster.loggos(&["node", "add", &nodes[node].to_string(), timeout])
+    };
+    assert!(succeed(add(&cluster, 3, "--timeout=0s")).await.contains("does not answer yet"));
+    for node in 3..6 {
+        cluster.start(node).unwrap();
+        assert!(succeed(add(&cluster, node, "--timeout=60s")).await.contains("holds its share"));
+    }
+    let shares = async |cluster: &mut Fixture, expected: (usize, usize)| {
+        let is_even = |status: &loggos_client::Status| {
+            status.nodes.iter().map(|node| &node.address.name).all(|name| {
+                let votes = status.groups.iter().filter(|group| group.voters.contains(name)).count();
+                (votes, status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count())
+                    == expected
+            })
+        };
+        cluster.wait_until(is_even).await.unwrap().nodes.len()
+    };
+    assert_eq!(shares(&mut cluster, (6, 2)).await, 6);
+
+    for name in ["n1", "n2", "n3"] {
+        succeed(cluster.loggos(&["node", "remove", name])).await;
+        let last_words = eventually(|| cluster.check().err().ok_or(format!("{name} still runs"))).await;
+        assert!(last_words.to_string().contains(&format!("{name} was removed")), "{last_words}");
+    }
+    succeed(cluster.loggos(&["node", "remove", "n1"])).await;
+    assert_fails(&mut cluster.loggos(&["node", "remove", "n9"]), 3, &["no node \"n9\""]);
+    assert_fails(&mut cluster.command(0), 3, &["n1 was removed"]);
+    assert_eq!(shares(&mut cluster, (12, 4)).await, 3);
+
+    succeed(cluster.loggos(&["node", "drain", "n4"])).await;
+    let status = cluster.wait_until(|_| true).await.unwrap();
+    assert!(
+        status.nodes[0].is_draining
+            && status.groups.iter().all(|group| group.leader.as_deref() != Some("n4"))
+    );
+    assert!(cluster.stop(3, Signal::TERM));
+    cluster.start(3).unwrap();
+    cluster.wait_until(|status| status.nodes[0].is_ready && !status.nodes[0].is_draining).await.unwrap();
+    load.verify().await;
+}
