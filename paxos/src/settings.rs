@@ -10,7 +10,7 @@ pub enum Mode {
     /// On each node's own disk. Survives any crash, of all nodes at once too.
     #[default]
     ForcedLog,
-    /// In memory only. Survives while a majority of the members has never stopped.
+    /// In memory only. Survives while a majority of the voters is up at every moment.
     Winter,
 }
 
