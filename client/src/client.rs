@@ -1,12 +1,13 @@
 //! The handle that programs hold.
 
-use std::{future::poll_fn, path::Path, sync::Arc, task::Poll, time::Duration};
+use std::{future::poll_fn, io, path::Path, sync::Arc, task::Poll, thread, time::Duration};
 
 use bytes::Bytes;
 use loggos_paxos::{ClientId, Limits};
+use tokio::runtime;
 
 use crate::{
-    Cause, Cluster, Credentials, Error, Quic, Role, Status, TlsError, Transport,
+    Cause, Cluster, ClusterId, Credentials, Error, Position, Quic, Role, Status, TlsError, Transport,
     exchange::{Closer, Exchange, Submission, cost},
     pump,
     router::{Kind, Router},
@@ -15,8 +16,10 @@ use crate::{
 
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
 ///
+/// A call names its group by a `route`, which is taken modulo the number of groups: a hash of a key,
+/// say, or 0 if there is one group. It keeps trying until the client's [time-out](Self::with_timeout).
 /// Calls that overlap in time may take effect in any order. Dropping a call's future is safe, and
-/// leaves its outcome unknown.
+/// leaves its outcome unknown. The futures work on any executor, and with [`block_on`].
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
@@ -27,6 +30,24 @@ struct Shared {
     cluster: Cluster,
     transport: Arc<dyn Transport>,
     exchange: Closer,
+    runtime: runtime::Handle,
+}
+
+/// What never changes about a cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Layout {
+    /// Its id.
+    pub cluster: ClusterId,
+    /// The number of its groups.
+    pub groups: u32,
+}
+
+/// Runs a call to its end on this thread, for code that is not async.
+///
+/// A client that was made inside a tokio runtime needs that runtime to go on running meanwhile.
+pub fn block_on<F: Future>(call: F) -> F::Output {
+    futures_lite::future::block_on(call)
 }
 
 impl Client {
@@ -36,25 +57,52 @@ impl Client {
     /// A client with `ca.pem`, `client.pem` and `client.key` from the folder `certs`.
     /// One node of `cluster` is enough to find the others. Links open with the first call.
     ///
-    /// # Panics
-    /// Outside a tokio runtime.
-    pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
-        Ok(Self::over(cluster, Quic::new(&Credentials::load(certs.as_ref(), &Role::Client)?)))
-    }
-
-    /// A client on any transport.
+    /// Inside a tokio runtime it does its work there, and otherwise on a thread of its own.
     ///
     /// # Panics
-    /// Outside a tokio runtime, or if the system has no source of randomness.
-    pub fn over(cluster: Cluster, transport: impl Transport) -> Self {
+    /// If the system has no source of randomness, or cannot start that thread.
+    pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
+        let transport = Quic::new(&Credentials::load(certs.as_ref(), &Role::Client)?);
+        let Ok(runtime) = runtime::Handle::try_current() else {
+            return Ok(Self::on_thread(cluster, transport, None).expect("the system can start a thread"));
+        };
+        let (client, pump) = Self::new(cluster, transport, None, runtime.clone());
+        runtime.spawn(pump);
+        Ok(client)
+    }
+
+    /// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.
+    #[doc(hidden)]
+    pub fn on_thread(cluster: Cluster, transport: impl Transport, home: Option<&str>) -> io::Result<Self> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let (client, pump) = Self::new(cluster, transport, home, runtime.handle().clone());
+        thread::Builder::new().name("client".into()).spawn(move || runtime.block_on(pump))?;
+        Ok(client)
+    }
+
+    fn new<T: Transport>(
+        cluster: Cluster,
+        transport: T,
+        home: Option<&str>,
+        runtime: runtime::Handle,
+    ) -> (Self, impl Future<Output = ()> + use<T>) {
         let (limits, transport) = (Arc::new(Limits::default()), Arc::new(transport));
         let exchange = Arc::new(Exchange::new(limits.client_bytes));
-        let router = Router::new(ClientId(random()), &cluster, limits);
-        tokio::spawn(pump::run(router, Closer(exchange.clone()), transport.clone()));
-        Self {
-            shared: Arc::new(Shared { cluster, transport, exchange: Closer(exchange) }),
-            timeout: Self::TIMEOUT,
-        }
+        let router = Router::new(ClientId(random()), &cluster, home, limits);
+        let pump = pump::run(router, Closer(exchange.clone()), transport.clone());
+        let shared = Arc::new(Shared { cluster, transport, exchange: Closer(exchange), runtime });
+        (Self { shared, timeout: Self::TIMEOUT }, pump)
+    }
+
+    /// Fails all calls of this client and its clones, now and from now on.
+    #[doc(hidden)]
+    pub fn close(&self) {
+        self.shared.exchange.0.close();
+    }
+
+    /// How long its calls keep trying.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// The same client, with calls that keep trying for `timeout`.
@@ -62,9 +110,8 @@ impl Client {
         Self { shared: self.shared.clone(), timeout }
     }
 
-    /// Runs `command` exactly once, in the group numbered `route` modulo the number of groups.
-    /// Returns the state machine's reply once a majority holds the command.
-    pub async fn write(&self, route: u64, command: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+    /// Runs `command` exactly once. Returns the state machine's reply once a majority holds the command.
+    pub async fn propose(&self, route: u64, command: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.call(Kind::Write, route, command).await
     }
 
@@ -73,12 +120,31 @@ impl Client {
         self.call(Kind::Read, route, query).await
     }
 
-    /// Asks every node how it is. It needs no majority, and fails only if no node answers.
-    pub async fn status(&self) -> Result<Status, Error> {
-        survey::gather(self.shared.cluster.nodes(), &self.shared.transport, self.timeout).await
+    /// Answers `query` from a nearby replica: for a node's handle that node's own, if it votes in the
+    /// group. It needs no leader and no majority, and **may miss any number of acknowledged writes**,
+    /// this client's own included. A later one may see an earlier state.
+    pub async fn read_stale(&self, route: u64, query: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+        self.call(Kind::StaleRead, route, query).await
     }
 
-    async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+    /// The cluster's id, and how many groups it has.
+    pub async fn layout(&self) -> Result<Layout, Error> {
+        let layout = &self.shared.exchange.0.layout;
+        if layout.get().is_none() {
+            let asked = self.follow(0, Position::NOW, &[]).await;
+            asked.err().filter(|_| layout.get().is_none()).map_or(Ok(()), Err)?;
+        }
+        Ok(*layout.get().expect("a node has answered"))
+    }
+
+    /// Asks every node how it is. It needs no majority, and fails only if no node answers.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let (shared, timeout) = (self.shared.clone(), self.timeout);
+        let gather = async move { survey::gather(shared.cluster.nodes(), &shared.transport, timeout).await };
+        self.shared.runtime.spawn(gather).await.unwrap_or(Err(Error::DidNotHappen(Cause::Closed)))
+    }
+
+    pub(crate) async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         let size = bytes.as_ref().len();
         Limits::check_command(size).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         let exchange = &self.shared.exchange.0;
@@ -95,8 +161,13 @@ impl Client {
 
     /// Takes room as soon as there is some, and returns what is left of the time-out.
     async fn wait_for_room(&self, cost: u32) -> Result<Duration, Error> {
-        let start = tokio::time::Instant::now();
-        let room = tokio::time::timeout(self.timeout, self.shared.exchange.0.room.acquire_many(cost)).await;
+        let (start, room) = (std::time::Instant::now(), self.shared.exchange.0.room.acquire_many(cost));
+        // The timer is the client's runtime's, wherever this is polled.
+        let room = {
+            let _entered = self.shared.runtime.enter();
+            tokio::time::timeout(self.timeout, room)
+        }
+        .await;
         room.map_err(|_| Cause::Overloaded)
             .and_then(|room| room.map_err(|_| Cause::Closed))
             .map_err(Error::DidNotHappen)?

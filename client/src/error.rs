@@ -1,6 +1,6 @@
 //! How a call fails.
 
-use loggos_paxos::ClusterId;
+use crate::{ClusterId, Position};
 
 /// A call failed. What matters most is whether it may have taken effect all the same.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -58,10 +58,13 @@ pub enum Cause {
     /// The reply is too large to send, or is not what the command calls for.
     #[error("the reply {0}")]
     BadReply(&'static str),
+    /// The events that a subscriber asked for are no longer held. The first that is, is here.
+    #[error("the log is compacted: commands are held only from slot {} on", .0.slot)]
+    Compacted(Position),
     /// A change to the cluster must not be made, for this reason.
     #[error("{0}")]
     Refused(String),
-    /// The runtime that the client was made on has shut down.
+    /// The runtime that the client was made on has shut down, or the node whose handle it is.
     #[error("the client has shut down")]
     Closed,
 }

@@ -5,7 +5,7 @@
 
 use std::{
     pin::Pin,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -15,7 +15,7 @@ use loggos_paxos::Limits;
 use slab::Slab;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::{Cause, Error, router::Kind};
+use crate::{Cause, Error, Layout, router::Kind};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
@@ -23,6 +23,8 @@ pub(crate) struct Exchange {
     pub(crate) bell: Notify,
     /// Bytes that calls may still take. A call gives its share back when the pump is done with it.
     pub(crate) room: Semaphore,
+    /// Set before any call succeeds.
+    pub(crate) layout: OnceLock<Layout>,
 }
 
 #[derive(Default)]
@@ -66,7 +68,12 @@ pub(crate) fn cost(length: usize) -> u32 {
 
 impl Exchange {
     pub(crate) fn new(room: usize) -> Self {
-        Self { state: Mutex::default(), bell: Notify::new(), room: Semaphore::new(room) }
+        Self {
+            state: Mutex::default(),
+            bell: Notify::new(),
+            room: Semaphore::new(room),
+            layout: OnceLock::new(),
+        }
     }
 
     /// Leaves a command whose room has been taken.

@@ -1,7 +1,8 @@
 //! The Loggos client. It finds leaders, batches concurrent calls, and retries, so that each write
-//! is applied exactly once. It runs on tokio, and needs no io_uring.
+//! is applied exactly once. Its calls work from any executor, and it needs no io_uring.
 //!
-//! Commands and replies are bytes here; `loggos-kv` has typed calls for the built-in store.
+//! Commands and replies are bytes for a [`Client`], and a [`TypedMachine`]'s own types for [`Typed`].
+//! `loggos-kv` has the calls of the built-in store.
 
 pub mod admin;
 mod client;
@@ -12,12 +13,27 @@ mod quic;
 #[doc(hidden)]
 pub mod router;
 mod status;
+mod subscription;
 mod survey;
 mod transport;
+mod typed;
 
-pub use client::Client;
+pub use client::{Client, Layout, block_on};
 pub use error::{Cause, Error};
-pub use loggos_net::{Cluster, Credentials, NodeAddress, Role, TlsError};
+pub use loggos_net::{
+    Cluster, NodeAddress, TlsError,
+    feed::{Event, Page, Position},
+};
+#[doc(hidden)]
+pub use loggos_net::{Credentials, Role};
+pub use loggos_paxos::{
+    ClusterId, Context, Data, Durable, GroupId, Mode, Slot, Stamp, StateMachine, TypedMachine,
+};
+#[doc(hidden)]
 pub use quic::Quic;
+pub use rkyv::Archived;
 pub use status::{GroupStatus, NodeStatus, Report, Status};
+pub use subscription::Subscription;
+#[doc(hidden)]
 pub use transport::{Pipe, Transport};
+pub use typed::Typed;

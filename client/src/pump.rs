@@ -53,6 +53,9 @@ pub(crate) async fn run(mut router: Router<Token>, closer: Closer, transport: Ar
             }
         }
         links.retain(|_, frames| !frames.is_closed());
+        if let Some(layout) = router.layout() {
+            exchange.layout.get_or_init(|| layout);
+        }
         exchange.settle(router.outcomes());
         if let Some(deadline) =
             router.deadline().filter(|&deadline| armed.is_none_or(|armed| deadline < armed))

@@ -1,13 +1,14 @@
-//! What a node is started with.
+//! A node's settings, their checks, and what follows from them.
 
 use std::{fmt, ops::RangeInclusive, path::PathBuf, str::FromStr};
 
-use loggos_paxos::founding::Terms;
+use loggos_paxos::{Limits, Tuning, founding::Terms};
 
-use crate::{Cluster, Error, Limits, Mode, NodeAddress, Tuning};
+use crate::{Cluster, Error, Mode, NodeAddress};
 
 /// How shards wait for the network and the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Io {
     /// io_uring where it works, and plain threads elsewhere.
     #[default]
@@ -37,70 +38,53 @@ impl FromStr for Io {
     }
 }
 
-/// What a node is started with.
+/// [`Builder`](crate::Builder) says what each means.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Config {
-    /// Its name in `cluster`.
-    pub name: String,
-    /// The founders, with the same names on each. Later, or to `join`: this node and any others.
-    /// These addresses go before those in the cluster map.
-    pub cluster: Cluster,
-    /// The folder with `ca.pem`, and this node's certificate and key.
-    pub certs: PathBuf,
-    /// The data directory. Forced-log mode needs one.
-    pub dir: Option<PathBuf>,
-    /// The mode, the same on each node.
-    pub mode: Mode,
-    /// The number of groups, the same on each node and fixed at founding.
-    pub groups: u32,
-    /// The replicas of each group, the same on each founder and fixed at founding. By default one on
-    /// each founder, but no more than five.
-    pub replicas: Option<u32>,
-    /// Whether a node with no data is to wait until a running cluster adds it, and never to found one.
-    pub join: bool,
-    /// The number of shards. It may change at any start. By default it is what the data directory
-    /// has, or else this node's share of the machine's cores.
-    pub shards: Option<u16>,
-    /// The size of all its state machines at which it refuses commands that could add to them.
-    pub quota: u64,
-    /// How it leads.
-    pub tuning: Tuning,
-    /// How it does I/O.
-    pub io: Io,
+pub(crate) struct Config {
+    pub(crate) name: String,
+    pub(crate) cluster: Cluster,
+    pub(crate) certs: PathBuf,
+    pub(crate) dir: Option<PathBuf>,
+    pub(crate) mode: Mode,
+    pub(crate) groups: u32,
+    pub(crate) replicas: Option<u32>,
+    pub(crate) join: bool,
+    pub(crate) shards: Option<u16>,
+    pub(crate) quota: u64,
+    pub(crate) apply_thread: bool,
+    pub(crate) tuning: Tuning,
+    pub(crate) io: Io,
 }
 
 impl Config {
-    /// The default number of groups. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
-    pub const GROUPS: u32 = 12;
-
-    /// The default quota: 4 GiB.
-    pub const QUOTA: u64 = 4 << 30;
-
-    /// The defaults, with no data directory yet.
-    pub fn new(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Self {
+    pub(crate) fn new(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Self {
         Self {
             name: name.into(),
             cluster,
             certs: certs.into(),
             dir: None,
             mode: Mode::default(),
-            groups: Self::GROUPS,
+            groups: Limits::DEFAULT_GROUPS,
             replicas: None,
             join: false,
             shards: None,
-            quota: Self::QUOTA,
+            quota: Limits::DEFAULT_QUOTA,
+            apply_thread: false,
             tuning: Tuning::default(),
             io: Io::default(),
         }
     }
 
     /// Checks all that can be checked without touching anything, and returns this node's address.
-    pub fn check(&self) -> Result<&NodeAddress, Error> {
+    pub(crate) fn check(&self) -> Result<&NodeAddress, Error> {
         let absent =
             || Error::Config(format!("the name {:?} is not in the cluster {}", self.name, self.cluster));
         let me = self.cluster.node(&self.name).ok_or_else(absent)?;
-        Self::check_ranges(self.groups, self.replicas, self.shards, &self.tuning)?;
+        within("groups", self.groups, 1..=Limits::GROUPS)?;
+        within("replicas", self.replicas.unwrap_or(1), 1..=Limits::REPLICAS as u32)?;
+        within("shards", self.shards.unwrap_or(1), 1..=Limits::SHARDS)?;
+        within("pipeline", self.tuning.pipeline, 1..=Limits::PIPELINE)?;
+        within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
         if let Some(shards) = self.shards.filter(|&shards| shards > self.free_ports(me)) {
             let why = "each needs the next port, and that would run into another node's or past 65535";
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
@@ -113,20 +97,6 @@ impl Config {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
         }
         Ok(me)
-    }
-
-    /// The part of [`check`](Self::check) that is the same for every node.
-    pub fn check_ranges(
-        groups: u32,
-        replicas: Option<u32>,
-        shards: Option<u16>,
-        tuning: &Tuning,
-    ) -> Result<(), Error> {
-        within("groups", groups, 1..=Limits::GROUPS)?;
-        within("replicas", replicas.unwrap_or(1), 1..=Limits::REPLICAS as u32)?;
-        within("shards", shards.unwrap_or(1), 1..=Limits::SHARDS)?;
-        within("pipeline", tuning.pipeline, 1..=Limits::PIPELINE)?;
-        within("max-batch", tuning.max_batch, 1..=u32::MAX as usize)
     }
 
     pub(crate) fn terms(&self) -> Terms {

@@ -1,18 +1,65 @@
-//! Loggos replicates any [`StateMachine`] with sharded Multi-Paxos.
+//! Loggos replicates any state machine with sharded Multi-Paxos. It owns the network, the log and the
+//! threads; you write the state machine.
 //!
-//! A [`Node`] is one process's part in a cluster. It runs one thread for each *shard*, and each
-//! shard runs many *groups*: independent logs, each with a state machine of its own. Programs
-//! reach the cluster through the `loggos-client` crate.
+//! A [`Node`] is one process's part in a cluster. It runs many *groups*: independent logs, each with a
+//! state machine of its own. Its [`Handle`] proposes commands and reads, from any node and any executor.
+//!
+//! ```
+//! use loggos::{Archived, Context, TypedMachine, block_on, testing::TestCluster};
+//! use rkyv::{Archive, Deserialize, Serialize};
+//!
+//! #[derive(Default, Archive, Serialize, Deserialize)]
+//! struct Counter(u64);
+//!
+//! impl TypedMachine for Counter {
+//!     type Command = u64;
+//!     type Reply = u64;
+//!     type Query = ();
+//!     type Answer = u64;
+//!
+//!     fn execute(&mut self, _: &Context, by: &Archived<u64>) -> u64 {
+//!         self.0 = self.0.wrapping_add(by.to_native());
+//!         self.0
+//!     }
+//!
+//!     fn answer(&self, _: &()) -> u64 {
+//!         self.0
+//!     }
+//! }
+//!
+//! let cluster = TestCluster::start(3, |_| Counter::default())?;
+//! assert_eq!(block_on(cluster.handle(0).typed::<Counter>().propose(0, &5))?, 5);
+//! assert_eq!(block_on(cluster.handle(2).typed::<Counter>().read(0, &()))?, 5);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | to | see |
+//! | --- | --- |
+//! | write a state machine | [`TypedMachine`], or [`StateMachine`] for bytes, and [`Durable`] to keep it on disk |
+//! | start a node | [`Node::builder`], [`generate_certs`] |
+//! | call it | [`Client`], [`Typed`], [`Subscription`] |
+//! | call it from a program that is not a node | the `loggos-client` crate, which has the same `Client` |
+//! | use a ready-made key-value store | the `loggos-kv` crate |
+//! | test it | [`testing::TestCluster`] |
 
+mod builder;
 mod config;
 mod driver;
 mod error;
+mod handle;
 mod node;
 #[doc(hidden)]
 pub mod shard;
+pub mod testing;
 
-pub use config::{Config, Io};
+pub use builder::Builder;
+pub use config::Io;
 pub use error::Error;
-pub use loggos_net::{Cluster, NodeAddress};
-pub use loggos_paxos::{Context, GroupId, Limits, Mode, Reads, Slot, Stamp, StateMachine, Tuning};
-pub use node::{Node, Stopper};
+pub use handle::Handle;
+pub use loggos_client::{
+    Archived, Cause, Client, Context, Data, Durable, Error as CallError, Event, GroupId, Page, Position,
+    Slot, Stamp, StateMachine, Status, Subscription, Typed, TypedMachine, block_on,
+};
+pub use loggos_net::{Cluster, NodeAddress, certs::generate as generate_certs};
+pub use loggos_paxos::{Mode, Reads};
+pub use node::Node;

@@ -3,54 +3,65 @@
 use std::{
     io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
+    path::PathBuf,
     sync::Arc,
     thread::{self, JoinHandle},
     time::Duration,
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use loggos_client::{Client, Quic};
 use loggos_net::{Credentials, Endpoint, Role};
-use loggos_paxos::{Incarnation, founding::Stage};
+use loggos_paxos::{Incarnation, Limits, founding::Stage};
 use loggos_storage::{Directory, Disk, Identity};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use tokio::sync::watch;
 
 use crate::{
-    Config, Error, GroupId, Io, Limits, Mode, NodeAddress, StateMachine,
-    driver::{self, Command, Inbox, Mailbox, Pump, clock, resolver},
-    shard::{self, Factory, Quota, Setup, Shard},
+    Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine,
+    config::Config,
+    driver::{self, Inbox, Local, Pump, clock, resolver},
+    shard::{self, Host, Quota, Setup, Shard},
 };
 
-/// A running node. Dropping it stops it.
+/// One process's part in a cluster. Dropping it stops it, and blocks until it has stopped.
+#[must_use = "a node stops when it is dropped"]
 pub struct Node {
-    stopper: Stopper,
+    handle: Handle,
     ended: Receiver<Result<(), Error>>,
     threads: Vec<JoinHandle<()>>,
 }
 
-/// Stops a [`Node`], from any thread.
-#[derive(Clone)]
-pub struct Stopper(Arc<[Mailbox]>);
+/// What the shards' threads share. It is dropped when the last has ended.
+struct Running {
+    handle: Handle,
+    _alive: watch::Sender<()>,
+}
 
-impl Stopper {
-    /// Asks every shard to hand its groups over, close its links, seal its log and end.
-    pub fn stop(&self) {
-        self.0.iter().for_each(|mailbox| mailbox.send(Command::Stop));
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.handle.close();
     }
 }
 
 impl Node {
-    /// Recovers the data directory and starts serving. `machine` makes each group's blank state.
-    pub fn start<M: StateMachine>(
-        config: &Config,
-        machine: impl Fn(GroupId) -> M + Send + Sync + 'static,
-    ) -> Result<Self, Error> {
+    /// The settings for the node `name`, with good defaults.
+    ///
+    /// `cluster` lists the founders, with the same names on each. For a node that has data, or that
+    /// [joins](Builder::join), it need list only that node and one other. `certs` is a folder with
+    /// `ca.pem`, `NAME.pem` and `NAME.key`, as [`generate_certs`](crate::generate_certs) makes them.
+    pub fn builder(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Builder {
+        Builder(Config::new(name, cluster, certs))
+    }
+
+    pub(crate) fn start<M: StateMachine>(config: &Config, host: &Arc<Host<M>>) -> Result<Self, Error> {
         let me = config.check()?;
         let credentials = Credentials::load(&config.certs, &Role::Node(me.name.clone()))?;
         let io = driver::choose(config.io)?;
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(me, &credentials)?];
-        let (factory, run): (Factory<M>, _) = (Arc::new(machine), random()?);
+        let run = random()?;
         let mut start = |directory: Option<&mut Directory>, identity: Identity| {
             let replicas = config.replicas.zip(identity.map.as_ref().map(|map| map.replicas));
             if let Some(((expected, found), path)) =
@@ -64,7 +75,7 @@ impl Node {
             for shard in endpoints.len() as u16..shards {
                 endpoints.push(listen(&me.shard(shard), &credentials)?);
             }
-            recover(config, identity, run, directory, &factory)
+            recover(config, identity, run, directory, host)
         };
         let fresh = fresh_identity(config, config.shards.unwrap_or(config.default_shards(me, cores.len())))?;
         let mut directory = open(config)?;
@@ -77,15 +88,23 @@ impl Node {
 
         let shards = recovered.len() as u16;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
-        let stopper = Stopper(inboxes.iter().map(Inbox::mailbox).collect());
-        let (report, ended) = bounded(shards.into());
-        let mut node = Self { stopper: stopper.clone(), ended, threads: Vec::new() };
+        let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
+        let transport = Local::new(me.clone(), mailboxes.clone(), Quic::new(&credentials));
+        let client = Client::on_thread(config.cluster.clone(), transport, Some(&me.name));
+        let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
+        let handle = Handle {
+            client: client.map_err(Error::system("start a thread"))?,
+            shards: mailboxes.clone(),
+            running,
+        };
+        let running = Arc::new(Running { handle: handle.clone(), _alive: alive });
+        let mut node = Self { handle, ended, threads: Vec::new() };
         for (index, ((shard, endpoint), inbox)) in
             (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes))
         {
-            let pump = Pump::new(shard, endpoint, inbox, stopper.0.clone(), directory.clone())?;
+            let pump = Pump::new(shard, endpoint, inbox, mailboxes.clone(), directory.clone())?;
             let core = config.core(me, index, shards, cores.len()).map(|core| cores[core]);
-            node.threads.push(spawn(index, core, io, pump, report.clone())?);
+            node.threads.push(spawn(index, core, io, pump, report.clone(), running.clone())?);
         }
         tracing::info!(
             "{me} is up: mode {}, {} groups, {shards} shards, io {io}",
@@ -95,12 +114,18 @@ impl Node {
         Ok(node)
     }
 
-    /// A handle that stops this node.
-    pub fn stopper(&self) -> Stopper {
-        self.stopper.clone()
+    /// A handle on the cluster, through this node.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
     }
 
-    /// Blocks until the node is stopped or fails. One shard's failure stops the others.
+    /// Hands its groups over, closes its links and seals its logs. It blocks for up to about two seconds.
+    pub fn shutdown(self) -> Result<(), Error> {
+        self.handle.stop();
+        self.wait()
+    }
+
+    /// Blocks until the node is [shut down](Handle::shutdown) or fails. One shard's failure stops the others.
     pub fn wait(self) -> Result<(), Error> {
         self.ended.iter().collect()
     }
@@ -108,7 +133,7 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.stopper.stop();
+        self.handle.stop();
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
@@ -163,12 +188,12 @@ fn recover<M: StateMachine>(
     mut identity: Identity,
     run: u64,
     mut directory: Option<&mut Directory>,
-    factory: &Factory<M>,
+    host: &Arc<Host<M>>,
 ) -> Result<Result<Vec<Shard<M>>, loggos_storage::Error>, Error> {
     let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(Limits::default()));
     if let Some(directory) = directory.as_deref_mut().filter(|_| shards != identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
-        if let Err(error) = shard::reshard(directory, &mut identity, shards, &limits, factory) {
+        if let Err(error) = shard::reshard(directory, &mut identity, shards, &limits, host) {
             return Ok(Err(error));
         }
     }
@@ -179,7 +204,7 @@ fn recover<M: StateMachine>(
             Setup { identity, shard, run, cluster, tuning: config.tuning, limits, quota: quota.clone() };
         let mut directory = directory.cloned();
         let disk = directory.as_mut().map(|directory| directory as &mut dyn Disk);
-        Shard::open(setup, disk, factory.clone(), clock::now())
+        Shard::open(setup, disk, host.clone(), clock::now())
     };
     let opened: Result<Vec<_>, _> = thread::scope(|scope| {
         let threads = Vec::from_iter((0..shards).map(|shard| (shard, scope.spawn(move || open(shard)))));
@@ -196,6 +221,7 @@ fn spawn<M: StateMachine>(
     io: Io,
     pump: Pump<M>,
     report: Sender<Result<(), Error>>,
+    running: Arc<Running>,
 ) -> Result<JoinHandle<()>, Error> {
     let run = move || {
         if let Some(core) = core {
@@ -205,7 +231,9 @@ fn spawn<M: StateMachine>(
             let _ = sched_setaffinity(None, &set);
         }
         let ended = catch_unwind(AssertUnwindSafe(|| driver::run(io, pump)));
-        let _ = report.send(ended.unwrap_or(Err(Error::Panicked(shard))));
+        let ended = ended.unwrap_or(Err(Error::Panicked(shard)));
+        let _ = report.send(ended.inspect_err(|error| tracing::error!("the node stops: {error}")));
+        running.handle.stop();
     };
     thread::Builder::new().name(format!("shard-{shard}")).spawn(run).map_err(Error::system("start a thread"))
 }

@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
         store.apply(&Context::default(), bytes, &mut applied);
         store.query(bytes, &mut queried);
         assert!(Reply::decode(&applied).is_some() && Reply::decode(&queried).is_some());
-        let _ = Reply::decode(bytes);
+        let _ = (Reply::decode(bytes), loggos_net::feed::Page::decode(bytes.to_vec().into()));
         if let Ok(command) = Command::decode(bytes) {
             assert_eq!(command.encode().unwrap(), bytes);
         }

@@ -17,10 +17,10 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     let origin = Roster::new(0, Membership::new([Member::default()]), 2);
     let _ = Delivery::new(GroupId(0), Store::default(), origin, &Limits::default().into()).restore(&mut &*bytes);
 
-    let label = Label { incarnation: Incarnation(1), group: GroupId(0), serial: 1 };
+    let label = Label { incarnation: Incarnation(1), group: GroupId(0), tenure: 3, serial: 1 };
     let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label));
     bytes.chunks(20).for_each(|chunk| draft.append(&mut disk, chunk).unwrap());
-    draft.finish(&mut disk, &Coverage { tenure: 0, slot: Slot(1), residue: Vec::new() }).unwrap();
+    draft.finish(&mut disk, &Coverage { slot: Slot(1), residue: Vec::new() }).unwrap();
     let file = disk.files.values_mut().next().unwrap();
     for (offset, byte) in scribbles {
         let offset = usize::from(offset) % file.len();

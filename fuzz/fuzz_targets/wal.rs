@@ -15,7 +15,7 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let owner = Owner { incarnation: Incarnation(1), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, wal_write_bytes: 300, ..Limits::default() };
     let mut disk = MemoryDisk::default();
-    let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _| Ok(())).unwrap().wal;
+    let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(()))).unwrap().wal;
     records.iter().for_each(|(tenure, record)| wal.append(*tenure, record.clone()));
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
@@ -28,9 +28,9 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         file[offset] = byte;
     }
     let mut found = Vec::new();
-    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |tenure, record| {
+    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |_, tenure, record| {
         found.push((tenure, record));
-        Ok(())
+        Ok(Ok(()))
     });
     assert!(records.starts_with(&found));
     assert!(!scribbles.is_empty() || (recovered.is_ok() && found == records));

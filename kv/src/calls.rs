@@ -1,19 +1,45 @@
-//! The store's typed calls.
+//! The store's calls on one key.
+
+use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Cause, Client, Error};
+use loggos_client::{Cause, Client, Error, Stamp};
 
-use crate::{Command, Reply, route};
+use crate::{Command, Condition, Reply, Version, record::Record, route};
 
-/// A handle on the key-value store. Every call is linearizable, and a write runs exactly once.
-/// Keys and values are any bytes. Clones share one [`Client`].
+/// A handle on the key-value store. Every call on one key is linearizable, and a write runs exactly
+/// once. Keys and values are any bytes. Clones share one [`Client`].
 #[derive(Clone)]
 pub struct Kv(Client);
 
+/// A key, and what it holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// The key.
+    pub key: Bytes,
+    /// Its value.
+    pub value: Bytes,
+    /// The write that made it so.
+    pub version: Version,
+    /// When it is to be removed, by the log's time.
+    pub expiry: Option<Stamp>,
+}
+
+impl Entry {
+    /// Takes a record that lies within `reply`.
+    pub(crate) fn new(key: Bytes, Record { version, expiry, value }: Record<'_>, reply: &Bytes) -> Self {
+        Self { key, value: reply.slice_ref(value), version, expiry }
+    }
+}
+
+/// What came of a conditional write: its version, or else what the key holds. Then nothing was changed.
+pub type Written = Result<Version, Option<Entry>>;
+
 impl Kv {
-    /// The store of the cluster that `client` reaches.
-    pub fn new(client: Client) -> Self {
-        Self(client)
+    /// The store of the cluster that a client, or a node's handle, reaches.
+    pub fn new(client: impl Into<Client>) -> Self {
+        Self(client.into())
     }
 
     /// The client underneath.
@@ -23,44 +49,66 @@ impl Kv {
 
     /// The value of `key`, if it has one.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
-        self.call(Command::Get { key: key.as_ref() }, found).await
+        self.call(Command::Get { key: key.as_ref() }, value).await
     }
 
-    /// Sets `key` to `value`.
-    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
+    /// The same from a nearby replica, which [may be behind](Client::read_stale).
+    pub async fn get_stale(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
+        let key = key.as_ref();
+        let reply = self.0.read_stale(route(key), encode(Command::Get { key })?).await?;
+        interpret(&reply, Error::DidNotHappen, value)
+    }
+
+    /// The value of `key` with its version and expiry, if it has one.
+    pub async fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>, Error> {
+        let key = key.as_ref();
+        self.call(Command::Get { key }, |reply, bytes| entry(key, reply, bytes)).await
+    }
+
+    /// Sets `key` to `value`, for good.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
         let command = Command::Put { key: key.as_ref(), value: value.as_ref() };
-        self.call(command, |reply, _| (reply == Reply::Done).then_some(())).await
+        self.call(command, |reply, _| if let Reply::Done(version) = reply { Some(version) } else { None })
+            .await
+    }
+
+    /// Sets `key` to `value` if `condition` holds. With a `lifetime` the key is removed that long
+    /// after this write, by the log's time, unless it is set again before.
+    pub async fn put_if(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        condition: Condition<'_>,
+        lifetime: Option<Duration>,
+    ) -> Result<Written, Error> {
+        let micros = lifetime.map_or(0, |lifetime| lifetime.as_micros().clamp(1, u64::MAX.into()) as u64);
+        self.write(Command::Write { key: key.as_ref(), condition, value: Some(value.as_ref()), micros }).await
     }
 
     /// Removes `key`, and says whether it had a value.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        let existed = |reply: Reply<'_>, _: &Bytes| {
-            matches!(reply, Reply::Done | Reply::Absent).then_some(reply == Reply::Done)
-        };
-        self.call(Command::Delete { key: key.as_ref() }, existed).await
+        Ok(self.write(Command::Delete { key: key.as_ref() }).await?.is_ok())
     }
 
-    /// Sets `key` to `new` if it holds `expected`, where `None` stands for no value.
-    /// Otherwise nothing changes, and the inner error is what it does hold.
-    pub async fn compare_and_swap(
-        &self,
-        key: impl AsRef<[u8]>,
-        expected: Option<&[u8]>,
-        new: Option<&[u8]>,
-    ) -> Result<Result<(), Option<Bytes>>, Error> {
-        let command = Command::CompareAndSwap { key: key.as_ref(), expected, new };
-        self.call(
-            command,
-            |reply, bytes| if reply == Reply::Done { Some(Ok(())) } else { found(reply, bytes).map(Err) },
-        )
-        .await
+    /// Removes `key` if it has a value, and `condition` holds.
+    pub async fn delete_if(&self, key: impl AsRef<[u8]>, condition: Condition<'_>) -> Result<Written, Error> {
+        self.write(Command::Write { key: key.as_ref(), condition, value: None, micros: 0 }).await
     }
 
     /// Adds `by` to the decimal integer in `key`, or to 0 if it has no value, and returns the sum.
-    /// Any other value, or an overflow, fails with [`Cause::Invalid`].
+    /// Any other value, or an overflow, fails with [`Cause::Invalid`]. An expiry is kept.
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64, Error> {
-        let sum = |reply: Reply<'_>, _: &Bytes| if let Reply::Number(sum) = reply { Some(sum) } else { None };
+        let sum =
+            |reply: Reply<'_>, _: &Bytes| if let Reply::Number(sum, _) = reply { Some(sum) } else { None };
         self.call(Command::Increment { key: key.as_ref(), by }, sum).await
+    }
+
+    async fn write(&self, command: Command<'_>) -> Result<Written, Error> {
+        let written = |reply: Reply<'_>, bytes: &Bytes| match reply {
+            Reply::Done(version) => Some(Ok(version)),
+            reply => entry(command.key(), reply, bytes).map(Err),
+        };
+        self.call(command, written).await
     }
 
     async fn call<T>(
@@ -68,26 +116,46 @@ impl Kv {
         command: Command<'_>,
         read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
     ) -> Result<T, Error> {
-        let invalid = |reason: String| Error::DidNotHappen(Cause::Invalid(reason));
-        let (route, encoded) =
-            (route(command.key()), command.encode().map_err(|error| invalid(error.to_string()))?);
-        let (bytes, failed): (_, fn(Cause) -> Error) = match command {
-            Command::Get { .. } => (self.0.read(route, encoded).await?, Error::DidNotHappen),
-            _ => (self.0.write(route, encoded).await?, Error::OutcomeUnknown),
-        };
-        match Reply::decode(&bytes) {
-            Some(Reply::Refused(reason)) => Err(invalid(reason.into())),
-            reply => reply
-                .and_then(|reply| read(reply, &bytes))
-                .ok_or_else(|| failed(Cause::BadReply("is not one that the key-value store gives"))),
+        let (route, encoded) = (route(command.key()), encode(command)?);
+        match command {
+            Command::Get { .. } => interpret(&self.0.read(route, encoded).await?, Error::DidNotHappen, read),
+            _ => interpret(&self.0.propose(route, encoded).await?, Error::OutcomeUnknown, read),
         }
     }
 }
 
-fn found(reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Bytes>> {
+pub(crate) fn invalid(reason: impl ToString) -> Error {
+    Error::DidNotHappen(Cause::Invalid(reason.to_string()))
+}
+
+pub(crate) fn encode(command: Command<'_>) -> Result<Vec<u8>, Error> {
+    command.encode().map_err(invalid)
+}
+
+/// What `read` makes of a reply. One that makes no sense has `failed`.
+pub(crate) fn interpret<T>(
+    bytes: &Bytes,
+    failed: fn(Cause) -> Error,
+    read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
+) -> Result<T, Error> {
+    match Reply::decode(bytes) {
+        Some(Reply::Refused(reason)) => Err(invalid(reason)),
+        reply => reply
+            .and_then(|reply| read(reply, bytes))
+            .ok_or_else(|| failed(Cause::BadReply("is not one that the key-value store gives"))),
+    }
+}
+
+fn value(reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Bytes>> {
     match reply {
-        Reply::Value(value) => Some(Some(bytes.slice_ref(value))),
-        Reply::Absent => Some(None),
-        _ => None,
+        Reply::Found(record) => Some(Some(bytes.slice_ref(record.value))),
+        reply => (reply == Reply::Absent).then_some(None),
+    }
+}
+
+fn entry(key: &[u8], reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Entry>> {
+    match reply {
+        Reply::Found(record) => Some(Some(Entry::new(Bytes::copy_from_slice(key), record, bytes))),
+        reply => (reply == Reply::Absent).then_some(None),
     }
 }

@@ -1,5 +1,10 @@
 //! Commands, and their bytes: a kind, the key's length (`u16`), the key, and what the kind needs.
-//! Integers are little-endian. Logs hold these bytes, so a kind's layout never changes.
+//! Logs hold these bytes, so a kind's layout never changes.
+
+use crate::{
+    Version,
+    codec::{put_optional, take_optional, take_u32, take_u64},
+};
 
 /// The longest key.
 pub const KEY_BYTES: usize = 4096;
@@ -9,26 +14,43 @@ pub const VALUE_BYTES: usize = 1 << 20;
 const GET: u8 = 1;
 const PUT: u8 = 2;
 const DELETE: u8 = 3;
-const SWAP: u8 = 4;
+const WRITE: u8 = 4;
 const INCREMENT: u8 = 5;
-/// In place of a length: there is no value.
-const ABSENT: u32 = u32::MAX;
+const SCAN: u8 = 6;
 
-/// One operation on one key.
+/// What a key must hold for a write to be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Condition<'a> {
+    /// Anything, or nothing.
+    Always,
+    /// Nothing.
+    Absent,
+    /// What the write of this version left.
+    Version(Version),
+    /// This value.
+    Value(&'a [u8]),
+}
+
+/// One operation on one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant's comment explains its fields")]
 pub enum Command<'a> {
     /// Reads the key.
     Get { key: &'a [u8] },
-    /// Sets the key to `value`.
+    /// Sets the key to `value`, for good.
     Put { key: &'a [u8], value: &'a [u8] },
     /// Removes the key.
     Delete { key: &'a [u8] },
-    /// Sets the key to `new` if it holds `expected`. `None` stands for no value, in both.
-    CompareAndSwap { key: &'a [u8], expected: Option<&'a [u8]>, new: Option<&'a [u8]> },
-    /// Adds `by` to the decimal integer that the key holds. A missing key counts as 0.
+    /// If `condition` holds, sets the key to `value` or removes it. Unless `micros` is 0, the value
+    /// expires after so many.
+    Write { key: &'a [u8], condition: Condition<'a>, value: Option<&'a [u8]>, micros: u64 },
+    /// Adds `by` to the decimal integer that the key holds, and keeps its expiry. A missing key counts as 0.
     Increment { key: &'a [u8], by: i64 },
+    /// Reads the keys from `key` on, or only those `after` it, up to but not including `end`. It stops
+    /// at `count` keys, or once it has `bytes`.
+    Scan { key: &'a [u8], after: bool, end: Option<&'a [u8]>, count: u32, bytes: u32 },
 }
 
 /// Why a command is refused.
@@ -52,8 +74,9 @@ impl<'a> Command<'a> {
         let (Self::Get { key }
         | Self::Put { key, .. }
         | Self::Delete { key }
-        | Self::CompareAndSwap { key, .. }
-        | Self::Increment { key, .. }) = self;
+        | Self::Write { key, .. }
+        | Self::Increment { key, .. }
+        | Self::Scan { key, .. }) = self;
         key
     }
 
@@ -61,7 +84,7 @@ impl<'a> Command<'a> {
     pub fn encode(&self) -> Result<Vec<u8>, InvalidCommand> {
         self.check()?;
         let key = self.key();
-        let join = |kind, rest: &[&[u8]]| {
+        let start = |kind, rest: &[&[u8]]| {
             let mut bytes =
                 Vec::with_capacity(3 + key.len() + rest.iter().map(|part| part.len()).sum::<usize>());
             bytes.push(kind);
@@ -70,16 +93,27 @@ impl<'a> Command<'a> {
             rest.iter().for_each(|part| bytes.extend_from_slice(part));
             bytes
         };
-        let length = |value: Option<&[u8]>| value.map_or(ABSENT, |value| value.len() as u32).to_le_bytes();
         Ok(match *self {
-            Self::Get { .. } => join(GET, &[]),
-            Self::Put { value, .. } => join(PUT, &[value]),
-            Self::Delete { .. } => join(DELETE, &[]),
-            Self::CompareAndSwap { expected, new, .. } => join(
-                SWAP,
-                &[&length(expected), expected.unwrap_or_default(), &length(new), new.unwrap_or_default()],
-            ),
-            Self::Increment { by, .. } => join(INCREMENT, &[&by.to_le_bytes()]),
+            Self::Get { .. } => start(GET, &[]),
+            Self::Put { value, .. } => start(PUT, &[value]),
+            Self::Delete { .. } => start(DELETE, &[]),
+            Self::Write { condition, value, micros, .. } => {
+                let mut bytes = start(WRITE, &[&micros.to_le_bytes()]);
+                put_optional(&mut bytes, value);
+                match condition {
+                    Condition::Always => bytes.push(0),
+                    Condition::Absent => bytes.push(1),
+                    Condition::Version(version) => bytes.extend([2].iter().chain(&version.0.to_le_bytes())),
+                    Condition::Value(value) => bytes.extend([3].iter().chain(value)),
+                }
+                bytes
+            }
+            Self::Increment { by, .. } => start(INCREMENT, &[&by.to_le_bytes()]),
+            Self::Scan { after, end, count, bytes, .. } => {
+                let mut bytes = start(SCAN, &[&[after.into()], &count.to_le_bytes(), &bytes.to_le_bytes()]);
+                put_optional(&mut bytes, end);
+                bytes
+            }
         })
     }
 
@@ -92,36 +126,51 @@ impl<'a> Command<'a> {
     fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&[kind, low, high], rest) = bytes.split_first_chunk()?;
         let (key, mut rest) = rest.split_at_checked(u16::from_le_bytes([low, high]).into())?;
+        let rest = &mut rest;
         let command = match kind {
             GET => Self::Get { key },
-            PUT => return Some(Self::Put { key, value: rest }),
+            PUT => Self::Put { key, value: std::mem::take(rest) },
             DELETE => Self::Delete { key },
-            SWAP => Self::CompareAndSwap { key, expected: optional(&mut rest)?, new: optional(&mut rest)? },
-            INCREMENT => return Some(Self::Increment { key, by: i64::from_le_bytes(rest.try_into().ok()?) }),
+            WRITE => {
+                let (micros, value) = (take_u64(rest)?, take_optional(rest)?);
+                let condition = match rest.split_off_first()? {
+                    0 => Condition::Always,
+                    1 => Condition::Absent,
+                    2 => Condition::Version(Version(take_u64(rest)?)),
+                    3 => Condition::Value(std::mem::take(rest)),
+                    _ => return None,
+                };
+                Self::Write { key, condition, value, micros }
+            }
+            INCREMENT => Self::Increment { key, by: take_u64(rest)? as i64 },
+            SCAN => {
+                let after = *rest.split_off_first().filter(|&&flag| flag <= 1)? == 1;
+                Self::Scan {
+                    key,
+                    after,
+                    count: take_u32(rest)?,
+                    bytes: take_u32(rest)?,
+                    end: take_optional(rest)?,
+                }
+            }
             _ => return None,
         };
         rest.is_empty().then_some(command)
     }
 
     fn check(&self) -> Result<(), InvalidCommand> {
-        let longest_value = match *self {
-            Self::Put { value, .. } => value.len(),
-            Self::CompareAndSwap { expected, new, .. } => {
-                expected.map_or(0, <[u8]>::len).max(new.map_or(0, <[u8]>::len))
-            }
-            Self::Get { .. } | Self::Delete { .. } | Self::Increment { .. } => 0,
+        let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);
+        let (other_key, longest_value) = match *self {
+            Self::Put { value, .. } => (0, value.len()),
+            Self::Write { condition: Condition::Value(old), value, .. } => (0, old.len().max(length(value))),
+            Self::Write { value, .. } => (0, length(value)),
+            Self::Scan { end, .. } => (length(end), 0),
+            Self::Get { .. } | Self::Delete { .. } | Self::Increment { .. } => (0, 0),
         };
-        match (self.key().len(), longest_value) {
+        match (self.key().len().max(other_key), longest_value) {
             (..=KEY_BYTES, ..=VALUE_BYTES) => Ok(()),
             (..=KEY_BYTES, size) => Err(InvalidCommand::Value(size)),
             (size, _) => Err(InvalidCommand::Key(size)),
         }
-    }
-}
-
-fn optional<'a>(rest: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
-    match u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?) {
-        ABSENT => Some(None),
-        length => rest.split_off(..length as usize).map(Some),
     }
 }

@@ -9,6 +9,11 @@ pub fn route(key: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(tag(key).unwrap_or(key))
 }
 
+/// The routes of all groups that can have a key with this prefix.
+pub(crate) fn routes(prefix: &[u8], groups: u32) -> std::ops::RangeInclusive<u64> {
+    if tag(prefix).is_some() { route(prefix)..=route(prefix) } else { 0..=u64::from(groups) - 1 }
+}
+
 fn tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
     Some(&rest[..rest.iter().position(|&byte| byte == b'}')?]).filter(|tag| !tag.is_empty())

@@ -1,5 +1,7 @@
 //! The built-in key-value store: a [`Store`] for the nodes to replicate, and [`Kv`] to call it.
-//! It uses nothing that another state machine could not.
+//! It has ordered [scans](Kv::scan), a [`Version`] for each key, [expiry](Kv::put_if), [watches](Kv::watch)
+//! and [locks](Kv::lock), and uses nothing that another state machine could not. The calls are the same
+//! through a client and through an embedded node's handle.
 //!
 //! ```no_run
 //! # async fn demo() -> Result<(), Box<dyn std::error::Error>> {
@@ -12,14 +14,31 @@
 //! ```
 
 mod calls;
+mod codec;
 mod command;
 mod key;
+mod lock;
+mod order;
+mod record;
 mod reply;
+mod scan;
 mod store;
 mod table;
+mod watch;
 
-pub use calls::Kv;
-pub use command::{Command, InvalidCommand, KEY_BYTES, VALUE_BYTES};
+pub use calls::{Entry, Kv, Written};
+pub use command::{Condition, KEY_BYTES, VALUE_BYTES};
 pub use key::route;
-pub use reply::Reply;
+pub use lock::Lock;
+pub use loggos_client::{Cause, Error};
+pub use record::Version;
+pub use scan::Scan;
 pub use store::Store;
+pub use watch::{Change, Cursor, Watch};
+// The bytes under the calls are public for the simulator's sake, and are not part of the stable API.
+#[doc(hidden)]
+pub use {
+    command::{Command, InvalidCommand},
+    record::Record,
+    reply::Reply,
+};

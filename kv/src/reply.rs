@@ -1,46 +1,83 @@
-//! Replies, and their bytes: a kind, and what the kind needs. The commonest one is no bytes at all.
+//! Replies, and their bytes: a kind, and what the kind needs.
 
-/// The answer to a [`Command`](crate::Command).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use crate::{
+    Version,
+    codec::{put_optional, take_optional, take_u64},
+    record::Record,
+};
+
+/// The answer to a [`Command`](crate::Command), or the report of an alarm.
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reply<'a> {
-    /// The change was made.
-    Done,
+    /// The change was made, and has this version.
+    Done(Version),
     /// The key has no value, and nothing was changed.
     Absent,
-    /// The key has this value, and nothing was changed.
-    Value(&'a [u8]),
+    /// The key holds this, and nothing was changed.
+    Found(Record<'a>),
     /// The key now holds this number.
-    Number(i64),
+    Number(i64, Version),
     /// The command could not be carried out, for this reason, and nothing was changed.
     Refused(&'a str),
+    /// Keys in their order, each with what it holds, and whether there are more.
+    Page(Vec<(&'a [u8], Record<'a>)>, bool),
+    /// These keys have expired.
+    Expired(Vec<&'a [u8]>, Version),
 }
 
 impl<'a> Reply<'a> {
     /// Appends its bytes.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        let mut put = |kind: u8, rest: &[u8]| {
+        let mut put = |kind: u8, rest: &[&[u8]]| {
             out.push(kind);
-            out.extend_from_slice(rest);
+            rest.iter().for_each(|part| out.extend_from_slice(part));
         };
-        match *self {
-            Self::Done => {}
+        match self {
+            Self::Done(version) => put(0, &[&version.0.to_le_bytes()]),
             Self::Absent => put(1, &[]),
-            Self::Value(value) => put(2, value),
-            Self::Number(number) => put(3, &number.to_le_bytes()),
-            Self::Refused(reason) => put(4, reason.as_bytes()),
+            Self::Found(record) => record.with_parts(|parts| put(2, &parts)),
+            Self::Number(number, version) => put(3, &[&number.to_le_bytes(), &version.0.to_le_bytes()]),
+            Self::Refused(reason) => put(4, &[reason.as_bytes()]),
+            Self::Page(pairs, has_more) => {
+                put(5, &[&[u8::from(*has_more)]]);
+                for (key, record) in pairs {
+                    put_optional(out, Some(key));
+                    put_optional(out, Some(&record.with_parts(|parts| parts.concat())));
+                }
+            }
+            Self::Expired(keys, version) => {
+                put(6, &[&version.0.to_le_bytes()]);
+                keys.iter().for_each(|key| put_optional(out, Some(key)));
+            }
         }
     }
 
     /// The reply in `bytes`, which it borrows.
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        match bytes {
-            [] => Some(Self::Done),
-            [1] => Some(Self::Absent),
-            [2, value @ ..] => Some(Self::Value(value)),
-            [3, number @ ..] => Some(Self::Number(i64::from_le_bytes(number.try_into().ok()?))),
-            [4, reason @ ..] => str::from_utf8(reason).ok().map(Self::Refused),
-            _ => None,
-        }
+        let (kind, mut rest) = bytes.split_first()?;
+        let reply = match kind {
+            0 => Self::Done(Version(take_u64(&mut rest)?)),
+            1 => Self::Absent,
+            2 => return Record::decode(rest).map(Self::Found),
+            3 => Self::Number(take_u64(&mut rest)? as i64, Version(take_u64(&mut rest)?)),
+            4 => return str::from_utf8(rest).ok().map(Self::Refused),
+            5 => {
+                let (has_more, mut pairs) = (rest.split_off_first()? == &1, Vec::new());
+                while !rest.is_empty() {
+                    pairs.push((take_optional(&mut rest)??, Record::decode(take_optional(&mut rest)??)?));
+                }
+                Self::Page(pairs, has_more)
+            }
+            6 => {
+                let (version, mut keys) = (Version(take_u64(&mut rest)?), Vec::new());
+                while !rest.is_empty() {
+                    keys.push(take_optional(&mut rest)??);
+                }
+                Self::Expired(keys, version)
+            }
+            _ => return None,
+        };
+        rest.is_empty().then_some(reply)
     }
 }

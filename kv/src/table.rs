@@ -1,4 +1,4 @@
-//! A hash table that can be frozen in constant time.
+//! A hash table that knows the order of its keys, and can be frozen at almost no cost.
 //!
 //! It is a stack of layers, nearly always of one. Freezing shares the layers and starts a new one
 //! on top, which takes the writes. Once the frozen view is dropped, each write also moves a few
@@ -11,10 +11,14 @@ use std::{
     sync::Arc,
 };
 
-use foldhash::fast::FixedState;
+use foldhash::fast::RandomState;
 use hashbrown::{HashTable, hash_table::Entry};
 
-use crate::{KEY_BYTES, VALUE_BYTES};
+use crate::{
+    KEY_BYTES, VALUE_BYTES,
+    order::{Cursor, Order},
+    record::Record,
+};
 
 /// What a pair is taken to cost beyond its bytes: about what it does in memory.
 pub(crate) const PAIR_OVERHEAD: u64 = 48;
@@ -28,7 +32,8 @@ pub(crate) struct Table {
     layers: Vec<Arc<Layer>>,
     /// The next bucket of the top layer to move down.
     cursor: usize,
-    hasher: FixedState,
+    hasher: RandomState,
+    order: Order,
     pairs: u64,
     bytes: u64,
 }
@@ -62,23 +67,27 @@ fn find<'a>(layers: &'a [Arc<Layer>], hash: u32, key: &[u8]) -> Option<&'a Pair>
     layers.iter().rev().find_map(|layer| layer.find(widen(hash), |pair| pair.key() == key))
 }
 
-/// The key and value in one bucket of one layer, if that pair counts.
-fn visible(layers: &[Arc<Layer>], layer: usize, bucket: usize) -> Option<(&[u8], &[u8])> {
-    let pair = layers[layer].get_bucket(bucket)?;
-    find(&layers[layer + 1..], pair.hash, pair.key()).is_none().then_some((pair.key(), pair.value()?))
+impl Default for Table {
+    fn default() -> Self {
+        let (cursor, hasher, order, pairs, bytes) = Default::default();
+        Self { layers: vec![Arc::default()], cursor, hasher, order, pairs, bytes }
+    }
+}
+
+/// The next key in order, with its value.
+fn next<'a>(
+    layers: &'a [Arc<Layer>],
+    hasher: &RandomState,
+    order: &Order,
+    cursor: &mut Cursor,
+) -> Option<(&'a [u8], &'a [u8])> {
+    let key = order.next(cursor)?;
+    let pair =
+        find(layers, hasher.hash_one(key) as u32, key).and_then(|pair| Some((pair.key(), pair.value()?)));
+    Some(pair.expect("the order has only the table's keys"))
 }
 
 impl Table {
-    pub(crate) fn new(seed: u64) -> Self {
-        Self {
-            layers: vec![Arc::default()],
-            cursor: 0,
-            hasher: FixedState::with_seed(seed),
-            pairs: 0,
-            bytes: 0,
-        }
-    }
-
     pub(crate) fn size(&self) -> u64 {
         self.bytes + self.pairs * PAIR_OVERHEAD
     }
@@ -87,30 +96,33 @@ impl Table {
         find(&self.layers, self.hash(key), key)?.value()
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        let buckets = |(index, layer): (usize, &Arc<Layer>)| {
-            (0..layer.num_buckets()).map(move |bucket| (index, bucket))
-        };
-        self.layers
-            .iter()
-            .enumerate()
-            .flat_map(buckets)
-            .filter_map(|(layer, bucket)| visible(&self.layers, layer, bucket))
+    /// The pairs in order, from `key` on.
+    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + use<'_> {
+        let mut cursor = self.order.seek(key);
+        std::iter::from_fn(move || next(&self.layers, &self.hasher, &self.order, &mut cursor))
     }
 
-    pub(crate) fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let hash = self.hash(key);
-        if let ([only], Some(value)) = (&mut self.layers[..], value)
+    /// Sets a key to a value that comes in two parts, or removes it.
+    pub(crate) fn set(&mut self, key: &[u8], value: Option<[&[u8]; 2]>) {
+        let (hash, [head, tail]) = (self.hash(key), value.unwrap_or_default());
+        let length = key.len() + head.len() + tail.len();
+        if let ([only], Some(_)) = (&mut self.layers[..], value)
             && let Some(old) = own(only).find_mut(widen(hash), |pair| pair.key() == key)
-            && old.bytes.len() == key.len() + value.len()
+            && old.bytes.len() == length
         {
-            return old.bytes[key.len()..].copy_from_slice(value);
+            let (old_head, old_tail) = old.bytes[key.len()..].split_at_mut(head.len());
+            old_head.copy_from_slice(head);
+            return old_tail.copy_from_slice(tail);
         }
-        let weigh =
-            |value: Option<&[u8]>| value.map_or((0, 0), |value| (1, (key.len() + value.len()) as u64));
-        let (old, new) = (weigh(find(&self.layers, hash, key).and_then(Pair::value)), weigh(value));
-        (self.pairs, self.bytes) = (self.pairs + new.0 - old.0, self.bytes + new.1 - old.1);
-        let bytes = [key, value.unwrap_or_default()].concat().into();
+        let old = find(&self.layers, hash, key).filter(|pair| !pair.is_deleted).map(|pair| pair.bytes.len());
+        match (old, value) {
+            (None, Some(_)) => self.order.insert(key),
+            (Some(_), None) => self.order.remove(key),
+            _ => {}
+        }
+        self.pairs = self.pairs + u64::from(value.is_some()) - u64::from(old.is_some());
+        self.bytes = self.bytes + value.map_or(0, |_| length as u64) - old.unwrap_or(0) as u64;
+        let bytes = [key, head, tail].concat().into();
         self.place(Pair { bytes, hash, key_length: key.len() as u16, is_deleted: value.is_none() });
         self.merge(MERGE_BUCKETS);
     }
@@ -125,7 +137,8 @@ impl Table {
         );
     }
 
-    /// The table as it is now, as bytes: the number of pairs (`u64`), then for each its key's length
+    /// The table as it is now, as bytes: the number of pairs (`u64`), then for each, in order,
+    /// its key's length
     /// (`u16`), its value's length (`u32`), the key and the value. Integers are little-endian.
     pub(crate) fn freeze(&mut self) -> Frozen {
         self.merge(MERGE_BUCKETS * 128);
@@ -133,34 +146,50 @@ impl Table {
             self.layers.push(Arc::default());
         }
         let layers = self.layers[..self.layers.len() - 1].to_vec();
-        Frozen { layers, layer: 0, bucket: 0, pending: io::Cursor::new(self.pairs.to_le_bytes().into()) }
+        let (hasher, order) = (self.hasher.clone(), self.order.clone());
+        Frozen {
+            layers,
+            hasher,
+            order,
+            cursor: Cursor::default(),
+            pending: io::Cursor::new(self.pairs.to_le_bytes().into()),
+        }
     }
 
-    /// Replaces the contents with what [`freeze`](Self::freeze) gave.
-    pub(crate) fn restore(&mut self, source: &mut dyn Read) -> io::Result<()> {
+    /// The table that [`freeze`](Self::freeze) gave. `check` sees each pair, and may find it malformed.
+    pub(crate) fn restore(
+        source: &mut dyn Read,
+        mut check: impl FnMut(&[u8], &[u8]) -> Option<()>,
+    ) -> io::Result<Self> {
         let (mut source, mut count, mut lengths) =
             (io::BufReader::with_capacity(1 << 16, source), [0; 8], [0; 6]);
-        (self.layers, self.pairs, self.bytes) = (vec![Arc::default()], 0, 0);
+        let (mut table, mut last) = (Self::default(), Vec::new());
+        let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
         source.read_exact(&mut count)?;
         let count = u64::from_le_bytes(count);
         // Only so far on the word of a count. A larger table grows as it fills.
-        own(&mut self.layers[0]).reserve(count.min(1 << 23) as usize, |pair| widen(pair.hash));
+        own(&mut table.layers[0]).reserve(count.min(1 << 23) as usize, |pair| widen(pair.hash));
         for _ in 0..count {
             source.read_exact(&mut lengths)?;
             let [low, high, value_length @ ..] = lengths;
             let (key_length, value_length) =
                 (u16::from_le_bytes([low, high]), u32::from_le_bytes(value_length) as usize);
-            if usize::from(key_length) > KEY_BYTES || value_length > VALUE_BYTES {
-                return Err(io::Error::new(io::ErrorKind::InvalidData, "a key or a value is over the limit"));
+            if usize::from(key_length) > KEY_BYTES || value_length > Record::HEAD + VALUE_BYTES {
+                return Err(invalid("a key or a value is over the limit"));
             }
             let mut bytes = vec![0; usize::from(key_length) + value_length].into_boxed_slice();
             source.read_exact(&mut bytes)?;
-            (self.pairs, self.bytes) = (self.pairs + 1, self.bytes + bytes.len() as u64);
-            let hash = self.hash(&bytes[..key_length.into()]);
-            let pair = Pair { bytes, hash, key_length, is_deleted: false };
-            own(&mut self.layers[0]).insert_unique(widen(hash), pair, |pair| widen(pair.hash));
+            let (key, value) = bytes.split_at(key_length.into());
+            check(key, value)
+                .filter(|()| table.pairs == 0 || *key > *last)
+                .ok_or_else(|| invalid("a pair is malformed, or out of order"))?;
+            table.order.push(key, &last);
+            key.clone_into(&mut last);
+            (table.pairs, table.bytes) = (table.pairs + 1, table.bytes + bytes.len() as u64);
+            let pair = Pair { hash: table.hash(key), bytes, key_length, is_deleted: false };
+            own(&mut table.layers[0]).insert_unique(widen(pair.hash), pair, |pair| widen(pair.hash));
         }
-        Ok(())
+        Ok(table)
     }
 
     fn hash(&self, key: &[u8]) -> u32 {
@@ -213,8 +242,9 @@ fn own(layer: &mut Arc<Layer>) -> &mut Layer {
 /// A view of a [`Table`] that later writes do not change.
 pub(crate) struct Frozen {
     layers: Vec<Arc<Layer>>,
-    layer: usize,
-    bucket: usize,
+    hasher: RandomState,
+    order: Order,
+    cursor: Cursor,
     pending: io::Cursor<Vec<u8>>,
 }
 
@@ -224,17 +254,13 @@ impl Frozen {
         self.pending.set_position(0);
         let out = self.pending.get_mut();
         out.clear();
-        while out.len() < 1 << 15 && self.layer < self.layers.len() {
-            if let Some((key, value)) = visible(&self.layers, self.layer, self.bucket) {
-                out.extend_from_slice(&(key.len() as u16).to_le_bytes());
-                out.extend_from_slice(&(value.len() as u32).to_le_bytes());
-                out.extend_from_slice(key);
-                out.extend_from_slice(value);
-            }
-            self.bucket += 1;
-            if self.bucket >= self.layers[self.layer].num_buckets() {
-                (self.layer, self.bucket) = (self.layer + 1, 0);
-            }
+        while out.len() < 1 << 15
+            && let Some((key, value)) = next(&self.layers, &self.hasher, &self.order, &mut self.cursor)
+        {
+            out.extend_from_slice(&(key.len() as u16).to_le_bytes());
+            out.extend_from_slice(&(value.len() as u32).to_le_bytes());
+            out.extend_from_slice(key);
+            out.extend_from_slice(value);
         }
     }
 }
@@ -266,7 +292,7 @@ mod tests {
     type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
     fn contents(table: &Table) -> Model {
-        let pairs = Vec::from_iter(table.iter().map(|(key, value)| (key.to_vec(), value.to_vec())));
+        let pairs = Vec::from_iter(table.from(&[]).map(|(key, value)| (key.to_vec(), value.to_vec())));
         let size: u64 =
             pairs.iter().map(|(key, value)| (key.len() + value.len()) as u64 + PAIR_OVERHEAD).sum();
         assert_eq!(table.size(), size);
@@ -278,14 +304,13 @@ mod tests {
         fn each_frozen_view_keeps_its_moment_and_the_layers_merge_again(
             steps in vec((0..30u8, 0..200u8, 0..3usize), 0..1500),
         ) {
-            let (mut table, mut model, mut views) = (Table::new(1), Model::new(), Vec::new());
+            let (mut table, mut model, mut views) = (Table::default(), Model::new(), Vec::new());
             for (kind, key, length) in steps {
                 match kind {
                     0 => views.push((table.freeze(), model.clone())),
                     1 | 2 if !views.is_empty() => {
                         let (mut view, then) = views.remove(usize::from(key) % views.len());
-                        let mut restored = Table::new(2);
-                        restored.restore(&mut view)?;
+                        let restored = Table::restore(&mut view, |_, _| Some(()))?;
                         prop_assert_eq!(contents(&restored), then);
                     }
                     3..10 => {
@@ -293,7 +318,7 @@ mod tests {
                         model.remove(&[key][..]);
                     }
                     _ => {
-                        table.set(&[key], Some(&[kind; 2][..length]));
+                        table.set(&[key], Some([&[], &[kind; 2][..length]]));
                         model.insert(vec![key], vec![kind; length]);
                     }
                 }

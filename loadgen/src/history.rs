@@ -60,7 +60,7 @@ impl Recorder {
         let began = now();
         let result = match action {
             Action::Get => self.client.read(route, bytes).await,
-            _ => self.client.write(route, bytes).await,
+            _ => self.client.propose(route, bytes).await,
         };
         let (ended, mut state) = (now(), self.state());
         match Workload::outcome(&result) {

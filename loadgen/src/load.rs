@@ -105,7 +105,7 @@ impl Run {
     async fn call(&self, random: &mut fastrand::Rng) -> anyhow::Result<()> {
         let key = &key(random.u64(..self.keys));
         match self.workload {
-            Workload::Put => self.kv.put(key, &self.value).await?,
+            Workload::Put => self.kv.put(key, &self.value).await.map(|_| ())?,
             // Boxed, so that the plain workloads' tasks stay small.
             Workload::Check => Box::pin(self.recorder.call(random)).await?,
             Workload::Get if self.kv.get(key).await?.is_some_and(|value| value == self.value) => {}

@@ -20,7 +20,8 @@ const VALID_DAYS: u32 = 3650;
 
 /// Writes a new CA to `folder`, with a certificate for each node, one for clients and one for admins.
 /// All are valid for ten years. No file is ever overwritten, and only its owner can read a key.
-pub fn generate(folder: &Path, nodes: &[impl AsRef<str>]) -> Result<(), TlsError> {
+pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<(), TlsError> {
+    let folder = folder.as_ref();
     let mut roles = vec![Role::Client, Role::Admin];
     for name in nodes.iter().map(AsRef::as_ref) {
         check_name(name).map_err(|error| TlsError::new(folder, error))?;

@@ -13,7 +13,7 @@ use rkyv::{Archived, rancor::BoxedError, util::AlignedVec};
 
 use crate::{
     link::Lane,
-    wire::{Answer, Call, CallBody, Chunk, Greeting, Hello, Order, Pull, Reply, Welcome},
+    wire::{Answer, Call, Chunk, Greeting, Hello, Order, Pull, Reply, Welcome},
 };
 
 pub(crate) const PREFIX: usize = 8;
@@ -158,9 +158,8 @@ impl Frame {
     fn payload_bytes(&self) -> usize {
         match self {
             Self::Paxos(envelope) => envelope.message.cost(),
-            Self::Call(Call { body: CallBody::Write(request), .. }) => request.cost(),
-            Self::Call(Call { body: CallBody::Read(bundle), .. })
-            | Self::Chunk(Chunk { bytes: bundle, .. })
+            Self::Call(call) => call.body.items().cost(),
+            Self::Chunk(Chunk { bytes: bundle, .. })
             | Self::Reply(Reply { answer: Answer::Done(bundle), .. }) => bundle.as_bytes().len(),
             _ => 0,
         }

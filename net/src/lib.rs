@@ -5,6 +5,7 @@
 
 mod address;
 pub mod certs;
+pub mod feed;
 mod frame;
 mod framing;
 pub mod link;

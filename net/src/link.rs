@@ -16,6 +16,8 @@ pub enum LinkId {
     Dialled(u64),
     /// The other end opened it, and the driver chose the number.
     Accepted(u64),
+    /// A node's own handle opened it, within the process.
+    Local(u64),
 }
 
 /// One of a link's independent streams. An earlier one is never held up by a later one.

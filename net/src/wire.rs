@@ -160,6 +160,20 @@ pub enum CallBody {
     Write(Request),
     /// To answer queries, linearizably.
     Read(Bundle),
+    /// To answer queries from any voter's state.
+    StaleRead(Bundle),
+    /// To give each subscriber its next [page](crate::feed).
+    Follow(Bundle),
+}
+
+impl CallBody {
+    /// Its commands, queries or subscribers.
+    pub fn items(&self) -> &Bundle {
+        match self {
+            Self::Write(request) => &request.commands,
+            Self::Read(items) | Self::StaleRead(items) | Self::Follow(items) => items,
+        }
+    }
 }
 
 /// Answers a [`Call`].

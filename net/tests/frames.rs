@@ -136,6 +136,8 @@ fn samples() -> Vec<Frame> {
         }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(request().commands) }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::StaleRead(request().commands) }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Follow(request().commands) }),
         Frame::Map(map.clone()),
         Frame::Order(Order::Amend(map.clone())),
         Frame::Order(Order::Recover(map)),

@@ -44,6 +44,10 @@ pub struct Limits {
     pub idle_survey: Duration,
     /// How long a node that is asked to stop waits for others to take over its groups.
     pub drain: Duration,
+    /// How often a state machine that keeps its own files commits, while it has anything to.
+    pub commit_after: Duration,
+    /// How long subscribers wait for news before they are told that there is none. Below `client_resend`.
+    pub follow_wait: Duration,
     /// The slots after which a change of voters takes effect. A cluster keeps the one that it was
     /// founded with. No pipeline is deeper.
     pub window: u32,
@@ -107,6 +111,10 @@ impl Limits {
     pub const REPLICAS: usize = 9;
     /// Groups in a cluster.
     pub const GROUPS: u32 = 4096;
+    /// Groups, unless an operator says otherwise. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
+    pub const DEFAULT_GROUPS: u32 = 12;
+    /// The quota, likewise.
+    pub const DEFAULT_QUOTA: u64 = 4 << 30;
     /// Shards on a node.
     pub const SHARDS: u16 = 256;
     /// The deepest pipeline.
@@ -170,6 +178,8 @@ impl Default for Limits {
             transfer_silence: ms(3000),
             idle_survey: ms(500),
             drain: ms(2000),
+            commit_after: ms(1000),
+            follow_wait: ms(1000),
             window: Self::PIPELINE as u32,
 
             client_patience: ms(300),

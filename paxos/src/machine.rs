@@ -5,14 +5,35 @@ use std::io::{self, Read};
 use crate::{GroupId, Slot, Stamp};
 
 /// The state of one group. Every replica runs its own copy, and feeds it the same commands.
+///
+/// Commands and replies are bytes here. [`TypedMachine`](crate::TypedMachine) has your own types instead.
+///
+/// # What must be deterministic
+///
+/// [`apply`](Self::apply), [`alarm`](Self::alarm) and [`wake`](Self::wake) must give the same result on
+/// every replica, and in every release of your program that may replay the same log. So they may use
+/// only the state and their arguments: no clock but [`Context::time`], no randomness, no files or
+/// network, and no order of a `HashMap`. A machine that is restored from a snapshot must behave
+/// exactly as the one that took it.
+///
+/// # Malformed commands
+///
+/// Any client can send any bytes. [`check`](Self::check) can refuse them before they are logged.
+/// `apply` must still answer whatever reaches it, say with an error of your own, since another node
+/// may run an older `check`.
+///
+/// # Panics
+///
+/// A panic in any method stops the node, and nothing that was acknowledged is lost. If a command
+/// causes it, it stops every replica of the group, and again at each restart, until the code is fixed.
+/// For a local failure, such as an I/O error, a panic is the right answer: a reply would differ from
+/// the other replicas'.
 pub trait StateMachine: Send + 'static {
-    /// Runs a chosen command, and puts its answer in `reply`, which starts empty.
-    ///
-    /// The new state and the reply may depend only on the old state, `context` and `command`.
-    /// A panic stops the node, and will do so again on every replay.
+    /// Runs a chosen command, and puts its answer in `reply`, which starts empty. Each command starts
+    /// on an 8-byte boundary in memory. Neither may be over 3 MiB.
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>);
 
-    /// Answers a read. It runs on the leader only, and is not logged.
+    /// Answers a read. It runs on one replica only, and is not logged.
     fn query(&self, query: &[u8], reply: &mut Vec<u8>);
 
     /// The state as it is now, as bytes that later commands do not change.
@@ -21,7 +42,7 @@ pub trait StateMachine: Send + 'static {
     /// A small state can simply be encoded here, and returned in an [`io::Cursor`].
     fn snapshot(&mut self) -> Box<dyn Read + Send>;
 
-    /// Replaces the state with a [`snapshot`](Self::snapshot), taken here or on another replica.
+    /// Replaces the whole state with a [`snapshot`](Self::snapshot), taken here or on another replica.
     /// It runs off the shard's thread. An error stops the node.
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()>;
 
@@ -48,6 +69,45 @@ pub trait StateMachine: Send + 'static {
     fn prefetch(&self, items: &[&[u8]]) {
         let _ = items;
     }
+
+    /// The time at which it wants to be [woken](Self::wake). By default there is none.
+    ///
+    /// Once the leader's clock has passed it, a slot is logged even if no client writes, and
+    /// linearizable reads wait until the alarm has been moved on.
+    fn alarm(&self) -> Option<Stamp> {
+        None
+    }
+
+    /// Runs before a slot's commands, if the slot's time has reached the alarm. It must make progress
+    /// towards a later alarm, or none. Subscribers are given what it puts in `report`.
+    fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
+        let _ = (context, report);
+    }
+
+    /// Whether a subscriber with this `filter` wants a command that gave `reply`. By default all do.
+    fn select(filter: &[u8], command: &[u8], reply: &[u8]) -> bool {
+        let _ = (filter, command, reply);
+        true
+    }
+}
+
+/// A [`StateMachine`] that keeps its state in files of its own, and so may be larger than memory.
+///
+/// It is opened on a folder that the node gives it. A start replays only the slots after its last
+/// commit, and its methods run on a thread apart from the protocol's.
+///
+/// **Whenever it is opened, its state must be exactly that of its last commit.** So what `apply` and
+/// `restore` do may reach the disk only together with a checkpoint. Mind databases that flush their
+/// pending writes when they are closed: commands would run twice.
+pub trait Durable {
+    /// Makes the state as it is now durable, atomically with `checkpoint`. That is the engine's own
+    /// part of the state: the last slot applied, the log's time, the voters, and the replies that
+    /// clients may ask for again. It comes about once a second while there are writes, and
+    /// straight after each `restore`. An error stops the node.
+    fn commit(&mut self, checkpoint: &[u8]) -> io::Result<()>;
+
+    /// The checkpoint of the last commit, or `None` in a new folder.
+    fn checkpoint(&self) -> io::Result<Option<Vec<u8>>>;
 }
 
 /// Where in the log a command stands.

@@ -6,12 +6,13 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 /// Where the register lives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Mode {
     /// On each node's own disk. Survives any crash, of all nodes at once too.
     #[default]
-    ForcedLog,
+    ForcedLog = 0,
     /// In memory only. Survives while a majority of the voters is up at every moment.
-    Winter,
+    Winter = 1,
 }
 
 impl fmt::Display for Mode {
@@ -37,6 +38,7 @@ impl FromStr for Mode {
 
 /// How a leader makes sure that it still leads before it answers a read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Reads {
     /// By its lease, with no message. Relies on bounded clock drift.
     #[default]

@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 use crate::{
     dev::Dev,
     keys::KeyCommand,
+    listing::ListCommand,
     nodes::{NodeCommand, Recover},
     serve::Serve,
     status::ShowStatus,
@@ -44,6 +45,8 @@ enum Command {
     Dev(Dev),
     #[command(flatten)]
     Key(KeyCommand),
+    #[command(flatten)]
+    List(ListCommand),
     /// Show the nodes, and each group's leader.
     Status(ShowStatus),
     /// Add, remove or drain a node. Each can be interrupted, and repeated.
@@ -105,6 +108,7 @@ impl Command {
             Self::Serve(serve) => serve.run().await?,
             Self::Dev(dev) => dev.run().await?,
             Self::Key(command) => return command.run().await,
+            Self::List(command) => command.run().await?,
             Self::Status(status) => status.run().await?,
             Self::Node(command) => command.run().await?,
             Self::Recover(recover) => recover.run().await?,

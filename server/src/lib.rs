@@ -7,6 +7,7 @@ mod cli;
 mod dev;
 mod inspect;
 mod keys;
+mod listing;
 mod local;
 mod nodes;
 mod serve;

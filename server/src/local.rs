@@ -3,7 +3,7 @@
 use std::{
     env,
     fs::{self, File},
-    net::{Ipv4Addr, TcpListener, UdpSocket},
+    net::TcpListener,
     os::unix::process::CommandExt,
     path::{self, Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -13,13 +13,12 @@ use std::{
 
 use anyhow::{Context, bail};
 use clap::builder::RangedU64ValueParser;
-use loggos::{Cluster, Limits};
+use loggos::{Cluster, testing::reserve_ports};
 use loggos_client::{Client, Status};
+use loggos_paxos::Limits;
 use rustix::process::{Pid, Signal, kill_process};
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
-/// Below the ports that the kernel hands out, so that a stopped node's are still free when it returns.
-const PORTS: std::ops::Range<u16> = 10_000..30_000;
 
 /// A program that behaves as `loggos` does.
 #[derive(Clone, Debug)]
@@ -68,11 +67,11 @@ impl LocalCluster {
         let dir = path::absolute(dir)?;
         let names = Vec::from_iter((1..=size).map(|number| format!("n{number}")));
         if !dir.join("certs").exists() {
-            loggos_net::certs::generate(&dir.join("certs"), &names)?;
+            loggos_net::certs::generate(dir.join("certs"), &names)?;
         }
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let width = shards.map_or(cores, usize::from).clamp(1, Limits::SHARDS.into());
-        let (first, reserved) = reserve(size * width).context("cannot find free ports on loopback")?;
+        let (first, reserved) = reserve_ports(size * width).context("cannot find free ports on loopback")?;
         let listed =
             names.iter().zip((first..).step_by(width)).map(|(name, port)| format!("{name}=127.0.0.1:{port}"));
         let addresses: Cluster = Vec::from_iter(listed).join(",").parse()?;
@@ -240,15 +239,4 @@ impl Drop for LocalCluster {
     fn drop(&mut self) {
         self.kill_all();
     }
-}
-
-/// A run of `count` ports that are free: the first, and what keeps them so.
-fn reserve(count: usize) -> Option<(u16, Vec<TcpListener>)> {
-    let hold = |port| {
-        UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).and(TcpListener::bind((Ipv4Addr::LOCALHOST, port)))
-    };
-    (0..100).find_map(|_| {
-        let first = fastrand::u16(PORTS);
-        Some((first, (first..).take(count).map(hold).collect::<Result<_, _>>().ok()?))
-    })
 }

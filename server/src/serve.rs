@@ -7,8 +7,9 @@ use clap::{
     ArgAction, Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use loggos::{Cluster, Config, Io, Mode, Node, Reads, Tuning};
+use loggos::{Builder, Cluster, Io, Mode, Node, Reads, block_on};
 use loggos_kv::Store;
+use loggos_paxos::{Limits, Tuning};
 
 use crate::Signals;
 
@@ -47,7 +48,7 @@ pub struct NodeFlags {
     #[arg(long, value_name = "N")]
     pub shards: Option<u16>,
     /// Independent logs that the keys are spread over. Fixed at founding.
-    #[arg(long, value_name = "N", default_value_t = Config::GROUPS)]
+    #[arg(long, value_name = "N", default_value_t = Limits::DEFAULT_GROUPS)]
     pub groups: u32,
     /// Copies of each group. Fixed at founding [default: one on each founder, at most 5].
     #[arg(long, value_name = "N")]
@@ -65,8 +66,8 @@ pub struct NodeFlags {
     /// How a leader confirms reads: by its lease, or by asking a quorum.
     #[arg(long, value_name = "lease|quorum", default_value_t)]
     pub reads: Reads,
-    /// The size of a node's keys and values, with 48 bytes for each pair, at which writes are refused.
-    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(Config::QUOTA))]
+    /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused.
+    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(Limits::DEFAULT_QUOTA))]
     pub quota: ByteSize,
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
@@ -92,16 +93,15 @@ impl NodeFlags {
 
     /// Checks that each is within its range.
     pub fn check(&self) -> Result<(), loggos::Error> {
-        Config::check_ranges(self.groups, self.replicas, self.shards, &self.tuning())
+        let alone = "n1=localhost:1".parse().expect("it is an address");
+        self.apply(Node::builder("n1", alone, "").mode(Mode::Winter)).check()
     }
 
-    fn tuning(&self) -> Tuning {
-        Tuning {
-            fast_path: self.fast_path,
-            pipeline: self.pipeline,
-            max_batch: self.max_batch,
-            reads: self.reads,
-        }
+    fn apply(&self, node: Builder) -> Builder {
+        let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
+        let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
+        let node = self.replicas.into_iter().fold(node, Builder::replicas);
+        self.shards.into_iter().fold(node, Builder::shards)
     }
 }
 
@@ -112,27 +112,23 @@ impl Serve {
             .with_target(false)
             .log_internal_errors(false)
             .init();
-        let mut config = Config::new(self.name, self.cluster, self.certs);
-        (config.dir, config.mode) = (self.dir, self.mode);
-        (config.replicas, config.join) = (self.flags.replicas, self.join);
-        (config.shards, config.groups, config.quota) =
-            (self.flags.shards, self.flags.groups, self.flags.quota.as_u64());
-        (config.tuning, config.io) = (self.flags.tuning(), self.flags.io);
+        let node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
+        let node = self.flags.apply(self.dir.into_iter().fold(node, Builder::dir));
 
         let mut signals = Signals::catch_as_server()?;
-        let node = Node::start(&config, |_| Store::default())?;
-        let stopper = node.stopper();
+        let node = node.start(|_| Store::default())?;
+        let handle = node.handle();
         if self.supervised {
-            let stopper = stopper.clone();
+            let handle = handle.clone();
             thread::spawn(move || {
                 let _ = io::copy(&mut io::stdin(), &mut io::sink());
-                stopper.stop();
+                block_on(handle.shutdown());
             });
         }
-        tokio::spawn(async move {
-            signals.next().await;
-            stopper.stop();
-        });
-        Ok(tokio::task::spawn_blocking(|| node.wait()).await??)
+        tokio::select! {
+            () = signals.next() => handle.shutdown().await,
+            () = handle.stopped() => {}
+        }
+        Ok(node.wait()?)
     }
 }

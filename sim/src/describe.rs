@@ -114,6 +114,8 @@ pub(crate) fn frame(frame: &Frame) -> String {
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {
             CallBody::Write(request) => format!("g{group} call {id}: write sequence={}", request.sequence),
+            CallBody::StaleRead(_) => format!("g{group} call {id}: stale read"),
+            CallBody::Follow(_) => format!("g{group} call {id}: follow"),
             CallBody::Read(_) => format!("g{group} call {id}: read"),
         },
         Frame::Reply(Reply { id, answer: Answer::Done(replies), .. }) => {

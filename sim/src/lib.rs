@@ -15,7 +15,7 @@ mod run;
 mod tally;
 mod world;
 
-pub use plan::{Plan, Weather};
+pub use plan::{Machines, Plan, Weather};
 pub use run::{Report, run_seed};
 pub use tally::{Fired, Tally};
 pub use world::{Death, World};

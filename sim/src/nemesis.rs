@@ -6,7 +6,7 @@ use loggos_client::admin::Goal;
 use loggos_paxos::Mode;
 
 use crate::{
-    Death, Fired, World,
+    Death, Fired, Machines, World,
     check::Verdict,
     plan::{millis, pick, up_to},
 };
@@ -173,7 +173,11 @@ impl Nemesis {
             }
             Fault::DiskStall => {
                 let span = up_to(&mut world.rng, self.pace * 2);
-                world.stall_disk(victim, span);
+                if world.plan.machines != Machines::Inline && world.rng.bool() {
+                    world.stall_machines(victim, span)
+                } else {
+                    world.stall_disk(victim, span)
+                }
             }
             Fault::DiskFull => world.fill_disk(victim),
             Fault::DiskError if world.plan.mode == Mode::ForcedLog => {

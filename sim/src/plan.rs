@@ -16,6 +16,8 @@ pub struct Plan {
     pub replicas: u32,
     /// The mode.
     pub mode: Mode,
+    /// What the state machines are like.
+    pub machines: Machines,
     /// The number of groups.
     pub groups: u32,
     /// How the nodes lead.
@@ -36,6 +38,17 @@ pub struct Plan {
     pub disk_latency: Duration,
     /// What the network does to frames.
     pub weather: Weather,
+}
+
+/// Where state machines run, and where they keep their state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Machines {
+    /// In their shard's turn, and in memory.
+    Inline,
+    /// As jobs, and in memory.
+    Slow,
+    /// As jobs, and in files of their own.
+    Durable,
 }
 
 /// The chance of each thing that can happen to a frame. The default is none.
@@ -59,6 +72,7 @@ impl Plan {
             founders: nodes,
             replicas: nodes.min(5) as u32,
             mode: Mode::ForcedLog,
+            machines: Machines::Inline,
             groups: 1,
             tuning: Tuning::default(),
             // Only because simulated files are held in memory.
@@ -80,13 +94,23 @@ impl Plan {
             [(1, 1), (3, 3), (3, 3), (3, 3), (3, 3), (3, 3), (5, 5), (5, 5), (4, 3), (2, 1), (1, 3)],
         );
         let nodes = founders + pick(rng, [0, 0, 1, 2]);
+        let mode = pick(rng, [Mode::ForcedLog, Mode::ForcedLog, Mode::ForcedLog, Mode::Winter]);
         let pipeline = pick(rng, [1, 2, 4, 8]);
         let chance = |rng: &mut Rng| pick(rng, [0.0, 0.0, 0.002, 0.01, 0.05]);
         Self {
             shards: (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect(),
             founders,
             replicas,
-            mode: pick(rng, [Mode::ForcedLog, Mode::ForcedLog, Mode::ForcedLog, Mode::Winter]),
+            mode,
+            machines: pick(
+                rng,
+                [
+                    Machines::Inline,
+                    Machines::Inline,
+                    Machines::Slow,
+                    if mode == Mode::Winter { Machines::Inline } else { Machines::Durable },
+                ],
+            ),
             groups: pick(rng, [1, 1, 2, 3, 5]),
             tuning: Tuning {
                 fast_path: rng.u8(..4) > 0,
@@ -149,6 +173,8 @@ fn shrunken(rng: &mut Rng) -> Limits {
         disk_retry: millis(rng, [50, 500]),
         idle_survey: millis(rng, [50, 500]),
         drain: millis(rng, [100, 500]),
+        commit_after: millis(rng, [20, 1000]),
+        follow_wait: Duration::from_millis(80),
         window: pick(rng, [1, 2, 4, 8, 16]),
         wal_bytes: wal_segment_bytes * pick(rng, [1, 3]),
         wal_group_bytes: 0,

@@ -61,6 +61,13 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
         world.add_busy_client(width, think)
     };
     let mut clients = Vec::from_iter((0..world.rng.usize(2..=4)).map(|_| hire(world)));
+    let group = world.rng.u32(..world.plan.groups);
+    match world.rng.u8(..6) {
+        0 => _ = [world.add_tenant(Duration::from_millis(500)), world.add_peeker()],
+        1 => _ = [world.add_tenant(Duration::from_millis(500)), world.add_subscriber(group)],
+        2 => _ = [world.add_subscriber(group)],
+        _ => {}
+    }
     while world.now() < STORM {
         nemesis.act(world)?;
         if world.rng.u8(..4) == 0 {

@@ -34,6 +34,7 @@ fired! {
     Drift: "fault: clock rate changed",
     WallJump: "fault: wall clock jumped",
     DiskStall: "fault: disk stalled",
+    MachineStall: "fault: state machine stalled",
     DiskFull: "fault: write found the disk full",
     DiskError: "fault: write failed, and its node stopped",
     Rot: "fault: file rotted, cut short or removed",
@@ -45,6 +46,13 @@ fired! {
     Reshard: "restart with another number of shards",
     Command: "command committed",
     Read: "read answered",
+    StaleRead: "stale read answered",
+    Applied: "command applied on some replica",
+    Woken: "state machine woken by its alarm",
+    Broadcast: "event given to a subscriber",
+    FeedCompacted: "subscriber fell too far behind",
+    Committed: "state machine committed its own files",
+    Resumed: "state machine went on from its own files",
     Election: "leader established",
     LeaderChange: "leader changed",
     HandOver: "group handed over",
@@ -95,6 +103,10 @@ pub struct Tally([u64; Fired::ALL.len()]);
 impl Tally {
     pub(crate) fn count(&mut self, fired: Fired) {
         self.count_if(true, fired);
+    }
+
+    pub(crate) fn set(&mut self, fired: Fired, count: u64) {
+        self.0[fired as usize] = count;
     }
 
     pub(crate) fn count_if(&mut self, did: bool, fired: Fired) {

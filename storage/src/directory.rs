@@ -113,8 +113,13 @@ impl Disk for Directory {
         self.folder.sync_all()
     }
 
+    fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
+        create_durably(&self.path(name)).map(|()| self.path(name))
+    }
+
     fn remove(&mut self, name: &str) -> io::Result<()> {
-        match fs::remove_file(self.path(name)) {
+        let path = self.path(name);
+        match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed.and_then(|()| self.folder.sync_all()),
         }

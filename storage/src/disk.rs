@@ -26,7 +26,10 @@ pub trait Disk {
     /// names as they were, or both changed.
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
 
-    /// Removes a file, if it is there.
+    /// Makes a folder for someone else's files, unless it is there, and says where it is.
+    fn folder(&mut self, name: &str) -> io::Result<PathBuf>;
+
+    /// Removes a file or a folder, if it is there.
     fn remove(&mut self, name: &str) -> io::Result<()>;
 
     /// Makes a file durable as it now reads, in case a process died before it had synced it.

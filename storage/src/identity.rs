@@ -140,10 +140,7 @@ impl Identity {
         put_bytes(&mut body, self.name.as_bytes());
         body.put_u64_le(self.incarnation.0);
         body.put_u16_le(self.shards);
-        body.put_u8(match self.terms.mode {
-            Mode::ForcedLog => 0,
-            Mode::Winter => 1,
-        });
+        body.put_u8(self.terms.mode as u8);
         body.put_u32_le(self.terms.groups);
         body.put_u32_le(self.terms.replicas);
         put_list(&mut body, &self.terms.names, |body, name| put_bytes(body, name.as_bytes()));

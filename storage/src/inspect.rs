@@ -37,9 +37,9 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
             }
             for &segment in &manifest.segments {
                 let mut records = 0;
-                let count = &mut |_, _| {
+                let count = &mut |_: &mut dyn Disk, _, _| {
                     records += 1;
-                    Ok(())
+                    Ok(Ok(()))
                 };
                 let verdict = manifest.replay(disk, segment, count).map(|(end, is_torn)| {
                     format!(
@@ -66,6 +66,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
     for name in sizes.keys() {
         let what = match names::kind(name) {
             Some(Kind::Draft) => "unfinished, and removed at the next start",
+            Some(Kind::State(_)) => "a state machine's own files, which are not checked",
             Some(_) => "not in use",
             None if name.starts_with(names::ASIDE) => "damaged files, set aside",
             None => "not a Loggos file",

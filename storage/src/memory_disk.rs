@@ -44,6 +44,11 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
+    fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
+        self.files.entry(name.into()).or_default();
+        Ok(name.into())
+    }
+
     fn remove(&mut self, name: &str) -> io::Result<()> {
         self.files.remove(name);
         Ok(())

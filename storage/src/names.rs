@@ -1,6 +1,6 @@
 //! The names of the files in a data directory.
 
-use loggos_paxos::GroupId;
+use loggos_paxos::{GroupId, Tenure};
 
 pub(crate) const IDENTITY: &str = "identity";
 pub(crate) const ASIDE: &str = "damaged-";
@@ -13,6 +13,8 @@ pub(crate) enum Kind {
     Manifest(u16),
     Segment(u16, u64),
     Snapshot(GroupId),
+    /// A state machine's own folder.
+    State(Tenure),
     /// One of the others, not yet complete.
     Draft,
 }
@@ -27,6 +29,10 @@ pub(crate) fn segment(shard: u16, number: u64) -> String {
 
 pub(crate) fn snapshot(group: GroupId) -> String {
     if group == GroupId::MAP { MAP.into() } else { format!("group-{group}.snapshot") }
+}
+
+pub(crate) fn state(Tenure { group, number }: Tenure) -> String {
+    format!("state-{group}-{number}")
 }
 
 /// A file in the folder where the `number`th set of damaged files is kept.
@@ -49,6 +55,10 @@ pub(crate) fn kind(name: &str) -> Option<Kind> {
         (Some(("shard", rest)), "wal") => {
             let (shard, number) = rest.split_once('-')?;
             Some(Kind::Segment(shard.parse().ok()?, number.parse().ok()?))
+        }
+        (Some(("state", rest)), "") => {
+            let (group, number) = rest.split_once('-')?;
+            Some(Kind::State(Tenure { group: GroupId(group.parse().ok()?), number: number.parse().ok()? }))
         }
         (Some(("group", group)), "snapshot") => Some(Kind::Snapshot(GroupId(group.parse().ok()?))),
         _ => None,

@@ -16,8 +16,8 @@ use crate::{
 };
 
 const MAGIC: &[u8; 8] = b"LOGGOSSN";
-/// The wrapping, and the three fields of a [`Label`].
-const HEADER: usize = 20 + 20;
+/// The wrapping, and the fields of a [`Label`].
+const HEADER: usize = 20 + 24;
 const CHUNK_HEADER: usize = 12;
 const STATE: u32 = 1;
 const LAST: u32 = 2;
@@ -29,6 +29,8 @@ pub struct Label {
     pub incarnation: Incarnation,
     /// The group.
     pub group: GroupId,
+    /// The number of the replica's [`Tenure`].
+    pub tenure: u32,
     /// Counts the group's snapshots on this node, from 1.
     pub serial: u64,
 }
@@ -36,25 +38,28 @@ pub struct Label {
 /// What a snapshot holds besides the state.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Coverage {
-    /// The number of the replica's [`Tenure`].
-    pub tenure: u32,
     /// The last slot that the state has had applied.
     pub slot: Slot,
-    /// The acceptor's promise and later entries, which free the log of all earlier records.
+    /// The acceptor's promise and the later slots, which free the log of all earlier records.
     pub residue: Vec<Record>,
 }
 
 impl Coverage {
-    /// What goes with a snapshot of `slot`. `memory` may have chosen no later one.
+    /// What goes with a snapshot of `slot`.
     pub fn of(memory: &Memory, slot: Slot) -> Self {
-        Self { tenure: memory.tenure(), slot, residue: memory.residue(slot) }
+        Self { slot, residue: memory.residue(slot) }
     }
 }
 
 impl Label {
     fn bytes(self) -> Vec<u8> {
-        [&self.incarnation.0.to_le_bytes()[..], &self.group.0.to_le_bytes(), &self.serial.to_le_bytes()]
-            .concat()
+        [
+            &self.incarnation.0.to_le_bytes()[..],
+            &self.group.0.to_le_bytes(),
+            &self.tenure.to_le_bytes(),
+            &self.serial.to_le_bytes(),
+        ]
+        .concat()
     }
 
     /// It covers the chunk's place too, so that no chunk can stand in for another.
@@ -90,8 +95,8 @@ impl Draft {
 
     /// Completes it, and puts it in the old snapshot's place.
     pub fn finish(&mut self, disk: &mut dyn Disk, coverage: &Coverage) -> Result<(), Error> {
-        let tenure = Tenure { group: self.label.group, number: coverage.tenure };
-        let mut body = [&coverage.slot.0.to_le_bytes()[..], &tenure.number.to_le_bytes()].concat();
+        let tenure = Tenure { group: self.label.group, number: self.label.tenure };
+        let mut body = coverage.slot.0.to_le_bytes().to_vec();
         coverage.residue.iter().for_each(|record| record::encode(tenure, record, &mut body));
         self.put(disk, LAST, &body)?;
         let name = names::snapshot(self.label.group);
@@ -120,18 +125,17 @@ impl Draft {
     }
 }
 
-/// Gives the state in a group's snapshot to `restore`, which sees only bytes that passed their
-/// checksum. Returns `None` if the group has no snapshot.
-pub fn load(
-    disk: &mut dyn Disk,
-    incarnation: Incarnation,
-    group: GroupId,
-    restore: impl FnOnce(&mut dyn Read) -> io::Result<()>,
-) -> Result<Option<(Label, Coverage)>, Error> {
+/// Which snapshot a group has, if any.
+pub fn label(disk: &mut dyn Disk, incarnation: Incarnation, group: GroupId) -> Result<Option<Label>, Error> {
     let name = names::snapshot(group);
     let Some(header) = disk::read(disk, &name, 1024)? else { return Ok(None) };
     let label = codec::unwrap(disk, &name, MAGIC, &header, |body| {
-        Ok(Label { incarnation: Incarnation(body.u64()?), group: GroupId(body.u32()?), serial: body.u64()? })
+        Ok(Label {
+            incarnation: Incarnation(body.u64()?),
+            group: GroupId(body.u32()?),
+            tenure: body.u32()?,
+            serial: body.u64()?,
+        })
     })?;
     if (label.incarnation, label.group) != (incarnation, group) {
         let difference = format!(
@@ -140,6 +144,20 @@ pub fn load(
         );
         return Err(Error::Foreign { path: disk.path(&name), difference });
     }
+    Ok(Some(label))
+}
+
+/// Gives the state in a group's snapshot to `restore`, which sees only bytes that passed their
+/// checksum. Returns `None` if the group has no snapshot.
+pub fn load(
+    disk: &mut dyn Disk,
+    incarnation: Incarnation,
+    group: GroupId,
+    restore: impl FnOnce(&mut dyn Read) -> io::Result<()>,
+) -> Result<Option<(Label, Coverage)>, Error> {
+    let (Some(label), name) = (label(disk, incarnation, group)?, names::snapshot(group)) else {
+        return Ok(None);
+    };
     let mut chunks =
         Chunks { disk, name: &name, label, offset: HEADER, state: io::Cursor::default(), end: None };
     let restored = restore(&mut chunks).and_then(|()| io::copy(&mut chunks, &mut io::sink()));
@@ -198,9 +216,8 @@ impl Chunks<'_> {
         }
         let mut body = Reader(&body);
         let coverage = body.u64().and_then(|slot| {
-            let tenure = body.u32()?;
             let residue = record::decode(body.0)?.into_iter().map(|(_, record)| record).collect();
-            Ok(Coverage { tenure, slot: Slot(slot), residue })
+            Ok(Coverage { slot: Slot(slot), residue })
         });
         coverage.map(Some).map_err(|malformed| damaged(self.disk, self.name, malformed.to_string()))
     }

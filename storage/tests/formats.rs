@@ -6,7 +6,7 @@ use loggos_paxos::{
     *,
 };
 use loggos_storage::{
-    Error, Identity, MemoryDisk, Owner, SECTOR, Wal,
+    Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal,
     snapshot::{Coverage, Draft, Label},
 };
 
@@ -33,7 +33,7 @@ fn identity() -> Identity {
 fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
     let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, ..Limits::default() };
-    Ok(Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _| Ok(()))?.wal)
+    Ok(Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.wal)
 }
 
 /// A directory with every kind of file and record.
@@ -65,11 +65,13 @@ fn sample() -> MemoryDisk {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
     }
-    let mut draft = Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), serial: 1 });
+    let mut draft =
+        Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), tenure: 3, serial: 1 });
     draft.append(&mut disk, b"state").unwrap();
-    draft
-        .finish(&mut disk, &Coverage { tenure: 3, slot: Slot(2), residue: vec![Record::Promised(ballot)] })
-        .unwrap();
+    draft.finish(&mut disk, &Coverage { slot: Slot(2), residue: vec![Record::Promised(ballot)] }).unwrap();
+    let folder = Folder { incarnation: Incarnation(0xb2), tenure: Tenure { group: GroupId(9), number: 3 } };
+    let name = folder.open(&mut disk).unwrap().display().to_string();
+    disk.files.insert(name, folder.wrap(b"state"));
     disk
 }
 

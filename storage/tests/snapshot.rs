@@ -6,15 +6,11 @@ use loggos_storage::{
     snapshot::{self, Coverage, Draft, Label},
 };
 
-const LABEL: Label = Label { incarnation: Incarnation(1), group: GroupId(0), serial: 1 };
+const LABEL: Label = Label { incarnation: Incarnation(1), group: GroupId(0), tenure: 3, serial: 1 };
 const NAME: &str = "group-0.snapshot";
 
 fn coverage() -> Coverage {
-    Coverage {
-        tenure: 3,
-        slot: Slot(5),
-        residue: vec![Record::Promised(Ballot { round: 1, ..Ballot::default() })],
-    }
+    Coverage { slot: Slot(5), residue: vec![Record::Promised(Ballot { round: 1, ..Ballot::default() })] }
 }
 
 fn draft(disk: &mut MemoryDisk, chunks: &[&[u8]]) -> Draft {
@@ -68,10 +64,10 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     let recover = |disk: &mut MemoryDisk, serial| {
         let mut rounds = Vec::new();
         let recovered =
-            Wal::recover(disk, owner, true, [(LABEL.group, serial)].into(), &limits, |_, record| {
+            Wal::recover(disk, owner, true, [(LABEL.group, serial)].into(), &limits, |_, _, record| {
                 let Record::Promised(ballot) = record else { panic!() };
                 rounds.push(ballot.round);
-                Ok(())
+                Ok(Ok(()))
             });
         recovered.map(|recovered| (recovered.wal, rounds, recovered.was_torn))
     };

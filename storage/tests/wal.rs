@@ -28,9 +28,9 @@ fn accepted(slot: u64, size: usize) -> Record {
 fn recover(disk: &mut dyn Disk, may_be_new: bool) -> Result<(Wal, Vec<Record>, bool), Error> {
     let mut records = Vec::new();
     let recovered =
-        Wal::recover(disk, OWNER, may_be_new, [(GroupId(0), 0)].into(), &limits(), |_, record| {
+        Wal::recover(disk, OWNER, may_be_new, [(GroupId(0), 0)].into(), &limits(), |_, _, record| {
             records.push(record);
-            Ok(())
+            Ok(Ok(()))
         })?;
     Ok((recovered.wal, records, recovered.was_torn))
 }

@@ -72,7 +72,9 @@ impl<T> Router<T> {
                     );
                 }
                 track.requeue(flight.parcel);
-                (group.setbacks, group.obstacle, group.no_quorum_since) = (0, None, None);
+                if attempt.kind != Kind::StaleRead {
+                    (group.setbacks, group.obstacle, group.no_quorum_since) = (0, None, None);
+                }
                 return;
             }
             Answer::Done(_) => {
@@ -160,6 +162,7 @@ impl<T> Router<T> {
     /// Moves a group on from a failed attempt, unless an earlier failure has done so already.
     fn turn_from(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
         let group = &mut self.groups[attempt.group];
+        group.is_away |= attempt.kind == Kind::StaleRead;
         if group.leader == attempt.node && attempt.sent >= group.paused_until {
             group.back_off(next.unwrap_or(self.nodes.after(attempt.node)), &self.limits, now);
         }

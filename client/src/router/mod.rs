@@ -23,15 +23,19 @@ use nodes::Nodes;
 pub(crate) use nodes::check_welcome;
 use track::Track;
 
-use crate::{Cause, Error};
+use crate::{Cause, Error, Layout};
 
-/// Whether an operation changes anything.
+/// What an operation asks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A command.
     Write,
     /// A query.
     Read,
+    /// A query that any voter may answer.
+    StaleRead,
+    /// A subscriber's request for its next page.
+    Follow,
 }
 
 impl Kind {
@@ -44,7 +48,7 @@ impl Kind {
 /// One call of the client. `T` tells its owner which one it was.
 #[derive(Debug)]
 pub struct Operation<T> {
-    /// Whether it writes.
+    /// What it asks.
     pub kind: Kind,
     /// Its group, modulo the number of groups.
     pub route: u64,
@@ -61,6 +65,8 @@ pub struct Router<T> {
     id: ClientId,
     limits: Arc<Limits>,
     nodes: Nodes,
+    /// The node that gets its stale reads.
+    home: usize,
     /// Operations from before any node had said how many groups there are.
     unrouted: Vec<(Operation<T>, Vec<u8>)>,
     groups: Vec<Group<T>>,
@@ -76,10 +82,12 @@ pub struct Router<T> {
 
 struct Group<T> {
     /// By [`Kind`].
-    tracks: [Track<T>; 2],
+    tracks: [Track<T>; 4],
     is_active: bool,
     /// The node to try next.
     leader: usize,
+    /// Whether stale reads go there too, since the home node has failed one.
+    is_away: bool,
     /// The last slot known to be chosen.
     chosen: Slot,
     /// Failures since the last success, which set the pause before the next try.
@@ -103,9 +111,11 @@ struct Attempt {
 
 impl<T> Router<T> {
     /// A router that the groups will know as `id`, which must never have been used before.
-    pub fn new(id: ClientId, cluster: &Cluster, limits: Arc<Limits>) -> Self {
+    pub fn new(id: ClientId, cluster: &Cluster, home: Option<&str>, limits: Arc<Limits>) -> Self {
+        let home = cluster.nodes().iter().position(|node| Some(&*node.name) == home);
         Self {
             id,
+            home: home.unwrap_or(id.0 as usize % cluster.nodes().len()),
             nodes: Nodes::new(cluster, limits.clone()),
             limits,
             unrouted: Vec::new(),
@@ -137,6 +147,12 @@ impl<T> Router<T> {
             self.groups[index].is_active
         });
         self.active = active;
+    }
+
+    /// The cluster's layout, once a node has said.
+    pub fn layout(&self) -> Option<Layout> {
+        Some(Layout { cluster: self.nodes.cluster?, groups: self.groups.len() as u32 })
+            .filter(|layout| layout.groups > 0)
     }
 
     /// The next thing for the network to do.
@@ -172,38 +188,44 @@ impl<T> Router<T> {
 
     /// Sends what a group has ready. Returns false if it has to wait for a pause or a link.
     fn send(&mut self, index: usize, now: Instant) -> bool {
+        let kinds = [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow];
+        kinds.map(|kind| self.send_track(index, kind, now)) == [true; 4]
+    }
+
+    fn send_track(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
         let (group, id) = (&mut self.groups[index], GroupId(index as u32));
-        if !group.tracks.iter().any(Track::has_unsent) {
+        let (track, is_home) = (&mut group.tracks[kind as usize], kind == Kind::StaleRead && !group.is_away);
+        if !track.has_unsent() {
             return true;
         }
-        if now < group.paused_until {
+        if now < group.paused_until && !is_home {
             return false;
         }
-        let Some((node, link)) = self.nodes.route(id, group.leader, now) else { return false };
-        group.leader = node;
-        for kind in [Kind::Write, Kind::Read] {
-            let track = &mut group.tracks[kind as usize];
-            track.seal(group.chosen, &self.limits);
-            let acknowledged = track.acknowledged();
-            for (sequence, flight) in track.launch() {
-                let commands = flight.parcel.bundle.clone();
-                let body = match kind {
-                    Kind::Write => CallBody::Write(Request {
-                        client: self.id,
-                        sequence,
-                        acknowledged,
-                        after: flight.after,
-                        commands,
-                    }),
-                    Kind::Read => CallBody::Read(commands),
-                };
-                self.last_attempt += 1;
-                self.attempts.insert(
-                    self.last_attempt,
-                    Attempt { group: index, kind, sequence, node, link, sent: now },
-                );
-                self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now);
-            }
+        let Some((node, link)) = self.nodes.route(id, if is_home { self.home } else { group.leader }, now)
+        else {
+            return false;
+        };
+        group.leader = if is_home { group.leader } else { node };
+        track.seal(group.chosen, &self.limits);
+        let acknowledged = track.acknowledged();
+        for (sequence, flight) in track.launch() {
+            let items = flight.parcel.bundle.clone();
+            let body = match kind {
+                Kind::Write => CallBody::Write(Request {
+                    client: self.id,
+                    sequence,
+                    acknowledged,
+                    after: flight.after,
+                    commands: items,
+                }),
+                Kind::Read => CallBody::Read(items),
+                Kind::StaleRead => CallBody::StaleRead(items),
+                Kind::Follow => CallBody::Follow(items),
+            };
+            self.last_attempt += 1;
+            self.attempts
+                .insert(self.last_attempt, Attempt { group: index, kind, sequence, node, link, sent: now });
+            self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now);
         }
         true
     }
@@ -225,6 +247,7 @@ impl<T> Router<T> {
         }
         for index in 0..self.groups.len() {
             let group = &mut self.groups[index];
+            group.is_away &= !group.tracks[Kind::StaleRead as usize].is_empty();
             if group.tracks.iter().all(Track::is_empty) {
                 // What was true then says nothing about the next call.
                 (group.obstacle, group.no_quorum_since) = (None, None);
@@ -244,9 +267,10 @@ impl<T> Router<T> {
 impl<T> Group<T> {
     fn new(leader: usize) -> Self {
         Self {
-            tracks: [Track::new(), Track::new()],
+            tracks: std::array::from_fn(|_| Track::new()),
             is_active: false,
             leader,
+            is_away: false,
             chosen: Slot(0),
             setbacks: 0,
             paused_until: Instant::default(),

@@ -17,7 +17,7 @@ pub(super) struct Nodes {
     pub(super) max_batch: usize,
     limits: Arc<Limits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
-    cluster: Option<ClusterId>,
+    pub(super) cluster: Option<ClusterId>,
     /// The epoch of the map that `nodes` follows.
     epoch: Option<Epoch>,
     nodes: Vec<Node>,

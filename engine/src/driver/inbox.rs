@@ -3,11 +3,13 @@
 use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_net::link::LinkId;
+use loggos_net::link::{LinkEvent, LinkId};
+use loggos_paxos::Limits;
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 
-use crate::{Error, Limits, NodeAddress};
+use super::local::LocalLink;
+use crate::{Error, NodeAddress};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
@@ -16,8 +18,14 @@ pub(crate) enum Command {
     Resolved(LinkId, NodeAddress, io::Result<SocketAddr>),
     /// The disk request in flight has ended.
     DiskDone(Result<(), loggos_storage::Error>),
-    /// The background job has ended, and waits in a queue of its own.
+    /// A job has ended, and waits in a queue of its own.
     JobDone,
+    /// The node's own handle opens a link.
+    Open(LinkId, LocalLink),
+    /// Something has happened on such a link.
+    Link(LinkEvent),
+    /// A test cuts the node off from these others.
+    Ignore(Vec<String>),
     Stop,
 }
 
@@ -64,8 +72,14 @@ impl Inbox {
         let _ = rustix::io::read(self.bell(), &mut [0; 8]);
     }
 
-    pub(super) fn poll(&self) -> Option<Command> {
-        self.queue.try_recv().ok()
+    /// What is in the queue now.
+    pub(super) fn take(&self) -> Vec<Command> {
+        self.queue.try_iter().take(Limits::THREAD_QUEUE).collect()
+    }
+
+    /// Has all that is sent from now on dropped.
+    pub(super) fn close(&mut self) {
+        self.queue = crossbeam_channel::never();
     }
 
     /// Starts a thread for work that would block the shard, and whose results come to this inbox.

@@ -5,12 +5,14 @@
 
 pub(crate) mod clock;
 mod inbox;
+mod local;
 mod portable;
 mod pump;
 pub(crate) mod resolver;
 mod uring;
 
 pub(crate) use inbox::{Command, Inbox, Mailbox};
+pub(crate) use local::Local;
 pub(crate) use pump::Pump;
 
 use crate::{Error, Io, StateMachine};

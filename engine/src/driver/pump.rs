@@ -1,6 +1,7 @@
 //! One turn of a shard against the real network.
 
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::Arc,
@@ -13,11 +14,12 @@ use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
 };
+use loggos_paxos::Limits;
 use loggos_storage::{Directory, Disk, MemoryDisk, Request};
 
-use super::{Command, Inbox, Mailbox, clock, resolver};
+use super::{Command, Inbox, Mailbox, clock, local::LocalLink, resolver};
 use crate::{
-    Error, Limits, NodeAddress, StateMachine,
+    Error, NodeAddress, StateMachine,
     shard::{Job, Shard},
 };
 
@@ -35,7 +37,9 @@ pub(crate) struct Pump<M> {
     siblings: Arc<[Mailbox]>,
     lookups: Sender<(LinkId, NodeAddress)>,
     disk: Option<Helper<Arc<Request>>>,
-    background: Option<Helper<Job<M>>>,
+    /// By [`Job::lane`].
+    workers: Vec<Helper<Job<M>>>,
+    locals: BTreeMap<LinkId, LocalLink>,
     finished: Receiver<thread::Result<Finished<M>>>,
     events: Vec<LinkEvent>,
 }
@@ -58,27 +62,42 @@ impl<M: StateMachine> Pump<M> {
                 Command::DiskDone(request.perform(&mut directory))
             })
         });
-        let mut files = directory
-            .clone()
-            .map_or(Box::new(MemoryDisk::default()) as Box<dyn Disk + Send>, |directory| Box::new(directory));
-        let (finish, finished) = bounded(1);
-        let background = Some(inbox.helper("snapshots", 1, move |mut job: Job<M>| {
-            // The state machine runs here too. If it panics, that must stop the shard.
-            let _ = finish.send(
-                catch_unwind(AssertUnwindSafe(|| job.perform(&mut *files))).map(|result| (job, result)),
-            );
-            Command::JobDone
-        })?);
-        let (disk, events) = (disk.transpose()?, Vec::new());
-        Ok(Self { shard, endpoint, inbox, directory, siblings, lookups, disk, background, finished, events })
+        let (finish, finished) = bounded(Job::<M>::LANES);
+        let worker = |name| {
+            let (finish, scratch) = (finish.clone(), Box::new(MemoryDisk::default()) as Box<dyn Disk + Send>);
+            let mut files = directory.clone().map_or(scratch, |directory| Box::new(directory));
+            inbox.helper(name, 1, move |mut job: Job<M>| {
+                // The state machine runs here too. If it panics, that must stop the shard.
+                let _ = finish.send(
+                    catch_unwind(AssertUnwindSafe(|| job.perform(&mut *files))).map(|result| (job, result)),
+                );
+                Command::JobDone
+            })
+        };
+        let workers = vec![worker("snapshots")?, worker("apply")?];
+        let (disk, events, locals) = (disk.transpose()?, Vec::new(), BTreeMap::new());
+        Ok(Self {
+            shard,
+            endpoint,
+            inbox,
+            directory,
+            siblings,
+            lookups,
+            disk,
+            workers,
+            locals,
+            finished,
+            events,
+        })
     }
 
     /// Reads all input, steps the groups, and sends their accepts, ahead of this node's own write.
     pub(super) fn begin_turn(&mut self) -> Result<Option<Arc<Request>>, Error> {
         self.endpoint.receive(&mut self.events);
+        let commands = self.inbox.take();
         // Read after the frames, or a pause in between could serve a new read under an old lease.
         let now = clock::now();
-        while let Some(command) = self.inbox.poll() {
+        for command in commands {
             match command {
                 Command::Adopt(identity) => self.shard.handle_identity(identity),
                 Command::Resolved(link, address, Ok(socket)) => self.connect(link, &address, socket),
@@ -91,6 +110,14 @@ impl<M: StateMachine> Pump<M> {
                     let (job, result) = finished.unwrap_or_else(|panic| resume_unwind(panic));
                     self.shard.handle_job_done(job, result, now)?;
                 }
+                Command::Open(link, local) => drop(self.locals.insert(link, local)),
+                Command::Link(event) => {
+                    if let LinkEvent::Down(link, _) = &event {
+                        self.locals.remove(link);
+                    }
+                    self.events.push(event);
+                }
+                Command::Ignore(nodes) => self.endpoint.ignore(nodes),
                 Command::Stop => self.shard.stop(now),
             }
         }
@@ -105,10 +132,12 @@ impl<M: StateMachine> Pump<M> {
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.
     pub(super) fn end_turn(&mut self) -> Option<Duration> {
-        self.shard.deliver(clock::now(), |link| self.endpoint.backlog(link));
+        let backlog =
+            |link| self.locals.get(&link).map_or_else(|| self.endpoint.backlog(link), LocalLink::backlog);
+        self.shard.deliver(clock::now(), backlog);
         self.transmit();
-        if let Some((job, (jobs, _))) = self.shard.poll_job().zip(self.background.as_ref()) {
-            assert!(jobs.send(job).is_ok(), "the background thread outlives the shard");
+        while let Some(job) = self.shard.poll_job() {
+            assert!(self.workers[job.lane()].0.send(job).is_ok(), "the workers outlive the shard");
         }
         let quic =
             self.endpoint.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
@@ -124,6 +153,10 @@ impl<M: StateMachine> Pump<M> {
     fn transmit(&mut self) {
         while let Some(action) = self.shard.poll_link() {
             match action {
+                LinkAction::Send(link @ LinkId::Local(_), _, frame) => {
+                    self.locals.get(&link).into_iter().for_each(|local| local.send(frame.clone()))
+                }
+                LinkAction::Close(link @ LinkId::Local(_), _) => drop(self.locals.remove(&link)),
                 LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
                 LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
                 LinkAction::Dial(link, address) => self.dial(link, address),
@@ -154,8 +187,11 @@ impl<M: StateMachine> Pump<M> {
 impl<M> Drop for Pump<M> {
     /// Waits for the helpers that use the directory, so that it is unlocked once the node has stopped.
     fn drop(&mut self) {
-        let threads =
-            [self.disk.take().map(|(_, thread)| thread), self.background.take().map(|(_, thread)| thread)];
-        threads.into_iter().flatten().for_each(|thread| drop(thread.join()));
+        // They could be waiting for room in the inbox.
+        self.inbox.close();
+        let disk = self.disk.take().map(|(_, thread)| thread);
+        for thread in self.workers.drain(..).map(|(_, thread)| thread).chain(disk) {
+            drop(thread.join());
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! A shard's side of its links to clients.
 
 use loggos_net::{
+    feed::Position,
     link::LinkId,
     wire::{Answer, Call, CallBody},
 };
@@ -28,7 +29,7 @@ impl<M: StateMachine> Shard<M> {
             .index(group)
             .filter(|&index| index < self.groups().len() && group != GroupId::MAP)
             .ok_or_else(elsewhere)?;
-        if self.groups()[index].replica().leading().is_some() {
+        if self.groups()[index].replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
             self.check_room(&self.groups()[index], &body)?;
         }
         let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &|_| 0);
@@ -65,10 +66,15 @@ impl<M: StateMachine> Shard<M> {
 /// Refuses whatever could not be replicated, replayed or remembered.
 fn check<M: StateMachine>(body: &CallBody, limits: &Limits) -> Result<(), Answer> {
     let invalid = |reason| Err(Answer::Invalid(None, reason));
-    let (CallBody::Read(items) | CallBody::Write(loggos_paxos::Request { commands: items, .. })) = body;
+    let items = body.items();
     let size = items.as_bytes().len();
     if size > Limits::REQUEST_BYTES {
         return invalid(format!("the request has {size} bytes, and the limit is {}", Limits::REQUEST_BYTES));
+    }
+    if matches!(body, CallBody::Follow(_))
+        && (items.is_empty() || items.iter().any(|item| Position::decode(item).is_none()))
+    {
+        return invalid("a subscriber's request starts with a position".into());
     }
     let CallBody::Write(request) = body else { return Ok(()) };
     if request.sequence.checked_sub(request.acknowledged).is_none_or(|ahead| ahead >= limits.request_window) {

@@ -1,49 +1,61 @@
 //! One replica with its state machine, and the calls that wait on them.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, io::Read, sync::Arc};
 
-use loggos_net::wire::{Answer, CallBody};
+use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    Ballot, Bundle, ClientId, Instant, NodeId, NotLeader, ReadTicket, Replica, Request, Roster, Slot,
-    StateMachine,
-    delivery::{Delivered, Delivery},
-    map::Map,
+    Ballot, Instant, NodeId, NotLeader, Outbox, Replica, Request, Slot, Stamp, StateMachine, Tenure,
+    delivery::Delivery, map::Map,
 };
-use loggos_storage::snapshot::Coverage;
+use loggos_storage::{Folder, snapshot::Coverage};
 
 use super::{
-    Hosted,
-    jobs::Image,
+    Host, Hosted,
+    custody::{Custody, Figures},
+    feed::Feed,
+    jobs::Task,
     replier::{Caller, Replier},
+    state::{self, State},
+    waiting::Waiting,
+    work::Work,
 };
+
+/// Calls that one job answers. Their replies are not counted until it ends.
+const READS_PER_JOB: usize = 8;
 
 /// One of a shard's groups.
 pub struct Group<M> {
     pub(super) replica: Replica,
-    /// `None` while a job loads a snapshot into it.
-    delivery: Option<Delivery<Hosted<M>>>,
     /// The ballot under which the waiting calls were admitted.
     admitted_under: Option<Ballot>,
-    writes: BTreeMap<(ClientId, u64), (Caller, usize)>,
-    reads: VecDeque<(ReadTicket, Bundle, Caller)>,
-    waiting_bytes: usize,
+    waiting: Waiting,
+    custody: Custody<M>,
+    /// What a job has done, and callers have yet to be told.
+    done: Option<Box<Work>>,
+    /// The serial of another replica's snapshot that is stored, and waits to be loaded.
+    arrived: Option<u64>,
+    feed: Feed,
+    next_commit: Instant,
+    /// The time of the last slot that it asked for because of an alarm.
+    rung: Stamp,
     /// The nodes that are catching up: the first slot that each still needs, and when it said so.
     laggards: BTreeMap<NodeId, (Slot, Instant)>,
 }
 
 impl<M: StateMachine> Group<M> {
-    pub(super) fn new(replica: Replica, delivery: Delivery<Hosted<M>>) -> Self {
-        let (writes, reads, laggards) = Default::default();
+    /// Without a state, it has a job make one.
+    pub(super) fn new(replica: Replica, state: Option<Box<State<M>>>, feed: Feed) -> Self {
+        let (admitted_under, waiting, done, arrived, next_commit, rung, laggards) = Default::default();
         Self {
             replica,
-            delivery: Some(delivery),
-            admitted_under: None,
-            writes,
-            reads,
-            waiting_bytes: 0,
+            admitted_under,
+            waiting,
+            custody: Custody::new(state),
+            done,
+            arrived,
+            feed,
+            next_commit,
+            rung,
             laggards,
         }
     }
@@ -53,31 +65,41 @@ impl<M: StateMachine> Group<M> {
         &self.replica
     }
 
-    /// Its state machine and how far that has come, unless a snapshot is being loaded into it.
+    /// Its state machine and how far that has come, unless a job has it.
     pub fn delivery(&self) -> Option<&Delivery<Hosted<M>>> {
-        self.delivery.as_ref()
+        self.custody.get(self.replica.seat().tenure).map(|state| &state.delivery)
     }
 
-    /// The last slot applied: none while a snapshot is being loaded.
-    pub(super) fn applied(&self) -> Slot {
-        self.delivery().map_or(Slot(0), Delivery::applied)
+    /// What is known of its state, wherever that is.
+    pub(super) fn figures(&self) -> Figures {
+        self.custody.figures(self.replica.seat().tenure).unwrap_or_default()
     }
 
-    /// Whether it has nothing to propose, apply or answer.
-    pub(super) fn is_at_rest(&self) -> bool {
-        let is_settled = self.waiting_bytes == 0 && self.admitted_under == self.replica.leading();
-        is_settled && self.applied() == self.replica.chosen() && self.replica.is_at_rest()
+    /// Whether it has a state of its present tenure.
+    pub(super) fn has_state(&self) -> bool {
+        self.custody.figures(self.replica.seat().tenure).is_some()
+    }
+
+    /// Whether it has nothing to propose, apply, commit or answer, when the leader's clock says `stamp`.
+    pub(super) fn is_at_rest(&self, stamp: Stamp) -> bool {
+        let (Figures { applied, committed, alarm, .. }, leading) = (self.figures(), self.replica.leading());
+        let is_settled = self.waiting.bytes() == 0 && self.admitted_under == leading;
+        let is_level =
+            applied == self.replica.chosen() && committed.is_none_or(|committed| committed == applied);
+        is_settled
+            && is_level
+            && self.replica.is_at_rest()
+            && leading.and(alarm).is_none_or(|alarm| alarm > stamp)
     }
 
     /// The cost of the calls that it has taken and not answered.
     pub(super) fn waiting_bytes(&self) -> usize {
-        self.waiting_bytes
+        self.waiting.bytes()
     }
 
     /// Whether `request` is under way or has run, so that taking it again adds nothing to the state.
     pub(super) fn knows(&self, request: &Request) -> bool {
-        self.writes.contains_key(&key(request))
-            || self.delivery().is_some_and(|delivery| delivery.remembers(request))
+        self.waiting.has(request) || self.delivery().is_some_and(|delivery| delivery.remembers(request))
     }
 
     /// Takes a valid call, which [`deliver`](Self::deliver) will answer.
@@ -87,63 +109,98 @@ impl<M: StateMachine> Group<M> {
         body: CallBody,
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
-        if self.admitted_under != self.replica.leading() {
-            self.deliver(replier);
-        }
-        match body {
-            CallBody::Write(request) => {
-                let (key, cost) = (key(&request), request.cost());
-                // A retry of a request that is still under way only changes where its answer goes.
-                if let Some((waiting, _)) = self.writes.get_mut(&key) {
-                    *waiting = caller;
-                    return Ok(());
-                }
-                self.replica.submit(request)?;
-                self.writes.insert(key, (caller, cost));
-                self.waiting_bytes += cost;
-            }
-            CallBody::Read(queries) => {
-                let ticket = self.replica.begin_read(replier.now)?;
-                self.waiting_bytes += queries.cost();
-                self.reads.push_back((ticket, queries, caller));
-            }
-        }
-        Ok(())
+        self.check_office(replier);
+        self.waiting.admit(caller, body, &mut self.replica, replier.now)
     }
 
-    /// Applies the chosen slots, and answers each call that need wait no longer.
-    pub(super) fn deliver(&mut self, replier: &mut Replier<'_>) {
-        self.apply_and_read(replier);
-        if self.admitted_under != self.replica.leading() {
-            self.turn_away(replier);
-            self.admitted_under = self.replica.leading();
+    /// Acts on all the input so far. If the alarm is due, the log's time must get there.
+    pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) {
+        let Figures { alarm, applied, .. } = self.figures();
+        let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
+        if alarm.is_some_and(|alarm| alarm <= stamp && (self.rung < alarm || is_idle()))
+            && self.replica.stamp_a_slot().is_ok()
+        {
+            self.rung = stamp;
         }
+        self.replica.advance(now, stamp, outbox);
     }
 
-    fn apply_and_read(&mut self, replier: &mut Replier<'_>) {
-        let (Some(delivery), chosen) = (&mut self.delivery, self.replica.chosen()) else { return };
-        while let Some(batch) = self.replica.batch(delivery.applied().next()) {
-            delivery.apply(batch, |request, delivered| {
-                let Some((caller, cost)) = self.writes.remove(&key(request)) else { return };
-                self.waiting_bytes -= cost;
-                match delivered {
-                    Delivered::Applied(replies) | Delivered::Repeated(replies) => {
-                        replier.reply_to_write(caller, chosen, replies)
-                    }
-                    Delivered::Forgotten => replier.answer(caller, chosen, Answer::Forgotten),
-                    Delivered::Abandoned => {}
-                }
+    /// Applies the chosen slots, and answers each call that need wait no longer. Returns what of that
+    /// must be done by a job.
+    pub(super) fn deliver(
+        &mut self,
+        host: &Arc<Host<M>>,
+        stamp: Stamp,
+        replier: &mut Replier<'_>,
+    ) -> Option<Task<M>> {
+        self.done.take().into_iter().for_each(|work| self.report(*work, replier));
+        let task = if self.custody.is_lent() { None } else { self.work(host, stamp, replier) };
+        self.waiting.serve::<M>(&self.feed, &self.replica.seat().limits, self.replica.chosen(), replier);
+        self.check_office(replier);
+        task
+    }
+
+    fn work(&mut self, host: &Arc<Host<M>>, stamp: Stamp, replier: &mut Replier<'_>) -> Option<Task<M>> {
+        let (seat, chosen) = (self.replica.seat(), self.replica.chosen());
+        let (group, limits) = (seat.group, seat.limits.clone());
+        if !self.has_state() {
+            self.waiting.drop_ready(chosen, replier);
+            let folder =
+                Folder { incarnation: seat.me.incarnation, tenure: Tenure { group, number: seat.tenure } };
+            let origin = self.replica.memory().origin().clone();
+            return Some(Task::Renew {
+                state: self.custody.lend(),
+                host: host.clone(),
+                folder,
+                origin,
+                limits,
             });
         }
-        let is_due =
-            |(ticket, ..): &mut (ReadTicket, _, _)| self.replica.may_read(*ticket, delivery.applied());
-        while let Some((_, queries, caller)) = self.reads.pop_front_if(is_due) {
-            self.waiting_bytes -= queries.cost();
-            if replier.has_room(caller) {
-                replier.reply(caller, chosen, delivery.query(&queries));
-            } else {
-                replier.answer(caller, chosen, Answer::Busy);
+        if let Some(serial) = self.arrived.take() {
+            return self.custody.lend().map(|state| Task::Restore { state, serial });
+        }
+        loop {
+            let figures @ Figures { applied, committed, .. } = self.figures();
+            self.waiting.release(&self.replica, figures, stamp, replier.now);
+            let is_slow = host.is_slow(group);
+            let mut work = Work {
+                reads: self.waiting.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
+                batches: self.replica.memory().page(applied.next(), limits.page_bytes),
+                applied: Vec::new(),
+                commits: committed.is_some_and(|committed| committed < chosen)
+                    && replier.now >= self.next_commit,
+            };
+            if work.is_empty() {
+                return None;
             }
+            let mut state = self.custody.lend().expect("it has a state");
+            if is_slow {
+                self.next_commit =
+                    if work.commits { replier.now + limits.commit_after } else { self.next_commit };
+                return Some(Task::Run { state, work: Box::new(work) });
+            }
+            work.run(&mut state.delivery);
+            self.custody.take_back(state);
+            self.report(work, replier);
+        }
+    }
+
+    fn report(&mut self, Work { reads, applied, .. }: Work, replier: &mut Replier<'_>) {
+        let chosen = self.replica.chosen();
+        reads.into_iter().for_each(|(caller, replies)| replier.reply(caller, chosen, replies));
+        for slot in applied {
+            slot.requests
+                .iter()
+                .for_each(|(request, delivered)| self.waiting.settle(request, delivered, chosen, replier));
+            self.feed.push(slot);
+        }
+    }
+
+    /// Turns away what was admitted under a ballot that has ended.
+    fn check_office(&mut self, replier: &mut Replier<'_>) {
+        if std::mem::replace(&mut self.admitted_under, self.replica.leading()) != self.replica.leading() {
+            let (unproposed, hint) = (self.replica.take_unproposed(), self.hint(replier.now, replier.map));
+            self.waiting.turn_away(&unproposed, hint, self.replica.chosen(), replier);
         }
     }
 
@@ -152,48 +209,33 @@ impl<M: StateMachine> Group<M> {
         Some(map?.name(self.replica.leader_hint(now)?).to_owned())
     }
 
-    /// Answers all that was admitted under a ballot that has ended.
-    fn turn_away(&mut self, replier: &mut Replier<'_>) {
-        let (chosen, hint) = (self.replica.chosen(), self.hint(replier.now, replier.map));
-        let unproposed = self.replica.take_unproposed();
-        let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
-        for caller in unproposed.chain(self.reads.drain(..).map(|(.., caller)| caller)) {
-            replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
+    /// Takes its state back from a job, which did `work` or else replaced it.
+    pub(super) fn take_back(&mut self, mut state: Box<State<M>>, work: Option<Box<Work>>) {
+        state.delivery.begin_generation(self.replica.memory().origin());
+        if work.is_none() {
+            self.feed = Feed::after(state.delivery.applied());
         }
-        for (caller, _) in std::mem::take(&mut self.writes).into_values() {
-            replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
+        self.custody.take_back(state);
+        self.done = work;
+    }
+
+    /// Takes note that snapshot `serial` is to be loaded.
+    pub(super) fn handle_arrival(&mut self, serial: u64) {
+        self.arrived = Some(serial);
+    }
+
+    /// Its state, if it is here.
+    pub(super) fn state_mut(&mut self) -> Option<&mut State<M>> {
+        self.custody.get_mut(self.replica.seat().tenure)
+    }
+
+    /// What a snapshot file is to hold, if that can be had now.
+    pub(super) fn freeze_for_saving(&mut self) -> Option<(Box<dyn Read + Send>, Coverage)> {
+        let memory = self.replica.memory();
+        match self.figures().committed {
+            Some(committed) => Some(state::without_state(memory, committed)),
+            None => Some(self.custody.get_mut(memory.tenure())?.freeze_for_saving(memory)),
         }
-        self.waiting_bytes = 0;
-    }
-
-    /// The state as it is, its slot, and who votes after that.
-    pub(super) fn freeze(&mut self) -> Option<(Image, Slot, Roster)> {
-        let (delivery, seat) = (self.delivery.as_mut()?, self.replica.seat());
-        Some((
-            Image::freeze(delivery, seat.group, seat.limits.chunk_bytes),
-            delivery.applied(),
-            delivery.roster().clone(),
-        ))
-    }
-
-    /// The same with all else that a snapshot file needs, if all chosen slots are applied.
-    pub(super) fn freeze_for_saving(&mut self) -> Option<(Image, Coverage)> {
-        let (image, slot, _) = (self.applied() == self.replica.chosen()).then(|| self.freeze())??;
-        Some((image, Coverage::of(self.replica.memory(), slot)))
-    }
-
-    /// Follows its replica into a new generation.
-    pub(super) fn begin_generation(&mut self) {
-        let origin = self.replica.memory().origin();
-        self.delivery.iter_mut().for_each(|delivery| delivery.begin_generation(origin));
-    }
-
-    pub(super) fn lend_delivery(&mut self) -> Delivery<Hosted<M>> {
-        self.delivery.take().expect("one snapshot is loaded at a time")
-    }
-
-    pub(super) fn return_delivery(&mut self, delivery: Delivery<Hosted<M>>) {
-        self.delivery = Some(delivery);
     }
 
     /// Takes note that `node` will soon ask for the slots from `from` on.
@@ -207,15 +249,21 @@ impl<M: StateMachine> Group<M> {
         self.laggards.remove(&node);
     }
 
-    /// Drops applied slots until `bytes` are left. With `for_laggards`, spares those that they need.
+    /// The bytes that [`trim`](Self::trim) is about. The log and the feed share most of theirs.
+    pub(super) fn history_bytes(&self) -> usize {
+        self.replica.memory().log_bytes().max(self.feed.bytes())
+    }
+
+    /// Drops slots that the state holds until `bytes` are left. With `for_laggards`, spares those that they need.
     pub(super) fn trim(&mut self, bytes: usize, for_laggards: bool, now: Instant) {
-        let patience = self.replica.seat().limits.transfer_silence;
+        let (patience, Figures { applied, committed, .. }) =
+            (self.replica.seat().limits.transfer_silence, self.figures());
         self.laggards.retain(|_, (_, asked)| now.since(*asked) < patience);
         let needed = self.laggards.values().filter(|_| for_laggards).map(|(from, _)| Slot(from.0 - 1));
-        self.replica.trim(bytes, needed.fold(self.applied(), Slot::min));
+        self.replica.trim(bytes, needed.fold(committed.unwrap_or(applied), Slot::min));
+        self.feed.trim(bytes);
+        if !for_laggards && self.replica.memory().log_bytes() > bytes {
+            self.next_commit = now;
+        }
     }
-}
-
-fn key(request: &Request) -> (ClientId, u64) {
-    (request.client, request.sequence)
 }

@@ -1,13 +1,17 @@
 //! A shard's groups, and which of them need attention in this turn.
 
+use std::{collections::VecDeque, sync::Arc};
+
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Limits, NotLeader, Outbox, Replica, Seat, Stamp, StateMachine, delivery::Delivery,
+    GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
     election::Detector, map::Map,
 };
 
 use super::{
-    Factory, Group, Hosted, Setup,
+    Group, Host, Setup,
+    feed::Feed,
+    jobs::Task,
     recovery::{Parts, Recovered},
     replier::{Caller, Replier},
 };
@@ -15,11 +19,8 @@ use super::{
 /// For followers that are catching up, the logs in memory may grow to this many times their budget.
 const FOR_LAGGARDS: usize = 4;
 
-/// A state that is no longer wanted, until a job has freed it.
-pub(super) type State<M> = Option<Box<Delivery<Hosted<M>>>>;
-
 pub(super) struct Groups<M> {
-    factory: Factory<M>,
+    pub(super) host: Arc<Host<M>>,
     /// What the disk had, until the groups are made of it.
     unseated: Recovered<M>,
     seated: Vec<Group<M>>,
@@ -28,6 +29,10 @@ pub(super) struct Groups<M> {
     /// The cost of all calls that are taken and not answered.
     waiting_bytes: usize,
     has_worked: bool,
+    /// The wall clock, as of this turn or the last.
+    pub(super) stamp: Stamp,
+    /// Whether slow state machines hold more of the log in memory than it may have.
+    pub(super) is_lagging: bool,
     /// The groups that it led when last it looked.
     led: Vec<usize>,
 }
@@ -55,10 +60,12 @@ impl Worklist {
 }
 
 impl<M: StateMachine> Groups<M> {
-    pub(super) fn new(unseated: Recovered<M>, count: usize, factory: Factory<M>) -> Self {
+    pub(super) fn new(unseated: Recovered<M>, count: usize, host: Arc<Host<M>>) -> Self {
         let (to_advance, to_deliver) = (Worklist::new(count), Worklist::new(count));
         Self {
-            factory,
+            host,
+            stamp: Stamp::default(),
+            is_lagging: false,
             unseated,
             seated: Vec::new(),
             to_advance,
@@ -73,51 +80,26 @@ impl<M: StateMachine> Groups<M> {
     pub(super) fn seat(&mut self, setup: &Setup, now: Instant) {
         let Some((map, me)) = setup.map().zip(setup.me()) else { return };
         for group in setup.groups().skip(self.seated.len()) {
-            let blank = || Parts::blank(group, map, &setup.limits, &self.factory);
-            let Parts { memory, delivery, .. } = self.unseated.remove(&group).unwrap_or_else(blank);
+            let (memory, state, feed) = match self.unseated.remove(&group) {
+                Some(Parts { memory, state, feed, .. }) => (memory, Some(state), feed),
+                None => (Memory::new(map.origin(group)), None, Feed::after(Slot(0))),
+            };
             let seat = Seat::new(group, me, memory.roster(), setup.tuning, setup.limits.clone());
-            self.seated.push(Group::new(Replica::new(seat, memory, now), delivery));
+            self.seated.push(Group::new(Replica::new(seat, memory, now), state, feed));
         }
     }
 
-    /// Tells each replica what the map says of it. Returns the states that a recovery has made void.
-    pub(super) fn follow_map(
-        &mut self,
-        map: &Map,
-        now: Instant,
-        outbox: &mut Outbox,
-    ) -> Vec<(GroupId, State<M>)> {
-        let mut void = Vec::new();
-        for index in 0..self.seated.len() {
-            let group = &mut self.seated[index];
+    /// Tells each replica what the map says of it. Returns those that a recovery has deleted.
+    pub(super) fn follow_map(&mut self, map: &Map, now: Instant, outbox: &mut Outbox) -> Vec<GroupId> {
+        let mut cleared = Vec::new();
+        for (index, group) in self.seated.iter_mut().enumerate() {
             let id = group.replica.seat().group;
             group.replica.want(map.wanted(id));
-            let is_cleared = group.replica.begin_generation(map.origin(id), now, outbox);
-            group.begin_generation();
-            void.extend(is_cleared.then(|| (id, self.make_blank(index))));
+            cleared.extend(group.replica.begin_generation(map.origin(id), now, outbox).then_some(id));
+            group.state_mut().into_iter().for_each(|state| state.delivery.begin_generation(&map.origin(id)));
             self.to_advance.insert(index);
         }
-        void
-    }
-
-    /// Deletes a replica that is surplus, and returns its state.
-    pub(super) fn clear(
-        &mut self,
-        setup: &Setup,
-        id: GroupId,
-        now: Instant,
-        outbox: &mut Outbox,
-    ) -> State<M> {
-        self.touch(setup, id).expect("it is this shard's").replica.clear(now, outbox);
-        self.make_blank(setup.index(id).expect("it is this shard's"))
-    }
-
-    fn make_blank(&mut self, index: usize) -> State<M> {
-        let group = &mut self.seated[index];
-        let (state, seat) = (Box::new(group.lend_delivery()), group.replica.seat());
-        let origin = group.replica.memory().origin().clone();
-        group.return_delivery(Hosted::blank(&self.factory, seat.group, origin, &seat.limits));
-        Some(state)
+        cleared
     }
 
     pub(super) fn all(&self) -> &[Group<M>] {
@@ -140,7 +122,7 @@ impl<M: StateMachine> Groups<M> {
     pub(super) fn visit<T>(&mut self, index: usize, act: impl FnOnce(&mut Replica) -> T) -> Option<T> {
         let group = self.seated.get_mut(index)?;
         let result = act(&mut group.replica);
-        if !group.is_at_rest() {
+        if !group.is_at_rest(self.stamp) {
             self.to_advance.insert(index);
         }
         Some(result)
@@ -171,11 +153,11 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// Advances the groups that have had input, and says whether there were any.
-    pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) -> bool {
+    pub(super) fn advance(&mut self, now: Instant, outbox: &mut Outbox) -> bool {
         let any = !self.to_advance.indices.is_empty();
         self.has_worked |= any;
         for index in self.to_advance.drain() {
-            self.seated[index].replica.advance(now, stamp, outbox);
+            self.seated[index].advance(now, self.stamp, outbox);
             self.to_deliver.insert(index);
         }
         any
@@ -197,27 +179,30 @@ impl<M: StateMachine> Groups<M> {
         tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.admit(caller, body, replier))
     }
 
-    pub(super) fn deliver(&mut self, replier: &mut Replier<'_>) {
+    pub(super) fn deliver(&mut self, replier: &mut Replier<'_>, jobs: &mut VecDeque<Task<M>>) {
         for index in self.to_deliver.drain() {
-            tally(&mut self.waiting_bytes, &mut self.seated[index], |group| group.deliver(replier));
+            jobs.extend(tally(&mut self.waiting_bytes, &mut self.seated[index], |group| {
+                group.deliver(&self.host, self.stamp, replier)
+            }));
         }
     }
 
     /// The size of all state machines.
     pub(super) fn state_bytes(&self) -> u64 {
-        self.seated.iter().filter_map(Group::delivery).map(|delivery| delivery.machine().size()).sum()
+        self.seated.iter().map(|group| group.figures().size).sum()
     }
 
     /// Keeps the logs in memory within their budget. The longest give way first.
     pub(super) fn trim(&mut self, limits: &Limits, state_bytes: usize, now: Instant) {
         let budget = limits.log_bytes + state_bytes / 8;
         for (budget, for_laggards) in [(budget, true), (budget * FOR_LAGGARDS, false)] {
-            let sizes = self.seated.iter().map(|group| group.replica.memory().log_bytes());
+            let sizes = self.seated.iter().map(Group::history_bytes);
             if sizes.clone().sum::<usize>() > budget {
                 let cap = fair_cap(sizes.collect(), budget);
                 self.seated.iter_mut().for_each(|group| group.trim(cap, for_laggards, now));
             }
         }
+        self.is_lagging = self.seated.iter().map(Group::history_bytes).sum::<usize>() > budget * FOR_LAGGARDS;
     }
 }
 

@@ -108,6 +108,6 @@ fn status<M: StateMachine>(group: &Group<M>) -> ReplicaStatus {
         is_changing: replica.is_changing(),
         is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
         leading: replica.leading().map(|ballot| ballot.round),
-        applied: group.applied(),
+        applied: group.figures().applied,
     }
 }

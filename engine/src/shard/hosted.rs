@@ -6,35 +6,19 @@ use std::{
 };
 
 use loggos_paxos::{
-    Context, GroupId, Limits, Roster, StateMachine,
-    delivery::Delivery,
+    Context, Stamp, StateMachine,
     map::{Atlas, Map},
 };
-
-/// Makes each group's blank state.
-pub type Factory<M> = Arc<dyn Fn(GroupId) -> M + Send + Sync>;
 
 /// The state machine of one group.
 pub enum Hosted<M> {
     /// Of any group but the map's.
     User(M),
-    /// Of [`GroupId::MAP`].
+    /// Of the map's own.
     Map(Atlas),
 }
 
 impl<M: StateMachine> Hosted<M> {
-    /// A group's state before its first slot.
-    pub(super) fn blank(
-        factory: &Factory<M>,
-        group: GroupId,
-        origin: Roster,
-        limits: &Arc<Limits>,
-    ) -> Delivery<Self> {
-        let machine =
-            if group == GroupId::MAP { Self::Map(Atlas::default()) } else { Self::User(factory(group)) };
-        Delivery::new(group, machine, origin, limits)
-    }
-
     /// The user's machine, unless this is the map's group.
     pub fn user(&self) -> Option<&M> {
         if let Self::User(machine) = self { Some(machine) } else { None }
@@ -73,6 +57,14 @@ impl<M: StateMachine> StateMachine for Hosted<M> {
 
     fn size(&self) -> u64 {
         either!(self, machine => machine.size())
+    }
+
+    fn alarm(&self) -> Option<Stamp> {
+        either!(self, machine => machine.alarm())
+    }
+
+    fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
+        either!(self, machine => machine.wake(context, report));
     }
 
     fn prefetch(&self, items: &[&[u8]]) {

@@ -13,7 +13,7 @@ use loggos_paxos::{
 };
 use loggos_storage::Identity;
 
-use super::{Shard, jobs::Task};
+use super::Shard;
 use crate::Error;
 
 impl<M: StateMachine> Shard<M> {
@@ -159,10 +159,7 @@ impl<M: StateMachine> Shard<M> {
         let Some(map) = self.setup.map().cloned() else { return };
         self.drop_removed_peers(&map, now);
         self.groups.seat(&self.setup, now);
-        for (group, state) in self.groups.follow_map(&map, now, &mut self.outbox) {
-            self.snapshots.stale.insert(group);
-            self.snapshots.jobs.push_back(Task::Free(state));
-        }
+        self.snapshots.stale.extend(self.groups.follow_map(&map, now, &mut self.outbox));
     }
 
     /// Deletes the replicas that have moved to other nodes.
@@ -171,9 +168,12 @@ impl<M: StateMachine> Shard<M> {
             self.groups().iter().map(|group| group.replica()).filter(|replica| replica.is_surplus());
         let ids = surplus.map(|replica| replica.seat().group).filter(|&id| !self.snapshots.is_busy_with(id));
         for id in Vec::from_iter(ids) {
-            let state = self.groups.clear(&self.setup, id, now, &mut self.outbox);
+            self.groups
+                .touch(&self.setup, id)
+                .expect("it is this shard's")
+                .replica
+                .clear(now, &mut self.outbox);
             self.snapshots.stale.insert(id);
-            self.snapshots.jobs.push_back(Task::Free(state));
         }
     }
 }

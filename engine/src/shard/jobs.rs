@@ -1,15 +1,15 @@
-//! Work on snapshots that is done off the shard's thread, a chunk at a time.
+//! Work that is done off the shard's thread: on snapshots, a chunk at a time, and by slow state machines.
 
-use std::io::Read;
+use std::{io::Read, sync::Arc};
 
 use loggos_net::link::LinkId;
-use loggos_paxos::{Bundle, GroupId, StateMachine, delivery::Delivery};
+use loggos_paxos::{Bundle, GroupId, Limits, Roster, StateMachine, Tenure};
 use loggos_storage::{
-    Cut, Disk, Error,
+    Cut, Disk, Error, Folder,
     snapshot::{self, Coverage, Draft, Label},
 };
 
-use super::{Hosted, groups::State};
+use super::{Host, state::State, work::Work};
 
 /// A frozen state, as it is being read.
 pub(super) struct Image {
@@ -19,12 +19,8 @@ pub(super) struct Image {
 }
 
 impl Image {
-    pub(super) fn freeze<M: StateMachine>(
-        delivery: &mut Delivery<M>,
-        group: GroupId,
-        chunk_bytes: usize,
-    ) -> Self {
-        Self { source: delivery.freeze(), group, chunk_bytes }
+    pub(super) fn new(source: Box<dyn Read + Send>, group: GroupId, limits: &Limits) -> Self {
+        Self { source, group, chunk_bytes: limits.chunk_bytes }
     }
 
     /// The next chunk, and whether it is the last.
@@ -48,22 +44,50 @@ pub(super) enum Task<M> {
     /// Writes a chunk that arrived, and with the last one completes the snapshot.
     Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<Cut>)> },
     /// Loads a snapshot that arrived into a state machine.
-    Restore { label: Label, delivery: Box<Delivery<Hosted<M>>> },
+    Restore { state: Box<State<M>>, serial: u64 },
     /// Removes a snapshot that will not be completed.
     Discard(Draft),
     /// In winter, removes a snapshot that has served its turn.
     Remove(GroupId),
-    /// Frees a deleted replica's state, which takes too long for the shard's thread.
-    Free(State<M>),
+    /// Frees the state of a replica that was deleted, if there is one, and makes a blank one.
+    Renew {
+        state: Option<Box<State<M>>>,
+        host: Arc<Host<M>>,
+        folder: Folder,
+        origin: Roster,
+        limits: Arc<Limits>,
+    },
+    /// Has a slow state machine do its work.
+    Run { state: Box<State<M>>, work: Box<Work> },
+}
+
+impl<M> Task<M> {
+    pub(super) fn lane(&self) -> usize {
+        matches!(self, Self::Run { .. }).into()
+    }
 }
 
 impl<M: StateMachine> Job<M> {
+    /// How many jobs may run at once, so that snapshots never hold a state machine up.
+    pub const LANES: usize = 2;
+
+    /// Which of those it runs in.
+    pub fn lane(&self) -> usize {
+        self.0.lane()
+    }
+
     /// Does the work, and blocks until it is done. In winter, `disk` is one in memory.
     pub fn perform(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
         match &mut self.0 {
             Task::Save { draft, image, coverage, .. } => {
                 draft.append(disk, &next_chunk(image)?)?;
-                if image.is_none() { draft.finish(disk, coverage) } else { Ok(()) }
+                if image.is_some() {
+                    return Ok(());
+                }
+                draft.finish(disk, coverage)?;
+                let Label { incarnation, group, tenure: number, .. } = draft.label();
+                let folder = Folder { incarnation, tenure: Tenure { group, number } };
+                if number > 0 { folder.sweep(disk, |other| other < number) } else { Ok(()) }
             }
             Task::Produce { image, chunk, .. } => {
                 next_chunk(image).map(|bytes| *chunk = Some(Bundle::from_iter([bytes])))
@@ -72,21 +96,19 @@ impl<M: StateMachine> Job<M> {
                 chunk.iter().try_for_each(|bytes| draft.append(disk, bytes))?;
                 last.as_ref().map_or(Ok(()), |(coverage, _)| draft.finish(disk, coverage))
             }
-            Task::Restore { label, delivery } => {
-                let loaded =
-                    snapshot::load(disk, label.incarnation, label.group, |image| delivery.restore(image))?;
-                snapshot::expect_serial(
-                    disk,
-                    label.group,
-                    loaded.map_or(0, |(found, _)| found.serial),
-                    label.serial,
-                )
+            Task::Restore { state, serial } => {
+                let (found, _) = state.load(disk)?;
+                snapshot::expect_serial(disk, state.folder.tenure.group, found, *serial)
             }
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
-            Task::Free(state) => {
+            Task::Renew { state, host, folder, origin, limits } => {
                 *state = None;
-                Ok(())
+                host.open(disk, *folder, origin.clone(), limits).map(|blank| *state = Some(blank))
+            }
+            Task::Run { state, work } => {
+                work.run(&mut state.delivery);
+                if work.commits { state.commit(disk) } else { Ok(()) }
             }
         }
     }
@@ -105,7 +127,8 @@ impl<M: StateMachine> Job<M> {
             Task::Restore { .. } => "restore",
             Task::Discard(_) => "discard",
             Task::Remove(_) => "remove",
-            Task::Free(_) => "free",
+            Task::Renew { .. } => "renew",
+            Task::Run { .. } => "run",
         }
     }
 }

@@ -30,7 +30,7 @@ impl<M: StateMachine> Shard<M> {
             LinkEvent::Up(link, _) if self.is_stopping => {
                 self.links.close(link, Ending::Lost(STOPPING.into()))
             }
-            LinkEvent::Up(link @ LinkId::Accepted(_), role) => {
+            LinkEvent::Up(link @ (LinkId::Accepted(_) | LinkId::Local(_)), role) => {
                 drop(self.visitors.insert(link, Visitor::Stranger(role, now)))
             }
             LinkEvent::Up(link, _) => match self.peers.links.get_mut(&link) {

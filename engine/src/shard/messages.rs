@@ -31,7 +31,9 @@ impl<M: StateMachine> Shard<M> {
         // What would add to a log that the disk is not keeping up with is dropped, and sent again later.
         let is_too_much = match message {
             Message::Accept { .. } | Message::Prepare { span: Span::Single, .. } => self.is_backlogged(),
-            Message::Chosen { .. } => self.journal.as_ref().is_some_and(Journal::is_overfull),
+            Message::Chosen { .. } => {
+                self.groups.is_lagging || self.journal.as_ref().is_some_and(Journal::is_overfull)
+            }
             _ => false,
         };
         let Some(group) = self.groups.touch(&self.setup, group).filter(|_| !is_too_much) else { return };

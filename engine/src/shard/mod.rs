@@ -7,12 +7,14 @@
 //! 2. [`Shard::step`], then send what [`Shard::poll_link`] gives: accepts leave before the write.
 //! 3. Start what [`Shard::poll_disk`] gives: one write for all groups.
 //! 4. [`Shard::deliver`], and send again.
-//! 5. Give what [`Shard::poll_job`] has to a background thread.
+//! 5. Give what [`Shard::poll_job`] has to the thread of its lane.
 //!
 //! It is public for the simulator's sake, and is not part of the stable API.
 
 mod calls;
 mod complaints;
+mod custody;
+mod feed;
 mod group;
 mod groups;
 mod health;
@@ -31,14 +33,17 @@ mod recovery;
 mod replier;
 mod setup;
 mod snapshots;
+mod state;
 mod transfers;
+mod waiting;
+mod work;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use complaints::Complaints;
 pub use group::Group;
 use groups::Groups;
-pub use hosted::{Factory, Hosted};
+pub use hosted::Hosted;
 pub use jobs::Job;
 use journal::Journal;
 use links::Visitor;
@@ -56,6 +61,7 @@ pub use recovery::{reshard, start_or_set_aside};
 use replier::Replier;
 pub use setup::Setup;
 use snapshots::Snapshots;
+pub use state::Host;
 
 /// One thread's share of a node.
 pub struct Shard<M> {
@@ -91,11 +97,11 @@ impl<M: StateMachine> Shard<M> {
     pub fn open(
         setup: Setup,
         disk: Option<&mut dyn Disk>,
-        factory: Factory<M>,
+        host: Arc<Host<M>>,
         now: Instant,
     ) -> Result<Self, Error> {
         let Setup { identity, limits, .. } = &setup;
-        let recovered = disk.map(|disk| recovery::recover(disk, identity, setup.shard, limits, &factory));
+        let recovered = disk.map(|disk| recovery::recover(disk, identity, setup.shard, limits, &host));
         let (wal, groups) = recovered.transpose()?.unzip();
         let (journal, groups) =
             (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
@@ -109,7 +115,7 @@ impl<M: StateMachine> Shard<M> {
             snapshots: Snapshots::new(
                 groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
             ),
-            groups: Groups::new(groups, setup.groups().count(), factory),
+            groups: Groups::new(groups, setup.groups().count(), host),
             outbox: Outbox::new(setup.identity.terms.mode),
             journal,
             detector: Detector::new(setup.limits.clone()),
@@ -154,6 +160,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
     pub fn step(&mut self, now: Instant, stamp: Stamp) {
+        self.groups.stamp = stamp;
         if now >= self.next_tick {
             self.next_tick = now + self.setup.limits.tick;
             self.advance_stop(now);
@@ -166,7 +173,7 @@ impl<M: StateMachine> Shard<M> {
             while let Some(outgoing) = self.outbox.poll_message() {
                 self.route(outgoing, now);
             }
-            if !self.groups.advance(now, stamp, &mut self.outbox) {
+            if !self.groups.advance(now, &mut self.outbox) {
                 break;
             }
         }
@@ -178,7 +185,8 @@ impl<M: StateMachine> Shard<M> {
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        self.groups.deliver(&mut Replier::new(now, self.setup.map(), &mut self.links, &backlog));
+        let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &backlog);
+        self.groups.deliver(replier, &mut self.snapshots.jobs);
         if std::mem::take(&mut self.snapshots.may_be_due) {
             self.start_saving(now);
         }
@@ -244,17 +252,22 @@ impl<M: StateMachine> Shard<M> {
         self.next_survey = now + self.setup.limits.idle_survey;
         self.clear_surplus(now);
         self.state_bytes = self.groups.state_bytes();
-        self.groups.trim(&self.setup.limits, self.state_bytes as usize, now);
+        // A state on disk says nothing of how much memory there is, and costs nothing to snapshot.
+        let in_memory = if self.groups.host.is_durable() { 0 } else { self.state_bytes as usize };
+        self.groups.trim(&self.setup.limits, in_memory, now);
         self.groups.note_leaders();
         if let Some(journal) = &mut self.journal {
-            journal.tick(self.groups.all().len(), self.state_bytes as usize, now);
+            journal.tick(self.groups.all().len(), in_memory, now);
         }
         self.snapshots.may_be_due = true;
+        if now >= self.snapshots.paused_until {
+            self.snapshots.jobs.extend(self.snapshots.stalled.drain(..));
+        }
         self.start_receiving(now);
         self.report_health(now);
     }
 
     fn is_backlogged(&self) -> bool {
-        self.journal.as_ref().is_some_and(Journal::is_backlogged)
+        self.groups.is_lagging || self.journal.as_ref().is_some_and(Journal::is_backlogged)
     }
 }

@@ -31,8 +31,10 @@ impl<M: StateMachine> Shard<M> {
             (known.cluster, known.lineage, known.epoch.next(), known.groups())
                 == (map.cluster, map.lineage, map.epoch, map.groups())
         });
-        let group =
-            self.groups.touch(&self.setup, GroupId::MAP).filter(|group| is_next && group.is_at_rest());
+        let group = self
+            .groups
+            .touch(&self.setup, GroupId::MAP)
+            .filter(|group| is_next && group.replica.is_at_rest());
         if let Some(replica) = group.map(|group| &mut group.replica) {
             let sequence = u64::from(map.epoch.generation) << 32 | u64::from(map.epoch.number);
             let (after, commands) = (replica.chosen(), Bundle::from_iter([map.encode()]));

@@ -2,27 +2,21 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_paxos::{GroupId, Limits, Memory, StateMachine, delivery::Delivery, map::Map};
+use loggos_paxos::{GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
 use loggos_storage::{
-    Disk, Error, Identity, Owner, Request, Wal,
-    snapshot::{self, Coverage, Label},
+    Disk, Error, Folder, Identity, Owner, Request, Wal,
+    snapshot::{self, Label},
 };
 
-use super::{Factory, Hosted, Job, jobs::Image, setup::groups_of, snapshots::save};
+use super::{Host, Job, feed::Feed, setup::groups_of, snapshots::save, state::State, work::Applied};
 
 /// All that a group is made of.
 pub(super) struct Parts<M> {
     pub(super) memory: Memory,
-    pub(super) delivery: Delivery<Hosted<M>>,
+    pub(super) state: Box<State<M>>,
+    pub(super) feed: Feed,
     /// Whether its snapshot is of a replica that has been deleted since.
     pub(super) is_stale: bool,
-}
-
-impl<M: StateMachine> Parts<M> {
-    pub(super) fn blank(group: GroupId, map: &Map, limits: &Arc<Limits>, factory: &Factory<M>) -> Self {
-        let delivery = Hosted::blank(factory, group, map.origin(group), limits);
-        Self { memory: Memory::new(map.origin(group)), delivery, is_stale: false }
-    }
 }
 
 pub(super) type Recovered<M> = BTreeMap<GroupId, Parts<M>>;
@@ -34,42 +28,75 @@ pub(super) fn recover<M: StateMachine>(
     identity: &Identity,
     shard: u16,
     limits: &Arc<Limits>,
-    factory: &Factory<M>,
+    host: &Host<M>,
 ) -> Result<(Wal, Recovered<M>), Error> {
-    let (mut groups, mut serials) = (Recovered::new(), BTreeMap::new());
-    for (group, map) in groups_of(identity, shard)
-        .zip(identity.stage.founded().and(identity.map.as_deref()).into_iter().cycle())
-    {
-        let Parts { memory, delivery, .. } =
-            groups.entry(group).or_insert(Parts::blank(group, map, limits, factory));
-        let loaded = snapshot::load(disk, identity.incarnation, group, |image| delivery.restore(image))?;
-        serials.insert(group, loaded.as_ref().map_or(0, |(label, _)| label.serial));
-        if let Some((_, Coverage { tenure, slot, residue })) = loaded {
-            assert_eq!(slot, delivery.applied(), "a snapshot is of one slot");
-            delivery.begin_generation(memory.origin());
-            memory.restore(tenure, slot, delivery.roster().clone());
-            for record in residue {
-                memory.replay(tenure, record).expect("a residue can follow any snapshot");
-            }
-        }
+    let (mut groups, mut serials, incarnation) = (Recovered::new(), BTreeMap::new(), identity.incarnation);
+    let map = identity.stage.founded().and(identity.map.as_deref());
+    for (group, map) in groups_of(identity, shard).zip(map.into_iter().cycle()) {
+        let number = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.tenure);
+        let folder = Folder { incarnation, tenure: Tenure { group, number } };
+        let mut state = host.open(disk, folder, map.origin(group), limits)?;
+        let (serial, coverage) = state.load(disk)?;
+        state.delivery.begin_generation(&map.origin(group));
+        let (mut memory, applied) = (Memory::new(map.origin(group)), state.delivery.applied());
+        memory.restore(
+            number,
+            applied,
+            state.delivery.roster().clone(),
+            coverage.into_iter().flat_map(|coverage| coverage.residue),
+        );
+        let mut parts = Parts { memory, state, feed: Feed::after(applied), is_stale: false };
+        parts.apply(disk, usize::MAX)?;
+        serials.insert(group, serial);
+        groups.insert(group, parts);
     }
-    let (owner, share) =
-        (Owner { incarnation: identity.incarnation, shard }, limits.log_bytes / groups.len().max(1));
-    let recovered = Wal::recover(disk, owner, identity.may_lack_logs(), serials, limits, |tenure, record| {
-        let group = tenure.group;
-        let Parts { memory, delivery, is_stale } =
-            groups.get_mut(&group).ok_or_else(|| format!("group {group} is not this shard's"))?;
-        if tenure.number > memory.tenure() {
-            (*delivery, *is_stale) = (Hosted::blank(factory, group, memory.origin().clone(), limits), true);
+    let (owner, share) = (Owner { incarnation, shard }, limits.log_bytes / groups.len().max(1));
+    let recovered =
+        Wal::recover(disk, owner, identity.may_lack_logs(), serials, limits, |disk, tenure, record| {
+            let group = tenure.group;
+            let Some(parts) = groups.get_mut(&group) else {
+                return Ok(Err(format!("group {group} is not this shard's")));
+            };
+            let is_deletion = matches!(record, Record::Cleared(_)) && tenure.number > parts.memory.tenure();
+            if let Err(reason) = parts.memory.replay(tenure.number, record) {
+                return Ok(Err(reason));
+            }
+            if is_deletion {
+                parts.state =
+                    host.open(disk, Folder { incarnation, tenure }, parts.memory.origin().clone(), limits)?;
+                let (applied, roster) =
+                    (parts.state.delivery.applied(), parts.state.delivery.roster().clone());
+                parts.memory.restore(tenure.number, applied, roster, []);
+                (parts.feed, parts.is_stale) = (Feed::after(applied), true);
+            }
+            parts.apply(disk, share).map(Ok)
+        });
+    let wal = recovered?.wal;
+    for Parts { state, memory, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
+        state.commit(disk)?;
+        // A later folder is of a deletion that the log lost. An earlier one is needed until the next snapshot.
+        state
+            .folder
+            .sweep(disk, |number| number > memory.tenure() || (number < memory.tenure() && !*is_stale))?;
+    }
+    Ok((wal, groups))
+}
+
+impl<M: StateMachine> Parts<M> {
+    /// Applies what is chosen, and keeps about `bytes` of it in memory.
+    fn apply(&mut self, disk: &dyn Disk, bytes: usize) -> Result<(), Error> {
+        let Self { memory, state, feed, .. } = self;
+        let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery.applied()) };
+        while let Some(batch) = memory.batch(state.delivery.applied().next()) {
+            feed.push(Applied::of(batch.clone(), &mut state.delivery));
         }
-        memory.replay(tenure.number, record)?;
-        if let Some(batch) = memory.batch(delivery.applied().next()) {
-            delivery.apply(batch, |_, _| {});
-            memory.trim(share, delivery.applied());
+        if memory.log_bytes() / 2 > bytes {
+            state.commit(disk)?;
         }
+        memory.trim(bytes, held(state));
+        feed.trim(bytes);
         Ok(())
-    });
-    Ok((recovered?.wal, groups))
+    }
 }
 
 /// Gives a stopped node `shards` shards. A crash at any step leaves a directory that starts with
@@ -80,23 +107,18 @@ pub fn reshard<M: StateMachine>(
     identity: &mut Identity,
     shards: u16,
     limits: &Arc<Limits>,
-    factory: &Factory<M>,
+    host: &Host<M>,
 ) -> Result<(), Error> {
     let (incarnation, mut serials) = (identity.incarnation, BTreeMap::new());
     for shard in 0..identity.shards {
-        let (wal, mut groups) = recover(disk, identity, shard, limits, factory)?;
+        let (wal, mut groups) = recover(disk, identity, shard, limits, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
         for (_, group) in wal.pins() {
-            let Parts { memory, mut delivery, .. } =
+            let Parts { memory, mut state, .. } =
                 groups.remove(&group).expect("the log was replayed into these groups");
-            let label = Label { incarnation, group, serial: wal.snapshot_serial(group) + 1 };
-            let coverage = Coverage::of(&memory, delivery.applied());
-            let mut job = Job::<M>(save(
-                label,
-                Image::freeze(&mut delivery, group, limits.chunk_bytes),
-                coverage,
-                None,
-            ));
+            let label =
+                Label { incarnation, group, tenure: memory.tenure(), serial: wal.snapshot_serial(group) + 1 };
+            let mut job = Job::<M>(save(label, state.freeze_for_saving(&memory), None, limits));
             while !job.is_saved() {
                 job.perform(disk)?;
             }

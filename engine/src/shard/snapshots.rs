@@ -4,10 +4,13 @@
 //! The budget is at least half the shard's state, so snapshots write at most two bytes for each
 //! byte logged, and a group that logs nothing is never saved again.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    io::Read,
+};
 
-use loggos_net::link::LinkId;
-use loggos_paxos::{GroupId, Instant, StateMachine};
+use loggos_net::{link::LinkId, wire::Pull};
+use loggos_paxos::{GroupId, Instant, Limits, NodeId, StateMachine};
 use loggos_storage::{
     Cut, Error,
     snapshot::{Coverage, Draft, Label},
@@ -16,18 +19,25 @@ use loggos_storage::{
 use super::{
     Job, Shard,
     jobs::{Image, Task},
+    state::State,
     transfers::{Incoming, Outgoing},
+    work::Work,
 };
 
 /// At most one group is being saved and one received, never the same; and one is sent on each link.
-/// So the queue of jobs is short. Jobs run one at a time, in order.
+/// A group's state is with one job at most. So the queue of jobs is bounded. Each lane keeps its order.
 pub(super) struct Snapshots<M> {
     pub(super) jobs: VecDeque<Task<M>>,
-    is_working: bool,
+    is_working: [bool; 2],
+    /// Jobs that found the disk full, and must be done all the same.
+    pub(super) stalled: Vec<Task<M>>,
+    /// First pulls that came while a job had the state.
+    pub(super) deferred: BTreeMap<LinkId, (NodeId, Pull)>,
     /// Whether to look for a group to save at the end of this turn, when all chosen slots are applied.
     pub(super) may_be_due: bool,
     pub(super) saving: Option<GroupId>,
-    /// Groups whose replica was deleted. Saving them as they are now frees the disk.
+    /// Groups whose replica was deleted, or whose machine has taken a snapshot into its own files.
+    /// Saving them as they are now frees the disk.
     pub(super) stale: BTreeSet<GroupId>,
     pub(super) incoming: Option<Incoming>,
     pub(super) outgoing: BTreeMap<LinkId, Outgoing>,
@@ -44,7 +54,9 @@ impl<M> Snapshots<M> {
         Self {
             stale,
             jobs: VecDeque::new(),
-            is_working: false,
+            is_working: [false; 2],
+            stalled: Vec::new(),
+            deferred: BTreeMap::new(),
             may_be_due: false,
             saving: None,
             incoming: None,
@@ -62,10 +74,12 @@ impl<M> Snapshots<M> {
 }
 
 impl<M: StateMachine> Shard<M> {
-    /// The next job for the background thread, if it is idle.
+    /// The next job for a lane that is idle.
     pub fn poll_job(&mut self) -> Option<Job<M>> {
-        let task = self.snapshots.jobs.pop_front_if(|_| !self.snapshots.is_working && !self.is_stopping)?;
-        self.snapshots.is_working = true;
+        let Snapshots { jobs, is_working, .. } = &mut self.snapshots;
+        let is_open = !self.is_stopping && is_working.contains(&false);
+        let task = jobs.remove(is_open.then(|| jobs.iter().position(|task| !is_working[task.lane()]))??)?;
+        is_working[task.lane()] = true;
         Some(Job(task))
     }
 
@@ -76,7 +90,7 @@ impl<M: StateMachine> Shard<M> {
         result: Result<(), Error>,
         now: Instant,
     ) -> Result<(), Error> {
-        self.snapshots.is_working = false;
+        self.snapshots.is_working[job.lane()] = false;
         if let Err(error) = result {
             return self.handle_job_failed(job.0, error, now);
         }
@@ -92,16 +106,27 @@ impl<M: StateMachine> Shard<M> {
                 self.handle_produced(link, number, image, chunk.expect("it was read"))
             }
             Task::Store { draft, last, .. } => self.handle_stored(draft, last, now),
-            Task::Restore { label, delivery } => {
-                self.groups
-                    .touch(&self.setup, label.group)
-                    .expect("it was lent by this shard")
-                    .return_delivery(*delivery);
+            Task::Restore { state, .. } => {
+                self.snapshots.stale.extend(state.committed().map(|_| state.folder.tenure.group));
+                self.take_back(state, None, now);
                 self.finish_receiving(now);
             }
-            Task::Discard(_) | Task::Remove(_) | Task::Free(_) => {}
+            Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now),
+            Task::Run { state, work } => self.take_back(state, Some(work), now),
+            Task::Discard(_) | Task::Remove(_) => {}
         }
         Ok(())
+    }
+
+    /// What waited for a state must have it now: under load, it is lent again at the end of this turn.
+    fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<Work>>, now: Instant) {
+        let group =
+            self.groups.touch(&self.setup, state.folder.tenure.group).expect("it was lent by this shard");
+        group.take_back(state, work);
+        for (link, (node, pull)) in std::mem::take(&mut self.snapshots.deferred) {
+            self.handle_pull(link, node, pull, now);
+        }
+        self.start_saving(now);
     }
 
     /// A snapshot that does not fit is given up, and begun afresh later. Any other failure is final.
@@ -117,7 +142,9 @@ impl<M: StateMachine> Shard<M> {
                 self.snapshots.jobs.push_back(Task::Discard(draft));
             }
             Task::Discard(_) => {}
-            Task::Produce { .. } | Task::Restore { .. } | Task::Remove(_) | Task::Free(_) => {
+            // The folder for a blank state is made again when there is room.
+            task @ Task::Renew { .. } => self.snapshots.stalled.push(task),
+            Task::Produce { .. } | Task::Restore { .. } | Task::Remove(_) | Task::Run { .. } => {
                 return Err(error);
             }
         }
@@ -135,25 +162,27 @@ impl<M: StateMachine> Shard<M> {
         if self.snapshots.saving.is_some() {
             return;
         }
-        self.snapshots.stale.retain(|&group| journal.snapshot_serial(group) > 0);
+        self.snapshots
+            .stale
+            .retain(|&group| journal.snapshot_serial(group) > 0 || self.groups.host.is_durable());
         let due = journal.overdue().chain(self.snapshots.stale.iter().map(|&group| (0, group)));
         let Some((_, id)) = due.filter(|&(_, group)| !self.snapshots.is_busy_with(group)).max() else {
             return;
         };
         let (cut, label) = (journal.cut(id), self.next_label(id));
-        let Some((image, coverage)) =
-            self.groups.touch(&self.setup, id).and_then(|group| group.freeze_for_saving())
+        let Some(frozen) = self.groups.touch(&self.setup, id).and_then(|group| group.freeze_for_saving())
         else {
             return;
         };
         self.snapshots.saving = Some(id);
         self.snapshots.stale.remove(&id);
-        self.snapshots.jobs.push_back(save(label, image, coverage, Some(cut)));
+        self.snapshots.jobs.push_back(save(label, frozen, Some(cut), &self.setup.limits));
     }
 
     pub(super) fn next_label(&self, group: GroupId) -> Label {
         let serial = self.journal.as_ref().map_or(0, |journal| journal.snapshot_serial(group));
-        Label { incarnation: self.setup.identity.incarnation, group, serial: serial + 1 }
+        let tenure = self.group(group).expect("it is this shard's").replica().seat().tenure;
+        Label { incarnation: self.setup.identity.incarnation, group, tenure, serial: serial + 1 }
     }
 
     pub(super) fn note_snapshot(&mut self, label: Label, cut: Option<Cut>) {
@@ -163,6 +192,16 @@ impl<M: StateMachine> Shard<M> {
     }
 }
 
-pub(super) fn save<M>(label: Label, image: Image, coverage: Coverage, cut: Option<Cut>) -> Task<M> {
-    Task::Save { draft: Draft::new(label), image: Some(image), coverage, cut }
+pub(super) fn save<M>(
+    label: Label,
+    (source, coverage): (Box<dyn Read + Send>, Coverage),
+    cut: Option<Cut>,
+    limits: &Limits,
+) -> Task<M> {
+    Task::Save {
+        draft: Draft::new(label),
+        image: Some(Image::new(source, label.group, limits)),
+        coverage,
+        cut,
+    }
 }

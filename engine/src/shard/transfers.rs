@@ -17,6 +17,7 @@ use loggos_storage::{
 use super::{
     Shard,
     jobs::{Image, Task},
+    state::State,
 };
 
 pub(super) struct Incoming {
@@ -54,6 +55,7 @@ impl<M: StateMachine> Shard<M> {
             peers.links.contains_key(link) && now.since(since) < limits.transfer_silence
         };
         self.snapshots.outgoing.retain(|link, outgoing| is_alive(link, outgoing.pulled));
+        self.snapshots.deferred.retain(|link, _| peers.links.contains_key(link));
         match self.snapshots.incoming.as_ref().filter(|incoming| incoming.draft.is_some()) {
             Some(incoming) if !is_alive(&incoming.link, incoming.progressed) => self.give_up_receiving(),
             Some(incoming) if now.since(incoming.asked) >= limits.resend => self.pull(now),
@@ -67,7 +69,8 @@ impl<M: StateMachine> Shard<M> {
         }
         let needy = self.groups().iter().filter_map(|group| {
             let (id, source) = (group.replica().seat().group, group.replica().snapshot_source()?);
-            Some((id, self.peers.route(source, id)?)).filter(|_| !self.snapshots.is_busy_with(id))
+            Some((id, self.peers.route(source, id)?))
+                .filter(|_| group.has_state() && !self.snapshots.is_busy_with(id))
         });
         let Some((group, link)) = needy.min_by_key(|&(id, _)| (Some(id) <= self.snapshots.last_received, id))
         else {
@@ -155,7 +158,7 @@ impl<M: StateMachine> Shard<M> {
         // Catch-up goes on from the snapshot's slot while the state machine loads it.
         let image = self.snapshots.incoming.as_mut().and_then(|incoming| incoming.image.take());
         group.replica.install(slot, image.expect("it came with the first chunk").1, now, &mut self.outbox);
-        self.snapshots.jobs.push_back(Task::Restore { label, delivery: Box::new(group.lend_delivery()) });
+        group.handle_arrival(label.serial);
         tracing::info!("group {} was far behind, and goes on from a snapshot of slot {slot}", label.group);
     }
 
@@ -182,8 +185,16 @@ impl<M: StateMachine> Shard<M> {
                 .jobs
                 .iter()
                 .any(|task| matches!(task, Task::Produce { link: other, .. } if *other == link))
-            && let Some((image, slot, roster)) = group.freeze()
         {
+            let Some(State { delivery, .. }) = group.state_mut() else {
+                snapshots.deferred.insert(link, (node, Pull { group: id, transfer, index }));
+                return;
+            };
+            let (image, slot, roster) = (
+                Image::new(delivery.freeze(), id, &self.setup.limits),
+                delivery.applied(),
+                delivery.roster().clone(),
+            );
             snapshots.counter += 1;
             let number = snapshots.counter;
             snapshots.outgoing.insert(

@@ -22,7 +22,8 @@ pub(super) struct Connection {
     /// Whether something has happened that may give it something to send.
     pub(super) is_dirty: bool,
     is_up: bool,
-    is_node: bool,
+    /// The name of the node at the other end, if it is one.
+    pub(super) node: Option<String>,
     outgoing: [Outgoing; Lane::ALL.len()],
     incoming: BTreeMap<StreamId, Reassembler>,
 }
@@ -41,7 +42,7 @@ impl Connection {
             link,
             is_dirty: true,
             is_up: false,
-            is_node: false,
+            node: None,
             outgoing: Default::default(),
             incoming: BTreeMap::new(),
         }
@@ -65,7 +66,7 @@ impl Connection {
     }
 
     pub(super) fn is_client(&self) -> bool {
-        self.is_up && !self.is_node
+        self.is_up && self.node.is_none()
     }
 
     /// The bytes that wait to be handed to QUIC.
@@ -87,8 +88,10 @@ impl Connection {
             match event {
                 Event::Connected => match self.role() {
                     Some(role) => {
-                        (self.is_up, self.is_node, is_readable) = (true, matches!(role, Role::Node(_)), true);
-                        if !self.is_node {
+                        (self.is_up, is_readable) = (true, true);
+                        if let Role::Node(name) = &role {
+                            self.node = Some(name.clone());
+                        } else {
                             self.quic.set_send_window(Limits::CLIENT_WINDOW_BYTES as u64);
                         }
                         events.push(LinkEvent::Up(self.link, role));

@@ -40,6 +40,7 @@ pub struct Endpoint {
     handles: BTreeMap<LinkId, usize>,
     accepted: u64,
     inbound: Vec<u8>,
+    ignored: Vec<String>,
 }
 
 struct Socket {
@@ -66,6 +67,7 @@ impl Endpoint {
             connections: BTreeMap::new(),
             handles: BTreeMap::new(),
             accepted: 0,
+            ignored: Vec::new(),
             inbound: vec![0; RUNS * RUN_BYTES],
         })
     }
@@ -89,6 +91,11 @@ impl Endpoint {
         if let Some(connection) = self.connection(link) {
             connection.send(lane, frame);
         }
+    }
+
+    /// Drops all frames from these nodes from now on, as a partition would. It is for tests.
+    pub fn ignore(&mut self, nodes: Vec<String>) {
+        self.ignored = nodes;
     }
 
     /// Ends a link.
@@ -132,6 +139,10 @@ impl Endpoint {
                 }
             }
             connection.poll(now, events);
+            if connection.node.as_ref().is_some_and(|node| self.ignored.contains(node)) {
+                events
+                    .retain(|event| !matches!(event, LinkEvent::Frame(link, _) if *link == connection.link));
+            }
             if connection.quic.is_drained() {
                 self.handles.remove(&connection.link);
             }

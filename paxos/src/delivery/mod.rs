@@ -8,7 +8,9 @@ use std::{ops::Deref, sync::Arc};
 
 use sessions::Sessions;
 
-use crate::{Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Roster, Slot, StateMachine};
+use crate::{
+    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Roster, Slot, Stamp, StateMachine,
+};
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
 const PREFETCH: usize = 32;
@@ -53,6 +55,11 @@ impl<M: StateMachine> Delivery<M> {
         self.context.slot
     }
 
+    /// The log's time there.
+    pub fn time(&self) -> Stamp {
+        self.context.time
+    }
+
     /// Who votes after the last slot applied.
     pub fn roster(&self) -> &Roster {
         &self.roster
@@ -83,11 +90,22 @@ impl<M: StateMachine> Delivery<M> {
         &self.machine
     }
 
-    /// Applies the batch of the next slot, and reports on each of its requests.
-    pub fn apply(&mut self, batch: &Batch, mut report: impl FnMut(&Request, Delivered)) {
+    /// The state machine, to make its state durable.
+    pub fn machine_mut(&mut self) -> &mut M {
+        &mut self.machine
+    }
+
+    /// Applies the batch of the next slot, and reports on each of its requests. If the machine was
+    /// woken first, returns what it said, as one item.
+    pub fn apply(&mut self, batch: &Batch, mut report: impl FnMut(&Request, Delivered)) -> Option<Bundle> {
         self.context.slot = self.context.slot.next();
         self.context.time = self.context.time.max(batch.stamp);
         self.roster.advance(self.context.slot, batch);
+        let woken = self.machine.alarm().filter(|&alarm| alarm <= self.context.time).map(|_| {
+            let mut report = Vec::new();
+            self.machine.wake(&self.context, &mut report);
+            Bundle::from_iter([report])
+        });
         for request in &batch.requests {
             let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
                 machine.apply(&self.context, command, reply)
@@ -96,6 +114,7 @@ impl<M: StateMachine> Delivery<M> {
             let delivered = self.sessions.once(request, &self.context, run);
             report(request, delivered);
         }
+        woken
     }
 
     /// Answers queries from the present state: all, or as many as fill one reply.

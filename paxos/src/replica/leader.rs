@@ -22,6 +22,8 @@ pub(super) struct Leader {
     pub(super) successor: Option<Member>,
     /// The voters to propose in the next new slot.
     pub(super) next_voters: Option<Membership>,
+    /// Whether to propose a new slot even with nothing in it.
+    pub(super) needs_slot: bool,
     /// The last slot in which it proposed any.
     change_slot: Slot,
     register: QuorumRegister,
@@ -49,6 +51,7 @@ impl Leader {
             confirmations: Confirmations::default(),
             successor: None,
             next_voters: None,
+            needs_slot: false,
             change_slot: Slot(0),
             register,
             decided: BTreeMap::new(),
@@ -116,7 +119,9 @@ impl Leader {
                 let change =
                     self.next_voters.take().map(|voters| Box::new(Change { epoch: seat.epoch, voters }));
                 self.change_slot = if change.is_some() { slot } else { self.change_slot };
-                let filler = || (change.is_some() || roster.next().is_some()).then(Batch::default);
+                let is_needed =
+                    std::mem::take(&mut self.needs_slot) || change.is_some() || roster.next().is_some();
+                let filler = || is_needed.then(|| Batch { stamp, ..Batch::default() });
                 self.queue.seal(stamp, seat).or_else(filler).map(|batch| Batch { change, ..batch })
             };
             if !self.consensus.propose(fresh, &mut self.register, step) {
@@ -146,7 +151,7 @@ impl Leader {
         let chosen = memory.log.chosen();
         let has_plans =
             self.successor.is_some() || self.next_voters.is_some() || memory.roster().next().is_some();
-        !self.may_change(chosen) && self.is_drained(chosen) && !has_plans
+        !self.may_change(chosen) && self.is_drained(chosen) && !has_plans && !self.needs_slot
     }
 
     /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader or better voters.

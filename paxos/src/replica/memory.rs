@@ -23,10 +23,21 @@ impl Memory {
         Self { acceptor, log, roster: origin.clone(), origin, tenure, snapshot }
     }
 
-    /// Builds a blank memory on a snapshot of `slot`, taken in `tenure`, before any record is replayed.
-    pub fn restore(&mut self, tenure: u32, slot: Slot, roster: Roster) {
+    /// Builds a memory that has no slots on a state as of `slot`, and on the `residue` of a snapshot
+    /// that is no later, before any record of `tenure` is replayed.
+    pub fn restore(
+        &mut self,
+        tenure: u32,
+        slot: Slot,
+        roster: Roster,
+        residue: impl IntoIterator<Item = Record>,
+    ) {
         (self.tenure, self.snapshot) = (tenure, slot);
         self.skip_to(slot, roster);
+        residue
+            .into_iter()
+            .for_each(|record| self.replay(tenure, record).expect("a residue can follow any state"));
+        self.snapshot = self.log.chosen();
     }
 
     /// Who votes on the first undecided slot.
@@ -45,16 +56,28 @@ impl Memory {
     }
 
     /// The records that a snapshot of `slot` must be stored with, for all earlier ones to be
-    /// dispensable: the promise, and what is accepted beyond it. No later slot may be chosen yet.
+    /// dispensable: the promise, and what is chosen or accepted beyond it, which must still be held.
     pub fn residue(&self, slot: Slot) -> Vec<Record> {
-        assert!(slot >= self.log.chosen());
+        assert!(slot >= self.log.compacted());
+        let learned = (slot.next().0..)
+            .map(Slot)
+            .map_while(|slot| Some(Record::Learned(slot, self.batch(slot)?.clone())));
         let entries = self.acceptor.entries().filter(|entry| entry.slot > slot).cloned();
-        [Record::Promised(self.promised())].into_iter().chain(entries.map(Record::Accepted)).collect()
+        [Record::Promised(self.promised())]
+            .into_iter()
+            .chain(learned)
+            .chain(entries.map(Record::Accepted))
+            .collect()
     }
 
     /// The batch chosen in `slot`, if it is held.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
         self.log.get(slot)
+    }
+
+    /// The chosen batches from `from` on, as many as are held and fit in `bytes`.
+    pub fn page(&self, from: Slot, bytes: usize) -> Vec<Batch> {
+        self.log.page(from, bytes)
     }
 
     /// Slots up to this one are chosen, and no longer held.

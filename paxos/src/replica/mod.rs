@@ -129,6 +129,12 @@ impl Replica {
         Ok(())
     }
 
+    /// Has a slot proposed even if no request comes, so that the log's time moves on.
+    pub fn stamp_a_slot(&mut self) -> Result<(), NotLeader> {
+        self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.needs_slot = true;
+        Ok(())
+    }
+
     /// The requests that were still queued when it stopped leading. They have not happened.
     pub fn take_unproposed(&mut self) -> Vec<Request> {
         std::mem::take(&mut self.unproposed)

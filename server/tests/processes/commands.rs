@@ -7,7 +7,7 @@ use std::{
 };
 
 use loggos_client::Client;
-use loggos_kv::{KEY_BYTES, VALUE_BYTES};
+use loggos_kv::{Condition, KEY_BYTES, VALUE_BYTES};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
@@ -81,7 +81,7 @@ async fn one_host_name_is_enough_and_the_largest_pairs_survive_a_restart() {
     for index in 0..8 {
         kv.put(key(index), vec![0; VALUE_BYTES]).await.unwrap();
         let (old, new) = (vec![0; VALUE_BYTES], vec![index; VALUE_BYTES]);
-        assert_eq!(kv.compare_and_swap(key(index), Some(&old), Some(&new)).await, Ok(Ok(())));
+        assert!(kv.put_if(key(index), new, Condition::Value(&old), None).await.unwrap().is_ok());
     }
     cluster.kill_all();
     cluster.start_all().await.unwrap();
@@ -90,7 +90,7 @@ async fn one_host_name_is_enough_and_the_largest_pairs_survive_a_restart() {
         async move { assert!(kv.get(key(index)).await.unwrap().unwrap() == vec![index; VALUE_BYTES]) }
     });
     JoinSet::from_iter(reads).join_all().await;
-    assert_eq!(kv.compare_and_swap("missing", Some(b"x"), None).await, Ok(Err(None)));
+    assert_eq!(kv.delete_if("missing", Condition::Value(b"x")).await, Ok(Err(None)));
     assert!(
         kv.increment(key(1), 1).await.unwrap_err().to_string().contains("did not happen: the value is not")
     );

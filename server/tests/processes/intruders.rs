@@ -177,7 +177,7 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
     // A bad command takes down no other that shared its request.
     let kv = cluster.kv();
     let (before, bad, after) =
-        tokio::join!(kv.increment("n", 1), kv.client().write(0, "nonsense"), kv.increment("n", 1));
+        tokio::join!(kv.increment("n", 1), kv.client().propose(0, "nonsense"), kv.increment("n", 1));
     assert!(matches!(bad, Err(Error::DidNotHappen(Cause::Invalid(_)))));
     assert_eq!((before, after), (Ok(1), Ok(2)));
 }

@@ -3,6 +3,7 @@
 mod commands;
 mod crashes;
 mod intruders;
+mod listing;
 mod load;
 mod membership;
 mod operators;

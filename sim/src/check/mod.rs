@@ -27,6 +27,8 @@ pub enum Promise {
     Validity,
     /// All replicas apply the same commands in the same order, with the same times and replies.
     TotalOrder,
+    /// A subscriber is given those commands in that order, each once.
+    Broadcast,
     /// No call is applied twice.
     AtMostOnce,
     /// A chosen batch is on a majority of its voters' disks, and an acknowledged write was applied.

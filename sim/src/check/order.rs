@@ -34,8 +34,25 @@ impl TotalOrder {
         Promise::TotalOrder.require(follows, || format!("{applied:?} does not follow {:?}", order.last()))?;
         order.push(applied);
         let detail =
-            || format!("operation {} was applied again, in slot {}", applied.operation, applied.slot);
-        Promise::AtMostOnce.require(self.applied.insert(applied.operation), detail).map(|()| true)
+            || format!("operation {:?} was applied again, in slot {}", applied.operation, applied.slot);
+        Promise::AtMostOnce
+            .require(applied.operation.is_none_or(|operation| self.applied.insert(operation)), detail)
+            .map(|()| true)
+    }
+
+    /// Takes an event that a subscriber is given, which must be at `place` if that is known. Returns its place.
+    pub(crate) fn check_broadcast(
+        &self,
+        group: GroupId,
+        place: Option<usize>,
+        event: Applied,
+    ) -> Result<usize, Violation> {
+        let order = self.orders.get(&group).map_or(&[][..], Vec::as_slice);
+        let place = place.or_else(|| order.iter().rposition(|applied| *applied == event));
+        place.filter(|&place| order.get(place) == Some(&event)).ok_or_else(|| {
+            Promise::Broadcast
+                .broken(format!("a subscriber of group {group} was given {event:?} as event {place:?}"))
+        })
     }
 
     /// Compares what clients were told of their writes with what was applied.

@@ -1,7 +1,5 @@
 //! The promises that compare replicas with each other at one moment.
 
-use std::collections::BTreeMap;
-
 use loggos::shard::Hosted;
 use loggos_paxos::{GroupId, Instant, Replica, delivery::Delivery, map::Map};
 
@@ -30,11 +28,10 @@ pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Inst
 /// Takes the replicas of one group at rest, and the number of commands that anyone has applied.
 pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Hosted<Probe>>)], commands: usize) -> Verdict {
     let state = |delivery: &Delivery<Hosted<Probe>>| {
-        let pairs = probe(delivery).store.iter().map(|(key, value)| (key.to_vec(), value.to_vec()));
-        (delivery.applied(), delivery.clients(), delivery.roster().clone(), BTreeMap::from_iter(pairs))
+        (delivery.applied(), delivery.clients(), delivery.roster().clone(), probe(delivery).contents())
     };
     replicas.iter().try_for_each(|(replica, delivery)| {
-        let (seat, applied) = (replica.seat(), probe(delivery).commands());
+        let (seat, applied) = (replica.seat(), probe(delivery).events);
         let who = format!("group {} on node {}", seat.group, seat.me.node);
         Promise::Durability
             .require(applied == commands, || format!("{who} has {applied} commands of {commands}"))?;

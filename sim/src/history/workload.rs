@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use loggos_kv::{Command, Reply};
+use loggos_kv::{Command, Condition, Reply};
 
 use super::{Action, Outcome};
 
@@ -57,12 +57,11 @@ impl Workload {
             Action::Get => Command::Get { key }.encode(),
             Action::Put(value) => Command::Put { key, value: &text(value) }.encode(),
             Action::Delete => Command::Delete { key }.encode(),
-            Action::Swap(expected, new) => Command::CompareAndSwap {
-                key,
-                expected: expected.map(text).as_deref(),
-                new: Some(&text(new)),
+            Action::Swap(expected, new) => {
+                let expected = expected.map(text);
+                let condition = expected.as_deref().map_or(Condition::Absent, Condition::Value);
+                Command::Write { key, condition, value: Some(&text(new)), micros: 0 }.encode()
             }
-            .encode(),
             Action::Increment => Command::Increment { key, by: 1 }.encode(),
         };
         (loggos_kv::route(key), bytes.expect("the value size is within the store's limit"))
@@ -74,10 +73,12 @@ impl Workload {
             Err(loggos_client::Error::DidNotHappen(_)) => Outcome::DidNotHappen,
             Err(loggos_client::Error::OutcomeUnknown(_)) => Outcome::Unknown,
             Ok(reply) => match Reply::decode(reply)? {
-                Reply::Done => Outcome::Done,
+                Reply::Done(_) => Outcome::Done,
                 Reply::Absent => Outcome::Saw(None),
-                Reply::Value(text) => Outcome::Saw(Some(str::from_utf8(text).ok()?.trim_end().parse().ok()?)),
-                Reply::Number(number) => Outcome::Became(number),
+                Reply::Found(held) => {
+                    Outcome::Saw(Some(str::from_utf8(held.value).ok()?.trim_end().parse().ok()?))
+                }
+                Reply::Number(number, _) => Outcome::Became(number),
                 _ => return None,
             },
         })

@@ -1,8 +1,8 @@
 //! Starting a node, as the real one starts.
 
-use std::sync::Arc;
+use std::path::Path;
 
-use loggos::shard::{self, Factory, Quota, Setup, Shard};
+use loggos::shard::{self, Host, Quota, Setup, Shard};
 use loggos_net::Cluster;
 use loggos_paxos::{
     Incarnation, Mode,
@@ -12,9 +12,8 @@ use loggos_storage::{Disk, Error, Identity};
 
 use super::{World, disk::SimDisk, nodes::SimShard};
 use crate::{
-    Fired,
+    Fired, Machines,
     check::{Promise, Verdict},
-    probe::Probe,
 };
 
 impl World {
@@ -26,6 +25,7 @@ impl World {
         self.trace(|| format!("n{} starts", node + 1));
         self.nodes[node].last_words = None;
         let opened = self.open(node);
+        self.observe_applied()?;
         let disk = &mut self.nodes[node].disk;
         let has_blown = disk.fuse.take() == Some(0);
         let shards = match opened {
@@ -90,13 +90,18 @@ impl World {
             map: None,
             loss: None,
         };
-        let (shards, seed, run) = (plan.shards[node], self.rng.u64(..), self.rng.u64(..));
-        let (factory, quota): (Factory<Probe>, _) =
-            (Arc::new(move |_| Probe::new(seed)), Quota::new(plan.quota, shards));
+        let (shards, run, bench) = (plan.shards[node], self.rng.u64(..), self.bench.clone());
+        let (quota, host) = (
+            Quota::new(plan.quota, shards),
+            match plan.machines {
+                Machines::Durable => Host::durable(move |_, folder| Ok(bench.open(folder))),
+                machines => Host::new(move |_| bench.open(Path::new("")), machines == Machines::Slow),
+            },
+        );
         let now = self.nodes[node].clock.read(self.now);
         let mut start = |mut disk: Option<&mut SimDisk>, mut identity: Identity| {
             if let Some(disk) = disk.as_deref_mut().filter(|_| identity.shards != shards) {
-                shard::reshard(disk, &mut identity, shards, limits, &factory)?;
+                shard::reshard(disk, &mut identity, shards, limits, &host)?;
                 self.tally.count(Fired::Reshard);
             }
             let open = |shard| {
@@ -111,13 +116,13 @@ impl World {
                     quota: quota.clone(),
                 };
                 let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
-                Shard::open(setup, disk, factory.clone(), now).map(SimShard::new)
+                Shard::open(setup, disk, host.clone(), now).map(SimShard::new)
             };
             (0..shards).map(open).collect()
         };
         match plan.mode {
             Mode::Winter => start(None, fresh),
-            Mode::ForcedLog => shard::start_or_set_aside(&mut self.nodes[node].disk, fresh, |disk, found| {
+            _ => shard::start_or_set_aside(&mut self.nodes[node].disk, fresh, |disk, found| {
                 Ok(start(Some(disk), found))
             }),
         }

@@ -2,13 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use loggos_client::{
     Error,
     router::{self, Kind, Router},
 };
+use loggos_kv::Command;
 use loggos_paxos::{ClientId, Instant, Limits};
 
-use super::{Event, Inbox, Input, Thread, World};
+use super::{Event, Inbox, Input, Thread, World, bystanders::Bystander};
 use crate::{
     Fired,
     check::{Promise, Verdict, Violation},
@@ -22,6 +24,9 @@ pub(super) struct SimClient {
     pub(super) inbox: Inbox,
     /// For a busy client: the longest that it waits after an outcome before its next call.
     think: Option<Duration>,
+    pub(super) role: Option<Bystander>,
+    /// The reply to the last call that is not in the history.
+    reply: Option<Bytes>,
     open_calls: usize,
     last_error: Option<Error>,
 }
@@ -38,11 +43,13 @@ impl World {
     }
 
     fn add_client_with(&mut self, limits: Arc<Limits>) -> usize {
-        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, limits);
+        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, None, limits);
         self.clients.push(SimClient {
             router,
             inbox: Inbox::default(),
             think: None,
+            role: None,
+            reply: None,
             open_calls: 0,
             last_error: None,
         });
@@ -65,7 +72,21 @@ impl World {
     /// Starts a call, and returns its place in the history.
     pub fn call(&mut self, client: usize, key: u64, action: Action) -> usize {
         let (route, command) = self.workload.encode(key, action);
-        self.submit(client, route, &command, key, action)
+        let (token, began) = (self.history.len(), self.now.as_nanos() as u64);
+        self.history.push(Operation { key, action, outcome: Outcome::Unknown, began, ended: u64::MAX });
+        let kind = if action == Action::Get { Kind::Read } else { Kind::Write };
+        self.submit(client, kind, route, &probe::tag(token, &command), token);
+        token
+    }
+
+    /// Makes a call that is not in the history and must succeed, and returns its reply.
+    pub fn ask(&mut self, client: usize, command: Command<'_>) -> Result<Bytes, Violation> {
+        let (token, bytes) =
+            (usize::MAX - self.scheduled as usize, command.encode().expect("it is within the limits"));
+        let kind = if matches!(command, Command::Get { .. }) { Kind::Read } else { Kind::Write };
+        self.submit(client, kind, loggos_kv::route(command.key()), &probe::tag(token, &bytes), token);
+        self.run_until("a call", self.plan.timeout, |world| world.clients[client].reply.is_some())?;
+        Ok(self.clients[client].reply.take().expect("it has ended"))
     }
 
     /// Makes a call, and lets time pass until it ends.
@@ -103,22 +124,35 @@ impl World {
     }
 
     pub(super) fn call_at_random(&mut self, client: usize) {
-        if self.clients[client].think.is_some() {
-            let (key, action) = self.workload.draw(&mut self.rng);
-            self.call(client, key, action);
+        match (self.clients[client].think, self.clients[client].role) {
+            (None, _) => {}
+            (_, Some(role)) => self.call_as(client, role),
+            (_, None) => {
+                let (key, action) = self.workload.draw(&mut self.rng);
+                self.call(client, key, action);
+            }
         }
     }
 
-    fn submit(&mut self, client: usize, route: u64, command: &[u8], key: u64, action: Action) -> usize {
-        let (token, began) = (self.history.len(), self.now.as_nanos() as u64);
-        self.history.push(Operation { key, action, outcome: Outcome::Unknown, began, ended: u64::MAX });
-        let kind = if action == Action::Get { Kind::Read } else { Kind::Write };
-        let operation =
-            router::Operation { kind, route, deadline: Instant(began) + self.plan.timeout, token };
-        self.clients[client].router.submit(operation, &probe::tag(token, command));
+    pub(super) fn submit(&mut self, client: usize, kind: Kind, route: u64, bytes: &[u8], token: usize) {
+        let deadline = Instant::default() + self.now + self.plan.timeout;
+        self.clients[client].router.submit(router::Operation { kind, route, deadline, token }, bytes);
         self.clients[client].open_calls += 1;
         self.wake_soon(Thread::Client(client));
-        token
+    }
+
+    fn record_outcome(&mut self, index: usize, call: usize, result: &Result<Bytes, Error>) -> Verdict {
+        let outcome = Workload::outcome(result);
+        let outcome =
+            outcome.ok_or_else(|| Promise::Linearizability.broken(format!("call {call} gave {result:?}")))?;
+        (self.history[call].outcome, self.history[call].ended) = (outcome, self.now.as_nanos() as u64);
+        self.trace(|| {
+            format!("c{index} ends call {call}: {:?} {:?}", self.history[call], result.as_ref().err())
+        });
+        self.tally.count_if(outcome == Outcome::DidNotHappen, Fired::DidNotHappen);
+        self.tally.count_if(outcome == Outcome::Unknown, Fired::OutcomeUnknown);
+        self.tally.count_if(result.is_ok() && self.history[call].action == Action::Get, Fired::Read);
+        Ok(())
     }
 
     pub(super) fn client_turn(&mut self, index: usize) -> Verdict {
@@ -133,16 +167,11 @@ impl World {
         let (outcomes, deadline) = (Vec::from_iter(router.outcomes()), router.deadline());
 
         for (call, result) in outcomes {
-            let outcome = Workload::outcome(&result);
-            let outcome = outcome
-                .ok_or_else(|| Promise::Linearizability.broken(format!("call {call} gave {result:?}")))?;
-            (self.history[call].outcome, self.history[call].ended) = (outcome, now.0);
-            self.trace(|| {
-                format!("c{index} ends call {call}: {:?} {:?}", self.history[call], result.as_ref().err())
-            });
-            self.tally.count_if(outcome == Outcome::DidNotHappen, Fired::DidNotHappen);
-            self.tally.count_if(outcome == Outcome::Unknown, Fired::OutcomeUnknown);
-            self.tally.count_if(result.is_ok() && self.history[call].action == Action::Get, Fired::Read);
+            match self.clients[index].role {
+                Some(role) => self.end_call_as(index, role, &result)?,
+                None if call < self.history.len() => self.record_outcome(index, call, &result)?,
+                None => self.clients[index].reply = result.clone().ok(),
+            }
             let client = &mut self.clients[index];
             client.open_calls -= 1;
             client.last_error = result.err().or(client.last_error.take());

@@ -136,6 +136,19 @@ impl Disk for SimDisk {
         verdict
     }
 
+    /// A folder is a file with a random name in it, under which a probe shelves its commits. So what
+    /// is committed goes wherever the file goes, and is lost if that rots.
+    fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
+        if !self.cache.files.contains_key(name) {
+            if self.is_full {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+            self.burn_fuse()?;
+            self.cache.files.insert(name.into(), self.rng.u64(..).to_string().into());
+        }
+        Ok(self.cache.files[name].escape_ascii().to_string().into())
+    }
+
     fn remove(&mut self, name: &str) -> io::Result<()> {
         self.burn_fuse()?;
         self.unsynced.retain(|(file, ..)| file != name);

@@ -80,7 +80,7 @@ impl World {
                 let _ = request.perform(disk);
                 in_doubt.push(request);
             }
-            if let Some(mut job) = shard.job {
+            for mut job in shard.jobs.into_iter().flatten() {
                 disk.fuse = Some(self.rng.u32(..3));
                 self.tally.count_if(job.perform(disk).is_err(), Fired::JobCut);
             }
@@ -217,11 +217,19 @@ impl World {
         self.nodes[node].disk_stalled_until = self.nodes[node].disk_stalled_until.max(self.now + span);
     }
 
-    /// How long until no disk is stalled.
+    /// The same for the work of a node's state machines, if they run as jobs.
+    pub fn stall_machines(&mut self, node: usize, span: Duration) {
+        self.trace(|| format!("n{}'s state machines stall for {span:?}", node + 1));
+        self.tally.count_if(self.plan.machines != crate::Machines::Inline, Fired::MachineStall);
+        self.nodes[node].machines_stalled_until =
+            self.nodes[node].machines_stalled_until.max(self.now + span);
+    }
+
+    /// How long until no disk or state machine is stalled.
     pub(crate) fn disk_stall_left(&self) -> Duration {
         self.nodes
             .iter()
-            .map(|node| node.disk_stalled_until.saturating_sub(self.now))
+            .map(|node| node.disk_stalled_until.max(node.machines_stalled_until).saturating_sub(self.now))
             .max()
             .unwrap_or_default()
     }

@@ -1,6 +1,7 @@
 //! The simulated world: a queue of events, and the nodes, clients and network that they reach.
 
 mod boot;
+mod bystanders;
 mod clients;
 mod clock;
 mod disk;
@@ -30,7 +31,7 @@ use crate::{
     check::{Promise, Verdict},
     history::{Operation, Workload},
     plan::up_to,
-    probe::Probe,
+    probe::{Bench, Probe},
 };
 
 /// The longest that input waits for its thread.
@@ -55,6 +56,7 @@ pub struct World {
     workload: Workload,
     history: Vec<Operation>,
     observer: Observer,
+    bench: Bench,
     operator: Operator,
     /// Whether to print each frame and fault.
     pub is_traced: bool,
@@ -81,8 +83,8 @@ enum Event {
     Turn(Thread),
     /// The disk finishes the thread's request.
     Disk(Thread),
-    /// The thread's background job ends.
-    Job(Thread),
+    /// The thread's job in this lane ends.
+    Job(Thread, usize),
     /// A connection's handshake ends.
     Connect(network::Dial),
     /// A busy client makes its next call.
@@ -117,6 +119,7 @@ impl World {
             network: Network::default(),
             history: Vec::new(),
             observer: Observer::default(),
+            bench: Bench::default(),
             operator: Operator::default(),
             is_traced: false,
             plan,
@@ -174,7 +177,7 @@ impl World {
             Event::Input(thread, input) => self.deliver(thread, input),
             Event::Turn(thread) => self.turn(thread)?,
             Event::Disk(thread) => self.finish_disk_request(thread),
-            Event::Job(thread) => self.finish_job(thread),
+            Event::Job(thread, lane) => self.finish_job(thread, lane)?,
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
             Event::Operate => self.operate(),

@@ -34,6 +34,7 @@ pub(super) struct SimNode {
     /// Whether its last process sealed its logs before it ended.
     pub(super) is_sealed: bool,
     pub(super) disk_stalled_until: Duration,
+    pub(super) machines_stalled_until: Duration,
     /// The last error that stopped it, or kept it from starting.
     pub(super) last_words: Option<String>,
     /// Requests of this process that failed, and that the next may yet find whole.
@@ -44,7 +45,7 @@ pub(super) struct SimShard {
     pub(super) shard: Shard<Probe>,
     pub(super) inbox: Inbox,
     pub(super) disk_request: Option<Arc<Request>>,
-    pub(super) job: Option<Job<Probe>>,
+    pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
     /// In winter, where a snapshot that arrives is kept.
     pub(super) scratch: MemoryDisk,
     /// How far the checkers have seen each group.
@@ -64,6 +65,7 @@ impl SimNode {
             is_paused: false,
             is_sealed: false,
             disk_stalled_until: Duration::ZERO,
+            machines_stalled_until: Duration::ZERO,
             last_words: None,
             in_doubt: Vec::new(),
         }
@@ -76,8 +78,8 @@ impl SimNode {
 
 impl SimShard {
     pub(super) fn new(shard: Shard<Probe>) -> Self {
-        let (inbox, scratch, cursors) = Default::default();
-        Self { shard, inbox, disk_request: None, job: None, scratch, cursors }
+        let (inbox, jobs, scratch, cursors) = Default::default();
+        Self { shard, inbox, disk_request: None, jobs, scratch, cursors }
     }
 }
 
@@ -122,7 +124,7 @@ impl World {
 
     /// Whether a node has a background job of this kind under way.
     pub fn has_job(&self, node: usize, kind: &str) -> bool {
-        self.nodes[node].shards.iter().any(|shard| shard.job.as_ref().is_some_and(|job| job.kind() == kind))
+        self.nodes[node].shards.iter().any(|shard| shard.jobs.iter().flatten().any(|job| job.kind() == kind))
     }
 
     /// The longest suspicion time-out on any running shard, in ticks.
@@ -147,7 +149,7 @@ impl World {
         let clock = &self.nodes[node].clock;
         let (now, stamp) = (clock.read(self.now), clock.stamp(self.now));
         let is_congested = self.plan.weather.loss > 0.0 && self.rng.f64() < self.plan.weather.loss / 5.0;
-        let SimShard { shard, inbox, disk_request, job, .. } =
+        let SimShard { shard, inbox, disk_request, jobs, .. } =
             self.shard_mut(thread).expect("its turn has come");
         let handled = inbox.inputs.drain(..).try_for_each(|input| {
             match input {
@@ -168,16 +170,23 @@ impl World {
         }
         let has_request = shard.poll_disk(now).map(|request| *disk_request = Some(request)).is_some();
         shard.deliver(now, |_| if is_congested { usize::MAX / 2 } else { 0 });
-        let has_job = shard.poll_job().map(|next| *job = Some(next)).is_some();
+        let lanes = Vec::from_iter(
+            std::iter::from_fn(|| shard.poll_job()).map(|job| jobs[job.lane()].insert(job).lane()),
+        );
         let (identity, deadline) = (shard.poll_identity(), shard.deadline());
         let actions = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
 
-        for event in [has_request.then_some(Event::Disk(thread)), has_job.then_some(Event::Job(thread))]
+        for event in has_request
+            .then_some(Event::Disk(thread))
             .into_iter()
-            .flatten()
+            .chain(lanes.into_iter().map(|lane| Event::Job(thread, lane)))
         {
-            let at = self.now.max(self.nodes[node].disk_stalled_until)
-                + up_to(&mut self.rng, self.plan.disk_latency);
+            let SimNode { disk_stalled_until, machines_stalled_until, .. } = self.nodes[node];
+            let at = self.now.max(if matches!(event, Event::Job(_, 1)) {
+                machines_stalled_until
+            } else {
+                disk_stalled_until
+            }) + up_to(&mut self.rng, self.plan.disk_latency);
             self.schedule(at, event);
         }
         if let Some(identity) = identity {
@@ -234,9 +243,9 @@ impl World {
         self.deliver(thread, Input::DiskDone(result));
     }
 
-    pub(super) fn finish_job(&mut self, thread: Thread) {
-        let job = self.shard_mut(thread).and_then(|shard| shard.job.take());
-        let (Some(mut job), Thread::Shard { node, shard, .. }) = (job, thread) else { return };
+    pub(super) fn finish_job(&mut self, thread: Thread, lane: usize) -> Verdict {
+        let job = self.shard_mut(thread).and_then(|shard| shard.jobs[lane].take());
+        let (Some(mut job), Thread::Shard { node, shard, .. }) = (job, thread) else { return Ok(()) };
         let SimNode { disk, shards, .. } = &mut self.nodes[node];
         let result = job.perform(if self.plan.mode == Mode::Winter {
             &mut shards[usize::from(shard)].scratch
@@ -250,5 +259,6 @@ impl World {
             self.tally.count_if(job.kind() == kind, fired);
         }
         self.deliver(thread, Input::JobDone(Box::new(job), result));
+        self.observe_applied()
     }
 }

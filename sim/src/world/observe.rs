@@ -39,7 +39,6 @@ pub(super) struct Observer {
 pub(super) struct Cursor {
     tenure: Option<u32>,
     chosen: Slot,
-    applied: usize,
 }
 
 impl World {
@@ -101,14 +100,10 @@ impl World {
                 self.count_message(envelope);
             }
             (Frame::Call(Call { id, group, body }), _) => {
-                let items = match body {
-                    CallBody::Read(queries) => queries,
-                    CallBody::Write(request) => {
-                        observer.validity.note_sent(*group, request);
-                        &request.commands
-                    }
-                };
-                observer.call_sizes.insert((from, *id), items.len());
+                if let CallBody::Write(request) = body {
+                    observer.validity.note_sent(*group, request);
+                }
+                observer.call_sizes.insert((from, *id), body.items().len());
             }
             (Frame::Reply(reply), _) => match (&reply.answer, observer.call_sizes.remove(&(to, reply.id))) {
                 (Answer::Done(replies), Some(size)) => {
@@ -193,7 +188,21 @@ impl World {
         Ok(())
     }
 
+    pub(super) fn observe_applied(&mut self) -> Verdict {
+        let shelves = &mut *self.bench.shelves();
+        self.tally.set(Fired::Committed, shelves.committed);
+        self.tally.set(Fired::Resumed, shelves.resumed);
+        shelves.applied.drain(..).try_for_each(|(group, place, applied)| {
+            let is_first = self.observer.order.check(group, place, applied)?;
+            self.tally
+                .count_if(is_first, if applied.operation.is_some() { Fired::Command } else { Fired::Woken });
+            self.tally.count(Fired::Applied);
+            Ok(())
+        })
+    }
+
     pub(super) fn observe_shard(&mut self, thread: Thread) -> Verdict {
+        self.observe_applied()?;
         let Thread::Shard { node, shard, .. } = thread else { return Ok(()) };
         let (observer, tally) = (&mut self.observer, &mut self.tally);
         let shard = &mut self.nodes[node].shards[usize::from(shard)];
@@ -228,19 +237,10 @@ impl World {
                     )?;
                 }
                 tally.count_if(observer.voters.note_chosen(id, cursor.chosen, batch), Fired::Change);
-                tally.count_if(*batch == Default::default() && !replica.is_changing(), Fired::NoOp);
+                tally.count_if(*batch == Default::default(), Fired::NoOp);
                 for request in batch.requests.iter().filter(|_| id != GroupId::MAP) {
                     tally.count_if(observer.validity.check(id, request)?, Fired::Repeated);
                 }
-            }
-            if let Some(probe) = group.delivery().and_then(|delivery| delivery.machine().user()) {
-                for position in cursor.applied.max(probe.restored)..probe.commands() {
-                    tally.count_if(
-                        observer.order.check(id, position, probe.trail[position - probe.restored])?,
-                        Fired::Command,
-                    );
-                }
-                cursor.applied = probe.commands();
             }
             let Some(ballot) = replica.leading() else { continue };
             led.push(id.0);

@@ -3,6 +3,7 @@
 mod counts;
 mod disks;
 mod history;
+mod machines;
 mod membership;
 mod network;
 mod processes;

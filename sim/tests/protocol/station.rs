@@ -118,11 +118,7 @@ impl Station {
         self.sync();
         let memory = self.replica.memory();
         self.synced = Memory::new(memory.origin().clone());
-        self.synced.restore(memory.tenure(), slot, memory.roster().clone());
-        memory
-            .residue(slot)
-            .into_iter()
-            .for_each(|record| self.synced.replay(memory.tenure(), record).unwrap());
+        self.synced.restore(memory.tenure(), slot, memory.roster().clone(), memory.residue(slot));
         self.replica.install(slot, memory.roster().clone(), now, &mut self.outbox);
     }
 

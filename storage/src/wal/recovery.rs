@@ -30,6 +30,7 @@ impl Wal {
     /// Gives each record of a log to `replay`, in order, and opens the log for writing.
     ///
     /// `snapshots` has the serial of the snapshot that each of the shard's groups starts from, or 0.
+    /// `replay` may fail by itself, or say why a record cannot be, which is damage.
     /// A log that is not there is created if `may_be_new`. If any is damaged, nothing is changed.
     pub fn recover(
         disk: &mut dyn Disk,
@@ -37,7 +38,7 @@ impl Wal {
         may_be_new: bool,
         snapshots: BTreeMap<GroupId, u64>,
         limits: &Limits,
-        mut replay: impl FnMut(Tenure, Record) -> Result<(), String>,
+        mut replay: impl FnMut(&mut dyn Disk, Tenure, Record) -> Result<Result<(), String>, Error>,
     ) -> Result<Recovered, Error> {
         let mut manifest = Manifest::read(disk, owner, may_be_new)?;
         for (&group, &serial) in &snapshots {
@@ -50,9 +51,9 @@ impl Wal {
         }
         let (mut pins, mut end, mut was_torn) = (Pins::default(), SECTOR, false);
         for &segment in &manifest.segments {
-            (end, was_torn) = manifest.replay(disk, segment, &mut |tenure, record| {
+            (end, was_torn) = manifest.replay(disk, segment, &mut |disk, tenure, record| {
                 pins.add(tenure.group, segment.number);
-                replay(tenure, record)
+                replay(disk, tenure, record)
             })?;
         }
         if let Some(name) = manifest.segments.last().map(|open| names::segment(owner.shard, open.number)) {
@@ -112,17 +113,20 @@ impl Manifest {
         &self,
         disk: &mut dyn Disk,
         segment: Segment,
-        replay: &mut impl FnMut(Tenure, Record) -> Result<(), String>,
+        replay: &mut impl FnMut(&mut dyn Disk, Tenure, Record) -> Result<Result<(), String>, Error>,
     ) -> Result<(usize, bool), Error> {
         let (contents, is_recycled) = self.read_segment(disk, segment)?;
         let name = names::segment(self.owner.shard, segment.number);
         let find = |offset| Place { owner: self.owner, segment: segment.number, offset }.find(&contents);
         let mut end = SECTOR;
         while let Found::Whole(records, size) = find(end) {
-            let invalid =
-                |reason: String| damaged(disk, &name, format!("in the write at byte {end}, {reason}"));
-            for (tenure, record) in record::decode(records).map_err(|error| invalid(error.to_string()))? {
-                replay(tenure, record).map_err(invalid)?;
+            let invalid = |disk: &dyn Disk, reason: String| {
+                damaged(disk, &name, format!("in the write at byte {end}, {reason}"))
+            };
+            for (tenure, record) in
+                record::decode(records).map_err(|error| invalid(disk, error.to_string()))?
+            {
+                replay(disk, tenure, record)?.map_err(|reason| invalid(disk, reason))?;
             }
             end += size;
         }

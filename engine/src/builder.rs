@@ -1,0 +1,130 @@
+//! What a node is started with.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host};
+
+/// The settings of a node that is yet to start. [`Node::builder`] makes one.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder(pub(crate) Config);
+
+impl Builder {
+    /// The data directory, which is made if need be. Every mode but winter needs one.
+    pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
+        self.0.dir = Some(dir.into());
+        self
+    }
+
+    /// The mode, the same on every node. The default is [`Mode::ForcedLog`].
+    pub fn mode(mut self, mode: Mode) -> Self {
+        self.0.mode = mode;
+        self
+    }
+
+    /// The number of groups, each with a state machine of its own. It is the same on every node, and
+    /// fixed at founding. The default is 12. With 1, all commands have one order and one state.
+    pub fn groups(mut self, groups: u32) -> Self {
+        self.0.groups = groups;
+        self
+    }
+
+    /// The voters in each group: the same on every founder, and fixed at founding. The default is one
+    /// on each founder, but no more than five.
+    pub fn replicas(mut self, replicas: u32) -> Self {
+        self.0.replicas = Some(replicas);
+        self
+    }
+
+    /// Whether a node with no data is to wait until a running cluster adds it, and never to found one.
+    pub fn join(mut self, join: bool) -> Self {
+        self.0.join = join;
+        self
+    }
+
+    /// The number of threads that run groups. Shard *i* listens on the node's port + *i*. It may change
+    /// at any start. The default is what it last was, or else the node's share of the machine's cores.
+    pub fn shards(mut self, shards: u16) -> Self {
+        self.0.shards = Some(shards);
+        self
+    }
+
+    /// The [size](StateMachine::size) of all its state machines at which it refuses commands that
+    /// [may add](StateMachine::may_grow) to them. The default is 4 GiB.
+    pub fn quota(mut self, bytes: u64) -> Self {
+        self.0.quota = bytes;
+        self
+    }
+
+    /// Whether the state machines get a thread apart from their shard's. Turn it on if a batch of
+    /// commands can take more than a few milliseconds, which would hold up heartbeats.
+    pub fn apply_thread(mut self, apart: bool) -> Self {
+        self.0.apply_thread = apart;
+        self
+    }
+
+    /// Whether a stable leader skips phase 1. It does by default.
+    pub fn fast_path(mut self, fast_path: bool) -> Self {
+        self.0.tuning.fast_path = fast_path;
+        self
+    }
+
+    /// Undecided slots in one group, from 1 to 128. The default is 8.
+    pub fn pipeline(mut self, slots: usize) -> Self {
+        self.0.tuning.pipeline = slots;
+        self
+    }
+
+    /// Commands in one slot. The default is 4,096.
+    pub fn max_batch(mut self, commands: usize) -> Self {
+        self.0.tuning.max_batch = commands;
+        self
+    }
+
+    /// How a leader confirms reads. The default is [`Reads::Lease`].
+    pub fn reads(mut self, reads: Reads) -> Self {
+        self.0.tuning.reads = reads;
+        self
+    }
+
+    /// How shards do I/O. The default is [`Io::Auto`].
+    pub fn io(mut self, io: Io) -> Self {
+        self.0.io = io;
+        self
+    }
+
+    /// Checks all that can be checked without touching a file or a socket. Starting does so too.
+    pub fn check(&self) -> Result<(), Error> {
+        self.0.check().map(drop)
+    }
+
+    /// Recovers the data directory, and starts serving. `machine` makes a group's blank state.
+    ///
+    /// It blocks while the files are read, but does not wait for the other nodes. Calls do that.
+    pub fn start<M: StateMachine>(
+        self,
+        machine: impl Fn(GroupId) -> M + Send + Sync + 'static,
+    ) -> Result<Node, Error> {
+        Node::start(&self.0, &Host::new(machine, self.0.apply_thread))
+    }
+
+    /// The same, for state machines that keep their own files. `open` is given a group's folder, inside
+    /// the data directory: an empty one at first, and again whenever the replica starts afresh.
+    ///
+    /// An error of kind [`InvalidData`](io::ErrorKind::InvalidData) says that the files are damaged, and
+    /// has the node set them aside and rejoin. Any other stops it.
+    pub fn start_durable<M: StateMachine + Durable>(
+        self,
+        open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static,
+    ) -> Result<Node, Error> {
+        if self.0.mode == Mode::Winter {
+            return Err(Error::Config(
+                "winter mode writes no file, so its state machines must be in memory".into(),
+            ));
+        }
+        Node::start(&self.0, &Host::durable(open))
+    }
+}

@@ -1,0 +1,55 @@
+//! How a program reaches the cluster through its own node.
+
+use std::{ops::Deref, sync::Arc};
+
+use tokio::sync::watch;
+
+use crate::{
+    Client,
+    driver::{Command, Mailbox},
+};
+
+/// A [`Client`] of the cluster that goes through an embedded node, and that can stop that node.
+///
+/// Calls for groups that the node leads never touch the network, and the rest go to their leaders. They
+/// work from any executor, and from blocking code with [`block_on`](crate::block_on). Once the node has
+/// stopped they fail with [`Cause::Closed`](crate::Cause::Closed).
+#[derive(Clone)]
+pub struct Handle {
+    pub(crate) client: Client,
+    pub(crate) shards: Arc<[Mailbox]>,
+    /// Its sender is dropped when the last shard has ended.
+    pub(crate) running: watch::Receiver<()>,
+}
+
+impl Handle {
+    /// Has the node hand its groups over, close its links and seal its logs, and waits until it has.
+    /// [`Node::wait`](crate::Node::wait) says whether that went well.
+    pub async fn shutdown(&self) {
+        self.stop();
+        self.stopped().await;
+    }
+
+    /// Waits until the node has stopped, because it was asked to or because it failed.
+    pub async fn stopped(&self) {
+        let _ = self.running.clone().changed().await;
+    }
+
+    pub(crate) fn stop(&self) {
+        self.shards.iter().for_each(|shard| shard.send(Command::Stop));
+    }
+}
+
+impl Deref for Handle {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl From<Handle> for Client {
+    fn from(handle: Handle) -> Self {
+        handle.client
+    }
+}

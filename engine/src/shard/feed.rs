@@ -1,0 +1,111 @@
+//! The commands that a group has lately run, with their replies, for subscribers.
+//!
+//! It shares their bytes with the log. Every replica has the same events at the same positions, so a
+//! subscriber can go on at any leader.
+
+use std::collections::VecDeque;
+
+use loggos_net::feed::{Page, Position};
+use loggos_paxos::{Bundle, Limits, Slot, Stamp, delivery::Delivered};
+
+use super::work::Applied;
+
+pub(super) struct Feed {
+    /// Nothing is missing from here on.
+    first: Position,
+    end: Position,
+    runs: VecDeque<Run>,
+    bytes: usize,
+}
+
+/// The events of one request, or the one of an alarm.
+struct Run {
+    start: Position,
+    time: Stamp,
+    commands: Option<Bundle>,
+    replies: Bundle,
+}
+
+impl Run {
+    fn cost(&self) -> usize {
+        self.commands.as_ref().map_or(0, Bundle::cost) + self.replies.cost()
+    }
+
+    fn end(&self) -> Position {
+        Position { index: self.start.index + self.replies.len() as u32, ..self.start }
+    }
+}
+
+/// What one look at the feed found.
+pub(super) struct Reading {
+    pub(super) page: Bundle,
+    pub(super) next: Position,
+    /// Whether the subscriber has nothing to learn from it but that time has passed.
+    pub(super) is_idle: bool,
+}
+
+impl Feed {
+    pub(super) fn after(slot: Slot) -> Self {
+        Self { first: slot.next().into(), end: slot.next().into(), runs: VecDeque::new(), bytes: 0 }
+    }
+
+    pub(super) fn end(&self) -> Position {
+        self.end
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn push(&mut self, Applied { slot, time, report, requests }: Applied) {
+        let ran = requests.into_iter().filter_map(|(request, delivered)| match delivered {
+            Delivered::Applied(replies) => Some((Some(request.commands), replies)),
+            _ => None,
+        });
+        let mut start = Position::from(slot);
+        for (commands, replies) in report.map(|report| (None, report)).into_iter().chain(ran) {
+            let run = Run { start, time, commands, replies };
+            (start, self.bytes) = (run.end(), self.bytes + run.cost());
+            self.runs.push_back(run);
+        }
+        self.end = slot.next().into();
+    }
+
+    pub(super) fn trim(&mut self, bytes: usize) {
+        while let Some(run) = self.runs.pop_front_if(|_| self.bytes > bytes) {
+            (self.first, self.bytes) = (run.end(), self.bytes - run.cost());
+        }
+    }
+
+    /// Looks through about `bytes` of the events `from` a position on, for those that `select` wants.
+    pub(super) fn read(
+        &self,
+        from: Position,
+        bytes: usize,
+        select: impl Fn(&[u8], &[u8]) -> bool,
+    ) -> Reading {
+        if from < self.first {
+            return Reading { page: Page::encode(Err(self.first), &[]), next: from, is_idle: false };
+        }
+        let runs = self.runs.range(self.runs.partition_point(|run| run.end() <= from)..);
+        let all = runs.flat_map(|Run { start, time, commands, replies }| {
+            let commands = commands.iter().flat_map(Bundle::iter).map(Some).chain([None]);
+            let event = |(index, (command, reply))| (Position { index, ..*start }, *time, command, reply);
+            (start.index..).zip(commands.zip(replies.iter())).map(event)
+        });
+        let (mut events, mut next, mut budget) =
+            (Vec::new(), self.end.max(from), loggos_paxos::Budget::new(bytes));
+        for event @ (position, _, command, reply) in all.skip_while(|event| event.0 < from) {
+            if !budget.spend(Limits::ITEM_BYTES + command.map_or(0, <[u8]>::len) + reply.len()) {
+                next = position;
+                break;
+            }
+            events.extend(command.is_none_or(|command| select(command, reply)).then_some(event));
+        }
+        Reading {
+            page: Page::encode(Ok(next), &events),
+            next,
+            is_idle: events.is_empty() && next >= self.end,
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! A group's state machine, and all that is done with it. None of this needs the shard's thread.
+
+use std::{
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+};
+
+use loggos_paxos::{
+    Durable, GroupId, Limits, Memory, Roster, Slot, StateMachine, delivery::Delivery, map::Atlas,
+};
+use loggos_storage::{
+    Disk, Error, Folder,
+    snapshot::{self, Coverage},
+};
+
+use super::Hosted;
+
+type Make<M> = dyn Fn(GroupId, &Path) -> io::Result<M> + Send + Sync;
+type AsDurable<M> = fn(&mut M) -> &mut dyn Durable;
+
+/// How a node's state machines are made, and run.
+pub struct Host<M> {
+    make: Box<Make<M>>,
+    as_durable: Option<AsDurable<M>>,
+    is_slow: bool,
+}
+
+impl<M: StateMachine> Host<M> {
+    /// For machines in memory. Those that are slow get a thread apart from their shard's.
+    pub fn new(make: impl Fn(GroupId) -> M + Send + Sync + 'static, is_slow: bool) -> Arc<Self> {
+        Arc::new(Self { make: Box::new(move |group, _| Ok(make(group))), as_durable: None, is_slow })
+    }
+
+    /// For machines that keep their own files.
+    pub fn durable(open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static) -> Arc<Self>
+    where
+        M: Durable,
+    {
+        Arc::new(Self { make: Box::new(open), as_durable: Some(|machine| machine), is_slow: true })
+    }
+
+    pub(super) fn is_durable(&self) -> bool {
+        self.as_durable.is_some()
+    }
+
+    pub(super) fn is_slow(&self, group: GroupId) -> bool {
+        self.is_slow && group != GroupId::MAP
+    }
+
+    /// A group's state: blank, or as of its last commit.
+    pub(super) fn open(
+        &self,
+        disk: &mut dyn Disk,
+        folder: Folder,
+        origin: Roster,
+        limits: &Arc<Limits>,
+    ) -> Result<Box<State<M>>, Error> {
+        let group = folder.tenure.group;
+        let as_durable = self.as_durable.filter(|_| group != GroupId::MAP);
+        let path = as_durable.map(|_| folder.open(disk)).transpose()?.unwrap_or_default();
+        let failed = |cause| folder.failure(disk, "open the state in", cause);
+        let machine = match group {
+            GroupId::MAP => Hosted::Map(Atlas::default()),
+            _ => Hosted::User((self.make)(group, &path).map_err(failed)?),
+        };
+        let delivery = Delivery::new(group, machine, origin.clone(), limits);
+        let mut state = Box::new(State { delivery, folder, as_durable, committed: Slot(0) });
+        if let Some(checkpoint) =
+            state.durable().map(|machine| machine.checkpoint()).transpose().map_err(failed)?.flatten()
+        {
+            state.delivery.resume(&mut &folder.unwrap(disk, &checkpoint)?[..]).map_err(failed)?;
+            state.delivery.begin_generation(&origin);
+            state.committed = state.delivery.applied();
+        }
+        Ok(state)
+    }
+}
+
+/// A state machine, with the engine's part of its state.
+pub(super) struct State<M> {
+    pub(super) delivery: Delivery<Hosted<M>>,
+    pub(super) folder: Folder,
+    as_durable: Option<AsDurable<M>>,
+    committed: Slot,
+}
+
+impl<M: StateMachine> State<M> {
+    /// If it keeps its own files: the last slot that they hold.
+    pub(super) fn committed(&self) -> Option<Slot> {
+        self.as_durable.map(|_| self.committed)
+    }
+
+    /// Makes all that is applied durable, if it keeps its own files.
+    pub(super) fn commit(&mut self, disk: &dyn Disk) -> Result<(), Error> {
+        let (folder, applied) = (self.folder, self.delivery.applied());
+        if self.committed().is_some_and(|committed| committed < applied) {
+            let checkpoint = folder.wrap(&self.delivery.checkpoint());
+            let committed = self.durable().expect("it keeps its own files").commit(&checkpoint);
+            // Whatever the cause, nothing says what the machine now holds.
+            committed
+                .map_err(|cause| folder.failure(disk, "commit the state in", io::Error::other(cause)))?;
+            self.committed = applied;
+        }
+        Ok(())
+    }
+
+    /// Loads the group's snapshot, unless the state is that far already. Returns its serial, or 0.
+    pub(super) fn load(&mut self, disk: &mut dyn Disk) -> Result<(u64, Option<Coverage>), Error> {
+        let Folder { incarnation, tenure } = self.folder;
+        let loaded = snapshot::load(disk, incarnation, tenure.group, |image| self.delivery.restore(image))?;
+        let Some((label, coverage)) = loaded else { return Ok((0, None)) };
+        let (found, needed) = (self.delivery.applied(), coverage.slot);
+        if found < needed {
+            return Err(self
+                .folder
+                .damage(disk, format!("it holds slots up to {found}, and the log needs {needed}")));
+        }
+        self.commit(disk).map(|()| (label.serial, Some(coverage)))
+    }
+
+    /// What a snapshot file is to hold.
+    pub(super) fn freeze_for_saving(&mut self, memory: &Memory) -> (Box<dyn Read + Send>, Coverage) {
+        match self.committed() {
+            Some(committed) => without_state(memory, committed),
+            None => (self.delivery.freeze(), Coverage::of(memory, self.delivery.applied())),
+        }
+    }
+
+    fn durable(&mut self) -> Option<&mut dyn Durable> {
+        match (self.as_durable, self.delivery.machine_mut()) {
+            (Some(as_durable), Hosted::User(machine)) => Some(as_durable(machine)),
+            _ => None,
+        }
+    }
+}
+
+/// The snapshot of a machine that keeps its own files has only what the log would lose.
+pub(super) fn without_state(memory: &Memory, committed: Slot) -> (Box<dyn Read + Send>, Coverage) {
+    (Box::new(io::empty()), Coverage::of(memory, committed))
+}

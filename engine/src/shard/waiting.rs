@@ -1,0 +1,237 @@
+//! The calls that a group has taken, and not yet answered.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use loggos_net::{
+    feed::Position,
+    wire::{Answer, CallBody},
+};
+use loggos_paxos::{
+    Bundle, BundleBuilder, ClientId, Instant, Limits, NotLeader, ReadTicket, Replica, Request, Slot, Stamp,
+    StateMachine, delivery::Delivered,
+};
+
+use super::{
+    custody::Figures,
+    feed::Feed,
+    replier::{Caller, Replier},
+};
+
+#[derive(Default)]
+pub(super) struct Waiting {
+    writes: BTreeMap<(ClientId, u64), (Caller, usize)>,
+    /// Those that need the leader's word, in the order of their tickets.
+    reads: VecDeque<Read>,
+    /// Those that need only the state machine.
+    ready: VecDeque<(Caller, Bundle)>,
+    subscribers: Vec<Subscribers>,
+    bytes: usize,
+}
+
+struct Read {
+    caller: Caller,
+    items: Bundle,
+    ticket: ReadTicket,
+    is_follow: bool,
+    /// The leader's clock in the turn in which it came. It must see the effect of all alarms until then.
+    time: Option<Stamp>,
+}
+
+/// The subscribers of one call. They are answered together: once one has news, or after a while.
+struct Subscribers {
+    caller: Caller,
+    items: Bundle,
+    positions: Vec<Position>,
+    /// The end of the feed when last they looked.
+    seen: Option<Position>,
+    until: Instant,
+}
+
+impl Waiting {
+    /// The cost of all the calls.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn has(&self, request: &Request) -> bool {
+        self.writes.contains_key(&key(request))
+    }
+
+    /// Takes a valid call.
+    pub(super) fn admit(
+        &mut self,
+        caller: Caller,
+        body: CallBody,
+        replica: &mut Replica,
+        now: Instant,
+    ) -> Result<(), NotLeader> {
+        let (cost, is_follow) = (body.items().cost(), matches!(body, CallBody::Follow(_)));
+        match body {
+            CallBody::Write(request) => {
+                let key = key(&request);
+                // A retry of a request that is still under way only changes where its answer goes.
+                if let Some((waiting, _)) = self.writes.get_mut(&key) {
+                    *waiting = caller;
+                    return Ok(());
+                }
+                replica.submit(request)?;
+                self.writes.insert(key, (caller, cost));
+            }
+            CallBody::Read(items) | CallBody::Follow(items) => self.reads.push_back(Read {
+                caller,
+                items,
+                ticket: replica.begin_read(now)?,
+                is_follow,
+                time: None,
+            }),
+            CallBody::StaleRead(items) if replica.is_voter() => self.ready.push_back((caller, items)),
+            CallBody::StaleRead(_) => return Err(NotLeader),
+        }
+        self.bytes += cost;
+        Ok(())
+    }
+
+    /// Answers the write that waits for `request`, if one does.
+    pub(super) fn settle(
+        &mut self,
+        request: &Request,
+        delivered: &Delivered,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        let Some((caller, cost)) = self.writes.remove(&key(request)) else { return };
+        self.bytes -= cost;
+        match delivered {
+            Delivered::Applied(replies) | Delivered::Repeated(replies) => {
+                replier.reply_to_write(caller, chosen, replies.clone())
+            }
+            Delivered::Forgotten => replier.answer(caller, chosen, Answer::Forgotten),
+            Delivered::Abandoned => {}
+        }
+    }
+
+    /// Lets the reads go on that a state with these `figures` is fit for.
+    pub(super) fn release(&mut self, replica: &Replica, figures: Figures, stamp: Stamp, now: Instant) {
+        self.reads
+            .iter_mut()
+            .rev()
+            .take_while(|read| read.time.is_none())
+            .for_each(|read| read.time = Some(stamp));
+        let is_due = |read: &mut Read| {
+            replica.may_read(read.ticket, figures.applied)
+                && figures.alarm.is_none_or(|alarm| Some(alarm) > read.time)
+        };
+        while let Some(Read { caller, items, is_follow, .. }) = self.reads.pop_front_if(is_due) {
+            if !is_follow {
+                self.ready.push_back((caller, items));
+                continue;
+            }
+            let positions = Vec::from_iter(items.iter().map(|item| subscription(item).0));
+            let patience = if positions.contains(&Position::NOW) {
+                Default::default()
+            } else {
+                replica.seat().limits.follow_wait
+            };
+            self.subscribers.push(Subscribers {
+                caller,
+                items,
+                positions,
+                seen: None,
+                until: now + patience,
+            });
+        }
+    }
+
+    /// Up to `count` reads for the state machine. Those with no room for their replies are refused.
+    pub(super) fn take_reads(
+        &mut self,
+        count: usize,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) -> Vec<(Caller, Bundle)> {
+        let mut taken = Vec::new();
+        while let Some((caller, items)) = self.ready.pop_front_if(|_| taken.len() < count) {
+            self.bytes -= items.cost();
+            if replier.has_room(caller) {
+                taken.push((caller, items))
+            } else {
+                replier.answer(caller, chosen, Answer::Busy)
+            }
+        }
+        taken
+    }
+
+    /// Answers the subscribers for whom there is news, or who have waited for long enough.
+    pub(super) fn serve<M: StateMachine>(
+        &mut self,
+        feed: &Feed,
+        limits: &Limits,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        self.subscribers.retain_mut(|Subscribers { caller, items, positions, seen, until }| {
+            if seen.replace(feed.end()) == Some(feed.end()) && replier.now < *until {
+                return true;
+            }
+            let (mut pages, mut is_idle) = (BundleBuilder::default(), replier.now < *until);
+            for (position, item) in positions.iter_mut().zip(items.iter()) {
+                let (from, filter) =
+                    (if *position == Position::NOW { feed.end() } else { *position }, subscription(item).1);
+                let reading = feed.read(from, limits.page_bytes / items.len(), |command, reply| {
+                    M::select(filter, command, reply)
+                });
+                pages.push(reading.page.as_bytes());
+                (*position, is_idle) = (reading.next, is_idle && reading.is_idle);
+                if !is_idle && pages.bytes() >= limits.reply_bytes {
+                    break;
+                }
+            }
+            match is_idle {
+                true => return true,
+                false if replier.has_room(*caller) => replier.reply(*caller, chosen, pages.finish()),
+                false => replier.answer(*caller, chosen, Answer::Busy),
+            }
+            self.bytes -= items.cost();
+            false
+        });
+    }
+
+    /// Answers all that was admitted under a ballot that has ended, and is not ready.
+    pub(super) fn turn_away(
+        &mut self,
+        unproposed: &[Request],
+        hint: Option<String>,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
+        let readers = self
+            .reads
+            .drain(..)
+            .map(|read| read.caller)
+            .chain(self.subscribers.drain(..).map(|some| some.caller));
+        for caller in unproposed.chain(readers) {
+            replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
+        }
+        for (caller, _) in std::mem::take(&mut self.writes).into_values() {
+            replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
+        }
+        self.bytes = self.ready.iter().map(|(_, items)| items.cost()).sum();
+    }
+
+    /// Refuses the reads that are ready, since the state that they were ready for is gone.
+    pub(super) fn drop_ready(&mut self, chosen: Slot, replier: &mut Replier<'_>) {
+        for (caller, items) in self.ready.drain(..) {
+            self.bytes -= items.cost();
+            replier.answer(caller, chosen, Answer::NotLeader(None));
+        }
+    }
+}
+
+fn key(request: &Request) -> (ClientId, u64) {
+    (request.client, request.sequence)
+}
+
+fn subscription(item: &[u8]) -> (Position, &[u8]) {
+    Position::decode(item).expect("a call is checked before it is admitted")
+}

@@ -1,0 +1,49 @@
+//! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
+
+use loggos_paxos::{
+    Batch, Bundle, Request, Slot, Stamp, StateMachine,
+    delivery::{Delivered, Delivery},
+};
+
+use super::replier::Caller;
+
+#[derive(Default)]
+pub(super) struct Work {
+    /// Queries that may be answered from the state as it is, and afterwards their replies.
+    pub(super) reads: Vec<(Caller, Bundle)>,
+    /// The next chosen slots.
+    pub(super) batches: Vec<Batch>,
+    /// What came of them.
+    pub(super) applied: Vec<Applied>,
+    /// Whether a machine that keeps its own files is to commit afterwards.
+    pub(super) commits: bool,
+}
+
+/// What came of one slot.
+pub(super) struct Applied {
+    pub(super) slot: Slot,
+    pub(super) time: Stamp,
+    /// The report of a machine that was woken, as one item.
+    pub(super) report: Option<Bundle>,
+    pub(super) requests: Vec<(Request, Delivered)>,
+}
+
+impl Work {
+    pub(super) fn is_empty(&self) -> bool {
+        self.reads.is_empty() && self.batches.is_empty() && !self.commits
+    }
+
+    pub(super) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) {
+        self.reads.iter_mut().for_each(|(_, items)| *items = delivery.query(items));
+        self.applied.extend(self.batches.drain(..).map(|batch| Applied::of(batch, delivery)));
+    }
+}
+
+impl Applied {
+    pub(super) fn of(batch: Batch, delivery: &mut Delivery<impl StateMachine>) -> Self {
+        let mut outcomes = Vec::with_capacity(batch.requests.len());
+        let report = delivery.apply(&batch, |_, delivered| outcomes.push(delivered));
+        let requests = batch.requests.into_iter().zip(outcomes).collect();
+        Self { slot: delivery.applied(), time: delivery.time(), report, requests }
+    }
+}

@@ -1,0 +1,194 @@
+//! The embedding API, as a user meets it.
+
+use std::{
+    io::{self, Read},
+    sync::{Condvar, Mutex},
+    thread,
+    time::{Duration, Instant},
+};
+
+use futures_lite::future::poll_once;
+use loggos::{testing::TestCluster, *};
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// Only a hang takes this long, however busy the machine is.
+const EVENTUALLY: Duration = Duration::from_secs(60);
+
+/// Its commands need 16-byte alignment, which a frame does not promise.
+#[derive(Default, Archive, Serialize, Deserialize)]
+struct Sum(u128);
+
+impl TypedMachine for Sum {
+    type Command = (bool, u128);
+    type Reply = u128;
+    type Query = ();
+    type Answer = u128;
+
+    fn execute(&mut self, _: &Context, command: &Archived<(bool, u128)>) -> u128 {
+        assert!(!command.0, "the command says to panic");
+        self.0 += command.1.to_native();
+        self.0
+    }
+
+    fn answer(&self, _: &()) -> u128 {
+        self.0
+    }
+}
+
+fn sums() -> TestCluster {
+    TestCluster::start_with(3, |node| node.groups(1).start(|_| Sum::default())).unwrap()
+}
+
+fn patient(client: &Client) -> Typed<Sum> {
+    client.with_timeout(EVENTUALLY).typed()
+}
+
+fn leader(cluster: &TestCluster) -> usize {
+    cluster.wait_until_ready().unwrap();
+    let status = block_on(cluster.client().status()).unwrap();
+    status.nodes.iter().position(|node| Some(&node.address.name) == status.groups[0].leader.as_ref()).unwrap()
+}
+
+fn eventually(holds: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < EVENTUALLY);
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[test]
+fn a_handle_works_on_any_node_from_threads_and_from_tokio_and_the_state_outlives_a_restart() {
+    let mut cluster = sums();
+    thread::scope(|scope| {
+        for handle in (0..3).map(|node| cluster.handle(node)) {
+            scope.spawn(move || {
+                (0..100).for_each(|_| assert!(block_on(patient(&handle).propose(0, &(false, 1))).is_ok()))
+            });
+        }
+    });
+    (0..3).for_each(|node| cluster.stop(node).unwrap());
+    (0..3).for_each(|node| cluster.restart(node).unwrap());
+    let (runtime, sum) =
+        (tokio::runtime::Builder::new_current_thread().build().unwrap(), patient(&cluster.handle(1)));
+    let read = runtime
+        .spawn(async move { (sum.read(0, &()).await, sum.read_with(0, &(), |sum| sum.to_native()).await) });
+    assert_eq!(runtime.block_on(read).unwrap(), (Ok(300), Ok(300)));
+}
+
+#[test]
+fn a_node_that_is_cut_off_gives_stale_reads_only_and_says_what_became_of_a_write() {
+    let mut cluster = sums();
+    let alone = leader(&cluster);
+    let other = (alone + 1) % 3;
+    block_on(patient(&cluster.handle(alone)).propose(0, &(false, 1))).unwrap();
+    cluster.partition(&[alone]);
+    assert_eq!(block_on(patient(&cluster.handle(other)).propose(0, &(false, 1))), Ok(2));
+
+    let hasty = cluster.handle(alone).with_timeout(Duration::from_secs(3)).typed::<Sum>();
+    assert_eq!(block_on(patient(&cluster.handle(alone)).read_stale(0, &())), Ok(1));
+    assert!(matches!(block_on(hasty.read(0, &())), Err(CallError::DidNotHappen(_))));
+    assert!(matches!(block_on(hasty.propose(0, &(false, 1))), Err(CallError::DidNotHappen(_))));
+    cluster.heal();
+    eventually(|| block_on(hasty.read_stale(0, &())) == Ok(2));
+}
+
+#[test]
+fn a_dropped_call_runs_at_most_once_and_a_stopped_nodes_handle_says_so() {
+    let mut cluster = sums();
+    let (handle, sum) = (cluster.handle(0), patient(&cluster.handle(0)));
+    (0..50).for_each(|_| drop(block_on(poll_once(sum.propose(0, &(false, 1))))));
+    eventually(|| block_on(sum.read(0, &())) == Ok(50));
+    assert_eq!(block_on(handle.status()).unwrap().nodes.len(), 3);
+
+    block_on(handle.shutdown());
+    assert_eq!(block_on(sum.propose(0, &(false, 1))), Err(CallError::DidNotHappen(Cause::Closed)));
+    cluster.restart(0).unwrap();
+    assert_eq!(block_on(patient(&cluster.handle(0)).read(0, &())), Ok(50));
+}
+
+#[test]
+fn a_malformed_command_is_refused_and_a_panic_stops_the_node() {
+    let mut cluster = TestCluster::start(1, |_| Sum::default()).unwrap();
+    let handle = cluster.handle(0);
+    let refusal = block_on(handle.with_timeout(EVENTUALLY).propose(0, "nonsense")).unwrap_err();
+    assert!(
+        matches!(&refusal, CallError::DidNotHappen(Cause::Invalid(why)) if why.contains("not a valid (bool, u128)")),
+        "{refusal}"
+    );
+    assert_eq!(
+        block_on(patient(&handle).propose(0, &(true, 0))),
+        Err(CallError::OutcomeUnknown(Cause::Closed))
+    );
+    assert!(matches!(cluster.stop(0), Err(Error::Panicked(0))));
+}
+
+#[test]
+fn subscribers_see_one_order_across_a_change_of_leader() {
+    let mut cluster = sums();
+    let client = cluster.client().with_timeout(EVENTUALLY);
+    block_on(patient(&client).propose(0, &(false, 1))).unwrap();
+    let mut late = block_on(client.subscribe(0, Position::NOW)).unwrap();
+    for amount in 2..=20 {
+        if amount == 10 {
+            cluster.stop(leader(&cluster)).unwrap();
+        }
+        block_on(patient(&client).propose(0, &(false, amount))).unwrap();
+    }
+    let amounts = |subscription: &mut Subscription, count| {
+        let mut next =
+            || <(bool, u128)>::decode(&block_on(subscription.next()).unwrap().command.unwrap()).unwrap().1;
+        Vec::from_iter((0..count).map(|_| next()))
+    };
+    assert_eq!(amounts(&mut late, 5), Vec::from_iter(2..7));
+    assert_eq!(
+        amounts(&mut block_on(client.subscribe(0, late.position())).unwrap(), 14),
+        Vec::from_iter(7..=20)
+    );
+    assert_eq!(amounts(&mut block_on(client.subscribe(0, Slot(1))).unwrap(), 20), Vec::from_iter(1..=20));
+}
+
+/// Its `apply` waits at a gate that the test opens.
+struct Gated;
+
+static GATE: (Mutex<(bool, usize)>, Condvar) = (Mutex::new((false, 0)), Condvar::new());
+
+impl StateMachine for Gated {
+    fn apply(&mut self, _: &Context, command: &[u8], _: &mut Vec<u8>) {
+        let mut gate = GATE.0.lock().unwrap();
+        gate.1 += 1;
+        drop(GATE.1.wait_timeout_while(gate, EVENTUALLY, |(is_open, _)| command == b"wait" && !*is_open));
+    }
+
+    fn query(&self, _: &[u8], _: &mut Vec<u8>) {}
+
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        Box::new(io::empty())
+    }
+
+    fn restore(&mut self, _: &mut dyn Read) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_node_goes_on_leading_while_its_machine_is_stuck_and_old_commands_are_compacted() {
+    let cluster =
+        TestCluster::start_with(1, |node| node.groups(1).apply_thread(true).start(|_| Gated)).unwrap();
+    let client = cluster.client().with_timeout(EVENTUALLY);
+    thread::scope(|scope| {
+        let call = scope.spawn(|| block_on(client.propose(0, "wait")));
+        eventually(|| GATE.0.lock().unwrap().1 == 1);
+        eventually(|| block_on(client.status()).is_ok_and(|status| status.groups[0].leader.is_some()));
+        assert!(!call.is_finished());
+        GATE.0.lock().unwrap().0 = true;
+        GATE.1.notify_all();
+        assert_eq!(call.join().unwrap().unwrap(), "");
+    });
+
+    (0..20).for_each(|_| drop(block_on(client.propose(0, vec![0; 2 << 20])).unwrap()));
+    eventually(|| {
+        let error = block_on(client.follow(0, Position::FIRST, &[])).err();
+        matches!(error, Some(CallError::DidNotHappen(Cause::Compacted(first))) if first > Position::FIRST)
+    });
+}

@@ -1,0 +1,190 @@
+//! The keys in their order, kept apart from the table so that an overwrite pays nothing for it.
+//!
+//! Keys stand in leaves of a few dozen, each written as what it adds to the one before. That takes a
+//! few bytes a key where a B-tree would take fifty, and a frozen copy costs one pointer a leaf.
+
+use std::{ops::Range, sync::Arc};
+
+/// A leaf that has grown beyond this many keys is split.
+const LEAF_KEYS: usize = 64;
+
+#[derive(Clone, Default)]
+pub(crate) struct Order(Vec<Arc<Leaf>>);
+
+/// At least one entry: the length that it shares with the last key and that of the rest (`u16`
+/// each), and that rest.
+#[derive(Clone, Default)]
+struct Leaf {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+/// A place in an [`Order`]. It is good only while that does not change.
+#[derive(Default)]
+pub(crate) struct Cursor {
+    leaf: usize,
+    offset: usize,
+    key: Vec<u8>,
+}
+
+impl Leaf {
+    /// The entry at `offset`: how much it shares, its rest, and where the next starts.
+    fn entry(&self, offset: usize) -> Option<(usize, &[u8], usize)> {
+        let (&[a, b, c, d], rest) = self.bytes[offset..].split_first_chunk()?;
+        let (shared, length) = (u16::from_le_bytes([a, b]).into(), u16::from_le_bytes([c, d]).into());
+        Some((shared, &rest[..length], offset + 4 + length))
+    }
+
+    /// Turns `key` into the one at `offset`, which follows it. Returns where the next starts.
+    fn step(&self, offset: usize, key: &mut Vec<u8>) -> Option<usize> {
+        let (shared, rest, next) = self.entry(offset)?;
+        key.truncate(shared);
+        key.extend_from_slice(rest);
+        Some(next)
+    }
+
+    fn first(&self) -> &[u8] {
+        self.entry(0).map_or(&[], |(_, rest, _)| rest)
+    }
+
+    /// The offset of the first key that is not below `key`, and how much `key` shares with the one before.
+    fn seek(&self, key: &[u8]) -> (usize, usize) {
+        let (mut offset, mut matched) = (0, 0);
+        // An entry that shares more than `matched` is as far below `key` as the last one was.
+        while let Some((shared, rest, next)) = self.entry(offset) {
+            if shared < matched || (shared == matched && rest >= &key[matched..]) {
+                break;
+            }
+            matched += if shared == matched { common(rest, &key[matched..]) } else { 0 };
+            offset = next;
+        }
+        (offset, matched)
+    }
+
+    /// Replaces the entries in `range` with `keys`, each with how much it shares.
+    fn splice(&mut self, range: Range<usize>, keys: &[(usize, &[u8])]) {
+        let mut entries = Vec::new();
+        for &(shared, key) in keys {
+            entries.extend(
+                [shared, key.len() - shared].into_iter().flat_map(|length| (length as u16).to_le_bytes()),
+            );
+            entries.extend_from_slice(&key[shared..]);
+        }
+        self.bytes.splice(range, entries);
+    }
+}
+
+fn common(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+impl Order {
+    /// Adds a key that is not there.
+    pub(crate) fn insert(&mut self, key: &[u8]) {
+        if self.0.is_empty() {
+            self.0.push(Arc::default());
+        }
+        let index = self.leaf_of(key);
+        let leaf = Arc::make_mut(&mut self.0[index]);
+        let (offset, shared) = leaf.seek(key);
+        let mut after = key.to_vec();
+        match leaf.step(offset, &mut after) {
+            Some(end) => leaf.splice(offset..end, &[(shared, key), (common(key, &after), &after)]),
+            None => leaf.splice(offset..offset, &[(shared, key)]),
+        }
+        leaf.count += 1;
+        if leaf.count > LEAF_KEYS {
+            self.split(index);
+        }
+    }
+
+    /// Adds a key that is above all, and shares so much with the `last`.
+    pub(crate) fn push(&mut self, key: &[u8], last: &[u8]) {
+        if self.0.last().is_none_or(|leaf| leaf.count >= LEAF_KEYS * 3 / 4) {
+            self.0.push(Arc::default());
+        }
+        let leaf = Arc::make_mut(self.0.last_mut().expect("there is a leaf"));
+        let (end, shared) = (leaf.bytes.len(), if leaf.count == 0 { 0 } else { common(key, last) });
+        leaf.splice(end..end, &[(shared, key)]);
+        leaf.count += 1;
+    }
+
+    /// Removes a key that is there.
+    pub(crate) fn remove(&mut self, key: &[u8]) {
+        let index = self.leaf_of(key);
+        let leaf = Arc::make_mut(&mut self.0[index]);
+        let ((offset, shared), mut after) = (leaf.seek(key), key.to_vec());
+        let next = leaf.step(offset, &mut after).expect("the key is there");
+        match leaf.step(next, &mut after) {
+            Some(end) => leaf.splice(offset..end, &[(shared.min(common(key, &after)), &after)]),
+            None => leaf.bytes.truncate(offset),
+        }
+        leaf.count -= 1;
+        if leaf.count == 0 {
+            self.0.remove(index);
+        }
+    }
+
+    /// The place before the first key that is not below `key`.
+    pub(crate) fn seek(&self, key: &[u8]) -> Cursor {
+        let leaf = self.leaf_of(key);
+        Cursor { leaf, offset: self.0.get(leaf).map_or(0, |leaf| leaf.seek(key).0), key: key.to_vec() }
+    }
+
+    /// The key after `cursor`, which moves past it.
+    pub(crate) fn next<'a>(&self, cursor: &'a mut Cursor) -> Option<&'a [u8]> {
+        loop {
+            match self.0.get(cursor.leaf)?.step(cursor.offset, &mut cursor.key) {
+                Some(next) => {
+                    cursor.offset = next;
+                    return Some(&cursor.key);
+                }
+                None => (cursor.leaf, cursor.offset) = (cursor.leaf + 1, 0),
+            }
+        }
+    }
+
+    fn leaf_of(&self, key: &[u8]) -> usize {
+        self.0.partition_point(|leaf| leaf.first() <= key).saturating_sub(1)
+    }
+
+    fn split(&mut self, index: usize) {
+        let (left, mut key, mut ends) = (Arc::make_mut(&mut self.0[index]), Vec::new(), (0, 0));
+        for _ in 0..=LEAF_KEYS / 2 {
+            ends = (ends.1, left.step(ends.1, &mut key).expect("the leaf is full"));
+        }
+        let mut right = Leaf { bytes: left.bytes[ends.1..].to_vec(), count: left.count - LEAF_KEYS / 2 };
+        right.splice(0..0, &[(0, &key)]);
+        *left = Leaf { bytes: left.bytes[..ends.0].to_vec(), count: LEAF_KEYS / 2 };
+        self.0.insert(index + 1, Arc::new(right));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    fn from(order: &Order, key: &[u8]) -> Vec<Vec<u8>> {
+        let mut cursor = order.seek(key);
+        std::iter::from_fn(|| order.next(&mut cursor).map(<[u8]>::to_vec)).collect()
+    }
+
+    proptest! {
+        #[test]
+        fn it_agrees_with_a_b_tree(toggled in vec(vec(0..3u8, 0..7), 0..900), starts in vec(vec(0..4u8, 0..7), 8)) {
+            let (mut order, mut model, mut pushed) = (Order::default(), BTreeSet::new(), Order::default());
+            for key in toggled {
+                if model.remove(&key) { order.remove(&key) } else { order.insert(&key); model.insert(key); }
+            }
+            model.iter().fold(&[][..], |last, key| { pushed.push(key, last); key });
+            for start in starts.into_iter().chain([Vec::new()]) {
+                let expected = Vec::from_iter(model.range(start.clone()..).cloned());
+                prop_assert_eq!((&from(&order, &start), &from(&pushed, &start)), (&expected, &expected));
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Keys in their order. They are spread over the groups by hash, so each page merges all groups'.
+
+use std::ops::{Bound, RangeBounds};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use loggos_client::Error;
+
+use crate::{
+    Command, Entry, Kv, Reply,
+    calls::{encode, interpret},
+    key::routes,
+};
+
+/// What one page asks of all groups together. Each gives at least one key.
+const PAGE_BYTES: u32 = 8 << 20;
+/// Groups that are asked at once.
+const WIDTH: usize = 64;
+
+impl Kv {
+    /// The keys that start with `prefix`.
+    pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        let prefix = prefix.as_ref();
+        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
+        let end = last.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        Scan { kv: self.clone(), prefix: prefix.into(), from: Some((prefix.into(), false)), end }
+    }
+
+    /// The keys in `range`, such as `"a".."c"`. To go on from an earlier scan, start after its last key.
+    pub fn range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
+        let from = match range.start_bound().map(|key| key.as_ref().to_vec()) {
+            Bound::Included(key) => (key, false),
+            Bound::Excluded(key) => (key, true),
+            Bound::Unbounded => (Vec::new(), false),
+        };
+        let end = match range.end_bound().map(AsRef::as_ref) {
+            Bound::Included(key) => Some([key, &[0]].concat()),
+            Bound::Excluded(key) => Some(key.to_vec()),
+            Bound::Unbounded => None,
+        };
+        Scan { kv: self.clone(), prefix: Vec::new(), from: Some(from), end }
+    }
+}
+
+/// A walk through keys in the order of their bytes.
+///
+/// It gives each key at most once, and every key that is there throughout. It is not a snapshot: each
+/// group is read linearizably, but at a moment of its own, and again for each page.
+#[derive(Clone)]
+pub struct Scan {
+    kv: Kv,
+    prefix: Vec<u8>,
+    /// The next key, and whether to start only after it. `None` at the end.
+    from: Option<(Vec<u8>, bool)>,
+    end: Option<Vec<u8>>,
+}
+
+impl Scan {
+    /// Up to `limit` of the next keys. It is empty only at the end. After a failure, or if the future
+    /// is dropped, the scan is where it was.
+    pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
+        let Some((key, after)) = &self.from else { return Ok(Vec::new()) };
+        let (client, limit) = (self.kv.client(), limit.clamp(1, 1 << 20));
+        let routes = routes(&self.prefix, client.layout().await?.groups);
+        let share = routes.clone().count() as u32;
+        // Somewhat more than its share, since a group that runs out ends the page for all.
+        let count = (limit as u32 / share * 3 / 2 + 4).min(limit as u32);
+        let query = &encode(Command::Scan {
+            key,
+            after: *after,
+            end: self.end.as_deref(),
+            count,
+            bytes: PAGE_BYTES / share,
+        })?;
+        let ask = async |route| interpret(&client.read(route, query).await?, Error::DidNotHappen, page);
+        let pages: Vec<_> =
+            stream::iter(routes.map(ask).collect::<Vec<_>>()).buffer_unordered(WIDTH).try_collect().await?;
+
+        let unfinished =
+            pages.iter().filter(|(_, has_more)| *has_more).filter_map(|(entries, _)| entries.last());
+        let horizon = unfinished.map(|entry| entry.key.clone()).min();
+        let mut entries = Vec::from_iter(pages.into_iter().flat_map(|(entries, _)| entries));
+        entries.retain(|entry| horizon.as_ref().is_none_or(|horizon| entry.key <= horizon));
+        entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        let has_more = horizon.is_some() || entries.len() > limit;
+        entries.truncate(limit);
+        self.from = entries.last().filter(|_| has_more).map(|last| (last.key.to_vec(), true));
+        Ok(entries)
+    }
+}
+
+fn page(reply: Reply<'_>, bytes: &Bytes) -> Option<(Vec<Entry>, bool)> {
+    let Reply::Page(pairs, has_more) = reply else { return None };
+    Some((
+        pairs.into_iter().map(|(key, record)| Entry::new(bytes.slice_ref(key), record, bytes)).collect(),
+        has_more,
+    ))
+}

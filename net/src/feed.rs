@@ -1,0 +1,127 @@
+//! What a subscriber asks of a group, and the pages that it gets. Integers are little-endian.
+//!
+//! A request is a position and a filter. A page is a bundle: first its next position and whether it
+//! is compacted, then three items for each event: its position, time and kind; its command; its reply.
+
+use bytes::Bytes;
+use loggos_paxos::{Bundle, BundleBuilder, Slot, Stamp};
+
+/// A place in the order of a group's commands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Position {
+    /// The slot.
+    pub slot: Slot,
+    /// How many of that slot's events come before.
+    pub index: u32,
+}
+
+impl Position {
+    /// Stands for the place just after all that has been acknowledged so far.
+    pub const NOW: Self = Self { slot: Slot(0), index: 0 };
+    /// The start of the log.
+    pub const FIRST: Self = Self { slot: Slot(1), index: 0 };
+
+    /// The request for what follows this position.
+    #[doc(hidden)]
+    pub fn encode(self, rest: &[u8]) -> Vec<u8> {
+        [&self.slot.0.to_le_bytes()[..], &self.index.to_le_bytes(), rest].concat()
+    }
+
+    /// Undoes [`encode`](Self::encode).
+    #[doc(hidden)]
+    pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let (slot, rest) = bytes.split_first_chunk()?;
+        let (index, rest) = rest.split_first_chunk()?;
+        Some((Self { slot: Slot(u64::from_le_bytes(*slot)), index: u32::from_le_bytes(*index) }, rest))
+    }
+}
+
+impl From<Slot> for Position {
+    /// The start of a slot. Slots count from 1, and 0 is taken for that too.
+    fn from(slot: Slot) -> Self {
+        Self { slot, index: 0 }.max(Self::FIRST)
+    }
+}
+
+/// A command that a group has run. A retry that was recognised is not one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// Its place.
+    pub position: Position,
+    /// The log's time there.
+    pub time: Stamp,
+    /// The command, or `None` if the state machine was woken by its alarm.
+    pub command: Option<Bytes>,
+    /// The state machine's reply, or its report.
+    pub reply: Bytes,
+}
+
+/// The fields of an [`Event`], borrowed.
+type EventRef<'a> = (Position, Stamp, Option<&'a [u8]>, &'a [u8]);
+
+/// Some events, in their order, with no gap but those that the filter made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Page {
+    /// The events. There may be none.
+    pub events: Vec<Event>,
+    /// Where to go on.
+    pub next: Position,
+}
+
+impl Page {
+    /// The page in `bytes`, or the first position that is still held if the one asked for is not.
+    #[doc(hidden)]
+    pub fn decode(bytes: Bytes) -> Option<Result<Self, Position>> {
+        let bundle = Bundle::parse(bytes).ok()?;
+        let (mut items, share) = (bundle.iter(), |item| bundle.as_bytes().slice_ref(item));
+        let (next, &[is_compacted]) = Position::decode(items.next()?)? else { return None };
+        let mut events = Vec::new();
+        while let Some(head) = items.next() {
+            let ((position, rest), command, reply) = (Position::decode(head)?, items.next()?, items.next()?);
+            let (time, kind) = rest.split_first_chunk()?;
+            let (time, command) = (Stamp(u64::from_le_bytes(*time)), (kind == [1]).then(|| share(command)));
+            events.push(Event { position, time, command, reply: share(reply) });
+        }
+        Some(if is_compacted == 0 { Ok(Self { events, next }) } else { Err(next) })
+    }
+
+    /// The bytes of a page.
+    #[doc(hidden)]
+    pub fn encode(next: Result<Position, Position>, events: &[EventRef<'_>]) -> Bundle {
+        let (Ok(position) | Err(position)) = next;
+        let mut page = BundleBuilder::default();
+        page.push(&position.encode(&[next.is_err().into()]));
+        for &(position, time, command, reply) in events {
+            page.push(&position.encode(&[&time.0.to_le_bytes()[..], &[command.is_some().into()]].concat()));
+            page.push(command.unwrap_or_default());
+            page.push(reply);
+        }
+        page.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bytes_are_pinned() {
+        let position = Position { slot: Slot(2), index: 3 };
+        let page = Page::encode(Ok(position), &[(position, Stamp(4), Some(b"c"), b"r")]);
+        let items: [&[u8]; 4] = [
+            b"\x02\0\0\0\0\0\0\0\x03\0\0\0\0",
+            b"\x02\0\0\0\0\0\0\0\x03\0\0\0\x04\0\0\0\0\0\0\0\x01",
+            b"c",
+            b"r",
+        ];
+        assert_eq!(page, Bundle::from_iter(items));
+        let event = Event { position, time: Stamp(4), command: Some("c".into()), reply: "r".into() };
+        assert_eq!(
+            Page::decode(page.as_bytes().clone()),
+            Some(Ok(Page { events: vec![event], next: position }))
+        );
+        assert_eq!(Page::decode(Page::encode(Err(position), &[]).as_bytes().clone()), Some(Err(position)));
+    }
+}

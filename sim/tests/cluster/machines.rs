@@ -1,0 +1,113 @@
+//! State machines that are slow, keep their own files, or have alarms; and their subscribers.
+
+use loggos_kv::{Command, Condition, Reply};
+use loggos_paxos::Limits;
+use sim::{Death, Fired, Machines, Plan};
+
+use crate::*;
+
+#[test]
+fn a_slow_machine_costs_no_leadership_and_holds_memory_within_bounds() -> Verdict {
+    for machines in [Machines::Slow, Machines::Durable] {
+        let limits = Limits { log_bytes: 16 << 10, ..Plan::calm(3).limits };
+        let mut world = World::founded(Plan { machines, limits, keys: 40, ..Plan::calm(3) }, 1)?;
+        let (leader, others) = roles(&world);
+        world.add_busy_client(8, ms(10));
+        let elections = count(&mut world, Fired::Election, |world| {
+            world.stall_machines(leader, 3 * SECOND);
+            world.run_for(4 * SECOND)?;
+            world.stall_machines(others[0], 10 * SECOND);
+            assert!(count(world, Fired::Command, |world| world.run_for(9 * SECOND))? > 3000);
+            assert!(world.held_bytes(others[0]) < 128 << 10, "{}", world.held_bytes(others[0]));
+            world.run_for(3 * SECOND)
+        })?;
+        assert_eq!((elections, failed_calls(&world)), (0, 0));
+        world.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_machine_with_its_own_files_is_given_only_what_follows_its_last_commit() -> Verdict {
+    for seed in 0..20 {
+        let mut world =
+            World::founded(Plan { machines: Machines::Durable, keys: 40, ..Plan::calm(1) }, seed)?;
+        world.add_busy_client(8, ms(10));
+        world.run_for(5 * SECOND + ms(53 * seed))?;
+        world.crash(0, Death::PowerCut);
+        let replayed = count(&mut world, Fired::Applied, |world| world.start(0))?;
+        assert!(replayed * 4 < world.tally()[Fired::Command] && world.tally()[Fired::Resumed] == 1);
+        world.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_machine_whose_files_are_gone_is_damage_once_the_log_is() -> Verdict {
+    let limits = Limits {
+        wal_segment_bytes: 64 << 10,
+        wal_bytes: 128 << 10,
+        wal_group_bytes: 0,
+        log_bytes: 16 << 10,
+        ..Plan::calm(3).limits
+    };
+    let mut world =
+        World::founded(Plan { machines: Machines::Durable, limits, keys: 40, ..Plan::calm(3) }, 1)?;
+    world.add_busy_client(8, ms(10));
+    world.run_for(3 * SECOND)?;
+    world.stop(1)?;
+    world.rot(1, "state-0-0").unwrap();
+    world.start(1)?;
+    await_ready(&mut world, 1, 5 * SECOND)?;
+    assert!(world.tally()[Fired::SetAside] == 1 && world.tally()[Fired::Installed] > 0);
+    world.finish()
+}
+
+#[test]
+fn a_key_is_read_until_its_time_and_never_after_even_across_a_change_of_leader() -> Verdict {
+    for (seed, machines) in (0..12).zip([Machines::Inline, Machines::Slow].into_iter().cycle()) {
+        let mut world = World::founded(Plan { machines, ..Plan::calm(3) }, seed)?;
+        let (client, key, lifetime) = (world.add_client(), &b"brief"[..], SECOND + ms(7 * seed));
+        let sent = world.now();
+        world.ask(
+            client,
+            Command::Write {
+                key,
+                condition: Condition::Always,
+                value: Some(b""),
+                micros: lifetime.as_micros() as u64,
+            },
+        )?;
+        let written = world.now();
+        if seed >= 6 {
+            world.crash(roles(&world).0, Death::Kill);
+        }
+        while world.now() < written + 2 * lifetime {
+            let asked = world.now();
+            let is_there = Reply::decode(&world.ask(client, Command::Get { key })?) != Some(Reply::Absent);
+            assert!(if is_there { asked < written + lifetime } else { world.now() > sent + lifetime });
+        }
+        assert_eq!(world.tally()[Fired::Woken], 1);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_subscriber_misses_and_repeats_nothing_while_leaders_die_and_requests_are_chosen_twice() -> Verdict {
+    let mut world = World::founded(Plan { keys: 40, ..Plan::calm(3) }, 1)?;
+    let busy = [world.add_busy_client(8, ms(10)), world.add_tenant(ms(200))];
+    world.add_subscriber(0);
+    for _ in 0..10 {
+        world.run_for(SECOND)?;
+        let (leader, _) = roles(&world);
+        world.lose_replies_in_transit();
+        world.crash(leader, Death::PowerCut);
+        world.start(leader)?;
+    }
+    busy.into_iter().for_each(|client| world.retire(client));
+    world.run_for(5 * SECOND)?;
+    let tally = world.tally();
+    assert!(tally[Fired::Repeated] > 0 && tally[Fired::Woken] > 0 && tally[Fired::FeedCompacted] == 0);
+    assert_eq!(tally[Fired::Broadcast], tally[Fired::Command] + tally[Fired::Woken]);
+    world.finish()
+}

@@ -1,0 +1,73 @@
+//! The folders of state machines that keep their own files, and the checkpoints that they store.
+//!
+//! Each tenure of a group has a folder of its own, so a replica is deleted by removing one.
+
+use std::path::PathBuf;
+
+use loggos_paxos::{Incarnation, Tenure};
+
+use crate::{
+    Disk, Error, Request, codec,
+    disk::{self, damaged, failed},
+    names::{self, Kind},
+};
+
+const MAGIC: &[u8; 8] = b"LOGGOSCP";
+
+/// The folder of one replica's state.
+#[derive(Clone, Copy, Debug)]
+pub struct Folder {
+    /// The node's incarnation.
+    pub incarnation: Incarnation,
+    /// The replica.
+    pub tenure: Tenure,
+}
+
+impl Folder {
+    /// Makes it, unless it is there.
+    pub fn open(self, disk: &mut dyn Disk) -> Result<PathBuf, Error> {
+        let name = names::state(self.tenure);
+        disk.folder(&name).map_err(failed(disk, "create", &name))
+    }
+
+    /// Removes those of the group's folders whose tenure's number `is_void`.
+    pub fn sweep(self, disk: &mut dyn Disk, is_void: impl Fn(u32) -> bool) -> Result<(), Error> {
+        let is_litter = |name: &String| matches!(names::kind(name), Some(Kind::State(found)) if found.group == self.tenure.group && is_void(found.number));
+        let litter = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_litter).collect();
+        Request::Files(Vec::new(), litter).perform(disk)
+    }
+
+    /// The checkpoint that holds the engine's part of the state.
+    pub fn wrap(self, state: &[u8]) -> Vec<u8> {
+        codec::wrap(String::new(), MAGIC, &[&self.mark()[..], state].concat()).contents
+    }
+
+    /// Undoes [`wrap`](Self::wrap).
+    pub fn unwrap(self, disk: &dyn Disk, checkpoint: &[u8]) -> Result<Vec<u8>, Error> {
+        let name = names::state(self.tenure);
+        let body = codec::unwrap(disk, &name, MAGIC, checkpoint, |body| Ok(body.0.to_vec()))?;
+        let foreign = || Error::Foreign {
+            path: disk.path(&name),
+            difference: "its checkpoint is another replica's".into(),
+        };
+        body.strip_prefix(&self.mark()[..]).map(<[u8]>::to_vec).ok_or_else(foreign)
+    }
+
+    /// The error for a state machine's failure. Invalid data is damage, and anything else may pass.
+    pub fn failure(self, disk: &dyn Disk, action: &'static str, cause: std::io::Error) -> Error {
+        match cause.kind() {
+            std::io::ErrorKind::InvalidData => self.damage(disk, cause.to_string()),
+            _ => failed(disk, action, &names::state(self.tenure))(cause),
+        }
+    }
+
+    /// The error for a state that is not what it was.
+    pub fn damage(self, disk: &dyn Disk, reason: String) -> Error {
+        damaged(disk, &names::state(self.tenure), reason)
+    }
+
+    fn mark(self) -> Vec<u8> {
+        let Tenure { group, number } = self.tenure;
+        [&self.incarnation.0.to_le_bytes()[..], &group.0.to_le_bytes(), &number.to_le_bytes()].concat()
+    }
+}
