@@ -32,7 +32,7 @@ pub struct NodeStatus {
     pub address: NodeAddress,
     /// How many shards it has, or why it does not count as up.
     pub shards: Result<u16, String>,
-    /// Whether it votes in every group that it should hold, and each of those has a leader.
+    /// Whether it votes in every group that it should hold, and is level with a leader in each.
     pub is_ready: bool,
     /// Whether it gives its groups away, until it restarts.
     pub is_draining: bool,
@@ -59,24 +59,30 @@ pub struct GroupStatus {
     pub wanted: Vec<String>,
     /// The last slot applied on each of either that is up.
     pub applied: BTreeMap<String, u64>,
-    /// The latest epoch that any replica has reached, and its voters, be they up or not.
+    /// The nodes that are ready in it.
+    ready: Vec<String>,
+    /// The latest epoch that any replica has reached, and its voters, be they up or not. There are
+    /// none if the group is known to have gone further.
     pub(crate) epoch: Epoch,
     pub(crate) members: Vec<Member>,
     /// Whether its leader has a change of voters under way.
     pub(crate) is_changing: bool,
-    /// The members that are up, and vote or hold anything.
+    /// The members that are up, and that hold anything of it or may come to.
     pub(crate) holders: Vec<Member>,
+    /// Whether any that is up votes in it, or holds anything.
+    pub(crate) is_held: bool,
 }
 
 /// What a node's shards said, the first one first, or why they did not.
 #[doc(hidden)]
 pub type Report = (NodeAddress, Result<Vec<Welcome>, String>);
 
-/// The answer to go by: the one with the latest map, of the first cluster that answered.
+/// The answer to go by: the one with the latest map, of the cluster that most nodes are in.
 pub(crate) fn reference(reports: &[Report]) -> Option<&Welcome> {
     let answers = || reports.iter().filter_map(|(_, report)| report.as_ref().ok()?.first());
     let lineage = |welcome: &Welcome| welcome.map.as_ref().map(|map| map.lineage);
-    let first = answers().find_map(lineage);
+    let count = |id: &ClusterId| answers().filter(|welcome| lineage(welcome) == Some(*id)).count();
+    let first = answers().filter_map(lineage).rev().max_by_key(count);
     answers().filter(|welcome| lineage(welcome) == first).rev().max_by_key(|welcome| welcome.epoch)
 }
 
@@ -84,7 +90,9 @@ impl Status {
     /// Puts reports together. It is public for the simulator's sake.
     #[doc(hidden)]
     pub fn from_reports(mut reports: Vec<Report>) -> Result<Self, Error> {
-        reports.sort_by(|a, b| a.0.name.cmp(&b.0.name));
+        // Of two addresses of one node, the one that answered counts.
+        reports.sort_by(|a, b| (&a.0.name, a.1.is_err()).cmp(&(&b.0.name, b.1.is_err())));
+        reports.dedup_by(|a, b| a.0.name == b.0.name);
         let Some(first) = reference(&reports).cloned() else {
             let reasons = reports
                 .iter()
@@ -93,22 +101,31 @@ impl Status {
         };
         let (cluster_id, map) = (first.cluster, first.map);
         reports.retain(|(node, _)| map.as_ref().is_none_or(|map| map.site(&node.name).is_some()));
-        for (_, report) in &mut reports {
-            let found = report.as_ref().ok().and_then(|shards| shards[0].cluster);
+        for (node, report) in &mut reports {
+            let (found, member) =
+                report.as_ref().map_or((None, None), |shards| (shards[0].cluster, shards[0].member));
+            let id = map.as_ref().and_then(|map| map.site(&node.name)).map(|site| site.id);
             if let Some((expected, found)) = cluster_id.zip(found).filter(|(ours, its)| ours != its) {
                 *report = Err(Cause::ClusterChanged(expected, found).to_string());
+            } else if member.is_some_and(|member| Some(member.node) != id) {
+                *report = Err("it is an earlier node of that name, which was removed".into());
             }
         }
 
-        let mut replicas = BTreeMap::<_, Vec<_>>::new();
-        for (node, shard) in
-            reports.iter().flat_map(|(node, report)| report.iter().flatten().map(move |shard| (node, shard)))
+        let mut replicas = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for (node, shards) in reports.iter().filter_map(|(node, report)| Some((node, report.as_ref().ok()?)))
         {
-            for (replica, member) in shard.replicas.iter().zip(shard.member.iter().cycle()) {
-                replicas.entry(replica.group).or_default().push((&*node.name, *member, replica));
+            for (replica, member) in
+                shards.iter().flat_map(|shard| &shard.replicas).zip(shards[0].member.iter().cycle())
+            {
+                replicas
+                    .entry(replica.group)
+                    .or_default()
+                    .insert(member.node, (&*node.name, *member, replica));
             }
         }
-        let group = |id| GroupStatus::new(id, map.as_ref(), replicas.get(&id).map_or(&[], Vec::as_slice));
+        let held = |id| Vec::from_iter(replicas.get(&id).into_iter().flat_map(BTreeMap::values).copied());
+        let group = |id| GroupStatus::new(id, map.as_ref(), &held(id));
         let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
         let mut status = Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, map };
         status.nodes = reports.into_iter().map(|report| status.node_status(report)).collect();
@@ -130,7 +147,7 @@ impl Status {
         let mut held = self.all_groups().filter(|group| group.wanted.contains(name));
         NodeStatus {
             is_ready: member.is_some()
-                && held.all(|group| group.voters.contains(name) && group.leader.is_some()),
+                && held.all(|group| group.ready.contains(name) && group.leader.is_some()),
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
             is_leaving: self.map.as_ref().and_then(|map| map.site(name)).is_some_and(|site| site.is_leaving),
             member,
@@ -148,11 +165,17 @@ impl GroupStatus {
         if let Some((.., latest)) = replicas.iter().max_by_key(|(.., replica)| replica.epoch) {
             (group.epoch, group.members) = (latest.epoch, latest.voters.voters().to_vec());
         }
+        if replicas.iter().any(|(.., replica)| replica.promised > group.epoch) {
+            group.members.clear();
+        }
         for &(name, member, replica) in replicas {
-            let is_member = group.members.contains(&member);
+            let (is_member, is_wanted) =
+                (group.members.contains(&member), group.wanted.iter().any(|wanted| wanted == name));
             group.voters.extend((is_member && replica.is_voter).then(|| name.into()));
-            group.holders.extend((is_member || !replica.is_blank).then_some(member));
-            if is_member || group.wanted.iter().any(|wanted| wanted == name) {
+            group.ready.extend((is_member && replica.is_ready).then(|| name.into()));
+            group.holders.extend((is_member || is_wanted || !replica.is_blank).then_some(member));
+            group.is_held |= is_member || !replica.is_blank;
+            if is_member || is_wanted {
                 group.applied.insert(name.into(), replica.applied.0);
             }
             // A deposed leader may not know it yet.
@@ -163,6 +186,7 @@ impl GroupStatus {
                     (Some(name.into()), round, replica.is_changing);
             }
         }
+        group.voters.sort();
         group
     }
 }

@@ -28,12 +28,16 @@ pub(crate) async fn gather(
     loop {
         let mapped =
             reference(&reports).filter(|welcome| welcome.cluster.is_some()).map(|welcome| &welcome.nodes);
-        let has_answered = |node: &NodeAddress| reports.iter().any(|(address, _)| address.name == node.name);
+        let has_answered = |node: &NodeAddress| {
+            reports
+                .iter()
+                .any(|(address, report)| address == node || (address.name == node.name && report.is_ok()))
+        };
         if mapped.is_some_and(|nodes| nodes.iter().all(has_answered)) {
             break;
         }
         let listed = reference(&reports).into_iter().flat_map(|welcome| &welcome.nodes);
-        for node in seeds.iter().chain(listed).filter(|node| asked.insert(node.name.clone())) {
+        for node in seeds.iter().chain(listed).filter(|node| asked.insert(node.to_string())) {
             asking.spawn(ask_node(transport.clone(), node.clone(), timeout.min(PATIENCE)));
         }
         match asking.join_next().await {

@@ -108,7 +108,7 @@ pub struct Welcome {
     pub max_batch: u32,
     /// The epoch of its map.
     pub epoch: Epoch,
-    /// The nodes of that map.
+    /// The nodes of that map. One that this node was told another address of is there twice.
     pub nodes: Vec<NodeAddress>,
     /// The member that its replicas are.
     pub member: Option<Member>,
@@ -129,8 +129,12 @@ pub struct ReplicaStatus {
     pub epoch: Epoch,
     /// Who votes in it.
     pub voters: Membership,
+    /// The latest epoch in which it has made a promise. A deleted replica remembers only that.
+    pub promised: Epoch,
     /// Whether its own vote counts.
     pub is_voter: bool,
+    /// Whether it is also in touch with a leader, and level with it.
+    pub is_ready: bool,
     /// Whether it knows of a change of voters that is under way.
     pub is_changing: bool,
     /// Whether it holds nothing.

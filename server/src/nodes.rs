@@ -114,7 +114,10 @@ async fn pursue(admin: &mut Admin, goal: &Goal, patience: Duration) -> anyhow::R
             Step::Done => break,
             Step::Wait { task, left } => {
                 if bar.is_hidden() && shown.as_ref() != Some(&(task.clone(), left)) {
-                    eprintln!("{task}: {left} groups to go");
+                    eprintln!(
+                        "{task}{}",
+                        if left > 0 { format!(": {left} groups to go") } else { String::new() }
+                    );
                 }
                 let before = if bar.message() == task { bar.length().unwrap_or(0) } else { 0 };
                 bar.set_length(before.max(left as u64));

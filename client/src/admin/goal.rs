@@ -36,7 +36,7 @@ pub enum Step {
     Wait {
         /// On what, in words.
         task: String,
-        /// How many groups have yet to get there.
+        /// How many groups have yet to get there, or 0 if it is not about groups.
         left: usize,
     },
     /// Shards must be told something.
@@ -115,7 +115,9 @@ impl<'a> View<'a> {
             // A leader with an older map could still give it a vote.
             let is_sure = |group: &GroupStatus| {
                 let leader = group.leader.as_ref().and_then(|leader| self.status.node(leader));
-                !group.is_changing && leader.is_some_and(|leader| leader.epoch == self.map.epoch)
+                !group.is_changing
+                    && !group.members.is_empty()
+                    && leader.is_some_and(|leader| leader.epoch == self.map.epoch)
             };
             let pending = self.status.all_groups().filter(|group| holds(group) || !is_sure(group));
             let waiting =
@@ -140,7 +142,7 @@ impl<'a> View<'a> {
         }
         if staying < self.map.replicas as usize
             && !may_shrink
-            && self.status.all_groups().any(|group| holds(&group))
+            && self.status.all_groups().any(|group| group.members.len() > staying)
         {
             return Err(format!(
                 "without {name}, each group would have {staying} of its {} replicas. Add a node first, or pass --shrink",
@@ -154,13 +156,15 @@ impl<'a> View<'a> {
         let NodeStatus { address, shards, is_draining, member, .. } =
             self.status.node(name).ok_or_else(|| unknown(name))?;
         let shards = shards.as_ref().map_err(|problem| format!("{name} is not up: {problem}"))?;
+        let stays =
+            |voter: &&String| *voter != name && self.status.node(voter).is_some_and(|node| !node.is_draining);
         let needs_it = |group: &&GroupStatus| {
             member.is_some_and(|member| group.members.contains(&member))
-                && group.voters.iter().filter(|voter| *voter != name).count() <= group.members.len() / 2
+                && group.voters.iter().filter(stays).count() <= group.members.len() / 2
         };
         if let Some(group) = self.status.all_groups().find(needs_it).filter(|_| is_wanted) {
             return Err(format!(
-                "without {name}, {} would have no majority{}",
+                "without {name} and any that are drained, {} would have no majority{}",
                 label(group),
                 self.absentees(name)
             ));
@@ -191,7 +195,9 @@ impl<'a> View<'a> {
         if survivors != recovery.survivors || map.epoch != recovery.map.epoch {
             return Err("the cluster has changed since the recovery was planned, so nothing was done".into());
         }
-        let addresses = survivors.iter().filter_map(|name| Some(self.status.node(name)?.address.clone()));
+        // Only one is told, and tells the others. So of two recoveries at once, all follow the same.
+        let addresses =
+            survivors.first().and_then(|name| Some(self.status.node(name)?.address.clone())).into_iter();
         Ok(Step::Give(addresses.map(|address| (address, Order::Recover(map.clone()))).collect()))
     }
 
@@ -222,7 +228,7 @@ impl<'a> View<'a> {
         self.check_majority(group)?;
         Ok(match group.leader.as_ref().and_then(|leader| self.status.node(leader)) {
             Some(leader) => Step::Give(vec![(leader.address.clone(), Order::Amend(next))]),
-            None => Step::Wait { task: "electing a leader for the map".into(), left: 1 },
+            None => Step::Wait { task: "electing a leader for the map".into(), left: 0 },
         })
     }
 

@@ -44,13 +44,19 @@ impl Admin {
         let mut giving = JoinSet::new();
         for (address, order) in step.orders().iter().cloned() {
             let transport = self.transport.clone();
-            // Whether it worked shows in the next status.
+
             giving.spawn(async move {
                 survey::ask_shard(&*transport, address, Some(order), survey::PATIENCE).await
             });
         }
-        giving.join_all().await;
-        Ok(step)
+        // Whether it worked shows in the next status.
+        let problem = giving.join_all().await.into_iter().find_map(Result::err);
+        let problem = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
+        let waiting = |(node, _): &(NodeAddress, _)| Step::Wait {
+            task: format!("waiting for {} to act{problem}", node.name),
+            left: 0,
+        };
+        Ok(step.orders().first().map(waiting).unwrap_or(step))
     }
 
     /// Works out how the cluster could go on from the nodes that answer. It changes nothing.

@@ -42,11 +42,8 @@ impl Recovery {
             map: view.map.recovered(cluster, members, holders),
             survivors,
             fenced: names(false),
-            at_risk: lost()
-                .filter(|group| !group.holders.is_empty())
-                .map(|group| (group.id, applied(group)))
-                .collect(),
-            emptied: lost().filter(|group| group.holders.is_empty()).map(|group| group.id).collect(),
+            at_risk: lost().filter(|group| group.is_held).map(|group| (group.id, applied(group))).collect(),
+            emptied: lost().filter(|group| !group.is_held).map(|group| group.id).collect(),
         })
     }
 

@@ -45,6 +45,8 @@ impl Kind {
     }
 }
 
+const NEED_A_LEADER: [Kind; 3] = [Kind::Write, Kind::Read, Kind::Follow];
+
 /// One call of the client. `T` tells its owner which one it was.
 #[derive(Debug)]
 pub struct Operation<T> {
@@ -175,8 +177,14 @@ impl<T> Router<T> {
         let Some(index) = operation.route.checked_rem(self.groups.len() as u64) else {
             return self.unrouted.push((operation, bytes.to_vec()));
         };
-        let track = &mut self.groups[index as usize].tracks[operation.kind as usize];
-        track.push(operation, bytes, self.nodes.max_batch, &self.limits);
+        let group = &mut self.groups[index as usize];
+        if group.obstacle.is_some()
+            && NEED_A_LEADER.iter().all(|&kind| group.tracks[kind as usize].is_empty())
+        {
+            // What was true for the last call says nothing about this one.
+            (group.obstacle, group.no_quorum_since) = (None, None);
+        }
+        group.tracks[operation.kind as usize].push(operation, bytes, self.nodes.max_batch, &self.limits);
         self.activate(index as usize);
     }
 
@@ -249,15 +257,18 @@ impl<T> Router<T> {
             let group = &mut self.groups[index];
             group.is_away &= !group.tracks[Kind::StaleRead as usize].is_empty();
             if group.tracks.iter().all(Track::is_empty) {
-                // What was true then says nothing about the next call.
-                (group.obstacle, group.no_quorum_since) = (None, None);
                 continue;
             }
             let is_stuck =
                 group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.client_no_quorum);
             let cause = unreachable.as_ref().or(group.obstacle.as_ref()).unwrap_or(&Cause::Timeout);
-            for track in &mut group.tracks {
-                track.expire(now, hopeless || is_stuck, cause, &mut self.outcomes);
+            for (kind, track) in group.tracks.iter_mut().enumerate() {
+                track.expire(
+                    now,
+                    hopeless || (is_stuck && kind != Kind::StaleRead as usize),
+                    cause,
+                    &mut self.outcomes,
+                );
             }
             self.activate(index);
         }

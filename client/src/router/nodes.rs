@@ -1,6 +1,10 @@
 //! The router's links: which are usable, and when to give one up.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use loggos_net::{
     Cluster, Frame, NodeAddress,
@@ -26,6 +30,8 @@ pub(super) struct Nodes {
 
 struct Node {
     address: NodeAddress,
+    /// Others that it may have, which are tried in turn.
+    alternatives: VecDeque<NodeAddress>,
     /// Whether the map no longer has it. Its place is then free for another.
     is_removed: bool,
     shards: u16,
@@ -63,7 +69,7 @@ pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
         && welcome.shard < welcome.shards
         && welcome.shards <= Limits::SHARDS
         && welcome.max_batch > 0
-        && welcome.nodes.len() <= Limits::NODES
+        && welcome.nodes.len() <= 2 * Limits::NODES
         && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.groups() == welcome.groups);
     is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
 }
@@ -197,11 +203,13 @@ impl Nodes {
         if self.epoch < Some(welcome.epoch) && !welcome.nodes.is_empty() {
             self.epoch = Some(welcome.epoch);
             self.follow_map(welcome.nodes);
+            // An idle client too, or it could be left with only nodes that are gone.
+            (0..self.len()).for_each(|node| _ = self.dial(node, 0, now));
         }
         Ok(Some(welcome.groups))
     }
 
-    /// Takes the nodes of a later map. An address that works is kept, since it may be this client's only way there.
+    /// Takes the nodes of a later map. An address is kept while it works: it may be the only way there.
     fn follow_map(&mut self, listed: Vec<NodeAddress>) {
         for node in &mut self.nodes {
             node.is_removed = listed.iter().all(|address| address.name != node.address.name);
@@ -211,8 +219,11 @@ impl Nodes {
             let known = self.nodes.iter().position(|node| node.address.name == address.name);
             match known.or_else(|| self.nodes.iter().position(is_free)).map(|index| &mut self.nodes[index]) {
                 Some(node) if node.is_removed => *node = Node::new(address),
-                Some(node) if node.trouble.is_some() => node.address = address,
-                Some(_) => {}
+                Some(node) if node.address == address || node.alternatives.contains(&address) => {}
+                Some(node) => {
+                    node.alternatives.push_front(address);
+                    node.alternatives.truncate(2);
+                }
                 None => self.nodes.push(Node::new(address)),
             }
         }
@@ -229,6 +240,11 @@ impl Nodes {
         if matches!(ending, Ending::Lost(_)) {
             node.objection = None;
         }
+        if link.state == State::Dialling
+            && let Some(next) = node.alternatives.pop_front()
+        {
+            node.alternatives.push_back(std::mem::replace(&mut node.address, next));
+        }
         (node.trouble, node.resting_until) = (Some(ending), now + self.limits.redial);
         // If the process is gone, so are its other links, and what they said of it may no longer hold.
         for sibling in node.links.values() {
@@ -237,6 +253,12 @@ impl Nodes {
                 self.actions.send(*sibling, &GREETING);
             }
         }
+        // It may have been removed, and then another has a later map.
+        let other = self.links.iter().find(|(_, other)| other.state == State::Ready);
+        other
+            .filter(|_| link.state == State::Ready)
+            .into_iter()
+            .for_each(|(&other, _)| self.actions.send(other, &GREETING));
     }
 
     pub(super) fn close(&mut self, id: LinkId, ending: Ending, now: Instant) {
@@ -300,6 +322,7 @@ impl Node {
         let resting_until = Instant::default();
         Self {
             address,
+            alternatives: VecDeque::new(),
             is_removed: false,
             shards: 1,
             links: BTreeMap::new(),

@@ -1,6 +1,9 @@
 //! What a shard says of itself: to clients that ask, and in its log when it cannot serve.
 
-use loggos_net::wire::{ReplicaStatus, Welcome};
+use loggos_net::{
+    NodeAddress,
+    wire::{ReplicaStatus, Welcome},
+};
 use loggos_paxos::{Instant, Replica, Slot, StateMachine, founding::Stage, map::Map};
 
 use super::{Group, Shard};
@@ -9,8 +12,9 @@ const WAY_OUT: &str = "If a majority is lost for good, `loggos recover` goes on 
 
 impl<M: StateMachine> Shard<M> {
     /// The answer to a greeting.
-    pub fn welcome(&self, wants_status: bool) -> Welcome {
+    pub fn welcome(&self, wants_status: bool, now: Instant) -> Welcome {
         let (identity, map) = (&self.setup.identity, self.setup.map());
+        let mapped = map.iter().flat_map(|map| &map.sites).map(NodeAddress::from);
         Welcome {
             cluster: identity.stage.founded(),
             absent: if map.is_none() { self.absent() } else { Vec::new() },
@@ -20,11 +24,16 @@ impl<M: StateMachine> Shard<M> {
             shards: identity.shards,
             max_batch: self.setup.tuning.max_batch as u32,
             epoch: map.map(|map| map.epoch).unwrap_or_default(),
-            nodes: self.addresses.clone(),
+            nodes: self
+                .addresses
+                .iter()
+                .cloned()
+                .chain(mapped.filter(|node| !self.addresses.contains(node)))
+                .collect(),
             member: self.setup.me(),
             is_draining: self.detector.is_draining(),
             map: map.filter(|_| wants_status && self.setup.shard == 0).map(|map| Map::clone(map)),
-            replicas: self.groups().iter().filter(|_| wants_status).map(status).collect(),
+            replicas: self.groups().iter().filter(|_| wants_status).map(|group| status(group, now)).collect(),
         }
     }
 
@@ -98,13 +107,15 @@ impl<M: StateMachine> Shard<M> {
     }
 }
 
-fn status<M: StateMachine>(group: &Group<M>) -> ReplicaStatus {
+fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
     let (replica, seat) = (group.replica(), group.replica().seat());
     ReplicaStatus {
         group: seat.group,
         epoch: seat.epoch,
         voters: seat.membership.clone(),
+        promised: replica.memory().promised().epoch,
         is_voter: replica.is_voter(),
+        is_ready: replica.is_ready(now),
         is_changing: replica.is_changing(),
         is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
         leading: replica.leading().map(|ballot| ballot.round),

@@ -86,7 +86,7 @@ impl<M: StateMachine> Shard<M> {
                 }
                 self.adopt(identity, now);
             }
-            let Some(identity) = self.next_identity() else { return };
+            let Some(identity) = self.next_identity(now) else { return };
             match &mut self.journal {
                 Some(journal) => return journal.store(identity),
                 None => self.handle_identity(identity),
@@ -94,11 +94,12 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
-    fn next_identity(&self) -> Option<Identity> {
+    fn next_identity(&self, now: Instant) -> Option<Identity> {
         let identity = Some(&self.setup.identity).filter(|_| self.setup.shard == 0)?;
         let is_news = |map: &&Arc<Map>| Some(map.epoch) > self.setup.map().map(|known| known.epoch);
         let map = match (self.next_map.as_ref().filter(is_news), &identity.stage) {
             (Some(map), _) => map.clone(),
+            (None, _) if now < self.found_after => return None,
             (None, stage) => match (self.founding.advance(stage)?, stage) {
                 (Stage::Founded(cluster), Stage::Agreed(_, charter)) if cluster == charter.cluster_id() => {
                     Arc::new(self.first_map(charter))

@@ -80,7 +80,7 @@ impl<M: StateMachine> Shard<M> {
                             Visitor::Client { last_call: 0, welcomed: now, is_admin: *role == Role::Admin }
                     }
                 }
-                self.links.send(link, &Frame::Welcome(self.welcome(greeting.wants_status)));
+                self.links.send(link, &Frame::Welcome(self.welcome(greeting.wants_status, now)));
             }
             (Some(Visitor::Client { last_call, .. }), Frame::Call(call)) => {
                 if call.id > *last_call {
@@ -90,7 +90,7 @@ impl<M: StateMachine> Shard<M> {
             }
             (Some(Visitor::Client { is_admin: true, .. }), Frame::Order(order)) => {
                 self.handle_order(order, now)?;
-                self.links.send(link, &Frame::Welcome(self.welcome(false)));
+                self.links.send(link, &Frame::Welcome(self.welcome(false, now)));
             }
             (Some(Visitor::Client { .. }), Frame::Order(_)) => {
                 return Err("that takes an admin's certificate".into());

@@ -72,6 +72,8 @@ pub struct Shard<M> {
     snapshots: Snapshots<M>,
     detector: Detector,
     founding: Founding,
+    /// It founds nothing before this.
+    found_after: Instant,
     /// The latest map that it has heard of.
     next_map: Option<Arc<Map>>,
     /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
@@ -111,6 +113,11 @@ impl<M: StateMachine> Shard<M> {
             node: identity.terms.node(&identity.name).unwrap_or_default(),
             incarnation: identity.incarnation,
         };
+        // Founders that are too few are meant to be joined by others, and may have been, before they lost
+        // their memory. Those others get the time to dial, and say so.
+        let is_short = identity.terms.names.len() < identity.terms.replicas as usize;
+        let found_after =
+            if is_short { now + (limits.link_silence + limits.redial + limits.tick) * 2 } else { now };
         let mut shard = Self {
             snapshots: Snapshots::new(
                 groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
@@ -120,6 +127,7 @@ impl<M: StateMachine> Shard<M> {
             journal,
             detector: Detector::new(setup.limits.clone()),
             founding: Founding::new(founder, setup.identity.terms.names.len()),
+            found_after,
             next_map: None,
             to_adopt: None,
             to_announce: None,

@@ -67,7 +67,7 @@ impl QuorumRegister {
                 }
                 read.owed.remove(&sender);
                 // The survivors of a lost majority need not overlap with any quorum, so all are heard.
-                let committed = if ballot.epoch.is_recovery() {
+                let committed = if ballot.epoch.is_recovery() && span == Span::Onward {
                     read.owed.is_empty()
                 } else {
                     step.seat.membership.has_majority(|voter| !read.owed.contains_key(&voter))

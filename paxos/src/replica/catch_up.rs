@@ -23,8 +23,8 @@ impl CatchUp {
     pub(super) fn aim(&mut self, ballot: Ballot, target: Slot, holder: NodeId) {
         if ballot > self.ballot || (ballot == self.ballot && holder != self.holder && self.is_stalled()) {
             *self = Self { ballot, decided: target, target, holder, ..Self::default() };
-        } else if ballot == self.ballot && target > self.decided {
-            self.decided = target;
+        } else if ballot == self.ballot {
+            self.decided = self.decided.max(target);
             if target > self.target {
                 (self.target, self.holder) = (target, holder);
             }
@@ -33,7 +33,7 @@ impl CatchUp {
 
     /// Takes the word of `holder` itself, unless a fetch from the log's end at `chosen` is going well.
     pub(super) fn offer(&mut self, target: Slot, holder: NodeId, chosen: Slot) {
-        if chosen >= self.target || self.is_stalled() {
+        if self.is_done(chosen) || self.is_stalled() {
             *self = Self { ballot: self.ballot, decided: self.decided, target, holder, ..Self::default() };
         }
     }
@@ -82,6 +82,11 @@ impl CatchUp {
             self.asked = Some(step.now);
             step.send(self.holder, Message::Fetch { from: memory.log.chosen().next() });
         }
+    }
+
+    /// Whether a log that ends at `chosen` has all that is known to be chosen.
+    pub(super) fn is_done(&self, chosen: Slot) -> bool {
+        chosen >= self.target
     }
 
     /// Whether the holder has failed to answer twice running.

@@ -33,6 +33,14 @@ impl Replica {
         self.seat.membership.contains(self.seat.me) && self.memory.promised().epoch <= self.seat.epoch
     }
 
+    /// Whether it could be counted on at once: it votes, is in touch with a leader, and has its log.
+    pub fn is_ready(&self, now: Instant) -> bool {
+        self.is_voter()
+            && self.grant.is_live(now)
+            && !self.grant.is_unknown(now)
+            && self.catch_up.is_done(self.chosen())
+    }
+
     /// Takes the map's word on where the group's replicas should be.
     pub fn want(&mut self, nodes: &[NodeId]) {
         self.seat.wanted = nodes.into();
@@ -84,7 +92,8 @@ impl Replica {
 
     fn clear_through(&mut self, epoch: Epoch, now: Instant, outbox: &mut Outbox) {
         self.resign();
-        self.seat.tenure += 1;
+        // Each deletion takes a claim of its own. Without a leader, what it fetches next may be needed.
+        (self.seat.tenure, self.excluded_in) = (self.seat.tenure + 1, None);
         self.memory.commit(Record::Cleared(epoch), &mut self.seat.step(now, outbox));
         self.catch_up = CatchUp::default();
         self.enter_epoch(now, outbox);

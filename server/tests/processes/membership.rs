@@ -180,3 +180,23 @@ async fn m5_a_cluster_grows_and_its_founders_leave_and_are_told_so() {
     cluster.wait_until(|status| status.nodes[0].is_ready && !status.nodes[0].is_draining).await.unwrap();
     load.verify().await;
 }
+
+#[tokio::test]
+async fn a_replaced_machine_is_found_at_its_new_address_though_all_flags_have_the_old() {
+    let mut cluster = Fixture::started(3, &["--shards=1"]).await;
+    let mut nodes = cluster.addresses().nodes().to_vec();
+    cluster.kill(2);
+    fs::remove_dir_all(cluster.data(2)).unwrap();
+    nodes[2].port += 1;
+    cluster.set_view(2, Vec::from_iter(nodes.iter().map(ToString::to_string)).join(",").parse().unwrap());
+    cluster.start(2).unwrap();
+    assert!(
+        succeed(cluster.loggos(&["node", "add", &nodes[2].to_string(), "--timeout=60s"]))
+            .await
+            .contains("holds its share")
+    );
+    let kv = cluster.kv();
+    for key in 0..40u8 {
+        kv.put([key], "v").await.unwrap();
+    }
+}

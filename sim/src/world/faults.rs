@@ -203,6 +203,13 @@ impl World {
         self.nodes[node].clock.set_rate(self.now, (rate * 1e6) as u32);
     }
 
+    /// Sets all wall clocks to one time, later than any. At first they are days apart.
+    pub fn agree_on_wall_clocks(&mut self) {
+        for SimNode { clock, .. } in &mut self.nodes {
+            clock.wall = Duration::from_secs(1_900_000_000) - Duration::from_nanos(clock.read(self.now).0);
+        }
+    }
+
     /// Moves a node's wall clock by an hour.
     pub fn jump_wall_clock(&mut self, node: usize, forwards: bool) {
         self.tally.count(Fired::WallJump);

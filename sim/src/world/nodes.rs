@@ -166,6 +166,9 @@ impl World {
         }
         shard.step(now, stamp);
         if let Some(reason) = shard.take_expulsion() {
+            let farewells = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
+            self.observe_shard(thread)?;
+            farewells.into_iter().try_for_each(|action| self.act(thread, action))?;
             return self.expel(node, &reason);
         }
         let has_request = shard.poll_disk(now).map(|request| *disk_request = Some(request)).is_some();

@@ -41,7 +41,9 @@ impl World {
     /// The status, as the nodes that run and are not paused give it.
     pub fn status(&self) -> Option<Status> {
         let report = |(node, address): (&super::SimNode, &NodeAddress)| {
-            let welcomes = Vec::from_iter(node.shards.iter().map(|shard| shard.shard.welcome(true)));
+            let welcomes = Vec::from_iter(
+                node.shards.iter().map(|shard| shard.shard.welcome(true, node.clock.read(self.now))),
+            );
             (
                 address.clone(),
                 if welcomes.is_empty() || node.is_paused { Err("no answer".into()) } else { Ok(welcomes) },

@@ -258,3 +258,46 @@ fn a_drained_or_stopping_node_hands_over_first_and_leads_again_once_it_is_stable
     assert_eq!((load(&world), failed_calls(&world)), (vec![(6, 2); 3], 0));
     world.finish()
 }
+
+#[test]
+fn steps_that_are_each_safe_are_not_let_add_up_to_a_lost_quorum() -> Verdict {
+    let mut world = busy(three_of(4), 1)?;
+    assert_eq!(world.pursue(Goal::Drain("n1".into()))?, Ok(Step::Done));
+    assert!(world.pursue(Goal::Drain("n2".into()))?.unwrap_err().contains("would have no majority"));
+
+    assert_eq!(world.pursue(Goal::Add(world.address(3)))?, Ok(Step::NotStarted));
+    world.set_goal(Some(remove(2)));
+    world.run_for(SECOND)?;
+    assert!(world.pursue(remove(3))?.unwrap_err().contains("2 of its 3 replicas"));
+    Ok(())
+}
+
+#[test]
+fn an_idle_client_follows_the_map_while_all_its_nodes_are_replaced() -> Verdict {
+    let mut world = World::founded(three_of(6), 1)?;
+    let client = world.add_client();
+    for group in 0..4 {
+        world.call_and_wait(client, world.spare_key(group), Action::Put(1))?;
+    }
+    (3..6).try_for_each(|node| add(&mut world, node))?;
+    for node in 0..3 {
+        assert_eq!(world.pursue(remove(node))?, Ok(Step::Done));
+    }
+    world.run_for(SECOND)?;
+    assert_eq!(world.call_and_wait(client, 1, Action::Put(2))?, Outcome::Done);
+    Ok(())
+}
+
+#[test]
+fn m1_a_sole_founder_that_has_grown_rejoins_with_its_old_flags() -> Verdict {
+    for seed in 0..10 {
+        let mut world = busy(Plan { founders: 1, ..three_of(3) }, seed)?;
+        (1..3).try_for_each(|node| add(&mut world, node))?;
+        world.wipe(0);
+        world.run_for(ms(seed * 150))?;
+        world.start(0)?;
+        await_ready(&mut world, 0, 5 * SECOND)?;
+        world.finish()?;
+    }
+    Ok(())
+}

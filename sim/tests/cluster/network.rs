@@ -118,3 +118,16 @@ fn n5_a_node_whose_name_did_not_resolve_is_found_again() -> Verdict {
     assert_writes_flow(&mut world)?;
     world.finish()
 }
+
+#[test]
+fn n4_a_client_that_was_told_of_no_majority_gives_its_next_call_a_chance() -> Verdict {
+    let mut world = World::founded(Plan::calm(3), 1)?;
+    let client = world.add_client();
+    [1, 2].into_iter().for_each(|node| world.crash(node, Death::Kill));
+    world.run_for(SECOND)?;
+    assert_eq!(world.call_and_wait(client, 1, Action::Put(1))?, Outcome::DidNotHappen);
+    world.start(1)?;
+    world.run_for(2 * SECOND)?;
+    assert_eq!(world.call_and_wait(client, 1, Action::Put(2))?, Outcome::Done);
+    Ok(())
+}

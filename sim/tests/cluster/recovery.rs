@@ -70,3 +70,23 @@ fn a_recovery_is_called_off_if_a_node_returns_before_it_is_confirmed() -> Verdic
     assert_eq!(world.tally()[Fired::NewMap], 0);
     Ok(())
 }
+
+#[test]
+fn a_recovery_announces_each_group_that_has_moved_away_from_all_survivors() -> Verdict {
+    for (replicas, lost) in [(3, &[0, 3, 4][..]), (1, &[3])] {
+        let mut world = World::founded(Plan { founders: 3, replicas, groups: 12, ..Plan::calm(5) }, 1)?;
+        for node in 3..5 {
+            world.start(node)?;
+            world.pursue(Goal::Add(world.address(node)))?.unwrap();
+        }
+        world.run_for(5 * SECOND)?;
+        let is_lost = |name: &String| lost.iter().any(|&node| world.address(node).name == *name);
+        let groups = world.status().unwrap().groups.into_iter();
+        let gone =
+            Vec::from_iter(groups.filter(|group| group.voters.iter().all(is_lost)).map(|group| group.id));
+        assert!(!gone.is_empty());
+        lost.iter().for_each(|&node| world.crash(node, Death::Kill));
+        assert_eq!(world.plan_recovery().unwrap().emptied, gone);
+    }
+    Ok(())
+}
