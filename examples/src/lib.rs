@@ -11,6 +11,12 @@ use loggos::{Context, Data, Durable, StateMachine};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use rkyv::{Archive, Deserialize, Serialize};
 
+/// Has the manual's snippets compiled.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/embedding.md")]
+struct Manual;
+
 const BALANCES: TableDefinition<u64, i64> = TableDefinition::new("balances");
 const CHECKPOINT: TableDefinition<(), &[u8]> = TableDefinition::new("checkpoint");
 
