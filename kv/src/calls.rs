@@ -67,9 +67,10 @@ impl Kv {
 
     /// Sets `key` to `value`, for good.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
-        let command = Command::Put { key: key.as_ref(), value: value.as_ref() };
-        self.call(command, |reply, _| if let Reply::Done(version) = reply { Some(version) } else { None })
-            .await
+        let done =
+            |reply: Reply<'_>, _: &Bytes| if let Reply::Done(version) = reply { Some(version) } else { None };
+        let call = self.call(Command::Put { key: key.as_ref(), value: value.as_ref() }, done);
+        call.await
     }
 
     /// Sets `key` to `value` if `condition` holds. With a `lifetime` the key is removed that long
@@ -111,15 +112,21 @@ impl Kv {
         self.call(command, written).await
     }
 
-    async fn call<T>(
+    /// The command is encoded before the future is made, which keeps that small: there may be thousands.
+    fn call<T, R: FnOnce(Reply<'_>, &Bytes) -> Option<T>>(
         &self,
         command: Command<'_>,
-        read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
-    ) -> Result<T, Error> {
-        let (route, encoded) = (route(command.key()), encode(command)?);
-        match command {
-            Command::Get { .. } => interpret(&self.0.read(route, encoded).await?, Error::DidNotHappen, read),
-            _ => interpret(&self.0.propose(route, encoded).await?, Error::OutcomeUnknown, read),
+        read: R,
+    ) -> impl Future<Output = Result<T, Error>> + use<'_, T, R> {
+        let (route, is_read, encoded) =
+            (route(command.key()), matches!(command, Command::Get { .. }), command.encode());
+        async move {
+            let encoded = encoded.map_err(invalid)?;
+            let (reply, failed): (_, fn(Cause) -> Error) = match is_read {
+                true => (self.0.read(route, encoded).await?, Error::DidNotHappen),
+                false => (self.0.propose(route, encoded).await?, Error::OutcomeUnknown),
+            };
+            interpret(&reply, failed, read)
         }
     }
 }

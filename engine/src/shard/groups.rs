@@ -5,7 +5,8 @@ use std::{collections::VecDeque, sync::Arc};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
-    election::Detector, map::Map,
+    election::{Claim, Detector},
+    map::Map,
 };
 
 use super::{
@@ -29,6 +30,8 @@ pub(super) struct Groups<M> {
     /// The cost of all calls that are taken and not answered.
     waiting_bytes: usize,
     has_worked: bool,
+    /// For each group: whether it has been advanced since a tick last found it at rest.
+    is_restless: Vec<bool>,
     /// The wall clock, as of this turn or the last.
     pub(super) stamp: Stamp,
     /// Whether slow state machines hold more of the log in memory than it may have.
@@ -72,6 +75,7 @@ impl<M: StateMachine> Groups<M> {
             to_deliver,
             waiting_bytes: 0,
             has_worked: false,
+            is_restless: vec![false; count],
             led: Vec::new(),
         }
     }
@@ -118,19 +122,34 @@ impl<M: StateMachine> Groups<M> {
         Some(group)
     }
 
-    /// Gives a replica what comes with every heartbeat. An idle group is spared the rest of the turn.
-    pub(super) fn visit<T>(&mut self, index: usize, act: impl FnOnce(&mut Replica) -> T) -> Option<T> {
-        let group = self.seated.get_mut(index)?;
-        let result = act(&mut group.replica);
-        if !group.is_at_rest(self.stamp) {
+    /// Gives a replica a claim, and says whether it is granted. Heartbeats and ticks reach every group,
+    /// so they touch as little of an idle one as they can.
+    pub(super) fn handle_claim(
+        &mut self,
+        index: usize,
+        claim: Claim,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) -> bool {
+        let Some(Group { replica, .. }) = self.seated.get_mut(index) else { return false };
+        if replica.leading().is_some() {
             self.to_advance.insert(index);
         }
-        Some(result)
+        replica.handle_claim(claim, now, outbox)
+    }
+
+    pub(super) fn handle_granted(&mut self, index: usize, claim: Claim, sent: Instant) {
+        self.seated[index].replica.handle_granted(claim, sent);
     }
 
     pub(super) fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
-        for index in 0..self.seated.len() {
-            self.visit(index, |replica| replica.tick(detector, now, outbox));
+        for (index, group) in self.seated.iter_mut().enumerate() {
+            let may_have_work = self.is_restless[index] || !group.replica.is_quiet(now);
+            group.replica.tick(detector, now, outbox);
+            self.is_restless[index] = may_have_work && !group.is_at_rest(self.stamp);
+            if self.is_restless[index] {
+                self.to_advance.insert(index);
+            }
         }
     }
 
@@ -159,6 +178,7 @@ impl<M: StateMachine> Groups<M> {
         for index in self.to_advance.drain() {
             self.seated[index].advance(now, self.stamp, outbox);
             self.to_deliver.insert(index);
+            self.is_restless[index] = true;
         }
         any
     }

@@ -1,7 +1,7 @@
 //! Open links between shards: the heartbeats on them, and where each other frame goes.
 
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::{Envelope, Instant, Replica, StateMachine, election::Claim};
+use loggos_paxos::{Envelope, Instant, StateMachine};
 
 use super::{Shard, peers::LinkState};
 
@@ -35,10 +35,10 @@ impl<M: StateMachine> Shard<M> {
             }
             Frame::Paxos(envelope) => self.handle_envelope(envelope, now),
             Frame::Heartbeat(mut heartbeat) => {
-                let echo = claims.answer(&mut heartbeat, |claim: Claim| {
-                    let grant = |replica: &mut Replica| replica.handle_claim(claim, now, &mut self.outbox);
-                    self.setup.index(claim.group).and_then(|index| self.groups.visit(index, grant))
-                        == Some(true)
+                let echo = claims.answer(&mut heartbeat, |claim| {
+                    self.setup
+                        .index(claim.group)
+                        .is_some_and(|index| self.groups.handle_claim(index, claim, now, &mut self.outbox))
                 });
                 self.detector.handle_health(*contact, heartbeat.health);
                 self.links.send(link, &Frame::Echo(echo));
@@ -48,7 +48,7 @@ impl<M: StateMachine> Shard<M> {
                 self.detector.handle_echo(*contact);
                 for claim in claims.granted(&echo) {
                     let index = self.setup.index(claim.group).expect("this shard made the claim");
-                    self.groups.visit(index, |replica| replica.handle_granted(claim, echo.sent));
+                    self.groups.handle_granted(index, claim, echo.sent);
                 }
             }
             Frame::Pull(pull) => {

@@ -131,7 +131,7 @@ fn answer<R: Deref<Target: StateMachine>>(
     mut run: impl FnMut(&mut R, &[u8], &mut Vec<u8>),
 ) -> Bundle {
     let items = Vec::from_iter(items.iter());
-    let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 12);
+    let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 20);
     let mut reply = Vec::new();
     for (index, item) in items.iter().enumerate() {
         if index.is_multiple_of(PREFETCH) {

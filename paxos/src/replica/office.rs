@@ -8,9 +8,17 @@ use crate::{
 };
 
 impl Replica {
+    /// Whether it follows a live leader and lacks nothing, so that a tick changes nothing but its count.
+    pub fn is_quiet(&self, now: Instant) -> bool {
+        self.leader.is_none() && self.grant.is_live(now) && self.catch_up.is_done(self.chosen())
+    }
+
     /// Lets one tick pass.
     pub fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
         self.silence = self.silence.saturating_add(1);
+        if self.is_quiet(now) {
+            return;
+        }
         self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
         self.enter_epoch(now, outbox);
         if self.leader.is_some() && !detector.may_lead(&self.seat) {
@@ -121,8 +129,8 @@ impl Replica {
 
     /// A ballot of a later epoch is no bar: if its owner is gone for good, this epoch must still end.
     fn hear_of(&mut self, ballot: Ballot) {
-        if ballot.epoch <= self.seat.epoch {
-            self.highest = self.highest.max(ballot);
+        if ballot > self.highest && ballot.epoch <= self.seat.epoch {
+            self.highest = ballot;
         }
     }
 
