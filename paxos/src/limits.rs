@@ -75,6 +75,9 @@ pub struct Limits {
     pub client_idle: Duration,
     /// Soft: bytes of replies that a group remembers.
     pub session_bytes: usize,
+    /// Soft: bytes of replies that one round of applying keeps. Callers must ask again for the rest, and
+    /// subscribers lose their place.
+    pub round_bytes: usize,
     /// Soft: bytes in one slot.
     pub batch_bytes: usize,
     /// Soft: bytes in one page of a promise or of catch-up.
@@ -194,6 +197,7 @@ impl Default for Limits {
             clients: 16_384,
             client_idle: Duration::from_secs(600),
             session_bytes: 16 * MIB,
+            round_bytes: 32 * MIB,
             batch_bytes: MIB,
             page_bytes: MIB,
             queue_bytes: 32 * MIB,

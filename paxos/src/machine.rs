@@ -79,7 +79,7 @@ pub trait StateMachine: Send + 'static {
     }
 
     /// Runs before a slot's commands, if the slot's time has reached the alarm. It must make progress
-    /// towards a later alarm, or none. Subscribers are given what it puts in `report`.
+    /// towards a later alarm, or none. Subscribers are given what it puts in `report`: up to 3 MiB.
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
         let _ = (context, report);
     }

@@ -166,6 +166,7 @@ fn shrunken(rng: &mut Rng) -> Limits {
         queue_bytes: pick(rng, [1000, 65_536, 65_536]),
         client_idle: millis(rng, [1000, 600_000]),
         session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
+        round_bytes: pick(rng, [1000, 1 << 20, 1 << 20]),
         gap_bytes: pick(rng, [500, 65_536]),
         log_bytes: pick(rng, [2000, 20_000, 1 << 20]),
         chunk_bytes: pick(rng, [300, 2000, 65_536]),

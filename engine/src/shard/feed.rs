@@ -58,8 +58,11 @@ impl Feed {
     }
 
     pub(super) fn push(&mut self, Applied { slot, time, report, requests }: Applied) {
+        if requests.iter().any(|(_, outcome)| outcome.is_none()) {
+            return *self = Self::after(slot);
+        }
         let ran = requests.into_iter().filter_map(|(request, delivered)| match delivered {
-            Delivered::Applied(replies) => Some((Some(request.commands), replies)),
+            Some(Delivered::Applied(replies)) => Some((Some(request.commands), replies)),
             _ => None,
         });
         let mut start = Position::from(slot);

@@ -167,6 +167,7 @@ impl<M: StateMachine> Group<M> {
                 reads: self.waiting.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
                 batches: self.replica.memory().page(applied.next(), limits.page_bytes),
                 applied: Vec::new(),
+                room: limits.round_bytes,
                 commits: committed.is_some_and(|committed| committed < chosen)
                     && replier.now >= self.next_commit,
             };
@@ -189,11 +190,14 @@ impl<M: StateMachine> Group<M> {
         let chosen = self.replica.chosen();
         reads.into_iter().for_each(|(caller, replies)| replier.reply(caller, chosen, replies));
         for slot in applied {
-            slot.requests
-                .iter()
-                .for_each(|(request, delivered)| self.waiting.settle(request, delivered, chosen, replier));
+            slot.requests.iter().for_each(|(request, delivered)| {
+                self.waiting.settle(request, delivered.as_ref(), chosen, replier)
+            });
             self.feed.push(slot);
         }
+        let limits = &self.replica.seat().limits;
+        // The shard trims only once a tick, which is too late for a burst of large replies.
+        self.feed.trim(self.replica.memory().log_bytes() + 2 * limits.round_bytes);
     }
 
     /// Turns away what was admitted under a ballot that has ended.

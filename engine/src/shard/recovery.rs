@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_paxos::{GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
+use loggos_paxos::{Budget, GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
 use loggos_storage::{
     Disk, Error, Folder, Identity, Owner, Request, Wal,
     snapshot::{self, Label},
@@ -46,7 +46,7 @@ pub(super) fn recover<M: StateMachine>(
             coverage.into_iter().flat_map(|coverage| coverage.residue),
         );
         let mut parts = Parts { memory, state, feed: Feed::after(applied), is_stale: false };
-        parts.apply(disk, usize::MAX)?;
+        parts.apply(disk, limits.log_bytes)?;
         serials.insert(group, serial);
         groups.insert(group, parts);
     }
@@ -88,13 +88,13 @@ impl<M: StateMachine> Parts<M> {
         let Self { memory, state, feed, .. } = self;
         let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery.applied()) };
         while let Some(batch) = memory.batch(state.delivery.applied().next()) {
-            feed.push(Applied::of(batch.clone(), &mut state.delivery));
+            feed.push(Applied::of(batch.clone(), &mut state.delivery, &mut Budget::new(bytes)));
+            feed.trim(bytes);
         }
         if memory.log_bytes() / 2 > bytes {
             state.commit(disk)?;
         }
         memory.trim(bytes, held(state));
-        feed.trim(bytes);
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use loggos_storage::{
 };
 
 use super::{
-    Job, Shard,
+    Group, Job, Shard,
     jobs::{Image, Task},
     state::State,
     transfers::{Incoming, Outgoing},
@@ -166,7 +166,9 @@ impl<M: StateMachine> Shard<M> {
             .stale
             .retain(|&group| journal.snapshot_serial(group) > 0 || self.groups.host.is_durable());
         let due = journal.overdue().chain(self.snapshots.stale.iter().map(|&group| (0, group)));
-        let Some((_, id)) = due.filter(|&(_, group)| !self.snapshots.is_busy_with(group)).max() else {
+        let is_free =
+            |group| !self.snapshots.is_busy_with(group) && self.group(group).is_some_and(Group::has_state);
+        let Some((_, id)) = due.filter(|&(_, group)| is_free(group)).max() else {
             return;
         };
         let (cut, label) = (journal.cut(id), self.next_label(id));

@@ -110,6 +110,7 @@ impl<M: StateMachine> State<M> {
         let Folder { incarnation, tenure } = self.folder;
         let loaded = snapshot::load(disk, incarnation, tenure.group, |image| self.delivery.restore(image))?;
         let Some((label, coverage)) = loaded else { return Ok((0, None)) };
+        assert_eq!(label.tenure, tenure.number, "no replica is deleted while a snapshot for it arrives");
         let (found, needed) = (self.delivery.applied(), coverage.slot);
         if found < needed {
             return Err(self

@@ -95,18 +95,19 @@ impl Waiting {
     pub(super) fn settle(
         &mut self,
         request: &Request,
-        delivered: &Delivered,
+        delivered: Option<&Delivered>,
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
         let Some((caller, cost)) = self.writes.remove(&key(request)) else { return };
         self.bytes -= cost;
         match delivered {
-            Delivered::Applied(replies) | Delivered::Repeated(replies) => {
+            Some(Delivered::Applied(replies) | Delivered::Repeated(replies)) => {
                 replier.reply_to_write(caller, chosen, replies.clone())
             }
-            Delivered::Forgotten => replier.answer(caller, chosen, Answer::Forgotten),
-            Delivered::Abandoned => {}
+            Some(Delivered::Forgotten) => replier.answer(caller, chosen, Answer::Forgotten),
+            Some(Delivered::Abandoned) => {}
+            None => replier.answer(caller, chosen, Answer::Interrupted(None)),
         }
     }
 
@@ -117,9 +118,10 @@ impl Waiting {
             .rev()
             .take_while(|read| read.time.is_none())
             .for_each(|read| read.time = Some(stamp));
+        // If the clock has been set back, no slot will be stamped with the read's time.
         let is_due = |read: &mut Read| {
             replica.may_read(read.ticket, figures.applied)
-                && figures.alarm.is_none_or(|alarm| Some(alarm) > read.time)
+                && figures.alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
         };
         while let Some(Read { caller, items, is_follow, .. }) = self.reads.pop_front_if(is_due) {
             if !is_follow {

@@ -1,13 +1,12 @@
 //! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
 
 use loggos_paxos::{
-    Batch, Bundle, Request, Slot, Stamp, StateMachine,
+    Batch, Budget, Bundle, Request, Slot, Stamp, StateMachine,
     delivery::{Delivered, Delivery},
 };
 
 use super::replier::Caller;
 
-#[derive(Default)]
 pub(super) struct Work {
     /// Queries that may be answered from the state as it is, and afterwards their replies.
     pub(super) reads: Vec<(Caller, Bundle)>,
@@ -17,6 +16,8 @@ pub(super) struct Work {
     pub(super) applied: Vec<Applied>,
     /// Whether a machine that keeps its own files is to commit afterwards.
     pub(super) commits: bool,
+    /// For the replies to writes. Small commands can have large ones.
+    pub(super) room: usize,
 }
 
 /// What came of one slot.
@@ -25,7 +26,8 @@ pub(super) struct Applied {
     pub(super) time: Stamp,
     /// The report of a machine that was woken, as one item.
     pub(super) report: Option<Bundle>,
-    pub(super) requests: Vec<(Request, Delivered)>,
+    /// Each with its outcome, unless there was no room to keep that.
+    pub(super) requests: Vec<(Request, Option<Delivered>)>,
 }
 
 impl Work {
@@ -35,14 +37,21 @@ impl Work {
 
     pub(super) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) {
         self.reads.iter_mut().for_each(|(_, items)| *items = delivery.query(items));
-        self.applied.extend(self.batches.drain(..).map(|batch| Applied::of(batch, delivery)));
+        let mut room = Budget::new(self.room);
+        self.applied.extend(self.batches.drain(..).map(|batch| Applied::of(batch, delivery, &mut room)));
     }
 }
 
 impl Applied {
-    pub(super) fn of(batch: Batch, delivery: &mut Delivery<impl StateMachine>) -> Self {
+    pub(super) fn of(batch: Batch, delivery: &mut Delivery<impl StateMachine>, room: &mut Budget) -> Self {
         let mut outcomes = Vec::with_capacity(batch.requests.len());
-        let report = delivery.apply(&batch, |_, delivered| outcomes.push(delivered));
+        let report = delivery.apply(&batch, |_, delivered| {
+            let fits = match &delivered {
+                Delivered::Applied(replies) | Delivered::Repeated(replies) => room.spend(replies.cost()),
+                Delivered::Forgotten | Delivered::Abandoned => true,
+            };
+            outcomes.push(fits.then_some(delivered));
+        });
         let requests = batch.requests.into_iter().zip(outcomes).collect();
         Self { slot: delivery.applied(), time: delivery.time(), report, requests }
     }

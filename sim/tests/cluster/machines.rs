@@ -112,3 +112,16 @@ fn a_subscriber_misses_and_repeats_nothing_while_leaders_die_and_requests_are_ch
     assert_eq!(tally[Fired::Broadcast], tally[Fired::Command] + tally[Fired::Woken]);
     world.finish()
 }
+
+#[test]
+fn replies_that_there_is_no_room_to_keep_are_asked_for_again() -> Verdict {
+    let limits = Limits { round_bytes: 1, ..Plan::calm(3).limits };
+    let mut world = World::founded(Plan { limits, keys: 40, ..Plan::calm(3) }, 1)?;
+    (0..4).for_each(|_| _ = world.add_busy_client(2, ms(5)));
+    world.add_subscriber(0);
+    world.run_for(2 * SECOND)?;
+    assert!(world.tally()[Fired::Interrupted] > 0 && world.tally()[Fired::FeedCompacted] > 0);
+    world.finish()?;
+    assert_eq!(failed_calls(&world), 0);
+    Ok(())
+}
