@@ -57,8 +57,9 @@ pub use config::Io;
 pub use error::Error;
 pub use handle::Handle;
 pub use loggos_client::{
-    Archived, Cause, Client, Context, Data, Durable, Error as CallError, Event, GroupId, Page, Position,
-    Slot, Stamp, StateMachine, Status, Subscription, Typed, TypedMachine, block_on,
+    Archived, Cause, Client, ClusterId, Context, Data, Durable, Error as CallError, Event, GroupId,
+    GroupStatus, Layout, NodeStatus, Page, Position, Slot, Stamp, StateMachine, Status, Subscription,
+    TlsError, Typed, TypedMachine, block_on,
 };
 pub use loggos_net::{Cluster, NodeAddress, certs::generate as generate_certs};
 pub use loggos_paxos::{Mode, Reads};

@@ -175,7 +175,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn it_agrees_with_a_b_tree(toggled in vec(vec(0..3u8, 0..7), 0..900), starts in vec(vec(0..4u8, 0..7), 8)) {
+        fn it_agrees_with_a_b_tree(
+            toggled in vec(vec(0..3u8, 0..7), 0..900), starts in vec(vec(0..4u8, 0..7), 8),
+        ) {
             let (mut order, mut model, mut pushed) = (Order::default(), BTreeSet::new(), Order::default());
             for key in toggled {
                 if model.remove(&key) { order.remove(&key) } else { order.insert(&key); model.insert(key); }

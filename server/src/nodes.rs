@@ -78,8 +78,8 @@ impl NodeCommand {
             eprintln!("{outcome}.");
         } else {
             eprintln!(
-                "The node is in the map, but does not answer yet. It gets its share once it runs with `loggos serve \
-                 --join`. Repeat this command to watch that."
+                "The node is in the map, but does not answer yet. It gets its share once it runs \
+                 with `loggos serve --join`. Repeat this command to watch that."
             );
         }
         Ok(())

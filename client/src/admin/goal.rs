@@ -1,7 +1,10 @@
 //! From what an operator wants, and how the cluster is, to the next step.
 
 use loggos_net::wire::Order;
-use loggos_paxos::{GroupId, Limits, Member, map::Map};
+use loggos_paxos::{
+    GroupId, Limits, Member,
+    map::{Map, Site},
+};
 
 use super::Recovery;
 use crate::{GroupStatus, NodeAddress, NodeStatus, Status};
@@ -60,7 +63,8 @@ impl Step {
 pub(super) type Refusal = String;
 
 impl Goal {
-    /// The next step, or why there must be none.
+    /// The next step, or why there must be none. It is public for the simulator's sake.
+    #[doc(hidden)]
     pub fn next_step(&self, status: &Status) -> Result<Step, Refusal> {
         let view = View::of(status)?;
         match self {
@@ -88,7 +92,7 @@ impl<'a> View<'a> {
 
     fn add(self, address: &NodeAddress) -> Result<Step, Refusal> {
         let NodeAddress { name, host, port } = address;
-        let is_there = |site: &&loggos_paxos::map::Site| (&site.host, site.port) == (host, *port);
+        let is_there = |site: &&Site| (&site.host, site.port) == (host, *port);
         match (self.map.site(name), self.map.sites.iter().find(is_there)) {
             (_, Some(other)) if other.name != *name => {
                 Err(format!("{} has that address already", other.name))
@@ -145,7 +149,8 @@ impl<'a> View<'a> {
             && self.status.all_groups().any(|group| group.members.len() > staying)
         {
             return Err(format!(
-                "without {name}, each group would have {staying} of its {} replicas. Add a node first, or pass --shrink",
+                "without {name}, each group would have {staying} of its {} replicas. Add a node \
+                 first, or pass --shrink",
                 self.map.replicas
             ));
         }

@@ -23,6 +23,7 @@ pub struct Recovery {
 
 impl Recovery {
     /// Plans the recovery of the cluster that has `status`, under the new id `cluster`.
+    #[doc(hidden)]
     pub fn plan(status: &Status, cluster: ClusterId) -> Result<Self, Refusal> {
         let view = View::of(status)?;
         if status.all_groups().all(|group| view.has_majority(group)) {

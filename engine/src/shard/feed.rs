@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use loggos_net::feed::{Page, Position};
-use loggos_paxos::{Bundle, Limits, Slot, Stamp, delivery::Delivered};
+use loggos_paxos::{Budget, Bundle, Limits, Slot, Stamp, delivery::Delivered};
 
 use super::work::Applied;
 
@@ -96,8 +96,7 @@ impl Feed {
             let event = |(index, (command, reply))| (Position { index, ..*start }, *time, command, reply);
             (start.index..).zip(commands.zip(replies.iter())).map(event)
         });
-        let (mut events, mut next, mut budget) =
-            (Vec::new(), self.end.max(from), loggos_paxos::Budget::new(bytes));
+        let (mut events, mut next, mut budget) = (Vec::new(), self.end.max(from), Budget::new(bytes));
         for event @ (position, _, command, reply) in all.skip_while(|event| event.0 < from) {
             if !budget.spend(Limits::ITEM_BYTES + command.map_or(0, <[u8]>::len) + reply.len()) {
                 next = position;

@@ -1,5 +1,7 @@
 //! Who is on a link between shards, and whether the two belong together.
 
+use std::sync::Arc;
+
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkId},
@@ -12,11 +14,8 @@ use super::{Shard, links::Refusal, peers::LinkState};
 impl<M: StateMachine> Shard<M> {
     pub(super) fn hello(&self) -> Frame {
         let (identity, me) = (&self.setup.identity, self.setup.me());
-        let standing = |(map, me): (&std::sync::Arc<Map>, Member)| Standing {
-            node: me.node,
-            lineage: map.lineage,
-            map: map.epoch,
-        };
+        let standing =
+            |(map, me): (&Arc<Map>, Member)| Standing { node: me.node, lineage: map.lineage, map: map.epoch };
         Frame::Hello(Hello {
             name: identity.name.clone(),
             incarnation: identity.incarnation,

@@ -7,14 +7,25 @@ use std::sync::Arc;
 
 use loggos_net::NodeAddress;
 use loggos_paxos::{
-    GroupId, Instant, Mode, NodeId, StateMachine,
-    founding::{Charter, Stage},
+    GroupId, Instant, Member, Mode, NodeId, StateMachine,
+    founding::{Charter, Founding, Stage},
     map::{Map, Site},
 };
 use loggos_storage::Identity;
 
-use super::Shard;
+use super::{Setup, Shard};
 use crate::Error;
+
+/// A node's part in founding, which comes to nothing unless it is a blank founder, and when that may begin.
+pub(super) fn begin_founding(Setup { identity, limits, .. }: &Setup, now: Instant) -> (Founding, Instant) {
+    let Identity { name, incarnation, terms, .. } = identity;
+    let me = Member { node: terms.node(name).unwrap_or_default(), incarnation: *incarnation };
+    // Founders that are too few are meant to be joined by others, and may have been before they lost
+    // their memory. Those others get the time to dial, and say so.
+    let is_short = terms.names.len() < terms.replicas as usize;
+    let wait = (limits.link_silence + limits.redial + limits.tick) * 2;
+    (Founding::new(me, terms.names.len()), if is_short { now + wait } else { now })
+}
 
 impl<M: StateMachine> Shard<M> {
     /// On the first shard: a new identity to pass to the others, once, when it has become durable.

@@ -52,7 +52,7 @@ use loggos_net::{
     link::{LinkAction, LinkActions, LinkId},
 };
 use loggos_paxos::{
-    GroupId, Instant, Member, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
+    GroupId, Instant, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
 };
 use loggos_storage::{Disk, Error, Identity, Request};
 use peers::Peers;
@@ -108,16 +108,7 @@ impl<M: StateMachine> Shard<M> {
         let (journal, groups) =
             (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
         assert_eq!(journal.is_none(), identity.terms.mode == loggos_paxos::Mode::Winter);
-        // Only a founder needs it, and a founder is one of its own terms.
-        let founder = Member {
-            node: identity.terms.node(&identity.name).unwrap_or_default(),
-            incarnation: identity.incarnation,
-        };
-        // Founders that are too few are meant to be joined by others, and may have been, before they lost
-        // their memory. Those others get the time to dial, and say so.
-        let is_short = identity.terms.names.len() < identity.terms.replicas as usize;
-        let found_after =
-            if is_short { now + (limits.link_silence + limits.redial + limits.tick) * 2 } else { now };
+        let (founding, found_after) = identity::begin_founding(&setup, now);
         let mut shard = Self {
             snapshots: Snapshots::new(
                 groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
@@ -126,7 +117,7 @@ impl<M: StateMachine> Shard<M> {
             outbox: Outbox::new(setup.identity.terms.mode),
             journal,
             detector: Detector::new(setup.limits.clone()),
-            founding: Founding::new(founder, setup.identity.terms.names.len()),
+            founding,
             found_after,
             next_map: None,
             to_adopt: None,

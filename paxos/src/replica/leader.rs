@@ -24,7 +24,7 @@ pub(super) struct Leader {
     pub(super) next_voters: Option<Membership>,
     /// Whether to propose a new slot even with nothing in it.
     pub(super) needs_slot: bool,
-    /// The last slot in which it proposed any.
+    /// The last slot in which it proposed voters.
     change_slot: Slot,
     register: QuorumRegister,
     /// Decisions that wait for those of earlier slots.
@@ -154,7 +154,8 @@ impl Leader {
         !self.may_change(chosen) && self.is_drained(chosen) && !has_plans && !self.needs_slot
     }
 
-    /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader or better voters.
+    /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader
+    /// or better voters.
     pub(super) fn tick(&mut self, memory: &Memory, detector: &Detector, step: &mut Step<'_>) {
         self.register.retransmit(step);
         if !self.is_permitted() {

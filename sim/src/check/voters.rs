@@ -71,7 +71,7 @@ impl Voters {
         let change = batch.change.as_deref().filter(is_open);
         lineup.proposed.extend(change.map(|change| change.voters.clone()));
         Promise::Membership.require(*slot <= chosen.plus(self.window) && ballot.epoch == epoch, || {
-            format!("{ballot:?} proposed in slot {slot} of group {group}, which is chosen to {chosen} and has {epoch:?} there")
+            format!("{ballot:?} proposed in slot {slot} of group {group}: chosen to {chosen}, in {epoch:?}")
         })
     }
 
