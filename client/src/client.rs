@@ -144,7 +144,15 @@ impl Client {
         self.shared.runtime.spawn(gather).await.unwrap_or(Err(Error::DidNotHappen(Cause::Closed)))
     }
 
-    pub(crate) async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+    /// Where it does its work.
+    #[doc(hidden)]
+    pub fn runtime(&self) -> &runtime::Handle {
+        &self.shared.runtime
+    }
+
+    /// Makes a call of any kind.
+    #[doc(hidden)]
+    pub async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         let size = bytes.as_ref().len();
         Limits::check_command(size).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         let exchange = &self.shared.exchange.0;

@@ -46,6 +46,9 @@ pub enum Cause {
     /// The command could add to a state that has reached its quota, of so many bytes.
     #[error("the store has reached its quota of {0} bytes: delete keys, or raise the quota")]
     OverQuota(u64),
+    /// Other transactions held its keys for the whole time.
+    #[error("timed out while other transactions held its keys")]
+    Contended,
     /// No answer came.
     #[error("timed out waiting for an answer")]
     Timeout,
@@ -61,6 +64,9 @@ pub enum Cause {
     /// The events that a subscriber asked for are no longer held. The first that is, is here.
     #[error("the log is compacted: commands are held only from slot {} on", .0.slot)]
     Compacted(Position),
+    /// The state was emptied at once, so a watcher cannot be told each key that went.
+    #[error("the store was flushed, and the keys that went are not listed")]
+    Cleared,
     /// A change to the cluster must not be made, for this reason.
     #[error("{0}")]
     Refused(String),

@@ -3,14 +3,21 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Cause, Client, Error, Stamp};
+use loggos_client::{Cause, Client, Error, Stamp, router::Kind};
 
-use crate::{Command, Condition, Reply, Version, record::Record, route};
+use crate::{
+    Command, Condition, Reply, Version,
+    record::Record,
+    route,
+    transaction::{Driver, Network, Obstacle, Request, Sweeps},
+};
+
+pub(crate) const NONSENSE: Cause = Cause::BadReply("is not one that the key-value store gives");
 
 /// A handle on the key-value store. Every call on one key is linearizable, and a write runs exactly
 /// once. Keys and values are any bytes. Clones share one [`Client`].
 #[derive(Clone)]
-pub struct Kv(Client);
+pub struct Kv(Network);
 
 /// A key, and what it holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,12 +46,12 @@ pub type Written = Result<Version, Option<Entry>>;
 impl Kv {
     /// The store of the cluster that a client, or a node's handle, reaches.
     pub fn new(client: impl Into<Client>) -> Self {
-        Self(client.into())
+        Self(Network { client: client.into(), sweeps: Sweeps::default() })
     }
 
     /// The client underneath.
     pub fn client(&self) -> &Client {
-        &self.0
+        &self.0.client
     }
 
     /// The value of `key`, if it has one.
@@ -52,10 +59,11 @@ impl Kv {
         self.call(Command::Get { key: key.as_ref() }, value).await
     }
 
-    /// The same from a nearby replica, which [may be behind](Client::read_stale).
+    /// The same from a nearby replica, which [may be behind](Client::read_stale). It waits for no transaction.
     pub async fn get_stale(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         let key = key.as_ref();
-        let reply = self.0.read_stale(route(key), encode(Command::Get { key })?).await?;
+        let query = Request::Read { horizon: Version(0), query: encode(Command::Get { key })?.into() };
+        let reply = self.client().read_stale(route(key), query.encode()).await?;
         interpret(&reply, Error::DidNotHappen, value)
     }
 
@@ -82,7 +90,7 @@ impl Kv {
         condition: Condition<'_>,
         lifetime: Option<Duration>,
     ) -> Result<Written, Error> {
-        let micros = lifetime.map_or(0, |lifetime| lifetime.as_micros().clamp(1, u64::MAX.into()) as u64);
+        let micros = lifetime.map_or(0, micros);
         self.write(Command::Write { key: key.as_ref(), condition, value: Some(value.as_ref()), micros }).await
     }
 
@@ -122,13 +130,34 @@ impl Kv {
             (route(command.key()), matches!(command, Command::Get { .. }), command.encode());
         async move {
             let encoded = encoded.map_err(invalid)?;
-            let (reply, failed): (_, fn(Cause) -> Error) = match is_read {
-                true => (self.0.read(route, encoded).await?, Error::DidNotHappen),
-                false => (self.0.propose(route, encoded).await?, Error::OutcomeUnknown),
-            };
-            interpret(&reply, failed, read)
+            let kind = if is_read { Kind::Read } else { Kind::Write };
+            let reply = self.send(kind, route, &encoded).await?;
+            interpret(&reply, if is_read { Error::DidNotHappen } else { Error::OutcomeUnknown }, read)
         }
     }
+
+    /// Sends a plain command or query. Only if a transaction holds it up does it need a driver.
+    pub(crate) async fn send(&self, kind: Kind, route: u64, bytes: &[u8]) -> Result<Bytes, Error> {
+        match self.client().call(kind, route, bytes).await? {
+            reply if Obstacle::of(&reply).is_none() => return Ok(reply),
+            _ => {}
+        }
+        let wait = async move {
+            match (kind, self.driver().await?) {
+                (Kind::Write, driver) => driver.write(bytes.into()).await,
+                (_, driver) => driver.read(route, Bytes::copy_from_slice(bytes)).await,
+            }
+        };
+        Box::pin(wait).await
+    }
+
+    pub(crate) async fn driver(&self) -> Result<Driver<Network>, Error> {
+        Ok(Driver::new(self.0.clone(), self.client().layout().await?.groups, self.client().timeout()))
+    }
+}
+
+pub(crate) fn micros(lifetime: Duration) -> u64 {
+    lifetime.as_micros().clamp(1, u64::MAX.into()) as u64
 }
 
 pub(crate) fn invalid(reason: impl ToString) -> Error {
@@ -147,9 +176,7 @@ pub(crate) fn interpret<T>(
 ) -> Result<T, Error> {
     match Reply::decode(bytes) {
         Some(Reply::Refused(reason)) => Err(invalid(reason)),
-        reply => reply
-            .and_then(|reply| read(reply, bytes))
-            .ok_or_else(|| failed(Cause::BadReply("is not one that the key-value store gives"))),
+        reply => reply.and_then(|reply| read(reply, bytes)).ok_or_else(|| failed(NONSENSE)),
     }
 }
 

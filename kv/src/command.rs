@@ -2,7 +2,7 @@
 //! Logs hold these bytes, so a kind's layout never changes.
 
 use crate::{
-    Version,
+    TRANSACTION_STEPS, Version,
     codec::{put_optional, take_optional, take_u32, take_u64},
 };
 
@@ -17,6 +17,7 @@ const DELETE: u8 = 3;
 const WRITE: u8 = 4;
 const INCREMENT: u8 = 5;
 const SCAN: u8 = 6;
+// 7 starts the requests of transactions.
 
 /// What a key must hold for a write to be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +64,9 @@ pub enum InvalidCommand {
     /// A value is too long.
     #[error("the value has {0} bytes, and the limit is {VALUE_BYTES}")]
     Value(usize),
+    /// A transaction has too many steps.
+    #[error("the transaction has {0} steps, and the limit is {TRANSACTION_STEPS}")]
+    Steps(usize),
     /// The bytes are not a command.
     #[error("the bytes are not a key-value command")]
     Malformed,

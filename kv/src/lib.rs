@@ -1,7 +1,7 @@
 //! The built-in key-value store: a [`Store`] for the nodes to replicate, and [`Kv`] to call it.
-//! It has ordered [scans](Kv::scan), a [`Version`] for each key, [expiry](Kv::put_if), [watches](Kv::watch)
-//! and [locks](Kv::lock), and uses nothing that another state machine could not. The calls are the same
-//! through a client and through an embedded node's handle.
+//! It has [transactions](Kv::transact), ordered [scans](Kv::scan), a [`Version`] for each key,
+//! [expiry](Kv::put_if), [watches](Kv::watch) and [locks](Kv::lock), and uses nothing that another state
+//! machine could not. The calls are the same through a client and through an embedded node's handle.
 //!
 //! ```no_run
 //! # async fn demo() -> Result<(), Box<dyn std::error::Error>> {
@@ -18,12 +18,16 @@ mod codec;
 mod command;
 mod key;
 mod lock;
+mod number;
 mod order;
+mod pairs;
 mod record;
 mod reply;
 mod scan;
 mod store;
 mod table;
+#[doc(hidden)]
+pub mod transaction;
 mod watch;
 
 pub use calls::{Entry, Kv, Written};
@@ -34,6 +38,8 @@ pub use loggos_client::{Cause, Error};
 pub use record::Version;
 pub use scan::Scan;
 pub use store::Store;
+#[doc(inline)]
+pub use transaction::{Committed, TRANSACTION_BYTES, TRANSACTION_STEPS, Transaction, Unmet};
 pub use watch::{Change, Cursor, Watch};
 // The bytes under the calls are public for the simulator's sake, and are not part of the stable API.
 #[doc(hidden)]

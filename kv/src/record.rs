@@ -2,6 +2,7 @@
 //! (`u64`) follows, and then the value.
 
 use loggos_paxos::Stamp;
+use serde::{Deserialize, Serialize};
 
 use crate::codec::take_u64;
 
@@ -9,8 +10,12 @@ const EXPIRES: u64 = 1 << 63;
 
 /// Tells one write of a key from every other. A later write has a higher one, even after the key was
 /// deleted in between, so it can serve as a fencing token. It says nothing about other keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);
+
+impl Version {
+    pub(crate) const MAX: Self = Self(u64::MAX);
+}
 
 /// What a key holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::ops::{Bound, RangeBounds};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use loggos_client::Error;
+use loggos_client::{Error, router::Kind};
 
 use crate::{
     Command, Entry, Kv, Reply,
@@ -26,7 +26,7 @@ impl Kv {
         Scan { kv: self.clone(), prefix: prefix.into(), from: Some((prefix.into(), false)), end }
     }
 
-    /// The keys in `range`, such as `"a".."c"`. To go on from an earlier scan, start after its last key.
+    /// The keys in `range`, such as `"a".."c"`.  
     pub fn range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
         let from = match range.start_bound().map(|key| key.as_ref().to_vec()) {
             Bound::Included(key) => (key, false),
@@ -45,7 +45,8 @@ impl Kv {
 /// A walk through keys in the order of their bytes.
 ///
 /// It gives each key at most once, and every key that is there throughout. It is not a snapshot: each
-/// group is read linearizably, but at a moment of its own, and again for each page.
+/// key is read linearizably, but at a moment of its own, so it may show one write of a transaction and
+/// not another.
 #[derive(Clone)]
 pub struct Scan {
     kv: Kv,
@@ -56,6 +57,16 @@ pub struct Scan {
 }
 
 impl Scan {
+    /// Leaves out all keys up to and including `key`. That resumes an earlier scan from its last key.
+    pub fn after(self, key: impl AsRef<[u8]>) -> Self {
+        Self { from: self.from.map(|from| from.max((key.as_ref().into(), true))), ..self }
+    }
+
+    /// Whether the next page is known to be empty.
+    pub fn is_finished(&self) -> bool {
+        self.from.is_none()
+    }
+
     /// Up to `limit` of the next keys. It is empty only at the end. After a failure, or if the future
     /// is dropped, the scan is where it was.
     pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
@@ -72,7 +83,10 @@ impl Scan {
             count,
             bytes: PAGE_BYTES / share,
         })?;
-        let ask = async |route| interpret(&client.read(route, query).await?, Error::DidNotHappen, page);
+        let kv = &self.kv;
+        let ask = |route| async move {
+            interpret(&kv.send(Kind::Read, route, query).await?, Error::DidNotHappen, page)
+        };
         let pages: Vec<_> =
             stream::iter(routes.map(ask).collect::<Vec<_>>()).buffer_unordered(WIDTH).try_collect().await?;
 

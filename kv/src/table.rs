@@ -92,6 +92,10 @@ impl Table {
         self.bytes + self.pairs * PAIR_OVERHEAD
     }
 
+    pub(crate) fn count(&self) -> u64 {
+        self.pairs
+    }
+
     pub(crate) fn get(&self, key: &[u8]) -> Option<&[u8]> {
         find(&self.layers, self.hash(key), key)?.value()
     }

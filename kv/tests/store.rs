@@ -181,7 +181,10 @@ fn the_bytes_of_a_snapshot_are_pinned() {
     let store = &mut Store::default();
     expect(store, Command::Put { key: b"k", value: b"vv" }, done(1));
     let bytes = bytes(store);
-    assert_eq!(bytes, b"\x01\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x0a\0\0\0k\x01\0\0\0\0\0\0\0vv");
+    assert_eq!(
+        bytes,
+        b"\x05\0\0\0\0\0\0\0\x01\0\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x0a\0\0\0k\x01\0\0\0\0\0\0\0vv"
+    );
     assert!(store.restore(&mut &bytes[..bytes.len() - 1]).is_err());
 }
 

@@ -18,4 +18,4 @@ mod world;
 pub use plan::{Machines, Plan, Weather};
 pub use run::{Report, run_seed};
 pub use tally::{Fired, Tally};
-pub use world::{Death, World};
+pub use world::{Death, Mishap, World};

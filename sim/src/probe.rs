@@ -7,7 +7,10 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
 };
 
-use loggos_kv::Store;
+use loggos_kv::{
+    Command, Reply, Store,
+    transaction::{Request, Response},
+};
 use loggos_paxos::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -20,6 +23,9 @@ pub(crate) struct Probe {
     bench: Bench,
 }
 
+/// A command of a transaction, and its reply.
+type Exchange = (Request, Response);
+
 /// What all the probes of a world share.
 #[derive(Clone, Default)]
 pub(crate) struct Bench(Arc<Mutex<Shelves>>);
@@ -27,7 +33,7 @@ pub(crate) struct Bench(Arc<Mutex<Shelves>>);
 #[derive(Default)]
 pub(crate) struct Shelves {
     /// What the checkers have yet to see, each with its place in its group's order.
-    pub(crate) applied: Vec<(GroupId, usize, Applied)>,
+    pub(crate) applied: Vec<(GroupId, usize, Applied, Option<Exchange>)>,
     /// Each folder's last commit: the checkpoint, and the state.
     commits: BTreeMap<PathBuf, (Vec<u8>, Vec<u8>)>,
     pub(crate) committed: u64,
@@ -71,25 +77,38 @@ pub(crate) fn tag(operation: usize, command: &[u8]) -> Vec<u8> {
     [&(operation as u64).to_le_bytes(), command].concat()
 }
 
+pub(crate) fn describe_command(bytes: &[u8]) -> String {
+    Request::decode(bytes)
+        .map_or_else(|| format!("{:?}", Command::decode(bytes)), |request| format!("{request:?}"))
+}
+
+pub(crate) fn describe_reply(bytes: &[u8]) -> String {
+    Response::decode(bytes)
+        .map_or_else(|| format!("{:?}", Reply::decode(bytes)), |response| format!("{response:?}"))
+}
+
 fn untag(tagged: &[u8]) -> (usize, &[u8]) {
     let (operation, command) = tagged.split_first_chunk().expect("the simulator's clients tag each command");
     (u64::from_le_bytes(*operation) as usize, command)
 }
 
 impl Probe {
-    /// The answer to a scan of everything.
+    /// The answer to a scan of everything, and to a survey of open transactions.
     pub(crate) fn contents(&self) -> Vec<u8> {
         let (all, mut reply) = (
-            loggos_kv::Command::Scan { key: b"", after: false, end: None, count: u32::MAX, bytes: u32::MAX },
+            Command::Scan { key: b"", after: false, end: None, count: u32::MAX, bytes: u32::MAX },
             Vec::new(),
         );
         self.store.query(&all.encode().expect("it is within the limits"), &mut reply);
+        self.store.query(&Request::Survey.encode(), &mut reply);
         reply
     }
 
     fn note(&mut self, context: &Context, command: Option<&[u8]>, reply: &[u8]) {
         let applied = Applied::new(command, context.slot, context.time, reply);
-        self.bench.shelves().applied.push((context.group, self.events, applied));
+        let request = command.and_then(|command| Request::decode(untag(command).1)?.ok());
+        let exchange = request.and_then(|request| Some((request, Response::decode(reply)?)));
+        self.bench.shelves().applied.push((context.group, self.events, applied, exchange));
         self.events += 1;
     }
 }

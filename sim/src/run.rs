@@ -68,6 +68,10 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
         2 => _ = [world.add_subscriber(group)],
         _ => {}
     }
+    if world.plan.groups > 1 && world.rng.u8(..3) > 0 {
+        let (think, is_frail) = (millis(&mut world.rng, [30, 200]), world.rng.u8(..3) > 0);
+        (0..world.rng.u8(2..=4)).for_each(|_| _ = world.add_busy_teller(think, is_frail));
+    }
     while world.now() < STORM {
         nemesis.act(world)?;
         if world.rng.u8(..4) == 0 {

@@ -40,7 +40,7 @@ pub enum Kind {
 
 impl Kind {
     /// The error for an operation that a node may have acted on.
-    pub(crate) fn doubt(self, cause: Cause) -> Error {
+    pub fn doubt(self, cause: Cause) -> Error {
         if self == Self::Write { Error::OutcomeUnknown(cause) } else { Error::DidNotHappen(cause) }
     }
 }

@@ -2,6 +2,7 @@
 //! write and every replica after every turn.
 
 mod acceptors;
+mod atomic;
 mod log;
 mod order;
 mod replicas;
@@ -13,6 +14,7 @@ use std::{
 };
 
 pub(crate) use acceptors::Acceptors;
+pub(crate) use atomic::AtomicCommit;
 pub(crate) use log::{Agreement, Durability, Validity};
 pub(crate) use order::TotalOrder;
 pub(crate) use replicas::{equal_replicas, one_cluster, single_lease};
@@ -39,6 +41,18 @@ pub enum Promise {
     EqualReplicas,
     /// One order of the calls, within their real times, explains all outcomes.
     Linearizability,
+    /// No read sees half a transaction, or misses one that had ended before it began.
+    Serializability,
+    /// All groups that decide a transaction decide alike.
+    Ac1,
+    /// No decision is reversed.
+    Ac2,
+    /// A transaction commits only if all its groups have voted yes.
+    Ac3,
+    /// If they have, and nothing fails, it commits.
+    Ac4,
+    /// Once faults end, every transaction is decided in all its groups, and cleaned up.
+    Ac5,
     /// No acceptor goes back on a promise, and no ballot proposes two batches for one slot.
     Register,
     /// A slot is proposed only once the log says who votes on it, and only to those voters.

@@ -55,6 +55,11 @@ impl TotalOrder {
         })
     }
 
+    /// Takes that an operation found its key held by a transaction, and so changed nothing.
+    pub(crate) fn disregard(&mut self, operation: usize) {
+        self.applied.remove(&operation);
+    }
+
     /// Compares what clients were told of their writes with what was applied.
     pub(crate) fn check_outcomes(&self, history: &[Operation]) -> Verdict {
         history.iter().enumerate().try_for_each(|(index, operation)| {

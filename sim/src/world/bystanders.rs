@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use loggos_client::{Error, Page, Position, router::Kind};
-use loggos_kv::{Command, Condition, Reply};
+use loggos_kv::{
+    Command, Condition, Reply, Version,
+    transaction::{Obstacle, Request},
+};
 use loggos_paxos::GroupId;
 
 use super::World;
@@ -58,7 +61,11 @@ impl World {
         let encode = |command: Command<'_>| probe::tag(token, &command.encode().expect("it is small"));
         let (kind, route, bytes) = match role {
             Bystander::Subscriber { group, from, .. } => (Kind::Follow, group.into(), from.encode(&[])),
-            Bystander::Peeker => (Kind::StaleRead, loggos_kv::route(key), encode(Command::Get { key })),
+            Bystander::Peeker => {
+                let query = Command::Get { key }.encode().expect("it is small").into();
+                let read = Request::Read { horizon: Version(0), query };
+                (Kind::StaleRead, loggos_kv::route(key), probe::tag(token, &read.encode()))
+            }
             Bystander::Tenant(lifetime) => {
                 let micros = up_to(&mut self.rng, lifetime).as_micros() as u64;
                 (
@@ -86,6 +93,7 @@ impl World {
                 (Bystander::Peeker, Some(Reply::Absent)) | (Bystander::Tenant(_), Some(Reply::Done(_))) => {
                     true
                 }
+                (Bystander::Tenant(_), None) => Obstacle::of(reply).is_some(),
                 _ => false,
             };
             self.tally.count_if(matches!(role, Bystander::Peeker), Fired::StaleRead);

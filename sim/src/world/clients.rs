@@ -7,7 +7,7 @@ use loggos_client::{
     Error,
     router::{self, Kind, Router},
 };
-use loggos_kv::Command;
+use loggos_kv::{Command, transaction::Obstacle};
 use loggos_paxos::{ClientId, Instant, Limits};
 
 use super::{Event, Inbox, Input, Thread, World, bystanders::Bystander};
@@ -59,9 +59,21 @@ impl World {
     /// Adds a client that keeps `width` random calls going, with pauses of up to `think`.
     pub fn add_busy_client(&mut self, width: usize, think: Duration) -> usize {
         let client = self.add_client();
+        self.keep_busy(client, width, think);
+        client
+    }
+
+    pub(super) fn keep_busy(&mut self, client: usize, width: usize, think: Duration) {
         self.clients[client].think = Some(think);
         (0..width).for_each(|_| self.schedule(self.now, Event::Call(client)));
-        client
+    }
+
+    /// Has a busy client make its next call after a pause.
+    pub(super) fn think(&mut self, client: usize) {
+        if let Some(think) = self.clients[client].think {
+            let at = self.now + up_to(&mut self.rng, think);
+            self.schedule(at, Event::Call(client));
+        }
     }
 
     /// Lets a busy client finish its calls, and make no more.
@@ -126,6 +138,7 @@ impl World {
     pub(super) fn call_at_random(&mut self, client: usize) {
         match (self.clients[client].think, self.clients[client].role) {
             (None, _) => {}
+            _ if self.tellers.contains_key(&client) => self.start_errand(client),
             (_, Some(role)) => self.call_as(client, role),
             (_, None) => {
                 let (key, action) = self.workload.draw(&mut self.rng);
@@ -135,14 +148,29 @@ impl World {
     }
 
     pub(super) fn submit(&mut self, client: usize, kind: Kind, route: u64, bytes: &[u8], token: usize) {
-        let deadline = Instant::default() + self.now + self.plan.timeout;
-        self.clients[client].router.submit(router::Operation { kind, route, deadline, token }, bytes);
         self.clients[client].open_calls += 1;
+        self.submit_within(self.plan.timeout, client, kind, route, bytes, token);
+    }
+
+    pub(super) fn submit_within(
+        &mut self,
+        timeout: Duration,
+        client: usize,
+        kind: Kind,
+        route: u64,
+        bytes: &[u8],
+        token: usize,
+    ) {
+        let deadline = Instant::default() + self.now + timeout;
+        self.clients[client].router.submit(router::Operation { kind, route, deadline, token }, bytes);
         self.wake_soon(Thread::Client(client));
     }
 
     fn record_outcome(&mut self, index: usize, call: usize, result: &Result<Bytes, Error>) -> Verdict {
-        let outcome = Workload::outcome(result);
+        // These clients have no driver, so they do not wait for a transaction that holds their whole group.
+        let is_held = result.as_ref().is_ok_and(|reply| Obstacle::of(reply).is_some());
+        is_held.then(|| self.observer.order.disregard(call));
+        let outcome = if is_held { Some(Outcome::DidNotHappen) } else { Workload::outcome(result) };
         let outcome =
             outcome.ok_or_else(|| Promise::Linearizability.broken(format!("call {call} gave {result:?}")))?;
         (self.history[call].outcome, self.history[call].ended) = (outcome, self.now.as_nanos() as u64);
@@ -166,7 +194,12 @@ impl World {
         let actions = Vec::from_iter(std::iter::from_fn(|| router.poll_link()));
         let (outcomes, deadline) = (Vec::from_iter(router.outcomes()), router.deadline());
 
+        let is_teller = self.tellers.contains_key(&index);
         for (call, result) in outcomes {
+            if is_teller {
+                self.answer_teller(index, call, result);
+                continue;
+            }
             match self.clients[index].role {
                 Some(role) => self.end_call_as(index, role, &result)?,
                 None if call < self.history.len() => self.record_outcome(index, call, &result)?,
@@ -175,10 +208,10 @@ impl World {
             let client = &mut self.clients[index];
             client.open_calls -= 1;
             client.last_error = result.err().or(client.last_error.take());
-            if let Some(think) = client.think {
-                let at = self.now + up_to(&mut self.rng, think);
-                self.schedule(at, Event::Call(index));
-            }
+            self.think(index);
+        }
+        if is_teller {
+            self.teller_turn(index)?;
         }
         if let Some(deadline) = deadline {
             self.wake(thread, Duration::from_nanos(deadline.0));

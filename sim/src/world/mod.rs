@@ -1,19 +1,23 @@
 //! The simulated world: a queue of events, and the nodes, clients and network that they reach.
 
+mod bank;
 mod boot;
 mod bystanders;
 mod clients;
 mod clock;
+mod desk;
 mod disk;
 mod faults;
 mod network;
 mod nodes;
 mod observe;
 mod operator;
+mod tellers;
 mod verdict;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use bank::Books;
 use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
@@ -25,10 +29,12 @@ use network::Network;
 use nodes::SimNode;
 use observe::Observer;
 use operator::Operator;
+pub use tellers::Mishap;
+use tellers::Teller;
 
 use crate::{
     Plan, Tally,
-    check::{Promise, Verdict},
+    check::{AtomicCommit, Promise, Verdict},
     history::{Operation, Workload},
     plan::up_to,
     probe::{Bench, Probe},
@@ -52,6 +58,11 @@ pub struct World {
     cluster: Cluster,
     nodes: Vec<SimNode>,
     clients: Vec<SimClient>,
+    /// The clients that run transactions.
+    tellers: BTreeMap<usize, Teller>,
+    teller_calls: usize,
+    books: Books,
+    atomic_commit: AtomicCommit,
     network: Network,
     workload: Workload,
     history: Vec<Operation>,
@@ -116,6 +127,10 @@ impl World {
             limits: Arc::new(plan.limits.clone()),
             cluster: addresses.join(",").parse().expect("the addresses are well formed"),
             clients: Vec::new(),
+            tellers: BTreeMap::new(),
+            teller_calls: 0,
+            books: Books::default(),
+            atomic_commit: AtomicCommit::default(),
             network: Network::default(),
             history: Vec::new(),
             observer: Observer::default(),

@@ -192,12 +192,14 @@ impl World {
         let shelves = &mut *self.bench.shelves();
         self.tally.set(Fired::Committed, shelves.committed);
         self.tally.set(Fired::Resumed, shelves.resumed);
-        shelves.applied.drain(..).try_for_each(|(group, place, applied)| {
+        shelves.applied.drain(..).try_for_each(|(group, place, applied, exchange)| {
             let is_first = self.observer.order.check(group, place, applied)?;
             self.tally
                 .count_if(is_first, if applied.operation.is_some() { Fired::Command } else { Fired::Woken });
             self.tally.count(Fired::Applied);
-            Ok(())
+            exchange.filter(|_| is_first).map_or(Ok(()), |(request, response)| {
+                self.atomic_commit.check(group.0, &request, &response, &mut self.tally)
+            })
         })
     }
 

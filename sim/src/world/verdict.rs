@@ -17,6 +17,7 @@ impl World {
         self.set_goal(None);
         self.quiesce()?;
         self.plan.timeout = self.plan.timeout.max(Duration::from_secs(30));
+        self.close_bank()?;
         let reader = self.add_patient_client();
         for call in Vec::from_iter((0..self.plan.keys).map(|key| self.call(reader, key, Action::Get))) {
             let outcome = self.wait_for(call)?;
@@ -24,9 +25,11 @@ impl World {
                 format!("a last read failed: {:?}", self.last_error(reader))
             })?;
         }
-        self.run_until("settling", Duration::from_secs(60), |world| {
-            GroupId::all(world.plan.groups).all(|group| world.is_settled(group.0))
-        })?;
+        self.settle()?;
+        if !self.tellers.is_empty() {
+            self.work_in_calm()?;
+            self.settle()?;
+        }
         for group in 0..self.plan.groups {
             let held = self.audience(group).filter_map(|node| self.nodes[node].group(group));
             let replicas = Vec::from_iter(held.filter_map(|held| Some((held.replica(), held.delivery()?))));
@@ -50,6 +53,12 @@ impl World {
     pub fn check_history(&self) -> Verdict {
         self.observer.order.check_outcomes(&self.history)?;
         history::check(&mut self.history.clone()).map_err(|anomaly| Promise::Linearizability.broken(anomaly))
+    }
+
+    fn settle(&mut self) -> Verdict {
+        self.run_until("settling", Duration::from_secs(60), |world| {
+            GroupId::all(world.plan.groups).all(|group| world.is_settled(group.0))
+        })
     }
 
     /// The running nodes that the latest map has.

@@ -9,6 +9,7 @@ mod network;
 mod processes;
 mod recovery;
 mod seeds;
+mod transactions;
 
 use std::time::Duration;
 

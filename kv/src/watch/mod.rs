@@ -1,12 +1,14 @@
 //! Changes to keys, as they happen. They are read from the groups' own commands and replies.
 
+pub(crate) mod changes;
+
 use std::{fmt, pin::Pin, str::FromStr};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
-use loggos_client::{Cause, ClusterId, Error, Event, Page, Position, Slot};
+use loggos_client::{Cause, ClusterId, Error, Page, Position, Slot};
 
-use crate::{Command, Kv, Reply, Version, calls::invalid, key::routes};
+use crate::{Kv, Version, calls::invalid, key::routes};
 
 /// One change to one key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,15 +86,16 @@ impl Watch {
     }
 
     /// Waits for the next changes, of which there is at least one. It fails if a group does not answer
-    /// within the client's time-out. Neither a failure nor dropping the future loses a change.
+    /// within the client's time-out. Neither that nor dropping the future loses a change.
+    ///
+    /// Where the store was flushed, it fails with [`Cause::Cleared`], once for each group that had keys.
+    /// Then scan; the watch goes on after the flush.
     pub async fn next(&mut self) -> Result<Vec<Change>, Error> {
         loop {
             let (index, page) = self.polls.next().await.expect("each group is always being asked");
-            page.iter().for_each(|page| self.cursor.positions[index] = page.next);
+            let changes = page.and_then(|page| self.read(index, &page));
             self.ask(index);
-            let changes = Vec::from_iter(
-                page?.events.iter().flat_map(changes).filter(|change| change.key.starts_with(&self.prefix)),
-            );
+            let changes = changes?;
             if !changes.is_empty() {
                 return Ok(changes);
             }
@@ -104,33 +107,26 @@ impl Watch {
         self.cursor.clone()
     }
 
+    /// Moves the cursor over a page, or as far as a flush, which is reported alone.
+    fn read(&mut self, index: usize, page: &Page) -> Result<Vec<Change>, Error> {
+        let (position, mut all) = (&mut self.cursor.positions[index], Vec::new());
+        for event in &page.events {
+            let Some(changes) = changes::of_event(event) else {
+                *position =
+                    Position { index: event.position.index + u32::from(all.is_empty()), ..event.position };
+                return if all.is_empty() { Err(Error::DidNotHappen(Cause::Cleared)) } else { Ok(all) };
+            };
+            all.extend(changes.into_iter().filter(|change| change.key.starts_with(&self.prefix)));
+        }
+        *position = page.next;
+        Ok(all)
+    }
+
     fn ask(&mut self, index: usize) {
         let (client, prefix) = (self.kv.client().clone(), self.prefix.clone());
         let (route, from) = (self.routes[index], self.cursor.positions[index]);
         self.polls.push(Box::pin(async move { (index, client.follow(route, from, &prefix).await) }));
     }
-}
-
-fn changes(Event { command, reply, .. }: &Event) -> Vec<Change> {
-    let bytes = command.clone().unwrap_or_default();
-    let (key, value, version) = match (Command::decode(&bytes), Reply::decode(reply)) {
-        (_, Some(Reply::Expired(keys, version))) => {
-            return keys
-                .into_iter()
-                .map(|key| Change { key: reply.slice_ref(key), value: None, version })
-                .collect();
-        }
-        (Ok(command), Some(Reply::Number(sum, version))) => {
-            (command.key(), Some(sum.to_string().into()), version)
-        }
-        (
-            Ok(Command::Put { key, value } | Command::Write { key, value: Some(value), .. }),
-            Some(Reply::Done(version)),
-        ) => (key, Some(bytes.slice_ref(value)), version),
-        (Ok(command), Some(Reply::Done(version))) => (command.key(), None, version),
-        _ => return Vec::new(),
-    };
-    vec![Change { key: bytes.slice_ref(key), value, version }]
 }
 
 impl fmt::Display for Cursor {

@@ -1,0 +1,173 @@
+//! One group's keys and values, with their versions and their times of expiry.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    io::{self, Read},
+    thread,
+};
+
+use loggos_paxos::Stamp;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    Version,
+    record::Record,
+    table::{Frozen, PAIR_OVERHEAD, Table},
+};
+
+/// The cost of the keys that expire in one slot. The rest wait for the next.
+const EXPIRY_BYTES: u64 = 256 << 10;
+/// Removals that are remembered.
+const REMOVALS: usize = 1024;
+/// Versions leave the top bit to the record, and room to count on.
+const LATEST: u64 = 1 << 62;
+
+#[derive(Default)]
+pub(crate) struct Pairs {
+    table: Table,
+    past: Past,
+    expiries: BTreeSet<(Stamp, Box<[u8]>)>,
+    expiry_bytes: u64,
+}
+
+/// What is known of earlier changes.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Past {
+    /// The last version given.
+    version: Version,
+    /// Any key may have been removed up to this version.
+    forgotten: Version,
+    /// The removals since, each with the hash of its key.
+    removals: VecDeque<(Version, u64)>,
+}
+
+impl Pairs {
+    pub(crate) fn get(&self, key: &[u8]) -> Option<Record<'_>> {
+        self.table.get(key).map(record)
+    }
+
+    /// The pairs in order, from `key` on.
+    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], Record<'_>)> + use<'_> {
+        self.table.from(key).map(|(key, held)| (key, record(held)))
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.table.count()
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.table.size() + self.expiry_bytes
+    }
+
+    pub(crate) fn version(&self) -> Version {
+        self.past.version
+    }
+
+    /// Whether `key` has certainly not changed after the version `since`.
+    pub(crate) fn is_unchanged(&self, key: &[u8], since: Version) -> bool {
+        if let Some(held) = self.get(key) {
+            return held.version <= since;
+        }
+        let later = self.past.removals.iter().rev().take_while(|(version, _)| *version > since);
+        let hash = xxh3_64(key);
+        self.past.forgotten <= since && later.into_iter().all(|(_, removed)| *removed != hash)
+    }
+
+    /// Begins a new version, which all changes get until the next. Versions keep up with the time, so
+    /// that they go on rising even in a cluster that lost its data.
+    pub(crate) fn advance(&mut self, time: Stamp) -> Version {
+        self.past.version = Version((self.past.version.0 + 1).max(time.0.min(LATEST)));
+        self.past.version
+    }
+
+    pub(crate) fn set(&mut self, key: &[u8], value: Option<&[u8]>, expiry: Option<Stamp>) {
+        if !self.expiries.is_empty()
+            && let Some(old) = self.get(key).and_then(|held| held.expiry)
+        {
+            self.expiries.remove(&(old, key.into()));
+            self.expiry_bytes -= expiry_cost(key);
+        }
+        let Some(value) = value else {
+            self.past.note_removal(key);
+            return self.table.set(key, None);
+        };
+        expiry.into_iter().for_each(|expiry| self.note_expiry(expiry, key));
+        Record { version: self.version(), expiry, value }
+            .with_parts(|parts| self.table.set(key, Some(parts)));
+    }
+
+    pub(crate) fn clear(&mut self) {
+        let old = std::mem::take(&mut self.table);
+        let expiries = std::mem::take(&mut self.expiries);
+        self.expiry_bytes = 0;
+        if old.count() <= REMOVALS as u64 {
+            return old.from(&[]).for_each(|(key, _)| self.past.note_removal(key));
+        }
+        self.past = Past { version: self.version(), forgotten: self.version(), ..Past::default() };
+        // Freeing millions of pairs would cost the shard its leadership.
+        drop(thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries))));
+    }
+
+    pub(crate) fn next_expiry(&self) -> Option<Stamp> {
+        self.expiries.first().map(|&(expiry, _)| expiry)
+    }
+
+    /// Removes keys whose time has come, and returns them.
+    pub(crate) fn expire(&mut self, time: Stamp) -> Vec<Box<[u8]>> {
+        let (mut keys, mut cost) = (Vec::new(), 0);
+        while let Some((_, key)) =
+            self.expiries.first().filter(|(expiry, _)| *expiry <= time && cost < EXPIRY_BYTES).cloned()
+        {
+            self.advance(time);
+            self.set(&key, None, None);
+            cost += expiry_cost(&key);
+            keys.push(key);
+        }
+        keys
+    }
+
+    pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        self.table.prefetch(keys);
+    }
+
+    pub(crate) fn freeze(&mut self) -> (&Past, Frozen) {
+        (&self.past, self.table.freeze())
+    }
+
+    pub(crate) fn restore(past: Past, table: &mut dyn Read) -> io::Result<Self> {
+        if past.version.0 > LATEST + LATEST / 2 {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the version is out of range"));
+        }
+        let mut pairs = Self { past, ..Self::default() };
+        pairs.table = Table::restore(table, |key, held| {
+            Record::decode(held)
+                .map(|held| held.expiry.into_iter().for_each(|expiry| pairs.note_expiry(expiry, key)))
+        })?;
+        Ok(pairs)
+    }
+
+    fn note_expiry(&mut self, expiry: Stamp, key: &[u8]) {
+        self.expiries.insert((expiry, key.into()));
+        self.expiry_bytes += expiry_cost(key);
+    }
+}
+
+impl Past {
+    fn note_removal(&mut self, key: &[u8]) {
+        if self.removals.len() >= REMOVALS
+            && let Some((version, _)) = self.removals.pop_front()
+        {
+            self.forgotten = version;
+        }
+        self.removals.push_back((self.version, xxh3_64(key)));
+    }
+}
+
+fn record(bytes: &[u8]) -> Record<'_> {
+    Record::decode(bytes).expect("the table holds only records")
+}
+
+fn expiry_cost(key: &[u8]) -> u64 {
+    key.len() as u64 + PAIR_OVERHEAD
+}

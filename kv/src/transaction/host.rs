@@ -1,0 +1,68 @@
+//! All that a driver needs from the world. The simulator has a host of its own.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, LazyLock, Mutex},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use loggos_client::{Client, Error, router::Kind};
+use loggos_paxos::Instant;
+
+/// Calls, a clock and tasks.
+pub trait Host: Clone + Send + Sync + 'static {
+    /// Makes one call to one group, as a client does.
+    fn call(
+        &self,
+        kind: Kind,
+        group: u32,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> impl Future<Output = Result<Bytes, Error>> + Send;
+
+    /// The time, on a clock that only this host uses.
+    fn now(&self) -> Instant;
+
+    /// Waits. It is used only within what is [spawned](Self::spawn).
+    fn sleep(&self, span: Duration) -> impl Future<Output = ()> + Send;
+
+    /// Runs `task` to its end, unless the host ends first.
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static);
+
+    /// What its drivers share.
+    fn sweeps(&self) -> &Sweeps;
+}
+
+/// The groups that are being swept, so that a thousand waiting calls start one sweep.
+pub type Sweeps = Arc<Mutex<BTreeSet<u32>>>;
+
+/// The host that ships: a client, and the runtime that it works on.
+#[derive(Clone)]
+pub(crate) struct Network {
+    pub(crate) client: Client,
+    pub(crate) sweeps: Sweeps,
+}
+
+impl Host for Network {
+    async fn call(&self, kind: Kind, group: u32, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
+        self.client.with_timeout(timeout).call(kind, group.into(), bytes).await
+    }
+
+    fn now(&self) -> Instant {
+        static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+        Instant::default() + START.elapsed()
+    }
+
+    async fn sleep(&self, span: Duration) {
+        tokio::time::sleep(span).await;
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.client.runtime().spawn(task);
+    }
+
+    fn sweeps(&self) -> &Sweeps {
+        &self.sweeps
+    }
+}

@@ -1,0 +1,40 @@
+//! Transactions. [`Transaction`] is the public face; the rest is public for the sake of the server and the
+//! simulator, and is not part of the stable API.
+//!
+//! A transaction is a [`Program`]. Within one group, that group runs it in one slot. Across groups a
+//! [`Driver`] runs two-phase commit, in which every log is a group's own:
+//!
+//! 1. `Begin` makes a pending *record* in one group, the coordinator, which also names the transaction.
+//! 2. `Prepare` asks each group for its vote. A yes *claims* the keys, and tells what they hold.
+//! 3. The driver runs the program on that, and `Commit` puts all its writes into the record.
+//! 4. `Finish` gives each group its writes, and frees the keys. Then `Forget` removes the record.
+//!
+//! The record alone decides, and only `Begin` makes one. So anyone can [sweep](Driver::sweep) up after a
+//! driver that has died, and one that was only slow finds its record aborted or gone.
+
+mod builder;
+mod claims;
+mod commit;
+mod driver;
+mod host;
+mod party;
+mod program;
+mod records;
+mod shares;
+mod sweep;
+mod wire;
+mod workspace;
+
+pub use builder::{Committed, Transaction, Unmet};
+pub use driver::{Driver, Outcome};
+pub(crate) use host::Network;
+pub use host::{Host, Sweeps};
+pub(crate) use party::Party;
+pub use program::{
+    Action, Expiry, Fault, Only, Output, Program, Step, TRANSACTION_BYTES, TRANSACTION_STEPS, Test,
+};
+pub use wire::{
+    Answer, Id, Manner, Obstacle, Record, Report, Request, Response, Source, State, Write, Writes,
+};
+
+pub use crate::number::integer;

@@ -1,0 +1,135 @@
+//! Splits a program among its groups, and runs it on what they report.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use loggos_paxos::Stamp;
+
+use super::{
+    Action, Fault, Output, Program, Report, Step, Test, Writes,
+    program::group_of,
+    workspace::{self, Base},
+};
+use crate::{Version, record::Record};
+
+/// One group's part of a program.
+pub(super) struct Share {
+    pub(super) group: u32,
+    /// Checks the group's conditions, and reads all that the steps need from it.
+    pub(super) probe: Program,
+    /// Where its conditions stand among the program's.
+    conditions: Vec<u32>,
+}
+
+/// In the order of their groups.
+pub(super) fn split(program: &Program, groups: u32) -> Vec<Share> {
+    let new = |group| Share {
+        group,
+        probe: Program { room: program.room, ..Program::default() },
+        conditions: Vec::new(),
+    };
+    let (mut needs_value, mut prefixes) = (BTreeMap::new(), BTreeSet::new());
+    for step @ Step(key, action) in &program.steps {
+        use Action::*;
+        step.keys().for_each(|key| _ = needs_value.entry(key).or_insert(false));
+        match action {
+            Get | Length | Expire(..) | Increment(_) | IncrementFraction(_) | Splice { .. } | Rename(_) => {
+                needs_value.insert(key, true);
+            }
+            List => _ = prefixes.insert(key),
+            Look | Mark | SkipIf { .. } | Put(..) | Delete | Count | Clear => {}
+        }
+    }
+
+    let mut shares = BTreeMap::new();
+    for group in 0..if program.is_about_all() { groups } else { 0 } {
+        let steps = &mut shares.entry(group).or_insert(new(group)).probe.steps;
+        steps.push(Step(Bytes::new(), Action::Count));
+        steps.extend(prefixes.iter().map(|&prefix| Step(prefix.clone(), Action::List)));
+    }
+    for (key, needs_value) in needs_value {
+        let share = shares.entry(group_of(key, groups)).or_insert_with_key(|&group| new(group));
+        share.probe.steps.push(Step(key.clone(), if needs_value { Action::Get } else { Action::Look }));
+    }
+    for (index, condition) in (0..).zip(&program.conditions) {
+        let share = shares.entry(group_of(&condition.0, groups)).or_insert_with_key(|&group| new(group));
+        share.probe.conditions.push(condition.clone());
+        share.conditions.push(index);
+    }
+    shares.into_values().collect()
+}
+
+impl Share {
+    /// The program's index for one of this share's conditions.
+    pub(super) fn condition(&self, index: u32) -> u32 {
+        self.conditions.get(index as usize).copied().unwrap_or_default()
+    }
+
+    /// A program that runs only if none of this share's keys has changed since `version`.
+    pub(super) fn recheck(&self, version: Version) -> Program {
+        if self.probe.is_about_all() {
+            return Program::from_iter([Step(Bytes::new(), Action::Count)]);
+        }
+        let conditions = self.probe.keys().map(|key| (key.clone(), Test::Unchanged(version))).collect();
+        Program { conditions, ..Program::default() }
+    }
+}
+
+/// Runs `program` on a report for each of its shares. Returns the outputs, and each share's writes.
+pub(super) fn join(
+    program: &Program,
+    groups: u32,
+    shares: &[Share],
+    reports: &[Report],
+) -> Result<(Vec<Output>, Vec<Writes>), Fault> {
+    let mut base = Gathered { groups, ..Gathered::default() };
+    for (share, report) in shares.iter().zip(reports) {
+        base.presents.insert(share.group, (Stamp(report.time), report.version));
+        for (Step(key, _), output) in share.probe.steps.iter().zip(&report.outputs) {
+            match output {
+                Output::Found { value, version, expiry } => {
+                    base.records.insert(key, Record { version: *version, expiry: expiry.map(Stamp), value });
+                }
+                Output::Number(count) => base.count += *count as u64,
+                Output::Keys(keys) => base.listed.extend(keys.iter().map(|key| &key[..])),
+                _ => {}
+            }
+        }
+    }
+    let effects = workspace::run(program, &base)?;
+    let empty = Writes { clears: effects.clears, pairs: Vec::new() };
+    let mut by_group = BTreeMap::from_iter(shares.iter().map(|share| (share.group, empty.clone())));
+    for (write, _) in effects.writes {
+        by_group.get_mut(&group_of(&write.key, groups)).expect("each key has a share").pairs.push(write);
+    }
+    Ok((effects.outputs, shares.iter().filter_map(|share| by_group.remove(&share.group)).collect()))
+}
+
+/// What the groups have reported. A value that no step needs is left empty.
+#[derive(Default)]
+struct Gathered<'a> {
+    groups: u32,
+    presents: BTreeMap<u32, (Stamp, Version)>,
+    records: BTreeMap<&'a [u8], Record<'a>>,
+    count: u64,
+    listed: BTreeSet<&'a [u8]>,
+}
+
+impl Base for Gathered<'_> {
+    fn get(&self, key: &[u8]) -> Option<Record<'_>> {
+        self.records.get(key).copied()
+    }
+
+    fn present(&self, key: &[u8]) -> (Stamp, Version) {
+        self.presents[&group_of(key, self.groups)]
+    }
+
+    fn count(&self) -> u64 {
+        self.count
+    }
+
+    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        let listed: &BTreeSet<&'a [u8]> = &self.listed;
+        listed.range(prefix..).copied().take_while(move |key| key.starts_with(prefix))
+    }
+}

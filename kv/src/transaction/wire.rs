@@ -1,0 +1,259 @@
+//! What drivers and groups say to each other: one byte that no plain command or reply starts with, and
+//! then postcard. Logs and snapshots hold these types, so each can only gain variants, at its end.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{Action, Fault, Output, Program, program::check_pair};
+use crate::{InvalidCommand, Version};
+
+const KIND: u8 = 7;
+
+/// Names one attempt at a transaction. Its coordinator gives it, and never gives it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Id {
+    /// A version of the coordinator's.
+    pub number: Version,
+    /// The group that holds the record.
+    pub coordinator: u32,
+}
+
+/// A command or a query.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant's comment explains its fields")]
+pub enum Request {
+    /// Runs a whole program within this group.
+    Run(Program),
+    /// A plain `query` that waits only for transactions which prepared by the version `horizon`.
+    Read { horizon: Version, query: Bytes },
+    /// Prepares under a new id. If that leaves a claim, it makes a record for these `groups` too.
+    Begin { groups: Vec<u32>, manner: Manner, probe: Program },
+    /// Claims the keys of `probe`, which only reads. If that runs, the group has voted yes.
+    Prepare { id: Id, manner: Manner, probe: Program },
+    /// Asks what a claim still waits for.
+    Standing(Id),
+    /// Shows that the driver lives.
+    Beat(Id),
+    /// Decides to commit, with the writes of each of the record's groups.
+    Commit(Id, Vec<Writes>),
+    /// Decides to abort, unless the record has had other than so many beats.
+    Abort(Id, Option<u64>),
+    /// Removes a claim. If the transaction has committed, it makes these writes.
+    Finish(Id, Option<Writes>),
+    /// Removes a decided record, once all its groups have finished.
+    Forget(Id),
+    /// Asks for a record.
+    Inquire(Id),
+    /// Asks for the oldest transactions that have a record or a claim here.
+    Survey,
+}
+
+/// What a claim does when earlier ones are in its way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Manner {
+    /// It is not made.
+    Try,
+    /// It waits in line, and votes when it is asked again at the front.
+    Queue,
+    /// It stands in line whatever is there, and never votes. That keeps later claims from preparing.
+    Reserve,
+}
+
+/// The reply to a [`Request`], or to a plain command that is held up.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Response {
+    /// What came of a program.
+    Answer(Answer),
+    /// The same, and there is now a record.
+    Begun(Id, Answer),
+    /// The claim is at the front.
+    Ready,
+    /// The record's state, after the request.
+    State(State),
+    /// The whole record.
+    Record(Record),
+    /// The claim is removed. Its writes have this version, and removed all other keys or did not.
+    Finished(Version, bool),
+    /// There is no such record or claim, or no longer.
+    Missing,
+    /// Open transactions.
+    Open(Vec<Id>),
+}
+
+/// What came of a program. Only the first changes a key, or is a vote for yes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    /// It ran.
+    Ran(Report),
+    /// The condition with this index does not hold.
+    Unmet(u32),
+    /// A step failed.
+    Failed(Fault),
+    /// Another transaction is in its way.
+    Held(Obstacle),
+    /// The group has no room for another claim.
+    Full,
+}
+
+/// What a program read and did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    /// The group's last version, which its changes have.
+    pub version: Version,
+    /// The log's time, or 0 for a query.
+    pub time: u64,
+    /// One for each step.
+    pub outputs: Vec<Output>,
+    /// For watchers: whether it removed keys that are not listed.
+    pub has_cleared: bool,
+    /// For watchers: each key that it changed, and its value.
+    pub changes: Vec<(Bytes, Option<Source>)>,
+}
+
+/// Where a new value is to be found.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Source {
+    /// In the step with this index.
+    Step(u32),
+    /// Here.
+    Computed(Bytes),
+}
+
+/// What stands in the way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Obstacle {
+    /// The version at which the foremost claim was made.
+    pub place: Version,
+    /// About how many claims come first.
+    pub ahead: u32,
+    /// The group's last version.
+    pub version: Version,
+}
+
+/// What a coordinator knows of a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// All that take part.
+    pub groups: Vec<u32>,
+    /// The decision.
+    pub state: State,
+    /// Once it has committed, one for each group.
+    pub writes: Vec<Writes>,
+}
+
+/// It changes only while it is pending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    /// Undecided, after so many beats.
+    Pending(u64),
+    /// All groups are to make their writes.
+    Committed,
+    /// None is.
+    Aborted,
+}
+
+/// What one transaction changes in one group.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Writes {
+    /// Whether all keys go first.
+    pub clears: bool,
+    /// At most one for each key.
+    pub pairs: Vec<Write>,
+}
+
+/// What a key is to hold.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Write {
+    /// The key.
+    pub key: Bytes,
+    /// `None` removes it.
+    pub value: Option<Bytes>,
+    /// When it is to go.
+    pub expiry: Option<u64>,
+}
+
+impl Request {
+    /// Its bytes.
+    pub fn encode(&self) -> Vec<u8> {
+        encode(self, Vec::new())
+    }
+
+    /// The same as [`Run`](Self::Run) encodes to, without taking the program.
+    pub(crate) fn encode_run(program: &Program) -> Vec<u8> {
+        encode(&(0u8, program), Vec::new())
+    }
+
+    /// The request in `bytes`, or `None` if they are a plain command's.
+    pub fn decode(bytes: &[u8]) -> Option<Result<Self, InvalidCommand>> {
+        let request = decode(bytes.strip_prefix(&[KIND])?).ok_or(InvalidCommand::Malformed);
+        Some(request.and_then(|request: Self| request.check().map(|()| request)))
+    }
+
+    pub(crate) fn is_query(&self) -> bool {
+        match self {
+            Self::Run(program) => program.is_read(),
+            other => matches!(other, Self::Read { .. } | Self::Standing(_) | Self::Inquire(_) | Self::Survey),
+        }
+    }
+
+    /// Whatever follows a decision is never refused, and nor is what a deletion needs.
+    pub(crate) fn may_grow(&self) -> bool {
+        use Action::*;
+        match self {
+            Self::Run(program) => program
+                .steps
+                .iter()
+                .any(|step| matches!(step.1, Put(..) | Increment(_) | IncrementFraction(_) | Splice { .. })),
+            Self::Commit(_, all) => all.iter().flat_map(|writes| &writes.pairs).any(|it| it.value.is_some()),
+            _ => false,
+        }
+    }
+
+    fn check(&self) -> Result<(), InvalidCommand> {
+        let check_writes = |all: &[Writes]| {
+            let mut pairs = all.iter().flat_map(|writes| &writes.pairs);
+            pairs.try_for_each(|write| check_pair(&write.key, write.value.as_deref().unwrap_or_default()))
+        };
+        match self {
+            Self::Begin { probe, .. } | Self::Prepare { probe, .. } if !probe.is_read() => {
+                Err(InvalidCommand::Malformed)
+            }
+            Self::Run(program)
+            | Self::Begin { probe: program, .. }
+            | Self::Prepare { probe: program, .. } => program.check(),
+            Self::Commit(_, all) => check_writes(all),
+            Self::Finish(_, writes) => check_writes(writes.as_slice()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Response {
+    /// Appends its bytes.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        *out = encode(self, std::mem::take(out));
+    }
+
+    /// The response in `bytes`, if they are one.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        decode(bytes.strip_prefix(&[KIND])?)
+    }
+}
+
+impl Obstacle {
+    /// The one that a reply reports, if it does.
+    pub fn of(reply: &[u8]) -> Option<Self> {
+        // `Answer`, then `Held`. This is asked of every reply, and must not decode a large one.
+        decode(reply.strip_prefix(&[KIND, 0, 3])?)
+    }
+}
+
+fn encode(value: &impl Serialize, mut out: Vec<u8>) -> Vec<u8> {
+    out.reserve(64);
+    out.push(KIND);
+    postcard::to_extend(value, out).expect("these types always encode")
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
+}

@@ -1,0 +1,233 @@
+//! Runs a program's steps, and keeps what they would change. A group does that on its own pairs, and a
+//! driver on what the groups have told it, so a step means the same in both.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use loggos_paxos::Stamp;
+
+use super::{Action, Expiry, Fault, Only, Output, Program, Step, Write};
+use crate::{
+    VALUE_BYTES, Version,
+    number::{add_fraction, add_integer},
+    record::Record,
+};
+
+/// More than an output or a write takes on the wire, besides its key and value.
+const ITEM_BYTES: usize = 24;
+/// What the work of adding two fractions counts as.
+const FRACTION_BYTES: usize = 512;
+
+/// The state before the first step.
+pub(super) trait Base {
+    fn get(&self, key: &[u8]) -> Option<Record<'_>>;
+    /// The log's time and the last version, in the group of `key`.
+    fn present(&self, key: &[u8]) -> (Stamp, Version);
+    fn count(&self) -> u64;
+    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]>;
+}
+
+/// What a program gave, and what it is to change.
+pub(super) struct Effects {
+    pub(super) outputs: Vec<Output>,
+    pub(super) clears: bool,
+    /// Each with the step that carries its value, if one does.
+    pub(super) writes: Vec<(Write, Option<u32>)>,
+}
+
+struct Workspace<'a, B> {
+    base: &'a B,
+    is_cleared: bool,
+    drafts: BTreeMap<Bytes, Option<Draft>>,
+    count: u64,
+    room: usize,
+}
+
+struct Draft {
+    value: Bytes,
+    expiry: Option<Stamp>,
+    step: Option<u32>,
+}
+
+/// Takes the steps. The conditions are the caller's to check.
+pub(super) fn run(program: &Program, base: &impl Base) -> Result<Effects, Fault> {
+    let room = program.allowance().ok_or(Fault::TooLarge)?;
+    let mut space = Workspace { base, is_cleared: false, drafts: BTreeMap::new(), count: base.count(), room };
+    let (mut outputs, mut skipped) = (Vec::with_capacity(program.steps.len()), 0);
+    for (index, step) in (0..).zip(&program.steps) {
+        let output = match step.1 {
+            _ if skipped > 0 => {
+                skipped -= 1;
+                Output::Nothing
+            }
+            Action::SkipIf { is_present, steps } if space.get(&step.0).is_some() == is_present => {
+                skipped = steps;
+                Output::Done
+            }
+            _ => match space.take(index, step) {
+                Err(fault) if program.is_lenient && fault != Fault::TooLarge => Output::Failed(fault),
+                output => output?,
+            },
+        };
+        space.spend(if matches!(output, Output::Nothing | Output::Done) { 1 } else { ITEM_BYTES })?;
+        outputs.push(output);
+    }
+    let writes = space.drafts.into_iter().map(|(key, draft)| match draft {
+        Some(Draft { value, expiry, step }) => {
+            (Write { key, value: Some(value), expiry: expiry.map(|at| at.0) }, step)
+        }
+        None => (Write { key, value: None, expiry: None }, None),
+    });
+    Ok(Effects { outputs, clears: space.is_cleared, writes: writes.collect() })
+}
+
+impl<B: Base> Workspace<'_, B> {
+    /// A step that fails changes nothing, unless it runs out of room, which ends the program.
+    fn take(&mut self, index: u32, Step(key, action): &Step) -> Result<Output, Fault> {
+        let held = self.get(key);
+        let (value, old_expiry) = (held.map(|held| held.value), held.and_then(|held| held.expiry));
+        Ok(match (action, held) {
+            (Action::Get, Some(_)) => self.read(key)?,
+            (Action::Look, Some(held)) => found(Record { value: &[], ..held }),
+            (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
+            (Action::Mark, _) => Output::Mark(self.base.present(key).1),
+            (Action::Put(value, expiry), _) => {
+                let expiry = self.resolve(key, *expiry, old_expiry);
+                self.set(key, Some(Draft { value: value.clone(), expiry, step: Some(index) }))?
+            }
+            (Action::Delete, Some(_)) => self.set(key, None)?,
+            (Action::Expire(expiry, only), Some(_)) => {
+                let expiry = self.resolve(key, *expiry, old_expiry);
+                if !only.allows(old_expiry, expiry) {
+                    return Ok(Output::Nothing);
+                }
+                let draft = self.lift(key)?;
+                self.set(key, Some(Draft { expiry, ..draft }))?
+            }
+            (Action::Increment(by), _) => {
+                let sum = add_integer(value, *by)?;
+                self.compute(key, sum.to_string(), old_expiry)?;
+                Output::Number(sum)
+            }
+            (Action::IncrementFraction(by), _) => {
+                let sum = add_fraction(value, by);
+                self.spend(FRACTION_BYTES)?;
+                self.compute(key, sum?, old_expiry)?;
+                self.read(key)?
+            }
+            (Action::Splice { offset, bytes }, _) => self.splice(key, *offset, bytes)?,
+            (Action::Rename(to), Some(_)) if to == key => Output::Done,
+            (Action::Rename(to), Some(_)) => {
+                let draft = self.lift(key)?;
+                self.set(key, None)?;
+                self.set(to, Some(draft))?
+            }
+            (Action::Count, _) => Output::Number(self.count as i64),
+            (Action::List, _) => Output::Keys(self.list(key)?),
+            (Action::Clear, _) => {
+                (self.is_cleared, self.count) = (true, 0);
+                self.spend(self.drafts.len())?;
+                self.drafts.values_mut().for_each(|draft| *draft = None);
+                Output::Done
+            }
+            _ => Output::Nothing,
+        })
+    }
+
+    fn get(&self, key: &[u8]) -> Option<Record<'_>> {
+        match self.drafts.get(key) {
+            Some(draft) => {
+                draft.as_ref().map(|it| Record { version: Version(0), expiry: it.expiry, value: &it.value })
+            }
+            None => self.base.get(key).filter(|_| !self.is_cleared),
+        }
+    }
+
+    fn read(&mut self, key: &[u8]) -> Result<Output, Fault> {
+        self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
+        Ok(self.get(key).map_or(Output::Nothing, found))
+    }
+
+    fn resolve(&self, key: &[u8], expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
+        match expiry {
+            Expiry::Never => None,
+            Expiry::Kept => old,
+            Expiry::In(micros) => Some(Stamp(self.base.present(key).0.0.saturating_add(micros))),
+            Expiry::At(micros) => Some(Stamp(micros)),
+        }
+    }
+
+    fn set(&mut self, key: &Bytes, draft: Option<Draft>) -> Result<Output, Fault> {
+        let old = self.get(key).map(|held| held.expiry);
+        // An expiry that is merely kept is the alarm's to act on.
+        let is_over = |at: Stamp| old != Some(Some(at)) && at <= self.base.present(key).0;
+        let draft = draft.filter(|draft| !draft.expiry.is_some_and(is_over));
+        self.count = (self.count + u64::from(draft.is_some())).saturating_sub(old.is_some().into());
+        if self.drafts.insert(key.clone(), draft).is_none() {
+            self.spend(key.len() + ITEM_BYTES)?;
+        }
+        Ok(Output::Done)
+    }
+
+    fn compute(&mut self, key: &Bytes, text: String, expiry: Option<Stamp>) -> Result<Output, Fault> {
+        self.spend(text.len())?;
+        self.set(key, Some(Draft { value: text.into(), expiry, step: None }))
+    }
+
+    /// What `key` holds, to be changed and set again. A draft is moved out, and only the base's is copied.
+    fn lift(&mut self, key: &[u8]) -> Result<Draft, Fault> {
+        if let Some(Some(draft)) = self.drafts.get_mut(key) {
+            return Ok(Draft { value: std::mem::take(&mut draft.value), ..*draft });
+        }
+        self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
+        let (value, expiry) = self.get(key).map_or((&[][..], None), |held| (held.value, held.expiry));
+        Ok(Draft { value: Bytes::copy_from_slice(value), expiry, step: None })
+    }
+
+    fn splice(&mut self, key: &Bytes, offset: Option<u64>, bytes: &[u8]) -> Result<Output, Fault> {
+        let length = self.get(key).map_or(0, |held| held.value.len());
+        if bytes.is_empty() && offset.is_some() {
+            return Ok(Output::Number(length as i64));
+        }
+        let end = offset.unwrap_or(length as u64).saturating_add(bytes.len() as u64);
+        let end = Some(end).filter(|&end| end <= VALUE_BYTES as u64).ok_or(Fault::ValueTooLong)? as usize;
+        let (old, new_length) = (self.lift(key)?, length.max(end));
+        self.spend(new_length - if old.step.is_some() { 0 } else { length })?;
+        let mut value = Vec::from(old.value);
+        value.resize(new_length, 0);
+        value[end - bytes.len()..end].copy_from_slice(bytes);
+        self.set(key, Some(Draft { value: value.into(), expiry: old.expiry, step: None }))?;
+        Ok(Output::Number(new_length as i64))
+    }
+
+    fn list(&mut self, prefix: &Bytes) -> Result<Vec<Bytes>, Fault> {
+        let drafted = self.drafts.range(prefix.clone()..).map(|(key, _)| &key[..]);
+        let stored = (!self.is_cleared).then(|| self.base.list(prefix)).into_iter().flatten();
+        let (mut keys, mut room) = (BTreeSet::new(), self.room);
+        for key in drafted.take_while(|key| key.starts_with(prefix)).chain(stored) {
+            room = room.checked_sub(key.len() + 8).ok_or(Fault::TooLarge)?;
+            if self.drafts.get(key).is_none_or(Option::is_some) {
+                keys.insert(Bytes::copy_from_slice(key));
+            }
+        }
+        self.room = room;
+        Ok(keys.into_iter().collect())
+    }
+
+    fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.room = self.room.checked_sub(bytes).ok_or(Fault::TooLarge)?;
+        Ok(())
+    }
+}
+
+impl Only {
+    fn allows(self, old: Option<Stamp>, new: Option<Stamp>) -> bool {
+        let [old_end, new_end] = [old, new].map(|expiry| (expiry.is_none(), expiry));
+        self.if_expires.is_none_or(|expires| expires == old.is_some())
+            && self.if_later.is_none_or(|later| if later { new_end > old_end } else { new_end < old_end })
+    }
+}
+
+fn found(Record { version, expiry, value }: Record<'_>) -> Output {
+    Output::Found { value: Bytes::copy_from_slice(value), version, expiry: expiry.map(|at| at.0) }
+}

@@ -1,0 +1,249 @@
+//! One group's side of transactions: its claims, its records, its limits, and their bytes.
+
+use bytes::Bytes;
+use loggos_kv::{Command, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
+use loggos_paxos::{Context, StateMachine};
+use proptest::{collection::vec, prelude::*};
+
+fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {
+    let mut reply = Vec::new();
+    store.apply(&Context::default(), bytes, &mut reply);
+    reply
+}
+
+fn ask(store: &mut Store, request: Request) -> Response {
+    Response::decode(&apply(store, &request.encode())).unwrap()
+}
+
+fn step(key: &str, action: Action) -> Step {
+    Step(key.to_owned().into(), action)
+}
+
+fn put(key: &str, value: impl Into<Bytes>) -> Step {
+    step(key, Action::Put(value.into(), Expiry::Never))
+}
+
+fn run(store: &mut Store, program: Program) -> Answer {
+    let Response::Answer(answer) = ask(store, Request::Run(program)) else { panic!("it is an answer") };
+    answer
+}
+
+fn is_held(store: &mut Store, key: &str) -> bool {
+    Obstacle::of(&apply(store, &Command::Get { key: key.as_bytes() }.encode().unwrap())).is_some()
+}
+
+fn probe(keys: &[&str]) -> Program {
+    keys.iter().map(|key| step(key, Action::Look)).collect()
+}
+
+/// The id, if a claim was made, and whether it has prepared.
+fn begin(store: &mut Store, manner: Manner, probe: Program) -> Option<(Id, bool)> {
+    match ask(store, Request::Begin { groups: vec![0], manner, probe }) {
+        Response::Begun(id, answer) => Some((id, matches!(answer, Answer::Ran(_)))),
+        _ => None,
+    }
+}
+
+fn writes(key: &'static str, value: &'static str) -> Writes {
+    Writes { clears: false, pairs: vec![Write { key: key.into(), value: Some(value.into()), expiry: None }] }
+}
+
+fn snapshot(store: &mut Store) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    store.snapshot().read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+#[test]
+fn claims_stand_in_line_and_only_a_prepared_one_holds_up_plain_commands() {
+    let store = &mut Store::default();
+    let (first, true) = begin(store, Manner::Try, probe(&["a"])).unwrap() else { panic!() };
+    assert_eq!(begin(store, Manner::Try, probe(&["a", "b"])), None);
+    let (second, false) = begin(store, Manner::Queue, probe(&["a", "b"])).unwrap() else { panic!() };
+    assert_eq!((is_held(store, "a"), is_held(store, "b")), (true, false));
+    assert_eq!(begin(store, Manner::Try, probe(&["b"])), None, "it may not overtake");
+
+    let copy = &mut Store::default();
+    copy.restore(&mut &snapshot(store)[..]).unwrap();
+    assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
+    assert!(matches!(ask(copy, Request::Standing(second)), Response::Answer(Answer::Held(_))));
+    ask(copy, Request::Finish(first, None));
+    assert_eq!((ask(copy, Request::Standing(second)), is_held(copy, "a")), (Response::Ready, false));
+    ask(copy, Request::Prepare { id: second, manner: Manner::Queue, probe: probe(&["a", "b"]) });
+    assert_eq!((is_held(copy, "a"), is_held(copy, "b"), is_held(copy, "c")), (true, true, false));
+}
+
+#[test]
+fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
+    let store = &mut Store::default();
+    let (id, _) = begin(store, Manner::Try, probe(&["a"])).unwrap();
+    for (request, state) in [
+        (Request::Forget(id), State::Pending(0)),
+        (Request::Beat(id), State::Pending(1)),
+        (Request::Abort(id, Some(0)), State::Pending(1)),
+        (Request::Commit(id, vec![writes("a", "old")]), State::Committed),
+        (Request::Abort(id, None), State::Committed),
+    ] {
+        assert_eq!(ask(store, request), Response::State(state));
+    }
+    let finish = Request::Finish(id, Some(writes("a", "old")));
+    assert!(matches!(ask(store, finish.clone()), Response::Finished(..)));
+    run(store, Program::from_iter([step("a", Action::Delete)]));
+    for late in
+        [Request::Forget(id), finish, Request::Commit(id, vec![writes("a", "old")]), Request::Inquire(id)]
+    {
+        assert_eq!(ask(store, late), Response::Missing);
+    }
+    assert_eq!(store.size(), 0);
+}
+
+#[test]
+fn a_read_waits_only_for_what_prepared_by_its_horizon() {
+    let store = &mut Store::default();
+    begin(store, Manner::Try, probe(&["m"]));
+    let scan = |end| Command::Scan { key: b"a", after: false, end, count: 9, bytes: 99 }.encode().unwrap();
+    for (end, horizon, is_held) in [(None, 9, true), (Some(&b"m"[..]), 9, false), (None, 1, false)] {
+        let mut reply = Vec::new();
+        store.query(
+            &Request::Read { horizon: Version(horizon), query: scan(end).into() }.encode(),
+            &mut reply,
+        );
+        assert_eq!((Obstacle::of(&reply).is_some(), Reply::decode(&reply).is_none()), (is_held, is_held));
+    }
+}
+
+#[test]
+fn a_key_that_came_and_went_has_changed_and_so_may_any_once_that_is_forgotten() {
+    let store = &mut Store::default();
+    let is_unchanged = |store: &mut Store, key: &'static str| {
+        let conditions = vec![(key.into(), Test::Unchanged(Version(0)))];
+        run(store, Program { conditions, ..Program::default() }) != Answer::Unmet(0)
+    };
+    for round in 1..=1025 {
+        run(store, Program::from_iter([put("a", ""), step("a", Action::Delete)]));
+        assert_eq!((is_unchanged(store, "a"), is_unchanged(store, "b")), (false, round <= 1024));
+    }
+}
+
+#[test]
+fn what_is_too_large_or_fails_changes_nothing() {
+    let store = &mut Store::default();
+    run(store, Program::from_iter([put("big", vec![0; VALUE_BYTES])]));
+    let (before, append) = (snapshot(store), Action::Splice { offset: None, bytes: "x".into() });
+    let grow = |key| step(key, Action::Splice { offset: Some(1_000_000), bytes: "x".into() });
+    for (steps, fault) in [
+        (vec![step("big", Action::Get); 3], Fault::TooLarge),
+        (["a", "b", "c"].map(grow).into(), Fault::TooLarge),
+        (vec![step("big", append)], Fault::ValueTooLong),
+        (vec![step("big", Action::Increment(1))], Fault::NotAnInteger),
+    ] {
+        assert_eq!(run(store, [put("new", "")].into_iter().chain(steps).collect()), Answer::Failed(fault));
+        assert_eq!(snapshot(store), before);
+    }
+}
+
+#[test]
+fn a_group_takes_only_so_many_claims() {
+    let store = &mut Store::default();
+    let long =
+        |number| Program::from_iter((0..500).map(|key| step(&format!("{number}{key:4000}"), Action::Look)));
+    let taken = (0..100).map_while(|number| begin(store, Manner::Try, long(number))).count();
+    assert_eq!(taken, 17);
+    assert_eq!(
+        ask(store, Request::Begin { groups: vec![], manner: Manner::Queue, probe: probe(&[]) }),
+        Response::Answer(Answer::Full)
+    );
+}
+
+fn every_kind_of_request() -> Vec<Request> {
+    use Action::*;
+    let (id, v) = (Id { number: Version(300), coordinator: 2 }, || Bytes::from("v"));
+    let only = Only { if_expires: Some(true), if_later: Some(false) };
+    let actions = [
+        [Get, Look, Length, Mark, SkipIf { is_present: true, steps: 1 }, Put(v(), Expiry::Never)],
+        [
+            Put(v(), Expiry::Kept),
+            Put(v(), Expiry::In(5)),
+            Get,
+            Expire(Expiry::At(4), only),
+            Increment(-1),
+            Length,
+        ],
+        [IncrementFraction(v()), Splice { offset: Some(1), bytes: v() }, Rename(v()), Count, List, Delete],
+    ];
+    let tests = [Test::Absent, Test::Version(Version(1)), Test::Value(v()), Test::Unchanged(Version(2))];
+    let own = Id { number: Version(2), coordinator: 0 };
+    vec![
+        Request::Run(Program {
+            is_lenient: true,
+            ..actions.concat().into_iter().map(|action| step("k", action)).collect()
+        }),
+        Request::Begin { groups: vec![0, 1], manner: Manner::Try, probe: probe(&["k"]) },
+        Request::Run(Program { conditions: tests.map(|test| (v(), test)).into(), ..Program::default() }),
+        Request::Run(Program::from_iter([step("", Clear)])),
+        Request::Prepare { id, manner: Manner::Queue, probe: probe(&["k"]) },
+        Request::Begin {
+            groups: vec![0],
+            manner: Manner::Reserve,
+            probe: Program::from_iter([step("", Count)]),
+        },
+        Request::Read { horizon: Version(3), query: v() },
+        Request::Standing(own),
+        Request::Beat(own),
+        Request::Commit(own, vec![writes("k", "v")]),
+        Request::Abort(id, Some(1)),
+        Request::Inquire(own),
+        Request::Finish(own, Some(writes("k", "v"))),
+        Request::Forget(id),
+        Request::Survey,
+    ]
+}
+
+/// `REWRITE=1` writes the file anew.
+#[test]
+fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pinned() {
+    let (store, mut text) = (&mut Store::default(), String::new());
+    for request in every_kind_of_request() {
+        let (bytes, reply) = (request.encode(), apply(store, &request.encode()));
+        assert_eq!(Request::decode(&bytes), Some(Ok(request)));
+        text += &format!("{}\n  {}\n", bytes.escape_ascii(), reply.escape_ascii());
+    }
+    text += &format!("{}\n", snapshot(store).escape_ascii());
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/transactions");
+    if std::env::var_os("REWRITE").is_some() {
+        std::fs::write(path, &text).unwrap();
+    }
+    assert_eq!(text, std::fs::read_to_string(path).unwrap());
+}
+
+#[test]
+fn the_largest_program_has_a_reply_that_fits() {
+    let (store, key) = (&mut Store::default(), |number| format!("{number:20}"));
+    let increments = |count| {
+        Request::Run((0..count).map(|number| step(&key(number), Action::Increment(i64::MIN))).collect())
+    };
+    let fits =
+        |count| !matches!(ask(&mut Store::default(), increments(count)), Response::Answer(Answer::Failed(_)));
+    let most = (0..40).map(|thousands| thousands * 1000).take_while(|&count| fits(count)).last().unwrap();
+    let command = increments(most).encode();
+    assert!(
+        (TRANSACTION_BYTES / 2..TRANSACTION_BYTES).contains(&(command.len() + apply(store, &command).len()))
+    );
+}
+
+proptest! {
+    #[test]
+    fn mangled_requests_get_replies_and_leave_a_store_that_restores(
+        changes in vec((any::<prop::sample::Index>(), any::<prop::sample::Index>(), 0..16u8), 1..30),
+    ) {
+        let (store, copy, requests) = (&mut Store::default(), &mut Store::default(), every_kind_of_request());
+        for (request, place, byte) in changes {
+            let mut bytes = request.get(&requests).encode();
+            *place.get_mut(&mut bytes) = byte;
+            let reply = apply(store, &bytes);
+            prop_assert!(Response::decode(&reply).is_some() || Reply::decode(&reply).is_some());
+        }
+        copy.restore(&mut &snapshot(store)[..])?;
+        prop_assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
+    }
+}

@@ -1,0 +1,102 @@
+//! The five properties of atomic commitment, read from what the groups apply.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use loggos_kv::transaction::{Answer, Id, Manner, Request, Response, State};
+
+use super::{Promise, Verdict};
+use crate::{Fired, Tally};
+
+#[derive(Default)]
+pub(crate) struct AtomicCommit {
+    cases: BTreeMap<Id, Case>,
+    /// Whether nothing fails from now on.
+    pub(crate) is_calm: bool,
+}
+
+struct Case {
+    groups: BTreeSet<u32>,
+    yes: BTreeSet<u32>,
+    decision: Option<State>,
+    finished: BTreeSet<u32>,
+    is_calm: bool,
+}
+
+impl AtomicCommit {
+    /// Takes a request when the first replica of `group` applies it.
+    pub(crate) fn check(
+        &mut self,
+        group: u32,
+        request: &Request,
+        response: &Response,
+        tally: &mut Tally,
+    ) -> Verdict {
+        count(request, response, tally);
+        let id = match (request, response) {
+            (Request::Begin { groups, .. }, &Response::Begun(id, _)) => {
+                let (groups, (yes, decision, finished)) =
+                    (groups.iter().copied().collect(), Default::default());
+                let earlier =
+                    self.cases.insert(id, Case { groups, yes, decision, finished, is_calm: self.is_calm });
+                Promise::Ac2.require(earlier.is_none(), || format!("{id:?} was begun twice")).map(|()| id)?
+            }
+            (&Request::Prepare { id, .. } | &Request::Beat(id) | &Request::Commit(id, _), _) => id,
+            (&Request::Abort(id, _) | &Request::Finish(id, _) | &Request::Forget(id), _) => id,
+            _ => return Ok(()),
+        };
+        let case =
+            self.cases.get_mut(&id).ok_or_else(|| Promise::Validity.broken(format!("{id:?} never began")))?;
+        let decision = case.decision;
+        match (request, response) {
+            (_, Response::Begun(_, Answer::Ran(_)) | Response::Answer(Answer::Ran(_))) => {
+                _ = case.yes.insert(group)
+            }
+            (Request::Finish(_, writes), Response::Finished(..)) => {
+                let own = if writes.is_some() { State::Committed } else { State::Aborted };
+                let detail =
+                    || format!("group {group} took {id:?} for {own:?}, but the decision is {decision:?}");
+                Promise::Ac1.require(decision == Some(own), detail)?;
+                case.finished.insert(group);
+            }
+            (_, &Response::State(state)) if decision.is_some() => Promise::Ac2
+                .require(decision == Some(state), || format!("{id:?} went from {decision:?} to {state:?}"))?,
+            (_, Response::State(State::Committed)) => {
+                let detail =
+                    || format!("{id:?} committed with the votes of {:?} out of {:?}", case.yes, case.groups);
+                Promise::Ac3.require(case.yes == case.groups, detail)?;
+                case.decision = Some(State::Committed);
+                tally.count(Fired::TransactionCommitted);
+            }
+            (_, Response::State(State::Aborted)) => {
+                let detail = || format!("{id:?} aborted, though all voted yes and nothing failed");
+                Promise::Ac4.require(!case.is_calm || case.yes != case.groups, detail)?;
+                case.decision = Some(State::Aborted);
+                tally.count_if(matches!(request, Request::Abort(_, Some(_))), Fired::AbortedByOther);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Every transaction is decided, and each group that voted yes has acted on that.
+    pub(crate) fn check_ended(&self) -> Verdict {
+        self.cases.iter().try_for_each(|(id, Case { yes, decision, finished, .. })| {
+            let detail =
+                || format!("{id:?} is {decision:?}, and of the groups {yes:?} only {finished:?} know");
+            Promise::Ac5.require(decision.is_some() && yes.is_subset(finished), detail)
+        })
+    }
+}
+
+fn count(request: &Request, response: &Response, tally: &mut Tally) {
+    tally.count(match (request, response) {
+        (Request::Begin { manner: Manner::Reserve, .. }, _) => Fired::Reserved,
+        (Request::Prepare { manner: Manner::Queue, .. }, Response::Answer(Answer::Held(_))) => Fired::Queued,
+        (Request::Begin { .. } | Request::Prepare { .. }, Response::Answer(Answer::Unmet(_))) => {
+            Fired::VotedNo
+        }
+        (Request::Commit(..), Response::Missing) => Fired::LateCommit,
+        (Request::Run(_), Response::Answer(Answer::Ran(_))) => Fired::OneSlot,
+        _ => return,
+    });
+}

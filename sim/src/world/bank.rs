@@ -1,0 +1,183 @@
+//! A bank whose books give away any transaction that is not atomic, or not strictly serializable.
+//!
+//! Accounts start empty and money only moves, so every audit must add up to 0. Each write also counts itself
+//! in a counter, which no call may find behind an earlier call's, or ahead of the writes that were begun.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use loggos_client::Error;
+use loggos_kv::{
+    Command, Reply, route,
+    transaction::{Action, Driver, Expiry, Outcome, Output, Program, Step, Test, integer},
+};
+
+use super::desk::Desk;
+use crate::check::{Promise, Verdict};
+
+const ACCOUNTS: usize = 8;
+const COUNTERS: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Books([Counter; COUNTERS]);
+
+#[derive(Default)]
+struct Counter {
+    /// The most that any call has found it at.
+    least: i64,
+    /// The writes that have happened, or may.
+    most: i64,
+    /// What acknowledged writes made it.
+    sums: BTreeSet<i64>,
+}
+
+/// One call of a teller's.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Errand {
+    pub(super) kind: Kind,
+    accounts: [usize; 2],
+    amount: i64,
+    counter: usize,
+    /// Where the counter was when it began.
+    least: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// Adds to one account what it takes from another.
+    Transfer,
+    /// The same by reading both, and then overwriting them unless their versions have changed.
+    Cheque,
+    /// The same unless they have changed since a mark.
+    Watched,
+    /// Renames two accounts to each other.
+    Swap,
+    /// Only counts, with a plain command.
+    Count,
+    /// Reads a counter, with a plain query.
+    Peek,
+    /// Reads all accounts.
+    Audit,
+    /// The same, and lists their keys, which takes all of every group.
+    Census,
+}
+
+impl Books {
+    pub(super) fn draw(&mut self, rng: &mut Rng) -> Errand {
+        use Kind::*;
+        let kinds =
+            [Transfer, Transfer, Transfer, Transfer, Cheque, Watched, Swap, Count, Peek, Audit, Audit, Audit];
+        self.begin(if rng.u8(..20) == 0 { Census } else { kinds[rng.usize(..kinds.len())] }, rng)
+    }
+
+    pub(super) fn begin(&mut self, kind: Kind, rng: &mut Rng) -> Errand {
+        let (first, counter) = (rng.usize(..ACCOUNTS), rng.usize(..COUNTERS));
+        let accounts = [first, (first + rng.usize(1..ACCOUNTS)) % ACCOUNTS];
+        let errand =
+            Errand { kind, accounts, amount: rng.i64(1..1000), counter, least: self.0[counter].least };
+        self.0[counter].most += i64::from(errand.is_write());
+        errand
+    }
+
+    /// Takes how an errand ended. Its last output is its counter.
+    pub(super) fn check(&mut self, errand: Errand, result: &Result<Outcome, Error>) -> Verdict {
+        let (Counter { least, most, sums }, is_write) = (&mut self.0[errand.counter], errand.is_write());
+        let detail = |what: &str| format!("{errand:?} gave {result:?}: {what}");
+        let outputs = match result {
+            Ok(Outcome::Ran(outputs)) => outputs,
+            Err(Error::OutcomeUnknown(_)) if is_write => return Ok(()),
+            Err(Error::DidNotHappen(_)) | Ok(Outcome::Unmet(_)) => {
+                *most -= i64::from(is_write);
+                return Promise::Serializability.require(*least <= *most, || detail("but it was counted"));
+            }
+            _ => return Err(Promise::Serializability.broken(detail("that cannot be"))),
+        };
+        let count = outputs.last().map_or(0, amount);
+        let is_timely = (errand.least + i64::from(is_write)..=*most).contains(&count)
+            && (!is_write || sums.insert(count));
+        Promise::Serializability.require(is_timely, || detail(&format!("its counter is at most {most}")))?;
+        *least = count.max(*least).max(sums.len() as i64);
+
+        let (Kind::Audit | Kind::Census) = errand.kind else { return Ok(()) };
+        let total: i64 = outputs[..ACCOUNTS].iter().map(amount).sum();
+        Promise::Serializability.require(total == 0, || detail(&format!("the total is {total}")))?;
+        let open = (0..ACCOUNTS).filter(|&index| outputs[index] != Output::Nothing).map(account);
+        let is_listed = errand.kind == Kind::Audit || outputs[ACCOUNTS] == Output::Keys(open.collect());
+        Promise::Serializability.require(is_listed, || detail("the list is of another moment"))
+    }
+}
+
+impl Errand {
+    fn is_write(self) -> bool {
+        !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census)
+    }
+
+    pub(super) async fn run(self, driver: Driver<Desk>) -> Result<Outcome, Error> {
+        let ([from, to], counter) =
+            (self.accounts.map(account), Bytes::from(format!("counter{}", self.counter)));
+        let mut program = match self.kind {
+            Kind::Count | Kind::Peek => return self.run_plain(driver, &counter).await,
+            Kind::Transfer => Program::from_iter([
+                Step(from, Action::Increment(-self.amount)),
+                Step(to, Action::Increment(self.amount)),
+            ]),
+            Kind::Cheque | Kind::Watched => self.read_and_overwrite(&driver, [from, to]).await?,
+            Kind::Swap => {
+                let moves =
+                    [(from.clone(), "accountant".into()), (to.clone(), from), ("accountant".into(), to)];
+                Program::from_iter(moves.map(|(old, new)| Step(old, Action::Rename(new))))
+            }
+            Kind::Audit | Kind::Census => {
+                let list = (self.kind == Kind::Census).then(|| Step("account".into(), Action::List));
+                (0..ACCOUNTS).map(|index| Step(account(index), Action::Get)).chain(list).collect()
+            }
+        };
+        program.steps.push(Step(counter, if self.is_write() { Action::Increment(1) } else { Action::Get }));
+        driver.run(&program).await
+    }
+
+    async fn run_plain(self, driver: Driver<Desk>, key: &[u8]) -> Result<Outcome, Error> {
+        let encode = |command: Command<'_>| command.encode().expect("it is small");
+        let reply = match self.kind {
+            Kind::Count => driver.write(encode(Command::Increment { key, by: 1 })).await?,
+            _ => driver.read(route(key), encode(Command::Get { key }).into()).await?,
+        };
+        Ok(Outcome::Ran(vec![Output::Number(match Reply::decode(&reply) {
+            Some(Reply::Number(count, _)) => count,
+            Some(Reply::Found(held)) => integer(held.value).expect("a counter is a number"),
+            Some(Reply::Absent) => 0,
+            other => panic!("a counter gave {other:?}"),
+        })]))
+    }
+
+    async fn read_and_overwrite(self, driver: &Driver<Desk>, accounts: [Bytes; 2]) -> Result<Program, Error> {
+        let mut program = Program::default();
+        for (key, change) in accounts.into_iter().zip([-self.amount, self.amount]) {
+            let read =
+                Program::from_iter([Action::Mark, Action::Get].map(|action| Step(key.clone(), action)));
+            let Outcome::Ran(outputs) = driver.run(&read).await? else { panic!("a read has no condition") };
+            let test = match (self.kind, &outputs[..]) {
+                (Kind::Watched, &[Output::Mark(mark), _]) => Test::Unchanged(mark),
+                (_, &[_, Output::Found { version, .. }]) => Test::Version(version),
+                _ => Test::Absent,
+            };
+            let balance = (amount(&outputs[1]) + change).to_string();
+            program.conditions.push((key.clone(), test));
+            program.steps.push(Step(key, Action::Put(balance.into(), Expiry::Never)));
+        }
+        Ok(program)
+    }
+}
+
+fn account(index: usize) -> Bytes {
+    format!("account{index}").into()
+}
+
+fn amount(output: &Output) -> i64 {
+    match output {
+        Output::Number(number) => *number,
+        Output::Found { value, .. } => integer(value).expect("the bank stores only numbers"),
+        _ => 0,
+    }
+}

@@ -1,0 +1,130 @@
+//! The host on which a simulated client runs the store's transaction driver.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    pin::Pin,
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::{Context, Wake, Waker},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use loggos_client::{Error, router::Kind};
+use loggos_kv::transaction::{Host, Sweeps};
+use loggos_paxos::Instant;
+use tokio::sync::oneshot;
+
+type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// Runs tasks, in an order that depends on nothing but its input. Dropping it kills them.
+#[derive(Default)]
+pub(super) struct Executor {
+    pub(super) desk: Desk,
+    tasks: Vec<(Task, Arc<Bell>)>,
+}
+
+/// Where tasks leave what they want of the world.
+#[derive(Clone, Default)]
+pub(super) struct Desk(Arc<Mutex<Trays>>, Sweeps);
+
+#[derive(Default)]
+struct Trays {
+    now: Instant,
+    calls: VecDeque<Call>,
+    sleepers: BTreeMap<Instant, Vec<oneshot::Sender<()>>>,
+    spawned: Vec<Task>,
+}
+
+pub(super) struct Call {
+    pub(super) kind: Kind,
+    pub(super) group: u32,
+    pub(super) bytes: Vec<u8>,
+    pub(super) timeout: Duration,
+    pub(super) reply: oneshot::Sender<Result<Bytes, Error>>,
+}
+
+struct Bell(AtomicBool);
+
+impl Executor {
+    /// Runs until all tasks wait.
+    pub(super) fn run(&mut self, now: Instant) {
+        self.desk.trays().now = now;
+        self.desk.trays().sleepers.retain(|&until, _| until > now);
+        loop {
+            let spawned = std::mem::take(&mut self.desk.trays().spawned);
+            self.tasks.extend(spawned.into_iter().map(|task| (task, Arc::new(Bell(true.into())))));
+            let Some(index) = self.tasks.iter().position(|(_, bell)| bell.0.swap(false, Relaxed)) else {
+                return;
+            };
+            let (task, bell) = &mut self.tasks[index];
+            if task.as_mut().poll(&mut Context::from_waker(&Waker::from(bell.clone()))).is_ready() {
+                drop(self.tasks.remove(index));
+            }
+        }
+    }
+
+    pub(super) fn has_call(&self) -> bool {
+        !self.desk.trays().calls.is_empty()
+    }
+
+    pub(super) fn poll_call(&mut self) -> Option<Call> {
+        self.desk.trays().calls.pop_front()
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.desk.trays().sleepers.keys().next().copied()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.tasks.is_empty() && self.desk.trays().spawned.is_empty()
+    }
+}
+
+impl Drop for Executor {
+    /// A task that has not started holds the desk that holds it.
+    fn drop(&mut self) {
+        let unstarted = std::mem::take(&mut self.desk.trays().spawned);
+        drop(unstarted);
+    }
+}
+
+impl Desk {
+    fn trays(&self) -> MutexGuard<'_, Trays> {
+        self.0.lock().expect("nothing panics while it holds them")
+    }
+}
+
+impl Host for Desk {
+    async fn call(&self, kind: Kind, group: u32, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
+        let (reply, result) = oneshot::channel();
+        self.trays().calls.push_back(Call { kind, group, bytes: bytes.into(), timeout, reply });
+        result.await.expect("each call has an outcome")
+    }
+
+    fn now(&self) -> Instant {
+        self.trays().now
+    }
+
+    async fn sleep(&self, span: Duration) {
+        let (until, (sleeper, woken)) = (self.now() + span, oneshot::channel());
+        self.trays().sleepers.entry(until).or_default().push(sleeper);
+        let _ = woken.await;
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.trays().spawned.push(Box::pin(task));
+    }
+
+    fn sweeps(&self) -> &Sweeps {
+        &self.1
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
