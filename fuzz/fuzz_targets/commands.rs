@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use loggos_kv::{Command, Reply, Store};
+use loggos_kv::{Command, Reply, Store, transaction::Response};
 use loggos_paxos::{Context, StateMachine};
 
 libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
@@ -12,7 +12,12 @@ libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
         let (mut applied, mut queried) = (Vec::new(), Vec::new());
         store.apply(&Context::default(), bytes, &mut applied);
         store.query(bytes, &mut queried);
-        assert!(Reply::decode(&applied).is_some() && Reply::decode(&queried).is_some());
+        assert!(
+            [&applied, &queried]
+                .iter()
+                .all(|reply| Reply::decode(reply).is_some() || Response::decode(reply).is_some())
+        );
+        Store::select(&[], bytes, &applied);
         let _ = (Reply::decode(bytes), loggos_net::feed::Page::decode(bytes.to_vec().into()));
         if let Ok(command) = Command::decode(bytes) {
             assert_eq!(command.encode().unwrap(), bytes);

@@ -17,4 +17,4 @@ pub use address::{AddressError, Cluster, NodeAddress, check_name};
 pub use frame::{Frame, FrameError};
 pub use framing::Reassembler;
 pub use quic::{Endpoint, config as quic_config};
-pub use tls::{Credentials, Role, TlsError};
+pub use tls::{Credentials, Role, TlsError, plain_server};

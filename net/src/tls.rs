@@ -97,8 +97,7 @@ impl Credentials {
             roots.add(ca).map_err(|error| TlsError::new(&ca_path, error))?;
         }
         let chain = read_certificates(&chain_path)?;
-        let key = PrivateKeyDer::from_pem_slice(&read(&key_path)?)
-            .map_err(|_| TlsError::new(&key_path, "holds no private key in PEM form"))?;
+        let key = read_key(&key_path)?;
 
         let (roots, provider) = (Arc::new(roots), provider());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
@@ -115,8 +114,7 @@ impl Credentials {
             ));
         }
 
-        let unusable =
-            |error| TlsError::new(&key_path, format!("does not go with {}: {error}", chain_path.display()));
+        let unusable = mismatch(&chain_path, &key_path);
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])
             .and_then(|builder| {
@@ -134,6 +132,19 @@ impl Credentials {
     }
 }
 
+/// TLS for other protocols' clients, which show no certificate of their own.
+pub fn plain_server(chain_path: &Path, key_path: &Path) -> Result<Arc<ServerConfig>, TlsError> {
+    let (chain, key) = (read_certificates(chain_path)?, read_key(key_path)?);
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+    config.map(Arc::new).map_err(mismatch(chain_path, key_path))
+}
+
+fn mismatch(chain_path: &Path, key_path: &Path) -> impl Fn(rustls::Error) -> TlsError + Copy {
+    move |error| TlsError::new(key_path, format!("does not go with {}: {error}", chain_path.display()))
+}
+
 /// ring, with its fastest cipher first.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly and anywhere")]
 fn provider() -> Arc<CryptoProvider> {
@@ -144,6 +155,11 @@ fn provider() -> Arc<CryptoProvider> {
 
 fn read(path: &Path) -> Result<Vec<u8>, TlsError> {
     fs::read(path).map_err(|error| TlsError::new(path, format!("cannot be read: {error}")))
+}
+
+fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
+    PrivateKeyDer::from_pem_slice(&read(path)?)
+        .map_err(|_| TlsError::new(path, "holds no private key in PEM form"))
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {

@@ -4,6 +4,7 @@ use std::{
     env,
     fs::{self, DirBuilder, File, TryLockError},
     io::{self, Write},
+    net::SocketAddr,
     os::unix::fs::{DirBuilderExt, MetadataExt},
     path::PathBuf,
     time::Duration,
@@ -13,7 +14,7 @@ use anyhow::{Context, bail};
 use clap::Args;
 use loggos::{Cluster, Mode};
 
-use crate::{LocalCluster, NodeFlags, Program, Signals};
+use crate::{LocalCluster, NodeFlags, Program, Signals, resp::LISTENING};
 
 #[derive(Args)]
 pub(crate) struct Dev {
@@ -26,6 +27,9 @@ pub(crate) struct Dev {
     /// Where to keep certificates, data and logs [default: a folder that is removed afterwards].
     #[arg(long, value_name = "DATA")]
     dir: Option<PathBuf>,
+    /// Where the first node serves Redis clients. The others take the next ports. Port 0 means any.
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
+    resp: SocketAddr,
     #[command(flatten)]
     flags: NodeFlags,
 }
@@ -38,6 +42,7 @@ impl Dev {
         let dir = self.dir.or_else(|| Some(scratch.as_ref()?.path().into())).context("there is no folder")?;
         let mut cluster = LocalCluster::new(Program::this(&[])?, &dir, self.nodes, self.flags.shards)?;
         cluster.set_flags([format!("--mode={}", self.mode)].into_iter().chain(self.flags.to_args()));
+        cluster.set_resp(self.resp);
         tokio::select! {
             () = signals.next() => Ok(()),
             failure = supervise(&mut cluster, self.mode) => failure,
@@ -60,6 +65,11 @@ async fn supervise(cluster: &mut LocalCluster, mode: Mode) -> anyhow::Result<()>
         cluster.addresses(),
         cluster.certs().display()
     )?;
+    let doors = Vec::from_iter(cluster.running().filter_map(|node| cluster.resp_address(node)));
+    if let Some(first) = doors.first() {
+        let all = Vec::from_iter(doors.iter().map(SocketAddr::to_string)).join(", ");
+        writeln!(out, "{LISTENING}{all}. Try: redis-cli -u redis://{first}")?;
+    }
     match &note {
         Ok(_) => writeln!(out, "Commands find it without these. Try: loggos put greeting hello")?,
         Err(error) => writeln!(out, "Commands need these to find it: {error:#}.")?,

@@ -10,9 +10,11 @@ mod keys;
 mod listing;
 mod local;
 mod nodes;
+mod resp;
 mod serve;
 mod signals;
 mod status;
+mod sweeper;
 mod target;
 
 pub use cli::Cli;

@@ -82,7 +82,7 @@ async fn follow(watch: &mut Watch, out: &mut impl Write) -> anyhow::Result<()> {
             Err(error)
                 if matches!(
                     error.cause(),
-                    Cause::Compacted(_) | Cause::ClusterChanged(..) | Cause::BadReply(_)
+                    Cause::Compacted(_) | Cause::Cleared | Cause::ClusterChanged(..) | Cause::BadReply(_)
                 ) =>
             {
                 return Err(error.into());

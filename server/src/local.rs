@@ -3,7 +3,7 @@
 use std::{
     env,
     fs::{self, File},
-    net::TcpListener,
+    net::{SocketAddr, TcpListener},
     os::unix::process::CommandExt,
     path::{self, Path, PathBuf},
     process::{Child, Command, Stdio},
@@ -17,6 +17,8 @@ use loggos::{Cluster, testing::reserve_ports};
 use loggos_client::{Client, Status};
 use loggos_paxos::Limits;
 use rustix::process::{Pid, Signal, kill_process};
+
+use crate::resp::LISTENING;
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 
@@ -44,6 +46,8 @@ pub struct LocalCluster {
     dir: PathBuf,
     addresses: Cluster,
     flags: Vec<String>,
+    /// Where the first node serves Redis clients.
+    resp: Option<SocketAddr>,
     nodes: Vec<LocalNode>,
     /// The TCP twins of the nodes' UDP ports, which keep other local clusters off them.
     reserved: Vec<TcpListener>,
@@ -79,12 +83,23 @@ impl LocalCluster {
             .into_iter()
             .map(|name| LocalNode { name, view: addresses.clone(), process: None })
             .collect();
-        Ok(Self { program, dir, addresses, flags: Vec::new(), nodes, reserved })
+        Ok(Self { program, dir, addresses, flags: Vec::new(), resp: None, nodes, reserved })
     }
 
     /// Sets the flags that nodes get from now on.
     pub fn set_flags(&mut self, flags: impl IntoIterator<Item = impl Into<String>>) {
         self.flags = flags.into_iter().map(Into::into).collect();
+    }
+
+    /// Has nodes serve Redis clients from their next start on: on this port and the following ones, or
+    /// if it is 0, on any that are free.
+    pub fn set_resp(&mut self, first: SocketAddr) {
+        self.resp = Some(first);
+    }
+
+    /// Where a node serves Redis clients, once it has said so.
+    pub fn resp_address(&self, index: usize) -> Option<SocketAddr> {
+        self.log(index).rsplit_once(LISTENING)?.1.lines().next()?.parse().ok()
     }
 
     /// Gives one node other addresses for its peers, from its next start on.
@@ -138,6 +153,11 @@ impl LocalCluster {
         let mut command = Command::new(&self.program.path);
         command.args(&self.program.prefix).args(["serve", "--name", name, "--cluster", &view.to_string()]);
         command.arg("--certs").arg(self.certs()).arg("--dir").arg(self.data(index)).args(&self.flags);
+        command.args(self.resp.map(|first| {
+            let port = if first.port() == 0 { 0 } else { usize::from(first.port()) + index };
+            let host = first.to_string();
+            format!("--resp={}:{port}", host.rsplit_once(':').map_or("", |(host, _)| host))
+        }));
         command
     }
 

@@ -8,10 +8,10 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use loggos::{Builder, Cluster, Io, Mode, Node, Reads, block_on};
-use loggos_kv::Store;
+use loggos_kv::{Kv, Store};
 use loggos_paxos::{Limits, Tuning};
 
-use crate::Signals;
+use crate::{Signals, resp::RespFlags, sweeper};
 
 #[derive(Args)]
 pub(crate) struct Serve {
@@ -35,6 +35,8 @@ pub(crate) struct Serve {
     join: bool,
     #[command(flatten)]
     flags: NodeFlags,
+    #[command(flatten)]
+    resp: RespFlags,
     /// Stop when standard input closes, so as never to outlive the parent process.
     #[arg(long, hide = true)]
     supervised: bool,
@@ -115,6 +117,7 @@ impl Serve {
         let node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
         let node = self.flags.apply(self.dir.into_iter().fold(node, Builder::dir));
 
+        let entrance = self.resp.bind().await?;
         let mut signals = Signals::catch_as_server()?;
         let node = node.start(|_| Store::default())?;
         let handle = node.handle();
@@ -125,10 +128,18 @@ impl Serve {
                 block_on(handle.shutdown());
             });
         }
-        tokio::select! {
-            () = signals.next() => handle.shutdown().await,
-            () = handle.stopped() => {}
+        tokio::spawn(sweeper::run(Kv::new(handle.clone())));
+        let stop = async {
+            tokio::select! {
+                () = signals.next() => {}
+                () = handle.stopped() => {}
+            }
+        };
+        match entrance {
+            Some(entrance) => entrance.serve(&handle, self.mode, self.flags.quota.as_u64(), stop).await?,
+            None => stop.await,
         }
+        handle.shutdown().await;
         Ok(node.wait()?)
     }
 }

@@ -121,7 +121,9 @@ fn dev_is_found_without_flags_and_leaves_nothing_behind() {
     assert_fails(&mut in_temp(&["get", "k"]), 2, &["loggos dev"]);
     let mut dev = in_temp(&["dev"]).stdout(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(dev.stdout.take().unwrap()).lines();
-    let is_ready = lines.any(|line| line.unwrap().contains("loggos put"));
+    let is_ready = ["redis-cli -u redis://127.0.0.1:", "loggos put"]
+        .iter()
+        .all(|text| lines.any(|line| line.unwrap().contains(text)));
     let (put, got) =
         (in_temp(&["put", "k", "-1", "--timeout=50s"]).output(), in_temp(&["get", "k"]).output());
     kill_process(Pid::from_child(&dev), Signal::INT).unwrap();

@@ -7,6 +7,7 @@ mod listing;
 mod load;
 mod membership;
 mod operators;
+mod redis;
 mod upkeep;
 
 use std::{

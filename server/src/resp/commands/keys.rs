@@ -1,0 +1,89 @@
+//! The commands on keys, whatever they hold.
+
+use bytes::Bytes;
+use loggos_kv::{
+    KEY_BYTES,
+    transaction::{Action, Output, Step},
+};
+
+use super::{integer, is, keyword, syntax_error};
+use crate::resp::{
+    glob,
+    job::{Job, Planned, hits, number},
+    value::{OK, Value, error},
+    walk::Walk,
+};
+
+/// A pattern that no key matches: one byte out of none.
+const NOTHING: Bytes = Bytes::from_static(b"[]");
+
+pub(super) fn del(_: &str, keys: &[Bytes]) -> Planned {
+    Ok(Job::new(keys.iter().map(|key| Step(key.clone(), Action::Delete)), |_, outputs| hits(outputs)))
+}
+
+pub(super) fn exists(_: &str, keys: &[Bytes]) -> Planned {
+    Ok(Job::new(keys.iter().map(|key| Step(key.clone(), Action::Look)), |_, outputs| hits(outputs)))
+}
+
+pub(super) fn kind(_: &str, args: &[Bytes]) -> Planned {
+    Ok(Job::on(&args[0], Action::Look, |found| {
+        Value::Status(if *found == Output::Nothing { "none" } else { "string" })
+    }))
+}
+
+pub(super) fn rename(_: &str, args: &[Bytes]) -> Planned {
+    let reply = |output: &Output| if *output == Output::Done { OK } else { error("no such key") };
+    Ok(Job::on(&args[0], Action::Rename(args[1].clone()), reply))
+}
+
+pub(super) fn dbsize(_: &str, _: &[Bytes]) -> Planned {
+    Ok(Job::on(&Bytes::new(), Action::Count, number))
+}
+
+pub(super) fn flush(_: &str, args: &[Bytes]) -> Planned {
+    match Vec::from_iter(args.iter().map(|word| keyword(word)))[..] {
+        [] => {}
+        [ref how] if how == "sync" || how == "async" => {}
+        _ => return Err(syntax_error()),
+    }
+    Ok(Job::on(&Bytes::new(), Action::Clear, |_| OK))
+}
+
+pub(super) fn keys(_: &str, args: &[Bytes]) -> Planned {
+    list(Walk { pattern: args[0].clone(), page: None })
+}
+
+pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
+    let cursor = str::from_utf8(&args[0]).ok().and_then(|text| text.parse().ok());
+    let (cursor, mut count) = (cursor.ok_or_else(|| error("invalid cursor"))?, 10);
+    let (mut pattern, mut wants_strings) = (Bytes::from("*"), true);
+    for option in args[1..].chunks(2) {
+        match (&*keyword(&option[0]), &option[1..]) {
+            ("match", [word]) => pattern = word.clone(),
+            ("type", [word]) => wants_strings = is(word, "string"),
+            ("count", [word]) => {
+                count = Some(integer(word)?).filter(|&count| count > 0).ok_or_else(syntax_error)?
+            }
+            _ => return Err(syntax_error()),
+        }
+    }
+    list(Walk {
+        pattern: if wants_strings { pattern } else { NOTHING },
+        page: Some((cursor, count as usize)),
+    })
+}
+
+/// Within a transaction, a scan gives all its keys at once.
+fn list(walk: Walk) -> Planned {
+    if walk.pattern.len() > KEY_BYTES {
+        return Err(error(format!(
+            "the pattern has {} bytes, and the limit is {KEY_BYTES}",
+            walk.pattern.len()
+        )));
+    }
+    let (prefix, instead) = (walk.pattern.slice_ref(glob::prefix(&walk.pattern)), Box::new(walk.clone()));
+    let job = Job::on(&prefix, Action::List, move |output| {
+        walk.reply(0, if let Output::Keys(keys) = output { &keys[..] } else { &[] }.iter().cloned())
+    });
+    Ok(Job { walk: Some(instead), ..job })
+}

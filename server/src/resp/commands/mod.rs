@@ -1,0 +1,172 @@
+//! The table of commands, and what they share in reading their arguments.
+
+mod expiry;
+mod greeting;
+mod introspection;
+mod keys;
+mod strings;
+
+use bytes::Bytes;
+use loggos_kv::transaction::{self, Fault};
+
+use super::{
+    job::Planned,
+    value::{Value, error, error_about, excerpt},
+};
+
+pub(super) struct Spec {
+    pub(super) name: &'static str,
+    /// The number of its words, its name included. If it is negative, there may be more.
+    arity: i64,
+    /// `write`, `readonly`, or empty if it touches no key.
+    access: &'static str,
+    /// The first word that is a key, the last, and the step between them.
+    keys: [i64; 3],
+    pub(super) handler: Handler,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Handler {
+    /// It is given the command's name and its arguments, of which there are as many as its arity asks.
+    Plan(Plan),
+    /// The session acts on it.
+    Session,
+}
+
+const NONE: [i64; 3] = [0, 0, 0];
+const ONE: [i64; 3] = [1, 1, 1];
+const ALL: [i64; 3] = [1, -1, 1];
+const PAIRS: [i64; 3] = [1, -1, 2];
+
+/// The commonest come first.
+static COMMANDS: &[Spec] = &[
+    write("set", -3, ONE, strings::set),
+    read("get", 2, ONE, strings::get),
+    write("incr", 2, ONE, strings::increment),
+    write("incrby", 3, ONE, strings::increment),
+    write("decr", 2, ONE, strings::increment),
+    write("decrby", 3, ONE, strings::increment),
+    write("incrbyfloat", 3, ONE, strings::incrbyfloat),
+    write("setnx", 3, ONE, strings::msetnx),
+    write("setex", 4, ONE, strings::setex),
+    write("psetex", 4, ONE, strings::setex),
+    write("getset", 3, ONE, strings::getset),
+    write("getdel", 2, ONE, strings::getdel),
+    write("getex", -2, ONE, strings::getex),
+    read("mget", -2, ALL, strings::mget),
+    write("mset", -3, PAIRS, strings::mset),
+    write("msetnx", -3, PAIRS, strings::msetnx),
+    write("append", 3, ONE, strings::append),
+    read("strlen", 2, ONE, strings::strlen),
+    read("getrange", 4, ONE, strings::getrange),
+    write("setrange", 4, ONE, strings::setrange),
+    write("del", -2, ALL, keys::del),
+    write("unlink", -2, ALL, keys::del),
+    read("exists", -2, ALL, keys::exists),
+    read("type", 2, ONE, keys::kind),
+    write("rename", 3, [1, 2, 1], keys::rename),
+    read("scan", -2, NONE, keys::scan),
+    read("keys", 2, NONE, keys::keys),
+    read("dbsize", 1, NONE, keys::dbsize),
+    write("flushdb", -1, NONE, keys::flush),
+    write("flushall", -1, NONE, keys::flush),
+    write("expire", -3, ONE, expiry::expire),
+    write("pexpire", -3, ONE, expiry::expire),
+    write("expireat", -3, ONE, expiry::expire),
+    write("pexpireat", -3, ONE, expiry::expire),
+    read("ttl", 2, ONE, expiry::ttl),
+    read("pttl", 2, ONE, expiry::ttl),
+    read("expiretime", 2, ONE, expiry::ttl),
+    read("pexpiretime", 2, ONE, expiry::ttl),
+    write("persist", 2, ONE, expiry::persist),
+    session("multi", 1, NONE),
+    session("exec", 1, NONE),
+    session("discard", 1, NONE),
+    session("watch", -2, ALL),
+    session("unwatch", 1, NONE),
+    session("quit", -1, NONE),
+    local("ping", -1, greeting::ping),
+    local("echo", 2, greeting::ping),
+    local("hello", -1, greeting::hello),
+    local("auth", -2, greeting::auth),
+    local("select", 2, greeting::select),
+    local("client", -2, greeting::client),
+    local("command", -1, introspection::command),
+    local("config", -2, introspection::config),
+    local("info", -1, introspection::info),
+];
+
+type Plan = fn(&'static str, &[Bytes]) -> Planned;
+
+const fn write(name: &'static str, arity: i64, keys: [i64; 3], plan: Plan) -> Spec {
+    Spec { name, arity, access: "write", keys, handler: Handler::Plan(plan) }
+}
+
+const fn read(name: &'static str, arity: i64, keys: [i64; 3], plan: Plan) -> Spec {
+    Spec { access: "readonly", ..write(name, arity, keys, plan) }
+}
+
+const fn local(name: &'static str, arity: i64, plan: Plan) -> Spec {
+    Spec { access: "", ..write(name, arity, NONE, plan) }
+}
+
+const fn session(name: &'static str, arity: i64, keys: [i64; 3]) -> Spec {
+    Spec { name, arity, access: "", keys, handler: Handler::Session }
+}
+
+/// The command that `words` are, if they are one and there are enough of them.
+pub(super) fn find(words: &[Bytes]) -> Result<&'static Spec, Value> {
+    let Some(spec) = named(&words[0]) else {
+        let mut start = Vec::new();
+        for word in &words[1..] {
+            let Some(room @ 1..) = 128usize.checked_sub(start.len()) else { break };
+            start.extend([b"'", excerpt(word, room), b"' "].concat());
+        }
+        let name = excerpt(&words[0], 128);
+        return Err(Value::Error(
+            [b"ERR unknown command '", name, b"', with args beginning with: ", &start].concat(),
+        ));
+    };
+    let count = words.len() as i64;
+    if count == spec.arity || (spec.arity < 0 && count >= -spec.arity) {
+        Ok(spec)
+    } else {
+        Err(wrong_count(spec.name))
+    }
+}
+
+fn named(name: &[u8]) -> Option<&'static Spec> {
+    COMMANDS.iter().find(|spec| is(name, spec.name))
+}
+
+fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
+/// An option or a subcommand, for matching. What is too long to be one is empty.
+fn keyword(word: &[u8]) -> String {
+    str::from_utf8(word).ok().filter(|word| word.len() <= 16).unwrap_or_default().to_ascii_lowercase()
+}
+
+fn integer(word: &[u8]) -> Result<i64, Value> {
+    transaction::integer(word).ok_or_else(|| Fault::NotAnInteger.into())
+}
+
+fn syntax_error() -> Value {
+    error("syntax error")
+}
+
+fn wrong_count(name: &str) -> Value {
+    error(format!("wrong number of arguments for '{name}' command"))
+}
+
+/// The error for a subcommand that is not one of the `known`, or has the wrong number of arguments.
+fn wrong_subcommand(name: &str, word: &[u8], known: &[&str]) -> Value {
+    match known.iter().find(|known| is(word, known)) {
+        Some(known) => wrong_count(&format!("{name}|{known}")),
+        None => {
+            let (name, known) = (name.to_uppercase(), known.join(", ").to_uppercase());
+            error_about("unknown subcommand '", word, &format!("'. {name} has only {known}."))
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The flags that open the front door, and the checks that keep it from opening to everyone.
+
+use std::{env, fs, net::ToSocketAddrs, os::unix::ffi::OsStringExt, path::PathBuf};
+
+use anyhow::Context;
+use clap::Args;
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+
+use super::Entrance;
+use crate::cli::Usage;
+
+const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
+const PASSWORD_BYTES: usize = 1024;
+
+#[derive(Args)]
+#[command(next_help_heading = "Redis protocol")]
+pub(crate) struct RespFlags {
+    /// Serve Redis clients on this TCP address. Beyond loopback that needs a password and TLS.
+    #[arg(long, value_name = "HOST:PORT")]
+    resp: Option<String>,
+    /// A file with the password that they must give [default: LOGGOS_RESP_PASSWORD, if that is set].
+    #[arg(long, value_name = "FILE", requires = "resp")]
+    resp_password_file: Option<PathBuf>,
+    /// Use TLS, with the certificate chain in this PEM file.
+    #[arg(long, value_name = "FILE", requires_all = ["resp", "resp_key"])]
+    resp_cert: Option<PathBuf>,
+    /// The PEM file with that certificate's key.
+    #[arg(long, value_name = "FILE", requires = "resp_cert")]
+    resp_key: Option<PathBuf>,
+}
+
+impl RespFlags {
+    /// Checks the flags and takes the port, if one is asked for.
+    pub(crate) async fn bind(&self) -> anyhow::Result<Option<Entrance>> {
+        let Some(text) = &self.resp else { return Ok(None) };
+        let found = text.to_socket_addrs().map_err(|error| Usage(format!("--resp {text}: {error}")))?;
+        let address = found.min().ok_or_else(|| Usage(format!("--resp {text}: the name has no address")))?;
+        let password = self.password()?;
+        let files = self.resp_cert.as_ref().zip(self.resp_key.as_ref());
+        let tls = files
+            .map(|(chain, key)| loggos_net::plain_server(chain, key))
+            .transpose()?
+            .map(TlsAcceptor::from);
+        let lacks = [
+            password.is_none().then_some("a password (--resp-password-file)"),
+            tls.is_none().then_some("TLS (--resp-cert and --resp-key)"),
+        ];
+        let lacks = Vec::from_iter(lacks.into_iter().flatten()).join(" and ");
+        if !address.ip().to_canonical().is_loopback() && !lacks.is_empty() {
+            return Err(Usage(format!("--resp {text} is not a loopback address, so it needs {lacks}")).into());
+        }
+        let listener = TcpListener::bind(address).await;
+        let listener = listener.with_context(|| format!("cannot listen for Redis clients on {address}"))?;
+        Ok(Some(Entrance { listener, password, tls }))
+    }
+
+    fn password(&self) -> Result<Option<Vec<u8>>, Usage> {
+        let (source, password) = match (&self.resp_password_file, env::var_os(PASSWORD)) {
+            (Some(path), _) => {
+                let text = fs::read(path).map_err(|error| Usage(format!("{}: {error}", path.display())))?;
+                // What an editor adds is no part of it.
+                let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
+                let ending = text.iter().rev().take_while(|byte| b"\r\n".contains(byte)).count();
+                (path.display().to_string(), text[..text.len() - ending].to_vec())
+            }
+            (None, Some(password)) => (PASSWORD.into(), password.into_vec()),
+            (None, None) => return Ok(None),
+        };
+        if !(1..=PASSWORD_BYTES).contains(&password.len()) || password.iter().any(u8::is_ascii_control) {
+            return Err(Usage(format!(
+                "{source}: a password is one line of 1 to {PASSWORD_BYTES} bytes, in UTF-8"
+            )));
+        }
+        Ok(Some(password))
+    }
+}

@@ -1,0 +1,156 @@
+//! Turns one connection's requests into jobs: it checks them, and keeps what `MULTI` and `WATCH` begin.
+
+use std::mem::take;
+
+use bytes::Bytes;
+use loggos_kv::{
+    TRANSACTION_BYTES, TRANSACTION_STEPS,
+    transaction::{Action, Fault, Output, Step},
+};
+
+use super::{
+    commands::{self, Handler, Spec},
+    job::{Job, Planned, Render},
+    limits::ITEM_BYTES,
+    peer::Peer,
+    value::{OK, Value, error},
+};
+
+pub(super) struct Session {
+    pub(super) peer: Peer,
+    queue: Option<Queue>,
+}
+
+/// What may come after a job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Then {
+    /// The next request can be looked at while this one is under way.
+    GoOn,
+    /// What the next one means depends on this one's outcome.
+    Wait,
+    Close,
+}
+
+/// The commands since `MULTI`.
+#[derive(Default)]
+struct Queue {
+    steps: Vec<Step>,
+    /// Each with its number of steps.
+    renders: Vec<(usize, Render)>,
+    bytes: usize,
+    /// Whether one was refused, so that none may run.
+    is_spoiled: bool,
+}
+
+impl Session {
+    pub(super) fn new(peer: Peer) -> Self {
+        Self { peer, queue: None }
+    }
+
+    /// The memory that it holds between requests.
+    pub(super) fn size(&self) -> usize {
+        let queued = |queue: &Queue| queue.bytes + (queue.steps.len() + queue.renders.len()) * ITEM_BYTES;
+        self.peer.watches.size() + self.queue.as_ref().map_or(0, queued)
+    }
+
+    pub(super) fn plan(&mut self, words: &[Bytes]) -> (Job, Then) {
+        // A web page can make a browser send a request here, with commands in its body.
+        if [&b"post"[..], b"host:"].iter().any(|start| words[0].eq_ignore_ascii_case(start)) {
+            return (error("this port speaks the Redis protocol, not HTTP").into(), Then::Close);
+        }
+        let spec = commands::find(words);
+        let then = match spec.as_ref().map(|spec| spec.name) {
+            Ok("quit") => return (OK.into(), Then::Close),
+            Ok("watch" | "auth" | "hello") => Then::Wait,
+            _ => Then::GoOn,
+        };
+        let job = spec.and_then(|spec| self.dispatch(spec, words)).unwrap_or_else(|refusal| {
+            self.queue.iter_mut().for_each(|queue| *queue = Queue { is_spoiled: true, ..Queue::default() });
+            refusal.into()
+        });
+        (job, then)
+    }
+
+    /// An error here is a refusal, which spoils a transaction. A command's own error does not.
+    fn dispatch(&mut self, spec: &Spec, words: &[Bytes]) -> Planned {
+        if !self.peer.is_trusted && !matches!(spec.name, "auth" | "hello") {
+            return Err(Value::Error("NOAUTH Authentication required.".into()));
+        }
+        let job = match spec.handler {
+            Handler::Plan(plan) => plan(spec.name, &words[1..]).unwrap_or_else(Job::from),
+            Handler::Session if spec.name == "unwatch" && self.queue.is_some() => OK.into(),
+            Handler::Session => return Ok(self.control(spec.name, &words[1..]).unwrap_or_else(Job::from)),
+        };
+        job.program.steps.iter().try_for_each(Step::check).map_err(error)?;
+        let Some(queue) = &mut self.queue else { return Ok(job) };
+        queue.push(job, words.iter().map(Bytes::len).sum())?;
+        Ok(Value::Status("QUEUED").into())
+    }
+
+    fn control(&mut self, name: &str, args: &[Bytes]) -> Planned {
+        match (name, self.queue.is_some()) {
+            ("multi", true) => return Err(error("MULTI calls can not be nested")),
+            ("watch", true) => return Err(error("WATCH inside MULTI is not allowed")),
+            ("exec" | "discard", false) => {
+                return Err(error(format!("{} without MULTI", name.to_uppercase())));
+            }
+            ("multi", false) => self.queue = Some(Queue::default()),
+            ("watch", false) => return self.watch(args),
+            ("exec", true) => return self.exec(),
+            _ => (self.queue, self.peer.watches) = Default::default(),
+        }
+        Ok(OK.into())
+    }
+
+    fn watch(&mut self, keys: &[Bytes]) -> Planned {
+        let (was_spoiled, keys) = (self.peer.watches.is_spoiled(), keys.to_vec());
+        if !self.peer.watches.expect(&keys) {
+            return Err(Fault::TooLarge.into());
+        }
+        let steps = Vec::from_iter(keys.iter().map(|key| Step(key.clone(), Action::Mark)));
+        Ok(Job::new(steps, move |peer, outputs| {
+            let marks = keys.into_iter().zip(outputs).filter_map(|(key, output)| match output {
+                Output::Mark(mark) => Some((key, *mark)),
+                _ => None,
+            });
+            peer.watches.add(marks, was_spoiled);
+            OK
+        }))
+    }
+
+    fn exec(&mut self) -> Planned {
+        let (queue, watches) = (self.queue.take().unwrap_or_default(), take(&mut self.peer.watches));
+        if queue.is_spoiled {
+            return Err(Value::Error("EXECABORT Transaction discarded because of previous errors.".into()));
+        }
+        if watches.is_spoiled() {
+            return Err(Value::NullArray);
+        }
+        let mut job = Job::new(queue.steps, |peer, mut outputs| {
+            let reply = |(steps, render): (usize, Render)| {
+                render(peer, outputs.split_off(..steps).unwrap_or_default())
+            };
+            Value::Array(queue.renders.into_iter().map(reply).collect())
+        });
+        job.program.conditions = watches.into_conditions();
+        Ok(job)
+    }
+}
+
+impl Queue {
+    fn push(&mut self, job: Job, bytes: usize) -> Result<(), Value> {
+        if self.is_spoiled {
+            return Ok(());
+        }
+        self.bytes += bytes;
+        self.renders.push((job.program.steps.len(), job.render));
+        self.steps.extend(job.program.steps);
+        match (self.bytes, self.steps.len().max(self.renders.len())) {
+            (..=TRANSACTION_BYTES, ..=TRANSACTION_STEPS) => Ok(()),
+            (..=TRANSACTION_BYTES, _) => {
+                Err(error(format!("the transaction has more than {TRANSACTION_STEPS} steps")))
+            }
+            _ => Err(Fault::TooLarge.into()),
+        }
+    }
+}

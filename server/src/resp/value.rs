@@ -1,0 +1,123 @@
+//! Replies, in RESP2 and RESP3.
+
+use std::fmt::{Display, Write};
+
+use bytes::{Bytes, BytesMut};
+use loggos_kv::{Cause, Error, transaction::Fault};
+
+#[derive(Clone, Debug)]
+pub(super) enum Value {
+    Status(&'static str),
+    /// It starts with its code.
+    Error(Vec<u8>),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Meant for people.
+    Text(String),
+    Null,
+    NullArray,
+    Array(Vec<Value>),
+    Map(Vec<(&'static str, Value)>),
+}
+
+pub(super) const OK: Value = Value::Status("OK");
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// An error with the general code.
+pub(super) fn error(reason: impl Display) -> Value {
+    Value::Error(format!("ERR {reason}").into())
+}
+
+/// The same around something that the client sent, of which it repeats only the start.
+pub(super) fn error_about(before: &str, word: &[u8], after: &str) -> Value {
+    Value::Error([b"ERR ", before.as_bytes(), excerpt(word, 128), after.as_bytes()].concat())
+}
+
+pub(super) fn excerpt(word: &[u8], length: usize) -> &[u8] {
+    &word[..word.iter().take(length).take_while(|&&byte| byte != 0).count()]
+}
+
+impl Value {
+    pub(super) fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
+        let mut line = |kind: char, rest: &dyn Display| _ = write!(out, "{kind}{rest}\r\n");
+        match (self, protocol) {
+            (Self::Status(text), _) => line('+', text),
+            (Self::Error(text), _) => {
+                // A line break from a client's own words would pass for the end of this reply.
+                let flat = text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+                out.extend([b'-'].into_iter().chain(flat).chain(*b"\r\n"));
+            }
+            (Self::Integer(number), _) => line(':', number),
+            (Self::Bulk(bytes), _) => {
+                line('$', &bytes.len());
+                out.extend_from_slice(bytes);
+                out.extend_from_slice(b"\r\n");
+            }
+            (Self::Text(text), Protocol::Resp2) => line('$', &format_args!("{}\r\n{text}", text.len())),
+            (Self::Text(text), Protocol::Resp3) => {
+                line('=', &format_args!("{}\r\ntxt:{text}", text.len() + 4))
+            }
+            (Self::Null, Protocol::Resp2) => line('$', &-1),
+            (Self::NullArray, Protocol::Resp2) => line('*', &-1),
+            (Self::Null | Self::NullArray, Protocol::Resp3) => line('_', &""),
+            (Self::Array(items), _) => {
+                line('*', &items.len());
+                items.iter().for_each(|item| item.encode(protocol, out));
+            }
+            (Self::Map(pairs), _) => {
+                if protocol == Protocol::Resp3 {
+                    line('%', &pairs.len())
+                } else {
+                    line('*', &(2 * pairs.len()))
+                }
+                for (name, value) in pairs {
+                    Self::from(*name).encode(protocol, out);
+                    value.encode(protocol, out);
+                }
+            }
+        }
+    }
+}
+
+impl From<&'static str> for Value {
+    fn from(text: &'static str) -> Self {
+        Self::Bulk(text.into())
+    }
+}
+
+impl From<bool> for Value {
+    fn from(is_so: bool) -> Self {
+        Self::Integer(is_so.into())
+    }
+}
+
+impl From<Fault> for Value {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::NotAnInteger => error("value is not an integer or out of range"),
+            Fault::Overflow => error("increment or decrement would overflow"),
+            Fault::NotAFraction => error("value is not a valid float"),
+            Fault::NotFinite => error("increment would produce NaN or Infinity"),
+            Fault::ValueTooLong => error("string exceeds maximum allowed size (proto-max-bulk-len)"),
+            Fault::TooLarge => error(fault),
+        }
+    }
+}
+
+impl From<Error> for Value {
+    fn from(failure: Error) -> Self {
+        let code = match failure {
+            Error::OutcomeUnknown(_) => "UNKNOWN",
+            Error::DidNotHappen(Cause::OverQuota(_)) => "OOM",
+            Error::DidNotHappen(Cause::Invalid(_)) => "ERR",
+            Error::DidNotHappen(_) => "TRYAGAIN",
+        };
+        Self::Error(format!("{code} {failure}").into())
+    }
+}

@@ -1,0 +1,140 @@
+//! The commands of one connection that run at the same time.
+//!
+//! Calls that overlap may take effect in any order, so no two calls of a wave share a key. Commands on one
+//! key alone are chained into one program, which keeps their order in one slot. Any other command that
+//! shares a key with an earlier one begins the next wave.
+
+use std::{collections::VecDeque, ops::Range};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::future::join_all;
+use loggos_kv::{
+    Cause, Error, Kv,
+    transaction::{Fault, Outcome, Program},
+};
+
+use super::{
+    job::{Job, Render},
+    limits::{ITEM_BYTES, WAVE_BYTES, WAVE_COMMANDS},
+    peer::Peer,
+    value::Value,
+    walk::Walk,
+};
+
+#[derive(Default)]
+pub(super) struct Wave {
+    entries: VecDeque<Entry>,
+    programs: Vec<Program>,
+    /// One for each program, once the wave has run.
+    outcomes: Vec<Result<Outcome, Error>>,
+    /// The program that has each key, if it has no other and so can take more.
+    chains: HashMap<Bytes, Option<usize>>,
+    bytes: usize,
+    is_about_all: bool,
+    /// Whether a write may yet take effect. No later command could be ordered after it.
+    is_in_doubt: bool,
+}
+
+struct Entry {
+    render: Render,
+    walk: Option<Box<Walk>>,
+    /// Its program, and its steps there.
+    place: Option<(usize, Range<usize>)>,
+}
+
+impl Wave {
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.entries.len() >= WAVE_COMMANDS || self.bytes >= WAVE_BYTES / 4 || self.is_about_all
+    }
+
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
+    }
+
+    /// Adds a job, or gives it back if it must wait for this wave.
+    pub(super) fn offer(&mut self, job: Job) -> Option<Job> {
+        let (program, new) = (&job.program, self.programs.len());
+        let (first, is_about_all) = (program.keys().next(), program.is_about_all());
+        let is_link =
+            !is_about_all && program.conditions.is_empty() && program.keys().all(|key| Some(key) == first);
+        let index = match first.and_then(|key| *self.chains.get(key)?) {
+            Some(chain) if is_link => chain,
+            _ if program.keys().any(|key| self.chains.contains_key(key)) || (is_about_all && new > 0) => {
+                return Some(job);
+            }
+            _ => new,
+        };
+        let is_called =
+            (first.is_some() || is_about_all) && !job.walk.as_ref().is_some_and(|walk| walk.is_scan());
+        self.chains.extend(program.keys().map(|key| (key.clone(), is_link.then_some(index))));
+        self.bytes +=
+            program.steps.iter().map(|step| ITEM_BYTES + step.0.len() + step.payload().len()).sum::<usize>();
+        self.is_about_all |= is_about_all;
+
+        let Job { program, render, walk } = job;
+        let place = is_called.then(|| {
+            let (start, count) =
+                (self.programs.get(index).map_or(0, |chain| chain.steps.len()), program.steps.len());
+            match self.programs.get_mut(index) {
+                Some(chain) => chain.steps.extend(program.steps),
+                None => self.programs.push(program),
+            }
+            (index, start..start + count)
+        });
+        self.entries.push_back(Entry { render, walk, place });
+        None
+    }
+
+    pub(super) async fn run(&mut self, kv: &Kv) {
+        let room = (WAVE_BYTES / self.programs.len().max(1)) as u32;
+        self.programs.iter_mut().for_each(|program| program.room = room);
+        self.outcomes = join_all(self.programs.iter().map(|program| kv.run(program))).await;
+        self.is_in_doubt = self.outcomes.iter().any(is_unknown);
+    }
+
+    /// The reply to the next command.
+    pub(super) async fn reply(&mut self, kv: &Kv, peer: &mut Peer) -> Option<Value> {
+        let Entry { render, walk, place } = self.entries.pop_front()?;
+        let Some((index, steps)) = place else {
+            return Some(match walk {
+                Some(walk) => Box::pin(walk.run(kv, &peer.door.cursors)).await,
+                None => render(peer, &[]),
+            });
+        };
+        let (program, alone) = (&self.programs[index], steps.len() == self.programs[index].steps.len());
+        let must_retry = match &self.outcomes[index] {
+            Ok(Outcome::Ran(outputs)) => return Some(render(peer, &outputs[steps])),
+            Ok(Outcome::Failed(Fault::TooLarge)) => !alone || self.programs.len() > 1,
+            // The chain may have been refused for another of its commands.
+            Err(Error::DidNotHappen(Cause::OverQuota(_) | Cause::Invalid(_))) => !alone,
+            _ => false,
+        };
+        let outcome = match must_retry {
+            false => self.outcomes[index].clone(),
+            true if self.is_in_doubt => {
+                Err(Error::DidNotHappen(Cause::Refused("an earlier command is in doubt".into())))
+            }
+            true => {
+                let (conditions, steps) = (program.conditions.clone(), program.steps[steps].to_vec());
+                Box::pin(kv.run(&Program { conditions, steps, is_lenient: true, room: u32::MAX })).await
+            }
+        };
+        self.is_in_doubt |= is_unknown(&outcome);
+        Some(match (outcome, walk) {
+            (Ok(Outcome::Ran(outputs)), _) => render(peer, &outputs),
+            (Ok(Outcome::Unmet(_)), _) => Value::NullArray,
+            (Ok(Outcome::Failed(_)), Some(walk)) => Box::pin(walk.run(kv, &peer.door.cursors)).await,
+            (Ok(Outcome::Failed(fault)), None) => fault.into(),
+            (Err(failure), _) => failure.into(),
+        })
+    }
+}
+
+fn is_unknown(outcome: &Result<Outcome, Error>) -> bool {
+    matches!(outcome, Err(Error::OutcomeUnknown(_)))
+}

@@ -1,0 +1,21 @@
+//! Clears away the transactions that dead callers left open, and that no other call has met.
+
+use std::time::Duration;
+
+use loggos_kv::Kv;
+
+/// A few groups at a time, so that a node with thousands stays idle.
+const GROUPS: u32 = 16;
+const PERIOD: Duration = Duration::from_secs(5);
+
+/// Runs for ever. What fails is tried again in the next round.
+pub(crate) async fn run(kv: Kv) {
+    let mut next = 0;
+    loop {
+        tokio::time::sleep(PERIOD).await;
+        let Ok(layout) = kv.client().layout().await else { continue };
+        let end = layout.groups.min(next + GROUPS);
+        let _ = kv.sweep_groups(next..end).await;
+        next = end % layout.groups;
+    }
+}
