@@ -7,13 +7,16 @@ use rustc_apfloat::{Float, Round, Status, ieee::X87DoubleExtended as Extended};
 
 use crate::transaction::Fault;
 
-/// The longest text that is taken for a fraction.
+/// The longest texts that are taken for numbers.
+const INTEGER_BYTES: usize = 20;
 const FRACTION_BYTES: usize = 5119;
+/// The digits of a fraction that count. Its significand holds about 19.
+const SIGNIFICANT_DIGITS: usize = 100;
 
 /// The integer that `text` is the one plain spelling of: no `+`, space or leading zero.
 pub fn integer(text: &[u8]) -> Option<i64> {
     let is_plain = matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    str::from_utf8(text).ok().filter(|_| is_plain)?.parse().ok()
+    as_text(text, INTEGER_BYTES).filter(|_| is_plain)?.parse().ok()
 }
 
 /// A missing value counts as 0.
@@ -33,19 +36,35 @@ pub(crate) fn add_fraction(value: Option<&[u8]>, by: &[u8]) -> Result<String, Fa
     Ok(if sum.is_negative() && digits != "0" { format!("-{digits}") } else { digits })
 }
 
+/// The length comes first: a program may try a hundred thousand sums on one large value.
+fn as_text(bytes: &[u8], longest: usize) -> Option<&str> {
+    str::from_utf8(Some(bytes).filter(|bytes| bytes.len() <= longest)?).ok()
+}
+
 /// What C's `strtold` takes, but for NaN and for what is out of range.
 fn fraction(text: &[u8]) -> Option<Extended> {
-    let text = str::from_utf8(text).ok().filter(|text| text.len() <= FRACTION_BYTES)?.to_ascii_lowercase();
+    let text = as_text(text, FRACTION_BYTES)?.to_ascii_lowercase();
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(&text);
     let spelled = match unsigned.strip_prefix("0x") {
         Some(hex) if !hex.contains('p') => format!("{text}p0"),
         Some(_) => text,
         None if matches!(unsigned, "inf" | "infinity") => return Some(Extended::INFINITY),
-        None => text.parse().is_ok_and(|rough: f64| !rough.is_nan()).then_some(text)?,
+        None => text.parse().is_ok_and(|rough: f64| !rough.is_nan()).then(|| blunt(&text))?,
     };
     let parsed = Extended::from_str_r(&spelled, Round::NearestTiesToEven).ok()?;
     let has_vanished = parsed.value.is_zero() && parsed.status != Status::OK;
     (parsed.value.is_finite() && !has_vanished).then_some(parsed.value)
+}
+
+/// Zeroes all but the first significant digits. Thousands of them near a tie take long to round.
+fn blunt(decimal: &str) -> String {
+    let (mantissa, exponent) = decimal.split_at(decimal.find('e').unwrap_or(decimal.len()));
+    let mut significant = 0;
+    let digits = mantissa.chars().map(|c| {
+        significant += usize::from(c.is_ascii_digit() && (significant > 0 || c != '0'));
+        if significant > SIGNIFICANT_DIGITS && c != '.' { '0' } else { c }
+    });
+    digits.chain(exponent.chars()).collect()
 }
 
 fn whole(significand: u64, mut doublings: u32) -> String {

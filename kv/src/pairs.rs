@@ -82,7 +82,7 @@ impl Pairs {
     }
 
     pub(crate) fn set(&mut self, key: &[u8], value: Option<&[u8]>, expiry: Option<Stamp>) {
-        if !self.expiries.is_empty()
+        if self.expiry_bytes > 0
             && let Some(old) = self.get(key).and_then(|held| held.expiry)
         {
             self.expiries.remove(&(old, key.into()));
@@ -109,8 +109,24 @@ impl Pairs {
         drop(thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries))));
     }
 
+    /// Stops a key from expiring, or lets it again. One that went while a transaction held it would come
+    /// back with that transaction's writes.
+    pub(crate) fn set_expiring(&mut self, key: &[u8], is_expiring: bool) {
+        match self.get(key).and_then(|held| Some((held.expiry?, key.into()))) {
+            Some(entry) if is_expiring => _ = self.expiries.insert(entry),
+            Some(entry) => _ = self.expiries.remove(&entry),
+            None => {}
+        }
+    }
+
     pub(crate) fn next_expiry(&self) -> Option<Stamp> {
         self.expiries.first().map(|&(expiry, _)| expiry)
+    }
+
+    /// Whether one of `keys` is still there after its time, since more fell due than one slot removes.
+    pub(crate) fn is_overdue<'a>(&self, time: Stamp, mut keys: impl Iterator<Item = &'a [u8]>) -> bool {
+        let is_due = |expiry: Option<Stamp>| expiry.is_some_and(|expiry| expiry <= time);
+        is_due(self.next_expiry()) && keys.any(|key| is_due(self.get(key).and_then(|held| held.expiry)))
     }
 
     /// Removes keys whose time has come, and returns them.

@@ -107,6 +107,9 @@ impl StateMachine for Store {
             }
             None => Command::decode(command).map(|command| match self.hold_up(&command, Version::MAX) {
                 Some(held) => held.encode(reply),
+                None if self.pairs.is_overdue(context.time, [command.key()].into_iter()) => {
+                    Response::Answer(Answer::OVERDUE).encode(reply)
+                }
                 None => self.run(context.time, command).encode(reply),
             }),
         };
@@ -143,8 +146,9 @@ impl StateMachine for Store {
         let (past, image) = postcard::from_bytes(&head)
             .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "the store's head is malformed"))?;
         // First, or the old pairs and the new would be in memory together.
-        *self = Self { party: Party::restore(image), ..Self::default() };
+        *self = Self::default();
         self.pairs = Pairs::restore(past, snapshot)?;
+        self.party = Party::restore(&mut self.pairs, image);
         Ok(())
     }
 
@@ -168,7 +172,7 @@ impl StateMachine for Store {
     }
 
     fn alarm(&self) -> Option<Stamp> {
-        self.pairs.next_expiry()
+        self.pairs.next_expiry().filter(|_| !self.party.holds_all())
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {

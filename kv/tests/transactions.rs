@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use loggos_kv::{Command, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
-use loggos_paxos::{Context, StateMachine};
+use loggos_paxos::{Context, Stamp, StateMachine};
 use proptest::{collection::vec, prelude::*};
 
 fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {
@@ -95,6 +95,46 @@ fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
         assert_eq!(ask(store, late), Response::Missing);
     }
     assert_eq!(store.size(), 0);
+}
+
+#[test]
+fn a_key_does_not_expire_while_it_is_held_in_a_restored_store_either() {
+    for probe in [probe(&["a"]), Program::from_iter([step("", Action::Count)])] {
+        let (store, copy) = (&mut Store::default(), &mut Store::default());
+        run(store, Program::from_iter([step("a", Action::Put("".into(), Expiry::In(5)))]));
+        let (id, _) = begin(store, Manner::Try, probe).unwrap();
+        copy.restore(&mut &snapshot(store)[..]).unwrap();
+        for store in [store, copy] {
+            assert_eq!(store.alarm(), None);
+            ask(store, Request::Finish(id, None));
+            assert_eq!(store.alarm(), Some(Stamp(5)));
+        }
+    }
+}
+
+#[test]
+fn no_write_builds_on_a_key_whose_removal_is_overdue() {
+    let (store, mut late) = (&mut Store::default(), Context::default());
+    run(store, Program::from_iter([step("a", Action::Put("1".into(), Expiry::In(5)))]));
+    late.time = Stamp(5);
+    let commands = [
+        Command::Increment { key: b"a", by: 1 }.encode().unwrap(),
+        Request::Run(Program::from_iter([step("a", Action::Increment(1))])).encode(),
+        Request::Begin {
+            groups: vec![0],
+            manner: Manner::Try,
+            probe: Program::from_iter([step("", Action::Count)]),
+        }
+        .encode(),
+    ];
+    for is_overdue in [true, false] {
+        for command in &commands {
+            let mut reply = Vec::new();
+            store.apply(&late, command, &mut reply);
+            assert_eq!(Obstacle::of(&reply).is_some(), is_overdue);
+        }
+        is_overdue.then(|| store.wake(&late, &mut Vec::new()));
+    }
 }
 
 #[test]

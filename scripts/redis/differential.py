@@ -2,13 +2,16 @@
 
 import argparse
 import sys
-from collections import Counter
+from collections import Counter, deque
 
 from draw import FAR_FUTURE, PATTERNS, Draw
 from wire import Command, Connection, Reply
 
 CLOCK_SLACK = 30
 """Seconds by which two servers may run the same command apart."""
+
+recent = deque[str](maxlen=100)
+"""The last commands, to show with a difference."""
 
 
 class Pair:
@@ -18,16 +21,18 @@ class Pair:
         self.both = Connection(loggos), Connection(redis)
         self.queued: list[Command] = []
         self.is_queueing = False
+        self.protocol = protocol
         for connection in self.both:
             connection.call(b"HELLO", b"%d" % protocol)
 
     def compare(self, commands: list[Command], inline: bool, seen: Counter[str]) -> None:
         for connection in self.both:
             connection.send(commands, inline)
-        for index, command in enumerate(commands):
+        for command in commands:
             ours, theirs = (connection.read() for connection in self.both)
+            recent.append(f"RESP{self.protocol} {command} -> {theirs.kind + theirs.text!r}")
             if not self.agree(command, ours, theirs):
-                history = "\n".join(map(repr, commands[: index + 1]))
+                history = "\n".join(recent)
                 sys.exit(f"{history}\nqueued: {self.queued}\nLoggos: {ours}\nRedis:  {theirs}")
             name = command[0].upper()
             seen["errors"] += theirs.kind == b"-"
@@ -51,6 +56,9 @@ class Pair:
             return all(
                 self.agree(*triple) for triple in zip(self.queued, ours.items, theirs.items, strict=True)
             )
+        if name == b"HELLO" and theirs.items:
+            pairs = zip(theirs.items[::2], ours.items[1::2], theirs.items[1::2], strict=True)
+            return all(mine == other or field.text in (b"'version", b"'id") for field, mine, other in pairs)
         if name == b"KEYS" and theirs.items:
             return sorted(ours.items) == sorted(theirs.items)
         if name in (b"TTL", b"PTTL", b"EXPIRETIME", b"PEXPIRETIME") and theirs.kind == b":":

@@ -1,8 +1,8 @@
 //! The claims that transactions have on one group's keys.
 //!
 //! Claims on a key stand in line, and only one that is at the front of all its lines can *prepare*. From
-//! then on it holds up every other use of its keys. A claim that still waits holds up only later claims,
-//! so that plain commands slip through between transactions, and never form a convoy behind them.
+//! then on it holds up every other use of its keys, and their expiry. A claim that still waits holds up only
+//! later claims, so that plain commands slip through between transactions, and form no convoy behind them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -39,6 +39,15 @@ pub(crate) struct Claim {
     /// The version at which it voted yes.
     pub(super) prepared: Option<Version>,
     pub(super) scope: Scope,
+}
+
+impl Claim {
+    /// The keys that it has named, once it has prepared.
+    pub(super) fn held_keys(&self) -> impl Iterator<Item = &Bytes> {
+        let keys =
+            if let (Scope::Keys(keys), Some(_)) = (&self.scope, self.prepared) { Some(keys) } else { None };
+        keys.into_iter().flatten()
+    }
 }
 
 impl Claims {

@@ -58,7 +58,7 @@ impl<H: Host> Driver<H> {
     /// Runs a program, all or nothing.
     pub async fn run(&self, program: &Program) -> Result<Outcome, Error> {
         program.check().map_err(invalid)?;
-        match program.conditions.len() + program.steps.len() {
+        match program.length() {
             ..=TRANSACTION_STEPS if program.allowance().is_some() => {}
             ..=TRANSACTION_STEPS => return Ok(Outcome::Failed(Fault::TooLarge)),
             steps => return Err(invalid(InvalidCommand::Steps(steps))),
@@ -138,8 +138,11 @@ impl<H: Host> Driver<H> {
             }
         }
         let readings = || shares.iter().zip(&reports);
-        let second =
-            join_all(readings().map(|(share, first)| run(share, share.recheck(first.version)))).await;
+        let rechecks = Vec::from_iter(readings().map(|(share, first)| share.recheck(first.version)));
+        if rechecks.iter().any(|recheck| recheck.allowance().is_none()) {
+            return Ok(None);
+        }
+        let second = join_all(shares.iter().zip(rechecks).map(|(share, recheck)| run(share, recheck))).await;
         for ((share, first), response) in readings().zip(second) {
             let Response::Answer(Answer::Ran(second)) = response? else { return Ok(None) };
             if share.probe.is_about_all() && second.version != first.version {

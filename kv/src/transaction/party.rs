@@ -48,7 +48,8 @@ impl Party {
             Request::Commit(id, writes) => self.records.commit(id, writes),
             Request::Abort(id, beats) => self.records.abort(id, beats),
             // Without its claim it has finished before, and its writes may have been overwritten since.
-            Request::Finish(id, writes) => self.claims.remove(id).map_or(Response::Missing, |_| {
+            Request::Finish(id, writes) => self.claims.remove(id).map_or(Response::Missing, |claim| {
+                claim.held_keys().for_each(|key| pairs.set_expiring(key, true));
                 let Writes { clears, pairs: writes } = writes.unwrap_or_default();
                 let has_cleared = write(pairs, time, clears, writes.iter());
                 Response::Finished(pairs.version(), has_cleared)
@@ -95,6 +96,11 @@ impl Party {
         Some(obstacle(pairs, (place?, 1)))
     }
 
+    /// Whether a transaction holds every key, so that none may expire.
+    pub(crate) fn holds_all(&self) -> bool {
+        self.claims.holder(std::iter::empty(), Version::MAX).is_some()
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.claims.size() + self.records.size()
     }
@@ -103,7 +109,11 @@ impl Party {
         (self.claims.by_id(), self.records.by_id())
     }
 
-    pub(crate) fn restore((claims, records): (BTreeMap<Id, Claim>, BTreeMap<Id, Record>)) -> Self {
+    pub(crate) fn restore(
+        pairs: &mut Pairs,
+        (claims, records): (BTreeMap<Id, Claim>, BTreeMap<Id, Record>),
+    ) -> Self {
+        claims.values().flat_map(Claim::held_keys).for_each(|key| pairs.set_expiring(key, false));
         let mut party = Self::default();
         claims.into_iter().for_each(|(id, claim)| party.claims.insert(id, claim));
         records.into_iter().for_each(|(id, record)| party.records.insert(id, record));
@@ -145,12 +155,21 @@ impl Party {
         }
         if is_yes {
             self.claims.prepare(id, version);
+            self.claims
+                .get(id)
+                .into_iter()
+                .flat_map(Claim::held_keys)
+                .for_each(|key| pairs.set_expiring(key, false));
         }
         answer
     }
 }
 
 fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+    let any_is_overdue = program.is_about_all() && pairs.next_expiry().is_some_and(|expiry| expiry <= time);
+    if any_is_overdue || pairs.is_overdue(time, program.keys().map(|key| &key[..])) {
+        return Err(Answer::OVERDUE);
+    }
     let is_unmet = |(key, test): &(bytes::Bytes, Test)| match test {
         Test::Absent => pairs.get(key).is_some(),
         Test::Version(version) => pairs.get(key).is_none_or(|held| held.version != *version),
@@ -208,6 +227,10 @@ impl Base for Own<'_> {
 
     fn present(&self, _: &[u8]) -> (Stamp, Version) {
         (self.1, self.0.version())
+    }
+
+    fn now(&self) -> Stamp {
+        self.1
     }
 
     fn count(&self) -> u64 {

@@ -52,7 +52,7 @@ pub enum Action {
     Look,
     /// Gives the value's length.
     Length,
-    /// Gives the last version of the key's group.
+    /// Gives the last version of the key's group, from before the program.
     Mark,
     /// Leaves out the next `steps`, if the key `is_present` or is not.
     SkipIf { is_present: bool, steps: u32 },
@@ -210,6 +210,10 @@ impl Program {
         self.steps.iter().any(Step::is_about_all)
     }
 
+    pub(crate) fn length(&self) -> usize {
+        self.conditions.len() + self.steps.len()
+    }
+
     pub(crate) fn is_read(&self) -> bool {
         self.steps.iter().all(Step::is_read)
     }
@@ -232,6 +236,10 @@ impl Program {
     }
 
     pub(crate) fn check(&self) -> Result<(), InvalidCommand> {
+        // A probe has a step for each key, and a step may name two.
+        if self.length() > 2 * TRANSACTION_STEPS + 1 {
+            return Err(InvalidCommand::Steps(self.length()));
+        }
         self.steps.iter().try_for_each(Step::check)?;
         self.conditions.iter().try_for_each(|(key, test)| {
             check_pair(key, if let Test::Value(value) = test { value } else { &[] })

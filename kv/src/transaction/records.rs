@@ -68,5 +68,8 @@ fn cost(record: &Record) -> u64 {
     let pairs = record.writes.iter().flat_map(|writes| &writes.pairs);
     let written =
         pairs.map(|write| ITEM_BYTES + write.key.len() + write.value.as_ref().map_or(0, |it| it.len()));
-    (ITEM_BYTES + 4 * record.groups.len() + written.sum::<usize>()) as u64
+    (ITEM_BYTES
+        + 4 * record.groups.len()
+        + size_of::<Writes>() * record.writes.len()
+        + written.sum::<usize>()) as u64
 }

@@ -124,6 +124,11 @@ impl Base for Gathered<'_> {
         self.presents[&group_of(key, self.groups)]
     }
 
+    /// That of the last vote, which may be seconds after the first.
+    fn now(&self) -> Stamp {
+        self.presents.values().map(|&(time, _)| time).max().unwrap_or_default()
+    }
+
     fn count(&self) -> u64 {
         self.count
     }

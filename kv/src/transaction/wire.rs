@@ -240,6 +240,12 @@ impl Response {
     }
 }
 
+impl Answer {
+    /// A key has yet to be removed for its expiry, which the next slots see to.
+    pub(crate) const OVERDUE: Self =
+        Self::Held(Obstacle { place: Version(0), ahead: 1, version: Version(0) });
+}
+
 impl Obstacle {
     /// The one that a reply reports, if it does.
     pub fn of(reply: &[u8]) -> Option<Self> {

@@ -16,13 +16,15 @@ use crate::{
 /// More than an output or a write takes on the wire, besides its key and value.
 const ITEM_BYTES: usize = 24;
 /// What the work of adding two fractions counts as.
-const FRACTION_BYTES: usize = 512;
+const FRACTION_BYTES: usize = 1024;
 
 /// The state before the first step.
 pub(super) trait Base {
     fn get(&self, key: &[u8]) -> Option<Record<'_>>;
     /// The log's time and the last version, in the group of `key`.
     fn present(&self, key: &[u8]) -> (Stamp, Version);
+    /// The time from which lifetimes count. It is the same for all keys, so that they go together.
+    fn now(&self) -> Stamp;
     fn count(&self) -> u64;
     fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]>;
 }
@@ -92,12 +94,12 @@ impl<B: Base> Workspace<'_, B> {
             (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
             (Action::Mark, _) => Output::Mark(self.base.present(key).1),
             (Action::Put(value, expiry), _) => {
-                let expiry = self.resolve(key, *expiry, old_expiry);
+                let expiry = self.resolve(*expiry, old_expiry);
                 self.set(key, Some(Draft { value: value.clone(), expiry, step: Some(index) }))?
             }
             (Action::Delete, Some(_)) => self.set(key, None)?,
             (Action::Expire(expiry, only), Some(_)) => {
-                let expiry = self.resolve(key, *expiry, old_expiry);
+                let expiry = self.resolve(*expiry, old_expiry);
                 if !only.allows(old_expiry, expiry) {
                     return Ok(Output::Nothing);
                 }
@@ -148,21 +150,20 @@ impl<B: Base> Workspace<'_, B> {
         Ok(self.get(key).map_or(Output::Nothing, found))
     }
 
-    fn resolve(&self, key: &[u8], expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
+    fn resolve(&self, expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
         match expiry {
             Expiry::Never => None,
             Expiry::Kept => old,
-            Expiry::In(micros) => Some(Stamp(self.base.present(key).0.0.saturating_add(micros))),
+            Expiry::In(micros) => Some(Stamp(self.base.now().0.saturating_add(micros))),
             Expiry::At(micros) => Some(Stamp(micros)),
         }
     }
 
     fn set(&mut self, key: &Bytes, draft: Option<Draft>) -> Result<Output, Fault> {
-        let old = self.get(key).map(|held| held.expiry);
-        // An expiry that is merely kept is the alarm's to act on.
-        let is_over = |at: Stamp| old != Some(Some(at)) && at <= self.base.present(key).0;
+        let was_present = self.get(key).is_some();
+        let is_over = |at: Stamp| at <= self.base.present(key).0;
         let draft = draft.filter(|draft| !draft.expiry.is_some_and(is_over));
-        self.count = (self.count + u64::from(draft.is_some())).saturating_sub(old.is_some().into());
+        self.count = (self.count + u64::from(draft.is_some())).saturating_sub(was_present.into());
         if self.drafts.insert(key.clone(), draft).is_none() {
             self.spend(key.len() + ITEM_BYTES)?;
         }

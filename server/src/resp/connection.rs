@@ -64,7 +64,7 @@ pub(super) async fn serve(
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
+impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     async fn converse(&mut self, mut closing: watch::Receiver<()>) -> io::Result<()> {
         let greeted_by = Instant::now() + GREETING;
         while !closing.has_changed().unwrap_or(true) {
@@ -85,7 +85,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 break;
             }
             tokio::select! {
-                count = self.wire.receive() => if count? == 0 { break },
+                is_open = self.wire.exchange() => if !is_open? { break },
                 _ = closing.changed() => break,
                 () = async { sleep_until(greeted_by).await }, if !is_trusted => break,
             }
@@ -94,7 +94,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     }
 
     /// Takes as many of the requests that have come as can run together.
-    fn gather(&mut self) -> (Wave, Then) {
+    fn gather(&mut self) -> (Wave<'a>, Then) {
         let mut wave = Wave::default();
         while !wave.is_full() {
             let (job, then) = match self.deferred.take() {
@@ -118,10 +118,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     }
 
     /// Runs a wave, and says whether another may follow.
-    async fn answer(&mut self, mut wave: Wave) -> io::Result<bool> {
-        let kv = &self.door.kv;
-        self.wire.while_sending(wave.run(kv)).await;
-        while let Some(reply) = wave.reply(kv, &mut self.session.peer).await {
+    async fn answer(&mut self, mut wave: Wave<'a>) -> io::Result<bool> {
+        self.wire.while_sending(wave.run(self.door)).await;
+        while let Some(reply) = wave.reply(self.door, &mut self.session.peer).await {
             reply.encode(self.session.peer.protocol, &mut self.wire.output);
             // Many clients send a whole pipeline before they read, so replies pile up as far as they may.
             if self.wire.output.len() > FREE_BYTES
@@ -140,15 +139,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
-    /// Waits for more input, and meanwhile sends.
-    async fn receive(&mut self) -> io::Result<usize> {
+    /// Waits until some bytes have come or gone, and says whether more may come.
+    async fn exchange(&mut self) -> io::Result<bool> {
         shrink(&mut self.input);
         self.input.reserve(READ_BYTES);
-        poll_fn(|cx| {
-            let _ = self.poll_send(cx)?;
-            pin!(self.stream.read_buf(&mut self.input)).poll(cx)
-        })
-        .await
+        let unsent = self.output.len();
+        let progress = poll_fn(|cx| match self.poll_send(cx)? {
+            _ if self.output.len() < unsent => Poll::Ready(Ok(true)),
+            _ => pin!(self.stream.read_buf(&mut self.input)).poll(cx).map_ok(|count| count > 0),
+        });
+        if unsent == 0 { progress.await } else { timeout(DEAFNESS, progress).await? }
     }
 
     /// A failure to send shows again later: what is under way runs to its end first.

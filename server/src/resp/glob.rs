@@ -1,5 +1,22 @@
 //! Redis's patterns. They differ from a shell's: any bytes, no separator, and none is malformed.
 
+use loggos_kv::KEY_BYTES;
+
+use super::{
+    limits::PATTERN_BYTES,
+    value::{Value, error},
+};
+
+/// Refuses a pattern that would hold up the other clients.
+pub(super) fn check(pattern: &[u8]) -> Result<(), Value> {
+    match (pattern.len(), pattern.len() - prefix(pattern).len()) {
+        (..=KEY_BYTES, ..=PATTERN_BYTES) => Ok(()),
+        _ => Err(error(format!(
+            "a pattern may have {KEY_BYTES} bytes, and {PATTERN_BYTES} from its first wildcard on"
+        ))),
+    }
+}
+
 /// What every key that matches starts with.
 pub(super) fn prefix(pattern: &[u8]) -> &[u8] {
     &pattern[..pattern.iter().take_while(|byte| !b"*?[\\".contains(byte)).count()]

@@ -14,6 +14,12 @@ pub(super) const CONNECTIONS: usize = 10_000;
 pub(super) const WAVE_COMMANDS: usize = 256;
 /// What they may read together. One that needs more than its share runs again, alone.
 pub(super) const WAVE_BYTES: usize = 4 * MIB;
+/// Waves on a node that may read that much at once. One of a few commands need not wait for its turn,
+/// but may then read only [`FREE_BYTES`].
+pub(super) const LARGE_WAVES: usize = 128;
+pub(super) const FEW_COMMANDS: usize = 16;
+/// Bytes in a pattern from its first wildcard on. Matching costs up to that for each byte of a key.
+pub(super) const PATTERN_BYTES: usize = 256;
 /// Unsent replies beyond which a connection's commands wait.
 pub(super) const UNSENT_BYTES: usize = 64 * MIB;
 /// What all connections may buffer together. Beyond it, one that wants more is closed.
@@ -29,7 +35,7 @@ pub(super) const ITEM_BYTES: usize = 128;
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a connection may take for its handshake, and then for its password.
 pub(super) const GREETING: Duration = Duration::from_secs(10);
-/// How long a client may read nothing while its commands wait for that.
+/// How long a client may read nothing while replies wait for it.
 pub(super) const DEAFNESS: Duration = Duration::from_secs(30);
 /// How long a connection that is being closed waits for its client to see why.
 pub(super) const FAREWELL: Duration = Duration::from_secs(2);

@@ -23,7 +23,7 @@ use std::{
 };
 
 pub(crate) use flags::RespFlags;
-use limits::{CONNECTIONS, FAREWELL, GREETING, TIMEOUT};
+use limits::{CONNECTIONS, FAREWELL, GREETING, LARGE_WAVES, TIMEOUT};
 use loggos::{Client, Mode};
 use loggos_kv::Kv;
 use peer::Peer;
@@ -31,7 +31,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
-    sync::watch,
+    sync::{Semaphore, watch},
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
@@ -54,6 +54,7 @@ struct Door {
     cursors: Cursors,
     /// The sum of the connections' [rations](limits::Ration).
     buffered: AtomicUsize,
+    large_waves: Semaphore,
     /// Each connection has a receiver.
     closing: watch::Sender<()>,
     most_connections: usize,
@@ -79,6 +80,7 @@ impl Entrance {
             password,
             cursors: Cursors::new(),
             buffered: AtomicUsize::new(0),
+            large_waves: Semaphore::new(LARGE_WAVES),
             closing: watch::Sender::new(()),
             most_connections: most_connections(),
             port: address.port(),

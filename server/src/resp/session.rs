@@ -64,11 +64,21 @@ impl Session {
             Ok("watch" | "auth" | "hello") => Then::Wait,
             _ => Then::GoOn,
         };
-        let job = spec.and_then(|spec| self.dispatch(spec, words)).unwrap_or_else(|refusal| {
-            self.queue.iter_mut().for_each(|queue| *queue = Queue { is_spoiled: true, ..Queue::default() });
-            refusal.into()
-        });
-        (job, then)
+        let job = spec.and_then(|spec| self.dispatch(spec, words));
+        (job.unwrap_or_else(|refusal| self.spoil(&words[0], refusal).into()), then)
+    }
+
+    /// A refusal dooms an open transaction, and that of `EXEC` ends it.
+    fn spoil(&mut self, name: &[u8], refusal: Value) -> Value {
+        self.queue.iter_mut().for_each(|queue| *queue = Queue { is_spoiled: true, ..Queue::default() });
+        let (Value::Error(text), true) = (&refusal, name.eq_ignore_ascii_case(b"exec")) else {
+            return refusal;
+        };
+        (self.queue, self.peer.watches) = Default::default();
+        Value::Error(
+            [b"EXECABORT Transaction discarded because of: ", text.strip_prefix(b"ERR ").unwrap_or(text)]
+                .concat(),
+        )
     }
 
     /// An error here is a refusal, which spoils a transaction. A command's own error does not.
@@ -83,7 +93,7 @@ impl Session {
         };
         job.program.steps.iter().try_for_each(Step::check).map_err(error)?;
         let Some(queue) = &mut self.queue else { return Ok(job) };
-        queue.push(job, words.iter().map(Bytes::len).sum())?;
+        queue.push(job, words.iter().map(Bytes::len).sum::<usize>() + spec.own_reply_bytes())?;
         Ok(Value::Status("QUEUED").into())
     }
 

@@ -36,7 +36,7 @@ pub(super) fn error(reason: impl Display) -> Value {
 
 /// The same around something that the client sent, of which it repeats only the start.
 pub(super) fn error_about(before: &str, word: &[u8], after: &str) -> Value {
-    Value::Error([b"ERR ", before.as_bytes(), excerpt(word, 128), after.as_bytes()].concat())
+    Value::Error([b"ERR ", before.as_bytes(), excerpt(word, 4096), after.as_bytes()].concat())
 }
 
 pub(super) fn excerpt(word: &[u8], length: usize) -> &[u8] {
@@ -50,7 +50,9 @@ impl Value {
             (Self::Status(text), _) => line('+', text),
             (Self::Error(text), _) => {
                 // A line break from a client's own words would pass for the end of this reply.
-                let flat = text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+                let is_break = |byte: &&u8| matches!(byte, b'\r' | b'\n');
+                let trimmed = &text[..text.len() - text.iter().rev().take_while(is_break).count()];
+                let flat = trimmed.iter().map(|byte| if is_break(&byte) { b' ' } else { *byte });
                 out.extend([b'-'].into_iter().chain(flat).chain(*b"\r\n"));
             }
             (Self::Integer(number), _) => line(':', number),

@@ -10,20 +10,22 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use loggos_kv::{
-    Cause, Error, Kv,
-    transaction::{Fault, Outcome, Program},
+    Cause, Error, TRANSACTION_BYTES,
+    transaction::{Action, Fault, Outcome, Program},
 };
+use tokio::sync::SemaphorePermit;
 
 use super::{
+    Door,
     job::{Job, Render},
-    limits::{ITEM_BYTES, WAVE_BYTES, WAVE_COMMANDS},
+    limits::{FEW_COMMANDS, FREE_BYTES, ITEM_BYTES, WAVE_BYTES, WAVE_COMMANDS},
     peer::Peer,
     value::Value,
     walk::Walk,
 };
 
 #[derive(Default)]
-pub(super) struct Wave {
+pub(super) struct Wave<'a> {
     entries: VecDeque<Entry>,
     programs: Vec<Program>,
     /// One for each program, once the wave has run.
@@ -32,6 +34,10 @@ pub(super) struct Wave {
     chains: HashMap<Bytes, Option<usize>>,
     bytes: usize,
     is_about_all: bool,
+    /// Its place among the node's large waves.
+    permit: Option<SemaphorePermit<'a>>,
+    /// Whether its programs had less than the full room.
+    is_rationed: bool,
     /// Whether a write may yet take effect. No later command could be ordered after it.
     is_in_doubt: bool,
 }
@@ -43,7 +49,7 @@ struct Entry {
     place: Option<(usize, Range<usize>)>,
 }
 
-impl Wave {
+impl<'a> Wave<'a> {
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -60,8 +66,10 @@ impl Wave {
     pub(super) fn offer(&mut self, job: Job) -> Option<Job> {
         let (program, new) = (&job.program, self.programs.len());
         let (first, is_about_all) = (program.keys().next(), program.is_about_all());
-        let is_link =
-            !is_about_all && program.conditions.is_empty() && program.keys().all(|key| Some(key) == first);
+        // Conditions and marks are of the state before a program's first step.
+        let looks_back =
+            !program.conditions.is_empty() || program.steps.iter().any(|step| step.1 == Action::Mark);
+        let is_link = !is_about_all && !looks_back && program.keys().all(|key| Some(key) == first);
         let index = match first.and_then(|key| *self.chains.get(key)?) {
             Some(chain) if is_link => chain,
             _ if program.keys().any(|key| self.chains.contains_key(key)) || (is_about_all && new > 0) => {
@@ -90,48 +98,67 @@ impl Wave {
         None
     }
 
-    pub(super) async fn run(&mut self, kv: &Kv) {
-        let room = (WAVE_BYTES / self.programs.len().max(1)) as u32;
+    pub(super) async fn run(&mut self, door: &'a Door) {
+        self.permit = match self.programs.len() {
+            ..=FEW_COMMANDS => door.large_waves.try_acquire().ok(),
+            _ => door.large_waves.acquire().await.ok(),
+        };
+        let room =
+            (if self.permit.is_some() { WAVE_BYTES } else { FREE_BYTES } / self.programs.len().max(1)) as u32;
+        self.is_rationed = (room as usize) < TRANSACTION_BYTES;
         self.programs.iter_mut().for_each(|program| program.room = room);
-        self.outcomes = join_all(self.programs.iter().map(|program| kv.run(program))).await;
+        self.outcomes = join_all(self.programs.iter().map(|program| door.kv.run(program))).await;
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);
     }
 
     /// The reply to the next command.
-    pub(super) async fn reply(&mut self, kv: &Kv, peer: &mut Peer) -> Option<Value> {
+    pub(super) async fn reply(&mut self, door: &'a Door, peer: &mut Peer) -> Option<Value> {
         let Entry { render, walk, place } = self.entries.pop_front()?;
-        let Some((index, steps)) = place else {
-            return Some(match walk {
-                Some(walk) => Box::pin(walk.run(kv, &peer.door.cursors)).await,
-                None => render(peer, &[]),
-            });
-        };
-        let (program, alone) = (&self.programs[index], steps.len() == self.programs[index].steps.len());
-        let must_retry = match &self.outcomes[index] {
-            Ok(Outcome::Ran(outputs)) => return Some(render(peer, &outputs[steps])),
-            Ok(Outcome::Failed(Fault::TooLarge)) => !alone || self.programs.len() > 1,
-            // The chain may have been refused for another of its commands.
-            Err(Error::DidNotHappen(Cause::OverQuota(_) | Cause::Invalid(_))) => !alone,
-            _ => false,
-        };
-        let outcome = match must_retry {
-            false => self.outcomes[index].clone(),
-            true if self.is_in_doubt => {
-                Err(Error::DidNotHappen(Cause::Refused("an earlier command is in doubt".into())))
-            }
-            true => {
-                let (conditions, steps) = (program.conditions.clone(), program.steps[steps].to_vec());
-                Box::pin(kv.run(&Program { conditions, steps, is_lenient: true, room: u32::MAX })).await
-            }
+        let outcome = match place.map(|(index, steps)| (&self.outcomes[index], index, steps)) {
+            Some((Ok(Outcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
+            None if walk.is_none() => return Some(render(peer, &[])),
+            None => Ok(Outcome::Failed(Fault::TooLarge)),
+            Some((_, index, steps)) => Box::pin(self.retry_alone(door, index, steps)).await,
         };
         self.is_in_doubt |= is_unknown(&outcome);
         Some(match (outcome, walk) {
             (Ok(Outcome::Ran(outputs)), _) => render(peer, &outputs),
             (Ok(Outcome::Unmet(_)), _) => Value::NullArray,
-            (Ok(Outcome::Failed(_)), Some(walk)) => Box::pin(walk.run(kv, &peer.door.cursors)).await,
+            (Ok(Outcome::Failed(_)), Some(walk)) => {
+                self.enlarge(door).await;
+                Box::pin(walk.run(&door.kv, &door.cursors)).await
+            }
             (Ok(Outcome::Failed(fault)), None) => fault.into(),
             (Err(failure), _) => failure.into(),
         })
+    }
+
+    /// Runs one command of a program that did not run, if it may do better alone and with all the room.
+    async fn retry_alone(
+        &mut self,
+        door: &'a Door,
+        index: usize,
+        steps: Range<usize>,
+    ) -> Result<Outcome, Error> {
+        let is_chained = steps.len() < self.programs[index].steps.len();
+        match &self.outcomes[index] {
+            Ok(Outcome::Failed(Fault::TooLarge)) if is_chained || self.is_rationed => {}
+            Err(Error::DidNotHappen(Cause::OverQuota(_) | Cause::Invalid(_))) if is_chained => {}
+            outcome => return outcome.clone(),
+        }
+        if self.is_in_doubt {
+            return Err(Error::DidNotHappen(Cause::Refused("another command's outcome is unknown".into())));
+        }
+        self.enlarge(door).await;
+        let (conditions, steps) =
+            (self.programs[index].conditions.clone(), self.programs[index].steps[steps].to_vec());
+        door.kv.run(&Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
+    }
+
+    async fn enlarge(&mut self, door: &'a Door) {
+        if self.permit.is_none() {
+            self.permit = door.large_waves.acquire().await.ok();
+        }
     }
 }
 

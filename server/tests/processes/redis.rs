@@ -126,6 +126,12 @@ async fn o3_oversize_and_malformed_requests_are_refused_and_change_nothing() {
     let appends = set("a") + "APPEND a x\r\nMGET a b a a\r\nRENAME a b\r\nSTRLEN b\r\n";
     redis.expect(&appends, &["+OK", "-ERR string exceeds", too_large, "+OK", ":1048576"]).await;
 
+    redis.expect(&format!("KEYS *{}\r\n", &most[..256]), &["-ERR a pattern may have"]).await;
+    redis
+        .expect(&format!("MULTI\r\n{}", "COMMAND\r\n".repeat(91)), &[&["+OK"][..], &["+QUEUED"; 91]].concat())
+        .await;
+    redis.expect("COMMAND\r\nDISCARD\r\n", &[too_large, "+OK"]).await;
+
     for (request, refusal) in [
         ("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$500000000\r\n".into(), "-ERR Protocol error: invalid bulk length"),
         (array(&["SET", "k", &most.repeat(20)]), "-ERR Protocol error: invalid bulk length"),
@@ -154,6 +160,26 @@ async fn a_long_pipeline_is_taken_before_any_reply_is_read_and_large_values_keep
     for number in 0..200 {
         redis.expect("", &[&value(150 + number % 50)]).await;
     }
+}
+
+#[tokio::test]
+async fn a_watch_that_is_pipelined_behind_a_write_counts_from_after_it() {
+    let fixture = open(1, &[]).await;
+    let replies = ["+OK", "+OK", "+OK", "+QUEUED", "*1", ":2"];
+    connect(&fixture, 0).await.expect("SET k 1\r\nWATCH k\r\nMULTI\r\nINCR k\r\nEXEC\r\n", &replies).await;
+}
+
+#[tokio::test]
+async fn connections_that_have_read_large_replies_keep_no_share_of_the_buffers() {
+    let (fixture, most) = (open(1, &["--mode=winter"]).await, "x".repeat(1 << 20));
+    let (set, mut pool) = (array(&["SET", "k", &most]), Vec::new());
+    connect(&fixture, 0).await.expect(&set, &["+OK"]).await;
+    for _ in 0..270 {
+        let mut redis = connect(&fixture, 0).await;
+        redis.expect("MGET k k\r\n", &["*2", "x", "x"]).await;
+        pool.push(redis);
+    }
+    connect(&fixture, 0).await.expect(&set, &["+OK"]).await;
 }
 
 #[tokio::test]

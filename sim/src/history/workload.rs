@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use loggos_kv::{Command, Condition, Reply};
+use loggos_kv::{Command, Condition, Reply, transaction::Obstacle};
 
 use super::{Action, Outcome};
 
@@ -72,6 +72,8 @@ impl Workload {
         Some(match result {
             Err(loggos_client::Error::DidNotHappen(_)) => Outcome::DidNotHappen,
             Err(loggos_client::Error::OutcomeUnknown(_)) => Outcome::Unknown,
+            // These calls have no driver, so they do not wait for a transaction that holds their whole group.
+            Ok(reply) if Obstacle::of(reply).is_some() => Outcome::DidNotHappen,
             Ok(reply) => match Reply::decode(reply)? {
                 Reply::Done(_) => Outcome::Done,
                 Reply::Absent => Outcome::Saw(None),

@@ -167,10 +167,10 @@ impl World {
     }
 
     fn record_outcome(&mut self, index: usize, call: usize, result: &Result<Bytes, Error>) -> Verdict {
-        // These clients have no driver, so they do not wait for a transaction that holds their whole group.
-        let is_held = result.as_ref().is_ok_and(|reply| Obstacle::of(reply).is_some());
-        is_held.then(|| self.observer.order.disregard(call));
-        let outcome = if is_held { Some(Outcome::DidNotHappen) } else { Workload::outcome(result) };
+        if result.as_ref().is_ok_and(|reply| Obstacle::of(reply).is_some()) {
+            self.observer.order.disregard(call);
+        }
+        let outcome = Workload::outcome(result);
         let outcome =
             outcome.ok_or_else(|| Promise::Linearizability.broken(format!("call {call} gave {result:?}")))?;
         (self.history[call].outcome, self.history[call].ended) = (outcome, self.now.as_nanos() as u64);

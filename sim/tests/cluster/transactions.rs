@@ -88,6 +88,21 @@ fn a_caller_that_waits_for_seconds_is_not_taken_for_dead() -> Verdict {
 }
 
 #[test]
+fn lifetimes_count_from_the_last_vote_however_long_ago_the_first_was() -> Verdict {
+    let world = &mut world(1)?;
+    let teller = world.add_teller();
+    let lease = on_all(Action::Put("v".into(), Expiry::In(500_000)));
+    world.start_program(teller, lease, Some((1, Mishap::Freeze(ms(800)))));
+    world.await_teller(teller)?;
+    let found = run(world, on_all(Action::Look))?;
+    let expiries = Vec::from_iter(
+        found.iter().filter_map(|it| if let Output::Found { expiry, .. } = it { *expiry } else { None }),
+    );
+    assert_eq!(expiries, [expiries[0]; 3]);
+    world.finish()
+}
+
+#[test]
 fn a_flush_is_whole_or_absent_wherever_its_caller_dies() -> Verdict {
     for calls in 1..8 {
         let world = &mut world(calls.into())?;
@@ -107,9 +122,11 @@ fn a_flush_is_whole_or_absent_wherever_its_caller_dies() -> Verdict {
 
 #[test]
 fn twenty_tellers_on_a_few_keys_all_get_their_turn() -> Verdict {
-    let world = &mut world(1)?;
+    let plan =
+        Plan { groups: 3, latency: ms(10), disk_latency: ms(20), timeout: 60 * SECOND, ..Plan::calm(3) };
+    let world = &mut World::founded(plan, 1)?;
     (0..20).for_each(|_| _ = world.add_busy_teller(ms(0), false));
-    world.run_for(10 * SECOND)?;
+    world.run_for(40 * SECOND)?;
     let tally = world.tally();
     assert_eq!((tally[Fired::TransactionFailed], tally[Fired::AbortedByOther]), (0, 0));
     assert!(tally[Fired::Queued] > 50 && tally[Fired::Reserved] > 0 && tally[Fired::Audit] > 20, "{tally:?}");

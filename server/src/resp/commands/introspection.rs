@@ -49,6 +49,7 @@ pub(super) fn config(name: &str, args: &[Bytes]) -> Planned {
     let ("get", patterns @ [_, ..]) = (&*keyword(&args[0]), &few(args)?[1..]) else {
         return Err(wrong_subcommand(name, &args[0], &["get"]));
     };
+    patterns.iter().try_for_each(|pattern| glob::check(pattern))?;
     let patterns = Vec::from_iter(patterns.iter().map(|pattern| pattern.to_ascii_lowercase()));
     Ok(Job::local(move |peer| {
         let door = &peer.door;

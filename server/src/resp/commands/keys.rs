@@ -1,10 +1,7 @@
 //! The commands on keys, whatever they hold.
 
 use bytes::Bytes;
-use loggos_kv::{
-    KEY_BYTES,
-    transaction::{Action, Output, Step},
-};
+use loggos_kv::transaction::{Action, Output, Step};
 
 use super::{integer, is, keyword, syntax_error};
 use crate::resp::{
@@ -75,12 +72,7 @@ pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
 
 /// Within a transaction, a scan gives all its keys at once.
 fn list(walk: Walk) -> Planned {
-    if walk.pattern.len() > KEY_BYTES {
-        return Err(error(format!(
-            "the pattern has {} bytes, and the limit is {KEY_BYTES}",
-            walk.pattern.len()
-        )));
-    }
+    glob::check(&walk.pattern)?;
     let (prefix, instead) = (walk.pattern.slice_ref(glob::prefix(&walk.pattern)), Box::new(walk.clone()));
     let job = Job::on(&prefix, Action::List, move |output| {
         walk.reply(0, if let Output::Keys(keys) = output { &keys[..] } else { &[] }.iter().cloned())

@@ -114,6 +114,17 @@ const fn session(name: &'static str, arity: i64, keys: [i64; 3]) -> Spec {
     Spec { name, arity, access: "", keys, handler: Handler::Session }
 }
 
+impl Spec {
+    /// About the memory that its reply takes beyond what the client sent and the store gives.
+    pub(super) fn own_reply_bytes(&self) -> usize {
+        match self.name {
+            "command" => 32 << 10,
+            "info" | "config" | "hello" | "client" => 2 << 10,
+            _ => 0,
+        }
+    }
+}
+
 /// The command that `words` are, if they are one and there are enough of them.
 pub(super) fn find(words: &[Bytes]) -> Result<&'static Spec, Value> {
     let Some(spec) = named(&words[0]) else {
@@ -166,7 +177,7 @@ fn wrong_subcommand(name: &str, word: &[u8], known: &[&str]) -> Value {
         Some(known) => wrong_count(&format!("{name}|{known}")),
         None => {
             let (name, known) = (name.to_uppercase(), known.join(", ").to_uppercase());
-            error_about("unknown subcommand '", word, &format!("'. {name} has only {known}."))
+            error_about("unknown subcommand '", excerpt(word, 128), &format!("'. {name} has only {known}."))
         }
     }
 }
