@@ -15,6 +15,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/embedding.md")]
+#[doc = include_str!("../../docs/transactions.md")]
 struct Manual;
 
 const BALANCES: TableDefinition<u64, i64> = TableDefinition::new("balances");
