@@ -103,7 +103,8 @@ impl Identity {
         };
         let map = old.and_then(|old| old.map);
         let identity = Self { stage, map, loss: Some(loss), ..fresh };
-        Request::Files(vec![copy, identity.file()], Vec::new()).perform(disk).map(|()| identity)
+        Request::Files(vec![copy, identity.file()], Vec::new()).perform(disk)?;
+        identity.sweep(disk).map(|()| identity)
     }
 
     /// Whether its logs may be yet to be made. They all are before it agrees to anything, or joins.

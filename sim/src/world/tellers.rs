@@ -101,10 +101,15 @@ impl World {
             world.tellers.values().all(|it| it.executor.is_idle())
         })?;
         let end = self.now + EVENTUALLY;
-        while self.sweep()? != Some(0) {
-            Promise::Ac5.require(self.now < end, || "sweeps leave transactions open".into())?;
+        // As a server does, it sweeps again and again: a request that its caller gave up on may still arrive.
+        loop {
+            let is_clean = self.sweep()? == Some(0);
+            let verdict = Promise::Ac5.require(is_clean, || "sweeps leave transactions open".into());
+            match self.atomic_commit.check_ended().and(verdict) {
+                Err(_) if self.now < end => {}
+                verdict => return verdict,
+            }
         }
-        self.atomic_commit.check_ended()
     }
 
     /// In a world where nothing fails any more, lets tellers contend. None may be aborted once all its groups

@@ -35,16 +35,12 @@ impl World {
             let replicas = Vec::from_iter(held.filter_map(|held| Some((held.replica(), held.delivery()?))));
             check::equal_replicas(&replicas, self.observer.order.length(GroupId(group)))?;
         }
-        let is_tidy = |world: &Self, node: usize| {
-            let scratch = world.nodes[node].shards.iter().map(|shard| shard.scratch.files.len());
-            scratch.sum::<usize>() == 0 && world.files(node).all(|(name, _)| !name.ends_with(".tmp"))
-        };
-        let tidied = self.run_until("tidying", Duration::from_secs(10), |world| {
-            world.running().all(|node| is_tidy(world, node))
-        });
-        tidied.map_err(|violation| match violation.promise {
-            Promise::Liveness => Promise::Recovery.broken("an unfinished file is left"),
-            _ => violation,
+        let tidied = self.run_until("tidying", Duration::from_secs(10), |world| world.litter().is_none());
+        tidied.map_err(|violation| {
+            match self.litter().filter(|_| violation.promise == Promise::Liveness) {
+                Some(file) => Promise::Recovery.broken(format!("{file} is left unfinished")),
+                None => violation,
+            }
         })?;
         self.check_history()
     }
@@ -58,6 +54,17 @@ impl World {
     fn settle(&mut self) -> Verdict {
         self.run_until("settling", Duration::from_secs(60), |world| {
             GroupId::all(world.plan.groups).all(|group| world.is_settled(group.0))
+        })
+    }
+
+    /// A file that should not outlast the work on it.
+    fn litter(&self) -> Option<String> {
+        self.running().find_map(|node| {
+            let scratch =
+                self.nodes[node].shards.iter().flat_map(|shard| shard.scratch.files.keys().cloned());
+            let drafts =
+                self.files(node).map(|(name, _)| name.to_string()).filter(|name| name.ends_with(".tmp"));
+            Some(format!("n{}'s {}", node + 1, scratch.chain(drafts).next()?))
         })
     }
 
