@@ -30,7 +30,7 @@ impl<M: StateMachine> Shard<M> {
             .filter(|&index| index < self.groups().len() && group != GroupId::MAP)
             .ok_or_else(elsewhere)?;
         if self.groups()[index].replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
-            self.check_room(&self.groups()[index], &body)?;
+            self.check_room(&self.groups()[index], &body, now)?;
         }
         let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &|_| 0);
         self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
@@ -42,12 +42,12 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// Refuses what there is no room for: in the shard's queues, in its log, or under the quota.
-    fn check_room(&self, group: &Group<M>, body: &CallBody) -> Result<(), Answer> {
+    fn check_room(&self, group: &Group<M>, body: &CallBody, now: Instant) -> Result<(), Answer> {
         if self.groups.waiting_bytes() >= self.setup.limits.queue_bytes {
             return Err(Answer::Busy);
         }
         let CallBody::Write(request) = body else { return Ok(()) };
-        if self.is_backlogged() {
+        if self.is_backlogged() || self.journal.as_ref().is_some_and(|journal| !journal.is_writing(now)) {
             return Err(Answer::Busy);
         }
         if !self.setup.quota.is_reached() || group.knows(request) {

@@ -57,7 +57,7 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn report_health(&mut self, now: Instant) {
         let trouble = if self.journal.as_ref().is_some_and(|journal| !journal.is_fit(now)) {
             Some(
-                "the disk is full, hangs or cannot keep up, so this node leads no group until it recovers"
+                "the disk is full, hangs or cannot keep up, so this node leaves its groups to others until it recovers"
                     .into(),
             )
         } else {

@@ -97,7 +97,8 @@ impl Journal {
     pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
         self.budget = self.limits.wal_bytes.max(state_bytes / 2) + groups * self.limits.wal_group_bytes;
         self.is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
-        self.backlogged_since = self.is_backlogged().then(|| self.backlogged_since.unwrap_or(now));
+        let is_behind = self.is_overfull || self.wal.backlog() > self.limits.wal_backlog_bytes;
+        self.backlogged_since = is_behind.then(|| self.backlogged_since.unwrap_or(now));
     }
 
     /// The groups that hold back more of the log than the budget, each with how much.
@@ -120,12 +121,14 @@ impl Journal {
     /// Whether the disk works: it neither hangs nor is full, nor stays behind. One that is always
     /// behind with other leaders' slots would leave this shard's own groups refusing writes for ever.
     pub(super) fn is_fit(&self, now: Instant) -> bool {
-        let is_brief = |since| now.since(since) < self.limits.disk_stall;
-        self.backlogged_since.is_none_or(is_brief)
-            && self
-                .in_flight
-                .as_ref()
-                .is_none_or(|in_flight| !in_flight.has_failed && is_brief(in_flight.since))
+        self.is_writing(now)
+            && self.backlogged_since.is_none_or(|since| now.since(since) < self.limits.disk_stall)
+    }
+
+    /// Whether it neither hangs nor is full.
+    pub(super) fn is_writing(&self, now: Instant) -> bool {
+        let is_going = |it: &InFlight| !it.has_failed && now.since(it.since) < self.limits.disk_stall;
+        self.in_flight.as_ref().is_none_or(is_going)
     }
 
     pub(super) fn backlog(&self) -> usize {
@@ -136,8 +139,10 @@ impl Journal {
         self.is_overfull
     }
 
+    /// Whether to refuse new slots. Catch-up does not count: it has one page under way for each group, and
+    /// can last long enough to starve the other groups.
     pub(super) fn is_backlogged(&self) -> bool {
-        self.is_overfull() || self.wal.backlog() > self.limits.wal_backlog_bytes
+        self.is_overfull() || self.wal.backlog_of_votes() > self.limits.wal_backlog_bytes
     }
 
     pub(super) fn is_settled(&self) -> bool {

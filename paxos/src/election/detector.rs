@@ -189,9 +189,10 @@ impl Detector {
         seat.membership.has_majority(|voter| self.reaches(seat, voter))
     }
 
-    /// Whether this replica could get anything chosen.
+    /// Whether this replica could get anything chosen. A group's only voter has nobody to make way for.
     pub(crate) fn may_lead(&self, seat: &Seat) -> bool {
-        self.fit && seat.membership.contains(seat.me) && self.reaches_majority(seat)
+        let is_best_hope = self.fit || seat.membership.voters().len() == 1;
+        is_best_hope && seat.membership.contains(seat.me) && self.reaches_majority(seat)
     }
 
     /// Whether `voter` could.

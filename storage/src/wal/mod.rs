@@ -49,6 +49,8 @@ pub struct Wal {
     segment_bytes: usize,
     waiting: VecDeque<(Tenure, Record)>,
     waiting_bytes: usize,
+    /// The part of that which catch-up brought.
+    learned_bytes: usize,
     appended: Mark,
     submitted: Mark,
     is_busy: bool,
@@ -68,6 +70,7 @@ impl Wal {
             segment_bytes: limits.wal_segment_bytes,
             waiting: VecDeque::new(),
             waiting_bytes: 0,
+            learned_bytes: 0,
             appended: Mark::default(),
             submitted: Mark::default(),
             is_busy: false,
@@ -80,12 +83,18 @@ impl Wal {
         self.pins.add(tenure.group, self.manifest.last().number);
         self.appended.0 += u64::from(record.is_forced());
         self.waiting_bytes += record.cost();
+        self.learned_bytes += learned_cost(&record);
         self.waiting.push_back((tenure, record));
     }
 
     /// The bytes that wait for a write.
     pub fn backlog(&self) -> usize {
         self.waiting_bytes
+    }
+
+    /// The same without the pages of catch-up.
+    pub fn backlog_of_votes(&self) -> usize {
+        self.waiting_bytes - self.learned_bytes
     }
 
     /// The groups that need any of the log, each with the size of the closed segments that it holds back.
@@ -133,6 +142,7 @@ impl Wal {
         let records: Vec<_> = self.waiting.drain(..count).collect();
         let forced = records.iter().filter(|(_, record)| record.is_forced()).count();
         self.waiting_bytes -= records.iter().map(|(_, record)| record.cost()).sum::<usize>();
+        self.learned_bytes -= records.iter().map(|(_, record)| learned_cost(record)).sum::<usize>();
         self.submitted.0 += forced as u64;
         self.is_sealed = forced == 0;
         let place = Place { owner: self.manifest.owner, segment: segment.number, offset: self.offset };
@@ -159,4 +169,8 @@ impl Wal {
         let surplus = surplus.into_iter().map(|number| names::segment(self.manifest.owner.shard, number));
         Request::Files(vec![segment, self.manifest.file()], surplus.collect())
     }
+}
+
+fn learned_cost(record: &Record) -> usize {
+    if matches!(record, Record::Learned(..)) { record.cost() } else { 0 }
 }
