@@ -150,13 +150,16 @@ impl<B: Base> Workspace<'_, B> {
         Ok(self.get(key).map_or(Output::Nothing, found))
     }
 
+    /// A new expiry that has passed for the transaction has passed in every group, whatever its own time.
     fn resolve(&self, expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
-        match expiry {
-            Expiry::Never => None,
-            Expiry::Kept => old,
-            Expiry::In(micros) => Some(Stamp(self.base.now().0.saturating_add(micros))),
-            Expiry::At(micros) => Some(Stamp(micros)),
-        }
+        let now = self.base.now().0;
+        let at = match expiry {
+            Expiry::Never => return None,
+            Expiry::Kept => return old,
+            Expiry::In(micros) => now.saturating_add(micros),
+            Expiry::At(micros) => micros,
+        };
+        Some(Stamp(if at <= now { 0 } else { at }))
     }
 
     fn set(&mut self, key: &Bytes, draft: Option<Draft>) -> Result<Output, Fault> {
@@ -231,4 +234,47 @@ impl Only {
 
 fn found(Record { version, expiry, value }: Record<'_>) -> Output {
     Output::Found { value: Bytes::copy_from_slice(value), version, expiry: expiry.map(|at| at.0) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One key, in a group whose time is behind another's.
+    struct Lagging;
+
+    impl Base for Lagging {
+        fn get(&self, _: &[u8]) -> Option<Record<'_>> {
+            Some(Record { version: Version(1), expiry: Some(Stamp(15)), value: b"1" })
+        }
+
+        fn present(&self, _: &[u8]) -> (Stamp, Version) {
+            (Stamp(10), Version(1))
+        }
+
+        fn now(&self) -> Stamp {
+            Stamp(20)
+        }
+
+        fn count(&self) -> u64 {
+            1
+        }
+
+        fn list<'a>(&'a self, _: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+            std::iter::empty()
+        }
+    }
+
+    #[test]
+    fn a_new_expiry_that_has_passed_removes_the_key_in_a_group_that_lags() {
+        for (action, left) in [
+            (Action::Expire(Expiry::In(0), Only::default()), 0),
+            (Action::Put("2".into(), Expiry::At(20)), 0),
+            (Action::Expire(Expiry::In(1), Only::default()), 1),
+            (Action::Increment(1), 1),
+        ] {
+            let program = Program::from_iter([Step("k".into(), action), Step("".into(), Action::Count)]);
+            assert_eq!(run(&program, &Lagging).unwrap().outputs[1], Output::Number(left), "{program:?}");
+        }
+    }
 }
