@@ -42,6 +42,8 @@ pub struct Limits {
     pub transfer_silence: Duration,
     /// The period at which an idle shard looks over its groups.
     pub idle_survey: Duration,
+    /// The groups from which on an idle shard sends only every second heartbeat, since each visits them all.
+    pub crowd: usize,
     /// How long a node that is asked to stop waits for others to take over its groups.
     pub drain: Duration,
     /// How often a state machine that keeps its own files commits, while it has anything to.
@@ -180,6 +182,7 @@ impl Default for Limits {
             disk_retry: ms(500),
             transfer_silence: ms(3000),
             idle_survey: ms(500),
+            crowd: 256,
             drain: ms(2000),
             commit_after: ms(1000),
             follow_wait: ms(1000),

@@ -143,9 +143,11 @@ impl Plan {
 fn shrunken(rng: &mut Rng) -> Limits {
     let patience_ticks = pick(rng, [2, 3, 6]);
     let wal_segment_bytes = pick(rng, [32_768, 131_072]);
+    // At times far longer than the patience, so that only the lease holds an election back.
+    let lease = millis(rng, [120, 250, 700]);
     Limits {
-        // At times far longer than the patience, so that only the lease holds an election back.
-        lease: millis(rng, [120, 250, 700]),
+        lease,
+        crowd: if patience_ticks == 6 && lease == Limits::default().lease { 2 } else { usize::MAX },
         patience_ticks,
         patience_ticks_max: patience_ticks * 3,
         forgive_ticks: pick(rng, [10, 40]),

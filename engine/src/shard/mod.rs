@@ -88,6 +88,7 @@ pub struct Shard<M> {
     state_bytes: u64,
     next_tick: Instant,
     next_survey: Instant,
+    has_skipped_heartbeat: bool,
     /// Once it is asked to stop: when to give up waiting for others to take over its groups.
     stop_by: Option<Instant>,
     is_stopping: bool,
@@ -130,6 +131,7 @@ impl<M: StateMachine> Shard<M> {
             state_bytes: 0,
             next_tick: now,
             next_survey: now,
+            has_skipped_heartbeat: false,
             stop_by: None,
             is_stopping: false,
             expulsion: None,
@@ -234,7 +236,8 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn tick(&mut self, now: Instant) {
-        if self.groups.take_activity() || now >= self.next_survey {
+        let is_active = self.groups.take_activity();
+        if is_active || now >= self.next_survey {
             self.survey(now);
         }
         self.setup.quota.post(self.setup.shard, self.state_bytes);
@@ -242,7 +245,11 @@ impl<M: StateMachine> Shard<M> {
         self.groups.tick(&self.detector, now, &mut self.outbox);
         self.tend_links(now);
         self.tend_transfers(now);
-        self.send_heartbeats(now);
+        let may_skip = !is_active && self.groups().len() >= self.setup.limits.crowd;
+        self.has_skipped_heartbeat = may_skip && !self.has_skipped_heartbeat;
+        if !self.has_skipped_heartbeat {
+            self.send_heartbeats(now);
+        }
         self.read_map(now);
     }
 

@@ -1,6 +1,10 @@
 //! The failure detector Ω of the paper's figure 28, shared by all the groups of a shard.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+};
 
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -60,6 +64,8 @@ pub struct Detector {
     fit: bool,
     is_draining: bool,
     peers: BTreeMap<(NodeId, u16), Peer>,
+    /// As of the last tick, until the next input.
+    digest: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
@@ -84,7 +90,8 @@ impl Peer {
 impl Detector {
     /// A detector that has met nobody.
     pub fn new(limits: Arc<Limits>) -> Self {
-        Self { limits, ticks: 0, restarts_at_start: 0, fit: true, is_draining: false, peers: BTreeMap::new() }
+        let (ticks, restarts_at_start, is_draining, peers, digest) = Default::default();
+        Self { limits, ticks, restarts_at_start, fit: true, is_draining, peers, digest }
     }
 
     /// Takes note of a new link. `run` is a number that the peer draws at every start.
@@ -104,16 +111,18 @@ impl Detector {
             steady: 0,
         };
         self.peers.insert(contact.key(), peer);
+        self.digest = None;
     }
 
     /// Forgets the nodes that are not `kept`.
     pub fn retain(&mut self, kept: impl Fn(NodeId) -> bool) {
         self.peers.retain(|&(node, _), _| kept(node));
+        self.digest = None;
     }
 
     /// Makes this shard the last choice for any group, or undoes that.
     pub fn set_draining(&mut self, is_draining: bool) {
-        self.is_draining = is_draining;
+        (self.is_draining, self.digest) = (is_draining, None);
     }
 
     /// Whether it is the last choice.
@@ -131,6 +140,17 @@ impl Detector {
                 peer.patience = (peer.patience - 1).max(self.limits.patience_ticks);
             }
         }
+        let mut hasher = DefaultHasher::new();
+        (self.fit, self.is_draining, self.restarts()).hash(&mut hasher);
+        for peer in self.trusted() {
+            (peer.contact, &peer.health, peer.steady >= self.limits.settle_ticks).hash(&mut hasher);
+        }
+        self.digest = Some(hasher.finish());
+    }
+
+    /// Stays the same for as long as all that it tells a leader does.
+    pub(crate) fn digest(&self) -> Option<u64> {
+        self.digest
     }
 
     /// What to tell `to` in a heartbeat.
@@ -146,6 +166,7 @@ impl Detector {
 
     /// Takes what a peer said in a heartbeat.
     pub fn handle_health(&mut self, from: Contact, health: Health) {
+        self.digest = None;
         self.restarts_at_start = self.restarts_at_start.max(health.your_restarts.min(Limits::RESTARTS));
         if let Some(peer) = self.peers.get_mut(&from.key()) {
             // Until it has answered, it may not have been told of its own restart.
@@ -156,6 +177,7 @@ impl Detector {
 
     /// Takes a peer's answer to a heartbeat. If it was suspected, that was false: wait longer next time.
     pub fn handle_echo(&mut self, from: Contact) {
+        self.digest = None;
         if let Some(peer) = self.peers.get_mut(&from.key()) {
             if peer.silence.is_some() && !peer.is_trusted() {
                 peer.patience = (peer.patience + 2).min(self.limits.patience_ticks_max);

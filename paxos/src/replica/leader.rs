@@ -24,6 +24,8 @@ pub(super) struct Leader {
     pub(super) next_voters: Option<Membership>,
     /// Whether to propose a new slot even with nothing in it.
     pub(super) needs_slot: bool,
+    /// If its last tick found nothing to do, and nothing has happened since: the detector's digest then.
+    pub(super) calm: Option<u64>,
     /// The last slot in which it proposed voters.
     change_slot: Slot,
     register: QuorumRegister,
@@ -52,6 +54,7 @@ impl Leader {
             successor: None,
             next_voters: None,
             needs_slot: false,
+            calm: None,
             change_slot: Slot(0),
             register,
             decided: BTreeMap::new(),
@@ -71,6 +74,7 @@ impl Leader {
         memory: &mut Memory,
         step: &mut Step<'_>,
     ) -> Option<Verdict> {
+        self.calm = None;
         match message {
             Message::Confirmed { ballot, round } if ballot == self.ballot => {
                 self.confirmations.handle_answer(sender, round, step.seat);
@@ -127,6 +131,7 @@ impl Leader {
             if !self.consensus.propose(fresh, &mut self.register, step) {
                 return;
             }
+            self.calm = None;
         }
     }
 
@@ -163,12 +168,14 @@ impl Leader {
         }
         let (seat, chosen, mut is_in_place) =
             (step.seat, memory.log.chosen(), !step.seat.epoch.is_recovery());
+        let mut has_sent = false;
         for node in seat.audience() {
             let (progress, voter) = (self.followers.get(&node), seat.membership.on(node));
             if progress.is_none_or(|progress| progress.behind || progress.chosen < chosen)
                 && detector.hears(seat.group, node)
             {
                 step.send(node, Message::Decide { ballot: self.ballot, chosen });
+                has_sent = true;
             }
             is_in_place &=
                 seat.wanted.contains(&node) && progress.is_none_or(|progress| voter == Some(progress.member));
@@ -183,6 +190,7 @@ impl Leader {
         let may_plan = is_free && !is_in_place && successor.is_none();
         self.next_voters = may_plan.then(|| turnover::next_voters(seat, ready)).flatten();
         self.successor = successor;
+        self.calm = detector.digest().filter(|_| !has_sent && self.is_at_rest(memory));
     }
 
     /// The member on `node`, if it last said that it keeps up.
@@ -192,5 +200,6 @@ impl Leader {
 
     pub(super) fn forget_follower(&mut self, node: NodeId) {
         self.followers.remove(&node);
+        self.calm = None;
     }
 }

@@ -19,6 +19,14 @@ impl Replica {
         if self.is_quiet(now) {
             return;
         }
+        if self
+            .leader
+            .as_ref()
+            .is_some_and(|leader| leader.calm.is_some() && leader.calm == detector.digest())
+        {
+            // The rest would come to nothing again, and is most of what an idle group costs.
+            return self.renew_own_lease(now);
+        }
         self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
         self.enter_epoch(now, outbox);
         if self.leader.is_some() && !detector.may_lead(&self.seat) {

@@ -44,6 +44,7 @@ impl Replica {
     /// Takes the map's word on where the group's replicas should be.
     pub fn want(&mut self, nodes: &[NodeId]) {
         self.seat.wanted = nodes.into();
+        self.leader.iter_mut().for_each(|leader| leader.calm = None);
     }
 
     /// Has `voters` proposed in the next new slot. Left alone, a leader follows the map.
