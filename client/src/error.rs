@@ -34,7 +34,7 @@ pub enum Cause {
     /// The cluster has not been founded, for want of these nodes.
     #[error("the cluster is not founded yet, and waits for {}", .0.join(", "))]
     NotFounded(Vec<String>),
-    /// The group has no majority without these nodes.
+    /// The group has no majority without these nodes, or in summer, these disks.
     #[error("no majority: the voters on {} are missing", .0.join(", "))]
     NoQuorum(Vec<String>),
     /// The group was between leaders.

@@ -32,7 +32,7 @@ pub use loggos_paxos::{
 #[doc(hidden)]
 pub use quic::Quic;
 pub use rkyv::Archived;
-pub use status::{GroupStatus, NodeStatus, Report, Status};
+pub use status::{DiskStatus, GroupStatus, NodeStatus, Report, Status};
 pub use subscription::Subscription;
 #[doc(hidden)]
 pub use transport::{Pipe, Transport};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_net::wire::{ReplicaStatus, Welcome};
+use loggos_net::wire::{self, ReplicaStatus, Welcome};
 use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, map::Map};
 
 use crate::{Cause, Error, NodeAddress};
@@ -38,9 +38,25 @@ pub struct NodeStatus {
     pub is_draining: bool,
     /// Whether it gives its replicas away, in order to be removed.
     pub is_leaving: bool,
+    /// In summer, the shared disks as it finds them.
+    pub disks: Vec<DiskStatus>,
     pub(crate) member: Option<Member>,
     /// The oldest map that any of its shards goes by.
     pub(crate) epoch: Epoch,
+}
+
+/// One shared disk, as one node finds it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// Where the node has it.
+    pub path: String,
+    /// Whether it votes in all groups. A replacement does not until it is swapped in.
+    pub is_voter: bool,
+    /// Whether this node leads, and has yet to fill the disk with what it missed.
+    pub is_behind: bool,
+    /// What is wrong with it.
+    pub problem: Option<String>,
 }
 
 /// One group.
@@ -53,7 +69,8 @@ pub struct GroupStatus {
     pub leader: Option<String>,
     /// The round of that node's ballot, which rises with each election.
     pub round: u64,
-    /// The nodes that are up, and whose running incarnation votes.
+    /// The nodes that are up, and whose running incarnation votes. In summer, where only disks vote, those
+    /// that are level with the disks.
     pub voters: Vec<String>,
     /// The nodes on which the map wants its replicas, from the best leader to the worst.
     pub wanted: Vec<String>,
@@ -150,12 +167,29 @@ impl Status {
                 && held.all(|group| group.ready.contains(name) && group.leader.is_some()),
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
             is_leaving: self.map.as_ref().and_then(|map| map.site(name)).is_some_and(|site| site.is_leaving),
+            disks: disks(shards),
             member,
             epoch: shards.iter().map(|shard| shard.epoch).min().unwrap_or_default(),
             shards: report.map(|shards| shards[0].shards),
             address,
         }
     }
+}
+
+/// A disk is as bad as any shard finds it.
+fn disks(shards: &[Welcome]) -> Vec<DiskStatus> {
+    let status = |(index, first): (usize, &wire::DiskStatus)| {
+        let mut all = shards.iter().filter_map(|shard| shard.disks.get(index));
+        let is_voter = all.clone().all(|disk| disk.is_voter);
+        let is_behind = all.clone().any(|disk| disk.is_behind);
+        DiskStatus {
+            path: first.path.clone(),
+            is_voter,
+            is_behind,
+            problem: all.find_map(|disk| disk.problem.clone()),
+        }
+    };
+    shards.iter().take(1).flat_map(|shard| shard.disks.iter().enumerate()).map(status).collect()
 }
 
 impl GroupStatus {
@@ -168,9 +202,12 @@ impl GroupStatus {
         if replicas.iter().any(|(.., replica)| replica.promised > group.epoch) {
             group.members.clear();
         }
+        let is_on_disks = group.members.iter().any(|member| member.is_disk());
         for &(name, member, replica) in replicas {
-            let (is_member, is_wanted) =
-                (group.members.contains(&member), group.wanted.iter().any(|wanted| wanted == name));
+            let (is_member, is_wanted) = (
+                is_on_disks || group.members.contains(&member),
+                group.wanted.iter().any(|wanted| wanted == name),
+            );
             group.voters.extend((is_member && replica.is_voter).then(|| name.into()));
             group.ready.extend((is_member && replica.is_ready).then(|| name.into()));
             group.holders.extend((is_member || is_wanted || !replica.is_blank).then_some(member));

@@ -13,7 +13,7 @@ use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config
 pub struct Builder(pub(crate) Config);
 
 impl Builder {
-    /// The data directory, which is made if need be. Every mode but winter needs one.
+    /// The data directory, which is made if need be. Only forced-log mode needs one.
     pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.0.dir = Some(dir.into());
         self
@@ -22,6 +22,13 @@ impl Builder {
     /// The mode, the same on every node. The default is [`Mode::ForcedLog`].
     pub fn mode(mut self, mode: Mode) -> Self {
         self.0.mode = mode;
+        self
+    }
+
+    /// For [`Mode::Summer`]: 1 to 9 directories that all nodes see, each on a disk of its own. They must
+    /// be there already. If all are blank, the node founds a cluster on them.
+    pub fn disks(mut self, disks: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        self.0.disks = disks.into_iter().map(Into::into).collect();
         self
     }
 
@@ -46,7 +53,8 @@ impl Builder {
     }
 
     /// The number of threads that run groups. Shard *i* listens on the node's port + *i*. It may change
-    /// at any start. The default is what it last was, or else the node's share of the machine's cores.
+    /// at any start, except in summer, where founding fixes it for all nodes. The default is what it last
+    /// was, or else the node's share of the machine's cores.
     pub fn shards(mut self, shards: u16) -> Self {
         self.0.shards = Some(shards);
         self
@@ -84,7 +92,7 @@ impl Builder {
         self
     }
 
-    /// How a leader confirms reads. The default is [`Reads::Lease`].
+    /// How a leader confirms reads. The default is [`Reads::Lease`]. In summer it always asks the disks.
     pub fn reads(mut self, reads: Reads) -> Self {
         self.0.tuning.reads = reads;
         self
@@ -120,10 +128,9 @@ impl Builder {
         self,
         open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static,
     ) -> Result<Node, Error> {
-        if self.0.mode == Mode::Winter {
-            return Err(Error::Config(
-                "winter mode writes no file, so its state machines must be in memory".into(),
-            ));
+        if let mode @ (Mode::Winter | Mode::Summer) = self.0.mode {
+            let why = "keeps no file on a node, so its state machines must be in memory";
+            return Err(Error::Config(format!("{mode} mode {why}")));
         }
         Node::start(&self.0, &Host::durable(open))
     }

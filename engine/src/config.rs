@@ -45,6 +45,7 @@ pub(crate) struct Config {
     pub(crate) cluster: Cluster,
     pub(crate) certs: PathBuf,
     pub(crate) dir: Option<PathBuf>,
+    pub(crate) disks: Vec<PathBuf>,
     pub(crate) mode: Mode,
     pub(crate) groups: u32,
     pub(crate) replicas: Option<u32>,
@@ -63,6 +64,7 @@ impl Config {
             cluster,
             certs: certs.into(),
             dir: None,
+            disks: Vec::new(),
             mode: Mode::default(),
             groups: Limits::DEFAULT_GROUPS,
             replicas: None,
@@ -90,13 +92,31 @@ impl Config {
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
         }
 
-        if self.join && self.cluster.nodes().len() == 1 {
+        if self.join && self.mode != Mode::Summer && self.cluster.nodes().len() == 1 {
             return Err(Error::Config(format!("to join, {} needs the address of another node too", me.name)));
         }
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
         }
-        Ok(me)
+        self.check_disks().map(|()| me)
+    }
+
+    fn check_disks(&self) -> Result<(), Error> {
+        let nodes = self.cluster.nodes().len();
+        let complaint = match self.mode {
+            Mode::Summer if self.disks.is_empty() => "summer mode needs shared disks (--disks A,B,C)".into(),
+            Mode::Summer if self.replicas.is_some_and(|replicas| replicas as usize != nodes) => {
+                "summer mode takes no --replicas: every disk holds every group, and every node follows it"
+                    .into()
+            }
+            Mode::Summer => {
+                within("the number of disks", self.disks.len(), 1..=Limits::REPLICAS)?;
+                return within("the number of nodes in summer mode", nodes, 1..=Limits::REPLICAS);
+            }
+            _ if self.disks.is_empty() => return Ok(()),
+            mode => format!("--disks is for summer mode, and this is {mode} mode"),
+        };
+        Err(Error::Config(complaint))
     }
 
     pub(crate) fn terms(&self) -> Terms {

@@ -44,6 +44,7 @@
 
 mod builder;
 mod config;
+mod disks;
 mod driver;
 mod error;
 mod handle;
@@ -57,9 +58,9 @@ pub use config::Io;
 pub use error::Error;
 pub use handle::Handle;
 pub use loggos_client::{
-    Archived, Cause, Client, ClusterId, Context, Data, Durable, Error as CallError, Event, GroupId,
-    GroupStatus, Layout, NodeStatus, Page, Position, Slot, Stamp, StateMachine, Status, Subscription,
-    TlsError, Typed, TypedMachine, block_on,
+    Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
+    GroupId, GroupStatus, Layout, NodeStatus, Page, Position, Slot, Stamp, StateMachine, Status,
+    Subscription, TlsError, Typed, TypedMachine, block_on,
 };
 pub use loggos_net::{Cluster, NodeAddress, certs::generate as generate_certs};
 pub use loggos_paxos::{Mode, Reads};

@@ -20,6 +20,7 @@ use tokio::sync::watch;
 use crate::{
     Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine,
     config::Config,
+    disks,
     driver::{self, Inbox, Local, Pump, clock, resolver},
     shard::{self, Host, Quota, Setup, Shard},
 };
@@ -83,6 +84,7 @@ impl Node {
             Some(directory) => {
                 shard::start_or_set_aside(directory, fresh, |disk, identity| start(Some(disk), identity))?
             }
+            None if config.mode == Mode::Summer => start(None, disks::open(config, fresh, run)?)??,
             None => start(None, fresh)??,
         };
 
@@ -102,7 +104,8 @@ impl Node {
         for (index, ((shard, endpoint), inbox)) in
             (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes))
         {
-            let pump = Pump::new(shard, endpoint, inbox, mailboxes.clone(), directory.clone())?;
+            let pump =
+                Pump::new(shard, endpoint, inbox, mailboxes.clone(), directory.clone(), config.disks.len())?;
             let core = config.core(me, index, shards, cores.len()).map(|core| cores[core]);
             node.threads.push(spawn(index, core, io, pump, report.clone(), running.clone())?);
         }
@@ -174,8 +177,8 @@ fn fresh_identity(config: &Config, shards: u16) -> Result<Identity, Error> {
 fn open(config: &Config) -> Result<Option<Directory>, Error> {
     match (config.mode, &config.dir) {
         (Mode::ForcedLog, Some(path)) => return Ok(Some(Directory::open(path)?)),
-        (Mode::Winter, Some(path)) if path.exists() => {
-            Identity::expect_none(&mut Directory::open_existing(path)?)?
+        (mode, Some(path)) if path.exists() => {
+            Identity::expect_none(&mut Directory::open_existing(path)?, mode)?
         }
         _ => {}
     }
@@ -200,8 +203,8 @@ fn recover<M: StateMachine>(
     let (directory, quota) = (directory.as_deref(), Quota::new(config.quota, shards));
     let open = |shard| {
         let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
-        let setup =
-            Setup { identity, shard, run, cluster, tuning: config.tuning, limits, quota: quota.clone() };
+        let (tuning, quota, disks) = (config.tuning, quota.clone(), disks::shelves(config));
+        let setup = Setup { identity, shard, run, cluster, tuning, limits, quota, disks };
         let mut directory = directory.cloned();
         let disk = directory.as_mut().map(|directory| directory as &mut dyn Disk);
         Shard::open(setup, disk, host.clone(), clock::now())

@@ -25,7 +25,7 @@ pub(crate) struct Flags {
     /// The folder with that cluster's ca.pem, client.pem and client.key.
     #[arg(long, value_name = "DIR", requires = "cluster")]
     pub(crate) certs: Option<PathBuf>,
-    /// forced-log, winter, or both: one run for each.
+    /// forced-log, winter, summer, or several: one run for each.
     #[arg(long, value_delimiter = ',', default_value = "forced-log")]
     pub(crate) mode: Vec<Mode>,
     /// How many nodes to start.
@@ -78,6 +78,10 @@ impl Flags {
             error.to_string()
         } else if flags.faults.contains(&Fault::Partition) && flags.nodes < 2 {
             "--faults partition needs at least 2 nodes".into()
+        } else if flags.faults.iter().any(|fault| fault.needs_disks())
+            && flags.mode.iter().any(|&mode| mode != Mode::Summer)
+        {
+            "--faults strand and replace need --mode summer".into()
         } else if flags.faults.iter().any(|fault| flags.mode.iter().any(|&mode| fault.erases(mode)))
             && flags.node.replicas.unwrap_or(u32::MAX).min(flags.nodes as u32) < 3
         {

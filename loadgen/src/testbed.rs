@@ -30,7 +30,7 @@ impl Testbed {
             return Ok(Self { status: client.status().await?, kv: Kv::new(client), relay: None, own: None });
         }
         let parent = flags.dir.clone().unwrap_or_else(default_parent);
-        if mode == Mode::ForcedLog && is_in_memory(&parent) {
+        if mode != Mode::Winter && is_in_memory(&parent) {
             eprintln!(
                 "loadgen: {} is in memory, so a sync costs nothing. --dir picks a disk.",
                 parent.display()
@@ -41,7 +41,7 @@ impl Testbed {
             scratch.with_context(|| format!("cannot make a scratch folder in {}", parent.display()))?;
         let mut cluster =
             LocalCluster::new(Program::this(&[AS_LOGGOS])?, scratch.path(), flags.nodes, flags.node.shards)?;
-        cluster.set_flags([format!("--mode={mode}")].into_iter().chain(flags.node.to_args()));
+        cluster.set_flags(cluster.mode_flags(mode)?.into_iter().chain(flags.node.to_args()));
         let relay =
             flags.faults.contains(&Fault::Partition).then(|| Relay::insert(&mut cluster)).transpose()?;
         let status = cluster.start_all().await?;

@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use loggos_paxos::{Limits, map::Site};
+use loggos_paxos::{Limits, NodeId, map::Site};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// A node's name or address is not valid.
@@ -42,6 +42,15 @@ impl NodeAddress {
         let is_loopback =
             |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         self.host == other.host || (is_loopback(&self.host) && is_loopback(&other.host))
+    }
+}
+
+impl NodeAddress {
+    /// Its entry in a map, as the node numbered `id`.
+    #[doc(hidden)]
+    pub fn site(&self, id: NodeId) -> Site {
+        let Self { name, host, port } = self.clone();
+        Site { id, name, host, port, is_leaving: false }
     }
 }
 

@@ -118,6 +118,21 @@ pub struct Welcome {
     pub map: Option<Map>,
     /// The shard's replicas, if the greeting asked.
     pub replicas: Vec<ReplicaStatus>,
+    /// In summer, its disks, if the greeting asked.
+    pub disks: Vec<DiskStatus>,
+}
+
+/// How one shared disk looks to one node.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct DiskStatus {
+    /// Where the node has it.
+    pub path: String,
+    /// Whether it votes in all groups. A replacement does not until it is swapped in.
+    pub is_voter: bool,
+    /// Whether this shard leads, and has yet to fill the disk with what it missed.
+    pub is_behind: bool,
+    /// What is wrong with it.
+    pub problem: Option<String>,
 }
 
 /// How one replica is doing.
@@ -131,7 +146,7 @@ pub struct ReplicaStatus {
     pub voters: Membership,
     /// The latest epoch in which it has made a promise. A deleted replica remembers only that.
     pub promised: Epoch,
-    /// Whether its own vote counts.
+    /// Whether its own vote counts, or in summer, whether it is level with the disks.
     pub is_voter: bool,
     /// Whether it is also in touch with a leader, and level with it.
     pub is_ready: bool,
@@ -204,7 +219,7 @@ pub enum Answer {
     Interrupted(Option<String>),
     /// Another node leads: perhaps this one.
     NotLeader(Option<String>),
-    /// No node can lead while these are missing.
+    /// No node can lead while these nodes or disks are missing.
     NoQuorum(Vec<String>),
     /// The shard has as much work as it will hold.
     Busy,

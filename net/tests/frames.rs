@@ -123,6 +123,12 @@ fn samples() -> Vec<Frame> {
             is_draining: true,
             map: Some(map.clone()),
             nodes: vec!["n1=h:7".parse().unwrap()],
+            disks: vec![DiskStatus {
+                path: "/a".into(),
+                is_voter: true,
+                is_behind: true,
+                problem: Some("gone".into()),
+            }],
             replicas: vec![ReplicaStatus {
                 group: GROUP,
                 epoch: EPOCH,

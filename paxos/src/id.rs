@@ -82,6 +82,21 @@ pub struct Member {
     pub incarnation: Incarnation,
 }
 
+impl Member {
+    /// No node's number has this bit.
+    const DISK: u32 = 1 << 31;
+
+    /// The member that a shared disk is. It has no place but its incarnation, which also numbers it.
+    pub fn disk(incarnation: Incarnation) -> Self {
+        Self { node: NodeId(Self::DISK | incarnation.0 as u32), incarnation }
+    }
+
+    /// Whether it is a shared disk.
+    pub fn is_disk(self) -> bool {
+        self.node.0 & Self::DISK != 0
+    }
+}
+
 /// One stay of a group on a node. When a replica is deleted, the records of its stay become void.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Tenure {
@@ -126,4 +141,28 @@ pub struct Ballot {
     pub round: u64,
     /// The only member that may propose under this ballot.
     pub owner: Member,
+}
+
+impl Ballot {
+    /// All of it but the epoch.
+    pub fn term(self) -> Term {
+        Term { round: self.round, owner: self.owner }
+    }
+}
+
+/// One process's spell in office in summer: its ballot in all the groups of a shard, whatever their
+/// epochs. A slot belongs to one epoch, so terms order all ballots that can meet in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Term {
+    /// Compared first.
+    pub round: u64,
+    /// The process.
+    pub owner: Member,
+}
+
+impl Term {
+    /// Its ballot in `epoch`.
+    pub fn ballot(self, epoch: Epoch) -> Ballot {
+        Ballot { epoch, round: self.round, owner: self.owner }
+    }
 }

@@ -5,7 +5,7 @@
 //!
 //! | module | abstraction | in the paper |
 //! | --- | --- | --- |
-//! | [`register`] | round-based register | sections 3.1 and 5.2 |
+//! | [`register`] | round-based register | sections 3.1, 5.2 and 6.3 |
 //! | [`consensus`] | round-based consensus, and the permission to skip its read | 3.2 and 6.4 |
 //! | [`election`] | weak leader election, Spring variant | 3.3, 6.2 and appendix B |
 //! | [`delivery`] | total-order delivery | 3.4 |
@@ -39,7 +39,7 @@ mod typed;
 
 pub use batch::{Batch, Request};
 pub use bundle::{Bundle, BundleBuilder, InPlace, MalformedBundle};
-pub use id::{Ballot, ClientId, ClusterId, Epoch, GroupId, Incarnation, Member, NodeId, Slot, Tenure};
+pub use id::{Ballot, ClientId, ClusterId, Epoch, GroupId, Incarnation, Member, NodeId, Slot, Tenure, Term};
 pub use limits::{Budget, Limits};
 pub use machine::{Context, Durable, StateMachine};
 pub use membership::{MalformedMembership, Membership};

@@ -112,7 +112,7 @@ pub struct Limits {
 impl Limits {
     /// Nodes in a cluster.
     pub const NODES: usize = 64;
-    /// Replicas of one group.
+    /// Replicas of one group. In summer, also the nodes and the disks.
     pub const REPLICAS: usize = 9;
     /// Groups in a cluster.
     pub const GROUPS: u32 = 4096;
@@ -154,6 +154,11 @@ impl Limits {
     pub const RESTARTS: u32 = 6;
     /// A leader gives up this share of its lease, so clock rates may differ by that much.
     pub const DRIFT_PERCENT: u32 = 10;
+
+    /// How far the log of a shard with so many groups and so large a state may grow, before snapshots are due.
+    pub fn wal_budget(&self, groups: usize, state_bytes: usize) -> usize {
+        self.wal_bytes.max(state_bytes / 2) + groups * self.wal_group_bytes
+    }
 
     /// Says why a command or query of `size` bytes cannot be taken.
     pub fn check_command(size: usize) -> Result<(), String> {

@@ -59,7 +59,7 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// An empty outbox. In winter it drops records, so nothing ever waits.
+    /// An empty outbox. Outside forced-log mode it drops records, so nothing ever waits.
     pub fn new(mode: Mode) -> Self {
         Self {
             mode,

@@ -13,6 +13,8 @@ pub enum Mode {
     ForcedLog = 0,
     /// In memory only. Survives while a majority of the voters is up at every moment.
     Winter = 1,
+    /// On disks that all nodes share. Goes on with one node and a majority of the disks.
+    Summer = 2,
 }
 
 impl fmt::Display for Mode {
@@ -20,6 +22,7 @@ impl fmt::Display for Mode {
         f.write_str(match self {
             Self::ForcedLog => "forced-log",
             Self::Winter => "winter",
+            Self::Summer => "summer",
         })
     }
 }
@@ -31,7 +34,8 @@ impl FromStr for Mode {
         match text {
             "forced-log" => Ok(Self::ForcedLog),
             "winter" => Ok(Self::Winter),
-            _ => Err("expected forced-log or winter"),
+            "summer" => Ok(Self::Summer),
+            _ => Err("expected forced-log, winter or summer"),
         }
     }
 }

@@ -42,6 +42,11 @@ impl Seat {
         self.wanted.iter().copied().chain(voting.filter(|node| !self.wanted.contains(node)))
     }
 
+    /// Whether the voters are shared disks.
+    pub(crate) fn is_on_disks(&self) -> bool {
+        self.membership.voters()[0].is_disk()
+    }
+
     /// The surroundings for handling one input.
     pub fn step<'a>(&'a self, now: Instant, outbox: &'a mut Outbox) -> Step<'a> {
         Step { seat: self, now, outbox }

@@ -21,7 +21,7 @@ pub(crate) struct Dev {
     /// How many nodes.
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = LocalCluster::size_parser())]
     nodes: usize,
-    /// forced-log syncs each write to disk; winter keeps everything in memory.
+    /// forced-log syncs each write to the nodes' disks, summer to shared ones; winter keeps all in memory.
     #[arg(long, default_value_t)]
     mode: Mode,
     /// Where to keep certificates, data and logs [default: a folder that is removed afterwards].
@@ -41,7 +41,7 @@ impl Dev {
         let scratch = self.dir.is_none().then(|| tempfile::tempdir_in(env::temp_dir())).transpose()?;
         let dir = self.dir.or_else(|| Some(scratch.as_ref()?.path().into())).context("there is no folder")?;
         let mut cluster = LocalCluster::new(Program::this(&[])?, &dir, self.nodes, self.flags.shards)?;
-        cluster.set_flags([format!("--mode={}", self.mode)].into_iter().chain(self.flags.to_args()));
+        cluster.set_flags(cluster.mode_flags(self.mode)?.into_iter().chain(self.flags.to_args()));
         cluster.set_resp(self.resp);
         tokio::select! {
             () = signals.next() => Ok(()),

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, bail};
 use clap::builder::RangedU64ValueParser;
-use loggos::{Cluster, testing::reserve_ports};
+use loggos::{Cluster, Mode, testing::reserve_ports};
 use loggos_client::{Client, Status};
 use loggos_paxos::Limits;
 use rustix::process::{Pid, Signal, kill_process};
@@ -89,6 +89,23 @@ impl LocalCluster {
     /// Sets the flags that nodes get from now on.
     pub fn set_flags(&mut self, flags: impl IntoIterator<Item = impl Into<String>>) {
         self.flags = flags.into_iter().map(Into::into).collect();
+    }
+
+    /// The flags for `mode`. For summer it makes the [`disks`](Self::disks), unless any is there.
+    pub fn mode_flags(&self, mode: Mode) -> anyhow::Result<Vec<String>> {
+        let mut flags = vec![format!("--mode={mode}")];
+        if mode == Mode::Summer {
+            if !self.disks().iter().any(|disk| disk.exists()) {
+                self.disks().iter().try_for_each(fs::create_dir).context("cannot make the disks")?;
+            }
+            flags.extend(self.disks().iter().map(|disk| format!("--disks={}", disk.display())));
+        }
+        Ok(flags)
+    }
+
+    /// The directories that stand for shared disks in summer mode.
+    pub fn disks(&self) -> [PathBuf; 3] {
+        ["disk-a", "disk-b", "disk-c"].map(|name| self.dir.join(name))
     }
 
     /// Has nodes serve Redis clients from their next start on: on this port and the following ones, or

@@ -24,10 +24,13 @@ pub(crate) struct Serve {
     /// The folder with ca.pem, NAME.pem and NAME.key.
     #[arg(long, env = "LOGGOS_CERTS", value_name = "DIR")]
     certs: PathBuf,
-    /// The data directory. Winter mode needs none, and writes nothing to it.
+    /// The data directory. Only forced-log mode needs one, or writes to it.
     #[arg(long, value_name = "DATA")]
     dir: Option<PathBuf>,
-    /// forced-log syncs each write to disk; winter keeps everything in memory.
+    /// For summer mode: directories that all nodes see, each on a disk of its own. They must exist.
+    #[arg(long, value_name = "A,B,C", value_delimiter = ',')]
+    disks: Vec<PathBuf>,
+    /// forced-log syncs each write to the nodes' disks, summer to shared ones; winter keeps all in memory.
     #[arg(long, default_value_t)]
     mode: Mode,
     /// With no data, wait until a running cluster adds this node, and never found one.
@@ -115,7 +118,7 @@ impl Serve {
             .log_internal_errors(false)
             .init();
         let node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
-        let node = self.flags.apply(self.dir.into_iter().fold(node, Builder::dir));
+        let node = self.flags.apply(self.dir.into_iter().fold(node.disks(self.disks), Builder::dir));
 
         let entrance = self.resp.bind().await?;
         let mut signals = Signals::catch_as_server()?;

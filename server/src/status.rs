@@ -53,6 +53,9 @@ fn to_json(status: &Status) -> Value {
             "shards": shards,
             "behind": behind(status, node),
             "problem": problem,
+            "disks": Vec::from_iter(node.disks.iter().map(|disk| {
+                json!({ "path": disk.path, "votes": disk.is_voter, "behind": disk.is_behind, "problem": disk.problem })
+            })),
         })
     };
     let group = |group: &GroupStatus| {
@@ -103,5 +106,24 @@ fn to_tables(status: &Status) -> String {
         groups.add_row([group.id.to_string(), leader, group.voters.join(" "), applied(group).to_string()]);
     }
     let cluster = status.cluster_id.map_or("not founded yet".into(), |id| id.to_string());
-    format!("cluster {cluster}, mode {}\n\n{}\n\n{}", status.mode, nodes.trim_fmt(), groups.trim_fmt())
+    let tables = Vec::from_iter(
+        [nodes].into_iter().chain(disks(status)).chain([groups]).map(|table| table.trim_fmt()),
+    );
+    format!("cluster {cluster}, mode {}\n\n{}", status.mode, tables.join("\n\n"))
+}
+
+/// In summer: the shared disks, as each node finds them.
+fn disks(status: &Status) -> Option<Table> {
+    let mut table = Table::new();
+    table.load_style(NOTHING).set_header(["node", "disk", "state"]);
+    for (node, disk) in status.nodes.iter().flat_map(|node| node.disks.iter().map(move |disk| (node, disk))) {
+        let state = match &disk.problem {
+            Some(problem) => format!("BAD: {problem}"),
+            None if disk.is_behind => "is being filled".into(),
+            None if disk.is_voter => "votes".into(),
+            None => "has no vote yet".into(),
+        };
+        table.add_row([node.address.name.clone(), disk.path.clone(), state]);
+    }
+    (!table.is_empty()).then_some(table)
 }

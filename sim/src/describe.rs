@@ -4,7 +4,9 @@ use loggos_net::{
     Frame,
     wire::{Answer, Call, CallBody, Reply},
 };
-use loggos_paxos::{Ballot, Batch, Entry, Epoch, Member, Membership, Message, NodeId, Span, founding::Stage};
+use loggos_paxos::{
+    Ballot, Batch, Entry, Epoch, Member, Membership, Message, NodeId, Span, founding::Stage, register::Note,
+};
 
 /// `n1` for the first node.
 pub fn node(node: NodeId) -> String {
@@ -122,5 +124,14 @@ pub(crate) fn frame(frame: &Frame) -> String {
             format!("reply {id}: {} done", replies.len())
         }
         Frame::Reply(Reply { id, answer, .. }) => format!("reply {id}: {answer:?}"),
+    }
+}
+
+/// A note in a log on a shared disk.
+pub fn note(note: &Note) -> String {
+    match note {
+        Note::Proposed(entry) => format!("slot {} under {}", entry.slot, ballot(entry.ballot)),
+        Note::Decided(b, slot) => format!("decided through {slot} under {}", ballot(*b)),
+        Note::Resigned(term) => format!("round {} is given up", term.round),
     }
 }

@@ -16,6 +16,6 @@ mod tally;
 mod world;
 
 pub use plan::{Machines, Plan, Weather};
-pub use run::{Report, run_seed};
+pub use run::{Report, is_summer, run_seed};
 pub use tally::{Fired, Tally};
 pub use world::{Death, Mishap, World};

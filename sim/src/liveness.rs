@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use loggos_paxos::Limits;
+use loggos_storage::SECTOR;
 
 use crate::{World, check::Violation, history::Action, world::SCHEDULING};
 
@@ -35,6 +36,9 @@ fn bound(world: &World, group: u32) -> Duration {
     let n = plan.nodes() as u32;
     let l = on_the_slowest_clock(limits.tick).max(plan.disk_latency) + SCHEDULING;
     let d = plan.latency;
+    if plan.disks > 0 {
+        return on_the_slowest_clock(bound_on_disks(world)) + d * 13;
+    }
     let suspicion = limits.tick * world.patience_max();
     let reconnection = limits.link_silence + limits.redial;
     // Two neighbouring pages hold more than one page's limit between them.
@@ -46,4 +50,15 @@ fn bound(world: &World, group: u32) -> Duration {
     let catch_up = catch_up
         + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
     l * 24 + l * 10 * n + d * 13 + on_the_slowest_clock(limits.lease + suspicion + reconnection) + catch_up
+}
+
+/// In summer: the disks are tried again, a leader is given up after the longest patience, and its
+/// successor reads all that a disk holds. A first try may come to nothing, for a spoiled snapshot.
+fn bound_on_disks(world: &World) -> Duration {
+    let (plan, limits) = (&world.plan, &world.plan.limits);
+    let visit = (plan.disk_latency / 2 + SCHEDULING) * 8;
+    let looks = (3 + Limits::RESTARTS) * limits.patience_ticks + 2 * (Limits::REPLICAS + plan.nodes()) as u32;
+    let sectors = |disk| world.shared_files(disk).iter().map(|(_, size)| size / SECTOR + 1).sum::<usize>();
+    let reading = visit * (0..plan.disks).map(sectors).max().unwrap_or(0) as u32;
+    limits.disk_retry + limits.link_silence + (limits.tick.max(visit) * looks + limits.resend) * 2 + reading
 }

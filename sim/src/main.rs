@@ -1,18 +1,10 @@
 //! `sim` runs seeds, and reports what they covered.
 
-use std::{
-    process::ExitCode,
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, Ordering},
-    },
-    thread,
-    time::Instant,
-};
+use std::{process::ExitCode, sync::Mutex, thread, time::Instant};
 
 use clap::{Parser, value_parser};
 use indicatif::{HumanCount, ProgressBar};
-use sim::{Fired, Tally, check::Violation, run_seed};
+use sim::{Fired, Tally, check::Violation, is_summer, run_seed};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,6 +28,9 @@ struct Flags {
     /// The first of them.
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u64).range(..=1 << 62))]
     first: u64,
+    /// Of those, run only the ones whose clusters are in summer mode.
+    #[arg(long, conflicts_with = "seed")]
+    summer: bool,
     /// How many seeds to run at once, each on one thread [default: the number of cores].
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     jobs: Option<u16>,
@@ -72,13 +67,15 @@ fn one(seed: u64, trace: bool) -> Result<ExitCode, (u64, Violation)> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn many(&Flags { seeds, first, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
+fn many(&Flags { seeds, first, summer, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
     let jobs = jobs.map_or(thread::available_parallelism().map_or(1, usize::from), usize::from);
-    let (next, totals) = (AtomicU64::new(first), Mutex::new(Totals::default()));
+    let chosen = (first..first + seeds).filter(|&seed| !summer || is_summer(seed));
+    let seeds = if summer { chosen.clone().count() as u64 } else { seeds };
+    let (next, totals) = (Mutex::new(chosen), Mutex::new(Totals::default()));
+    let next = || next.lock().expect("no job panics").next();
     let (progress, start) = (ProgressBar::new(seeds), Instant::now());
     let work = || {
-        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&seed| seed < first + seeds)
-        {
+        while let Some(seed) = next() {
             let (outcome, mut totals) = (run_seed(seed, false), totals.lock().expect("no job panics"));
             match outcome {
                 Ok(report) => {
@@ -110,7 +107,7 @@ fn many(&Flags { seeds, first, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Vio
         mean(Fired::LeaderChange)
     );
     println!("the slowest recovery took {:.0}% of the liveness bound", liveness * 100.0);
-    match Fired::ALL.iter().find(|&&(fired, _)| tally[fired] == 0 && seeds >= THOROUGH) {
+    match Fired::ALL.iter().find(|&&(fired, _)| tally[fired] == 0 && seeds >= THOROUGH && !summer) {
         Some((_, text)) => eprintln!("but this never fired: {text}"),
         None => return Ok(ExitCode::SUCCESS),
     }

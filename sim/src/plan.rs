@@ -16,6 +16,8 @@ pub struct Plan {
     pub replicas: u32,
     /// The mode.
     pub mode: Mode,
+    /// In summer, the number of shared disks.
+    pub disks: usize,
     /// What the state machines are like.
     pub machines: Machines,
     /// The number of groups.
@@ -72,6 +74,7 @@ impl Plan {
             founders: nodes,
             replicas: nodes.min(5) as u32,
             mode: Mode::ForcedLog,
+            disks: 0,
             machines: Machines::Inline,
             groups: 1,
             tuning: Tuning::default(),
@@ -87,7 +90,26 @@ impl Plan {
         }
     }
 
-    /// Any cluster, with limits so small that their edges are met all the time.
+    /// The same in summer, on three disks.
+    pub fn calm_summer(nodes: usize) -> Self {
+        Self { mode: Mode::Summer, disks: 3, ..Self::calm(nodes) }
+    }
+
+    /// Any summer cluster.
+    pub fn random_summer(rng: &mut Rng) -> Self {
+        let (plan, nodes) = (Self::random(rng), pick(rng, [1, 2, 2, 3, 3]));
+        Self {
+            shards: vec![plan.shards[0].min(plan.groups as u16); nodes],
+            founders: nodes,
+            replicas: nodes as u32,
+            mode: Mode::Summer,
+            disks: pick(rng, [1, 3, 3, 3, 3, 3, 4, 5]),
+            machines: if plan.machines == Machines::Inline { plan.machines } else { Machines::Slow },
+            ..plan
+        }
+    }
+
+    /// Any other cluster, with limits so small that their edges are met all the time.
     pub fn random(rng: &mut Rng) -> Self {
         let (founders, replicas) = pick(
             rng,
@@ -102,6 +124,7 @@ impl Plan {
             founders,
             replicas,
             mode,
+            disks: 0,
             machines: pick(
                 rng,
                 [

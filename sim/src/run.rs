@@ -29,10 +29,16 @@ pub struct Report {
     pub liveness: f64,
 }
 
+/// Whether a seed's cluster is in summer mode, as one in four are.
+pub fn is_summer(seed: u64) -> bool {
+    matches!(seed % 8, 5 | 7)
+}
+
 /// Runs the cluster, the load and the faults that `seed` picks. With `trace`, prints all that happens.
 pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
     let mut rng = Rng::with_seed(seed);
-    let mut world = World::new(Plan::random(&mut rng), rng.u64(..));
+    let plan = if is_summer(seed) { Plan::random_summer(&mut rng) } else { Plan::random(&mut rng) };
+    let mut world = World::new(plan, rng.u64(..));
     world.is_traced = trace;
     if trace {
         println!("{:#?}", world.plan);

@@ -1,8 +1,10 @@
 //! The pieces that all file formats share. Integers are little-endian.
 
+use std::path::Path;
+
 use bytes::BufMut;
 
-use crate::{Disk, Error, NewFile, disk::damaged};
+use crate::{Disk, Error, NewFile};
 
 /// The format version of every file that this build writes.
 pub(crate) const VERSION: u32 = 1;
@@ -85,10 +87,20 @@ pub(crate) fn unwrap<T>(
     contents: &[u8],
     decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
 ) -> Result<T, Error> {
-    let malformed = |Malformed(reason)| damaged(disk, name, reason);
+    unwrap_at(&disk.path(name), magic, contents, decode)
+}
+
+/// The same, for the file at `path`.
+pub(crate) fn unwrap_at<T>(
+    path: &Path,
+    magic: &[u8; 8],
+    contents: &[u8],
+    decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
+) -> Result<T, Error> {
+    let malformed = |Malformed(reason)| Error::Damaged { path: path.into(), reason: reason.into() };
     match open(magic, contents).map_err(malformed)? {
         (VERSION, body) => decode(&mut Reader(body)).map_err(malformed),
-        (found, _) => Err(Error::Version { path: disk.path(name), found }),
+        (found, _) => Err(Error::Version { path: path.into(), found }),
     }
 }
 

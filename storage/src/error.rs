@@ -21,12 +21,20 @@ pub enum Error {
     /// The file is whole, but someone else's.
     #[error("{} does not belong to this node: {difference}", path.display())]
     Foreign { path: PathBuf, difference: String },
+    /// A shared disk is not one that the cluster can use.
+    #[error("the disk {} cannot be used: {reason}", path.display())]
+    Unfit { path: PathBuf, reason: String },
     /// Another process runs on the directory.
     #[error("{} is in use by another process", path.display())]
     Locked { path: PathBuf },
 }
 
 impl Error {
+    /// Whether a file or a folder is not there.
+    pub(crate) fn is_not_found(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
+    }
+
     /// Whether the disk had no room. Unlike other failures, that leaves no doubt about earlier data.
     pub fn is_disk_full(&self) -> bool {
         let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);

@@ -128,9 +128,9 @@ impl Identity {
         Request::Files(Vec::new(), litter).perform(disk)
     }
 
-    /// Fails if `disk` was ever used in forced-log mode. For a winter node, which would ignore its data.
-    pub fn expect_none(disk: &mut dyn Disk) -> Result<(), Error> {
-        let difference = format!("expected mode {}, found mode {}", Mode::Winter, Mode::ForcedLog);
+    /// Fails if `disk` was ever used in forced-log mode. For a node in a `mode` that would ignore its data.
+    pub fn expect_none(disk: &mut dyn Disk, mode: Mode) -> Result<(), Error> {
+        let difference = format!("expected mode {mode}, found mode {}", Mode::ForcedLog);
         disk::read(disk, NAME, 0)?
             .map_or(Ok(()), |_| Err(Error::Foreign { path: disk.path(NAME), difference }))
     }

@@ -2,7 +2,8 @@
 //! and a [`snapshot`] for each group.
 //!
 //! Recovery calls the [`Disk`] directly. A running [`Wal`] never blocks: it hands out one
-//! [`Request`] at a time, and is told when that is durable. `docs/storage.md` has the formats.
+//! [`Request`] at a time, and is told when that is durable. Summer keeps nothing on the node, and
+//! all on [`shared`] disks. `docs/storage.md` has the formats.
 
 mod codec;
 mod directory;
@@ -14,6 +15,7 @@ mod inspect;
 mod memory_disk;
 mod names;
 pub mod record;
+pub mod shared;
 pub mod snapshot;
 mod wal;
 

@@ -15,21 +15,23 @@ const CHOSEN: u8 = 3;
 const LEARNED: u8 = 4;
 const CLEARED: u8 = 5;
 
+/// The bytes of a ballot.
+pub(crate) const BALLOT: usize = 28;
+
 /// The bytes that [`encode`] writes.
 pub fn size(record: &Record) -> usize {
-    const BALLOT: usize = 28;
-    let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
-    let of_change = |change: &Change| 8 + 12 * change.voters.voters().len();
-    let of_batch = |batch: &Batch| {
-        16 + batch.requests.iter().map(of_request).sum::<usize>()
-            + batch.change.as_deref().map_or(0, of_change)
-    };
     9 + match record {
         Record::Promised(_) => BALLOT,
-        Record::Accepted(entry) => 8 + BALLOT + of_batch(&entry.batch),
+        Record::Accepted(entry) => 8 + BALLOT + batch_size(&entry.batch),
         Record::Chosen(_) | Record::Cleared(_) => 8,
-        Record::Learned(_, batch) => 8 + of_batch(batch),
+        Record::Learned(_, batch) => 8 + batch_size(batch),
     }
+}
+
+pub(crate) fn batch_size(batch: &Batch) -> usize {
+    let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
+    let of_change = |change: &Change| 8 + 12 * change.voters.voters().len();
+    16 + batch.requests.iter().map(of_request).sum::<usize>() + batch.change.as_deref().map_or(0, of_change)
 }
 
 /// Appends one record.
@@ -103,17 +105,17 @@ fn member(reader: &mut Reader<'_>) -> Result<Member, Malformed> {
     Ok(Member { node: NodeId(reader.u32()?), incarnation: Incarnation(reader.u64()?) })
 }
 
-fn put_ballot(out: &mut impl BufMut, ballot: Ballot) {
+pub(crate) fn put_ballot(out: &mut impl BufMut, ballot: Ballot) {
     put_epoch(out, ballot.epoch);
     out.put_u64_le(ballot.round);
     put_member(out, ballot.owner);
 }
 
-fn ballot(reader: &mut Reader<'_>) -> Result<Ballot, Malformed> {
+pub(crate) fn ballot(reader: &mut Reader<'_>) -> Result<Ballot, Malformed> {
     Ok(Ballot { epoch: epoch(reader)?, round: reader.u64()?, owner: member(reader)? })
 }
 
-fn put_batch(out: &mut impl BufMut, batch: &Batch) {
+pub(crate) fn put_batch(out: &mut impl BufMut, batch: &Batch) {
     out.put_u64_le(batch.stamp.0);
     put_list(out, &batch.requests, |out, request| {
         out.put_u128_le(request.client.0);
@@ -127,7 +129,7 @@ fn put_batch(out: &mut impl BufMut, batch: &Batch) {
     batch.change.iter().for_each(|change| put_epoch(out, change.epoch));
 }
 
-fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
+pub(crate) fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
     let (stamp, requests, voters) = (Stamp(reader.u64()?), reader.list(request)?, reader.list(member)?);
     if voters.is_empty() {
         return Ok(Batch { stamp, requests, change: None });

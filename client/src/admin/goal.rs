@@ -2,7 +2,7 @@
 
 use loggos_net::wire::Order;
 use loggos_paxos::{
-    GroupId, Limits, Member,
+    GroupId, Limits, Member, Mode,
     map::{Map, Site},
 };
 
@@ -87,6 +87,11 @@ pub(super) struct View<'a> {
 
 impl<'a> View<'a> {
     pub(super) fn of(status: &'a Status) -> Result<Self, Refusal> {
+        if status.mode == Mode::Summer {
+            return Err("a summer cluster does not support that: its nodes are fixed at founding, hold no \
+                        data, and can be stopped and started at will. A disk is replaced by an empty directory"
+                .into());
+        }
         Ok(Self { status, map: status.map.as_ref().ok_or("no node that answers belongs to a cluster")? })
     }
 

@@ -9,7 +9,7 @@ use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::local::LocalLink;
-use crate::{Error, NodeAddress};
+use crate::{Error, NodeAddress, shard::Errand};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
@@ -20,6 +20,8 @@ pub(crate) enum Command {
     DiskDone(Result<(), loggos_storage::Error>),
     /// A job has ended, and waits in a queue of its own.
     JobDone,
+    /// An errand to a shared disk has ended.
+    ErrandDone(Box<thread::Result<Errand>>),
     /// The node's own handle opens a link.
     Open(LinkId, LocalLink),
     /// Something has happened on such a link.

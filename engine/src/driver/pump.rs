@@ -20,7 +20,7 @@ use loggos_storage::{Directory, Disk, MemoryDisk, Request};
 use super::{Command, Inbox, Mailbox, clock, local::LocalLink, resolver};
 use crate::{
     Error, NodeAddress, StateMachine,
-    shard::{Job, Shard},
+    shard::{Errand, Job, Shard},
 };
 
 type Helper<T> = (Sender<T>, JoinHandle<()>);
@@ -39,6 +39,8 @@ pub(crate) struct Pump<M> {
     disk: Option<Helper<Arc<Request>>>,
     /// By [`Job::lane`].
     workers: Vec<Helper<Job<M>>>,
+    /// By [`Errand::lane`]. They are never waited for, since a shared disk may hang for ever.
+    runners: Vec<Sender<Errand>>,
     locals: BTreeMap<LinkId, LocalLink>,
     finished: Receiver<thread::Result<Finished<M>>>,
     events: Vec<LinkEvent>,
@@ -51,6 +53,7 @@ impl<M: StateMachine> Pump<M> {
         inbox: Inbox,
         siblings: Arc<[Mailbox]>,
         directory: Option<Directory>,
+        shared_disks: usize,
     ) -> Result<Self, Error> {
         let local = endpoint.socket().local_addr().ok();
         let (lookups, _) = inbox.helper("resolver", Limits::NODES, move |(link, address)| {
@@ -75,6 +78,14 @@ impl<M: StateMachine> Pump<M> {
             })
         };
         let workers = vec![worker("snapshots")?, worker("apply")?];
+        let runner = |lane| {
+            let helper = inbox.helper(&format!("disk-{}", lane / Errand::LANES), 1, |mut errand: Errand| {
+                let finished = catch_unwind(AssertUnwindSafe(|| while !errand.advance() {}));
+                Command::ErrandDone(Box::new(finished.map(|()| errand)))
+            });
+            helper.map(|(errands, _)| errands)
+        };
+        let runners = (0..shared_disks * Errand::LANES).map(runner).collect::<Result<_, _>>()?;
         let (disk, events, locals) = (disk.transpose()?, Vec::new(), BTreeMap::new());
         Ok(Self {
             shard,
@@ -85,6 +96,7 @@ impl<M: StateMachine> Pump<M> {
             lookups,
             disk,
             workers,
+            runners,
             locals,
             finished,
             events,
@@ -110,6 +122,9 @@ impl<M: StateMachine> Pump<M> {
                     let (job, result) = finished.unwrap_or_else(|panic| resume_unwind(panic));
                     self.shard.handle_job_done(job, result, now)?;
                 }
+                Command::ErrandDone(errand) => {
+                    self.shard.handle_errand(errand.unwrap_or_else(|panic| resume_unwind(panic)), now)
+                }
                 Command::Open(link, local) => drop(self.locals.insert(link, local)),
                 Command::Link(event) => {
                     if let LinkEvent::Down(link, _) = &event {
@@ -123,6 +138,9 @@ impl<M: StateMachine> Pump<M> {
         }
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
         self.shard.step(now, clock::stamp());
+        while let Some(errand) = self.shard.poll_errand() {
+            assert!(self.runners[errand.lane()].send(errand).is_ok(), "the runners outlive the shard");
+        }
         if let Some(identity) = self.shard.poll_identity() {
             self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Adopt(identity.clone())));
         }

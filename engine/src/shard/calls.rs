@@ -36,7 +36,7 @@ impl<M: StateMachine> Shard<M> {
         self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
             let group = &self.groups()[index];
             let hint = group.hint(now, self.setup.map());
-            let missing = hint.is_none().then(|| self.missing_majority(group.replica())).flatten();
+            let missing = hint.is_none().then(|| self.missing_majority(group.replica(), now)).flatten();
             missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum)
         })
     }

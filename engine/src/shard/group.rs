@@ -32,14 +32,21 @@ pub struct Group<M> {
     custody: Custody<M>,
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<Work>>,
-    /// The serial of another replica's snapshot that is stored, and waits to be loaded.
-    arrived: Option<u64>,
+    arrived: Option<Arrival>,
     feed: Feed,
     next_commit: Instant,
     /// The time of the last slot that it asked for because of an alarm.
     rung: Stamp,
     /// The nodes that are catching up: the first slot that each still needs, and when it said so.
     laggards: BTreeMap<NodeId, (Slot, Instant)>,
+}
+
+/// A snapshot that waits to be loaded.
+enum Arrival {
+    /// Another replica's, which is stored under this serial.
+    Stored(u64),
+    /// One from a shared disk.
+    Image(Vec<u8>),
 }
 
 impl<M: StateMachine> Group<M> {
@@ -156,8 +163,11 @@ impl<M: StateMachine> Group<M> {
                 limits,
             });
         }
-        if let Some(serial) = self.arrived.take() {
-            return self.custody.lend().map(|state| Task::Restore { state, serial });
+        if let Some(arrival) = self.arrived.take() {
+            return self.custody.lend().map(|state| match arrival {
+                Arrival::Stored(serial) => Task::Restore { state, serial },
+                Arrival::Image(image) => Task::Load { state, image },
+            });
         }
         loop {
             let figures @ Figures { applied, committed, .. } = self.figures();
@@ -225,7 +235,12 @@ impl<M: StateMachine> Group<M> {
 
     /// Takes note that snapshot `serial` is to be loaded.
     pub(super) fn handle_arrival(&mut self, serial: u64) {
-        self.arrived = Some(serial);
+        self.arrived = Some(Arrival::Stored(serial));
+    }
+
+    /// The same for a snapshot in memory. It takes the place of any that still waits.
+    pub(super) fn handle_image(&mut self, image: Vec<u8>) {
+        self.arrived = Some(Arrival::Image(image));
     }
 
     /// Its state, if it is here.

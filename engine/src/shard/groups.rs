@@ -5,8 +5,7 @@ use std::{collections::VecDeque, sync::Arc};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
-    election::{Claim, Detector},
-    map::Map,
+    election::Claim, map::Map,
 };
 
 use super::{
@@ -142,10 +141,18 @@ impl<M: StateMachine> Groups<M> {
         self.seated[index].replica.handle_granted(claim, sent);
     }
 
-    pub(super) fn tick(&mut self, detector: &Detector, now: Instant, outbox: &mut Outbox) {
+    /// Gives every replica input.
+    pub(super) fn touch_all(&mut self, mut act: impl FnMut(&mut Replica)) {
+        for (index, group) in self.seated.iter_mut().enumerate() {
+            act(&mut group.replica);
+            self.to_advance.insert(index);
+        }
+    }
+
+    pub(super) fn tick(&mut self, now: Instant, mut tick: impl FnMut(&mut Replica)) {
         for (index, group) in self.seated.iter_mut().enumerate() {
             let may_have_work = self.is_restless[index] || !group.replica.is_quiet(now);
-            group.replica.tick(detector, now, outbox);
+            tick(&mut group.replica);
             self.is_restless[index] = may_have_work && !group.is_at_rest(self.stamp);
             if self.is_restless[index] {
                 self.to_advance.insert(index);

@@ -2,7 +2,7 @@
 
 use loggos_net::{
     NodeAddress,
-    wire::{ReplicaStatus, Welcome},
+    wire::{DiskStatus, ReplicaStatus, Welcome},
 };
 use loggos_paxos::{Instant, Replica, Slot, StateMachine, founding::Stage, map::Map};
 
@@ -34,13 +34,23 @@ impl<M: StateMachine> Shard<M> {
             is_draining: self.detector.is_draining(),
             map: map.filter(|_| wants_status && self.setup.shard == 0).map(|map| Map::clone(map)),
             replicas: self.groups().iter().filter(|_| wants_status).map(|group| status(group, now)).collect(),
+            disks: if wants_status { self.disks(now) } else { Vec::new() },
         }
     }
 
-    /// The nodes that are out of reach, if they leave a group no majority. A replica without a vote
+    /// In summer, how each disk is.
+    fn disks(&self, now: Instant) -> Vec<DiskStatus> {
+        let votes = |disk| self.groups().iter().all(|group| group.replica().seat().membership.contains(disk));
+        self.summer.as_ref().map(|summer| summer.report(votes, now, &self.setup.limits)).unwrap_or_default()
+    }
+
+    /// The nodes or disks that are out of reach, if they leave a group no majority. A replica without a vote
     /// may be far behind, so it goes by the map.
-    pub(super) fn missing_majority(&self, replica: &Replica) -> Option<Vec<String>> {
+    pub(super) fn missing_majority(&self, replica: &Replica, now: Instant) -> Option<Vec<String>> {
         let (seat, map) = (replica.seat(), self.setup.map()?);
+        if let Some(summer) = &self.summer {
+            return summer.missing_majority(&seat.membership, now, &self.setup.limits);
+        }
         let (size, missing) = if replica.is_voter() {
             let voters = seat.membership.voters();
             let missing = voters.iter().filter(|&&voter| !self.detector.reaches(seat, voter));
@@ -60,10 +70,23 @@ impl<M: StateMachine> Shard<M> {
                 "the disk is full, hangs or cannot keep up, so this node leaves its groups to others until it recovers"
                     .into(),
             )
+        } else if self.summer.is_some() {
+            self.trouble_with_disks(now)
         } else {
             self.trouble(now)
         };
         self.complaints.condition(trouble, self.setup.limits.link_silence, now);
+    }
+
+    fn trouble_with_disks(&self, now: Instant) -> Option<String> {
+        let problems = Vec::from_iter(self.disks(now).into_iter().filter_map(|disk| disk.problem)).join("; ");
+        match self.groups().iter().find_map(|group| self.missing_majority(group.replica(), now)) {
+            Some(missing) => Some(format!(
+                "no majority of the disks: nothing is served until {} answer. {problems}",
+                missing.join(", ")
+            )),
+            None => (!problems.is_empty()).then(|| format!("going on with the other disks: {problems}")),
+        }
     }
 
     fn trouble(&self, now: Instant) -> Option<String> {
@@ -92,7 +115,7 @@ impl<M: StateMachine> Shard<M> {
         }
         let mut unled =
             self.groups().iter().map(Group::replica).filter(|replica| replica.leader_hint(now).is_none());
-        unled.find_map(|replica| match self.missing_majority(replica) {
+        unled.find_map(|replica| match self.missing_majority(replica, now) {
             Some(missing) if replica.is_voter() => {
                 Some(format!("no majority: the voters on {} are missing. {WAY_OUT}", missing.join(", ")))
             }
@@ -114,7 +137,7 @@ fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
         epoch: seat.epoch,
         voters: seat.membership.clone(),
         promised: replica.memory().promised().epoch,
-        is_voter: replica.is_voter(),
+        is_voter: replica.is_copy(),
         is_ready: replica.is_ready(now),
         is_changing: replica.is_changing(),
         is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,

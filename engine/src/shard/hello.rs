@@ -83,6 +83,9 @@ impl<M: StateMachine> Shard<M> {
         {
             return Err(format!("{} and {shown} differ: {difference}", identity.name));
         }
+        if self.summer.is_some() {
+            return Err("summer nodes have no links to each other".into());
+        }
         if *name == identity.name {
             return Err(format!("expected a peer of {}, found {shown}", identity.name));
         }

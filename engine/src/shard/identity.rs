@@ -9,7 +9,7 @@ use loggos_net::NodeAddress;
 use loggos_paxos::{
     GroupId, Instant, Member, Mode, NodeId, StateMachine,
     founding::{Charter, Founding, Stage},
-    map::{Map, Site},
+    map::Map,
 };
 use loggos_storage::Identity;
 
@@ -124,10 +124,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn first_map(&self, charter: &Charter) -> Map {
-        let site = |(id, address): (u32, &NodeAddress)| {
-            let NodeAddress { name, host, port } = address.clone();
-            Site { id: NodeId(id), name, host, port, is_leaving: false }
-        };
+        let site = |(id, address): (u32, &NodeAddress)| address.site(NodeId(id));
         let (sites, terms) =
             ((0..).zip(self.setup.cluster.nodes()).map(site).collect(), &self.setup.identity.terms);
         Map::found(charter, sites, terms.groups, terms.replicas, self.setup.limits.window)

@@ -45,6 +45,8 @@ pub(super) enum Task<M> {
     Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<Cut>)> },
     /// Loads a snapshot that arrived into a state machine.
     Restore { state: Box<State<M>>, serial: u64 },
+    /// The same with a snapshot from a shared disk.
+    Load { state: Box<State<M>>, image: Vec<u8> },
     /// Removes a snapshot that will not be completed.
     Discard(Draft),
     /// In winter, removes a snapshot that has served its turn.
@@ -76,7 +78,7 @@ impl<M: StateMachine> Job<M> {
         self.0.lane()
     }
 
-    /// Does the work, and blocks until it is done. In winter, `disk` is one in memory.
+    /// Does the work, and blocks until it is done. Outside forced-log mode, `disk` is one in memory.
     pub fn perform(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
         match &mut self.0 {
             Task::Save { draft, image, coverage, .. } => {
@@ -99,6 +101,12 @@ impl<M: StateMachine> Job<M> {
             Task::Restore { state, serial } => {
                 let (found, _) = state.load(disk)?;
                 snapshot::expect_serial(disk, state.folder.tenure.group, found, *serial)
+            }
+            Task::Load { state, image } => {
+                state.delivery.restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
+                    let path = format!("group {}", state.folder.tenure.group).into();
+                    Error::Io { action: "restore the state of", path, cause }
+                })
             }
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
@@ -124,7 +132,7 @@ impl<M: StateMachine> Job<M> {
             Task::Save { .. } => "save",
             Task::Produce { .. } => "produce",
             Task::Store { .. } => "store",
-            Task::Restore { .. } => "restore",
+            Task::Restore { .. } | Task::Load { .. } => "restore",
             Task::Discard(_) => "discard",
             Task::Remove(_) => "remove",
             Task::Renew { .. } => "renew",

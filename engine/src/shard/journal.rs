@@ -95,7 +95,7 @@ impl Journal {
 
     /// Sets the budget by the size of the shard's state.
     pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
-        self.budget = self.limits.wal_bytes.max(state_bytes / 2) + groups * self.limits.wal_group_bytes;
+        self.budget = self.limits.wal_budget(groups, state_bytes);
         self.is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
         let is_behind = self.is_overfull || self.wal.backlog() > self.limits.wal_backlog_bytes;
         self.backlogged_since = is_behind.then(|| self.backlogged_since.unwrap_or(now));

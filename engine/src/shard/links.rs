@@ -102,8 +102,7 @@ impl<M: StateMachine> Shard<M> {
         Ok(())
     }
 
-    /// Ends the links that have gone silent, and dials those that are missing.
-    pub(super) fn tend_links(&mut self, now: Instant) {
+    pub(super) fn end_silent_links(&mut self, now: Instant) {
         let peers = self.peers.links.iter().map(|(&link, peer)| (link, peer.heard));
         let strangers = self.visitors.iter().filter_map(|(&link, visitor)| match visitor {
             Visitor::Stranger(_, since) => Some((link, *since)),
@@ -114,7 +113,10 @@ impl<M: StateMachine> Shard<M> {
         for (link, _) in Vec::from_iter(silent) {
             self.close(link, Ending::Lost("no answer".into()), now);
         }
+    }
 
+    /// Dials the links that are missing.
+    pub(super) fn dial_peers(&mut self, now: Instant) {
         for address in self.addresses.iter().filter(|address| address.name != self.setup.identity.name) {
             // The first shard is always dialled, since it says how many there are.
             let shards = self.peers.shards.get(&address.name).copied().unwrap_or(1);

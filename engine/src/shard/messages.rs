@@ -7,7 +7,11 @@ use super::{Journal, Shard};
 
 impl<M: StateMachine> Shard<M> {
     /// Sends a message to the peers that it is for, and hands it over at once if it is for this node.
-    pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, now: Instant) {
+    pub(super) fn route(&mut self, outgoing: Outgoing, now: Instant) {
+        if let Some(summer) = &mut self.summer {
+            return summer.route(outgoing, &self.setup.limits);
+        }
+        let Outgoing { to, envelope } = outgoing;
         let (me, group) = (envelope.from, envelope.group);
         let frame = Frame::Paxos(envelope);
         match to {

@@ -7,7 +7,8 @@
 //! 2. [`Shard::step`], then send what [`Shard::poll_link`] gives: accepts leave before the write.
 //! 3. Start what [`Shard::poll_disk`] gives: one write for all groups.
 //! 4. [`Shard::deliver`], and send again.
-//! 5. Give what [`Shard::poll_job`] has to the thread of its lane.
+//! 5. Give what [`Shard::poll_job`] has to the thread of its lane, and in summer, likewise what
+//!    [`Shard::poll_errand`] has. That can go as early as step 3.
 //!
 //! It is public for the simulator's sake, and is not part of the stable API.
 
@@ -34,6 +35,7 @@ mod replier;
 mod setup;
 mod snapshots;
 mod state;
+mod summer;
 mod transfers;
 mod waiting;
 mod work;
@@ -52,7 +54,7 @@ use loggos_net::{
     link::{LinkAction, LinkActions, LinkId},
 };
 use loggos_paxos::{
-    GroupId, Instant, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
+    GroupId, Instant, Mode, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
 };
 use loggos_storage::{Disk, Error, Identity, Request};
 use peers::Peers;
@@ -62,6 +64,8 @@ use replier::Replier;
 pub use setup::Setup;
 use snapshots::Snapshots;
 pub use state::Host;
+pub use summer::Errand;
+use summer::Summer;
 
 /// One thread's share of a node.
 pub struct Shard<M> {
@@ -69,6 +73,7 @@ pub struct Shard<M> {
     groups: Groups<M>,
     outbox: Outbox,
     journal: Option<Journal>,
+    summer: Option<Summer>,
     snapshots: Snapshots<M>,
     detector: Detector,
     founding: Founding,
@@ -96,7 +101,7 @@ pub struct Shard<M> {
 }
 
 impl<M: StateMachine> Shard<M> {
-    /// Recovers the shard's log from `disk`, which only winter may leave out, and replays it.
+    /// Recovers the shard's log from `disk`, which only forced-log mode has, and replays it.
     pub fn open(
         setup: Setup,
         disk: Option<&mut dyn Disk>,
@@ -108,7 +113,8 @@ impl<M: StateMachine> Shard<M> {
         let (wal, groups) = recovered.transpose()?.unzip();
         let (journal, groups) =
             (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
-        assert_eq!(journal.is_none(), identity.terms.mode == loggos_paxos::Mode::Winter);
+        assert_eq!(journal.is_some(), identity.terms.mode == Mode::ForcedLog);
+        assert_eq!(setup.disks.is_empty(), identity.terms.mode != Mode::Summer);
         let (founding, found_after) = identity::begin_founding(&setup, now);
         let mut shard = Self {
             snapshots: Snapshots::new(
@@ -117,6 +123,7 @@ impl<M: StateMachine> Shard<M> {
             groups: Groups::new(groups, setup.groups().count(), host),
             outbox: Outbox::new(setup.identity.terms.mode),
             journal,
+            summer: Summer::new(&setup),
             detector: Detector::new(setup.limits.clone()),
             founding,
             found_after,
@@ -181,6 +188,9 @@ impl<M: StateMachine> Shard<M> {
         if let Some(journal) = &mut self.journal {
             journal.collect(&mut self.outbox, now);
         }
+        if !self.is_stopping {
+            self.start_errands(now);
+        }
     }
 
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
@@ -222,7 +232,11 @@ impl<M: StateMachine> Shard<M> {
     /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
     pub fn held_bytes(&self) -> usize {
         let slots: usize = self.groups().iter().map(|group| group.replica().memory().held_bytes()).sum();
-        slots + self.groups.waiting_bytes() + self.journal.as_ref().map_or(0, Journal::backlog)
+        let (journal, summer) = (self.journal.as_ref(), self.summer.as_ref());
+        slots
+            + self.groups.waiting_bytes()
+            + journal.map_or(0, Journal::backlog)
+            + summer.map_or(0, Summer::held_bytes)
     }
 
     /// Its failure detector.
@@ -241,9 +255,14 @@ impl<M: StateMachine> Shard<M> {
             self.survey(now);
         }
         self.setup.quota.post(self.setup.shard, self.state_bytes);
+        if self.summer.is_some() {
+            self.end_silent_links(now);
+            return self.tick_on_disks(now);
+        }
         self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));
-        self.groups.tick(&self.detector, now, &mut self.outbox);
-        self.tend_links(now);
+        self.groups.tick(now, |replica| replica.tick(&self.detector, now, &mut self.outbox));
+        self.end_silent_links(now);
+        self.dial_peers(now);
         self.tend_transfers(now);
         let may_skip = !is_active && self.groups().len() >= self.setup.limits.crowd;
         self.has_skipped_heartbeat = may_skip && !self.has_skipped_heartbeat;
@@ -274,6 +293,8 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn is_backlogged(&self) -> bool {
-        self.groups.is_lagging || self.journal.as_ref().is_some_and(Journal::is_backlogged)
+        self.groups.is_lagging
+            || self.journal.as_ref().is_some_and(Journal::is_backlogged)
+            || self.summer.as_ref().is_some_and(Summer::is_overfull)
     }
 }

@@ -11,6 +11,9 @@ use crate::Error;
 impl<M: StateMachine> Shard<M> {
     /// Takes an administrator's order. It may come to nothing, and does no harm if it is repeated.
     pub fn handle_order(&mut self, order: Order, now: Instant) -> Result<(), String> {
+        if self.summer.is_some() {
+            return Err("a summer cluster takes no orders".into());
+        }
         match order {
             Order::Drain(is_draining) => self.detector.set_draining(is_draining || self.stop_by.is_some()),
             Order::Amend(map) => self.propose_map(&map)?,
@@ -75,7 +78,8 @@ impl<M: StateMachine> Shard<M> {
                 && self.detector.successor(replica.seat()).is_some()
         };
         let mut voting = self.groups().iter().map(Group::replica).filter(|replica| replica.is_voter());
-        if self.detector.is_draining() && (now >= deadline || !voting.any(waits)) {
+        let is_relieved = !voting.any(waits) && self.has_left_disks(now);
+        if self.detector.is_draining() && (now >= deadline || is_relieved) {
             self.halt();
         }
         self.detector.set_draining(true);

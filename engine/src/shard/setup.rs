@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loggos_net::{Cluster, NodeAddress};
 use loggos_paxos::{GroupId, Limits, Member, Tuning, map::Map};
-use loggos_storage::Identity;
+use loggos_storage::{Identity, shared::Shelf};
 
 use super::Quota;
 
@@ -25,6 +25,8 @@ pub struct Setup {
     pub limits: Arc<Limits>,
     /// The node's quota.
     pub quota: Quota,
+    /// In summer, the shared disks. The identity is then made of their label, and kept nowhere.
+    pub disks: Vec<Shelf>,
 }
 
 impl Setup {

@@ -111,6 +111,11 @@ impl<M: StateMachine> Shard<M> {
                 self.take_back(state, None, now);
                 self.finish_receiving(now);
             }
+            Task::Load { state, .. } => {
+                let group = state.folder.tenure.group;
+                self.take_back(state, None, now);
+                self.handle_loaded(group, now);
+            }
             Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now),
             Task::Run { state, work } => self.take_back(state, Some(work), now),
             Task::Discard(_) | Task::Remove(_) => {}
@@ -144,7 +149,11 @@ impl<M: StateMachine> Shard<M> {
             Task::Discard(_) => {}
             // The folder for a blank state is made again when there is room.
             task @ Task::Renew { .. } => self.snapshots.stalled.push(task),
-            Task::Produce { .. } | Task::Restore { .. } | Task::Remove(_) | Task::Run { .. } => {
+            Task::Produce { .. }
+            | Task::Restore { .. }
+            | Task::Load { .. }
+            | Task::Remove(_)
+            | Task::Run { .. } => {
                 return Err(error);
             }
         }

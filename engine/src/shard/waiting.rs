@@ -84,7 +84,7 @@ impl Waiting {
                 is_follow,
                 time: None,
             }),
-            CallBody::StaleRead(items) if replica.is_voter() => self.ready.push_back((caller, items)),
+            CallBody::StaleRead(items) if replica.is_copy() => self.ready.push_back((caller, items)),
             CallBody::StaleRead(_) => return Err(NotLeader),
         }
         self.bytes += cost;

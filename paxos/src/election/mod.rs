@@ -2,15 +2,18 @@
 //!
 //! A shard's [`Detector`] is the paper's Ω. A replica that has lost its leader nominates Ω's
 //! choice, and a member stands only once a majority has nominated it (figure 17). So a node that
-//! is cut off, or that keeps restarting, deposes nobody. Nothing here matters for safety.
+//! is cut off, or that keeps restarting, deposes nobody. Summer has a [`Vigil`] in place of all
+//! that. Nothing here matters for safety.
 
 mod detector;
 mod heartbeat;
+mod vigil;
 
 use std::collections::BTreeMap;
 
 pub use detector::{Contact, Detector, Health};
 pub use heartbeat::{Claim, Claims, Echo, Heartbeat};
+pub use vigil::Vigil;
 
 use crate::{Instant, Member, Seat};
 

@@ -75,6 +75,19 @@ impl Map {
         }
     }
 
+    /// The map of a summer cluster, in which `disks` vote and every node follows every group.
+    pub fn on_disks(disks: &Membership, sites: Vec<Site>, groups: u32, window: u32) -> Self {
+        let cluster = Charter(disks.voters().iter().map(|disk| disk.incarnation).collect()).cluster_id();
+        let (nobody, nodes) = (Charter(vec![Default::default(); sites.len()]), sites.len() as u32);
+        Self {
+            cluster,
+            lineage: cluster,
+            origins: vec![disks.clone(); groups as usize + 1],
+            founders: disks.voters().to_vec(),
+            ..Self::found(&nobody, sites, groups, nodes, window)
+        }
+    }
+
     /// The number of groups, without the map's own.
     pub fn groups(&self) -> u32 {
         self.placement.len() as u32 - 1

@@ -5,16 +5,21 @@
 //! than that, and knows the register only as [`Register`] and [`Outcome`].
 //!
 //! [`QuorumRegister`] builds it from a majority of [`Acceptor`]s. Forced-log and winter share it;
-//! they differ in whether the [`Outbox`](crate::Outbox) keeps the acceptors' records.
+//! they differ in whether the [`Outbox`](crate::Outbox) keeps the acceptors' records. Summer builds it
+//! from a majority of disks, which run no code: a [`DiskAcceptor`] gets each one's answers out of it.
 //!
 //! [`Consensus`]: crate::consensus::Consensus
 
 mod acceptor;
+mod disk;
+mod mirror;
 mod quorum;
 
 use std::collections::BTreeMap;
 
 pub use acceptor::Acceptor;
+pub use disk::{Access, Chores, DiskAcceptor, Findings, Note};
+pub use mirror::Mirror;
 pub use quorum::QuorumRegister;
 
 use crate::{Ballot, Batch, NodeId, Slot, Span, Step};

@@ -28,6 +28,8 @@ pub(super) struct Leader {
     pub(super) calm: Option<u64>,
     /// The last slot in which it proposed voters.
     change_slot: Slot,
+    /// In summer, the last decision that it had written down on its own.
+    announced: Slot,
     register: QuorumRegister,
     /// Decisions that wait for those of earlier slots.
     decided: BTreeMap<Slot, Batch>,
@@ -56,6 +58,7 @@ impl Leader {
             needs_slot: false,
             calm: None,
             change_slot: Slot(0),
+            announced: Slot(0),
             register,
             decided: BTreeMap::new(),
             followers: BTreeMap::new(),
@@ -191,6 +194,14 @@ impl Leader {
         self.next_voters = may_plan.then(|| turnover::next_voters(seat, ready)).flatten();
         self.successor = successor;
         self.calm = detector.digest().filter(|_| !has_sent && self.is_at_rest(memory));
+    }
+
+    /// The same where the voters are disks, which have no progress to report.
+    pub(super) fn tick_on_disks(&mut self, chosen: Slot, step: &mut Step<'_>) {
+        self.register.retransmit(step);
+        if self.is_permitted() && std::mem::replace(&mut self.announced, chosen) < chosen {
+            step.broadcast(Message::Decide { ballot: self.ballot, chosen });
+        }
     }
 
     /// The member on `node`, if it last said that it keeps up.

@@ -1,5 +1,6 @@
 //! One member of one group. This file takes its clients' calls; `follower` takes other leaders'
 //! messages, `office` has the ways into and out of leadership, and `turnover` changes the voters.
+//! `summer` stands in for the first two where the voters are disks.
 
 mod catch_up;
 mod confirmation;
@@ -8,11 +9,13 @@ mod leader;
 mod memory;
 mod office;
 mod queue;
+mod summer;
 mod turnover;
 
 use catch_up::CatchUp;
 use leader::Leader;
 pub use memory::Memory;
+use summer::Outlook;
 
 use crate::{
     Ballot, Batch, Epoch, Instant, Member, Message, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp,
@@ -41,6 +44,7 @@ pub struct Replica {
     early_prepare: Option<Box<(Member, Message)>>,
     /// The epoch of the last claim, if this node has no voter in it.
     excluded_in: Option<Epoch>,
+    outlook: Outlook,
 }
 
 /// The replica does not lead, or is about to stop. The request has not happened.
@@ -72,6 +76,7 @@ impl Replica {
             unproposed: Vec::new(),
             early_prepare: None,
             excluded_in: None,
+            outlook: Outlook::default(),
         }
     }
 
@@ -114,6 +119,7 @@ impl Replica {
     pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
         match &self.leader {
             Some(leader) => Some(leader.successor.unwrap_or(self.seat.me).node),
+            None if self.seat.is_on_disks() => self.outlook.leader,
             None => self
                 .grant
                 .is_live(now)

@@ -7,7 +7,8 @@
 
 use super::{CatchUp, Replica};
 use crate::{
-    Epoch, Instant, Member, Membership, Message, NodeId, NotLeader, Outbox, Record, Roster, Seat, Slot,
+    Ballot, Epoch, Instant, Member, Membership, Message, NodeId, NotLeader, Outbox, Record, Roster, Seat,
+    Slot,
 };
 
 /// The voters that bring a group closer to the map, if there are any. `ready` names the member
@@ -33,8 +34,16 @@ impl Replica {
         self.seat.membership.contains(self.seat.me) && self.memory.promised().epoch <= self.seat.epoch
     }
 
+    /// Whether it is one of the group's copies: a voter, or in summer, level with the disks.
+    pub fn is_copy(&self) -> bool {
+        self.is_voter() || self.outlook.is_level
+    }
+
     /// Whether it could be counted on at once: it votes, is in touch with a leader, and has its log.
     pub fn is_ready(&self, now: Instant) -> bool {
+        if self.seat.is_on_disks() {
+            return self.outlook.is_level && self.leader_hint(now).is_some();
+        }
         self.is_voter()
             && self.grant.is_live(now)
             && !self.grant.is_unknown(now)
@@ -108,7 +117,9 @@ impl Replica {
         }
         (self.seat.epoch, self.seat.membership) = (roster.epoch(), roster.voters().clone());
         let (led, heir) = (self.leading(), self.leader.as_ref().and_then(|leader| leader.heir(&self.seat)));
+        let term = self.ballot().filter(|_| self.seat.is_on_disks()).map(Ballot::term);
         self.resign();
+        term.into_iter().for_each(|term| self.bid(term, now, outbox));
         if let Some(ballot) = led {
             let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
             step.broadcast(Message::Decide { ballot, chosen });

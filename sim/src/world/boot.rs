@@ -30,6 +30,11 @@ impl World {
         let has_blown = disk.fuse.take() == Some(0);
         let shards = match opened {
             Ok(shards) => shards,
+            // No disk that has a label answered.
+            Err(error) if self.plan.mode == Mode::Summer => {
+                self.nodes[node].last_words = Some(error.to_string());
+                return Ok(());
+            }
             Err(Error::Io { .. }) if has_blown || disk.is_full => {
                 self.tally.count_if(has_blown, Fired::RecoveryCut);
                 disk.cut_power();
@@ -65,7 +70,7 @@ impl World {
     }
 
     fn open(&mut self, node: usize) -> Result<Vec<SimShard>, Error> {
-        let (plan, limits) = (&self.plan, &self.limits);
+        let plan = &self.plan;
         let told = self
             .cluster
             .nodes()
@@ -90,6 +95,8 @@ impl World {
             map: None,
             loss: None,
         };
+        let fresh = if plan.mode == Mode::Summer { self.open_disks(node, fresh)? } else { fresh };
+        let (plan, limits) = (&self.plan, &self.limits);
         let (shards, run, bench) = (plan.shards[node], self.rng.u64(..), self.bench.clone());
         let (quota, host) = (
             Quota::new(plan.quota, shards),
@@ -114,6 +121,7 @@ impl World {
                     tuning: plan.tuning,
                     limits,
                     quota: quota.clone(),
+                    disks: self.shared.shelves(node),
                 };
                 let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
                 Shard::open(setup, disk, host.clone(), now).map(SimShard::new)
@@ -121,7 +129,7 @@ impl World {
             (0..shards).map(open).collect()
         };
         match plan.mode {
-            Mode::Winter => start(None, fresh),
+            Mode::Winter | Mode::Summer => start(None, fresh),
             _ => shard::start_or_set_aside(&mut self.nodes[node].disk, fresh, |disk, found| {
                 Ok(start(Some(disk), found))
             }),

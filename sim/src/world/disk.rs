@@ -6,7 +6,7 @@ use fastrand::Rng;
 use loggos_storage::{Disk, MemoryDisk, Write};
 
 /// What a disk writes whole or not at all.
-const ATOM: usize = 512;
+pub(super) const ATOM: usize = 512;
 
 /// What an injected failure says.
 pub(super) const INJECTED: &str = "the simulated disk failed";

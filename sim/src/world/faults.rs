@@ -72,6 +72,8 @@ impl World {
             self.tally.count(Fired::Amnesia);
             self.note_lost(node);
         }
+        let errands = self.nodes[node].shards.iter_mut().flat_map(|shard| std::mem::take(&mut shard.errands));
+        Vec::from_iter(errands).into_iter().for_each(|(_, errand)| self.cut_errand(errand));
         let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
         *is_paused = false;
         for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {
@@ -236,8 +238,8 @@ impl World {
     pub(crate) fn disk_stall_left(&self) -> Duration {
         self.nodes
             .iter()
-            .map(|node| node.disk_stalled_until.max(node.machines_stalled_until).saturating_sub(self.now))
-            .max()
-            .unwrap_or_default()
+            .map(|node| node.disk_stalled_until.max(node.machines_stalled_until))
+            .fold(self.shared.stalled_until(), Duration::max)
+            .saturating_sub(self.now)
     }
 }

@@ -12,8 +12,10 @@ mod network;
 mod nodes;
 mod observe;
 mod operator;
+mod summer;
 mod tellers;
 mod verdict;
+mod volume;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -21,7 +23,7 @@ use bank::Books;
 use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
-use loggos::shard::Job;
+use loggos::shard::{Errand, Job};
 use loggos_net::{Cluster, link::LinkEvent, wire::Order};
 use loggos_paxos::Limits;
 use loggos_storage::{Error, Identity};
@@ -29,6 +31,7 @@ use network::Network;
 use nodes::SimNode;
 use observe::Observer;
 use operator::Operator;
+use summer::SharedDisks;
 pub use tellers::Mishap;
 use tellers::Teller;
 
@@ -57,6 +60,7 @@ pub struct World {
     limits: Arc<Limits>,
     cluster: Cluster,
     nodes: Vec<SimNode>,
+    shared: SharedDisks,
     clients: Vec<SimClient>,
     /// The clients that run transactions.
     tellers: BTreeMap<usize, Teller>,
@@ -86,6 +90,7 @@ enum Input {
     Order(Box<Order>),
     DiskDone(Result<(), Error>),
     JobDone(Box<Job<Probe>>, Result<(), Error>),
+    ErrandDone(Box<Errand>),
 }
 
 enum Event {
@@ -96,6 +101,8 @@ enum Event {
     Disk(Thread),
     /// The thread's job in this lane ends.
     Job(Thread, usize),
+    /// The thread's errand in this lane makes its next call.
+    Errand(Thread, usize),
     /// A connection's handshake ends.
     Connect(network::Dial),
     /// A busy client makes its next call.
@@ -118,6 +125,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         Self {
             nodes: (0..plan.nodes()).map(|_| SimNode::new(&mut rng)).collect(),
+            shared: SharedDisks::new(plan.disks, &mut rng),
             workload: Workload::new("k", plan.keys, plan.value_size),
             rng,
             tally: Tally::default(),
@@ -193,6 +201,7 @@ impl World {
             Event::Turn(thread) => self.turn(thread)?,
             Event::Disk(thread) => self.finish_disk_request(thread),
             Event::Job(thread, lane) => self.finish_job(thread, lane)?,
+            Event::Errand(thread, lane) => self.advance_errand(thread, lane)?,
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
             Event::Operate => self.operate(),

@@ -1,9 +1,9 @@
 //! The driver that connects shards to the simulated clock, network and disk.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::{Group, Job, Shard};
+use loggos::shard::{Errand, Group, Job, Shard};
 use loggos_paxos::{GroupId, Incarnation, Instant, Mode, Replica};
 use loggos_storage::{Error, MemoryDisk, Request};
 
@@ -46,6 +46,8 @@ pub(super) struct SimShard {
     pub(super) inbox: Inbox,
     pub(super) disk_request: Option<Arc<Request>>,
     pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
+    /// By lane.
+    pub(super) errands: BTreeMap<usize, Errand>,
     /// In winter, where a snapshot that arrives is kept.
     pub(super) scratch: MemoryDisk,
     /// How far the checkers have seen each group.
@@ -78,8 +80,8 @@ impl SimNode {
 
 impl SimShard {
     pub(super) fn new(shard: Shard<Probe>) -> Self {
-        let (inbox, jobs, scratch, cursors) = Default::default();
-        Self { shard, inbox, disk_request: None, jobs, scratch, cursors }
+        let (inbox, jobs, errands, scratch, cursors) = Default::default();
+        Self { shard, inbox, disk_request: None, jobs, errands, scratch, cursors }
     }
 }
 
@@ -149,7 +151,7 @@ impl World {
         let clock = &self.nodes[node].clock;
         let (now, stamp) = (clock.read(self.now), clock.stamp(self.now));
         let is_congested = self.plan.weather.loss > 0.0 && self.rng.f64() < self.plan.weather.loss / 5.0;
-        let SimShard { shard, inbox, disk_request, jobs, .. } =
+        let SimShard { shard, inbox, disk_request, jobs, errands, .. } =
             self.shard_mut(thread).expect("its turn has come");
         let handled = inbox.inputs.drain(..).try_for_each(|input| {
             match input {
@@ -158,6 +160,7 @@ impl World {
                 Input::Order(order) => drop(shard.handle_order(*order, now)),
                 Input::DiskDone(result) => shard.handle_disk_done(result, now)?,
                 Input::JobDone(job, result) => shard.handle_job_done(*job, result, now)?,
+                Input::ErrandDone(errand) => shard.handle_errand(*errand, now),
             }
             Ok(())
         });
@@ -176,6 +179,11 @@ impl World {
         let lanes = Vec::from_iter(
             std::iter::from_fn(|| shard.poll_job()).map(|job| jobs[job.lane()].insert(job).lane()),
         );
+        let mut begun = Vec::new();
+        while let Some(errand) = shard.poll_errand() {
+            begun.push(errand.lane());
+            assert!(errands.insert(errand.lane(), errand).is_none(), "a lane has one errand at a time");
+        }
         let (identity, deadline) = (shard.poll_identity(), shard.deadline());
         let actions = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
 
@@ -192,6 +200,7 @@ impl World {
             }) + up_to(&mut self.rng, self.plan.disk_latency);
             self.schedule(at, event);
         }
+        begun.into_iter().for_each(|lane| self.schedule_errand(thread, lane));
         if let Some(identity) = identity {
             for shard in 1..self.nodes[node].shards.len() as u16 {
                 self.deliver(
@@ -250,7 +259,7 @@ impl World {
         let job = self.shard_mut(thread).and_then(|shard| shard.jobs[lane].take());
         let (Some(mut job), Thread::Shard { node, shard, .. }) = (job, thread) else { return Ok(()) };
         let SimNode { disk, shards, .. } = &mut self.nodes[node];
-        let result = job.perform(if self.plan.mode == Mode::Winter {
+        let result = job.perform(if self.plan.mode != Mode::ForcedLog {
             &mut shards[usize::from(shard)].scratch
         } else {
             disk

@@ -20,14 +20,14 @@ use crate::{
 
 #[derive(Default)]
 pub(super) struct Observer {
-    agreement: Agreement,
+    pub(super) agreement: Agreement,
     validity: Validity,
-    durability: Durability,
+    pub(super) durability: Durability,
     pub(super) order: TotalOrder,
     pub(super) voters: Voters,
     /// The latest that any node has adopted.
     map: Option<Arc<Map>>,
-    acceptors: Acceptors,
+    pub(super) acceptors: Acceptors,
     leaders: BTreeMap<GroupId, Ballot>,
     /// The number of items in each client's unanswered calls.
     call_sizes: BTreeMap<(Thread, u64), usize>,
@@ -219,6 +219,7 @@ impl World {
                 tally.count_if(
                     is_new
                         && id == GroupId::MAP
+                        && self.plan.mode != Mode::Summer
                         && observer.map.as_ref().is_some_and(|map| !map.is_founder(me)),
                     Fired::Joined,
                 );
@@ -230,7 +231,7 @@ impl World {
                 if !observer.agreement.check(id, cursor.chosen, batch)? {
                     continue;
                 }
-                if self.plan.mode == Mode::ForcedLog {
+                if self.plan.mode != Mode::Winter {
                     observer.durability.check(
                         id,
                         cursor.chosen,
@@ -238,7 +239,8 @@ impl World {
                         observer.voters.of(id, cursor.chosen).1,
                     )?;
                 }
-                tally.count_if(observer.voters.note_chosen(id, cursor.chosen, batch), Fired::Change);
+                let change = if self.plan.mode == Mode::Summer { Fired::Swapped } else { Fired::Change };
+                tally.count_if(observer.voters.note_chosen(id, cursor.chosen, batch), change);
                 tally.count_if(*batch == Default::default(), Fired::NoOp);
                 for request in batch.requests.iter().filter(|_| id != GroupId::MAP) {
                     tally.count_if(observer.validity.check(id, request)?, Fired::Repeated);

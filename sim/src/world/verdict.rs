@@ -25,6 +25,7 @@ impl World {
                 format!("a last read failed: {:?}", self.last_error(reader))
             })?;
         }
+        self.finish_disks()?;
         self.settle()?;
         if !self.tellers.is_empty() {
             self.work_in_calm()?;
@@ -89,7 +90,7 @@ impl World {
                 let applied = held.delivery().map(|delivery| delivery.applied());
                 if self.audience(group).any(|other| other == node) {
                     applied == Some(self.chosen(group))
-                        && held.replica().is_voter()
+                        && held.replica().is_copy()
                         && !held.replica().is_changing()
                 } else {
                     applied == Some(Slot(0))

@@ -1,5 +1,7 @@
 //! Random faults.
 
+mod summer;
+
 use std::time::Duration;
 
 use loggos_client::admin::Goal;
@@ -33,6 +35,7 @@ enum Fault {
     Drain,
     /// A leader's lease comes to rest on a bare majority, one of which then restarts.
     Ambush,
+    Shared(summer::DiskFault),
 }
 
 const FAULTS: [Fault; 24] = {
@@ -53,7 +56,10 @@ pub(crate) struct Nemesis {
 impl Nemesis {
     pub(crate) fn new(world: &mut World) -> Self {
         let rng = &mut world.rng;
-        let faults = (0..rng.usize(2..10)).map(|_| pick(rng, FAULTS)).collect();
+        let draw = |rng: &mut _| {
+            if world.plan.mode == Mode::Summer { pick(rng, summer::FAULTS) } else { pick(rng, FAULTS) }
+        };
+        let faults = (0..rng.usize(2..10)).map(|_| draw(rng)).collect();
         Self { faults, pace: millis(rng, [150, 500, 500, 1000]) }
     }
 
@@ -77,6 +83,7 @@ impl Nemesis {
         if world.rng.u8(..3) > 0 {
             world.heal_network();
         }
+        summer::mend_some(world);
         for node in 0..world.plan.nodes() {
             match world.rng.u8(..10) {
                 0..3 => {}
@@ -98,6 +105,9 @@ impl Nemesis {
 
     /// Mends everything, except perhaps a minority, which stays down.
     pub(crate) fn relent(&mut self, world: &mut World) -> Verdict {
+        if world.plan.mode == Mode::Summer {
+            return summer::relent(world);
+        }
         let nodes = world.plan.nodes();
         // A failure that is already on its way to a node is let happen first.
         for node in 0..nodes {
@@ -156,7 +166,7 @@ impl Nemesis {
                 }
             }
             Fault::Stop if may_end(victim, world) => world.stop(victim)?,
-            Fault::Blackout if world.plan.mode == Mode::ForcedLog => {
+            Fault::Blackout if world.plan.mode != Mode::Winter => {
                 world.tally.count(Fired::Blackout);
                 (0..nodes).for_each(|node| world.crash(node, Death::PowerCut));
             }
@@ -241,6 +251,7 @@ impl Nemesis {
                     world.start(ally)?;
                 }
             }
+            Fault::Shared(fault) => summer::inject(fault, victim, self.pace, world),
             _ => {}
         }
         Ok(())
@@ -254,7 +265,7 @@ impl Nemesis {
 
 /// Whether a node's process may end. In winter that takes its memory.
 fn may_end(node: usize, world: &World) -> bool {
-    world.plan.mode == Mode::ForcedLog || world.can_spare(&[node])
+    world.plan.mode != Mode::Winter || world.can_spare(&[node])
 }
 
 /// Once the map changes, the founders are no longer a majority of anything, and if all of them came

@@ -1,0 +1,194 @@
+//! Snapshots on the shared disks: the leader's passes, and the others' fetches.
+//!
+//! Whenever a leader begins a log on a disk, it goes on to save each group there that has moved since
+//! its last snapshot. That *pass* makes all earlier logs dispensable. A log is begun when the last has
+//! reached its budget, and at each claim. So the one mechanism compacts, clears up after earlier leaders,
+//! mends a disk that was away, and fills a new one.
+
+use std::collections::BTreeMap;
+
+use loggos_paxos::{Ballot, GroupId, Instant, Member, Slot, StateMachine};
+use loggos_storage::shared::{LogId, Saved};
+
+use super::{
+    Errand, Summer,
+    errand::{Chore, Done, Lane},
+    station::Bond,
+    summer,
+};
+use crate::shard::{Group, Shard};
+
+pub(super) struct Pass {
+    log: LogId,
+    /// The place of the next group among the shard's.
+    next: usize,
+    /// The slot that its snapshot must cover, for as long as it leads under this ballot.
+    goal: Option<(Ballot, Slot)>,
+    saved: BTreeMap<GroupId, Saved>,
+    is_complete: bool,
+    /// Whether the visit under way puts its snapshots in the manifest.
+    pub(super) is_being_listed: bool,
+}
+
+impl Pass {
+    pub(super) fn new(log: LogId) -> Self {
+        Self { log, next: 0, goal: None, saved: BTreeMap::new(), is_complete: false, is_being_listed: false }
+    }
+
+    /// Its snapshots, once it has all.
+    pub(super) fn take_for_listing(&mut self) -> Option<BTreeMap<GroupId, Saved>> {
+        self.is_being_listed = self.is_complete;
+        self.is_complete.then(|| std::mem::take(&mut self.saved))
+    }
+}
+
+impl Bond {
+    /// The disk's snapshot of `group`, unless it is known to be spoiled.
+    pub(super) fn snapshot(&self, group: GroupId) -> Option<Saved> {
+        self.snapshots.get(&group).copied().filter(|_| !self.spoiled.contains_key(&group))
+    }
+}
+
+impl<M: StateMachine> Shard<M> {
+    pub(super) fn start_chore(&mut self, index: usize, now: Instant) {
+        let station = &summer(&mut self.summer).stations[index];
+        let is_idle = !station.has_chore && now >= station.chores_after;
+        if is_idle && station.answering(now, &self.setup.limits).is_some() {
+            let errand = self.sweep(index).or_else(|| self.fetch(index, now)).or_else(|| self.save(index));
+            let Summer { stations, errands, .. } = summer(&mut self.summer);
+            stations[index].has_chore = errand.is_some();
+            errands.extend(errand);
+        }
+    }
+
+    fn sweep(&mut self, index: usize) -> Option<Errand> {
+        let bond = summer(&mut self.summer).stations[index].bond.as_mut()?;
+        let (disk, sweep) = (bond.acceptor.disk(), bond.sweep.take()?);
+        Some(Errand::new(index, Lane::Chores, async move {
+            // What is left goes with the next.
+            let _ = sweep.run().await;
+            Done::Chore(disk, Chore::Swept)
+        }))
+    }
+
+    /// Fetches the snapshot of a group whose log has stood still behind it since the last tick.
+    fn fetch(&mut self, index: usize, now: Instant) -> Option<Errand> {
+        let (Summer { stations, needy, .. }, limits) = (summer(&mut self.summer), &self.setup.limits);
+        let bond = stations[index].bond.as_ref().filter(|_| stations[index].loading.is_none())?;
+        let is_taken = |group| {
+            stations
+                .iter()
+                .any(|other| other.loading == Some(group) && other.answering(now, limits).is_some())
+        };
+        let (group, saved) = needy.iter().find_map(|&(group, behind)| {
+            let replica = self.groups.all()[self.setup.index(group)?].replica();
+            let saved =
+                bond.snapshot(group).filter(|saved| saved.slot >= behind && behind > replica.chosen());
+            Some((group, saved.filter(|_| !is_taken(group))?))
+        })?;
+        let (disk, bay, chunk) = (bond.acceptor.disk(), bond.bay.clone(), limits.chunk_bytes);
+        stations[index].loading = Some(group);
+        Some(Errand::new(index, Lane::Chores, async move {
+            Done::Chore(disk, Chore::Fetched(group, saved, bay.fetch(group, saved, chunk).await))
+        }))
+    }
+
+    /// Notes which groups only a snapshot can help, and the least slot that it must have.
+    pub(super) fn find_needy(&mut self, now: Instant) {
+        let (Summer { stations, needy, positions, .. }, limits) =
+            (summer(&mut self.summer), &self.setup.limits);
+        let sources = Vec::from_iter(stations.iter().filter_map(|station| station.answering(now, limits)));
+        positions.resize(self.groups.all().len(), Slot(0));
+        needy.clear();
+        for (replica, position) in self.groups.all().iter().map(Group::replica).zip(positions) {
+            let (group, chosen) = (replica.seat().group, replica.chosen());
+            let best = sources.iter().filter_map(|bond| bond.snapshot(group)).map(|saved| saved.slot).max();
+            // A follower that is only a little behind gets there by the log.
+            let has_stood_still = std::mem::replace(position, chosen) == chosen && !self.groups.is_lagging;
+            let goal = replica.floor().or(best.filter(|_| has_stood_still));
+            needy.extend(goal.filter(|&goal| goal > chosen).map(|goal| (group, goal)));
+        }
+    }
+
+    /// Takes the pass as far as it can go without the disk, and saves the next group.
+    fn save(&mut self, index: usize) -> Option<Errand> {
+        let bond = summer(&mut self.summer).stations[index].bond.as_mut()?;
+        loop {
+            let next = self.groups.all().get(bond.pass.as_ref()?.next);
+            let held = next.and_then(|group| bond.snapshot(group.replica().seat().group));
+            let pass = bond.pass.as_mut()?;
+            pass.is_complete = next.is_none();
+            let (replica, applied) = (next?.replica(), next?.figures().applied);
+            let (id, ballot) = (replica.seat().group, replica.leading()?);
+            let goal =
+                pass.goal.filter(|&(known, _)| known == ballot).unwrap_or((ballot, replica.frontier()?));
+            let (_, slot) = *pass.goal.insert(goal);
+            if applied < slot {
+                return None;
+            }
+            if held.map_or(Slot(0), |saved| saved.slot) >= slot {
+                (pass.next, pass.goal) = (pass.next + 1, None);
+                continue;
+            }
+            let delivery = &mut self.groups.touch(&self.setup, id)?.state_mut()?.delivery;
+            let (state, slot, log) = (delivery.freeze(), delivery.applied(), pass.log);
+            let (disk, bay, chunk) = (bond.acceptor.disk(), bond.bay.clone(), self.setup.limits.chunk_bytes);
+            return Some(Errand::new(index, Lane::Chores, async move {
+                Done::Chore(disk, Chore::Saved(log, id, bay.save(log, (id, slot), state, chunk).await))
+            }));
+        }
+    }
+
+    pub(super) fn handle_chore(&mut self, index: usize, disk: Member, chore: Chore, now: Instant) {
+        let station = &mut summer(&mut self.summer).stations[index];
+        station.has_chore = false;
+        let bond = station.bond.as_mut().filter(|bond| bond.acceptor.disk() == disk);
+        match chore {
+            Chore::Swept => {}
+            Chore::Saved(log, group, saved) => {
+                let Some(pass) = bond.and_then(|bond| bond.pass.as_mut()).filter(|pass| pass.log == log)
+                else {
+                    return;
+                };
+                match saved {
+                    Ok(saved) => {
+                        pass.saved.insert(group, saved);
+                        (pass.next, pass.goal) = (pass.next + 1, None);
+                    }
+                    Err(error) => {
+                        station.chores_after = now + self.setup.limits.disk_retry;
+                        self.complaints.warn(format!("{error}; trying again"), now);
+                    }
+                }
+            }
+            Chore::Fetched(id, saved, Ok(image)) => {
+                let group = self.groups.touch(&self.setup, id).expect("this shard asked for it");
+                if saved.slot > group.replica.chosen() {
+                    group.handle_image(image)
+                } else {
+                    station.loading = None
+                }
+            }
+            Chore::Fetched(group, saved, Err(error)) => {
+                station.loading = None;
+                let bond = bond.filter(|bond| bond.snapshots.get(&group) == Some(&saved));
+                bond.map(|bond| bond.spoiled.insert(group, (saved, error.to_string(), now)));
+            }
+        }
+    }
+
+    /// Has a replica go on from the snapshot that its state machine has loaded.
+    pub(in crate::shard) fn handle_loaded(&mut self, id: GroupId, now: Instant) {
+        for station in &mut summer(&mut self.summer).stations {
+            station.loading.take_if(|group| *group == id);
+        }
+        let group = self.groups.touch(&self.setup, id).expect("it was lent by this shard");
+        let delivery = group.delivery().expect("it has just come back");
+        let (slot, roster) = (delivery.applied(), delivery.roster().clone());
+        if slot > group.replica.chosen() {
+            group.replica.install(slot, roster, now, &mut self.outbox);
+            tracing::debug!("group {id} goes on from a snapshot of slot {slot}");
+        }
+        self.learn_from_disks(id, now);
+    }
+}

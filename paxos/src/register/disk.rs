@@ -1,0 +1,281 @@
+//! The register on shared disks: the paper's figure 18, after Gafni and Lamport's Disk Paxos.
+//!
+//! A disk cannot refuse anything, so each process plays the acceptor's part for it. The process first
+//! writes to files of its own, and then reads the others' ballots. Of two rivals, at least one must
+//! therefore see the other: either the lower finds the higher ballot and gets no vote, or the higher
+//! finds all that the lower wrote.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use super::Mirror;
+use crate::{Ballot, Budget, Entry, GroupId, Limits, Member, Message, Slot, Span, Term};
+
+/// What a process writes to its log on a disk.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Note {
+    /// A proposal. It is a vote only if no higher ballot was on the disk afterwards.
+    Proposed(Entry),
+    /// Whatever was proposed under this ballot, up to this slot, is chosen.
+    Decided(Ballot, Slot),
+    /// The term is over, and nobody need wait for its owner.
+    Resigned(Term),
+}
+
+impl Note {
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        if let Self::Proposed(entry) = self { entry.batch.cost() } else { Limits::ITEM_BYTES }
+    }
+}
+
+/// One step of a visit to a disk. Each ends before the next begins.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Access {
+    /// Writes the term's ballot, and begins a log. If a higher one turns up, the visit may end here.
+    Claim(Term),
+    /// Adds to that log, and syncs it. With no notes, it only shows that the process lives.
+    Write(Vec<(GroupId, Note)>),
+    /// With no claim: finds the highest ballot, and what the disk holds.
+    Look,
+    /// Reads on in the other terms' logs.
+    Read,
+    /// Reads the ballots, and fails unless the claim is still among them.
+    Check,
+}
+
+/// What a visit found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Findings {
+    /// The highest ballot, if it looked at any.
+    pub highest: Term,
+    /// The slots that the disk's snapshots cover. The logs may lack those.
+    pub snapshots: Vec<(GroupId, Slot)>,
+    /// What it read in the logs.
+    pub notes: Vec<(GroupId, Note)>,
+    /// Whether it read them to their ends.
+    pub is_complete: bool,
+    /// Whether it stopped short of that only because it had read enough for one visit.
+    pub is_cut_short: bool,
+}
+
+/// What a visit is to do, besides answering.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Chores {
+    /// Out of office: look at the disk.
+    pub look: bool,
+    /// Read its logs, if there is any call to.
+    pub read: bool,
+    /// In office: write, even with nothing to say.
+    pub beat: bool,
+    /// In office: begin another log.
+    pub new_log: bool,
+}
+
+/// One disk's part in all the groups of a shard, as one process plays it. It takes the same messages
+/// as an [`Acceptor`](super::Acceptor), and gives the same answers.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct DiskAcceptor {
+    disk: Member,
+    term: Option<Term>,
+    is_claimed: bool,
+    /// Whether the logs have been read to their ends since the claim.
+    is_read: bool,
+    mirror: Mirror,
+    notes: VecDeque<(GroupId, Note)>,
+    backlog: usize,
+    has_gap: bool,
+    /// Each with whether it is for a single slot.
+    prepares: BTreeSet<(GroupId, Ballot, Slot, bool)>,
+    confirms: BTreeMap<GroupId, (Ballot, u64)>,
+    visit: Option<Visit>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Visit {
+    term: Option<Term>,
+    /// What to answer, if no higher ballot is found.
+    answers: Vec<(GroupId, Ballot, Message)>,
+}
+
+impl DiskAcceptor {
+    /// The part of `disk`, of which nothing is known yet.
+    pub fn new(disk: Member) -> Self {
+        let (term, mirror, notes, prepares, confirms, visit) = Default::default();
+        let (is_claimed, is_read, backlog, has_gap) = Default::default();
+        Self { disk, term, is_claimed, is_read, mirror, notes, backlog, has_gap, prepares, confirms, visit }
+    }
+
+    /// The member that its answers come from.
+    pub fn disk(&self) -> Member {
+        self.disk
+    }
+
+    /// What it has read.
+    pub fn mirror(&self) -> &Mirror {
+        &self.mirror
+    }
+
+    /// See [`Mirror::forget`].
+    pub fn forget(&mut self, group: GroupId, chosen: Slot) {
+        self.mirror.forget(group, chosen);
+    }
+
+    /// The cost of the notes that wait for the disk.
+    pub fn backlog(&self) -> usize {
+        self.backlog
+    }
+
+    /// Whether its present log lacks notes, because the disk fell too far behind.
+    pub fn has_gap(&self) -> bool {
+        self.has_gap
+    }
+
+    /// Its term, while it is in office.
+    pub fn term(&self) -> Option<Term> {
+        self.term
+    }
+
+    /// Takes office under `term`, which this process has never used.
+    pub fn begin(&mut self, term: Term) {
+        self.drop_all();
+        self.term = Some(term);
+    }
+
+    /// Leaves office, and says so on the disk if it can.
+    pub fn resign(&mut self) {
+        let farewell = self.term.take().filter(|_| self.is_claimed).map(Note::Resigned);
+        self.drop_all();
+        farewell.into_iter().for_each(|note| self.push(GroupId(0), note));
+    }
+
+    /// Takes a message from this process's own replica of `group`.
+    pub fn handle(&mut self, group: GroupId, message: &Message, limits: &Limits) {
+        match *message {
+            Message::Prepare { ballot, from, span, .. } if self.term == Some(ballot.term()) => {
+                self.prepares.insert((group, ballot, from, span == Span::Single));
+            }
+            Message::Confirm { ballot, round } if self.term == Some(ballot.term()) => {
+                self.confirms.insert(group, (ballot, round));
+            }
+            Message::Accept { ref entry, chosen } if self.term == Some(entry.ballot.term()) => self.offer(
+                group,
+                [Note::Proposed(entry.clone()), Note::Decided(entry.ballot, chosen)],
+                limits,
+            ),
+            Message::Decide { ballot, chosen } if self.term == Some(ballot.term()) => {
+                self.offer(group, [Note::Decided(ballot, chosen)], limits)
+            }
+            _ => {}
+        }
+    }
+
+    /// The next visit, or nothing if none is needed. The last one must have ended.
+    pub fn plan(&mut self, chores: Chores, limits: &Limits) -> Vec<Access> {
+        assert!(self.visit.is_none(), "a disk has one visit at a time");
+        let (mut accesses, mut answers) = (Vec::new(), Vec::new());
+        match self.term {
+            None => {
+                accesses.extend((self.backlog > 0).then(|| Access::Write(self.take_notes(limits))));
+                accesses.extend(chores.look.then_some(Access::Look));
+                accesses.extend((chores.look && chores.read).then_some(Access::Read));
+            }
+            Some(term) => {
+                if !self.is_claimed || chores.new_log {
+                    accesses.push(Access::Claim(term));
+                    self.has_gap = false;
+                }
+                let notes = if self.is_claimed { self.take_notes(limits) } else { Vec::new() };
+                // As in regular Paxos, the promise for a single slot is forced on its own.
+                let is_forced = self.is_read && self.prepares.iter().any(|&(.., is_single)| is_single);
+                answers = self.take_answers(&notes);
+                if !notes.is_empty() || is_forced || (chores.beat && accesses.is_empty()) {
+                    accesses.push(Access::Write(notes));
+                }
+                accesses.extend((chores.read && !self.is_read).then_some(Access::Read));
+                // Only now is it known whether a rival's read could have missed the write.
+                accesses.extend((!accesses.is_empty() || !answers.is_empty()).then_some(Access::Check));
+            }
+        }
+        self.visit = (!accesses.is_empty()).then_some(Visit { term: self.term, answers });
+        accesses
+    }
+
+    /// Takes the end of a visit, and returns the disk's answers.
+    pub fn handle_findings(&mut self, findings: Findings) -> Vec<(GroupId, Message)> {
+        let Findings { highest, snapshots, notes, is_complete, .. } = findings;
+        let Visit { term, mut answers } = self.visit.take().expect("a visit was planned");
+        self.mirror.add(snapshots, notes);
+        let Some(term) = term.filter(|_| term == self.term) else { return Vec::new() };
+        if highest > term {
+            answers.extend(self.take_promises());
+            let waiting = self.notes.iter().filter_map(vote);
+            let refuse = |(group, ballot, _): (GroupId, Ballot, Message)| {
+                (group, Message::Rejected { ballot, by: highest.ballot(ballot.epoch) })
+            };
+            let refusals = answers.into_iter().chain(waiting).map(refuse).collect();
+            self.term = None;
+            self.drop_all();
+            return refusals;
+        }
+        self.is_claimed = true;
+        if is_complete && !std::mem::replace(&mut self.is_read, true) {
+            // A single slot's promise waits for its forced write.
+            let single = Vec::from_iter(self.prepares.extract_if(.., |&(.., is_single)| is_single));
+            answers.extend(self.take_promises());
+            self.prepares.extend(single);
+        }
+        answers.into_iter().map(|(group, _, answer)| (group, answer)).collect()
+    }
+
+    /// Takes the failure of a visit. Nothing says what was written, so that log gets no more.
+    pub fn handle_failure(&mut self) {
+        self.visit = None;
+        self.drop_all();
+    }
+
+    /// What is dropped here is sent again if it is needed.
+    fn offer<const N: usize>(&mut self, group: GroupId, notes: [Note; N], limits: &Limits) {
+        if self.backlog > limits.wal_backlog_bytes {
+            return self.has_gap = true;
+        }
+        notes.into_iter().for_each(|note| self.push(group, note));
+    }
+
+    fn push(&mut self, group: GroupId, note: Note) {
+        self.backlog += note.cost();
+        self.notes.push_back((group, note));
+    }
+
+    fn take_notes(&mut self, limits: &Limits) -> Vec<(GroupId, Note)> {
+        let mut budget = Budget::new(limits.wal_write_bytes);
+        let count = self.notes.iter().take_while(|(_, note)| budget.spend(note.cost())).count();
+        self.notes.drain(..count).inspect(|(_, note)| self.backlog -= note.cost()).collect()
+    }
+
+    /// What a visit that writes `notes` will have earned.
+    fn take_answers(&mut self, notes: &[(GroupId, Note)]) -> Vec<(GroupId, Ballot, Message)> {
+        let confirm = |(group, (ballot, round))| (group, ballot, Message::Confirmed { ballot, round });
+        let confirmed = std::mem::take(&mut self.confirms).into_iter().map(confirm);
+        let promises = if self.is_read { self.take_promises() } else { Vec::new() };
+        notes.iter().filter_map(vote).chain(confirmed).chain(promises).collect()
+    }
+
+    fn take_promises(&mut self) -> Vec<(GroupId, Ballot, Message)> {
+        let promise = |(group, ballot, from, is_single)| {
+            let span = if is_single { Span::Single } else { Span::Onward };
+            let (chosen, entries) = self.mirror.report(group, from, span);
+            (group, ballot, Message::Promise { ballot, from, span, chosen, entries, more: false })
+        };
+        std::mem::take(&mut self.prepares).into_iter().map(promise).collect()
+    }
+
+    fn drop_all(&mut self) {
+        (self.is_claimed, self.is_read, self.backlog) = (false, false, 0);
+        (self.notes, self.prepares, self.confirms) = Default::default();
+    }
+}
+
+fn vote((group, note): &(GroupId, Note)) -> Option<(GroupId, Ballot, Message)> {
+    let &Note::Proposed(Entry { slot, ballot, .. }) = note else { return None };
+    Some((*group, ballot, Message::Accepted { ballot, slot }))
+}

@@ -1,0 +1,59 @@
+//! A replica whose voters are shared disks. It has no vote itself, and grants and holds no lease. Its
+//! shard decides when it leads, for all groups at once, and tells it what the disks show to be chosen.
+
+use super::{Leader, Replica};
+use crate::{Ballot, Instant, NodeId, Outbox, Slot, Term};
+
+/// What a replica's shard has told it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Outlook {
+    pub(super) leader: Option<NodeId>,
+    pub(super) is_level: bool,
+}
+
+impl Replica {
+    /// Takes its shard's word on which other node leads, and on whether it has all that the disks show.
+    pub fn heed(&mut self, leader: Option<NodeId>, is_level: bool) {
+        self.outlook = Outlook { leader, is_level };
+    }
+
+    /// Bids for the group, unless that would use a ballot twice, or one that has been overtaken.
+    pub fn bid(&mut self, term: Term, now: Instant, outbox: &mut Outbox) {
+        let ballot = term.ballot(self.seat.epoch);
+        if ballot > self.highest {
+            self.yield_to(ballot);
+            let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
+            self.leader = Some(Box::new(Leader::new(ballot, None, chosen, step)));
+        }
+    }
+
+    /// The ballot under which it leads, or bids to.
+    pub fn ballot(&self) -> Option<Ballot> {
+        self.leader.as_ref().map(|leader| leader.ballot)
+    }
+
+    /// Gives that ballot up.
+    pub fn abdicate(&mut self) {
+        self.resign();
+    }
+
+    /// Lets one tick pass: repeats what is overdue, and has the last decision written down.
+    pub fn tick_on_disks(&mut self, now: Instant, outbox: &mut Outbox) {
+        let chosen = self.chosen();
+        if let Some(leader) = &mut self.leader {
+            leader.tick_on_disks(chosen, &mut self.seat.step(now, outbox));
+        }
+    }
+
+    /// If it leads: how far it must have the log before it can propose.
+    pub fn floor(&self) -> Option<Slot> {
+        Some(self.leader.as_ref()?.consensus.permission()?.floor)
+    }
+
+    /// If it leads: the last slot in which anything written so far, under its ballot or a lower one,
+    /// can be chosen. A snapshot of that slot makes all of it dispensable, unless the epoch ends first.
+    pub fn frontier(&self) -> Option<Slot> {
+        let consensus = &self.leader.as_ref()?.consensus;
+        Some(consensus.permission()?.horizon.max(consensus.proposed()))
+    }
+}

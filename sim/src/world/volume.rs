@@ -1,0 +1,163 @@
+//! A shared disk that can be out of reach, fill up, fail part-way through a call, and rot.
+
+use std::{
+    collections::BTreeSet,
+    io::{self, ErrorKind},
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use fastrand::Rng;
+use loggos_paxos::{GroupId, Incarnation, register::Note};
+use loggos_storage::{
+    SECTOR,
+    shared::{MemoryVolume, Sectors, Shelf, Volume, notes_in},
+};
+
+use super::disk::{ATOM, INJECTED};
+
+#[derive(Clone, Debug)]
+pub(super) struct SimVolume {
+    name: String,
+    state: Arc<Mutex<State>>,
+    /// Whose way to the disk this is.
+    node: usize,
+}
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub(super) files: MemoryVolume,
+    /// The nodes for which it is not there.
+    pub(super) hidden_from: BTreeSet<usize>,
+    pub(super) is_full: bool,
+    /// How many more calls it takes before one fails.
+    pub(super) fuse: Option<u32>,
+    /// What has been synced to the logs of which disk, since the checkers last looked.
+    pub(super) written: Vec<(Incarnation, GroupId, Note)>,
+    pub(super) torn: u64,
+    rng: Rng,
+}
+
+impl SimVolume {
+    pub(super) fn new(name: String, rng: Rng) -> Self {
+        let (files, hidden_from, is_full, fuse, written, torn) = Default::default();
+        let state = State { files, hidden_from, is_full, fuse, written, torn, rng };
+        Self { name, state: Arc::new(Mutex::new(state)), node: 0 }
+    }
+
+    /// The disk as `node` sees it.
+    pub(super) fn shelf(&self, node: usize) -> Shelf {
+        Shelf(Arc::new(Self { node, ..self.clone() }))
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("a run ends at its first panic")
+    }
+
+    /// A call that fails has had its effect or not.
+    fn call<T>(&self, grows: bool, call: impl FnOnce(&MemoryVolume) -> io::Result<T>) -> io::Result<T> {
+        let state = &mut *self.state();
+        match state.admit(self.node, grows)? {
+            Ok(()) => call(&state.files),
+            Err(error) if state.rng.bool() => call(&state.files).and(Err(error)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// A write that fails leaves any of its sectors, in a file of any size between.
+    fn write(
+        &self,
+        bytes: &Sectors,
+        write: impl FnOnce(&MemoryVolume, &Sectors) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let state = &mut *self.state();
+        let Err(error) = state.admit(self.node, true)? else { return write(&state.files, bytes) };
+        let mut torn = bytes.clone();
+        torn.resize(state.rng.usize(..=bytes.len() / SECTOR) * SECTOR, 0);
+        torn.chunks_mut(ATOM).filter(|_| state.rng.u8(..4) == 0).for_each(|atom| atom.fill(0));
+        state.torn += u64::from(!torn.is_empty() && torn[..] != bytes[..]);
+        write(&state.files, &torn).and(Err(error))
+    }
+}
+
+impl State {
+    /// The outer error is for a call that never got to the disk.
+    fn admit(&mut self, node: usize, grows: bool) -> io::Result<io::Result<()>> {
+        if self.hidden_from.contains(&node) {
+            return Err(ErrorKind::NotFound.into());
+        }
+        if self.fuse.take_if(|left| *left == 0).is_some() {
+            return Ok(Err(io::Error::other(INJECTED)));
+        }
+        self.fuse = self.fuse.map(|left| left - 1);
+        Ok(if grows && self.is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) })
+    }
+
+    /// Flips a bit of a file, or removes it, as far as the format promises to notice: it spares the last
+    /// block of a log, and removes no ballot and no manifest.
+    pub(super) fn rot(&mut self) -> Option<String> {
+        let files = &mut *self.files.files();
+        let (name, file) =
+            self.rng.choice(Vec::from_iter(files.iter_mut().filter(|(_, file)| !file.is_empty())))?;
+        let name = name.clone();
+        if !name.ends_with(".manifest") && self.rng.u8(..4) == 0 {
+            return files.remove(&name).map(|_| name);
+        }
+        let is_block = |&offset: &usize| notes_in(&name, offset, &file[offset..]).is_some();
+        let end = if name.ends_with(".log") {
+            (0..file.len()).step_by(SECTOR).rfind(is_block)?
+        } else {
+            file.len()
+        };
+        let index = self.rng.choice(Vec::from_iter((0..end).filter(|&index| file[index] != 0)))?;
+        file[index] ^= 1 << self.rng.u8(..8);
+        Some(name)
+    }
+}
+
+impl Volume for SimVolume {
+    fn path(&self, name: &str) -> PathBuf {
+        if name.is_empty() { self.name.clone() } else { format!("{}/{name}", self.name) }.into()
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        self.call(false, |files| files.list(folder))
+    }
+
+    fn size(&self, name: &str) -> io::Result<usize> {
+        self.call(false, |files| files.size(name))
+    }
+
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
+        self.call(false, |files| files.read(name, offset, length))
+    }
+
+    fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()> {
+        self.write(bytes, |files, bytes| files.create(name, bytes))
+    }
+
+    fn append(&self, name: &str, offset: usize, bytes: &Sectors) -> io::Result<()> {
+        self.write(bytes, |files, bytes| files.append(name, offset, bytes))?;
+        let disk = name.split(['-', '/']).nth(1).and_then(|hex| u64::from_str_radix(hex, 16).ok());
+        let disk = Incarnation(disk.expect("a file is in its disk's folder"));
+        let notes = notes_in(name, offset, bytes).unwrap_or_default();
+        self.state().written.extend(notes.into_iter().map(|(group, note)| (disk, group, note)));
+        Ok(())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.call(false, |files| files.rename(from, to))
+    }
+
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        self.call(true, |files| files.link(from, to))
+    }
+
+    fn make_folder(&self, name: &str) -> io::Result<()> {
+        self.call(true, |files| files.make_folder(name))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.call(false, |files| files.remove(name))
+    }
+}

@@ -1,0 +1,176 @@
+//! One process's visits to one shard's files on a disk.
+
+use std::collections::BTreeMap;
+
+use loggos_paxos::{
+    GroupId, Term,
+    register::{Access, Findings, Note},
+};
+
+use super::{Bay, LogId, Saved, Sectors, Sweep, block, manifest::Manifest, notes};
+use crate::Error;
+
+/// What a process knows of a [`Bay`]: the manifest, how far it has read each log, and where its own ends.
+#[derive(Debug)]
+pub struct Ledger {
+    bay: Bay,
+    /// Soft: bytes that one visit reads.
+    page: usize,
+    manifest: Manifest,
+    cursors: BTreeMap<LogId, usize>,
+    /// The log that it writes, and its size.
+    own: Option<(LogId, usize)>,
+    /// The last log at the last look, and its size.
+    pulse: Option<(LogId, usize)>,
+    /// Whether it has written the manifest since the last check.
+    is_amended: bool,
+    sweep: Option<Sweep>,
+    damage: Option<Error>,
+}
+
+impl Ledger {
+    /// A ledger that knows nothing yet, and that reads about `page` bytes in one visit.
+    pub fn new(bay: Bay, page: usize) -> Self {
+        let (manifest, cursors, own, pulse, is_amended, sweep, damage) = Default::default();
+        Self { bay, page, manifest, cursors, own, pulse, is_amended, sweep, damage }
+    }
+
+    /// The log that it writes, and its size.
+    pub fn own(&self) -> Option<(LogId, usize)> {
+        self.own
+    }
+
+    /// The same for the last log, as of the last look. It changes for as long as its owner lives.
+    pub fn pulse(&self) -> Option<(LogId, usize)> {
+        self.pulse
+    }
+
+    /// The disk's snapshots.
+    pub fn snapshots(&self) -> &BTreeMap<GroupId, Saved> {
+        &self.manifest.snapshots
+    }
+
+    /// Why the last read did not get to the ends of the logs, if it never will. The disk can still be written.
+    pub fn damage(&self) -> Option<&Error> {
+        self.damage.as_ref()
+    }
+
+    /// The files that the last visit has made dispensable.
+    pub fn take_sweep(&mut self) -> Option<Sweep> {
+        self.sweep.take()
+    }
+
+    /// Makes the accesses in their order. Before that, with `saved`, it lists those snapshots in the place
+    /// of all logs but its own, which they and the other snapshots must cover.
+    pub async fn visit(
+        &mut self,
+        saved: Option<BTreeMap<GroupId, Saved>>,
+        accesses: Vec<Access>,
+    ) -> Result<Findings, Error> {
+        let mut findings = Findings::default();
+        let visited = async {
+            if let Some((saved, (log, _))) = saved.zip(self.own) {
+                self.manifest.snapshots.extend(saved);
+                self.manifest.logs = vec![log];
+                self.amend(log.term).await?;
+            }
+            for access in accesses {
+                match access {
+                    Access::Claim(term) => {
+                        findings.highest = self.claim(term).await?;
+                        if findings.highest > term {
+                            break;
+                        }
+                    }
+                    Access::Write(notes) => self.write(&notes).await?,
+                    Access::Look => findings.highest = self.look().await?,
+                    Access::Read => self.damage = self.read(&mut findings).await.err(),
+                    Access::Check => findings.highest = self.check().await?,
+                }
+            }
+            Ok(())
+        };
+        let visited = visited.await;
+        self.is_amended = false;
+        visited.inspect_err(|_| self.own = None).map(|()| findings)
+    }
+
+    async fn claim(&mut self, term: Term) -> Result<Term, Error> {
+        (self.own, self.is_amended) = (None, false);
+        self.bay.shelf.create(&self.bay.ballot(term), &Sectors::new()).await?;
+        let ballots = self.bay.ballots().await?;
+        if let Some(&higher) = ballots.last().filter(|&&highest| highest > term) {
+            return Ok(higher);
+        }
+        self.manifest = self.bay.read_manifest(&ballots).await?;
+        let last = self.manifest.logs.last().filter(|log| log.term == term);
+        let log = LogId { term, number: last.map_or(0, |log| log.number + 1) };
+        let name = self.bay.log(log);
+        let first = notes::encode(&name, 0, &[]);
+        self.bay.shelf.create(&name, &first).await?;
+        self.manifest.logs.push(log);
+        self.own = Some((log, first.len()));
+        self.amend(term).await.map(|()| term)
+    }
+
+    async fn amend(&mut self, term: Term) -> Result<(), Error> {
+        self.is_amended = true;
+        self.bay.write_manifest(term, &self.manifest).await
+    }
+
+    async fn write(&mut self, notes: &[(GroupId, Note)]) -> Result<(), Error> {
+        let (log, size) = self.own.ok_or_else(|| self.bay.shelf.unfit("a higher ballot has it"))?;
+        let name = self.bay.log(log);
+        let block = notes::encode(&name, size, notes);
+        self.own = Some((log, size + block.len()));
+        self.bay.shelf.append(&name, size, &block).await
+    }
+
+    async fn look(&mut self) -> Result<Term, Error> {
+        self.own = None;
+        let ballots = self.bay.ballots().await?;
+        self.manifest = self.bay.read_manifest(&ballots).await?;
+        if let Some(&log) = self.manifest.logs.last() {
+            // If it is gone, the next read says so.
+            self.pulse = self.bay.shelf.size(&self.bay.log(log)).await.ok().map(|size| (log, size));
+        }
+        Ok(ballots.last().copied().unwrap_or_default())
+    }
+
+    async fn read(&mut self, findings: &mut Findings) -> Result<(), Error> {
+        let Self { bay, page, manifest, cursors, own, .. } = self;
+        findings.snapshots = manifest.snapshots.iter().map(|(&group, saved)| (group, saved.slot)).collect();
+        cursors.retain(|log, _| manifest.logs.contains(log));
+        let mut read = 0;
+        for &log in manifest.logs.iter().filter(|log| own.is_none_or(|(own, _)| own.term != log.term)) {
+            let (name, cursor) = (bay.log(log), cursors.entry(log).or_default());
+            let (size, start) = (bay.shelf.size(&name).await?, *cursor);
+            let mut take = |body: &[u8]| {
+                notes::decode(body, &mut findings.notes)
+                    .map_err(|why| bay.shelf.damaged(&name, why.to_string()))
+            };
+            while block::read(&bay.shelf, (&name, size), cursor, *page, &mut take).await? {
+                if read + *cursor - start >= *page {
+                    findings.is_cut_short = true;
+                    return Ok(());
+                }
+            }
+            read += *cursor - start;
+        }
+        findings.is_complete = true;
+        Ok(())
+    }
+
+    /// A listing can miss a higher ballot that is removed meanwhile, along with its remover's. But ballots
+    /// are removed from the lowest up, so then this one is gone too.
+    async fn check(&mut self) -> Result<Term, Error> {
+        let (log, _) = self.own.expect("a check follows a claim");
+        let highest = self.bay.ballots().await?.last().copied().unwrap_or_default();
+        if highest <= log.term {
+            self.bay.shelf.size(&self.bay.ballot(log.term)).await?;
+            // Any later term will start from this manifest, and so need nothing that it leaves out.
+            self.sweep = self.is_amended.then(|| Sweep::new(self.bay.clone(), log, &self.manifest));
+        }
+        Ok(highest)
+    }
+}
