@@ -1,4 +1,4 @@
-//! `--check`: a mix of calls whose history goes to the simulator's linearizability checker.
+//! `--check`: a mix of calls whose history goes to the same linearizability checker as the simulator's.
 
 use std::{
     sync::{Mutex, MutexGuard},
@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, bail};
 use loggos_client::Client;
-use sim::history::{self, Action, Operation, Workload};
+use loggos_history::{self as history, Action, Operation, Workload};
 
 /// The longest history that is kept, which takes about 4 GiB.
 const OPERATIONS: usize = 50_000_000;

@@ -63,11 +63,11 @@ fn each_setting_runs_without_errors_and_is_reported() {
 }
 
 #[test]
-fn two_modes_stand_side_by_side() {
-    let table = run("--mode=forced-log,winter --duration=500ms --in-flight=32");
+fn the_modes_stand_side_by_side() {
+    let table = run("--mode=forced-log,winter,summer --duration=500ms --in-flight=32");
     let has_row =
-        |cells: [&str; 2]| table.lines().any(|line| line.split_whitespace().rev().take(2).eq(cells));
-    assert!(has_row(["winter", "forced-log"]) && has_row(["0", "0"]), "{table}");
+        |cells: [&str; 3]| table.lines().any(|line| line.split_whitespace().rev().take(3).eq(cells));
+    assert!(has_row(["summer", "winter", "forced-log"]) && has_row(["0"; 3]), "{table}");
 }
 
 #[test]
@@ -93,6 +93,16 @@ fn nodes_that_lose_their_memory_in_turn_lose_no_write() {
 }
 
 #[test]
+fn summer_goes_on_with_one_node_and_two_disks_and_loses_no_write() {
+    let report: Value = serde_json::from_str(&run(
+        "--json --check --mode=summer --faults=strand,replace --duration=8s --in-flight=32",
+    ))
+    .unwrap();
+    assert!(report["faults"]["strand"].as_u64() >= Some(1), "{report}");
+    assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+}
+
+#[test]
 fn ctrl_c_leaves_no_process_or_file_and_kill_leaves_no_process() {
     for signal in [Signal::INT, Signal::KILL] {
         let scratch = tempfile::tempdir().unwrap();
@@ -115,6 +125,7 @@ fn wrong_flags_are_named() {
         ("--value-size=2000000", "--value-size"),
         ("--groups=0", "groups must be from 1"),
         ("--mode=winter --nodes=1 --faults=kill", "at least 3 nodes"),
+        ("--faults=strand", "need --mode summer"),
     ] {
         let output = loadgen(scratch.path(), flags).output().unwrap();
         assert_eq!(output.status.code(), Some(2));

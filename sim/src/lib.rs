@@ -6,7 +6,6 @@
 
 pub mod check;
 pub mod describe;
-pub mod history;
 mod liveness;
 mod nemesis;
 mod plan;
@@ -15,6 +14,7 @@ mod run;
 mod tally;
 mod world;
 
+pub use loggos_history as history;
 pub use plan::{Machines, Plan, Weather};
 pub use run::{Report, is_summer, run_seed};
 pub use tally::{Fired, Tally};

@@ -1,5 +1,7 @@
 //! The bytes of each file, and what happens to a file that is not this node's.
 
+mod dump;
+
 use loggos_paxos::{
     founding::{Charter, Stage, Terms},
     map::{Map, Site},
@@ -79,20 +81,7 @@ fn sample() -> MemoryDisk {
 fn the_bytes_are_pinned() {
     let disk = sample();
     datadriven::walk("tests/golden", |golden| {
-        golden.run(|case| {
-            let rows = disk.files[case.input.trim()]
-                .chunks(32)
-                .enumerate()
-                .filter(|(_, row)| row.iter().any(|&byte| byte != 0));
-            rows.map(|(index, row)| {
-                format!(
-                    "{:05} {}\n",
-                    index * 32,
-                    String::from_iter(row.iter().map(|byte| format!("{byte:02x}")))
-                )
-            })
-            .collect::<String>()
-        });
+        golden.run(|case| dump::rows(&disk.files[case.input.trim()]));
     });
 }
 

@@ -1,4 +1,4 @@
-//! Acceptors, and operations on their first slot, with every message in the test's hands.
+//! Acceptors or disks, and operations on their first slot, with every message and access in the test's hands.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -8,7 +8,30 @@ use loggos_paxos::{
     *,
 };
 
+use crate::platter::{GROUP, Platter, Visitor, disk};
+
 const SLOT: Slot = Slot(1);
+
+/// What the register is built on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Acceptors,
+    Disks,
+}
+
+impl Medium {
+    pub const ALL: [Self; 2] = [Self::Acceptors, Self::Disks];
+}
+
+/// Something that is yet to happen, for one operation.
+#[derive(Clone, Debug)]
+pub enum Transit {
+    /// A message gets to this acceptor.
+    Request(usize, Envelope),
+    Answer(Envelope),
+    /// The next access to this disk is made.
+    Access(usize),
+}
 
 /// How an operation ended. Values are numbers, and `None` is the paper's ⊥.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +52,7 @@ struct Operation {
     kind: Kind,
     register: QuorumRegister,
     consensus: Option<Consensus>,
+    visitors: Vec<Visitor>,
     end: Option<End>,
 }
 
@@ -36,8 +60,9 @@ pub struct Bench {
     acceptors: Vec<(Seat, Acceptor)>,
     operations: Vec<Operation>,
     outbox: Outbox,
-    /// Each with its operation, and the acceptor that it is for, if it is not an answer.
-    pub in_transit: Vec<(usize, Option<usize>, Envelope)>,
+    /// None, unless they are the medium.
+    platters: Vec<Platter>,
+    pub in_transit: Vec<(usize, Transit)>,
 }
 
 fn member(node: usize) -> Member {
@@ -53,12 +78,21 @@ fn batch(value: u64) -> Batch {
 }
 
 impl Bench {
-    pub fn new(size: usize) -> Self {
+    pub fn new(medium: Medium, size: usize) -> Self {
+        let (voter, disks): (fn(usize) -> Member, _) =
+            if medium == Medium::Disks { (disk, size) } else { (member, 0) };
+        let platters = vec![Platter::default(); disks];
         let (roster, limits) =
-            (Roster::new(0, Membership::new((0..size).map(member)), 1), Arc::new(Limits::default()));
-        let seat = |node| Seat::new(GroupId(0), member(node), &roster, Tuning::default(), limits.clone());
+            (Roster::new(0, Membership::new((0..size).map(voter)), 1), Arc::new(Limits::default()));
+        let seat = |node| Seat::new(GROUP, member(node), &roster, Tuning::default(), limits.clone());
         let acceptors = (0..size).map(|node| (seat(node), Acceptor::default())).collect();
-        Self { acceptors, operations: Vec::new(), outbox: Outbox::new(Mode::Winter), in_transit: Vec::new() }
+        Self {
+            acceptors,
+            platters,
+            operations: Vec::new(),
+            outbox: Outbox::new(Mode::Winter),
+            in_transit: Vec::new(),
+        }
     }
 
     pub fn invoke(&mut self, ballot: Ballot, kind: Kind) -> usize {
@@ -70,7 +104,8 @@ impl Bench {
             Kind::Write(value) => register.write(SLOT, batch(value), step),
             Kind::Propose(_) => consensus = Some(Consensus::begin(Slot(0), &mut register, step)),
         }
-        self.operations.push(Operation { seat, kind, register, consensus, end: None });
+        let visitors = (0..self.platters.len()).map(|disk| Visitor::new(disk, ballot.term())).collect();
+        self.operations.push(Operation { seat, kind, register, consensus, visitors, end: None });
         self.collect(self.operations.len() - 1, true);
         self.operations.len() - 1
     }
@@ -93,9 +128,10 @@ impl Bench {
         (0..self.operations.len()).filter_map(|operation| Some((operation, self.end(operation)?))).collect()
     }
 
-    pub fn deliver(&mut self, (operation, acceptor, envelope): (usize, Option<usize>, Envelope)) {
-        match acceptor {
-            Some(acceptor) => {
+    pub fn deliver(&mut self, (operation, transit): (usize, Transit)) {
+        let is_request = matches!(transit, Transit::Request(..));
+        match transit {
+            Transit::Request(acceptor, envelope) => {
                 let (seat, acceptor) = &mut self.acceptors[acceptor];
                 let step = &mut seat.step(Instant(0), &mut self.outbox);
                 match envelope.message {
@@ -106,16 +142,35 @@ impl Bench {
                     other => panic!("{other:?} is not for an acceptor"),
                 }
             }
-            None => self.operations[operation].handle(envelope, &mut self.outbox),
+            Transit::Answer(envelope) => self.operations[operation].handle(envelope, &mut self.outbox),
+            Transit::Access(index) => {
+                let visitor = &mut self.operations[operation].visitors[index];
+                let answers =
+                    if visitor.is_visiting() { visitor.access(&mut self.platters[index]) } else { return };
+                let answer = |message| Transit::Answer(Envelope { group: GROUP, from: disk(index), message });
+                let next =
+                    answers.into_iter().map(answer).chain(visitor.plan().then_some(Transit::Access(index)));
+                self.in_transit.extend(next.map(|transit| (operation, transit)));
+            }
         }
-        self.collect(operation, acceptor.is_none());
+        self.collect(operation, !is_request);
     }
 
-    fn collect(&mut self, operation: usize, is_for_acceptors: bool) {
+    fn collect(&mut self, operation: usize, is_request: bool) {
         while let Some(Outgoing { envelope, .. }) = self.outbox.poll_message() {
-            let recipients =
-                if is_for_acceptors { (0..self.acceptors.len()).map(Some).collect() } else { vec![None] };
-            self.in_transit.extend(recipients.into_iter().map(|to| (operation, to, envelope.clone())));
+            let Operation { seat, visitors, .. } = &mut self.operations[operation];
+            let tell = |(index, visitor): (usize, &mut Visitor)| {
+                visitor.acceptor.handle(GROUP, &envelope.message, &seat.limits);
+                (!visitor.is_visiting() && visitor.plan()).then_some(Transit::Access(index))
+            };
+            let next = match is_request {
+                false => vec![Transit::Answer(envelope)],
+                true if self.platters.is_empty() => {
+                    (0..self.acceptors.len()).map(|to| Transit::Request(to, envelope.clone())).collect()
+                }
+                true => visitors.iter_mut().enumerate().filter_map(tell).collect(),
+            };
+            self.in_transit.extend(next.into_iter().map(|transit| (operation, transit)));
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::bench::{
     Bench,
     End::{Abort, Commit},
     Kind::{Propose, Read, Write},
-    ballot,
+    Medium, ballot,
 };
 
 const P1: usize = 0;
@@ -16,20 +16,24 @@ const Z: u64 = 30;
 
 #[test]
 fn figure_1_round_based_register() {
-    let mut bench = Bench::new(3);
-    assert_eq!(bench.run(ballot(1, P1), Write(X)), Commit(Some(X)));
-    assert_eq!(bench.run(ballot(2, P2), Read), Commit(Some(X)));
-    assert_eq!(bench.run(ballot(1, P3), Write(Y)), Abort);
-    assert_eq!(bench.run(ballot(3, P1), Read), Commit(Some(X)), "the aborted write left no trace");
-    assert_eq!(bench.run(ballot(3, P3), Write(Y)), Commit(Some(Y)));
-    assert_eq!(bench.run(ballot(4, P1), Read), Commit(Some(Y)));
+    for medium in Medium::ALL {
+        let mut bench = Bench::new(medium, 3);
+        assert_eq!(bench.run(ballot(1, P1), Write(X)), Commit(Some(X)));
+        assert_eq!(bench.run(ballot(2, P2), Read), Commit(Some(X)));
+        assert_eq!(bench.run(ballot(1, P3), Write(Y)), Abort);
+        assert_eq!(bench.run(ballot(3, P1), Read), Commit(Some(X)), "the aborted write left no trace");
+        assert_eq!(bench.run(ballot(3, P3), Write(Y)), Commit(Some(Y)));
+        assert_eq!(bench.run(ballot(4, P1), Read), Commit(Some(Y)));
+    }
 }
 
 #[test]
 fn figure_2_round_based_consensus() {
-    let mut bench = Bench::new(3);
-    assert_eq!(bench.run(ballot(2, P2), Propose(Y)), Commit(Some(Y)));
-    assert_eq!(bench.run(ballot(1, P1), Propose(X)), Abort);
-    assert_eq!(bench.run(ballot(4, P1), Propose(X)), Commit(Some(Y)), "it decides what p2 did");
-    assert_eq!(bench.run(ballot(3, P3), Propose(Z)), Abort);
+    for medium in Medium::ALL {
+        let mut bench = Bench::new(medium, 3);
+        assert_eq!(bench.run(ballot(2, P2), Propose(Y)), Commit(Some(Y)));
+        assert_eq!(bench.run(ballot(1, P1), Propose(X)), Abort);
+        assert_eq!(bench.run(ballot(4, P1), Propose(X)), Commit(Some(Y)), "it decides what p2 did");
+        assert_eq!(bench.run(ballot(3, P3), Propose(Z)), Abort);
+    }
 }

@@ -1,5 +1,8 @@
-//! The register and consensus against the paper's own examples and specification.
+//! The register and consensus against the paper's own examples and specification, on acceptors and on
+//! shared disks; and the model check of the latter.
 
 mod bench;
 mod figures;
+mod model;
+mod platter;
 mod properties;

@@ -1,11 +1,12 @@
-//! The five properties of the paper's section 3.1, under any delivery, loss and repetition.
+//! The five properties of the paper's section 3.1, under any delivery, loss and repetition, and any
+//! order of the accesses to disks.
 //!
 //! As in Paxos, a ballot is used for at most one read and then at most one write.
 
 use loggos_paxos::Ballot;
 use proptest::{collection::vec, prelude::*, sample::Index};
 
-use crate::bench::{Bench, End, Kind, ballot};
+use crate::bench::{Bench, End, Kind, Medium, ballot};
 
 #[derive(Clone, Debug)]
 enum Move {
@@ -23,22 +24,28 @@ struct Call {
     ended: Option<(usize, End)>,
 }
 
-fn executions(kinds: impl Strategy<Value = Kind> + 'static) -> impl Strategy<Value = Vec<Call>> {
+fn executions(
+    medium: Medium,
+    kinds: impl Strategy<Value = Kind> + 'static,
+) -> impl Strategy<Value = Vec<Call>> {
+    // An operation takes more steps on disks.
+    let pace = if medium == Medium::Disks { 2 } else { 1 };
     let moves = prop_oneof![
         2 => (1..6u64, 0..3usize, kinds).prop_map(|(round, process, kind)| Move::Invoke(round, process, kind)),
-        20 => any::<Index>().prop_map(Move::Deliver),
+        20 * pace as u32 => any::<Index>().prop_map(Move::Deliver),
         1 => any::<Index>().prop_map(Move::Repeat),
         1 => any::<Index>().prop_map(Move::Lose),
     ];
-    (3..=5usize, vec(moves, 50..250)).prop_map(|(size, moves)| execute(size, moves))
+    (3..=5usize, vec(moves, 50 * pace..250 * pace))
+        .prop_map(move |(size, moves)| execute(Bench::new(medium, size), moves))
 }
 
-fn register_executions() -> impl Strategy<Value = Vec<Call>> {
-    executions(prop_oneof![Just(Kind::Read), (1..4u64).prop_map(Kind::Write)])
+fn register_executions(medium: Medium) -> impl Strategy<Value = Vec<Call>> {
+    executions(medium, prop_oneof![Just(Kind::Read), (1..4u64).prop_map(Kind::Write)])
 }
 
-fn execute(size: usize, moves: Vec<Move>) -> Vec<Call> {
-    let (mut bench, mut calls) = (Bench::new(size), Vec::<Call>::new());
+fn execute(mut bench: Bench, moves: Vec<Move>) -> Vec<Call> {
+    let mut calls = Vec::<Call>::new();
     for (time, next) in moves.into_iter().enumerate() {
         let waiting = bench.in_transit.len();
         match next {
@@ -87,19 +94,20 @@ fn is_excused(call: &Call, calls: &[Call]) -> bool {
         .is_none_or(|time| calls.iter().any(|other| other.invoked < time && other.ballot > call.ballot))
 }
 
-proptest! {
+macro_rules! properties {
+    ($medium:expr) => { proptest! {
     #[test]
-    fn read_abort(calls in register_executions()) {
+    fn read_abort(calls in register_executions($medium)) {
         prop_assert!(calls.iter().filter(|call| call.is_read()).all(|read| is_excused(read, &calls)));
     }
 
     #[test]
-    fn write_abort(calls in register_executions()) {
+    fn write_abort(calls in register_executions($medium)) {
         prop_assert!(calls.iter().filter(|call| !call.is_read()).all(|write| is_excused(write, &calls)));
     }
 
     #[test]
-    fn read_write_commit(calls in register_executions()) {
+    fn read_write_commit(calls in register_executions($medium)) {
         for first in &calls {
             let Some((time, _)) = first.committed() else { continue };
             for later in calls.iter().filter(|later| later.invoked > time && later.committed().is_some()) {
@@ -109,7 +117,7 @@ proptest! {
     }
 
     #[test]
-    fn read_commit(calls in register_executions()) {
+    fn read_commit(calls in register_executions($medium)) {
         for read in calls.iter().filter(|call| call.is_read()) {
             let Some((time, Some(value))) = read.committed() else { continue };
             let wrote_it = |call: &Call| matches!(call.kind, Kind::Write(written) if written == value);
@@ -119,7 +127,7 @@ proptest! {
 
     /// This is stronger than the paper's: a rival write excuses a read only if its ballot lies between the two.
     #[test]
-    fn write_commit(calls in register_executions()) {
+    fn write_commit(calls in register_executions($medium)) {
         for write in calls.iter().filter(|call| !call.is_read()) {
             let Some((_, value)) = write.committed() else { continue };
             for read in calls.iter().filter(|call| call.is_read() && call.ballot > write.ballot) {
@@ -135,7 +143,7 @@ proptest! {
     }
 
     #[test]
-    fn consensus_has_validity_agreement_and_termination(calls in executions((1..100u64).prop_map(Kind::Propose))) {
+    fn consensus_has_validity_agreement_and_termination(calls in executions($medium, (1..100u64).prop_map(Kind::Propose))) {
         let decisions = Vec::from_iter(calls.iter().filter_map(|call| call.committed()?.1));
         for &decision in &decisions {
             prop_assert!(calls.iter().any(|call| matches!(call.kind, Kind::Propose(value) if value == decision)));
@@ -143,15 +151,26 @@ proptest! {
         }
         prop_assert!(calls.iter().all(|call| is_excused(call, &calls)));
     }
+    }};
+}
+
+mod on_acceptors {
+    use super::*;
+    properties!(Medium::Acceptors);
+}
+
+mod on_disks {
+    use super::*;
+    properties!(Medium::Disks);
 }
 
 /// Without this, the properties could hold for want of cases.
 #[test]
 fn the_executions_reach_every_kind_of_end() {
     use proptest::{strategy::ValueTree, test_runner::TestRunner};
-    let (strategy, mut runner) = (register_executions(), TestRunner::deterministic());
-    let calls = Vec::from_iter((0..100).flat_map(|_| strategy.new_tree(&mut runner).unwrap().current()));
-    for is_read in [true, false] {
+    for (medium, is_read) in Medium::ALL.into_iter().flat_map(|medium| [(medium, true), (medium, false)]) {
+        let (strategy, mut runner) = (register_executions(medium), TestRunner::deterministic());
+        let calls = Vec::from_iter((0..100).flat_map(|_| strategy.new_tree(&mut runner).unwrap().current()));
         let of_kind = || calls.iter().filter(|call| call.is_read() == is_read);
         assert!(of_kind().filter(|call| call.aborted_at().is_some()).count() > 30);
         assert!(of_kind().filter(|call| matches!(call.committed(), Some((_, Some(_))))).count() > 30);

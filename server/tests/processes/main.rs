@@ -8,6 +8,7 @@ mod load;
 mod membership;
 mod operators;
 mod redis;
+mod summer;
 mod upkeep;
 
 use std::{

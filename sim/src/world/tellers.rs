@@ -139,6 +139,8 @@ impl World {
         self.trace(|| {
             format!("c{client} is answered {call}: {:?}", result.as_deref().map(probe::describe_reply))
         });
+        // Where a group remembers fewer clients than there are, that failure can strike in calm too.
+        self.atomic_commit.is_calm &= result != Err(Error::OutcomeUnknown(loggos_client::Cause::Forgotten));
         drop(self.teller(client).replies.remove(&call).map(|reply| reply.send(result)));
     }
 

@@ -2,13 +2,13 @@
 
 mod counts;
 mod disks;
-mod history;
 mod machines;
 mod membership;
 mod network;
 mod processes;
 mod recovery;
 mod seeds;
+mod summer;
 mod transactions;
 
 use std::time::Duration;

@@ -106,7 +106,11 @@ impl Shelf {
                 };
                 let disk = candidate.filter(|&disk| may_enrol || deed.map.is_founder(Member::disk(disk)));
                 let blank = || self.unfit("it is blank, and only a majority of the others can swap it in");
-                self.seal(Label { disk: disk.ok_or_else(blank)?, deed: deed.clone() }, random).await?
+                match disk {
+                    Some(disk) => self.seal(Label { disk, deed: deed.clone() }, random).await?,
+                    // Another process may just have labelled it.
+                    None => self.label().await?.ok_or_else(blank)?,
+                }
             }
         };
         label.expect(deed).map_err(|reason| self.unfit(reason))?;

@@ -1,12 +1,12 @@
 //! The linearizability checker itself: against known anomalies, and against brute force.
 
-use proptest::{collection::vec, prelude::*};
-use sim::history::{
+use loggos_history::{
     Action::{self, *},
     Operation,
     Outcome::{self, *},
     check,
 };
+use proptest::{collection::vec, prelude::*};
 
 fn passes(calls: &[(u64, u64, Action, Outcome)]) -> bool {
     let operation = |&(began, ended, action, outcome)| Operation { key: 0, action, outcome, began, ended };

@@ -1,0 +1,307 @@
+//! Shared disks, with the calls of several processes in any order.
+
+mod dump;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    path::PathBuf,
+    pin::Pin,
+    sync::{Arc, Mutex},
+};
+
+use futures_lite::future::{block_on, poll_once};
+use loggos_paxos::{
+    map::{Map, Site},
+    register::{Access, Findings, Note},
+    *,
+};
+use loggos_storage::{Error, SECTOR, shared::*};
+
+type Task<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+const GROUP: GroupId = GroupId(0);
+
+fn deed(disks: &Membership, shards: u16) -> Deed {
+    let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    Deed { shards, map: Map::on_disks(disks, vec![site], 1, 128).into() }
+}
+
+fn blank() -> (Arc<MemoryVolume>, Shelf) {
+    let volume = Arc::new(MemoryVolume::default());
+    (volume.clone(), Shelf(volume))
+}
+
+/// The only disk of a new cluster.
+fn bay(shelf: Shelf) -> Bay {
+    block_on(found(std::slice::from_ref(&shelf), || 0xd1, |disks| deed(disks, 1))).unwrap();
+    Bay { shelf, disk: Incarnation(0xd1), shard: 0 }
+}
+
+fn term(round: u64) -> Term {
+    Term { round, owner: Member { node: NodeId(0), incarnation: Incarnation(0xa0 + round) } }
+}
+
+fn proposal(round: u64, slot: u64) -> (GroupId, Note) {
+    let batch = Batch { stamp: Stamp(0x55), ..Batch::default() };
+    (GROUP, Note::Proposed(Entry { slot: Slot(slot), ballot: term(round).ballot(Epoch::default()), batch }))
+}
+
+fn write(round: u64, slot: u64) -> Vec<Access> {
+    vec![Access::Write(vec![proposal(round, slot)]), Access::Check]
+}
+
+fn claim(round: u64) -> Vec<Access> {
+    vec![Access::Claim(term(round)), Access::Read, Access::Check]
+}
+
+fn visit(ledger: &mut Ledger, accesses: Vec<Access>) -> Result<Findings, Error> {
+    block_on(ledger.visit(None, accesses))
+}
+
+/// A ledger that has written slots 1 to 3 in round 1.
+fn leader(bay: &Bay) -> Ledger {
+    let mut ledger = Ledger::new(bay.clone(), 1 << 20);
+    [claim(1), write(1, 1), write(1, 2), write(1, 3)]
+        .into_iter()
+        .for_each(|it| drop(visit(&mut ledger, it).unwrap()));
+    ledger
+}
+
+/// Runs tasks to their ends, in bursts of calls.
+fn interleave<T>(mut tasks: Vec<Task<'_, T>>, rng: &mut fastrand::Rng) -> Vec<T> {
+    let mut ends = Vec::new();
+    while !tasks.is_empty() {
+        let index = rng.usize(..tasks.len());
+        if let Some(end) = (0..rng.usize(1..12)).find_map(|_| block_on(poll_once(&mut tasks[index]))) {
+            ends.push(end);
+            drop(tasks.swap_remove(index));
+        }
+    }
+    ends
+}
+
+#[test]
+fn racing_founders_agree_on_one_cluster_whatever_the_order_of_their_disks() {
+    let mut winners = BTreeSet::new();
+    for seed in 0..500 {
+        let (rng, shelves) = (&mut fastrand::Rng::with_seed(seed), [(); 3].map(|()| blank().1));
+        let founder = |number: u16| -> Task<'_, _> {
+            let (mut shelves, mut rng) = (shelves.clone(), rng.fork());
+            rng.shuffle(&mut shelves);
+            Box::pin(async move {
+                let deed = found(&shelves, || rng.u64(..), |disks| deed(disks, number)).await.unwrap();
+                for shelf in &shelves {
+                    let disk = shelf.identify(&deed, false, rng.u64(..)).await.unwrap();
+                    assert!(deed.map.is_founder(Member::disk(disk)), "seed {seed}");
+                }
+                deed
+            })
+        };
+        let deeds = interleave((1..=3).map(founder).collect(), rng);
+        assert!(deeds.iter().all(|deed| *deed == deeds[0]), "seed {seed}");
+        winners.insert(deeds[0].shards);
+    }
+    assert_eq!(winners.len(), 3);
+}
+
+#[test]
+fn a_founder_that_slept_through_a_wipe_never_gives_a_disk_its_old_incarnation() {
+    for calls in 0..30 {
+        let (volume, shelf) = blank();
+        let shelves = [shelf.clone()];
+        let mut sleeper = Box::pin(found(&shelves, || 1, |disks| deed(disks, 1)));
+        if (0..calls).any(|_| block_on(poll_once(&mut sleeper)).is_some()) {
+            continue;
+        }
+        let used = block_on(found(&shelves, || 2, |disks| deed(disks, 1))).unwrap();
+        volume.files().clear();
+        let _ = block_on(sleeper);
+        let label = block_on(shelf.label()).unwrap();
+        assert!(
+            label.is_none_or(|label| !used.map.is_founder(Member::disk(label.disk))),
+            "after {calls} calls"
+        );
+    }
+}
+
+/// Each term claims, writes a slot of its own, saves all that it has found, and sweeps.
+#[test]
+fn a_higher_term_finds_every_vote_of_a_lower_one_in_a_log_or_under_a_snapshot() {
+    let (mut votes_seen, mut covered) = (0, 0);
+    for seed in 0..3000 {
+        let bay = bay(blank().1);
+        let process = |round: u64| -> Task<'_, _> {
+            let (bay, mut ledger) = (&bay, Ledger::new(bay.clone(), 1 << 20));
+            Box::pin(async move {
+                let is_own = |findings: &Findings| findings.highest == term(round);
+                let found = ledger.visit(None, claim(round)).await.ok().filter(is_own)?;
+                assert!(found.is_complete, "seed {seed}: {:?}", ledger.damage());
+                let _ = ledger.take_sweep()?.run().await;
+                let has_vote = ledger.visit(None, write(round, round)).await.is_ok_and(|it| is_own(&it));
+                if let Some((log, _)) = ledger.own().filter(|_| has_vote)
+                    && let Ok(saved) = bay.save(log, (GROUP, Slot(round)), &b"state"[..], 100).await
+                    && ledger.visit(Some([(GROUP, saved)].into()), vec![Access::Check]).await.is_ok()
+                    && let Some(sweep) = ledger.take_sweep()
+                {
+                    sweep.run().await.unwrap();
+                }
+                Some((round, has_vote, found))
+            })
+        };
+        let ends = interleave((1..=4).map(process).collect(), &mut fastrand::Rng::with_seed(seed));
+        for &(voter, ..) in ends.iter().flatten().filter(|(_, has_vote, _)| *has_vote) {
+            for (_, _, found) in ends.iter().flatten().filter(|(round, ..)| *round > voter) {
+                let is_covered = found.snapshots.iter().any(|&(_, slot)| slot >= Slot(voter));
+                assert!(is_covered || found.notes.contains(&proposal(voter, voter)), "seed {seed}");
+                (votes_seen, covered) = (votes_seen + 1, covered + usize::from(is_covered));
+            }
+        }
+    }
+    assert!(covered > 0 && votes_seen > covered, "{covered} of {votes_seen}");
+}
+
+/// A volume on which something can happen in the middle of a listing, which then misses all that changed.
+struct Racy(Arc<MemoryVolume>, Mutex<Option<Box<dyn FnOnce() + Send>>>);
+
+impl std::fmt::Debug for Racy {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Volume for Racy {
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let before = self.0.list(folder)?;
+        self.1.lock().unwrap().take().into_iter().for_each(|meanwhile| meanwhile());
+        Ok(self.0.list(folder)?.into_iter().filter(|name| before.contains(name)).collect())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path(name)
+    }
+
+    fn size(&self, name: &str) -> io::Result<usize> {
+        self.0.size(name)
+    }
+
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
+        self.0.read(name, offset, length)
+    }
+
+    fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()> {
+        self.0.create(name, bytes)
+    }
+
+    fn append(&self, name: &str, offset: usize, bytes: &Sectors) -> io::Result<()> {
+        self.0.append(name, offset, bytes)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.0.rename(from, to)
+    }
+
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        self.0.link(from, to)
+    }
+
+    fn make_folder(&self, name: &str) -> io::Result<()> {
+        self.0.make_folder(name)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.remove(name)
+    }
+}
+
+#[test]
+fn a_listing_that_misses_every_higher_ballot_gives_no_vote() {
+    let (volume, shelf) = blank();
+    let (bay, racy) = (bay(shelf), Arc::new(Racy(volume, Mutex::default())));
+    let mut first = leader(&Bay { shelf: Shelf(racy.clone()), ..bay.clone() });
+    visit(&mut Ledger::new(bay.clone(), SECTOR), claim(2)).unwrap();
+    *racy.1.lock().unwrap() = Some(Box::new(move || {
+        let mut third = Ledger::new(bay, SECTOR);
+        visit(&mut third, claim(3)).unwrap();
+        block_on(third.take_sweep().unwrap().run()).unwrap();
+    }));
+    assert!(visit(&mut first, write(1, 4)).unwrap_err().to_string().contains("ballots/0-1-"));
+}
+
+#[test]
+fn a_torn_last_block_ends_a_log_and_any_other_damage_keeps_the_disk_from_answering() {
+    const LOG: &str = "disk-00000000000000d1/0-1-0-00000000000000a1-0.log";
+    const MANIFEST: &str = "disk-00000000000000d1/0-1-0-00000000000000a1.manifest";
+    type Harm = fn(&mut BTreeMap<String, Vec<u8>>);
+    let cases: [(Harm, Result<usize, &str>); 9] = [
+        (|_| (), Ok(3)),
+        (|files| files.get_mut(LOG).unwrap()[3 * SECTOR + 20] ^= 1, Ok(2)),
+        (|files| files.get_mut(LOG).unwrap()[3 * SECTOR..].fill(0), Ok(2)),
+        (|files| files.get_mut(LOG).unwrap()[2 * SECTOR + 20] ^= 1, Err("the block at byte 8192 fails")),
+        (
+            |files| files.get_mut(LOG).unwrap()[SECTOR..3 * SECTOR].fill(0),
+            Err("the block at byte 4096 fails"),
+        ),
+        (|files| drop(files.remove(LOG)), Err("cannot find disk-")),
+        (|files| files.get_mut(MANIFEST).unwrap()[30] ^= 1, Err(".manifest is damaged")),
+        (|files| drop(files.remove(MANIFEST)), Err("no manifest lists it")),
+        (
+            |files| drop(files.insert("disk-00000000000000d1/ballots/0-?".into(), Vec::new())),
+            Err("is not a ballot"),
+        ),
+    ];
+    for (index, (harm, expected)) in cases.into_iter().enumerate() {
+        let (volume, shelf) = blank();
+        let bay = bay(shelf);
+        leader(&bay);
+        harm(&mut volume.files());
+        let mut next = Ledger::new(bay, 1 << 20);
+        let found = visit(&mut next, claim(2)).map_err(|error| error.to_string()).and_then(|found| {
+            if found.is_complete { Ok(found.notes.len()) } else { Err(next.damage().unwrap().to_string()) }
+        });
+        match expected {
+            Ok(notes) => assert_eq!(found, Ok(notes), "case {index}"),
+            Err(words) => {
+                assert!(found.as_ref().is_err_and(|said| said.contains(words)), "case {index}: {found:?}")
+            }
+        }
+    }
+}
+
+#[test]
+fn a_real_directory_gives_back_notes_and_snapshots_a_page_at_a_time() {
+    let scratch = tempfile::tempdir().unwrap();
+    let bay = bay(Shelf(Arc::new(Mount(scratch.path().into()))));
+    let (log, _) = leader(&bay).own().unwrap();
+    let (mut follower, mut notes) = (Ledger::new(bay.clone(), SECTOR), Vec::new());
+    for is_last in [false, false, false, true] {
+        let found = visit(&mut follower, vec![Access::Look, Access::Read]).unwrap();
+        assert_eq!((found.highest, found.is_complete, found.is_cut_short), (term(1), is_last, !is_last));
+        notes.extend(found.notes);
+    }
+    assert_eq!(notes, [1, 2, 3].map(|slot| proposal(1, slot)));
+
+    let state = Vec::from_iter((0..50_000).map(|index| index as u8));
+    let saved = block_on(bay.save(log, (GROUP, Slot(3)), &state[..], 9000)).unwrap();
+    assert_eq!(block_on(bay.fetch(GROUP, saved, 100)).unwrap(), state);
+    let file = scratch.path().join("disk-00000000000000d1/0-1-0-00000000000000a1-0-0.snapshot");
+    std::fs::File::options().write(true).open(file).unwrap().set_len(3 * SECTOR as u64).unwrap();
+    assert!(matches!(block_on(bay.fetch(GROUP, saved, 100)), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn the_bytes_are_pinned() {
+    let (volume, shelf) = blank();
+    let bay = bay(shelf);
+    let mut ledger = leader(&bay);
+    let decided = Note::Decided(term(1).ballot(Epoch::default()), Slot(3));
+    let last = Access::Write(vec![(GROUP, decided), (GROUP, Note::Resigned(term(1)))]);
+    let saved = block_on(bay.save(ledger.own().unwrap().0, (GROUP, Slot(2)), &b"state"[..], 100)).unwrap();
+    block_on(ledger.visit(Some([(GROUP, saved)].into()), vec![last])).unwrap();
+    datadriven::walk("tests/golden-shared", |golden| {
+        golden.run(|_| {
+            let files = volume.files();
+            files.iter().map(|(name, file)| format!("{name}\n{}", dump::rows(file))).collect::<String>()
+        });
+    });
+}
