@@ -82,6 +82,8 @@ pub struct DiskAcceptor {
     is_read: bool,
     mirror: Mirror,
     notes: VecDeque<(GroupId, Note)>,
+    /// The slots that are among those, or in the visit. Repeats of them would only slow a slow disk down.
+    owed: BTreeSet<(GroupId, Slot)>,
     backlog: usize,
     has_gap: bool,
     /// Each with whether it is for a single slot.
@@ -100,9 +102,22 @@ struct Visit {
 impl DiskAcceptor {
     /// The part of `disk`, of which nothing is known yet.
     pub fn new(disk: Member) -> Self {
-        let (term, mirror, notes, prepares, confirms, visit) = Default::default();
+        let (term, mirror, notes, owed, prepares, confirms, visit) = Default::default();
         let (is_claimed, is_read, backlog, has_gap) = Default::default();
-        Self { disk, term, is_claimed, is_read, mirror, notes, backlog, has_gap, prepares, confirms, visit }
+        Self {
+            disk,
+            term,
+            is_claimed,
+            is_read,
+            mirror,
+            notes,
+            owed,
+            backlog,
+            has_gap,
+            prepares,
+            confirms,
+            visit,
+        }
     }
 
     /// The member that its answers come from.
@@ -157,6 +172,7 @@ impl DiskAcceptor {
             Message::Confirm { ballot, round } if self.term == Some(ballot.term()) => {
                 self.confirms.insert(group, (ballot, round));
             }
+            Message::Accept { ref entry, .. } if self.owed.contains(&(group, entry.slot)) => {}
             Message::Accept { ref entry, chosen } if self.term == Some(entry.ballot.term()) => self.offer(
                 group,
                 [Note::Proposed(entry.clone()), Note::Decided(entry.ballot, chosen)],
@@ -218,6 +234,11 @@ impl DiskAcceptor {
             return refusals;
         }
         self.is_claimed = true;
+        for (group, _, answer) in &answers {
+            if let &Message::Accepted { slot, .. } = answer {
+                self.owed.remove(&(*group, slot));
+            }
+        }
         if is_complete && !std::mem::replace(&mut self.is_read, true) {
             // A single slot's promise waits for its forced write.
             let single = Vec::from_iter(self.prepares.extract_if(.., |&(.., is_single)| is_single));
@@ -242,6 +263,9 @@ impl DiskAcceptor {
     }
 
     fn push(&mut self, group: GroupId, note: Note) {
+        if let Note::Proposed(entry) = &note {
+            self.owed.insert((group, entry.slot));
+        }
         self.backlog += note.cost();
         self.notes.push_back((group, note));
     }
@@ -271,7 +295,7 @@ impl DiskAcceptor {
 
     fn drop_all(&mut self) {
         (self.is_claimed, self.is_read, self.backlog) = (false, false, 0);
-        (self.notes, self.prepares, self.confirms) = Default::default();
+        (self.notes, self.owed, self.prepares, self.confirms) = Default::default();
     }
 }
 
