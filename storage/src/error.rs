@@ -30,11 +30,6 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether a file or a folder is not there.
-    pub(crate) fn is_not_found(&self) -> bool {
-        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
-    }
-
     /// Whether the disk had no room. Unlike other failures, that leaves no doubt about earlier data.
     pub fn is_disk_full(&self) -> bool {
         let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);

@@ -185,7 +185,7 @@ impl Volume for Racy {
         self.0.size(name)
     }
 
-    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>> {
         self.0.read(name, offset, length)
     }
 

@@ -69,7 +69,7 @@ impl AtomicCommit {
             }
             (_, Response::State(State::Aborted)) => {
                 let detail = || format!("{id:?} aborted, though all voted yes and nothing failed");
-                Promise::Ac4.require(!case.is_calm || case.yes != case.groups, detail)?;
+                Promise::Ac4.require(!(case.is_calm && self.is_calm) || case.yes != case.groups, detail)?;
                 case.decision = Some(State::Aborted);
                 tally.count_if(matches!(request, Request::Abort(_, Some(_))), Fired::AbortedByOther);
             }

@@ -128,7 +128,7 @@ impl Volume for SimVolume {
         self.call(false, |files| files.size(name))
     }
 
-    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>> {
         self.call(false, |files| files.read(name, offset, length))
     }
 

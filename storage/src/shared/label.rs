@@ -86,11 +86,7 @@ impl Shelf {
                 .then_some(Label { disk, deed: Deed { shards, map } })
                 .ok_or(Malformed("it has no shards"))
         });
-        match label.await? {
-            // A directory that is missing is not blank.
-            None => self.list("").await.map(|_| None),
-            label => Ok(label),
-        }
+        label.await
     }
 
     /// Which of the cluster's disks is there. A founding disk that lacks its label gets it, and with

@@ -67,7 +67,7 @@ impl Ledger {
         saved: Option<BTreeMap<GroupId, Saved>>,
         accesses: Vec<Access>,
     ) -> Result<Findings, Error> {
-        let mut findings = Findings::default();
+        let (mut findings, cursors) = (Findings::default(), self.cursors.clone());
         let visited = async {
             if let Some((saved, (log, _))) = saved.zip(self.own) {
                 self.manifest.snapshots.extend(saved);
@@ -92,7 +92,8 @@ impl Ledger {
         };
         let visited = visited.await;
         self.is_amended = false;
-        visited.inspect_err(|_| self.own = None).map(|()| findings)
+        // What a failed visit has read reaches nobody, and must be read again.
+        visited.inspect_err(|_| (self.own, self.cursors) = (None, cursors)).map(|()| findings)
     }
 
     async fn claim(&mut self, term: Term) -> Result<Term, Error> {

@@ -62,11 +62,13 @@ impl Bay {
                 return Ok(manifest);
             }
         }
-        // A log gets its second block only once a manifest lists it.
+        // A log gets its second block, and snapshots follow it, only once a manifest lists it.
         let folder = names::folder(self.disk);
         for name in self.shelf.list(&folder).await?.iter().filter(|name| self.own(name).is_some()) {
             let name = format!("{folder}/{name}");
-            if name.ends_with(".log") && self.shelf.size(&name).await? > SECTOR {
+            if name.ends_with(".snapshot")
+                || (name.ends_with(".log") && self.shelf.size(&name).await? > SECTOR)
+            {
                 return Err(self.shelf.damaged(&name, "no manifest lists it"));
             }
         }

@@ -26,8 +26,12 @@ impl MemoryVolume {
         self.files().get_mut(name).map(act).ok_or(ErrorKind::NotFound.into())
     }
 
+    fn find_folder(&self, name: &str) -> io::Result<()> {
+        name.rsplit_once('/').map_or(Ok(()), |(folder, _)| self.with(folder, |_| ()))
+    }
+
     fn put(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
-        name.rsplit_once('/').map_or(Ok(()), |(folder, _)| self.with(folder, |_| ()))?;
+        self.find_folder(name)?;
         self.files().insert(name.into(), bytes);
         Ok(())
     }
@@ -50,12 +54,13 @@ impl Volume for MemoryVolume {
         self.with(name, |file| file.len())
     }
 
-    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
-        self.with(name, |file| {
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>> {
+        self.find_folder(name)?;
+        Ok(self.files().get(name).map(|file| {
             let (rest, mut bytes) = (file.get(offset..).unwrap_or_default(), Sectors::new());
             bytes.extend_from_slice(&rest[..length.min(rest.len())]);
             bytes
-        })
+        }))
     }
 
     fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()> {

@@ -47,8 +47,9 @@ pub trait Volume: fmt::Debug + Send + Sync {
     /// The size of a file.
     fn size(&self, name: &str) -> io::Result<usize>;
 
-    /// Up to `length` bytes of a file from `offset` on.
-    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors>;
+    /// Up to `length` bytes of a file from `offset` on, or `None` if its folder is there and lacks it. A disk
+    /// that is away for a moment must not pass for one that has no such file.
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>>;
 
     /// Makes a file that holds `bytes`, in a folder that is there, in the place of any of that name.
     fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()>;

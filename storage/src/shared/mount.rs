@@ -1,13 +1,16 @@
 //! A real shared disk: a directory, read and written with direct I/O.
 
 use std::{
-    fs::{self, File, OpenOptions},
+    fs::{self, File},
     io::{self, ErrorKind},
-    os::unix::fs::{FileExt, OpenOptionsExt},
-    path::{Path, PathBuf},
+    os::unix::fs::FileExt,
+    path::PathBuf,
 };
 
-use rustix::fs::OFlags;
+use rustix::{
+    fs::{AtFlags, Mode, OFlags, linkat, mkdirat, openat, renameat, unlinkat},
+    io::Errno,
+};
 
 use super::{Sectors, Volume};
 use crate::SECTOR;
@@ -16,21 +19,30 @@ use crate::SECTOR;
 #[derive(Debug)]
 pub struct Mount(pub PathBuf);
 
+/// A name in a folder that is open, so that all steps of one call meet the same one.
+struct Place<'a>(File, &'a str);
+
 impl Mount {
+    fn place<'a>(&self, name: &'a str) -> io::Result<Place<'a>> {
+        let (folder, name) = name.rsplit_once('/').unwrap_or(("", name));
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Place(rustix::fs::open(self.path(folder), flags, Mode::empty())?.into(), name))
+    }
+}
+
+impl Place<'_> {
     /// A file system that has no direct I/O, such as one in memory, has no second cache to bypass either.
-    fn open(&self, name: &str, options: &mut OpenOptions, flags: OFlags) -> io::Result<File> {
-        let mut open = |flags: OFlags| options.custom_flags(flags.bits() as i32).open(self.path(name));
-        match open(flags | OFlags::DIRECT) {
-            Err(error) if error.kind() == ErrorKind::InvalidInput => open(flags),
+    fn open(&self, flags: OFlags) -> io::Result<File> {
+        let open = |flags| openat(&self.0, self.1, flags | OFlags::CLOEXEC, Mode::from(0o660));
+        Ok(match open(flags | OFlags::DIRECT) {
+            Err(Errno::INVAL) => open(flags),
             opened => opened,
-        }
+        }?
+        .into())
     }
 
-    /// Makes a change to the folder of `name`, and syncs that very folder, wherever it has gone meanwhile.
-    fn change(&self, name: &str, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
-        let path = self.path(name);
-        let folder = File::open(path.parent().expect("a name is inside the directory"))?;
-        make(&path).and_then(|()| folder.sync_all())
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_all()
     }
 }
 
@@ -49,8 +61,11 @@ impl Volume for Mount {
         Ok(File::open(self.path(name))?.metadata()?.len() as usize)
     }
 
-    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Sectors> {
-        let file = self.open(name, OpenOptions::new().read(true), OFlags::empty())?;
+    fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>> {
+        let file = match self.place(name)?.open(OFlags::RDONLY) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
         let left = (file.metadata()?.len() as usize).saturating_sub(offset);
         let (mut bytes, mut filled) = (Sectors::new(), 0);
         bytes.resize(length.min(left.next_multiple_of(SECTOR)), 0);
@@ -61,38 +76,47 @@ impl Volume for Mount {
             }
         }
         bytes.resize(filled, 0);
-        Ok(bytes)
+        Ok(Some(bytes))
     }
 
     fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()> {
-        self.change(name, |_| {
-            let options = &mut OpenOptions::new();
-            let file = self.open(name, options.write(true).create(true).truncate(true), OFlags::empty())?;
-            file.write_all_at(bytes, 0).and_then(|()| file.sync_all())
-        })
+        let place = self.place(name)?;
+        let file = place.open(OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
+        file.write_all_at(bytes, 0)?;
+        file.sync_all()?;
+        place.sync()
     }
 
     fn append(&self, name: &str, offset: usize, bytes: &Sectors) -> io::Result<()> {
-        self.open(name, OpenOptions::new().write(true), OFlags::DSYNC)?.write_all_at(bytes, offset as u64)
+        self.place(name)?.open(OFlags::WRONLY | OFlags::DSYNC)?.write_all_at(bytes, offset as u64)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.change(to, |to| fs::rename(self.path(from), to))
+        let (from, to) = (self.place(from)?, self.place(to)?);
+        renameat(&from.0, from.1, &to.0, to.1)?;
+        to.sync()
     }
 
     fn link(&self, from: &str, to: &str) -> io::Result<()> {
-        self.change(to, |to| fs::hard_link(self.path(from), to))
+        let (from, to) = (self.place(from)?, self.place(to)?);
+        let linked = linkat(&from.0, from.1, &to.0, to.1, AtFlags::empty());
+        // Whoever was first may not have synced it yet.
+        to.sync()?;
+        Ok(linked?)
     }
 
     fn make_folder(&self, name: &str) -> io::Result<()> {
-        self.change(name, |path| fs::create_dir(path))
+        let place = self.place(name)?;
+        mkdirat(&place.0, place.1, Mode::from(0o770))?;
+        place.sync()
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let path = self.path(name);
-        match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed,
+        let place = self.place(name)?;
+        match unlinkat(&place.0, place.1, AtFlags::empty()) {
+            Err(Errno::NOENT) => Ok(()),
+            Err(Errno::ISDIR) => fs::remove_dir_all(self.path(name)),
+            removed => Ok(removed?),
         }
     }
 }

@@ -56,7 +56,10 @@ impl Shelf {
 
     pub(super) async fn read(&self, name: &str, offset: usize, length: usize) -> Result<Sectors, Error> {
         let whole = length.next_multiple_of(SECTOR);
-        let mut bytes = self.call("read", name, |volume, name| volume.read(name, offset, whole)).await?;
+        let read = |volume: &dyn Volume, name: &str| {
+            volume.read(name, offset, whole)?.ok_or(io::ErrorKind::NotFound.into())
+        };
+        let mut bytes = self.call("read", name, read).await?;
         bytes.resize(bytes.len().min(length), 0);
         Ok(bytes)
     }
@@ -88,10 +91,8 @@ impl Shelf {
         magic: &[u8; 8],
         decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
     ) -> Result<Option<T>, Error> {
-        match self.read(name, 0, WHOLE_FILE).await {
-            Err(error) if error.is_not_found() => Ok(None),
-            read => codec::unwrap_at(&self.0.path(name), magic, &read?, decode).map(Some),
-        }
+        let bytes = self.call("read", name, |volume, name| volume.read(name, 0, WHOLE_FILE)).await?;
+        bytes.map(|bytes| codec::unwrap_at(&self.0.path(name), magic, &bytes, decode)).transpose()
     }
 
     pub(super) fn damaged(&self, name: &str, reason: impl Into<String>) -> Error {
