@@ -110,6 +110,7 @@ impl Config {
                     .into()
             }
             Mode::Summer => {
+                within("in summer mode, shards", self.shards.unwrap_or(1).into(), 1..=self.groups)?;
                 within("the number of disks", self.disks.len(), 1..=Limits::REPLICAS)?;
                 return within("the number of nodes in summer mode", nodes, 1..=Limits::REPLICAS);
             }

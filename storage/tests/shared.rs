@@ -152,13 +152,33 @@ fn a_higher_term_finds_every_vote_of_a_lower_one_in_a_log_or_under_a_snapshot() 
         let ends = interleave((1..=4).map(process).collect(), &mut fastrand::Rng::with_seed(seed));
         for &(voter, ..) in ends.iter().flatten().filter(|(_, has_vote, _)| *has_vote) {
             for (_, _, found) in ends.iter().flatten().filter(|(round, ..)| *round > voter) {
-                let is_covered = found.snapshots.iter().any(|&(_, slot)| slot >= Slot(voter));
+                let is_covered = found.snapshots.iter().flatten().any(|&(_, slot)| slot >= Slot(voter));
                 assert!(is_covered || found.notes.contains(&proposal(voter, voter)), "seed {seed}");
                 (votes_seen, covered) = (votes_seen + 1, covered + usize::from(is_covered));
             }
         }
     }
     assert!(covered > 0 && votes_seen > covered, "{covered} of {votes_seen}");
+}
+
+#[test]
+fn a_leader_that_sleeps_in_a_claim_while_its_manifest_is_swept_does_not_empty_its_log() {
+    for calls in 0..8 {
+        let (volume, shelf) = blank();
+        let bay = bay(shelf);
+        leader(&bay);
+        let mut second = Ledger::new(bay.clone(), 1 << 20);
+        [claim(2), write(2, 4)].into_iter().for_each(|it| drop(visit(&mut second, it).unwrap()));
+        let mut again = Box::pin(second.visit(None, claim(2)));
+        (0..calls).for_each(|_| assert!(block_on(poll_once(&mut again)).is_none()));
+
+        // The third dies in its sweep, with the first's manifest still there.
+        visit(&mut Ledger::new(bay.clone(), 1 << 20), claim(3)).unwrap();
+        volume.files().retain(|name, _| !["a1", "a2", "a2.manifest"].iter().any(|end| name.ends_with(end)));
+        let _ = block_on(again);
+        let found = visit(&mut Ledger::new(bay, 1 << 20), claim(4)).unwrap();
+        assert!(found.notes.contains(&proposal(2, 4)), "after {calls} calls");
+    }
 }
 
 /// A volume on which something can happen in the middle of a listing, which then misses all that changed.

@@ -9,7 +9,8 @@ impl<M: StateMachine> Shard<M> {
     /// Sends a message to the peers that it is for, and hands it over at once if it is for this node.
     pub(super) fn route(&mut self, outgoing: Outgoing, now: Instant) {
         if let Some(summer) = &mut self.summer {
-            return summer.route(outgoing, &self.setup.limits);
+            let index = self.setup.index(outgoing.envelope.group).expect("the message came from this group");
+            return summer.route(outgoing, self.groups.all()[index].replica().chosen(), &self.setup.limits);
         }
         let Outgoing { to, envelope } = outgoing;
         let (me, group) = (envelope.from, envelope.group);

@@ -48,8 +48,8 @@ pub enum Access {
 pub struct Findings {
     /// The highest ballot, if it looked at any.
     pub highest: Term,
-    /// The slots that the disk's snapshots cover. The logs may lack those.
-    pub snapshots: Vec<(GroupId, Slot)>,
+    /// After a read: the slots that the disk's snapshots cover. The logs may lack those.
+    pub snapshots: Option<Vec<(GroupId, Slot)>>,
     /// What it read in the logs.
     pub notes: Vec<(GroupId, Note)>,
     /// Whether it read them to their ends.
@@ -185,6 +185,11 @@ impl DiskAcceptor {
         }
     }
 
+    /// Takes note that a proposal was kept from it.
+    pub fn handle_gap(&mut self) {
+        self.has_gap = true;
+    }
+
     /// The next visit, or nothing if none is needed. The last one must have ended.
     pub fn plan(&mut self, chores: Chores, limits: &Limits) -> Vec<Access> {
         assert!(self.visit.is_none(), "a disk has one visit at a time");
@@ -257,7 +262,7 @@ impl DiskAcceptor {
     /// What is dropped here is sent again if it is needed.
     fn offer<const N: usize>(&mut self, group: GroupId, notes: [Note; N], limits: &Limits) {
         if self.backlog > limits.wal_backlog_bytes {
-            return self.has_gap = true;
+            return self.handle_gap();
         }
         notes.into_iter().for_each(|note| self.push(group, note));
     }

@@ -14,8 +14,8 @@ pub struct Mirror {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Image {
-    /// Slots up to this one are chosen, and left out: a snapshot has them, or the reader does.
-    floor: Slot,
+    /// The slot of the disk's snapshot. It can fall, if the leader that listed it had been overtaken.
+    saved: Slot,
     /// How far the reader has the log.
     forgotten: Slot,
     /// For each slot, the proposal with the highest ballot.
@@ -32,7 +32,7 @@ impl Mirror {
 
     /// The last slot of `group` that the disk shows to be chosen.
     pub fn chosen(&self, group: GroupId) -> Slot {
-        let last = |image: &Image| image.decided.values().copied().fold(image.floor, Slot::max);
+        let last = |image: &Image| image.decided.values().copied().fold(image.saved, Slot::max);
         self.groups.get(&group).map_or(Slot(0), last)
     }
 
@@ -47,7 +47,7 @@ impl Mirror {
     /// Drops the slots up to `chosen`, which the reader has.
     pub fn forget(&mut self, group: GroupId, chosen: Slot) {
         let image = self.groups.entry(group).or_default();
-        (image.floor, image.forgotten) = (image.floor.max(chosen), image.forgotten.max(chosen));
+        image.forgotten = image.forgotten.max(chosen);
         while let Some(first) = image.entries.first_entry().filter(|first| *first.key() <= chosen) {
             self.bytes -= first.remove().batch.cost();
         }
@@ -56,15 +56,19 @@ impl Mirror {
 
     /// What a promise has to say.
     pub(super) fn report(&self, group: GroupId, from: Slot, span: Span) -> (Slot, Vec<Entry>) {
-        let Some(Image { floor, entries, .. }) = self.groups.get(&group) else { return Default::default() };
+        let Some(Image { saved, forgotten, entries, .. }) = self.groups.get(&group) else {
+            return Default::default();
+        };
         let last = if span == Span::Single { from } else { Slot(u64::MAX) };
-        (*floor, entries.range(from..=last).map(|(_, entry)| entry.clone()).collect())
+        (*saved.max(forgotten), entries.range(from..=last).map(|(_, entry)| entry.clone()).collect())
     }
 
-    pub(super) fn add(&mut self, snapshots: Vec<(GroupId, Slot)>, notes: Vec<(GroupId, Note)>) {
-        for (group, slot) in snapshots {
-            let image = self.groups.entry(group).or_default();
-            image.floor = image.floor.max(slot);
+    pub(super) fn add(&mut self, snapshots: Option<Vec<(GroupId, Slot)>>, notes: Vec<(GroupId, Note)>) {
+        if let Some(snapshots) = snapshots {
+            self.groups.values_mut().for_each(|image| image.saved = Slot(0));
+            snapshots
+                .into_iter()
+                .for_each(|(group, slot)| self.groups.entry(group).or_default().saved = slot);
         }
         for (group, note) in notes {
             let Image { forgotten, entries, decided, .. } = self.groups.entry(group).or_default();

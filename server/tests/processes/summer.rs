@@ -121,13 +121,14 @@ async fn o1_wrong_disks_and_what_summer_does_not_support_are_refused() {
     std::os::unix::fs::symlink(&a, &link).unwrap();
     let refuses = |cluster: &mut Fixture, disks: &[&PathBuf], flag: &str, status, words: &str| {
         let disks = disks.iter().map(|disk| format!("--disks={}", disk.display()));
-        cluster.set_flags(disks.chain(["--mode=summer".into(), flag.into()]));
+        cluster.set_flags(disks.chain(["--mode=summer".into()]).chain(flag.split(' ').map(Into::into)));
         assert_fails(&mut cluster.command(1), status, &[words]);
     };
     refuses(&mut cluster, &[&a, &b, &link], "--io=auto", 3, "it is the same disk as");
     refuses(&mut cluster, &[&a, &b, &missing], "--io=auto", 2, "only if all are there");
     refuses(&mut cluster, &[&a, &b, &c], "--join", 2, "no cluster is founded");
     refuses(&mut cluster, &[&a, &b, &c], "--replicas=1", 2, "takes no --replicas");
+    refuses(&mut cluster, &[&a, &b, &c], "--groups=1 --shards=2", 2, "shards must be from 1 to 1");
     refuses(&mut cluster, &[], "--io=auto", 2, "needs shared disks");
     assert!([&a, &b, &c].into_iter().all(|disk| contents(disk).is_empty()));
 

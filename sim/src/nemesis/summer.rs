@@ -49,7 +49,10 @@ pub(super) fn inject(fault: DiskFault, victim: usize, pace: Duration, world: &mu
         (DiskFault::Hide, _) => (0..nodes).for_each(|node| world.hide_disk((disk + node) % disks, [node])),
         (DiskFault::Stall, 0) => (0..nodes).for_each(|node| world.stall_shared_disk(disk, node, span)),
         (DiskFault::Stall, 1) => (0..disks).for_each(|disk| world.stall_shared_disk(disk, victim, span)),
-        (DiskFault::Stall, _) => world.stall_shared_disk(disk, victim, span),
+        (DiskFault::Stall, _) => {
+            let lane = world.rng.usize(..2);
+            world.stall_lane(disk, lane, victim, span)
+        }
         (DiskFault::Full, _) => world.fill_shared_disk(disk),
         (DiskFault::Error, _) => {
             for disk in 0..=disk {

@@ -21,7 +21,7 @@ use crate::{
 
 pub(super) struct SharedDisks {
     volumes: Vec<SimVolume>,
-    /// By node and disk.
+    /// By node and lane.
     stalled_until: BTreeMap<(usize, usize), Duration>,
     /// The disk that has rotted or been replaced, until all are whole again; and whether it is still rotten.
     casualty: Option<(usize, bool)>,
@@ -62,7 +62,7 @@ impl World {
 
     pub(super) fn schedule_errand(&mut self, thread: Thread, lane: usize) {
         let Thread::Shard { node, .. } = thread else { return };
-        let stalled_until = self.shared.stalled_until.get(&(node, lane / Errand::LANES)).copied();
+        let stalled_until = self.shared.stalled_until.get(&(node, lane)).copied();
         let at = self.now.max(stalled_until.unwrap_or_default())
             + up_to(&mut self.rng, self.plan.disk_latency / 2);
         self.schedule(at, Event::Errand(thread, lane));
@@ -153,7 +153,12 @@ impl World {
     pub fn stall_shared_disk(&mut self, disk: usize, node: usize, span: Duration) {
         self.trace(|| format!("d{} stalls for n{}, for {span:?}", disk + 1, node + 1));
         self.tally.count(Fired::SharedStall);
-        let until = self.shared.stalled_until.entry((node, disk)).or_default();
+        (0..Errand::LANES).for_each(|lane| self.stall_lane(disk, lane, node, span));
+    }
+
+    /// The same for one of the disk's lanes alone: 0 has its visits, and 1 its snapshots.
+    pub fn stall_lane(&mut self, disk: usize, lane: usize, node: usize, span: Duration) {
+        let until = self.shared.stalled_until.entry((node, disk * Errand::LANES + lane)).or_default();
         *until = (self.now + span).max(*until);
     }
 

@@ -117,6 +117,39 @@ fn d5_a_disk_that_hangs_or_fills_costs_nothing_and_a_short_stall_of_all_no_elect
 }
 
 #[test]
+fn d5_a_disk_on_which_only_snapshots_hang_holds_up_no_start_and_its_log_levels_off() -> Verdict {
+    let mut world = seasoned(1, 1)?;
+    world.crash(0, Death::Kill);
+    world.stall_lane(0, 1, 0, 60 * SECOND);
+    world.start(0)?;
+    world.run_for(5 * SECOND)?;
+    assert_writes_flow(&mut world)?;
+    (0..8).for_each(|_| _ = world.add_busy_client(16, ms(1)));
+    world.run_for(3 * SECOND)?;
+    let used = |world: &World| world.shared_files(0).iter().map(|(_, size)| size).sum::<usize>();
+    let before = used(&world);
+    world.run_for(SECOND)?;
+    // All that is added is a heartbeat or a decision for each tick and group.
+    assert!(used(&world) - before <= 3 * 20 * 4096, "{before}, then {}", used(&world));
+    world.finish()
+}
+
+#[test]
+fn a_snapshot_that_fails_once_at_any_call_of_a_start_is_no_lasting_obstacle() -> Verdict {
+    for calls in 0..40 {
+        let mut world = seasoned(1, 1)?;
+        world.stop(0)?;
+        world.hide_disk(2, [0]);
+        world.start(0)?;
+        world.fail_shared_disk(0, calls);
+        world.stall_lane(1, 1, 0, SECOND);
+        assert_writes_flow(&mut world)?;
+        world.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
 fn m1_all_disks_can_be_replaced_in_turn_under_load() -> Verdict {
     let mut world = seasoned(2, 1)?;
     for disk in 0..3 {

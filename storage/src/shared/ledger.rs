@@ -100,10 +100,13 @@ impl Ledger {
         (self.own, self.is_amended) = (None, false);
         self.bay.shelf.create(&self.bay.ballot(term), &Sectors::new()).await?;
         let ballots = self.bay.ballots().await?;
-        if let Some(&higher) = ballots.last().filter(|&&highest| highest > term) {
-            return Ok(higher);
+        let manifest = self.bay.read_manifest(&ballots).await;
+        // A higher term may have removed manifests meanwhile. An older one would name a log that is in use.
+        let highest = self.highest(term).await?;
+        if highest > term {
+            return Ok(highest);
         }
-        self.manifest = self.bay.read_manifest(&ballots).await?;
+        self.manifest = manifest?;
         let last = self.manifest.logs.last().filter(|log| log.term == term);
         let log = LogId { term, number: last.map_or(0, |log| log.number + 1) };
         let name = self.bay.log(log);
@@ -140,7 +143,8 @@ impl Ledger {
 
     async fn read(&mut self, findings: &mut Findings) -> Result<(), Error> {
         let Self { bay, page, manifest, cursors, own, .. } = self;
-        findings.snapshots = manifest.snapshots.iter().map(|(&group, saved)| (group, saved.slot)).collect();
+        findings.snapshots =
+            Some(manifest.snapshots.iter().map(|(&group, saved)| (group, saved.slot)).collect());
         cursors.retain(|log, _| manifest.logs.contains(log));
         let mut read = 0;
         for &log in manifest.logs.iter().filter(|log| own.is_none_or(|(own, _)| own.term != log.term)) {
@@ -162,16 +166,21 @@ impl Ledger {
         Ok(())
     }
 
-    /// A listing can miss a higher ballot that is removed meanwhile, along with its remover's. But ballots
-    /// are removed from the lowest up, so then this one is gone too.
     async fn check(&mut self) -> Result<Term, Error> {
         let (log, _) = self.own.expect("a check follows a claim");
-        let highest = self.bay.ballots().await?.last().copied().unwrap_or_default();
-        if highest <= log.term {
-            self.bay.shelf.size(&self.bay.ballot(log.term)).await?;
-            // Any later term will start from this manifest, and so need nothing that it leaves out.
-            self.sweep = self.is_amended.then(|| Sweep::new(self.bay.clone(), log, &self.manifest));
-        }
+        let highest = self.highest(log.term).await?;
+        // Any later term will start from this manifest, and so need nothing that it leaves out.
+        let may_sweep = self.is_amended && highest == log.term;
+        self.sweep = may_sweep.then(|| Sweep::new(self.bay.clone(), log, &self.manifest));
         Ok(highest)
+    }
+
+    /// A listing can miss a higher ballot that is removed meanwhile, along with its remover's. But ballots
+    /// are removed from the lowest up, so then the `own` one is gone too.
+    async fn highest(&self, own: Term) -> Result<Term, Error> {
+        match self.bay.ballots().await?.last() {
+            Some(&higher) if higher > own => Ok(higher),
+            _ => self.bay.shelf.size(&self.bay.ballot(own)).await.map(|_| own),
+        }
     }
 }

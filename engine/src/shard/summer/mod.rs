@@ -63,14 +63,22 @@ impl Summer {
     }
 
     /// Gives a replica's message to the disks that it is for. Those that do not vote yet get all, as learners do.
-    pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, limits: &Limits) {
+    pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, chosen: Slot, limits: &Limits) {
         let Envelope { group, message, .. } = envelope;
-        for bond in self.stations.iter_mut().filter_map(|station| station.bond.as_mut()) {
-            let is_meant = to == Recipient::All || to == Recipient::Node(bond.acceptor.disk().node);
-            // A promise would name slots that only this disk's spoiled snapshot has.
-            let is_futile = matches!(message, Message::Prepare { from, .. } if bond.spoiled(group) >= from);
-            if is_meant && !is_futile {
-                bond.acceptor.handle(group, &message, limits);
+        for Station { bond, has_chore, has_chore_failed, .. } in &mut self.stations {
+            let is_meant =
+                |bond: &&mut Bond| to == Recipient::All || to == Recipient::Node(bond.acceptor.disk().node);
+            let Some(bond) = bond.as_mut().filter(is_meant) else { continue };
+            match message {
+                // Its promise would name slots that may be only in its spoiled snapshot.
+                Message::Prepare { .. } if bond.spoiled(group) > chosen => {}
+                // A pass that waits for slots must get them. One that waits for the disk bounds its log.
+                Message::Accept { .. }
+                    if bond.is_overfull(self.budget) && (*has_chore || *has_chore_failed) =>
+                {
+                    bond.acceptor.handle_gap()
+                }
+                _ => bond.acceptor.handle(group, &message, limits),
             }
         }
     }

@@ -21,8 +21,10 @@ impl<M: StateMachine> Shard<M> {
             stations.iter().filter(|station| station.bond.as_ref().is_some_and(|bond| bond.has_looked));
         let has_looked = looks.count() * 2 > stations.len();
         vigil.tick(has_looked, limits);
+        let serves = |replica: &Replica| replica.floor().is_some_and(|floor| floor <= replica.chosen());
+        let is_serving = self.groups.all().iter().map(Group::replica).all(serves);
         for bond in stations.iter_mut().filter_map(|station| station.bond.as_mut()) {
-            bond.tick(now, limits);
+            bond.tick(is_serving, now, limits);
             bond.has_looked &= !has_looked;
         }
 

@@ -30,10 +30,11 @@ pub(super) struct Station {
     /// Since when its visit is under way.
     pub(super) visiting: Option<Instant>,
     pub(super) has_chore: bool,
-    /// After a snapshot could not be written, no chore is begun before this.
+    /// Whether a snapshot could not be written. Then no chore is begun before `chores_after`.
+    pub(super) has_chore_failed: bool,
     pub(super) chores_after: Instant,
-    /// The group whose snapshot it fetches, or has fetched and is being loaded.
-    pub(super) loading: Option<GroupId>,
+    /// The group whose snapshot it fetches, or has fetched and is being loaded, and since when.
+    pub(super) loading: Option<(GroupId, Instant)>,
 }
 
 /// What a shard knows of one disk.
@@ -72,7 +73,8 @@ pub(super) struct Bond {
 impl Station {
     pub(super) fn new(shelf: Shelf) -> Self {
         let failure = Some("it has not answered yet".to_owned());
-        let (bond, setbacks, rests_until, visiting, has_chore, chores_after, loading) = Default::default();
+        let (bond, setbacks, rests_until, visiting, has_chore, has_chore_failed, chores_after, loading) =
+            Default::default();
         Self {
             shelf,
             bond,
@@ -82,6 +84,7 @@ impl Station {
             rests_until,
             visiting,
             has_chore,
+            has_chore_failed,
             chores_after,
             loading,
         }
@@ -201,9 +204,9 @@ impl Bond {
         }
     }
 
-    pub(super) fn tick(&mut self, now: Instant, limits: &Limits) {
-        // In office, a pass replaces them.
-        if self.acceptor.term().is_none() {
+    pub(super) fn tick(&mut self, is_serving: bool, now: Instant, limits: &Limits) {
+        // While it serves all groups, a pass replaces them.
+        if !is_serving {
             self.spoiled.retain(|_, (.., since)| now.since(*since) < limits.transfer_silence);
         }
         (self.wants_news, self.wants_beat) = (true, !std::mem::take(&mut self.has_written));

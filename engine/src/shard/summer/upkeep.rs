@@ -56,7 +56,7 @@ impl<M: StateMachine> Shard<M> {
         if is_idle && station.answering(now, &self.setup.limits).is_some() {
             let errand = self.sweep(index).or_else(|| self.fetch(index, now)).or_else(|| self.save(index));
             let Summer { stations, errands, .. } = summer(&mut self.summer);
-            stations[index].has_chore = errand.is_some();
+            (stations[index].has_chore, stations[index].has_chore_failed) = (errand.is_some(), false);
             errands.extend(errand);
         }
     }
@@ -75,10 +75,10 @@ impl<M: StateMachine> Shard<M> {
     fn fetch(&mut self, index: usize, now: Instant) -> Option<Errand> {
         let (Summer { stations, needy, .. }, limits) = (summer(&mut self.summer), &self.setup.limits);
         let bond = stations[index].bond.as_ref().filter(|_| stations[index].loading.is_none())?;
+        // A fetch that takes long may hang, so then another disk is asked as well.
         let is_taken = |group| {
-            stations
-                .iter()
-                .any(|other| other.loading == Some(group) && other.answering(now, limits).is_some())
+            let mut loading = stations.iter().filter_map(|other| other.loading);
+            loading.any(|(other, since)| other == group && now.since(since) < limits.transfer_silence)
         };
         let (group, saved) = needy.iter().find_map(|&(group, behind)| {
             let replica = self.groups.all()[self.setup.index(group)?].replica();
@@ -87,7 +87,7 @@ impl<M: StateMachine> Shard<M> {
             Some((group, saved.filter(|_| !is_taken(group))?))
         })?;
         let (disk, bay, chunk) = (bond.acceptor.disk(), bond.bay.clone(), limits.chunk_bytes);
-        stations[index].loading = Some(group);
+        stations[index].loading = Some((group, now));
         Some(Errand::new(index, Lane::Chores, async move {
             Done::Chore(disk, Chore::Fetched(group, saved, bay.fetch(group, saved, chunk).await))
         }))
@@ -156,7 +156,8 @@ impl<M: StateMachine> Shard<M> {
                         (pass.next, pass.goal) = (pass.next + 1, None);
                     }
                     Err(error) => {
-                        station.chores_after = now + self.setup.limits.disk_retry;
+                        (station.has_chore_failed, station.chores_after) =
+                            (true, now + self.setup.limits.disk_retry);
                         self.complaints.warn(format!("{error}; trying again"), now);
                     }
                 }
@@ -180,7 +181,7 @@ impl<M: StateMachine> Shard<M> {
     /// Has a replica go on from the snapshot that its state machine has loaded.
     pub(in crate::shard) fn handle_loaded(&mut self, id: GroupId, now: Instant) {
         for station in &mut summer(&mut self.summer).stations {
-            station.loading.take_if(|group| *group == id);
+            station.loading.take_if(|(group, _)| *group == id);
         }
         let group = self.groups.touch(&self.setup, id).expect("it was lent by this shard");
         let delivery = group.delivery().expect("it has just come back");
