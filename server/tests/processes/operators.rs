@@ -22,7 +22,7 @@ fn with(command: &Command, flag: &str, value: impl AsRef<Path>) -> Command {
 fn wrong_flags_are_named() {
     let cluster = Fixture::new(3, &[]);
     for (flag, value, complaint) in [
-        ("--mode", "autumn", "expected forced-log or winter"),
+        ("--mode", "autumn", "expected forced-log, winter or summer"),
         ("--name", "n9", "\"n9\" is not in the cluster"),
         ("--cluster", "n1=127.0.0.1", "is not NAME=HOST:PORT"),
         ("--groups", "0", "groups must be from 1 to 4096, not 0"),

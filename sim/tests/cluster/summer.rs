@@ -9,7 +9,7 @@ use crate::*;
 /// A cluster that has been written to for long enough to have snapshots.
 fn seasoned(nodes: usize, seed: u64) -> Result<World, Violation> {
     let limits = Limits { wal_bytes: 256 << 10, wal_group_bytes: 0, ..Limits::default() };
-    let mut world = World::founded(Plan { groups: 2, limits, ..Plan::calm_summer(nodes) }, seed)?;
+    let mut world = World::founded(Plan { groups: 2, keys: 64, limits, ..Plan::calm_summer(nodes) }, seed)?;
     world.add_busy_client(4, ms(20));
     world.run_for(SECOND + Duration::from_micros(seed * 337))?;
     Ok(world)
@@ -124,7 +124,7 @@ fn d5_a_disk_on_which_only_snapshots_hang_holds_up_no_start_and_its_log_levels_o
     world.start(0)?;
     world.run_for(5 * SECOND)?;
     assert_writes_flow(&mut world)?;
-    (0..8).for_each(|_| _ = world.add_busy_client(16, ms(1)));
+    (0..4).for_each(|_| _ = world.add_busy_client(8, ms(1)));
     world.run_for(3 * SECOND)?;
     let used = |world: &World| world.shared_files(0).iter().map(|(_, size)| size).sum::<usize>();
     let before = used(&world);
