@@ -54,6 +54,14 @@ struct Link {
     greeted: Instant,
     patience: Duration,
     unanswered: usize,
+    /// Whether a call was given up, and nothing has come since. Its silence goes on counting.
+    is_suspect: bool,
+}
+
+impl Link {
+    fn is_awaited(&self) -> bool {
+        self.unanswered > 0 || self.is_suspect
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -146,7 +154,7 @@ impl Nodes {
 
     pub(super) fn call(&mut self, id: LinkId, frame: &Frame, now: Instant) {
         let link = self.links.get_mut(&id).expect("the link was routed to just now");
-        if link.unanswered == 0 {
+        if !link.is_awaited() {
             link.silent_since = now;
         }
         link.unanswered += 1;
@@ -155,20 +163,20 @@ impl Nodes {
 
     pub(super) fn handle_reply(&mut self, id: LinkId, was_awaited: bool, now: Instant) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.silent_since = now;
+            (link.silent_since, link.is_suspect) = (now, false);
             link.unanswered = link.unanswered.saturating_sub(was_awaited.into());
         }
     }
 
     pub(super) fn handle_abandoned(&mut self, id: LinkId) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.unanswered = link.unanswered.saturating_sub(1);
+            (link.unanswered, link.is_suspect) = (link.unanswered.saturating_sub(1), true);
         }
     }
 
     pub(super) fn handle_up(&mut self, id: LinkId, now: Instant) {
         if let Some(link) = self.links.get_mut(&id) {
-            // The handshake's time is the best guide to how slow this link is.
+            // The handshake's time is a first guide to how slow this link is.
             link.patience = self.limits.client_patience.max(now.since(link.silent_since) * 4);
             (link.state, link.silent_since, link.greeted) = (State::Greeting, now, now);
             self.actions.send(id, &GREETING);
@@ -187,7 +195,12 @@ impl Nodes {
         if welcome.shard != link.shard {
             return Err(format!("expected shard {}, found shard {}", link.shard, welcome.shard));
         }
-        link.silent_since = now;
+        if link.state == State::Greeting {
+            // A handshake that began before the node did has taken far longer than a round trip.
+            link.patience =
+                link.patience.min(self.limits.client_patience.max(now.since(link.silent_since) * 4));
+        }
+        (link.silent_since, link.is_suspect) = (now, false);
         let node = &mut self.nodes[link.node];
         let Some(found) = welcome.cluster else {
             (node.trouble, node.objection) = (None, Some(Cause::NotFounded(welcome.absent)));
@@ -271,7 +284,7 @@ impl Nodes {
     pub(super) fn tick(&mut self, now: Instant) -> Vec<LinkId> {
         let mut dead = Vec::new();
         for (&id, link) in
-            self.links.iter_mut().filter(|(_, link)| link.state != State::Ready || link.unanswered > 0)
+            self.links.iter_mut().filter(|(_, link)| link.state != State::Ready || link.is_awaited())
         {
             let is_quiet = now.since(link.silent_since.max(link.greeted)) >= link.patience / 4;
             // After a stall of the client's own, the link must get a greeting's chance first.
@@ -308,6 +321,7 @@ impl Nodes {
                     greeted: now,
                     patience,
                     unanswered: 0,
+                    is_suspect: false,
                 },
             );
         }
