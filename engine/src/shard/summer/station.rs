@@ -257,7 +257,8 @@ impl Bond {
         let has_room = !is_lagging && self.acceptor.mirror().bytes() <= limits.log_bytes;
         let chores = Chores {
             look: self.wants_news,
-            read: self.wants_news && (is_in_office || has_room),
+            // Only a read shows that a damaged disk is sound again, and until then it counts for no bid.
+            read: self.wants_news && (is_in_office || has_room || self.damage.is_some()),
             beat: self.wants_beat || saved.is_some(),
             new_log: is_due && self.pass.is_none(),
         };
