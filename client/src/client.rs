@@ -7,7 +7,7 @@ use loggos_paxos::{ClientId, Limits};
 use tokio::runtime;
 
 use crate::{
-    Cause, Cluster, ClusterId, Credentials, Error, Position, Quic, Role, Status, TlsError, Transport,
+    Cause, Cluster, ClusterId, Error, Position, Quic, Role, Status, TlsError, Transport,
     exchange::{Closer, Exchange, Submission, cost},
     pump,
     router::{Kind, Router},
@@ -55,20 +55,24 @@ impl Client {
     pub const TIMEOUT: Duration = Duration::from_secs(5);
 
     /// A client with `ca.pem`, `client.pem` and `client.key` from the folder `certs`.
-    /// One node of `cluster` is enough to find the others. Links open with the first call.
+    /// One node of `cluster` is enough to find the others. Links open with the first call, each
+    /// with the files as they are then.
     ///
     /// Inside a tokio runtime it does its work there, and otherwise on a thread of its own.
     ///
     /// # Panics
     /// If the system has no source of randomness, or cannot start that thread.
     pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
-        let transport = Quic::new(&Credentials::load(certs.as_ref(), &Role::Client)?);
+        Ok(Self::over(cluster, Quic::new(certs.as_ref(), Role::Client)?))
+    }
+
+    pub(crate) fn over(cluster: Cluster, transport: Quic) -> Self {
         let Ok(runtime) = runtime::Handle::try_current() else {
-            return Ok(Self::on_thread(cluster, transport, None).expect("the system can start a thread"));
+            return Self::on_thread(cluster, transport, None).expect("the system can start a thread");
         };
         let (client, pump) = Self::new(cluster, transport, None, runtime.clone());
         runtime.spawn(pump);
-        Ok(client)
+        client
     }
 
     /// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.

@@ -20,12 +20,12 @@ mod typed;
 
 pub use client::{Client, Layout, block_on};
 pub use error::{Cause, Error};
+#[doc(hidden)]
+pub use loggos_net::Role;
 pub use loggos_net::{
     Cluster, NodeAddress, TlsError,
     feed::{Event, Page, Position},
 };
-#[doc(hidden)]
-pub use loggos_net::{Credentials, Role};
 pub use loggos_paxos::{
     ClusterId, Context, Data, Durable, GroupId, Mode, Slot, Stamp, StateMachine, TypedMachine,
 };

@@ -4,12 +4,13 @@ use std::{
     convert::Infallible,
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
 };
 
 use loggos_net::{
-    Credentials, NodeAddress, Reassembler, Role,
+    Keyring, NodeAddress, Reassembler, Role, TlsError,
     link::{Ending, Lane},
     quic_config,
 };
@@ -21,14 +22,21 @@ use crate::{Pipe, Transport};
 /// QUIC under mutual TLS. Its links share one socket for each IP version.
 #[derive(Clone)]
 pub struct Quic {
-    config: quinn::ClientConfig,
+    keyring: Arc<Mutex<Keyring>>,
     endpoints: Arc<[OnceCell<Endpoint>; 2]>,
 }
 
 impl Quic {
-    /// A transport that presents `credentials`.
-    pub fn new(credentials: &Credentials) -> Self {
-        Self { config: quic_config::client(credentials), endpoints: Arc::default() }
+    /// A transport that presents the certificate of `role` from the folder `certs`.
+    pub fn new(certs: &Path, role: Role) -> Result<Self, TlsError> {
+        Ok(Self { keyring: Arc::new(Keyring::open(certs, role)?.into()), endpoints: Arc::default() })
+    }
+
+    /// Each link is opened with the files as they are then, or else with the last that were good.
+    fn config(&self) -> quinn::ClientConfig {
+        let mut keyring = self.keyring.lock().unwrap_or_else(PoisonError::into_inner);
+        let _ = keyring.refresh();
+        quic_config::client(keyring.credentials())
     }
 
     async fn connect(&self, address: &NodeAddress) -> Result<Connection, Ending> {
@@ -41,7 +49,7 @@ impl Quic {
             self.endpoints[usize::from(remote.is_ipv6())].get_or_try_init(async || bind(remote)).await;
         let endpoint = endpoint.map_err(|error| Ending::Lost(format!("cannot open a socket: {error}")))?;
         let connecting =
-            endpoint.connect_with(self.config.clone(), remote, &Role::Node(address.name.clone()).dns_name());
+            endpoint.connect_with(self.config(), remote, &Role::Node(address.name.clone()).dns_name());
         let connecting = connecting.map_err(|error| Ending::Lost(error.to_string()))?;
         connecting.await.map_err(|error| quic_config::ending(&error))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_net::wire::{self, ReplicaStatus, Welcome};
+use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
 use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, map::Map};
 
 use crate::{Cause, Error, NodeAddress};
@@ -76,6 +76,8 @@ pub struct GroupStatus {
     pub wanted: Vec<String>,
     /// The last slot applied on each of either that is up.
     pub applied: BTreeMap<String, u64>,
+    /// The last audit on each node, by its number.
+    pub(crate) audits: BTreeMap<String, (u64, Finding)>,
     /// The nodes that are ready in it.
     ready: Vec<String>,
     /// The latest epoch that any replica has reached, and its voters, be they up or not. There are
@@ -214,6 +216,7 @@ impl GroupStatus {
             group.is_held |= is_member || !replica.is_blank;
             if is_member || is_wanted {
                 group.applied.insert(name.into(), replica.applied.0);
+                group.audits.extend(replica.audit.map(|audit| (name.into(), audit)));
             }
             // A deposed leader may not know it yet.
             if let Some(round) =

@@ -2,7 +2,9 @@
 
 use std::{
     io,
+    net::SocketAddr,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host};
@@ -16,6 +18,19 @@ impl Builder {
     /// The data directory, which is made if need be. Only forced-log mode needs one.
     pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.0.dir = Some(dir.into());
+        self
+    }
+
+    /// Where the first shard listens, if that is not the node's address in the cluster: behind address
+    /// translation, say, or on all interfaces. `[::]` takes IPv4 too, where the system allows it.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.0.listen = Some(address);
+        self
+    }
+
+    /// How long a node that is asked to stop waits for others to take its groups over. The default is 2 s.
+    pub fn drain_timeout(mut self, timeout: Duration) -> Self {
+        self.0.drain_timeout = timeout;
         self
     }
 

@@ -1,6 +1,6 @@
 //! A node's settings, their checks, and what follows from them.
 
-use std::{fmt, ops::RangeInclusive, path::PathBuf, str::FromStr};
+use std::{fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr, time::Duration};
 
 use loggos_paxos::{Limits, Tuning, founding::Terms};
 
@@ -44,6 +44,7 @@ pub(crate) struct Config {
     pub(crate) name: String,
     pub(crate) cluster: Cluster,
     pub(crate) certs: PathBuf,
+    pub(crate) listen: Option<SocketAddr>,
     pub(crate) dir: Option<PathBuf>,
     pub(crate) disks: Vec<PathBuf>,
     pub(crate) mode: Mode,
@@ -55,6 +56,7 @@ pub(crate) struct Config {
     pub(crate) apply_thread: bool,
     pub(crate) tuning: Tuning,
     pub(crate) io: Io,
+    pub(crate) drain_timeout: Duration,
 }
 
 impl Config {
@@ -63,6 +65,7 @@ impl Config {
             name: name.into(),
             cluster,
             certs: certs.into(),
+            listen: None,
             dir: None,
             disks: Vec::new(),
             mode: Mode::default(),
@@ -74,6 +77,7 @@ impl Config {
             apply_thread: false,
             tuning: Tuning::default(),
             io: Io::default(),
+            drain_timeout: Limits::default().drain,
         }
     }
 
@@ -87,6 +91,8 @@ impl Config {
         within("shards", self.shards.unwrap_or(1), 1..=Limits::SHARDS)?;
         within("pipeline", self.tuning.pipeline, 1..=Limits::PIPELINE)?;
         within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
+        within("the port to listen on", self.listening(me).port, 1..=u16::MAX)?;
+        within("drain-timeout, in seconds,", self.drain_timeout.as_secs(), 0..=3600)?;
         if let Some(shards) = self.shards.filter(|&shards| shards > self.free_ports(me)) {
             let why = "each needs the next port, and that would run into another node's or past 65535";
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
@@ -120,6 +126,20 @@ impl Config {
         Err(Error::Config(complaint))
     }
 
+    /// Where the node `me` binds its first shard.
+    pub(crate) fn listening(&self, me: &NodeAddress) -> NodeAddress {
+        let at = |socket: SocketAddr| NodeAddress {
+            host: socket.ip().to_string(),
+            port: socket.port(),
+            ..me.clone()
+        };
+        self.listen.map_or_else(|| me.clone(), at)
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits { drain: self.drain_timeout, ..Limits::default() }
+    }
+
     pub(crate) fn terms(&self) -> Terms {
         let names = self.cluster.nodes().iter().map(|node| node.name.clone()).collect();
         let replicas = self.replicas.unwrap_or(self.cluster.nodes().len().min(5) as u32);
@@ -146,7 +166,8 @@ impl Config {
 
     fn free_ports(&self, me: &NodeAddress) -> u16 {
         let later = self.cluster.nodes().iter().filter(|node| node.host == me.host && node.port > me.port);
-        later.map(|node| node.port - me.port).min().unwrap_or((u16::MAX - me.port).saturating_add(1))
+        let to_the_end = (u16::MAX - me.port.max(self.listening(me).port)).saturating_add(1);
+        later.map(|node| node.port - me.port).fold(to_the_end, u16::min)
     }
 }
 

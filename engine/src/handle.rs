@@ -2,10 +2,10 @@
 
 use std::{ops::Deref, sync::Arc};
 
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 use crate::{
-    Client,
+    Client, Metrics,
     driver::{Command, Mailbox},
 };
 
@@ -33,6 +33,29 @@ impl Handle {
     /// Waits until the node has stopped, because it was asked to or because it failed.
     pub async fn stopped(&self) {
         let _ = self.running.clone().changed().await;
+    }
+
+    /// The node's figures, and whether it is ready. Each shard answers in its next turn. It gives `None`
+    /// once the node has stopped, or if a shard has no room for the question.
+    pub async fn metrics(&self) -> Option<Metrics> {
+        let ask = |shard: &Mailbox| {
+            let (reply, answer) = oneshot::channel();
+            shard.offer(Command::Measure(reply));
+            answer
+        };
+        let gather = async {
+            let mut all = Metrics::default();
+            for answer in Vec::from_iter(self.shards.iter().map(ask)) {
+                all.add(answer.await.ok()?);
+            }
+            Some(all)
+        };
+        // A question that comes as a shard ends is never taken from its queue.
+        let stopped = async {
+            self.stopped().await;
+            None
+        };
+        futures_lite::future::or(gather, stopped).await
     }
 
     pub(crate) fn stop(&self) {

@@ -40,6 +40,7 @@
 //! | call it | [`Client`], [`Typed`], [`Subscription`] |
 //! | call it from a program that is not a node | the `loggos-client` crate, which has the same `Client` |
 //! | use a ready-made key-value store | the `loggos-kv` crate |
+//! | watch it, verify it, or change its nodes | [`Handle::metrics`], [`admin::Admin`] |
 //! | test it | [`testing::TestCluster`] |
 
 mod builder;
@@ -48,6 +49,7 @@ mod disks;
 mod driver;
 mod error;
 mod handle;
+mod metrics;
 mod node;
 #[doc(hidden)]
 pub mod shard;
@@ -60,8 +62,9 @@ pub use handle::Handle;
 pub use loggos_client::{
     Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
     GroupId, GroupStatus, Layout, NodeStatus, Page, Position, Slot, Stamp, StateMachine, Status,
-    Subscription, TlsError, Typed, TypedMachine, block_on,
+    Subscription, TlsError, Typed, TypedMachine, admin, block_on,
 };
 pub use loggos_net::{Cluster, NodeAddress, certs::generate as generate_certs};
 pub use loggos_paxos::{Mode, Reads};
+pub use metrics::{Histogram, Metrics};
 pub use node::Node;

@@ -11,8 +11,8 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_client::{Client, Quic};
-use loggos_net::{Credentials, Endpoint, Role};
-use loggos_paxos::{Incarnation, Limits, founding::Stage};
+use loggos_net::{Credentials, Endpoint, Keyring, Role};
+use loggos_paxos::{Incarnation, founding::Stage};
 use loggos_storage::{Directory, Disk, Identity};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tokio::sync::watch;
@@ -21,7 +21,7 @@ use crate::{
     Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine,
     config::Config,
     disks,
-    driver::{self, Inbox, Local, Pump, clock, resolver},
+    driver::{self, Inbox, Local, Pump, certs, clock, resolver},
     shard::{self, Host, Quota, Setup, Shard},
 };
 
@@ -37,6 +37,7 @@ pub struct Node {
 struct Running {
     handle: Handle,
     _alive: watch::Sender<()>,
+    _watcher: Sender<()>,
 }
 
 impl Drop for Running {
@@ -51,17 +52,21 @@ impl Node {
     /// `cluster` lists the founders, with the same names on each. For a node that has data, or that
     /// [joins](Builder::join), it need list only that node and one other. `certs` is a folder with
     /// `ca.pem`, `NAME.pem` and `NAME.key`, as [`generate_certs`](crate::generate_certs) makes them.
+    /// A running node takes on new files within two seconds, and keeps the old ones if they are bad.
     pub fn builder(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Builder {
         Builder(Config::new(name, cluster, certs))
     }
 
     pub(crate) fn start<M: StateMachine>(config: &Config, host: &Arc<Host<M>>) -> Result<Self, Error> {
         let me = config.check()?;
-        let credentials = Credentials::load(&config.certs, &Role::Node(me.name.clone()))?;
+        let keyring = Keyring::open(&config.certs, Role::Node(me.name.clone()))?;
+        let (credentials, others) =
+            (keyring.credentials(), Quic::new(&config.certs, Role::Node(me.name.clone()))?);
+        let listening = config.listening(me);
         let io = driver::choose(config.io)?;
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
-        let mut endpoints = vec![listen(me, &credentials)?];
+        let mut endpoints = vec![listen(&listening, credentials)?];
         let run = random()?;
         let mut start = |directory: Option<&mut Directory>, identity: Identity| {
             let replicas = config.replicas.zip(identity.map.as_ref().map(|map| map.replicas));
@@ -74,7 +79,7 @@ impl Node {
             let shards = config.shards.unwrap_or(identity.shards);
             endpoints.truncate(shards.into());
             for shard in endpoints.len() as u16..shards {
-                endpoints.push(listen(&me.shard(shard), &credentials)?);
+                endpoints.push(listen(&listening.shard(shard), credentials)?);
             }
             recover(config, identity, run, directory, host)
         };
@@ -91,7 +96,7 @@ impl Node {
         let shards = recovered.len() as u16;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
-        let transport = Local::new(me.clone(), mailboxes.clone(), Quic::new(&credentials));
+        let transport = Local::new(me.clone(), mailboxes.clone(), others);
         let client = Client::on_thread(config.cluster.clone(), transport, Some(&me.name));
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
         let handle = Handle {
@@ -99,7 +104,8 @@ impl Node {
             shards: mailboxes.clone(),
             running,
         };
-        let running = Arc::new(Running { handle: handle.clone(), _alive: alive });
+        let watcher = certs::watch(keyring, mailboxes.clone())?;
+        let running = Arc::new(Running { handle: handle.clone(), _alive: alive, _watcher: watcher });
         let mut node = Self { handle, ended, threads: Vec::new() };
         for (index, ((shard, endpoint), inbox)) in
             (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes))
@@ -193,7 +199,7 @@ fn recover<M: StateMachine>(
     mut directory: Option<&mut Directory>,
     host: &Arc<Host<M>>,
 ) -> Result<Result<Vec<Shard<M>>, loggos_storage::Error>, Error> {
-    let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(Limits::default()));
+    let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(config.limits()));
     if let Some(directory) = directory.as_deref_mut().filter(|_| shards != identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
         if let Err(error) = shard::reshard(directory, &mut identity, shards, &limits, host) {

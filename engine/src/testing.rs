@@ -7,11 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use loggos_client::{Credentials, Quic, Role};
+use loggos_client::{Quic, Role};
 use tempfile::TempDir;
 
 use crate::{
-    Builder, Client, Cluster, Error, GroupId, Handle, Io, Node, StateMachine, block_on, driver::Command,
+    Builder, Client, Cluster, Error, GroupId, Handle, Io, Node, StateMachine, admin::Admin, block_on,
+    driver::Command,
 };
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
@@ -66,7 +67,7 @@ impl TestCluster {
         let addresses: Cluster =
             Vec::from_iter(listed).join(",").parse().map_err(|error| Error::Config(format!("{error}")))?;
         crate::generate_certs(folder.path(), &Vec::from_iter((0..size).map(name)))?;
-        let transport = Quic::new(&Credentials::load(folder.path(), &Role::Client)?);
+        let transport = Quic::new(folder.path(), Role::Client)?;
         let client =
             Client::on_thread(addresses.clone(), transport, None).map_err(Error::system("start a thread"))?;
         let nodes = (0..size).map(|_| None).collect();
@@ -94,6 +95,12 @@ impl TestCluster {
     /// A client from outside, which outlives the nodes and reaches them through any partition.
     pub fn client(&self) -> Client {
         self.client.clone()
+    }
+
+    /// A handle with an administrator's certificate: to [verify](Admin::verify) that the state machine is
+    /// deterministic, say.
+    pub fn admin(&self) -> Result<Admin, Error> {
+        Ok(Admin::connect(self.addresses.clone(), self.folder.path())?)
     }
 
     /// A node's data directory. Remove it while the node is stopped, to see a lost disk.

@@ -1,7 +1,8 @@
 //! The built-in key-value store: a [`Store`] for the nodes to replicate, and [`Kv`] to call it.
 //! It has [transactions](Kv::transact), ordered [scans](Kv::scan), a [`Version`] for each key,
-//! [expiry](Kv::put_if), [watches](Kv::watch) and [locks](Kv::lock), and uses nothing that another state
-//! machine could not. The calls are the same through a client and through an embedded node's handle.
+//! [expiry](Kv::put_if), [watches](Kv::watch), [locks](Kv::lock) and [backups](Kv::backup), and uses
+//! nothing that another state machine could not.
+//! The calls are the same through a client and through an embedded node's handle.
 //!
 //! ```no_run
 //! # async fn demo() -> Result<(), Box<dyn std::error::Error>> {
@@ -13,6 +14,7 @@
 //! # Ok(()) }
 //! ```
 
+mod backup;
 mod calls;
 mod codec;
 mod command;
@@ -30,6 +32,7 @@ mod table;
 pub mod transaction;
 mod watch;
 
+pub use backup::{Backup, BackupError};
 pub use calls::{Entry, Kv, Written};
 pub use command::{Condition, KEY_BYTES, VALUE_BYTES};
 pub use key::route;
@@ -44,6 +47,7 @@ pub use watch::{Change, Cursor, Watch};
 // The bytes under the calls are public for the simulator's sake, and are not part of the stable API.
 #[doc(hidden)]
 pub use {
+    backup::{Duty, RESTORING, file::read_backup},
     command::{Command, InvalidCommand},
     record::Record,
     reply::Reply,

@@ -180,7 +180,7 @@ impl Past {
     }
 }
 
-fn record(bytes: &[u8]) -> Record<'_> {
+pub(crate) fn record(bytes: &[u8]) -> Record<'_> {
     Record::decode(bytes).expect("the table holds only records")
 }
 

@@ -27,6 +27,19 @@ pub enum Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
+    /// A page of `all`, which ends at `count` pairs or once it has `bytes`. It takes at least one.
+    pub(crate) fn page(all: impl Iterator<Item = (&'a [u8], Record<'a>)>, count: u32, bytes: usize) -> Self {
+        let (mut pairs, mut room) = (Vec::new(), bytes.max(1));
+        for (key, held) in all {
+            if room == 0 || pairs.len() >= count.max(1) as usize {
+                return Self::Page(pairs, true);
+            }
+            room = room.saturating_sub(Record::HEAD + key.len() + held.value.len());
+            pairs.push((key, held));
+        }
+        Self::Page(pairs, false)
+    }
+
     /// Appends its bytes.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let mut put = |kind: u8, rest: &[&[u8]]| {

@@ -6,9 +6,9 @@ use loggos_paxos::{Context, Stamp, StateMachine};
 
 use crate::{
     Command, Condition, Reply, VALUE_BYTES, Version,
+    backup::Views,
     number::add_integer,
     pairs::Pairs,
-    record::Record,
     transaction::{Answer, Party, Request, Response},
     watch::changes,
 };
@@ -20,6 +20,7 @@ const NOT_A_READ: Reply<'_> = Reply::Refused("a read cannot change a key");
 pub struct Store {
     pairs: Pairs,
     party: Party,
+    views: Views,
 }
 
 impl Store {
@@ -62,15 +63,8 @@ impl Store {
             return self.pairs.get(command.key()).map_or(Reply::Absent, Reply::Found);
         };
         let in_range = self.pairs.from(start).skip_while(|(key, _)| after && *key == start);
-        let (mut pairs, mut room) = (Vec::new(), VALUE_BYTES.min(bytes as usize).max(1));
-        for (key, held) in in_range.take_while(|(key, _)| end.is_none_or(|end| *key < end)) {
-            if room == 0 || pairs.len() >= count.max(1) as usize {
-                return Reply::Page(pairs, true);
-            }
-            room = room.saturating_sub(Record::HEAD + key.len() + held.value.len());
-            pairs.push((key, held));
-        }
-        Reply::Page(pairs, false)
+        let in_range = in_range.take_while(|(key, _)| end.is_none_or(|end| *key < end));
+        Reply::page(in_range, count, VALUE_BYTES.min(bytes as usize))
     }
 
     fn set(&mut self, time: Stamp, key: &[u8], value: Option<&[u8]>, expiry: Option<Stamp>) -> Version {
@@ -101,7 +95,11 @@ impl Store {
 
 impl StateMachine for Store {
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
+        self.views.expire(context.time);
         let applied = match Request::decode(command) {
+            Some(Ok(Request::Duty(duty))) => {
+                return self.views.apply(&duty, &mut self.pairs, &self.party, context.time).encode(reply);
+            }
             Some(request) => {
                 request.map(|request| self.party.apply(&mut self.pairs, context, request).encode(reply))
             }
@@ -120,6 +118,7 @@ impl StateMachine for Store {
         match Request::decode(query) {
             None => self.query_by(Version::MAX, query, reply),
             Some(Ok(Request::Read { horizon, query })) => self.query_by(horizon, &query, reply),
+            Some(Ok(Request::Duty(duty))) => self.views.query(&duty, reply),
             Some(Ok(request)) if request.is_query() => self.party.query(&self.pairs, &request).encode(reply),
             Some(Ok(_)) => NOT_A_READ.encode(reply),
             Some(Err(invalid)) => Reply::Refused(&invalid.to_string()).encode(reply),
@@ -165,6 +164,10 @@ impl StateMachine for Store {
             }
             _ => matches!(Request::decode(command), Some(Ok(request)) if request.may_grow()),
         }
+    }
+
+    fn needs_admin(item: &[u8]) -> bool {
+        Request::is_duty(item)
     }
 
     fn prefetch(&self, items: &[&[u8]]) {

@@ -253,6 +253,12 @@ pub(crate) struct Frozen {
 }
 
 impl Frozen {
+    /// The pairs in order, from `key` on.
+    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + use<'_> {
+        let mut cursor = self.order.seek(key);
+        std::iter::from_fn(move || next(&self.layers, &self.hasher, &self.order, &mut cursor))
+    }
+
     /// Encodes the next few pairs.
     fn refill(&mut self) {
         self.pending.set_position(0);

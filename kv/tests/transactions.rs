@@ -1,7 +1,7 @@
 //! One group's side of transactions: its claims, its records, its limits, and their bytes.
 
 use bytes::Bytes;
-use loggos_kv::{Command, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
+use loggos_kv::{Command, Duty, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
 use loggos_paxos::{Context, Stamp, StateMachine};
 use proptest::{collection::vec, prelude::*};
 
@@ -236,6 +236,11 @@ fn every_kind_of_request() -> Vec<Request> {
         Request::Finish(own, Some(writes("k", "v"))),
         Request::Forget(id),
         Request::Survey,
+        Request::Duty(Duty::Freeze(id)),
+        Request::Duty(Duty::Keep(id)),
+        Request::Duty(Duty::Thaw(id)),
+        Request::Duty(Duty::Page { id, after: Some("k".into()), count: 9 }),
+        Request::Duty(Duty::Outrank(Version(900))),
     ]
 }
 
@@ -245,6 +250,7 @@ fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pin
     let (store, mut text) = (&mut Store::default(), String::new());
     for request in every_kind_of_request() {
         let (bytes, reply) = (request.encode(), apply(store, &request.encode()));
+        assert_eq!(Store::needs_admin(&bytes), matches!(request, Request::Duty(_)));
         assert_eq!(Request::decode(&bytes), Some(Ok(request)));
         text += &format!("{}\n  {}\n", bytes.escape_ascii(), reply.escape_ascii());
     }

@@ -15,7 +15,6 @@ use std::{
 };
 
 use anyhow::{bail, ensure};
-use clap::Parser;
 use flags::Flags;
 use loggos_server::{Cli, Signals};
 use report::Report;
@@ -29,7 +28,7 @@ const AS_LOGGOS: &str = "loggos";
 
 fn main() -> ExitCode {
     if env::args_os().nth(1).is_some_and(|first| first == AS_LOGGOS) {
-        return Cli::parse_from(env::args_os().skip(1)).run();
+        return Cli::main(env::args_os().skip(1));
     }
     let flags = Flags::parse_checked();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();

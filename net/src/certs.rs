@@ -13,16 +13,25 @@ use rcgen::{
     KeyPair, KeyUsagePurpose,
 };
 
-use crate::{Role, TlsError, check_name};
+use crate::{Role, TlsError, check_name, tls::PemFile};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const VALID_DAYS: u32 = 3650;
 
-/// Writes a new CA to `folder`, with a certificate for each node, one for clients and one for admins.
+type Authority = Issuer<'static, KeyPair>;
+/// A name, and what the file is to hold.
+type NewFile = (String, String);
+
+/// Writes a certificate and a key for each node to `folder`, and for clients and for admins unless it has
+/// theirs. They are signed by the `ca.pem` and `ca.key` there, which are made if the folder has neither.
+///
 /// All are valid for ten years. No file is ever overwritten, and only its owner can read a key.
-pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<(), TlsError> {
+/// Returns the names of the files that it wrote.
+pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<Vec<String>, TlsError> {
     let folder = folder.as_ref();
+    let has_ca = folder.join("ca.pem").exists();
     let mut roles = vec![Role::Client, Role::Admin];
+    roles.retain(|role| !has_ca || !folder.join(role.file_stem()).with_extension("pem").exists());
     for name in nodes.iter().map(AsRef::as_ref) {
         check_name(name).map_err(|error| TlsError::new(folder, error))?;
         let role = Role::Node(name.into());
@@ -31,39 +40,50 @@ pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<(
         }
         roles.push(role);
     }
-    let files = issue(&roles).map_err(|error| TlsError::new(folder, error))?;
-    if let Some(taken) = files.iter().map(|(name, _)| folder.join(name)).find(|path| path.exists()) {
-        return Err(TlsError::new(&taken, "exists already, and nothing was written"));
+
+    let failed = |error| TlsError::new(folder, error);
+    let (ca, mut files) = if has_ca { (read_ca(folder)?, Vec::new()) } else { new_ca().map_err(failed)? };
+    for role in &roles {
+        files.extend(issue(role, &ca).map_err(failed)?);
     }
-    fs::create_dir_all(folder)
-        .map_err(|error| TlsError::new(folder, format!("cannot be created: {error}")))?;
-    for (name, pem) in files {
-        let (path, mode) = (folder.join(&name), if name.ends_with(".key") { 0o600 } else { 0o644 });
-        let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&path);
-        file.and_then(|mut file| file.write_all(pem.as_bytes()).and_then(|()| file.sync_all()))
-            .map_err(|error| TlsError::new(&path, format!("cannot be written: {error}")))?;
-    }
-    Ok(())
+    write_all(folder, &files)?;
+    Ok(files.into_iter().map(|(name, _)| name).collect())
 }
 
-/// The names and contents of the files.
-fn issue(roles: &[Role]) -> Result<Vec<(String, String)>, rcgen::Error> {
-    let (mut ca, ca_key) = (params("Loggos CA", Vec::new())?, KeyPair::generate()?);
+fn new_ca() -> Result<(Authority, Vec<NewFile>), rcgen::Error> {
+    let (mut ca, key) = (params("Loggos CA", Vec::new())?, KeyPair::generate()?);
     ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    let mut files =
-        vec![("ca.pem".into(), ca.self_signed(&ca_key)?.pem()), ("ca.key".into(), ca_key.serialize_pem())];
-    let issuer = Issuer::new(ca, ca_key);
-    for role in roles {
-        let (mut leaf, key) = (params(role.file_stem(), vec![role.dns_name()])?, KeyPair::generate()?);
-        leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        if matches!(role, Role::Node(_)) {
-            leaf.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
-        }
-        files.push((format!("{}.pem", role.file_stem()), leaf.signed_by(&key, &issuer)?.pem()));
-        files.push((format!("{}.key", role.file_stem()), key.serialize_pem()));
+    let files = vec![("ca.pem".into(), ca.self_signed(&key)?.pem()), ("ca.key".into(), key.serialize_pem())];
+    Ok((Issuer::new(ca, key), files))
+}
+
+/// The CA whose key the folder has. While one CA replaces another, `ca.pem` lists both.
+fn read_ca(folder: &Path) -> Result<Authority, TlsError> {
+    let (list, key_file) = (PemFile::read(folder.join("ca.pem"))?, PemFile::read(folder.join("ca.key"))?);
+    let key = KeyPair::try_from(&key_file.key()?).map_err(|_| {
+        key_file.error("is not an ECDSA, Ed25519 or RSA key in PKCS #8 form, as `openssl pkey` writes it")
+    })?;
+    let is_signer = |der: &[u8]| {
+        x509_parser::parse_x509_certificate(der).is_ok_and(|(_, ca)| {
+            ca.is_ca() && *ca.public_key().subject_public_key.data == *key.public_key_raw()
+        })
+    };
+    let ca = list.certificates()?.into_iter().find(|ca| is_signer(ca));
+    let ca = ca.ok_or_else(|| key_file.error("is not the key of any CA in ca.pem"))?;
+    Issuer::from_ca_cert_der(&ca, key).map_err(|error| list.error(error))
+}
+
+fn issue(role: &Role, ca: &Authority) -> Result<[NewFile; 2], rcgen::Error> {
+    let (mut leaf, key) = (params(role.file_stem(), vec![role.dns_name()])?, KeyPair::generate()?);
+    leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+    if matches!(role, Role::Node(_)) {
+        leaf.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
     }
-    Ok(files)
+    Ok([
+        (format!("{}.pem", role.file_stem()), leaf.signed_by(&key, ca)?.pem()),
+        (format!("{}.key", role.file_stem()), key.serialize_pem()),
+    ])
 }
 
 fn params(common_name: &str, dns_names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
@@ -74,4 +94,18 @@ fn params(common_name: &str, dns_names: Vec<String>) -> Result<CertificateParams
     params.not_before = (SystemTime::now() - DAY).into();
     params.not_after = (SystemTime::now() + DAY * VALID_DAYS).into();
     Ok(params)
+}
+
+fn write_all(folder: &Path, files: &[NewFile]) -> Result<(), TlsError> {
+    if let Some(taken) = files.iter().map(|(name, _)| folder.join(name)).find(|path| path.exists()) {
+        return Err(TlsError::new(&taken, "exists already, and nothing was written"));
+    }
+    fs::create_dir_all(folder)
+        .map_err(|error| TlsError::new(folder, format!("cannot be created: {error}")))?;
+    files.iter().try_for_each(|(name, pem)| {
+        let (path, mode) = (folder.join(name), if name.ends_with(".key") { 0o600 } else { 0o644 });
+        let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&path);
+        file.and_then(|mut file| file.write_all(pem.as_bytes()).and_then(|()| file.sync_all()))
+            .map_err(|error| TlsError::new(&path, format!("cannot be written: {error}")))
+    })
 }

@@ -4,13 +4,15 @@ use std::{
     fmt, fs,
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
+    client::verify_server_cert_signed_by_trust_anchor,
     crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    server::{ParsedCertificate, WebPkiClientVerifier, danger::ClientCertVerifier},
     version::TLS13,
 };
 
@@ -79,42 +81,64 @@ impl TlsError {
     }
 }
 
-/// One holder's certificate and key, and the CA that it trusts.
+/// One holder's certificate and key, and the CAs that it trusts.
 #[derive(Clone, Debug)]
 pub struct Credentials {
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) server: Arc<ServerConfig>,
+    verifier: Arc<dyn ClientCertVerifier>,
+    expiry: SystemTime,
+}
+
+/// What credentials are made of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Files {
+    ca: PemFile,
+    chain: PemFile,
+    key: PemFile,
+}
+
+impl Files {
+    pub(crate) fn read(folder: &Path, role: &Role) -> Result<Self, TlsError> {
+        let own = |ending| PemFile::read(folder.join(role.file_stem()).with_extension(ending));
+        Ok(Self { ca: PemFile::read(folder.join("ca.pem"))?, chain: own("pem")?, key: own("key")? })
+    }
 }
 
 impl Credentials {
-    /// Reads `ca.pem` and the files of `role` from a folder, and checks them as a peer would.
-    pub fn load(folder: &Path, role: &Role) -> Result<Self, TlsError> {
-        let ca_path = folder.join("ca.pem");
-        let [chain_path, key_path] =
-            ["pem", "key"].map(|ending| folder.join(format!("{}.{ending}", role.file_stem())));
+    /// Checks the files as a peer would.
+    pub(crate) fn new(files: &Files, role: &Role) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
-        for ca in read_certificates(&ca_path)? {
-            roots.add(ca).map_err(|error| TlsError::new(&ca_path, error))?;
+        for ca in files.ca.certificates()? {
+            roots.add(ca).map_err(|error| files.ca.error(error))?;
         }
-        let chain = read_certificates(&chain_path)?;
-        let key = read_key(&key_path)?;
+        let (chain, key) = (files.chain.certificates()?, files.key.key()?);
 
         let (roots, provider) = (Arc::new(roots), provider());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
-        let verifier = verifier.map_err(|error| TlsError::new(&ca_path, error))?;
-        verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()).map_err(|error| {
-            TlsError::new(&chain_path, format!("is not valid under {}: {error}", ca_path.display()))
-        })?;
+        let verifier = verifier.map_err(|error| files.ca.error(error))?;
+        let invalid =
+            |error| files.chain.error(format!("is not valid under {}: {error}", files.ca.path.display()));
+        verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()).map_err(invalid)?;
         let found = Role::of(&chain[0]);
         if found.as_ref() != Some(role) {
             let found = found.map_or("no Loggos name".into(), |found| found.to_string());
-            return Err(TlsError::new(
-                &chain_path,
-                format!("expected a certificate for {role}, found one for {found}"),
-            ));
+            return Err(files
+                .chain
+                .error(format!("expected a certificate for {role}, found one for {found}")));
         }
+        if matches!(role, Role::Node(_)) {
+            let (leaf, all) = (
+                ParsedCertificate::try_from(&chain[0]).map_err(invalid)?,
+                provider.signature_verification_algorithms.all,
+            );
+            verify_server_cert_signed_by_trust_anchor(&leaf, &roots, &chain[1..], UnixTime::now(), all)
+                .map_err(invalid)?;
+        }
+        let expiry =
+            expiry(&chain).ok_or_else(|| files.chain.error("has no date of expiry that can be read"))?;
 
-        let unusable = mismatch(&chain_path, &key_path);
+        let unusable = mismatch(&files.chain, &files.key);
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])
             .and_then(|builder| {
@@ -123,26 +147,48 @@ impl Credentials {
             .map_err(unusable)?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])
-            .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, key))
+            .and_then(|builder| {
+                builder.with_client_cert_verifier(verifier.clone()).with_single_cert(chain, key)
+            })
             .map_err(unusable)?;
         (client.alpn_protocols, server.alpn_protocols) = (vec![ALPN.into()], vec![ALPN.into()]);
         // A resumed session would skip the check of a certificate that has expired since.
         server.send_tls13_tickets = 0;
-        Ok(Self { client: Arc::new(client), server: Arc::new(server) })
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), verifier, expiry })
+    }
+
+    /// When the first certificate in its own chain expires.
+    pub fn expiry(&self) -> SystemTime {
+        self.expiry
+    }
+
+    /// Whether the holder of `chain` would be let in now.
+    pub(crate) fn trusts(&self, chain: &[CertificateDer<'_>]) -> bool {
+        chain
+            .split_first()
+            .is_some_and(|(leaf, rest)| self.verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok())
     }
 }
 
 /// TLS for other protocols' clients, which show no certificate of their own.
 pub fn plain_server(chain_path: &Path, key_path: &Path) -> Result<Arc<ServerConfig>, TlsError> {
-    let (chain, key) = (read_certificates(chain_path)?, read_key(key_path)?);
+    let (chain_file, key_file) = (PemFile::read(chain_path.into())?, PemFile::read(key_path.into())?);
+    let (chain, key) = (chain_file.certificates()?, key_file.key()?);
     let config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    config.map(Arc::new).map_err(mismatch(chain_path, key_path))
+    config.map(Arc::new).map_err(mismatch(&chain_file, &key_file))
 }
 
-fn mismatch(chain_path: &Path, key_path: &Path) -> impl Fn(rustls::Error) -> TlsError + Copy {
-    move |error| TlsError::new(key_path, format!("does not go with {}: {error}", chain_path.display()))
+fn mismatch(chain: &PemFile, key: &PemFile) -> impl Fn(rustls::Error) -> TlsError + Copy {
+    move |error| key.error(format!("does not go with {}: {error}", chain.path.display()))
+}
+
+fn expiry(chain: &[CertificateDer<'_>]) -> Option<SystemTime> {
+    let end = |der: &CertificateDer<'_>| {
+        Some(x509_parser::parse_x509_certificate(der).ok()?.1.validity().not_after.to_datetime().into())
+    };
+    chain.iter().filter_map(end).min()
 }
 
 /// ring, with its fastest cipher first.
@@ -153,17 +199,47 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(provider)
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, TlsError> {
-    fs::read(path).map_err(|error| TlsError::new(path, format!("cannot be read: {error}")))
+/// A file of certificates, or with a key.
+#[derive(Clone)]
+pub(crate) struct PemFile {
+    path: PathBuf,
+    text: Vec<u8>,
 }
 
-fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
-    PrivateKeyDer::from_pem_slice(&read(path)?)
-        .map_err(|_| TlsError::new(path, "holds no private key in PEM form"))
+impl PemFile {
+    pub(crate) fn read(path: PathBuf) -> Result<Self, TlsError> {
+        let text =
+            fs::read(&path).map_err(|error| TlsError::new(&path, format!("cannot be read: {error}")))?;
+        Ok(Self { text: text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).into(), path })
+    }
+
+    pub(crate) fn key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {
+        PrivateKeyDer::from_pem_slice(&self.text).map_err(|_| self.error("holds no private key in PEM form"))
+    }
+
+    pub(crate) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let certificates = CertificateDer::pem_slice_iter(&self.text).collect::<Result<Vec<_>, _>>();
+        let certificates = certificates.ok().filter(|certificates| !certificates.is_empty());
+        certificates.ok_or_else(|| self.error("holds no certificate in PEM form"))
+    }
+
+    pub(crate) fn error(&self, reason: impl fmt::Display) -> TlsError {
+        TlsError::new(&self.path, reason)
+    }
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let certificates = CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>();
-    let certificates = certificates.ok().filter(|certificates| !certificates.is_empty());
-    certificates.ok_or_else(|| TlsError::new(path, "holds no certificate in PEM form"))
+/// By content, since one file may be reached by a relative path and by an absolute one.
+impl PartialEq for PemFile {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for PemFile {}
+
+/// Without the content, which may be a key.
+impl fmt::Debug for PemFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
 }

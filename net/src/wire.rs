@@ -50,6 +50,34 @@ pub enum Order {
     Recover(Map),
     /// To any shard: lead only what nobody else can, until the node restarts. `false` undoes that.
     Drain(bool),
+    /// To any shard: hash these groups' states.
+    Audit(Vec<Audit>),
+}
+
+/// Has a replica hash its state when that has reached a slot. It takes the place of any earlier audit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Audit {
+    /// The group.
+    pub group: GroupId,
+    /// Tells this audit from others. A repeat changes only `is_urgent`.
+    pub number: u64,
+    /// The slot.
+    pub slot: Slot,
+    /// Whether a leader is to fill the log with no-ops until there.
+    pub is_urgent: bool,
+}
+
+/// How far a replica is with an [`Audit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Finding {
+    /// It has yet to reach the slot.
+    Waiting,
+    /// It was past the slot, or went past it by a snapshot.
+    Missed,
+    /// It reads the state.
+    Hashing,
+    /// The state there has this hash.
+    Hashed(u128),
 }
 
 /// Asks for one chunk of a group's state. Asking for the first has the state frozen.
@@ -158,6 +186,8 @@ pub struct ReplicaStatus {
     pub leading: Option<u64>,
     /// The last slot that it applied.
     pub applied: Slot,
+    /// The number of its last audit, and what has come of that.
+    pub audit: Option<(u64, Finding)>,
 }
 
 /// One attempt at a request. A retry is a new call.

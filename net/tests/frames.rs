@@ -140,6 +140,7 @@ fn samples() -> Vec<Frame> {
                 is_blank: false,
                 leading: Some(7),
                 applied: Slot(1),
+                audit: Some((8, Finding::Hashed(9))),
             }],
         }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
@@ -150,6 +151,7 @@ fn samples() -> Vec<Frame> {
         Frame::Order(Order::Amend(map.clone())),
         Frame::Order(Order::Recover(map)),
         Frame::Order(Order::Drain(true)),
+        Frame::Order(Order::Audit(vec![Audit { group: GROUP, number: 8, slot: Slot(1), is_urgent: true }])),
     ];
     frames.extend(
         messages().into_iter().map(|message| Frame::Paxos(Envelope { group: GROUP, from: FROM, message })),

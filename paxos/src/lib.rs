@@ -45,7 +45,7 @@ pub use machine::{Context, Durable, StateMachine};
 pub use membership::{MalformedMembership, Membership};
 pub use message::{Entry, Envelope, Message, Record, Span};
 pub use outbox::{Mark, Outbox, Outgoing, Recipient};
-pub use replica::{Memory, NotLeader, ReadTicket, Replica};
+pub use replica::{Memory, NotLeader, Occasion, ReadTicket, Replica};
 pub use roster::{Change, Roster};
 pub use settings::{Mode, Reads, Tuning};
 pub use step::{Seat, Step};

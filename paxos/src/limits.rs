@@ -124,6 +124,8 @@ impl Limits {
     pub const SHARDS: u16 = 256;
     /// The deepest pipeline.
     pub const PIPELINE: usize = 128;
+    /// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
+    pub const AUDIT_AHEAD: u64 = 1 << 14;
     /// Bytes in a node's name.
     pub const NAME_BYTES: usize = 63;
     /// Bytes in one command, query or reply.

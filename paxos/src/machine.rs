@@ -64,6 +64,19 @@ pub trait StateMachine: Send + 'static {
         Ok(())
     }
 
+    /// Whether a command or a query is only for the holder of an admin's certificate. By default none is.
+    fn needs_admin(item: &[u8]) -> bool {
+        let _ = item;
+        false
+    }
+
+    /// Bytes that are the same on all replicas that have the same state, and otherwise differ. They are
+    /// hashed when the cluster is verified. By default they are a [`snapshot`](Self::snapshot), which will
+    /// not do if that shows the order of a `HashMap` or the layout of a file.
+    fn fingerprint(&mut self) -> Box<dyn Read + Send> {
+        self.snapshot()
+    }
+
     /// Sees commands or queries just before they run. It may warm the cache for them: misses that
     /// are taken together cost a fraction of what they cost one by one. By default it does nothing.
     fn prefetch(&self, items: &[&[u8]]) {

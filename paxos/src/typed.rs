@@ -89,6 +89,12 @@ pub trait TypedMachine: Data + Send + 'static {
 
     /// Answers a read.
     fn answer(&self, query: &Archived<Self::Query>) -> Self::Answer;
+
+    /// The state as bytes for [`StateMachine::fingerprint`]. By default they are its archive, which will
+    /// not do if it has a `HashMap` or a `HashSet`.
+    fn canonical(&self) -> Vec<u8> {
+        self.encode().expect("the state can be archived").into_vec()
+    }
 }
 
 impl<T: TypedMachine> StateMachine for T {
@@ -109,6 +115,10 @@ impl<T: TypedMachine> StateMachine for T {
         bytes.extend_from_reader(snapshot)?;
         *self = T::decode(&bytes).map_err(|reason| io::Error::new(io::ErrorKind::InvalidData, reason))?;
         Ok(())
+    }
+
+    fn fingerprint(&mut self) -> Box<dyn Read + Send> {
+        Box::new(Cursor::new(self.canonical()))
     }
 
     fn check(command: &[u8]) -> Result<(), String> {

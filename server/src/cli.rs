@@ -1,16 +1,24 @@
 //! The commands, and what their exit status means.
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{
+    ffi::OsString,
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
+    backup::BackupCommand,
+    config,
     dev::Dev,
     keys::KeyCommand,
     listing::ListCommand,
     nodes::{NodeCommand, Recover},
     serve::Serve,
     status::ShowStatus,
+    verify::Verify,
 };
 
 pub(crate) const NO_SUCH_KEY: u8 = 1;
@@ -32,6 +40,8 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a CA, a certificate for each node, one for clients and one for admins.
+    ///
+    /// If DIR has a ca.pem and a ca.key, yours or from an earlier call, they sign the new certificates.
     Certs {
         /// The folder to write them to.
         dir: PathBuf,
@@ -40,15 +50,19 @@ enum Command {
         names: Vec<String>,
     },
     /// Run one node.
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Run a local cluster of real processes, until Ctrl-C.
     Dev(Dev),
     #[command(flatten)]
     Key(KeyCommand),
     #[command(flatten)]
     List(ListCommand),
-    /// Show the nodes, and each group's leader.
+    /// Show what is unhealthy, the nodes, and each group's leader. It needs no majority.
     Status(ShowStatus),
+    /// Have all replicas hash their states at the same slot, and compare.
+    Verify(Verify),
+    #[command(flatten)]
+    Backup(BackupCommand),
     /// Add, remove or drain a node. Each can be interrupted, and repeated.
     #[command(subcommand)]
     Node(NodeCommand),
@@ -60,6 +74,11 @@ enum Command {
         #[arg(value_name = "DATA")]
         dir: PathBuf,
     },
+    /// Print a script that has a shell complete these commands.
+    Completions {
+        /// The shell.
+        shell: clap_complete::Shell,
+    },
 }
 
 /// A mistake on the command line that its parser cannot see.
@@ -68,8 +87,15 @@ enum Command {
 pub(crate) struct Usage(pub(crate) String);
 
 impl Cli {
-    /// Runs the command. A failure is one line on standard error.
-    pub fn run(self) -> ExitCode {
+    /// Runs a command line, which starts with the program's name. A failure is one line on standard error.
+    pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+        match config::complete(Self::command(), args.into_iter().collect()) {
+            Ok(args) => Self::parse_from(args).run(),
+            Err(error) => fail(&error.into()),
+        }
+    }
+
+    fn run(self) -> ExitCode {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let outcome = runtime.map_err(Into::into).and_then(|runtime| {
             let outcome = runtime.block_on(self.command.run());
@@ -87,10 +113,7 @@ impl Cli {
             {
                 ExitCode::SUCCESS
             }
-            Err(error) => {
-                eprintln!("loggos: {error:#}");
-                exit_status(&error).into()
-            }
+            Err(error) => fail(&error),
         }
     }
 }
@@ -99,23 +122,34 @@ impl Command {
     async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Certs { dir, names } => {
-                loggos_net::certs::generate(&dir, &names)?;
-                eprintln!(
-                    "Wrote {}. No node or client needs ca.key, so keep it away from them.",
-                    dir.display()
-                );
+                let written = loggos_net::certs::generate(&dir, &names)?.join(", ");
+                eprintln!("Wrote {written} to {}.", dir.display());
+                eprintln!("No node or client needs ca.key, so keep it away from them.");
             }
             Self::Serve(serve) => serve.run().await?,
             Self::Dev(dev) => dev.run().await?,
             Self::Key(command) => return command.run().await,
             Self::List(command) => command.run().await?,
             Self::Status(status) => status.run().await?,
+            Self::Verify(verify) => verify.run().await?,
+            Self::Backup(command) => command.run().await?,
             Self::Node(command) => command.run().await?,
             Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,
+            Self::Completions { shell } => {
+                // Into memory, since the generator panics if it cannot write.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "loggos", &mut script);
+                io::stdout().write_all(&script)?;
+            }
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn fail(error: &anyhow::Error) -> ExitCode {
+    eprintln!("loggos: {error:#}");
+    exit_status(error).into()
 }
 
 fn exit_status(error: &anyhow::Error) -> u8 {
@@ -124,6 +158,7 @@ fn exit_status(error: &anyhow::Error) -> u8 {
         || matches!(error.downcast_ref(), Some(loggos::Error::Config(_) | loggos::Error::Tls(_)));
     match error.downcast_ref() {
         Some(loggos_client::Error::OutcomeUnknown(_)) => OUTCOME_UNKNOWN,
+        _ if matches!(error.downcast_ref(), Some(loggos_kv::BackupError::Unfinished(_))) => OUTCOME_UNKNOWN,
         _ if is_usage => BAD_USAGE,
         _ => DID_NOT_HAPPEN,
     }

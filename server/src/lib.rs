@@ -3,12 +3,17 @@
 //! It is a library too, so that another program can be a node by running [`Cli`], and can start a
 //! [`LocalCluster`] of itself.
 
+mod backup;
 mod cli;
+mod config;
 mod dev;
+mod http;
 mod inspect;
 mod keys;
 mod listing;
 mod local;
+mod logs;
+mod metrics;
 mod nodes;
 mod resp;
 mod serve;
@@ -16,6 +21,7 @@ mod signals;
 mod status;
 mod sweeper;
 mod target;
+mod verify;
 
 pub use cli::Cli;
 pub use local::{LocalCluster, Program};

@@ -116,7 +116,16 @@ impl LocalCluster {
 
     /// Where a node serves Redis clients, once it has said so.
     pub fn resp_address(&self, index: usize) -> Option<SocketAddr> {
-        self.log(index).rsplit_once(LISTENING)?.1.lines().next()?.parse().ok()
+        self.announced(index, LISTENING)
+    }
+
+    /// Where a node serves `/metrics` and `/ready`, once it has said so.
+    pub fn http_address(&self, index: usize) -> Option<SocketAddr> {
+        self.announced(index, crate::http::LISTENING)
+    }
+
+    fn announced(&self, index: usize, words: &str) -> Option<SocketAddr> {
+        self.log(index).rsplit_once(words)?.1.split(['\n', '"']).next()?.parse().ok()
     }
 
     /// Gives one node other addresses for its peers, from its next start on.
@@ -169,6 +178,8 @@ impl LocalCluster {
         let LocalNode { name, view, .. } = &self.nodes[index];
         let mut command = Command::new(&self.program.path);
         command.args(&self.program.prefix).args(["serve", "--name", name, "--cluster", &view.to_string()]);
+        // One file, port or mode from the environment would be wrong for all nodes, or all but one.
+        crate::config::variables().iter().for_each(|name| _ = command.env_remove(name));
         command.arg("--certs").arg(self.certs()).arg("--dir").arg(self.data(index)).args(&self.flags);
         command.args(self.resp.map(|first| {
             let port = if first.port() == 0 { 0 } else { usize::from(first.port()) + index };

@@ -1,28 +1,35 @@
 //! `loggos serve`: one node.
 
-use std::{io, path::PathBuf, thread};
+use std::{io, net::SocketAddr, path::PathBuf, thread};
 
 use bytesize::ByteSize;
 use clap::{
     ArgAction, Args,
-    builder::{PossibleValuesParser, TypedValueParser},
+    builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser},
 };
 use loggos::{Builder, Cluster, Io, Mode, Node, Reads, block_on};
 use loggos_kv::{Kv, Store};
 use loggos_paxos::{Limits, Tuning};
 
-use crate::{Signals, resp::RespFlags, sweeper};
+use crate::{Signals, config, http, logs::LogFlags, resp::RespFlags, sweeper};
 
 #[derive(Args)]
+#[command(mut_args = config::with_variable)]
 pub(crate) struct Serve {
+    /// A TOML file, whose keys are these flags' names. Flags go before variables, and those before the file.
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// This node's name in --cluster.
     #[arg(long)]
     name: String,
     /// The founders; or later, this node and any others. Shard i of a node listens on UDP port PORT + i.
-    #[arg(long, env = "LOGGOS_CLUSTER", value_name = "NAME=HOST:PORT,...")]
+    #[arg(long, value_name = "NAME=HOST:PORT,...")]
     cluster: Cluster,
-    /// The folder with ca.pem, NAME.pem and NAME.key.
-    #[arg(long, env = "LOGGOS_CERTS", value_name = "DIR")]
+    /// Where to listen, if that is not this node's address in --cluster.
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// The folder with ca.pem, NAME.pem and NAME.key. New files there are taken on while it runs.
+    #[arg(long, value_name = "DIR")]
     certs: PathBuf,
     /// The data directory. Only forced-log mode needs one, or writes to it.
     #[arg(long, value_name = "DATA")]
@@ -34,8 +41,13 @@ pub(crate) struct Serve {
     #[arg(long, default_value_t)]
     mode: Mode,
     /// With no data, wait until a running cluster adds this node, and never found one.
-    #[arg(long)]
+    #[arg(long, value_parser = BoolishValueParser::new())]
     join: bool,
+    /// Serve /metrics and /ready on this TCP address, to anyone who can reach it.
+    #[arg(long, value_name = "HOST:PORT")]
+    http: Option<String>,
+    #[command(flatten)]
+    logs: LogFlags,
     #[command(flatten)]
     flags: NodeFlags,
     #[command(flatten)]
@@ -77,6 +89,9 @@ pub struct NodeFlags {
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
     pub io: Io,
+    /// How long a node that is asked to stop waits for others to take its groups over.
+    #[arg(long, value_name = "DURATION", default_value_t = Limits::default().drain.into())]
+    pub drain_timeout: humantime::Duration,
 }
 
 impl NodeFlags {
@@ -90,6 +105,7 @@ impl NodeFlags {
             format!("--reads={}", self.reads),
             format!("--quota={}", self.quota.as_u64()),
             format!("--io={}", self.io),
+            format!("--drain-timeout={}", self.drain_timeout),
         ];
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
         args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
@@ -105,6 +121,7 @@ impl NodeFlags {
     fn apply(&self, node: Builder) -> Builder {
         let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
         let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
+        let node = node.drain_timeout(self.drain_timeout.into());
         let node = self.replicas.into_iter().fold(node, Builder::replicas);
         self.shards.into_iter().fold(node, Builder::shards)
     }
@@ -112,15 +129,13 @@ impl NodeFlags {
 
 impl Serve {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        tracing_subscriber::fmt()
-            .with_writer(io::stderr)
-            .with_target(false)
-            .log_internal_errors(false)
-            .init();
+        self.logs.install();
         let node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
+        let node = self.listen.into_iter().fold(node, Builder::listen);
         let node = self.flags.apply(self.dir.into_iter().fold(node.disks(self.disks), Builder::dir));
 
         let entrance = self.resp.bind().await?;
+        let monitor = http::bind(self.http.as_deref()).await?;
         let mut signals = Signals::catch_as_server()?;
         let node = node.start(|_| Store::default())?;
         let handle = node.handle();
@@ -131,6 +146,7 @@ impl Serve {
                 block_on(handle.shutdown());
             });
         }
+        monitor.map(|listener| tokio::spawn(http::serve(listener, handle.clone())));
         tokio::spawn(sweeper::run(Kv::new(handle.clone())));
         let stop = async {
             tokio::select! {

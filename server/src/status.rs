@@ -9,6 +9,9 @@ use serde_json::{Value, json};
 
 use crate::target::Target;
 
+/// Groups that one problem names.
+const NAMED: usize = 12;
+
 #[derive(Args)]
 pub(crate) struct ShowStatus {
     /// Print one JSON object.
@@ -73,6 +76,7 @@ fn to_json(status: &Status) -> Value {
     json!({
         "cluster_id": status.cluster_id.map(|id| id.to_string()),
         "mode": status.mode.to_string(),
+        "problems": problems(status),
         "nodes": Vec::from_iter(status.nodes.iter().map(node)),
         "groups": Vec::from_iter(status.groups.iter().map(group)),
     })
@@ -109,7 +113,35 @@ fn to_tables(status: &Status) -> String {
     let tables = Vec::from_iter(
         [nodes].into_iter().chain(disks(status)).chain([groups]).map(|table| table.trim_fmt()),
     );
-    format!("cluster {cluster}, mode {}\n\n{}", status.mode, tables.join("\n\n"))
+    let verdict = match &problems(status)[..] {
+        [] => "healthy".into(),
+        problems => format!("UNHEALTHY\n  {}", problems.join("\n  ")),
+    };
+    format!("cluster {cluster}, mode {}: {verdict}\n\n{}", status.mode, tables.join("\n\n"))
+}
+
+/// All that is wrong, the worst first.
+fn problems(status: &Status) -> Vec<String> {
+    let groups = |is_afflicted: fn(&GroupStatus) -> bool, what: &str| {
+        let ids =
+            Vec::from_iter(status.groups.iter().filter(|group| is_afflicted(group)).map(|group| group.id));
+        let named = Vec::from_iter(ids.iter().take(NAMED).map(u32::to_string)).join(", ");
+        let more = if ids.len() > NAMED { ", ..." } else { "" };
+        (!ids.is_empty())
+            .then(|| format!("{what} in {} of {} groups: {named}{more}", ids.len(), status.groups.len()))
+    };
+    let node = |node: &NodeStatus| match &node.shards {
+        Err(problem) => Some(format!("{} is down: {problem}", node.address.name)),
+        Ok(_) => (!node.is_ready).then(|| format!("{} is not ready", node.address.name)),
+    };
+    let disks = status.nodes.iter().flat_map(|node| {
+        node.disks
+            .iter()
+            .filter_map(|disk| Some(format!("on {}, {}", node.address.name, disk.problem.as_ref()?)))
+    });
+    let leaderless = groups(|group| group.leader.is_none(), "no leader, so no service,");
+    let short = groups(|group| group.voters.len() < group.wanted.len(), "a replica is missing");
+    leaderless.into_iter().chain(status.nodes.iter().filter_map(node)).chain(disks).chain(short).collect()
 }
 
 /// In summer: the shared disks, as each node finds them.

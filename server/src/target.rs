@@ -12,7 +12,7 @@ pub(crate) struct Target {
     /// The nodes, or some of them [default: those of the running `loggos dev`].
     #[arg(long, env = "LOGGOS_CLUSTER", value_name = "NAME=HOST:PORT,...")]
     cluster: Option<Cluster>,
-    /// The folder with ca.pem, and client.pem and client.key or, to change the cluster, the admin's.
+    /// The folder with ca.pem, and client.pem and client.key or, for an operator's commands, the admin's.
     #[arg(long, env = "LOGGOS_CERTS", value_name = "DIR")]
     certs: Option<PathBuf>,
     /// How long to keep trying.

@@ -43,8 +43,8 @@ pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
     if trace {
         println!("{:#?}", world.plan);
     }
-    let liveness =
-        catch_unwind(AssertUnwindSafe(|| storm_then_calm(&mut world))).unwrap_or_else(|panic| {
+    let liveness = catch_unwind(AssertUnwindSafe(|| storm_then_calm(&mut world, seed.is_multiple_of(7))))
+        .unwrap_or_else(|panic| {
             let text =
                 panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
@@ -52,7 +52,7 @@ pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
     Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
 }
 
-fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
+fn storm_then_calm(world: &mut World, is_tended: bool) -> Result<f64, Violation> {
     for node in 0..world.plan.founders {
         world.start(node)?;
     }
@@ -78,6 +78,7 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
         let (think, is_frail) = (millis(&mut world.rng, [30, 200]), world.rng.u8(..3) > 0);
         (0..world.rng.u8(2..=4)).for_each(|_| _ = world.add_busy_teller(think, is_frail));
     }
+    world.set_tended(is_tended);
     while world.now() < STORM {
         nemesis.act(world)?;
         if world.rng.u8(..4) == 0 {
@@ -86,6 +87,8 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
         }
     }
 
+    // Its empty slots would pass for progress.
+    world.set_tended(false);
     // A frame that is still held back is a fault that has not ended.
     let lingering = world.plan.weather.delay.max(world.disk_stall_left());
     world.plan.weather = Weather::default();
@@ -93,5 +96,8 @@ fn storm_then_calm(world: &mut World) -> Result<f64, Violation> {
     nemesis.relent(world)?;
     let liveness = liveness::demand_progress(world)?;
     world.finish()?;
+    if is_tended {
+        world.verify()?;
+    }
     Ok(liveness)
 }

@@ -100,6 +100,8 @@ fired! {
     Ahead: "straggler called into a later epoch",
     Cleared: "replica deleted",
     NewMap: "map changed",
+    Verified: "replicas of all groups verified",
+    BackedUp: "backup taken, and its books audited",
     GoalRefused: "operator's step refused",
     Expelled: "node told that it was removed",
     LogWrite: "forced log write",

@@ -1,25 +1,28 @@
-//! Changing a cluster: adding, removing and draining nodes, and recovering from a lost majority.
+//! Looking after a cluster: adding, removing and draining nodes, recovering from a lost majority, and
+//! verifying that replicas are equal.
 //!
 //! A [`Goal`] looks at the cluster's status and names the next step, and keeps nothing in between.
 //! So whoever pursues one can be interrupted at any moment, and start again.
 
 mod goal;
 mod recovery;
+mod verification;
 
 use std::{path::Path, sync::Arc};
 
 pub use goal::{Goal, Step};
+use loggos_net::wire::Order;
 use loggos_paxos::ClusterId;
 pub use recovery::Recovery;
 use tokio::task::JoinSet;
+pub use verification::{Comparison, Verification};
 
-use crate::{
-    Cause, Cluster, Credentials, Error, NodeAddress, Quic, Role, Status, TlsError, Transport, survey,
-};
+use crate::{Cause, Client, Cluster, Error, NodeAddress, Quic, Role, Status, TlsError, Transport, survey};
 
-/// A handle on a cluster, with an administrator's certificate.
+/// A handle on a cluster, with an administrator's certificate. Its calls need a tokio runtime.
 pub struct Admin {
-    transport: Arc<dyn Transport>,
+    cluster: Cluster,
+    quic: Quic,
     /// As of the last status, since the nodes that it was first given may all be removed.
     nodes: Vec<NodeAddress>,
 }
@@ -27,13 +30,21 @@ pub struct Admin {
 impl Admin {
     /// A handle with `ca.pem`, `admin.pem` and `admin.key` from the folder `certs`.
     pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
-        let transport = Arc::new(Quic::new(&Credentials::load(certs.as_ref(), &Role::Admin)?));
-        Ok(Self { transport, nodes: cluster.nodes().to_vec() })
+        Ok(Self { quic: Quic::new(certs.as_ref(), Role::Admin)?, nodes: cluster.nodes().to_vec(), cluster })
+    }
+
+    /// A new client with this certificate, for the calls that [need it](crate::StateMachine::needs_admin).
+    ///
+    /// # Panics
+    /// As [`Client::connect`] does.
+    pub fn client(&self) -> Client {
+        Client::over(self.cluster.clone(), self.quic.clone())
     }
 
     /// Asks every node how it is.
     pub async fn status(&mut self) -> Result<Status, Error> {
-        let status = survey::gather(&self.nodes, &self.transport, survey::PATIENCE).await?;
+        let transport: Arc<dyn Transport> = Arc::new(self.quic.clone());
+        let status = survey::gather(&self.nodes, &transport, survey::PATIENCE).await?;
         self.nodes = status.nodes.iter().map(|node| node.address.clone()).collect();
         Ok(status)
     }
@@ -41,22 +52,30 @@ impl Admin {
     /// Takes the next step towards `goal`, and returns it. Call this until it is [`Step::Done`].
     pub async fn pursue(&mut self, goal: &Goal) -> Result<Step, Error> {
         let step = goal.next_step(&self.status().await?).map_err(refused)?;
-        let mut giving = JoinSet::new();
-        for (address, order) in step.orders().iter().cloned() {
-            let transport = self.transport.clone();
-
-            giving.spawn(async move {
-                survey::ask_shard(&*transport, address, Some(order), survey::PATIENCE).await
-            });
-        }
-        // Whether it worked shows in the next status.
-        let problem = giving.join_all().await.into_iter().find_map(Result::err);
+        let problem = self.give(step.orders()).await;
         let problem = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
         let waiting = |(node, _): &(NodeAddress, _)| Step::Wait {
             task: format!("waiting for {} to act{problem}", node.name),
             left: 0,
         };
         Ok(step.orders().first().map(waiting).unwrap_or(step))
+    }
+
+    /// Takes the next step of a comparison of the replicas. Call this until that
+    /// [is done](Verification::is_done). Writes go on meanwhile.
+    pub async fn verify(&mut self, verification: &mut Verification) -> Result<(), Error> {
+        let orders = verification.advance(&self.status().await?);
+        self.give(&orders).await;
+        Ok(())
+    }
+
+    /// Returns why one of the orders may not have arrived. Whether they worked shows in the next status.
+    async fn give(&self, orders: &[(NodeAddress, Order)]) -> Option<String> {
+        let giving = JoinSet::from_iter(orders.iter().cloned().map(|(address, order)| {
+            let quic = self.quic.clone();
+            async move { survey::ask_shard(&quic, address, Some(order), survey::PATIENCE).await }
+        }));
+        giving.join_all().await.into_iter().find_map(Result::err)
     }
 
     /// Works out how the cluster could go on from the nodes that answer. It changes nothing.

@@ -3,13 +3,17 @@
 use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_net::link::{LinkEvent, LinkId};
+use loggos_net::{
+    Credentials,
+    link::{LinkEvent, LinkId},
+};
 use loggos_paxos::Limits;
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
+use tokio::sync::oneshot;
 
 use super::local::LocalLink;
-use crate::{Error, NodeAddress, shard::Errand};
+use crate::{Error, Metrics, NodeAddress, shard::Errand};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
@@ -26,6 +30,10 @@ pub(crate) enum Command {
     Open(LinkId, LocalLink),
     /// Something has happened on such a link.
     Link(LinkEvent),
+    /// The node's certificates have changed.
+    Certify(Credentials),
+    /// Someone wants the shard's figures.
+    Measure(oneshot::Sender<Metrics>),
     /// A test cuts the node off from these others.
     Ignore(Vec<String>),
     Stop,
@@ -41,9 +49,16 @@ pub(crate) struct Mailbox {
 impl Mailbox {
     /// Queues a command and wakes the shard, if it still runs.
     pub(crate) fn send(&self, command: Command) {
-        if self.queue.send(command).is_ok() {
-            let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
-        }
+        self.queue.send(command).into_iter().for_each(|()| self.ring());
+    }
+
+    /// The same, but if the queue is full it drops the command rather than wait.
+    pub(crate) fn offer(&self, command: Command) {
+        self.queue.try_send(command).into_iter().for_each(|()| self.ring());
+    }
+
+    fn ring(&self) {
+        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
     }
 }
 

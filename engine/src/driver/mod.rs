@@ -3,6 +3,7 @@
 //! The [`Pump`] does all but wait. The two drivers differ only in how they wait, and in who
 //! writes the log.
 
+pub(crate) mod certs;
 pub(crate) mod clock;
 mod inbox;
 mod local;

@@ -19,7 +19,7 @@ use loggos_storage::{Directory, Disk, MemoryDisk, Request};
 
 use super::{Command, Inbox, Mailbox, clock, local::LocalLink, resolver};
 use crate::{
-    Error, NodeAddress, StateMachine,
+    Error, Metrics, NodeAddress, StateMachine,
     shard::{Errand, Job, Shard},
 };
 
@@ -132,6 +132,8 @@ impl<M: StateMachine> Pump<M> {
                     }
                     self.events.push(event);
                 }
+                Command::Certify(credentials) => self.endpoint.certify(&credentials, &mut self.events),
+                Command::Measure(reply) => drop(reply.send(self.metrics(now))),
                 Command::Ignore(nodes) => self.endpoint.ignore(nodes),
                 Command::Stop => self.shard.stop(now),
             }
@@ -166,6 +168,12 @@ impl<M: StateMachine> Pump<M> {
     pub(super) fn offload(&self, request: Arc<Request>) {
         let (requests, _) = self.disk.as_ref().expect("only a shard with a directory asks for the disk");
         requests.send(request).expect("the disk thread outlives the shard");
+    }
+
+    fn metrics(&self, now: loggos_paxos::Instant) -> Metrics {
+        let (sent_bytes, received_bytes) = self.endpoint.traffic();
+        let certificate_expiry = Some(self.endpoint.expiry());
+        Metrics { sent_bytes, received_bytes, certificate_expiry, ..self.shard.metrics(now) }
     }
 
     fn transmit(&mut self) {

@@ -9,14 +9,27 @@ use loggos_paxos::{GroupId, Instant, Limits, NotLeader, Slot, StateMachine};
 
 use super::{
     Group, Shard,
+    links::ADMINS_ONLY,
     replier::{Caller, Replier},
 };
 
 impl<M: StateMachine> Shard<M> {
-    pub(super) fn handle_call(&mut self, link: LinkId, call: Call, now: Instant) {
+    pub(super) fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
         let caller = Caller { link, id: call.id };
-        if let Err(answer) = self.admit(caller, call, now) {
-            Replier::new(now, self.setup.map(), &mut self.links, &|_| 0).answer(caller, Slot(0), answer);
+        let forbidden = call.body.items().iter().position(|item| !is_admin && M::needs_admin(item));
+        let admitted = match forbidden {
+            Some(index) => {
+                self.complaints.warn(format!("refused a call: {ADMINS_ONLY}"), now);
+                Err(Answer::Invalid(Some(index as u32), ADMINS_ONLY.into()))
+            }
+            None => self.admit(caller, call, now),
+        };
+        if let Err(answer) = admitted {
+            Replier::new(now, self.setup.map(), &mut self.meter, &mut self.links, &|_| 0).answer(
+                caller,
+                Slot(0),
+                answer,
+            );
         }
     }
 
@@ -32,7 +45,7 @@ impl<M: StateMachine> Shard<M> {
         if self.groups()[index].replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
             self.check_room(&self.groups()[index], &body, now)?;
         }
-        let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &|_| 0);
+        let replier = &mut Replier::new(now, self.setup.map(), &mut self.meter, &mut self.links, &|_| 0);
         self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
             let group = &self.groups()[index];
             let hint = group.hint(now, self.setup.map());

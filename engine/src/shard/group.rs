@@ -11,9 +11,11 @@ use loggos_storage::{Folder, snapshot::Coverage};
 
 use super::{
     Host, Hosted,
+    audit::Auditor,
     custody::{Custody, Figures},
     feed::Feed,
     jobs::Task,
+    meter::Meter,
     replier::{Caller, Replier},
     state::{self, State},
     waiting::Waiting,
@@ -26,6 +28,7 @@ const READS_PER_JOB: usize = 8;
 /// One of a shard's groups.
 pub struct Group<M> {
     pub(super) replica: Replica,
+    pub(super) auditor: Auditor,
     /// The ballot under which the waiting calls were admitted.
     admitted_under: Option<Ballot>,
     waiting: Waiting,
@@ -55,6 +58,7 @@ impl<M: StateMachine> Group<M> {
         let (admitted_under, waiting, done, arrived, next_commit, rung, laggards) = Default::default();
         Self {
             replica,
+            auditor: Auditor::default(),
             admitted_under,
             waiting,
             custody: Custody::new(state),
@@ -117,11 +121,11 @@ impl<M: StateMachine> Group<M> {
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         self.check_office(replier);
-        self.waiting.admit(caller, body, &mut self.replica, replier.now)
+        self.waiting.admit(caller, body, &mut self.replica, replier)
     }
 
     /// Acts on all the input so far. If the alarm is due, the log's time must get there.
-    pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) {
+    pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox, meter: &mut Meter) {
         let Figures { alarm, applied, .. } = self.figures();
         let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
         if alarm.is_some_and(|alarm| alarm <= stamp && (self.rung < alarm || is_idle()))
@@ -129,7 +133,12 @@ impl<M: StateMachine> Group<M> {
         {
             self.rung = stamp;
         }
+        let before = self.replica.proposals();
+        if before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
+            let _ = self.replica.stamp_a_slot();
+        }
         self.replica.advance(now, stamp, outbox);
+        before.into_iter().for_each(|(before, _)| meter.note_proposals(&self.replica, before));
     }
 
     /// Applies the chosen slots, and answers each call that need wait no longer. Returns what of that
@@ -171,6 +180,8 @@ impl<M: StateMachine> Group<M> {
         }
         loop {
             let figures @ Figures { applied, committed, .. } = self.figures();
+            let state = self.custody.get_mut(self.replica.seat().tenure).expect("it has a state");
+            let pause = self.auditor.observe(&mut state.delivery, &limits);
             self.waiting.release(&self.replica, figures, stamp, replier.now);
             let is_slow = host.is_slow(group);
             let mut work = Work {
@@ -181,6 +192,7 @@ impl<M: StateMachine> Group<M> {
                 commits: committed.is_some_and(|committed| committed < chosen)
                     && replier.now >= self.next_commit,
             };
+            work.batches.truncate(pause);
             if work.is_empty() {
                 return None;
             }
@@ -200,6 +212,7 @@ impl<M: StateMachine> Group<M> {
         let chosen = self.replica.chosen();
         reads.into_iter().for_each(|(caller, replies)| replier.reply(caller, chosen, replies));
         for slot in applied {
+            replier.meter.note_applied(&slot);
             slot.requests.iter().for_each(|(request, delivered)| {
                 self.waiting.settle(request, delivered.as_ref(), chosen, replier)
             });
@@ -213,6 +226,7 @@ impl<M: StateMachine> Group<M> {
     /// Turns away what was admitted under a ballot that has ended.
     fn check_office(&mut self, replier: &mut Replier<'_>) {
         if std::mem::replace(&mut self.admitted_under, self.replica.leading()) != self.replica.leading() {
+            replier.meter.note_office(&self.replica);
             let (unproposed, hint) = (self.replica.take_unproposed(), self.hint(replier.now, replier.map));
             self.waiting.turn_away(&unproposed, hint, self.replica.chosen(), replier);
         }

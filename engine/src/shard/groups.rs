@@ -12,6 +12,7 @@ use super::{
     Group, Host, Setup,
     feed::Feed,
     jobs::Task,
+    meter::Meter,
     recovery::{Parts, Recovered},
     replier::{Caller, Replier},
 };
@@ -179,11 +180,11 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// Advances the groups that have had input, and says whether there were any.
-    pub(super) fn advance(&mut self, now: Instant, outbox: &mut Outbox) -> bool {
+    pub(super) fn advance(&mut self, now: Instant, outbox: &mut Outbox, meter: &mut Meter) -> bool {
         let any = !self.to_advance.indices.is_empty();
         self.has_worked |= any;
         for index in self.to_advance.drain() {
-            self.seated[index].advance(now, self.stamp, outbox);
+            self.seated[index].advance(now, self.stamp, outbox, meter);
             self.to_deliver.insert(index);
             self.is_restless[index] = true;
         }
@@ -211,6 +212,7 @@ impl<M: StateMachine> Groups<M> {
             jobs.extend(tally(&mut self.waiting_bytes, &mut self.seated[index], |group| {
                 group.deliver(&self.host, self.stamp, replier)
             }));
+            jobs.extend(self.seated[index].auditor.poll().map(Task::Hash));
         }
     }
 

@@ -78,6 +78,24 @@ impl<M: StateMachine> Shard<M> {
         self.complaints.condition(trouble, self.setup.limits.link_silence, now);
     }
 
+    /// Why it cannot be counted on, unless it votes and has caught up in every group that it should hold.
+    pub(super) fn unreadiness(&self, now: Instant) -> Option<String> {
+        let is_wanted = |replica: &&Replica| replica.seat().wanted.contains(&replica.seat().me.node);
+        let mut held = self.groups().iter().map(Group::replica).filter(is_wanted);
+        if self.stop_by.is_some() {
+            return Some(super::links::STOPPING.into());
+        }
+        let unready = match held.find(|replica| !replica.is_ready(now)) {
+            _ if self.setup.me().is_none() => "the node is in no cluster yet".into(),
+            Some(replica) => {
+                format!("group {} has no leader, or this node is not level with it", replica.seat().group)
+            }
+            None => return None,
+        };
+        let trouble = if self.summer.is_some() { self.trouble_with_disks(now) } else { self.trouble(now) };
+        trouble.or(Some(unready))
+    }
+
     fn trouble_with_disks(&self, now: Instant) -> Option<String> {
         let problems = Vec::from_iter(self.disks(now).into_iter().filter_map(|disk| disk.problem)).join("; ");
         match self.groups().iter().find_map(|group| self.missing_majority(group.replica(), now)) {
@@ -143,5 +161,6 @@ fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
         is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
         leading: replica.leading().map(|ballot| ballot.round),
         applied: group.figures().applied,
+        audit: group.auditor.report(),
     }
 }

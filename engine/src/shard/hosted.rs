@@ -55,6 +55,10 @@ impl<M: StateMachine> StateMachine for Hosted<M> {
         either!(self, machine => machine.restore(snapshot))
     }
 
+    fn fingerprint(&mut self) -> Box<dyn Read + Send> {
+        either!(self, machine => machine.fingerprint())
+    }
+
     fn size(&self) -> u64 {
         either!(self, machine => machine.size())
     }

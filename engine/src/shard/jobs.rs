@@ -9,7 +9,7 @@ use loggos_storage::{
     snapshot::{self, Coverage, Draft, Label},
 };
 
-use super::{Host, state::State, work::Work};
+use super::{Host, audit::Hashing, state::State, work::Work};
 
 /// A frozen state, as it is being read.
 pub(super) struct Image {
@@ -59,6 +59,8 @@ pub(super) enum Task<M> {
         origin: Roster,
         limits: Arc<Limits>,
     },
+    /// Hashes the next chunk of a fingerprint.
+    Hash(Box<Hashing>),
     /// Has a slow state machine do its work.
     Run { state: Box<State<M>>, work: Box<Work> },
 }
@@ -108,6 +110,7 @@ impl<M: StateMachine> Job<M> {
                     Error::Io { action: "restore the state of", path, cause }
                 })
             }
+            Task::Hash(hashing) => hashing.advance(),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
             Task::Renew { state, host, folder, origin, limits } => {
@@ -136,12 +139,13 @@ impl<M: StateMachine> Job<M> {
             Task::Discard(_) => "discard",
             Task::Remove(_) => "remove",
             Task::Renew { .. } => "renew",
+            Task::Hash(_) => "hash",
             Task::Run { .. } => "run",
         }
     }
 }
 
-fn next_chunk(image: &mut Option<Image>) -> Result<Vec<u8>, Error> {
+pub(super) fn next_chunk(image: &mut Option<Image>) -> Result<Vec<u8>, Error> {
     let (chunk, is_last) = image.as_mut().expect("an image is not read past its end").read()?;
     image.take_if(|_| is_last);
     Ok(chunk)

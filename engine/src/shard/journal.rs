@@ -5,6 +5,8 @@ use std::sync::Arc;
 use loggos_paxos::{GroupId, Instant, Limits, Outbox};
 use loggos_storage::{Cut, Identity, Request, Wal};
 
+use super::meter::Meter;
+
 /// At this many times its budget, the log takes no more slots until snapshots have caught up.
 const OVERFULL: usize = 4;
 
@@ -78,9 +80,19 @@ impl Journal {
     }
 
     /// Frees the votes that waited for a write, or returns the identity that is now on disk.
-    pub(super) fn handle_done(&mut self, outbox: &mut Outbox) -> Option<Identity> {
-        if self.in_flight.take().expect("a request was in flight").is_identity {
+    pub(super) fn handle_done(
+        &mut self,
+        outbox: &mut Outbox,
+        meter: &mut Meter,
+        now: Instant,
+    ) -> Option<Identity> {
+        let InFlight { request, is_identity, since, .. } =
+            self.in_flight.take().expect("a request was in flight");
+        if is_identity {
             return self.identity.take();
+        }
+        if let Request::Write(write) = &*request {
+            meter.note_sync(write.size(), now.since(since));
         }
         outbox.handle_durable(self.wal.handle_done());
         None

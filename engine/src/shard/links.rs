@@ -11,6 +11,7 @@ use loggos_paxos::{Instant, StateMachine, map::Map};
 use super::{Shard, peers::LinkState};
 
 pub(super) const STOPPING: &str = "the node is stopping";
+pub(super) const ADMINS_ONLY: &str = "that takes an admin's certificate";
 
 /// A link that someone else opened, and that is not a peer's.
 pub(super) enum Visitor {
@@ -82,10 +83,11 @@ impl<M: StateMachine> Shard<M> {
                 }
                 self.links.send(link, &Frame::Welcome(self.welcome(greeting.wants_status, now)));
             }
-            (Some(Visitor::Client { last_call, .. }), Frame::Call(call)) => {
+            (Some(Visitor::Client { last_call, is_admin, .. }), Frame::Call(call)) => {
                 if call.id > *last_call {
                     *last_call = call.id;
-                    self.handle_call(link, call, now);
+                    let is_admin = *is_admin;
+                    self.handle_call(link, call, is_admin, now);
                 }
             }
             (Some(Visitor::Client { is_admin: true, .. }), Frame::Order(order)) => {
@@ -93,7 +95,7 @@ impl<M: StateMachine> Shard<M> {
                 self.links.send(link, &Frame::Welcome(self.welcome(false, now)));
             }
             (Some(Visitor::Client { .. }), Frame::Order(_)) => {
-                return Err("that takes an admin's certificate".into());
+                return Err(ADMINS_ONLY.into());
             }
             (Some(_), _) => {
                 return Err("a link starts with a hello or a greeting, and a client only makes calls".into());

@@ -12,6 +12,7 @@
 //!
 //! It is public for the simulator's sake, and is not part of the stable API.
 
+mod audit;
 mod calls;
 mod complaints;
 mod custody;
@@ -27,6 +28,7 @@ mod jobs;
 mod journal;
 mod links;
 mod messages;
+mod meter;
 mod orders;
 mod peers;
 mod quota;
@@ -57,6 +59,7 @@ use loggos_paxos::{
     GroupId, Instant, Mode, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
 };
 use loggos_storage::{Disk, Error, Identity, Request};
+use meter::Meter;
 use peers::Peers;
 pub use quota::Quota;
 pub use recovery::{reshard, start_or_set_aside};
@@ -89,6 +92,7 @@ pub struct Shard<M> {
     visitors: BTreeMap<LinkId, Visitor>,
     links: LinkActions,
     complaints: Complaints,
+    meter: Meter,
     /// The size of its state machines, as of the last survey.
     state_bytes: u64,
     next_tick: Instant,
@@ -135,6 +139,7 @@ impl<M: StateMachine> Shard<M> {
             visitors: BTreeMap::new(),
             links: LinkActions::default(),
             complaints: Complaints::default(),
+            meter: Meter::default(),
             state_bytes: 0,
             next_tick: now,
             next_survey: now,
@@ -153,10 +158,10 @@ impl<M: StateMachine> Shard<M> {
     pub fn handle_disk_done(&mut self, result: Result<(), Error>, now: Instant) -> Result<(), Error> {
         let journal = self.journal.as_mut().expect("only a journal asks for the disk");
         match result {
-            Ok(()) => journal
-                .handle_done(&mut self.outbox)
-                .into_iter()
-                .for_each(|identity| self.handle_identity(identity)),
+            Ok(()) => {
+                let identity = journal.handle_done(&mut self.outbox, &mut self.meter, now);
+                identity.into_iter().for_each(|identity| self.handle_identity(identity));
+            }
             Err(error) if error.is_disk_full() && !self.is_stopping => {
                 journal.handle_disk_full(now);
                 self.complaints.warn(format!("{error}; trying again until there is room"), now);
@@ -181,7 +186,7 @@ impl<M: StateMachine> Shard<M> {
             while let Some(outgoing) = self.outbox.poll_message() {
                 self.route(outgoing, now);
             }
-            if !self.groups.advance(now, &mut self.outbox) {
+            if !self.groups.advance(now, &mut self.outbox, &mut self.meter) {
                 break;
             }
         }
@@ -196,7 +201,7 @@ impl<M: StateMachine> Shard<M> {
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        let replier = &mut Replier::new(now, self.setup.map(), &mut self.links, &backlog);
+        let replier = &mut Replier::new(now, self.setup.map(), &mut self.meter, &mut self.links, &backlog);
         self.groups.deliver(replier, &mut self.snapshots.jobs);
         if std::mem::take(&mut self.snapshots.may_be_due) {
             self.start_saving(now);
@@ -254,6 +259,7 @@ impl<M: StateMachine> Shard<M> {
         if is_active || now >= self.next_survey {
             self.survey(now);
         }
+        self.log_elections();
         self.setup.quota.post(self.setup.shard, self.state_bytes);
         if self.summer.is_some() {
             self.end_silent_links(now);

@@ -1,4 +1,4 @@
-//! What an operator asks of a shard: a new map, a recovery, to lead nothing, or to stop.
+//! What an operator asks of a shard: a new map, a recovery, an audit, to lead nothing, or to stop.
 
 use std::sync::Arc;
 
@@ -11,10 +11,16 @@ use crate::Error;
 impl<M: StateMachine> Shard<M> {
     /// Takes an administrator's order. It may come to nothing, and does no harm if it is repeated.
     pub fn handle_order(&mut self, order: Order, now: Instant) -> Result<(), String> {
-        if self.summer.is_some() {
-            return Err("a summer cluster takes no orders".into());
-        }
         match order {
+            Order::Audit(audits) => {
+                for audit in audits {
+                    self.groups
+                        .touch(&self.setup, audit.group)
+                        .into_iter()
+                        .for_each(|it| it.auditor.begin(audit));
+                }
+            }
+            _ if self.summer.is_some() => return Err("a summer cluster's nodes cannot be changed".into()),
             Order::Drain(is_draining) => self.detector.set_draining(is_draining || self.stop_by.is_some()),
             Order::Amend(map) => self.propose_map(&map)?,
             Order::Recover(map) => {

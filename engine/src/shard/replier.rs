@@ -9,6 +9,8 @@ use loggos_net::{
 };
 use loggos_paxos::{Bundle, Instant, Limits, Slot, map::Map};
 
+use super::meter::Meter;
+
 /// Where the answer to a call goes.
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
@@ -23,6 +25,7 @@ const SMALL_BYTES: usize = 1024;
 pub(super) struct Replier<'a> {
     pub(super) now: Instant,
     pub(super) map: Option<&'a Arc<Map>>,
+    pub(super) meter: &'a mut Meter,
     links: &'a mut LinkActions,
     /// The bytes that wait on a link from earlier turns.
     backlog: &'a dyn Fn(LinkId) -> usize,
@@ -34,10 +37,11 @@ impl<'a> Replier<'a> {
     pub(super) fn new(
         now: Instant,
         map: Option<&'a Arc<Map>>,
+        meter: &'a mut Meter,
         links: &'a mut LinkActions,
         backlog: &'a dyn Fn(LinkId) -> usize,
     ) -> Self {
-        Self { now, map, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
+        Self { now, map, meter, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
     }
 
     pub(super) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
@@ -46,6 +50,7 @@ impl<'a> Replier<'a> {
     }
 
     pub(super) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
+        self.meter.note_answer(&answer);
         self.links.send(caller.link, &Frame::Reply(Reply { id: caller.id, chosen, answer }));
     }
 

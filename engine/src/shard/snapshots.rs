@@ -118,6 +118,10 @@ impl<M: StateMachine> Shard<M> {
             }
             Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now),
             Task::Run { state, work } => self.take_back(state, Some(work), now),
+            Task::Hash(hashing) => {
+                let group = self.groups.touch(&self.setup, hashing.group()).expect("it is this shard's");
+                group.auditor.take_back(hashing);
+            }
             Task::Discard(_) | Task::Remove(_) => {}
         }
         Ok(())
@@ -153,6 +157,7 @@ impl<M: StateMachine> Shard<M> {
             | Task::Restore { .. }
             | Task::Load { .. }
             | Task::Remove(_)
+            | Task::Hash(_)
             | Task::Run { .. } => {
                 return Err(error);
             }

@@ -19,7 +19,8 @@ use super::{
 
 #[derive(Default)]
 pub(super) struct Waiting {
-    writes: BTreeMap<(ClientId, u64), (Caller, usize)>,
+    /// Each with its cost, and when it came.
+    writes: BTreeMap<(ClientId, u64), (Caller, usize, Instant)>,
     /// Those that need the leader's word, in the order of their tickets.
     reads: VecDeque<Read>,
     /// Those that need only the state machine.
@@ -63,28 +64,29 @@ impl Waiting {
         caller: Caller,
         body: CallBody,
         replica: &mut Replica,
-        now: Instant,
+        Replier { now, meter, .. }: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         let (cost, is_follow) = (body.items().cost(), matches!(body, CallBody::Follow(_)));
         match body {
             CallBody::Write(request) => {
                 let key = key(&request);
                 // A retry of a request that is still under way only changes where its answer goes.
-                if let Some((waiting, _)) = self.writes.get_mut(&key) {
+                if let Some((waiting, ..)) = self.writes.get_mut(&key) {
                     *waiting = caller;
                     return Ok(());
                 }
                 replica.submit(request)?;
-                self.writes.insert(key, (caller, cost));
+                self.writes.insert(key, (caller, cost, *now));
             }
-            CallBody::Read(items) | CallBody::Follow(items) => self.reads.push_back(Read {
-                caller,
-                items,
-                ticket: replica.begin_read(now)?,
-                is_follow,
-                time: None,
-            }),
-            CallBody::StaleRead(items) if replica.is_copy() => self.ready.push_back((caller, items)),
+            CallBody::Read(items) | CallBody::Follow(items) => {
+                let ticket = replica.begin_read(*now)?;
+                meter.note_reads(if is_follow { 0 } else { items.len() }, Some(ticket));
+                self.reads.push_back(Read { caller, items, ticket, is_follow, time: None });
+            }
+            CallBody::StaleRead(items) if replica.is_copy() => {
+                meter.note_reads(items.len(), None);
+                self.ready.push_back((caller, items));
+            }
             CallBody::StaleRead(_) => return Err(NotLeader),
         }
         self.bytes += cost;
@@ -99,7 +101,8 @@ impl Waiting {
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
-        let Some((caller, cost)) = self.writes.remove(&key(request)) else { return };
+        let Some((caller, cost, since)) = self.writes.remove(&key(request)) else { return };
+        replier.meter.note_commit(replier.now.since(since));
         self.bytes -= cost;
         match delivered {
             Some(Delivered::Applied(replies) | Delivered::Repeated(replies)) => {
@@ -215,7 +218,7 @@ impl Waiting {
         for caller in unproposed.chain(readers) {
             replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
-        for (caller, _) in std::mem::take(&mut self.writes).into_values() {
+        for (caller, ..) in std::mem::take(&mut self.writes).into_values() {
             replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
         self.bytes = self.ready.iter().map(|(_, items)| items.cost()).sum();

@@ -25,7 +25,7 @@ const BEAT: Duration = Duration::from_millis(200);
 const SWEEP_EVERY: u64 = 251;
 
 /// Why an attempt ends without committing.
-enum Setback {
+pub(crate) enum Setback {
     /// Another attempt may do better.
     Conflict,
     Final(Result<Outcome, Error>),
@@ -75,7 +75,23 @@ impl<H: Host> Driver<H> {
         manner: Manner,
         begun: &OnceLock<Id>,
     ) -> Result<(Outcome, Vec<Writes>), Setback> {
-        let (first, rest) = shares.split_first().expect("it has more than one group");
+        let (id, reports) = self.prepare_all(shares, manner, begun).await?;
+        // One that writes nothing commits too: only that proves that it held all its keys at once.
+        let (outcome, writes) = match shares::join(program, self.groups, shares, &reports) {
+            Ok((outputs, writes)) => (Outcome::Ran(outputs), writes),
+            Err(fault) => (Outcome::Failed(fault), vec![Writes::default(); shares.len()]),
+        };
+        self.commit(id, writes.clone()).await.map(|()| (outcome, writes))
+    }
+
+    /// Phase one: a yes from each group.
+    pub(crate) async fn prepare_all(
+        &self,
+        shares: &[Share],
+        manner: Manner,
+        begun: &OnceLock<Id>,
+    ) -> Result<(Id, Vec<Report>), Setback> {
+        let (first, rest) = shares.split_first().expect("it has a group");
         let groups = shares.iter().map(|share| share.group).collect();
         let (id, answer) =
             match self.ask(first.group, Request::Begin { groups, manner, probe: first.probe.clone() }).await?
@@ -95,14 +111,12 @@ impl<H: Host> Driver<H> {
                 reports.push(self.await_yes(id, share, manner, None).await?);
             }
         }
+        Ok((id, reports))
+    }
 
-        // One that writes nothing commits too: only that proves that it held all its keys at once.
-        let (outcome, writes) = match shares::join(program, self.groups, shares, &reports) {
-            Ok((outputs, writes)) => (Outcome::Ran(outputs), writes),
-            Err(fault) => (Outcome::Failed(fault), vec![Writes::default(); shares.len()]),
-        };
-        match self.ask(id.coordinator, Request::Commit(id, writes.clone())).await {
-            Ok(Response::State(State::Committed)) => Ok((outcome, writes)),
+    pub(crate) async fn commit(&self, id: Id, writes: Vec<Writes>) -> Result<(), Setback> {
+        match self.ask(id.coordinator, Request::Commit(id, writes)).await {
+            Ok(Response::State(State::Committed)) => Ok(()),
             // Nobody else commits it, and this request ran once. So a missing record was an aborted one.
             Ok(Response::State(State::Aborted) | Response::Missing) => Err(Setback::Conflict),
             Ok(_) => Err(Setback::Final(Err(Error::OutcomeUnknown(NONSENSE)))),
@@ -149,7 +163,7 @@ impl<H: Host> Driver<H> {
     }
 
     /// Does `work`, and meanwhile keeps the record alive, from when there is one.
-    pub(super) async fn with_beats<T>(&self, id: &OnceLock<Id>, work: impl Future<Output = T>) -> T {
+    pub(crate) async fn with_beats<T>(&self, id: &OnceLock<Id>, work: impl Future<Output = T>) -> T {
         let beats = async {
             loop {
                 self.host.sleep(BEAT).await;
@@ -164,7 +178,7 @@ impl<H: Host> Driver<H> {
     /// Has an attempt finished everywhere: with its `writes` if it is known to have committed, and otherwise
     /// as its record says once it can no longer commit. It waits a little for that, so that the caller's next
     /// call finds the keys free. Whatever fails here is left to a sweep.
-    pub(super) async fn conclude(&self, id: Id, groups: Vec<u32>, writes: Option<Vec<Writes>>) {
+    pub(crate) async fn conclude(&self, id: Id, groups: Vec<u32>, writes: Option<Vec<Writes>>) {
         let (driver, (freed, is_freed)) = (self.afresh(), oneshot::channel::<()>());
         self.host.spawn(async move {
             let record = match writes {

@@ -29,8 +29,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(40);
 /// Drives one call. It has no I/O, clock or thread but its host's.
 #[derive(Clone)]
 pub struct Driver<H> {
-    pub(super) host: H,
-    pub(super) groups: u32,
+    pub(crate) host: H,
+    pub(crate) groups: u32,
+    timeout: Duration,
     deadline: Instant,
 }
 
@@ -47,12 +48,12 @@ pub enum Outcome {
 
 /// How long a call has been behind the same claim.
 #[derive(Default)]
-pub(super) struct Wait(Option<(Version, Instant)>);
+pub(crate) struct Wait(Option<(Version, Instant)>);
 
 impl<H: Host> Driver<H> {
     /// A driver for a cluster of so many `groups`, which gives up after `timeout`.
     pub fn new(host: H, groups: u32, timeout: Duration) -> Self {
-        Self { deadline: host.now() + timeout, host, groups }
+        Self { deadline: host.now() + timeout, host, groups, timeout }
     }
 
     /// Runs a program, all or nothing.
@@ -180,7 +181,7 @@ impl<H: Host> Driver<H> {
     }
 
     /// Waits before the next look at `obstacle`. Fails if there is no time for one.
-    pub(super) async fn pause(&self, group: u32, obstacle: Obstacle, wait: &mut Wait) -> Result<(), Error> {
+    pub(crate) async fn pause(&self, group: u32, obstacle: Obstacle, wait: &mut Wait) -> Result<(), Error> {
         let now = self.host.now();
         wait.0 = wait.0.filter(|&(place, _)| place == obstacle.place);
         let waited = now.since(wait.0.get_or_insert((obstacle.place, now)).1);
@@ -196,13 +197,13 @@ impl<H: Host> Driver<H> {
         Ok(())
     }
 
-    pub(super) async fn ask(&self, group: u32, request: Request) -> Result<Response, Error> {
+    pub(crate) async fn ask(&self, group: u32, request: Request) -> Result<Response, Error> {
         let (kind, bytes) = (if request.is_query() { Kind::Read } else { Kind::Write }, request.encode());
         drop(request);
         interpret(kind, &self.call(kind, group, &bytes).await?)
     }
 
-    async fn call(&self, kind: Kind, group: u32, bytes: &[u8]) -> Result<Bytes, Error> {
+    pub(crate) async fn call(&self, kind: Kind, group: u32, bytes: &[u8]) -> Result<Bytes, Error> {
         self.host.call(kind, group, bytes, self.deadline.since(self.host.now())).await
     }
 
@@ -211,8 +212,13 @@ impl<H: Host> Driver<H> {
         Self::new(self.host.clone(), self.groups, Client::TIMEOUT)
     }
 
+    /// One whose time-out starts again, for the next step of a long call.
+    pub(crate) fn renewed(&self) -> Self {
+        Self::new(self.host.clone(), self.groups, self.timeout)
+    }
+
     /// Runs `work` as a task, so that a caller who stops waiting leaves no claim behind.
-    pub(super) async fn detach<T: Send + 'static>(
+    pub(crate) async fn detach<T: Send + 'static>(
         &self,
         kind: Kind,
         work: impl Future<Output = Result<T, Error>> + Send + 'static,

@@ -26,6 +26,8 @@ mod wire;
 mod workspace;
 
 pub use builder::{Committed, Transaction, Unmet};
+pub(crate) use commit::Setback;
+pub(crate) use driver::Wait;
 pub use driver::{Driver, Outcome};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
@@ -33,6 +35,8 @@ pub(crate) use party::Party;
 pub use program::{
     Action, Expiry, Fault, Only, Output, Program, Step, TRANSACTION_BYTES, TRANSACTION_STEPS, Test,
 };
+pub(crate) use program::{check_pair, group_of};
+pub(crate) use shares::{Share, split};
 pub use wire::{
     Answer, Id, Manner, Obstacle, Record, Report, Request, Response, Source, State, Write, Writes,
 };

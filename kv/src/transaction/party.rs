@@ -8,6 +8,7 @@ use super::{
     Answer, Id, Manner, Obstacle, Program, Record, Report, Request, Response, Source, State, Test, Write,
     Writes,
     claims::{Claim, Claims},
+    program::Scope,
     records::Records,
     workspace::{self, Base, Effects},
 };
@@ -99,6 +100,11 @@ impl Party {
     /// Whether a transaction holds every key, so that none may expire.
     pub(crate) fn holds_all(&self) -> bool {
         self.claims.holder(std::iter::empty(), Version::MAX).is_some()
+    }
+
+    /// Whether that is this one.
+    pub(crate) fn holds_all_for(&self, id: Id) -> bool {
+        self.claims.get(id).is_some_and(|claim| claim.prepared.is_some() && claim.scope == Scope::Group)
     }
 
     pub(crate) fn size(&self) -> u64 {

@@ -13,7 +13,7 @@ use super::{
 use crate::{Version, record::Record};
 
 /// One group's part of a program.
-pub(super) struct Share {
+pub(crate) struct Share {
     pub(super) group: u32,
     /// Checks the group's conditions, and reads all that the steps need from it.
     pub(super) probe: Program,
@@ -22,7 +22,7 @@ pub(super) struct Share {
 }
 
 /// In the order of their groups.
-pub(super) fn split(program: &Program, groups: u32) -> Vec<Share> {
+pub(crate) fn split(program: &Program, groups: u32) -> Vec<Share> {
     let new = |group| Share {
         group,
         probe: Program { room: program.room, ..Program::default() },

@@ -5,9 +5,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{Action, Fault, Output, Program, program::check_pair};
-use crate::{InvalidCommand, Version};
+use crate::{Duty, InvalidCommand, Version};
 
 const KIND: u8 = 7;
+/// The number of [`Request::Duty`] among its variants.
+const DUTY: u32 = 12;
 
 /// Names one attempt at a transaction. Its coordinator gives it, and never gives it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -46,6 +48,8 @@ pub enum Request {
     Inquire(Id),
     /// Asks for the oldest transactions that have a record or a claim here.
     Survey,
+    /// A part of a backup or a restore.
+    Duty(Duty),
 }
 
 /// What a claim does when earlier ones are in its way.
@@ -66,7 +70,7 @@ pub enum Response {
     Answer(Answer),
     /// The same, and there is now a record.
     Begun(Id, Answer),
-    /// The claim is at the front.
+    /// The claim is at the front, or the duty is done.
     Ready,
     /// The record's state, after the request.
     State(State),
@@ -189,8 +193,16 @@ impl Request {
         Some(request.and_then(|request: Self| request.check().map(|()| request)))
     }
 
+    /// Whether `bytes` would decode to a duty. This is asked of every request, and must not decode a large one.
+    pub(crate) fn is_duty(bytes: &[u8]) -> bool {
+        bytes
+            .strip_prefix(&[KIND])
+            .is_some_and(|rest| matches!(postcard::take_from_bytes(rest), Ok((DUTY, _))))
+    }
+
     pub(crate) fn is_query(&self) -> bool {
         match self {
+            Self::Duty(duty) => matches!(duty, Duty::Page { .. }),
             Self::Run(program) => program.is_read(),
             other => matches!(other, Self::Read { .. } | Self::Standing(_) | Self::Inquire(_) | Self::Survey),
         }

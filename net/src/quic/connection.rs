@@ -12,7 +12,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::config;
 use crate::{
-    FrameError, Reassembler, Role,
+    Credentials, FrameError, Reassembler, Role,
     link::{Ending, Lane, LinkEvent, LinkId},
 };
 
@@ -154,10 +154,17 @@ impl Connection {
         Ok(())
     }
 
+    /// Whether it is up, to a holder whom `credentials` would let in.
+    pub(super) fn is_trusted_by(&self, credentials: &Credentials) -> bool {
+        self.is_up && self.chain().is_some_and(|chain| credentials.trusts(&chain))
+    }
+
     fn role(&self) -> Option<Role> {
-        let chain =
-            self.quic.crypto_session().peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-        Role::of(chain.first()?)
+        Role::of(self.chain()?.first()?)
+    }
+
+    fn chain(&self) -> Option<Vec<CertificateDer<'static>>> {
+        self.quic.crypto_session().peer_identity()?.downcast().ok().map(|chain| *chain)
     }
 
     /// Ends the link without the core's asking, and tells the core.

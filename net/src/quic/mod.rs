@@ -8,9 +8,9 @@ mod connection;
 use std::{
     collections::BTreeMap,
     io::{self, IoSliceMut},
-    net::{SocketAddr, UdpSocket},
+    net::{IpAddr, SocketAddr, UdpSocket},
     sync::Arc,
-    time::Instant,
+    time::{Instant, SystemTime},
 };
 
 use bytes::{Bytes, BytesMut};
@@ -36,6 +36,7 @@ pub struct Endpoint {
     socket: Socket,
     quic: quinn_proto::Endpoint,
     dialling: ClientConfig,
+    expiry: SystemTime,
     connections: BTreeMap<usize, Connection>,
     handles: BTreeMap<LinkId, usize>,
     accepted: u64,
@@ -45,8 +46,11 @@ pub struct Endpoint {
 
 struct Socket {
     udp: UdpSocket,
+    ip: IpAddr,
     state: UdpSocketState,
     outbound: Vec<u8>,
+    sent: u64,
+    received: u64,
 }
 
 impl Endpoint {
@@ -62,14 +66,42 @@ impl Endpoint {
                 !state.may_fragment(),
                 None,
             ),
-            socket: Socket { udp, state, outbound: Vec::new() },
+            socket: Socket { udp, ip: address.ip(), state, outbound: Vec::new(), sent: 0, received: 0 },
             dialling: config::client(credentials),
+            expiry: credentials.expiry(),
             connections: BTreeMap::new(),
             handles: BTreeMap::new(),
             accepted: 0,
             ignored: Vec::new(),
             inbound: vec![0; RUNS * RUN_BYTES],
         })
+    }
+
+    /// Presents and trusts by `credentials` from now on. It ends the links that they would not let in, and
+    /// the handshakes that are under way.
+    pub fn certify(&mut self, credentials: &Credentials, events: &mut Vec<LinkEvent>) {
+        self.quic.set_server_config(Some(Arc::new(config::server(credentials))));
+        (self.dialling, self.expiry) = (config::client(credentials), credentials.expiry());
+        for connection in self.connections.values_mut() {
+            if !connection.quic.is_closed() && !connection.is_trusted_by(credentials) {
+                // Not a refusal: the other end may have a new certificate by now.
+                connection.evict(
+                    Instant::now(),
+                    Ending::Lost("the certificates have changed".into()),
+                    events,
+                );
+            }
+        }
+    }
+
+    /// When the certificate that it presents expires.
+    pub fn expiry(&self) -> SystemTime {
+        self.expiry
+    }
+
+    /// The bytes of all datagrams that it has sent, and received.
+    pub fn traffic(&self) -> (u64, u64) {
+        (self.socket.sent, self.socket.received)
     }
 
     /// The socket, to wait on.
@@ -80,6 +112,11 @@ impl Endpoint {
     /// Opens `link` to the node `name`, which must prove that name.
     pub fn dial(&mut self, link: LinkId, name: &str, address: SocketAddr) -> Result<(), Ending> {
         let server_name = Role::Node(name.into()).dns_name();
+        // That is the form in which a socket on `[::]` reports the answers.
+        let address = match (self.socket.ip, address) {
+            (IpAddr::V6(_), SocketAddr::V4(to)) => (to.ip().to_ipv6_mapped(), to.port()).into(),
+            _ => address,
+        };
         let dialled = self.quic.connect(Instant::now(), self.dialling.clone(), address, &server_name);
         let (handle, quic) = dialled.map_err(|error| Ending::Lost(error.to_string()))?;
         self.insert(handle, quic, link);
@@ -116,10 +153,11 @@ impl Endpoint {
             let mut metas = [RecvMeta::default(); RUNS];
             let count = self.socket.state.recv((&self.socket.udp).into(), &mut runs, &mut metas).unwrap_or(0);
             for (meta, run) in metas.iter().zip(&runs).take(count) {
+                self.socket.received += meta.len as u64;
                 let mut run = BytesMut::from(&run[..meta.len]);
                 while !run.is_empty() {
                     let datagram = run.split_to(meta.stride.clamp(1, run.len()));
-                    self.handle_datagram(now, meta.addr, datagram, events);
+                    self.handle_datagram(now, meta, datagram, events);
                 }
             }
             if count < RUNS {
@@ -201,11 +239,14 @@ impl Endpoint {
     fn handle_datagram(
         &mut self,
         now: Instant,
-        from: SocketAddr,
+        meta: &RecvMeta,
         datagram: BytesMut,
         events: &mut Vec<LinkEvent>,
     ) {
-        let response = match self.quic.handle(now, from, None, None, datagram, self.socket.fresh_buffer()) {
+        // A socket on all addresses must answer from the one that was asked.
+        let to = meta.dst_ip.filter(|_| self.socket.ip.is_unspecified());
+        let response = match self.quic.handle(now, meta.addr, to, None, datagram, self.socket.fresh_buffer())
+        {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                 if let Some(connection) = self.connections.get_mut(&handle.0) {
                     connection.quic.handle_event(event);
@@ -255,13 +296,14 @@ impl Socket {
     }
 
     /// Sends what is in the buffer. A datagram that the kernel will not take is lost like any other.
-    fn send(&self, transmit: &Transmit) {
+    fn send(&mut self, transmit: &Transmit) {
+        self.sent += transmit.size as u64;
         let transmit = quinn_udp::Transmit {
             destination: transmit.destination,
             ecn: None,
             contents: &self.outbound[..transmit.size],
             segment_size: transmit.segment_size,
-            src_ip: None,
+            src_ip: transmit.src_ip,
         };
         let _ = self.state.try_send((&self.udp).into(), &transmit);
     }

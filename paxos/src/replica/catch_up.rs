@@ -38,6 +38,10 @@ impl CatchUp {
         }
     }
 
+    pub(super) fn target(&self) -> Slot {
+        self.target
+    }
+
     /// Takes a page of chosen batches, as far as slot `limit`.
     pub(super) fn handle_page(
         &mut self,

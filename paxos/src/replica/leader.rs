@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Memory, confirmation::Confirmations, queue::Queue, turnover};
+use super::{Memory, Occasion, confirmation::Confirmations, queue::Queue, turnover};
 use crate::{
     Ballot, Batch, Change, Member, Membership, Message, NodeId, Seat, Slot, Stamp, Step,
     consensus::{Consensus, Verdict},
@@ -14,6 +14,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Leader {
     pub(super) ballot: Ballot,
+    pub(super) occasion: Occasion,
     pub(super) consensus: Consensus,
     pub(super) queue: Queue,
     pub(super) lease: Lease,
@@ -45,10 +46,11 @@ struct Progress {
 }
 
 impl Leader {
-    pub(super) fn new(ballot: Ballot, released: Option<Ballot>, chosen: Slot, step: &mut Step<'_>) -> Self {
-        let mut register = QuorumRegister::new(ballot, released);
+    pub(super) fn new(ballot: Ballot, occasion: Occasion, chosen: Slot, step: &mut Step<'_>) -> Self {
+        let mut register = QuorumRegister::new(ballot, occasion.released());
         Self {
             ballot,
+            occasion,
             consensus: Consensus::begin(chosen, &mut register, step),
             queue: Queue::default(),
             lease: Lease::default(),

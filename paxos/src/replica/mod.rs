@@ -15,6 +15,7 @@ mod turnover;
 use catch_up::CatchUp;
 use leader::Leader;
 pub use memory::Memory;
+pub use office::Occasion;
 use summer::Outlook;
 
 use crate::{
@@ -59,6 +60,13 @@ pub struct ReadTicket {
     slot: Slot,
 }
 
+impl ReadTicket {
+    /// Whether the lease vouches for it, so that nobody need be asked.
+    pub fn is_leased(&self) -> bool {
+        self.round == 0
+    }
+}
+
 impl Replica {
     /// A replica that starts at `now` with `memory`, which overrules the seat on who votes.
     pub fn new(seat: Seat, memory: Memory, now: Instant) -> Self {
@@ -88,6 +96,17 @@ impl Replica {
     /// The end of the chosen slots that it holds.
     pub fn chosen(&self) -> Slot {
         self.memory.log.chosen()
+    }
+
+    /// The last slot that it knows to be chosen, whether it holds it or not.
+    pub fn known(&self) -> Slot {
+        self.chosen().max(self.catch_up.target())
+    }
+
+    /// If it leads: the last slot that it has proposed, and the last that it inherited.
+    pub fn proposals(&self) -> Option<(Slot, Slot)> {
+        let consensus = &self.leader.as_ref()?.consensus;
+        Some((consensus.proposed(), consensus.permission()?.horizon))
     }
 
     /// The batch chosen in `slot`, if it holds it.

@@ -7,7 +7,34 @@ use crate::{
     election::{Claim, Detector, Nominations},
 };
 
+/// Why a replica has bid for its group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Occasion {
+    /// A majority heard no leader, and nominated it. In summer: the disks showed none.
+    Vacancy,
+    /// The leader under this ballot gave it the group.
+    HandOver(Ballot),
+    /// It led, and a new set of voters has begun.
+    NewVoters,
+    /// It led, and a member had promised a higher ballot.
+    Outbid,
+    /// It led, and the member that has the slots which it lacks went silent.
+    Stalled,
+}
+
+impl Occasion {
+    /// The ballot whose lease no longer binds anyone.
+    pub(super) fn released(self) -> Option<Ballot> {
+        if let Self::HandOver(ballot) = self { Some(ballot) } else { None }
+    }
+}
+
 impl Replica {
+    /// Why it leads, or bids to.
+    pub fn occasion(&self) -> Option<Occasion> {
+        self.leader.as_ref().map(|leader| leader.occasion)
+    }
+
     /// Whether it follows a live leader and lacks nothing, so that a tick changes nothing but its count.
     pub fn is_quiet(&self, now: Instant) -> bool {
         self.leader.is_none() && self.grant.is_live(now) && self.catch_up.is_done(self.chosen())
@@ -35,7 +62,7 @@ impl Replica {
         }
         if self.leading().is_some() && self.catch_up.is_stalled() {
             // The one member known to hold the missing slots is gone. Another majority will know more.
-            self.stand(None, now, outbox);
+            self.stand(Occasion::Stalled, now, outbox);
         }
         let holder = self.snapshot_source().and_then(|node| self.seat.membership.on(node));
         if let Some(holder) = holder.filter(|&holder| detector.could_lead(&self.seat, holder)) {
@@ -88,14 +115,14 @@ impl Replica {
     ) {
         self.hear_of(highest);
         if self.leader.is_none() && self.nominations.add(sender, now, &self.seat) {
-            self.stand(None, now, outbox);
+            self.stand(Occasion::Vacancy, now, outbox);
         }
     }
 
     pub(super) fn handle_hand_over(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) {
         if ballot >= self.highest {
             self.hear_of(ballot);
-            self.stand(Some(ballot), now, outbox);
+            self.stand(Occasion::HandOver(ballot), now, outbox);
         }
     }
 
@@ -120,7 +147,7 @@ impl Replica {
                 self.resign();
                 if is_backed {
                     // The higher ballot cannot have won, but those who promised it need a higher one still.
-                    self.stand(None, now, outbox);
+                    self.stand(Occasion::Outbid, now, outbox);
                 }
             }
             _ => {}
@@ -152,11 +179,11 @@ impl Replica {
     }
 
     /// Bids for the group under a new ballot, unless this member is bound by a lease.
-    pub(super) fn stand(&mut self, released: Option<Ballot>, now: Instant, outbox: &mut Outbox) {
+    pub(super) fn stand(&mut self, occasion: Occasion, now: Instant, outbox: &mut Outbox) {
         let highest = self.highest.max(self.memory.promised());
         let ballot =
             Ballot { epoch: self.seat.epoch, round: highest.round.saturating_add(1), owner: self.seat.me };
-        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, released, now) {
+        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, occasion.released(), now) {
             return;
         }
         self.yield_to(ballot);
@@ -164,7 +191,7 @@ impl Replica {
         let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
         // The prepare waits for this record, so after a crash the next ballot will be higher.
         self.memory.acceptor.promise(ballot, step);
-        self.leader = Some(Box::new(Leader::new(ballot, released, chosen, step)));
+        self.leader = Some(Box::new(Leader::new(ballot, occasion, chosen, step)));
     }
 
     pub(super) fn resign(&mut self) {

@@ -1,7 +1,7 @@
 //! A replica whose voters are shared disks. It has no vote itself, and grants and holds no lease. Its
 //! shard decides when it leads, for all groups at once, and tells it what the disks show to be chosen.
 
-use super::{Leader, Replica};
+use super::{Leader, Occasion, Replica};
 use crate::{Ballot, Instant, NodeId, Outbox, Slot, Term};
 
 /// What a replica's shard has told it.
@@ -21,9 +21,11 @@ impl Replica {
     pub fn bid(&mut self, term: Term, now: Instant, outbox: &mut Outbox) {
         let ballot = term.ballot(self.seat.epoch);
         if ballot > self.highest {
+            let is_same_term = (self.highest.round, self.highest.owner) == (ballot.round, ballot.owner);
+            let occasion = if is_same_term { Occasion::NewVoters } else { Occasion::Vacancy };
             self.yield_to(ballot);
             let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
-            self.leader = Some(Box::new(Leader::new(ballot, None, chosen, step)));
+            self.leader = Some(Box::new(Leader::new(ballot, occasion, chosen, step)));
         }
     }
 

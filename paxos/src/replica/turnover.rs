@@ -124,7 +124,7 @@ impl Replica {
             let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
             step.broadcast(Message::Decide { ballot, chosen });
             match heir {
-                Some(heir) if heir == self.seat.me => self.stand(None, now, outbox),
+                Some(heir) if heir == self.seat.me => self.stand(super::Occasion::NewVoters, now, outbox),
                 Some(heir) => step.send(heir.node, Message::HandOver { ballot }),
                 None => {}
             }

@@ -1,14 +1,13 @@
 //! The flags that open the front door, and the checks that keep it from opening to everyone.
 
-use std::{env, fs, net::ToSocketAddrs, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::{env, fs, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use anyhow::Context;
 use clap::Args;
 use tokio::net::TcpListener;
-use tokio_rustls::TlsAcceptor;
 
-use super::Entrance;
-use crate::cli::Usage;
+use super::{Entrance, tls::Tls};
+use crate::{cli::Usage, config};
 
 const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
 const PASSWORD_BYTES: usize = 1024;
@@ -34,14 +33,10 @@ impl RespFlags {
     /// Checks the flags and takes the port, if one is asked for.
     pub(crate) async fn bind(&self) -> anyhow::Result<Option<Entrance>> {
         let Some(text) = &self.resp else { return Ok(None) };
-        let found = text.to_socket_addrs().map_err(|error| Usage(format!("--resp {text}: {error}")))?;
-        let address = found.min().ok_or_else(|| Usage(format!("--resp {text}: the name has no address")))?;
+        let address = config::resolve("--resp", text)?;
         let password = self.password()?;
-        let files = self.resp_cert.as_ref().zip(self.resp_key.as_ref());
-        let tls = files
-            .map(|(chain, key)| loggos_net::plain_server(chain, key))
-            .transpose()?
-            .map(TlsAcceptor::from);
+        let files = self.resp_cert.clone().zip(self.resp_key.clone());
+        let tls = files.map(|(chain, key)| Tls::load(chain, key)).transpose()?;
         let lacks = [
             password.is_none().then_some("a password (--resp-password-file)"),
             tls.is_none().then_some("TLS (--resp-cert and --resp-key)"),

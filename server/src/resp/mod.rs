@@ -12,6 +12,7 @@ mod limits;
 mod parse;
 mod peer;
 mod session;
+mod tls;
 mod value;
 mod walk;
 mod wave;
@@ -28,6 +29,7 @@ use loggos::{Client, Mode};
 use loggos_kv::Kv;
 use peer::Peer;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tls::Tls;
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
@@ -44,7 +46,7 @@ pub(crate) const LISTENING: &str = "Redis clients are served on ";
 pub(crate) struct Entrance {
     listener: TcpListener,
     password: Option<Vec<u8>>,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
 }
 
 /// What all connections share.
@@ -99,12 +101,12 @@ impl Entrance {
     }
 }
 
-async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, door: &Arc<Door>) {
+async fn accept(listener: TcpListener, mut tls: Option<Tls>, door: &Arc<Door>) {
     for id in 1.. {
         match listener.accept().await {
             Ok((stream, address)) if door.closing.receiver_count() < door.most_connections => {
                 let peer = Peer::new(door.clone(), id, address);
-                tokio::spawn(greet(stream, tls.clone(), peer, door.closing.subscribe()));
+                tokio::spawn(greet(stream, tls.as_mut().map(Tls::acceptor), peer, door.closing.subscribe()));
             }
             Ok((mut stream, _)) => {
                 drop(timeout(FAREWELL, stream.write_all(b"-ERR max number of clients reached\r\n")).await)

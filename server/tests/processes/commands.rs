@@ -146,6 +146,6 @@ fn certs_keeps_keys_private_and_overwrites_nothing() {
     let before = contents(temp.path());
     assert_eq!(before.len(), 10);
     assert_eq!(fs::metadata(temp.path().join("a.key")).unwrap().permissions().mode() & 0o777, 0o600);
-    assert_fails(&mut certs(&["c"]), 2, &["ca.pem", "exists already"]);
+    assert_fails(&mut certs(&["c", "b"]), 2, &["b.pem", "exists already"]);
     assert_eq!(contents(temp.path()), before);
 }

@@ -1,11 +1,16 @@
 //! Real `loggos` processes on loopback.
 
+mod backups;
+mod certificates;
 mod commands;
+mod compatibility;
+mod configuration;
 mod crashes;
 mod intruders;
 mod listing;
 mod load;
 mod membership;
+mod monitoring;
 mod operators;
 mod redis;
 mod summer;
@@ -109,6 +114,13 @@ fn assert_fails(command: &mut Command, status: i32, words: &[&str]) {
     let said = String::from_utf8_lossy(&stderr);
     assert_eq!(found.code(), Some(status), "{said}");
     assert!(words.iter().all(|word| said.contains(word)) && !said.contains("panicked"), "{said}");
+}
+
+/// What a command prints, which must succeed. Other tasks go on meanwhile.
+async fn succeed(mut command: Command) -> String {
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
 }
 
 /// A checksum of each file in a folder.

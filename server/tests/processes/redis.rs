@@ -241,4 +241,17 @@ async fn it_is_shut_unless_asked_for_and_beyond_loopback_needs_a_password_and_tl
     redis.expect("AUTH 'open sesame'\r\nGET k\r\nQUIT\r\n", &["+OK", "$-1", "+OK", ""]).await;
     connect().await.expect("HELLO 3 AUTH default 'open sesame'\r\n", &["%7"]).await;
     connect().await.expect("*1\r\n$20000\r\n", &["-ERR Protocol error", ""]).await;
+
+    loggos::generate_certs(fixture.certs(), &["renewed"]).unwrap();
+    fs::copy(fixture.certs().join("renewed.pem"), &cert).unwrap();
+    let start = std::time::Instant::now();
+    while !fixture.log(0).contains("Redis clients still get the old certificate") {
+        assert!(start.elapsed() < EVENTUALLY);
+        connect().await.expect("PING\r\n", &["-NOAUTH"]).await;
+    }
+    fs::copy(fixture.certs().join("renewed.key"), &key).unwrap();
+    while connector.connect("renewed.node.loggos".try_into().unwrap(), dial(&fixture, 0).await).await.is_err()
+    {
+        assert!(start.elapsed() < EVENTUALLY);
+    }
 }

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use fastrand::Rng;
 use loggos_client::Error;
 use loggos_kv::{
-    Command, Reply, route,
+    Command, Reply, read_backup, route,
     transaction::{Action, Driver, Expiry, Outcome, Output, Program, Step, Test, integer},
 };
 
-use super::desk::Desk;
+use super::{desk::Desk, upkeep::back_up};
 use crate::check::{Promise, Verdict};
 
 const ACCOUNTS: usize = 8;
@@ -61,11 +61,16 @@ pub(super) enum Kind {
     Audit,
     /// The same, and lists their keys, which takes all of every group.
     Census,
+    /// Takes a backup, and reads all accounts in that.
+    Backup,
 }
 
 impl Books {
-    pub(super) fn draw(&mut self, rng: &mut Rng) -> Errand {
+    pub(super) fn draw(&mut self, may_back_up: bool, rng: &mut Rng) -> Errand {
         use Kind::*;
+        if may_back_up && rng.u8(..6) == 0 {
+            return self.begin(Backup, rng);
+        }
         let kinds =
             [Transfer, Transfer, Transfer, Transfer, Cheque, Watched, Swap, Count, Peek, Audit, Audit, Audit];
         self.begin(if rng.u8(..20) == 0 { Census } else { kinds[rng.usize(..kinds.len())] }, rng)
@@ -99,18 +104,18 @@ impl Books {
         Promise::Serializability.require(is_timely, || detail(&format!("its counter is at most {most}")))?;
         *least = count.max(*least).max(sums.len() as i64);
 
-        let (Kind::Audit | Kind::Census) = errand.kind else { return Ok(()) };
+        let (Kind::Audit | Kind::Census | Kind::Backup) = errand.kind else { return Ok(()) };
         let total: i64 = outputs[..ACCOUNTS].iter().map(amount).sum();
         Promise::Serializability.require(total == 0, || detail(&format!("the total is {total}")))?;
         let open = (0..ACCOUNTS).filter(|&index| outputs[index] != Output::Nothing).map(account);
-        let is_listed = errand.kind == Kind::Audit || outputs[ACCOUNTS] == Output::Keys(open.collect());
+        let is_listed = errand.kind != Kind::Census || outputs[ACCOUNTS] == Output::Keys(open.collect());
         Promise::Serializability.require(is_listed, || detail("the list is of another moment"))
     }
 }
 
 impl Errand {
     fn is_write(self) -> bool {
-        !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census)
+        !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census | Kind::Backup)
     }
 
     pub(super) async fn run(self, driver: Driver<Desk>) -> Result<Outcome, Error> {
@@ -118,6 +123,7 @@ impl Errand {
             (self.accounts.map(account), Bytes::from(format!("counter{}", self.counter)));
         let mut program = match self.kind {
             Kind::Count | Kind::Peek => return self.run_plain(driver, &counter).await,
+            Kind::Backup => return audit_backup(&driver, counter).await,
             Kind::Transfer => Program::from_iter([
                 Step(from, Action::Increment(-self.amount)),
                 Step(to, Action::Increment(self.amount)),
@@ -168,6 +174,16 @@ impl Errand {
         }
         Ok(program)
     }
+}
+
+async fn audit_backup(driver: &Driver<Desk>, counter: Bytes) -> Result<Outcome, Error> {
+    let pairs = read_backup(&back_up(driver).await?[..]).expect("a backup is sound");
+    let read =
+        |key: Bytes| match pairs.iter().find(|pair| pair.key == key).and_then(|pair| pair.value.as_ref()) {
+            Some(value) => Output::Number(integer(value).expect("the bank stores only numbers")),
+            None => Output::Nothing,
+        };
+    Ok(Outcome::Ran((0..ACCOUNTS).map(account).chain([counter]).map(read).collect()))
 }
 
 fn account(index: usize) -> Bytes {

@@ -14,6 +14,7 @@ mod observe;
 mod operator;
 mod summer;
 mod tellers;
+mod upkeep;
 mod verdict;
 mod volume;
 
@@ -73,6 +74,8 @@ pub struct World {
     observer: Observer,
     bench: Bench,
     operator: Operator,
+    /// While it is tended: the verification under way, and when that is given up.
+    verification: Option<(loggos_client::admin::Verification, Duration)>,
     /// Whether to print each frame and fault.
     pub is_traced: bool,
 }
@@ -109,6 +112,8 @@ enum Event {
     Call(usize),
     /// The operator takes its next step.
     Operate,
+    /// The same for a verification.
+    Verify,
 }
 
 /// What waits for a thread, and when it will next run.
@@ -144,6 +149,7 @@ impl World {
             observer: Observer::default(),
             bench: Bench::default(),
             operator: Operator::default(),
+            verification: None,
             is_traced: false,
             plan,
         }
@@ -205,6 +211,7 @@ impl World {
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
             Event::Operate => self.operate(),
+            Event::Verify => self.go_on_verifying()?,
         }
         Ok(true)
     }

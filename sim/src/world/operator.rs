@@ -10,7 +10,7 @@ use loggos_client::{
     Status,
     admin::{Goal, Recovery, Step},
 };
-use loggos_net::NodeAddress;
+use loggos_net::{NodeAddress, wire::Order};
 use loggos_paxos::{ClusterId, GroupId, Incarnation, Member, election::Contact};
 
 use super::{Event, Input, Thread, World};
@@ -95,19 +95,21 @@ impl World {
                 self.tally.count_if(ended.is_err(), Fired::GoalRefused);
                 (self.operator.goal, self.operator.outcome) = (None, Some(ended));
             }
-            Some(Ok(step)) => {
-                for (address, order) in step.orders() {
-                    let node = self.cluster.nodes().iter().position(|node| node.name == address.name);
-                    let node = node.expect("the map has only the world's nodes");
-                    let thread = Thread::Shard { node, life: self.nodes[node].life, shard: address.port - 1 };
-                    self.deliver(thread, Input::Order(Box::new(order.clone())));
-                }
-            }
+            Some(Ok(step)) => self.give(step.orders()),
             None => {}
         }
         self.operator.is_scheduled = self.operator.goal.is_some();
         if self.operator.is_scheduled {
             self.schedule(self.now + POLL, Event::Operate);
+        }
+    }
+
+    pub(super) fn give(&mut self, orders: &[(NodeAddress, Order)]) {
+        for (address, order) in orders {
+            let node = self.cluster.nodes().iter().position(|node| node.name == address.name);
+            let node = node.expect("the map has only the world's nodes");
+            let thread = Thread::Shard { node, life: self.nodes[node].life, shard: address.port - 1 };
+            self.deliver(thread, Input::Order(Box::new(order.clone())));
         }
     }
 

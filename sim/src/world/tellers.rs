@@ -68,8 +68,13 @@ impl World {
 
     /// Starts a program. With a `fate`, that befalls the teller once it has made so many calls.
     pub fn start_program(&mut self, teller: usize, program: Program, fate: Option<(u32, Mishap)>) {
-        self.teller(teller).fate = fate;
+        self.set_fate(teller, fate);
         self.assign(teller, None, |driver| async move { driver.run(&program).await });
+    }
+
+    /// The same fate, for whatever it does next.
+    pub fn set_fate(&mut self, teller: usize, fate: Option<(u32, Mishap)>) {
+        self.teller(teller).fate = fate;
     }
 
     /// Lets time pass until a teller has nothing left to do. Returns how its program ended, unless it died.
@@ -126,7 +131,7 @@ impl World {
     }
 
     pub(super) fn start_errand(&mut self, client: usize) {
-        let errand = self.books.draw(&mut self.rng);
+        let errand = self.books.draw(self.verification.is_some(), &mut self.rng);
         if self.teller(client).is_frail && self.rng.u8(..10) == 0 {
             let freeze = Mishap::Freeze(up_to(&mut self.rng, Duration::from_secs(4)));
             let fate = (self.rng.u32(1..7), if self.rng.bool() { Mishap::Death } else { freeze });
@@ -163,6 +168,7 @@ impl World {
             self.books.check(errand, &ending)?;
             self.tally
                 .count_if(ending.is_ok() && matches!(errand.kind, Kind::Audit | Kind::Census), Fired::Audit);
+            self.tally.count_if(ending.is_ok() && errand.kind == Kind::Backup, Fired::BackedUp);
             self.tally.count_if(ending.is_err(), Fired::TransactionFailed);
             // The simulator's groups remember so few clients that a mere hand-over can make them forget one.
             let has_failed = ending.as_ref().is_err_and(|error| *error.cause() != Cause::Forgotten);
@@ -206,7 +212,7 @@ impl World {
         false
     }
 
-    fn assign<F>(
+    pub(super) fn assign<F>(
         &mut self,
         client: usize,
         errand: Option<Errand>,

@@ -10,6 +10,7 @@ mod recovery;
 mod seeds;
 mod summer;
 mod transactions;
+mod upkeep;
 
 use std::time::Duration;
 

@@ -113,6 +113,11 @@ impl Summer {
         self.stations.iter().map(status).collect()
     }
 
+    /// The last slot of `group` that any disk has shown to be chosen.
+    pub(super) fn known(&self, group: GroupId) -> Slot {
+        self.bonds().map(|bond| bond.acceptor.mirror().chosen(group)).max().unwrap_or_default()
+    }
+
     /// Whether to refuse new slots until snapshots have caught up with the logs.
     pub(super) fn is_overfull(&self) -> bool {
         self.bonds().filter(|bond| bond.is_overfull(self.budget)).count() * 2 > self.stations.len()
@@ -204,6 +209,9 @@ impl<M: StateMachine> Shard<M> {
     ) {
         let (Summer { stations, vigil, .. }, limits) = (summer(&mut self.summer), &self.setup.limits);
         let station = &mut stations[index];
+        if let Some((bytes, since)) = station.writing().filter(|_| findings.is_ok()) {
+            self.meter.note_sync(bytes, now.since(since));
+        }
         let beat = station.take_back(ledger, &findings, now, limits);
         let (Some(bond), Ok(findings)) = (&mut station.bond, findings) else { return };
         vigil.handle_ballot(findings.highest);

@@ -62,6 +62,8 @@ pub(super) struct Bond {
     pub(super) has_caught_up: bool,
     /// The cost of the notes in the present log, which unlike its size does not grow with time alone.
     logged: usize,
+    /// How much of that the last visit added.
+    writing: usize,
     pub(super) pass: Option<Pass>,
     /// Whether a pass has ended since the last failure or gap.
     has_passed: bool,
@@ -92,6 +94,11 @@ impl Station {
 
     pub(super) fn disk(&self) -> Option<Member> {
         self.bond.as_ref().map(|bond| bond.acceptor.disk())
+    }
+
+    /// If the visit under way writes notes: their cost, and since when.
+    pub(super) fn writing(&self) -> Option<(usize, Instant)> {
+        Some(self.bond.as_ref()?.writing).filter(|&bytes| bytes > 0).zip(self.visiting)
     }
 
     pub(super) fn is_idle(&self, now: Instant) -> bool {
@@ -197,6 +204,7 @@ impl Bond {
             is_looking: false,
             has_caught_up: false,
             logged: 0,
+            writing: 0,
             pass: None,
             has_passed: false,
             mends_after: Instant::default(),
@@ -264,12 +272,13 @@ impl Bond {
         };
         self.has_passed = self.is_filled();
         let accesses = Some(self.acceptor.plan(chores, limits)).filter(|accesses| !accesses.is_empty())?;
-        self.is_looking = accesses.contains(&Access::Look);
+        (self.is_looking, self.writing) = (accesses.contains(&Access::Look), 0);
         for access in &accesses {
             match access {
                 Access::Claim(_) => self.logged = 0,
                 Access::Write(notes) => {
-                    self.logged += notes.iter().map(|(_, note)| note).map(Note::cost).sum::<usize>();
+                    self.writing = notes.iter().map(|(_, note)| note).map(Note::cost).sum();
+                    self.logged += self.writing;
                     (self.has_written, self.wants_beat) = (!notes.is_empty(), false);
                 }
                 Access::Look | Access::Read => self.wants_news = false,

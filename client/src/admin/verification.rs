@@ -1,0 +1,156 @@
+//! Has all replicas of each group hash their states at one slot, and compares.
+//!
+//! The slot must lie ahead of every replica when it hears of it. So it is first guessed, and guessed further
+//! ahead if one has passed it. Only once all wait for it does the leader fill the log up to there.
+
+use std::collections::BTreeMap;
+
+use loggos_net::wire::{Audit, Finding, Order};
+use loggos_paxos::{GroupId, Limits, Slot};
+
+use crate::{GroupStatus, NodeAddress, Status};
+
+/// Groups that are audited at once. Each has its state frozen until that is hashed.
+const WIDTH: usize = 64;
+
+/// A comparison of the replicas that is under way, or done. [`Admin::verify`](super::Admin::verify) takes
+/// its steps.
+#[derive(Clone, Debug)]
+pub struct Verification {
+    /// Of the last audit.
+    number: u64,
+    attempts: BTreeMap<u32, Attempt>,
+    comparisons: BTreeMap<u32, Comparison>,
+    groups: Option<usize>,
+    is_hashing: bool,
+    awaited: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Attempt {
+    audit: Audit,
+    /// How far its slot was beyond the foremost replica.
+    margin: u64,
+}
+
+/// What one group's replicas held at one slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// The group.
+    pub group: u32,
+    /// The slot.
+    pub slot: Slot,
+    /// The nodes, in one list for each state that was found. The longest is first.
+    pub factions: Vec<Vec<String>>,
+    /// The nodes that should hold the group, and were not up.
+    pub absent: Vec<String>,
+}
+
+impl Comparison {
+    /// Whether all that were compared are equal.
+    pub fn is_unanimous(&self) -> bool {
+        self.factions.len() == 1
+    }
+}
+
+impl Default for Verification {
+    /// # Panics
+    /// If the system has no source of randomness.
+    fn default() -> Self {
+        Self::numbered(crate::client::random() as u64)
+    }
+}
+
+impl Verification {
+    /// One whose audits are numbered from here. It is public for the simulator's sake.
+    #[doc(hidden)]
+    pub fn numbered(number: u64) -> Self {
+        let (attempts, comparisons, groups, is_hashing, awaited) = Default::default();
+        Self { number, attempts, comparisons, groups, is_hashing, awaited }
+    }
+
+    /// Whether every group has been compared.
+    pub fn is_done(&self) -> bool {
+        self.groups == Some(self.comparisons.len())
+    }
+
+    /// The groups that have been, in order.
+    pub fn comparisons(&self) -> impl ExactSizeIterator<Item = &Comparison> {
+        self.comparisons.values()
+    }
+
+    /// What it waits for, in words, unless that is only for states to be read.
+    pub fn obstacle(&self) -> Option<&str> {
+        self.awaited.as_deref().filter(|_| !self.is_hashing)
+    }
+
+    /// Takes the cluster's status, and returns what shards must be told.
+    #[doc(hidden)]
+    pub fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, Order)> {
+        (self.groups, self.is_hashing, self.awaited) = (Some(status.groups.len()), false, None);
+        let mut orders = BTreeMap::<_, Vec<_>>::new();
+        let open = status.groups.iter().filter(|group| !self.comparisons.contains_key(&group.id));
+        for group in Vec::from_iter(open.take(WIDTH)) {
+            for (name, audit) in self.advance_group(group) {
+                let node = status.nodes.iter().position(|node| node.address.name == *name);
+                let shard = node.and_then(|node| Some((node, *status.nodes[node].shards.as_ref().ok()?)));
+                if let Some((node, shards)) = shard {
+                    orders.entry((node, audit.group.shard(shards))).or_default().push(audit);
+                }
+            }
+        }
+        let address = |(node, shard): (usize, u16)| status.nodes[node].address.shard(shard);
+        orders.into_iter().map(|(shard, audits)| (address(shard), Order::Audit(audits))).collect()
+    }
+
+    fn advance_group<'a>(&mut self, group: &'a GroupStatus) -> Vec<(&'a String, Audit)> {
+        let Some(&foremost) = group.applied.values().max() else {
+            self.awaited = Some(format!("no replica of group {} is up", group.id));
+            return Vec::new();
+        };
+        let finding = |name: &String, audit: Audit| {
+            group.audits.get(name).filter(|(number, _)| *number == audit.number).map(|&(_, finding)| finding)
+        };
+        let is_missed =
+            |audit| group.applied.keys().any(|name| finding(name, audit) == Some(Finding::Missed));
+        let last = self.attempts.get(&group.id).copied();
+        let Attempt { audit, margin } = last.filter(|last| !is_missed(last.audit)).unwrap_or_else(|| {
+            // An idle group needs no margin, and then no leader either.
+            let margin = last.map_or(0, |last| (last.margin * 4).clamp(16, Limits::AUDIT_AHEAD));
+            self.number = self.number.wrapping_add(1);
+            let (group, slot) = (GroupId(group.id), Slot(foremost + margin));
+            Attempt { audit: Audit { group, number: self.number, slot, is_urgent: false }, margin }
+        });
+        self.attempts.insert(group.id, Attempt { audit, margin });
+
+        let findings = Vec::from_iter(group.applied.keys().map(|name| (name, finding(name, audit))));
+        let with = |wanted| findings.iter().filter(move |(_, found)| *found == wanted).map(|&(name, _)| name);
+        self.is_hashing |= with(Some(Finding::Hashing)).next().is_some();
+        if let Some(name) = with(None).chain(with(Some(Finding::Waiting))).next() {
+            self.awaited = Some(format!("{name} does not get to slot {} of group {}", audit.slot, group.id));
+        }
+        if let Some(comparison) = compare(group, audit.slot, &findings) {
+            self.comparisons.insert(group.id, comparison);
+        }
+        match Vec::from_iter(with(None).map(|name| (name, audit))) {
+            untold if untold.is_empty() => {
+                with(Some(Finding::Waiting)).map(|name| (name, Audit { is_urgent: true, ..audit })).collect()
+            }
+            untold => untold,
+        }
+    }
+}
+
+/// The comparison, once every replica has its hash.
+fn compare(group: &GroupStatus, slot: Slot, findings: &[(&String, Option<Finding>)]) -> Option<Comparison> {
+    let mut by_hash = BTreeMap::<_, Vec<_>>::new();
+    for &(name, finding) in findings {
+        let Some(Finding::Hashed(hash)) = finding else { return None };
+        by_hash.entry(hash).or_default().push(name.clone());
+    }
+    let mut factions = Vec::from_iter(by_hash.into_values());
+    factions.sort_by(|a, b| (b.len(), a).cmp(&(a.len(), b)));
+    let absent = group.wanted.iter().filter(|name| !group.applied.contains_key(*name)).cloned().collect();
+    Some(Comparison { group: group.id, slot, factions, absent })
+}

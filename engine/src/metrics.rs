@@ -1,0 +1,129 @@
+//! What a node has done since it started, and how it is now.
+
+use std::time::SystemTime;
+
+/// A node's figures, from [`Handle::metrics`](crate::Handle::metrics). Counts begin at its start.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Metrics {
+    /// Why the node cannot be counted on, or `None` if it votes and has caught up in all its groups.
+    pub unready: Option<String>,
+    /// The groups that it should hold. Here and below, the cluster map's own is left out.
+    pub groups: u64,
+    /// The groups that it leads.
+    pub groups_led: u64,
+    /// The groups that it should hold, and in which it knows of no leader.
+    pub groups_leaderless: u64,
+    /// How often it has come to lead a group.
+    pub elections: u64,
+    /// The commands in each slot that it has applied. So the count is of slots, and the sum of commands.
+    pub batch_commands: Histogram,
+    /// A group's undecided slots, each time that the node has proposed one.
+    pub pipeline_slots: Histogram,
+    /// Slots that it has proposed with no phase 1 of their own.
+    pub fast_slots: u64,
+    /// Slots that it has proposed after one: those it inherited, or all if the fast path is off.
+    pub regular_slots: u64,
+    /// From taking a request of writes until it was applied here.
+    pub commit_micros: Histogram,
+    /// Each synced write to its log, or in summer to a shared disk.
+    pub sync_micros: Histogram,
+    /// The bytes of those writes.
+    pub synced_bytes: u64,
+    /// Queries that it has taken under a lease.
+    pub lease_reads: u64,
+    /// Queries for which it has asked a majority.
+    pub quorum_reads: u64,
+    /// Queries that were content with its own state.
+    pub stale_reads: u64,
+    /// Requests that it has turned away for want of room. Their clients try again.
+    pub busy_answers: u64,
+    /// Slots that it knows to be chosen, and has yet to apply.
+    pub lag_slots: u64,
+    /// The cost of the calls that it has taken, and not answered.
+    pub call_queue_bytes: u64,
+    /// The cost of what waits for its disks.
+    pub disk_queue_bytes: u64,
+    /// The cost of the slots that it holds in memory.
+    pub log_bytes: u64,
+    /// The [size](crate::StateMachine::size) of its state machines.
+    pub state_bytes: u64,
+    /// The size at which it refuses to add to them.
+    pub quota_bytes: u64,
+    /// The bytes of the datagrams that its shards have sent.
+    pub sent_bytes: u64,
+    /// The bytes of those that they have received.
+    pub received_bytes: u64,
+    /// The links that clients have to its shards.
+    pub client_links: u64,
+    /// When the certificate that it presents expires.
+    pub certificate_expiry: Option<SystemTime>,
+}
+
+impl Metrics {
+    /// Adds another shard's figures.
+    pub(crate) fn add(&mut self, other: Self) {
+        macro_rules! sum {
+            ($($field:ident)*) => { $(self.$field += other.$field;)* };
+        }
+        sum!(groups groups_led groups_leaderless elections fast_slots regular_slots synced_bytes);
+        sum!(lease_reads quorum_reads stale_reads busy_answers lag_slots call_queue_bytes disk_queue_bytes);
+        sum!(log_bytes state_bytes sent_bytes received_bytes client_links);
+        self.batch_commands.add(&other.batch_commands);
+        self.pipeline_slots.add(&other.pipeline_slots);
+        self.commit_micros.add(&other.commit_micros);
+        self.sync_micros.add(&other.sync_micros);
+        self.unready = self.unready.take().or(other.unready);
+        (self.quota_bytes, self.certificate_expiry) = (other.quota_bytes, other.certificate_expiry);
+    }
+}
+
+/// Whole numbers, counted by the power of two that they reach up to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Histogram {
+    /// The last is for all that are larger.
+    buckets: [u64; 32],
+    sum: u64,
+}
+
+impl Histogram {
+    /// How many numbers there are.
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().sum()
+    }
+
+    /// Their sum.
+    pub fn sum(&self) -> u64 {
+        self.sum
+    }
+
+    /// The bounds 1, 2, 4 and so on to 2³⁰, each with how many numbers are no larger.
+    pub fn buckets(&self) -> impl Iterator<Item = (u64, u64)> {
+        (0..31).zip(self.buckets).scan(0, |below, (power, count)| {
+            *below += count;
+            Some((1 << power, *below))
+        })
+    }
+
+    pub(crate) fn record(&mut self, number: u64) {
+        self.buckets[number.min(1 << 31).next_power_of_two().ilog2() as usize] += 1;
+        self.sum = self.sum.wrapping_add(number);
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.buckets.iter_mut().zip(other.buckets).for_each(|(count, more)| *count += more);
+        self.sum = self.sum.wrapping_add(other.sum);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_number_counts_under_the_first_bound_that_it_does_not_pass() {
+        let mut histogram = super::Histogram::default();
+        [0, 1, 2, 3, 4, 5, 1 << 40].into_iter().for_each(|number| histogram.record(number));
+        assert_eq!(Vec::from_iter(histogram.buckets().take(4)), [(1, 2), (2, 3), (4, 5), (8, 6)]);
+        assert_eq!(histogram.buckets().last(), Some((1 << 30, 6)));
+        assert_eq!((histogram.count(), histogram.sum()), (7, 15 + (1 << 40)));
+    }
+}

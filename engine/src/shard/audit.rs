@@ -1,0 +1,97 @@
+//! Hashing a replica's state at a slot that an administrator has named. Nothing of it is logged: every
+//! replica is told the same slot, and pauses there for as long as it takes to freeze its state.
+
+use loggos_net::wire::{Audit, Finding};
+use loggos_paxos::{GroupId, Limits, Slot, StateMachine, delivery::Delivery};
+use loggos_storage::Error;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::jobs::{Image, next_chunk};
+
+/// A group's last audit. Boxed, since most groups have had none.
+#[derive(Default)]
+pub(super) struct Auditor(Option<Box<Case>>);
+
+struct Case {
+    audit: Audit,
+    finding: Finding,
+    /// Unless a job has it.
+    hashing: Option<Box<Hashing>>,
+}
+
+/// A fingerprint, as it is being read.
+pub(super) struct Hashing {
+    audit: Audit,
+    image: Option<Image>,
+    hasher: Xxh3,
+}
+
+impl Auditor {
+    pub(super) fn begin(&mut self, audit: Audit) {
+        match self.case(audit) {
+            Some(case) => case.audit.is_urgent |= audit.is_urgent,
+            None => self.0 = Some(Box::new(Case { audit, finding: Finding::Waiting, hashing: None })),
+        }
+    }
+
+    pub(super) fn report(&self) -> Option<(u64, Finding)> {
+        self.0.as_ref().map(|case| (case.audit.number, case.finding))
+    }
+
+    /// Whether a leader that has `proposed` so far is to propose a slot even with nothing in it.
+    pub(super) fn wants_slot_after(&self, proposed: Slot) -> bool {
+        self.0.as_ref().is_some_and(|case| {
+            let to_go = case.audit.slot.0.saturating_sub(proposed.0);
+            case.audit.is_urgent && (1..=Limits::AUDIT_AHEAD).contains(&to_go)
+        })
+    }
+
+    /// Looks at a state between two slots. Returns how many may be applied before it must look again.
+    pub(super) fn observe(&mut self, delivery: &mut Delivery<impl StateMachine>, limits: &Limits) -> usize {
+        let Some(case) = self.0.as_mut().filter(|case| case.finding == Finding::Waiting) else {
+            return usize::MAX;
+        };
+        match case.audit.slot.0.checked_sub(delivery.applied().0) {
+            Some(0) => {
+                let image = Image::new(delivery.machine_mut().fingerprint(), case.audit.group, limits);
+                let hashing = Hashing { audit: case.audit, image: Some(image), hasher: Xxh3::new() };
+                (case.finding, case.hashing) = (Finding::Hashing, Some(Box::new(hashing)));
+            }
+            Some(to_go) => return to_go as usize,
+            None => case.finding = Finding::Missed,
+        }
+        usize::MAX
+    }
+
+    /// What a job is to go on with.
+    pub(super) fn poll(&mut self) -> Option<Box<Hashing>> {
+        self.0.as_mut()?.hashing.take()
+    }
+
+    /// Takes that back. If another audit has begun meanwhile, it is dropped.
+    pub(super) fn take_back(&mut self, hashing: Box<Hashing>) {
+        match self.case(hashing.audit).filter(|case| case.finding == Finding::Hashing) {
+            Some(case) if hashing.image.is_none() => {
+                (case.finding, case.hashing) = (Finding::Hashed(hashing.hasher.digest128()), None);
+            }
+            Some(case) => case.hashing = Some(hashing),
+            None => {}
+        }
+    }
+
+    fn case(&mut self, audit: Audit) -> Option<&mut Case> {
+        self.0
+            .as_deref_mut()
+            .filter(|case| (case.audit.number, case.audit.slot) == (audit.number, audit.slot))
+    }
+}
+
+impl Hashing {
+    pub(super) fn group(&self) -> GroupId {
+        self.audit.group
+    }
+
+    pub(super) fn advance(&mut self) -> Result<(), Error> {
+        next_chunk(&mut self.image).map(|chunk| self.hasher.update(&chunk))
+    }
+}
