@@ -192,3 +192,36 @@ fn a_node_goes_on_leading_while_its_machine_is_stuck_and_old_commands_are_compac
         matches!(error, Some(CallError::DidNotHappen(Cause::Compacted(first))) if first > Position::FIRST)
     });
 }
+
+/// Its state can be saved, but not verified.
+struct Opaque;
+
+impl StateMachine for Opaque {
+    fn apply(&mut self, _: &Context, _: &[u8], _: &mut Vec<u8>) {}
+
+    fn query(&self, _: &[u8], _: &mut Vec<u8>) {}
+
+    fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        Box::new(io::empty())
+    }
+
+    fn restore(&mut self, _: &mut dyn Read) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn fingerprint(&mut self) -> Box<dyn Read + Send> {
+        Box::new(std::fs::File::open(env!("CARGO_MANIFEST_DIR")).expect("a folder opens, and cannot be read"))
+    }
+}
+
+#[tokio::test]
+async fn a_fingerprint_that_cannot_be_read_fails_the_verification_and_not_the_node() {
+    let cluster = TestCluster::start(1, |_| Opaque).unwrap();
+    let (mut admin, mut verification) = (cluster.admin().unwrap(), admin::Verification::default());
+    let start = Instant::now();
+    while !verification.obstacle().is_some_and(|obstacle| obstacle.contains("n1 cannot read its state")) {
+        admin.verify(&mut verification).await.unwrap();
+        assert!(!verification.is_done() && start.elapsed() < EVENTUALLY);
+    }
+    cluster.client().with_timeout(EVENTUALLY).propose(0, "more").await.unwrap();
+}

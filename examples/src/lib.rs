@@ -92,17 +92,23 @@ impl StateMachine for Ledger {
         );
     }
 
-    /// A read transaction is a frozen view already. The changes follow its rows, and so override them.
+    /// A read transaction is a frozen view already. The changes are merged into its rows, so that
+    /// replicas have equal snapshots whenever they last committed, as `loggos verify` expects.
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
         let stored = || Ok(self.database.begin_read()?.open_table(BALANCES)?.range_owned(..)?);
         let stored = stored().map_err(to_io).expect("the ledger can be read");
         let stored = stored.map(|row| {
             row.map(|(account, balance)| (account.value(), balance.value())).map_err(io::Error::other)
         });
-        Box::new(Rows {
-            rows: stored.chain(self.changed.clone().into_iter().map(Ok)),
-            row: io::Cursor::default(),
-        })
+        let (mut stored, mut changed) = (stored.peekable(), self.changed.clone().into_iter().peekable());
+        let rows = std::iter::from_fn(move || {
+            let Some(&(next, _)) = changed.peek() else { return stored.next() };
+            stored.next_if(|row| !matches!(row, Ok((account, _)) if *account >= next)).or_else(|| {
+                stored.next_if(|row| matches!(row, Ok((account, _)) if *account == next));
+                changed.next().map(Ok)
+            })
+        });
+        Box::new(Rows { rows, row: io::Cursor::default() })
     }
 
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {

@@ -173,3 +173,21 @@ async fn the_web_service_takes_any_key_on_any_node_and_outlives_one() {
     assert_eq!([0, 1].map(|_| http(&c, "DELETE /keys/x/y", None, "").0), [204, 404]);
     assert_eq!(http(&c, &format!("GET /keys/{}", "k".repeat(5000)), None, "").0, 400);
 }
+
+#[test]
+fn the_ledgers_fingerprint_does_not_show_when_it_last_committed() {
+    use loggos::{Durable, StateMachine};
+    let fingerprints = [0, 1, 2, 3].map(|committed| {
+        let folder = tempfile::tempdir().unwrap();
+        let mut ledger = loggos_examples::Ledger::open(folder.path()).unwrap();
+        for (index, (from, to)) in [(2, 5), (1, 5), (3, 9)].into_iter().enumerate() {
+            let transfer = Transfer { from, to, amount: 7 }.encode().unwrap();
+            ledger.apply(&loggos::Context::default(), &transfer, &mut Vec::new());
+            (index == committed).then(|| ledger.commit(b"").unwrap());
+        }
+        let mut bytes = Vec::new();
+        ledger.fingerprint().read_to_end(&mut bytes).unwrap();
+        bytes
+    });
+    assert!(fingerprints.iter().all(|it| *it == fingerprints[0] && it.len() == 5 * 16));
+}

@@ -179,6 +179,7 @@ impl StateMachine for Store {
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
+        self.views.expire(context.time);
         let keys = self.pairs.expire(context.time);
         Reply::Expired(keys.iter().map(|key| &**key).collect(), self.pairs.version()).encode(report);
     }

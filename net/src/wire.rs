@@ -78,6 +78,8 @@ pub enum Finding {
     Hashing,
     /// The state there has this hash.
     Hashed(u128),
+    /// The state could not be read.
+    Unreadable,
 }
 
 /// Asks for one chunk of a group's state. Asking for the first has the state frozen.

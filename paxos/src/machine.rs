@@ -72,7 +72,7 @@ pub trait StateMachine: Send + 'static {
 
     /// Bytes that are the same on all replicas that have the same state, and otherwise differ. They are
     /// hashed when the cluster is verified. By default they are a [`snapshot`](Self::snapshot), which will
-    /// not do if that shows the order of a `HashMap` or the layout of a file.
+    /// not do if that shows the order of a `HashMap`, the layout of a file, or when the last commit was.
     fn fingerprint(&mut self) -> Box<dyn Read + Send> {
         self.snapshot()
     }

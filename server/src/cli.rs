@@ -8,6 +8,7 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser, Subcommand};
+use loggos_kv::BackupError;
 
 use crate::{
     backup::BackupCommand,
@@ -158,7 +159,9 @@ fn exit_status(error: &anyhow::Error) -> u8 {
         || matches!(error.downcast_ref(), Some(loggos::Error::Config(_) | loggos::Error::Tls(_)));
     match error.downcast_ref() {
         Some(loggos_client::Error::OutcomeUnknown(_)) => OUTCOME_UNKNOWN,
-        _ if matches!(error.downcast_ref(), Some(loggos_kv::BackupError::Unfinished(_))) => OUTCOME_UNKNOWN,
+        _ if matches!(error.downcast_ref(), Some(BackupError::Unfinished(_) | BackupError::Displaced)) => {
+            OUTCOME_UNKNOWN
+        }
         _ if is_usage => BAD_USAGE,
         _ => DID_NOT_HAPPEN,
     }

@@ -49,6 +49,11 @@ impl Verify {
             bail!("only {} of {groups} groups were compared: {obstacle}", verification.comparisons().len());
         }
         ensure!(differences.is_empty(), "the replicas differ in {} of {groups} groups", differences.len());
+        let void = verification.comparisons().filter(|it| it.is_void()).count();
+        ensure!(
+            void == 0,
+            "in {void} of {groups} groups only one replica is up, so there was nothing to compare"
+        );
         Ok(writeln!(io::stdout(), "The replicas are equal in all {groups} groups.")?)
     }
 }

@@ -22,7 +22,7 @@ pub struct Verification {
     attempts: BTreeMap<u32, Attempt>,
     comparisons: BTreeMap<u32, Comparison>,
     groups: Option<usize>,
-    is_hashing: bool,
+    is_moving: bool,
     awaited: Option<String>,
 }
 
@@ -52,6 +52,11 @@ impl Comparison {
     pub fn is_unanimous(&self) -> bool {
         self.factions.len() == 1
     }
+
+    /// Whether there was nothing to compare, because all replicas but one were down.
+    pub fn is_void(&self) -> bool {
+        self.factions.iter().map(Vec::len).sum::<usize>() == 1 && !self.absent.is_empty()
+    }
 }
 
 impl Default for Verification {
@@ -66,8 +71,8 @@ impl Verification {
     /// One whose audits are numbered from here. It is public for the simulator's sake.
     #[doc(hidden)]
     pub fn numbered(number: u64) -> Self {
-        let (attempts, comparisons, groups, is_hashing, awaited) = Default::default();
-        Self { number, attempts, comparisons, groups, is_hashing, awaited }
+        let (attempts, comparisons, groups, is_moving, awaited) = Default::default();
+        Self { number, attempts, comparisons, groups, is_moving, awaited }
     }
 
     /// Whether every group has been compared.
@@ -80,15 +85,15 @@ impl Verification {
         self.comparisons.values()
     }
 
-    /// What it waits for, in words, unless that is only for states to be read.
+    /// What it waits for, in words, unless it is making progress that needs only time.
     pub fn obstacle(&self) -> Option<&str> {
-        self.awaited.as_deref().filter(|_| !self.is_hashing)
+        self.awaited.as_deref().filter(|_| !self.is_moving)
     }
 
     /// Takes the cluster's status, and returns what shards must be told.
     #[doc(hidden)]
     pub fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, Order)> {
-        (self.groups, self.is_hashing, self.awaited) = (Some(status.groups.len()), false, None);
+        (self.groups, self.is_moving, self.awaited) = (Some(status.groups.len()), false, None);
         let mut orders = BTreeMap::<_, Vec<_>>::new();
         let open = status.groups.iter().filter(|group| !self.comparisons.contains_key(&group.id));
         for group in Vec::from_iter(open.take(WIDTH)) {
@@ -117,7 +122,12 @@ impl Verification {
         let last = self.attempts.get(&group.id).copied();
         let Attempt { audit, margin } = last.filter(|last| !is_missed(last.audit)).unwrap_or_else(|| {
             // An idle group needs no margin, and then no leader either.
-            let margin = last.map_or(0, |last| (last.margin * 4).clamp(16, Limits::AUDIT_AHEAD));
+            let margin = last.map_or(0, |Attempt { audit, margin }| {
+                let progress = (foremost + margin).saturating_sub(audit.slot.0);
+                let wider = (margin.max(progress) * 3).clamp(16, Limits::AUDIT_AHEAD);
+                self.is_moving |= wider > margin;
+                wider
+            });
             self.number = self.number.wrapping_add(1);
             let (group, slot) = (GroupId(group.id), Slot(foremost + margin));
             Attempt { audit: Audit { group, number: self.number, slot, is_urgent: false }, margin }
@@ -126,9 +136,12 @@ impl Verification {
 
         let findings = Vec::from_iter(group.applied.keys().map(|name| (name, finding(name, audit))));
         let with = |wanted| findings.iter().filter(move |(_, found)| *found == wanted).map(|&(name, _)| name);
-        self.is_hashing |= with(Some(Finding::Hashing)).next().is_some();
+        self.is_moving |= with(Some(Finding::Hashing)).next().is_some();
         if let Some(name) = with(None).chain(with(Some(Finding::Waiting))).next() {
             self.awaited = Some(format!("{name} does not get to slot {} of group {}", audit.slot, group.id));
+        }
+        if let Some(name) = with(Some(Finding::Unreadable)).next() {
+            self.awaited = Some(format!("{name} cannot read its state of group {}, and logs why", group.id));
         }
         if let Some(comparison) = compare(group, audit.slot, &findings) {
             self.comparisons.insert(group.id, comparison);

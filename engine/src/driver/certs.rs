@@ -14,7 +14,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 pub(crate) fn watch(mut keyring: Keyring, shards: Arc<[Mailbox]>) -> Result<Sender<()>, Error> {
     let (alive, ended) = bounded(0);
     let run = move || {
-        let mut last_complaint = None;
+        let mut last_gist = None;
         while ended.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
             let refreshed = keyring.refresh_once_settled();
             if matches!(refreshed, Ok(true)) {
@@ -23,10 +23,12 @@ pub(crate) fn watch(mut keyring: Keyring, shards: Arc<[Mailbox]>) -> Result<Send
                 tracing::info!("new certificates are in use");
             }
             let complaint = refreshed.err().map(|error| error.to_string());
-            if let Some(complaint) = complaint.as_ref().filter(|_| complaint != last_complaint) {
+            // One about a date has the present time in it.
+            let gist = complaint.as_ref().map(|text| text.replace(|it: char| it.is_ascii_digit(), ""));
+            if let Some(complaint) = complaint.filter(|_| gist != last_gist) {
                 tracing::warn!("the old certificates stay in use: {complaint}");
             }
-            last_complaint = complaint;
+            last_gist = gist;
         }
     };
     thread::Builder::new().name("certs".into()).spawn(run).map_err(Error::system("start a thread"))?;

@@ -3,7 +3,6 @@
 
 use loggos_net::wire::{Audit, Finding};
 use loggos_paxos::{GroupId, Limits, Slot, StateMachine, delivery::Delivery};
-use loggos_storage::Error;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::jobs::{Image, next_chunk};
@@ -24,6 +23,7 @@ pub(super) struct Hashing {
     audit: Audit,
     image: Option<Image>,
     hasher: Xxh3,
+    has_failed: bool,
 }
 
 impl Auditor {
@@ -54,7 +54,8 @@ impl Auditor {
         match case.audit.slot.0.checked_sub(delivery.applied().0) {
             Some(0) => {
                 let image = Image::new(delivery.machine_mut().fingerprint(), case.audit.group, limits);
-                let hashing = Hashing { audit: case.audit, image: Some(image), hasher: Xxh3::new() };
+                let hashing =
+                    Hashing { audit: case.audit, image: Some(image), hasher: Xxh3::new(), has_failed: false };
                 (case.finding, case.hashing) = (Finding::Hashing, Some(Box::new(hashing)));
             }
             Some(to_go) => return to_go as usize,
@@ -71,6 +72,7 @@ impl Auditor {
     /// Takes that back. If another audit has begun meanwhile, it is dropped.
     pub(super) fn take_back(&mut self, hashing: Box<Hashing>) {
         match self.case(hashing.audit).filter(|case| case.finding == Finding::Hashing) {
+            Some(case) if hashing.has_failed => (case.finding, case.hashing) = (Finding::Unreadable, None),
             Some(case) if hashing.image.is_none() => {
                 (case.finding, case.hashing) = (Finding::Hashed(hashing.hasher.digest128()), None);
             }
@@ -91,7 +93,14 @@ impl Hashing {
         self.audit.group
     }
 
-    pub(super) fn advance(&mut self) -> Result<(), Error> {
-        next_chunk(&mut self.image).map(|chunk| self.hasher.update(&chunk))
+    /// A failure must not stop the node, since it may well strike all replicas at once.
+    pub(super) fn advance(&mut self) {
+        match next_chunk(&mut self.image) {
+            Ok(chunk) => self.hasher.update(&chunk),
+            Err(error) => {
+                tracing::warn!("a verification has failed: {error}");
+                (self.image, self.has_failed) = (None, true);
+            }
+        }
     }
 }

@@ -110,7 +110,10 @@ impl<M: StateMachine> Job<M> {
                     Error::Io { action: "restore the state of", path, cause }
                 })
             }
-            Task::Hash(hashing) => hashing.advance(),
+            Task::Hash(hashing) => {
+                hashing.advance();
+                Ok(())
+            }
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
             Task::Renew { state, host, folder, origin, limits } => {

@@ -1,23 +1,27 @@
 //! Filling a cluster from a backup.
+//!
+//! A restore first sets a marker, and each of its writes is on the condition that the marker is still its own. So
+//! one that was thought dead can do no harm once another has taken over, or the cluster has been flushed.
 
-use std::{
-    collections::BTreeMap,
-    io::{Read, Seek},
-};
+use std::io::{Read, Seek, SeekFrom};
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 use loggos_client::Error;
 
 use super::{Backup, BackupError, Duty, RESTORING, file::Reader};
 use crate::{
+    Version,
     calls::{NONSENSE, invalid},
-    transaction::{
-        Action, Driver, Expiry, Host, Outcome, Output, Program, Request, Step, Test, Write, group_of,
-    },
+    transaction::{Action, Driver, Expiry, Host, Outcome, Output, Program, Request, Step, Test, Write},
 };
 
 const MARKER: Bytes = Bytes::from_static(RESTORING);
+/// What the marker holds until the cluster is known to have no other key. Then it names the backup.
+const UNCHECKED: Bytes = Bytes::new();
+
+/// The marker, if there is one, and the number of other keys.
+type Sighting = (Option<(Bytes, Version)>, u64);
 
 impl<H: Host> Driver<H> {
     /// See [`Kv::restore`](crate::Kv::restore).
@@ -27,72 +31,89 @@ impl<H: Host> Driver<H> {
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
         let start = file.stream_position()?;
-        let (head, name) = Reader::check(&mut file)?;
-        file.seek(std::io::SeekFrom::Start(start))?;
-        let name = Bytes::from(format!("{name:016x}"));
+        let (head, hash) = Reader::check(&mut file)?;
+        file.seek(SeekFrom::Start(start))?;
+        let name = Bytes::from(format!("{hash:016x}"));
 
-        let is_resumed = match self.look(Vec::new(), Action::Get).await?.as_deref() {
-            Some([Output::Found { value, .. }, _]) if *value == name => true,
-            Some([Output::Found { .. }, _]) => return Err(BackupError::Restoring),
-            Some([_, Output::Number(0)]) => false,
-            Some(&[_, Output::Number(keys)]) => return Err(BackupError::NotEmpty(keys as u64)),
-            _ => return Err(Error::DidNotHappen(NONSENSE).into()),
-        };
+        let (marker, others) = self.look().await?;
+        match marker.as_ref().map(|(value, _)| value).filter(|&value| *value != UNCHECKED) {
+            Some(value) if *value != name => return Err(BackupError::Restoring),
+            None if others > 0 => return Err(BackupError::NotEmpty(others)),
+            _ => {}
+        }
         let driver = self.renewed();
         let outrank = |group| driver.ask(group, Request::Duty(Duty::Outrank(head.version)));
         try_join_all((0..self.groups).map(outrank)).await?;
 
-        let unfinished = |error| BackupError::Unfinished(Box::new(error));
-        if !is_resumed {
-            let marked = self.look(vec![(MARKER, Test::Absent)], Action::Put(name, Expiry::Never)).await;
-            match marked.map_err(|error| unfinished(error.into()))?.as_deref() {
-                Some([_, Output::Number(1)]) => {}
-                // Someone has written since the first look.
-                Some(&[_, Output::Number(keys)]) => {
-                    self.put(vec![Step(MARKER, Action::Delete)])
-                        .await
-                        .map_err(|error| unfinished(error.into()))?;
-                    return Err(BackupError::NotEmpty(keys as u64 - 1));
-                }
-                _ => return Err(BackupError::Restoring),
+        let filled = async { self.fill(self.take_over(marker, name).await?, file, progress).await };
+        filled.await.map(|()| head.backup()).map_err(|error| match error {
+            BackupError::NotEmpty(_) | BackupError::Displaced => error,
+            _ => BackupError::Unfinished(Box::new(error)),
+        })
+    }
+
+    /// Gives the marker a new version, and returns that.
+    async fn take_over(&self, marker: Option<(Bytes, Version)>, name: Bytes) -> Result<Version, BackupError> {
+        let mut test = marker.as_ref().map_or(Test::Absent, |&(_, version)| Test::Version(version));
+        if marker.is_none_or(|(value, _)| value != name) {
+            let (version, others) = self.mark(test, UNCHECKED).await?;
+            test = Test::Version(version);
+            if others > 0 {
+                self.write_if(test, vec![Step(MARKER, Action::Delete)]).await?;
+                return Err(BackupError::NotEmpty(others));
             }
         }
-        self.fill(file, progress).await.map(|()| head.backup()).map_err(unfinished)
+        Ok(self.mark(test, name).await?.0)
     }
 
-    /// Does something to the marker and counts all keys, if the conditions hold.
-    async fn look(
+    /// Sets the marker. Returns its version, and the number of other keys.
+    async fn mark(&self, test: Test, value: Bytes) -> Result<(Version, u64), BackupError> {
+        self.write_if(test, vec![Step(MARKER, Action::Put(value.clone(), Expiry::Never))]).await?;
+        match self.look().await? {
+            (Some((found, version)), others) if found == value => Ok((version, others)),
+            _ => Err(BackupError::Displaced),
+        }
+    }
+
+    async fn fill(
         &self,
-        conditions: Vec<(Bytes, Test)>,
-        action: Action,
-    ) -> Result<Option<Vec<Output>>, Error> {
-        let steps = vec![Step(MARKER, action), Step(Bytes::new(), Action::Count)];
-        let outcome = self.renewed().run(&Program { conditions, steps, ..Program::default() }).await?;
-        Ok(if let Outcome::Ran(outputs) = outcome { Some(outputs) } else { None })
-    }
-
-    async fn fill(&self, file: impl Read, mut progress: impl FnMut(u64, u64)) -> Result<(), BackupError> {
+        marker: Version,
+        file: impl Read,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<(), BackupError> {
+        let put = |Write { key, value, expiry }| {
+            Step(key, Action::Put(value.unwrap_or_default(), expiry.map_or(Expiry::Never, Expiry::At)))
+        };
         let (mut file, mut done) = (Reader::new(file)?, 0);
         while let Some(pairs) = file.next()? {
             done += pairs.len() as u64;
-            let mut by_group = BTreeMap::<_, Vec<_>>::new();
-            for Write { key, value, expiry } in pairs {
-                let put = Action::Put(value.unwrap_or_default(), expiry.map_or(Expiry::Never, Expiry::At));
-                by_group.entry(group_of(&key, self.groups)).or_default().push(Step(key, put));
-            }
-            join_all(by_group.into_values().map(|steps| self.put(steps)))
-                .await
-                .into_iter()
-                .collect::<Result<(), _>>()?;
+            self.write_if(Test::Version(marker), pairs.into_iter().map(put).collect()).await?;
             progress(done, file.head.keys);
         }
-        Ok(self.put(vec![Step(MARKER, Action::Delete)]).await?)
+        self.write_if(Test::Version(marker), vec![Step(MARKER, Action::Delete)]).await
     }
 
-    async fn put(&self, steps: Vec<Step>) -> Result<(), Error> {
-        match self.renewed().run(&Program::from_iter(steps)).await? {
-            Outcome::Failed(fault) => Err(invalid(fault)),
-            Outcome::Ran(_) | Outcome::Unmet(_) => Ok(()),
+    async fn look(&self) -> Result<Sighting, Error> {
+        let program = Program::from_iter([Step(MARKER, Action::Get), Step(Bytes::new(), Action::Count)]);
+        let Outcome::Ran(outputs) = self.renewed().run(&program).await? else {
+            return Err(Error::DidNotHappen(NONSENSE));
+        };
+        match &outputs[..] {
+            [Output::Found { value, version, .. }, Output::Number(keys @ 1..)] => {
+                Ok((Some((value.clone(), *version)), *keys as u64 - 1))
+            }
+            [Output::Nothing, Output::Number(keys)] => Ok((None, *keys as u64)),
+            _ => Err(Error::DidNotHappen(NONSENSE)),
+        }
+    }
+
+    /// Takes the steps if the marker passes the test.
+    async fn write_if(&self, test: Test, steps: Vec<Step>) -> Result<(), BackupError> {
+        let program = Program { conditions: vec![(MARKER, test)], steps, ..Program::default() };
+        match self.renewed().run(&program).await? {
+            Outcome::Ran(_) => Ok(()),
+            Outcome::Unmet(_) => Err(BackupError::Displaced),
+            Outcome::Failed(fault) => Err(invalid(fault).into()),
         }
     }
 }

@@ -15,7 +15,7 @@ pub(crate) use view::Views;
 use crate::Kv;
 
 /// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
-pub const RESTORING: &[u8] = b"\0loggos/restoring";
+pub const RESTORING: &[u8] = b".loggos/restoring";
 
 /// What a backup holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,8 +47,11 @@ pub enum BackupError {
     #[error("the cluster holds {0} keys, and only an empty one can be filled")]
     NotEmpty(u64),
     /// The cluster holds a part of another backup.
-    #[error("the cluster holds an unfinished restore: run that again, or flush the cluster")]
+    #[error("the cluster holds an unfinished restore: run that again, or delete the key .loggos/restoring")]
     Restoring,
+    /// This restore has stopped, because its marker was changed.
+    #[error("another restore has taken over, or the cluster was flushed")]
+    Displaced,
     /// This group has dropped its view.
     #[error("group {0} has dropped the state that it froze, for another backup or a new leader: try again")]
     ViewLost(u32),
@@ -80,8 +83,8 @@ impl Kv {
     /// Fills an empty cluster, of any size, mode or number of groups, from a backup. First it reads and checks
     /// the whole file. Keys keep their times of expiry, and get versions above all that the old cluster had given.
     ///
-    /// Keep other clients away until it has succeeded. After any error but
-    /// [`Unfinished`](BackupError::Unfinished) no key has changed, and after that one it can be called again.
+    /// Keep other clients away until it has succeeded. If it refuses the file or the cluster, no key has
+    /// changed. After [`Unfinished`](BackupError::Unfinished) it can be called again.
     /// The rest is as for [`backup`](Self::backup).
     pub async fn restore(
         &self,

@@ -32,10 +32,10 @@ pub use driver::{Driver, Outcome};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
 pub(crate) use party::Party;
+pub(crate) use program::check_pair;
 pub use program::{
     Action, Expiry, Fault, Only, Output, Program, Step, TRANSACTION_BYTES, TRANSACTION_STEPS, Test,
 };
-pub(crate) use program::{check_pair, group_of};
 pub(crate) use shares::{Share, split};
 pub use wire::{
     Answer, Id, Manner, Obstacle, Record, Report, Request, Response, Source, State, Write, Writes,

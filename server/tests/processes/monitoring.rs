@@ -112,7 +112,17 @@ async fn verify_finds_equal_replicas_under_load_in_each_mode() {
         load.progress().await;
         let said = succeed(cluster.loggos(&["verify", "--timeout=60s"])).await;
         assert_eq!(said, "The replicas are equal in all 12 groups.\n");
+        cluster.kill(0);
+        assert_eq!(succeed(cluster.loggos(&["verify", "--timeout=60s"])).await, said);
         load.verify().await;
+        if mode == loggos::Mode::Summer {
+            cluster.kill(1);
+            assert_fails(
+                &mut cluster.loggos(&["verify", "--timeout=30s"]),
+                3,
+                &["n1 is down", "nothing to compare"],
+            );
+        }
     }
 }
 

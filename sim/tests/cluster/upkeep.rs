@@ -137,3 +137,31 @@ fn replicas_are_verified_under_load_and_an_idle_cluster_logs_nothing_for_it() ->
     }
     Ok(())
 }
+
+#[test]
+fn a_restore_that_was_thought_dead_overwrites_nothing_and_claims_no_success_after_a_flush() -> Verdict {
+    let file = back_up(&mut stocked(3)?)?.unwrap();
+    let mut displaced = 0;
+    for (calls, action) in
+        (0..60).zip([Action::Clear, Action::Put("new".into(), Expiry::Never)].iter().cycle())
+    {
+        let world = &mut World::founded(Plan { groups: 3, ..Plan::calm(3) }, calls.into())?;
+        world.plan.timeout = SECOND * 30;
+        let sleeper = world.add_teller();
+        world.start_restore(sleeper, file.clone(), Some((calls, Mishap::Freeze(SECOND * 10))));
+        world.run_for(SECOND)?;
+        let has_begun = back_up(world)?.is_none();
+        if *action != Action::Clear {
+            restore(world, &file, None)?;
+        }
+        run(world, Program::from_iter([Step("key19".into(), action.clone())]))?;
+        let before = pairs(&back_up(world)?.unwrap());
+        let ending = world.await_teller(sleeper)?.unwrap();
+        if has_begun {
+            assert_eq!(pairs(&back_up(world)?.unwrap()), before, "after {calls} calls: {ending:?}");
+            displaced += u32::from(ending.is_err_and(|error| error.to_string().contains("has taken over")));
+        }
+    }
+    assert!(displaced > 20, "{displaced}");
+    Ok(())
+}
