@@ -102,9 +102,17 @@ fn a_restore_that_is_cut_off_anywhere_is_finished_by_the_next_on_a_bad_network()
         let first = restore(world, &file, Some((calls, Mishap::Death)))?;
         world.crash(world.leader(0).unwrap_or(0), Death::PowerCut);
         let found = back_up(world)?;
-        if found.is_none() {
-            interrupted += 1;
-            assert!(restore(world, &other, None)?.unwrap().unwrap_err().contains("unfinished restore"));
+        match found.is_none().then(|| restore(world, &other, None)).transpose()?.flatten() {
+            Some(Err(refusal)) => {
+                assert!(refusal.contains("unfinished restore"), "{refusal}");
+                interrupted += 1;
+            }
+            // The first had yet to find the cluster empty, and so to make it its own.
+            Some(Ok(())) => {
+                assert_eq!((pairs(&back_up(world)?.unwrap()), interrupted), (pairs(&other), 0));
+                continue;
+            }
+            None => {}
         }
         if found.is_none_or(|found| pairs(&found).is_empty()) {
             assert_eq!(restore(world, &file, None)?, Some(Ok(())));
