@@ -9,7 +9,7 @@ use loggos_paxos::Instant;
 use tokio::sync::oneshot;
 
 use super::{
-    Thread, World,
+    SCHEDULING, Thread, World,
     bank::{Errand, Kind},
     desk::{Call, Desk, Executor},
 };
@@ -105,8 +105,16 @@ impl World {
         self.run_until("the tellers' work", EVENTUALLY, |world| {
             world.tellers.values().all(|it| it.executor.is_idle())
         })?;
+        // A request that its caller gave up on could otherwise claim keys behind the last sweep's back.
+        self.run_for(self.plan.latency + SCHEDULING)?;
+        for group in 0..self.plan.groups {
+            self.run_until("the last requests", EVENTUALLY, |world| {
+                let led = world.leader(group).and_then(|node| world.nodes[node].group(group));
+                led.is_some_and(|led| led.replica().is_at_rest())
+            })?;
+        }
         let end = self.now + EVENTUALLY;
-        // As a server does, it sweeps again and again: a request that its caller gave up on may still arrive.
+        // As a server does, it sweeps again and again.
         loop {
             let is_clean = self.sweep()? == Some(0);
             let verdict = Promise::Ac5.require(is_clean, || "sweeps leave transactions open".into());

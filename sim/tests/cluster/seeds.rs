@@ -23,7 +23,7 @@ fn seeds_150_to_299() {
 /// Seeds that have found a fault, in the engine or in a checker.
 #[test]
 fn seeds_with_rare_cases() {
-    [611, 1185, 1199, 1616, 1794, 2248, 3358, 4421, 4695, 10_679, 11_199, 13_742, 14_464]
+    [611, 1185, 1199, 1616, 1794, 2248, 3358, 3724, 4421, 4695, 10_679, 11_199, 13_742, 14_464]
         .into_iter()
         .for_each(|seed| run(seed..seed + 1));
 }
