@@ -29,7 +29,12 @@ pub struct Quic {
 impl Quic {
     /// A transport that presents the certificate of `role` from the folder `certs`.
     pub fn new(certs: &Path, role: Role) -> Result<Self, TlsError> {
-        Ok(Self { keyring: Arc::new(Keyring::open(certs, role)?.into()), endpoints: Arc::default() })
+        Keyring::open(certs, role).map(Self::with_keyring)
+    }
+
+    /// The same, for files that have been read already.
+    pub fn with_keyring(keyring: Keyring) -> Self {
+        Self { keyring: Arc::new(keyring.into()), endpoints: Arc::default() }
     }
 
     /// Each link is opened with the files as they are then, or else with the last that were good.

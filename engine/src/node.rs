@@ -60,9 +60,7 @@ impl Node {
     pub(crate) fn start<M: StateMachine>(config: &Config, host: &Arc<Host<M>>) -> Result<Self, Error> {
         let me = config.check()?;
         let keyring = Keyring::open(&config.certs, Role::Node(me.name.clone()))?;
-        let (credentials, others) =
-            (keyring.credentials(), Quic::new(&config.certs, Role::Node(me.name.clone()))?);
-        let listening = config.listening(me);
+        let (credentials, listening) = (keyring.credentials(), config.listening(me));
         let io = driver::choose(config.io)?;
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
@@ -96,7 +94,7 @@ impl Node {
         let shards = recovered.len() as u16;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
-        let transport = Local::new(me.clone(), mailboxes.clone(), others);
+        let transport = Local::new(me.clone(), mailboxes.clone(), Quic::with_keyring(keyring.clone()));
         let client = Client::on_thread(config.cluster.clone(), transport, Some(&me.name));
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
         let handle = Handle {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::{Credentials, Role, TlsError, tls::Files};
 
 /// The last good credentials that a folder has held for one role.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Keyring {
     folder: PathBuf,
     role: Role,

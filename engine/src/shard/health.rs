@@ -70,8 +70,6 @@ impl<M: StateMachine> Shard<M> {
                 "the disk is full, hangs or cannot keep up, so this node leaves its groups to others until it recovers"
                     .into(),
             )
-        } else if self.summer.is_some() {
-            self.trouble_with_disks(now)
         } else {
             self.trouble(now)
         };
@@ -92,8 +90,7 @@ impl<M: StateMachine> Shard<M> {
             }
             None => return None,
         };
-        let trouble = if self.summer.is_some() { self.trouble_with_disks(now) } else { self.trouble(now) };
-        trouble.or(Some(unready))
+        self.trouble(now).or(Some(unready))
     }
 
     fn trouble_with_disks(&self, now: Instant) -> Option<String> {
@@ -108,6 +105,10 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn trouble(&self, now: Instant) -> Option<String> {
+        if self.summer.is_some() { self.trouble_with_disks(now) } else { self.trouble_with_nodes(now) }
+    }
+
+    fn trouble_with_nodes(&self, now: Instant) -> Option<String> {
         let identity = &self.setup.identity;
         let without_memory = |what: &str| match &identity.loss {
             Some(loss) => {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use loggos_net::wire::Answer;
 use loggos_paxos::{Ballot, GroupId, Instant, Occasion, ReadTicket, Replica, Slot, StateMachine};
 
-use super::{Group, Journal, Shard, Summer, work::Applied};
+use super::{Group, Shard, work::Applied};
 use crate::Metrics;
 
 /// Groups that one line of the log names.
@@ -78,8 +78,6 @@ impl<M: StateMachine> Shard<M> {
             let known = group.replica().known().max(on_disks.unwrap_or_default());
             known.0.saturating_sub(group.figures().applied.0)
         };
-        let for_disks = self.journal.as_ref().map_or(0, Journal::backlog)
-            + self.summer.as_ref().map_or(0, Summer::held_bytes);
         Metrics {
             unready: self.unreadiness(now),
             groups: held().count() as u64,
@@ -87,7 +85,7 @@ impl<M: StateMachine> Shard<M> {
             groups_leaderless: held().filter(|replica| replica.leader_hint(now).is_none()).count() as u64,
             lag_slots: groups().map(lag).sum(),
             call_queue_bytes: self.groups.waiting_bytes() as u64,
-            disk_queue_bytes: for_disks as u64,
+            disk_queue_bytes: self.disk_queue_bytes() as u64,
             log_bytes: replicas().map(|replica| replica.memory().held_bytes() as u64).sum(),
             state_bytes: self.state_bytes,
             quota_bytes: self.setup.quota.bytes(),

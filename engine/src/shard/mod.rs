@@ -237,11 +237,11 @@ impl<M: StateMachine> Shard<M> {
     /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
     pub fn held_bytes(&self) -> usize {
         let slots: usize = self.groups().iter().map(|group| group.replica().memory().held_bytes()).sum();
-        let (journal, summer) = (self.journal.as_ref(), self.summer.as_ref());
-        slots
-            + self.groups.waiting_bytes()
-            + journal.map_or(0, Journal::backlog)
-            + summer.map_or(0, Summer::held_bytes)
+        slots + self.groups.waiting_bytes() + self.disk_queue_bytes()
+    }
+
+    fn disk_queue_bytes(&self) -> usize {
+        self.journal.as_ref().map_or(0, Journal::backlog) + self.summer.as_ref().map_or(0, Summer::held_bytes)
     }
 
     /// Its failure detector.

@@ -12,7 +12,7 @@ use loggos_client::{Error, Stamp};
 pub use view::Duty;
 pub(crate) use view::Views;
 
-use crate::Kv;
+use crate::{Kv, transaction::harmless};
 
 /// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
 pub const RESTORING: &[u8] = b".loggos/restoring";
@@ -62,7 +62,7 @@ pub enum BackupError {
 
 impl From<Error> for BackupError {
     fn from(error: Error) -> Self {
-        Self::Call(Error::DidNotHappen(error.cause().clone()))
+        Self::Call(harmless(error))
     }
 }
 

@@ -230,7 +230,7 @@ impl<H: Host> Driver<H> {
 }
 
 /// The error of a request that changes no key, whether it happened or not.
-pub(super) fn harmless(error: Error) -> Error {
+pub(crate) fn harmless(error: Error) -> Error {
     Error::DidNotHappen(error.cause().clone())
 }
 

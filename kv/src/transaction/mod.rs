@@ -27,8 +27,8 @@ mod workspace;
 
 pub use builder::{Committed, Transaction, Unmet};
 pub(crate) use commit::Setback;
-pub(crate) use driver::Wait;
 pub use driver::{Driver, Outcome};
+pub(crate) use driver::{Wait, harmless};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
 pub(crate) use party::Party;

@@ -50,7 +50,7 @@ pub(crate) fn complete(cli: Command, mut args: Vec<OsString>) -> Result<Vec<OsSt
     let Some(path) = given.get_one::<PathBuf>(CONFIG) else { return Ok(args) };
     let text = text::read(path).map_err(|why| Usage(format!("{}: {why}", path.display())))?;
     let settings = parse(&text, serve, path.parent().unwrap_or(Path::new(""))).map_err(|(offset, why)| {
-        let line = text.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count() + 1;
+        let line = text::line_at(text.as_bytes(), offset);
         Usage(format!("{}, line {line}: {why}", path.display()))
     })?;
     let is_unset = |flag: &Arg| {

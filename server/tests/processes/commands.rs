@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use crate::*;
 
 #[track_caller]
-fn stdout(command: &mut Command) -> Vec<u8> {
+pub(crate) fn stdout(command: &mut Command) -> Vec<u8> {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     output.stdout

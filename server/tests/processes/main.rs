@@ -118,9 +118,8 @@ fn assert_fails(command: &mut Command, status: i32, words: &[&str]) {
 
 /// What a command prints, which must succeed. Other tasks go on meanwhile.
 async fn succeed(mut command: Command) -> String {
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+    let printed = tokio::task::spawn_blocking(move || commands::stdout(&mut command));
+    String::from_utf8(printed.await.unwrap()).unwrap()
 }
 
 /// A checksum of each file in a folder.
