@@ -1,14 +1,15 @@
 //! The handle that programs hold.
 
-use std::{future::poll_fn, io, path::Path, sync::Arc, task::Poll, thread, time::Duration};
+use std::{future::ready, io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, Either};
 use loggos_paxos::{ClientId, Limits};
 use tokio::runtime;
 
 use crate::{
     Cause, Cluster, ClusterId, Error, Position, Quic, Role, Status, TlsError, Transport,
-    exchange::{Closer, Exchange, Submission, cost},
+    exchange::{Closer, Exchange, Outcome, Submission, cost},
     pump,
     router::{Kind, Router},
     survey,
@@ -32,6 +33,9 @@ struct Shared {
     exchange: Closer,
     runtime: runtime::Handle,
 }
+
+/// A call under way. What is rare is boxed: with thousands in flight, each cache line of a future is a miss.
+type Call<'a> = Either<Outcome<'a>, BoxFuture<'a, Result<Bytes, Error>>>;
 
 /// What never changes about a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,37 +158,38 @@ impl Client {
         &self.shared.runtime
     }
 
-    /// Makes a call of any kind.
+    /// Makes a call of any kind. It begins at once, so that its future need not keep the bytes.
     #[doc(hidden)]
-    pub async fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
-        let size = bytes.as_ref().len();
-        Limits::check_command(size).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
-        let exchange = &self.shared.exchange.0;
-        let timeout = match exchange.room.try_acquire_many(cost(size)).map(|room| room.forget()) {
-            Ok(()) => self.timeout,
-            // Boxed, to keep every call's future small.
-            Err(_) => Box::pin(self.wait_for_room(cost(size))).await?,
+    pub fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Call<'_> {
+        let (exchange, bytes) = (&self.shared.exchange.0, bytes.as_ref());
+        let submission = Submission { kind, route, timeout: self.timeout };
+        let submitted = match Limits::check_command(bytes.len()) {
+            Err(reason) => Err(Error::DidNotHappen(Cause::Invalid(reason))),
+            Ok(()) if exchange.room.try_acquire_many(cost(bytes.len())).map(|room| room.forget()).is_ok() => {
+                exchange.submit(submission, bytes)
+            }
+            Ok(()) => return Call::Right(Box::pin(self.call_later(submission, bytes.into()))),
         };
-        let submission = Submission { kind, route, timeout };
-        let outcome =
-            poll_fn(move |cx| Poll::Ready(exchange.submit(submission, bytes.as_ref(), cx.waker()))).await?;
-        outcome.await
+        submitted.map_or_else(|error| Call::Right(Box::pin(ready(Err(error)))), Call::Left)
     }
 
-    /// Takes room as soon as there is some, and returns what is left of the time-out.
-    async fn wait_for_room(&self, cost: u32) -> Result<Duration, Error> {
-        let (start, room) = (std::time::Instant::now(), self.shared.exchange.0.room.acquire_many(cost));
+    /// Makes a call as soon as there is room for it, with what is left of its time.
+    async fn call_later(&self, submission: Submission, bytes: Vec<u8>) -> Result<Bytes, Error> {
+        let (start, exchange) = (std::time::Instant::now(), &self.shared.exchange.0);
         // The timer is the client's runtime's, wherever this is polled.
         let room = {
             let _entered = self.shared.runtime.enter();
-            tokio::time::timeout(self.timeout, room)
+            tokio::time::timeout(self.timeout, exchange.room.acquire_many(cost(bytes.len())))
         }
         .await;
         room.map_err(|_| Cause::Overloaded)
             .and_then(|room| room.map_err(|_| Cause::Closed))
             .map_err(Error::DidNotHappen)?
             .forget();
-        Ok(self.timeout.saturating_sub(start.elapsed()))
+        let timeout = self.timeout.saturating_sub(start.elapsed());
+        let outcome = exchange.submit(Submission { timeout, ..submission }, &bytes)?;
+        drop(bytes);
+        outcome.await
     }
 }
 

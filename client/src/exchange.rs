@@ -15,7 +15,7 @@ use loggos_paxos::Limits;
 use slab::Slab;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::{Cause, Error, Layout, router::Kind};
+use crate::{Cause, Error, Layout, router::Kind, wake::wake_all};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
@@ -77,12 +77,7 @@ impl Exchange {
     }
 
     /// Leaves a command whose room has been taken.
-    pub(crate) fn submit(
-        &self,
-        submission: Submission,
-        bytes: &[u8],
-        waker: &Waker,
-    ) -> Result<Outcome<'_>, Error> {
+    pub(crate) fn submit(&self, submission: Submission, bytes: &[u8]) -> Result<Outcome<'_>, Error> {
         let mut state = self.state();
         if state.is_closed {
             return Err(Error::DidNotHappen(Cause::Closed));
@@ -90,7 +85,7 @@ impl Exchange {
         if state.tray.submissions.is_empty() {
             self.bell.notify_one();
         }
-        let key = state.calls.insert(Progress::Waiting(waker.clone())) as u32;
+        let key = state.calls.insert(Progress::Waiting(Waker::noop().clone())) as u32;
         state.tray.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
         state.tray.bytes.extend_from_slice(bytes);
         Ok(Outcome { exchange: self, kind: submission.kind, key: Some(key) })
@@ -113,7 +108,7 @@ impl Exchange {
             }
         }
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
         self.room.add_permits(room);
     }
 
@@ -137,7 +132,7 @@ impl Exchange {
 }
 
 /// The future end of a submitted call.
-pub(crate) struct Outcome<'a> {
+pub struct Outcome<'a> {
     exchange: &'a Exchange,
     kind: Kind,
     key: Option<u32>,

@@ -17,13 +17,14 @@ mod subscription;
 mod survey;
 mod transport;
 mod typed;
+mod wake;
 
 pub use client::{Client, Layout, block_on};
 pub use error::{Cause, Error};
 #[doc(hidden)]
 pub use loggos_net::Role;
 pub use loggos_net::{
-    Cluster, NodeAddress, TlsError,
+    AddressError, Cluster, NodeAddress, TlsError,
     feed::{Event, Page, Position},
 };
 pub use loggos_paxos::{
@@ -32,7 +33,7 @@ pub use loggos_paxos::{
 #[doc(hidden)]
 pub use quic::Quic;
 pub use rkyv::Archived;
-pub use status::{DiskStatus, GroupStatus, NodeStatus, Report, Status};
+pub use status::{DiskStatus, GroupStatus, NodeStatus, Status};
 pub use subscription::Subscription;
 #[doc(hidden)]
 pub use transport::{Pipe, Transport};

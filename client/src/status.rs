@@ -93,8 +93,7 @@ pub struct GroupStatus {
 }
 
 /// What a node's shards said, the first one first, or why they did not.
-#[doc(hidden)]
-pub type Report = (NodeAddress, Result<Vec<Welcome>, String>);
+pub(crate) type Report = (NodeAddress, Result<Vec<Welcome>, String>);
 
 /// The answer to go by: the one with the latest map, of the cluster that most nodes are in.
 pub(crate) fn reference(reports: &[Report]) -> Option<&Welcome> {

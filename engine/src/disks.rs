@@ -9,17 +9,13 @@ use std::{
 };
 
 use futures_lite::future::block_on;
-use loggos_paxos::{
-    Limits, NodeId,
-    founding::Stage,
-    map::{Map, Site},
-};
+use loggos_paxos::{Limits, founding::Stage, map::Map};
 use loggos_storage::{
     Identity,
     shared::{self, Deed, Label, Mount, Shelf},
 };
 
-use crate::{Error, NodeAddress, config::Config};
+use crate::{Error, config::Config};
 
 /// How long a start waits for a disk that hangs.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -96,8 +92,7 @@ fn found(
     if config.join {
         return Err(Error::Config("all disks are blank, and with --join no cluster is founded".into()));
     }
-    let site = |(id, address): (u32, &NodeAddress)| address.site(NodeId(id));
-    let sites: Vec<Site> = (0..).zip(config.cluster.nodes()).map(site).collect();
+    let sites = config.cluster.sites();
     let mut rng = fastrand::Rng::with_seed(seed.rotate_left(32));
     let deed = block_on(shared::found(
         shelves,

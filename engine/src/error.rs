@@ -27,6 +27,7 @@ pub enum Error {
     Damaged(loggos_storage::Error),
     /// The node was removed from its cluster.
     #[error("{name} was removed from cluster {cluster}. To add it again, start it with --join and no data")]
+    #[non_exhaustive]
     Removed {
         /// The node.
         name: String,
@@ -38,6 +39,7 @@ pub enum Error {
         "{name} is fenced off: cluster {cluster} was recovered without it, as cluster {successor}. To add it \
          again, start it with --join and no data"
     )]
+    #[non_exhaustive]
     Fenced {
         /// The node.
         name: String,

@@ -54,6 +54,8 @@ pub struct Metrics {
     pub sent_bytes: u64,
     /// The bytes of those that they have received.
     pub received_bytes: u64,
+    /// The largest datagram that all its links to other nodes are known to carry, if it has any.
+    pub datagram_bytes: Option<u64>,
     /// The links that clients have to its shards.
     pub client_links: u64,
     /// When the certificate that it presents expires.
@@ -73,6 +75,7 @@ impl Metrics {
         self.pipeline_slots.add(&other.pipeline_slots);
         self.commit_micros.add(&other.commit_micros);
         self.sync_micros.add(&other.sync_micros);
+        self.datagram_bytes = self.datagram_bytes.into_iter().chain(other.datagram_bytes).min();
         self.unready = self.unready.take().or(other.unready);
         (self.quota_bytes, self.certificate_expiry) = (other.quota_bytes, other.certificate_expiry);
     }

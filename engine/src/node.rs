@@ -126,7 +126,8 @@ impl Node {
         self.handle.clone()
     }
 
-    /// Hands its groups over, closes its links and seals its logs. It blocks for up to about two seconds.
+    /// Hands its groups over, closes its links and seals its logs. It blocks for up to about the
+    /// [drain time-out](crate::Builder::drain_timeout).
     pub fn shutdown(self) -> Result<(), Error> {
         self.handle.stop();
         self.wait()

@@ -51,6 +51,16 @@ async fn scans_give_all_groups_keys_in_order_whatever_the_page() {
 }
 
 #[tokio::test]
+async fn a_range_may_end_with_a_key_of_the_greatest_length() {
+    let (_cluster, [kv, _]) = start();
+    let longest = vec![b'k'; loggos_kv::KEY_BYTES];
+    for key in [&longest[..], &[&longest[1..], b"l"].concat()] {
+        kv.put(key, "").await.unwrap();
+    }
+    assert_eq!(keys(kv.range(..=&longest), 10).await, [longest]);
+}
+
+#[tokio::test]
 async fn versions_rise_and_guard_writes() {
     let (_cluster, [embedded, remote]) = start();
     let first = embedded.put("k", "a").await.unwrap();

@@ -1,6 +1,9 @@
 //! A ledger that lives in [redb](https://docs.rs/redb), and so may be larger than memory.
 //! `src/bin/ledger.rs` runs one node of it.
 
+#[cfg(doctest)]
+mod manual;
+
 use std::{
     collections::BTreeMap,
     io::{self, BufRead, BufReader, Read},
@@ -10,13 +13,6 @@ use std::{
 use loggos::{Context, Data, Durable, StateMachine};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use rkyv::{Archive, Deserialize, Serialize};
-
-/// Has the manual's snippets compiled.
-#[cfg(doctest)]
-#[doc = include_str!("../../README.md")]
-#[doc = include_str!("../../docs/embedding.md")]
-#[doc = include_str!("../../docs/transactions.md")]
-struct Manual;
 
 const BALANCES: TableDefinition<u64, i64> = TableDefinition::new("balances");
 const CHECKPOINT: TableDefinition<(), &[u8]> = TableDefinition::new("checkpoint");

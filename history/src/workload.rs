@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use loggos_kv::{Command, Condition, Reply, transaction::Obstacle};
+use loggos_kv::{Command, Condition, Error, Reply, transaction::Obstacle};
 
 use super::{Action, Outcome};
 
@@ -68,10 +68,10 @@ impl Workload {
     }
 
     /// The outcome that a client's result stands for, unless no call here can have that result.
-    pub fn outcome(result: &Result<bytes::Bytes, loggos_client::Error>) -> Option<Outcome> {
+    pub fn outcome(result: &Result<bytes::Bytes, Error>) -> Option<Outcome> {
         Some(match result {
-            Err(loggos_client::Error::DidNotHappen(_)) => Outcome::DidNotHappen,
-            Err(loggos_client::Error::OutcomeUnknown(_)) => Outcome::Unknown,
+            Err(Error::DidNotHappen(_)) => Outcome::DidNotHappen,
+            Err(Error::OutcomeUnknown(_)) => Outcome::Unknown,
             // These calls have no driver, so they do not wait for a transaction that holds their whole group.
             Ok(reply) if Obstacle::of(reply).is_some() => Outcome::DidNotHappen,
             Ok(reply) => match Reply::decode(reply)? {

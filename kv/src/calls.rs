@@ -56,7 +56,8 @@ impl Kv {
 
     /// The value of `key`, if it has one.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
-        self.call(Command::Get { key: key.as_ref() }, value).await
+        let key = key.as_ref();
+        self.call(move || Command::Get { key }, value).await
     }
 
     /// The same from a nearby replica, which [may be behind](Client::read_stale). It waits for no transaction.
@@ -64,21 +65,21 @@ impl Kv {
         let key = key.as_ref();
         let query = Request::Read { horizon: Version(0), query: encode(Command::Get { key })?.into() };
         let reply = self.client().read_stale(route(key), query.encode()).await?;
-        interpret(&reply, Error::DidNotHappen, value)
+        interpret(&reply, Kind::Read, value)
     }
 
     /// The value of `key` with its version and expiry, if it has one.
     pub async fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>, Error> {
         let key = key.as_ref();
-        self.call(Command::Get { key }, |reply, bytes| entry(key, reply, bytes)).await
+        self.call(move || Command::Get { key }, |reply, bytes| entry(key, reply, bytes)).await
     }
 
     /// Sets `key` to `value`, for good.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
         let done =
             |reply: Reply<'_>, _: &Bytes| if let Reply::Done(version) = reply { Some(version) } else { None };
-        let call = self.call(Command::Put { key: key.as_ref(), value: value.as_ref() }, done);
-        call.await
+        let (key, value) = (key.as_ref(), value.as_ref());
+        self.call(move || Command::Put { key, value }, done).await
     }
 
     /// Sets `key` to `value` if `condition` holds. With a `lifetime` the key is removed that long
@@ -109,7 +110,8 @@ impl Kv {
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64, Error> {
         let sum =
             |reply: Reply<'_>, _: &Bytes| if let Reply::Number(sum, _) = reply { Some(sum) } else { None };
-        self.call(Command::Increment { key: key.as_ref(), by }, sum).await
+        let key = key.as_ref();
+        self.call(move || Command::Increment { key, by }, sum).await
     }
 
     async fn write(&self, command: Command<'_>) -> Result<Written, Error> {
@@ -117,38 +119,39 @@ impl Kv {
             Reply::Done(version) => Some(Ok(version)),
             reply => entry(command.key(), reply, bytes).map(Err),
         };
-        self.call(command, written).await
+        self.call(|| command, written).await
     }
 
-    /// The command is encoded before the future is made, which keeps that small: there may be thousands.
-    fn call<T, R: FnOnce(Reply<'_>, &Bytes) -> Option<T>>(
+    /// There may be thousands of these futures, so one keeps no command: it has that made again if need be.
+    async fn call<'a, T>(
         &self,
-        command: Command<'_>,
-        read: R,
-    ) -> impl Future<Output = Result<T, Error>> + use<'_, T, R> {
-        let (route, is_read, encoded) =
-            (route(command.key()), matches!(command, Command::Get { .. }), command.encode());
-        async move {
-            let encoded = encoded.map_err(invalid)?;
-            let kind = if is_read { Kind::Read } else { Kind::Write };
-            let reply = self.send(kind, route, &encoded).await?;
-            interpret(&reply, if is_read { Error::DidNotHappen } else { Error::OutcomeUnknown }, read)
+        command: impl Fn() -> Command<'a>,
+        read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
+    ) -> Result<T, Error> {
+        let kind = if matches!(command(), Command::Get { .. }) { Kind::Read } else { Kind::Write };
+        let call = self.client().call(kind, route(command().key()), encode(command())?);
+        let mut reply = call.await?;
+        if Obstacle::of(&reply).is_some() {
+            let wait = Box::pin(self.wait_out(kind, route(command().key()), encode(command())?.into()));
+            reply = wait.await?;
+        }
+        interpret(&reply, kind, read)
+    }
+
+    /// Sends a query that is for no one key.
+    pub(crate) async fn ask(&self, route: u64, query: &[u8]) -> Result<Bytes, Error> {
+        match self.client().read(route, query).await? {
+            reply if Obstacle::of(&reply).is_none() => Ok(reply),
+            _ => self.wait_out(Kind::Read, route, Bytes::copy_from_slice(query)).await,
         }
     }
 
-    /// Sends a plain command or query. Only if a transaction holds it up does it need a driver.
-    pub(crate) async fn send(&self, kind: Kind, route: u64, bytes: &[u8]) -> Result<Bytes, Error> {
-        match self.client().call(kind, route, bytes).await? {
-            reply if Obstacle::of(&reply).is_none() => return Ok(reply),
-            _ => {}
+    /// Sends a plain command or query again, after a transaction has held it up.
+    async fn wait_out(&self, kind: Kind, route: u64, bytes: Bytes) -> Result<Bytes, Error> {
+        match (kind, self.driver().await?) {
+            (Kind::Write, driver) => driver.write(bytes.into()).await,
+            (_, driver) => driver.read(route, bytes).await,
         }
-        let wait = async move {
-            match (kind, self.driver().await?) {
-                (Kind::Write, driver) => driver.write(bytes.into()).await,
-                (_, driver) => driver.read(route, Bytes::copy_from_slice(bytes)).await,
-            }
-        };
-        Box::pin(wait).await
     }
 
     pub(crate) async fn driver(&self) -> Result<Driver<Network>, Error> {
@@ -168,15 +171,15 @@ pub(crate) fn encode(command: Command<'_>) -> Result<Vec<u8>, Error> {
     command.encode().map_err(invalid)
 }
 
-/// What `read` makes of a reply. One that makes no sense has `failed`.
+/// What `read` makes of the reply to a call of this `kind`.
 pub(crate) fn interpret<T>(
     bytes: &Bytes,
-    failed: fn(Cause) -> Error,
+    kind: Kind,
     read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
 ) -> Result<T, Error> {
     match Reply::decode(bytes) {
         Some(Reply::Refused(reason)) => Err(invalid(reason)),
-        reply => reply.and_then(|reply| read(reply, bytes)).ok_or_else(|| failed(NONSENSE)),
+        reply => reply.and_then(|reply| read(reply, bytes)).ok_or_else(|| kind.doubt(NONSENSE)),
     }
 }
 

@@ -171,10 +171,14 @@ impl<'a> Command<'a> {
             Self::Scan { end, .. } => (length(end), 0),
             Self::Get { .. } | Self::Delete { .. } | Self::Increment { .. } => (0, 0),
         };
-        match (self.key().len().max(other_key), longest_value) {
-            (..=KEY_BYTES, ..=VALUE_BYTES) => Ok(()),
-            (..=KEY_BYTES, size) => Err(InvalidCommand::Value(size)),
-            (size, _) => Err(InvalidCommand::Key(size)),
-        }
+        check_lengths(self.key().len().max(other_key), longest_value)
+    }
+}
+
+pub(crate) fn check_lengths(key: usize, value: usize) -> Result<(), InvalidCommand> {
+    match (key, value) {
+        (..=KEY_BYTES, ..=VALUE_BYTES) => Ok(()),
+        (..=KEY_BYTES, size) => Err(InvalidCommand::Value(size)),
+        (size, _) => Err(InvalidCommand::Key(size)),
     }
 }

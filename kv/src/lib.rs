@@ -47,7 +47,7 @@ pub use watch::{Change, Cursor, Watch};
 // The bytes under the calls are public for the simulator's sake, and are not part of the stable API.
 #[doc(hidden)]
 pub use {
-    backup::{Duty, RESTORING, file::read_backup},
+    backup::{Duty, file::read_backup},
     command::{Command, InvalidCommand},
     record::Record,
     reply::Reply,

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use loggos_client::{Error, router::Kind};
 
 use crate::{
-    Command, Entry, Kv, Reply,
+    Command, Entry, KEY_BYTES, Kv, Reply,
     calls::{encode, interpret},
     key::routes,
 };
@@ -21,12 +21,15 @@ impl Kv {
     /// The keys that start with `prefix`.
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Scan {
         let prefix = prefix.as_ref();
-        let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
-        let end = last.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
-        Scan { kv: self.clone(), prefix: prefix.into(), from: Some((prefix.into(), false)), end }
+        Scan {
+            kv: self.clone(),
+            prefix: prefix.into(),
+            from: Some((prefix.into(), false)),
+            end: beyond(prefix),
+        }
     }
 
-    /// The keys in `range`, such as `"a".."c"`.  
+    /// The keys in `range`, such as `"a".."c"`.
     pub fn range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
         let from = match range.start_bound().map(|key| key.as_ref().to_vec()) {
             Bound::Included(key) => (key, false),
@@ -34,12 +37,20 @@ impl Kv {
             Bound::Unbounded => (Vec::new(), false),
         };
         let end = match range.end_bound().map(AsRef::as_ref) {
+            // No key extends one of the greatest length.
+            Bound::Included(key) if key.len() == KEY_BYTES => beyond(key),
             Bound::Included(key) => Some([key, &[0]].concat()),
             Bound::Excluded(key) => Some(key.to_vec()),
             Bound::Unbounded => None,
         };
         Scan { kv: self.clone(), prefix: Vec::new(), from: Some(from), end }
     }
+}
+
+/// The least key that is above all with this prefix, if there is one.
+fn beyond(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
+    Some([&prefix[..last], &[prefix[last] + 1]].concat())
 }
 
 /// A walk through keys in the order of their bytes.
@@ -84,9 +95,7 @@ impl Scan {
             bytes: PAGE_BYTES / share,
         })?;
         let kv = &self.kv;
-        let ask = |route| async move {
-            interpret(&kv.send(Kind::Read, route, query).await?, Error::DidNotHappen, page)
-        };
+        let ask = |route| async move { interpret(&kv.ask(route, query).await?, Kind::Read, page) };
         let pages: Vec<_> =
             stream::iter(routes.map(ask).collect::<Vec<_>>()).buffer_unordered(WIDTH).try_collect().await?;
 

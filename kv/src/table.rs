@@ -136,9 +136,12 @@ impl Table {
         let hashes = Vec::from_iter(keys.map(|key| widen(self.hash(key))));
         let likely = Vec::from_iter(hashes.iter().filter_map(|&hash| self.layers[0].find(hash, |_| true)));
         let pairs = Vec::from_iter(likely.iter().map(|pair| &pair.bytes[..]));
-        black_box(
-            pairs.iter().flat_map(|bytes| bytes.iter().step_by(64).take(4)).fold(0, |all, byte| all ^ byte),
-        );
+        // A byte from each of the first cache lines, with no branch, so that many loads fit in flight.
+        let touch = |bytes: &[u8]| {
+            let last = bytes.len().saturating_sub(1);
+            [0, 64, 128, 192].iter().fold(0, |all, &at| all ^ bytes.get(last.min(at)).unwrap_or(&0))
+        };
+        black_box(pairs.into_iter().fold(0, |all, bytes| all ^ touch(bytes)));
     }
 
     /// The table as it is now, as bytes: the number of pairs (`u64`), then for each, in order,

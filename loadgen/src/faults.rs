@@ -15,7 +15,7 @@ use rustix::process::Signal;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use crate::relay::Relay;
+use crate::{Testbed, testbed::Nodes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,13 +57,11 @@ impl Fault {
 pub(crate) type Injected = BTreeMap<Fault, u32>;
 
 /// Takes the kinds in turn until `end`, and leaves the cluster whole.
-pub(crate) async fn inject(
-    kinds: &[Fault],
-    cluster: &mut LocalCluster,
-    relay: Option<&Relay>,
-    mode: Mode,
-    end: Instant,
-) -> anyhow::Result<Injected> {
+pub(crate) async fn inject(kinds: &[Fault], testbed: &mut Testbed, end: Instant) -> anyhow::Result<Injected> {
+    let Testbed { own: Some((Nodes::Loggos(cluster), _)), status: Some(status), relay, .. } = testbed else {
+        return Ok(Injected::new());
+    };
+    let (mode, relay) = (status.mode, relay.as_ref());
     let (nodes, mut injected) = (cluster.addresses().nodes().len(), Injected::new());
     for &kind in kinds.iter().cycle() {
         sleep(Duration::from_millis(fastrand::u64(500..1500))).await;

@@ -34,8 +34,8 @@ impl Recorder {
         Self { client, keys, origin: Instant::now(), state }
     }
 
-    pub(crate) async fn call(&self, random: &mut fastrand::Rng) -> anyhow::Result<()> {
-        let (key, action) = self.state().workload.draw(random);
+    pub(crate) async fn call(&self) -> anyhow::Result<()> {
+        let (key, action) = self.state().workload.draw(&mut fastrand::Rng::new());
         self.record(key, action).await
     }
 

@@ -1,62 +1,33 @@
-//! `loadgen` drives a Loggos cluster through its public client, and prints throughput and latency.
-
-mod faults;
-mod flags;
-mod history;
-mod load;
-mod relay;
-mod report;
-mod testbed;
+//! `loadgen` drives a cluster through its public client, and prints throughput and latency.
 
 use std::{
     env,
+    fs::File,
     io::{self, Write},
     process::ExitCode,
 };
 
-use anyhow::{bail, ensure};
-use flags::Flags;
-use loggos_server::{Cli, Signals};
-use report::Report;
-use testbed::Testbed;
+use anyhow::Context;
+use loadgen::{Flags, Report, report};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// With this first argument the program is `loggos`, which is how it starts its own nodes.
-const AS_LOGGOS: &str = "loggos";
-
 fn main() -> ExitCode {
-    if env::args_os().nth(1).is_some_and(|first| first == AS_LOGGOS) {
-        return Cli::main(env::args_os().skip(1));
-    }
-    let flags = Flags::parse_checked();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(until_interrupted(&flags))) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("loadgen: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    loadgen::main(async || {
+        run(Flags::parse_checked(env::args_os()).unwrap_or_else(|error| error.exit())).await
+    })
 }
 
-/// An interrupted run is dropped, and takes its nodes and files with it.
-async fn until_interrupted(flags: &Flags) -> anyhow::Result<()> {
-    let mut signals = Signals::catch()?;
-    tokio::select! {
-        () = signals.next() => bail!("interrupted"),
-        ended = run_all(flags) => ended,
-    }
-}
+async fn run(flags: Flags) -> anyhow::Result<()> {
+    // First, so that a wrong path does not cost a run.
+    let create = |path: &_| File::create(path).with_context(|| format!("cannot write {path:?}"));
+    let page = flags.report.as_ref().map(create).transpose()?;
+    let log = flags.hdr_log.as_ref().map(create).transpose()?;
 
-async fn run_all(flags: &Flags) -> anyhow::Result<()> {
     let mut reports = Vec::new();
     for &mode in &flags.mode {
-        let mut testbed = Testbed::open(flags, mode).await?;
-        let measured = load::run(flags, &mut testbed).await?;
-        testbed.check()?;
-        let report = Report::new(flags, &testbed, &measured);
+        let report = loadgen::measure(&flags, mode, log.as_ref()).await?;
         if flags.json {
             writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
         }
@@ -65,13 +36,12 @@ async fn run_all(flags: &Flags) -> anyhow::Result<()> {
     if !flags.json {
         writeln!(io::stdout(), "{}", report::table(&reports))?;
     }
-    // Under faults, a call may fail. That it said truly what became of it is for --check to find.
-    for Report { errors, first_error, .. } in reports.iter().filter(|_| flags.faults.is_empty()) {
-        ensure!(
-            *errors == 0,
-            "{errors} operations failed. The first: {}",
-            first_error.as_deref().unwrap_or_default()
-        );
+    if flags.timeline {
+        writeln!(io::stdout(), "\n{}", report::timeline(&reports))?;
     }
-    Ok(())
+    if let Some(mut page) = page {
+        page.write_all(report::page(&reports)?.as_bytes()).context("cannot write the report")?;
+    }
+    // Under faults, a call may fail. That it said truly what became of it is for --check to find.
+    reports.iter().filter(|_| !flags.has_faults()).try_for_each(Report::ensure_no_errors)
 }

@@ -33,11 +33,13 @@ impl NodeAddress {
 
     /// Picks one of the addresses that a name resolves to. IPv4 goes first, so that a node listens
     /// where all others look for it.
+    #[doc(hidden)]
     pub fn pick(resolved: impl Iterator<Item = SocketAddr>) -> Option<SocketAddr> {
         resolved.min_by_key(SocketAddr::is_ipv6)
     }
 
     /// Whether the two are plainly on one machine.
+    #[doc(hidden)]
     pub fn shares_host(&self, other: &Self) -> bool {
         let is_loopback =
             |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
@@ -45,15 +47,7 @@ impl NodeAddress {
     }
 }
 
-impl NodeAddress {
-    /// Its entry in a map, as the node numbered `id`.
-    #[doc(hidden)]
-    pub fn site(&self, id: NodeId) -> Site {
-        let Self { name, host, port } = self.clone();
-        Site { id, name, host, port, is_leaving: false }
-    }
-}
-
+#[doc(hidden)]
 impl From<&Site> for NodeAddress {
     fn from(Site { name, host, port, .. }: &Site) -> Self {
         Self { name: name.clone(), host: host.clone(), port: *port }
@@ -118,6 +112,19 @@ impl Cluster {
     /// The nodes, of which there is at least one.
     pub fn nodes(&self) -> &[NodeAddress] {
         &self.0
+    }
+
+    /// The nodes as a first map has them.
+    #[doc(hidden)]
+    pub fn sites(&self) -> Vec<Site> {
+        let site = |(id, NodeAddress { name, host, port })| Site {
+            id: NodeId(id),
+            name,
+            host,
+            port,
+            is_leaving: false,
+        };
+        (0..).zip(self.0.clone()).map(site).collect()
     }
 
     /// The node of this name.

@@ -27,7 +27,7 @@ pub enum Lane {
     Control,
     /// Accepts, and clients' calls.
     Log,
-    /// Catch-up.
+    /// Catch-up, snapshots and maps.
     Bulk,
 }
 

@@ -211,7 +211,7 @@ pub enum CallBody {
     Write(Request),
     /// To answer queries, linearizably.
     Read(Bundle),
-    /// To answer queries from any voter's state.
+    /// To answer queries from any copy's state.
     StaleRead(Bundle),
     /// To give each subscriber its next [page](crate::feed).
     Follow(Bundle),

@@ -15,7 +15,7 @@ use crate::{ClusterId, Incarnation, Member, Mode, NodeId};
 /// What all the founders of a cluster must be started with. Later, only mode and groups still count.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct Terms {
-    /// The founders' names, sorted. A [`NodeId`] is an index into this.
+    /// The founders' names, sorted. A founder's [`NodeId`] is its index here.
     pub names: Vec<String>,
     /// The mode.
     pub mode: Mode,

@@ -49,11 +49,13 @@ impl GroupId {
     pub const MAP: Self = Self(u32::MAX);
 
     /// The groups of a cluster that has `count` of them, and then the map's.
+    #[doc(hidden)]
     pub fn all(count: u32) -> impl Iterator<Item = Self> + Clone {
         (0..count).map(Self).chain([Self::MAP])
     }
 
     /// Which shard runs this group on a node that has `shards` of them.
+    #[doc(hidden)]
     pub fn shard(self, shards: u16) -> u16 {
         if self == Self::MAP { 0 } else { (self.0 % u32::from(shards)) as u16 }
     }
@@ -66,6 +68,7 @@ impl Slot {
     }
 
     /// The slot `count` places later.
+    #[doc(hidden)]
     pub fn plus(self, count: usize) -> Self {
         Self(self.0.saturating_add(count as u64))
     }

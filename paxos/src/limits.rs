@@ -1,11 +1,11 @@
-//! Every bound and time-out of the engine.
+//! The engine's bounds and time-outs.
 
 use std::time::Duration;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// Every bound and time-out of the engine. Tests shrink them, so that edge cases become routine.
+/// The engine's bounds and time-outs. Tests shrink them, so that edge cases become routine.
 ///
 /// They are not for operators: `lease` decides what is safe, and `reply_bytes`, `clients`,
 /// `client_idle` and `session_bytes` decide what a log means. Those must be the same on every node

@@ -42,6 +42,11 @@ impl Seat {
         self.wanted.iter().copied().chain(voting.filter(|node| !self.wanted.contains(node)))
     }
 
+    /// Whether the map wants a replica on this node.
+    pub fn is_wanted(&self) -> bool {
+        self.wanted.contains(&self.me.node)
+    }
+
     /// Whether the voters are shared disks.
     pub(crate) fn is_on_disks(&self) -> bool {
         self.membership.voters()[0].is_disk()

@@ -25,7 +25,7 @@ impl Add<Duration> for Instant {
     }
 }
 
-/// Microseconds since 1970 by a leader's wall clock. Only state machines look at it.
+/// Microseconds since 1970 by a leader's wall clock. It is the log's time, and plays no part in consensus.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
 )]

@@ -80,24 +80,13 @@ fn print_value(value: &[u8]) -> io::Result<()> {
 
 /// Text that a terminal will show rather than obey.
 fn harmless(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if c.is_control() && c != '\n' && c != '\t' {
-                text.extend(c.escape_default())
-            } else {
-                text.push(c)
-            }
-        }
-        text.extend(chunk.invalid().escape_ascii().map(char::from));
-    }
-    text
+    crate::listing::escaped(bytes, |c| c.is_control() && c != '\n' && c != '\t')
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn escape_sequences_and_stray_bytes_are_shown_not_sent() {
-        assert_eq!(super::harmless(b"\xce\xbb\n\x1b[2J\xff"), "λ\n\\u{1b}[2J\\xff");
+        assert_eq!(super::harmless(b"\xce\xbb\n\x1b[2J\xff"), "λ\n\\x1b[2J\\xff");
     }
 }

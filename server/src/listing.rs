@@ -98,10 +98,15 @@ async fn follow(watch: &mut Watch, out: &mut impl Write) -> anyhow::Result<()> {
 
 /// Text with no tab, line break or other control character, from which the bytes can be had again.
 fn field(bytes: &[u8]) -> String {
+    escaped(bytes, |c| c.is_control() || c == '\\')
+}
+
+/// The bytes as text, with escapes for what is not UTF-8, and for the characters that `needs_escape`.
+pub(crate) fn escaped(bytes: &[u8], needs_escape: fn(char) -> bool) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
-            if c.is_control() || c == '\\' {
+            if needs_escape(c) {
                 text.extend(c.to_string().as_bytes().escape_ascii().map(char::from))
             } else {
                 text.push(c)

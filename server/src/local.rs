@@ -173,6 +173,11 @@ impl LocalCluster {
         (0..self.nodes.len()).filter(|&index| self.nodes[index].process.is_some())
     }
 
+    /// The process id of one of those.
+    pub fn pid(&self, index: usize) -> Option<u32> {
+        self.nodes[index].process.as_ref().map(Child::id)
+    }
+
     /// The command that runs a node.
     pub fn command(&self, index: usize) -> Command {
         let LocalNode { name, view, .. } = &self.nodes[index];

@@ -41,6 +41,7 @@ pub(crate) fn encode(it: &Metrics) -> String {
         gauge("quota_bytes", "The size at which it refuses writes.", it.quota_bytes),
         counters("network_bytes_total", "Bytes in its shards' datagrams.", "direction",
             &[("sent", it.sent_bytes), ("received", it.received_bytes)]),
+        gauge("datagram_bytes", "The largest datagram that all its links to other nodes carry.", it.datagram_bytes.unwrap_or(0)),
         gauge("client_links", "Links that clients have to its shards.", it.client_links),
         gauge("certificate_expiry_timestamp_seconds", "When its certificate expires.", expiry.as_secs()),
     ];

@@ -112,7 +112,7 @@ async fn pursue(admin: &mut Admin, goal: &Goal, patience: Duration) -> anyhow::R
         match admin.pursue(goal).await.inspect_err(|_| bar.finish_and_clear())? {
             Step::NotStarted if start.elapsed() >= patience => return Ok(false),
             Step::Done => break,
-            Step::Wait { task, left } => {
+            Step::Wait { task, left, .. } => {
                 if bar.is_hidden() && shown.as_ref() != Some(&(task.clone(), left)) {
                     eprintln!(
                         "{task}{}",

@@ -12,6 +12,9 @@ use rustix::fs::OFlags;
 
 use crate::{Disk, Error, SECTOR, Write};
 
+/// Zeros are written so many at a time, which is all that a write to the log can have to wait for.
+const ZERO_BYTES: usize = 1 << 20;
+
 /// A node's data directory. It stays locked against other processes until the last clone is dropped.
 #[derive(Clone, Debug)]
 pub struct Directory {
@@ -55,6 +58,13 @@ impl Directory {
             Err(error) if error.kind() == ErrorKind::InvalidInput => open(OFlags::DSYNC),
             opened => opened,
         }
+    }
+
+    /// A buffer that will do for those.
+    fn aligned(&mut self, size: usize) -> &mut [u8] {
+        self.buffer.resize(self.buffer.len().max(size + SECTOR), 0);
+        let start = self.buffer.as_ptr().align_offset(SECTOR);
+        &mut self.buffer[start..start + size]
     }
 }
 
@@ -125,15 +135,23 @@ impl Disk for Directory {
         }
     }
 
+    /// Past the page cache, where its pages would stand in the way of the log's direct writes.
+    fn zero(&mut self, name: &str, size: usize) -> io::Result<()> {
+        self.put(name, 0, &[], size)?;
+        let (file, zeros) = (self.open_segment(name)?, self.aligned(ZERO_BYTES));
+        zeros.fill(0);
+        let mut offsets = (0..size).step_by(ZERO_BYTES);
+        offsets
+            .try_for_each(|offset| file.write_all_at(&zeros[..ZERO_BYTES.min(size - offset)], offset as u64))
+    }
+
     fn write(&mut self, write: &Write) -> io::Result<()> {
         let name = write.file();
         let file = match self.segment.take() {
             Some((open, file)) if open == name => file,
             _ => Arc::new(self.open_segment(&name)?),
         };
-        self.buffer.resize(self.buffer.len().max(write.size() + SECTOR), 0);
-        let start = self.buffer.as_ptr().align_offset(SECTOR);
-        let aligned = &mut self.buffer[start..start + write.size()];
+        let aligned = self.aligned(write.size());
         write.encode(aligned);
         file.write_all_at(aligned, write.offset() as u64)?;
         self.segment = Some((name, file));

@@ -2,9 +2,12 @@
 
 use std::{io, path::PathBuf};
 
-use crate::{Error, Write, names};
+use crate::{
+    Error, Write,
+    names::{self, Kind},
+};
 
-/// A flat folder of files. Every call blocks, and what it changes is durable when it returns.
+/// A folder of files, and of folders that it does not look into. Every call blocks, and what it changes is durable when it returns.
 pub trait Disk {
     /// How to name a file to an operator.
     fn path(&self, name: &str) -> PathBuf;
@@ -18,6 +21,11 @@ pub trait Disk {
     /// Writes `bytes` at `offset`, and makes the file `size` long. It is created if need be, but
     /// its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()>;
+
+    /// Makes a file of `size` zeros, whole sectors of them, as [`put`](Self::put) would.
+    fn zero(&mut self, name: &str, size: usize) -> io::Result<()> {
+        self.put(name, 0, &vec![0; size], size)
+    }
 
     /// Writes to the log. A crash may keep any of the sectors.
     fn write(&mut self, write: &Write) -> io::Result<()>;
@@ -101,4 +109,10 @@ pub(crate) fn read(disk: &mut dyn Disk, name: &str, limit: usize) -> Result<Opti
 
 pub(crate) fn remove(disk: &mut dyn Disk, name: &str) -> Result<(), Error> {
     disk.remove(name).map_err(failed(disk, "remove", name))
+}
+
+/// Removes the files of which `is_litter` holds. Names that are not a node's are left alone.
+pub(crate) fn sweep(disk: &mut dyn Disk, is_litter: impl Fn(Kind) -> bool) -> Result<(), Error> {
+    let mut litter = list(disk)?.into_iter().filter(|(name, _)| names::kind(name).is_some_and(&is_litter));
+    litter.try_for_each(|(name, _)| remove(disk, &name))
 }

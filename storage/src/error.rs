@@ -1,10 +1,10 @@
-//! Why a data directory cannot be used.
+//! Why a data directory or a shared disk cannot be used.
 
 use std::{io, path::PathBuf};
 
 use crate::codec::VERSION;
 
-/// Why a data directory cannot be used. Each names the file.
+/// Why a data directory or a shared disk cannot be used. Each names the file.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the messages explain the fields")]

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use loggos_paxos::{Incarnation, Tenure};
 
 use crate::{
-    Disk, Error, Request, codec,
+    Disk, Error, codec,
     disk::{self, damaged, failed},
     names::{self, Kind},
 };
@@ -32,12 +32,10 @@ impl Folder {
 
     /// Removes those of the group's folders whose tenure's number `is_void`.
     pub fn sweep(self, disk: &mut dyn Disk, is_void: impl Fn(u32) -> bool) -> Result<(), Error> {
-        let is_litter = |name: &String| match names::kind(name) {
-            Some(Kind::State(found)) => found.group == self.tenure.group && is_void(found.number),
-            _ => false,
-        };
-        let litter = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_litter).collect();
-        Request::Files(Vec::new(), litter).perform(disk)
+        disk::sweep(
+            disk,
+            |kind| matches!(kind, Kind::State(it) if it.group == self.tenure.group && is_void(it.number)),
+        )
     }
 
     /// The checkpoint that holds the engine's part of the state.

@@ -120,12 +120,10 @@ impl Identity {
 
     /// Removes what a crash can leave behind: drafts, and the emptied logs of shards that are no more.
     pub fn sweep(&self, disk: &mut dyn Disk) -> Result<(), Error> {
-        let is_litter = |name: &String| match names::kind(name) {
-            Some(Kind::Manifest(shard) | Kind::Segment(shard, _)) => shard >= self.shards,
-            kind => kind == Some(Kind::Draft),
-        };
-        let litter = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_litter).collect();
-        Request::Files(Vec::new(), litter).perform(disk)
+        disk::sweep(disk, |kind| match kind {
+            Kind::Manifest(shard) | Kind::Segment(shard, _) => shard >= self.shards,
+            kind => kind == Kind::Draft,
+        })
     }
 
     /// Fails if `disk` was ever used in forced-log mode. For a node in a `mode` that would ignore its data.

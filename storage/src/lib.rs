@@ -3,7 +3,7 @@
 //!
 //! Recovery calls the [`Disk`] directly. A running [`Wal`] never blocks: it hands out one
 //! [`Request`] at a time, and is told when that is durable. Summer keeps nothing on the node, and
-//! all on [`shared`] disks. `docs/storage.md` has the formats.
+//! all on [`shared`] disks. `docs/storage.md` and `docs/summer.md` have the formats.
 
 mod codec;
 mod directory;
@@ -26,4 +26,4 @@ pub use folders::Folder;
 pub use identity::Identity;
 pub use inspect::{Finding, inspect};
 pub use memory_disk::MemoryDisk;
-pub use wal::{Cut, Owner, Recovered, SECTOR, Wal, Write};
+pub use wal::{Blank, Cut, Owner, Recovered, SECTOR, Wal, Write};

@@ -48,7 +48,10 @@ fn every_flipped_bit_every_cut_and_a_swap_of_chunks_is_damage() {
         file[bit / 8] ^= 1 << (bit % 8);
         file
     });
-    let swapped = [&whole[..40], &whole[55..70], &whole[40..55], &whole[70..]].concat();
+    let swapped = [&whole[..44], &whole[59..74], &whole[44..59], &whole[74..]].concat();
+    assert!(
+        whole[44..59].windows(3).any(|it| it == b"one") && whole[59..74].windows(3).any(|it| it == b"two")
+    );
     for file in flipped.chain((0..whole.len()).map(|end| whole[..end].to_vec())).chain([swapped]) {
         disk.files.insert(NAME.into(), file);
         assert!(matches!(load(&mut disk), Err(Error::Damaged { path, .. }) if path.ends_with(NAME)));

@@ -36,6 +36,7 @@ pub enum Step {
     /// The node is in the map, and will get its share once it runs.
     NotStarted,
     /// The cluster is at work.
+    #[non_exhaustive]
     Wait {
         /// On what, in words.
         task: String,

@@ -49,7 +49,8 @@ impl Admin {
         Ok(status)
     }
 
-    /// Takes the next step towards `goal`, and returns it. Call this until it is [`Step::Done`].
+    /// Takes the next step towards `goal`, and returns it. Call this, with a pause in between, until it is
+    /// [`Step::Done`] or [`Step::NotStarted`].
     pub async fn pursue(&mut self, goal: &Goal) -> Result<Step, Error> {
         let step = goal.next_step(&self.status().await?).map_err(refused)?;
         let problem = self.give(step.orders()).await;

@@ -7,6 +7,9 @@ use loggos_paxos::{Bundle, BundleBuilder, Instant, Limits, Slot};
 use super::{Operation, Outcomes};
 use crate::{Cause, Error};
 
+/// The most that a parcel sets aside on a guess.
+const RESERVE_BYTES: usize = 64 << 10;
+
 pub(super) struct Track<T> {
     packing: Packing<T>,
     queue: VecDeque<Parcel<T>>,
@@ -17,6 +20,8 @@ pub(super) struct Track<T> {
 struct Packing<T> {
     bundle: BundleBuilder,
     operations: Vec<Option<Operation<T>>>,
+    /// How many the last parcel had. The next starts with room for as many, to spare it growing by copies.
+    expected: usize,
 }
 
 /// Operations that travel together.
@@ -43,7 +48,7 @@ impl<T> Track<T> {
     }
 
     pub(super) fn push(&mut self, operation: Operation<T>, bytes: &[u8], max_batch: usize, limits: &Limits) {
-        let Packing { bundle, operations } = &self.packing;
+        let Packing { bundle, operations, .. } = &self.packing;
         if operations.len() >= max_batch || bundle.bytes() + BundleBuilder::cost(bytes) > limits.request_bytes
         {
             self.queue.extend(self.packing.finish());
@@ -139,10 +144,16 @@ impl<T> Track<T> {
 
 impl<T> Packing<T> {
     fn new() -> Self {
-        Self { bundle: BundleBuilder::default(), operations: Vec::new() }
+        Self { bundle: BundleBuilder::default(), operations: Vec::new(), expected: 0 }
     }
 
     fn push(&mut self, operation: Operation<T>, bytes: &[u8]) {
+        if self.operations.is_empty() {
+            let cost = BundleBuilder::cost(bytes);
+            let count = (self.expected + self.expected / 2).min(RESERVE_BYTES / cost);
+            self.bundle = BundleBuilder::with_capacity(count, count * cost);
+            self.operations.reserve(count);
+        }
         self.bundle.push(bytes);
         self.operations.push(Some(operation));
     }
@@ -150,7 +161,8 @@ impl<T> Packing<T> {
     /// The parcel so far, if there is anything in it.
     fn finish(&mut self) -> Option<Parcel<T>> {
         let first_deadline = self.operations.iter().flatten().map(|operation| operation.deadline).min()?;
-        let Self { bundle, operations } = std::mem::replace(self, Self::new());
+        let next = Self { expected: self.operations.len(), ..Self::new() };
+        let Self { bundle, operations, .. } = std::mem::replace(self, next);
         Some(Parcel { bundle: bundle.finish(), operations, first_deadline })
     }
 }

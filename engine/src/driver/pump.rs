@@ -173,7 +173,8 @@ impl<M: StateMachine> Pump<M> {
     fn metrics(&self, now: loggos_paxos::Instant) -> Metrics {
         let (sent_bytes, received_bytes) = self.endpoint.traffic();
         let certificate_expiry = Some(self.endpoint.expiry());
-        Metrics { sent_bytes, received_bytes, certificate_expiry, ..self.shard.metrics(now) }
+        let datagram_bytes = self.endpoint.datagram_bytes().map(u64::from);
+        Metrics { sent_bytes, received_bytes, datagram_bytes, certificate_expiry, ..self.shard.metrics(now) }
     }
 
     fn transmit(&mut self) {

@@ -78,7 +78,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// Why it cannot be counted on, unless it votes and has caught up in every group that it should hold.
     pub(super) fn unreadiness(&self, now: Instant) -> Option<String> {
-        let is_wanted = |replica: &&Replica| replica.seat().wanted.contains(&replica.seat().me.node);
+        let is_wanted = |replica: &&Replica| replica.seat().is_wanted();
         let mut held = self.groups().iter().map(Group::replica).filter(is_wanted);
         if self.stop_by.is_some() {
             return Some(super::links::STOPPING.into());
@@ -138,7 +138,7 @@ impl<M: StateMachine> Shard<M> {
             Some(missing) if replica.is_voter() => {
                 Some(format!("no majority: the voters on {} are missing. {WAY_OUT}", missing.join(", ")))
             }
-            _ => (!replica.is_voter() && replica.seat().wanted.contains(&replica.seat().me.node))
+            _ => (!replica.is_voter() && replica.seat().is_wanted())
                 .then(|| without_memory("this node has no vote, and finds no majority to give it one")),
         })
     }

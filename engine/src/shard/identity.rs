@@ -5,9 +5,8 @@
 
 use std::sync::Arc;
 
-use loggos_net::NodeAddress;
 use loggos_paxos::{
-    GroupId, Instant, Member, Mode, NodeId, StateMachine,
+    GroupId, Instant, Member, Mode, StateMachine,
     founding::{Charter, Founding, Stage},
     map::Map,
 };
@@ -124,9 +123,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn first_map(&self, charter: &Charter) -> Map {
-        let site = |(id, address): (u32, &NodeAddress)| address.site(NodeId(id));
-        let (sites, terms) =
-            ((0..).zip(self.setup.cluster.nodes()).map(site).collect(), &self.setup.identity.terms);
+        let (sites, terms) = (self.setup.cluster.sites(), &self.setup.identity.terms);
         Map::found(charter, sites, terms.groups, terms.replicas, self.setup.limits.window)
     }
 

@@ -5,7 +5,7 @@ use std::{io::Read, sync::Arc};
 use loggos_net::link::LinkId;
 use loggos_paxos::{Bundle, GroupId, Limits, Roster, StateMachine, Tenure};
 use loggos_storage::{
-    Cut, Disk, Error, Folder,
+    Blank, Cut, Disk, Error, Folder,
     snapshot::{self, Coverage, Draft, Label},
 };
 
@@ -47,6 +47,8 @@ pub(super) enum Task<M> {
     Restore { state: Box<State<M>>, serial: u64 },
     /// The same with a snapshot from a shared disk.
     Load { state: Box<State<M>>, image: Vec<u8> },
+    /// Fills a segment for the log.
+    Blank(Blank),
     /// Removes a snapshot that will not be completed.
     Discard(Draft),
     /// In winter, removes a snapshot that has served its turn.
@@ -114,6 +116,7 @@ impl<M: StateMachine> Job<M> {
                 hashing.advance();
                 Ok(())
             }
+            Task::Blank(blank) => blank.fill(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
             Task::Renew { state, host, folder, origin, limits } => {
@@ -139,6 +142,7 @@ impl<M: StateMachine> Job<M> {
             Task::Produce { .. } => "produce",
             Task::Store { .. } => "store",
             Task::Restore { .. } | Task::Load { .. } => "restore",
+            Task::Blank(_) => "blank",
             Task::Discard(_) => "discard",
             Task::Remove(_) => "remove",
             Task::Renew { .. } => "renew",

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use loggos_paxos::{GroupId, Instant, Limits, Outbox};
-use loggos_storage::{Cut, Identity, Request, Wal};
+use loggos_storage::{Blank, Cut, Identity, Request, Wal};
 
 use super::meter::Meter;
 
@@ -116,6 +116,14 @@ impl Journal {
     /// The groups that hold back more of the log than the budget, each with how much.
     pub(super) fn overdue(&self) -> impl Iterator<Item = (usize, GroupId)> {
         self.wal.pins().filter(|&(bytes, _)| bytes > self.budget)
+    }
+
+    pub(super) fn poll_blank(&mut self) -> Option<Blank> {
+        self.wal.poll_blank()
+    }
+
+    pub(super) fn handle_blank(&mut self, is_filled: bool) {
+        self.wal.handle_blank(is_filled);
     }
 
     pub(super) fn cut(&self, group: GroupId) -> Cut {

@@ -72,7 +72,7 @@ impl<M: StateMachine> Shard<M> {
     pub fn metrics(&self, now: Instant) -> Metrics {
         let groups = || self.groups().iter().filter(|group| group.replica().seat().group != GroupId::MAP);
         let replicas = || groups().map(Group::replica);
-        let held = || replicas().filter(|replica| replica.seat().wanted.contains(&replica.seat().me.node));
+        let held = || replicas().filter(|replica| replica.seat().is_wanted());
         let lag = |group: &Group<M>| {
             let on_disks = self.summer.as_ref().map(|summer| summer.known(group.replica().seat().group));
             let known = group.replica().known().max(on_disks.unwrap_or_default());

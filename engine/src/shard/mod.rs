@@ -289,6 +289,7 @@ impl<M: StateMachine> Shard<M> {
         self.groups.note_leaders();
         if let Some(journal) = &mut self.journal {
             journal.tick(self.groups.all().len(), in_memory, now);
+            self.snapshots.jobs.extend(journal.poll_blank().map(jobs::Task::Blank));
         }
         self.snapshots.may_be_due = true;
         if now >= self.snapshots.paused_until {

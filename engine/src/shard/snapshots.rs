@@ -25,7 +25,8 @@ use super::{
 };
 
 /// At most one group is being saved and one received, never the same; and one is sent on each link.
-/// A group's state is with one job at most. So the queue of jobs is bounded. Each lane keeps its order.
+/// A group's state is with one job at most, and the log orders one segment at a time. So the queue of jobs is
+/// bounded. Each lane keeps its order.
 pub(super) struct Snapshots<M> {
     pub(super) jobs: VecDeque<Task<M>>,
     is_working: [bool; 2],
@@ -122,6 +123,7 @@ impl<M: StateMachine> Shard<M> {
                 let group = self.groups.touch(&self.setup, hashing.group()).expect("it is this shard's");
                 group.auditor.take_back(hashing);
             }
+            Task::Blank(_) => self.journal.iter_mut().for_each(|journal| journal.handle_blank(true)),
             Task::Discard(_) | Task::Remove(_) => {}
         }
         Ok(())
@@ -151,6 +153,11 @@ impl<M: StateMachine> Shard<M> {
                 self.snapshots.jobs.push_back(Task::Discard(draft));
             }
             Task::Discard(_) => {}
+            // The log can do without, and a snapshot may well fit.
+            Task::Blank(_) => {
+                self.journal.iter_mut().for_each(|journal| journal.handle_blank(false));
+                return Ok(());
+            }
             // The folder for a blank state is made again when there is room.
             task @ Task::Renew { .. } => self.snapshots.stalled.push(task),
             Task::Produce { .. }

@@ -15,7 +15,7 @@ pub(crate) use view::Views;
 use crate::{Kv, transaction::harmless};
 
 /// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
-pub const RESTORING: &[u8] = b".loggos/restoring";
+const RESTORING: &[u8] = b".loggos/restoring";
 
 /// What a backup holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +31,9 @@ pub struct Backup {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum BackupError {
-    /// A call failed, and no key has changed.
+    /// A call failed.
     #[error(transparent)]
-    Call(Error),
+    Call(#[from] Error),
     /// The file cannot be read or written.
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -60,9 +60,10 @@ pub enum BackupError {
     Unfinished(Box<BackupError>),
 }
 
-impl From<Error> for BackupError {
-    fn from(error: Error) -> Self {
-        Self::Call(harmless(error))
+impl BackupError {
+    /// Unless a restore is unfinished, no call of it or of a backup has changed a key, whatever its outcome.
+    fn harmless(self) -> Self {
+        if let Self::Call(error) = self { Self::Call(harmless(error)) } else { self }
     }
 }
 
@@ -77,7 +78,7 @@ impl Kv {
         file: impl Write,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.back_up(file, u32::MAX, progress).await
+        self.driver().await?.back_up(file, u32::MAX, progress).await.map_err(BackupError::harmless)
     }
 
     /// Fills an empty cluster, of any size, mode or number of groups, from a backup. First it reads and checks
@@ -91,6 +92,6 @@ impl Kv {
         file: impl Read + Seek,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.restore(file, progress).await
+        self.driver().await?.restore(file, progress).await.map_err(BackupError::harmless)
     }
 }

@@ -1,19 +1,15 @@
 //! The public call.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use loggos_client::{Error, Stamp};
 
-use super::{Action, Expiry, Outcome, Output, Program, Request, Response, Step, Test};
+use super::{Action, Expiry, Outcome, Output, Program, Step, Test};
 use crate::{
     Condition, Entry, Kv,
     calls::{invalid, micros},
 };
-
-/// Groups that are swept at once.
-const SWEEP_WIDTH: usize = 16;
 
 /// Conditions, and the reads and writes to make if they all hold. See [`Kv::transact`].
 ///
@@ -100,7 +96,7 @@ impl Kv {
     /// Runs a transaction over any keys: all or nothing, exactly once, and strictly serializable.
     ///
     /// If all its keys are in one group, as those with one `{tag}` are, it takes one slot. It waits its turn
-    /// where other transactions hold its keys. If the future is dropped, the transaction goes on.
+    /// where other transactions hold its keys. Dropping the future leaves the outcome unknown, and no key held.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Result<Committed, Unmet>, Error> {
         let Program { conditions, steps, .. } = &transaction.0;
         let outputs = match self.run(&transaction.0).await? {
@@ -128,30 +124,6 @@ impl Kv {
             }
         }
         Ok(Ok(committed))
-    }
-
-    /// Finishes the transactions whose callers have died in the middle, and returns how many transactions it
-    /// found open. It takes about a second if there are any.
-    ///
-    /// Nothing depends on it: a call that meets such a transaction finishes it, and so does a later
-    /// transaction now and then. This only frees their few bytes sooner.
-    pub async fn sweep(&self) -> Result<usize, Error> {
-        self.sweep_groups(0..self.client().layout().await?.groups).await
-    }
-
-    /// The same for some groups. It asks a nearby replica first, so it costs an idle cluster no traffic.
-    #[doc(hidden)]
-    pub async fn sweep_groups(&self, groups: Range<u32>) -> Result<usize, Error> {
-        let sweep = |group: u32| async move {
-            let nearby = self.client().read_stale(group.into(), Request::Survey.encode()).await?;
-            match Response::decode(&nearby) {
-                Some(Response::Open(open)) if open.is_empty() => Ok(0),
-                _ => self.driver().await?.sweep(group).await,
-            }
-        };
-        let found: Vec<_> =
-            stream::iter(groups).map(sweep).buffer_unordered(SWEEP_WIDTH).try_collect().await?;
-        Ok(found.iter().sum())
     }
 
     /// Runs any program.

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fmt};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{InvalidCommand, KEY_BYTES, VALUE_BYTES, Version, route};
+use crate::{InvalidCommand, Version, command::check_lengths, route};
 
 /// The most bytes that one transaction may carry, read and compute, together.
 pub const TRANSACTION_BYTES: usize = 3_000_000;
@@ -258,9 +258,5 @@ pub(crate) fn group_of(key: &[u8], groups: u32) -> u32 {
 }
 
 pub(crate) fn check_pair(key: &[u8], value: &[u8]) -> Result<(), InvalidCommand> {
-    match (key.len(), value.len()) {
-        (..=KEY_BYTES, ..=VALUE_BYTES) => Ok(()),
-        (..=KEY_BYTES, size) => Err(InvalidCommand::Value(size)),
-        (size, _) => Err(InvalidCommand::Key(size)),
-    }
+    check_lengths(key.len(), value.len())
 }

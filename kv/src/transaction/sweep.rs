@@ -1,15 +1,43 @@
 //! The termination protocol: how anyone finishes a transaction whose driver has gone.
 
-use std::{sync::PoisonError, time::Duration};
+use std::{ops::Range, sync::PoisonError, time::Duration};
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use loggos_client::{Error, router::Kind};
 
 use super::{Driver, Host, Id, Record, Request, Response, State, driver::harmless};
-use crate::calls::NONSENSE;
+use crate::{Kv, calls::NONSENSE};
 
 /// How long a pending record may go without a beat. Only progress depends on it.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// Groups that are swept at once.
+const SWEEP_WIDTH: usize = 16;
+
+impl Kv {
+    /// Finishes the transactions whose callers have died in the middle, and returns how many transactions it
+    /// found open. It takes about a second if there are any.
+    ///
+    /// Nothing depends on it: a call that meets such a transaction finishes it, and so does a later
+    /// transaction now and then. This only frees their few bytes sooner.
+    pub async fn sweep(&self) -> Result<usize, Error> {
+        self.sweep_groups(0..self.client().layout().await?.groups).await
+    }
+
+    /// The same for some groups. It asks a nearby replica first, so it costs an idle cluster no traffic.
+    #[doc(hidden)]
+    pub async fn sweep_groups(&self, groups: Range<u32>) -> Result<usize, Error> {
+        let sweep = |group: u32| async move {
+            let nearby = self.client().read_stale(group.into(), Request::Survey.encode()).await?;
+            match Response::decode(&nearby) {
+                Some(Response::Open(open)) if open.is_empty() => Ok(0),
+                _ => self.driver().await?.sweep(group).await,
+            }
+        };
+        let found: Vec<_> =
+            stream::iter(groups).map(sweep).buffer_unordered(SWEEP_WIDTH).try_collect().await?;
+        Ok(found.iter().sum())
+    }
+}
 
 impl<H: Host> Driver<H> {
     /// Finishes the oldest transactions that are open in `group`, unless their drivers are still at work.

@@ -10,7 +10,8 @@ use std::{
 use bytes::Bytes;
 use loggos_paxos::Limits;
 use quinn_proto::{
-    ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
+    AckFrequencyConfig, ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig, VarInt,
     congestion::CubicConfig,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
@@ -62,6 +63,9 @@ fn transport() -> Arc<TransportConfig> {
         (TransportConfig::default(), MtuDiscoveryConfig::default(), CubicConfig::default());
     discovery.upper_bound(MTU_MAX);
     cubic.initial_window(1 << 20);
+    // A packet with nothing but an acknowledgement costs its receiver a turn. Most can ride on an answer.
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold(VarInt::from_u32(10)).max_ack_delay(Some(Duration::from_millis(5)));
     config
         .max_concurrent_bidi_streams(VarInt::from_u32(0))
         .max_concurrent_uni_streams(VarInt::from_u32(Lane::ALL.len() as u32))
@@ -72,6 +76,7 @@ fn transport() -> Arc<TransportConfig> {
         .initial_rtt(Duration::from_millis(10))
         .keep_alive_interval(Some(Duration::from_secs(3)))
         .max_idle_timeout(Some(VarInt::from_u32(10_000).into()))
+        .ack_frequency_config(Some(acks))
         .mtu_discovery_config(Some(discovery))
         .congestion_controller_factory(Arc::new(cubic));
     Arc::new(config)

@@ -104,6 +104,12 @@ impl Endpoint {
         (self.socket.sent, self.socket.received)
     }
 
+    /// The largest datagram that path discovery has found all its links to nodes to carry.
+    pub fn datagram_bytes(&self) -> Option<u16> {
+        let peers = self.connections.values().filter(|it| it.node.is_some() && !it.quic.is_closed());
+        peers.map(|peer| peer.quic.current_mtu()).min()
+    }
+
     /// The socket, to wait on.
     pub fn socket(&self) -> &UdpSocket {
         &self.socket.udp

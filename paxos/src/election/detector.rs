@@ -207,7 +207,7 @@ impl Detector {
     }
 
     /// Whether a majority of the group's voters is within reach.
-    pub fn reaches_majority(&self, seat: &Seat) -> bool {
+    fn reaches_majority(&self, seat: &Seat) -> bool {
         seat.membership.has_majority(|voter| self.reaches(seat, voter))
     }
 

@@ -9,9 +9,9 @@ mod placement;
 use std::sync::Arc;
 
 pub use atlas::Atlas;
-use rkyv::{Archive, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
+use rkyv::{Archive, Deserialize, Serialize, rancor::BoxedError};
 
-use crate::{ClusterId, Epoch, GroupId, Limits, Member, Membership, NodeId, Roster, founding::Charter};
+use crate::{ClusterId, Data, Epoch, GroupId, Limits, Member, Membership, NodeId, Roster, founding::Charter};
 
 /// One node of a cluster.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -177,9 +177,7 @@ impl Map {
 
     /// Undoes [`encode`](Self::encode), and [checks](Self::check) the map.
     pub fn decode(bytes: &[u8]) -> Result<Arc<Self>, &'static str> {
-        let mut aligned = AlignedVec::<16>::with_capacity(bytes.len());
-        aligned.extend_from_slice(bytes);
-        let map = rkyv::from_bytes::<Self, BoxedError>(&aligned).map_err(|_| "the map is malformed")?;
+        let map = <Self as Data>::decode(bytes).map_err(|_| "the map is malformed")?;
         map.check().map(|()| Arc::new(map))
     }
 

@@ -63,7 +63,7 @@ impl Acceptor {
     }
 
     /// Whether nothing higher than `ballot` is promised. If something is, tells its owner.
-    pub(crate) fn admits(&self, ballot: Ballot, step: &mut Step<'_>) -> bool {
+    fn admits(&self, ballot: Ballot, step: &mut Step<'_>) -> bool {
         if ballot < self.promised {
             step.send(ballot.owner.node, Message::Rejected { ballot, by: self.promised });
         }

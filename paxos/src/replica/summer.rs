@@ -21,7 +21,7 @@ impl Replica {
     pub fn bid(&mut self, term: Term, now: Instant, outbox: &mut Outbox) {
         let ballot = term.ballot(self.seat.epoch);
         if ballot > self.highest {
-            let is_same_term = (self.highest.round, self.highest.owner) == (ballot.round, ballot.owner);
+            let is_same_term = self.highest.term() == ballot.term();
             let occasion = if is_same_term { Occasion::NewVoters } else { Occasion::Vacancy };
             self.yield_to(ballot);
             let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));

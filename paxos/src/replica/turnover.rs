@@ -72,7 +72,7 @@ impl Replica {
     /// Whether it holds what the group no longer needs from it, and the map does not want it.
     pub fn is_surplus(&self) -> bool {
         self.excluded_in >= Some(self.seat.epoch)
-            && !self.seat.wanted.contains(&self.seat.me.node)
+            && !self.seat.is_wanted()
             && (self.chosen() > Slot(0) || self.memory.held_bytes() > 0)
     }
 

@@ -35,7 +35,7 @@ pub(crate) fn variables() -> Vec<OsString> {
 /// The address that a flag's `HOST:PORT` stands for.
 pub(crate) fn resolve(flag: &str, text: &str) -> Result<SocketAddr, Usage> {
     let found = text.to_socket_addrs().map_err(|error| Usage(format!("{flag} {text}: {error}")))?;
-    found.min().ok_or_else(|| Usage(format!("{flag} {text}: the name has no address")))
+    loggos::NodeAddress::pick(found).ok_or_else(|| Usage(format!("{flag} {text}: the name has no address")))
 }
 
 /// Adds to a command line what its configuration file says, and neither it nor the environment does.

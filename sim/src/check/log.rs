@@ -57,7 +57,7 @@ impl Validity {
     }
 }
 
-/// Which nodes have had each batch written whole.
+/// Which nodes or shared disks have had each batch written whole.
 #[derive(Default)]
 pub(crate) struct Durability(BTreeMap<(GroupId, Slot, u64), BTreeSet<Incarnation>>);
 

@@ -1,4 +1,4 @@
-//! One checker for each promise. A [`World`](crate::World) shows them every frame, every durable
+//! The promises, and most of their checkers. A [`World`](crate::World) shows them every frame, every durable
 //! write and every replica after every turn.
 
 mod acceptors;

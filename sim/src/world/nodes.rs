@@ -48,7 +48,7 @@ pub(super) struct SimShard {
     pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
     /// By lane.
     pub(super) errands: BTreeMap<usize, Errand>,
-    /// In winter, where a snapshot that arrives is kept.
+    /// Outside forced-log mode, where a snapshot that arrives is kept.
     pub(super) scratch: MemoryDisk,
     /// How far the checkers have seen each group.
     pub(super) cursors: Vec<Cursor>,

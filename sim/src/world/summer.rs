@@ -49,7 +49,7 @@ impl World {
         let deed = match shelves.iter().find_map(|shelf| block_on(shelf.label()).ok()?) {
             Some(label) => label.deed,
             None => {
-                let sites = (0..).zip(self.cluster.nodes()).map(|(id, node)| node.site(NodeId(id))).collect();
+                let sites = self.cluster.sites();
                 let deed = |disks: &_| Deed {
                     shards: fresh.shards,
                     map: Arc::new(Map::on_disks(disks, sites, self.plan.groups, self.limits.window)),

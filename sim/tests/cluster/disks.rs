@@ -25,13 +25,6 @@ fn tight(nodes: usize) -> Plan {
     Plan { limits, keys: 60, ..calm }
 }
 
-fn busy(plan: Plan, seed: u64) -> Result<World, Violation> {
-    let mut world = World::founded(plan, seed)?;
-    world.add_busy_client(4, ms(20));
-    world.run_for(SECOND)?;
-    Ok(world)
-}
-
 fn disk_bytes(world: &World, node: usize) -> usize {
     world.files(node).map(|(_, size)| size).sum()
 }

@@ -14,8 +14,9 @@ mod upkeep;
 
 use std::time::Duration;
 
+use loggos_kv::transaction::{self, Output, Program};
 use sim::{
-    World,
+    Plan, World,
     check::{Verdict, Violation},
     history::{Action, Outcome},
 };
@@ -24,6 +25,22 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
+}
+
+fn busy(plan: Plan, seed: u64) -> Result<World, Violation> {
+    let mut world = World::founded(plan, seed)?;
+    world.add_busy_client(4, ms(20));
+    world.run_for(SECOND)?;
+    Ok(world)
+}
+
+fn run(world: &mut World, program: Program) -> Result<Vec<Output>, Violation> {
+    let teller = world.add_teller();
+    world.start_program(teller, program, None);
+    match world.await_teller(teller)? {
+        Some(Ok(transaction::Outcome::Ran(outputs))) => Ok(outputs),
+        other => panic!("it ended as {other:?}"),
+    }
 }
 
 /// The leader of the first group, and the other nodes.

@@ -10,10 +10,7 @@ use sim::{Death, Fired, Plan, Weather};
 use crate::*;
 
 fn busy(plan: Plan, seed: u64) -> Result<World, Violation> {
-    let mut world = World::founded(Plan { keys: 40, ..plan }, seed)?;
-    world.add_busy_client(4, ms(20));
-    world.run_for(SECOND)?;
-    Ok(world)
+    crate::busy(Plan { keys: 40, ..plan }, seed)
 }
 
 fn three_of(nodes: usize) -> Plan {

@@ -23,15 +23,6 @@ fn on_all(action: Action) -> Program {
     keys().map(|key| Step(key, action.clone())).into_iter().collect()
 }
 
-fn run(world: &mut World, program: Program) -> Result<Vec<Output>, Violation> {
-    let teller = world.add_teller();
-    world.start_program(teller, program, None);
-    match world.await_teller(teller)? {
-        Some(Ok(Outcome::Ran(outputs))) => Ok(outputs),
-        other => panic!("it ended as {other:?}"),
-    }
-}
-
 #[test]
 fn within_one_group_it_is_one_command_and_a_read_across_groups_is_none() -> Verdict {
     let world = &mut world(1)?;

@@ -22,13 +22,6 @@ fn stocked(groups: u32) -> Result<World, Violation> {
     Ok(world)
 }
 
-fn run(world: &mut World, program: Program) -> Verdict {
-    let teller = world.add_teller();
-    world.start_program(teller, program, None);
-    assert!(matches!(world.await_teller(teller)?, Some(Ok(Outcome::Ran(_)))));
-    Ok(())
-}
-
 fn back_up(world: &mut World) -> Result<Option<Vec<u8>>, Violation> {
     let teller = world.add_teller();
     world.start_backup(teller);

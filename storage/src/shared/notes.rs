@@ -53,7 +53,7 @@ pub(super) fn decode(body: &[u8], notes: &mut Vec<(GroupId, Note)>) -> Result<()
 }
 
 /// The notes in a block that is written at `offset` in the file `name`, if that is a log. It is public
-/// for the sake of the simulator and the fuzzer.
+/// for the sake of the simulator.
 pub fn notes_in(name: &str, offset: usize, bytes: &[u8]) -> Option<Vec<(GroupId, Note)>> {
     let (body, mut notes) =
         (block::decode(name, offset, bytes).filter(|_| name.ends_with(".log"))?, Vec::new());

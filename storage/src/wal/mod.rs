@@ -4,8 +4,9 @@
 //! checksummed writes, each on sectors of its own, so that no synced sector is ever written again.
 //! Only one write is in flight, so the start of any write proves that all before it were synced.
 //! Once snapshots cover a segment, its blocks are used again: a synced write over written blocks
-//! takes about half the time of one over new blocks.
+//! takes about half the time of one over new blocks. Until there are any, [`Blank`] ones stand in.
 
+mod blank;
 mod manifest;
 mod pins;
 mod recovery;
@@ -13,6 +14,8 @@ mod write;
 
 use std::collections::VecDeque;
 
+pub use blank::Blank;
+use blank::Stock;
 use loggos_paxos::{Budget, GroupId, Incarnation, Limits, Mark, Record, Tenure};
 pub(crate) use manifest::Manifest;
 pub use pins::Cut;
@@ -25,6 +28,11 @@ use crate::{Request, names};
 
 /// Writes start and end on multiples of this, which suits direct I/O on any disk.
 pub const SECTOR: usize = 4096;
+
+/// A write of up to this size is small.
+const SMALL_BYTES: usize = 16 * SECTOR;
+/// A blank segment is worth its cost once a segment has had one small write for so many of its bytes.
+const BYTES_PER_SMALL_WRITE: usize = 32 * SECTOR;
 
 /// Whose log it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +51,9 @@ pub struct Wal {
     /// Segments that the manifest on disk no longer lists, and that are kept for their blocks.
     spares: Vec<u64>,
     spares_max: usize,
+    stock: Stock,
+    /// Whether the blocks of the last segment have never been written.
+    is_sparse: bool,
     /// Where the next write goes in the last segment.
     offset: usize,
     write_bytes: usize,
@@ -65,6 +76,8 @@ impl Wal {
             pins,
             spares: Vec::new(),
             spares_max: limits.wal_bytes / limits.wal_segment_bytes + 2,
+            stock: Stock::Empty(0),
+            is_sparse: true,
             offset,
             write_bytes: limits.wal_write_bytes,
             segment_bytes: limits.wal_segment_bytes,
@@ -118,6 +131,23 @@ impl Wal {
         self.manifest.snapshots.insert(self.pins.release(cut), serial);
     }
 
+    /// Orders a blank segment, if its writes are small and it has none to recycle.
+    pub fn poll_blank(&mut self) -> Option<Blank> {
+        // Never with no write since the roll, which may be made again, and would take the file half filled.
+        let is_due =
+            matches!(self.stock, Stock::Empty(writes) if writes > self.segment_bytes / BYTES_PER_SMALL_WRITE);
+        (is_due && self.spares.is_empty()).then(|| {
+            self.stock = Stock::Ordered;
+            Blank { shard: self.manifest.owner.shard, size: self.segment_bytes }
+        })
+    }
+
+    /// Takes note of what came of that order.
+    pub fn handle_blank(&mut self, is_filled: bool) {
+        assert_eq!(self.stock, Stock::Ordered);
+        self.stock = if is_filled { Stock::Ready } else { Stock::Empty(0) };
+    }
+
     /// Whether everything is on disk and sealed.
     pub fn is_settled(&self) -> bool {
         self.is_sealed && !self.is_busy && self.waiting.is_empty()
@@ -136,7 +166,7 @@ impl Wal {
         let count = self.waiting.iter().take_while(|(_, record)| budget.spend(record.cost())).count();
         let size = Write::size_of(self.waiting.range(..count).map(|(_, record)| record));
         let segment = self.manifest.last();
-        if self.offset + size > segment.end {
+        if self.offset + size > segment.end || (self.is_sparse && self.stock == Stock::Ready) {
             return Some(self.roll(size));
         }
         let records: Vec<_> = self.waiting.drain(..count).collect();
@@ -147,6 +177,9 @@ impl Wal {
         self.is_sealed = forced == 0;
         let place = Place { owner: self.manifest.owner, segment: segment.number, offset: self.offset };
         self.offset += size;
+        if let Stock::Empty(writes) = &mut self.stock {
+            *writes += usize::from(size <= SMALL_BYTES);
+        }
         Some(Request::Write(Write { place, size, records }))
     }
 
@@ -159,8 +192,15 @@ impl Wal {
 
     /// Moves to a new segment with room for `size`, and lets go of the segments that nobody needs.
     fn roll(&mut self, size: usize) -> Request {
-        let segment =
-            self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), self.spares.pop());
+        let blank = (self.stock == Stock::Ready).then(|| names::blank(self.manifest.owner.shard));
+        let spare = if blank.is_some() { None } else { self.spares.pop() };
+        let mut segment =
+            self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), spare);
+        segment.recycles = segment.recycles.or(blank);
+        self.is_sparse = segment.recycles.is_none();
+        if self.stock != Stock::Ordered {
+            self.stock = Stock::Empty(0);
+        }
         self.offset = SECTOR;
         let needed = self.pins.iter().min().map_or(self.manifest.last().number, |(oldest, _)| oldest);
         self.spares

@@ -11,7 +11,7 @@ use super::{
     write::{Found, Place},
 };
 use crate::{
-    Disk, Error, Request,
+    Disk, Error,
     disk::{self, damaged, failed},
     names::{self, Kind},
     record, snapshot,
@@ -88,14 +88,12 @@ impl Wal {
 
     fn remove_strays(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
         self.spares.clear();
-        let is_stray = |name: &String| match names::kind(name) {
-            Some(Kind::Segment(shard, number)) if shard == self.manifest.owner.shard => {
-                self.manifest.segments.iter().all(|segment| segment.number != number)
-            }
-            _ => false,
-        };
-        let strays = disk::list(disk)?.into_iter().map(|(name, _)| name).filter(is_stray).collect();
-        Request::Files(Vec::new(), strays).perform(disk)
+        let Manifest { owner, segments, .. } = &self.manifest;
+        let is_listed = |number| segments.iter().any(|segment| segment.number == number);
+        disk::sweep(
+            disk,
+            |kind| matches!(kind, Kind::Segment(shard, number) if shard == owner.shard && !is_listed(number)),
+        )
     }
 }
 

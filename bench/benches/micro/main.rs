@@ -1,0 +1,55 @@
+//! The steps that every write takes, each alone. A rate is of commands.
+
+mod codec;
+mod protocol;
+mod store;
+mod wal;
+
+use criterion::{BenchmarkGroup, Criterion, Throughput, measurement::WallTime};
+use loggos_kv::Command;
+use loggos_paxos::{Batch, Bundle, ClientId, Entry, Incarnation, Member, NodeId, Request, Slot};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The commands in a slot when the load is light, and when it is heavy.
+const BATCHES: [u64; 2] = [1, 256];
+
+fn main() {
+    let mut criterion = Criterion::default().configure_from_args();
+    codec::measure(&mut criterion.benchmark_group("codec"));
+    wal::measure(&mut criterion.benchmark_group("wal"));
+    protocol::measure(&mut criterion.benchmark_group("protocol"));
+    store::measure(&mut criterion.benchmark_group("store"));
+    criterion.final_summary();
+}
+
+type Group<'a> = BenchmarkGroup<'a, WallTime>;
+
+fn for_each_batch(group: &mut Group<'_>, mut measure: impl FnMut(&mut Group<'_>, u64)) {
+    for commands in BATCHES {
+        measure(group.throughput(Throughput::Elements(commands)), commands);
+    }
+}
+
+fn key(number: u64) -> Vec<u8> {
+    format!("key:{number:012}").into()
+}
+
+/// The puts that loadgen makes, on these keys.
+fn puts(keys: impl Iterator<Item = u64>) -> Bundle {
+    keys.map(|number| Command::Put { key: &key(number), value: &[7; 128] }.encode().unwrap()).collect()
+}
+
+fn request(commands: Bundle) -> Request {
+    Request { client: ClientId(1), sequence: 0, acknowledged: 0, after: Slot(0), commands }
+}
+
+fn entry(commands: u64) -> Entry {
+    let batch = Batch { requests: vec![request(puts(0..commands))], ..Batch::default() };
+    Entry { slot: Slot(1), ballot: Default::default(), batch }
+}
+
+fn member(node: u32) -> Member {
+    Member { node: NodeId(node), incarnation: Incarnation(1) }
+}

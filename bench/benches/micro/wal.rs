@@ -1,0 +1,40 @@
+//! One write to the log: laying it out with its checksum, and all of it with the sync.
+
+use criterion::BenchmarkId;
+use loggos_paxos::{GroupId, Incarnation, Limits, Record, Tenure};
+use loggos_storage::{Directory, Owner, Request, Wal};
+
+use crate::{Group, entry, for_each_batch};
+
+const TENURE: Tenure = Tenure { group: GroupId(0), number: 0 };
+
+pub(crate) fn measure(group: &mut Group<'_>) {
+    for_each_batch(group, |group, commands| {
+        let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let (mut disk, record) =
+            (Directory::open(scratch.path()).unwrap(), Record::Accepted(entry(commands)));
+        let (owner, nothing) =
+            (Owner { incarnation: Incarnation(1), shard: 0 }, |_: &mut _, _, _| Ok(Ok(())));
+        let mut wal =
+            Wal::recover(&mut disk, owner, true, [].into(), &Limits::default(), nothing).unwrap().wal;
+
+        wal.append(TENURE, record.clone());
+        let Some(Request::Write(write)) = wal.poll(false) else { panic!("a new segment has room") };
+        let mut buffer = vec![0; write.size()];
+        group
+            .bench_function(BenchmarkId::new("encode", commands), |it| it.iter(|| write.encode(&mut buffer)));
+        wal.handle_done();
+
+        group.bench_function(BenchmarkId::new("sync", commands), |it| {
+            it.iter(|| {
+                wal.append(TENURE, record.clone());
+                while let Some(request) = wal.poll(false) {
+                    request.perform(&mut disk).unwrap();
+                    wal.handle_done();
+                }
+                // As if a snapshot held it all, so that segments are recycled.
+                wal.handle_snapshot(wal.cut(TENURE.group), 1);
+            })
+        });
+    });
+}

@@ -1,0 +1,56 @@
+//! `bench` runs the experiments of `docs/performance.md`, and prints their tables in Markdown.
+
+mod compare;
+mod paper;
+mod recovery;
+mod rig;
+mod sample;
+mod settings;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use rig::Rig;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Runs an experiment in rounds, each run on a fresh cluster, and prints medians. Run nothing else meanwhile.
+#[derive(Parser)]
+#[command(name = "bench")]
+struct Cli {
+    #[command(subcommand)]
+    experiment: Experiment,
+    #[command(flatten)]
+    rig: Rig,
+}
+
+#[derive(Subcommand)]
+enum Experiment {
+    /// Loggos beside etcd, which must be on the PATH.
+    Compare {
+        /// A shell command that measures something else, and prints `ops/s N`. It takes its turn too.
+        #[arg(long, value_name = "COMMAND")]
+        beside: Option<String>,
+    },
+    /// Modes, workloads and tuning flags, beside the defaults.
+    Settings,
+    /// The experiments of appendix A of "Deconstructing Paxos".
+    Paper {
+        /// The numbers of its figures [default: all].
+        #[arg(value_parser = clap::value_parser!(u8).range(23..=27))]
+        figures: Vec<u8>,
+    },
+}
+
+fn main() -> ExitCode {
+    loadgen::main(async || {
+        let Cli { experiment, rig } = Cli::parse();
+        rig.prepare()?;
+        match experiment {
+            Experiment::Compare { beside } => compare::run(&rig, beside.as_deref()).await,
+            Experiment::Settings => settings::run(&rig).await,
+            Experiment::Paper { figures } => paper::run(&rig, &figures).await,
+        }
+    })
+}

@@ -1,0 +1,87 @@
+//! What all experiments share: making runs, and showing what came of them.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use anyhow::Context;
+use clap::{Args, value_parser};
+use comfy_table::{Table, presets::ASCII_MARKDOWN};
+use loadgen::{Flags, Report, chart::Chart};
+
+#[derive(Args)]
+pub(crate) struct Rig {
+    /// How often to make each run. Runs take turns, so that a slow minute falls on all of them.
+    #[arg(long, global = true, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
+    pub(crate) rounds: u8,
+    /// How long each run measures.
+    #[arg(long, global = true, default_value = "5s")]
+    duration: humantime::Duration,
+    /// The folder for the charts.
+    #[arg(long, global = true, value_name = "DIR", default_value = "target/charts")]
+    charts: PathBuf,
+    /// A file to add each run to, as a line of loadgen's JSON.
+    #[arg(long, global = true, value_name = "FILE")]
+    runs: Option<PathBuf>,
+}
+
+impl Rig {
+    /// Fails now for what would otherwise fail after the runs.
+    pub(crate) fn prepare(&self) -> anyhow::Result<()> {
+        fs::create_dir_all(&self.charts).with_context(|| format!("cannot make {:?}", self.charts))
+    }
+
+    /// loadgen's flags, with the rig's duration.
+    pub(crate) fn flags(&self, words: &str) -> anyhow::Result<Flags> {
+        let duration = format!("--duration={}", self.duration);
+        Ok(Flags::parse_checked(["loadgen", &duration].into_iter().chain(words.split_whitespace()))?)
+    }
+
+    /// One run of loadgen. An operation that fails ends the experiment.
+    pub(crate) async fn run(&self, words: &str) -> anyhow::Result<Report> {
+        let flags = self.flags(words)?;
+        let report = loadgen::measure(&flags, flags.mode[0], None).await;
+        let report = report.and_then(|report| report.ensure_no_errors().map(|()| report));
+        let report = report.with_context(|| format!("loadgen {words}"))?;
+        eprintln!("{:>9} a second, p50 {:>7} µs: loadgen {words}", report.ops_per_sec, report.p50_us);
+        if let Some(path) = &self.runs {
+            let file = File::options().create(true).append(true).open(path);
+            let line = serde_json::to_string(&report)?;
+            file.and_then(|mut file| writeln!(file, "{line}"))
+                .with_context(|| format!("cannot write {path:?}"))?;
+        }
+        Ok(report)
+    }
+
+    /// Gives each of `cases` its turn in each round. Returns the results by case.
+    pub(crate) async fn in_turns<C, R>(
+        &self,
+        cases: &[C],
+        measure: impl AsyncFn(&C) -> anyhow::Result<R>,
+    ) -> anyhow::Result<Vec<Vec<R>>> {
+        let mut results = Vec::from_iter(cases.iter().map(|_| Vec::new()));
+        for _ in 0..self.rounds {
+            for (case, results) in cases.iter().zip(&mut results) {
+                results.push(measure(case).await?);
+            }
+        }
+        Ok(results)
+    }
+
+    pub(crate) fn draw(&self, name: &str, chart: &Chart) -> anyhow::Result<()> {
+        let path = self.charts.join(name).with_extension("svg");
+        fs::write(&path, chart.svg()?).with_context(|| format!("cannot write {path:?}"))
+    }
+}
+
+pub(crate) fn print_table(
+    title: &str,
+    head: &[&str],
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> anyhow::Result<()> {
+    let mut table = Table::new();
+    table.load_style(ASCII_MARKDOWN).set_header(head).add_rows(rows);
+    Ok(writeln!(io::stdout(), "{title}\n\n{table}\n")?)
+}

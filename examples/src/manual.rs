@@ -1,0 +1,6 @@
+//! Has the manual's snippets compiled.
+
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/embedding.md")]
+#[doc = include_str!("../../docs/transactions.md")]
+struct Manual;

@@ -1,0 +1,62 @@
+//! What `loadgen` does, as a library for the experiments in `bench/`.
+//!
+//! The command line and its JSON are stable. This is not.
+
+pub mod chart;
+mod cost;
+mod etcd;
+mod faults;
+mod flags;
+mod history;
+mod load;
+mod machine;
+mod pace;
+mod relay;
+pub mod report;
+mod resp;
+mod store;
+mod tally;
+mod testbed;
+mod workload;
+
+use std::{env, fs::File, process::ExitCode};
+
+use anyhow::bail;
+pub use flags::Flags;
+use loggos::Mode;
+use loggos_server::{Cli, Signals};
+pub use report::Report;
+pub use testbed::Testbed;
+
+/// With this first argument the program is `loggos`, which is how it starts its own nodes.
+const AS_LOGGOS: &str = "loggos";
+
+/// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
+pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
+    let until_interrupted = async {
+        let mut signals = Signals::catch()?;
+        tokio::select! {
+            () = signals.next() => bail!("interrupted"),
+            ended = run() => ended,
+        }
+    };
+    let ended = match env::args_os().nth(1) {
+        Some(first) if first == AS_LOGGOS => return Cli::main(env::args_os().skip(1)),
+        Some(first) if first == etcd::AS_ETCD => Err(etcd::become_member(env::args_os().skip(2))),
+        _ => match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => runtime.block_on(until_interrupted),
+            Err(error) => Err(error.into()),
+        },
+    };
+    ended
+        .inspect_err(|error| eprintln!("loadgen: {error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// Makes one run, on a cluster of its own unless the flags name one. Each second's histogram goes to `log`.
+pub async fn measure(flags: &Flags, mode: Mode, log: Option<&File>) -> anyhow::Result<Report> {
+    let mut testbed = Testbed::open(flags, mode).await?;
+    let measured = load::run(flags, &mut testbed, log).await?;
+    testbed.check()?;
+    Ok(Report::new(flags, &testbed, measured))
+}

@@ -1,0 +1,82 @@
+//! Runs side by side, for a terminal.
+
+use std::collections::BTreeSet;
+
+use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use indicatif::HumanCount;
+
+use super::{NodeCost, Report};
+
+/// The runs' figures, under the settings that they share.
+pub fn table(reports: &[Report]) -> String {
+    let settings = reports.first().map(Report::settings).unwrap_or_default();
+    format!("{}\n\n{}", settings.join("\n"), lay_out(rows(reports)))
+}
+
+/// A line for each second of each run.
+pub fn timeline(reports: &[Report]) -> String {
+    let head = ["", "until", "ops", "errors", "p50", "p99", "max"].map(String::from).into();
+    let seconds = reports.iter().flat_map(|report| {
+        report.timeline.iter().map(|it| {
+            let counts = [it.acknowledged, it.failed].map(count);
+            let latencies = [it.median_us, it.tail_us, it.slowest_us].map(milliseconds);
+            [&[report.mode.clone(), format!("{} s", it.until_s)][..], &counts, &latencies].concat()
+        })
+    });
+    lay_out([head].into_iter().chain(seconds))
+}
+
+/// Each is a label, and a cell for each run. A row that no run has a figure for is left out.
+pub(super) fn rows(reports: &[Report]) -> Vec<Vec<String>> {
+    let mut rows = Vec::new();
+    let mut row = |label: &str, cell: &dyn Fn(&Report) -> Option<String>| {
+        let cells = Vec::from_iter(reports.iter().map(cell));
+        if cells.iter().any(Option::is_some) {
+            let cells = cells.into_iter().map(|cell| cell.unwrap_or_else(|| "?".into()));
+            rows.push([label.to_owned()].into_iter().chain(cells).collect());
+        }
+    };
+    row("", &|it| Some(it.mode.clone()));
+    row("synced", &|it| {
+        Some(it.settings.sync.map_or("unknown", |sync| if sync { "yes" } else { "no" }).into())
+    });
+    row("ops/s", &|it| Some(count(it.ops_per_sec)));
+    row("p50", &|it| Some(milliseconds(it.p50_us)));
+    row("p99", &|it| Some(milliseconds(it.p99_us)));
+    row("p99.9", &|it| Some(milliseconds(it.p999_us)));
+    row("max", &|it| Some(milliseconds(it.max_us)));
+    row("errors", &|it| Some(count(it.errors)));
+    row("due, never sent", &|it| it.settings.rate.map(|_| count(it.unsent)));
+    row("CPU µs/op, load", &|it| it.generator_cpu_us_per_op.map(|micros| format!("{micros:.2}")));
+    row("CPU µs/op, nodes", &|it| by_node(it, 2, |node| node.cpu_us_per_op));
+    row("disk B/op", &|it| by_node(it, 0, |node| node.disk_bytes_per_op));
+    row("sent B/op", &|it| by_node(it, 0, |node| node.sent_bytes_per_op));
+    row("peak MiB", &|it| by_node(it, 0, |node| Some((node.peak_memory_bytes? >> 20) as f64)));
+    for kind in BTreeSet::from_iter(reports.iter().flat_map(|report| report.faults.keys())) {
+        row(&format!("{kind:?}s").to_lowercase(), &|it| Some(it.faults.get(kind).unwrap_or(&0).to_string()));
+    }
+    row("linearizable", &|it| it.linearizable_ops.map(|calls| format!("all {} calls", count(calls as u64))));
+    rows
+}
+
+fn by_node(report: &Report, digits: usize, figure: fn(&NodeCost) -> Option<f64>) -> Option<String> {
+    let figures = report.node_costs.iter().map(figure);
+    let cells =
+        figures.clone().map(|figure| figure.map_or("?".into(), |figure| format!("{figure:.digits$}")));
+    figures.flatten().next().map(|_| Vec::from_iter(cells).join(" "))
+}
+
+fn lay_out(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    let columns = table.load_style(NOTHING).add_rows(rows).column_iter_mut();
+    columns.skip(1).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    table.trim_fmt()
+}
+
+fn count(number: u64) -> String {
+    HumanCount(number).to_string()
+}
+
+fn milliseconds(microseconds: u64) -> String {
+    format!("{:.2} ms", microseconds as f64 / 1000.0)
+}
