@@ -49,7 +49,7 @@ async fn round(rig: &Rig, runs: &mut Runs) -> anyhow::Result<()> {
     run("etcd batched", "--target=etcd --etcd-batch=128").await?;
     run("loggos overloaded", &format!("--rate={}", top * 2)).await?;
     run("loggos groups", "--groups=1000").await?;
-    run("loggos keys", "--keys=1000000 --warm-up=5s").await?;
+    run("loggos keys", "--keys=1000000").await?;
     for (target, top) in [("loggos", top), ("etcd", their_top)] {
         run(&format!("{target} get"), &format!("--target={target} --workload=get")).await?;
         run(&format!("{target} half"), &format!("--target={target} --rate={}", top / 2)).await?;

@@ -19,6 +19,9 @@ pub(crate) struct Rig {
     /// How long each run measures.
     #[arg(long, global = true, default_value = "5s")]
     duration: humantime::Duration,
+    /// How long each runs before that. At full load, a node's memory and log take some seconds to settle.
+    #[arg(long, global = true, default_value = "3s")]
+    warm_up: humantime::Duration,
     /// The folder for the charts.
     #[arg(long, global = true, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
@@ -33,10 +36,11 @@ impl Rig {
         fs::create_dir_all(&self.charts).with_context(|| format!("cannot make {:?}", self.charts))
     }
 
-    /// loadgen's flags, with the rig's duration.
+    /// loadgen's flags, with the rig's times.
     pub(crate) fn flags(&self, words: &str) -> anyhow::Result<Flags> {
-        let duration = format!("--duration={}", self.duration);
-        Ok(Flags::parse_checked(["loadgen", &duration].into_iter().chain(words.split_whitespace()))?)
+        let [duration, warm_up] = [self.duration, self.warm_up].map(|time| time.as_millis());
+        let line = format!("loadgen --duration={duration}ms --warm-up={warm_up}ms {words}");
+        Ok(Flags::parse_checked(line.split_whitespace())?)
     }
 
     /// One run of loadgen. An operation that fails ends the experiment.

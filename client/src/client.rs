@@ -1,15 +1,15 @@
 //! The handle that programs hold.
 
-use std::{future::ready, io, path::Path, sync::Arc, thread, time::Duration};
+use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Either};
+use futures_util::future::Either;
 use loggos_paxos::{ClientId, Limits};
 use tokio::runtime;
 
 use crate::{
     Cause, Cluster, ClusterId, Error, Position, Quic, Role, Status, TlsError, Transport,
-    exchange::{Closer, Exchange, Outcome, Submission, cost},
+    exchange::{Closer, Exchange, Submission, cost},
     pump,
     router::{Kind, Router},
     survey,
@@ -33,9 +33,6 @@ struct Shared {
     exchange: Closer,
     runtime: runtime::Handle,
 }
-
-/// A call under way. What is rare is boxed: with thousands in flight, each cache line of a future is a miss.
-type Call<'a> = Either<Outcome<'a>, BoxFuture<'a, Result<Bytes, Error>>>;
 
 /// What never changes about a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,28 +155,35 @@ impl Client {
         &self.shared.runtime
     }
 
-    /// Makes a call of any kind. It begins at once, so that its future need not keep the bytes.
+    /// Makes a call of any kind. It begins at once, so that its future need not keep the bytes, and what is
+    /// rare is boxed: with thousands in flight, each cache line of a future is a miss.
     #[doc(hidden)]
-    pub fn call(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Call<'_> {
-        let (exchange, bytes) = (&self.shared.exchange.0, bytes.as_ref());
+    pub fn call(
+        &self,
+        kind: Kind,
+        route: u64,
+        bytes: impl AsRef<[u8]>,
+    ) -> impl Future<Output = Result<Bytes, Error>> {
+        let (exchange, length) = (&self.shared.exchange.0, bytes.as_ref().len());
         let submission = Submission { kind, route, timeout: self.timeout };
-        let submitted = match Limits::check_command(bytes.len()) {
-            Err(reason) => Err(Error::DidNotHappen(Cause::Invalid(reason))),
-            Ok(()) if exchange.room.try_acquire_many(cost(bytes.len())).map(|room| room.forget()).is_ok() => {
-                exchange.submit(submission, bytes)
-            }
-            Ok(()) => return Call::Right(Box::pin(self.call_later(submission, bytes.into()))),
-        };
-        submitted.map_or_else(|error| Call::Right(Box::pin(ready(Err(error)))), Call::Left)
+        if Limits::check_command(length).is_ok()
+            && exchange.room.try_acquire_many(cost(length)).map(|room| room.forget()).is_ok()
+            && let Ok(outcome) = exchange.submit(submission, bytes.as_ref())
+        {
+            return Either::Left(outcome);
+        }
+        Either::Right(Box::pin(self.call_later(submission, bytes)))
     }
 
-    /// Makes a call as soon as there is room for it, with what is left of its time.
-    async fn call_later(&self, submission: Submission, bytes: Vec<u8>) -> Result<Bytes, Error> {
-        let (start, exchange) = (std::time::Instant::now(), &self.shared.exchange.0);
+    /// Makes a call as soon as there is room for it, with what is left of its time, or says why not.
+    async fn call_later(&self, submission: Submission, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+        let (start, exchange, length) =
+            (std::time::Instant::now(), &self.shared.exchange.0, bytes.as_ref().len());
+        Limits::check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         // The timer is the client's runtime's, wherever this is polled.
         let room = {
             let _entered = self.shared.runtime.enter();
-            tokio::time::timeout(self.timeout, exchange.room.acquire_many(cost(bytes.len())))
+            tokio::time::timeout(self.timeout, exchange.room.acquire_many(cost(length)))
         }
         .await;
         room.map_err(|_| Cause::Overloaded)
@@ -187,7 +191,7 @@ impl Client {
             .map_err(Error::DidNotHappen)?
             .forget();
         let timeout = self.timeout.saturating_sub(start.elapsed());
-        let outcome = exchange.submit(Submission { timeout, ..submission }, &bytes)?;
+        let outcome = exchange.submit(Submission { timeout, ..submission }, bytes.as_ref())?;
         drop(bytes);
         outcome.await
     }

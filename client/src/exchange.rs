@@ -15,7 +15,7 @@ use loggos_paxos::Limits;
 use slab::Slab;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::{Cause, Error, Layout, router::Kind, wake::wake_all};
+use crate::{Cause, Error, Layout, router::Kind};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
@@ -108,7 +108,7 @@ impl Exchange {
             }
         }
         drop(state);
-        wake_all(wakers);
+        wakers.into_iter().for_each(Waker::wake);
         self.room.add_permits(room);
     }
 
@@ -132,7 +132,7 @@ impl Exchange {
 }
 
 /// The future end of a submitted call.
-pub struct Outcome<'a> {
+pub(crate) struct Outcome<'a> {
     exchange: &'a Exchange,
     kind: Kind,
     key: Option<u32>,

@@ -17,7 +17,6 @@ mod subscription;
 mod survey;
 mod transport;
 mod typed;
-mod wake;
 
 pub use client::{Client, Layout, block_on};
 pub use error::{Cause, Error};

@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
@@ -42,6 +43,10 @@ fn run(flags: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+fn report(flags: &str) -> Value {
+    serde_json::from_str(&run(&format!("--json {flags}"))).unwrap()
+}
+
 #[test]
 fn each_setting_runs_without_errors_and_is_reported() {
     for (flags, field, value) in [
@@ -50,15 +55,69 @@ fn each_setting_runs_without_errors_and_is_reported() {
         ("--nodes=1 --max-batch=1", "nodes", 1.into()),
         ("--nodes=5 --mode=winter", "mode", "winter".into()),
         ("--shards=2", "shards", 2.into()),
-        ("--io=portable", "io", "portable".into()),
+        ("--io=portable --workload=f", "io", "portable".into()),
+        ("--target=resp --workload=a", "distribution", "zipfian".into()),
     ] {
-        let report: Value = serde_json::from_str(&run(&format!(
-            "--json --duration=1s --warm-up=0s --in-flight=32 --keys=500 {flags}"
-        )))
-        .unwrap();
+        let report = report(&format!("--duration=1s --warm-up=0s --in-flight=32 --keys=500 {flags}"));
         assert_eq!((&report[field], &report["errors"]), (&value, &0.into()), "{report}");
         let figures = ["p50_us", "p99_us", "p999_us", "max_us"].map(|name| report[name].as_u64().unwrap());
         assert!(report["ops_per_sec"].is_u64() && figures.is_sorted(), "{report}");
+    }
+}
+
+#[test]
+fn a_result_states_its_conditions_and_its_costs() {
+    let report = report("--duration=2500ms --warm-up=200ms --in-flight=32");
+    for (field, value) in [("sync", true.into()), ("tls", true.into()), ("key_size", Value::from(16))] {
+        assert_eq!(report[field], value, "{report}");
+    }
+    assert!(report["mtu"].as_u64() >= report["datagram_bytes"].as_u64(), "{report}");
+    assert!(report["datagram_bytes"].as_u64() >= Some(1200) && report["hardware"].is_string(), "{report}");
+    let timeline = report["timeline"].as_array().unwrap();
+    assert_eq!(Vec::from_iter(timeline.iter().map(|second| &second["until_s"])), [1.0, 2.0, 2.5]);
+    let costs = report["node_costs"].as_array().unwrap();
+    assert_eq!(costs.len(), 3);
+    for figure in ["cpu_us_per_op", "peak_memory_bytes", "disk_bytes_per_op", "sent_bytes_per_op"] {
+        assert!(costs.iter().all(|node| node[figure].as_f64() > Some(0.0)), "{figure}: {report}");
+    }
+}
+
+/// No machine keeps up with this rate one call at a time, so calls start ever later than they were due.
+#[test]
+fn an_open_loop_counts_the_wait_and_what_it_never_sent() {
+    let report = report("--rate=10000000 --max-in-flight=1 --duration=2s --warm-up=0s --nodes=1");
+    let figure = |name: &str| report[name].as_u64().unwrap();
+    assert!(figure("max_us") > 1_800_000, "{report}");
+    // The last call may have been answered after the end.
+    assert!((19_999_999..=20_000_000).contains(&(figure("ops") + figure("unsent"))), "{report}");
+}
+
+#[test]
+fn the_page_stands_alone_and_the_log_has_each_second() {
+    let out = tempfile::tempdir().unwrap();
+    let [page, log] = ["page.html", "latencies.hlog"].map(|name| out.path().join(name));
+    let files = format!("--report={} --hdr-log={}", page.display(), log.display());
+    let table = run(&format!("--rate=200 --duration=2s --warm-up=0s --nodes=1 --timeline {files}"));
+    assert!(table.contains("due, never sent") && table.contains(" 2 s "), "{table}");
+
+    let page = fs::read_to_string(page).unwrap();
+    assert!(page.matches("<svg").count() == 3 && page.contains("200 due a second"), "{page}");
+    assert!(["src=", "href=", "url(", "<script"].iter().all(|loads| !page.contains(loads)), "{page}");
+    let log = fs::read(log).unwrap();
+    let tags = IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
+        LogEntry::Interval(second) => Some(second.tag().unwrap().as_str().to_owned()),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(tags)[..2], ["forced-log"; 2]);
+}
+
+#[test]
+#[ignore = "needs etcd: scripts/with-etcd cargo test --workspace -- --ignored etcd"]
+fn etcd_takes_the_same_load() {
+    for flags in ["--workload=f", "--etcd-batch=8"] {
+        let report = report(&format!("--target=etcd --duration=2s --in-flight=32 --keys=100 {flags}"));
+        assert_eq!((&report["mode"], &report["errors"]), (&"etcd".into(), &0.into()), "{report}");
+        assert!(report["ops"].as_u64() > Some(0) && report["version"].is_string(), "{report}");
     }
 }
 
@@ -72,10 +131,7 @@ fn the_modes_stand_side_by_side() {
 
 #[test]
 fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
-    let report: Value = serde_json::from_str(&run(
-        "--json --check --faults=partition,pause,kill --duration=12s --in-flight=32",
-    ))
-    .unwrap();
+    let report = report("--check --faults=partition,pause,kill --duration=12s --in-flight=32");
     assert!(report["faults"]["partition"].as_u64() >= Some(1), "{report}");
     assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
 }
@@ -94,10 +150,7 @@ fn nodes_that_lose_their_memory_in_turn_lose_no_write() {
 
 #[test]
 fn summer_goes_on_with_one_node_and_two_disks_and_loses_no_write() {
-    let report: Value = serde_json::from_str(&run(
-        "--json --check --mode=summer --faults=strand,replace --duration=8s --in-flight=32",
-    ))
-    .unwrap();
+    let report = report("--check --mode=summer --faults=strand,replace --duration=8s --in-flight=32");
     assert!(report["faults"]["strand"].as_u64() >= Some(1), "{report}");
     assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
 }
@@ -126,6 +179,11 @@ fn wrong_flags_are_named() {
         ("--groups=0", "groups must be from 1"),
         ("--mode=winter --nodes=1 --faults=kill", "at least 3 nodes"),
         ("--faults=strand", "need --mode summer"),
+        ("--rate=10 --in-flight=4", "cannot be used with"),
+        ("--max-in-flight=4", "--rate"),
+        ("--target=etcd --pipeline=2", "mean nothing to etcd"),
+        ("--target=resp --check", "need --target loggos"),
+        ("--etcd-batch=8", "needs --target etcd"),
     ] {
         let output = loadgen(scratch.path(), flags).output().unwrap();
         assert_eq!(output.status.code(), Some(2));

@@ -109,6 +109,7 @@ fired! {
     Roll: "log moved to a new segment",
     TornWrite: "write torn by a power cut",
     Recycled: "segment recycled",
+    Blanked: "chunk of a segment filled with zeros",
     Saved: "chunk of a snapshot saved",
     Compacted: "fetch answered with: compacted",
     ChunkSent: "chunk of a snapshot sent",

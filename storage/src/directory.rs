@@ -3,17 +3,18 @@
 use std::{
     fs::{self, DirBuilder, File, OpenOptions, TryLockError},
     io::{self, ErrorKind, Read, Seek, SeekFrom},
+    ops::Range,
     os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, fstatvfs};
 
 use crate::{Disk, Error, SECTOR, Write};
 
-/// Zeros are written so many at a time, which is all that a write to the log can have to wait for.
-const ZERO_BYTES: usize = 1 << 20;
+/// Zeros go only where their file would fit so many times, so that they never take the room of real data.
+const ROOM_FOR_ZEROS: u64 = 16;
 
 /// A node's data directory. It stays locked against other processes until the last clone is dropped.
 #[derive(Clone, Debug)]
@@ -136,13 +137,17 @@ impl Disk for Directory {
     }
 
     /// Past the page cache, where its pages would stand in the way of the log's direct writes.
-    fn zero(&mut self, name: &str, size: usize) -> io::Result<()> {
-        self.put(name, 0, &[], size)?;
-        let (file, zeros) = (self.open_segment(name)?, self.aligned(ZERO_BYTES));
+    fn zero(&mut self, name: &str, sectors: Range<usize>, size: usize) -> io::Result<()> {
+        let space = fstatvfs(&*self.folder)?;
+        if space.f_bavail.saturating_mul(space.f_frsize) < ROOM_FOR_ZEROS * size as u64 {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        if sectors.start == 0 {
+            self.put(name, 0, &[], size)?;
+        }
+        let (file, zeros) = (self.open_segment(name)?, self.aligned(sectors.len()));
         zeros.fill(0);
-        let mut offsets = (0..size).step_by(ZERO_BYTES);
-        offsets
-            .try_for_each(|offset| file.write_all_at(&zeros[..ZERO_BYTES.min(size - offset)], offset as u64))
+        file.write_all_at(zeros, sectors.start as u64)
     }
 
     fn write(&mut self, write: &Write) -> io::Result<()> {

@@ -1,13 +1,14 @@
 //! The little that storage asks of a disk.
 
-use std::{io, path::PathBuf};
+use std::{io, ops::Range, path::PathBuf};
 
 use crate::{
     Error, Write,
     names::{self, Kind},
 };
 
-/// A folder of files, and of folders that it does not look into. Every call blocks, and what it changes is durable when it returns.
+/// A folder of files, and of folders that it does not look into. Every call blocks, and what it changes is
+/// durable when it returns.
 pub trait Disk {
     /// How to name a file to an operator.
     fn path(&self, name: &str) -> PathBuf;
@@ -22,9 +23,10 @@ pub trait Disk {
     /// its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()>;
 
-    /// Makes a file of `size` zeros, whole sectors of them, as [`put`](Self::put) would.
-    fn zero(&mut self, name: &str, size: usize) -> io::Result<()> {
-        self.put(name, 0, &vec![0; size], size)
+    /// Like [`put`](Self::put), of zeros in whole sectors. Nothing depends on them, so a disk that is short
+    /// of room may call itself full.
+    fn zero(&mut self, name: &str, sectors: Range<usize>, size: usize) -> io::Result<()> {
+        self.put(name, sectors.start, &vec![0; sectors.len()], size)
     }
 
     /// Writes to the log. A crash may keep any of the sectors.

@@ -1,5 +1,7 @@
 //! The log under torn writes and under damage.
 
+use std::{io::ErrorKind, ops::Range};
+
 use loggos_paxos::*;
 use loggos_storage::{
     Directory, Disk, Error, MemoryDisk, Owner, Request as DiskRequest, SECTOR, Wal, record,
@@ -46,11 +48,9 @@ fn drain(wal: &mut Wal, disk: &mut dyn Disk, settle: bool) {
 fn written(sizes: &[usize], seal: bool) -> (MemoryDisk, Wal, Vec<Record>) {
     let mut disk = MemoryDisk::default();
     let (mut wal, ..) = recover(&mut disk, true).unwrap();
-    let records = Vec::from_iter((1..).zip(sizes).map(|(slot, &size)| accepted(slot, size)));
-    for record in &records {
-        wal.append(tenure(0), record.clone());
-        drain(&mut wal, &mut disk, false);
-    }
+    let writes =
+        (1..).zip(sizes).flat_map(|(slot, &size)| write_each(&mut wal, &mut disk, slot..slot + 1, size));
+    let records = writes.collect();
     drain(&mut wal, &mut disk, seal);
     (disk, wal, records)
 }
@@ -200,6 +200,71 @@ fn records_that_gather_share_one_write_and_a_decision_causes_none() {
     wal.append(tenure(0), accepted(3, 10));
     assert!(wal.poll(false).is_none(), "only one write is in flight");
     assert_eq!(wal.handle_done(), Mark(3));
+}
+
+/// Each record has a write of its own.
+fn write_each(wal: &mut Wal, disk: &mut dyn Disk, slots: Range<u64>, size: usize) -> Vec<Record> {
+    let records = Vec::from_iter(slots.map(|slot| accepted(slot, size)));
+    for record in &records {
+        wal.append(tenure(0), record.clone());
+        drain(wal, disk, false);
+    }
+    records
+}
+
+#[test]
+fn small_writes_move_to_a_blank_segment_as_soon_as_it_is_ready() {
+    let scratch = tempfile::tempdir().unwrap();
+    let disks: [&mut dyn Disk; 2] =
+        [&mut MemoryDisk::default(), &mut Directory::open(scratch.path()).unwrap()];
+    for disk in disks {
+        let (mut wal, ..) = recover(disk, true).unwrap();
+        assert!(wal.poll_blank().is_none(), "an idle log needs none");
+        let mut records = write_each(&mut wal, disk, 1..3, 10);
+        let mut blank = wal.poll_blank().unwrap();
+        assert!(wal.poll_blank().is_none(), "one is enough");
+        while !blank.is_filled() {
+            blank.advance(disk).unwrap();
+        }
+        wal.handle_blank(true);
+
+        wal.append(tenure(0), accepted(3, 10));
+        let roll = wal.poll(false).unwrap();
+        assert!(matches!(&roll, DiskRequest::Files(files, _) if files[0].recycles.is_some()));
+        roll.perform(disk).unwrap();
+        wal.handle_done();
+        records.push(accepted(3, 10));
+        records.extend(write_each(&mut wal, disk, 4..6, 10));
+        assert_eq!(recover(disk, false).unwrap().1, records);
+    }
+}
+
+#[test]
+fn the_log_goes_on_past_a_blank_segment_that_is_slow_or_fails() {
+    let (mut disk, mut wal, mut records) = written(&[10], false);
+    let mut blank = wal.poll_blank().unwrap();
+    blank.advance(&mut disk).unwrap();
+    records.extend(write_each(&mut wal, &mut disk, 2..40, 10));
+    assert!(wal.poll_blank().is_none(), "the first order still stands");
+    wal.handle_blank(false);
+    assert!(wal.poll_blank().is_none(), "a full disk is not tried again at once");
+    records.extend(write_each(&mut wal, &mut disk, 40..42, 10));
+    assert!(wal.poll_blank().is_some());
+    assert_eq!(recover(&mut disk, false).unwrap().1, records);
+}
+
+#[test]
+fn zeros_take_nothing_of_a_disk_that_is_short_of_room() {
+    let scratch = tempfile::tempdir().unwrap();
+    let mut directory = Directory::open(scratch.path()).unwrap();
+    let refusal = directory.zero("zeros", 0..SECTOR, 1 << 56).unwrap_err();
+    assert_eq!((refusal.kind(), directory.list().unwrap()), (ErrorKind::StorageFull, Vec::new()));
+}
+
+#[test]
+fn large_writes_order_no_blank_segment() {
+    let (_, mut wal, _) = written(&[100_000; 4], false);
+    assert!(wal.poll_blank().is_none());
 }
 
 #[test]

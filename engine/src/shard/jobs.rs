@@ -47,7 +47,7 @@ pub(super) enum Task<M> {
     Restore { state: Box<State<M>>, serial: u64 },
     /// The same with a snapshot from a shared disk.
     Load { state: Box<State<M>>, image: Vec<u8> },
-    /// Fills a segment for the log.
+    /// Fills one chunk of a segment for the log.
     Blank(Blank),
     /// Removes a snapshot that will not be completed.
     Discard(Draft),
@@ -116,7 +116,7 @@ impl<M: StateMachine> Job<M> {
                 hashing.advance();
                 Ok(())
             }
-            Task::Blank(blank) => blank.fill(disk),
+            Task::Blank(blank) => blank.advance(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
             Task::Renew { state, host, folder, origin, limits } => {

@@ -102,7 +102,6 @@ impl<M: StateMachine> Shard<M> {
                 self.note_snapshot(draft.label(), cut);
                 self.snapshots.may_be_due = true;
             }
-            task @ Task::Save { .. } => self.snapshots.jobs.push_back(task),
             Task::Produce { link, number, image, chunk } => {
                 self.handle_produced(link, number, image, chunk.expect("it was read"))
             }
@@ -123,7 +122,10 @@ impl<M: StateMachine> Shard<M> {
                 let group = self.groups.touch(&self.setup, hashing.group()).expect("it is this shard's");
                 group.auditor.take_back(hashing);
             }
-            Task::Blank(_) => self.journal.iter_mut().for_each(|journal| journal.handle_blank(true)),
+            Task::Blank(blank) if blank.is_filled() => {
+                self.journal.iter_mut().for_each(|journal| journal.handle_blank(true))
+            }
+            task @ (Task::Save { .. } | Task::Blank(_)) => self.snapshots.jobs.push_back(task),
             Task::Discard(_) | Task::Remove(_) => {}
         }
         Ok(())

@@ -265,9 +265,12 @@ impl World {
             disk
         });
         self.trace(|| format!("n{}.{shard} ends a job: {} {result:?}", node + 1, job.kind()));
-        for (kind, fired) in
-            [("save", Fired::Saved), ("restore", Fired::Installed), ("discard", Fired::Discarded)]
-        {
+        for (kind, fired) in [
+            ("save", Fired::Saved),
+            ("restore", Fired::Installed),
+            ("discard", Fired::Discarded),
+            ("blank", Fired::Blanked),
+        ] {
             self.tally.count_if(job.kind() == kind, fired);
         }
         self.deliver(thread, Input::JobDone(Box::new(job), result));

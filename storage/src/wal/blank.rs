@@ -10,14 +10,22 @@ use crate::{Disk, Error, disk, names};
 pub struct Blank {
     pub(super) shard: u16,
     pub(super) size: usize,
+    pub(super) step: usize,
+    pub(super) filled: usize,
 }
 
 impl Blank {
-    /// Does the work, and blocks until it is durable. If it fails, it gives back the room that it took.
-    pub fn fill(&self, disk: &mut dyn Disk) -> Result<(), Error> {
-        let name = names::blank(self.shard);
-        let filled = disk.zero(&name, self.size).map_err(disk::failed(disk, "write", &name));
-        filled.or_else(|error| disk::remove(disk, &name).and(Err(error)))
+    /// Fills one more chunk, which is all that other work on the disk has to wait for. If it fails, it gives
+    /// back the room that it took.
+    pub fn advance(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
+        let (name, chunk) = (names::blank(self.shard), self.filled..self.size.min(self.filled + self.step));
+        let zeroed = disk.zero(&name, chunk.clone(), self.size).map_err(disk::failed(disk, "write", &name));
+        zeroed.or_else(|error| disk::remove(disk, &name).and(Err(error))).map(|()| self.filled = chunk.end)
+    }
+
+    /// Whether no chunk is left.
+    pub fn is_filled(&self) -> bool {
+        self.filled == self.size
     }
 }
 

@@ -33,6 +33,8 @@ pub const SECTOR: usize = 4096;
 const SMALL_BYTES: usize = 16 * SECTOR;
 /// A blank segment is worth its cost once a segment has had one small write for so many of its bytes.
 const BYTES_PER_SMALL_WRITE: usize = 32 * SECTOR;
+/// It is filled in so many chunks.
+const BLANK_STEPS: usize = 32;
 
 /// Whose log it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,7 +140,8 @@ impl Wal {
             matches!(self.stock, Stock::Empty(writes) if writes > self.segment_bytes / BYTES_PER_SMALL_WRITE);
         (is_due && self.spares.is_empty()).then(|| {
             self.stock = Stock::Ordered;
-            Blank { shard: self.manifest.owner.shard, size: self.segment_bytes }
+            let step = (self.segment_bytes / BLANK_STEPS).next_multiple_of(SECTOR);
+            Blank { shard: self.manifest.owner.shard, size: self.segment_bytes, step, filled: 0 }
         })
     }
 
@@ -203,9 +206,12 @@ impl Wal {
         }
         self.offset = SECTOR;
         let needed = self.pins.iter().min().map_or(self.manifest.last().number, |(oldest, _)| oldest);
-        self.spares
-            .extend(self.manifest.segments.extract_if(.., |old| old.number < needed).map(|old| old.number));
-        let surplus = self.spares.split_off(self.spares.len().min(self.spares_max));
+        let mut surplus = Vec::new();
+        for old in self.manifest.segments.extract_if(.., |old| old.number < needed) {
+            // One that was left early may be mostly holes.
+            let is_spare = old.end > self.segment_bytes / 2 && self.spares.len() < self.spares_max;
+            if is_spare { self.spares.push(old.number) } else { surplus.push(old.number) }
+        }
         let surplus = surplus.into_iter().map(|number| names::segment(self.manifest.owner.shard, number));
         Request::Files(vec![segment, self.manifest.file()], surplus.collect())
     }
