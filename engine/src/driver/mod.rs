@@ -1,7 +1,7 @@
 //! What connects a [`Shard`](crate::shard::Shard) to a socket, a disk and a clock.
 //!
-//! The [`Pump`] does all but wait. The two drivers differ only in how they wait, and in who
-//! writes the log.
+//! The [`Pump`] does nearly all. The two drivers differ only in who writes the log, and in how they
+//! wait for that.
 
 pub(crate) mod certs;
 pub(crate) mod clock;

@@ -16,6 +16,10 @@ use loggos_net::{
 };
 use loggos_paxos::Limits;
 use loggos_storage::{Directory, Disk, MemoryDisk, Request};
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    io::Errno,
+};
 
 use super::{Command, Inbox, Mailbox, clock, local::LocalLink, resolver};
 use crate::{
@@ -162,6 +166,20 @@ impl<M: StateMachine> Pump<M> {
         let quic =
             self.endpoint.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
         (!self.shard.is_stopped()).then(|| self.shard.deadline().since(clock::now()).min(quic))
+    }
+
+    /// Blocks until the socket or the inbox has something, for `wait` at most.
+    pub(super) fn await_input(&mut self, wait: Duration) -> Result<(), Error> {
+        let mut sources = [
+            PollFd::new(self.inbox.bell(), PollFlags::IN),
+            PollFd::new(self.endpoint.socket(), PollFlags::IN),
+        ];
+        match poll(&mut sources, Timespec::try_from(wait).ok().as_ref()) {
+            Ok(_) if sources[0].revents().contains(PollFlags::IN) => self.inbox.silence(),
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(cause) => return Err(Error::system("wait for input")(cause)),
+        }
+        Ok(())
     }
 
     /// Gives a request to the disk thread.

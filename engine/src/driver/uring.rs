@@ -66,7 +66,11 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
             }
         }
         let Some(wait) = pump.end_turn() else { return log.close().await };
-
+        if log.writing.is_none() {
+            // Only a write needs the ring, and a sleep in it takes many system calls where this takes one.
+            pump.await_input(wait)?;
+            continue;
+        }
         if wait.is_zero() {
             // An expired timer is ready at once, and the ring's completions would never be looked at.
             glommio::executor().yield_task_queue_now().await;
