@@ -57,7 +57,7 @@ async fn a_range_may_end_with_a_key_of_the_greatest_length() {
     for key in [&longest[..], &[&longest[1..], b"l"].concat()] {
         kv.put(key, "").await.unwrap();
     }
-    assert_eq!(keys(kv.range(..=&longest), 10).await, [longest]);
+    assert_eq!(keys(kv.range(..=&longest[..]), 10).await, [longest]);
 }
 
 #[tokio::test]

@@ -112,7 +112,7 @@ fn the_page_stands_alone_and_the_log_has_each_second() {
 }
 
 #[test]
-#[ignore = "needs etcd: scripts/with-etcd cargo test --workspace -- --ignored etcd"]
+#[ignore = "needs etcd: scripts/with-etcd cargo test --workspace --test runs -- --ignored"]
 fn etcd_takes_the_same_load() {
     for flags in ["--workload=f", "--etcd-batch=8"] {
         let report = report(&format!("--target=etcd --duration=2s --in-flight=32 --keys=100 {flags}"));

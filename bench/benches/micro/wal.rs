@@ -13,10 +13,9 @@ pub(crate) fn measure(group: &mut Group<'_>) {
         let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let (mut disk, record) =
             (Directory::open(scratch.path()).unwrap(), Record::Accepted(entry(commands)));
-        let (owner, nothing) =
-            (Owner { incarnation: Incarnation(1), shard: 0 }, |_: &mut _, _, _| Ok(Ok(())));
+        let (owner, limits) = (Owner { incarnation: Incarnation(1), shard: 0 }, Limits::default());
         let mut wal =
-            Wal::recover(&mut disk, owner, true, [].into(), &Limits::default(), nothing).unwrap().wal;
+            Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(()))).unwrap().wal;
 
         wal.append(TENURE, record.clone());
         let Some(Request::Write(write)) = wal.poll(false) else { panic!("a new segment has room") };

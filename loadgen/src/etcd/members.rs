@@ -29,6 +29,8 @@ const SETTINGS: &[&str] = &[
     "--experimental-backend-bbolt-freelist-type=map",
     "--experimental-warning-apply-duration=1m",
     "--snapshot-count=1000000",
+    // Or a busy machine costs it its leader.
+    "--election-timeout=5000",
     "--logger=zap",
     "--log-level=error",
 ];

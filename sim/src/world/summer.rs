@@ -4,9 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::{block_on, shard::Errand};
-use loggos_paxos::{
-    Envelope, GroupId, Message, NodeId, Record, Tenure, founding::Stage, map::Map, register::Note,
-};
+use loggos_paxos::{Envelope, GroupId, Message, Record, Tenure, founding::Stage, map::Map, register::Note};
 use loggos_storage::{
     Error, Identity,
     shared::{self, Deed, Shelf},

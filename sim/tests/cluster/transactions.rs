@@ -7,7 +7,7 @@ use sim::{
     check::{Verdict, Violation},
 };
 
-use crate::{SECOND, count, ms};
+use crate::{SECOND, count, ms, run};
 
 fn world(seed: u64) -> Result<World, Violation> {
     World::founded(Plan { groups: 3, ..Plan::calm(3) }, seed)

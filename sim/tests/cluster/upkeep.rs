@@ -2,14 +2,14 @@
 
 use loggos_kv::{
     read_backup,
-    transaction::{Action, Expiry, Outcome, Program, Step, Write},
+    transaction::{Action, Expiry, Program, Step, Write},
 };
 use sim::{
     Death, Fired, Machines, Mishap, Plan, Weather, World,
     check::{Verdict, Violation},
 };
 
-use crate::{SECOND, count, ms};
+use crate::{SECOND, count, ms, run};
 
 /// A cluster with twenty keys, of which some expire.
 fn stocked(groups: u32) -> Result<World, Violation> {
