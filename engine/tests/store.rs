@@ -55,7 +55,7 @@ async fn a_range_may_end_with_a_key_of_the_greatest_length() {
     let (_cluster, [kv, _]) = start();
     let longest = vec![b'k'; loggos_kv::KEY_BYTES];
     for key in [&longest[..], &[&longest[1..], b"l"].concat()] {
-        kv.put(key, "").await.unwrap();
+        kv.put(key, key).await.unwrap();
     }
     assert_eq!(keys(kv.range(..=&longest[..]), 10).await, [longest]);
 }

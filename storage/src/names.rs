@@ -27,11 +27,6 @@ pub(crate) fn segment(shard: u16, number: u64) -> String {
     format!("shard-{shard}-{number:010}.wal")
 }
 
-/// The draft of a segment that has no number yet. None is ever numbered 0.
-pub(crate) fn blank(shard: u16) -> String {
-    draft(&segment(shard, 0))
-}
-
 pub(crate) fn snapshot(group: GroupId) -> String {
     if group == GroupId::MAP { MAP.into() } else { format!("group-{group}.snapshot") }
 }

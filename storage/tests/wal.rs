@@ -227,6 +227,7 @@ fn small_writes_move_to_a_blank_segment_as_soon_as_it_is_ready() {
             blank.advance(disk).unwrap();
         }
         wal.handle_blank(true);
+        assert!(disk.list().unwrap().iter().all(|(name, _)| !name.ends_with(".tmp")));
 
         wal.append(tenure(0), accepted(3, 10));
         let roll = wal.poll(false).unwrap();
@@ -237,6 +238,18 @@ fn small_writes_move_to_a_blank_segment_as_soon_as_it_is_ready() {
         records.extend(write_each(&mut wal, disk, 4..6, 10));
         assert_eq!(recover(disk, false).unwrap().1, records);
     }
+}
+
+#[test]
+fn only_the_first_segment_is_left_early() {
+    let (mut disk, mut wal, _) = written(&[10; 40], false);
+    let mut blank = wal.poll_blank().unwrap();
+    while !blank.is_filled() {
+        blank.advance(&mut disk).unwrap();
+    }
+    wal.handle_blank(true);
+    wal.append(tenure(0), accepted(41, 10));
+    assert!(matches!(wal.poll(false), Some(DiskRequest::Write(_))));
 }
 
 #[test]

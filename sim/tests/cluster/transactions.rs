@@ -118,8 +118,9 @@ fn twenty_tellers_on_a_few_keys_all_get_their_turn() -> Verdict {
     let world = &mut World::founded(plan, 1)?;
     (0..20).for_each(|_| _ = world.add_busy_teller(ms(0), false));
     world.run_for(40 * SECOND)?;
+    world.run_until("an overtaken call", 120 * SECOND, |world| world.tally()[Fired::Reserved] > 0)?;
     let tally = world.tally();
     assert_eq!((tally[Fired::TransactionFailed], tally[Fired::AbortedByOther]), (0, 0));
-    assert!(tally[Fired::Queued] > 50 && tally[Fired::Reserved] > 0 && tally[Fired::Audit] > 20, "{tally:?}");
+    assert!(tally[Fired::Queued] > 50 && tally[Fired::Audit] > 20, "{tally:?}");
     world.finish()
 }

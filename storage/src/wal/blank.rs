@@ -5,6 +5,9 @@
 
 use crate::{Disk, Error, disk, names};
 
+/// Once filled, it is a spare segment with this number, which none in use ever has.
+pub(super) const NUMBER: u64 = 0;
+
 /// The order to fill a file with zeros. It is carried out off the shard's thread, while the log goes on.
 #[derive(Debug)]
 pub struct Blank {
@@ -18,9 +21,12 @@ impl Blank {
     /// Fills one more chunk, which is all that other work on the disk has to wait for. If it fails, it gives
     /// back the room that it took.
     pub fn advance(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
-        let (name, chunk) = (names::blank(self.shard), self.filled..self.size.min(self.filled + self.step));
-        let zeroed = disk.zero(&name, chunk.clone(), self.size).map_err(disk::failed(disk, "write", &name));
-        zeroed.or_else(|error| disk::remove(disk, &name).and(Err(error))).map(|()| self.filled = chunk.end)
+        let name = names::segment(self.shard, NUMBER);
+        let (draft, end) = (names::draft(&name), self.size.min(self.filled + self.step));
+        let zeroed = disk.zero(&draft, self.filled..end, self.size);
+        let done = zeroed.and_then(|()| if end == self.size { disk.rename(&draft, &name) } else { Ok(()) });
+        let done = done.map_err(disk::failed(disk, "write", &draft));
+        done.or_else(|error| disk::remove(disk, &draft).and(Err(error))).map(|()| self.filled = end)
     }
 
     /// Whether no chunk is left.

@@ -54,8 +54,9 @@ pub struct Wal {
     spares: Vec<u64>,
     spares_max: usize,
     stock: Stock,
-    /// Whether the blocks of the last segment have never been written.
-    is_sparse: bool,
+    /// Whether it is still in the segment that it started with, which it leaves early for a blank one. It leaves
+    /// no other early, since each counts in full towards the next snapshot.
+    is_in_first: bool,
     /// Where the next write goes in the last segment.
     offset: usize,
     write_bytes: usize,
@@ -79,7 +80,7 @@ impl Wal {
             spares: Vec::new(),
             spares_max: limits.wal_bytes / limits.wal_segment_bytes + 2,
             stock: Stock::Empty(0),
-            is_sparse: true,
+            is_in_first: false,
             offset,
             write_bytes: limits.wal_write_bytes,
             segment_bytes: limits.wal_segment_bytes,
@@ -135,7 +136,7 @@ impl Wal {
 
     /// Orders a blank segment, if its writes are small and it has none to recycle.
     pub fn poll_blank(&mut self) -> Option<Blank> {
-        // Never with no write since the roll, which may be made again, and would take the file half filled.
+        // Never with no write since the roll, which may yet be made again, and would take this file too.
         let is_due =
             matches!(self.stock, Stock::Empty(writes) if writes > self.segment_bytes / BYTES_PER_SMALL_WRITE);
         (is_due && self.spares.is_empty()).then(|| {
@@ -169,7 +170,7 @@ impl Wal {
         let count = self.waiting.iter().take_while(|(_, record)| budget.spend(record.cost())).count();
         let size = Write::size_of(self.waiting.range(..count).map(|(_, record)| record));
         let segment = self.manifest.last();
-        if self.offset + size > segment.end || (self.is_sparse && self.stock == Stock::Ready) {
+        if self.offset + size > segment.end || (self.is_in_first && self.stock == Stock::Ready) {
             return Some(self.roll(size));
         }
         let records: Vec<_> = self.waiting.drain(..count).collect();
@@ -195,12 +196,9 @@ impl Wal {
 
     /// Moves to a new segment with room for `size`, and lets go of the segments that nobody needs.
     fn roll(&mut self, size: usize) -> Request {
-        let blank = (self.stock == Stock::Ready).then(|| names::blank(self.manifest.owner.shard));
-        let spare = if blank.is_some() { None } else { self.spares.pop() };
-        let mut segment =
-            self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), spare);
-        segment.recycles = segment.recycles.or(blank);
-        self.is_sparse = segment.recycles.is_none();
+        let spare = if self.stock == Stock::Ready { Some(blank::NUMBER) } else { self.spares.pop() };
+        let segment = self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), spare);
+        self.is_in_first = false;
         if self.stock != Stock::Ordered {
             self.stock = Stock::Empty(0);
         }

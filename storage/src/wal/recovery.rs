@@ -83,6 +83,7 @@ impl Wal {
     fn reopen(mut self, disk: &mut dyn Disk) -> Result<Self, Error> {
         self.remove_strays(disk)?;
         self.roll(0).perform(disk)?;
+        self.is_in_first = true;
         self.remove_strays(disk).map(|()| self)
     }
 
