@@ -3,6 +3,7 @@
 use std::{
     future::{Future, poll_fn},
     io,
+    os::fd::AsRawFd,
     path::PathBuf,
     pin::{Pin, pin},
     sync::Arc,
@@ -26,6 +27,10 @@ const IO_MEMORY: usize = 256 << 10;
 /// glommio keeps a waker for each time that a pending source is polled, so the sources are made
 /// anew after this many turns.
 const REARM_TURNS: u32 = 1024;
+
+/// A write of this size comes with a long turn, so it enters the kernel at once, and the disk works while the
+/// shard applies. A smaller one goes in with the wait, which saves system calls.
+const EAGER_BYTES: usize = 32 << 10;
 
 /// Whether an executor can be made. It tries on a thread of its own, which glommio then owns.
 pub(super) fn probe() -> Result<(), Error> {
@@ -56,11 +61,15 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
         turns = (turns + 1) % REARM_TURNS;
         if turns == 0 {
             (socket_state, bell_state) = (PollState::new(), PollState::new());
+            visit_ring(&bell).await?;
         }
         if let Some(request) = pump.begin_turn()? {
             match (&*request, &pump.directory) {
                 (Request::Write(write), Some(directory)) => {
-                    log.start(directory.path(&write.file()), request.clone()).await
+                    log.start(directory.path(&write.file()), request.clone()).await;
+                    if write.size() >= EAGER_BYTES {
+                        visit_ring(&bell).await?;
+                    }
                 }
                 _ => pump.offload(request),
             }
@@ -73,7 +82,7 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
         }
         if wait.is_zero() {
             // An expired timer is ready at once, and the ring's completions would never be looked at.
-            glommio::executor().yield_task_queue_now().await;
+            visit_ring(&bell).await?;
         }
         let mut timer = pin!(glommio::timer::sleep(wait));
         let (written, has_rung) = poll_fn(|cx| {
@@ -95,6 +104,12 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
     }
 }
 
+/// Has glommio submit what is queued and collect what is done. A mere yield comes straight back, so this waits
+/// for something that is always so.
+async fn visit_ring(bell: &PollableFd<impl AsRawFd>) -> Result<(), Error> {
+    bell.writable().await.map_err(Error::system("enter the ring"))
+}
+
 type Segment = (PathBuf, DmaFile);
 type Written = Result<Segment, loggos_storage::Error>;
 
@@ -106,7 +121,7 @@ struct Log {
 }
 
 impl Log {
-    /// Gets the write into the kernel, so that the disk works while the shard applies.
+    /// Queues the write for the ring.
     async fn start(&mut self, path: PathBuf, request: Arc<Request>) {
         let open = self.idle.take();
         let mut writing = Box::pin(async move {
@@ -121,7 +136,6 @@ impl Log {
             Some(written) => Box::pin(std::future::ready(written)),
             None => writing,
         });
-        glommio::executor().yield_task_queue_now().await;
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Option<Result<(), loggos_storage::Error>> {
