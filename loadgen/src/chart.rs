@@ -62,7 +62,7 @@ impl Chart {
             area.fill(&WHITE)?;
             area.draw(&Text::new(self.title, (16, 12), ("sans-serif", 21, FontStyle::Bold)))?;
             let mut frame = ChartBuilder::on(&area);
-            frame.margin(12).margin_top(72).margin_right(32).x_label_area_size(48).y_label_area_size(72);
+            frame.margin(12).margin_top(72).margin_right(44).x_label_area_size(48).y_label_area_size(72);
             let mut chart = frame.build_cartesian_2d(x, y)?;
             let mut mesh = chart.configure_mesh();
             mesh.x_desc(self.x.caption()).y_desc(self.y.caption()).label_style(font).axis_desc_style(font);

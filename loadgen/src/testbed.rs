@@ -49,7 +49,7 @@ impl Testbed {
             (Some(cluster), _) => Self::visit(flags, cluster).await,
             (None, Target::Etcd) => {
                 let scratch = scratch(flags, true)?;
-                let (members, etcd) = Members::start(scratch.path(), flags.nodes).await?;
+                let (members, etcd) = Members::start(scratch.path(), flags.nodes, flags.workload).await?;
                 let (addresses, own) = (members.addresses.clone(), Some((Nodes::Etcd(members), scratch)));
                 Ok(Self { store: Store::Etcd(etcd), addresses, status: None, relay: None, own })
             }

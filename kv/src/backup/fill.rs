@@ -13,7 +13,9 @@ use super::{Backup, BackupError, Duty, RESTORING, file::Reader};
 use crate::{
     Version,
     calls::{NONSENSE, invalid},
-    transaction::{Action, Driver, Expiry, Host, Outcome, Output, Program, Request, Step, Test, Write},
+    transaction::{
+        Action, Driver, Expiry, Host, Outcome, Output, Program, Request, Step, Test, Write, harmless,
+    },
 };
 
 const MARKER: Bytes = Bytes::from_static(RESTORING);
@@ -43,7 +45,7 @@ impl<H: Host> Driver<H> {
         }
         let driver = self.renewed();
         let outrank = |group| driver.ask(group, Request::Duty(Duty::Outrank(head.version)));
-        try_join_all((0..self.groups).map(outrank)).await?;
+        try_join_all((0..self.groups).map(outrank)).await.map_err(harmless)?;
 
         let filled = async { self.fill(self.take_over(marker, name).await?, file, progress).await };
         filled.await.map(|()| head.backup()).map_err(|error| match error {

@@ -12,7 +12,7 @@ use loggos_client::{Error, Stamp};
 pub use view::Duty;
 pub(crate) use view::Views;
 
-use crate::{Kv, transaction::harmless};
+use crate::Kv;
 
 /// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
 const RESTORING: &[u8] = b".loggos/restoring";
@@ -60,13 +60,6 @@ pub enum BackupError {
     Unfinished(Box<BackupError>),
 }
 
-impl BackupError {
-    /// Unless a restore is unfinished, no call of it or of a backup has changed a key, whatever its outcome.
-    fn harmless(self) -> Self {
-        if let Self::Call(error) = self { Self::Call(harmless(error)) } else { self }
-    }
-}
-
 impl Kv {
     /// Writes all keys to `file`, as they were at one moment during this call, so with no half of a
     /// transaction. Other calls wait only while the groups agree on that moment.
@@ -78,7 +71,7 @@ impl Kv {
         file: impl Write,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.back_up(file, u32::MAX, progress).await.map_err(BackupError::harmless)
+        self.driver().await?.back_up(file, u32::MAX, progress).await
     }
 
     /// Fills an empty cluster, of any size, mode or number of groups, from a backup. First it reads and checks
@@ -92,6 +85,6 @@ impl Kv {
         file: impl Read + Seek,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.restore(file, progress).await.map_err(BackupError::harmless)
+        self.driver().await?.restore(file, progress).await
     }
 }

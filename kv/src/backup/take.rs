@@ -16,7 +16,7 @@ use crate::{
     calls::NONSENSE,
     transaction::{
         Action, Driver, Host, Id, Manner, Obstacle, Output, Program, Request, Response, Setback, Share, Step,
-        Wait, Write, Writes, split,
+        Wait, Write, Writes, harmless, split,
     },
 };
 
@@ -31,12 +31,16 @@ impl<H: Host> Driver<H> {
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
         let driver = self.clone();
-        let (id, head) = self.detach(Kind::Read, async move { driver.freeze().await }).await?;
+        let (id, head) =
+            self.detach(Kind::Read, async move { driver.freeze().await }).await.map_err(harmless)?;
         let copied = self.copy(id, head, file, page, progress).await;
         if copied.is_err() {
             self.tell(0, Duty::Thaw(id)).await;
         }
-        copied.map(|()| head.backup())
+        copied.map(|()| head.backup()).map_err(|error| match error {
+            BackupError::Call(error) => harmless(error).into(),
+            other => other,
+        })
     }
 
     /// Has every group freeze a view, all of one moment.

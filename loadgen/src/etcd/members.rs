@@ -16,6 +16,7 @@ use loggos::testing::reserve_ports;
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::Etcd;
+use crate::workload::Workload;
 
 /// With this first argument the program turns into `etcd`.
 pub(crate) const AS_ETCD: &str = "etcd";
@@ -24,8 +25,6 @@ const READY_WITHIN: Duration = Duration::from_secs(60);
 /// The fastest that were found, of those that leave every write synced before its reply.
 const SETTINGS: &[&str] = &[
     "--quota-backend-bytes=8589934592",
-    "--backend-batch-interval=1s",
-    "--backend-batch-limit=100000",
     "--experimental-backend-bbolt-freelist-type=map",
     "--experimental-warning-apply-duration=1m",
     "--snapshot-count=1000000",
@@ -34,6 +33,9 @@ const SETTINGS: &[&str] = &[
     "--logger=zap",
     "--log-level=error",
 ];
+/// Rare commits to its B-tree suit writes. But each read copies the buffer that they need.
+const FOR_WRITES: &[&str] = &["--backend-batch-interval=1s", "--backend-batch-limit=100000"];
+const FOR_READS: &[&str] = &["--backend-batch-limit=250"];
 /// Trades memory for fewer of Go's collections.
 const GOGC: &str = "800";
 
@@ -46,7 +48,7 @@ pub(crate) struct Members {
 
 impl Members {
     /// Starts them with their files in `dir`, and waits for a leader.
-    pub(crate) async fn start(dir: &Path, size: usize) -> anyhow::Result<(Self, Etcd)> {
+    pub(crate) async fn start(dir: &Path, size: usize, workload: Workload) -> anyhow::Result<(Self, Etcd)> {
         let (first, _) = reserve_ports(2 * size).context("cannot find free ports on loopback")?;
         let address = |index: usize| SocketAddr::from((Ipv4Addr::LOCALHOST, first + index as u16));
         let all =
@@ -57,6 +59,7 @@ impl Members {
             let (mut command, log) =
                 (Command::new(env::current_exe()?), dir.join(&name).with_extension("log"));
             command.arg(AS_ETCD).args(SETTINGS).env("GOGC", GOGC);
+            command.args(if workload == Workload::Put { FOR_WRITES } else { FOR_READS });
             command.arg("--data-dir").arg(dir.join(&name)).args([
                 format!("--name={name}"),
                 format!("--initial-cluster={}", all.join(",")),
