@@ -64,6 +64,8 @@ pub struct Limits {
     pub client_no_quorum: Duration,
     /// Bytes of calls that one client holds. Further callers wait.
     pub client_bytes: usize,
+    /// Soft: requests that a client has just sent, and that are not answered. Further calls gather.
+    pub client_requests: usize,
 
     /// Soft: bytes of commands that a client puts in one request.
     pub request_bytes: usize,
@@ -150,7 +152,7 @@ impl Limits {
     pub const HELD_MESSAGES: usize = 1 << 17;
     /// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
     pub const LANE_BYTES: usize = 32 * MIB;
-    /// Messages in a queue between two threads of a node.
+    /// Messages in a queue between two threads or tasks.
     pub const THREAD_QUEUE: usize = 1024;
     /// Restarts that are held against a node.
     pub const RESTARTS: u32 = 6;
@@ -200,6 +202,7 @@ impl Default for Limits {
             client_backoff: ms(40),
             client_no_quorum: ms(2000),
             client_bytes: 64 * MIB,
+            client_requests: 128,
 
             request_bytes: 128 * KIB,
             request_window: 64,

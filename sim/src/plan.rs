@@ -175,6 +175,7 @@ fn shrunken(rng: &mut Rng) -> Limits {
         patience_ticks_max: patience_ticks * 3,
         forgive_ticks: pick(rng, [10, 40]),
         settle_ticks: pick(rng, [2, 10]),
+        client_requests: patience_ticks as usize - 1,
         resend: millis(rng, [60, 250]),
         link_silence: millis(rng, [400, 1200]),
         disk_stall: millis(rng, [300, 2000]),

@@ -72,7 +72,7 @@ pub struct Router<T> {
     /// Operations from before any node had said how many groups there are.
     unrouted: Vec<(Operation<T>, Vec<u8>)>,
     groups: Vec<Group<T>>,
-    /// The groups that may have something to send.
+    /// The groups that may have something to send, in the order of their turns.
     active: Vec<usize>,
     attempts: BTreeMap<u64, Attempt>,
     last_attempt: u64,
@@ -140,12 +140,15 @@ impl<T> Router<T> {
     /// Runs the timers, and sends all that can be sent.
     pub fn step(&mut self, now: Instant) {
         if self.pending > 0 && now >= self.next_tick {
-            self.next_tick = now + self.limits.client_backoff / 4;
+            self.next_tick = now + self.tick_length();
             self.tick(now);
         }
-        let mut active = std::mem::take(&mut self.active);
+        let (mut active, mut recent) = (std::mem::take(&mut self.active), self.recent_requests(now));
         active.retain(|&index| {
-            self.groups[index].is_active = !self.send(index, now);
+            // A node pays far more for a request than for a command in it. So with many under way, a group
+            // waits its turn, and its calls gather.
+            let must_wait = recent >= self.limits.client_requests;
+            self.groups[index].is_active = must_wait || !self.send(index, &mut recent, now);
             self.groups[index].is_active
         });
         self.active = active;
@@ -173,6 +176,18 @@ impl<T> Router<T> {
         (self.pending > 0).then_some(self.next_tick)
     }
 
+    fn tick_length(&self) -> Duration {
+        self.limits.client_backoff / 4
+    }
+
+    /// The requests that await an answer. Each counts for one tick at most, so that a far or stuck group
+    /// does not hold up the rest.
+    fn recent_requests(&self, now: Instant) -> usize {
+        let is_recent = |attempt: &&Attempt| now.since(attempt.sent) < self.tick_length();
+        let recent = self.attempts.values().rev().take_while(is_recent);
+        recent.filter(|attempt| attempt.kind != Kind::Follow).count()
+    }
+
     fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8]) {
         let Some(index) = operation.route.checked_rem(self.groups.len() as u64) else {
             return self.unrouted.push((operation, bytes.to_vec()));
@@ -194,10 +209,13 @@ impl<T> Router<T> {
         }
     }
 
-    /// Sends what a group has ready. Returns false if it has to wait for a pause or a link.
-    fn send(&mut self, index: usize, now: Instant) -> bool {
-        let kinds = [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow];
-        kinds.map(|kind| self.send_track(index, kind, now)) == [true; 4]
+    /// Sends what a group has ready, and counts its requests. Returns false if it has to wait for a pause
+    /// or a link.
+    fn send(&mut self, index: usize, requests: &mut usize, now: Instant) -> bool {
+        let before = self.attempts.len();
+        let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_track(index, kind, now));
+        *requests += self.attempts.len() - before;
+        self.send_track(index, Kind::Follow, now) && sent == [true; 3]
     }
 
     fn send_track(&mut self, index: usize, kind: Kind, now: Instant) -> bool {

@@ -180,6 +180,7 @@ impl<T> Parcel<T> {
 
     /// The same without its holes, unless that leaves nothing.
     fn repack(self) -> Option<Self> {
+        self.operations.iter().flatten().next()?;
         let mut packing = Packing::new();
         for (operation, bytes) in self.operations.into_iter().zip(self.bundle.iter()) {
             operation.into_iter().for_each(|operation| packing.push(operation, bytes));

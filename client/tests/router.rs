@@ -1,0 +1,88 @@
+//! A router against a node that never answers a call.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use loggos_client::router::{Kind, Operation, Router};
+use loggos_net::{
+    Frame, Role,
+    link::{LinkAction, LinkEvent},
+    wire::Welcome,
+};
+use loggos_paxos::{ClientId, ClusterId, Instant, Limits, Mode};
+
+fn at(millis: u64) -> Instant {
+    Instant::default() + Duration::from_millis(millis)
+}
+
+fn welcome(groups: u32) -> Bytes {
+    let welcome = Welcome {
+        cluster: Some(ClusterId(1)),
+        absent: Vec::new(),
+        mode: Mode::ForcedLog,
+        groups,
+        shard: 0,
+        shards: 1,
+        max_batch: 100,
+        epoch: Default::default(),
+        nodes: Vec::new(),
+        member: None,
+        is_draining: false,
+        map: None,
+        replicas: Vec::new(),
+        disks: Vec::new(),
+    };
+    Frame::Welcome(welcome).encode()
+}
+
+/// The milliseconds from a call until its link is closed, if the node died after its welcome.
+fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
+    let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, Limits::default().into());
+    router.submit(Operation { kind: Kind::Write, route: 0, deadline: at(60_000), token: () }, b"command");
+    router.step(at(0));
+    let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
+    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into())), at(handshake));
+    let called = handshake + round_trip;
+    router.handle_link(LinkEvent::Frame(link, welcome(1)), at(called));
+    (0..30_000).step_by(10).find(|waited| {
+        router.step(at(called + waited));
+        std::iter::from_fn(|| router.poll_link()).any(|action| matches!(action, LinkAction::Close(..)))
+    })
+}
+
+#[test]
+fn a_handshake_that_waited_for_the_node_to_start_does_not_make_the_link_pass_for_slow() {
+    assert_eq!(time_to_notice(1000, 1), time_to_notice(1, 1));
+    assert!(time_to_notice(1, 1).is_some_and(|millis| (300..400).contains(&millis)));
+}
+
+#[test]
+fn a_slow_link_is_given_up_too_although_its_calls_are_sent_again_meanwhile() {
+    assert!(time_to_notice(1000, 1000).is_some_and(|millis| (4000..5100).contains(&millis)));
+}
+
+#[test]
+fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
+    let limits = Limits { client_requests: 2, ..Limits::default() };
+    let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, limits.into());
+    let write = |route| Operation { kind: Kind::Write, route, deadline: at(60_000), token: () };
+    router.submit(write(0), b"");
+    router.step(at(0));
+    let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
+    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into())), at(0));
+    router.handle_link(LinkEvent::Frame(link, welcome(4)), at(0));
+    // Each request that leaves, as its group and the number of its commands.
+    let mut step = |routes: &[u64], now| {
+        routes.iter().for_each(|&route| router.submit(write(route), b""));
+        router.step(at(now));
+        Vec::from_iter(std::iter::from_fn(|| router.poll_link()).filter_map(|action| {
+            let LinkAction::Send(_, _, frame) = action else { return None };
+            let Frame::Call(call) = Frame::decode(&frame).unwrap() else { return None };
+            Some((call.group.0, call.body.items().len()))
+        }))
+    };
+    assert_eq!(step(&[1, 3, 2], 0), [(0, 1), (1, 1)]);
+    assert_eq!(step(&[0, 2, 3, 3], 9), []);
+    assert_eq!(step(&[], 10), [(3, 3), (2, 2)], "an unanswered request holds the others up for one tick");
+    assert_eq!(step(&[], 20), [(0, 1)]);
+}
