@@ -1,7 +1,7 @@
 //! The keys in their order, kept apart from the table so that an overwrite pays nothing for it.
 //!
 //! Keys stand in leaves of a few dozen, each written as what it adds to the one before. That takes a
-//! few bytes a key where a B-tree would take fifty, and a frozen copy costs one pointer a leaf.
+//! few bytes a key where a B-tree would take fifty, and a frozen copy costs 24 bytes a leaf.
 
 use std::{ops::Range, sync::Arc};
 
@@ -9,7 +9,11 @@ use std::{ops::Range, sync::Arc};
 const LEAF_KEYS: usize = 64;
 
 #[derive(Clone, Default)]
-pub(crate) struct Order(Vec<Arc<Leaf>>);
+pub(crate) struct Order {
+    leaves: Vec<Arc<Leaf>>,
+    /// The [`head`] of each one's first key, so that a search seldom has to miss the cache for a leaf.
+    heads: Vec<u128>,
+}
 
 /// At least one entry: the length that it shares with the last key and that of the rest (`u16`
 /// each), and that rest.
@@ -20,7 +24,7 @@ struct Leaf {
 }
 
 /// A place in an [`Order`]. It is good only while that does not change.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Cursor {
     leaf: usize,
     offset: usize,
@@ -78,14 +82,19 @@ fn common(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
+/// A key's first 16 bytes, padded with zeros. Of two keys, the lower never has the higher head.
+fn head(key: &[u8]) -> u128 {
+    u128::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)))
+}
+
 impl Order {
     /// Adds a key that is not there.
     pub(crate) fn insert(&mut self, key: &[u8]) {
-        if self.0.is_empty() {
-            self.0.push(Arc::default());
+        if self.leaves.is_empty() {
+            self.add_leaf(0, Leaf::default(), key);
         }
         let index = self.leaf_of(key);
-        let leaf = Arc::make_mut(&mut self.0[index]);
+        let leaf = Arc::make_mut(&mut self.leaves[index]);
         let (offset, shared) = leaf.seek(key);
         let mut after = key.to_vec();
         match leaf.step(offset, &mut after) {
@@ -93,17 +102,18 @@ impl Order {
             None => leaf.splice(offset..offset, &[(shared, key)]),
         }
         leaf.count += 1;
+        self.heads[index] = head(leaf.first());
         if leaf.count > LEAF_KEYS {
             self.split(index);
         }
     }
 
-    /// Adds a key that is above all, and shares so much with the `last`.
+    /// Adds a key that is above all. `last` is the highest so far.
     pub(crate) fn push(&mut self, key: &[u8], last: &[u8]) {
-        if self.0.last().is_none_or(|leaf| leaf.count >= LEAF_KEYS * 3 / 4) {
-            self.0.push(Arc::default());
+        if self.leaves.last().is_none_or(|leaf| leaf.count >= LEAF_KEYS * 3 / 4) {
+            self.add_leaf(self.leaves.len(), Leaf::default(), key);
         }
-        let leaf = Arc::make_mut(self.0.last_mut().expect("there is a leaf"));
+        let leaf = Arc::make_mut(self.leaves.last_mut().expect("there is a leaf"));
         let (end, shared) = (leaf.bytes.len(), if leaf.count == 0 { 0 } else { common(key, last) });
         leaf.splice(end..end, &[(shared, key)]);
         leaf.count += 1;
@@ -112,7 +122,7 @@ impl Order {
     /// Removes a key that is there.
     pub(crate) fn remove(&mut self, key: &[u8]) {
         let index = self.leaf_of(key);
-        let leaf = Arc::make_mut(&mut self.0[index]);
+        let leaf = Arc::make_mut(&mut self.leaves[index]);
         let ((offset, shared), mut after) = (leaf.seek(key), key.to_vec());
         let next = leaf.step(offset, &mut after).expect("the key is there");
         match leaf.step(next, &mut after) {
@@ -120,21 +130,23 @@ impl Order {
             None => leaf.bytes.truncate(offset),
         }
         leaf.count -= 1;
+        self.heads[index] = head(leaf.first());
         if leaf.count == 0 {
-            self.0.remove(index);
+            self.leaves.remove(index);
+            self.heads.remove(index);
         }
     }
 
     /// The place before the first key that is not below `key`.
     pub(crate) fn seek(&self, key: &[u8]) -> Cursor {
         let leaf = self.leaf_of(key);
-        Cursor { leaf, offset: self.0.get(leaf).map_or(0, |leaf| leaf.seek(key).0), key: key.to_vec() }
+        Cursor { leaf, offset: self.leaves.get(leaf).map_or(0, |leaf| leaf.seek(key).0), key: key.to_vec() }
     }
 
     /// The key after `cursor`, which moves past it.
     pub(crate) fn next<'a>(&self, cursor: &'a mut Cursor) -> Option<&'a [u8]> {
         loop {
-            match self.0.get(cursor.leaf)?.step(cursor.offset, &mut cursor.key) {
+            match self.leaves.get(cursor.leaf)?.step(cursor.offset, &mut cursor.key) {
                 Some(next) => {
                     cursor.offset = next;
                     return Some(&cursor.key);
@@ -145,18 +157,26 @@ impl Order {
     }
 
     fn leaf_of(&self, key: &[u8]) -> usize {
-        self.0.partition_point(|leaf| leaf.first() <= key).saturating_sub(1)
+        let wanted = head(key);
+        let tied = self.heads.partition_point(|&head| head < wanted)
+            ..self.heads.partition_point(|&head| head <= wanted);
+        (tied.start + self.leaves[tied].partition_point(|leaf| leaf.first() <= key)).saturating_sub(1)
+    }
+
+    fn add_leaf(&mut self, index: usize, leaf: Leaf, first: &[u8]) {
+        self.leaves.insert(index, Arc::new(leaf));
+        self.heads.insert(index, head(first));
     }
 
     fn split(&mut self, index: usize) {
-        let (left, mut key, mut ends) = (Arc::make_mut(&mut self.0[index]), Vec::new(), (0, 0));
+        let (left, mut key, mut ends) = (Arc::make_mut(&mut self.leaves[index]), Vec::new(), (0, 0));
         for _ in 0..=LEAF_KEYS / 2 {
             ends = (ends.1, left.step(ends.1, &mut key).expect("the leaf is full"));
         }
         let mut right = Leaf { bytes: left.bytes[ends.1..].to_vec(), count: left.count - LEAF_KEYS / 2 };
         right.splice(0..0, &[(0, &key)]);
         *left = Leaf { bytes: left.bytes[..ends.0].to_vec(), count: LEAF_KEYS / 2 };
-        self.0.insert(index + 1, Arc::new(right));
+        self.add_leaf(index + 1, right, &key);
     }
 }
 
@@ -177,7 +197,11 @@ mod tests {
         #[test]
         fn it_agrees_with_a_b_tree(
             toggled in vec(vec(0..3u8, 0..7), 0..900), starts in vec(vec(0..4u8, 0..7), 8),
+            shared in 0..20usize,
         ) {
+            // Heads decide all, some or none of the comparisons.
+            let [toggled, starts] = [toggled, starts]
+                .map(|keys| Vec::from_iter(keys.into_iter().map(|key| [vec![1; shared], key].concat())));
             let (mut order, mut model, mut pushed) = (Order::default(), BTreeSet::new(), Order::default());
             for key in toggled {
                 if model.remove(&key) { order.remove(&key) } else { order.insert(&key); model.insert(key); }

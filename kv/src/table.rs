@@ -11,6 +11,7 @@ use std::{
     sync::Arc,
 };
 
+use arrayvec::ArrayVec;
 use foldhash::fast::RandomState;
 use hashbrown::{HashTable, hash_table::Entry};
 
@@ -24,6 +25,8 @@ use crate::{
 pub(crate) const PAIR_OVERHEAD: u64 = 48;
 /// Buckets of the top layer that are emptied with each write.
 const MERGE_BUCKETS: usize = 32;
+/// Lookups whose cache misses overlap.
+const PREFETCH: usize = 64;
 
 type Layer = HashTable<Pair>;
 
@@ -65,6 +68,21 @@ fn widen(hash: u32) -> u64 {
 
 fn find<'a>(layers: &'a [Arc<Layer>], hash: u32, key: &[u8]) -> Option<&'a Pair> {
     layers.iter().rev().find_map(|layer| layer.find(widen(hash), |pair| pair.key() == key))
+}
+
+/// Brings the first few pairs into the cache. It has one short loop for each step of a lookup, so that the
+/// processor overlaps the steps' misses.
+fn prefetch(layer: &Layer, hashes: impl Iterator<Item = u32>) {
+    type Few<T> = ArrayVec<T, PREFETCH>;
+    let hashes = Few::from_iter(hashes.take(PREFETCH).map(widen));
+    let likely = Few::from_iter(hashes.iter().filter_map(|&hash| layer.find(hash, |_| true)));
+    let pairs = Few::from_iter(likely.iter().map(|pair| &pair.bytes[..]));
+    // A byte from each of the first cache lines, with no branch, so that many loads fit in flight.
+    let touch = |bytes: &[u8]| {
+        let last = bytes.len().saturating_sub(1);
+        [0, 64, 128, 192].iter().fold(0, |all, &at| all ^ bytes.get(last.min(at)).unwrap_or(&0))
+    };
+    black_box(pairs.iter().fold(0, |all, bytes| all ^ touch(bytes)));
 }
 
 impl Default for Table {
@@ -131,22 +149,12 @@ impl Table {
         self.merge(MERGE_BUCKETS);
     }
 
-    /// One short loop for each step of a lookup, so that the processor overlaps the steps' misses.
     pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let hashes = Vec::from_iter(keys.map(|key| widen(self.hash(key))));
-        let likely = Vec::from_iter(hashes.iter().filter_map(|&hash| self.layers[0].find(hash, |_| true)));
-        let pairs = Vec::from_iter(likely.iter().map(|pair| &pair.bytes[..]));
-        // A byte from each of the first cache lines, with no branch, so that many loads fit in flight.
-        let touch = |bytes: &[u8]| {
-            let last = bytes.len().saturating_sub(1);
-            [0, 64, 128, 192].iter().fold(0, |all, &at| all ^ bytes.get(last.min(at)).unwrap_or(&0))
-        };
-        black_box(pairs.into_iter().fold(0, |all, bytes| all ^ touch(bytes)));
+        prefetch(&self.layers[0], keys.map(|key| self.hash(key)));
     }
 
-    /// The table as it is now, as bytes: the number of pairs (`u64`), then for each, in order,
-    /// its key's length
-    /// (`u16`), its value's length (`u32`), the key and the value. Integers are little-endian.
+    /// The table as it is now, as bytes: the number of pairs (`u64`), then for each, in order, its key's
+    /// length (`u16`), its value's length (`u32`), the key and the value. Integers are little-endian.
     pub(crate) fn freeze(&mut self) -> Frozen {
         self.merge(MERGE_BUCKETS * 128);
         if self.layers.len() == 1 || self.layers.last().is_some_and(|top| !top.is_empty()) {
@@ -267,13 +275,19 @@ impl Frozen {
         self.pending.set_position(0);
         let out = self.pending.get_mut();
         out.clear();
-        while out.len() < 1 << 15
-            && let Some((key, value)) = next(&self.layers, &self.hasher, &self.order, &mut self.cursor)
-        {
+        let mut ahead = self.cursor.clone();
+        let hash_ahead = || Some(self.hasher.hash_one(self.order.next(&mut ahead)?) as u32);
+        prefetch(&self.layers[0], std::iter::from_fn(hash_ahead));
+        for _ in 0..PREFETCH {
+            let pair = next(&self.layers, &self.hasher, &self.order, &mut self.cursor);
+            let Some((key, value)) = pair else { return };
             out.extend_from_slice(&(key.len() as u16).to_le_bytes());
             out.extend_from_slice(&(value.len() as u32).to_le_bytes());
             out.extend_from_slice(key);
             out.extend_from_slice(value);
+            if out.len() >= 1 << 15 {
+                return;
+            }
         }
     }
 }

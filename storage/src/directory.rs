@@ -9,7 +9,7 @@ use std::{
     sync::Arc,
 };
 
-use rustix::fs::{OFlags, fstatvfs};
+use rustix::fs::{Advice, OFlags, fadvise, fstatvfs};
 
 use crate::{Disk, Error, SECTOR, Write};
 
@@ -61,7 +61,7 @@ impl Directory {
         }
     }
 
-    /// A buffer that will do for those.
+    /// A buffer that is aligned for direct writes.
     fn aligned(&mut self, size: usize) -> &mut [u8] {
         self.buffer.resize(self.buffer.len().max(size + SECTOR), 0);
         let start = self.buffer.as_ptr().align_offset(SECTOR);
@@ -113,7 +113,10 @@ impl Disk for Directory {
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(self.path(name))?;
         file.write_all_at(bytes, offset as u64)?;
         file.set_len(size as u64)?;
-        file.sync_data()
+        file.sync_data()?;
+        // Or snapshots would keep a second copy of the state in memory, and take fresh pages for each chunk.
+        let _ = fadvise(&file, 0, None, Advice::DontNeed);
+        Ok(())
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
