@@ -1,7 +1,8 @@
 # Sourced by the measuring scripts. It builds, and starts three nodes on loopback with the array `flags`.
 # They end with the script.
+unset "${!LOGGOS_@}"
 cargo build --quiet --release -p loggos-server -p loadgen
-bin=$PWD/target/release dir=$(mktemp -d) port=$((20000 + RANDOM % 9000)) pids=() load_pid=
+bin=$PWD/target/release dir=$(mktemp -d -p "${TMPDIR:-/var/tmp}") port=$((20000 + RANDOM % 9000)) pids=() load_pid=
 trap 'kill -9 "${pids[@]}" $load_pid 2>/dev/null || true; sleep 0.2; rm -rf "$dir"' EXIT
 address() { echo "n$1=127.0.0.1:$((port + 300 * $1))"; }
 export LOGGOS_CLUSTER=$(address 1),$(address 2),$(address 3) LOGGOS_CERTS=$dir/certs
@@ -17,7 +18,8 @@ memory() { awk -v key="$2:" '$1 == key { printf "%d", $2 / 1024 }' "/proc/${pids
 each() { for node in 1 2 3; do printf ' %5s' "$("$1" $node "${@:2}")"; done; }
 disk() { du -sm "$dir/n$1" 2>/dev/null | cut -f1; }
 rounds() { status | field round | sum; }
-load() { "$bin/loadgen" --cluster "$LOGGOS_CLUSTER" --certs "$LOGGOS_CERTS" --json "$@" || true; }
+# Calls that fail are counted in the result. A run that gives none fails the script.
+load() { { "$bin/loadgen" --cluster "$LOGGOS_CLUSTER" --certs "$LOGGOS_CERTS" --json "$@" || true; } | grep .; }
 summary() { for name in ops_per_sec p99_us max_us errors; do printf ' %s %s' $name "$(field $name <<<"$1")"; done; }
 is_led() { local found; found=$(status); [[ -n $found && $found != *'"leader":null'* ]]; }
 # Under load the nodes are asked at different moments, so they never look quite level.

@@ -49,7 +49,10 @@ async fn round(rig: &Rig, runs: &mut Runs) -> anyhow::Result<()> {
     run("etcd batched", "--target=etcd --etcd-batch=128").await?;
     run("loggos overloaded", &format!("--rate={}", top * 2)).await?;
     run("loggos groups", "--groups=1000").await?;
-    run("loggos keys", "--keys=1000000").await?;
+    run("loggos new keys", "--keys=1000000").await?;
+    // Until nearly all keys exist, as they do in the other runs.
+    run("loggos keys", &format!("--keys=1000000 --warm-up={}ms", 4 * rig.warm_up.as_millis())).await?;
+    run("loggos quorum", "--workload=get --reads=quorum").await?;
     for (target, top) in [("loggos", top), ("etcd", their_top)] {
         run(&format!("{target} get"), &format!("--target={target} --workload=get")).await?;
         run(&format!("{target} half"), &format!("--target={target} --rate={}", top / 2)).await?;
@@ -96,11 +99,12 @@ impl Runs {
             row(top, rate("loggos 4096"), "etcd, 128 puts to a transaction", rate("etcd batched")),
             against_etcd("writes a second, 64 in flight", "64", Sample::rate),
             against_etcd("median write in ms, 1 in flight", "1", Sample::p50_ms),
-            against_etcd("p99 write in ms, open loop at half the top rate", "half", Sample::p99_ms),
-            against_etcd("linearizable reads a second, 4,096 in flight", "get", Sample::rate),
-            against_top("linearizable reads a second, 4,096 in flight", "loggos get"),
+            against_etcd("p99 write in ms, open loop, each at half its own top rate", "half", Sample::p99_ms),
+            row("reads a second, confirmed by a majority", rate("loggos quorum"), "etcd", rate("etcd get")),
+            against_top("reads a second, under a lease", "loggos get"),
             against_top("writes a second, 1,000 groups", "loggos groups"),
             against_top("writes a second, ten times the keys", "loggos keys"),
+            against_top("the same, while many of those keys are new", "loggos new keys"),
             against_top("writes a second, with twice the top rate offered", "loggos overloaded"),
         ];
         if !other.is_empty() {

@@ -41,7 +41,7 @@ async fn restart(rig: &Rig, writes: u32) -> anyhow::Result<[Duration; 2]> {
     let kv = Kv::new(cluster.client()?);
     let write = async |first: u32| {
         for number in (first..writes).step_by(WRITERS as usize) {
-            kv.put(format!("key:{:012}", number % KEYS), [7; 128]).await?;
+            kv.put(loadgen::key((number % KEYS).into()), [7; 128]).await?;
         }
         anyhow::Ok(())
     };

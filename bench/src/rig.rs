@@ -20,8 +20,8 @@ pub(crate) struct Rig {
     #[arg(long, global = true, default_value = "5s")]
     duration: humantime::Duration,
     /// How long each runs before that. At full load, a node's memory and log take some seconds to settle.
-    #[arg(long, global = true, default_value = "3s")]
-    warm_up: humantime::Duration,
+    #[arg(long, global = true, default_value = "4s")]
+    pub(crate) warm_up: humantime::Duration,
     /// The folder for the charts.
     #[arg(long, global = true, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
@@ -36,10 +36,12 @@ impl Rig {
         fs::create_dir_all(&self.charts).with_context(|| format!("cannot make {:?}", self.charts))
     }
 
-    /// loadgen's flags, with the rig's times.
+    /// loadgen's flags, with the rig's times. `words` may set a warm-up of their own.
     pub(crate) fn flags(&self, words: &str) -> anyhow::Result<Flags> {
-        let [duration, warm_up] = [self.duration, self.warm_up].map(|time| time.as_millis());
-        let line = format!("loadgen --duration={duration}ms --warm-up={warm_up}ms {words}");
+        let mut line = format!("loadgen --duration={}ms {words}", self.duration.as_millis());
+        if !words.contains("--warm-up") {
+            line += &format!(" --warm-up={}ms", self.warm_up.as_millis());
+        }
         Ok(Flags::parse_checked(line.split_whitespace())?)
     }
 

@@ -142,7 +142,7 @@ impl Client {
         Ok(*layout.get().expect("a node has answered"))
     }
 
-    /// Asks every node how it is. It needs no majority, and fails only if no node answers.
+    /// Asks every node how it is. It needs no majority, only one of the nodes that the client was made with.
     pub async fn status(&self) -> Result<Status, Error> {
         let (shared, timeout) = (self.shared.clone(), self.timeout);
         let gather = async move { survey::gather(shared.cluster.nodes(), &shared.transport, timeout).await };

@@ -27,7 +27,7 @@ pub use loggos_net::{
     feed::{Event, Page, Position},
 };
 pub use loggos_paxos::{
-    ClusterId, Context, Data, Durable, GroupId, Mode, Slot, Stamp, StateMachine, TypedMachine,
+    ClusterId, Context, Data, Durable, GroupId, Mode, ParseError, Slot, Stamp, StateMachine, TypedMachine,
 };
 #[doc(hidden)]
 pub use quic::Quic;

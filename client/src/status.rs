@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
-use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, map::Map};
+use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, Slot, map::Map};
 
 use crate::{Cause, Error, NodeAddress};
 
@@ -64,7 +64,7 @@ pub struct DiskStatus {
 #[non_exhaustive]
 pub struct GroupStatus {
     /// Its number.
-    pub id: u32,
+    pub id: GroupId,
     /// The node that leads it.
     pub leader: Option<String>,
     /// The round of that node's ballot, which rises with each election.
@@ -75,7 +75,7 @@ pub struct GroupStatus {
     /// The nodes on which the map wants its replicas, from the best leader to the worst.
     pub wanted: Vec<String>,
     /// The last slot applied on each of either that is up.
-    pub applied: BTreeMap<String, u64>,
+    pub applied: BTreeMap<String, Slot>,
     /// The last audit on each node, by its number.
     pub(crate) audits: BTreeMap<String, (u64, Finding)>,
     /// The nodes that are ready in it.
@@ -193,10 +193,22 @@ fn disks(shards: &[Welcome]) -> Vec<DiskStatus> {
     shards.iter().take(1).flat_map(|shard| shard.disks.iter().enumerate()).map(status).collect()
 }
 
+impl DiskStatus {
+    /// Whether it votes, lacks nothing and works.
+    pub fn is_whole(&self) -> bool {
+        self.is_voter && !self.is_behind && self.problem.is_none()
+    }
+}
+
 impl GroupStatus {
+    /// The last slot that any replica has applied, if any is up.
+    pub fn foremost(&self) -> Option<Slot> {
+        self.applied.values().copied().max()
+    }
+
     fn new(id: GroupId, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
         let wanted = map.iter().flat_map(|map| map.wanted(id).iter().map(|&node| map.name(node).to_owned()));
-        let mut group = Self { id: id.0, wanted: wanted.collect(), ..Self::default() };
+        let mut group = Self { id, wanted: wanted.collect(), ..Self::default() };
         if let Some((.., latest)) = replicas.iter().max_by_key(|(.., replica)| replica.epoch) {
             (group.epoch, group.members) = (latest.epoch, latest.voters.voters().to_vec());
         }
@@ -214,7 +226,7 @@ impl GroupStatus {
             group.holders.extend((is_member || is_wanted || !replica.is_blank).then_some(member));
             group.is_held |= is_member || !replica.is_blank;
             if is_member || is_wanted {
-                group.applied.insert(name.into(), replica.applied.0);
+                group.applied.insert(name.into(), replica.applied);
                 group.audits.extend(replica.audit.map(|audit| (name.into(), audit)));
             }
             // A deposed leader may not know it yet.

@@ -2,7 +2,7 @@
 
 use std::{fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr, time::Duration};
 
-use loggos_paxos::{Limits, Tuning, founding::Terms};
+use loggos_paxos::{Limits, ParseError, Tuning, founding::Terms};
 
 use crate::{Cluster, Error, Mode, NodeAddress};
 
@@ -30,11 +30,11 @@ impl fmt::Display for Io {
 }
 
 impl FromStr for Io {
-    type Err = &'static str;
+    type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let found = [Self::Auto, Self::Uring, Self::Portable].into_iter().find(|io| io.to_string() == text);
-        found.ok_or("expected auto, uring or portable")
+        found.ok_or(ParseError::expected("auto, uring or portable"))
     }
 }
 
@@ -128,12 +128,11 @@ impl Config {
 
     /// Where the node `me` binds its first shard.
     pub(crate) fn listening(&self, me: &NodeAddress) -> NodeAddress {
-        let at = |socket: SocketAddr| NodeAddress {
-            host: socket.ip().to_string(),
-            port: socket.port(),
-            ..me.clone()
-        };
-        self.listen.map_or_else(|| me.clone(), at)
+        let mut address = me.clone();
+        if let Some(socket) = self.listen {
+            (address.host, address.port) = (socket.ip().to_string(), socket.port());
+        }
+        address
     }
 
     pub(crate) fn limits(&self) -> Limits {

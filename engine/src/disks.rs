@@ -101,8 +101,7 @@ fn found(
             shards,
             map: Arc::new(Map::on_disks(disks, sites, config.groups, Limits::default().window)),
         },
-    ))
-    .map_err(Error::Storage)?;
+    ))?;
     tracing::info!("the disks were blank, and now hold cluster {}", deed.map.cluster);
     Ok(deed)
 }

@@ -18,7 +18,7 @@ pub enum Error {
     Tls(#[from] loggos_net::TlsError),
     /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
     #[error(transparent)]
-    Storage(loggos_storage::Error),
+    Storage(#[from] loggos_storage::Error),
     /// Synced data is not as it was written, and no other node has a copy.
     #[error(
         "{0}. This node will not serve from a shortened history, and left the file as it is. No other node \
@@ -63,16 +63,6 @@ pub enum Error {
     /// A shard panicked: an invariant broke, in the engine or in the state machine.
     #[error("shard {0} panicked")]
     Panicked(u16),
-}
-
-impl From<loggos_storage::Error> for Error {
-    fn from(error: loggos_storage::Error) -> Self {
-        if matches!(error, loggos_storage::Error::Damaged { .. }) {
-            Self::Damaged(error)
-        } else {
-            Self::Storage(error)
-        }
-    }
 }
 
 impl Error {

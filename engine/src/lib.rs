@@ -65,7 +65,7 @@ pub use loggos_client::{
     Subscription, TlsError, Typed, TypedMachine, admin, block_on,
 };
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};
-pub use loggos_paxos::{Mode, Reads};
+pub use loggos_paxos::{Mode, ParseError, Reads};
 pub use loggos_storage::Error as StorageError;
 pub use metrics::{Histogram, Metrics};
 pub use node::Node;

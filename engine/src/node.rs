@@ -18,7 +18,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tokio::sync::watch;
 
 use crate::{
-    Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine,
+    Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
     config::Config,
     disks,
     driver::{self, Inbox, Local, Pump, certs, clock, resolver},
@@ -85,7 +85,11 @@ impl Node {
         let mut directory = open(config)?;
         let recovered = match &mut directory {
             Some(directory) => {
-                shard::start_or_set_aside(directory, fresh, |disk, identity| start(Some(disk), identity))?
+                shard::start_or_set_aside(directory, fresh, |disk, identity| start(Some(disk), identity))
+                    .map_err(|error| match error {
+                        Error::Storage(damage @ StorageError::Damaged { .. }) => Error::Damaged(damage),
+                        error => error,
+                    })?
             }
             None if config.mode == Mode::Summer => start(None, disks::open(config, fresh, run)?)??,
             None => start(None, fresh)??,

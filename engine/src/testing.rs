@@ -45,7 +45,8 @@ pub struct TestCluster {
 }
 
 impl TestCluster {
-    /// Starts `size` nodes with the default settings and one shard each, and waits until they are ready.
+    /// Starts `size` nodes with one shard each, portable I/O and otherwise the default settings, and waits
+    /// until they are ready.
     pub fn start<M: StateMachine>(
         size: usize,
         machine: impl Fn(GroupId) -> M + Clone + Send + Sync + 'static,

@@ -14,8 +14,8 @@ use crate::{
 
 pub(crate) const NONSENSE: Cause = Cause::BadReply("is not one that the key-value store gives");
 
-/// A handle on the key-value store. Every call on one key is linearizable, and a write runs exactly
-/// once. Keys and values are any bytes. Clones share one [`Client`].
+/// A handle on the key-value store. Every call on one key but `get_stale` is linearizable, and a write runs
+/// exactly once. Keys and values are any bytes. Clones share one [`Client`].
 #[derive(Clone)]
 pub struct Kv(Network);
 

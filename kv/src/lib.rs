@@ -1,7 +1,6 @@
 //! The built-in key-value store: a [`Store`] for the nodes to replicate, and [`Kv`] to call it.
 //! It has [transactions](Kv::transact), ordered [scans](Kv::scan), a [`Version`] for each key,
-//! [expiry](Kv::put_if), [watches](Kv::watch), [locks](Kv::lock) and [backups](Kv::backup), and uses
-//! nothing that another state machine could not.
+//! [expiry](Kv::put_if), [watches](Kv::watch), [locks](Kv::lock) and [backups](Kv::backup).
 //! The calls are the same through a client and through an embedded node's handle.
 //!
 //! ```no_run
@@ -33,11 +32,12 @@ pub mod transaction;
 mod watch;
 
 pub use backup::{Backup, BackupError};
+pub use bytes::Bytes;
 pub use calls::{Entry, Kv, Written};
 pub use command::{Condition, KEY_BYTES, VALUE_BYTES};
 pub use key::route;
 pub use lock::Lock;
-pub use loggos_client::{Cause, Error};
+pub use loggos_client::{Cause, Client, Error, GroupId, ParseError, Stamp};
 pub use record::Version;
 pub use scan::Scan;
 pub use store::Store;

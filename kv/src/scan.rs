@@ -78,8 +78,8 @@ impl Scan {
         self.from.is_none()
     }
 
-    /// Up to `limit` of the next keys. It is empty only at the end. After a failure, or if the future
-    /// is dropped, the scan is where it was.
+    /// Up to `limit` of the next keys, where 0 counts as 1. It is empty only at the end. After a failure, or
+    /// if the future is dropped, the scan is where it was.
     pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
         let Some((key, after)) = &self.from else { return Ok(Vec::new()) };
         let (client, limit) = (self.kv.client(), limit.clamp(1, 1 << 20));

@@ -118,9 +118,10 @@ async fn replace(cluster: &mut LocalCluster) -> anyhow::Result<()> {
     fs::create_dir(disk)?;
     // By then every node has found the old one gone.
     sleep(Duration::from_millis(500)).await;
-    let votes = |disk: &DiskStatus| disk.is_voter && !disk.is_behind && disk.problem.is_none();
     cluster
-        .wait_until(|status| status.nodes.iter().all(|node| node.disks.get(index).is_some_and(votes)))
+        .wait_until(|status| {
+            status.nodes.iter().all(|node| node.disks.get(index).is_some_and(DiskStatus::is_whole))
+        })
         .await?;
     Ok(())
 }

@@ -27,6 +27,7 @@ use loggos::Mode;
 use loggos_server::{Cli, Signals};
 pub use report::Report;
 pub use testbed::Testbed;
+pub use workload::key;
 
 /// With this first argument the program is `loggos`, which is how it starts its own nodes.
 const AS_LOGGOS: &str = "loggos";

@@ -42,6 +42,8 @@ pub(crate) struct Seen {
     /// Failures at any time, the warm-up included.
     pub(crate) errors: u64,
     pub(crate) first_error: Option<String>,
+    /// The longest that an operation took to fail, after the warm-up.
+    pub(crate) slowest_failure_us: u64,
 }
 
 pub(crate) struct Tally {
@@ -86,7 +88,8 @@ impl Log {
 impl Tally {
     pub(crate) fn new(window: Range<Instant>, log: Option<Log>) -> Self {
         let latencies = Histogram::new(3).expect("three digits are allowed");
-        let seen = Seen { latencies: latencies.clone(), timeline: Vec::new(), errors: 0, first_error: None };
+        let (timeline, errors, first_error, slowest_failure_us) = Default::default();
+        let seen = Seen { latencies: latencies.clone(), timeline, errors, first_error, slowest_failure_us };
         let current = window.start..window.end.min(window.start + SECOND);
         Self { seen, window, current, latencies, failed: 0, log }
     }
@@ -94,14 +97,15 @@ impl Tally {
     /// Counts `count` operations that were meant to start at `due`, and ended `now`.
     pub(crate) fn record(&mut self, outcome: anyhow::Result<()>, count: u64, due: Instant, now: Instant) {
         self.advance(now);
-        let is_measured = now >= self.window.start;
+        let (is_measured, micros) = (now >= self.window.start, (now - due).as_micros() as u64);
         match outcome {
-            Ok(()) if is_measured => {
-                self.latencies.record_n((now - due).as_micros() as u64, count).expect("it grows to fit");
-            }
+            Ok(()) if is_measured => self.latencies.record_n(micros, count).expect("it grows to fit"),
             Ok(()) => {}
             Err(error) => {
-                self.failed += if is_measured { count } else { 0 };
+                if is_measured {
+                    self.failed += count;
+                    self.seen.slowest_failure_us = self.seen.slowest_failure_us.max(micros);
+                }
                 self.seen.errors += count;
                 self.seen.first_error.get_or_insert_with(|| format!("{error:#}"));
             }
@@ -159,12 +163,13 @@ mod tests {
         tally.record(Ok(()), 3, at(999), at(1000));
         tally.record(Err(anyhow::anyhow!("late")), 2, at(3000), at(3100));
         tally.record(Ok(()), 1, at(3400), at(5400));
-        let Seen { latencies, timeline, errors, first_error } = tally.finish(at(5400)).unwrap();
+        let Seen { latencies, timeline, errors, first_error, slowest_failure_us } =
+            tally.finish(at(5400)).unwrap();
 
         let seconds =
             Vec::from_iter(timeline.iter().map(|it| (it.until_s, it.acknowledged, it.failed, it.tail_us)));
         assert_eq!(seconds, [(1.0, 3, 0, 1000), (2.0, 0, 0, 0), (2.5, 0, 2, 0)]);
         assert_eq!((latencies.len(), latencies.max() / 10_000), (4, 200));
-        assert_eq!((errors, first_error.as_deref()), (3, Some("early")));
+        assert_eq!((errors, first_error.as_deref(), slowest_failure_us), (3, Some("early"), 100_000));
     }
 }

@@ -99,7 +99,7 @@ impl Mix {
 pub(crate) type Key = [u8; 16];
 
 /// `key:` and twelve digits.
-pub(crate) fn key(mut number: u64) -> Key {
+pub fn key(mut number: u64) -> Key {
     let mut key = *b"key:000000000000";
     for digit in key[4..].iter_mut().rev() {
         *digit += (number % 10) as u8;

@@ -16,6 +16,7 @@ pub struct AddressError(String);
 
 /// Where to find a node. Its shard *i* listens on `port` + *i*.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct NodeAddress {
     /// The name in its certificate.
     pub name: String,
@@ -90,7 +91,7 @@ impl FromStr for NodeAddress {
 }
 
 /// Checks that `name` can name a node. It goes into a certificate and a file name.
-pub fn check_name(name: &str) -> Result<(), AddressError> {
+pub(crate) fn check_name(name: &str) -> Result<(), AddressError> {
     let is_allowed = |c: u8| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-_".contains(&c);
     let why = if !(1..=Limits::NAME_BYTES).contains(&name.len()) {
         format!("must have 1 to {} characters", Limits::NAME_BYTES)

@@ -13,7 +13,7 @@ use rcgen::{
     KeyPair, KeyUsagePurpose,
 };
 
-use crate::{Role, TlsError, check_name, tls::PemFile};
+use crate::{Role, TlsError, address::check_name, tls::PemFile};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const VALID_DAYS: u32 = 3650;

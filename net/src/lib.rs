@@ -14,7 +14,7 @@ mod quic;
 mod tls;
 pub mod wire;
 
-pub use address::{AddressError, Cluster, NodeAddress, check_name};
+pub use address::{AddressError, Cluster, NodeAddress};
 pub use frame::{Frame, FrameError};
 pub use framing::Reassembler;
 pub use keyring::Keyring;

@@ -39,7 +39,7 @@ impl Role {
     }
 
     /// Its files are this with `.pem` and `.key`.
-    pub fn file_stem(&self) -> &str {
+    pub(crate) fn file_stem(&self) -> &str {
         match self {
             Self::Node(name) => name,
             Self::Client => "client",

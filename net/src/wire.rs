@@ -249,7 +249,7 @@ pub enum Answer {
     /// The request may have run, or may yet, and must be sent again to find out: the node stopped
     /// leading, or had no room for the replies.
     Interrupted(Option<String>),
-    /// Another node leads: perhaps this one.
+    /// This node does not lead. It names the leader, if it knows one.
     NotLeader(Option<String>),
     /// No node can lead while these nodes or disks are missing.
     NoQuorum(Vec<String>),

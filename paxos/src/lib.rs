@@ -47,7 +47,7 @@ pub use message::{Entry, Envelope, Message, Record, Span};
 pub use outbox::{Mark, Outbox, Outgoing, Recipient};
 pub use replica::{Memory, NotLeader, Occasion, ReadTicket, Replica};
 pub use roster::{Change, Roster};
-pub use settings::{Mode, Reads, Tuning};
+pub use settings::{Mode, ParseError, Reads, Tuning};
 pub use step::{Seat, Step};
 pub use time::{Instant, Stamp};
 pub use typed::{Data, TypedMachine, unwrap_reply};

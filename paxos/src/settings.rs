@@ -4,6 +4,20 @@ use std::{fmt, str::FromStr};
 
 use rkyv::{Archive, Deserialize, Serialize};
 
+/// Text that stands for no value of the type that it was parsed as.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected {expected}")]
+pub struct ParseError {
+    expected: &'static str,
+}
+
+impl ParseError {
+    #[doc(hidden)]
+    pub fn expected(expected: &'static str) -> Self {
+        Self { expected }
+    }
+}
+
 /// Where the register lives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -28,14 +42,14 @@ impl fmt::Display for Mode {
 }
 
 impl FromStr for Mode {
-    type Err = &'static str;
+    type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "forced-log" => Ok(Self::ForcedLog),
             "winter" => Ok(Self::Winter),
             "summer" => Ok(Self::Summer),
-            _ => Err("expected forced-log, winter or summer"),
+            _ => Err(ParseError::expected("forced-log, winter or summer")),
         }
     }
 }
@@ -61,13 +75,13 @@ impl fmt::Display for Reads {
 }
 
 impl FromStr for Reads {
-    type Err = &'static str;
+    type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "lease" => Ok(Self::Lease),
             "quorum" => Ok(Self::Quorum),
-            _ => Err("expected lease or quorum"),
+            _ => Err(ParseError::expected("lease or quorum")),
         }
     }
 }

@@ -97,7 +97,7 @@ impl Recover {
             ensure!(answer.trim().eq_ignore_ascii_case("yes"), "not confirmed, so nothing was done");
         }
         let id = recovery.cluster_id();
-        pursue(&mut admin, &Goal::Recover(Box::new(recovery)), self.target.timeout).await?;
+        pursue(&mut admin, &Goal::Recover(recovery), self.target.timeout).await?;
         eprintln!("The cluster serves again, as {id}. Restart its clients.");
         Ok(())
     }
@@ -150,7 +150,7 @@ fn describe(Recovery { survivors, fenced, at_risk, emptied, .. }: &Recovery) -> 
         ));
     }
     if !emptied.is_empty() {
-        let groups = emptied.iter().map(u32::to_string);
+        let groups = emptied.iter().map(ToString::to_string);
         lines.push(format!(
             "ALL DATA WILL BE LOST in these groups, which no survivor holds: {}.",
             list(groups.collect())

@@ -1,6 +1,9 @@
 //! `loggos status`.
 
-use std::io::{self, Write};
+use std::{
+    collections::BTreeMap,
+    io::{self, Write},
+};
 
 use clap::Args;
 use comfy_table::{Table, presets::NOTHING};
@@ -30,12 +33,12 @@ impl ShowStatus {
 }
 
 fn applied(group: &GroupStatus) -> u64 {
-    group.applied.values().copied().max().unwrap_or(0)
+    group.foremost().unwrap_or_default().0
 }
 
 /// How many slots a node has yet to apply, in all groups together.
 fn behind(status: &Status, node: &NodeStatus) -> Option<u64> {
-    let lag = |group: &GroupStatus| Some(applied(group) - group.applied.get(&node.address.name)?);
+    let lag = |group: &GroupStatus| Some(applied(group) - group.applied.get(&node.address.name)?.0);
     node.shards.is_ok().then(|| status.groups.iter().filter_map(lag).sum())
 }
 
@@ -64,13 +67,13 @@ fn to_json(status: &Status) -> Value {
     let group = |group: &GroupStatus| {
         let GroupStatus { id, leader, round, voters, wanted, applied: by_node, .. } = group;
         json!({
-            "id": id,
+            "id": id.0,
             "leader": leader,
             "round": round,
             "voters": voters,
             "wanted": wanted,
             "applied": applied(group),
-            "applied_by_node": by_node,
+            "applied_by_node": BTreeMap::from_iter(by_node.iter().map(|(name, slot)| (name, slot.0))),
         })
     };
     json!({
@@ -125,7 +128,7 @@ fn problems(status: &Status) -> Vec<String> {
     let groups = |is_afflicted: fn(&GroupStatus) -> bool, what: &str| {
         let ids =
             Vec::from_iter(status.groups.iter().filter(|group| is_afflicted(group)).map(|group| group.id));
-        let named = Vec::from_iter(ids.iter().take(NAMED).map(u32::to_string)).join(", ");
+        let named = Vec::from_iter(ids.iter().take(NAMED).map(ToString::to_string)).join(", ");
         let more = if ids.len() > NAMED { ", ..." } else { "" };
         (!ids.is_empty())
             .then(|| format!("{what} in {} of {} groups: {named}{more}", ids.len(), status.groups.len()))

@@ -71,11 +71,17 @@ pub(crate) fn put_list<B: BufMut, T>(out: &mut B, items: &[T], put: impl Fn(&mut
 
 /// A file that starts with `body`, wrapped in a magic number, the version, its length and a checksum.
 /// The wrapping never changes, so that any release can tell a newer file from a damaged one.
-pub(crate) fn wrap(name: String, magic: &[u8; 8], body: &[u8]) -> NewFile {
+pub(crate) fn wrap(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
     let mut contents = magic.to_vec();
     contents.put_u32_le(VERSION);
     put_bytes(&mut contents, body);
     contents.put_u32_le(crc32c::crc32c(&contents));
+    contents
+}
+
+/// A file of just that.
+pub(crate) fn wrapped_file(name: String, magic: &[u8; 8], body: &[u8]) -> NewFile {
+    let contents = wrap(magic, body);
     NewFile { name, size: contents.len(), contents, recycles: None }
 }
 

@@ -4,27 +4,33 @@ use std::{io, path::PathBuf};
 
 use crate::codec::VERSION;
 
-/// Why a data directory or a shared disk cannot be used. Each names the file.
+/// Why a data directory or a shared disk cannot be used. Its message names the file. Its variants are not
+/// part of the stable API.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[expect(missing_docs, reason = "the messages explain the fields")]
 pub enum Error {
     /// The operating system reported a failure.
+    #[doc(hidden)]
     #[error("cannot {action} {}: {cause}", path.display())]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
     /// Data that was synced is not there as it was written.
+    #[doc(hidden)]
     #[error("{} is damaged: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
     /// A newer release wrote the file.
+    #[doc(hidden)]
     #[error("{} has format version {found}, and this build reads version {VERSION}", path.display())]
     Version { path: PathBuf, found: u32 },
     /// The file is whole, but someone else's.
+    #[doc(hidden)]
     #[error("{} does not belong to this node: {difference}", path.display())]
     Foreign { path: PathBuf, difference: String },
     /// A shared disk is not one that the cluster can use.
+    #[doc(hidden)]
     #[error("the disk {} cannot be used: {reason}", path.display())]
     Unfit { path: PathBuf, reason: String },
     /// Another process runs on the directory.
+    #[doc(hidden)]
     #[error("{} is in use by another process", path.display())]
     Locked { path: PathBuf },
 }

@@ -38,6 +38,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// The map, once the node belongs to a cluster.
+    pub fn founded_map(&self) -> Option<&Arc<Map>> {
+        self.stage.founded().and(self.map.as_ref())
+    }
+
     /// The identity on `disk`, which must have the name and the terms of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
@@ -155,7 +160,7 @@ impl Identity {
         }
         put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
-        codec::wrap(NAME.into(), MAGIC, &body)
+        codec::wrapped_file(NAME.into(), MAGIC, &body)
     }
 
     fn decode(body: &mut Reader<'_>) -> Result<Self, Malformed> {

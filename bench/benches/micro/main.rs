@@ -6,6 +6,7 @@ mod store;
 mod wal;
 
 use criterion::{BenchmarkGroup, Criterion, Throughput, measurement::WallTime};
+use loadgen::key;
 use loggos_kv::Command;
 use loggos_paxos::{Batch, Bundle, ClientId, Entry, Incarnation, Member, NodeId, Request, Slot};
 
@@ -30,10 +31,6 @@ fn for_each_batch(group: &mut Group<'_>, mut measure: impl FnMut(&mut Group<'_>,
     for commands in BATCHES {
         measure(group.throughput(Throughput::Elements(commands)), commands);
     }
-}
-
-fn key(number: u64) -> Vec<u8> {
-    format!("key:{number:012}").into()
 }
 
 /// The puts that loadgen makes, on these keys.

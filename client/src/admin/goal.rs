@@ -24,7 +24,7 @@ pub enum Goal {
     /// That it leads its share again.
     Undrain(String),
     /// That the survivors serve again.
-    Recover(Box<Recovery>),
+    Recover(Recovery),
 }
 
 /// Where the pursuit of a [`Goal`] stands.
@@ -97,7 +97,9 @@ impl<'a> View<'a> {
     }
 
     fn add(self, address: &NodeAddress) -> Result<Step, Refusal> {
-        let NodeAddress { name, host, port } = address;
+        // Its fields may have been set to anything.
+        address.to_string().parse::<NodeAddress>().map_err(|error| error.to_string())?;
+        let NodeAddress { name, host, port, .. } = address;
         let is_there = |site: &&Site| (&site.host, site.port) == (host, *port);
         match (self.map.site(name), self.map.sites.iter().find(is_there)) {
             (_, Some(other)) if other.name != *name => {
@@ -141,7 +143,7 @@ impl<'a> View<'a> {
         let next = self.map.emptying(site.id);
         for group in self.status.all_groups() {
             self.check_majority(group)?;
-            let wanted = next.wanted(GroupId(group.id));
+            let wanted = next.wanted(group.id);
             if wanted.iter().filter(|&&node| self.is_up(next.name(node))).count() <= wanted.len() / 2 {
                 return Err(format!(
                     "without {name}, {} would have no majority{}",
@@ -156,7 +158,7 @@ impl<'a> View<'a> {
         {
             return Err(format!(
                 "without {name}, each group would have {staying} of its {} replicas. Add a node \
-                 first, or pass --shrink",
+                 first, or shrink the cluster (--shrink)",
                 self.map.replicas
             ));
         }
@@ -209,7 +211,7 @@ impl<'a> View<'a> {
         // Only one is told, and tells the others. So of two recoveries at once, all follow the same.
         let addresses =
             survivors.first().and_then(|name| Some(self.status.node(name)?.address.clone())).into_iter();
-        Ok(Step::Give(addresses.map(|address| (address, Order::Recover(map.clone()))).collect()))
+        Ok(Step::Give(addresses.map(|address| (address, Order::Recover(*map.clone()))).collect()))
     }
 
     /// Waits for the moves that the map calls for, as far as their nodes are up.
@@ -280,5 +282,5 @@ fn unknown(name: &str) -> Refusal {
 }
 
 fn label(group: &GroupStatus) -> String {
-    if GroupId(group.id) == GroupId::MAP { "the map's group".into() } else { format!("group {}", group.id) }
+    if group.id == GroupId::MAP { "the map's group".into() } else { format!("group {}", group.id) }
 }

@@ -34,6 +34,7 @@ impl Admin {
     }
 
     /// A new client with this certificate, for the calls that [need it](crate::StateMachine::needs_admin).
+    /// It starts from the nodes that [`connect`](Self::connect) was given.
     ///
     /// # Panics
     /// As [`Client::connect`] does.

@@ -1,6 +1,6 @@
 //! Going on from the survivors, after a majority is lost for good.
 
-use loggos_paxos::{ClusterId, GroupId, map::Map};
+use loggos_paxos::{ClusterId, GroupId, Slot, map::Map};
 
 use super::goal::{Refusal, View};
 use crate::{GroupStatus, Status};
@@ -15,10 +15,10 @@ pub struct Recovery {
     pub fenced: Vec<String>,
     /// The groups that have lost their majority, and may lose acknowledged writes, each with the
     /// last slot that a survivor has applied.
-    pub at_risk: Vec<(u32, u64)>,
+    pub at_risk: Vec<(GroupId, Slot)>,
     /// The groups of which no survivor holds anything. They start again empty.
-    pub emptied: Vec<u32>,
-    pub(super) map: Map,
+    pub emptied: Vec<GroupId>,
+    pub(super) map: Box<Map>,
 }
 
 impl Recovery {
@@ -38,9 +38,9 @@ impl Recovery {
         let holders =
             |id: GroupId| status.groups.get(id.0 as usize).unwrap_or(&status.map_group).holders.clone();
         let lost = || status.groups.iter().filter(|group| !view.has_majority(group));
-        let applied = |group: &GroupStatus| group.applied.values().copied().max().unwrap_or(0);
+        let applied = |group: &GroupStatus| group.foremost().unwrap_or_default();
         Ok(Self {
-            map: view.map.recovered(cluster, members, holders),
+            map: view.map.recovered(cluster, members, holders).into(),
             survivors,
             fenced: names(false),
             at_risk: lost().filter(|group| group.is_held).map(|group| (group.id, applied(group))).collect(),

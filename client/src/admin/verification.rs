@@ -19,8 +19,8 @@ const WIDTH: usize = 64;
 pub struct Verification {
     /// Of the last audit.
     number: u64,
-    attempts: BTreeMap<u32, Attempt>,
-    comparisons: BTreeMap<u32, Comparison>,
+    attempts: BTreeMap<GroupId, Attempt>,
+    comparisons: BTreeMap<GroupId, Comparison>,
     groups: Option<usize>,
     is_moving: bool,
     awaited: Option<String>,
@@ -38,7 +38,7 @@ struct Attempt {
 #[non_exhaustive]
 pub struct Comparison {
     /// The group.
-    pub group: u32,
+    pub group: GroupId,
     /// The slot.
     pub slot: Slot,
     /// The nodes, in one list for each state that was found. The longest is first.
@@ -110,7 +110,7 @@ impl Verification {
     }
 
     fn advance_group<'a>(&mut self, group: &'a GroupStatus) -> Vec<(&'a String, Audit)> {
-        let Some(&foremost) = group.applied.values().max() else {
+        let Some(Slot(foremost)) = group.foremost() else {
             self.awaited = Some(format!("no replica of group {} is up", group.id));
             return Vec::new();
         };
@@ -129,7 +129,7 @@ impl Verification {
                 wider
             });
             self.number = self.number.wrapping_add(1);
-            let (group, slot) = (GroupId(group.id), Slot(foremost + margin));
+            let (group, slot) = (group.id, Slot(foremost + margin));
             Attempt { audit: Audit { group, number: self.number, slot, is_urgent: false }, margin }
         });
         self.attempts.insert(group.id, Attempt { audit, margin });

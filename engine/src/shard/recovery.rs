@@ -31,8 +31,7 @@ pub(super) fn recover<M: StateMachine>(
     host: &Host<M>,
 ) -> Result<(Wal, Recovered<M>), Error> {
     let (mut groups, mut serials, incarnation) = (Recovered::new(), BTreeMap::new(), identity.incarnation);
-    let map = identity.stage.founded().and(identity.map.as_deref());
-    for (group, map) in groups_of(identity, shard).zip(map.into_iter().cycle()) {
+    for (group, map) in groups_of(identity, shard).zip(identity.founded_map().into_iter().cycle()) {
         let number = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.tenure);
         let folder = Folder { incarnation, tenure: Tenure { group, number } };
         let mut state = host.open(disk, folder, map.origin(group), limits)?;

@@ -32,7 +32,7 @@ pub struct Setup {
 impl Setup {
     /// The map, once the node belongs to a cluster.
     pub(super) fn map(&self) -> Option<&Arc<Map>> {
-        self.identity.stage.founded().and(self.identity.map.as_ref())
+        self.identity.founded_map()
     }
 
     /// The member that its replicas are, from then on.

@@ -8,7 +8,7 @@ mod view;
 
 use std::io::{self, Read, Seek, Write};
 
-use loggos_client::{Error, Stamp};
+use loggos_client::{Error, GroupId, Stamp};
 pub use view::Duty;
 pub(crate) use view::Views;
 
@@ -54,7 +54,7 @@ pub enum BackupError {
     Displaced,
     /// This group has dropped its view.
     #[error("group {0} has dropped the state that it froze, for another backup or a new leader: try again")]
-    ViewLost(u32),
+    ViewLost(GroupId),
     /// A restore has begun, and not ended.
     #[error("the restore is unfinished, and must be run again: {0}")]
     Unfinished(Box<BackupError>),

@@ -124,7 +124,7 @@ impl<H: Host> Driver<H> {
     async fn page(&self, group: u32, page: Duty) -> Result<(Vec<Write>, bool), BackupError> {
         let reply = self.renewed().call(Kind::Read, group, &Request::Duty(page).encode()).await?;
         let Some(Reply::Page(pairs, has_more)) = Reply::decode(&reply) else {
-            return Err(BackupError::ViewLost(group));
+            return Err(BackupError::ViewLost(crate::GroupId(group)));
         };
         if pairs.iter().any(|(key, _)| *key == RESTORING) {
             return Err(BackupError::Restoring);

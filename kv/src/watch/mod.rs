@@ -6,7 +6,7 @@ use std::{fmt, pin::Pin, str::FromStr};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
-use loggos_client::{Cause, ClusterId, Error, Page, Position, Slot};
+use loggos_client::{Cause, ClusterId, Error, Page, ParseError, Position, Slot};
 
 use crate::{Kv, Version, calls::invalid, key::routes};
 
@@ -137,7 +137,7 @@ impl fmt::Display for Cursor {
 }
 
 impl FromStr for Cursor {
-    type Err = &'static str;
+    type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let position = |text: &str| {
@@ -151,6 +151,6 @@ impl FromStr for Cursor {
             let cluster = ClusterId(u128::from_str_radix(cluster, 16).ok()?);
             Some(Self { cluster, positions: positions.split('-').map(position).collect::<Option<_>>()? })
         };
-        text.split_once('-').and_then(parse).ok_or("it is not the cursor of a watch")
+        text.split_once('-').and_then(parse).ok_or(ParseError::expected("the cursor of a watch"))
     }
 }

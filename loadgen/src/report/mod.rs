@@ -53,7 +53,7 @@ pub struct Report {
 impl Report {
     pub(crate) fn new(flags: &Flags, testbed: &Testbed, measured: Measured) -> Self {
         let Measured { seen, unsent, cost, faults, checked } = measured;
-        let Seen { latencies, timeline, errors, first_error } = seen;
+        let Seen { latencies, timeline, errors, first_error, slowest_failure_us } = seen;
         let ops = timeline.iter().map(|second| second.acknowledged).sum();
         Self {
             mode: testbed.label(),
@@ -61,7 +61,7 @@ impl Report {
             p50_us: latencies.value_at_quantile(0.5),
             p99_us: latencies.value_at_quantile(0.99),
             p999_us: latencies.value_at_quantile(0.999),
-            max_us: latencies.max(),
+            max_us: latencies.max().max(slowest_failure_us),
             errors,
             first_error,
             ops,

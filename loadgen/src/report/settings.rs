@@ -97,7 +97,10 @@ impl Settings {
                 fast_path: node.fast_path,
                 pipeline: node.pipeline,
                 max_batch: node.max_batch,
-                reads: node.reads.to_string(),
+                reads: match status {
+                    Some(status) if status.mode == loggos::Mode::Summer => "disks".into(),
+                    _ => node.reads.to_string(),
+                },
                 io,
             }),
         }

@@ -55,7 +55,6 @@ impl Replica {
     /// If it leads: the last slot in which anything written so far, under its ballot or a lower one,
     /// can be chosen. A snapshot of that slot makes all of it dispensable, unless the epoch ends first.
     pub fn frontier(&self) -> Option<Slot> {
-        let consensus = &self.leader.as_ref()?.consensus;
-        Some(consensus.permission()?.horizon.max(consensus.proposed()))
+        self.proposals().map(|(proposed, horizon)| proposed.max(horizon))
     }
 }

@@ -172,7 +172,7 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
         3,
         &["the key has 4097 bytes, and the limit is 4096"],
     );
-    assert_eq!(cluster.wait_until(|_| true).await.unwrap().groups[0].applied["n1"], 0);
+    assert_eq!(cluster.wait_until(|_| true).await.unwrap().groups[0].applied["n1"].0, 0);
 
     // A bad command takes down no other that shared its request.
     let kv = cluster.kv();

@@ -71,5 +71,5 @@ async fn watch_misses_and_repeats_nothing_across_changes_of_leader_and_goes_on_f
     }
     persist(|| kv.delete("w/7")).await;
     assert_eq!(Watcher::start(&cluster, &["--from", &cursor]).finish(1).0, ["del\tw/7"]);
-    assert_fails(&mut cluster.loggos(&["watch", "--from=nonsense"]), 2, &["not the cursor of a watch"]);
+    assert_fails(&mut cluster.loggos(&["watch", "--from=nonsense"]), 2, &["expected the cursor of a watch"]);
 }

@@ -97,7 +97,10 @@ async fn m3_recover_says_what_may_be_lost_asks_first_and_fences_the_old_members(
         let (old, id) = (cluster.kv(), cluster.start_all().await.unwrap().cluster_id);
         old.put("k", "v").await.unwrap();
         assert_fails(&mut cluster.loggos(&["recover", "--yes"]), 3, &["nothing to recover"]);
-        cluster.wait_until(|status| status.groups.iter().any(|group| group.applied["n1"] > 0)).await.unwrap();
+        cluster
+            .wait_until(|status| status.groups.iter().any(|group| group.applied["n1"].0 > 0))
+            .await
+            .unwrap();
         (1..3).for_each(|node| cluster.kill(node));
         cluster.await_log(0, "loggos recover").await;
         assert_fails(

@@ -102,8 +102,8 @@ async fn m1_each_disk_in_turn_is_replaced_by_an_empty_directory_under_load() {
         let is_bad = |node: &loggos::NodeStatus| node.disks.iter().any(|disk| disk.problem.is_some());
         cluster.wait_until(|status| status.nodes.iter().all(is_bad)).await.unwrap();
         fs::create_dir(&disk).unwrap();
-        let is_whole = |disk: &loggos::DiskStatus| disk.is_voter && !disk.is_behind && disk.problem.is_none();
-        let all_vote = |node: &loggos::NodeStatus| node.is_ready && node.disks.iter().all(is_whole);
+        let all_vote =
+            |node: &loggos::NodeStatus| node.is_ready && node.disks.iter().all(loggos::DiskStatus::is_whole);
         cluster.wait_until(|status| status.nodes.iter().all(all_vote)).await.unwrap();
         load.progress().await;
     }

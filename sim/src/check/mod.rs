@@ -55,7 +55,7 @@ pub enum Promise {
     Ac5,
     /// No acceptor goes back on a promise, and no ballot proposes two batches for one slot.
     Register,
-    /// A slot is proposed only once the log says who votes on it, and only to those voters.
+    /// A slot is proposed only once the log says who votes on it, and only in that epoch.
     Membership,
     /// All founded nodes belong to one cluster, and no two of its maps have the same epoch.
     OneCluster,

@@ -192,8 +192,7 @@ impl World {
     /// Whether every group has a leader, and every running node finds that all disks vote and lack nothing.
     pub fn are_disks_whole(&self) -> bool {
         let holds_all = |(node, address): (usize, &loggos::NodeStatus)| {
-            !self.nodes[node].is_paused
-                && address.disks.iter().all(|disk| disk.is_voter && !disk.is_behind && disk.problem.is_none())
+            !self.nodes[node].is_paused && address.disks.iter().all(loggos::DiskStatus::is_whole)
         };
         let is_there = |voter: &loggos_paxos::Member| {
             let folder = format!("disk-{}", voter.incarnation);

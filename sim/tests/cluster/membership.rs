@@ -223,6 +223,9 @@ fn a_step_that_would_lose_a_quorum_is_refused_and_changes_nothing() -> Verdict {
     let refusal = |world: &mut World, goal| world.pursue(goal).unwrap().unwrap_err();
     assert!(refusal(&mut world, remove(0)).contains("2 of its 3 replicas"));
     assert!(refusal(&mut world, remove(7)).contains("no node \"n8\""));
+    let mut misnamed = world.address(0);
+    (misnamed.name, misnamed.port) = ("no name".into(), 1);
+    assert!(refusal(&mut world, Goal::Add(misnamed)).contains("no name"));
     world.crash(2, Death::Kill);
     for goal in [Goal::Shrink("n1".into()), Goal::Drain("n1".into())] {
         assert!(refusal(&mut world, goal).contains("would have no majority (down: n3)"));

@@ -25,7 +25,7 @@ fn a_recovery_keeps_all_that_survivors_hold_through_bad_weather_and_power_cuts()
         world.plan.weather = Weather { loss: 0.03, duplication: 0.03, reordering: 0.03, delay: ms(100) };
 
         // The operator goes away after the first order. Whoever has it passes it on.
-        world.set_goal(Some(Goal::Recover(recovery.into())));
+        world.set_goal(Some(Goal::Recover(recovery)));
         world.run_until("the new id", SECOND, |world| world.map().unwrap().cluster != old)?;
         world.set_goal(None);
         world.run_for(ms(seed * seed / 2))?;
@@ -53,7 +53,7 @@ fn m3_winter_is_recovered_with_its_restarted_nodes() -> Verdict {
         world.run_for(SECOND)?;
         let recovery = world.plan_recovery().unwrap();
         assert_eq!(recovery.survivors.len(), 5);
-        assert_eq!(world.pursue(Goal::Recover(recovery.into()))?, Ok(Step::Done));
+        assert_eq!(world.pursue(Goal::Recover(recovery))?, Ok(Step::Done));
         (0..5).try_for_each(|node| await_ready(&mut world, node, 3 * SECOND))?;
         assert_writes_flow(&mut world)?;
         world.finish()?;
@@ -66,7 +66,7 @@ fn a_recovery_is_called_off_if_a_node_returns_before_it_is_confirmed() -> Verdic
     let (mut world, victims) = stricken(Mode::ForcedLog, 0, 1)?;
     let recovery = world.plan_recovery().unwrap();
     world.start(victims[0])?;
-    assert!(world.pursue(Goal::Recover(recovery.into()))?.unwrap_err().contains("has changed"));
+    assert!(world.pursue(Goal::Recover(recovery))?.unwrap_err().contains("has changed"));
     assert_eq!(world.tally()[Fired::NewMap], 0);
     Ok(())
 }

@@ -79,7 +79,7 @@ impl Shelf {
     /// Makes a small file, in the wrapping that all formats share.
     pub(super) async fn put(&self, name: &str, magic: &[u8; 8], body: &[u8]) -> Result<(), Error> {
         let mut bytes = Sectors::new();
-        bytes.extend_from_slice(&codec::wrap(String::new(), magic, body).contents);
+        bytes.extend_from_slice(&codec::wrap(magic, body));
         bytes.resize(bytes.len().next_multiple_of(SECTOR), 0);
         self.create(name, &bytes).await
     }

@@ -66,7 +66,7 @@ impl Manifest {
         NewFile {
             size,
             recycles,
-            ..codec::wrap(names::segment(self.owner.shard, number), SEGMENT_MAGIC, &header)
+            ..codec::wrapped_file(names::segment(self.owner.shard, number), SEGMENT_MAGIC, &header)
         }
     }
 
@@ -81,7 +81,7 @@ impl Manifest {
             body.put_u32_le(group.0);
             body.put_u64_le(**serial);
         });
-        codec::wrap(names::manifest(self.owner.shard), MANIFEST_MAGIC, &body)
+        codec::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, &body)
     }
 
     /// The contents of a listed segment up to its end, and whether its blocks were another's before.

@@ -68,7 +68,7 @@ impl<M: StateMachine> Shard<M> {
         };
         let replicas = || self.groups().iter().map(Group::replica);
         if self.stop_by.is_some() {
-            Some("the node is stopping")
+            Some(crate::shard::links::STOPPING)
         } else if !replicas()
             .all(|replica| replica.seat().membership.has_majority(|disk| sound.contains(&disk)))
         {
