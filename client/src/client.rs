@@ -25,6 +25,7 @@ use crate::{
 pub struct Client {
     shared: Arc<Shared>,
     timeout: Duration,
+    version: u32,
 }
 
 struct Shared {
@@ -96,7 +97,7 @@ impl Client {
         let router = Router::new(ClientId(random()), &cluster, home, limits);
         let pump = pump::run(router, Closer(exchange.clone()), transport.clone());
         let shared = Arc::new(Shared { cluster, transport, exchange: Closer(exchange), runtime });
-        (Self { shared, timeout: Self::TIMEOUT }, pump)
+        (Self { shared, timeout: Self::TIMEOUT, version: 1 }, pump)
     }
 
     /// Fails all calls of this client and its clones, now and from now on.
@@ -112,7 +113,14 @@ impl Client {
 
     /// The same client, with calls that keep trying for `timeout`.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { shared: self.shared.clone(), timeout }
+        Self { timeout, ..self.clone() }
+    }
+
+    /// The same client, with commands and queries that are written for this
+    /// [version](crate::StateMachine::VERSIONS) of the state machine. The default is 1. Until the cluster has been
+    /// upgraded to it, they fail with [`Cause::NeedsUpgrade`].
+    pub fn with_version(&self, version: u32) -> Self {
+        Self { version, ..self.clone() }
     }
 
     /// Runs `command` exactly once. Returns the state machine's reply once a majority holds the command.
@@ -165,7 +173,7 @@ impl Client {
         bytes: impl AsRef<[u8]>,
     ) -> impl Future<Output = Result<Bytes, Error>> {
         let (exchange, length) = (&self.shared.exchange.0, bytes.as_ref().len());
-        let submission = Submission { kind, route, timeout: self.timeout };
+        let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
         if Limits::check_command(length).is_ok()
             && exchange.room.try_acquire_many(cost(length)).map(|room| room.forget()).is_ok()
             && let Ok(outcome) = exchange.submit(submission, bytes.as_ref())

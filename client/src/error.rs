@@ -46,6 +46,18 @@ pub enum Cause {
     /// The command could add to a state that has reached its quota, of so many bytes.
     #[error("the store has reached its quota of {0} bytes: delete keys, or raise the quota")]
     OverQuota(u64),
+    /// The call is written for a version of the state machine that the cluster has not been upgraded to.
+    #[error(
+        "the call needs version {needed} of the state machine, and the cluster is at version {current}. Once every \
+         node runs the new program, run `loggos upgrade` or call `Admin::upgrade`"
+    )]
+    #[non_exhaustive]
+    NeedsUpgrade {
+        /// The call's version.
+        needed: u32,
+        /// The version of the call's group.
+        current: u32,
+    },
     /// Other transactions held its keys for the whole time.
     #[error("timed out while other transactions held its keys")]
     Contended,

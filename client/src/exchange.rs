@@ -51,6 +51,7 @@ pub(crate) struct Tray {
 #[derive(Clone, Copy)]
 pub(crate) struct Submission {
     pub(crate) kind: Kind,
+    pub(crate) version: u32,
     pub(crate) route: u64,
     pub(crate) timeout: Duration,
 }

@@ -27,12 +27,13 @@ pub use loggos_net::{
     feed::{Event, Page, Position},
 };
 pub use loggos_paxos::{
-    ClusterId, Context, Data, Durable, GroupId, Mode, ParseError, Slot, Stamp, StateMachine, TypedMachine,
+    ClusterId, Context, Data, Durable, GroupId, Lineage, Migrate, Mode, ParseError, Slot, Stamp,
+    StateMachine, TypedMachine, Versioned,
 };
 #[doc(hidden)]
 pub use quic::Quic;
 pub use rkyv::Archived;
-pub use status::{DiskStatus, GroupStatus, NodeStatus, Status};
+pub use status::{DiskStatus, GroupStatus, NodeStatus, Status, Versions};
 pub use subscription::Subscription;
 #[doc(hidden)]
 pub use transport::{Pipe, Transport};

@@ -33,9 +33,9 @@ pub(crate) async fn run(mut router: Router<Token>, closer: Closer, transport: Ar
         let now = Instant::default() + start.elapsed();
         events.drain(..).for_each(|event| router.handle_link(event, now));
         let mut bytes = &tray.bytes[..];
-        for (Submission { kind, route, timeout }, token) in tray.submissions.drain(..) {
+        for (Submission { kind, version, route, timeout }, token) in tray.submissions.drain(..) {
             let command = bytes.split_off(..token.length as usize).expect("each submission left its bytes");
-            router.submit(Operation { kind, route, deadline: now + timeout, token }, command);
+            router.submit(Operation { kind, version, route, deadline: now + timeout, token }, command);
         }
         tray.bytes.clear();
         router.step(now);

@@ -67,7 +67,10 @@ impl Quic {
             },
             _ = pipe.outgoing() => return done(),
         };
-        pipe.opened().await;
+        match quic_config::wire_version(connection.handshake_data()) {
+            Ok(version) => pipe.opened(version).await,
+            Err(ending) => return ending,
+        }
         // A node answers a client on two lanes.
         let ending = tokio::select! {
             ending = write(&connection, &pipe) => ending,

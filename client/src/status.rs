@@ -1,9 +1,9 @@
 //! A cluster's status, put together from what its shards say.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
-use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, Slot, map::Map};
+use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, Slot, Support, Version, map::Map};
 
 use crate::{Cause, Error, NodeAddress};
 
@@ -21,7 +21,35 @@ pub struct Status {
     pub groups: Vec<GroupStatus>,
     /// The group that keeps the cluster map. Without it, no node can be added or removed.
     pub map_group: GroupStatus,
+    /// The versions that it is at: the lowest of its groups'. There are none until it is founded.
+    pub versions: Option<Versions>,
     pub(crate) map: Option<Map>,
+}
+
+/// The two versions that an [upgrade](crate::admin::Admin::upgrade) raises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Versions {
+    /// The cluster version: that of Loggos's own formats and rules.
+    pub cluster: u32,
+    /// The [state machine's](crate::StateMachine::VERSIONS).
+    pub machine: u32,
+}
+
+impl Versions {
+    fn of(version: Version) -> Self {
+        Self { cluster: version.cluster, machine: version.machine }
+    }
+
+    fn lowest(self, other: Self) -> Self {
+        Self { cluster: self.cluster.min(other.cluster), machine: self.machine.min(other.machine) }
+    }
+}
+
+impl fmt::Display for Versions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Version { cluster: self.cluster, machine: self.machine, layout: 0 }.fmt(f)
+    }
 }
 
 /// One node.
@@ -40,6 +68,9 @@ pub struct NodeStatus {
     pub is_leaving: bool,
     /// In summer, the shared disks as it finds them.
     pub disks: Vec<DiskStatus>,
+    /// The newest versions that its program can run, if it is up.
+    pub versions: Option<Versions>,
+    pub(crate) support: Option<Support>,
     pub(crate) member: Option<Member>,
     /// The oldest map that any of its shards goes by.
     pub(crate) epoch: Epoch,
@@ -76,6 +107,8 @@ pub struct GroupStatus {
     pub wanted: Vec<String>,
     /// The last slot applied on each of either that is up.
     pub applied: BTreeMap<String, Slot>,
+    /// The version that each of those has reached.
+    pub(crate) versions: BTreeMap<String, Version>,
     /// The last audit on each node, by its number.
     pub(crate) audits: BTreeMap<String, (u64, Finding)>,
     /// The nodes that are ready in it.
@@ -145,7 +178,10 @@ impl Status {
         let held = |id| Vec::from_iter(replicas.get(&id).into_iter().flat_map(BTreeMap::values).copied());
         let group = |id| GroupStatus::new(id, map.as_ref(), &held(id));
         let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
-        let mut status = Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, map };
+        let mut status =
+            Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, versions: None, map };
+        status.versions =
+            status.all_groups().filter_map(GroupStatus::version).map(Versions::of).reduce(Versions::lowest);
         status.nodes = reports.into_iter().map(|report| status.node_status(report)).collect();
         Ok(status)
     }
@@ -153,6 +189,26 @@ impl Status {
     /// The node of this name.
     pub fn node(&self, name: &str) -> Option<&NodeStatus> {
         self.nodes.iter().find(|node| node.address.name == name)
+    }
+
+    /// The versions that an upgrade would raise the cluster to, if some node that is up can run later ones than
+    /// it is at. The upgrade must wait until all can.
+    pub fn pending_upgrade(&self) -> Option<Versions> {
+        Some(Versions::of(self.newest()?))
+            .filter(|newest| self.versions.is_some_and(|current| current != *newest))
+    }
+
+    /// The newest version that any node can run, or that any group has reached.
+    pub(crate) fn newest(&self) -> Option<Version> {
+        let supported = self.nodes.iter().filter_map(|node| Some(node.support.as_ref()?.newest()));
+        self.all_groups().filter_map(GroupStatus::version).chain(supported).reduce(Version::join)
+    }
+
+    /// Why a node cannot be part of the cluster, if its program is too old or has other types. The text starts with its name.
+    pub fn incompatibility(&self, node: &NodeStatus) -> Option<String> {
+        let reached = self.all_groups().filter_map(GroupStatus::version).reduce(Version::join)?;
+        let mismatch = node.support.as_ref()?.check_reached(reached).err()?;
+        Some(format!("{} {mismatch}", node.address.name))
     }
 
     pub(crate) fn all_groups(&self) -> impl Iterator<Item = &GroupStatus> {
@@ -169,6 +225,8 @@ impl Status {
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
             is_leaving: self.map.as_ref().and_then(|map| map.site(name)).is_some_and(|site| site.is_leaving),
             disks: disks(shards),
+            versions: shards.first().map(|shard| Versions::of(shard.support.newest())),
+            support: shards.first().map(|shard| shard.support.clone()),
             member,
             epoch: shards.iter().map(|shard| shard.epoch).min().unwrap_or_default(),
             shards: report.map(|shards| shards[0].shards),
@@ -206,6 +264,11 @@ impl GroupStatus {
         self.applied.values().copied().max()
     }
 
+    /// The highest version that any replica has reached, if any is up.
+    pub(crate) fn version(&self) -> Option<Version> {
+        self.versions.values().copied().reduce(Version::join)
+    }
+
     fn new(id: GroupId, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
         let wanted = map.iter().flat_map(|map| map.wanted(id).iter().map(|&node| map.name(node).to_owned()));
         let mut group = Self { id, wanted: wanted.collect(), ..Self::default() };
@@ -227,6 +290,7 @@ impl GroupStatus {
             group.is_held |= is_member || !replica.is_blank;
             if is_member || is_wanted {
                 group.applied.insert(name.into(), replica.applied);
+                group.versions.insert(name.into(), replica.version);
                 group.audits.extend(replica.audit.map(|audit| (name.into(), audit)));
             }
             // A deposed leader may not know it yet.

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use loggos_net::{
-    Frame,
+    Frame, WireVersion,
     link::{LinkEvent, LinkId},
     wire::{Greeting, Order, Welcome},
 };
@@ -70,14 +70,23 @@ pub(crate) async fn ask_shard(
 ) -> Result<Welcome, String> {
     let (reporter, mut events) = mpsc::channel(1);
     let frames = spawn_link(transport, LinkId::Dialled(0), address, reporter);
-    let send = |frame: Frame| drop(frames.try_send((frame.lane(), frame.encode())));
+    let send = |frame: Frame, version| {
+        let bytes = frame.encode_for(version).ok_or("it runs a release that is too old for that")?;
+        // If the link has ended, the next event says why.
+        let _ = frames.try_send((frame.lane(), bytes));
+        Ok::<_, &str>(())
+    };
     let talk = async {
+        let mut version = WireVersion::NEWEST;
         loop {
             match events.recv().await.ok_or("the link ended")? {
-                LinkEvent::Up(..) => send(Frame::Greeting(Greeting { wants_status: order.is_none() })),
+                LinkEvent::Up(.., agreed) => {
+                    version = agreed;
+                    send(Frame::Greeting(Greeting { wants_status: order.is_none() }), version)?;
+                }
                 LinkEvent::Frame(_, bytes) => {
                     match (Frame::decode(&bytes).map_err(|error| error.to_string())?, order.take()) {
-                        (Frame::Welcome(_), Some(order)) => send(Frame::Order(order)),
+                        (Frame::Welcome(_), Some(order)) => send(Frame::Order(order), version)?,
                         (Frame::Welcome(welcome), None) => {
                             return crate::router::check_welcome(&welcome).map(|()| welcome);
                         }

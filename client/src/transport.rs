@@ -4,7 +4,7 @@ use std::pin::Pin;
 
 use bytes::Bytes;
 use loggos_net::{
-    NodeAddress, Role,
+    NodeAddress, Role, WireVersion,
     link::{Ending, Lane, LinkEvent, LinkId},
 };
 use loggos_paxos::Limits;
@@ -30,9 +30,9 @@ impl Pipe {
         self.outgoing.lock().await.recv().await
     }
 
-    /// Reports that the link is open, and that the node has proved its name.
-    pub async fn opened(&self) {
-        let _ = self.events.send(LinkEvent::Up(self.link, self.node.clone())).await;
+    /// Reports that the link is open in this version, and that the node has proved its name.
+    pub async fn opened(&self, version: WireVersion) {
+        let _ = self.events.send(LinkEvent::Up(self.link, self.node.clone(), version)).await;
     }
 
     /// Hands over a frame that arrived.

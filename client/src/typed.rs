@@ -11,9 +11,9 @@ use crate::{Archived, Cause, Client, Error, router::Kind};
 pub struct Typed<M>(Client, PhantomData<fn() -> M>);
 
 impl Client {
-    /// The same client, with calls in the types of `M`.
+    /// The same client, with calls in the types of `M`, and for its [version](TypedMachine::VERSION).
     pub fn typed<M: TypedMachine>(&self) -> Typed<M> {
-        Typed(self.clone(), PhantomData)
+        Typed(self.with_version(M::VERSION), PhantomData)
     }
 }
 

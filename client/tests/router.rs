@@ -5,11 +5,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use loggos_client::router::{Kind, Operation, Router};
 use loggos_net::{
-    Frame, Role,
+    Frame, Role, WireVersion,
     link::{LinkAction, LinkEvent},
     wire::Welcome,
 };
-use loggos_paxos::{ClientId, ClusterId, Instant, Limits, Mode};
+use loggos_paxos::{ClientId, ClusterId, Instant, Limits, Mode, Support, Version};
 
 fn at(millis: u64) -> Instant {
     Instant::default() + Duration::from_millis(millis)
@@ -31,6 +31,8 @@ fn welcome(groups: u32) -> Bytes {
         map: None,
         replicas: Vec::new(),
         disks: Vec::new(),
+        support: Support::first(),
+        reached: Version::FIRST,
     };
     Frame::Welcome(welcome).encode()
 }
@@ -38,10 +40,13 @@ fn welcome(groups: u32) -> Bytes {
 /// The milliseconds from a call until its link is closed, if the node died after its welcome.
 fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
     let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, Limits::default().into());
-    router.submit(Operation { kind: Kind::Write, route: 0, deadline: at(60_000), token: () }, b"command");
+    router.submit(
+        Operation { kind: Kind::Write, version: 1, route: 0, deadline: at(60_000), token: () },
+        b"command",
+    );
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
-    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into())), at(handshake));
+    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into()), WireVersion::NEWEST), at(handshake));
     let called = handshake + round_trip;
     router.handle_link(LinkEvent::Frame(link, welcome(1)), at(called));
     (0..30_000).step_by(10).find(|waited| {
@@ -65,11 +70,11 @@ fn a_slow_link_is_given_up_too_although_its_calls_are_sent_again_meanwhile() {
 fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     let limits = Limits { client_requests: 2, ..Limits::default() };
     let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, limits.into());
-    let write = |route| Operation { kind: Kind::Write, route, deadline: at(60_000), token: () };
+    let write = |route| Operation { kind: Kind::Write, version: 1, route, deadline: at(60_000), token: () };
     router.submit(write(0), b"");
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
-    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into())), at(0));
+    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into()), WireVersion::NEWEST), at(0));
     router.handle_link(LinkEvent::Frame(link, welcome(4)), at(0));
     // Each request that leaves, as its group and the number of its commands.
     let mut step = |routes: &[u64], now| {

@@ -7,6 +7,8 @@ use std::{
     time::Duration,
 };
 
+use loggos_paxos::Support;
+
 use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host};
 
 /// The settings of a node that is yet to start. [`Node::builder`] makes one.
@@ -131,7 +133,7 @@ impl Builder {
         self,
         machine: impl Fn(GroupId) -> M + Send + Sync + 'static,
     ) -> Result<Node, Error> {
-        Node::start(&self.0, &Host::new(machine, self.0.apply_thread))
+        Node::start(&self.0, &Host::new(machine, self.0.apply_thread, support::<M>()?))
     }
 
     /// The same, for state machines that keep their own files. `open` is given a group's folder, inside
@@ -147,6 +149,16 @@ impl Builder {
             let why = "keeps no file on a node, so its state machines must be in memory";
             return Err(Error::Config(format!("{mode} mode {why}")));
         }
-        Node::start(&self.0, &Host::durable(open))
+        Node::start(&self.0, &Host::durable(open, support::<M>()?))
     }
+}
+
+fn support<M: StateMachine>() -> Result<Support, Error> {
+    Some(Support::of::<M>()).filter(Support::is_sound).ok_or_else(|| {
+        let limit = Support::MACHINE_VERSIONS;
+        Error::Config(format!(
+            "a state machine must have 1 to {limit} versions, counted from 1, not {:?}",
+            M::VERSIONS
+        ))
+    })
 }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures_lite::future::block_on;
-use loggos_paxos::{Limits, founding::Stage, map::Map};
+use loggos_paxos::{Limits, Version, founding::Stage, map::Map};
 use loggos_storage::{
     Identity,
     shared::{self, Deed, Label, Mount, Shelf},
@@ -28,7 +28,8 @@ pub(crate) fn shelves(config: &Config) -> Vec<Shelf> {
 }
 
 /// The identity that `fresh` has in the cluster on the disks. One label is enough to start with.
-pub(crate) fn open(config: &Config, fresh: Identity, seed: u64) -> Result<Identity, Error> {
+/// A cluster that it founds is at `version`.
+pub(crate) fn open(config: &Config, fresh: Identity, version: Version, seed: u64) -> Result<Identity, Error> {
     let shelves = shelves(config);
     let answers = ask(&shelves)?;
     let answered =
@@ -46,7 +47,7 @@ pub(crate) fn open(config: &Config, fresh: Identity, seed: u64) -> Result<Identi
     let backing = |(_, label): &(_, &Label)| labels().filter(|(_, other)| other.deed == label.deed).count();
     let (shelf, deed) = match labels().rev().max_by_key(backing) {
         Some((shelf, label)) => (shelf, label.deed.clone()),
-        None => (&shelves[0], found(config, &shelves, &answers, fresh.shards, seed)?),
+        None => (&shelves[0], found(config, &shelves, &answers, fresh.shards, version, seed)?),
     };
     labels().try_for_each(|(shelf, label)| label.expect(&deed).map_err(|reason| shelf.unfit(reason)))?;
     difference(config, &deed).map_or(Ok(()), |difference| Err(shelf.unfit(difference)))?;
@@ -82,6 +83,7 @@ fn found(
     shelves: &[Shelf],
     answers: &[Answer],
     shards: u16,
+    version: Version,
     seed: u64,
 ) -> Result<Deed, Error> {
     if let Some(error) = answers.iter().find_map(|answer| answer.as_ref().err()) {
@@ -99,7 +101,7 @@ fn found(
         || rng.u64(..),
         |disks| Deed {
             shards,
-            map: Arc::new(Map::on_disks(disks, sites, config.groups, Limits::default().window)),
+            map: Arc::new(Map::on_disks(disks, sites, config.groups, Limits::default().window, version)),
         },
     ))?;
     tracing::info!("the disks were blank, and now hold cluster {}", deed.map.cluster);

@@ -18,7 +18,11 @@ pub enum Error {
     Tls(#[from] loggos_net::TlsError),
     /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
     #[error(transparent)]
-    Storage(#[from] loggos_storage::Error),
+    Storage(loggos_storage::Error),
+    /// The program cannot run what the cluster holds: it is too old, or its state machine has changed with no new
+    /// version. Nothing was skipped or lost, and the right program can go on from the same files.
+    #[error("{0}")]
+    Incompatible(String),
     /// Synced data is not as it was written, and no other node has a copy.
     #[error(
         "{0}. This node will not serve from a shortened history, and left the file as it is. No other node \
@@ -63,6 +67,16 @@ pub enum Error {
     /// A shard panicked: an invariant broke, in the engine or in the state machine.
     #[error("shard {0} panicked")]
     Panicked(u16),
+}
+
+impl From<loggos_storage::Error> for Error {
+    fn from(error: loggos_storage::Error) -> Self {
+        use loggos_storage::Error::{Incompatible, Unreadable};
+        match error {
+            Incompatible(_) | Unreadable(_) => Self::Incompatible(error.to_string()),
+            error => Self::Storage(error),
+        }
+    }
 }
 
 impl Error {

@@ -36,11 +36,12 @@
 //! | to | see |
 //! | --- | --- |
 //! | write a state machine | [`TypedMachine`], or [`StateMachine`] for bytes, and [`Durable`] to keep it on disk |
+//! | change it under existing data | [`Migrate`] and [`Versioned`], or [`StateMachine::VERSIONS`] for bytes |
 //! | start a node | [`Node::builder`], [`generate_certs`] |
 //! | call it | [`Client`], [`Typed`], [`Subscription`] |
 //! | call it from a program that is not a node | the `loggos-client` crate, which has the same `Client` |
 //! | use a ready-made key-value store | the `loggos-kv` crate |
-//! | watch it, verify it, or change its nodes | [`Handle::metrics`], [`admin::Admin`] |
+//! | watch it, verify it, upgrade it, or change its nodes | [`Handle::metrics`], [`admin::Admin`] |
 //! | test it | [`testing::TestCluster`] |
 
 mod builder;
@@ -61,8 +62,8 @@ pub use error::Error;
 pub use handle::Handle;
 pub use loggos_client::{
     Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
-    GroupId, GroupStatus, Layout, NodeStatus, Page, Position, Slot, Stamp, StateMachine, Status,
-    Subscription, TlsError, Typed, TypedMachine, admin, block_on,
+    GroupId, GroupStatus, Layout, Lineage, Migrate, NodeStatus, Page, Position, Slot, Stamp, StateMachine,
+    Status, Subscription, TlsError, Typed, TypedMachine, Versioned, Versions, admin, block_on,
 };
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};
 pub use loggos_paxos::{Mode, ParseError, Reads};

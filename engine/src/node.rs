@@ -12,8 +12,8 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_client::{Client, Quic};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
-use loggos_paxos::{Incarnation, founding::Stage};
-use loggos_storage::{Directory, Disk, Identity};
+use loggos_paxos::{Incarnation, Support, founding::Stage};
+use loggos_storage::{Directory, Disk, Identity, Request};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tokio::sync::watch;
 
@@ -22,7 +22,7 @@ use crate::{
     config::Config,
     disks,
     driver::{self, Inbox, Local, Pump, certs, clock, resolver},
-    shard::{self, Host, Quota, Setup, Shard},
+    shard::{self, Host, Quota, Replayed, Setup, Shard},
 };
 
 /// One process's part in a cluster. Dropping it stops it, and blocks until it has stopped.
@@ -79,9 +79,13 @@ impl Node {
             for shard in endpoints.len() as u16..shards {
                 endpoints.push(listen(&listening.shard(shard), credentials)?);
             }
-            recover(config, identity, run, directory, host)
+            match recover(config, identity, run, directory, host) {
+                Err(Error::Storage(error)) => Ok(Err(error)),
+                recovered => recovered.map(Ok),
+            }
         };
-        let fresh = fresh_identity(config, config.shards.unwrap_or(config.default_shards(me, cores.len())))?;
+        let shards = config.shards.unwrap_or(config.default_shards(me, cores.len()));
+        let fresh = fresh_identity(config, shards, host.support())?;
         let mut directory = open(config)?;
         let recovered = match &mut directory {
             Some(directory) => {
@@ -91,7 +95,9 @@ impl Node {
                         error => error,
                     })?
             }
-            None if config.mode == Mode::Summer => start(None, disks::open(config, fresh, run)?)??,
+            None if config.mode == Mode::Summer => {
+                start(None, disks::open(config, fresh, host.support().newest(), run)?)??
+            }
             None => start(None, fresh)??,
         };
 
@@ -176,10 +182,21 @@ fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, 
     bound.map_err(|cause| Error::Listen(address.clone(), cause))
 }
 
-fn fresh_identity(config: &Config, shards: u16) -> Result<Identity, Error> {
+fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Identity, Error> {
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
     let stage = if config.join { Stage::Joining } else { Stage::Blank };
-    Ok(Identity { name, incarnation, shards, terms: config.terms(), stage, map: None, loss: None })
+    let (format, layout) = (support.cluster, support.layout(1));
+    Ok(Identity {
+        format,
+        name,
+        incarnation,
+        shards,
+        terms: config.terms(),
+        stage,
+        map: None,
+        loss: None,
+        layout,
+    })
 }
 
 /// The node's directory, if the mode has one.
@@ -194,37 +211,49 @@ fn open(config: &Config) -> Result<Option<Directory>, Error> {
     Ok(None)
 }
 
-/// Opens all shards side by side. None may run before all have a log, or a founded node could lack one.
+/// Reads all shards side by side, and only then opens their logs: a start that is refused must change no file.
+/// None may run before all have a log, or a founded node could lack one.
 fn recover<M: StateMachine>(
     config: &Config,
     mut identity: Identity,
     run: u64,
     mut directory: Option<&mut Directory>,
     host: &Arc<Host<M>>,
-) -> Result<Result<Vec<Shard<M>>, loggos_storage::Error>, Error> {
+) -> Result<Vec<Shard<M>>, Error> {
     let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(config.limits()));
+    let is_converted = identity.convert(host.support())?;
     if let Some(directory) = directory.as_deref_mut().filter(|_| shards != identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
-        if let Err(error) = shard::reshard(directory, &mut identity, shards, &limits, host) {
-            return Ok(Err(error));
-        }
+        shard::reshard(directory, &mut identity, shards, &limits, host)?;
     }
-    let (directory, quota) = (directory.as_deref(), Quota::new(config.quota, shards));
-    let open = |shard| {
+    let quota = Quota::new(config.quota, shards);
+    let setups = (0..shards).map(|shard| {
         let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
         let (tuning, quota, disks) = (config.tuning, quota.clone(), disks::shelves(config));
-        let setup = Setup { identity, shard, run, cluster, tuning, limits, quota, disks };
-        let mut directory = directory.cloned();
-        let disk = directory.as_mut().map(|directory| directory as &mut dyn Disk);
-        Shard::open(setup, disk, host.clone(), clock::now())
-    };
-    let opened: Result<Vec<_>, _> = thread::scope(|scope| {
-        let threads = Vec::from_iter((0..shards).map(|shard| (shard, scope.spawn(move || open(shard)))));
-        let joined =
-            threads.into_iter().map(|(shard, thread)| thread.join().map_err(|_| Error::Panicked(shard)));
-        Vec::from_iter(joined).into_iter().collect()
+        Setup { identity, shard, run, cluster, tuning, limits, quota, disks }
     });
-    Ok(opened?.into_iter().collect())
+    let replayed =
+        in_parallel(setups, directory.as_deref(), |setup, disk| Replayed::read(setup, disk, host.clone()))?;
+    let opened =
+        in_parallel(replayed, directory.as_deref(), |shard, disk| Shard::open(shard, disk, clock::now()))?;
+    if let Some(directory) = directory.filter(|_| is_converted) {
+        Request::store(identity.file()).perform(directory)?;
+    }
+    Ok(opened)
+}
+
+/// Does `work` on each shard's input, with a thread for each.
+fn in_parallel<T: Send, U: Send>(
+    inputs: impl IntoIterator<Item = T>,
+    directory: Option<&Directory>,
+    work: impl Fn(T, Option<&mut dyn Disk>) -> Result<U, StorageError> + Sync,
+) -> Result<Vec<U>, Error> {
+    let run = |input| work(input, directory.cloned().as_mut().map(|directory| directory as &mut dyn Disk));
+    let outcomes = thread::scope(|scope| {
+        let threads = Vec::from_iter(inputs.into_iter().map(|input| scope.spawn(|| run(input))));
+        Vec::from_iter(threads.into_iter().map(|thread| thread.join()))
+    });
+    (0..).zip(outcomes).map(|(shard, outcome)| Ok(outcome.map_err(|_| Error::Panicked(shard))??)).collect()
 }
 
 fn spawn<M: StateMachine>(

@@ -3,6 +3,7 @@
 use std::{
     net::{Ipv4Addr, TcpListener, UdpSocket},
     path::PathBuf,
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
@@ -14,6 +15,8 @@ use crate::{
     Builder, Client, Cluster, Error, GroupId, Handle, Io, Node, StateMachine, admin::Admin, block_on,
     driver::Command,
 };
+
+type Start = dyn Fn(Builder) -> Result<Node, Error> + Send + Sync;
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 /// Below the ports that the kernel hands out, so that a stopped node's are still free when it returns.
@@ -35,7 +38,8 @@ const PORTS: std::ops::Range<u16> = 10_000..30_000;
 /// ```
 pub struct TestCluster {
     nodes: Vec<Option<Node>>,
-    start: Box<dyn Fn(Builder) -> Result<Node, Error> + Send + Sync>,
+    /// For each node.
+    starts: Vec<Arc<Start>>,
     addresses: Cluster,
     client: Client,
     /// The nodes that are cut off from the rest.
@@ -74,7 +78,7 @@ impl TestCluster {
         let nodes = (0..size).map(|_| None).collect();
         let mut cluster = Self {
             nodes,
-            start: Box::new(start),
+            starts: vec![Arc::new(start); size],
             addresses,
             client,
             side: Vec::new(),
@@ -118,9 +122,19 @@ impl TestCluster {
     pub fn restart(&mut self, node: usize) -> Result<(), Error> {
         self.stop(node)?;
         let builder = Node::builder(name(node), self.addresses.clone(), self.folder.path());
-        self.nodes[node] = Some((self.start)(builder.dir(self.dir(node)).shards(1).io(Io::Portable))?);
+        self.nodes[node] = Some((self.starts[node])(builder.dir(self.dir(node)).shards(1).io(Io::Portable))?);
         self.cut();
         Ok(())
+    }
+
+    /// The same with another program, which the node keeps for later restarts: one step of a rolling upgrade.
+    pub fn restart_with(
+        &mut self,
+        node: usize,
+        start: impl Fn(Builder) -> Result<Node, Error> + Send + Sync + 'static,
+    ) -> Result<(), Error> {
+        self.starts[node] = Arc::new(start);
+        self.restart(node)
     }
 
     /// Cuts these nodes, and their handles, off from the rest. It replaces any earlier partition.

@@ -1,8 +1,9 @@
 //! A ledger that lives in [redb](https://docs.rs/redb), and so may be larger than memory.
-//! `src/bin/ledger.rs` runs one node of it.
+//! `src/bin/ledger.rs` runs one node of it. [`notes`] is an example of its own.
 
 #[cfg(doctest)]
 mod manual;
+pub mod notes;
 
 use std::{
     collections::BTreeMap,

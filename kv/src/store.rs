@@ -95,10 +95,16 @@ impl Store {
 
 impl StateMachine for Store {
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
+        self.try_apply(context, command, reply)
+            .unwrap_or_else(|reason| Reply::Refused(&reason).encode(reply));
+    }
+
+    fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
         self.views.expire(context.time);
         let applied = match Request::decode(command) {
             Some(Ok(Request::Duty(duty))) => {
-                return self.views.apply(&duty, &mut self.pairs, &self.party, context.time).encode(reply);
+                self.views.apply(&duty, &mut self.pairs, &self.party, context.time).encode(reply);
+                Ok(())
             }
             Some(request) => {
                 request.map(|request| self.party.apply(&mut self.pairs, context, request).encode(reply))
@@ -111,7 +117,7 @@ impl StateMachine for Store {
                 None => self.run(context.time, command).encode(reply),
             }),
         };
-        applied.unwrap_or_else(|invalid| Reply::Refused(&invalid.to_string()).encode(reply));
+        applied.map_err(|invalid| invalid.to_string())
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {

@@ -204,3 +204,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn u2_the_store_does_not_pass_over_a_command_that_it_cannot_read() {
+    // A plain command and a transaction's request, each of a kind that a later release may add.
+    for unknown in [&b"\x08\x01\0k"[..], b"\x07\x7f"] {
+        let outcome = Store::default().try_apply(&Context::default(), unknown, &mut Vec::new());
+        assert_eq!(outcome, Err("the bytes are not a key-value command".into()));
+    }
+}

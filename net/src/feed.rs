@@ -2,6 +2,9 @@
 //!
 //! A request is a position and a filter. A page is a bundle: first its next position and whether it
 //! is compacted, then three items for each event: its position, time and kind; its command; its reply.
+//!
+//! If any command is written for a later version of the state machine than 1, the first item goes on with each
+//! event's version (`u32`). A subscriber of release 1 then refuses the page, and so misreads no command.
 
 use bytes::Bytes;
 use loggos_paxos::{Bundle, BundleBuilder, Slot, Stamp};
@@ -53,12 +56,14 @@ pub struct Event {
     pub time: Stamp,
     /// The command, or `None` if the state machine was woken by its alarm.
     pub command: Option<Bytes>,
+    /// The version of the state machine that the command and its reply are written for. For an alarm it is 1.
+    pub version: u32,
     /// The state machine's reply, or its report.
     pub reply: Bytes,
 }
 
 /// The fields of an [`Event`], borrowed.
-type EventRef<'a> = (Position, Stamp, Option<&'a [u8]>, &'a [u8]);
+type EventRef<'a> = (Position, Stamp, u32, Option<&'a [u8]>, &'a [u8]);
 
 /// Some events, in their order, with no gap but those that the filter made.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,13 +81,17 @@ impl Page {
     pub fn decode(bytes: Bytes) -> Option<Result<Self, Position>> {
         let bundle = Bundle::parse(bytes).ok()?;
         let (mut items, share) = (bundle.iter(), |item| bundle.as_bytes().slice_ref(item));
-        let (next, &[is_compacted]) = Position::decode(items.next()?)? else { return None };
-        let mut events = Vec::new();
+        let (next, &[is_compacted, ref versions @ ..]) = Position::decode(items.next()?)? else {
+            return None;
+        };
+        let (versions, mut events) = (versions.as_chunks().0, Vec::new());
         while let Some(head) = items.next() {
             let ((position, rest), command, reply) = (Position::decode(head)?, items.next()?, items.next()?);
             let (time, kind) = rest.split_first_chunk()?;
             let (time, command) = (Stamp(u64::from_le_bytes(*time)), (kind == [1]).then(|| share(command)));
-            events.push(Event { position, time, command, reply: share(reply) });
+            let version =
+                if versions.is_empty() { 1 } else { u32::from_le_bytes(*versions.get(events.len())?) };
+            events.push(Event { position, time, command, version, reply: share(reply) });
         }
         Some(if is_compacted == 0 { Ok(Self { events, next }) } else { Err(next) })
     }
@@ -92,8 +101,13 @@ impl Page {
     pub fn encode(next: Result<Position, Position>, events: &[EventRef<'_>]) -> Bundle {
         let (Ok(position) | Err(position)) = next;
         let mut page = BundleBuilder::default();
-        page.push(&position.encode(&[next.is_err().into()]));
-        for &(position, time, command, reply) in events {
+        let (mut first, versions) =
+            (position.encode(&[next.is_err().into()]), events.iter().map(|event| event.2));
+        if versions.clone().any(|version| version != 1) {
+            first.extend(versions.flat_map(u32::to_le_bytes));
+        }
+        page.push(&first);
+        for &(position, time, _, command, reply) in events {
             page.push(&position.encode(&[&time.0.to_le_bytes()[..], &[command.is_some().into()]].concat()));
             page.push(command.unwrap_or_default());
             page.push(reply);
@@ -109,7 +123,7 @@ mod tests {
     #[test]
     fn the_bytes_are_pinned() {
         let position = Position { slot: Slot(2), index: 3 };
-        let page = Page::encode(Ok(position), &[(position, Stamp(4), Some(b"c"), b"r")]);
+        let page = Page::encode(Ok(position), &[(position, Stamp(4), 1, Some(b"c"), b"r")]);
         let items: [&[u8]; 4] = [
             b"\x02\0\0\0\0\0\0\0\x03\0\0\0\0",
             b"\x02\0\0\0\0\0\0\0\x03\0\0\0\x04\0\0\0\0\0\0\0\x01",
@@ -117,11 +131,24 @@ mod tests {
             b"r",
         ];
         assert_eq!(page, Bundle::from_iter(items));
-        let event = Event { position, time: Stamp(4), command: Some("c".into()), reply: "r".into() };
+        let event =
+            Event { position, time: Stamp(4), command: Some("c".into()), version: 1, reply: "r".into() };
         assert_eq!(
             Page::decode(page.as_bytes().clone()),
             Some(Ok(Page { events: vec![event], next: position }))
         );
         assert_eq!(Page::decode(Page::encode(Err(position), &[]).as_bytes().clone()), Some(Err(position)));
+    }
+
+    #[test]
+    fn later_versions_follow_the_first_item() {
+        let position = Position { slot: Slot(2), index: 3 };
+        let page = Page::encode(
+            Ok(position),
+            &[1, 2].map(|version| (position, Stamp(4), version, Some(&b"c"[..]), &b"r"[..])),
+        );
+        assert_eq!(page.iter().next().unwrap(), b"\x02\0\0\0\0\0\0\0\x03\0\0\0\0\x01\0\0\0\x02\0\0\0");
+        let events = Page::decode(page.as_bytes().clone()).unwrap().unwrap().events;
+        assert_eq!(Vec::from_iter(events.iter().map(|event| event.version)), [1, 2]);
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     FrameError,
-    frame::{Buffer, PREFIX, checked_length},
+    frame::{Buffer, PREFIX, check_prefix},
 };
 
 /// Gathers each frame of one stream into an aligned buffer of its own. That is the only copy
@@ -30,7 +30,7 @@ impl Reassembler {
                 None => {
                     self.prefix.extend_from_slice(take(&mut bytes, PREFIX - self.prefix.len()));
                     let Ok(prefix) = self.prefix[..].try_into() else { return Ok(()) };
-                    let length = checked_length(prefix)?;
+                    let (length, _) = check_prefix(prefix)?;
                     let mut buffer = Buffer::with_capacity(length);
                     buffer.extend_from_slice(&prefix);
                     self.prefix.clear();

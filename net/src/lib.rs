@@ -5,6 +5,7 @@
 
 mod address;
 pub mod certs;
+mod compat;
 pub mod feed;
 mod frame;
 mod framing;
@@ -12,6 +13,7 @@ mod keyring;
 pub mod link;
 mod quic;
 mod tls;
+mod version;
 pub mod wire;
 
 pub use address::{AddressError, Cluster, NodeAddress};
@@ -20,3 +22,4 @@ pub use framing::Reassembler;
 pub use keyring::Keyring;
 pub use quic::{Endpoint, config as quic_config};
 pub use tls::{Credentials, Role, TlsError, plain_server};
+pub use version::WireVersion;

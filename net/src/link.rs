@@ -3,11 +3,11 @@
 //! A link joins two authenticated ends and carries whole frames. The cores assume nothing more:
 //! a frame may be lost, repeated or overtaken, and a link may die without a word.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use crate::{Frame, NodeAddress, Role};
+use crate::{Frame, NodeAddress, Role, WireVersion};
 
 /// One link. No id is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,8 +56,8 @@ impl Ending {
 /// What the network tells a core.
 #[derive(Clone, Debug)]
 pub enum LinkEvent {
-    /// A link is open, to the holder of a certificate for this role.
-    Up(LinkId, Role),
+    /// A link is open, to the holder of a certificate for this role, who speaks this version.
+    Up(LinkId, Role, WireVersion),
     /// A frame arrived. It has not been checked yet.
     Frame(LinkId, Bytes),
     /// A link ended, or could not be opened. One that the core closed is not reported.
@@ -75,11 +75,13 @@ pub enum LinkAction {
     Close(LinkId, Ending),
 }
 
-/// A core's queue of actions.
+/// A core's queue of actions. It encodes each frame in its link's version, so that the core need not know that.
 #[derive(Debug, Default)]
 pub struct LinkActions {
     queue: VecDeque<LinkAction>,
     dialled: u64,
+    /// The open links that do not speak the newest version.
+    older: BTreeMap<LinkId, WireVersion>,
 }
 
 impl LinkActions {
@@ -90,22 +92,38 @@ impl LinkActions {
         LinkId::Dialled(self.dialled)
     }
 
-    /// Sends a frame on one link.
-    pub fn send(&mut self, link: LinkId, frame: &Frame) {
-        self.send_all([link], frame);
+    /// Takes note of a link that opens or ends. It must see each event before the core acts on it.
+    pub fn observe(&mut self, event: &LinkEvent) {
+        match *event {
+            LinkEvent::Up(link, _, version) if version < WireVersion::NEWEST => {
+                _ = self.older.insert(link, version)
+            }
+            LinkEvent::Down(link, _) => _ = self.older.remove(&link),
+            LinkEvent::Up(..) | LinkEvent::Frame(..) => {}
+        }
     }
 
-    /// Sends a frame on several links, and encodes it at most once.
-    pub fn send_all(&mut self, links: impl IntoIterator<Item = LinkId>, frame: &Frame) {
-        let mut encoded = None;
+    /// Sends a frame on one link. Returns false, and sends nothing, if the other end is too old to read it.
+    pub fn send(&mut self, link: LinkId, frame: &Frame) -> bool {
+        self.send_all([link], frame)
+    }
+
+    /// The same on several links. It encodes the frame at most once for each version.
+    pub fn send_all(&mut self, links: impl IntoIterator<Item = LinkId>, frame: &Frame) -> bool {
+        let (mut encoded, mut is_sent) = ([const { None }; WireVersion::ALL.len()], true);
         for link in links {
-            let bytes = encoded.get_or_insert_with(|| frame.encode()).clone();
-            self.queue.push_back(LinkAction::Send(link, frame.lane(), bytes));
+            let version = self.older.get(&link).copied().unwrap_or(WireVersion::NEWEST);
+            match encoded[version as usize - 1].get_or_insert_with(|| frame.encode_for(version)) {
+                Some(bytes) => self.queue.push_back(LinkAction::Send(link, frame.lane(), bytes.clone())),
+                None => is_sent = false,
+            }
         }
+        is_sent
     }
 
     /// Ends a link.
     pub fn close(&mut self, link: LinkId, ending: Ending) {
+        self.older.remove(&link);
         self.queue.push_back(LinkAction::Close(link, ending));
     }
 

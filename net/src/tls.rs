@@ -16,7 +16,7 @@ use rustls::{
     version::TLS13,
 };
 
-const ALPN: &[u8] = b"loggos";
+use crate::WireVersion;
 
 /// What a certificate entitles its holder to be.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -151,7 +151,8 @@ impl Credentials {
                 builder.with_client_cert_verifier(verifier.clone()).with_single_cert(chain, key)
             })
             .map_err(unusable)?;
-        (client.alpn_protocols, server.alpn_protocols) = (vec![ALPN.into()], vec![ALPN.into()]);
+        let protocols = Vec::from(WireVersion::ALL.map(|version| version.alpn().to_vec()));
+        (client.alpn_protocols, server.alpn_protocols) = (protocols.clone(), protocols);
         // A resumed session would skip the check of a certificate that has expired since.
         server.send_tls13_tickets = 0;
         Ok(Self { client: Arc::new(client), server: Arc::new(server), verifier, expiry })

@@ -2,6 +2,7 @@
 
 use loggos_paxos::{
     Bundle, ClusterId, Epoch, GroupId, Incarnation, Member, Membership, Mode, NodeId, Request, Roster, Slot,
+    Support, Version,
     founding::{Stage, Terms},
     map::Map,
 };
@@ -28,6 +29,10 @@ pub struct Hello {
     pub stage: Stage,
     /// Its place there.
     pub standing: Option<Standing>,
+    /// What its program can run.
+    pub support: Support,
+    /// The highest version that it knows its cluster to have reached.
+    pub reached: Version,
 }
 
 /// A founded node's place in its cluster.
@@ -52,6 +57,8 @@ pub enum Order {
     Drain(bool),
     /// To any shard: hash these groups' states.
     Audit(Vec<Audit>),
+    /// To any shard: raise the groups that it leads to this version, which every node can run.
+    Upgrade(Version),
 }
 
 /// Has a replica hash its state when that has reached a slot. It takes the place of any earlier audit.
@@ -150,6 +157,10 @@ pub struct Welcome {
     pub replicas: Vec<ReplicaStatus>,
     /// In summer, its disks, if the greeting asked.
     pub disks: Vec<DiskStatus>,
+    /// What the node's program can run.
+    pub support: Support,
+    /// The highest version that the shard knows its cluster to have reached.
+    pub reached: Version,
 }
 
 /// How one shared disk looks to one node.
@@ -188,6 +199,8 @@ pub struct ReplicaStatus {
     pub leading: Option<u64>,
     /// The last slot that it applied.
     pub applied: Slot,
+    /// The version as of that slot.
+    pub version: Version,
     /// The number of its last audit, and what has come of that.
     pub audit: Option<(u64, Finding)>,
 }
@@ -210,19 +223,39 @@ pub enum CallBody {
     /// To run commands, exactly once.
     Write(Request),
     /// To answer queries, linearizably.
-    Read(Bundle),
+    Read(Queries),
     /// To answer queries from any copy's state.
-    StaleRead(Bundle),
+    StaleRead(Queries),
     /// To give each subscriber its next [page](crate::feed).
     Follow(Bundle),
 }
 
+/// Queries that one client sent together.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Queries {
+    /// The version of the state machine that they are written for.
+    pub version: u32,
+    /// The queries.
+    pub items: Bundle,
+}
+
 impl CallBody {
+    /// The version of the state machine that it is written for. A subscriber's request suits any.
+    pub fn version(&self) -> Option<u32> {
+        match self {
+            Self::Write(request) => Some(request.version),
+            Self::Read(queries) | Self::StaleRead(queries) => Some(queries.version),
+            Self::Follow(_) => None,
+        }
+    }
+
     /// Its commands, queries or subscribers.
     pub fn items(&self) -> &Bundle {
         match self {
             Self::Write(request) => &request.commands,
-            Self::Read(items) | Self::StaleRead(items) | Self::Follow(items) => items,
+            Self::Read(Queries { items, .. })
+            | Self::StaleRead(Queries { items, .. })
+            | Self::Follow(items) => items,
         }
     }
 }
@@ -261,4 +294,6 @@ pub enum Answer {
     Invalid(Option<u32>, String),
     /// The commands at these indices would add to a state that is at its quota, of so many bytes.
     OverQuota(Vec<u32>, u64),
+    /// The call is written for a later version of the state machine than this one, which the group is at.
+    NeedsUpgrade(u32),
 }

@@ -1,7 +1,7 @@
 //! The bytes of each frame, and what happens to bytes that are not one.
 
 use bytes::Bytes;
-use loggos_net::{Frame, FrameError, Reassembler, wire::*};
+use loggos_net::{Frame, FrameError, Reassembler, WireVersion, wire::*};
 use loggos_paxos::{
     election::{Claim, Contact, Echo, Health, Heartbeat},
     founding::{Charter, Stage, Terms},
@@ -14,22 +14,27 @@ const FROM: Member = Member { node: NodeId(1), incarnation: Incarnation(0xb2) };
 const EPOCH: Epoch = Epoch { generation: 1, number: 2 };
 const BALLOT: Ballot = Ballot { epoch: EPOCH, round: 7, owner: FROM };
 const GROUP: GroupId = GroupId(9);
+const SECOND: Version = Version { cluster: 2, machine: 3, layout: 0x1a };
 
-fn request() -> Request {
+fn request(version: Version) -> Request {
     Request {
         client: ClientId(0xc1),
         sequence: 5,
         acknowledged: 4,
         after: Slot(3),
+        version: version.machine,
         commands: Bundle::from_iter(["abc"]),
     }
 }
 
-fn messages() -> Vec<Message> {
+fn messages(version: Version) -> Vec<Message> {
     let (ballot, from, chosen) = (BALLOT, Slot(2), Slot(1));
     let change = Some(Box::new(Change { epoch: EPOCH, voters: Membership::new([FROM]) }));
-    let entry =
-        Entry { slot: from, ballot, batch: Batch { stamp: Stamp(0x55), requests: vec![request()], change } };
+    let entry = Entry {
+        slot: from,
+        ballot,
+        batch: Batch { stamp: Stamp(0x55), version, requests: vec![request(version)], change },
+    };
     vec![
         Message::Prepare { ballot, from, span: Span::Onward, released: Some(ballot) },
         Message::Promise {
@@ -56,8 +61,8 @@ fn messages() -> Vec<Message> {
     ]
 }
 
-fn answers() -> Vec<Answer> {
-    vec![
+fn answers(version: Version) -> Vec<Answer> {
+    let mut answers = vec![
         Answer::Done(Bundle::from_iter(["ok"])),
         Answer::ReplyTooLarge,
         Answer::Interrupted(None),
@@ -67,17 +72,26 @@ fn answers() -> Vec<Answer> {
         Answer::Forgotten,
         Answer::Invalid(Some(2), "why".into()),
         Answer::OverQuota(vec![2], 0x99),
-    ]
+    ];
+    answers.extend((version == SECOND).then_some(Answer::NeedsUpgrade(2)));
+    answers
 }
 
-/// One of each kind of frame, message and answer.
-fn samples() -> Vec<Frame> {
+/// One of each kind of frame, message and answer that a cluster at `version` has.
+fn samples(version: Version) -> Vec<Frame> {
+    let support = if version == SECOND {
+        Support { cluster: 2, oldest: 2, layouts: vec![0x19, 0x1a] }
+    } else {
+        Support::first()
+    };
+    let charter =
+        |founders: &[u64]| Charter { founders: founders.iter().copied().map(Incarnation).collect(), version };
+    let (request, queries) =
+        (|| request(version), || Queries { version: version.machine, items: request(version).commands });
     let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12, replicas: 2 };
     let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
-    let map = Map::found(&Charter(vec![Incarnation(0xb1)]), vec![site], 1, 3, 128)
-        .with("n2", "h", 8)
-        .without(NodeId(0));
-    let stage = Stage::Agreed(3, Charter(vec![Incarnation(0xb1), Incarnation(0xb2)]));
+    let map = Map::found(&charter(&[0xb1]), vec![site], 1, 3, 128).with("n2", "h", 8).without(NodeId(0));
+    let stage = Stage::Agreed(3, charter(&[0xb1, 0xb2]));
     let health = Health {
         restarts: 1,
         your_restarts: 2,
@@ -96,6 +110,8 @@ fn samples() -> Vec<Frame> {
             terms,
             stage,
             standing: Some(Standing { node: FROM.node, lineage: ClusterId(0xdd), map: EPOCH }),
+            support: support.clone(),
+            reached: version,
         }),
         Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, map: EPOCH, version: 4, claims }),
         Frame::Echo(Echo { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
@@ -140,12 +156,15 @@ fn samples() -> Vec<Frame> {
                 is_blank: false,
                 leading: Some(7),
                 applied: Slot(1),
+                version,
                 audit: Some((8, Finding::Hashed(9))),
             }],
+            support,
+            reached: version,
         }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(request().commands) }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::StaleRead(request().commands) }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(queries()) }),
+        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::StaleRead(queries()) }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Follow(request().commands) }),
         Frame::Map(map.clone()),
         Frame::Order(Order::Amend(map.clone())),
@@ -154,9 +173,14 @@ fn samples() -> Vec<Frame> {
         Frame::Order(Order::Audit(vec![Audit { group: GROUP, number: 8, slot: Slot(1), is_urgent: true }])),
     ];
     frames.extend(
-        messages().into_iter().map(|message| Frame::Paxos(Envelope { group: GROUP, from: FROM, message })),
+        messages(version)
+            .into_iter()
+            .map(|message| Frame::Paxos(Envelope { group: GROUP, from: FROM, message })),
     );
-    frames.extend(answers().into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })));
+    frames.extend(
+        answers(version).into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })),
+    );
+    frames.extend((version == SECOND).then_some(Frame::Order(Order::Upgrade(version))));
     frames
 }
 
@@ -166,27 +190,62 @@ fn reassemble(stream: &[u8], step: usize) -> Result<Vec<Bytes>, FrameError> {
     Ok(frames)
 }
 
+/// The samples of both versions, each with its bytes.
+fn encoded() -> Vec<(Frame, Bytes)> {
+    let old = samples(Version::FIRST)
+        .into_iter()
+        .map(|frame| (frame.clone(), frame.encode_for(WireVersion::V1).unwrap()));
+    old.chain(samples(SECOND).into_iter().map(|frame| (frame.clone(), frame.encode()))).collect()
+}
+
 #[test]
 fn the_bytes_are_pinned() {
-    let hex =
-        |frame: &Frame| String::from_iter(frame.encode().iter().map(|byte| format!("{byte:02x}"))) + "\n";
-    datadriven::walk("tests/golden", |golden| golden.run(|_| String::from_iter(samples().iter().map(hex))));
+    for (golden, wire, version) in
+        [("tests/golden", WireVersion::V1, Version::FIRST), ("tests/golden-2", WireVersion::V2, SECOND)]
+    {
+        let hex = |frame: &Frame| {
+            String::from_iter(frame.encode_for(wire).unwrap().iter().map(|byte| format!("{byte:02x}"))) + "\n"
+        };
+        datadriven::walk(golden, |golden| {
+            golden.run(|_| String::from_iter(samples(version).iter().map(hex)))
+        });
+    }
+}
+
+#[test]
+fn u1_release_1_is_sent_nothing_that_it_would_misread() {
+    let must_be_withheld = |frame: &Frame| match frame {
+        Frame::Paxos(envelope) => envelope.message.cost() > 0,
+        Frame::Call(call) => call.body.version().is_some(),
+        Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
+        Frame::Order(order) => !matches!(order, Order::Drain(_) | Order::Audit(_)),
+        frame => matches!(frame, Frame::Map(_)),
+    };
+    for frame in samples(SECOND) {
+        match frame.encode_for(WireVersion::V1).map(|bytes| Frame::decode(&bytes).unwrap()) {
+            Some(Frame::Hello(hello)) => assert_eq!(hello.stage, Stage::Blank),
+            Some(Frame::Welcome(welcome)) => assert!(welcome.map.is_some_and(|map| map.check().is_ok())),
+            sent => assert_eq!(sent, Some(frame).filter(|frame| !must_be_withheld(frame))),
+        }
+    }
 }
 
 #[test]
 fn commands_stay_in_the_frame_that_brought_them() {
-    let bytes = Frame::Call(Call { id: 1, group: GROUP, body: CallBody::Write(request()) }).encode();
-    let Ok(Frame::Call(Call { body: CallBody::Write(decoded), .. })) = Frame::decode(&bytes) else {
-        panic!()
-    };
-    assert!(bytes.as_ptr_range().contains(&decoded.commands.as_bytes().as_ptr()));
+    let frame = Frame::Call(Call { id: 1, group: GROUP, body: CallBody::Write(request(Version::FIRST)) });
+    for bytes in WireVersion::ALL.map(|version| frame.encode_for(version).unwrap()) {
+        let Ok(Frame::Call(Call { body: CallBody::Write(decoded), .. })) = Frame::decode(&bytes) else {
+            panic!()
+        };
+        assert!(bytes.as_ptr_range().contains(&decoded.commands.as_bytes().as_ptr()));
+    }
 }
 
 #[test]
 fn a_bad_prefix_is_named_before_anything_is_allocated() {
     assert!(matches!(reassemble(b"\xff\xff\xff\xff\x01\0\x01\0", 8), Err(FrameError::Length(0xffff_ffff))));
     assert!(matches!(reassemble(b"\x07\0\0\0\x01\0\x01\0", 8), Err(FrameError::Length(7))));
-    assert!(matches!(reassemble(b"\x08\0\0\0\x02\0\x01\0", 8), Err(FrameError::Version(2))));
+    assert!(matches!(reassemble(b"\x08\0\0\0\x03\0\x01\0", 8), Err(FrameError::Version(3))));
     assert!(matches!(
         Frame::decode(&Bytes::from_static(b"\x08\0\0\0\x01\0\x63\0")),
         Err(FrameError::Kind(99))
@@ -197,7 +256,7 @@ fn a_bad_prefix_is_named_before_anything_is_allocated() {
 fn the_largest_request_can_be_accepted_promised_and_fetched() {
     let commands = Bundle::from_iter([vec![0; Limits::REQUEST_BYTES - 8]]);
     assert_eq!(commands.as_bytes().len(), Limits::REQUEST_BYTES);
-    for mut message in messages().into_iter().filter(|message| message.cost() > 0) {
+    for mut message in messages(SECOND).into_iter().filter(|message| message.cost() > 0) {
         let batch = match &mut message {
             Message::Accept { entry, .. } => &mut entry.batch,
             Message::Promise { entries, .. } => &mut entries[0].batch,
@@ -213,9 +272,10 @@ fn the_largest_request_can_be_accepted_promised_and_fetched() {
 proptest! {
     #[test]
     fn frames_come_back_however_the_stream_is_cut(step in 1..300usize) {
-        let stream = Vec::from_iter(samples().iter().flat_map(Frame::encode));
+        let (samples, encoded): (Vec<_>, Vec<_>) = encoded().into_iter().unzip();
+        let stream = encoded.concat();
         let frames = reassemble(&stream, step)?.iter().map(Frame::decode).collect::<Result<Vec<_>, _>>()?;
-        prop_assert_eq!(frames, samples());
+        prop_assert_eq!(frames, samples);
     }
 
     #[test]
@@ -223,7 +283,7 @@ proptest! {
         which in any::<Index>(),
         edits in vec((any::<Index>(), any::<u8>()), 1..4),
     ) {
-        let mut stream = which.get(&samples()).encode().to_vec();
+        let mut stream = which.get(&encoded()).1.to_vec();
         edits.iter().for_each(|(index, byte)| *index.get_mut(&mut stream) = *byte);
         for frame in reassemble(&stream, 64).iter().flatten().flat_map(Frame::decode) {
             prop_assert_eq!(Frame::decode(&frame.encode())?, frame);

@@ -2,7 +2,7 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Bundle, Change, ClientId, Limits, Slot, Stamp};
+use crate::{Bundle, Change, ClientId, Limits, Slot, Stamp, Version};
 
 /// Commands that one client sent together. It is the unit of exactly-once delivery.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -16,6 +16,8 @@ pub struct Request {
     /// A slot that was already chosen when the request was first sent. It can only have been
     /// applied later, which is how a group tells a new client from one that it forgot.
     pub after: Slot,
+    /// The version of the state machine that the commands are written for.
+    pub version: u32,
     /// The commands, run in order.
     pub commands: Bundle,
 }
@@ -32,6 +34,9 @@ impl Request {
 pub struct Batch {
     /// The wall clock of the leader that first proposed it.
     pub stamp: Stamp,
+    /// The version under which that leader proposed it. If that is above the log's so far, it raises it.
+    /// Every batch says so, and not only the first, because a recovery can lose any one slot.
+    pub version: Version,
     /// The requests, run in order.
     pub requests: Vec<Request>,
     /// A change of the group's voters.
@@ -39,6 +44,11 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Whether the formats of cluster version 1, which name no versions, can hold it.
+    pub fn is_of_first_version(&self) -> bool {
+        self.version == Version::FIRST && self.requests.iter().all(|request| request.version == 1)
+    }
+
     /// What it counts for against a bound on bytes.
     pub fn cost(&self) -> usize {
         Limits::ITEM_BYTES + self.requests.iter().map(Request::cost).sum::<usize>()

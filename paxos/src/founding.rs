@@ -1,7 +1,7 @@
 //! Founding: how blank nodes agree, once, on who the first members are.
 //!
-//! A node that has heard from every other *agrees* to the list of their incarnations, at most once
-//! in a round. When all have agreed to the same list in the same round, the cluster is founded.
+//! A node that has heard from every other *agrees* to the list of their incarnations, and to the newest
+//! version that all of them run, at most once in a round. When all have agreed to the same list in the same round, the cluster is founded.
 //! A node that founds joins no later round, so while it keeps its memory no other list can win.
 //! If a node loses its memory before that, the rest see a list that cannot complete, and start
 //! the next round.
@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ClusterId, Incarnation, Member, Mode, NodeId};
+use crate::{ClusterId, Incarnation, Member, Mode, NodeId, Support, Version};
 
 /// What all the founders of a cluster must be started with. Later, only mode and groups still count.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -53,20 +53,29 @@ impl Terms {
     }
 }
 
-/// The founders' incarnations, by [`NodeId`].
+/// What the founders agree on.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Charter(pub Vec<Incarnation>);
+pub struct Charter {
+    /// Their incarnations, by [`NodeId`].
+    pub founders: Vec<Incarnation>,
+    /// The version that the cluster starts at.
+    pub version: Version,
+}
 
 impl Charter {
-    /// The id of the cluster that this charter founds.
+    /// The id of the cluster that this charter founds. No two charters share one.
     pub fn cluster_id(&self) -> ClusterId {
-        let bytes: Vec<u8> = self.0.iter().flat_map(|incarnation| incarnation.0.to_le_bytes()).collect();
+        let mut bytes =
+            Vec::from_iter(self.founders.iter().flat_map(|incarnation| incarnation.0.to_le_bytes()));
+        if self.version != Version::FIRST {
+            bytes.extend(self.version.to_bytes());
+        }
         ClusterId(xxhash_rust::xxh3::xxh3_128(&bytes))
     }
 
     /// The founders.
     pub fn members(&self) -> impl Iterator<Item = Member> {
-        (0..).zip(&self.0).map(|(node, &incarnation)| Member { node: NodeId(node), incarnation })
+        (0..).zip(&self.founders).map(|(node, &incarnation)| Member { node: NodeId(node), incarnation })
     }
 }
 
@@ -97,7 +106,7 @@ impl Stage {
 
     /// Whether its charter, if it has one, lists this many nodes.
     pub fn fits(&self, nodes: usize) -> bool {
-        !matches!(self, Self::Agreed(_, charter) if charter.0.len() != nodes)
+        !matches!(self, Self::Agreed(_, charter) if charter.founders.len() != nodes)
     }
 }
 
@@ -106,19 +115,20 @@ impl Stage {
 pub struct Founding {
     me: Member,
     nodes: usize,
-    heard: BTreeMap<NodeId, (Incarnation, Stage)>,
+    support: Support,
+    heard: BTreeMap<NodeId, (Incarnation, Stage, Support)>,
 }
 
 impl Founding {
-    /// The founding of a cluster of `nodes`, as `me` sees it.
-    pub fn new(me: Member, nodes: usize) -> Self {
-        Self { me, nodes, heard: BTreeMap::new() }
+    /// The founding of a cluster of `nodes`, as `me` sees it, whose program has this `support`.
+    pub fn new(me: Member, nodes: usize, support: Support) -> Self {
+        Self { me, nodes, support, heard: BTreeMap::new() }
     }
 
-    /// Takes another founder's word on its stage.
-    pub fn hear(&mut self, from: Member, stage: Stage) {
+    /// Takes another founder's word on its stage and its program.
+    pub fn hear(&mut self, from: Member, stage: Stage, support: Support) {
         assert!(from.node != self.me.node && (from.node.0 as usize) < self.nodes && stage.fits(self.nodes));
-        self.heard.insert(from.node, (from.incarnation, stage));
+        self.heard.insert(from.node, (from.incarnation, stage, support));
     }
 
     /// Takes note that a founder is no longer present.
@@ -135,7 +145,7 @@ impl Founding {
 
     /// The stage to move to from `stage`, if any.
     pub fn advance(&self, stage: &Stage) -> Option<Stage> {
-        let others = || self.heard.values().map(|(_, stage)| stage);
+        let others = || self.heard.values().map(|(_, stage, _)| stage);
         if !stage.is_founding() {
             return None;
         }
@@ -146,7 +156,10 @@ impl Founding {
             return None;
         }
         let incarnation = |node| self.heard.get(&NodeId(node)).map_or(self.me.incarnation, |heard| heard.0);
-        let present = Charter((0..self.nodes as u32).map(incarnation).collect());
+        let present = Charter {
+            founders: (0..self.nodes as u32).map(incarnation).collect(),
+            version: self.support.newest_with(self.heard.values().map(|(.., support)| support)),
+        };
         // The earliest round that no one has passed, or has spent on another list.
         let open_round = |stage: &Stage| match stage {
             Stage::Agreed(round, charter) => round.saturating_add(u64::from(*charter != present)),
@@ -159,5 +172,28 @@ impl Founding {
         } else {
             others().all(|other| *other == agreed).then_some(Stage::Founded(present.cluster_id()))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_founder_that_returns_with_an_older_program_spoils_the_round_and_the_id() {
+        let [me, other] =
+            [0, 1].map(|node| Member { node: NodeId(node), incarnation: Incarnation(node.into()) });
+        let support = |layouts: &[u64]| Support { cluster: 2, oldest: 1, layouts: layouts.into() };
+        let mut founding = Founding::new(me, 2, support(&[7, 8]));
+
+        founding.hear(other, Stage::Blank, support(&[7, 8]));
+        let agreed = founding.advance(&Stage::Blank).unwrap();
+        founding.hear(other, agreed.clone(), support(&[7]));
+        let (Some(Stage::Agreed(1, second)), Stage::Agreed(0, first)) = (founding.advance(&agreed), agreed)
+        else {
+            panic!("there is no new round")
+        };
+        assert_eq!((first.version.machine, second.version.machine), (2, 1));
+        assert_ne!(first.cluster_id(), second.cluster_id());
     }
 }

@@ -12,7 +12,7 @@
 //!
 //! A [`Replica`] joins the first three into one member of one group, and adds leases.
 //! [`founding`] decides who the first members are, a [`Roster`] says who they are now, and the
-//! [`map`] who they should be.
+//! [`map`] who they should be. A [`Version`] says what a log means.
 
 mod batch;
 mod bundle;
@@ -36,9 +36,11 @@ mod settings;
 mod step;
 mod time;
 mod typed;
+mod version;
 
 pub use batch::{Batch, Request};
 pub use bundle::{Bundle, BundleBuilder, InPlace, MalformedBundle};
+pub use delivery::Semantics;
 pub use id::{Ballot, ClientId, ClusterId, Epoch, GroupId, Incarnation, Member, NodeId, Slot, Tenure, Term};
 pub use limits::{Budget, Limits};
 pub use machine::{Context, Durable, StateMachine};
@@ -50,4 +52,5 @@ pub use roster::{Change, Roster};
 pub use settings::{Mode, ParseError, Reads, Tuning};
 pub use step::{Seat, Step};
 pub use time::{Instant, Stamp};
-pub use typed::{Data, TypedMachine, unwrap_reply};
+pub use typed::{Data, Lineage, Migrate, TypedMachine, Versioned, unwrap_reply};
+pub use version::{Mismatch, Support, Unreadable, Version};

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use crate::{Semantics, Version};
+
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// The engine's bounds and time-outs. Tests shrink them, so that edge cases become routine.
 ///
-/// They are not for operators: `lease` decides what is safe, and `reply_bytes`, `clients`,
-/// `client_idle` and `session_bytes` decide what a log means. Those must be the same on every node
-/// and at every start.
+/// They are not for operators: `lease` decides what is safe, and `semantics` what a log means. Those
+/// must be the same on every node and at every start.
 ///
 /// A *soft* bound is passed only to let a single larger item through.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -71,14 +72,8 @@ pub struct Limits {
     pub request_bytes: usize,
     /// How far a client's sequence numbers in one group may run ahead of its acknowledgements.
     pub request_window: u64,
-    /// Soft: bytes of replies to one request. The commands that remain are not run.
-    pub reply_bytes: usize,
-    /// Clients that a group remembers. The one that has been idle longest is forgotten first.
-    pub clients: usize,
-    /// Log time after which a group forgets an idle client.
-    pub client_idle: Duration,
-    /// Soft: bytes of replies that a group remembers.
-    pub session_bytes: usize,
+    /// For each cluster version from 1 on, the limits that decide what a log means.
+    pub semantics: [Semantics; Version::NEWEST_CLUSTER as usize],
     /// Soft: bytes of replies that one round of applying keeps. Callers must ask again for the rest, and
     /// subscribers lose their place.
     pub round_bytes: usize,
@@ -159,6 +154,11 @@ impl Limits {
     /// A leader gives up this share of its lease, so clock rates may differ by that much.
     pub const DRIFT_PERCENT: u32 = 10;
 
+    /// The semantics of a version that this build can run.
+    pub fn semantics(&self, version: Version) -> &Semantics {
+        &self.semantics[version.cluster as usize - 1]
+    }
+
     /// How far the log of a shard with so many groups and so large a state may grow, before snapshots are due.
     pub fn wal_budget(&self, groups: usize, state_bytes: usize) -> usize {
         self.wal_bytes.max(state_bytes / 2) + groups * self.wal_group_bytes
@@ -206,10 +206,7 @@ impl Default for Limits {
 
             request_bytes: 128 * KIB,
             request_window: 64,
-            reply_bytes: MIB,
-            clients: 16_384,
-            client_idle: Duration::from_secs(600),
-            session_bytes: 16 * MIB,
+            semantics: Semantics::BY_VERSION,
             round_bytes: 32 * MIB,
             batch_bytes: MIB,
             page_bytes: MIB,

@@ -1,6 +1,9 @@
 //! What gets replicated.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    ops::RangeInclusive,
+};
 
 use crate::{GroupId, Slot, Stamp};
 
@@ -11,7 +14,7 @@ use crate::{GroupId, Slot, Stamp};
 /// # What must be deterministic
 ///
 /// [`apply`](Self::apply), [`alarm`](Self::alarm) and [`wake`](Self::wake) must give the same result on
-/// every replica, and in every release of your program that may replay the same log. So they may use
+/// every replica, and in every release of your program that runs the same version. So they may use
 /// only the state and their arguments: no clock but [`Context::time`], no randomness, no files or
 /// network, and no order of a `HashMap`. A machine that is restored from a snapshot must behave
 /// exactly as the one that took it.
@@ -19,8 +22,16 @@ use crate::{GroupId, Slot, Stamp};
 /// # Malformed commands
 ///
 /// Any client can send any bytes. [`check`](Self::check) can refuse them before they are logged.
-/// `apply` must still answer whatever reaches it, say with an error of your own, since another node
-/// may run an older `check`.
+/// If one reaches a replica all the same, another node runs another `check`, and may well have applied it.
+/// [`try_apply`](Self::try_apply) can then stop the node. Without that, `apply` must answer it.
+///
+/// # Versions
+///
+/// To change commands, what they do, or snapshots under existing data, extend [`VERSIONS`](Self::VERSIONS).
+/// A group stays at its version until an operator upgrades the cluster, and until then the machine must
+/// behave as the old program does, in its snapshots too. Then [`upgrade`](Self::upgrade) runs at the same slot
+/// on every replica. Each call names the version that it is written for, and is refused while that is above the
+/// group's. Calls for older versions go on arriving, and their replies must suit those versions.
 ///
 /// # Panics
 ///
@@ -29,6 +40,9 @@ use crate::{GroupId, Slot, Stamp};
 /// For a local failure, such as an I/O error, a panic is the right answer: a reply would differ from
 /// the other replicas'.
 pub trait StateMachine: Send + 'static {
+    /// The versions that it can run: at most 256, counted from 1. A blank machine is of the oldest.
+    const VERSIONS: RangeInclusive<u32> = 1..=1;
+
     /// Runs a chosen command, and puts its answer in `reply`, which starts empty. Each command starts
     /// on an 8-byte boundary in memory. Neither may be over 3 MiB.
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>);
@@ -102,6 +116,46 @@ pub trait StateMachine: Send + 'static {
         let _ = (filter, command, reply);
         true
     }
+
+    /// What the engine calls in place of [`apply`](Self::apply), which it is by default. An error says why the
+    /// command cannot be read. It stops the node at that slot, and nothing of the slot is kept.
+    fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
+        self.apply(context, command, reply);
+        Ok(())
+    }
+
+    /// Migrates the state to [`Context::version`] from the version before, ahead of the slot's commands. It must
+    /// be deterministic. A group that begins at a later version has its blank machine taken there in this way,
+    /// at slot 0. By default it does nothing.
+    fn upgrade(&mut self, context: &Context) {
+        let _ = context;
+    }
+
+    /// [`check`](Self::check) for a command that is written for `version`. By default it is just that.
+    fn check_versioned(version: u32, command: &[u8]) -> Result<(), String> {
+        let _ = version;
+        Self::check(command)
+    }
+
+    /// [`query`](Self::query) for a query that is written for `version`. By default it is just that.
+    fn query_versioned(&self, version: u32, query: &[u8], reply: &mut Vec<u8>) {
+        let _ = version;
+        self.query(query, reply);
+    }
+
+    /// [`restore`](Self::restore) for a snapshot that was taken at `version`, which the machine is then at. It may
+    /// be above the machine's present one. By default it is just that.
+    fn restore_versioned(&mut self, version: u32, snapshot: &mut dyn Read) -> io::Result<()> {
+        let _ = version;
+        self.restore(snapshot)
+    }
+
+    /// A number that stands for the formats of one of its versions. A cluster records it, and refuses a program
+    /// that has another for the same version. The default is 0, which is not compared.
+    fn layout(version: u32) -> u64 {
+        let _ = version;
+        0
+    }
 }
 
 /// A [`StateMachine`] that keeps its state in files of its own, and so may be larger than memory.
@@ -124,7 +178,7 @@ pub trait Durable {
 }
 
 /// Where in the log a command stands.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Context {
     /// The group.
@@ -133,4 +187,14 @@ pub struct Context {
     pub slot: Slot,
     /// The time by the log. It is the same on every replica, and never runs backwards.
     pub time: Stamp,
+    /// The [version](StateMachine::VERSIONS) that the group's state machine is at.
+    pub version: u32,
+    /// The version that the command is written for, which is never above that.
+    pub command_version: u32,
+}
+
+impl Default for Context {
+    fn default() -> Self {
+        Self { group: GroupId(0), slot: Slot(0), time: Stamp(0), version: 1, command_version: 1 }
+    }
 }

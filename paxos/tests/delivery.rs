@@ -1,6 +1,9 @@
 //! Exactly-once delivery, and log time.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    time::Duration,
+};
 
 use loggos_paxos::{
     delivery::{Delivered, Delivery},
@@ -12,12 +15,18 @@ use loggos_paxos::{
 struct Counter {
     count: u8,
     time: Stamp,
+    /// Each upgrade's version and slot.
+    upgrades: Vec<(u32, Slot)>,
 }
 
 impl StateMachine for Counter {
     fn apply(&mut self, context: &Context, _: &[u8], reply: &mut Vec<u8>) {
         (self.count, self.time) = (self.count + 1, context.time);
         reply.push(self.count);
+    }
+
+    fn upgrade(&mut self, context: &Context) {
+        self.upgrades.push((context.version, context.slot));
     }
 
     fn query(&self, _: &[u8], _: &mut Vec<u8>) {}
@@ -39,8 +48,23 @@ fn change() -> Option<Box<Change>> {
     Some(Box::new(Change { epoch: Epoch::default(), voters: voters(0xb2) }))
 }
 
-fn delivery(limits: Limits) -> Delivery<Counter> {
-    Delivery::new(GroupId(0), Counter::default(), Roster::new(0, voters(1), 2), &limits.into())
+fn delivery(semantics: Semantics) -> Delivery<Counter> {
+    delivery_with([semantics; _], &[0])
+}
+
+/// Its machine has one version for each of `layouts`.
+fn delivery_with(semantics: [Semantics; 2], layouts: &[u64]) -> Delivery<Counter> {
+    let (support, limits) = (
+        Support { cluster: 2, oldest: 1, layouts: layouts.into() },
+        Limits { semantics, ..Limits::default() },
+    );
+    Delivery::new(
+        GroupId(0),
+        Counter::default(),
+        Roster::new(0, voters(1), 2),
+        support.into(),
+        &limits.into(),
+    )
 }
 
 fn request(client: u128, sequence: u64, after: u64) -> Request {
@@ -49,15 +73,18 @@ fn request(client: u128, sequence: u64, after: u64) -> Request {
         sequence,
         acknowledged: 0,
         after: Slot(after),
+        version: 1,
         commands: Bundle::from_iter([""]),
     }
 }
 
 fn deliver(delivery: &mut Delivery<Counter>, request: Request) -> Delivered {
     let mut outcome = None;
-    delivery.apply(&Batch { stamp: Stamp(0), requests: vec![request], change: None }, |_, delivered| {
-        outcome = Some(delivered)
-    });
+    delivery
+        .apply(&Batch { stamp: Stamp(0), requests: vec![request], ..Batch::default() }, |_, delivered| {
+            outcome = Some(delivered)
+        })
+        .unwrap();
     outcome.unwrap()
 }
 
@@ -67,7 +94,7 @@ fn replies(counts: &[u8]) -> Bundle {
 
 #[test]
 fn a_retry_gets_the_first_reply_until_it_is_acknowledged_and_never_runs() {
-    let delivery = &mut delivery(Limits::default());
+    let delivery = &mut delivery(Semantics::FIRST);
     assert_eq!(deliver(delivery, request(1, 0, 0)), Delivered::Applied(replies(&[1])));
     assert_eq!(deliver(delivery, request(1, 0, 0)), Delivered::Repeated(replies(&[1])));
     assert_eq!(
@@ -80,7 +107,7 @@ fn a_retry_gets_the_first_reply_until_it_is_acknowledged_and_never_runs() {
 
 #[test]
 fn a_forgotten_request_never_runs_again_even_once_its_client_is_back() {
-    let delivery = &mut delivery(Limits { clients: 1, ..Limits::default() });
+    let delivery = &mut delivery(Semantics { clients: 1, ..Semantics::FIRST });
     deliver(delivery, request(1, 0, 0));
     deliver(delivery, request(2, 0, 1));
     assert_eq!(deliver(delivery, request(1, 0, 0)), Delivered::Forgotten);
@@ -90,7 +117,7 @@ fn a_forgotten_request_never_runs_again_even_once_its_client_is_back() {
 
 #[test]
 fn commands_beyond_a_full_reply_do_not_run() {
-    let delivery = &mut delivery(Limits { reply_bytes: 20, ..Limits::default() });
+    let delivery = &mut delivery(Semantics { reply_bytes: 20, ..Semantics::FIRST });
     let five = Request { commands: Bundle::from_iter([""; 5]), ..request(1, 0, 0) };
     assert_eq!(deliver(delivery, five), Delivered::Applied(replies(&[1, 2])));
     assert_eq!(delivery.machine().count, 2);
@@ -98,39 +125,52 @@ fn commands_beyond_a_full_reply_do_not_run() {
 
 #[test]
 fn time_never_runs_backwards() {
-    let mut delivery = delivery(Limits::default());
+    let mut delivery = delivery(Semantics::FIRST);
     for (sequence, (stamp, expected)) in (0..).zip([(50, 50), (10, 50), (70, 70)]) {
-        delivery.apply(
-            &Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)], change: None },
-            |_, _| {},
-        );
+        delivery
+            .apply(
+                &Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)], ..Batch::default() },
+                |_, _| {},
+            )
+            .unwrap();
         assert_eq!(delivery.machine().time, Stamp(expected));
     }
 }
 
 #[test]
 fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
-    let mut by_time = delivery(Limits::default());
+    let mut by_time = delivery(Semantics::FIRST);
     for (client, seconds, remembered) in [(1, 0, 1), (2, 500, 2), (3, 700, 2), (4, 5000, 1)] {
         let requests = vec![request(client, 0, by_time.applied().0)];
-        by_time.apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests, change: None }, |_, _| {});
+        by_time
+            .apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests, ..Batch::default() }, |_, _| {})
+            .unwrap();
         assert_eq!(by_time.clients(), remembered);
     }
-    let by_size = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
+    let by_size = &mut delivery(Semantics { session_bytes: 500, ..Semantics::FIRST });
     (1..=10).for_each(|client| drop(deliver(by_size, request(client, 0, client as u64))));
     assert_eq!((by_size.clients(), deliver(by_size, request(1, 0, 0))), (3, Delivered::Forgotten));
 
-    let hoarder = &mut delivery(Limits { session_bytes: 500, ..Limits::default() });
+    let hoarder = &mut delivery(Semantics { session_bytes: 500, ..Semantics::FIRST });
     (0..4).for_each(|sequence| drop(deliver(hoarder, request(1, sequence, 0))));
     assert_eq!((hoarder.clients(), deliver(hoarder, request(1, 0, 0))), (0, Delivered::Forgotten));
 }
 
 #[test]
 fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
-    let limits = Limits { clients: 1, ..Limits::default() };
-    let (original, copy) = (&mut delivery(limits.clone()), &mut delivery(limits));
+    let limits = Semantics { clients: 1, ..Semantics::FIRST };
+    let (original, copy) = (&mut delivery(limits), &mut delivery(limits));
     original
-        .apply(&Batch { stamp: Stamp(50), requests: vec![request(1, 0, 0)], change: change() }, |_, _| {});
+        .apply(
+            &Batch {
+                stamp: Stamp(50),
+                requests: vec![request(1, 0, 0)],
+                change: change(),
+                ..Batch::default()
+            },
+            |_, _| {},
+        )
+        .unwrap();
     deliver(original, request(2, 0, 1));
     let mut frozen = original.freeze();
     deliver(original, request(2, 1, 1));
@@ -147,13 +187,89 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
 
 #[test]
 fn the_bytes_of_a_frozen_state_are_pinned() {
-    let (mut delivery, mut bytes) = (delivery(Limits::default()), Vec::new());
-    delivery.apply(
-        &Batch { stamp: Stamp(0x55), requests: vec![request(0xc1, 5, 0)], change: change() },
-        |_, _| {},
+    for (golden, version) in [("tests/golden", Version::FIRST), ("tests/golden-2", at(2, 2))] {
+        let (mut delivery, mut bytes) = (delivery_with(Semantics::BY_VERSION, &[1, 2]), Vec::new());
+        let batch =
+            Batch { stamp: Stamp(0x55), version, requests: vec![request(0xc1, 5, 0)], change: change() };
+        delivery.apply(&batch, |_, _| {}).unwrap();
+        delivery.freeze().read_to_end(&mut bytes).unwrap();
+        let rows = bytes
+            .chunks(32)
+            .map(|row| String::from_iter(row.iter().map(|byte| format!("{byte:02x}"))) + "\n");
+        datadriven::walk(golden, |golden| golden.run(|_| String::from_iter(rows.clone())));
+    }
+}
+
+/// A version whose layout is the number of its machine.
+fn at(cluster: u32, machine: u32) -> Version {
+    Version { cluster, machine, layout: machine.into() }
+}
+
+fn raise(delivery: &mut Delivery<Counter>, version: Version) -> Result<(), Unreadable> {
+    delivery.apply(&Batch { version, ..Batch::default() }, |_, _| {}).map(drop)
+}
+
+#[test]
+fn the_semantics_of_the_released_version_are_pinned() {
+    let released = Semantics {
+        reply_bytes: 1_048_576,
+        clients: 16_384,
+        client_idle: Duration::from_secs(600),
+        session_bytes: 16_777_216,
+        reply_overhead_bytes: 128,
+    };
+    assert_eq!(*Limits::default().semantics(Version::FIRST), released);
+}
+
+#[test]
+fn the_semantics_change_at_the_slot_of_the_upgrade_and_come_with_a_snapshot() {
+    let fresh = || delivery_with([Semantics::FIRST, Semantics { clients: 1, ..Semantics::FIRST }], &[1]);
+    let (original, copy) = (&mut fresh(), &mut fresh());
+    (1..=3).for_each(|client| drop(deliver(original, request(client, 0, 0))));
+    raise(original, at(2, 1)).unwrap();
+    copy.restore(&mut original.freeze()).unwrap();
+    for delivery in [original, copy] {
+        assert_eq!((delivery.version(), delivery.clients()), (at(2, 1), 3));
+        deliver(delivery, request(4, 0, 4));
+        assert_eq!(delivery.clients(), 1);
+    }
+}
+
+#[test]
+fn a_machine_passes_through_each_version_once_and_never_goes_back() {
+    let mut delivery = delivery_with(Semantics::BY_VERSION, &[1, 2, 3]);
+    for version in [Version::FIRST, at(2, 3), Version::FIRST, at(2, 2), at(2, 3)] {
+        raise(&mut delivery, version).unwrap();
+    }
+    assert_eq!(
+        (delivery.version(), &delivery.machine().upgrades[..]),
+        (at(2, 3), &[(2, Slot(2)), (3, Slot(2))][..])
     );
-    delivery.freeze().read_to_end(&mut bytes).unwrap();
-    let rows =
-        bytes.chunks(32).map(|row| String::from_iter(row.iter().map(|byte| format!("{byte:02x}"))) + "\n");
-    datadriven::walk("tests/golden", |golden| golden.run(|_| String::from_iter(rows.clone())));
+}
+
+#[test]
+fn u2_no_slot_and_no_snapshot_is_taken_that_the_program_cannot_run() {
+    let old = || delivery_with(Semantics::BY_VERSION, &[1]);
+    for (version, mismatch) in [
+        (at(3, 1), Mismatch::ClusterTooNew { found: 3, newest: 2 }),
+        (at(2, 2), Mismatch::MachineTooNew { found: 2, newest: 1 }),
+        (Version { layout: 7, ..at(2, 1) }, Mismatch::Layout { version: 1 }),
+    ] {
+        assert_eq!(
+            raise(&mut old(), version),
+            Err(Unreadable { group: GroupId(0), slot: Slot(1), mismatch })
+        );
+    }
+
+    let early = Batch { requests: vec![Request { version: 2, ..request(1, 0, 0) }], ..Batch::default() };
+    let mut new = delivery_with(Semantics::BY_VERSION, &[1, 2]);
+    assert!(matches!(
+        new.apply(&early, |_, _| {}),
+        Err(Unreadable { mismatch: Mismatch::Command { version: 2, .. }, .. })
+    ));
+
+    let mut new = delivery_with(Semantics::BY_VERSION, &[1, 2]);
+    raise(&mut new, at(2, 2)).unwrap();
+    let refusal = old().restore(&mut new.freeze()).unwrap_err().downcast::<Unreadable>().unwrap();
+    assert_eq!((refusal.slot, refusal.mismatch), (Slot(1), Mismatch::MachineTooNew { found: 2, newest: 1 }));
 }

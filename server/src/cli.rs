@@ -19,6 +19,7 @@ use crate::{
     nodes::{NodeCommand, Recover},
     serve::Serve,
     status::ShowStatus,
+    upgrade::Upgrade,
     verify::Verify,
 };
 
@@ -67,6 +68,8 @@ enum Command {
     /// Add, remove or drain a node. Each can be interrupted, and repeated.
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Raise the cluster's version, once every node runs the new program. It cannot be undone.
+    Upgrade(Upgrade),
     /// Go on from the nodes that are left, after a majority is lost for good. It may lose writes.
     Recover(Recover),
     /// List and verify a stopped node's files, without changing them.
@@ -135,6 +138,7 @@ impl Command {
             Self::Verify(verify) => verify.run().await?,
             Self::Backup(command) => command.run().await?,
             Self::Node(command) => command.run().await?,
+            Self::Upgrade(upgrade) => upgrade.run().await?,
             Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,
             Self::Completions { shell } => {

@@ -21,6 +21,7 @@ mod signals;
 mod status;
 mod sweeper;
 mod target;
+mod upgrade;
 mod verify;
 
 pub use cli::Cli;

@@ -7,7 +7,7 @@ use std::{
 
 use clap::Args;
 use comfy_table::{Table, presets::NOTHING};
-use loggos_client::{GroupStatus, NodeStatus, Status};
+use loggos_client::{GroupStatus, NodeStatus, Status, Versions};
 use serde_json::{Value, json};
 
 use crate::target::Target;
@@ -59,6 +59,8 @@ fn to_json(status: &Status) -> Value {
             "shards": shards,
             "behind": behind(status, node),
             "problem": problem,
+            "version": node.versions.map(|versions| versions.cluster),
+            "machine_version": node.versions.map(|versions| versions.machine),
             "disks": Vec::from_iter(node.disks.iter().map(|disk| {
                 json!({ "path": disk.path, "votes": disk.is_voter, "behind": disk.is_behind, "problem": disk.problem })
             })),
@@ -79,6 +81,9 @@ fn to_json(status: &Status) -> Value {
     json!({
         "cluster_id": status.cluster_id.map(|id| id.to_string()),
         "mode": status.mode.to_string(),
+        "version": status.versions.map(|versions| versions.cluster),
+        "machine_version": status.versions.map(|versions| versions.machine),
+        "upgrade_pending": status.pending_upgrade().is_some(),
         "problems": problems(status),
         "nodes": Vec::from_iter(status.nodes.iter().map(node)),
         "groups": Vec::from_iter(status.groups.iter().map(group)),
@@ -87,7 +92,9 @@ fn to_json(status: &Status) -> Value {
 
 fn to_tables(status: &Status) -> String {
     let (mut nodes, mut groups) = (Table::new(), Table::new());
-    nodes.load_style(NOTHING).set_header(["node", "address", "votes in", "leads", "behind", "state"]);
+    nodes
+        .load_style(NOTHING)
+        .set_header(["node", "address", "votes in", "leads", "behind", "state", "version"]);
     for node in &status.nodes {
         let name = &node.address.name;
         let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
@@ -105,6 +112,7 @@ fn to_tables(status: &Status) -> String {
             leads.to_string(),
             behind(status, node).map_or("-".into(), |slots| slots.to_string()),
             state,
+            node.versions.map_or("-".into(), brief),
         ]);
     }
     groups.load_style(NOTHING).set_header(["group", "leader", "voters", "applied"]);
@@ -120,7 +128,25 @@ fn to_tables(status: &Status) -> String {
         [] => "healthy".into(),
         problems => format!("UNHEALTHY\n  {}", problems.join("\n  ")),
     };
-    format!("cluster {cluster}, mode {}: {verdict}\n\n{}", status.mode, tables.join("\n\n"))
+    let versions = status
+        .versions
+        .map(|versions| format!("\n{versions}{}", pending_upgrade(status)))
+        .unwrap_or_default();
+    format!("cluster {cluster}, mode {}: {verdict}{versions}\n\n{}", status.mode, tables.join("\n\n"))
+}
+
+fn brief(Versions { cluster, machine, .. }: Versions) -> String {
+    format!("{cluster}, machine {machine}")
+}
+
+/// A line that says what is left to do for an upgrade, if one is pending.
+fn pending_upgrade(status: &Status) -> String {
+    let Some(newest) = status.pending_upgrade() else { return String::new() };
+    let unready = status.nodes.iter().filter(|node| node.versions != Some(newest));
+    match &Vec::from_iter(unready.map(|node| &*node.address.name))[..] {
+        [] => format!("\nan upgrade to {newest} is pending: run `loggos upgrade`"),
+        names => format!("\nan upgrade to {newest} is pending, and waits for {}", names.join(", ")),
+    }
 }
 
 /// All that is wrong, the worst first.
@@ -135,7 +161,9 @@ fn problems(status: &Status) -> Vec<String> {
     };
     let node = |node: &NodeStatus| match &node.shards {
         Err(problem) => Some(format!("{} is down: {problem}", node.address.name)),
-        Ok(_) => (!node.is_ready).then(|| format!("{} is not ready", node.address.name)),
+        Ok(_) => status
+            .incompatibility(node)
+            .or_else(|| (!node.is_ready).then(|| format!("{} is not ready", node.address.name))),
     };
     let disks = status.nodes.iter().flat_map(|node| {
         node.disks

@@ -11,11 +11,13 @@ mod nemesis;
 mod plan;
 mod probe;
 mod run;
+mod software;
 mod tally;
 mod world;
 
 pub use loggos_history as history;
 pub use plan::{Machines, Plan, Weather};
-pub use run::{Report, is_summer, run_seed};
+pub use run::{Report, is_summer, run_seed, run_seed_with};
+pub use software::{Build, Software};
 pub use tally::{Fired, Tally};
 pub use world::{Death, Mishap, World};

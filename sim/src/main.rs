@@ -2,9 +2,9 @@
 
 use std::{process::ExitCode, sync::Mutex, thread, time::Instant};
 
-use clap::{Parser, value_parser};
+use clap::{Parser, ValueEnum, value_parser};
 use indicatif::{HumanCount, ProgressBar};
-use sim::{Fired, Tally, check::Violation, is_summer, run_seed};
+use sim::{Fired, Software, Tally, check::Violation, is_summer, run_seed_with};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -31,6 +31,9 @@ struct Flags {
     /// Of those, run only the ones whose clusters are in summer mode.
     #[arg(long, conflicts_with = "seed")]
     summer: bool,
+    /// What the nodes have installed [default: mixed for two seeds in nine, and else current].
+    #[arg(long)]
+    software: Option<Software>,
     /// How many seeds to run at once, each on one thread [default: the number of cores].
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     jobs: Option<u16>,
@@ -46,19 +49,22 @@ struct Totals {
 fn main() -> ExitCode {
     let flags = Flags::parse();
     let outcome = match flags.seed {
-        Some(seed) => one(seed, flags.trace),
+        Some(seed) => one(seed, flags.software, flags.trace),
         None => many(&flags),
     };
     outcome.unwrap_or_else(|(seed, violation)| {
+        let software = flags.software.and_then(|software| software.to_possible_value());
+        let software = software.map(|value| format!(" --software {}", value.get_name())).unwrap_or_default();
         eprintln!(
-            "seed {seed}: {violation}\nreplay it with: cargo run --release -p sim -- --seed {seed} --trace"
+            "seed {seed}: {violation}\nreplay it with: cargo run --release -p sim -- --seed {seed}{software} --trace"
         );
         ExitCode::FAILURE
     })
 }
 
-fn one(seed: u64, trace: bool) -> Result<ExitCode, (u64, Violation)> {
-    let report = run_seed(seed, trace).map_err(|violation| (seed, violation))?;
+fn one(seed: u64, software: Option<Software>, trace: bool) -> Result<ExitCode, (u64, Violation)> {
+    let report = run_seed_with(seed, software.unwrap_or(Software::of(seed)), trace)
+        .map_err(|violation| (seed, violation))?;
     let (commands, changes) = (report.tally[Fired::Command], report.tally[Fired::LeaderChange]);
     println!(
         "seed {seed} passed: {commands} commands, {changes} changes of leader, digest {:016x}",
@@ -67,7 +73,7 @@ fn one(seed: u64, trace: bool) -> Result<ExitCode, (u64, Violation)> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn many(&Flags { seeds, first, summer, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
+fn many(&Flags { seeds, first, summer, software, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
     let jobs = jobs.map_or(thread::available_parallelism().map_or(1, usize::from), usize::from);
     let chosen = (first..first + seeds).filter(|&seed| !summer || is_summer(seed));
     let seeds = if summer { chosen.clone().count() as u64 } else { seeds };
@@ -76,7 +82,10 @@ fn many(&Flags { seeds, first, summer, jobs, .. }: &Flags) -> Result<ExitCode, (
     let (progress, start) = (ProgressBar::new(seeds), Instant::now());
     let work = || {
         while let Some(seed) = next() {
-            let (outcome, mut totals) = (run_seed(seed, false), totals.lock().expect("no job panics"));
+            let (outcome, mut totals) = (
+                run_seed_with(seed, software.unwrap_or(Software::of(seed)), false),
+                totals.lock().expect("no job panics"),
+            );
             match outcome {
                 Ok(report) => {
                     totals.tally += &report.tally;
@@ -107,7 +116,10 @@ fn many(&Flags { seeds, first, summer, jobs, .. }: &Flags) -> Result<ExitCode, (
         mean(Fired::LeaderChange)
     );
     println!("the slowest recovery took {:.0}% of the liveness bound", liveness * 100.0);
-    match Fired::ALL.iter().find(|&&(fired, _)| tally[fired] == 0 && seeds >= THOROUGH && !summer) {
+    match Fired::ALL
+        .iter()
+        .find(|&&(fired, _)| tally[fired] == 0 && seeds >= THOROUGH && !summer && software.is_none())
+    {
         Some((_, text)) => eprintln!("but this never fired: {text}"),
         None => return Ok(ExitCode::SUCCESS),
     }

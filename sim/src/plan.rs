@@ -3,13 +3,19 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use loggos_paxos::{Limits, Mode, Reads, Tuning};
+use loggos_paxos::{Limits, Mode, Reads, Semantics, Tuning};
+
+use crate::{Build, Software};
 
 /// A cluster, its clients and its surroundings.
 #[derive(Clone, Debug)]
 pub struct Plan {
     /// How many shards each node has.
     pub shards: Vec<u16>,
+    /// What each node runs from its next start on.
+    pub builds: Vec<Build>,
+    /// What a client that is added runs. With `Next`, some of its random calls are for version 2.
+    pub client_build: Build,
     /// How many of the nodes found the cluster. The rest can be added.
     pub founders: usize,
     /// The replicas of each group.
@@ -71,6 +77,8 @@ impl Plan {
     pub fn calm(nodes: usize) -> Self {
         Self {
             shards: vec![1; nodes],
+            builds: vec![Build::Current; nodes],
+            client_build: Build::Current,
             founders: nodes,
             replicas: nodes.min(5) as u32,
             mode: Mode::ForcedLog,
@@ -100,6 +108,7 @@ impl Plan {
         let (plan, nodes) = (Self::random(rng), pick(rng, [1, 2, 2, 3, 3]));
         Self {
             shards: vec![plan.shards[0].min(plan.groups as u16); nodes],
+            builds: vec![Build::Current; nodes],
             founders: nodes,
             replicas: nodes as u32,
             mode: Mode::Summer,
@@ -121,6 +130,8 @@ impl Plan {
         let chance = |rng: &mut Rng| pick(rng, [0.0, 0.0, 0.002, 0.01, 0.05]);
         Self {
             shards: (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect(),
+            builds: vec![Build::Current; nodes],
+            client_build: Build::Current,
             founders,
             replicas,
             mode,
@@ -157,6 +168,24 @@ impl Plan {
         }
     }
 
+    /// The same with this software. A mixed one has other semantics in each cluster version.
+    pub fn with(mut self, software: Software, rng: &mut Rng) -> Self {
+        use Build::*;
+        match software {
+            Software::Current => {}
+            Software::Release1 => (self.builds, self.client_build) = (vec![Release1; self.nodes()], Release1),
+            Software::Mixed => {
+                let first = pick(
+                    rng,
+                    [Some(Release1), Some(Release1), Some(Release1), Some(Current), Some(Next), None],
+                );
+                self.builds.fill_with(|| first.unwrap_or_else(|| pick(rng, [Release1, Current, Next])));
+                self.limits.semantics[1] = shrunken(rng).semantics[1];
+            }
+        }
+        self
+    }
+
     /// The number of nodes.
     pub fn nodes(&self) -> usize {
         self.shards.len()
@@ -168,7 +197,7 @@ fn shrunken(rng: &mut Rng) -> Limits {
     let wal_segment_bytes = pick(rng, [32_768, 131_072]);
     // At times far longer than the patience, so that only the lease holds an election back.
     let lease = millis(rng, [120, 250, 700]);
-    Limits {
+    let limits = Limits {
         lease,
         crowd: if patience_ticks == 6 && lease == Limits::default().lease { 2 } else { usize::MAX },
         patience_ticks,
@@ -185,13 +214,20 @@ fn shrunken(rng: &mut Rng) -> Limits {
         client_no_quorum: millis(rng, [200, 2000]),
         request_bytes: pick(rng, [64, 1024]),
         request_window: pick(rng, [1, 2, 16]),
-        reply_bytes: pick(rng, [16, 1024]),
-        clients: pick(rng, [2, 4, 100, 100]),
+        ..Limits::default()
+    };
+    let (reply_bytes, clients) = (pick(rng, [16, 1024]), pick(rng, [2, 4, 100, 100]));
+    Limits {
         batch_bytes: pick(rng, [200, 4096]),
         page_bytes: pick(rng, [600, 4096, 65_536]),
         queue_bytes: pick(rng, [1000, 65_536, 65_536]),
-        client_idle: millis(rng, [1000, 600_000]),
-        session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
+        semantics: [Semantics {
+            reply_bytes,
+            clients,
+            client_idle: millis(rng, [1000, 600_000]),
+            session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
+            ..Semantics::FIRST
+        }; _],
         round_bytes: pick(rng, [1000, 1 << 20, 1 << 20]),
         gap_bytes: pick(rng, [500, 65_536]),
         log_bytes: pick(rng, [2000, 20_000, 1 << 20]),
@@ -208,7 +244,7 @@ fn shrunken(rng: &mut Rng) -> Limits {
         wal_write_bytes: pick(rng, [512, 65_536]),
         wal_backlog_bytes: pick(rng, [2048, 1 << 20]),
         wal_segment_bytes,
-        ..Limits::default()
+        ..limits
     }
 }
 

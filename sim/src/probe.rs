@@ -14,11 +14,17 @@ use loggos_kv::{
 use loggos_paxos::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// Its commands are the store's, after 8 bytes that name the operation.
+use crate::Build;
+
+/// Its commands are the store's, after 8 bytes that name the operation. In version 2 those are inverted, and the
+/// state also has the slot of its migration.
 pub(crate) struct Probe {
     store: Store,
     /// How many commands and alarms have made its state.
     pub(crate) events: usize,
+    /// `None` in version 1.
+    migrated: Option<Slot>,
+    build: Build,
     folder: PathBuf,
     bench: Bench,
 }
@@ -34,8 +40,8 @@ pub(crate) struct Bench(Arc<Mutex<Shelves>>);
 pub(crate) struct Shelves {
     /// What the checkers have yet to see, each with its place in its group's order.
     pub(crate) applied: Vec<(GroupId, usize, Applied, Option<Exchange>)>,
-    /// Each folder's last commit: the checkpoint, and the state.
-    commits: BTreeMap<PathBuf, (Vec<u8>, Vec<u8>)>,
+    /// Each folder's last commit: the checkpoint, and the state with its version.
+    commits: BTreeMap<PathBuf, (Vec<u8>, u32, Vec<u8>)>,
     pub(crate) committed: u64,
     pub(crate) resumed: u64,
 }
@@ -46,12 +52,18 @@ impl Bench {
     }
 
     /// A probe as of the last commit in `folder`.
-    pub(crate) fn open(&self, folder: &Path) -> Probe {
-        let mut probe =
-            Probe { store: Store::default(), events: 0, folder: folder.into(), bench: self.clone() };
+    pub(crate) fn open(&self, build: Build, folder: &Path) -> Probe {
+        let mut probe = Probe {
+            store: Store::default(),
+            events: 0,
+            migrated: None,
+            build,
+            folder: folder.into(),
+            bench: self.clone(),
+        };
         let shelves = &mut *self.shelves();
-        if let Some((_, state)) = shelves.commits.get(folder) {
-            probe.restore(&mut &state[..]).expect("a commit holds a snapshot");
+        if let Some((_, version, state)) = shelves.commits.get(folder) {
+            probe.restore_versioned(*version, &mut &state[..]).expect("a commit holds a snapshot");
             shelves.resumed += 1;
         }
         probe
@@ -68,9 +80,19 @@ pub(crate) struct Applied {
 }
 
 impl Applied {
-    pub(crate) fn new(command: Option<&[u8]>, slot: Slot, time: Stamp, reply: &[u8]) -> Self {
-        Self { operation: command.map(|command| untag(command).0), slot, time, reply: xxh3_64(reply) }
+    pub(crate) fn new(version: u32, command: Option<&[u8]>, slot: Slot, time: Stamp, reply: &[u8]) -> Self {
+        Self {
+            operation: command.map(|command| in_version(version, untag(command).0)),
+            slot,
+            time,
+            reply: xxh3_64(reply),
+        }
     }
+}
+
+/// What stands for an operation's number in a command of `version`, and the other way round.
+pub(crate) fn in_version(version: u32, operation: usize) -> usize {
+    if version == 1 { operation } else { !operation }
 }
 
 pub(crate) fn tag(operation: usize, command: &[u8]) -> Vec<u8> {
@@ -101,11 +123,16 @@ impl Probe {
         );
         self.store.query(&all.encode().expect("it is within the limits"), &mut reply);
         self.store.query(&Request::Survey.encode(), &mut reply);
+        reply.extend(self.migrated.iter().flat_map(|slot| slot.0.to_le_bytes()));
         reply
     }
 
+    fn version(&self) -> u32 {
+        if self.migrated.is_some() { 2 } else { 1 }
+    }
+
     fn note(&mut self, context: &Context, command: Option<&[u8]>, reply: &[u8]) {
-        let applied = Applied::new(command, context.slot, context.time, reply);
+        let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
         let request = command.and_then(|command| Request::decode(untag(command).1)?.ok());
         let exchange = request.and_then(|request| Some((request, Response::decode(reply)?)));
         self.bench.shelves().applied.push((context.group, self.events, applied, exchange));
@@ -115,8 +142,32 @@ impl Probe {
 
 impl StateMachine for Probe {
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
-        self.store.apply(context, untag(command).1, reply);
+        self.try_apply(context, command, reply).expect("the engine calls `try_apply`");
+    }
+
+    fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
+        assert!(
+            context.version == self.version() && context.command_version <= context.version,
+            "{context:?}"
+        );
+        if self.build == Build::Faulty
+            && matches!(Command::decode(untag(command).1), Ok(Command::Delete { .. }))
+        {
+            return Err("it is a delete".into());
+        }
+        self.store.try_apply(context, untag(command).1, reply)?;
         self.note(context, Some(command), reply);
+        Ok(())
+    }
+
+    fn upgrade(&mut self, context: &Context) {
+        assert_eq!((self.build, self.version(), context.version), (Build::Next, 1, 2));
+        self.migrated = Some(context.slot);
+    }
+
+    fn query_versioned(&self, version: u32, query: &[u8], reply: &mut Vec<u8>) {
+        assert!(version <= self.version(), "a query of version {version} has come before the upgrade");
+        self.query(query, reply);
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
@@ -124,14 +175,21 @@ impl StateMachine for Probe {
     }
 
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
-        let own = (self.events as u64).to_le_bytes();
-        Box::new(io::Cursor::new(own).chain(self.store.snapshot()))
+        let own = [self.events as u64].into_iter().chain(self.migrated.map(|slot| slot.0));
+        Box::new(io::Cursor::new(Vec::from_iter(own.flat_map(u64::to_le_bytes))).chain(self.store.snapshot()))
     }
 
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
-        let mut own = [0; 8];
-        snapshot.read_exact(&mut own)?;
-        self.events = u64::from_le_bytes(own) as usize;
+        self.restore_versioned(1, snapshot)
+    }
+
+    fn restore_versioned(&mut self, version: u32, snapshot: &mut dyn Read) -> io::Result<()> {
+        let mut word = || {
+            let mut bytes = [0; 8];
+            snapshot.read_exact(&mut bytes).map(|()| u64::from_le_bytes(bytes))
+        };
+        self.events = word()? as usize;
+        self.migrated = (version > 1).then(word).transpose()?.map(Slot);
         self.store.restore(snapshot)
     }
 
@@ -162,12 +220,12 @@ impl Durable for Probe {
         let mut state = Vec::new();
         self.snapshot().read_to_end(&mut state)?;
         let mut shelves = self.bench.shelves();
-        shelves.commits.insert(self.folder.clone(), (checkpoint.into(), state));
+        shelves.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
         shelves.committed += 1;
         Ok(())
     }
 
     fn checkpoint(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.bench.shelves().commits.get(&self.folder).map(|(checkpoint, _)| checkpoint.clone()))
+        Ok(self.bench.shelves().commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
     }
 }

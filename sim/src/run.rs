@@ -8,10 +8,10 @@ use std::{
 use fastrand::Rng;
 
 use crate::{
-    Plan, Tally, Weather, World,
+    Plan, Software, Tally, Weather, World,
     check::{Promise, Violation},
     liveness,
-    nemesis::Nemesis,
+    nemesis::{Nemesis, upgrades},
     plan::{millis, up_to},
 };
 
@@ -36,23 +36,30 @@ pub fn is_summer(seed: u64) -> bool {
 
 /// Runs the cluster, the load and the faults that `seed` picks. With `trace`, prints all that happens.
 pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
+    run_seed_with(seed, Software::of(seed), trace)
+}
+
+/// The same, with this software whatever the seed.
+pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Report, Violation> {
     let mut rng = Rng::with_seed(seed);
     let plan = if is_summer(seed) { Plan::random_summer(&mut rng) } else { Plan::random(&mut rng) };
-    let mut world = World::new(plan, rng.u64(..));
+    let mut world = World::new(plan.with(software, &mut rng), rng.u64(..));
     world.is_traced = trace;
     if trace {
         println!("{:#?}", world.plan);
     }
-    let liveness = catch_unwind(AssertUnwindSafe(|| storm_then_calm(&mut world, seed.is_multiple_of(7))))
-        .unwrap_or_else(|panic| {
-            let text =
-                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-            Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
-        })?;
+    let liveness = catch_unwind(AssertUnwindSafe(|| {
+        storm_then_calm(&mut world, seed.is_multiple_of(7), software == Software::Mixed)
+    }))
+    .unwrap_or_else(|panic| {
+        let text =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
+    })?;
     Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
 }
 
-fn storm_then_calm(world: &mut World, is_tended: bool) -> Result<f64, Violation> {
+fn storm_then_calm(world: &mut World, is_tended: bool, is_mixed: bool) -> Result<f64, Violation> {
     for node in 0..world.plan.founders {
         world.start(node)?;
     }
@@ -63,6 +70,9 @@ fn storm_then_calm(world: &mut World, is_tended: bool) -> Result<f64, Violation>
     world.run_for(head_start)?;
 
     let hire = |world: &mut World| {
+        if is_mixed {
+            upgrades::pick_client_build(world);
+        }
         let (width, think) = (world.rng.usize(1..=6), millis(&mut world.rng, [30, 100, 200]));
         world.add_busy_client(width, think)
     };
@@ -80,6 +90,9 @@ fn storm_then_calm(world: &mut World, is_tended: bool) -> Result<f64, Violation>
     }
     world.set_tended(is_tended);
     while world.now() < STORM {
+        if is_mixed {
+            upgrades::act(world)?;
+        }
         nemesis.act(world)?;
         if world.rng.u8(..4) == 0 {
             world.retire(clients.remove(0));
@@ -93,8 +106,14 @@ fn storm_then_calm(world: &mut World, is_tended: bool) -> Result<f64, Violation>
     let lingering = world.plan.weather.delay.max(world.disk_stall_left());
     world.plan.weather = Weather::default();
     world.run_for(lingering)?;
+    if is_mixed {
+        upgrades::relent(world)?;
+    }
     nemesis.relent(world)?;
     let liveness = liveness::demand_progress(world)?;
+    if is_mixed {
+        upgrades::finish(world)?;
+    }
     world.finish()?;
     if is_tended {
         world.verify()?;

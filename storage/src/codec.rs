@@ -6,8 +6,10 @@ use bytes::BufMut;
 
 use crate::{Disk, Error, NewFile};
 
-/// The format version of every file that this build writes.
-pub(crate) const VERSION: u32 = 1;
+/// The format of the files that have been the same in every release.
+pub(crate) const FIRST_FORMAT: u32 = 1;
+/// The newest format that this build reads. It reads all earlier ones too.
+pub(crate) const NEWEST_FORMAT: u32 = 2;
 
 /// Bytes that do not decode.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,19 +71,19 @@ pub(crate) fn put_list<B: BufMut, T>(out: &mut B, items: &[T], put: impl Fn(&mut
     items.iter().for_each(|item| put(out, item));
 }
 
-/// A file that starts with `body`, wrapped in a magic number, the version, its length and a checksum.
+/// A file that starts with `body`, wrapped in a magic number, its format, its length and a checksum.
 /// The wrapping never changes, so that any release can tell a newer file from a damaged one.
-pub(crate) fn wrap(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
+pub(crate) fn wrap(magic: &[u8; 8], format: u32, body: &[u8]) -> Vec<u8> {
     let mut contents = magic.to_vec();
-    contents.put_u32_le(VERSION);
+    contents.put_u32_le(format);
     put_bytes(&mut contents, body);
     contents.put_u32_le(crc32c::crc32c(&contents));
     contents
 }
 
 /// A file of just that.
-pub(crate) fn wrapped_file(name: String, magic: &[u8; 8], body: &[u8]) -> NewFile {
-    let contents = wrap(magic, body);
+pub(crate) fn wrapped_file(name: String, magic: &[u8; 8], format: u32, body: &[u8]) -> NewFile {
+    let contents = wrap(magic, format, body);
     NewFile { name, size: contents.len(), contents, recycles: None }
 }
 
@@ -93,19 +95,19 @@ pub(crate) fn unwrap<T>(
     contents: &[u8],
     decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
 ) -> Result<T, Error> {
-    unwrap_at(&disk.path(name), magic, contents, decode)
+    unwrap_at(&disk.path(name), magic, contents, |body, _| decode(body))
 }
 
-/// The same, for the file at `path`.
+/// The same, for the file at `path`. `decode` is told its format.
 pub(crate) fn unwrap_at<T>(
     path: &Path,
     magic: &[u8; 8],
     contents: &[u8],
-    decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
+    decode: impl FnOnce(&mut Reader<'_>, u32) -> Result<T, Malformed>,
 ) -> Result<T, Error> {
     let malformed = |Malformed(reason)| Error::Damaged { path: path.into(), reason: reason.into() };
     match open(magic, contents).map_err(malformed)? {
-        (VERSION, body) => decode(&mut Reader(body)).map_err(malformed),
+        (format @ FIRST_FORMAT..=NEWEST_FORMAT, body) => decode(&mut Reader(body), format).map_err(malformed),
         (found, _) => Err(Error::Version { path: path.into(), found }),
     }
 }

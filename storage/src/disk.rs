@@ -94,7 +94,7 @@ fn replace(disk: &mut dyn Disk, file: &NewFile) -> io::Result<()> {
 }
 
 pub(crate) fn failed(disk: &dyn Disk, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Error::Io { action, path: disk.path(name), cause }
+    move |cause| Error::io(action, disk.path(name), cause)
 }
 
 pub(crate) fn damaged(disk: &dyn Disk, name: &str, reason: impl Into<String>) -> Error {

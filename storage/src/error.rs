@@ -2,7 +2,9 @@
 
 use std::{io, path::PathBuf};
 
-use crate::codec::VERSION;
+use loggos_paxos::{Mismatch, Unreadable};
+
+use crate::codec::NEWEST_FORMAT;
 
 /// Why a data directory or a shared disk cannot be used. Its message names the file. Its variants are not
 /// part of the stable API.
@@ -19,8 +21,16 @@ pub enum Error {
     Damaged { path: PathBuf, reason: String },
     /// A newer release wrote the file.
     #[doc(hidden)]
-    #[error("{} has format version {found}, and this build reads version {VERSION}", path.display())]
+    #[error("{} has format version {found}, and this build reads versions up to {NEWEST_FORMAT}", path.display())]
     Version { path: PathBuf, found: u32 },
+    /// The cluster was founded at a version that this program cannot run.
+    #[doc(hidden)]
+    #[error("the data cannot be used: this node {0}")]
+    Incompatible(#[from] Mismatch),
+    /// A log or a snapshot is whole, and this program cannot run what it holds.
+    #[doc(hidden)]
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
     /// The file is whole, but someone else's.
     #[doc(hidden)]
     #[error("{} does not belong to this node: {difference}", path.display())]
@@ -36,6 +46,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// The error for a failed `action` on `path`, which may have been a state machine's.
+    #[doc(hidden)]
+    pub fn io(action: &'static str, path: PathBuf, cause: io::Error) -> Self {
+        cause.downcast().map_or_else(|cause| Self::Io { action, path, cause }, Self::Unreadable)
+    }
+
     /// Whether the disk had no room. Unlike other failures, that leaves no doubt about earlier data.
     pub fn is_disk_full(&self) -> bool {
         let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);

@@ -40,7 +40,7 @@ impl Folder {
 
     /// The checkpoint that holds the engine's part of the state.
     pub fn wrap(self, state: &[u8]) -> Vec<u8> {
-        codec::wrap(MAGIC, &[&self.mark()[..], state].concat())
+        codec::wrap(MAGIC, codec::FIRST_FORMAT, &[&self.mark()[..], state].concat())
     }
 
     /// Undoes [`wrap`](Self::wrap).

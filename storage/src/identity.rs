@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use bytes::BufMut;
 use loggos_paxos::{
-    Incarnation, Mode,
+    Incarnation, Mode, Support, Version,
     founding::{Charter, Stage, Terms},
     map::Map,
 };
 
 use crate::{
     Disk, Error, NewFile, Request,
-    codec::{self, Malformed, Reader, put_bytes, put_list},
+    codec::{self, FIRST_FORMAT, Malformed, Reader, put_bytes, put_list},
     disk::{self, damaged},
     names::{self, IDENTITY as NAME, Kind},
 };
@@ -21,6 +21,8 @@ const MAGIC: &[u8; 8] = b"LOGGOSID";
 /// Who a node is, and which cluster it belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
+    /// The format of its file. A start reads that file first, so an older release refuses the whole directory.
+    pub format: u32,
     /// Its name.
     pub name: String,
     /// Drawn when the directory was new. Every other file carries it, and so belongs with this one.
@@ -35,6 +37,9 @@ pub struct Identity {
     pub map: Option<Arc<Map>>,
     /// If the directory's earlier files were set aside: why, and where they are.
     pub loss: Option<String>,
+    /// The layout of the state machine's version 1 at the node's last start, or 0. A cluster that was founded at
+    /// cluster version 1 has no other record of it until it is upgraded. Format 1 does not store it.
+    pub layout: u64,
 }
 
 impl Identity {
@@ -112,6 +117,18 @@ impl Identity {
         identity.sweep(disk).map(|()| identity)
     }
 
+    /// Checks that a program with this `support` can run what the cluster was founded with, and takes on that
+    /// program's format and layout. Returns whether it has changed. If so, it must be stored before any shard runs,
+    /// but only once all files have been read: until then, the last program can still have the directory back.
+    pub fn convert(&mut self, support: &Support) -> Result<bool, Error> {
+        if let Some(first) = self.map.as_ref().map(|map| map.first_version) {
+            support.check_reached(first.join(Version { layout: self.layout, ..Version::FIRST }))?;
+        }
+        let before = (self.format, self.layout);
+        (self.format, self.layout) = (self.format.max(support.cluster), support.layout(1));
+        Ok(before != (self.format, self.layout))
+    }
+
     /// Whether its logs may be yet to be made. They all are before it agrees to anything, or joins.
     pub fn may_lack_logs(&self) -> bool {
         matches!(self.stage, Stage::Blank | Stage::Joining)
@@ -120,7 +137,9 @@ impl Identity {
     /// The identity on `disk`, if it has one.
     pub fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
         let contents = disk::read(disk, NAME, usize::MAX)?;
-        contents.map(|contents| codec::unwrap(disk, NAME, MAGIC, &contents, Self::decode)).transpose()
+        contents
+            .map(|contents| codec::unwrap_at(&disk.path(NAME), MAGIC, &contents, Self::decode))
+            .transpose()
     }
 
     /// Removes what a crash can leave behind: drafts, and the emptied logs of shards that are no more.
@@ -153,17 +172,23 @@ impl Identity {
             Stage::Agreed(round, charter) => {
                 body.put_u8(1);
                 body.put_u64_le(*round);
-                put_list(&mut body, &charter.0, |body, incarnation| body.put_u64_le(incarnation.0));
+                put_list(&mut body, &charter.founders, |body, incarnation| body.put_u64_le(incarnation.0));
+                if self.format > FIRST_FORMAT {
+                    body.put_slice(&charter.version.to_bytes());
+                }
             }
             Stage::Joining => body.put_u8(2),
             Stage::Founded(_) => body.put_u8(3),
         }
         put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
-        codec::wrapped_file(NAME.into(), MAGIC, &body)
+        if self.format > FIRST_FORMAT {
+            body.put_u64_le(self.layout);
+        }
+        codec::wrapped_file(NAME.into(), MAGIC, self.format, &body)
     }
 
-    fn decode(body: &mut Reader<'_>) -> Result<Self, Malformed> {
+    fn decode(body: &mut Reader<'_>, format: u32) -> Result<Self, Malformed> {
         let (name, incarnation, shards) = (body.text()?, Incarnation(body.u64()?), body.u16()?);
         let mode = match body.u8()? {
             0 => Mode::ForcedLog,
@@ -174,7 +199,12 @@ impl Identity {
             Terms { mode, groups: body.u32()?, replicas: body.u32()?, names: body.list(Reader::text)? };
         let kind = body.u8()?;
         let agreed = match kind {
-            1 => Some(Stage::Agreed(body.u64()?, Charter(body.list(|body| body.u64().map(Incarnation))?))),
+            1 => {
+                let (round, founders) = (body.u64()?, body.list(|body| body.u64().map(Incarnation))?);
+                let version =
+                    if format > FIRST_FORMAT { Version::from_bytes(body.array()?) } else { Version::FIRST };
+                Some(Stage::Agreed(round, Charter { founders, version }))
+            }
             _ => None,
         };
         let map = Some(body.bytes()?)
@@ -195,6 +225,7 @@ impl Identity {
             return Err(Malformed("its fields contradict each other"));
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
-        Ok(Self { name, incarnation, shards, terms, stage, map, loss })
+        let layout = if format > FIRST_FORMAT { body.u64()? } else { 0 };
+        Ok(Self { format, name, incarnation, shards, terms, stage, map, loss, layout })
     }
 }

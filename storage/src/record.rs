@@ -3,7 +3,7 @@
 use bytes::{BufMut, Bytes};
 use loggos_paxos::{
     Ballot, Batch, Bundle, Change, ClientId, Entry, Epoch, GroupId, Incarnation, Member, Membership, NodeId,
-    Record, Request, Slot, Stamp, Tenure,
+    Record, Request, Slot, Stamp, Tenure, Version,
 };
 
 pub use crate::codec::Malformed;
@@ -15,6 +15,9 @@ const CHOSEN: u8 = 3;
 const LEARNED: u8 = 4;
 const CLEARED: u8 = 5;
 
+/// Set in a batch's count of requests if the batch and its requests name their versions. Release 1 finds such a
+/// count too large, and so refuses the batch.
+const VERSIONED: u32 = 1 << 31;
 /// The bytes of a ballot.
 pub(crate) const BALLOT: usize = 28;
 
@@ -29,9 +32,12 @@ pub fn size(record: &Record) -> usize {
 }
 
 pub(crate) fn batch_size(batch: &Batch) -> usize {
+    let versions = if batch.is_of_first_version() { 0 } else { 16 + 4 * batch.requests.len() };
     let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
     let of_change = |change: &Change| 8 + 12 * change.voters.voters().len();
-    16 + batch.requests.iter().map(of_request).sum::<usize>() + batch.change.as_deref().map_or(0, of_change)
+    16 + versions
+        + batch.requests.iter().map(of_request).sum::<usize>()
+        + batch.change.as_deref().map_or(0, of_change)
 }
 
 /// Appends one record.
@@ -117,33 +123,47 @@ pub(crate) fn ballot(reader: &mut Reader<'_>) -> Result<Ballot, Malformed> {
 
 pub(crate) fn put_batch(out: &mut impl BufMut, batch: &Batch) {
     out.put_u64_le(batch.stamp.0);
-    put_list(out, &batch.requests, |out, request| {
+    let is_versioned = !batch.is_of_first_version();
+    out.put_u32_le(batch.requests.len() as u32 | if is_versioned { VERSIONED } else { 0 });
+    if is_versioned {
+        out.put_slice(&batch.version.to_bytes());
+    }
+    for request in &batch.requests {
         out.put_u128_le(request.client.0);
         out.put_u64_le(request.sequence);
         out.put_u64_le(request.acknowledged);
         out.put_u64_le(request.after.0);
+        if is_versioned {
+            out.put_u32_le(request.version);
+        }
         put_bytes(out, request.commands.as_bytes());
-    });
+    }
     let voters = batch.change.as_ref().map_or(&[][..], |change| change.voters.voters());
     put_list(out, voters, |out, &voter| put_member(out, voter));
     batch.change.iter().for_each(|change| put_epoch(out, change.epoch));
 }
 
 pub(crate) fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
-    let (stamp, requests, voters) = (Stamp(reader.u64()?), reader.list(request)?, reader.list(member)?);
+    let (stamp, count) = (Stamp(reader.u64()?), reader.u32()?);
+    let is_versioned = count & VERSIONED != 0;
+    let version = if is_versioned { Version::from_bytes(reader.array()?) } else { Version::FIRST };
+    let requests =
+        (0..count & !VERSIONED).map(|_| request(reader, is_versioned)).collect::<Result<_, _>>()?;
+    let voters = reader.list(member)?;
     if voters.is_empty() {
-        return Ok(Batch { stamp, requests, change: None });
+        return Ok(Batch { stamp, version, requests, change: None });
     }
     let voters = Membership::parse(voters).map_err(|_| Malformed("a change's voters are malformed"))?;
-    Ok(Batch { stamp, requests, change: Some(Box::new(Change { epoch: epoch(reader)?, voters })) })
+    Ok(Batch { stamp, version, requests, change: Some(Box::new(Change { epoch: epoch(reader)?, voters })) })
 }
 
-fn request(reader: &mut Reader<'_>) -> Result<Request, Malformed> {
+fn request(reader: &mut Reader<'_>, is_versioned: bool) -> Result<Request, Malformed> {
     Ok(Request {
         client: ClientId(u128::from_le_bytes(reader.array()?)),
         sequence: reader.u64()?,
         acknowledged: reader.u64()?,
         after: Slot(reader.u64()?),
+        version: if is_versioned { reader.u32()? } else { 1 },
         commands: Bundle::parse(Bytes::copy_from_slice(reader.bytes()?))
             .map_err(|_| Malformed("a request's commands are malformed"))?,
     })

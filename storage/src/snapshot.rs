@@ -112,7 +112,7 @@ impl Draft {
         let name = names::draft(&names::snapshot(self.label.group));
         let mut bytes = Vec::with_capacity(HEADER + CHUNK_HEADER + body.len());
         if self.size == 0 {
-            bytes.extend(codec::wrap(MAGIC, &self.label.bytes()));
+            bytes.extend(codec::wrap(MAGIC, codec::FIRST_FORMAT, &self.label.bytes()));
         }
         let length = u32::try_from(body.len())
             .map_err(|_| failed(disk, "write", &name)(io::ErrorKind::FileTooLarge.into()))?;

@@ -12,8 +12,14 @@ use loggos_storage::{
     snapshot::{Coverage, Draft, Label},
 };
 
+const SECOND: Version = Version { cluster: 2, machine: 3, layout: 0x1a };
+
 fn identity() -> Identity {
-    let charter = Charter(vec![Incarnation(0xb1), Incarnation(0xb2)]);
+    identity_at(Version::FIRST)
+}
+
+fn identity_at(version: Version) -> Identity {
+    let charter = Charter { founders: vec![Incarnation(0xb1), Incarnation(0xb2)], version };
     let site = |id| Site {
         id: NodeId(id),
         name: format!("n{}", id + 1),
@@ -22,6 +28,8 @@ fn identity() -> Identity {
         is_leaving: false,
     };
     Identity {
+        format: version.cluster,
+        layout: version.layout,
         name: "n2".into(),
         incarnation: Incarnation(0xb2),
         shards: 1,
@@ -35,21 +43,33 @@ fn identity() -> Identity {
 fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
     let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, ..Limits::default() };
-    Ok(Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.wal)
+    Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.open(disk)
+}
+
+fn sample() -> MemoryDisk {
+    sample_at(Version::FIRST)
 }
 
 /// A directory with every kind of file and record.
-fn sample() -> MemoryDisk {
+fn sample_at(version: Version) -> MemoryDisk {
     let mut disk = MemoryDisk::default();
-    Identity::open(&mut disk, identity()).unwrap();
+    Identity::open(&mut disk, identity_at(version)).unwrap();
     let mut wal = open_log(&mut disk, 0xb2).unwrap();
     let epoch = Epoch { generation: 1, number: 2 };
     let ballot =
         Ballot { epoch, round: 7, owner: Member { node: NodeId(1), incarnation: Incarnation(0xb2) } };
     let commands = Bundle::from_iter(["abc"]);
-    let request = Request { client: ClientId(0xc1), sequence: 5, acknowledged: 4, after: Slot(3), commands };
+    let request = Request {
+        client: ClientId(0xc1),
+        sequence: 5,
+        acknowledged: 4,
+        after: Slot(3),
+        version: version.machine,
+        commands,
+    };
     let batch = Batch {
         stamp: Stamp(0x55),
+        version,
         requests: vec![request],
         change: Some(Change { epoch, voters: Membership::new([ballot.owner]) }.into()),
     };
@@ -79,10 +99,25 @@ fn sample() -> MemoryDisk {
 
 #[test]
 fn the_bytes_are_pinned() {
-    let disk = sample();
-    datadriven::walk("tests/golden", |golden| {
-        golden.run(|case| dump::rows(&disk.files[case.input.trim()]));
-    });
+    for (golden, version) in [("tests/golden", Version::FIRST), ("tests/golden-2", SECOND)] {
+        let disk = sample_at(version);
+        datadriven::walk(golden, |golden| golden.run(|case| dump::rows(&disk.files[case.input.trim()])));
+    }
+}
+
+#[test]
+fn a_directory_is_converted_once_and_then_refuses_other_types() {
+    let support = |layout| Support { cluster: 2, oldest: 1, layouts: vec![layout, 9] };
+    let (mut disk, mut converted) = (sample(), identity());
+    assert!(converted.convert(&support(7)).unwrap());
+    loggos_storage::Request::store(converted.file()).perform(&mut disk).unwrap();
+
+    let mut found = Identity::read(&mut disk).unwrap().unwrap();
+    assert_eq!(found, Identity { format: 2, layout: 7, ..identity() });
+    assert!(!found.convert(&support(7)).unwrap());
+    assert!(matches!(found.convert(&support(8)), Err(Error::Incompatible(Mismatch::Layout { version: 1 }))));
+    let too_old = identity_at(SECOND).convert(&support(7));
+    assert!(matches!(too_old, Err(Error::Incompatible(Mismatch::MachineTooNew { found: 3, newest: 2 }))));
 }
 
 #[test]
@@ -104,12 +139,18 @@ fn an_identity_comes_back_only_to_its_own_node_and_terms() {
 
 #[test]
 fn each_stage_of_founding_comes_back() {
-    for stage in
-        [Stage::Blank, Stage::Agreed(3, Charter(vec![Incarnation(1), Incarnation(2)])), Stage::Joining]
-    {
-        let (mut disk, stored) = (MemoryDisk::default(), Identity { stage, map: None, ..identity() });
-        Identity::open(&mut disk, stored.clone()).unwrap();
-        assert_eq!(Identity::read(&mut disk).unwrap(), Some(stored));
+    for version in [Version::FIRST, SECOND] {
+        let charter = Charter { founders: vec![Incarnation(1), Incarnation(2)], version };
+        let unfounded = [Stage::Blank, Stage::Agreed(3, charter), Stage::Joining].map(|stage| Identity {
+            stage,
+            map: None,
+            ..identity_at(version)
+        });
+        for stored in unfounded.into_iter().chain([identity_at(version)]) {
+            let mut disk = MemoryDisk::default();
+            Identity::open(&mut disk, stored.clone()).unwrap();
+            assert_eq!(Identity::read(&mut disk).unwrap(), Some(stored));
+        }
     }
 }
 
@@ -140,9 +181,9 @@ fn a_directory_that_lost_its_identity_is_not_blank() {
 #[test]
 fn a_newer_format_is_told_from_damage() {
     let mut disk = sample();
-    disk.files.get_mut("identity").unwrap()[8] = 2;
+    disk.files.get_mut("identity").unwrap()[8] = 3;
     assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Damaged { .. })));
     let (covered, checksum) = disk.files.get_mut("identity").unwrap().split_last_chunk_mut().unwrap();
     *checksum = crc32c::crc32c(covered).to_le_bytes();
-    assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Version { found: 2, .. })));
+    assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Version { found: 3, .. })));
 }

@@ -24,7 +24,7 @@ const GROUP: GroupId = GroupId(0);
 
 fn deed(disks: &Membership, shards: u16) -> Deed {
     let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
-    Deed { shards, map: Map::on_disks(disks, vec![site], 1, 128).into() }
+    Deed { shards, map: Map::on_disks(disks, vec![site], 1, 128, Version::FIRST).into() }
 }
 
 fn blank() -> (Arc<MemoryVolume>, Shelf) {

@@ -72,7 +72,10 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
                 rounds.push(ballot.round);
                 Ok(Ok(()))
             });
-        recovered.map(|recovered| (recovered.wal, rounds, recovered.was_torn))
+        recovered.and_then(|recovered| {
+            let is_torn = recovered.is_torn();
+            Ok((recovered.open(disk)?, rounds, is_torn))
+        })
     };
     let disk = &mut MemoryDisk::default();
     let (mut wal, ..) = recover(disk, 0).unwrap();

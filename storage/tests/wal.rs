@@ -22,8 +22,15 @@ fn tenure(group: u32) -> Tenure {
 
 fn accepted(slot: u64, size: usize) -> Record {
     let commands = Bundle::from_iter([vec![slot as u8 | 0x80; size]]);
-    let request = Request { client: ClientId(5), sequence: slot, acknowledged: 0, after: Slot(0), commands };
-    let batch = Batch { stamp: Stamp(9), requests: vec![request], change: None };
+    let request = Request {
+        client: ClientId(5),
+        sequence: slot,
+        acknowledged: 0,
+        after: Slot(0),
+        version: 1,
+        commands,
+    };
+    let batch = Batch { stamp: Stamp(9), requests: vec![request], ..Batch::default() };
     Record::Accepted(Entry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })
 }
 
@@ -34,7 +41,8 @@ fn recover(disk: &mut dyn Disk, may_be_new: bool) -> Result<(Wal, Vec<Record>, b
             records.push(record);
             Ok(Ok(()))
         })?;
-    Ok((recovered.wal, records, recovered.was_torn))
+    let is_torn = recovered.is_torn();
+    Ok((recovered.open(disk)?, records, is_torn))
 }
 
 fn drain(wal: &mut Wal, disk: &mut dyn Disk, settle: bool) {

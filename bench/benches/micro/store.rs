@@ -5,7 +5,7 @@ use std::sync::Arc;
 use criterion::{BatchSize, BenchmarkId, Throughput};
 use loggos_kv::{Command, Store};
 use loggos_paxos::{
-    Batch, Bundle, GroupId, Limits, Membership, Request, Roster,
+    Batch, Bundle, GroupId, Limits, Membership, Request, Roster, Support,
     delivery::{Delivered, Delivery},
 };
 
@@ -18,12 +18,13 @@ pub(crate) fn measure(group: &mut Group<'_>) {
     for keys in [1000, 1_000_000] {
         let (limits, mut sequence) = (Arc::new(Limits::default()), 0);
         let roster = Roster::new(0, Membership::new([member(0)]), limits.window);
-        let mut delivery = Delivery::new(GroupId(0), Store::default(), roster, &limits);
+        let mut delivery =
+            Delivery::new(GroupId(0), Store::default(), roster, Support::of::<Store>().into(), &limits);
         let mut apply = |commands: Bundle| {
             sequence += 1;
             let requests = vec![Request { sequence, acknowledged: sequence, ..request(commands) }];
             let report = |_: &Request, delivered| assert!(matches!(delivered, Delivered::Applied(_)));
-            delivery.apply(&Batch { requests, ..Batch::default() }, report)
+            delivery.apply(&Batch { requests, ..Batch::default() }, report).unwrap()
         };
         (0..keys).step_by(1000).for_each(|first| drop(apply(puts(first..first + 1000))));
 
@@ -34,7 +35,7 @@ pub(crate) fn measure(group: &mut Group<'_>) {
         let gets =
             || Bundle::from_iter(random().map(|number| Command::Get { key: &key(number) }.encode().unwrap()));
         group.bench_function(BenchmarkId::new("get", keys), |it| {
-            it.iter_batched(gets, |queries| delivery.query(&queries), BatchSize::PerIteration)
+            it.iter_batched(gets, |queries| delivery.query(1, &queries), BatchSize::PerIteration)
         });
     }
 }

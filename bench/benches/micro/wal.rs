@@ -14,8 +14,10 @@ pub(crate) fn measure(group: &mut Group<'_>) {
         let (mut disk, record) =
             (Directory::open(scratch.path()).unwrap(), Record::Accepted(entry(commands)));
         let (owner, limits) = (Owner { incarnation: Incarnation(1), shard: 0 }, Limits::default());
-        let mut wal =
-            Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(()))).unwrap().wal;
+        let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
+            .unwrap()
+            .open(&mut disk)
+            .unwrap();
 
         wal.append(TENURE, record.clone());
         let Some(Request::Write(write)) = wal.poll(false) else { panic!("a new segment has room") };

@@ -25,6 +25,9 @@ pub enum Goal {
     Undrain(String),
     /// That the survivors serve again.
     Recover(Recovery),
+    /// That every group is at the newest versions that any node runs. It is refused unless all nodes are up, and
+    /// run them.
+    Upgrade,
 }
 
 /// Where the pursuit of a [`Goal`] stands.
@@ -55,7 +58,10 @@ impl Step {
         if let Self::Give(orders) = self { orders } else { &[] }
     }
 
-    fn wait_for<'a>(task: impl Into<String>, groups: impl Iterator<Item = &'a GroupStatus>) -> Option<Self> {
+    pub(super) fn wait_for<'a>(
+        task: impl Into<String>,
+        groups: impl Iterator<Item = &'a GroupStatus>,
+    ) -> Option<Self> {
         Some(groups.count()).filter(|&left| left > 0).map(|left| Self::Wait { task: task.into(), left })
     }
 }
@@ -67,14 +73,15 @@ impl Goal {
     /// The next step, or why there must be none. It is public for the simulator's sake.
     #[doc(hidden)]
     pub fn next_step(&self, status: &Status) -> Result<Step, Refusal> {
-        let view = View::of(status)?;
+        let view = || View::of(status);
         match self {
-            Self::Add(address) => view.add(address),
-            Self::Remove(name) => view.remove(name, false),
-            Self::Shrink(name) => view.remove(name, true),
-            Self::Drain(name) => view.drain(name, true),
-            Self::Undrain(name) => view.drain(name, false),
-            Self::Recover(recovery) => view.recover(recovery),
+            Self::Add(address) => view()?.add(address),
+            Self::Remove(name) => view()?.remove(name, false),
+            Self::Shrink(name) => view()?.remove(name, true),
+            Self::Drain(name) => view()?.drain(name, true),
+            Self::Undrain(name) => view()?.drain(name, false),
+            Self::Recover(recovery) => view()?.recover(recovery),
+            Self::Upgrade => super::upgrade::next_step(status),
         }
     }
 }

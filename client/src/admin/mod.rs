@@ -1,4 +1,4 @@
-//! Looking after a cluster: adding, removing and draining nodes, recovering from a lost majority, and
+//! Looking after a cluster: adding, removing and draining nodes, upgrading, recovering from a lost majority, and
 //! verifying that replicas are equal.
 //!
 //! A [`Goal`] looks at the cluster's status and names the next step, and keeps nothing in between.
@@ -6,9 +6,14 @@
 
 mod goal;
 mod recovery;
+mod upgrade;
 mod verification;
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 pub use goal::{Goal, Step};
 use loggos_net::wire::Order;
@@ -17,7 +22,12 @@ pub use recovery::Recovery;
 use tokio::task::JoinSet;
 pub use verification::{Comparison, Verification};
 
-use crate::{Cause, Client, Cluster, Error, NodeAddress, Quic, Role, Status, TlsError, Transport, survey};
+use crate::{
+    Cause, Client, Cluster, Error, NodeAddress, Quic, Role, Status, TlsError, Transport, Versions, survey,
+};
+
+/// The pause between two steps of an upgrade.
+const POLL: Duration = Duration::from_millis(50);
 
 /// A handle on a cluster, with an administrator's certificate. Its calls need a tokio runtime.
 pub struct Admin {
@@ -61,6 +71,31 @@ impl Admin {
             left: 0,
         };
         Ok(step.orders().first().map(waiting).unwrap_or(step))
+    }
+
+    /// Raises the cluster to the newest versions that its nodes run, of Loggos and of the state machine, and returns
+    /// those. Calls go on meanwhile. It cannot be undone: from then on, nodes with an older program are refused.
+    ///
+    /// It fails with [`Cause::Refused`], names the nodes and changes nothing, unless all are up and run the same
+    /// versions. If it has begun and does not end within `timeout`, the outcome is unknown: call it again.
+    pub async fn upgrade(&mut self, timeout: Duration) -> Result<Versions, Error> {
+        let (start, mut has_ordered, mut problem) = (Instant::now(), false, None);
+        loop {
+            let failure = if has_ordered { Error::OutcomeUnknown } else { Error::DidNotHappen };
+            let status = self.status().await.map_err(|error| failure(error.cause().clone()))?;
+            let step = Goal::Upgrade.next_step(&status).map_err(|reason| failure(Cause::Refused(reason)))?;
+            match (&step, status.versions) {
+                (Step::Done, Some(versions)) => return Ok(versions),
+                _ if start.elapsed() < timeout => {}
+                _ if status.all_groups().any(|group| group.leader.is_none()) => {
+                    return Err(failure(Cause::NoLeader));
+                }
+                _ => return Err(failure(problem.map_or(Cause::Timeout, Cause::Unreachable))),
+            }
+            has_ordered |= !step.orders().is_empty();
+            problem = self.give(step.orders()).await.map(|problem| format!("a leader ({problem})"));
+            tokio::time::sleep(POLL).await;
+        }
     }
 
     /// Takes the next step of a comparison of the replicas. Call this until that

@@ -5,7 +5,7 @@ use loggos_net::{
     link::{Ending, LinkEvent, LinkId},
     wire::{Answer, Reply},
 };
-use loggos_paxos::Instant;
+use loggos_paxos::{Instant, Slot};
 
 use super::{Attempt, Group, Kind, Operation, Outcomes, Router};
 use crate::{Cause, Error};
@@ -13,8 +13,9 @@ use crate::{Cause, Error};
 impl<T> Router<T> {
     /// Takes what happened on a link.
     pub fn handle_link(&mut self, event: LinkEvent, now: Instant) {
+        self.nodes.actions.observe(&event);
         match event {
-            LinkEvent::Up(link, _) => self.nodes.handle_up(link, now),
+            LinkEvent::Up(link, ..) => self.nodes.handle_up(link, now),
             LinkEvent::Down(link, ending) => {
                 self.nodes.handle_down(link, ending, now);
                 self.handle_link_lost(link, now);
@@ -53,6 +54,20 @@ impl<T> Router<T> {
             _ => return Err("it sent a frame that is not for a client".into()),
         }
         Ok(())
+    }
+
+    /// Answers for the nodes that could not be asked. While such a node is in the cluster, that is at version 1.
+    /// If the cluster has gone on without the node, another will do.
+    pub(super) fn refuse_too_new(&mut self, now: Instant) {
+        for id in std::mem::take(&mut self.too_new) {
+            let attempt = self.attempts.remove(&id).expect("it was made in this step");
+            let answer = if self.nodes.reached.machine > 1 {
+                Answer::NotLeader(None)
+            } else {
+                Answer::NeedsUpgrade(1)
+            };
+            self.handle_reply(attempt, Reply { id, chosen: Slot(0), answer }, now);
+        }
     }
 
     fn handle_reply(&mut self, attempt: Attempt, Reply { chosen, answer, .. }: Reply, now: Instant) {
@@ -121,6 +136,14 @@ impl<T> Router<T> {
                     indices.iter().map(|&index| flight.parcel.operations.get_mut(index as usize)?.take());
                 fail(refused, Error::DidNotHappen(Cause::OverQuota(quota)), outcomes);
                 return track.retry(attempt.sequence, flight);
+            }
+            Answer::NeedsUpgrade(current) => {
+                let cause = Cause::NeedsUpgrade { needed: flight.parcel.version, current };
+                if !flight.is_in_doubt {
+                    return fail(flight.parcel.operations, Error::DidNotHappen(cause), outcomes);
+                }
+                // This node may be behind one that took an earlier attempt.
+                (cause, None)
             }
             Answer::Busy => (Cause::Overloaded, Some(attempt.node)),
             Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),

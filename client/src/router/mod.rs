@@ -16,7 +16,7 @@ use bytes::Bytes;
 use loggos_net::{
     Cluster, Frame,
     link::{LinkAction, LinkId},
-    wire::{Call, CallBody},
+    wire::{Call, CallBody, Queries},
 };
 use loggos_paxos::{ClientId, GroupId, Instant, Limits, Request, Slot};
 use nodes::Nodes;
@@ -52,6 +52,8 @@ const NEED_A_LEADER: [Kind; 3] = [Kind::Write, Kind::Read, Kind::Follow];
 pub struct Operation<T> {
     /// What it asks.
     pub kind: Kind,
+    /// The version of the state machine that it is written for.
+    pub version: u32,
     /// Its group, modulo the number of groups.
     pub route: u64,
     /// When to give up.
@@ -76,6 +78,8 @@ pub struct Router<T> {
     active: Vec<usize>,
     attempts: BTreeMap<u64, Attempt>,
     last_attempt: u64,
+    /// Attempts of this step that were not sent, because their node is too old to read them.
+    too_new: Vec<u64>,
     outcomes: Outcomes<T>,
     /// Operations that have been submitted, and whose outcomes have not been taken.
     pending: usize,
@@ -125,6 +129,7 @@ impl<T> Router<T> {
             active: Vec::new(),
             attempts: BTreeMap::new(),
             last_attempt: 0,
+            too_new: Vec::new(),
             outcomes: Vec::new(),
             pending: 0,
             next_tick: Instant::default(),
@@ -152,6 +157,7 @@ impl<T> Router<T> {
             self.groups[index].is_active
         });
         self.active = active;
+        self.refuse_too_new(now);
     }
 
     /// The cluster's layout, once a node has said.
@@ -235,23 +241,26 @@ impl<T> Router<T> {
         track.seal(group.chosen, &self.limits);
         let acknowledged = track.acknowledged();
         for (sequence, flight) in track.launch() {
-            let items = flight.parcel.bundle.clone();
+            let (version, items) = (flight.parcel.version, flight.parcel.bundle.clone());
             let body = match kind {
                 Kind::Write => CallBody::Write(Request {
                     client: self.id,
                     sequence,
                     acknowledged,
                     after: flight.after,
+                    version,
                     commands: items,
                 }),
-                Kind::Read => CallBody::Read(items),
-                Kind::StaleRead => CallBody::StaleRead(items),
+                Kind::Read => CallBody::Read(Queries { version, items }),
+                Kind::StaleRead => CallBody::StaleRead(Queries { version, items }),
                 Kind::Follow => CallBody::Follow(items),
             };
             self.last_attempt += 1;
             self.attempts
                 .insert(self.last_attempt, Attempt { group: index, kind, sequence, node, link, sent: now });
-            self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now);
+            if !self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now) {
+                self.too_new.push(self.last_attempt);
+            }
         }
         true
     }

@@ -11,7 +11,7 @@ use loggos_net::{
     link::{Ending, LinkActions, LinkId},
     wire::{Greeting, Welcome},
 };
-use loggos_paxos::{ClusterId, Epoch, GroupId, Instant, Limits};
+use loggos_paxos::{ClusterId, Epoch, GroupId, Instant, Limits, Version};
 
 use crate::Cause;
 
@@ -22,6 +22,8 @@ pub(super) struct Nodes {
     limits: Arc<Limits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
     pub(super) cluster: Option<ClusterId>,
+    /// The highest version that any node has said the cluster to have reached.
+    pub(super) reached: Version,
     /// The epoch of the map that `nodes` follows.
     epoch: Option<Epoch>,
     nodes: Vec<Node>,
@@ -77,6 +79,7 @@ pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
         && welcome.shard < welcome.shards
         && welcome.shards <= Limits::SHARDS
         && welcome.max_batch > 0
+        && welcome.support.is_sound()
         && welcome.nodes.len() <= 2 * Limits::NODES
         && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.groups() == welcome.groups);
     is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
@@ -90,6 +93,7 @@ impl Nodes {
             max_batch: 1,
             limits,
             cluster: None,
+            reached: Version::FIRST,
             epoch: None,
             nodes,
             links: BTreeMap::new(),
@@ -152,13 +156,17 @@ impl Nodes {
         self.present().all(|node| node.links.is_empty() && matches!(node.trouble, Some(Ending::Refused(_))))
     }
 
-    pub(super) fn call(&mut self, id: LinkId, frame: &Frame, now: Instant) {
+    /// Sends a call, unless the node is too old to read it. Says whether it did.
+    pub(super) fn call(&mut self, id: LinkId, frame: &Frame, now: Instant) -> bool {
+        if !self.actions.send(id, frame) {
+            return false;
+        }
         let link = self.links.get_mut(&id).expect("the link was routed to just now");
         if !link.is_awaited() {
             link.silent_since = now;
         }
         link.unanswered += 1;
-        self.actions.send(id, frame);
+        true
     }
 
     pub(super) fn handle_reply(&mut self, id: LinkId, was_awaited: bool, now: Instant) {
@@ -210,6 +218,7 @@ impl Nodes {
         if expected != found {
             return Err(node.objection.insert(Cause::ClusterChanged(expected, found)).to_string());
         }
+        self.reached = self.reached.join(welcome.reached);
         (link.state, link.shards) = (State::Ready, welcome.shards);
         (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
         (node.trouble, node.objection) = (None, None);
@@ -268,10 +277,9 @@ impl Nodes {
         }
         // It may have been removed, and then another has a later map.
         let other = self.links.iter().find(|(_, other)| other.state == State::Ready);
-        other
-            .filter(|_| link.state == State::Ready)
-            .into_iter()
-            .for_each(|(&other, _)| self.actions.send(other, &GREETING));
+        if let Some((&other, _)) = other.filter(|_| link.state == State::Ready) {
+            self.actions.send(other, &GREETING);
+        }
     }
 
     pub(super) fn close(&mut self, id: LinkId, ending: Ending, now: Instant) {

@@ -11,13 +11,15 @@ use crate::{Cause, Error};
 const RESERVE_BYTES: usize = 64 << 10;
 
 pub(super) struct Track<T> {
-    packing: Packing<T>,
+    /// One for each version that has been used, since a request is of one version.
+    packings: Vec<Packing<T>>,
     queue: VecDeque<Parcel<T>>,
     flights: BTreeMap<u64, Flight<T>>,
     next_sequence: u64,
 }
 
 struct Packing<T> {
+    version: u32,
     bundle: BundleBuilder,
     operations: Vec<Option<Operation<T>>>,
     /// How many the last parcel had. The next starts with room for as many, to spare it growing by copies.
@@ -26,6 +28,7 @@ struct Packing<T> {
 
 /// Operations that travel together.
 pub(super) struct Parcel<T> {
+    pub(super) version: u32,
     pub(super) bundle: Bundle,
     /// In the bundle's order. One that has ended leaves a hole.
     pub(super) operations: Vec<Option<Operation<T>>>,
@@ -44,16 +47,21 @@ pub(super) struct Flight<T> {
 
 impl<T> Track<T> {
     pub(super) fn new() -> Self {
-        Self { packing: Packing::new(), queue: VecDeque::new(), flights: BTreeMap::new(), next_sequence: 0 }
+        Self { packings: Vec::new(), queue: VecDeque::new(), flights: BTreeMap::new(), next_sequence: 0 }
     }
 
     pub(super) fn push(&mut self, operation: Operation<T>, bytes: &[u8], max_batch: usize, limits: &Limits) {
-        let Packing { bundle, operations, .. } = &self.packing;
+        let index = self.packings.iter().position(|packing| packing.version == operation.version);
+        let packing = match index {
+            Some(index) => &mut self.packings[index],
+            None => self.packings.push_mut(Packing::new(operation.version)),
+        };
+        let Packing { bundle, operations, .. } = &*packing;
         if operations.len() >= max_batch || bundle.bytes() + BundleBuilder::cost(bytes) > limits.request_bytes
         {
-            self.queue.extend(self.packing.finish());
+            self.queue.extend(packing.finish());
         }
-        self.packing.push(operation, bytes);
+        packing.push(operation, bytes);
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -65,7 +73,7 @@ impl<T> Track<T> {
     }
 
     fn has_queued(&self) -> bool {
-        !self.packing.operations.is_empty() || !self.queue.is_empty()
+        self.packings.iter().any(|packing| !packing.operations.is_empty()) || !self.queue.is_empty()
     }
 
     /// The lowest sequence number whose answer may still be wanted.
@@ -76,12 +84,20 @@ impl<T> Track<T> {
     /// Makes flights of what is queued, as far as the window allows. `after` is a chosen slot.
     pub(super) fn seal(&mut self, after: Slot, limits: &Limits) {
         while self.next_sequence < self.acknowledged() + limits.request_window
-            && let Some(parcel) = self.queue.pop_front().or_else(|| self.packing.finish())
+            && let Some(parcel) = self.next_parcel()
         {
             self.flights
                 .insert(self.next_sequence, Flight { parcel, after, is_in_doubt: false, is_launched: false });
             self.next_sequence += 1;
         }
+    }
+
+    /// Versions take turns, or a busy one could keep another waiting for good.
+    fn next_parcel(&mut self) -> Option<Parcel<T>> {
+        if self.queue.is_empty() {
+            self.queue.extend(self.packings.iter_mut().filter_map(Packing::finish));
+        }
+        self.queue.pop_front()
     }
 
     /// The flights that need an attempt, which the caller must make.
@@ -123,8 +139,10 @@ impl<T> Track<T> {
         outcomes: &mut Outcomes<T>,
     ) {
         let by = if all_queued { Instant(u64::MAX) } else { now };
-        if self.packing.operations.iter().flatten().any(|operation| by >= operation.deadline) {
-            self.queue.extend(self.packing.finish());
+        for packing in &mut self.packings {
+            if packing.operations.iter().flatten().any(|operation| by >= operation.deadline) {
+                self.queue.extend(packing.finish());
+            }
         }
         self.queue = VecDeque::from_iter(self.queue.drain(..).filter_map(|mut parcel| {
             let due = parcel.take_due(by);
@@ -143,8 +161,8 @@ impl<T> Track<T> {
 }
 
 impl<T> Packing<T> {
-    fn new() -> Self {
-        Self { bundle: BundleBuilder::default(), operations: Vec::new(), expected: 0 }
+    fn new(version: u32) -> Self {
+        Self { version, bundle: BundleBuilder::default(), operations: Vec::new(), expected: 0 }
     }
 
     fn push(&mut self, operation: Operation<T>, bytes: &[u8]) {
@@ -161,9 +179,9 @@ impl<T> Packing<T> {
     /// The parcel so far, if there is anything in it.
     fn finish(&mut self) -> Option<Parcel<T>> {
         let first_deadline = self.operations.iter().flatten().map(|operation| operation.deadline).min()?;
-        let next = Self { expected: self.operations.len(), ..Self::new() };
+        let next = Self { expected: self.operations.len(), ..Self::new(self.version) };
         let Self { bundle, operations, .. } = std::mem::replace(self, next);
-        Some(Parcel { bundle: bundle.finish(), operations, first_deadline })
+        Some(Parcel { version: self.version, bundle: bundle.finish(), operations, first_deadline })
     }
 }
 
@@ -181,7 +199,7 @@ impl<T> Parcel<T> {
     /// The same without its holes, unless that leaves nothing.
     fn repack(self) -> Option<Self> {
         self.operations.iter().flatten().next()?;
-        let mut packing = Packing::new();
+        let mut packing = Packing::new(self.version);
         for (operation, bytes) in self.operations.into_iter().zip(self.bundle.iter()) {
             operation.into_iter().for_each(|operation| packing.push(operation, bytes));
         }

@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use loggos_client::{Pipe, Quic, Transport};
 use loggos_net::{
-    Role,
+    Role, WireVersion,
     link::{Ending, LinkEvent, LinkId},
 };
 use loggos_paxos::Limits;
@@ -71,8 +71,8 @@ impl Transport for Local {
 async fn carry(link: LinkId, shard: Mailbox, pipe: Pipe) -> Ending {
     let ((frames, mut incoming), backlog) = (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)));
     shard.send(Command::Open(link, LocalLink { frames, backlog: backlog.clone() }));
-    shard.send(Command::Link(LinkEvent::Up(link, Role::Client)));
-    pipe.opened().await;
+    shard.send(Command::Link(LinkEvent::Up(link, Role::Client, WireVersion::NEWEST)));
+    pipe.opened(WireVersion::NEWEST).await;
     let write = async {
         while let Some((_, frame)) = pipe.outgoing().await {
             shard.send(Command::Link(LinkEvent::Frame(link, frame)));

@@ -9,6 +9,7 @@ use loggos_paxos::{GroupId, Instant, Limits, NotLeader, Slot, StateMachine};
 
 use super::{
     Group, Shard,
+    custody::Figures,
     links::ADMINS_ONLY,
     replier::{Caller, Replier},
 };
@@ -34,7 +35,6 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn admit(&mut self, caller: Caller, Call { group, body, .. }: Call, now: Instant) -> Result<(), Answer> {
-        check::<M>(&body, &self.setup.limits)?;
         let elsewhere =
             || Answer::Invalid(None, format!("shard {} does not run group {group}", self.setup.shard));
         let index = self
@@ -42,16 +42,48 @@ impl<M: StateMachine> Shard<M> {
             .index(group)
             .filter(|&index| index < self.groups().len() && group != GroupId::MAP)
             .ok_or_else(elsewhere)?;
+        self.check_version(&self.groups()[index], &body, now)?;
+        check::<M>(&body, &self.setup.limits)?;
         if self.groups()[index].replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
             self.check_room(&self.groups()[index], &body, now)?;
         }
         let replier = &mut Replier::new(now, self.setup.map(), &mut self.meter, &mut self.links, &|_| 0);
-        self.groups.admit(index, caller, body, replier).map_err(|NotLeader| {
-            let group = &self.groups()[index];
-            let hint = group.hint(now, self.setup.map());
-            let missing = hint.is_none().then(|| self.missing_majority(group.replica(), now)).flatten();
-            missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum)
-        })
+        self.groups
+            .admit(index, caller, body, replier)
+            .map_err(|NotLeader| self.redirect(&self.groups()[index], now))
+    }
+
+    /// Where to go instead, or why there is nowhere.
+    fn redirect(&self, group: &Group<M>, now: Instant) -> Answer {
+        let hint = group.hint(now, self.setup.map());
+        let missing = hint.is_none().then(|| self.missing_majority(group.replica(), now)).flatten();
+        missing.map_or(Answer::NotLeader(hint), Answer::NoQuorum)
+    }
+
+    /// Refuses a call that is written for a version which some replica may be unable to run.
+    fn check_version(&self, group: &Group<M>, body: &CallBody, now: Instant) -> Result<(), Answer> {
+        if group.halted.is_some() {
+            return Err(self.redirect(group, now));
+        }
+        let (Some(needed), Figures { version, applied, .. }) = (body.version(), group.figures()) else {
+            return Ok(());
+        };
+        let oldest = self.support().oldest;
+        if needed < oldest {
+            let reason =
+                format!("the call is for version {needed} of the state machine, and the oldest is {oldest}");
+            return Err(Answer::Invalid(None, reason));
+        }
+        if needed <= version.machine {
+            return Ok(());
+        }
+        // Only a leader can know that there has been no upgrade, and only once it has applied what it inherited.
+        match group.replica().proposals() {
+            None => Err(self.redirect(group, now)),
+            Some((_, inherited)) if applied < inherited || group.is_being_upgraded() => Err(Answer::Busy),
+            Some(_) if needed <= self.groups.reached.machine => Err(Answer::Busy),
+            Some(_) => Err(Answer::NeedsUpgrade(version.machine)),
+        }
     }
 
     /// Refuses what there is no room for: in the shard's queues, in its log, or under the quota.
@@ -97,7 +129,8 @@ fn check<M: StateMachine>(body: &CallBody, limits: &Limits) -> Result<(), Answer
         ));
     }
     (0..).zip(items.iter()).try_for_each(|(index, command)| {
-        let verdict = Limits::check_command(command.len()).and_then(|()| M::check(command));
+        let verdict =
+            Limits::check_command(command.len()).and_then(|()| M::check_versioned(request.version, command));
         verdict.map_err(|reason| Answer::Invalid(Some(index), reason.chars().take(1024).collect()))
     })
 }

@@ -1,6 +1,6 @@
 //! Who has a group's state at the moment, and what the shard knows of it meanwhile.
 
-use loggos_paxos::{Slot, Stamp, StateMachine};
+use loggos_paxos::{Slot, Stamp, StateMachine, Version};
 
 use super::state::State;
 
@@ -16,6 +16,7 @@ pub(super) struct Custody<M> {
 pub(super) struct Figures {
     pub(super) tenure: u32,
     pub(super) applied: Slot,
+    pub(super) version: Version,
     pub(super) committed: Option<Slot>,
     pub(super) alarm: Option<Stamp>,
     pub(super) size: u64,
@@ -56,6 +57,7 @@ impl<M: StateMachine> Custody<M> {
         self.figures = Some(Figures {
             tenure: state.folder.tenure.number,
             applied: state.delivery.applied(),
+            version: state.delivery.version(),
             committed: state.committed(),
             alarm: machine.alarm(),
             size: machine.size(),

@@ -22,6 +22,7 @@ pub(super) struct Feed {
 struct Run {
     start: Position,
     time: Stamp,
+    version: u32,
     commands: Option<Bundle>,
     replies: Bundle,
 }
@@ -62,12 +63,12 @@ impl Feed {
             return *self = Self::after(slot);
         }
         let ran = requests.into_iter().filter_map(|(request, delivered)| match delivered {
-            Some(Delivered::Applied(replies)) => Some((Some(request.commands), replies)),
+            Some(Delivered::Applied(replies)) => Some((request.version, Some(request.commands), replies)),
             _ => None,
         });
         let mut start = Position::from(slot);
-        for (commands, replies) in report.map(|report| (None, report)).into_iter().chain(ran) {
-            let run = Run { start, time, commands, replies };
+        for (version, commands, replies) in report.map(|report| (1, None, report)).into_iter().chain(ran) {
+            let run = Run { start, time, version, commands, replies };
             (start, self.bytes) = (run.end(), self.bytes + run.cost());
             self.runs.push_back(run);
         }
@@ -91,13 +92,14 @@ impl Feed {
             return Reading { page: Page::encode(Err(self.first), &[]), next: from, is_idle: false };
         }
         let runs = self.runs.range(self.runs.partition_point(|run| run.end() <= from)..);
-        let all = runs.flat_map(|Run { start, time, commands, replies }| {
+        let all = runs.flat_map(|Run { start, time, version, commands, replies }| {
             let commands = commands.iter().flat_map(Bundle::iter).map(Some).chain([None]);
-            let event = |(index, (command, reply))| (Position { index, ..*start }, *time, command, reply);
+            let event =
+                |(index, (command, reply))| (Position { index, ..*start }, *time, *version, command, reply);
             (start.index..).zip(commands.zip(replies.iter())).map(event)
         });
         let (mut events, mut next, mut budget) = (Vec::new(), self.end.max(from), Budget::new(bytes));
-        for event @ (position, _, command, reply) in all.skip_while(|event| event.0 < from) {
+        for event @ (position, _, _, command, reply) in all.skip_while(|event| event.0 < from) {
             if !budget.spend(Limits::ITEM_BYTES + command.map_or(0, <[u8]>::len) + reply.len()) {
                 next = position;
                 break;

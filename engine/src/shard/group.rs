@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io::Read, sync::Arc};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     Ballot, Instant, NodeId, NotLeader, Outbox, Replica, Request, Slot, Stamp, StateMachine, Tenure,
-    delivery::Delivery, map::Map,
+    Unreadable, Version, delivery::Delivery, map::Map,
 };
 use loggos_storage::{Folder, snapshot::Coverage};
 
@@ -33,6 +33,8 @@ pub struct Group<M> {
     admitted_under: Option<Ballot>,
     waiting: Waiting,
     custody: Custody<M>,
+    /// Why its state machine has stopped for good, where the node goes on. The state then never comes back.
+    pub(super) halted: Option<Box<Unreadable>>,
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<Work>>,
     arrived: Option<Arrival>,
@@ -62,6 +64,7 @@ impl<M: StateMachine> Group<M> {
             admitted_under,
             waiting,
             custody: Custody::new(state),
+            halted: None,
             done,
             arrived,
             feed,
@@ -88,7 +91,7 @@ impl<M: StateMachine> Group<M> {
 
     /// Whether it has a state of its present tenure.
     pub(super) fn has_state(&self) -> bool {
-        self.custody.figures(self.replica.seat().tenure).is_some()
+        self.halted.is_none() && self.custody.figures(self.replica.seat().tenure).is_some()
     }
 
     /// Whether it has nothing to propose, apply, commit or answer, when the leader's clock says `stamp`.
@@ -100,7 +103,13 @@ impl<M: StateMachine> Group<M> {
         is_settled
             && is_level
             && self.replica.is_at_rest()
+            && !self.is_being_upgraded()
             && leading.and(alarm).is_none_or(|alarm| alarm > stamp)
+    }
+
+    /// Whether it leads, and proposes under a version that its state has yet to reach.
+    pub(super) fn is_being_upgraded(&self) -> bool {
+        self.replica.proposing_under().is_some_and(|version| !self.figures().version.covers(version))
     }
 
     /// The cost of the calls that it has taken and not answered.
@@ -124,17 +133,27 @@ impl<M: StateMachine> Group<M> {
         self.waiting.admit(caller, body, &mut self.replica, replier)
     }
 
-    /// Acts on all the input so far. If the alarm is due, the log's time must get there.
-    pub(super) fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox, meter: &mut Meter) {
-        let Figures { alarm, applied, .. } = self.figures();
+    /// Acts on all the input so far. If the alarm is due, the log's time must get there. If the cluster has
+    /// `reached` a later version, so must the log.
+    pub(super) fn advance(
+        &mut self,
+        now: Instant,
+        stamp: Stamp,
+        reached: Version,
+        outbox: &mut Outbox,
+        meter: &mut Meter,
+    ) {
+        let Figures { alarm, applied, version, .. } = self.figures();
+        self.replica.propose_under(version.join(reached));
         let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
+        let needs_upgrade = self.is_being_upgraded() && self.has_state() && is_idle();
         if alarm.is_some_and(|alarm| alarm <= stamp && (self.rung < alarm || is_idle()))
             && self.replica.stamp_a_slot().is_ok()
         {
             self.rung = stamp;
         }
         let before = self.replica.proposals();
-        if before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
+        if needs_upgrade || before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
             let _ = self.replica.stamp_a_slot();
         }
         self.replica.advance(now, stamp, outbox);
@@ -151,7 +170,9 @@ impl<M: StateMachine> Group<M> {
     ) -> Option<Task<M>> {
         self.done.take().into_iter().for_each(|work| self.report(*work, replier));
         let task = if self.custody.is_lent() { None } else { self.work(host, stamp, replier) };
-        self.waiting.serve::<M>(&self.feed, &self.replica.seat().limits, self.replica.chosen(), replier);
+        let limits = &self.replica.seat().limits;
+        let reply_bytes = limits.semantics(self.figures().version).reply_bytes;
+        self.waiting.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
         self.check_office(replier);
         task
     }
@@ -169,6 +190,7 @@ impl<M: StateMachine> Group<M> {
                 host: host.clone(),
                 folder,
                 origin,
+                first_version: replier.map.expect("groups are made once there is a map").first_version,
                 limits,
             });
         }
@@ -202,7 +224,9 @@ impl<M: StateMachine> Group<M> {
                     if work.commits { replier.now + limits.commit_after } else { self.next_commit };
                 return Some(Task::Run { state, work: Box::new(work) });
             }
-            work.run(&mut state.delivery);
+            if let Err(unreadable) = work.run(&mut state.delivery) {
+                return Some(Task::Halt(unreadable));
+            }
             self.custody.take_back(state);
             self.report(work, replier);
         }
@@ -210,7 +234,7 @@ impl<M: StateMachine> Group<M> {
 
     fn report(&mut self, Work { reads, applied, .. }: Work, replier: &mut Replier<'_>) {
         let chosen = self.replica.chosen();
-        reads.into_iter().for_each(|(caller, replies)| replier.reply(caller, chosen, replies));
+        reads.into_iter().for_each(|(caller, replies)| replier.reply(caller, chosen, replies.items));
         for slot in applied {
             replier.meter.note_applied(&slot);
             slot.requests.iter().for_each(|(request, delivered)| {

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
+    GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine, Version,
     election::Claim, map::Map,
 };
 
@@ -34,6 +34,9 @@ pub(super) struct Groups<M> {
     is_restless: Vec<bool>,
     /// The wall clock, as of this turn or the last.
     pub(super) stamp: Stamp,
+    /// The highest version that any of them has reached, or that the cluster was founded with. Leaders raise the
+    /// others to it.
+    pub(super) reached: Version,
     /// Whether slow state machines hold more of the log in memory than it may have.
     pub(super) is_lagging: bool,
     /// The groups that it led when last it looked.
@@ -68,6 +71,7 @@ impl<M: StateMachine> Groups<M> {
         Self {
             host,
             stamp: Stamp::default(),
+            reached: Version::FIRST,
             is_lagging: false,
             unseated,
             seated: Vec::new(),
@@ -91,6 +95,7 @@ impl<M: StateMachine> Groups<M> {
             let seat = Seat::new(group, me, memory.roster(), setup.tuning, setup.limits.clone());
             self.seated.push(Group::new(Replica::new(seat, memory, now), state, feed));
         }
+        self.reached = self.reached.join(map.first_version);
     }
 
     /// Tells each replica what the map says of it. Returns those that a recovery has deleted.
@@ -184,7 +189,7 @@ impl<M: StateMachine> Groups<M> {
         let any = !self.to_advance.indices.is_empty();
         self.has_worked |= any;
         for index in self.to_advance.drain() {
-            self.seated[index].advance(now, self.stamp, outbox, meter);
+            self.seated[index].advance(now, self.stamp, self.reached, outbox, meter);
             self.to_deliver.insert(index);
             self.is_restless[index] = true;
         }

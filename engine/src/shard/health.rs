@@ -35,6 +35,8 @@ impl<M: StateMachine> Shard<M> {
             map: map.filter(|_| wants_status && self.setup.shard == 0).map(|map| Map::clone(map)),
             replicas: self.groups().iter().filter(|_| wants_status).map(|group| status(group, now)).collect(),
             disks: if wants_status { self.disks(now) } else { Vec::new() },
+            support: self.support().clone(),
+            reached: self.groups.reached,
         }
     }
 
@@ -71,7 +73,7 @@ impl<M: StateMachine> Shard<M> {
                     .into(),
             )
         } else {
-            self.trouble(now)
+            self.halt_reason().or_else(|| self.trouble(now))
         };
         self.complaints.condition(trouble, self.setup.limits.link_silence, now);
     }
@@ -82,6 +84,9 @@ impl<M: StateMachine> Shard<M> {
         let mut held = self.groups().iter().map(Group::replica).filter(is_wanted);
         if self.stop_by.is_some() {
             return Some(super::links::STOPPING.into());
+        }
+        if let Some(halt) = self.halt_reason() {
+            return Some(halt);
         }
         let unready = match held.find(|replica| !replica.is_ready(now)) {
             _ if self.setup.me().is_none() => "the node is in no cluster yet".into(),
@@ -157,11 +162,12 @@ fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
         voters: seat.membership.clone(),
         promised: replica.memory().promised().epoch,
         is_voter: replica.is_copy(),
-        is_ready: replica.is_ready(now),
+        is_ready: replica.is_ready(now) && group.halted.is_none(),
         is_changing: replica.is_changing(),
         is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
         leading: replica.leading().map(|ballot| ballot.round),
         applied: group.figures().applied,
+        version: group.figures().version,
         audit: group.auditor.report(),
     }
 }

@@ -25,6 +25,8 @@ impl<M: StateMachine> Shard<M> {
             terms: identity.terms.clone(),
             stage: identity.stage.clone(),
             standing: self.setup.map().zip(me).map(standing),
+            support: self.support().clone(),
+            reached: self.groups.reached,
         })
     }
 
@@ -36,6 +38,7 @@ impl<M: StateMachine> Shard<M> {
         now: Instant,
     ) -> Result<(), Refusal> {
         self.check_hello(role, &hello)?;
+        self.check_versions(&hello)?;
         let target = (hello.name.clone(), hello.shard);
         if self.visitors.contains_key(&link) {
             // When two dials cross, the earlier name's link stays. The other end will close this one.
@@ -60,7 +63,11 @@ impl<M: StateMachine> Shard<M> {
             if let Some(node) =
                 identity.terms.node(&hello.name).filter(|_| hello.shard == 0 && identity.stage.is_founding())
             {
-                self.founding.hear(Member { node, incarnation: hello.incarnation }, hello.stage.clone());
+                self.founding.hear(
+                    Member { node, incarnation: hello.incarnation },
+                    hello.stage.clone(),
+                    hello.support.clone(),
+                );
             }
             peer.state = LinkState::Met(Box::new(hello));
         }
@@ -89,7 +96,10 @@ impl<M: StateMachine> Shard<M> {
         if *name == identity.name {
             return Err(format!("expected a peer of {}, found {shown}", identity.name));
         }
-        let is_sound = shard < shards && *shards <= Limits::SHARDS && stage.fits(terms.names.len());
+        let is_sound = shard < shards
+            && *shards <= Limits::SHARDS
+            && stage.fits(terms.names.len())
+            && hello.support.is_sound();
         if !is_sound || standing.is_some() != stage.founded().is_some() {
             return Err(format!("the hello of {shown} contradicts itself"));
         }
@@ -110,9 +120,14 @@ impl<M: StateMachine> Shard<M> {
             return Err(format!("expected cluster {}, found cluster {cluster}", map.cluster));
         }
         if cluster == map.cluster && map.site(&hello.name).is_some_and(|site| site.id == standing.node) {
+            // The cluster may have been upgraded since the hello.
+            hello
+                .support
+                .check_reached(self.groups.reached)
+                .map_err(|mismatch| format!("{} {mismatch}", hello.name))?;
             let member = Member { node: standing.node, incarnation: hello.incarnation };
             let (contact, run) = (Contact { member, shard: hello.shard, shards: hello.shards }, hello.run);
-            self.peers.open(link, contact, run);
+            self.peers.open(link, contact, run, hello.support.clone());
             self.detector.meet(contact, run);
             self.groups.replicas_mut().for_each(|replica| replica.handle_link(member.node));
         }

@@ -47,6 +47,22 @@ impl<M: StateMachine> StateMachine for Hosted<M> {
         either!(self, machine => machine.query(query, reply));
     }
 
+    fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
+        either!(self, machine => machine.try_apply(context, command, reply))
+    }
+
+    fn query_versioned(&self, version: u32, query: &[u8], reply: &mut Vec<u8>) {
+        either!(self, machine => machine.query_versioned(version, query, reply));
+    }
+
+    fn upgrade(&mut self, context: &Context) {
+        either!(self, machine => machine.upgrade(context));
+    }
+
+    fn restore_versioned(&mut self, version: u32, snapshot: &mut dyn Read) -> io::Result<()> {
+        either!(self, machine => machine.restore_versioned(version, snapshot))
+    }
+
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
         either!(self, machine => machine.snapshot())
     }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use loggos_paxos::{
-    GroupId, Instant, Member, Mode, StateMachine,
+    GroupId, Instant, Member, Mode, StateMachine, Support,
     founding::{Charter, Founding, Stage},
     map::Map,
 };
@@ -16,14 +16,18 @@ use super::{Setup, Shard};
 use crate::Error;
 
 /// A node's part in founding, which comes to nothing unless it is a blank founder, and when that may begin.
-pub(super) fn begin_founding(Setup { identity, limits, .. }: &Setup, now: Instant) -> (Founding, Instant) {
+pub(super) fn begin_founding(
+    Setup { identity, limits, .. }: &Setup,
+    support: &Support,
+    now: Instant,
+) -> (Founding, Instant) {
     let Identity { name, incarnation, terms, .. } = identity;
     let me = Member { node: terms.node(name).unwrap_or_default(), incarnation: *incarnation };
     // Founders that are too few are meant to be joined by others, and may have been before they lost
     // their memory. Those others get the time to dial, and say so.
     let is_short = terms.names.len() < terms.replicas as usize;
     let wait = (limits.link_silence + limits.redial + limits.tick) * 2;
-    (Founding::new(me, terms.names.len()), if is_short { now + wait } else { now })
+    (Founding::new(me, terms.names.len(), support.clone()), if is_short { now + wait } else { now })
 }
 
 impl<M: StateMachine> Shard<M> {
@@ -49,6 +53,10 @@ impl<M: StateMachine> Shard<M> {
             identity.map.as_ref().filter(|known| !known.is_kin(map.lineage, map.cluster, map.epoch))
         {
             return Err(format!("expected cluster {}, found cluster {}", known.cluster, map.cluster));
+        }
+        if let Err(mismatch) = self.support().check_reached(map.first_version) {
+            self.expel_as_incompatible(&mismatch);
+            return Ok(());
         }
         let latest = [&identity.map, &self.next_map].into_iter().flatten().map(|map| map.epoch).max();
         if self.setup.shard != 0 || Some(map.epoch) < latest {

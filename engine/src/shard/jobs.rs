@@ -3,7 +3,7 @@
 use std::{io::Read, sync::Arc};
 
 use loggos_net::link::LinkId;
-use loggos_paxos::{Bundle, GroupId, Limits, Roster, StateMachine, Tenure};
+use loggos_paxos::{Bundle, GroupId, Limits, Roster, StateMachine, Tenure, Unreadable, Version};
 use loggos_storage::{
     Blank, Cut, Disk, Error, Folder,
     snapshot::{self, Coverage, Draft, Label},
@@ -59,17 +59,20 @@ pub(super) enum Task<M> {
         host: Arc<Host<M>>,
         folder: Folder,
         origin: Roster,
+        first_version: Version,
         limits: Arc<Limits>,
     },
     /// Hashes the next chunk of a fingerprint.
     Hash(Box<Hashing>),
     /// Has a slow state machine do its work.
     Run { state: Box<State<M>>, work: Box<Work> },
+    /// Fails, as `Run` would have if the state machine were a slow one.
+    Halt(Unreadable),
 }
 
 impl<M> Task<M> {
     pub(super) fn lane(&self) -> usize {
-        matches!(self, Self::Run { .. }).into()
+        matches!(self, Self::Run { .. } | Self::Halt(_)).into()
     }
 }
 
@@ -109,7 +112,7 @@ impl<M: StateMachine> Job<M> {
             Task::Load { state, image } => {
                 state.delivery.restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
                     let path = format!("group {}", state.folder.tenure.group).into();
-                    Error::Io { action: "restore the state of", path, cause }
+                    Error::io("restore the state of", path, cause)
                 })
             }
             Task::Hash(hashing) => {
@@ -119,14 +122,16 @@ impl<M: StateMachine> Job<M> {
             Task::Blank(blank) => blank.advance(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
-            Task::Renew { state, host, folder, origin, limits } => {
+            Task::Renew { state, host, folder, origin, first_version, limits } => {
                 *state = None;
-                host.open(disk, *folder, origin.clone(), limits).map(|blank| *state = Some(blank))
+                host.open(disk, *folder, origin.clone(), *first_version, limits)
+                    .map(|blank| *state = Some(blank))
             }
             Task::Run { state, work } => {
-                work.run(&mut state.delivery);
+                work.run(&mut state.delivery)?;
                 if work.commits { state.commit(disk) } else { Ok(()) }
             }
+            Task::Halt(unreadable) => Err(unreadable.clone().into()),
         }
     }
 
@@ -148,6 +153,7 @@ impl<M: StateMachine> Job<M> {
             Task::Renew { .. } => "renew",
             Task::Hash(_) => "hash",
             Task::Run { .. } => "run",
+            Task::Halt(_) => "halt",
         }
     }
 }

@@ -27,14 +27,15 @@ pub(super) type Refusal = String;
 impl<M: StateMachine> Shard<M> {
     /// Takes what happened on a link.
     pub fn handle_link(&mut self, event: LinkEvent, now: Instant) {
+        self.links.observe(&event);
         match event {
-            LinkEvent::Up(link, _) if self.is_stopping => {
+            LinkEvent::Up(link, ..) if self.is_stopping => {
                 self.links.close(link, Ending::Lost(STOPPING.into()))
             }
-            LinkEvent::Up(link @ (LinkId::Accepted(_) | LinkId::Local(_)), role) => {
+            LinkEvent::Up(link @ (LinkId::Accepted(_) | LinkId::Local(_)), role, _) => {
                 drop(self.visitors.insert(link, Visitor::Stranger(role, now)))
             }
-            LinkEvent::Up(link, _) => match self.peers.links.get_mut(&link) {
+            LinkEvent::Up(link, ..) => match self.peers.links.get_mut(&link) {
                 Some(peer) => {
                     peer.state = LinkState::Up;
                     self.links.send(link, &self.hello());

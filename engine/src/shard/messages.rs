@@ -15,13 +15,18 @@ impl<M: StateMachine> Shard<M> {
         let Outgoing { to, envelope } = outgoing;
         let (me, group) = (envelope.from, envelope.group);
         let frame = Frame::Paxos(envelope);
-        match to {
+        let is_sent = match to {
             Recipient::Node(node) => self.links.send_all(self.peers.route(node, group), &frame),
             Recipient::All => {
                 let seat = self.setup.index(group).map(|index| self.groups.all()[index].replica().seat());
                 let audience = seat.expect("the message came from this group").audience();
-                self.links.send_all(audience.filter_map(|node| self.peers.route(node, group)), &frame);
+                self.links.send_all(audience.filter_map(|node| self.peers.route(node, group)), &frame)
             }
+        };
+        if !is_sent {
+            let complaint =
+                "the cluster is being upgraded, and a node still runs release 1, which cannot follow";
+            self.complaints.warn(format!("{complaint}. `loggos status` names it"), now);
         }
         if let (true, Frame::Paxos(envelope)) =
             (to == Recipient::All || to == Recipient::Node(me.node), frame)

@@ -39,6 +39,7 @@ mod snapshots;
 mod state;
 mod summer;
 mod transfers;
+mod versions;
 mod waiting;
 mod work;
 
@@ -62,7 +63,7 @@ use loggos_storage::{Disk, Error, Identity, Request};
 use meter::Meter;
 use peers::Peers;
 pub use quota::Quota;
-pub use recovery::{reshard, start_or_set_aside};
+pub use recovery::{Replayed, reshard, start_or_set_aside};
 use replier::Replier;
 pub use setup::Setup;
 use snapshots::Snapshots;
@@ -105,21 +106,17 @@ pub struct Shard<M> {
 }
 
 impl<M: StateMachine> Shard<M> {
-    /// Recovers the shard's log from `disk`, which only forced-log mode has, and replays it.
-    pub fn open(
-        setup: Setup,
-        disk: Option<&mut dyn Disk>,
-        host: Arc<Host<M>>,
-        now: Instant,
-    ) -> Result<Self, Error> {
+    /// Opens the log that was replayed from `disk`, which only forced-log mode has.
+    pub fn open(replayed: Replayed<M>, disk: Option<&mut dyn Disk>, now: Instant) -> Result<Self, Error> {
+        let Replayed { setup, host, log } = replayed;
         let Setup { identity, limits, .. } = &setup;
-        let recovered = disk.map(|disk| recovery::recover(disk, identity, setup.shard, limits, &host));
+        let recovered = log.zip(disk).map(|(log, disk)| log.open(disk, &host));
         let (wal, groups) = recovered.transpose()?.unzip();
         let (journal, groups) =
             (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
         assert_eq!(journal.is_some(), identity.terms.mode == Mode::ForcedLog);
         assert_eq!(setup.disks.is_empty(), identity.terms.mode != Mode::Summer);
-        let (founding, found_after) = identity::begin_founding(&setup, now);
+        let (founding, found_after) = identity::begin_founding(&setup, host.support(), now);
         let mut shard = Self {
             snapshots: Snapshots::new(
                 groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
@@ -150,6 +147,7 @@ impl<M: StateMachine> Shard<M> {
             setup,
         };
         shard.follow_map(now);
+        shard.groups.reached = shard.highest_version();
         Ok(shard)
     }
 
@@ -281,6 +279,7 @@ impl<M: StateMachine> Shard<M> {
     /// Looks over all groups. An idle shard does so only now and then.
     fn survey(&mut self, now: Instant) {
         self.next_survey = now + self.setup.limits.idle_survey;
+        self.follow_upgrade(now);
         self.clear_surplus(now);
         self.state_bytes = self.groups.state_bytes();
         // A state on disk says nothing of how much memory there is, and costs nothing to snapshot.

@@ -1,4 +1,4 @@
-//! What an operator asks of a shard: a new map, a recovery, an audit, to lead nothing, or to stop.
+//! What an operator asks of a shard: a new map, a recovery, an upgrade, an audit, to lead nothing, or to stop.
 
 use std::sync::Arc;
 
@@ -20,17 +20,24 @@ impl<M: StateMachine> Shard<M> {
                         .for_each(|it| it.auditor.begin(audit));
                 }
             }
+            Order::Upgrade(version) => self.upgrade(version)?,
             _ if self.summer.is_some() => return Err("a summer cluster's nodes cannot be changed".into()),
             Order::Drain(is_draining) => self.detector.set_draining(is_draining || self.stop_by.is_some()),
-            Order::Amend(map) => self.propose_map(&map)?,
+            Order::Amend(map) => self.propose_map(&self.with_first_version(map))?,
             Order::Recover(map) => {
                 if !map.epoch.is_recovery() || !self.setup.me().is_some_and(|me| map.is_founder(me)) {
                     return Err("this node is not one of the survivors that the recovery lists".into());
                 }
-                self.handle_map(Arc::new(map), now)?;
+                self.handle_map(Arc::new(self.with_first_version(map)), now)?;
             }
         }
         Ok(())
+    }
+
+    /// No order can change a map's first version, and an administrator of release 1 does not know it.
+    fn with_first_version(&self, mut map: Map) -> Map {
+        map.first_version = self.setup.map().map_or(map.first_version, |known| known.first_version);
+        map
     }
 
     /// Proposes a map, if this shard leads the map's group and has nothing else under way there.
@@ -40,6 +47,7 @@ impl<M: StateMachine> Shard<M> {
             (known.cluster, known.lineage, known.epoch.next(), known.groups())
                 == (map.cluster, map.lineage, map.epoch, map.groups())
         });
+        let version = self.groups.reached.machine;
         let group = self
             .groups
             .touch(&self.setup, GroupId::MAP)
@@ -52,6 +60,7 @@ impl<M: StateMachine> Shard<M> {
                 sequence,
                 acknowledged: sequence,
                 after,
+                version,
                 commands,
             });
         }

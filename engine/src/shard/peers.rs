@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use loggos_net::{link::LinkId, wire::Hello};
 use loggos_paxos::{
-    GroupId, Instant, NodeId,
+    GroupId, Instant, NodeId, Support,
     election::{Claims, Contact},
 };
 
@@ -43,6 +43,7 @@ pub(super) enum LinkState {
     Open {
         contact: Contact,
         run: u64,
+        support: Support,
         claims: Claims,
         is_mutual: bool,
     },
@@ -56,9 +57,9 @@ impl Peers {
     }
 
     /// Opens a link to the protocol.
-    pub(super) fn open(&mut self, link: LinkId, contact: Contact, run: u64) {
+    pub(super) fn open(&mut self, link: LinkId, contact: Contact, run: u64, support: Support) {
         let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
-        peer.state = LinkState::Open { contact, run, claims: Claims::default(), is_mutual: false };
+        peer.state = LinkState::Open { contact, run, support, claims: Claims::default(), is_mutual: false };
         let routes = self.routes.entry(contact.member.node).or_default();
         routes.resize(contact.shards.into(), None);
         routes[usize::from(contact.shard)] = Some(link);
@@ -72,6 +73,14 @@ impl Peers {
             routes.iter().any(Option::is_some)
         });
         Some(target)
+    }
+
+    /// The open links, each with its node's name and what that can run.
+    pub(super) fn programs(&self) -> impl Iterator<Item = (LinkId, &str, &Support)> {
+        self.links.iter().filter_map(|(&link, peer)| match &peer.state {
+            LinkState::Open { support, .. } => Some((link, &*peer.target.0, support)),
+            LinkState::Dialling | LinkState::Up | LinkState::Met(_) => None,
+        })
     }
 
     pub(super) fn find(&self, target: &Target) -> Option<LinkId> {

@@ -2,13 +2,15 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_paxos::{Budget, GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
+use loggos_paxos::{
+    Budget, Entry, GroupId, Limits, Memory, Mismatch, Record, Slot, StateMachine, Support, Tenure, Unreadable,
+};
 use loggos_storage::{
     Disk, Error, Folder, Identity, Owner, Request, Wal,
     snapshot::{self, Label},
 };
 
-use super::{Host, Job, feed::Feed, setup::groups_of, snapshots::save, state::State, work::Applied};
+use super::{Host, Job, Setup, feed::Feed, setup::groups_of, snapshots::save, state::State, work::Applied};
 
 /// All that a group is made of.
 pub(super) struct Parts<M> {
@@ -21,20 +23,42 @@ pub(super) struct Parts<M> {
 
 pub(super) type Recovered<M> = BTreeMap<GroupId, Parts<M>>;
 
+/// A shard whose files have been read, and not yet changed. [`Shard::open`](super::Shard::open) goes on from it.
+pub struct Replayed<M> {
+    pub(super) setup: Setup,
+    pub(super) host: Arc<Host<M>>,
+    pub(super) log: Option<Log<M>>,
+}
+
+/// A log that has been read back, and the groups that came of it.
+pub(super) struct Log<M> {
+    wal: loggos_storage::Recovered,
+    groups: Recovered<M>,
+}
+
+impl<M: StateMachine> Replayed<M> {
+    /// Replays the shard's log from `disk`, which only forced-log mode has.
+    pub fn read(setup: Setup, disk: Option<&mut dyn Disk>, host: Arc<Host<M>>) -> Result<Self, Error> {
+        let log = disk.map(|disk| replay(disk, &setup.identity, setup.shard, &setup.limits, &host));
+        Ok(Self { log: log.transpose()?, setup, host })
+    }
+}
+
 /// Loads each group's snapshot, then replays the log, applying as it goes. A node that is not
 /// founded has no groups.
-pub(super) fn recover<M: StateMachine>(
+fn replay<M: StateMachine>(
     disk: &mut dyn Disk,
     identity: &Identity,
     shard: u16,
     limits: &Arc<Limits>,
     host: &Host<M>,
-) -> Result<(Wal, Recovered<M>), Error> {
+) -> Result<Log<M>, Error> {
+    let first_version = identity.founded_map().map(|map| map.first_version).unwrap_or_default();
     let (mut groups, mut serials, incarnation) = (Recovered::new(), BTreeMap::new(), identity.incarnation);
     for (group, map) in groups_of(identity, shard).zip(identity.founded_map().into_iter().cycle()) {
         let number = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.tenure);
         let folder = Folder { incarnation, tenure: Tenure { group, number } };
-        let mut state = host.open(disk, folder, map.origin(group), limits)?;
+        let mut state = host.open(disk, folder, map.origin(group), first_version, limits)?;
         let (serial, coverage) = state.load(disk)?;
         state.delivery.begin_generation(&map.origin(group));
         let (mut memory, applied) = (Memory::new(map.origin(group)), state.delivery.applied());
@@ -61,8 +85,13 @@ pub(super) fn recover<M: StateMachine>(
                 return Ok(Err(reason));
             }
             if is_deletion {
-                parts.state =
-                    host.open(disk, Folder { incarnation, tenure }, parts.memory.origin().clone(), limits)?;
+                parts.state = host.open(
+                    disk,
+                    Folder { incarnation, tenure },
+                    parts.memory.origin().clone(),
+                    first_version,
+                    limits,
+                )?;
                 let (applied, roster) =
                     (parts.state.delivery.applied(), parts.state.delivery.roster().clone());
                 parts.memory.restore(tenure.number, applied, roster, []);
@@ -70,15 +99,50 @@ pub(super) fn recover<M: StateMachine>(
             }
             parts.apply(disk, share).map(Ok)
         });
-    let wal = recovered?.wal;
-    for Parts { state, memory, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
-        state.commit(disk)?;
-        // A later folder is of a deletion that the log lost. An earlier one is needed until the next snapshot.
-        state
-            .folder
-            .sweep(disk, |number| number > memory.tenure() || (number < memory.tenure() && !*is_stale))?;
+    let wal = recovered?;
+    for (&group, parts) in groups.range(..GroupId::MAP) {
+        check_undecided::<M>(group, &parts.memory, host.support())?;
     }
-    Ok((wal, groups))
+    Ok(Log { wal, groups })
+}
+
+/// Checks the commands that may be chosen, though the log does not say so yet. The last that were acknowledged
+/// are among them, and may be all that shows a typed machine's types to have changed. A machine that has no layout
+/// is left out, since its `check` is free to refuse what its `apply` still reads.
+fn check_undecided<M: StateMachine>(
+    group: GroupId,
+    memory: &Memory,
+    support: &Support,
+) -> Result<(), Unreadable> {
+    for record in memory.residue(memory.chosen()) {
+        let Record::Accepted(Entry { slot, batch, .. }) = record else { continue };
+        for request in batch.requests.iter().filter(|request| support.layout(request.version) != 0) {
+            let version = request.version;
+            let checked =
+                request.commands.iter().try_for_each(|command| M::check_versioned(version, command));
+            checked.map_err(|reason| Unreadable {
+                group,
+                slot,
+                mismatch: Mismatch::Command { version, reason },
+            })?;
+        }
+    }
+    Ok(())
+}
+
+impl<M: StateMachine> Log<M> {
+    /// Opens it for writing, and has the machines that keep their own files commit what was replayed.
+    pub(super) fn open(self, disk: &mut dyn Disk, host: &Host<M>) -> Result<(Wal, Recovered<M>), Error> {
+        let (wal, mut groups) = (self.wal.open(disk)?, self.groups);
+        for Parts { state, memory, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
+            state.commit(disk)?;
+            // A later folder is of a deletion that the log lost. An earlier one is needed until the next snapshot.
+            state
+                .folder
+                .sweep(disk, |number| number > memory.tenure() || (number < memory.tenure() && !*is_stale))?;
+        }
+        Ok((wal, groups))
+    }
 }
 
 impl<M: StateMachine> Parts<M> {
@@ -87,7 +151,7 @@ impl<M: StateMachine> Parts<M> {
         let Self { memory, state, feed, .. } = self;
         let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery.applied()) };
         while let Some(batch) = memory.batch(state.delivery.applied().next()) {
-            feed.push(Applied::of(batch.clone(), &mut state.delivery, &mut Budget::new(bytes)));
+            feed.push(Applied::of(batch.clone(), &mut state.delivery, &mut Budget::new(bytes))?);
             feed.trim(bytes);
         }
         if memory.log_bytes() / 2 > bytes {
@@ -109,8 +173,9 @@ pub fn reshard<M: StateMachine>(
     host: &Host<M>,
 ) -> Result<(), Error> {
     let (incarnation, mut serials) = (identity.incarnation, BTreeMap::new());
-    for shard in 0..identity.shards {
-        let (wal, mut groups) = recover(disk, identity, shard, limits, host)?;
+    let logs = (0..identity.shards).map(|shard| replay(disk, identity, shard, limits, host));
+    for log in logs.collect::<Result<Vec<_>, _>>()? {
+        let (wal, mut groups) = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
         for (_, group) in wal.pins() {
             let Parts { memory, mut state, .. } =

@@ -92,8 +92,16 @@ impl<M: StateMachine> Shard<M> {
         now: Instant,
     ) -> Result<(), Error> {
         self.snapshots.is_working[job.lane()] = false;
-        if let Err(error) = result {
-            return self.handle_job_failed(job.0, error, now);
+        match result {
+            Ok(()) => {}
+            Err(Error::Unreadable(unreadable)) => {
+                self.handle_unreadable(unreadable)?;
+                if matches!(job.0, Task::Restore { .. }) {
+                    self.finish_receiving(now);
+                }
+                return Ok(());
+            }
+            Err(error) => return self.handle_job_failed(job.0, error, now),
         }
         let is_saved = job.is_saved();
         match job.0 {
@@ -126,7 +134,7 @@ impl<M: StateMachine> Shard<M> {
                 self.journal.iter_mut().for_each(|journal| journal.handle_blank(true))
             }
             task @ (Task::Save { .. } | Task::Blank(_)) => self.snapshots.jobs.push_back(task),
-            Task::Discard(_) | Task::Remove(_) => {}
+            Task::Discard(_) | Task::Remove(_) | Task::Halt(_) => {}
         }
         Ok(())
     }
@@ -167,6 +175,7 @@ impl<M: StateMachine> Shard<M> {
             | Task::Load { .. }
             | Task::Remove(_)
             | Task::Hash(_)
+            | Task::Halt(_)
             | Task::Run { .. } => {
                 return Err(error);
             }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use loggos_paxos::{
-    Durable, GroupId, Limits, Memory, Roster, Slot, StateMachine, delivery::Delivery, map::Atlas,
+    Durable, GroupId, Limits, Memory, Roster, Slot, StateMachine, Support, Version, delivery::Delivery,
+    map::Atlas,
 };
 use loggos_storage::{
     Disk, Error, Folder,
@@ -24,20 +25,43 @@ pub struct Host<M> {
     make: Box<Make<M>>,
     as_durable: Option<AsDurable<M>>,
     is_slow: bool,
+    support: Arc<Support>,
 }
 
 impl<M: StateMachine> Host<M> {
     /// For machines in memory. Those that are slow get a thread apart from their shard's.
-    pub fn new(make: impl Fn(GroupId) -> M + Send + Sync + 'static, is_slow: bool) -> Arc<Self> {
-        Arc::new(Self { make: Box::new(move |group, _| Ok(make(group))), as_durable: None, is_slow })
+    pub fn new(
+        make: impl Fn(GroupId) -> M + Send + Sync + 'static,
+        is_slow: bool,
+        support: Support,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            make: Box::new(move |group, _| Ok(make(group))),
+            as_durable: None,
+            is_slow,
+            support: support.into(),
+        })
     }
 
     /// For machines that keep their own files.
-    pub fn durable(open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static) -> Arc<Self>
+    pub fn durable(
+        open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static,
+        support: Support,
+    ) -> Arc<Self>
     where
         M: Durable,
     {
-        Arc::new(Self { make: Box::new(open), as_durable: Some(|machine| machine), is_slow: true })
+        Arc::new(Self {
+            make: Box::new(open),
+            as_durable: Some(|machine| machine),
+            is_slow: true,
+            support: support.into(),
+        })
+    }
+
+    /// The versions that the node runs.
+    pub fn support(&self) -> &Support {
+        &self.support
     }
 
     pub(super) fn is_durable(&self) -> bool {
@@ -48,12 +72,13 @@ impl<M: StateMachine> Host<M> {
         self.is_slow && group != GroupId::MAP
     }
 
-    /// A group's state: blank, or as of its last commit.
+    /// A group's state: blank and at the cluster's `first_version`, or as of its last commit.
     pub(super) fn open(
         &self,
         disk: &mut dyn Disk,
         folder: Folder,
         origin: Roster,
+        first_version: Version,
         limits: &Arc<Limits>,
     ) -> Result<Box<State<M>>, Error> {
         let group = folder.tenure.group;
@@ -64,7 +89,7 @@ impl<M: StateMachine> Host<M> {
             GroupId::MAP => Hosted::Map(Atlas::default()),
             _ => Hosted::User((self.make)(group, &path).map_err(failed)?),
         };
-        let delivery = Delivery::new(group, machine, origin.clone(), limits);
+        let delivery = Delivery::new(group, machine, origin.clone(), self.support.clone(), limits);
         let mut state = Box::new(State { delivery, folder, as_durable, committed: Slot(0) });
         if let Some(checkpoint) =
             state.durable().map(|machine| machine.checkpoint()).transpose().map_err(failed)?.flatten()
@@ -72,6 +97,8 @@ impl<M: StateMachine> Host<M> {
             state.delivery.resume(&mut &folder.unwrap(disk, &checkpoint)?[..]).map_err(failed)?;
             state.delivery.begin_generation(&origin);
             state.committed = state.delivery.applied();
+        } else {
+            state.delivery.begin_at(first_version)?;
         }
         Ok(state)
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use loggos_net::{
     feed::Position,
-    wire::{Answer, CallBody},
+    wire::{Answer, CallBody, Queries},
 };
 use loggos_paxos::{
     Bundle, BundleBuilder, ClientId, Instant, Limits, NotLeader, ReadTicket, Replica, Request, Slot, Stamp,
@@ -24,7 +24,7 @@ pub(super) struct Waiting {
     /// Those that need the leader's word, in the order of their tickets.
     reads: VecDeque<Read>,
     /// Those that need only the state machine.
-    ready: VecDeque<(Caller, Bundle)>,
+    ready: VecDeque<(Caller, Queries)>,
     subscribers: Vec<Subscribers>,
     bytes: usize,
 }
@@ -33,7 +33,8 @@ struct Read {
     caller: Caller,
     items: Bundle,
     ticket: ReadTicket,
-    is_follow: bool,
+    /// The version that its queries are written for. Subscribers have none.
+    version: Option<u32>,
     /// The leader's clock in the turn in which it came. It must see the effect of all alarms until then.
     time: Option<Stamp>,
 }
@@ -66,7 +67,7 @@ impl Waiting {
         replica: &mut Replica,
         Replier { now, meter, .. }: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
-        let (cost, is_follow) = (body.items().cost(), matches!(body, CallBody::Follow(_)));
+        let (cost, version) = (body.items().cost(), body.version());
         match body {
             CallBody::Write(request) => {
                 let key = key(&request);
@@ -78,14 +79,14 @@ impl Waiting {
                 replica.submit(request)?;
                 self.writes.insert(key, (caller, cost, *now));
             }
-            CallBody::Read(items) | CallBody::Follow(items) => {
+            CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) => {
                 let ticket = replica.begin_read(*now)?;
-                meter.note_reads(if is_follow { 0 } else { items.len() }, Some(ticket));
-                self.reads.push_back(Read { caller, items, ticket, is_follow, time: None });
+                meter.note_reads(version.map_or(0, |_| items.len()), Some(ticket));
+                self.reads.push_back(Read { caller, items, ticket, version, time: None });
             }
-            CallBody::StaleRead(items) if replica.is_copy() => {
-                meter.note_reads(items.len(), None);
-                self.ready.push_back((caller, items));
+            CallBody::StaleRead(queries) if replica.is_copy() => {
+                meter.note_reads(queries.items.len(), None);
+                self.ready.push_back((caller, queries));
             }
             CallBody::StaleRead(_) => return Err(NotLeader),
         }
@@ -126,9 +127,9 @@ impl Waiting {
             replica.may_read(read.ticket, figures.applied)
                 && figures.alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
         };
-        while let Some(Read { caller, items, is_follow, .. }) = self.reads.pop_front_if(is_due) {
-            if !is_follow {
-                self.ready.push_back((caller, items));
+        while let Some(Read { caller, items, version, .. }) = self.reads.pop_front_if(is_due) {
+            if let Some(version) = version {
+                self.ready.push_back((caller, Queries { version, items }));
                 continue;
             }
             let positions = Vec::from_iter(items.iter().map(|item| subscription(item).0));
@@ -153,12 +154,12 @@ impl Waiting {
         count: usize,
         chosen: Slot,
         replier: &mut Replier<'_>,
-    ) -> Vec<(Caller, Bundle)> {
+    ) -> Vec<(Caller, Queries)> {
         let mut taken = Vec::new();
-        while let Some((caller, items)) = self.ready.pop_front_if(|_| taken.len() < count) {
-            self.bytes -= items.cost();
+        while let Some((caller, queries)) = self.ready.pop_front_if(|_| taken.len() < count) {
+            self.bytes -= queries.items.cost();
             if replier.has_room(caller) {
-                taken.push((caller, items))
+                taken.push((caller, queries))
             } else {
                 replier.answer(caller, chosen, Answer::Busy)
             }
@@ -171,6 +172,7 @@ impl Waiting {
         &mut self,
         feed: &Feed,
         limits: &Limits,
+        reply_bytes: usize,
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
@@ -187,7 +189,7 @@ impl Waiting {
                 });
                 pages.push(reading.page.as_bytes());
                 (*position, is_idle) = (reading.next, is_idle && reading.is_idle);
-                if !is_idle && pages.bytes() >= limits.reply_bytes {
+                if !is_idle && pages.bytes() >= reply_bytes {
                     break;
                 }
             }
@@ -221,13 +223,13 @@ impl Waiting {
         for (caller, ..) in std::mem::take(&mut self.writes).into_values() {
             replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
-        self.bytes = self.ready.iter().map(|(_, items)| items.cost()).sum();
+        self.bytes = self.ready.iter().map(|(_, queries)| queries.items.cost()).sum();
     }
 
     /// Refuses the reads that are ready, since the state that they were ready for is gone.
     pub(super) fn drop_ready(&mut self, chosen: Slot, replier: &mut Replier<'_>) {
-        for (caller, items) in self.ready.drain(..) {
-            self.bytes -= items.cost();
+        for (caller, queries) in self.ready.drain(..) {
+            self.bytes -= queries.items.cost();
             replier.answer(caller, chosen, Answer::NotLeader(None));
         }
     }

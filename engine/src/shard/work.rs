@@ -1,7 +1,8 @@
 //! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
 
+use loggos_net::wire::Queries;
 use loggos_paxos::{
-    Batch, Budget, Bundle, Request, Slot, Stamp, StateMachine,
+    Batch, Budget, Bundle, Request, Slot, Stamp, StateMachine, Unreadable,
     delivery::{Delivered, Delivery},
 };
 
@@ -9,7 +10,7 @@ use super::replier::Caller;
 
 pub(super) struct Work {
     /// Queries that may be answered from the state as it is, and afterwards their replies.
-    pub(super) reads: Vec<(Caller, Bundle)>,
+    pub(super) reads: Vec<(Caller, Queries)>,
     /// The next chosen slots.
     pub(super) batches: Vec<Batch>,
     /// What came of them.
@@ -35,15 +36,26 @@ impl Work {
         self.reads.is_empty() && self.batches.is_empty() && !self.commits
     }
 
-    pub(super) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) {
-        self.reads.iter_mut().for_each(|(_, items)| *items = delivery.query(items));
+    /// After an error, the state must not be used again.
+    pub(super) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) -> Result<(), Unreadable> {
+        for (_, Queries { version, items }) in &mut self.reads {
+            *items = delivery.query(*version, items);
+        }
         let mut room = Budget::new(self.room);
-        self.applied.extend(self.batches.drain(..).map(|batch| Applied::of(batch, delivery, &mut room)));
+        self.applied.reserve(self.batches.len());
+        for batch in self.batches.drain(..) {
+            self.applied.push(Applied::of(batch, delivery, &mut room)?);
+        }
+        Ok(())
     }
 }
 
 impl Applied {
-    pub(super) fn of(batch: Batch, delivery: &mut Delivery<impl StateMachine>, room: &mut Budget) -> Self {
+    pub(super) fn of(
+        batch: Batch,
+        delivery: &mut Delivery<impl StateMachine>,
+        room: &mut Budget,
+    ) -> Result<Self, Unreadable> {
         let mut outcomes = Vec::with_capacity(batch.requests.len());
         let report = delivery.apply(&batch, |_, delivered| {
             let fits = match &delivered {
@@ -51,8 +63,8 @@ impl Applied {
                 Delivered::Forgotten | Delivered::Abandoned => true,
             };
             outcomes.push(fits.then_some(delivered));
-        });
+        })?;
         let requests = batch.requests.into_iter().zip(outcomes).collect();
-        Self { slot: delivery.applied(), time: delivery.time(), report, requests }
+        Ok(Self { slot: delivery.applied(), time: delivery.time(), report, requests })
     }
 }

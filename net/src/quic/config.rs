@@ -1,6 +1,7 @@
 //! The QUIC settings that nodes and clients share.
 
 use std::{
+    any::Any,
     io,
     net::{SocketAddr, UdpSocket},
     sync::Arc,
@@ -13,11 +14,11 @@ use quinn_proto::{
     AckFrequencyConfig, ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
     TransportConfig, VarInt,
     congestion::CubicConfig,
-    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+    crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 
 use crate::{
-    Credentials,
+    Credentials, WireVersion,
     link::{Ending, Lane},
 };
 
@@ -80,6 +81,13 @@ fn transport() -> Arc<TransportConfig> {
         .mtu_discovery_config(Some(discovery))
         .congestion_controller_factory(Arc::new(cubic));
     Arc::new(config)
+}
+
+/// The wire version that a completed handshake has agreed on.
+pub fn wire_version(handshake: Option<Box<dyn Any>>) -> Result<WireVersion, Ending> {
+    let protocol = handshake.and_then(|data| data.downcast::<HandshakeData>().ok()?.protocol);
+    let agreed = WireVersion::ALL.into_iter().find(|version| Some(version.alpn()) == protocol.as_deref());
+    agreed.ok_or_else(|| Ending::Refused("the two ends have no wire version in common".into()))
 }
 
 /// The code and text with which to close a connection.

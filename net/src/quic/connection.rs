@@ -12,7 +12,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::config;
 use crate::{
-    Credentials, FrameError, Reassembler, Role,
+    Credentials, FrameError, Reassembler, Role, WireVersion,
     link::{Ending, Lane, LinkEvent, LinkId},
 };
 
@@ -86,21 +86,17 @@ impl Connection {
         let mut is_readable = false;
         while let Some(event) = self.quic.poll() {
             match event {
-                Event::Connected => match self.role() {
-                    Some(role) => {
+                Event::Connected => match self.outcome_of_handshake() {
+                    Ok((role, version)) => {
                         (self.is_up, is_readable) = (true, true);
                         if let Role::Node(name) = &role {
                             self.node = Some(name.clone());
                         } else {
                             self.quic.set_send_window(Limits::CLIENT_WINDOW_BYTES as u64);
                         }
-                        events.push(LinkEvent::Up(self.link, role));
+                        events.push(LinkEvent::Up(self.link, role, version));
                     }
-                    None => self.evict(
-                        now,
-                        Ending::Refused("the certificate names no Loggos node or role".into()),
-                        events,
-                    ),
+                    Err(ending) => self.evict(now, ending, events),
                 },
                 Event::ConnectionLost { reason } => {
                     self.is_up = false;
@@ -159,8 +155,11 @@ impl Connection {
         self.is_up && self.chain().is_some_and(|chain| credentials.trusts(&chain))
     }
 
-    fn role(&self) -> Option<Role> {
-        Role::of(self.chain()?.first()?)
+    fn outcome_of_handshake(&self) -> Result<(Role, WireVersion), Ending> {
+        let role = self.chain().and_then(|chain| Role::of(chain.first()?));
+        let role =
+            role.ok_or_else(|| Ending::Refused("the certificate names no Loggos node or role".into()))?;
+        Ok((role, config::wire_version(self.quic.crypto_session().handshake_data())?))
     }
 
     fn chain(&self) -> Option<Vec<CertificateDer<'static>>> {

@@ -1,6 +1,7 @@
 //! A group's state as a stream of bytes: the engine's part, then the state machine's.
 //!
-//! The engine's part is its length (`u64`, little-endian) and an rkyv archive of [`Engine`].
+//! The engine's part is its length (`u64`, little-endian) and an rkyv archive of [`Engine`]. From cluster
+//! version 2 on, a header comes first: [`VERSIONED`], the [`Version`], and the last slot applied (`u64`).
 
 use std::io::{self, Cursor, Read};
 
@@ -8,7 +9,10 @@ use bytes::Bytes;
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
 
 use super::{Delivery, sessions::Table};
-use crate::{InPlace, Roster, Slot, Stamp, StateMachine};
+use crate::{InPlace, Mismatch, Roster, Slot, Stamp, StateMachine, Unreadable, Version};
+
+/// Starts the header. A node of version 1 takes it for the length of an empty archive, and so refuses the state.
+const VERSIONED: [u8; 8] = [0; 8];
 
 #[derive(Archive, Serialize, Deserialize)]
 struct Engine {
@@ -31,13 +35,19 @@ impl<M: StateMachine> Delivery<M> {
             Engine { applied, time, roster: self.roster.clone(), sessions: self.sessions.to_table() };
         let archive =
             rkyv::to_bytes::<BoxedError>(&engine).expect("the engine's state can be archived in memory");
-        [&(archive.len() as u64).to_le_bytes()[..], &archive].concat()
+        let header = [&VERSIONED[..], &self.version.to_bytes(), &applied.0.to_le_bytes()].concat();
+        let header = if self.version == Version::FIRST { &[][..] } else { &header };
+        [header, &(archive.len() as u64).to_le_bytes(), &archive].concat()
     }
 
     /// Replaces the state with what [`freeze`](Self::freeze) gave, unless that is empty or no later.
-    /// After an error there is no state.
+    /// After an error there is no state. One for a version that it cannot run holds an [`Unreadable`].
     pub fn restore(&mut self, image: &mut dyn Read) -> io::Result<()> {
-        if self.resume(image)? { self.machine.restore(image) } else { Ok(()) }
+        if !self.resume(image)? {
+            return Ok(());
+        }
+        let restored = self.machine.restore_versioned(self.version.machine, image);
+        restored.map_err(|error| error.downcast().map_or_else(|error| error, self.unreadable(self.applied())))
     }
 
     /// The same with a [`checkpoint`](Self::checkpoint), for a machine that has its own part already.
@@ -48,17 +58,39 @@ impl<M: StateMachine> Delivery<M> {
             return Ok(false);
         }
         image.read_exact(&mut length[1..])?;
+        let mut version = Version::FIRST;
+        if length == VERSIONED {
+            version = version.join(Version::from_bytes(read_array(image)?));
+            let slot = Slot(u64::from_le_bytes(read_array(image)?));
+            // What follows may be in a format that this build has never seen.
+            self.support.check_reached(version).map_err(self.unreadable(slot))?;
+            length = read_array(image)?;
+        }
         archive.extend_from_reader(&mut image.take(u64::from_le_bytes(length)))?;
         let archive = Bytes::from_owner(archive);
         let engine: Engine = rkyv::access::<Archived<Engine>, BoxedError>(&archive)
             .and_then(|engine| rkyv::api::deserialize_using(engine, &mut InPlace(&archive)))
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
+
         let is_later = engine.applied > self.applied();
         if is_later {
+            self.support.check(version).map_err(self.unreadable(engine.applied))?;
             (self.context.slot, self.context.time, self.roster) =
                 (engine.applied, engine.time, engine.roster);
             self.sessions.load(engine.sessions);
+            self.set_version(version);
         }
         Ok(is_later)
     }
+
+    /// Its kind is not `InvalidData`, which would have sound files set aside as damaged.
+    fn unreadable(&self, slot: Slot) -> impl FnOnce(Mismatch) -> io::Error {
+        let group = self.context.group;
+        move |mismatch| io::Error::new(io::ErrorKind::Unsupported, Unreadable { group, slot, mismatch })
+    }
+}
+
+fn read_array<const N: usize>(image: &mut dyn Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    image.read_exact(&mut bytes).map(|()| bytes)
 }

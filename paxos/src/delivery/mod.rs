@@ -2,14 +2,17 @@
 //! order of their slots, and each request at most once.
 
 mod image;
+mod semantics;
 mod sessions;
 
-use std::{ops::Deref, sync::Arc};
+use std::{convert::Infallible, ops::Deref, sync::Arc};
 
+pub use semantics::Semantics;
 use sessions::Sessions;
 
 use crate::{
-    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Request, Roster, Slot, Stamp, StateMachine,
+    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Mismatch, Request, Roster, Slot, Stamp,
+    StateMachine, Support, Unreadable, Version,
 };
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
@@ -34,20 +37,41 @@ pub struct Delivery<M> {
     context: Context,
     roster: Roster,
     sessions: Sessions,
-    reply_bytes: usize,
+    version: Version,
+    support: Arc<Support>,
+    limits: Arc<Limits>,
 }
 
 impl<M: StateMachine> Delivery<M> {
-    /// Delivery to `machine`, from the first slot on.
-    pub fn new(group: GroupId, machine: M, origin: Roster, limits: &Arc<Limits>) -> Self {
+    /// Delivery to `machine`, from the first slot on. It reads only what `support` covers.
+    pub fn new(
+        group: GroupId,
+        machine: M,
+        origin: Roster,
+        support: Arc<Support>,
+        limits: &Arc<Limits>,
+    ) -> Self {
         let context = Context { group, ..Context::default() };
         Self {
             machine,
             context,
             roster: origin,
-            sessions: Sessions::new(limits.clone()),
-            reply_bytes: limits.reply_bytes,
+            sessions: Sessions::new(*limits.semantics(Version::FIRST)),
+            version: Version::FIRST,
+            support,
+            limits: limits.clone(),
         }
+    }
+
+    /// Takes a blank state to the version that the cluster was founded with.
+    pub fn begin_at(&mut self, version: Version) -> Result<(), Unreadable> {
+        let Context { group, slot, .. } = self.context;
+        self.raise(version).map_err(|mismatch| Unreadable { group, slot, mismatch })
+    }
+
+    /// The version as of the last slot applied.
+    pub fn version(&self) -> Version {
+        self.version
     }
 
     /// The last slot applied.
@@ -97,39 +121,86 @@ impl<M: StateMachine> Delivery<M> {
 
     /// Applies the batch of the next slot, and reports on each of its requests. If the machine was
     /// woken first, returns what it said, as one item.
-    pub fn apply(&mut self, batch: &Batch, mut report: impl FnMut(&Request, Delivered)) -> Option<Bundle> {
+    ///
+    /// After an error the state may hold a part of the slot, and must be neither read nor saved.
+    pub fn apply(
+        &mut self,
+        batch: &Batch,
+        mut report: impl FnMut(&Request, Delivered),
+    ) -> Result<Option<Bundle>, Unreadable> {
         self.context.slot = self.context.slot.next();
         self.context.time = self.context.time.max(batch.stamp);
-        self.roster.advance(self.context.slot, batch);
+        let Context { group, slot, .. } = self.context;
+        let unreadable = |mismatch| Unreadable { group, slot, mismatch };
+
+        // A blank state may be of a version that the program has dropped, and then only a snapshot can help.
+        self.support.check(self.version).map_err(unreadable)?;
+        if !self.version.covers(batch.version) {
+            self.raise(batch.version).map_err(unreadable)?;
+        }
+        self.roster.advance(slot, batch);
         let woken = self.machine.alarm().filter(|&alarm| alarm <= self.context.time).map(|_| {
             let mut report = Vec::new();
             self.machine.wake(&self.context, &mut report);
             Bundle::from_iter([report])
         });
         for request in &batch.requests {
-            let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
-                machine.apply(&self.context, command, reply)
-            };
-            let run = || answer(&mut self.machine, &request.commands, self.reply_bytes, apply);
-            let delivered = self.sessions.once(request, &self.context, run);
-            report(request, delivered);
+            report(request, self.deliver(request).map_err(unreadable)?);
         }
-        woken
+        Ok(woken)
     }
 
-    /// Answers queries from the present state: all, or as many as fill one reply.
-    pub fn query(&self, queries: &Bundle) -> Bundle {
-        answer(&self.machine, queries, self.reply_bytes, |machine, query, reply| machine.query(query, reply))
+    /// Answers queries that are written for `version` from the present state: all, or as many as fill one reply.
+    pub fn query(&self, version: u32, queries: &Bundle) -> Bundle {
+        let limit = self.limits.semantics(self.version).reply_bytes;
+        let Ok(replies) = answer(&self.machine, queries, limit, |machine, query, reply| {
+            machine.query_versioned(version, query, reply);
+            Ok::<_, Infallible>(())
+        });
+        replies
+    }
+
+    fn deliver(&mut self, request: &Request) -> Result<Delivered, Mismatch> {
+        let unreadable = |reason| Mismatch::Command { version: request.version, reason };
+        if request.version > self.version.machine {
+            return Err(unreadable(format!("the group is at version {}", self.version.machine)));
+        }
+        self.support.check(Version { machine: request.version, ..Version::FIRST })?;
+        let context = Context { command_version: request.version, ..self.context };
+        let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
+            machine.try_apply(&context, command, reply)
+        };
+        let limit = self.limits.semantics(self.version).reply_bytes;
+        let run = || answer(&mut self.machine, &request.commands, limit, apply);
+        self.sessions.once(request, &context, run).map_err(unreadable)
+    }
+
+    /// Takes the state to `version`, through each version of the machine on the way.
+    fn raise(&mut self, version: Version) -> Result<(), Mismatch> {
+        let version = self.version.join(version);
+        self.support.check_reached(version)?;
+        for step in self.version.machine.max(self.support.oldest) + 1..=version.machine {
+            (self.context.version, self.context.command_version) = (step, step);
+            self.machine.upgrade(&self.context);
+        }
+        self.set_version(version);
+        Ok(())
+    }
+
+    fn set_version(&mut self, version: Version) {
+        (self.version, self.context.version, self.context.command_version) =
+            (version, version.machine, version.machine);
+        self.sessions.set_limits(*self.limits.semantics(version));
     }
 }
 
 /// Runs `items` in order until their replies reach `limit` bytes.
-fn answer<R: Deref<Target: StateMachine>>(
+fn answer<R: Deref<Target: StateMachine>, E>(
     mut machine: R,
     items: &Bundle,
     limit: usize,
-    mut run: impl FnMut(&mut R, &[u8], &mut Vec<u8>),
-) -> Bundle {
+    mut run: impl FnMut(&mut R, &[u8], &mut Vec<u8>) -> Result<(), E>,
+) -> Result<Bundle, E> {
     let items = Vec::from_iter(items.iter());
     let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 20);
     let mut reply = Vec::new();
@@ -138,11 +209,11 @@ fn answer<R: Deref<Target: StateMachine>>(
             machine.prefetch(&items[index..items.len().min(index + PREFETCH)]);
         }
         reply.clear();
-        run(&mut machine, item, &mut reply);
+        run(&mut machine, item, &mut reply)?;
         replies.push(&reply);
         if replies.bytes() >= limit {
             break;
         }
     }
-    replies.finish()
+    Ok(replies.finish())
 }

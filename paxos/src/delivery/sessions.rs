@@ -1,17 +1,14 @@
 //! Exactly once: the replies that a group keeps until their clients have seen them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::Delivered;
+use super::{Delivered, Semantics};
 use crate::{Bundle, ClientId, Context, Limits, Request, Slot, Stamp};
 
 pub(super) struct Sessions {
-    limits: Arc<Limits>,
+    limits: Semantics,
     by_client: BTreeMap<ClientId, Session>,
     by_last_use: BTreeSet<(Slot, ClientId)>,
     /// The cost of all replies.
@@ -39,7 +36,7 @@ pub(super) struct Table {
 }
 
 impl Sessions {
-    pub(super) fn new(limits: Arc<Limits>) -> Self {
+    pub(super) fn new(limits: Semantics) -> Self {
         Self {
             limits,
             by_client: BTreeMap::new(),
@@ -49,23 +46,30 @@ impl Sessions {
         }
     }
 
+    /// Goes by other limits from now on.
+    pub(super) fn set_limits(&mut self, limits: Semantics) {
+        self.limits = limits;
+        self.bytes = self.by_client.values().map(|session| session.cost(&limits)).sum();
+    }
+
     /// Calls `run` if a chosen request has certainly not run before, and remembers its replies.
-    pub(super) fn once(
+    /// After an error the sessions are of no more use.
+    pub(super) fn once<E>(
         &mut self,
         request: &Request,
         context: &Context,
-        run: impl FnOnce() -> Bundle,
-    ) -> Delivered {
+        run: impl FnOnce() -> Result<Bundle, E>,
+    ) -> Result<Delivered, E> {
         let forgotten = self.forgotten;
         if !self.by_client.contains_key(&request.client) && request.after < forgotten {
-            return Delivered::Forgotten;
+            return Ok(Delivered::Forgotten);
         }
         let (last_use, last_time) = (context.slot, context.time);
         let fresh = || Session { last_use, last_time, forgotten, acknowledged: 0, replies: Vec::new() };
         let session = self.by_client.entry(request.client).or_insert_with(fresh);
         self.by_last_use.remove(&(session.last_use, request.client));
         self.by_last_use.insert((last_use, request.client));
-        self.bytes -= session.cost();
+        self.bytes -= session.cost(&self.limits);
         (session.last_use, session.last_time) = (last_use, last_time);
         session.acknowledged = session.acknowledged.max(request.acknowledged);
         session.replies.retain(|(sequence, _)| *sequence >= session.acknowledged);
@@ -78,13 +82,13 @@ impl Sessions {
             // A newer request brought the client back, but not the memory of this one.
             Delivered::Forgotten
         } else {
-            let replies = run();
+            let replies = run()?;
             session.replies.push((request.sequence, replies.clone()));
             Delivered::Applied(replies)
         };
-        self.bytes += session.cost();
+        self.bytes += session.cost(&self.limits);
         self.forget(context.time);
-        delivered
+        Ok(delivered)
     }
 
     pub(super) fn remembers(&self, request: &Request) -> bool {
@@ -111,7 +115,7 @@ impl Sessions {
             {
                 return;
             }
-            (self.bytes, self.forgotten) = (self.bytes - session.cost(), last_use);
+            (self.bytes, self.forgotten) = (self.bytes - session.cost(&self.limits), last_use);
             self.by_last_use.pop_first();
             self.by_client.remove(&client);
         }
@@ -123,9 +127,9 @@ impl Sessions {
 
     pub(super) fn load(&mut self, Table { forgotten, sessions }: Table) {
         self.forgotten = forgotten;
-        self.bytes = sessions.iter().map(|(_, session)| session.cost()).sum();
         self.by_last_use = sessions.iter().map(|(client, session)| (session.last_use, *client)).collect();
         self.by_client = sessions.into_iter().collect();
+        self.set_limits(self.limits);
     }
 }
 
@@ -134,7 +138,7 @@ impl Session {
         self.replies.iter().find(|(sequence, _)| *sequence == request.sequence).map(|(_, replies)| replies)
     }
 
-    fn cost(&self) -> usize {
-        self.replies.iter().map(|(_, replies)| replies.cost()).sum()
+    fn cost(&self, limits: &Semantics) -> usize {
+        self.replies.iter().map(|(_, replies)| limits.reply_overhead_bytes + replies.as_bytes().len()).sum()
     }
 }

@@ -21,11 +21,16 @@ impl Atlas {
 }
 
 impl StateMachine for Atlas {
-    fn apply(&mut self, _: &Context, command: &[u8], _: &mut Vec<u8>) {
-        let epoch = self.latest().map(|map| map.epoch);
-        if let Some(map) = Map::decode(command).ok().filter(|map| Some(map.epoch) > epoch) {
+    fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
+        self.try_apply(context, command, reply).expect("a map is checked before it is proposed");
+    }
+
+    fn try_apply(&mut self, _: &Context, command: &[u8], _: &mut Vec<u8>) -> Result<(), String> {
+        let map = Map::decode(command)?;
+        if self.latest().is_none_or(|latest| map.epoch > latest.epoch) {
             self.0 = Some(map);
         }
+        Ok(())
     }
 
     fn query(&self, _: &[u8], reply: &mut Vec<u8>) {

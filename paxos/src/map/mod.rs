@@ -4,14 +4,22 @@
 //! change at a time. Each new map is chosen in the group [`GroupId::MAP`], then spreads by gossip.
 
 mod atlas;
+mod compat;
 mod placement;
 
 use std::sync::Arc;
 
 pub use atlas::Atlas;
-use rkyv::{Archive, Deserialize, Serialize, rancor::BoxedError};
+pub use compat::MapV1;
+use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ClusterId, Data, Epoch, GroupId, Limits, Member, Membership, NodeId, Roster, founding::Charter};
+use crate::{
+    ClusterId, Data, Epoch, GroupId, Limits, Member, Membership, NodeId, Roster, Version, founding::Charter,
+};
+
+/// Follows the archive of a map in format 2. An archive's length is a multiple of 16, so format 1 cannot be
+/// taken for that.
+const FORMAT_2: [u8; 4] = 2u32.to_le_bytes();
 
 /// One node of a cluster.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -35,6 +43,8 @@ pub struct Map {
     pub cluster: ClusterId,
     /// The id that it was founded with. A recovery changes the other, and keeps this.
     pub lineage: ClusterId,
+    /// The version that it was founded with, at which each group's log begins. Upgrades do not change it.
+    pub first_version: Version,
     /// Rises with each new map.
     pub epoch: Epoch,
     /// How many replicas each group should have, as far as there are nodes.
@@ -63,6 +73,7 @@ impl Map {
         Self {
             cluster: charter.cluster_id(),
             lineage: charter.cluster_id(),
+            first_version: charter.version,
             epoch: Epoch::default(),
             replicas,
             next_id: NodeId(sites.len() as u32),
@@ -76,9 +87,16 @@ impl Map {
     }
 
     /// The map of a summer cluster, in which `disks` vote and every node follows every group.
-    pub fn on_disks(disks: &Membership, sites: Vec<Site>, groups: u32, window: u32) -> Self {
-        let cluster = Charter(disks.voters().iter().map(|disk| disk.incarnation).collect()).cluster_id();
-        let (nobody, nodes) = (Charter(vec![Default::default(); sites.len()]), sites.len() as u32);
+    pub fn on_disks(
+        disks: &Membership,
+        sites: Vec<Site>,
+        groups: u32,
+        window: u32,
+        version: Version,
+    ) -> Self {
+        let founders = disks.voters().iter().map(|disk| disk.incarnation).collect();
+        let (cluster, nodes) = (Charter { founders, version }.cluster_id(), sites.len() as u32);
+        let nobody = Charter { founders: vec![Default::default(); sites.len()], version };
         Self {
             cluster,
             lineage: cluster,
@@ -170,14 +188,27 @@ impl Map {
         Self { cluster, epoch, origins, founders: survivors, ..next.rebalanced() }
     }
 
-    /// Its bytes, for the log and the disk.
+    /// The oldest format that can hold it.
+    pub fn format(&self) -> u32 {
+        if self.first_version == Version::FIRST { 1 } else { 2 }
+    }
+
+    /// Its bytes in that format, for the log and the disk.
     pub fn encode(&self) -> Vec<u8> {
-        rkyv::to_bytes::<BoxedError>(self).expect("a map can be archived in memory").into_vec()
+        let bytes = match self.format() {
+            1 => MapV1::from(self.clone()).encode().map(|archive| archive.into_vec()),
+            _ => Data::encode(self).map(|archive| [&archive[..], &FORMAT_2].concat()),
+        };
+        bytes.expect("a map can be archived in memory")
     }
 
     /// Undoes [`encode`](Self::encode), and [checks](Self::check) the map.
     pub fn decode(bytes: &[u8]) -> Result<Arc<Self>, &'static str> {
-        let map = <Self as Data>::decode(bytes).map_err(|_| "the map is malformed")?;
+        let map = match bytes.strip_suffix(&FORMAT_2).filter(|archive| archive.len().is_multiple_of(16)) {
+            Some(archive) => <Self as Data>::decode(archive),
+            None => MapV1::decode(bytes).map(Self::from),
+        };
+        let map = map.map_err(|_| "the map is malformed")?;
         map.check().map(|()| Arc::new(map))
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Memory, Occasion, confirmation::Confirmations, queue::Queue, turnover};
 use crate::{
-    Ballot, Batch, Change, Member, Membership, Message, NodeId, Seat, Slot, Stamp, Step,
+    Ballot, Batch, Change, Member, Membership, Message, NodeId, Seat, Slot, Stamp, Step, Version,
     consensus::{Consensus, Verdict},
     election::Detector,
     lease::Lease,
@@ -23,6 +23,8 @@ pub(super) struct Leader {
     pub(super) successor: Option<Member>,
     /// The voters to propose in the next new slot.
     pub(super) next_voters: Option<Membership>,
+    /// The version under which it proposes new slots.
+    pub(super) version: Version,
     /// Whether to propose a new slot even with nothing in it.
     pub(super) needs_slot: bool,
     /// If its last tick found nothing to do, and nothing has happened since: the detector's digest then.
@@ -57,6 +59,7 @@ impl Leader {
             confirmations: Confirmations::default(),
             successor: None,
             next_voters: None,
+            version: Version::FIRST,
             needs_slot: false,
             calm: None,
             change_slot: Slot(0),
@@ -131,7 +134,8 @@ impl Leader {
                 let is_needed =
                     std::mem::take(&mut self.needs_slot) || change.is_some() || roster.next().is_some();
                 let filler = || is_needed.then(|| Batch { stamp, ..Batch::default() });
-                self.queue.seal(stamp, seat).or_else(filler).map(|batch| Batch { change, ..batch })
+                let version = self.version;
+                self.queue.seal(stamp, seat).or_else(filler).map(|batch| Batch { change, version, ..batch })
             };
             if !self.consensus.propose(fresh, &mut self.register, step) {
                 return;

@@ -70,6 +70,11 @@ impl Memory {
             .collect()
     }
 
+    /// The end of the chosen slots.
+    pub fn chosen(&self) -> Slot {
+        self.log.chosen()
+    }
+
     /// The batch chosen in `slot`, if it is held.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
         self.log.get(slot)

@@ -20,7 +20,7 @@ use summer::Outlook;
 
 use crate::{
     Ballot, Batch, Epoch, Instant, Member, Message, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp,
-    election::Nominations, lease::Grant,
+    Version, election::Nominations, lease::Grant,
 };
 
 /// One member of one group: acceptor, learner and, at times, leader.
@@ -158,6 +158,18 @@ impl Replica {
     pub fn stamp_a_slot(&mut self) -> Result<(), NotLeader> {
         self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.needs_slot = true;
         Ok(())
+    }
+
+    /// Has its new slots proposed under at least `version`, for as long as it leads under this ballot.
+    pub fn propose_under(&mut self, version: Version) {
+        if let Some(leader) = &mut self.leader {
+            leader.version = leader.version.join(version);
+        }
+    }
+
+    /// If it leads: the version under which it proposes new slots.
+    pub fn proposing_under(&self) -> Option<Version> {
+        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.version)
     }
 
     /// The requests that were still queued when it stopped leading. They have not happened.

@@ -27,7 +27,7 @@ impl Queue {
         let count = self.requests.iter().take_while(fits).count();
         let requests: Vec<_> = self.requests.drain(..count).collect();
 
-        (count > 0).then_some(Batch { stamp, requests, change: None })
+        (count > 0).then_some(Batch { stamp, requests, ..Batch::default() })
     }
 
     pub(super) fn into_requests(self) -> VecDeque<Request> {

@@ -148,7 +148,9 @@ impl State {
             *writes_left -= 1;
             let (client, sequence, commands) =
                 (ClientId(index as u128), u64::from(*writes_left), Bundle::from_iter([""]));
-            replica.submit(Request { client, sequence, acknowledged: 0, after: Slot(0), commands }).unwrap();
+            replica
+                .submit(Request { client, sequence, acknowledged: 0, after: Slot(0), version: 1, commands })
+                .unwrap();
             replica.advance(NOW, Stamp(0), outbox);
         }
         // Time stands still, so a round of confirmation that is under way would be overdue at every turn.

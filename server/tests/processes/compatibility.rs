@@ -52,6 +52,50 @@ async fn each_released_format_opens_whole() {
     }
 }
 
+/// The format in the wrapping of the last file in `folder` whose name has this ending.
+fn format_of(folder: &Path, ending: &str) -> Option<u8> {
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    fs::read(paths.filter(|path| path.to_str().unwrap().ends_with(ending)).max()?).ok().map(|bytes| bytes[8])
+}
+
+#[tokio::test]
+async fn u1_a_cluster_of_release_1_stays_at_its_version_until_it_is_upgraded() {
+    for (mode, parts) in [(Mode::ForcedLog, "n1"), (Mode::Summer, "disk-*")] {
+        let (mut cluster, archive) = (Fixture::new(1, &[]), format!("{FIXTURES}/format-1.tar.gz"));
+        tar(cluster.dir(), &["-xzf", &archive, "--no-same-owner", "--wildcards", parts]);
+        start(&mut cluster, mode, 1).await;
+        let disk =
+            cluster.disks().into_iter().flat_map(fs::read_dir).flatten().map(|entry| entry.unwrap().path());
+        let disks = Vec::from_iter(disk.filter(|path| path.is_dir()));
+        let are_disks_at = |format| disks.iter().all(|disk| format_of(disk, ".manifest") == Some(format));
+        let versions = async |cluster: &Fixture| {
+            let status: serde_json::Value =
+                serde_json::from_str(&succeed(cluster.loggos(&["status", "--json"])).await).unwrap();
+            [&status["version"], &status["nodes"][0]["version"], &status["upgrade_pending"]]
+                .map(ToString::to_string)
+        };
+
+        // Release 1 must refuse what it can no longer share: a node's own directory at once, and disks only later.
+        assert!(if mode == Mode::Summer {
+            disks.len() == 3
+        } else {
+            format_of(&cluster.data(0), "identity") == Some(2)
+        });
+        eventually(|| are_disks_at(1).then_some(()).ok_or("the disks are not at format 1".into())).await;
+        assert_eq!(versions(&cluster).await, ["1", "2", "true"]);
+        assert!(succeed(cluster.loggos(&["status"])).await.contains("is pending: run `loggos upgrade`"));
+
+        let said = succeed(cluster.loggos(&["upgrade", "--timeout=60s"])).await;
+        assert_eq!(said, "Upgraded to cluster version 2, state machine version 1.\n");
+        eventually(|| are_disks_at(2).then_some(()).ok_or("the disks are not at format 2".into())).await;
+        cluster.kill(0);
+        cluster.start_all().await.unwrap();
+        assert_whole(cluster.kv()).await;
+        assert_eq!(versions(&cluster).await, ["2", "2", "false"]);
+        assert!(succeed(cluster.loggos(&["upgrade"])).await.starts_with("Nothing to upgrade"));
+    }
+}
+
 #[tokio::test]
 async fn a_newer_format_is_refused_by_name_and_left_as_it_is() {
     let mut cluster = Fixture::started(1, &[]).await;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use loggos_client::{Cause, Error};
 use loggos_net::{
     Frame, Reassembler,
-    wire::{Answer, Call, CallBody, Greeting, Hello, Order},
+    wire::{Answer, Call, CallBody, Greeting, Hello, Order, Queries},
 };
 use loggos_paxos::{founding::Terms, *};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -80,6 +80,8 @@ fn hello(name: &str) -> Frame {
         terms,
         stage: Default::default(),
         standing: None,
+        support: Support::first(),
+        reached: Version::FIRST,
     })
 }
 
@@ -140,7 +142,7 @@ async fn o3_a_malformed_frame_ends_its_link_and_nothing_else() {
         message: Message::Fetch { from: Slot(1) },
     });
     for (bytes, complaint) in [
-        (&b"GET / HTTP/1.1\r\n"[..], "expected wire format version 1"),
+        (&b"GET / HTTP/1.1\r\n"[..], "expected a wire format version up to 2"),
         (b"\xff\xff\xff\x7f\x01\0\x07\0", "a frame claims 2147483647 bytes"),
         (b"\x10\0\0\0\x01\0\x07\0nonsense", "a frame is malformed"),
         (&long_name.encode(), "too many or too long"),
@@ -155,8 +157,14 @@ async fn o3_a_malformed_frame_ends_its_link_and_nothing_else() {
 #[tokio::test]
 async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
     let mut cluster = Fixture::started(1, &["--groups=1"]).await;
-    let request =
-        |commands| Request { client: ClientId(1), sequence: 0, acknowledged: 0, after: Slot(0), commands };
+    let request = |commands| Request {
+        client: ClientId(1),
+        sequence: 0,
+        acknowledged: 0,
+        after: Slot(0),
+        version: 1,
+        commands,
+    };
     let put = |size| Bundle::from_iter([[&b"\x02\x01\0k"[..], &vec![0; size]].concat()]);
     for (group, request, complaint) in [
         (0, request(put(loggos_kv::VALUE_BYTES + 1)), "the value has 1048577 bytes"),
@@ -188,7 +196,11 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
     cluster.kv().put("k", vec![0; loggos_kv::VALUE_BYTES]).await.unwrap();
     let connection = connect(&cluster, Some("client")).await;
     let get = |id| {
-        Frame::Call(Call { id, group: GroupId(0), body: CallBody::Read(Bundle::from_iter([b"\x01\x01\0k"])) })
+        Frame::Call(Call {
+            id,
+            group: GroupId(0),
+            body: CallBody::Read(Queries { version: 1, items: Bundle::from_iter([b"\x01\x01\0k"]) }),
+        })
     };
     let calls = [Frame::Greeting(Greeting { wants_status: false })].into_iter().chain((1..=2000).map(get));
     let mut sending = connection.open_uni().await.unwrap();
@@ -223,4 +235,15 @@ async fn o2_only_an_admin_may_give_an_order() {
         assert!(reason.contains("an admin's certificate"), "{reason}");
     }
     assert!(!cluster.start_all().await.unwrap().nodes[0].is_draining);
+}
+
+#[tokio::test]
+async fn u1_a_client_that_offers_only_the_first_wire_version_is_answered_in_it() {
+    let cluster = Fixture::started(1, &[]).await;
+    let connection = connect(&cluster, Some("client")).await;
+    let greeting = Frame::Greeting(Greeting { wants_status: true }).encode_for(loggos_net::WireVersion::V1);
+    connection.open_uni().await.unwrap().write_chunk(greeting.unwrap()).await.unwrap();
+    let mut prefix = [0; 8];
+    connection.accept_uni().await.unwrap().read_exact(&mut prefix).await.unwrap();
+    assert_eq!(prefix[4..], [1, 0, 6, 0], "a welcome, in version 1");
 }

@@ -6,6 +6,7 @@ mod atomic;
 mod log;
 mod order;
 mod replicas;
+mod versions;
 mod voters;
 
 use std::{
@@ -18,6 +19,7 @@ pub(crate) use atomic::AtomicCommit;
 pub(crate) use log::{Agreement, Durability, Validity};
 pub(crate) use order::TotalOrder;
 pub(crate) use replicas::{equal_replicas, one_cluster, single_lease};
+pub(crate) use versions::Versions;
 pub(crate) use voters::Voters;
 
 /// What the engine promises.
@@ -59,6 +61,9 @@ pub enum Promise {
     Membership,
     /// All founded nodes belong to one cluster, and no two of its maps have the same epoch.
     OneCluster,
+    /// A log reaches a version only after all nodes have run it, and holds no command of a later one. A node is
+    /// stopped only for what it cannot run, and a start that is refused changes no file.
+    Versions,
     /// After any crash or power cut, a node starts unaided, and at rest it has no unfinished file.
     Recovery,
     /// Once faults end, each group decides within the bound, and every call ends.

@@ -28,7 +28,13 @@ pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Inst
 /// Takes the replicas of one group at rest, and the number of commands that anyone has applied.
 pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Hosted<Probe>>)], commands: usize) -> Verdict {
     let state = |delivery: &Delivery<Hosted<Probe>>| {
-        (delivery.applied(), delivery.clients(), delivery.roster().clone(), probe(delivery).contents())
+        (
+            delivery.applied(),
+            delivery.version(),
+            delivery.clients(),
+            delivery.roster().clone(),
+            probe(delivery).contents(),
+        )
     };
     replicas.iter().try_for_each(|(replica, delivery)| {
         let (seat, applied) = (replica.seat(), probe(delivery).events);

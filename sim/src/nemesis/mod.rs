@@ -1,6 +1,7 @@
 //! Random faults.
 
 mod summer;
+pub(crate) mod upgrades;
 
 use std::time::Duration;
 

@@ -1,18 +1,18 @@
 //! Starting a node, as the real one starts.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
-use loggos::shard::{self, Host, Quota, Setup, Shard};
+use loggos::shard::{self, Host, Quota, Replayed, Setup, Shard};
 use loggos_net::Cluster;
 use loggos_paxos::{
     Incarnation, Mode,
     founding::{Stage, Terms},
 };
-use loggos_storage::{Disk, Error, Identity};
+use loggos_storage::{Disk, Error, Identity, Request};
 
 use super::{World, disk::SimDisk, nodes::SimShard};
 use crate::{
-    Fired, Machines,
+    Build, Fired, Machines,
     check::{Promise, Verdict},
 };
 
@@ -24,12 +24,25 @@ impl World {
         }
         self.trace(|| format!("n{} starts", node + 1));
         self.nodes[node].last_words = None;
+        let build = self.plan.builds[node];
+        self.nodes[node].build = build;
+        let may_be_refused = build == Build::Faulty || !build.runs(self.version());
+        let files = may_be_refused.then(|| self.finished_files(node));
         let opened = self.open(node);
         self.observe_applied()?;
         let disk = &mut self.nodes[node].disk;
         let has_blown = disk.fuse.take() == Some(0);
         let shards = match opened {
             Ok(shards) => shards,
+            Err(error @ (Error::Unreadable(_) | Error::Incompatible(_))) => {
+                // Damage is set aside whatever the program.
+                let is_untouched =
+                    disk.rotted.is_some() || files.is_none_or(|files| files == self.finished_files(node));
+                Promise::Versions.require(is_untouched, || {
+                    format!("n{} changed its files, and then: {error}", node + 1)
+                })?;
+                return self.shut_out(node, error.to_string(), Fired::StartRefused);
+            }
             // No disk that has a label answered.
             Err(error) if self.plan.mode == Mode::Summer => {
                 self.nodes[node].last_words = Some(error.to_string());
@@ -69,8 +82,16 @@ impl World {
         self.nodes[node].joins = true;
     }
 
+    /// A node's files, but for the drafts that any start removes.
+    fn finished_files(&self, node: usize) -> BTreeMap<String, Vec<u8>> {
+        let mut files = self.nodes[node].disk.cache.files.clone();
+        files.retain(|name, _| !name.ends_with(".tmp"));
+        files
+    }
+
     fn open(&mut self, node: usize) -> Result<Vec<SimShard>, Error> {
-        let plan = &self.plan;
+        let (plan, build) = (&self.plan, self.nodes[node].build);
+        let support = build.support();
         let told = self
             .cluster
             .nodes()
@@ -83,6 +104,7 @@ impl World {
             .expect("it is part of a list");
         let names = Vec::from_iter(cluster.nodes().iter().map(|node| node.name.clone()));
         let fresh = Identity {
+            format: support.cluster,
             name: self.cluster.nodes()[node].name.clone(),
             incarnation: Incarnation(self.rng.u64(..)),
             shards: plan.shards[node],
@@ -94,6 +116,7 @@ impl World {
             },
             map: None,
             loss: None,
+            layout: support.layout(1),
         };
         let fresh = if plan.mode == Mode::Summer { self.open_disks(node, fresh)? } else { fresh };
         let (plan, limits) = (&self.plan, &self.limits);
@@ -101,17 +124,20 @@ impl World {
         let (quota, host) = (
             Quota::new(plan.quota, shards),
             match plan.machines {
-                Machines::Durable => Host::durable(move |_, folder| Ok(bench.open(folder))),
-                machines => Host::new(move |_| bench.open(Path::new("")), machines == Machines::Slow),
+                Machines::Durable => Host::durable(move |_, folder| Ok(bench.open(build, folder)), support),
+                machines => {
+                    Host::new(move |_| bench.open(build, Path::new("")), machines == Machines::Slow, support)
+                }
             },
         );
         let now = self.nodes[node].clock.read(self.now);
         let mut start = |mut disk: Option<&mut SimDisk>, mut identity: Identity| {
+            let is_converted = identity.convert(host.support())?;
             if let Some(disk) = disk.as_deref_mut().filter(|_| identity.shards != shards) {
                 shard::reshard(disk, &mut identity, shards, limits, &host)?;
                 self.tally.count(Fired::Reshard);
             }
-            let open = |shard| {
+            let read = |shard| {
                 let (identity, cluster, limits) = (identity.clone(), cluster.clone(), limits.clone());
                 let setup = Setup {
                     identity,
@@ -124,9 +150,19 @@ impl World {
                     disks: self.shared.shelves(node),
                 };
                 let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
-                Shard::open(setup, disk, host.clone(), now).map(SimShard::new)
+                Replayed::read(setup, disk, host.clone())
             };
-            (0..shards).map(open).collect()
+            let replayed = (0..shards).map(read).collect::<Result<Vec<_>, _>>()?;
+            let open = |replayed| {
+                Shard::open(replayed, disk.as_deref_mut().map(|disk| disk as &mut dyn Disk), now)
+                    .map(SimShard::new)
+            };
+            let opened = replayed.into_iter().map(open).collect::<Result<_, _>>()?;
+            if let Some(disk) = disk.filter(|_| is_converted) {
+                Request::store(identity.file()).perform(disk)?;
+                self.tally.count(Fired::Converted);
+            }
+            Ok(opened)
         };
         match plan.mode {
             Mode::Winter | Mode::Summer => start(None, fresh),

@@ -75,7 +75,7 @@ impl World {
                 )
             }
         };
-        self.submit(client, kind, route, &bytes, token);
+        self.submit(client, kind, 1, route, &bytes, token);
     }
 
     pub(super) fn end_call_as(
@@ -104,8 +104,13 @@ impl World {
         {
             Ok(page) => {
                 for event in page.events {
-                    let applied =
-                        Applied::new(event.command.as_deref(), event.position.slot, event.time, &event.reply);
+                    let applied = Applied::new(
+                        event.version,
+                        event.command.as_deref(),
+                        event.position.slot,
+                        event.time,
+                        &event.reply,
+                    );
                     place = Some(self.observer.order.check_broadcast(GroupId(group), place, applied)? + 1);
                     self.tally.count(Fired::Broadcast);
                 }

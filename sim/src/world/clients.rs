@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{
-    Error,
+    Cause, Error,
     router::{self, Kind, Router},
 };
 use loggos_kv::{Command, transaction::Obstacle};
@@ -12,7 +12,7 @@ use loggos_paxos::{ClientId, Instant, Limits};
 
 use super::{Event, Inbox, Input, Thread, World, bystanders::Bystander};
 use crate::{
-    Fired,
+    Build, Fired,
     check::{Promise, Verdict, Violation},
     history::{Action, Operation, Outcome, Workload},
     plan::up_to,
@@ -21,6 +21,7 @@ use crate::{
 
 pub(super) struct SimClient {
     router: Router<usize>,
+    pub(super) build: Build,
     pub(super) inbox: Inbox,
     /// For a busy client: the longest that it waits after an outcome before its next call.
     think: Option<Duration>,
@@ -46,6 +47,7 @@ impl World {
         let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, None, limits);
         self.clients.push(SimClient {
             router,
+            build: self.plan.client_build,
             inbox: Inbox::default(),
             think: None,
             role: None,
@@ -83,11 +85,23 @@ impl World {
 
     /// Starts a call, and returns its place in the history.
     pub fn call(&mut self, client: usize, key: u64, action: Action) -> usize {
+        self.call_in_version(client, 1, key, action)
+    }
+
+    /// The same, with a command that is written for this version of the state machine.
+    pub fn call_in_version(&mut self, client: usize, version: u32, key: u64, action: Action) -> usize {
         let (route, command) = self.workload.encode(key, action);
         let (token, began) = (self.history.len(), self.now.as_nanos() as u64);
         self.history.push(Operation { key, action, outcome: Outcome::Unknown, began, ended: u64::MAX });
         let kind = if action == Action::Get { Kind::Read } else { Kind::Write };
-        self.submit(client, kind, route, &probe::tag(token, &command), token);
+        self.submit(
+            client,
+            kind,
+            version,
+            route,
+            &probe::tag(probe::in_version(version, token), &command),
+            token,
+        );
         token
     }
 
@@ -96,7 +110,7 @@ impl World {
         let (token, bytes) =
             (usize::MAX - self.scheduled as usize, command.encode().expect("it is within the limits"));
         let kind = if matches!(command, Command::Get { .. }) { Kind::Read } else { Kind::Write };
-        self.submit(client, kind, loggos_kv::route(command.key()), &probe::tag(token, &bytes), token);
+        self.submit(client, kind, 1, loggos_kv::route(command.key()), &probe::tag(token, &bytes), token);
         self.run_until("a call", self.plan.timeout, |world| world.clients[client].reply.is_some())?;
         Ok(self.clients[client].reply.take().expect("it has ended"))
     }
@@ -142,27 +156,38 @@ impl World {
             (_, Some(role)) => self.call_as(client, role),
             (_, None) => {
                 let (key, action) = self.workload.draw(&mut self.rng);
-                self.call(client, key, action);
+                let is_new = self.clients[client].build == Build::Next && self.rng.u8(..3) == 0;
+                self.call_in_version(client, if is_new { 2 } else { 1 }, key, action);
             }
         }
     }
 
-    pub(super) fn submit(&mut self, client: usize, kind: Kind, route: u64, bytes: &[u8], token: usize) {
-        self.clients[client].open_calls += 1;
-        self.submit_within(self.plan.timeout, client, kind, route, bytes, token);
-    }
-
-    pub(super) fn submit_within(
+    pub(super) fn submit(
         &mut self,
-        timeout: Duration,
         client: usize,
         kind: Kind,
+        version: u32,
         route: u64,
         bytes: &[u8],
         token: usize,
     ) {
-        let deadline = Instant::default() + self.now + timeout;
-        self.clients[client].router.submit(router::Operation { kind, route, deadline, token }, bytes);
+        self.clients[client].open_calls += 1;
+        let deadline = self.deadline(self.plan.timeout);
+        self.submit_operation(client, router::Operation { kind, version, route, deadline, token }, bytes);
+    }
+
+    /// When a call that begins now runs out of time, by a client's clock.
+    pub(super) fn deadline(&self, timeout: Duration) -> Instant {
+        Instant::default() + self.now + timeout
+    }
+
+    pub(super) fn submit_operation(
+        &mut self,
+        client: usize,
+        operation: router::Operation<usize>,
+        bytes: &[u8],
+    ) {
+        self.clients[client].router.submit(operation, bytes);
         self.wake_soon(Thread::Client(client));
     }
 
@@ -178,6 +203,8 @@ impl World {
             format!("c{index} ends call {call}: {:?} {:?}", self.history[call], result.as_ref().err())
         });
         self.tally.count_if(outcome == Outcome::DidNotHappen, Fired::DidNotHappen);
+        let is_early = matches!(result, Err(Error::DidNotHappen(Cause::NeedsUpgrade { .. })));
+        self.tally.count_if(is_early, Fired::TooEarly);
         self.tally.count_if(outcome == Outcome::Unknown, Fired::OutcomeUnknown);
         self.tally.count_if(result.is_ok() && self.history[call].action == Action::Get, Fired::Read);
         Ok(())

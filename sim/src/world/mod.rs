@@ -16,6 +16,7 @@ mod summer;
 mod tellers;
 mod upkeep;
 mod verdict;
+mod versions;
 mod volume;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};

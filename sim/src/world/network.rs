@@ -88,13 +88,18 @@ impl World {
         }
         self.network.accepted += 1;
         let to = (to, LinkId::Accepted(self.network.accepted));
+        let build = |thread| match thread {
+            Thread::Shard { node, .. } => self.nodes[node].build,
+            Thread::Client(index) => self.clients[index].build,
+        };
+        let version = build(from.0).min(build(to.0)).wire();
         for (end, other) in [(from, to), (to, from)] {
             let role = match other.0 {
                 Thread::Shard { node, .. } => Role::Node(self.cluster.nodes()[node].name.clone()),
                 Thread::Client(_) => Role::Client,
             };
             self.network.ends.insert(end, (other, Default::default()));
-            self.deliver(end.0, Input::Link(LinkEvent::Up(end.1, role)));
+            self.deliver(end.0, Input::Link(LinkEvent::Up(end.1, role, version)));
         }
     }
 

@@ -14,7 +14,7 @@ use super::{
     observe::Cursor,
 };
 use crate::{
-    Fired,
+    Build, Fired,
     check::{Promise, Verdict},
     plan::up_to,
     probe::Probe,
@@ -27,6 +27,7 @@ pub(super) struct SimNode {
     pub(super) life: u32,
     /// Of its last process.
     pub(super) incarnation: Incarnation,
+    pub(super) build: Build,
     pub(super) joins: bool,
     /// None while it is down.
     pub(super) shards: Vec<SimShard>,
@@ -62,6 +63,7 @@ impl SimNode {
             clock,
             life: 0,
             incarnation: Incarnation(rng.u64(..)),
+            build: Build::Current,
             joins: false,
             shards: Vec::new(),
             is_paused: false,
@@ -219,6 +221,9 @@ impl World {
     /// Ends a node that has been told to go, which the latest map must bear out.
     fn expel(&mut self, node: usize, reason: &loggos::Error) -> Verdict {
         self.trace(|| format!("n{} ends: {reason}", node + 1));
+        if let loggos::Error::Incompatible(reason) = reason {
+            return self.shut_out(node, reason.clone(), Fired::ShutOut);
+        }
         self.tally.count(Fired::Expelled);
         self.nodes[node].last_words = Some(reason.to_string());
         let is_needed = self
@@ -233,6 +238,9 @@ impl World {
 
     /// Ends a node that has met an error, which must be one that was injected.
     fn fail(&mut self, node: usize, error: &Error) -> Verdict {
+        if let Error::Unreadable(unreadable) = error {
+            return self.shut_out(node, unreadable.to_string(), Fired::ShutOut);
+        }
         let was_injected = error.to_string().contains(INJECTED) || error.is_disk_full();
         Promise::Recovery.require(was_injected && matches!(error, Error::Io { .. }), || {
             format!("n{}: {error}", node + 1)

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use loggos_net::{
-    Frame,
+    Frame, WireVersion,
     wire::{Answer, Call, CallBody, Hello},
 };
 use loggos_paxos::{
@@ -15,7 +15,10 @@ use loggos_storage::Request;
 use super::{Thread, World};
 use crate::{
     Fired,
-    check::{self, Acceptors, Agreement, Durability, Promise, TotalOrder, Validity, Verdict, Voters, digest},
+    check::{
+        self, Acceptors, Agreement, Durability, Promise, TotalOrder, Validity, Verdict, Versions, Voters,
+        digest,
+    },
 };
 
 #[derive(Default)]
@@ -25,6 +28,7 @@ pub(super) struct Observer {
     pub(super) durability: Durability,
     pub(super) order: TotalOrder,
     pub(super) voters: Voters,
+    pub(super) versions: Versions,
     /// The latest that any node has adopted.
     map: Option<Arc<Map>>,
     pub(super) acceptors: Acceptors,
@@ -87,6 +91,7 @@ impl World {
         self.trace(|| format!("{} > {} {}", name(from), name(to), crate::describe::frame(&frame)));
         let (observer, tally) = (&mut self.observer, &mut self.tally);
         observer.digest = digest(&(observer.digest, self.now, from, to, xxhash_rust::xxh3::xxh3_64(bytes)));
+        tally.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
         match (&frame, to) {
             (Frame::Paxos(envelope), Thread::Shard { node, .. }) => {
                 observer.acceptors.check(envelope, node, tally)?;
@@ -180,6 +185,7 @@ impl World {
         }
         if latest.is_none_or(|latest| latest.epoch.generation < map.epoch.generation) {
             self.observer.voters = Voters::begin(map, self.limits.window);
+            self.observer.versions.note_founding(map.first_version);
         }
         if latest.is_none_or(|latest| latest.epoch < map.epoch) {
             self.tally.count_if(latest.is_some(), Fired::NewMap);
@@ -241,9 +247,12 @@ impl World {
                 }
                 let change = if self.plan.mode == Mode::Summer { Fired::Swapped } else { Fired::Change };
                 tally.count_if(observer.voters.note_chosen(id, cursor.chosen, batch), change);
+                tally.count_if(observer.versions.check(id, cursor.chosen, batch)?, Fired::Upgraded);
                 tally.count_if(*batch == Default::default(), Fired::NoOp);
                 for request in batch.requests.iter().filter(|_| id != GroupId::MAP) {
                     tally.count_if(observer.validity.check(id, request)?, Fired::Repeated);
+                    tally.count_if(request.version > 1, Fired::NewCommand);
+                    tally.count_if(request.version < batch.version.machine, Fired::OldCommand);
                 }
             }
             let Some(ballot) = replica.leading() else { continue };

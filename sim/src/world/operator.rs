@@ -82,6 +82,10 @@ impl World {
         Ok(self.operator.outcome.take().expect("it has ended"))
     }
 
+    pub(super) fn seeks_upgrade(&self) -> bool {
+        matches!(self.operator.goal, Some(Goal::Upgrade))
+    }
+
     /// What a recovery would do now.
     pub fn plan_recovery(&mut self) -> Result<Recovery, String> {
         Recovery::plan(&self.status().ok_or("no node answers")?, ClusterId(self.rng.u128(..)))
@@ -105,6 +109,9 @@ impl World {
     }
 
     pub(super) fn give(&mut self, orders: &[(NodeAddress, Order)]) {
+        if orders.iter().any(|(_, order)| matches!(order, Order::Upgrade(_))) {
+            self.observe_upgrade_order();
+        }
         for (address, order) in orders {
             let node = self.cluster.nodes().iter().position(|node| node.name == address.name);
             let node = node.expect("the map has only the world's nodes");

@@ -47,10 +47,10 @@ impl World {
         let deed = match shelves.iter().find_map(|shelf| block_on(shelf.label()).ok()?) {
             Some(label) => label.deed,
             None => {
-                let sites = self.cluster.sites();
+                let (sites, version) = (self.cluster.sites(), self.nodes[node].build.support().newest());
                 let deed = |disks: &_| Deed {
                     shards: fresh.shards,
-                    map: Arc::new(Map::on_disks(disks, sites, self.plan.groups, self.limits.window)),
+                    map: Arc::new(Map::on_disks(disks, sites, self.plan.groups, self.limits.window, version)),
                 };
                 block_on(shared::found(&shelves, || self.rng.u64(..), deed))?
             }

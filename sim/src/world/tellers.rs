@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use loggos_client::{Cause, Error};
+use loggos_client::{Cause, Error, router::Operation};
 use loggos_kv::transaction::{Driver, Host, Outcome, Output, Program};
 use loggos_paxos::Instant;
 use tokio::sync::oneshot;
@@ -213,7 +213,14 @@ impl World {
                     format!("c{client} asks group {group}, {token}: {}", probe::describe_command(&bytes))
                 });
                 self.teller(client).replies.insert(token, reply);
-                self.submit_within(timeout, client, kind, group.into(), &probe::tag(token, &bytes), token);
+                let operation = Operation {
+                    kind,
+                    version: 1,
+                    route: group.into(),
+                    deadline: self.deadline(timeout),
+                    token,
+                };
+                self.submit_operation(client, operation, &probe::tag(token, &bytes));
                 return true;
             }
         }

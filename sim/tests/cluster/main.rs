@@ -10,6 +10,7 @@ mod recovery;
 mod seeds;
 mod summer;
 mod transactions;
+mod upgrades;
 mod upkeep;
 
 use std::time::Duration;

@@ -1,6 +1,6 @@
 //! A few hundred fixed seeds. `sim --seeds` runs as many more as there is time for.
 
-use sim::run_seed;
+use sim::{Software, run_seed, run_seed_with};
 
 fn run(seeds: std::ops::Range<u64>) {
     for seed in seeds {
@@ -20,12 +20,18 @@ fn seeds_150_to_299() {
     run(150..300);
 }
 
-/// Seeds that have found a fault, in the engine or in a checker.
+/// Seeds that have found a fault, in the engine or in a checker. They did so in release 1's formats, and the
+/// sizes of records and snapshots steer a run.
 #[test]
 fn seeds_with_rare_cases() {
-    [611, 1185, 1199, 1616, 1794, 2248, 3358, 3724, 4421, 4695, 10_679, 11_199, 13_742, 14_464]
-        .into_iter()
-        .for_each(|seed| run(seed..seed + 1));
+    for seed in [611, 1185, 1199, 1616, 1794, 2248, 3358, 3724, 4421, 4695, 10_679, 11_199, 13_742, 14_464] {
+        run(seed..seed + 1);
+        assert_eq!(
+            run_seed_with(seed, Software::Release1, false).err(),
+            None,
+            "seed {seed} --software release1"
+        );
+    }
 }
 
 #[test]

@@ -5,7 +5,7 @@
 //! or has itself restarted since that incarnation died.
 
 use loggos_paxos::{
-    Incarnation, Member, NodeId,
+    Incarnation, Member, NodeId, Support,
     founding::{Founding, Stage},
 };
 use stateright::{Checker, Model, Property};
@@ -45,7 +45,7 @@ enum Action {
 impl Node {
     fn blank(node: usize, incarnation: u64, audible: [u64; NODES]) -> Self {
         let me = Member { node: NodeId(node as u32), incarnation: Incarnation(incarnation) };
-        Self { me, stages: vec![Stage::Blank], founding: Founding::new(me, NODES), audible }
+        Self { me, stages: vec![Stage::Blank], founding: Founding::new(me, NODES, Support::first()), audible }
     }
 
     fn stage(&self) -> &Stage {
@@ -54,13 +54,13 @@ impl Node {
 
     fn hear(&mut self, from: Member, stage: Stage) {
         self.audible[from.node.0 as usize] = from.incarnation.0;
-        self.founding.hear(from, stage);
+        self.founding.hear(from, stage, Support::first());
         while let Some(next) = self.founding.advance(self.stage()) {
             self.stages.push(next);
         }
         if self.stage().founded().is_some() {
             // What it heard no longer matters, and would only tell equal states apart.
-            (self.founding, self.audible) = (Founding::new(self.me, NODES), [0; NODES]);
+            (self.founding, self.audible) = (Founding::new(self.me, NODES, Support::first()), [0; NODES]);
         }
     }
 }
@@ -116,7 +116,7 @@ impl Model for Bounds {
             Action::Hear(to, from, stage) => state.nodes[to].hear(from, stage),
             Action::Restart(index) => {
                 let node = &mut state.nodes[index];
-                (node.founding, node.audible) = (Founding::new(node.me, NODES), present);
+                (node.founding, node.audible) = (Founding::new(node.me, NODES, Support::first()), present);
                 state.restarts -= 1;
             }
             Action::Wipe(index) => {

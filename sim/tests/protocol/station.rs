@@ -51,6 +51,7 @@ pub fn request(command: &str) -> Request {
         sequence: 0,
         acknowledged: 0,
         after: Slot(0),
+        version: 1,
         commands: Bundle::from_iter([command]),
     }
 }

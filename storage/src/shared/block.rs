@@ -2,7 +2,7 @@
 //! synced block at a time, so a block that another follows was once whole.
 
 use super::{Sectors, Shelf};
-use crate::{Error, SECTOR, codec::VERSION};
+use crate::{Error, SECTOR, codec::FIRST_FORMAT};
 
 const HEADER: usize = 16;
 
@@ -70,7 +70,7 @@ fn peek(name: &str, offset: usize, bytes: &[u8]) -> Option<(usize, u32)> {
 
 /// Its own checksum covers the block's place, so that no user's value can pass for a header by chance.
 fn header(name: &str, offset: usize, length: u32, checksum: u32) -> [u8; HEADER] {
-    let fields = [VERSION, length, checksum].map(u32::to_le_bytes);
+    let fields = [FIRST_FORMAT, length, checksum].map(u32::to_le_bytes);
     let covered = [name.as_bytes(), &(offset as u64).to_le_bytes(), fields.as_flattened()];
     let own = covered.into_iter().fold(0, crc32c::crc32c_append).to_le_bytes();
     [fields[0], fields[1], fields[2], own].as_flattened().try_into().expect("it has four words")

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Error,
-    codec::{Malformed, put_bytes},
+    codec::{FIRST_FORMAT, Malformed, put_bytes},
 };
 
 const LABEL_MAGIC: &[u8; 8] = b"LOGGOSLB";
@@ -79,7 +79,7 @@ pub async fn found(
 impl Shelf {
     /// The label of the disk that is there, or `None` if that is blank.
     pub async fn label(&self) -> Result<Option<Label>, Error> {
-        let label = self.get(LABEL, LABEL_MAGIC, |body| {
+        let label = self.get(LABEL, LABEL_MAGIC, |body, _| {
             let (disk, shards) = (Incarnation(body.u64()?), body.u16()?);
             let map = Map::decode(body.bytes()?).map_err(Malformed)?;
             (shards > 0)
@@ -114,7 +114,7 @@ impl Shelf {
     }
 
     async fn candidate(&self) -> Result<Option<Incarnation>, Error> {
-        self.get(CANDIDATE, CANDIDATE_MAGIC, |body| body.u64().map(Incarnation)).await
+        self.get(CANDIDATE, CANDIDATE_MAGIC, |body, _| body.u64().map(Incarnation)).await
     }
 
     /// The disk's candidate, which is `fresh` if it had none. It may have got a label meanwhile, and have none.
@@ -125,7 +125,8 @@ impl Shelf {
         for folder in [names::folder(fresh), names::ballots(fresh)] {
             self.call("make", &folder, |volume, folder| volume.make_folder(folder)).await?;
         }
-        self.publish(CANDIDATE, CANDIDATE_MAGIC, &fresh.0.to_le_bytes(), fresh, fresh.0).await?;
+        self.publish(CANDIDATE, CANDIDATE_MAGIC, FIRST_FORMAT, &fresh.0.to_le_bytes(), fresh, fresh.0)
+            .await?;
         let candidate = self.candidate().await?;
         let labelled = self.label().await?.map(|label| label.disk);
         if labelled.or(candidate).is_some_and(|winner| winner != fresh) {
@@ -140,7 +141,7 @@ impl Shelf {
         body.put_u64_le(disk.0);
         body.put_u16_le(deed.shards);
         put_bytes(&mut body, &deed.map.encode());
-        self.publish(LABEL, LABEL_MAGIC, &body, disk, random).await?;
+        self.publish(LABEL, LABEL_MAGIC, deed.map.format(), &body, disk, random).await?;
         self.label().await?.ok_or_else(|| self.unfit("it was wiped while it was given its label"))
     }
 
@@ -149,12 +150,13 @@ impl Shelf {
         &self,
         name: &str,
         magic: &[u8; 8],
+        format: u32,
         body: &[u8],
         disk: Incarnation,
         random: u64,
     ) -> Result<(), Error> {
         let draft = format!("{}/{name}.{random:016x}.tmp", names::folder(disk));
-        self.put(&draft, magic, body).await?;
+        self.put(&draft, magic, format, body).await?;
         self.call("write", name, |volume, name| match volume.link(&draft, name) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             linked => linked,

@@ -8,7 +8,7 @@ use loggos_paxos::{
 };
 
 use super::{Bay, LogId, Saved, Sectors, Sweep, block, manifest::Manifest, notes};
-use crate::Error;
+use crate::{Error, codec::FIRST_FORMAT};
 
 /// What a process knows of a [`Bay`]: the manifest, how far it has read each log, and where its own ends.
 #[derive(Debug)]
@@ -17,6 +17,8 @@ pub struct Ledger {
     /// Soft: bytes that one visit reads.
     page: usize,
     manifest: Manifest,
+    /// The least format in which it writes a manifest.
+    format: u32,
     cursors: BTreeMap<LogId, usize>,
     /// The log that it writes, and its size.
     own: Option<(LogId, usize)>,
@@ -32,7 +34,12 @@ impl Ledger {
     /// A ledger that knows nothing yet, and that reads about `page` bytes in one visit.
     pub fn new(bay: Bay, page: usize) -> Self {
         let (manifest, cursors, own, pulse, is_amended, sweep, damage) = Default::default();
-        Self { bay, page, manifest, cursors, own, pulse, is_amended, sweep, damage }
+        Self { bay, page, manifest, format: FIRST_FORMAT, cursors, own, pulse, is_amended, sweep, damage }
+    }
+
+    /// Has its next write shut the disk to nodes that are older than this cluster version.
+    pub fn require(&mut self, cluster_version: u32) {
+        self.format = self.format.max(cluster_version);
     }
 
     /// The log that it writes, and its size.
@@ -119,11 +126,15 @@ impl Ledger {
 
     async fn amend(&mut self, term: Term) -> Result<(), Error> {
         self.is_amended = true;
+        self.manifest.format = self.manifest.format.max(self.format);
         self.bay.write_manifest(term, &self.manifest).await
     }
 
     async fn write(&mut self, notes: &[(GroupId, Note)]) -> Result<(), Error> {
         let (log, size) = self.own.ok_or_else(|| self.bay.shelf.unfit("a higher ballot has it"))?;
+        if self.manifest.format < self.format {
+            self.amend(log.term).await?;
+        }
         let name = self.bay.log(log);
         let block = notes::encode(&name, size, notes);
         self.own = Some((log, size + block.len()));

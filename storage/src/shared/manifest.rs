@@ -12,7 +12,7 @@ use loggos_paxos::{Epoch, GroupId, Slot, Term};
 use super::{Bay, names};
 use crate::{
     Error, SECTOR,
-    codec::{Malformed, Reader, put_list},
+    codec::{FIRST_FORMAT, Malformed, Reader, put_list},
     record,
 };
 
@@ -37,10 +37,18 @@ pub struct Saved {
     pub(super) size: usize,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(super) struct Manifest {
+    /// The cluster version that its files need. The layout is the same in each: it only makes older nodes refuse the disk.
+    pub(super) format: u32,
     pub(super) logs: Vec<LogId>,
     pub(super) snapshots: BTreeMap<GroupId, Saved>,
+}
+
+impl Default for Manifest {
+    fn default() -> Self {
+        Self { format: FIRST_FORMAT, logs: Vec::new(), snapshots: BTreeMap::new() }
+    }
 }
 
 impl Bay {
@@ -86,7 +94,7 @@ impl Bay {
         });
         let name = self.manifest(term);
         let draft = format!("{name}.tmp");
-        self.shelf.put(&draft, MAGIC, &body).await?;
+        self.shelf.put(&draft, MAGIC, manifest.format, &body).await?;
         self.shelf.call("write", &name, |volume, name| volume.rename(&draft, name)).await
     }
 }
@@ -96,11 +104,11 @@ fn put_log(body: &mut Vec<u8>, log: &LogId) {
     body.put_u32_le(log.number);
 }
 
-fn decode(body: &mut Reader<'_>) -> Result<Manifest, Malformed> {
+fn decode(body: &mut Reader<'_>, format: u32) -> Result<Manifest, Malformed> {
     let log = |body: &mut Reader<'_>| Ok(LogId { term: record::ballot(body)?.term(), number: body.u32()? });
     let snapshot = |body: &mut Reader<'_>| {
         let group = GroupId(body.u32()?);
         Ok((group, Saved { slot: Slot(body.u64()?), log: log(body)?, size: body.u64()? as usize }))
     };
-    Ok(Manifest { logs: body.list(log)?, snapshots: body.list(snapshot)?.into_iter().collect() })
+    Ok(Manifest { format, logs: body.list(log)?, snapshots: body.list(snapshot)?.into_iter().collect() })
 }

@@ -77,9 +77,15 @@ impl Shelf {
     }
 
     /// Makes a small file, in the wrapping that all formats share.
-    pub(super) async fn put(&self, name: &str, magic: &[u8; 8], body: &[u8]) -> Result<(), Error> {
+    pub(super) async fn put(
+        &self,
+        name: &str,
+        magic: &[u8; 8],
+        format: u32,
+        body: &[u8],
+    ) -> Result<(), Error> {
         let mut bytes = Sectors::new();
-        bytes.extend_from_slice(&codec::wrap(magic, body));
+        bytes.extend_from_slice(&codec::wrap(magic, format, body));
         bytes.resize(bytes.len().next_multiple_of(SECTOR), 0);
         self.create(name, &bytes).await
     }
@@ -89,7 +95,7 @@ impl Shelf {
         &self,
         name: &str,
         magic: &[u8; 8],
-        decode: impl FnOnce(&mut Reader<'_>) -> Result<T, Malformed>,
+        decode: impl FnOnce(&mut Reader<'_>, u32) -> Result<T, Malformed>,
     ) -> Result<Option<T>, Error> {
         let bytes = self.call("read", name, |volume, name| volume.read(name, 0, WHOLE_FILE)).await?;
         bytes.map(|bytes| codec::unwrap_at(&self.0.path(name), magic, &bytes, decode)).transpose()

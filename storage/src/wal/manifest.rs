@@ -8,7 +8,7 @@ use loggos_paxos::{GroupId, Incarnation};
 use super::Owner;
 use crate::{
     Disk, Error, NewFile,
-    codec::{self, Malformed, Reader, put_list},
+    codec::{self, FIRST_FORMAT, Malformed, Reader, put_list},
     disk, names,
 };
 
@@ -66,7 +66,12 @@ impl Manifest {
         NewFile {
             size,
             recycles,
-            ..codec::wrapped_file(names::segment(self.owner.shard, number), SEGMENT_MAGIC, &header)
+            ..codec::wrapped_file(
+                names::segment(self.owner.shard, number),
+                SEGMENT_MAGIC,
+                FIRST_FORMAT,
+                &header,
+            )
         }
     }
 
@@ -81,7 +86,7 @@ impl Manifest {
             body.put_u32_le(group.0);
             body.put_u64_le(**serial);
         });
-        codec::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, &body)
+        codec::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, FIRST_FORMAT, &body)
     }
 
     /// The contents of a listed segment up to its end, and whether its blocks were another's before.

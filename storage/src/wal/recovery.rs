@@ -17,21 +17,41 @@ use crate::{
     record, snapshot,
 };
 
-/// A log that has been read back.
+/// A log that has been read back. No file has been changed yet.
 #[derive(Debug)]
 pub struct Recovered {
-    /// Its writing end.
-    pub wal: Wal,
-    /// Whether a torn last write was dropped.
-    pub was_torn: bool,
+    wal: Wal,
+    /// Where a torn last write begins, if there is one.
+    torn: Option<usize>,
+}
+
+impl Recovered {
+    /// Whether the last write is torn, and will be dropped.
+    pub fn is_torn(&self) -> bool {
+        self.torn.is_some()
+    }
+
+    /// Opens the log for writing, or creates it.
+    pub fn open(self, disk: &mut dyn Disk) -> Result<Wal, Error> {
+        let Manifest { owner, segments, .. } = &self.wal.manifest;
+        if let Some(name) = segments.last().map(|open| names::segment(owner.shard, open.number)) {
+            // Votes will be repeated from what was read, which a killed process may not have synced.
+            disk.sync(&name).map_err(failed(disk, "sync", &name))?;
+            if let Some(start) = self.torn {
+                tracing::warn!("dropped a torn last write at byte {start} of {}", disk.path(&name).display());
+            }
+        }
+        // Going on in the old segment would let sectors of a dropped write join a later one.
+        self.wal.reopen(disk)
+    }
 }
 
 impl Wal {
-    /// Gives each record of a log to `replay`, in order, and opens the log for writing.
+    /// Gives each record of a log to `replay`, in order. It changes no file.
     ///
     /// `snapshots` has the serial of the snapshot that each of the shard's groups starts from, or 0.
     /// `replay` may fail by itself, or say why a record cannot be, which is damage.
-    /// A log that is not there is created if `may_be_new`. If any is damaged, nothing is changed.
+    /// A log that is not there counts as empty if `may_be_new`.
     pub fn recover(
         disk: &mut dyn Disk,
         owner: Owner,
@@ -56,16 +76,8 @@ impl Wal {
                 replay(disk, tenure, record)
             })?;
         }
-        if let Some(name) = manifest.segments.last().map(|open| names::segment(owner.shard, open.number)) {
-            // Votes will be repeated from what was read, which a killed process may not have synced.
-            disk.sync(&name).map_err(failed(disk, "sync", &name))?;
-            if was_torn {
-                tracing::warn!("dropped a torn last write at byte {end} of {}", disk.path(&name).display());
-            }
-        }
         manifest.snapshots = snapshots.into_iter().filter(|&(_, serial)| serial > 0).collect();
-        // Going on in the old segment would let sectors of a dropped write join a later one.
-        Self::new(manifest, pins, end, limits).reopen(disk).map(|wal| Recovered { wal, was_torn })
+        Ok(Recovered { wal: Self::new(manifest, pins, end, limits), torn: was_torn.then_some(end) })
     }
 
     /// Empties a log, or creates it empty, once `snapshots` hold all that any log of the node does.

@@ -167,7 +167,7 @@ impl<M: StateMachine> Shard<M> {
             return;
         }
         if let Some(bond) = station.bond.as_mut().filter(|_| station.failure.is_none()) {
-            let visit = bond.plan(term.is_some(), is_lagging, *budget, now, limits);
+            let visit = bond.plan(term.is_some(), is_lagging, *budget, self.groups.reached, now, limits);
             errands.extend(visit.map(|visit| Errand::new(index, Lane::Visits, visit)));
             station.visiting = bond.ledger.is_none().then_some(now);
         } else {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use loggos_paxos::{
-    GroupId, Instant, Limits, Member, Slot, Term,
+    GroupId, Instant, Limits, Member, Slot, Term, Version,
     register::{Access, Chores, DiskAcceptor, Findings, Note},
 };
 use loggos_storage::{
@@ -256,6 +256,7 @@ impl Bond {
         is_in_office: bool,
         is_lagging: bool,
         budget: usize,
+        reached: Version,
         now: Instant,
         limits: &Limits,
     ) -> Option<impl Future<Output = Done> + use<>> {
@@ -286,6 +287,7 @@ impl Bond {
             }
         }
         let mut ledger = self.ledger.take().expect("the last visit has ended");
+        ledger.require(reached.cluster);
         Some(async move {
             let findings = ledger.visit(saved, accesses).await;
             Done::Visited(ledger, findings)

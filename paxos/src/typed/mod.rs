@@ -1,6 +1,11 @@
 //! State machines in the user's own types, which travel as rkyv archives.
 
-use std::io::{self, Cursor, Read};
+mod versioned;
+
+use std::{
+    io::{self, Cursor, Read},
+    ops::RangeInclusive,
+};
 
 use rkyv::{
     Archive, Archived, Deserialize, Serialize,
@@ -10,8 +15,9 @@ use rkyv::{
     ser::allocator::ArenaHandle,
     util::AlignedVec,
 };
+pub use versioned::{Lineage, Migrate, Versioned};
 
-use crate::{Context, StateMachine};
+use crate::{Context, Mismatch, StateMachine};
 
 /// The last byte of a typed reply: whether an archive stands before it.
 const ANSWERED: u8 = 1;
@@ -72,9 +78,13 @@ fn explain<T>(error: BoxedError) -> String {
 /// machine, made on the shard's thread, which suits up to some tens of megabytes in a group.
 ///
 /// Logs and snapshots hold these types' archives, and an archive's layout follows from all of a type's
-/// fields and variants. To change the types under existing data, implement `StateMachine` yourself
-/// with a version of your own, and use the methods of [`Data`].
+/// fields and variants. So once there is data, the types are fixed, and so is what `execute` does. To change
+/// either, keep the old machine, and write a new one with a higher [`VERSION`](Self::VERSION) that implements
+/// [`Migrate`].
 pub trait TypedMachine: Data + Send + 'static {
+    /// Its version. Calls that are made in its types are refused until the cluster is at this one.
+    const VERSION: u32 = 1;
+
     /// What changes the state.
     type Command: Data;
     /// What a command returns.
@@ -98,12 +108,18 @@ pub trait TypedMachine: Data + Send + 'static {
 }
 
 impl<T: TypedMachine> StateMachine for T {
+    const VERSIONS: RangeInclusive<u32> = T::VERSION..=T::VERSION;
+
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
-        wrap_reply(T::Command::view(command, |command| self.execute(context, command)), reply);
+        refuse_if_malformed(self.try_apply(context, command, reply), reply);
+    }
+
+    fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
+        T::Command::view(command, |command| wrap_reply(&self.execute(context, command), reply))
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
-        wrap_reply(T::Query::view(query, |query| self.answer(query)), reply);
+        refuse_if_malformed(T::Query::view(query, |query| wrap_reply(&self.answer(query), reply)), reply);
     }
 
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
@@ -111,10 +127,7 @@ impl<T: TypedMachine> StateMachine for T {
     }
 
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {
-        let mut bytes = AlignedVec::<16>::new();
-        bytes.extend_from_reader(snapshot)?;
-        *self = T::decode(&bytes).map_err(|reason| io::Error::new(io::ErrorKind::InvalidData, reason))?;
-        Ok(())
+        read_state(snapshot).map(|state| *self = state)
     }
 
     fn fingerprint(&mut self) -> Box<dyn Read + Send> {
@@ -124,13 +137,51 @@ impl<T: TypedMachine> StateMachine for T {
     fn check(command: &[u8]) -> Result<(), String> {
         T::Command::view(command, |_| ())
     }
+
+    /// A hash of the size and the alignment of each of its five types' archives. rkyv's format fixes those, so
+    /// neither a new compiler nor a new name changes it. Clusters record it, so it must stay as it is.
+    fn layout(_: u32) -> u64 {
+        fn shape<D: Data>() -> [[u8; 8]; 2] {
+            [size_of::<Archived<D>>(), align_of::<Archived<D>>()].map(|bytes| (bytes as u64).to_le_bytes())
+        }
+        let shapes = [
+            shape::<T>(),
+            shape::<T::Command>(),
+            shape::<T::Reply>(),
+            shape::<T::Query>(),
+            shape::<T::Answer>(),
+        ];
+        xxhash_rust::xxh3::xxh3_64(shapes.as_flattened().as_flattened()).max(1)
+    }
 }
 
-fn wrap_reply(value: Result<impl Data, String>, reply: &mut Vec<u8>) {
-    match value {
-        Ok(value) => reply.extend(value.encode().expect("a reply can be archived").iter().chain(&[ANSWERED])),
-        // rkyv's own words hold addresses, which differ by replica.
-        Err(_) => reply.push(MALFORMED),
+/// The state in a snapshot.
+///
+/// An archive names no type, so that of another type can be valid by chance, most often as empty collections.
+/// Such a state accounts for few of the snapshot's bytes. The right one accounts for all but some padding, which
+/// the order of a `HashMap` can change.
+fn read_state<T: TypedMachine>(snapshot: &mut dyn Read) -> io::Result<T> {
+    let mut bytes = AlignedVec::<16>::new();
+    bytes.extend_from_reader(snapshot)?;
+    let (size, state) = (bytes.len(), T::decode(&bytes));
+    drop(bytes);
+    let state = state.and_then(|state| match state.encode()?.len() {
+        used if used < size / 2 => Err(format!("they account for {used} of its {size} bytes")),
+        _ => Ok(state),
+    });
+    state.map_err(|reason| {
+        io::Error::new(io::ErrorKind::InvalidData, Mismatch::Snapshot { version: T::VERSION, reason })
+    })
+}
+
+fn wrap_reply(value: &impl Data, reply: &mut Vec<u8>) {
+    reply.extend(value.encode().expect("a reply can be archived").iter().chain(&[ANSWERED]));
+}
+
+/// The reason is left out: rkyv's own words hold addresses, which differ by replica.
+fn refuse_if_malformed(outcome: Result<(), String>, reply: &mut Vec<u8>) {
+    if outcome.is_err() {
+        reply.push(MALFORMED);
     }
 }
 

@@ -1,0 +1,249 @@
+//! From the types of wire version 1 to today's, and back.
+
+use loggos_paxos::{
+    self as paxos, Bundle, Support, Version,
+    founding::{self, Charter},
+    map::{Map, MapV1},
+};
+
+use super::layouts::{
+    Answer, Batch, Call, CallBody, Entry, Envelope, Frame, Hello, Message, Order, ReplicaStatus, Reply,
+    Request, Stage, Welcome,
+};
+use crate::wire;
+
+/// A type of wire version 1, which stands for today's type `New`.
+pub(crate) trait Translate<New>: Sized {
+    /// What it means today.
+    fn upgrade(self) -> New;
+
+    /// The same in version 1, unless a reader of that would then act otherwise than it must.
+    fn downgrade(new: New) -> Option<Self>;
+}
+
+impl<New, Old: Translate<New>> Translate<Vec<New>> for Vec<Old> {
+    fn upgrade(self) -> Vec<New> {
+        self.into_iter().map(Old::upgrade).collect()
+    }
+
+    fn downgrade(new: Vec<New>) -> Option<Self> {
+        new.into_iter().map(Old::downgrade).collect()
+    }
+}
+
+/// Translates a struct field by field. Each field is the `same` in both versions, or `nested` with a translation
+/// of its own, or `added` with the value that version 1 implies. `when` says which values can be downgraded.
+macro_rules! translate_struct {
+    (
+        $old:ident => $module:ident::$new:ident,
+        same { $($same:ident)* }
+        nested { $($nested:ident)* }
+        added { $($added:ident: $implied:expr),* }
+        $(when $condition:expr)?
+    ) => {
+        impl Translate<$module::$new> for $old {
+            fn upgrade(self) -> $module::$new {
+                $module::$new { $($same: self.$same,)* $($nested: self.$nested.upgrade(),)* $($added: $implied,)* }
+            }
+
+            fn downgrade(new: $module::$new) -> Option<Self> {
+                $(let new = Some(new).filter($condition)?;)?
+                Some(Self { $($same: new.$same,)* $($nested: Translate::downgrade(new.$nested)?,)* })
+            }
+        }
+    };
+}
+
+/// Translates an enum variant by variant. A variant is the `same` in both versions, or has one field, named after
+/// `nested`, with a translation of its own. Those that are `added` cannot be downgraded.
+macro_rules! translate_enum {
+    (
+        $old:ident => $new:ty,
+        same { $([$($same:tt)*])* }
+        nested { $($field:ident in [$($nested:tt)*])* }
+        added { $([$($added:tt)*])* }
+    ) => {
+        impl Translate<$new> for $old {
+            fn upgrade(self) -> $new {
+                type New = $new;
+                match self {
+                    $(Self::$($same)* => New::$($same)*,)*
+                    $(Self::$($nested)* => {
+                        let $field = $field.upgrade();
+                        New::$($nested)*
+                    })*
+                }
+            }
+
+            fn downgrade(new: $new) -> Option<Self> {
+                type New = $new;
+                match new {
+                    $(New::$($same)* => Some(Self::$($same)*),)*
+                    $(New::$($nested)* => Translate::downgrade($field).map(|$field| Self::$($nested)*),)*
+                    $(New::$($added)* => None,)*
+                }
+            }
+        }
+    };
+}
+
+translate_enum! {
+    Frame => crate::Frame,
+    same { [Heartbeat(body)] [Echo(body)] [Greeting(body)] [Pull(body)] [Chunk(body)] }
+    nested {
+        body in [Hello(body)] body in [Paxos(body)] body in [Welcome(body)] body in [Call(body)]
+        body in [Reply(body)] body in [Map(body)] body in [Order(body)]
+    }
+    added {}
+}
+
+translate_struct! {
+    Hello => wire::Hello,
+    same { name incarnation run shard shards terms standing }
+    nested { stage }
+    added { support: Support::first(), reached: Version::FIRST }
+}
+
+impl Translate<founding::Stage> for Stage {
+    fn upgrade(self) -> founding::Stage {
+        match self {
+            Self::Blank => founding::Stage::Blank,
+            Self::Agreed(round, founders) => {
+                founding::Stage::Agreed(round, Charter { founders, version: Version::FIRST })
+            }
+            Self::Joining => founding::Stage::Joining,
+            Self::Founded(cluster) => founding::Stage::Founded(cluster),
+        }
+    }
+
+    fn downgrade(new: founding::Stage) -> Option<Self> {
+        Some(match new {
+            founding::Stage::Agreed(round, Charter { founders, version: Version::FIRST }) => {
+                Self::Agreed(round, founders)
+            }
+            // The reader is no party to a later charter, and for its purposes the sender has agreed to nothing.
+            founding::Stage::Blank | founding::Stage::Agreed(..) => Self::Blank,
+            founding::Stage::Joining => Self::Joining,
+            founding::Stage::Founded(cluster) => Self::Founded(cluster),
+        })
+    }
+}
+
+impl Translate<Map> for MapV1 {
+    fn upgrade(self) -> Map {
+        self.into()
+    }
+
+    /// A node would begin its logs at the wrong version.
+    fn downgrade(new: Map) -> Option<Self> {
+        (new.format() == 1).then(|| new.into())
+    }
+}
+
+/// The map in a welcome. A client has no use for its first version, and a node puts that back into any map that
+/// it is ordered to take.
+impl Translate<Option<Map>> for Option<MapV1> {
+    fn upgrade(self) -> Option<Map> {
+        self.map(Map::from)
+    }
+
+    fn downgrade(new: Option<Map>) -> Option<Self> {
+        Some(new.map(MapV1::from))
+    }
+}
+
+translate_struct! { Envelope => paxos::Envelope, same { group from } nested { message } added {} }
+
+translate_enum! {
+    Message => paxos::Message,
+    same {
+        [Prepare { ballot, from, span, released }]
+        [Accepted { ballot, slot }]
+        [Rejected { ballot, by }]
+        [Decide { ballot, chosen }]
+        [Learned { ballot, chosen, behind }]
+        [Fetch { from }]
+        [Compacted { through }]
+        [Confirm { ballot, round }]
+        [Confirmed { ballot, round }]
+        [Nominate { highest }]
+        [HandOver { ballot }]
+        [Ahead { epoch, chosen }]
+    }
+    nested {
+        entries in [Promise { ballot, from, span, chosen, entries, more }]
+        entry in [Accept { entry, chosen }]
+        batches in [Chosen { from, batches }]
+    }
+    added {}
+}
+
+translate_struct! { Entry => paxos::Entry, same { slot ballot } nested { batch } added {} }
+
+translate_struct! {
+    Batch => paxos::Batch,
+    same { stamp change }
+    nested { requests }
+    added { version: Version::FIRST }
+    when |batch| batch.version == Version::FIRST
+}
+
+translate_struct! {
+    Request => paxos::Request,
+    same { client sequence acknowledged after commands }
+    nested {}
+    added { version: 1 }
+    when |request| request.version == 1
+}
+
+translate_struct! {
+    Welcome => wire::Welcome,
+    same { cluster absent mode groups shard shards max_batch epoch nodes member is_draining disks }
+    nested { map replicas }
+    added { support: Support::first(), reached: Version::FIRST }
+}
+
+translate_struct! {
+    ReplicaStatus => wire::ReplicaStatus,
+    same { group epoch voters promised is_voter is_ready is_changing is_blank leading applied audit }
+    nested {}
+    added { version: Version::FIRST }
+}
+
+translate_struct! { Call => wire::Call, same { id group } nested { body } added {} }
+
+translate_enum! {
+    CallBody => wire::CallBody,
+    same { [Follow(items)] }
+    nested { request in [Write(request)] queries in [Read(queries)] queries in [StaleRead(queries)] }
+    added {}
+}
+
+impl Translate<wire::Queries> for Bundle {
+    fn upgrade(self) -> wire::Queries {
+        wire::Queries { version: 1, items: self }
+    }
+
+    fn downgrade(new: wire::Queries) -> Option<Self> {
+        (new.version == 1).then_some(new.items)
+    }
+}
+
+translate_struct! { Reply => wire::Reply, same { id chosen } nested { answer } added {} }
+
+translate_enum! {
+    Answer => wire::Answer,
+    same {
+        [Done(replies)] [ReplyTooLarge] [Interrupted(leader)] [NotLeader(leader)] [NoQuorum(missing)] [Busy]
+        [Forgotten] [Invalid(index, reason)] [OverQuota(indices, quota)]
+    }
+    nested {}
+    added { [NeedsUpgrade(_)] }
+}
+
+translate_enum! {
+    Order => wire::Order,
+    same { [Drain(is_draining)] [Audit(audits)] }
+    nested { map in [Amend(map)] map in [Recover(map)] }
+    added { [Upgrade(_)] }
+}
