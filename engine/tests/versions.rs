@@ -185,6 +185,8 @@ async fn u2_followers_that_cannot_read_an_acknowledged_command_stop_and_do_not_l
     };
     tokio::time::timeout(EVENTUALLY, lead).await.unwrap();
     let lamp = cluster.client().with_timeout(EVENTUALLY).typed::<after::Lamp>();
+    // The read finds the leader. A follower would refuse the command as malformed.
+    assert_eq!(lamp.read(0, &()).await, Ok(0));
     lamp.propose(0, &after::Command::Blink).await.unwrap();
 
     for node in [1, 2] {
