@@ -75,10 +75,10 @@ impl TestCluster {
         let transport = Quic::new(folder.path(), Role::Client)?;
         let client =
             Client::on_thread(addresses.clone(), transport, None).map_err(Error::system("start a thread"))?;
-        let nodes = (0..size).map(|_| None).collect();
+        let (nodes, start): (_, Arc<Start>) = ((0..size).map(|_| None).collect(), Arc::new(start));
         let mut cluster = Self {
             nodes,
-            starts: vec![Arc::new(start); size],
+            starts: vec![start; size],
             addresses,
             client,
             side: Vec::new(),
