@@ -185,18 +185,8 @@ fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, 
 fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Identity, Error> {
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
     let stage = if config.join { Stage::Joining } else { Stage::Blank };
-    let (format, layout) = (support.cluster, support.layout(1));
-    Ok(Identity {
-        format,
-        name,
-        incarnation,
-        shards,
-        terms: config.terms(),
-        stage,
-        map: None,
-        loss: None,
-        layout,
-    })
+    let format = support.cluster;
+    Ok(Identity { format, name, incarnation, shards, terms: config.terms(), stage, map: None, loss: None })
 }
 
 /// The node's directory, if the mode has one.

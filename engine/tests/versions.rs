@@ -173,20 +173,53 @@ macro_rules! lamp {
 lamp!(before: On Off);
 lamp!(after: On Off Blink);
 
-#[tokio::test]
-async fn u2_followers_that_cannot_read_an_acknowledged_command_stop_and_do_not_lose_it() {
-    let mut cluster = TestCluster::start_with(3, start::<before::Lamp>(1)).unwrap();
-    cluster.restart_with(0, start::<after::Lamp>(1)).unwrap();
-    let mut admin = cluster.admin().unwrap();
-    let lead = async {
-        while admin.status().await.unwrap().groups[0].leader.as_deref() != Some("n1") {
+async fn until(holds: impl AsyncFn() -> bool) {
+    let wait = async {
+        while !holds().await {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     };
-    tokio::time::timeout(EVENTUALLY, lead).await.unwrap();
-    let lamp = cluster.client().with_timeout(EVENTUALLY).typed::<after::Lamp>();
-    // The read finds the leader. A follower would refuse the command as malformed.
-    assert_eq!(lamp.read(0, &()).await, Ok(0));
+    tokio::time::timeout(EVENTUALLY, wait).await.unwrap();
+}
+
+fn start_lamp<M: StateMachine + Default>(mode: Mode) -> impl Fn(Builder) -> Result<Node, Error> {
+    move |node| start::<M>(1)(node.mode(mode))
+}
+
+/// A cluster in which only the leader, the first node, has the new variant.
+async fn lamps(mode: Mode) -> (TestCluster, Typed<after::Lamp>) {
+    let mut cluster = TestCluster::start_with(3, start_lamp::<before::Lamp>(mode)).unwrap();
+    cluster.restart_with(0, start_lamp::<after::Lamp>(mode)).unwrap();
+    let client = cluster.client().with_timeout(EVENTUALLY);
+    until(async || client.status().await.unwrap().groups[0].leader.as_deref() == Some("n1")).await;
+    // The read finds the leader. A follower would refuse the variant as malformed.
+    assert_eq!(client.typed::<after::Lamp>().read(0, &()).await, Ok(0));
+    (cluster, client.typed())
+}
+
+#[tokio::test]
+async fn u2_in_winter_the_stopped_states_can_still_bring_a_blank_node_up() {
+    let (mut cluster, lamp) = lamps(Mode::Winter).await;
+    // An archive's root is at its end, so each of these is `On`. They are more than the log keeps.
+    for _ in 0..20 {
+        lamp.client().propose(0, vec![0; 2 << 20]).await.unwrap();
+    }
+    for node in [1, 2] {
+        until(async || cluster.handle(node).read_stale(0, []).await.is_ok_and(|count| count[0] == 20)).await;
+        until(async || cluster.handle(node).metrics().await.unwrap().log_bytes < 36 << 20).await;
+    }
+    lamp.propose(0, &after::Command::Blink).await.unwrap();
+    for node in [1, 2] {
+        let reason = async || cluster.handle(node).metrics().await.unwrap().unready.unwrap_or_default();
+        until(async || reason().await.contains("group 0 stops at slot")).await;
+    }
+    cluster.restart(0).unwrap();
+    assert_eq!(lamp.read(0, &()).await, Ok(21));
+}
+
+#[tokio::test]
+async fn u2_followers_that_cannot_read_an_acknowledged_command_stop_and_do_not_lose_it() {
+    let (mut cluster, lamp) = lamps(Mode::ForcedLog).await;
     lamp.propose(0, &after::Command::Blink).await.unwrap();
 
     for node in [1, 2] {

@@ -218,6 +218,8 @@ async fn u3_on_the_data_of_release_1_it_refuses_too_and_with_the_version_it_migr
     for (name, words) in [("notes-in-log", "stops at slot 1"), ("notes-in-snapshots", "stops at slot 5")] {
         let mut notebook = Notebook::released(name);
         notebook.assert_refused::<Unversioned>(words);
+        notebook.install::<v1::Notes>(0).await;
+        notebook.assert_refused::<Unversioned>(words);
         notebook.install::<Both>(0).await;
         let upgraded = notebook.cluster.admin().unwrap().upgrade(EVENTUALLY).await.unwrap();
         assert_eq!((upgraded.cluster, upgraded.machine), (2, 2));

@@ -152,6 +152,8 @@ pub trait StateMachine: Send + 'static {
 
     /// A number that stands for the formats of one of its versions. A cluster records it, and refuses a program
     /// that has another for the same version. The default is 0, which is not compared.
+    ///
+    /// A machine that has a layout must refuse in `check` only what it cannot apply: logged commands are checked too.
     fn layout(version: u32) -> u64 {
         let _ = version;
         0

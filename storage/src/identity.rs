@@ -37,9 +37,6 @@ pub struct Identity {
     pub map: Option<Arc<Map>>,
     /// If the directory's earlier files were set aside: why, and where they are.
     pub loss: Option<String>,
-    /// The layout of the state machine's version 1 at the node's last start, or 0. A cluster that was founded at
-    /// cluster version 1 has no other record of it until it is upgraded. Format 1 does not store it.
-    pub layout: u64,
 }
 
 impl Identity {
@@ -118,15 +115,15 @@ impl Identity {
     }
 
     /// Checks that a program with this `support` can run what the cluster was founded with, and takes on that
-    /// program's format and layout. Returns whether it has changed. If so, it must be stored before any shard runs,
-    /// but only once all files have been read: until then, the last program can still have the directory back.
+    /// program's format. Returns whether that is new. If so, it must be stored before any shard runs, but only once
+    /// all files have been read: until then, the last program can still have the directory back.
     pub fn convert(&mut self, support: &Support) -> Result<bool, Error> {
-        if let Some(first) = self.map.as_ref().map(|map| map.first_version) {
-            support.check_reached(first.join(Version { layout: self.layout, ..Version::FIRST }))?;
+        if let Some(map) = &self.map {
+            support.check_reached(map.first_version)?;
         }
-        let before = (self.format, self.layout);
-        (self.format, self.layout) = (self.format.max(support.cluster), support.layout(1));
-        Ok(before != (self.format, self.layout))
+        let is_older = self.format < support.cluster;
+        self.format = self.format.max(support.cluster);
+        Ok(is_older)
     }
 
     /// Whether its logs may be yet to be made. They all are before it agrees to anything, or joins.
@@ -182,9 +179,6 @@ impl Identity {
         }
         put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
-        if self.format > FIRST_FORMAT {
-            body.put_u64_le(self.layout);
-        }
         codec::wrapped_file(NAME.into(), MAGIC, self.format, &body)
     }
 
@@ -225,7 +219,6 @@ impl Identity {
             return Err(Malformed("its fields contradict each other"));
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
-        let layout = if format > FIRST_FORMAT { body.u64()? } else { 0 };
-        Ok(Self { format, name, incarnation, shards, terms, stage, map, loss, layout })
+        Ok(Self { format, name, incarnation, shards, terms, stage, map, loss })
     }
 }

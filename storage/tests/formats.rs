@@ -29,7 +29,6 @@ fn identity_at(version: Version) -> Identity {
     };
     Identity {
         format: version.cluster,
-        layout: version.layout,
         name: "n2".into(),
         incarnation: Incarnation(0xb2),
         shards: 1,
@@ -106,18 +105,19 @@ fn the_bytes_are_pinned() {
 }
 
 #[test]
-fn a_directory_is_converted_once_and_then_refuses_other_types() {
-    let support = |layout| Support { cluster: 2, oldest: 1, layouts: vec![layout, 9] };
+fn a_directory_is_converted_once_and_only_by_a_program_that_can_run_it() {
+    let support = |layouts: &[u64]| Support { cluster: 2, oldest: 2, layouts: layouts.into() };
     let (mut disk, mut converted) = (sample(), identity());
-    assert!(converted.convert(&support(7)).unwrap());
+    assert!(converted.convert(&support(&[7])).unwrap());
     loggos_storage::Request::store(converted.file()).perform(&mut disk).unwrap();
 
     let mut found = Identity::read(&mut disk).unwrap().unwrap();
-    assert_eq!(found, Identity { format: 2, layout: 7, ..identity() });
-    assert!(!found.convert(&support(7)).unwrap());
-    assert!(matches!(found.convert(&support(8)), Err(Error::Incompatible(Mismatch::Layout { version: 1 }))));
-    let too_old = identity_at(SECOND).convert(&support(7));
+    assert_eq!(found, Identity { format: 2, ..identity() });
+    assert!(!found.convert(&support(&[7])).unwrap());
+    let [too_old, changed] =
+        [&[7][..], &[7, 8]].map(|layouts| identity_at(SECOND).convert(&support(layouts)));
     assert!(matches!(too_old, Err(Error::Incompatible(Mismatch::MachineTooNew { found: 3, newest: 2 }))));
+    assert!(matches!(changed, Err(Error::Incompatible(Mismatch::Layout { version: 3 }))));
 }
 
 #[test]

@@ -33,8 +33,11 @@ pub struct Group<M> {
     admitted_under: Option<Ballot>,
     waiting: Waiting,
     custody: Custody<M>,
-    /// Why its state machine has stopped for good, where the node goes on. The state then never comes back.
+    /// Why its state machine has stopped for good, where the node goes on.
     pub(super) halted: Option<Box<Unreadable>>,
+    /// Whether a slot's commands are checked before the first is run. A state that stops is then whole, and can
+    /// still be sent to another replica. That matters where no disk has a copy.
+    checks_ahead: bool,
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<Work>>,
     arrived: Option<Arrival>,
@@ -56,7 +59,12 @@ enum Arrival {
 
 impl<M: StateMachine> Group<M> {
     /// Without a state, it has a job make one.
-    pub(super) fn new(replica: Replica, state: Option<Box<State<M>>>, feed: Feed) -> Self {
+    pub(super) fn new(
+        replica: Replica,
+        state: Option<Box<State<M>>>,
+        feed: Feed,
+        checks_ahead: bool,
+    ) -> Self {
         let (admitted_under, waiting, done, arrived, next_commit, rung, laggards) = Default::default();
         Self {
             replica,
@@ -65,6 +73,7 @@ impl<M: StateMachine> Group<M> {
             waiting,
             custody: Custody::new(state),
             halted: None,
+            checks_ahead,
             done,
             arrived,
             feed,
@@ -169,7 +178,11 @@ impl<M: StateMachine> Group<M> {
         replier: &mut Replier<'_>,
     ) -> Option<Task<M>> {
         self.done.take().into_iter().for_each(|work| self.report(*work, replier));
-        let task = if self.custody.is_lent() { None } else { self.work(host, stamp, replier) };
+        let task = if self.custody.is_lent() || self.halted.is_some() {
+            None
+        } else {
+            self.work(host, stamp, replier)
+        };
         let limits = &self.replica.seat().limits;
         let reply_bytes = limits.semantics(self.figures().version).reply_bytes;
         self.waiting.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
@@ -215,6 +228,17 @@ impl<M: StateMachine> Group<M> {
                     && replier.now >= self.next_commit,
             };
             work.batches.truncate(pause);
+            let slots = work.batches.iter().zip(applied.0 + 1..).take_while(|_| self.checks_ahead);
+            let unreadable = slots
+                .map(|(batch, slot)| host.check_commands(group, Slot(slot), batch))
+                .find_map(Result::err);
+            if let Some(unreadable) = unreadable {
+                work.batches.truncate((unreadable.slot.0 - applied.next().0) as usize);
+                if work.is_empty() {
+                    self.halted = Some(Box::new(unreadable.clone()));
+                    return Some(Task::Halt(unreadable));
+                }
+            }
             if work.is_empty() {
                 return None;
             }

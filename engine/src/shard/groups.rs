@@ -4,8 +4,8 @@ use std::{collections::VecDeque, sync::Arc};
 
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Limits, Memory, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine, Version,
-    election::Claim, map::Map,
+    GroupId, Instant, Limits, Memory, Mode, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
+    Version, election::Claim, map::Map,
 };
 
 use super::{
@@ -93,7 +93,12 @@ impl<M: StateMachine> Groups<M> {
                 None => (Memory::new(map.origin(group)), None, Feed::after(Slot(0))),
             };
             let seat = Seat::new(group, me, memory.roster(), setup.tuning, setup.limits.clone());
-            self.seated.push(Group::new(Replica::new(seat, memory, now), state, feed));
+            self.seated.push(Group::new(
+                Replica::new(seat, memory, now),
+                state,
+                feed,
+                setup.identity.terms.mode == Mode::Winter,
+            ));
         }
         self.reached = self.reached.join(map.first_version);
     }

@@ -2,9 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_paxos::{
-    Budget, Entry, GroupId, Limits, Memory, Mismatch, Record, Slot, StateMachine, Support, Tenure, Unreadable,
-};
+use loggos_paxos::{Budget, Entry, GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
 use loggos_storage::{
     Disk, Error, Folder, Identity, Owner, Request, Wal,
     snapshot::{self, Label},
@@ -100,34 +98,16 @@ fn replay<M: StateMachine>(
             parts.apply(disk, share).map(Ok)
         });
     let wal = recovered?;
-    for (&group, parts) in groups.range(..GroupId::MAP) {
-        check_undecided::<M>(group, &parts.memory, host.support())?;
-    }
-    Ok(Log { wal, groups })
-}
-
-/// Checks the commands that may be chosen, though the log does not say so yet. The last that were acknowledged
-/// are among them, and may be all that shows a typed machine's types to have changed. A machine that has no layout
-/// is left out, since its `check` is free to refuse what its `apply` still reads.
-fn check_undecided<M: StateMachine>(
-    group: GroupId,
-    memory: &Memory,
-    support: &Support,
-) -> Result<(), Unreadable> {
-    for record in memory.residue(memory.chosen()) {
-        let Record::Accepted(Entry { slot, batch, .. }) = record else { continue };
-        for request in batch.requests.iter().filter(|request| support.layout(request.version) != 0) {
-            let version = request.version;
-            let checked =
-                request.commands.iter().try_for_each(|command| M::check_versioned(version, command));
-            checked.map_err(|reason| Unreadable {
-                group,
-                slot,
-                mismatch: Mismatch::Command { version, reason },
-            })?;
+    // The last commands that were acknowledged are among the undecided ones, and may be all that shows a typed
+    // machine's types to have changed.
+    for (&group, Parts { memory, .. }) in &groups {
+        for record in memory.residue(memory.chosen()) {
+            if let Record::Accepted(Entry { slot, batch, .. }) = record {
+                host.check_commands(group, slot, &batch)?;
+            }
         }
     }
-    Ok(())
+    Ok(Log { wal, groups })
 }
 
 impl<M: StateMachine> Log<M> {

@@ -7,8 +7,8 @@ use std::{
 };
 
 use loggos_paxos::{
-    Durable, GroupId, Limits, Memory, Roster, Slot, StateMachine, Support, Version, delivery::Delivery,
-    map::Atlas,
+    Batch, Durable, GroupId, Limits, Memory, Mismatch, Roster, Slot, StateMachine, Support, Unreadable,
+    Version, delivery::Delivery, map::Atlas,
 };
 use loggos_storage::{
     Disk, Error, Folder,
@@ -62,6 +62,23 @@ impl<M: StateMachine> Host<M> {
     /// The versions that the node runs.
     pub fn support(&self) -> &Support {
         &self.support
+    }
+
+    /// Checks a slot's commands without running them. A machine that has no layout is left out, since its `check` is
+    /// free to refuse what its `apply` still reads.
+    pub(super) fn check_commands(&self, group: GroupId, slot: Slot, batch: &Batch) -> Result<(), Unreadable> {
+        let has_layout = |version| group != GroupId::MAP && self.support.layout(version) != 0;
+        for request in batch.requests.iter().filter(|request| has_layout(request.version)) {
+            let version = request.version;
+            let checked =
+                request.commands.iter().try_for_each(|command| M::check_versioned(version, command));
+            checked.map_err(|reason| Unreadable {
+                group,
+                slot,
+                mismatch: Mismatch::Command { version, reason },
+            })?;
+        }
+        Ok(())
     }
 
     pub(super) fn is_durable(&self) -> bool {

@@ -38,15 +38,23 @@ pub trait Data:
 
     /// Checks an archive, and shows it to `look` where it lies. It is copied only if it is not aligned.
     fn view<R>(bytes: &[u8], look: impl FnOnce(&Archived<Self>) -> R) -> Result<R, String> {
-        match rkyv::access(bytes) {
-            Ok(archived) => Ok(look(archived)),
-            Err(_) if !bytes.as_ptr().addr().is_multiple_of(16) => {
-                let mut aligned = AlignedVec::<16>::with_capacity(bytes.len());
-                aligned.extend_from_slice(bytes);
-                rkyv::access(&aligned).map(look).map_err(explain::<Self>)
+        let mut failure = match rkyv::access(bytes) {
+            Ok(archived) => return Ok(look(archived)),
+            Err(error) => error,
+        };
+        // rkyv checks the alignment of addresses, and a command lies at any multiple of 8. Replicas must come to
+        // one verdict wherever it lies, so it is valid if it is at either offset from a multiple of 16.
+        for offset in [0, 8].into_iter().filter(|&offset| offset != bytes.as_ptr().addr() % 16) {
+            let mut copy = AlignedVec::<16>::with_capacity(offset + bytes.len());
+            copy.resize(offset, 0);
+            copy.extend_from_slice(bytes);
+            match rkyv::access(&copy[offset..]) {
+                Ok(archived) => return Ok(look(archived)),
+                Err(error) if offset == 0 => failure = error,
+                Err(_) => {}
             }
-            Err(error) => Err(explain::<Self>(error)),
         }
+        Err(explain::<Self>(failure))
     }
 
     /// The value that an archive holds.
@@ -188,4 +196,20 @@ fn refuse_if_malformed(outcome: Result<(), String>, reply: &mut Vec<u8>) {
 /// The archive in a typed machine's reply, unless the machine could not read what it was asked.
 pub fn unwrap_reply(reply: &[u8]) -> Option<&[u8]> {
     reply.strip_suffix(&[ANSWERED])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_archive_is_as_valid_at_any_address_that_a_command_can_have() {
+        let archive = 7u128.encode().unwrap();
+        for (padding, address) in [(0, 0), (0, 8), (8, 0), (8, 8)] {
+            let mut buffer = AlignedVec::<16>::new();
+            buffer.resize(address + padding, 0);
+            buffer.extend_from_slice(&archive);
+            assert_eq!(u128::decode(&buffer[address..]), Ok(7), "{padding} bytes of padding, at {address}");
+        }
+    }
 }

@@ -116,7 +116,6 @@ impl World {
             },
             map: None,
             loss: None,
-            layout: support.layout(1),
         };
         let fresh = if plan.mode == Mode::Summer { self.open_disks(node, fresh)? } else { fresh };
         let (plan, limits) = (&self.plan, &self.limits);
