@@ -228,6 +228,7 @@ fn recover<M: StateMachine>(
         in_parallel(replayed, directory.as_deref(), |shard, disk| Shard::open(shard, disk, clock::now()))?;
     if let Some(directory) = directory.filter(|_| is_converted) {
         Request::store(identity.file()).perform(directory)?;
+        tracing::info!("the data directory now has format {}, which older releases refuse", identity.format);
     }
     Ok(opened)
 }

@@ -157,7 +157,7 @@ pub enum Mismatch {
     MachineTooNew { found: u32, newest: u32 },
     #[error(
         "runs state machine versions from {oldest} on, and version {found} is still in use. Keep that version \
-         in the program, with a migration from it"
+         in the program, with a migration from it: for a typed machine, start it as a `Versioned`"
     )]
     MachineTooOld { found: u32, oldest: u32 },
     #[error(

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use clap::Args;
+use loggos_paxos::Version;
 
 use crate::target::Target;
 
@@ -19,6 +20,12 @@ impl Upgrade {
         let after = admin.upgrade(self.target.timeout).await?;
         let outcome =
             if before == Some(after) { "Nothing to upgrade: the cluster is at" } else { "Upgraded to" };
+        if after.cluster < Version::NEWEST_CLUSTER {
+            eprintln!(
+                "No node runs cluster version {} yet, as this program does. Restart each with it first.",
+                Version::NEWEST_CLUSTER
+            );
+        }
         Ok(writeln!(io::stdout(), "{outcome} {after}.")?)
     }
 }
