@@ -117,8 +117,8 @@ impl Client {
     }
 
     /// The same client, with commands and queries that are written for this
-    /// [version](crate::StateMachine::VERSIONS) of the state machine. The default is 1. Until the cluster has been
-    /// upgraded to it, they fail with [`Cause::NeedsUpgrade`].
+    /// [version](crate::StateMachine::VERSIONS) of the state machine. The default is 1. Until the cluster has
+    /// been upgraded to it, they fail with [`Cause::NeedsUpgrade`].
     pub fn with_version(&self, version: u32) -> Self {
         Self { version, ..self.clone() }
     }

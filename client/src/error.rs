@@ -48,8 +48,8 @@ pub enum Cause {
     OverQuota(u64),
     /// The call is written for a version of the state machine that the cluster has not been upgraded to.
     #[error(
-        "the call needs version {needed} of the state machine, and the cluster is at version {current}. Once every \
-         node runs the new program, run `loggos upgrade` or call `Admin::upgrade`"
+        "the call needs version {needed} of the state machine, and the cluster is at version {current}. \
+         Once every node runs the new program, run `loggos upgrade` or call `Admin::upgrade`"
     )]
     #[non_exhaustive]
     NeedsUpgrade {

@@ -191,8 +191,8 @@ impl Status {
         self.nodes.iter().find(|node| node.address.name == name)
     }
 
-    /// The versions that an upgrade would raise the cluster to, if some node that is up can run later ones than
-    /// it is at. The upgrade must wait until all can.
+    /// The versions that an upgrade would raise the cluster to, if some node that is up can run later ones
+    /// than it is at. The upgrade must wait until all can.
     pub fn pending_upgrade(&self) -> Option<Versions> {
         Some(Versions::of(self.newest()?))
             .filter(|newest| self.versions.is_some_and(|current| current != *newest))
@@ -204,7 +204,8 @@ impl Status {
         self.all_groups().filter_map(GroupStatus::version).chain(supported).reduce(Version::join)
     }
 
-    /// Why a node cannot be part of the cluster, if its program is too old or has other types. The text starts with its name.
+    /// Why a node cannot be part of the cluster, if its program is too old or has other types. The text
+    /// starts with its name.
     pub fn incompatibility(&self, node: &NodeStatus) -> Option<String> {
         let reached = self.all_groups().filter_map(GroupStatus::version).reduce(Version::join)?;
         let mismatch = node.support.as_ref()?.check_reached(reached).err()?;

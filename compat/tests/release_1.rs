@@ -1,4 +1,5 @@
-//! The examples of release 1, built against this checkout, and run on the data that the release wrote with them.
+//! The examples of release 1, built against this checkout, and run on the data that the release wrote with
+//! them.
 
 use std::{
     io::{BufRead, BufReader, Read, Write},

@@ -19,8 +19,8 @@ pub enum Error {
     /// The data directory cannot be used. Nothing was acknowledged that depended on the failure.
     #[error(transparent)]
     Storage(loggos_storage::Error),
-    /// The program cannot run what the cluster holds: it is too old, or its state machine has changed with no new
-    /// version. Nothing was skipped or lost, and the right program can go on from the same files.
+    /// The program cannot run what the cluster holds: it is too old, or its state machine has changed with no
+    /// new version. Nothing was skipped or lost, and the right program can go on from the same files.
     #[error("{0}")]
     Incompatible(String),
     /// Synced data is not as it was written, and no other node has a copy.

@@ -201,8 +201,8 @@ fn open(config: &Config) -> Result<Option<Directory>, Error> {
     Ok(None)
 }
 
-/// Reads all shards side by side, and only then opens their logs: a start that is refused must change no file.
-/// None may run before all have a log, or a founded node could lack one.
+/// Reads all shards side by side, and only then opens their logs: a start that is refused must change no
+/// file. None may run before all have a log, or a founded node could lack one.
 fn recover<M: StateMachine>(
     config: &Config,
     mut identity: Identity,

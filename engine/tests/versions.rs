@@ -1,4 +1,5 @@
-//! Versions of a state machine, beyond the worked example: three in a row, bytes, and a change that no layout shows.
+//! Versions of a state machine, beyond the worked example: three in a row, bytes, and a change that no layout
+//! shows.
 
 use std::{
     io::{self, Cursor, Read},

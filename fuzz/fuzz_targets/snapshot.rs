@@ -5,8 +5,8 @@
 
 use loggos_kv::Store;
 use loggos_paxos::{
-    GroupId, Incarnation, Limits, Member, Membership, Roster, Slot, StateMachine, Support, delivery::Delivery,
-    map::Map,
+    GroupId, Incarnation, Limits, Member, Membership, Roster, Slot, StateMachine, Support,
+    delivery::Delivery, map::Map,
 };
 use loggos_storage::{
     MemoryDisk,
@@ -18,8 +18,14 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     let _ = Store::default().restore(&mut &*bytes);
     let _ = Map::decode(bytes);
     let origin = Roster::new(0, Membership::new([Member::default()]), 2);
-    let _ =
-        Delivery::new(GroupId(0), Store::default(), origin, Support::of::<Store>().into(), &Limits::default().into()).restore(&mut &*bytes);
+    let _ = Delivery::new(
+        GroupId(0),
+        Store::default(),
+        origin,
+        Support::of::<Store>().into(),
+        &Limits::default().into(),
+    )
+    .restore(&mut &*bytes);
 
     let label = Label { incarnation: Incarnation(1), group: GroupId(0), tenure: 3, serial: 1 };
     let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label));

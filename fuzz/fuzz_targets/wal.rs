@@ -15,7 +15,10 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let owner = Owner { incarnation: Incarnation(1), shard: 0 };
     let limits = Limits { wal_segment_bytes: 4 * SECTOR, wal_write_bytes: 300, ..Limits::default() };
     let mut disk = MemoryDisk::default();
-    let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(()))).unwrap().open(&mut disk).unwrap();
+    let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
+        .unwrap()
+        .open(&mut disk)
+        .unwrap();
     records.iter().for_each(|(tenure, record)| wal.append(*tenure, record.clone()));
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();

@@ -3,8 +3,8 @@
 //! A request is a position and a filter. A page is a bundle: first its next position and whether it
 //! is compacted, then three items for each event: its position, time and kind; its command; its reply.
 //!
-//! If any command is written for a later version of the state machine than 1, the first item goes on with each
-//! event's version (`u32`). A subscriber of release 1 then refuses the page, and so misreads no command.
+//! If any command is written for a later version of the state machine than 1, the first item goes on with
+//! each event's version (`u32`). A subscriber of release 1 then refuses the page, and so misreads no command.
 
 use bytes::Bytes;
 use loggos_paxos::{Bundle, BundleBuilder, Slot, Stamp};

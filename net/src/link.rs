@@ -75,7 +75,8 @@ pub enum LinkAction {
     Close(LinkId, Ending),
 }
 
-/// A core's queue of actions. It encodes each frame in its link's version, so that the core need not know that.
+/// A core's queue of actions. It encodes each frame in its link's version, so that the core need not know
+/// that.
 #[derive(Debug, Default)]
 pub struct LinkActions {
     queue: VecDeque<LinkAction>,

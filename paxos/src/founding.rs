@@ -1,10 +1,10 @@
 //! Founding: how blank nodes agree, once, on who the first members are.
 //!
 //! A node that has heard from every other *agrees* to the list of their incarnations, and to the newest
-//! version that all of them run, at most once in a round. When all have agreed to the same list in the same round, the cluster is founded.
-//! A node that founds joins no later round, so while it keeps its memory no other list can win.
-//! If a node loses its memory before that, the rest see a list that cannot complete, and start
-//! the next round.
+//! version that all of them run, at most once in a round. When all have agreed to the same list in the same
+//! round, the cluster is founded. A node that founds joins no later round, so while it keeps its memory no
+//! other list can win. If a node loses its memory before that, the rest see a list that cannot complete, and
+//! start the next round.
 
 use std::collections::BTreeMap;
 

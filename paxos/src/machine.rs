@@ -29,9 +29,9 @@ use crate::{GroupId, Slot, Stamp};
 ///
 /// To change commands, what they do, or snapshots under existing data, extend [`VERSIONS`](Self::VERSIONS).
 /// A group stays at its version until an operator upgrades the cluster, and until then the machine must
-/// behave as the old program does, in its snapshots too. Then [`upgrade`](Self::upgrade) runs at the same slot
-/// on every replica. Each call names the version that it is written for, and is refused while that is above the
-/// group's. Calls for older versions go on arriving, and their replies must suit those versions.
+/// behave as the old program does, in its snapshots too. Then [`upgrade`](Self::upgrade) runs at the same
+/// slot on every replica. Each call names the version that it is written for, and is refused while that is
+/// above the group's. Calls for older versions go on arriving, and their replies must suit those versions.
 ///
 /// # Panics
 ///
@@ -117,16 +117,16 @@ pub trait StateMachine: Send + 'static {
         true
     }
 
-    /// What the engine calls in place of [`apply`](Self::apply), which it is by default. An error says why the
-    /// command cannot be read. It stops the node at that slot, and nothing of the slot is kept.
+    /// What the engine calls in place of [`apply`](Self::apply), which it is by default. An error says why
+    /// the command cannot be read. It stops the node at that slot, and nothing of the slot is kept.
     fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
         self.apply(context, command, reply);
         Ok(())
     }
 
-    /// Migrates the state to [`Context::version`] from the version before, ahead of the slot's commands. It must
-    /// be deterministic. A group that begins at a later version has its blank machine taken there in this way,
-    /// at slot 0. By default it does nothing.
+    /// Migrates the state to [`Context::version`] from the version before, ahead of the slot's commands. It
+    /// must be deterministic. A group that begins at a later version has its blank machine taken there in
+    /// this way, at slot 0. By default it does nothing.
     fn upgrade(&mut self, context: &Context) {
         let _ = context;
     }
@@ -143,17 +143,18 @@ pub trait StateMachine: Send + 'static {
         self.query(query, reply);
     }
 
-    /// [`restore`](Self::restore) for a snapshot that was taken at `version`, which the machine is then at. It may
-    /// be above the machine's present one. By default it is just that.
+    /// [`restore`](Self::restore) for a snapshot that was taken at `version`, which the machine is then at.
+    /// It may be above the machine's present one. By default it is just that.
     fn restore_versioned(&mut self, version: u32, snapshot: &mut dyn Read) -> io::Result<()> {
         let _ = version;
         self.restore(snapshot)
     }
 
-    /// A number that stands for the formats of one of its versions. A cluster records it, and refuses a program
-    /// that has another for the same version. The default is 0, which is not compared.
+    /// A number that stands for the formats of one of its versions. A cluster records it, and refuses a
+    /// program that has another for the same version. The default is 0, which is not compared.
     ///
-    /// A machine that has a layout must refuse in `check` only what it cannot apply: logged commands are checked too.
+    /// A machine that has a layout must refuse in `check` only what it cannot apply: logged commands are
+    /// checked too.
     fn layout(version: u32) -> u64 {
         let _ = version;
         0

@@ -16,8 +16,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Build;
 
-/// Its commands are the store's, after 8 bytes that name the operation. In version 2 those are inverted, and the
-/// state also has the slot of its migration.
+/// Its commands are the store's, after 8 bytes that name the operation. In version 2 those are inverted, and
+/// the state also has the slot of its migration.
 pub(crate) struct Probe {
     store: Store,
     /// How many commands and alarms have made its state.

@@ -47,7 +47,8 @@ pub enum Software {
     Current,
     /// All are held to release 1.
     Release1,
-    /// They start with older ones, which an operator replaces, takes back and upgrades among the other faults.
+    /// They start with older ones, which an operator replaces, takes back and upgrades among the other
+    /// faults.
     Mixed,
 }
 

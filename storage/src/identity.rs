@@ -21,7 +21,8 @@ const MAGIC: &[u8; 8] = b"LOGGOSID";
 /// Who a node is, and which cluster it belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
-    /// The format of its file. A start reads that file first, so an older release refuses the whole directory.
+    /// The format of its file. A start reads that file first, so an older release refuses the whole
+    /// directory.
     pub format: u32,
     /// Its name.
     pub name: String,
@@ -115,8 +116,8 @@ impl Identity {
     }
 
     /// Checks that a program with this `support` can run what the cluster was founded with, and takes on that
-    /// program's format. Returns whether that is new. If so, it must be stored before any shard runs, but only once
-    /// all files have been read: until then, the last program can still have the directory back.
+    /// program's format. Returns whether that is new. If so, it must be stored before any shard runs, but
+    /// only once all files have been read: until then, the last program can still have the directory back.
     pub fn convert(&mut self, support: &Support) -> Result<bool, Error> {
         if let Some(map) = &self.map {
             support.check_reached(map.first_version)?;

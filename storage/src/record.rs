@@ -15,8 +15,8 @@ const CHOSEN: u8 = 3;
 const LEARNED: u8 = 4;
 const CLEARED: u8 = 5;
 
-/// Set in a batch's count of requests if the batch and its requests name their versions. Release 1 finds such a
-/// count too large, and so refuses the batch.
+/// Set in a batch's count of requests if the batch and its requests name their versions. Release 1 finds such
+/// a count too large, and so refuses the batch.
 const VERSIONED: u32 = 1 << 31;
 /// The bytes of a ballot.
 pub(crate) const BALLOT: usize = 28;

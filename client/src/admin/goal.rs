@@ -25,8 +25,8 @@ pub enum Goal {
     Undrain(String),
     /// That the survivors serve again.
     Recover(Recovery),
-    /// That every group is at the newest versions that any node runs. It is refused unless all nodes are up, and
-    /// run them.
+    /// That every group is at the newest versions that any node runs. It is refused unless all nodes are up,
+    /// and run them.
     Upgrade,
 }
 

@@ -1,5 +1,5 @@
-//! Looking after a cluster: adding, removing and draining nodes, upgrading, recovering from a lost majority, and
-//! verifying that replicas are equal.
+//! Looking after a cluster: adding, removing and draining nodes, upgrading, recovering from a lost majority,
+//! and verifying that replicas are equal.
 //!
 //! A [`Goal`] looks at the cluster's status and names the next step, and keeps nothing in between.
 //! So whoever pursues one can be interrupted at any moment, and start again.
@@ -73,11 +73,13 @@ impl Admin {
         Ok(step.orders().first().map(waiting).unwrap_or(step))
     }
 
-    /// Raises the cluster to the newest versions that its nodes run, of Loggos and of the state machine, and returns
-    /// those. Calls go on meanwhile. It cannot be undone: from then on, nodes with an older program are refused.
+    /// Raises the cluster to the newest versions that its nodes run, of Loggos and of the state machine, and
+    /// returns those. Calls go on meanwhile. It cannot be undone: from then on, nodes with an older program
+    /// are refused.
     ///
-    /// It fails with [`Cause::Refused`], names the nodes and changes nothing, unless all are up and run the same
-    /// versions. If it has begun and does not end within `timeout`, the outcome is unknown: call it again.
+    /// It fails with [`Cause::Refused`], names the nodes and changes nothing, unless all are up and run the
+    /// same versions. If it has begun and does not end within `timeout`, the outcome is unknown: call it
+    /// again.
     pub async fn upgrade(&mut self, timeout: Duration) -> Result<Versions, Error> {
         let (start, mut has_ordered, mut problem) = (Instant::now(), false, None);
         loop {

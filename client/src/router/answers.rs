@@ -56,8 +56,8 @@ impl<T> Router<T> {
         Ok(())
     }
 
-    /// Answers for the nodes that could not be asked. While such a node is in the cluster, that is at version 1.
-    /// If the cluster has gone on without the node, another will do.
+    /// Answers for the nodes that could not be asked. While such a node is in the cluster, that is at version
+    /// 1. If the cluster has gone on without the node, another will do.
     pub(super) fn refuse_too_new(&mut self, now: Instant) {
         for id in std::mem::take(&mut self.too_new) {
             let attempt = self.attempts.remove(&id).expect("it was made in this step");

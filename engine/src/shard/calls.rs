@@ -77,7 +77,8 @@ impl<M: StateMachine> Shard<M> {
         if needed <= version.machine {
             return Ok(());
         }
-        // Only a leader can know that there has been no upgrade, and only once it has applied what it inherited.
+        // Only a leader can know that there has been no upgrade, and only once it has applied what it
+        // inherited.
         match group.replica().proposals() {
             None => Err(self.redirect(group, now)),
             Some((_, inherited)) if applied < inherited || group.is_being_upgraded() => Err(Answer::Busy),

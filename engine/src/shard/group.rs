@@ -35,8 +35,8 @@ pub struct Group<M> {
     custody: Custody<M>,
     /// Why its state machine has stopped for good, where the node goes on.
     pub(super) halted: Option<Box<Unreadable>>,
-    /// Whether a slot's commands are checked before the first is run. A state that stops is then whole, and can
-    /// still be sent to another replica. That matters where no disk has a copy.
+    /// Whether a slot's commands are checked before the first is run. A state that stops is then whole, and
+    /// can still be sent to another replica. That matters where no disk has a copy.
     checks_ahead: bool,
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<Work>>,

@@ -34,8 +34,8 @@ pub(super) struct Groups<M> {
     is_restless: Vec<bool>,
     /// The wall clock, as of this turn or the last.
     pub(super) stamp: Stamp,
-    /// The highest version that any of them has reached, or that the cluster was founded with. Leaders raise the
-    /// others to it.
+    /// The highest version that any of them has reached, or that the cluster was founded with. Leaders raise
+    /// the others to it.
     pub(super) reached: Version,
     /// Whether slow state machines hold more of the log in memory than it may have.
     pub(super) is_lagging: bool,

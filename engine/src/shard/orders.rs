@@ -1,4 +1,5 @@
-//! What an operator asks of a shard: a new map, a recovery, an upgrade, an audit, to lead nothing, or to stop.
+//! What an operator asks of a shard: a new map, a recovery, an upgrade, an audit, to lead nothing, or to
+//! stop.
 
 use std::sync::Arc;
 

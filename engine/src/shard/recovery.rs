@@ -21,7 +21,8 @@ pub(super) struct Parts<M> {
 
 pub(super) type Recovered<M> = BTreeMap<GroupId, Parts<M>>;
 
-/// A shard whose files have been read, and not yet changed. [`Shard::open`](super::Shard::open) goes on from it.
+/// A shard whose files have been read, and not yet changed. [`Shard::open`](super::Shard::open) goes on from
+/// it.
 pub struct Replayed<M> {
     pub(super) setup: Setup,
     pub(super) host: Arc<Host<M>>,
@@ -98,8 +99,8 @@ fn replay<M: StateMachine>(
             parts.apply(disk, share).map(Ok)
         });
     let wal = recovered?;
-    // The last commands that were acknowledged are among the undecided ones, and may be all that shows a typed
-    // machine's types to have changed.
+    // The last commands that were acknowledged are among the undecided ones, and may be all that shows a
+    // typed machine's types to have changed.
     for (&group, Parts { memory, .. }) in &groups {
         for record in memory.residue(memory.chosen()) {
             if let Record::Accepted(Entry { slot, batch, .. }) = record {
@@ -116,7 +117,8 @@ impl<M: StateMachine> Log<M> {
         let (wal, mut groups) = (self.wal.open(disk)?, self.groups);
         for Parts { state, memory, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
             state.commit(disk)?;
-            // A later folder is of a deletion that the log lost. An earlier one is needed until the next snapshot.
+            // A later folder is of a deletion that the log lost. An earlier one is needed until the next
+            // snapshot.
             state
                 .folder
                 .sweep(disk, |number| number > memory.tenure() || (number < memory.tenure() && !*is_stale))?;

@@ -64,8 +64,8 @@ impl<M: StateMachine> Host<M> {
         &self.support
     }
 
-    /// Checks a slot's commands without running them. A machine that has no layout is left out, since its `check` is
-    /// free to refuse what its `apply` still reads.
+    /// Checks a slot's commands without running them. A machine that has no layout is left out, since its
+    /// `check` is free to refuse what its `apply` still reads.
     pub(super) fn check_commands(&self, group: GroupId, slot: Slot, batch: &Batch) -> Result<(), Unreadable> {
         let has_layout = |version| group != GroupId::MAP && self.support.layout(version) != 0;
         for request in batch.requests.iter().filter(|request| has_layout(request.version)) {

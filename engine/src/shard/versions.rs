@@ -13,8 +13,8 @@ impl<M: StateMachine> Shard<M> {
         self.groups.host.support()
     }
 
-    /// Takes an administrator's order to raise the groups that it leads. The order does not outlive their ballots,
-    /// so one that came to nothing cannot take effect much later.
+    /// Takes an administrator's order to raise the groups that it leads. The order does not outlive their
+    /// ballots, so one that came to nothing cannot take effect much later.
     pub(super) fn upgrade(&mut self, version: Version) -> Result<(), Refusal> {
         let name = &*self.setup.identity.name;
         let peers = self.peers.programs().map(|(_, name, support)| (name, support));
@@ -33,7 +33,8 @@ impl<M: StateMachine> Shard<M> {
         self.groups().iter().map(|group| group.figures().version).fold(self.groups.reached, Version::join)
     }
 
-    /// Once one of its groups has been raised, has the others follow, and ends the links of nodes that cannot.
+    /// Once one of its groups has been raised, has the others follow, and ends the links of nodes that
+    /// cannot.
     pub(super) fn follow_upgrade(&mut self, now: Instant) {
         let reached = self.highest_version();
         if std::mem::replace(&mut self.groups.reached, reached) == reached {
@@ -51,13 +52,14 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
-    /// Refuses a peer that cannot work at the same version as this node. If this node is the one that its cluster
-    /// has left behind, it stops.
+    /// Refuses a peer that cannot work at the same version as this node. If this node is the one that its
+    /// cluster has left behind, it stops.
     pub(super) fn check_versions(&mut self, hello: &Hello) -> Result<(), Refusal> {
         let (identity, theirs) = (&self.setup.identity, &hello.support);
         let (own_cluster, its_cluster) = (identity.stage.founded(), hello.stage.founded());
         if own_cluster.zip(its_cluster).is_some_and(|(own, its)| own != its) {
-            // Its versions are another cluster's. The link serves at most to tell one of the two of a recovery.
+            // Its versions are another cluster's. The link serves at most to tell one of the two of a
+            // recovery.
             return Ok(());
         }
         let is_founding = identity.stage.is_founding() && hello.stage.is_founding();

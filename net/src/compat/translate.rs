@@ -31,8 +31,9 @@ impl<New, Old: Translate<New>> Translate<Vec<New>> for Vec<Old> {
     }
 }
 
-/// Translates a struct field by field. Each field is the `same` in both versions, or `nested` with a translation
-/// of its own, or `added` with the value that version 1 implies. `when` says which values can be downgraded.
+/// Translates a struct field by field. Each field is the `same` in both versions, or `nested` with a
+/// translation of its own, or `added` with the value that version 1 implies. `when` says which values can be
+/// downgraded.
 macro_rules! translate_struct {
     (
         $old:ident => $module:ident::$new:ident,
@@ -54,8 +55,8 @@ macro_rules! translate_struct {
     };
 }
 
-/// Translates an enum variant by variant. A variant is the `same` in both versions, or has one field, named after
-/// `nested`, with a translation of its own. Those that are `added` cannot be downgraded.
+/// Translates an enum variant by variant. A variant is the `same` in both versions, or has one field, named
+/// after `nested`, with a translation of its own. Those that are `added` cannot be downgraded.
 macro_rules! translate_enum {
     (
         $old:ident => $new:ty,
@@ -121,7 +122,8 @@ impl Translate<founding::Stage> for Stage {
             founding::Stage::Agreed(round, Charter { founders, version: Version::FIRST }) => {
                 Self::Agreed(round, founders)
             }
-            // The reader is no party to a later charter, and for its purposes the sender has agreed to nothing.
+            // The reader is no party to a later charter, and for its purposes the sender has agreed to
+            // nothing.
             founding::Stage::Blank | founding::Stage::Agreed(..) => Self::Blank,
             founding::Stage::Joining => Self::Joining,
             founding::Stage::Founded(cluster) => Self::Founded(cluster),
@@ -140,8 +142,8 @@ impl Translate<Map> for MapV1 {
     }
 }
 
-/// The map in a welcome. A client has no use for its first version, and a node puts that back into any map that
-/// it is ordered to take.
+/// The map in a welcome. A client has no use for its first version, and a node puts that back into any map
+/// that it is ordered to take.
 impl Translate<Option<Map>> for Option<MapV1> {
     fn upgrade(self) -> Option<Map> {
         self.map(Map::from)

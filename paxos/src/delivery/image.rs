@@ -11,7 +11,8 @@ use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::
 use super::{Delivery, sessions::Table};
 use crate::{InPlace, Mismatch, Roster, Slot, Stamp, StateMachine, Unreadable, Version};
 
-/// Starts the header. A node of version 1 takes it for the length of an empty archive, and so refuses the state.
+/// Starts the header. A node of version 1 takes it for the length of an empty archive, and so refuses the
+/// state.
 const VERSIONED: [u8; 8] = [0; 8];
 
 #[derive(Archive, Serialize, Deserialize)]

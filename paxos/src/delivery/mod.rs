@@ -150,7 +150,8 @@ impl<M: StateMachine> Delivery<M> {
         Ok(woken)
     }
 
-    /// Answers queries that are written for `version` from the present state: all, or as many as fill one reply.
+    /// Answers queries that are written for `version` from the present state: all, or as many as fill one
+    /// reply.
     pub fn query(&self, version: u32, queries: &Bundle) -> Bundle {
         let limit = self.limits.semantics(self.version).reply_bytes;
         let Ok(replies) = answer(&self.machine, queries, limit, |machine, query, reply| {

@@ -42,8 +42,8 @@ pub trait Data:
             Ok(archived) => return Ok(look(archived)),
             Err(error) => error,
         };
-        // rkyv checks the alignment of addresses, and a command lies at any multiple of 8. Replicas must come to
-        // one verdict wherever it lies, so it is valid if it is at either offset from a multiple of 16.
+        // rkyv checks the alignment of addresses, and a command lies at any multiple of 8. Replicas must come
+        // to one verdict wherever it lies, so it is valid if it is at either offset from a multiple of 16.
         for offset in [0, 8].into_iter().filter(|&offset| offset != bytes.as_ptr().addr() % 16) {
             let mut copy = AlignedVec::<16>::with_capacity(offset + bytes.len());
             copy.resize(offset, 0);
@@ -146,8 +146,8 @@ impl<T: TypedMachine> StateMachine for T {
         T::Command::view(command, |_| ())
     }
 
-    /// A hash of the size and the alignment of each of its five types' archives. rkyv's format fixes those, so
-    /// neither a new compiler nor a new name changes it. Clusters record it, so it must stay as it is.
+    /// A hash of the size and the alignment of each of its five types' archives. rkyv's format fixes those,
+    /// so neither a new compiler nor a new name changes it. Clusters record it, so it must stay as it is.
     fn layout(_: u32) -> u64 {
         fn shape<D: Data>() -> [[u8; 8]; 2] {
             [size_of::<Archived<D>>(), align_of::<Archived<D>>()].map(|bytes| (bytes as u64).to_le_bytes())
@@ -166,8 +166,8 @@ impl<T: TypedMachine> StateMachine for T {
 /// The state in a snapshot.
 ///
 /// An archive names no type, so that of another type can be valid by chance, most often as empty collections.
-/// Such a state accounts for few of the snapshot's bytes. The right one accounts for all but some padding, which
-/// the order of a `HashMap` can change.
+/// Such a state accounts for few of the snapshot's bytes. The right one accounts for all but some padding,
+/// which the order of a `HashMap` can change.
 fn read_state<T: TypedMachine>(snapshot: &mut dyn Read) -> io::Result<T> {
     let mut bytes = AlignedVec::<16>::new();
     bytes.extend_from_reader(snapshot)?;

@@ -75,7 +75,8 @@ async fn u1_a_cluster_of_release_1_stays_at_its_version_until_it_is_upgraded() {
                 .map(ToString::to_string)
         };
 
-        // Release 1 must refuse what it can no longer share: a node's own directory at once, and disks only later.
+        // Release 1 must refuse what it can no longer share: a node's own directory at once, and disks only
+        // later.
         assert!(if mode == Mode::Summer {
             disks.len() == 3
         } else {

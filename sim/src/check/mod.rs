@@ -61,8 +61,8 @@ pub enum Promise {
     Membership,
     /// All founded nodes belong to one cluster, and no two of its maps have the same epoch.
     OneCluster,
-    /// A log reaches a version only after all nodes have run it, and holds no command of a later one. A node is
-    /// stopped only for what it cannot run, and a start that is refused changes no file.
+    /// A log reaches a version only after all nodes have run it, and holds no command of a later one. A node
+    /// is stopped only for what it cannot run, and a start that is refused changes no file.
     Versions,
     /// After any crash or power cut, a node starts unaided, and at rest it has no unfinished file.
     Recovery,

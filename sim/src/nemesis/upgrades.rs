@@ -101,8 +101,8 @@ pub(crate) fn relent(world: &mut World) -> Verdict {
     Ok(())
 }
 
-/// Completes the upgrade of a cluster that is well, and makes a call that needs it. In winter, where not every node
-/// can be restarted, that is only if all have the newest program already.
+/// Completes the upgrade of a cluster that is well, and makes a call that needs it. In winter, where not
+/// every node can be restarted, that is only if all have the newest program already.
 pub(crate) fn finish(world: &mut World) -> Verdict {
     let nodes = Vec::from_iter((0..world.plan.nodes()).filter(|&node| world.number(node).is_some()));
     let is_ready = |world: &World, node| world.is_up(node) && world.plan.builds[node] == Build::Next;

@@ -39,7 +39,8 @@ pub struct Saved {
 
 #[derive(Clone, Debug)]
 pub(super) struct Manifest {
-    /// The cluster version that its files need. The layout is the same in each: it only makes older nodes refuse the disk.
+    /// The cluster version that its files need. The layout is the same in each: it only makes older nodes
+    /// refuse the disk.
     pub(super) format: u32,
     pub(super) logs: Vec<LogId>,
     pub(super) snapshots: BTreeMap<GroupId, Saved>,
