@@ -4,14 +4,14 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::Either;
-use loggos_paxos::{ClientId, Limits};
+use loggos_core::{ClientId, limits::check_command};
 use tokio::runtime;
 
 use crate::{
     Cause, Cluster, ClusterId, Error, Position, Quic, Role, Status, TlsError, Transport,
     exchange::{Closer, Exchange, Submission, cost},
     pump,
-    router::{Kind, Router},
+    router::{ClientLimits, Kind, Router},
     survey,
 };
 
@@ -92,8 +92,8 @@ impl Client {
         home: Option<&str>,
         runtime: runtime::Handle,
     ) -> (Self, impl Future<Output = ()> + use<T>) {
-        let (limits, transport) = (Arc::new(Limits::default()), Arc::new(transport));
-        let exchange = Arc::new(Exchange::new(limits.client_bytes));
+        let (limits, transport) = (Arc::new(ClientLimits::default()), Arc::new(transport));
+        let exchange = Arc::new(Exchange::new(limits.bytes));
         let router = Router::new(ClientId(random()), &cluster, home, limits);
         let pump = pump::run(router, Closer(exchange.clone()), transport.clone());
         let shared = Arc::new(Shared { cluster, transport, exchange: Closer(exchange), runtime });
@@ -174,7 +174,7 @@ impl Client {
     ) -> impl Future<Output = Result<Bytes, Error>> {
         let (exchange, length) = (&self.shared.exchange.0, bytes.as_ref().len());
         let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
-        if Limits::check_command(length).is_ok()
+        if check_command(length).is_ok()
             && exchange.room.try_acquire_many(cost(length)).map(|room| room.forget()).is_ok()
             && let Ok(outcome) = exchange.submit(submission, bytes.as_ref())
         {
@@ -187,7 +187,7 @@ impl Client {
     async fn call_later(&self, submission: Submission, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         let (start, exchange, length) =
             (std::time::Instant::now(), &self.shared.exchange.0, bytes.as_ref().len());
-        Limits::check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
+        check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         // The timer is the client's runtime's, wherever this is polled.
         let room = {
             let _entered = self.shared.runtime.enter();

@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_paxos::Limits;
+use loggos_core::limits::ITEM_BYTES;
 use slab::Slab;
 use tokio::sync::{Notify, Semaphore};
 
@@ -64,7 +64,7 @@ pub(crate) struct Token {
 
 /// The room that a command of this length takes.
 pub(crate) fn cost(length: usize) -> u32 {
-    (Limits::ITEM_BYTES + length) as u32
+    (ITEM_BYTES + length) as u32
 }
 
 impl Exchange {

@@ -20,15 +20,15 @@ mod typed;
 
 pub use client::{Client, Layout, block_on};
 pub use error::{Cause, Error};
+pub use loggos_core::{
+    ClusterId, Context, Data, Durable, GroupId, Lineage, Migrate, Mode, ParseError, Slot, Stamp,
+    StateMachine, TypedMachine, Versioned,
+};
 #[doc(hidden)]
 pub use loggos_net::Role;
 pub use loggos_net::{
     AddressError, Cluster, NodeAddress, TlsError,
     feed::{Event, Page, Position},
-};
-pub use loggos_paxos::{
-    ClusterId, Context, Data, Durable, GroupId, Lineage, Migrate, Mode, ParseError, Slot, Stamp,
-    StateMachine, TypedMachine, Versioned,
 };
 #[doc(hidden)]
 pub use quic::Quic;

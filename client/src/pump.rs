@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, pin::pin, sync::Arc};
 
+use loggos_core::{Instant, limits::THREAD_QUEUE};
 use loggos_net::link::LinkAction;
-use loggos_paxos::{Instant, Limits};
 use tokio::sync::mpsc;
 
 use crate::{
@@ -16,13 +16,13 @@ use crate::{
 /// Runs until the last handle is dropped.
 pub(crate) async fn run(mut router: Router<Token>, closer: Closer, transport: Arc<dyn Transport>) {
     let (exchange, start) = (&closer.0, tokio::time::Instant::now());
-    let (reporter, mut reports) = mpsc::channel(Limits::THREAD_QUEUE);
+    let (reporter, mut reports) = mpsc::channel(THREAD_QUEUE);
     let (mut links, mut tray, mut events) = (BTreeMap::new(), Tray::default(), Vec::new());
     let (mut timer, mut armed) = (pin!(tokio::time::sleep_until(start)), None);
     loop {
         tokio::select! {
             biased;
-            _ = reports.recv_many(&mut events, Limits::THREAD_QUEUE) => {}
+            _ = reports.recv_many(&mut events, THREAD_QUEUE) => {}
             () = exchange.bell.notified() => {}
             () = &mut timer, if armed.is_some() => armed = None,
         }

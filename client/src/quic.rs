@@ -9,11 +9,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use loggos_net::{
-    Keyring, NodeAddress, Reassembler, Role, TlsError,
-    link::{Ending, Lane},
-    quic_config,
-};
+use loggos_net::{Keyring, Lane, NodeAddress, Reassembler, Role, TlsError, link::Ending, quic_config};
 use quinn::{Connection, Endpoint, SendStream, TokioRuntime};
 use tokio::sync::OnceCell;
 

@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use loggos_core::{ClusterId, GroupId, Mode, Slot, Support, Version};
 use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
-use loggos_paxos::{ClusterId, Epoch, GroupId, Member, Mode, Slot, Support, Version, map::Map};
+use loggos_paxos::{Epoch, Member, map::Map};
 
 use crate::{Cause, Error, NodeAddress};
 
@@ -151,11 +152,11 @@ impl Status {
             return Err(Error::DidNotHappen(Cause::Unreachable(Vec::from_iter(reasons).join(", "))));
         };
         let (cluster_id, map) = (first.cluster, first.map);
-        reports.retain(|(node, _)| map.as_ref().is_none_or(|map| map.site(&node.name).is_some()));
+        reports.retain(|(node, _)| map.as_ref().is_none_or(|map| map.node(&node.name).is_some()));
         for (node, report) in &mut reports {
             let (found, member) =
                 report.as_ref().map_or((None, None), |shards| (shards[0].cluster, shards[0].member));
-            let id = map.as_ref().and_then(|map| map.site(&node.name)).map(|site| site.id);
+            let id = map.as_ref().and_then(|map| map.node(&node.name)).map(|entry| entry.id);
             if let Some((expected, found)) = cluster_id.zip(found).filter(|(ours, its)| ours != its) {
                 *report = Err(Cause::ClusterChanged(expected, found).to_string());
             } else if member.is_some_and(|member| Some(member.node) != id) {
@@ -176,7 +177,7 @@ impl Status {
             }
         }
         let held = |id| Vec::from_iter(replicas.get(&id).into_iter().flat_map(BTreeMap::values).copied());
-        let group = |id| GroupStatus::new(id, map.as_ref(), &held(id));
+        let group = |id| GroupStatus::new(id, first.mode, map.as_ref(), &held(id));
         let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
         let mut status =
             Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, versions: None, map };
@@ -224,7 +225,11 @@ impl Status {
             is_ready: member.is_some()
                 && held.all(|group| group.ready.contains(name) && group.leader.is_some()),
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
-            is_leaving: self.map.as_ref().and_then(|map| map.site(name)).is_some_and(|site| site.is_leaving),
+            is_leaving: self
+                .map
+                .as_ref()
+                .and_then(|map| map.node(name))
+                .is_some_and(|entry| entry.is_leaving),
             disks: disks(shards),
             versions: shards.first().map(|shard| Versions::of(shard.support.newest())),
             support: shards.first().map(|shard| shard.support.clone()),
@@ -270,7 +275,7 @@ impl GroupStatus {
         self.versions.values().copied().reduce(Version::join)
     }
 
-    fn new(id: GroupId, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
+    fn new(id: GroupId, mode: Mode, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
         let wanted = map.iter().flat_map(|map| map.wanted(id).iter().map(|&node| map.name(node).to_owned()));
         let mut group = Self { id, wanted: wanted.collect(), ..Self::default() };
         if let Some((.., latest)) = replicas.iter().max_by_key(|(.., replica)| replica.epoch) {
@@ -279,7 +284,7 @@ impl GroupStatus {
         if replicas.iter().any(|(.., replica)| replica.promised > group.epoch) {
             group.members.clear();
         }
-        let is_on_disks = group.members.iter().any(|member| member.is_disk());
+        let is_on_disks = mode == Mode::Summer && !group.members.is_empty();
         for &(name, member, replica) in replicas {
             let (is_member, is_wanted) = (
                 is_on_disks || group.members.contains(&member),

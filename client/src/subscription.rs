@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
-use loggos_paxos::Limits;
-
-use crate::{Cause, Client, Error, Event, Page, Position, router::Kind};
+use crate::{
+    Cause, Client, Error, Event, Page, Position,
+    router::{ClientLimits, Kind},
+};
 
 impl Client {
     /// Follows the commands that a group runs, `from` a position on. All subscribers see the same
@@ -21,7 +22,8 @@ impl Client {
     /// [selects](crate::StateMachine::select) for `filter`. If there is none yet it waits for one, but
     /// only for a second. [`Position::NOW`] is answered at once, with the position that it stands for.
     pub async fn follow(&self, route: u64, from: Position, filter: &[u8]) -> Result<Page, Error> {
-        let patient = self.with_timeout(self.timeout().saturating_add(Limits::default().follow_wait));
+        let patient =
+            self.with_timeout(self.timeout().saturating_add(ClientLimits::default().link.follow_wait));
         match Page::decode(patient.call(Kind::Follow, route, from.encode(filter)).await?) {
             Some(page) => page.map_err(|first| Error::DidNotHappen(Cause::Compacted(first))),
             None => Err(Error::DidNotHappen(Cause::BadReply("is not a page of events"))),

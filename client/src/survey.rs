@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use loggos_net::{
     Frame, WireVersion,
     link::{LinkEvent, LinkId},
-    wire::{Greeting, Order, Welcome},
+    wire::{AdminRequest, Greeting, Welcome},
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
@@ -65,7 +65,7 @@ async fn ask_node(transport: Arc<dyn Transport>, address: NodeAddress, patience:
 pub(crate) async fn ask_shard(
     transport: &dyn Transport,
     address: NodeAddress,
-    mut order: Option<Order>,
+    mut order: Option<AdminRequest>,
     patience: Duration,
 ) -> Result<Welcome, String> {
     let (reporter, mut events) = mpsc::channel(1);
@@ -86,7 +86,7 @@ pub(crate) async fn ask_shard(
                 }
                 LinkEvent::Frame(_, bytes) => {
                     match (Frame::decode(&bytes).map_err(|error| error.to_string())?, order.take()) {
-                        (Frame::Welcome(_), Some(order)) => send(Frame::Order(order), version)?,
+                        (Frame::Welcome(_), Some(order)) => send(Frame::AdminRequest(order), version)?,
                         (Frame::Welcome(welcome), None) => {
                             return crate::router::check_welcome(&welcome).map(|()| welcome);
                         }

@@ -3,11 +3,11 @@
 use std::pin::Pin;
 
 use bytes::Bytes;
+use loggos_core::limits::THREAD_QUEUE;
 use loggos_net::{
-    NodeAddress, Role, WireVersion,
-    link::{Ending, Lane, LinkEvent, LinkId},
+    Lane, NodeAddress, Role, WireVersion,
+    link::{Ending, LinkEvent, LinkId},
 };
-use loggos_paxos::Limits;
 use tokio::sync::mpsc;
 
 /// A way to reach a node's shard.
@@ -48,7 +48,7 @@ pub(crate) fn spawn_link(
     address: NodeAddress,
     events: mpsc::Sender<LinkEvent>,
 ) -> mpsc::Sender<(Lane, Bytes)> {
-    let (frames, outgoing) = mpsc::channel(Limits::THREAD_QUEUE);
+    let (frames, outgoing) = mpsc::channel(THREAD_QUEUE);
     let pipe = Pipe {
         link,
         node: Role::Node(address.name.clone()),

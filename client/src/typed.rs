@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use loggos_paxos::{Data, TypedMachine, unwrap_reply};
+use loggos_core::{Data, TypedMachine, unwrap_reply};
 
 use crate::{Archived, Cause, Client, Error, router::Kind};
 

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::router::{Kind, Operation, Router};
+use loggos_client::router::{ClientLimits, Kind, Operation, Router};
+use loggos_core::{ClientId, ClusterId, Instant, Mode, Support, Version};
 use loggos_net::{
     Frame, Role, WireVersion,
     link::{LinkAction, LinkEvent},
     wire::Welcome,
 };
-use loggos_paxos::{ClientId, ClusterId, Instant, Limits, Mode, Support, Version};
 
 fn at(millis: u64) -> Instant {
     Instant::default() + Duration::from_millis(millis)
@@ -39,7 +39,8 @@ fn welcome(groups: u32) -> Bytes {
 
 /// The milliseconds from a call until its link is closed, if the node died after its welcome.
 fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
-    let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, Limits::default().into());
+    let mut router =
+        Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, ClientLimits::default().into());
     router.submit(
         Operation { kind: Kind::Write, version: 1, route: 0, deadline: at(60_000), token: () },
         b"command",
@@ -68,7 +69,7 @@ fn a_slow_link_is_given_up_too_although_its_calls_are_sent_again_meanwhile() {
 
 #[test]
 fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
-    let limits = Limits { client_requests: 2, ..Limits::default() };
+    let limits = ClientLimits { requests: 2, ..ClientLimits::default() };
     let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, limits.into());
     let write = |route| Operation { kind: Kind::Write, version: 1, route, deadline: at(60_000), token: () };
     router.submit(write(0), b"");

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_paxos::Support;
+use loggos_core::Support;
 
 use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host};
 

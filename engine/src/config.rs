@@ -2,9 +2,14 @@
 
 use std::{fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr, time::Duration};
 
-use loggos_paxos::{Limits, ParseError, Tuning, founding::Terms};
+use loggos_core::{
+    ParseError,
+    limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA, GROUPS, REPLICAS, SHARDS},
+    parse_error,
+};
+use loggos_paxos::{Tuning, founding::Terms, limits::PIPELINE};
 
-use crate::{Cluster, Error, Mode, NodeAddress};
+use crate::{Cluster, Error, Mode, NodeAddress, shard::ShardLimits};
 
 /// How shards wait for the network and the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +39,7 @@ impl FromStr for Io {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let found = [Self::Auto, Self::Uring, Self::Portable].into_iter().find(|io| io.to_string() == text);
-        found.ok_or(ParseError::expected("auto, uring or portable"))
+        found.ok_or(parse_error("auto, uring or portable"))
     }
 }
 
@@ -69,15 +74,15 @@ impl Config {
             dir: None,
             disks: Vec::new(),
             mode: Mode::default(),
-            groups: Limits::DEFAULT_GROUPS,
+            groups: DEFAULT_GROUPS,
             replicas: None,
             join: false,
             shards: None,
-            quota: Limits::DEFAULT_QUOTA,
+            quota: DEFAULT_QUOTA,
             apply_thread: false,
             tuning: Tuning::default(),
             io: Io::default(),
-            drain_timeout: Limits::default().drain,
+            drain_timeout: DEFAULT_DRAIN,
         }
     }
 
@@ -86,10 +91,10 @@ impl Config {
         let absent =
             || Error::Config(format!("the name {:?} is not in the cluster {}", self.name, self.cluster));
         let me = self.cluster.node(&self.name).ok_or_else(absent)?;
-        within("groups", self.groups, 1..=Limits::GROUPS)?;
-        within("replicas", self.replicas.unwrap_or(1), 1..=Limits::REPLICAS as u32)?;
-        within("shards", self.shards.unwrap_or(1), 1..=Limits::SHARDS)?;
-        within("pipeline", self.tuning.pipeline, 1..=Limits::PIPELINE)?;
+        within("groups", self.groups, 1..=GROUPS)?;
+        within("replicas", self.replicas.unwrap_or(1), 1..=REPLICAS as u32)?;
+        within("shards", self.shards.unwrap_or(1), 1..=SHARDS)?;
+        within("pipeline", self.tuning.pipeline, 1..=PIPELINE)?;
         within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
         within("the port to listen on", self.listening(me).port, 1..=u16::MAX)?;
         within("drain-timeout, in seconds,", self.drain_timeout.as_secs(), 0..=3600)?;
@@ -117,8 +122,8 @@ impl Config {
             }
             Mode::Summer => {
                 within("in summer mode, shards", self.shards.unwrap_or(1).into(), 1..=self.groups)?;
-                within("the number of disks", self.disks.len(), 1..=Limits::REPLICAS)?;
-                return within("the number of nodes in summer mode", nodes, 1..=Limits::REPLICAS);
+                within("the number of disks", self.disks.len(), 1..=REPLICAS)?;
+                return within("the number of nodes in summer mode", nodes, 1..=REPLICAS);
             }
             _ if self.disks.is_empty() => return Ok(()),
             mode => format!("--disks is for summer mode, and this is {mode} mode"),
@@ -135,8 +140,8 @@ impl Config {
         address
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        Limits { drain: self.drain_timeout, ..Limits::default() }
+    pub(crate) fn limits(&self) -> ShardLimits {
+        ShardLimits { drain: self.drain_timeout, ..ShardLimits::default() }
     }
 
     pub(crate) fn terms(&self) -> Terms {
@@ -148,7 +153,7 @@ impl Config {
     /// One shard for each of this node's share of `cores`, as far as groups and ports go.
     pub(crate) fn default_shards(&self, me: &NodeAddress, cores: usize) -> u16 {
         let share = (cores / self.neighbours(me).count()).clamp(1, self.groups as usize);
-        (share as u16).min(Limits::SHARDS).min(self.free_ports(me))
+        (share as u16).min(SHARDS).min(self.free_ports(me))
     }
 
     /// Which of `cores` to pin a shard to. Nodes start at different cores, in case they share a

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use loggos_paxos::ClusterId;
+use loggos_core::ClusterId;
 
 use crate::NodeAddress;
 

@@ -11,9 +11,10 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_client::{Client, Quic};
+use loggos_core::{Incarnation, Support};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
-use loggos_paxos::{Incarnation, Support, founding::Stage};
-use loggos_storage::{Directory, Disk, Identity, Request};
+use loggos_paxos::founding::Stage;
+use loggos_storage::{Directory, Disk, DiskRequest, Identity};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tokio::sync::watch;
 
@@ -219,7 +220,7 @@ fn recover<M: StateMachine>(
     let quota = Quota::new(config.quota, shards);
     let setups = (0..shards).map(|shard| {
         let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
-        let (tuning, quota, disks) = (config.tuning, quota.clone(), disks::shelves(config));
+        let (tuning, quota, disks) = (config.tuning, quota.clone(), disks::volumes(config));
         Setup { identity, shard, run, cluster, tuning, limits, quota, disks }
     });
     let replayed =
@@ -227,7 +228,7 @@ fn recover<M: StateMachine>(
     let opened =
         in_parallel(replayed, directory.as_deref(), |shard, disk| Shard::open(shard, disk, clock::now()))?;
     if let Some(directory) = directory.filter(|_| is_converted) {
-        Request::store(identity.file()).perform(directory)?;
+        DiskRequest::store(identity.file()).perform(directory)?;
         tracing::info!("the data directory now has format {}, which older releases refuse", identity.format);
     }
     Ok(opened)

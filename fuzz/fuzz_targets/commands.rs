@@ -2,8 +2,8 @@
 
 #![no_main]
 
+use loggos_core::{Context, StateMachine};
 use loggos_kv::{Command, Reply, Store, transaction::Response};
-use loggos_paxos::{Context, StateMachine};
 
 libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
     let mut store = Store::default();

@@ -3,11 +3,9 @@
 
 #![no_main]
 
+use loggos_core::{GroupId, Incarnation, Slot, StateMachine, Support};
 use loggos_kv::Store;
-use loggos_paxos::{
-    GroupId, Incarnation, Limits, Member, Membership, Roster, Slot, StateMachine, Support,
-    delivery::Delivery, map::Map,
-};
+use loggos_paxos::{Member, Membership, ProtocolLimits, VoterConfig, delivery::Delivery, map::Map};
 use loggos_storage::{
     MemoryDisk,
     snapshot::{self, Coverage, Draft, Label},
@@ -17,17 +15,17 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     let (scribbles, bytes) = input;
     let _ = Store::default().restore(&mut &*bytes);
     let _ = Map::decode(bytes);
-    let origin = Roster::new(0, Membership::new([Member::default()]), 2);
+    let origin = VoterConfig::new(0, Membership::new([Member::default()]), 2);
     let _ = Delivery::new(
         GroupId(0),
         Store::default(),
         origin,
         Support::of::<Store>().into(),
-        &Limits::default().into(),
+        &ProtocolLimits::default().into(),
     )
     .restore(&mut &*bytes);
 
-    let label = Label { incarnation: Incarnation(1), group: GroupId(0), tenure: 3, serial: 1 };
+    let label = Label { incarnation: Incarnation(1), group: GroupId(0), generation: 3, serial: 1 };
     let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label));
     bytes.chunks(20).for_each(|chunk| draft.append(&mut disk, chunk).unwrap());
     draft.finish(&mut disk, &Coverage { slot: Slot(1), residue: Vec::new() }).unwrap();

@@ -3,23 +3,24 @@
 
 #![no_main]
 
-use loggos_paxos::{Incarnation, Limits, Member, Membership, Memory, Roster};
-use loggos_storage::{MemoryDisk, Owner, SECTOR, Wal, record};
+use loggos_core::Incarnation;
+use loggos_paxos::{DurableState, Member, Membership, VoterConfig};
+use loggos_storage::{MemoryDisk, Owner, SECTOR, Wal, WalLimits, record};
 
 libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let (scribbles, bytes) = input;
     let records = record::decode(bytes).unwrap_or_default();
-    let mut memory = Memory::new(Roster::new(0, Membership::new([Member::default()]), 2));
-    let _ = records.iter().try_for_each(|(tenure, record)| memory.replay(tenure.number, record.clone()));
+    let mut durable = DurableState::new(VoterConfig::new(0, Membership::new([Member::default()]), 2));
+    let _ = records.iter().try_for_each(|(replica, record)| durable.replay(replica.generation, record.clone()));
 
     let owner = Owner { incarnation: Incarnation(1), shard: 0 };
-    let limits = Limits { wal_segment_bytes: 4 * SECTOR, wal_write_bytes: 300, ..Limits::default() };
+    let limits = WalLimits { segment_bytes: 4 * SECTOR, write_bytes: 300, ..WalLimits::default() };
     let mut disk = MemoryDisk::default();
     let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
         .unwrap()
         .open(&mut disk)
         .unwrap();
-    records.iter().for_each(|(tenure, record)| wal.append(*tenure, record.clone()));
+    records.iter().for_each(|(replica, record)| wal.append(*replica, record.clone()));
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
@@ -31,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         file[offset] = byte;
     }
     let mut found = Vec::new();
-    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |_, tenure, record| {
-        found.push((tenure, record));
+    let recovered = Wal::recover(&mut disk, owner, false, [].into(), &limits, |_, replica, record| {
+        found.push((replica, record));
         Ok(Ok(()))
     });
     assert!(records.starts_with(&found));

@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use loggos_paxos::Stamp;
+use loggos_core::Stamp;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 

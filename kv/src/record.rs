@@ -1,7 +1,7 @@
 //! What a key holds, and its bytes: the version (`u64`), whose top bit says whether a time of expiry
 //! (`u64`) follows, and then the value.
 
-use loggos_paxos::Stamp;
+use loggos_core::Stamp;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::take_u64;

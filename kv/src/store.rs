@@ -2,7 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
-use loggos_paxos::{Context, Stamp, StateMachine};
+use loggos_core::{Context, Stamp, StateMachine};
 
 use crate::{
     Command, Condition, Reply, VALUE_BYTES, Version,

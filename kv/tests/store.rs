@@ -1,7 +1,7 @@
 //! The store's commands, and their bytes.
 
+use loggos_core::{Context, Stamp, StateMachine};
 use loggos_kv::{Command, Condition, InvalidCommand, KEY_BYTES, Record, Reply, Store, VALUE_BYTES, Version};
-use loggos_paxos::{Context, Stamp, StateMachine};
 use proptest::{collection::vec, prelude::*};
 
 fn at(time: u64) -> Context {

@@ -1,8 +1,8 @@
 //! One group's side of transactions: its claims, its records, its limits, and their bytes.
 
 use bytes::Bytes;
+use loggos_core::{Context, Stamp, StateMachine};
 use loggos_kv::{Command, Duty, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
-use loggos_paxos::{Context, Stamp, StateMachine};
 use proptest::{collection::vec, prelude::*};
 
 fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {

@@ -6,7 +6,11 @@ use std::{
     str::FromStr,
 };
 
-use loggos_paxos::{Limits, NodeId, map::Site};
+use loggos_core::{
+    NodeId,
+    limits::{NAME_BYTES, NODES},
+};
+use loggos_paxos::map::NodeEntry;
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// A node's name or address is not valid.
@@ -49,8 +53,8 @@ impl NodeAddress {
 }
 
 #[doc(hidden)]
-impl From<&Site> for NodeAddress {
-    fn from(Site { name, host, port, .. }: &Site) -> Self {
+impl From<&NodeEntry> for NodeAddress {
+    fn from(NodeEntry { name, host, port, .. }: &NodeEntry) -> Self {
         Self { name: name.clone(), host: host.clone(), port: *port }
     }
 }
@@ -93,8 +97,8 @@ impl FromStr for NodeAddress {
 /// Checks that `name` can name a node. It goes into a certificate and a file name.
 pub(crate) fn check_name(name: &str) -> Result<(), AddressError> {
     let is_allowed = |c: u8| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-_".contains(&c);
-    let why = if !(1..=Limits::NAME_BYTES).contains(&name.len()) {
-        format!("must have 1 to {} characters", Limits::NAME_BYTES)
+    let why = if !(1..=NAME_BYTES).contains(&name.len()) {
+        format!("must have 1 to {} characters", NAME_BYTES)
     } else if !name.bytes().all(is_allowed) || name.starts_with('-') || name.ends_with('-') {
         "may hold only a-z, 0-9, '_' and, between those, '-'".into()
     } else if ["ca", "client", "admin"].contains(&name) {
@@ -117,15 +121,15 @@ impl Cluster {
 
     /// The nodes as a first map has them.
     #[doc(hidden)]
-    pub fn sites(&self) -> Vec<Site> {
-        let site = |(id, NodeAddress { name, host, port })| Site {
+    pub fn entries(&self) -> Vec<NodeEntry> {
+        let entry = |(id, NodeAddress { name, host, port })| NodeEntry {
             id: NodeId(id),
             name,
             host,
             port,
             is_leaving: false,
         };
-        (0..).zip(self.0.clone()).map(site).collect()
+        (0..).zip(self.0.clone()).map(entry).collect()
     }
 
     /// The node of this name.
@@ -140,11 +144,11 @@ impl FromStr for Cluster {
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let mut nodes =
             text.split(',').map(|node| node.trim().parse()).collect::<Result<Vec<NodeAddress>, _>>()?;
-        if nodes.len() > Limits::NODES {
+        if nodes.len() > NODES {
             return Err(AddressError(format!(
                 "{} nodes are listed, and the limit is {}",
                 nodes.len(),
-                Limits::NODES
+                NODES
             )));
         }
         nodes.sort_by(|a, b| a.name.cmp(&b.name));

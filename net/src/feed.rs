@@ -7,7 +7,7 @@
 //! each event's version (`u32`). A subscriber of release 1 then refuses the page, and so misreads no command.
 
 use bytes::Bytes;
-use loggos_paxos::{Bundle, BundleBuilder, Slot, Stamp};
+use loggos_core::{Bundle, BundleBuilder, Slot, Stamp};
 
 /// A place in the order of a group's commands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

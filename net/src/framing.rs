@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     FrameError,
-    frame::{Buffer, PREFIX, check_prefix},
+    archive::Buffer,
+    codec::{PREFIX, check_prefix},
 };
 
 /// Gathers each frame of one stream into an aligned buffer of its own. That is the only copy

@@ -4,12 +4,15 @@
 //! and the simulator provides them without one.
 
 mod address;
+mod archive;
 pub mod certs;
+mod codec;
 mod compat;
 pub mod feed;
 mod frame;
 mod framing;
 mod keyring;
+pub mod limits;
 pub mod link;
 mod quic;
 mod tls;
@@ -17,7 +20,8 @@ mod version;
 pub mod wire;
 
 pub use address::{AddressError, Cluster, NodeAddress};
-pub use frame::{Frame, FrameError};
+pub use codec::FrameError;
+pub use frame::{Frame, Lane};
 pub use framing::Reassembler;
 pub use keyring::Keyring;
 pub use quic::{Endpoint, config as quic_config};

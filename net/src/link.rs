@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use crate::{Frame, NodeAddress, Role, WireVersion};
+use crate::{Frame, Lane, NodeAddress, Role, WireVersion};
 
 /// One link. No id is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -18,22 +18,6 @@ pub enum LinkId {
     Accepted(u64),
     /// A node's own handle opened it, within the process.
     Local(u64),
-}
-
-/// One of a link's independent streams. An earlier one is never held up by a later one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    /// Heartbeats, votes and other small frames.
-    Control,
-    /// Accepts, and clients' calls.
-    Log,
-    /// Catch-up, snapshots and maps.
-    Bulk,
-}
-
-impl Lane {
-    /// All lanes, the most urgent first.
-    pub const ALL: [Self; 3] = [Self::Control, Self::Log, Self::Bulk];
 }
 
 /// Why a link ended.

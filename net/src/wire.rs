@@ -1,8 +1,8 @@
 //! The frames that open a link, carry a snapshot, or pass between a client and a node.
 
+use loggos_core::{Bundle, ClusterId, GroupId, Incarnation, Mode, NodeId, Slot, Support, Version};
 use loggos_paxos::{
-    Bundle, ClusterId, Epoch, GroupId, Incarnation, Member, Membership, Mode, NodeId, Request, Roster, Slot,
-    Support, Version,
+    Epoch, Member, Membership, Request, VoterConfig,
     founding::{Stage, Terms},
     map::Map,
 };
@@ -48,7 +48,7 @@ pub struct Standing {
 
 /// What only an administrator may ask. It is answered with a [`Welcome`].
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Order {
+pub enum AdminRequest {
     /// To the leader of the map's group: propose this map, which follows the present one.
     Amend(Map),
     /// To a survivor's first shard: go on as the cluster that this map begins.
@@ -112,7 +112,7 @@ pub struct Chunk {
     /// The last slot that the state has had applied.
     pub slot: Slot,
     /// Who votes after it.
-    pub roster: Roster,
+    pub config: VoterConfig,
     /// Whether the state ends with this chunk.
     pub is_last: bool,
     /// The bytes, as one item.

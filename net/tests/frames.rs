@@ -1,11 +1,15 @@
 //! The bytes of each frame, and what happens to bytes that are not one.
 
 use bytes::Bytes;
+use loggos_core::{
+    Bundle, ClientId, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Stamp, Support, Version,
+    limits::REQUEST_BYTES,
+};
 use loggos_net::{Frame, FrameError, Reassembler, WireVersion, wire::*};
 use loggos_paxos::{
-    election::{Claim, Contact, Echo, Health, Heartbeat},
+    election::{Contact, Health, Heartbeat, HeartbeatReply, LeaseRequest},
     founding::{Charter, Stage, Terms},
-    map::{Map, Site},
+    map::{Map, NodeEntry},
     *,
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
@@ -29,8 +33,8 @@ fn request(version: Version) -> Request {
 
 fn messages(version: Version) -> Vec<Message> {
     let (ballot, from, chosen) = (BALLOT, Slot(2), Slot(1));
-    let change = Some(Box::new(Change { epoch: EPOCH, voters: Membership::new([FROM]) }));
-    let entry = Entry {
+    let change = Some(Box::new(ConfigChange { epoch: EPOCH, voters: Membership::new([FROM]) }));
+    let entry = LogEntry {
         slot: from,
         ballot,
         batch: Batch { stamp: Stamp(0x55), version, requests: vec![request(version)], change },
@@ -89,8 +93,8 @@ fn samples(version: Version) -> Vec<Frame> {
     let (request, queries) =
         (|| request(version), || Queries { version: version.machine, items: request(version).commands });
     let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12, replicas: 2 };
-    let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
-    let map = Map::found(&charter(&[0xb1]), vec![site], 1, 3, 128).with("n2", "h", 8).without(NodeId(0));
+    let entry = NodeEntry { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    let map = Map::found(&charter(&[0xb1]), vec![entry], 1, 3, 128).with("n2", "h", 8).without(NodeId(0));
     let stage = Stage::Agreed(3, charter(&[0xb1, 0xb2]));
     let health = Health {
         restarts: 1,
@@ -99,7 +103,7 @@ fn samples(version: Version) -> Vec<Frame> {
         is_draining: true,
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
-    let claims = Some(vec![Claim { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
+    let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
     let mut frames = vec![
         Frame::Hello(Hello {
             name: "n2".into(),
@@ -113,15 +117,15 @@ fn samples(version: Version) -> Vec<Frame> {
             support: support.clone(),
             reached: version,
         }),
-        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, map: EPOCH, version: 4, claims }),
-        Frame::Echo(Echo { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
+        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, map: EPOCH, version: 4, requests }),
+        Frame::HeartbeatReply(HeartbeatReply { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
         Frame::Pull(Pull { group: GROUP, transfer: 2, index: 3 }),
         Frame::Chunk(Chunk {
             transfer: 2,
             image: 4,
             index: 3,
             slot: Slot(1),
-            roster: Roster::new(1, Membership::new([FROM]), 128),
+            config: VoterConfig::new(1, Membership::new([FROM]), 128),
             is_last: true,
             bytes: request().commands,
         }),
@@ -167,10 +171,15 @@ fn samples(version: Version) -> Vec<Frame> {
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::StaleRead(queries()) }),
         Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Follow(request().commands) }),
         Frame::Map(map.clone()),
-        Frame::Order(Order::Amend(map.clone())),
-        Frame::Order(Order::Recover(map)),
-        Frame::Order(Order::Drain(true)),
-        Frame::Order(Order::Audit(vec![Audit { group: GROUP, number: 8, slot: Slot(1), is_urgent: true }])),
+        Frame::AdminRequest(AdminRequest::Amend(map.clone())),
+        Frame::AdminRequest(AdminRequest::Recover(map)),
+        Frame::AdminRequest(AdminRequest::Drain(true)),
+        Frame::AdminRequest(AdminRequest::Audit(vec![Audit {
+            group: GROUP,
+            number: 8,
+            slot: Slot(1),
+            is_urgent: true,
+        }])),
     ];
     frames.extend(
         messages(version)
@@ -180,7 +189,7 @@ fn samples(version: Version) -> Vec<Frame> {
     frames.extend(
         answers(version).into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })),
     );
-    frames.extend((version == SECOND).then_some(Frame::Order(Order::Upgrade(version))));
+    frames.extend((version == SECOND).then_some(Frame::AdminRequest(AdminRequest::Upgrade(version))));
     frames
 }
 
@@ -218,7 +227,7 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
         Frame::Paxos(envelope) => envelope.message.cost() > 0,
         Frame::Call(call) => call.body.version().is_some(),
         Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
-        Frame::Order(order) => !matches!(order, Order::Drain(_) | Order::Audit(_)),
+        Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
         frame => matches!(frame, Frame::Map(_)),
     };
     for frame in samples(SECOND) {
@@ -254,8 +263,8 @@ fn a_bad_prefix_is_named_before_anything_is_allocated() {
 
 #[test]
 fn the_largest_request_can_be_accepted_promised_and_fetched() {
-    let commands = Bundle::from_iter([vec![0; Limits::REQUEST_BYTES - 8]]);
-    assert_eq!(commands.as_bytes().len(), Limits::REQUEST_BYTES);
+    let commands = Bundle::from_iter([vec![0; REQUEST_BYTES - 8]]);
+    assert_eq!(commands.as_bytes().len(), REQUEST_BYTES);
     for mut message in messages(SECOND).into_iter().filter(|message| message.cost() > 0) {
         let batch = match &mut message {
             Message::Accept { entry, .. } => &mut entry.batch,

@@ -1,8 +1,9 @@
 //! What a slot holds.
 
+use loggos_core::{Bundle, ClientId, Slot, Stamp, Version, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Bundle, Change, ClientId, Limits, Slot, Stamp, Version};
+use crate::{Epoch, Membership};
 
 /// Commands that one client sent together. It is the unit of exactly-once delivery.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -40,7 +41,7 @@ pub struct Batch {
     /// The requests, run in order.
     pub requests: Vec<Request>,
     /// A change of the group's voters.
-    pub change: Option<Box<Change>>,
+    pub change: Option<Box<ConfigChange>>,
 }
 
 impl Batch {
@@ -51,6 +52,15 @@ impl Batch {
 
     /// What it counts for against a bound on bytes.
     pub fn cost(&self) -> usize {
-        Limits::ITEM_BYTES + self.requests.iter().map(Request::cost).sum::<usize>()
+        ITEM_BYTES + self.requests.iter().map(Request::cost).sum::<usize>()
     }
+}
+
+/// A proposal of new voters. It is void unless it is the first to be chosen in its epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct ConfigChange {
+    /// The epoch that it is to end.
+    pub epoch: Epoch,
+    /// Who votes in the next.
+    pub voters: Membership,
 }

@@ -7,9 +7,11 @@
 
 use std::collections::BTreeMap;
 
+use loggos_core::{NodeId, Slot};
+
 use crate::{
-    Ballot, Batch, NodeId, Slot, Span, Step,
-    register::{Outcome, Reading, Register},
+    Ballot, Batch, Env, Span,
+    register::{Reading, Register, RegisterOutcome},
 };
 
 /// One ballot's attempt to fill the log.
@@ -48,8 +50,8 @@ pub enum Verdict {
 
 impl Consensus {
     /// Asks for the permission, for all slots after `chosen`.
-    pub fn begin(chosen: Slot, register: &mut impl Register, step: &mut Step<'_>) -> Self {
-        register.read(chosen.next(), Span::Onward, step);
+    pub fn begin(chosen: Slot, register: &mut impl Register, env: &mut Env<'_>) -> Self {
+        register.read(chosen.next(), Span::Onward, env);
         Self { permission: None, proposed: chosen, inherited: BTreeMap::new(), reading: BTreeMap::new() }
     }
 
@@ -76,19 +78,19 @@ impl Consensus {
         &mut self,
         fresh: impl FnOnce() -> Option<Batch>,
         register: &mut impl Register,
-        step: &mut Step<'_>,
+        env: &mut Env<'_>,
     ) -> bool {
         let permission = self.permission.expect("a proposal needs the permission");
         let slot = self.proposed.next();
         if slot <= permission.horizon {
             let batch = self.inherited.remove(&slot).map(|(_, batch)| batch).unwrap_or_default();
-            register.write(slot, batch, step);
+            register.write(slot, batch, env);
         } else if let Some(batch) = fresh() {
-            if step.seat.tuning.fast_path {
-                register.write(slot, batch, step);
+            if env.context.tuning.fast_path {
+                register.write(slot, batch, env);
             } else {
                 self.reading.insert(slot, batch);
-                register.read(slot, Span::Single, step);
+                register.read(slot, Span::Single, env);
             }
         } else {
             return false;
@@ -100,14 +102,14 @@ impl Consensus {
     /// Takes the end of an operation on the register.
     pub fn handle(
         &mut self,
-        outcome: Outcome,
+        outcome: RegisterOutcome,
         register: &mut impl Register,
-        step: &mut Step<'_>,
+        env: &mut Env<'_>,
     ) -> Option<Verdict> {
         match outcome {
-            Outcome::Written(slot, batch) => Some(Verdict::Decided(slot, batch)),
-            Outcome::Aborted(by) => Some(Verdict::Aborted(Some(by))),
-            Outcome::Read(Reading { span: Span::Onward, chosen, holder, mut found, .. }) => {
+            RegisterOutcome::Written(slot, batch) => Some(Verdict::Decided(slot, batch)),
+            RegisterOutcome::Aborted(by) => Some(Verdict::Aborted(Some(by))),
+            RegisterOutcome::Read(Reading { span: Span::Onward, chosen, holder, mut found, .. }) => {
                 let floor = self.proposed.max(chosen);
                 self.inherited = found.split_off(&floor.next());
                 let horizon = self.inherited.keys().next_back().copied().unwrap_or(floor);
@@ -115,14 +117,16 @@ impl Consensus {
                 Some(Verdict::Permitted(holder))
             }
             // This ballot has not written the slot yet, so a higher one must have chosen it.
-            Outcome::Read(Reading { from, chosen, .. }) if chosen >= from => Some(Verdict::Aborted(None)),
-            Outcome::Read(Reading { from: slot, mut found, .. }) => {
+            RegisterOutcome::Read(Reading { from, chosen, .. }) if chosen >= from => {
+                Some(Verdict::Aborted(None))
+            }
+            RegisterOutcome::Read(Reading { from: slot, mut found, .. }) => {
                 let own = self.reading.remove(&slot).expect("a slot is read only for a proposal");
                 let (batch, displaced) = match found.remove(&slot) {
                     Some((_, batch)) => (batch, Some(Verdict::Displaced(own))),
                     None => (own, None),
                 };
-                register.write(slot, batch, step);
+                register.write(slot, batch, env);
                 displaced
             }
         }

@@ -8,9 +8,10 @@
 
 use std::collections::BTreeMap;
 
+use loggos_core::{ClusterId, Incarnation, Mode, NodeId, Support, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ClusterId, Incarnation, Member, Mode, NodeId, Support, Version};
+use crate::Member;
 
 /// What all the founders of a cluster must be started with. Later, only mode and groups still count.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]

@@ -4,7 +4,9 @@
 //! That member either promised first, and then grants nothing, or waits until its grant runs out.
 //! Only reads depend on any of this. Writes are safe whatever the clocks do.
 
-use crate::{Ballot, Instant, Limits, Member, Seat};
+use loggos_core::Instant;
+
+use crate::{Ballot, Member, ProtocolLimits, ReplicaContext, limits::DRIFT_PERCENT};
 
 /// An acceptor's side: to whom it is bound, and until when.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,7 +19,7 @@ pub(crate) struct Grant {
 }
 
 impl Grant {
-    pub(crate) fn at_start(now: Instant, limits: &Limits) -> Self {
+    pub(crate) fn at_start(now: Instant, limits: &ProtocolLimits) -> Self {
         Self { holder: None, until: Instant::default(), forgotten_until: now + limits.lease }
     }
 
@@ -31,7 +33,7 @@ impl Grant {
     }
 
     /// Replaces any earlier grant. `ballot` has won a majority, so no lower one still has a lease.
-    pub(crate) fn renew(&mut self, ballot: Ballot, now: Instant, limits: &Limits) {
+    pub(crate) fn renew(&mut self, ballot: Ballot, now: Instant, limits: &ProtocolLimits) {
         (self.holder, self.until) = (Some(ballot), now + limits.lease);
     }
 
@@ -67,9 +69,10 @@ impl Lease {
         }
     }
 
-    pub(crate) fn is_valid(&self, now: Instant, seat: &Seat) -> bool {
-        let term = seat.limits.lease * (100 - Limits::DRIFT_PERCENT) / 100;
-        seat.membership
+    pub(crate) fn is_valid(&self, now: Instant, context: &ReplicaContext) -> bool {
+        let term = context.limits.lease * (100 - DRIFT_PERCENT) / 100;
+        context
+            .membership
             .has_majority(|voter| self.0.iter().any(|&(member, sent)| member == voter && now < sent + term))
     }
 }

@@ -11,46 +11,38 @@
 //! | [`delivery`] | total-order delivery | 3.4 |
 //!
 //! A [`Replica`] joins the first three into one member of one group, and adds leases.
-//! [`founding`] decides who the first members are, a [`Roster`] says who they are now, and the
-//! [`map`] who they should be. A [`Version`] says what a log means.
+//! [`founding`] decides who the first members are, a [`VoterConfig`] says who they are now, and the
+//! [`map`] who they should be.
 
+mod ballot;
 mod batch;
-mod bundle;
 pub mod consensus;
+mod context;
 pub mod delivery;
 pub mod election;
 pub mod founding;
-mod id;
 mod lease;
-mod limits;
+pub mod limits;
 mod log;
-mod machine;
 pub mod map;
+mod member;
 mod membership;
 mod message;
 mod outbox;
 pub mod register;
 mod replica;
-mod roster;
-mod settings;
-mod step;
-mod time;
-mod typed;
-mod version;
+mod tuning;
+mod voter_config;
 
-pub use batch::{Batch, Request};
-pub use bundle::{Bundle, BundleBuilder, InPlace, MalformedBundle};
+pub use ballot::{Ballot, Epoch, Term};
+pub use batch::{Batch, ConfigChange, Request};
+pub use context::{Env, ReplicaContext};
 pub use delivery::Semantics;
-pub use id::{Ballot, ClientId, ClusterId, Epoch, GroupId, Incarnation, Member, NodeId, Slot, Tenure, Term};
-pub use limits::{Budget, Limits};
-pub use machine::{Context, Durable, StateMachine};
+pub use limits::ProtocolLimits;
+pub use member::{Member, ReplicaId};
 pub use membership::{MalformedMembership, Membership};
-pub use message::{Entry, Envelope, Message, Record, Span};
-pub use outbox::{Mark, Outbox, Outgoing, Recipient};
-pub use replica::{Memory, NotLeader, Occasion, ReadTicket, Replica};
-pub use roster::{Change, Roster};
-pub use settings::{Mode, ParseError, Reads, Tuning};
-pub use step::{Seat, Step};
-pub use time::{Instant, Stamp};
-pub use typed::{Data, Lineage, Migrate, TypedMachine, Versioned, unwrap_reply};
-pub use version::{Mismatch, Support, Unreadable, Version};
+pub use message::{Envelope, LogEntry, Message, Record, Span};
+pub use outbox::{LogPosition, Outbox, Outgoing, Recipient};
+pub use replica::{DurableState, NotLeader, ReadTicket, Replica};
+pub use tuning::Tuning;
+pub use voter_config::VoterConfig;

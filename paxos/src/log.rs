@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::{Batch, Budget, Slot};
+use loggos_core::{Budget, Slot};
+
+use crate::Batch;
 
 /// The batches after [`Log::compacted`] and up to [`Log::chosen`], with no gap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use loggos_core::{NodeId, limits::NODES};
 use rkyv::{
     Archive, Archived, Deserialize, Place, Serialize,
     rancor::{Fallible, Source},
@@ -9,7 +10,7 @@ use rkyv::{
     vec::{ArchivedVec, VecResolver},
 };
 
-use crate::{Limits, Member, NodeId};
+use crate::Member;
 
 /// The voters of one group, at most one on each node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,7 +18,7 @@ pub struct Membership(Arc<[Member]>);
 
 /// Members that cannot be the voters of a group.
 #[derive(Debug, thiserror::Error)]
-#[error("a group's voters must be on distinct nodes, and there must be 1 to {}", Limits::NODES)]
+#[error("a group's voters must be on distinct nodes, and there must be 1 to {}", NODES)]
 pub struct MalformedMembership;
 
 impl Membership {
@@ -29,8 +30,7 @@ impl Membership {
     /// The same, for voters that came from elsewhere.
     pub fn parse(mut voters: Vec<Member>) -> Result<Self, MalformedMembership> {
         voters.sort();
-        let is_sound =
-            (1..=Limits::NODES).contains(&voters.len()) && voters.is_sorted_by(|a, b| a.node < b.node);
+        let is_sound = (1..=NODES).contains(&voters.len()) && voters.is_sorted_by(|a, b| a.node < b.node);
         is_sound.then(|| Self(voters.into())).ok_or(MalformedMembership)
     }
 
@@ -85,8 +85,9 @@ impl<D: Fallible<Error: Source> + ?Sized> Deserialize<Membership, D> for Archive
 
 #[cfg(test)]
 mod tests {
+    use loggos_core::Incarnation;
+
     use super::*;
-    use crate::Incarnation;
 
     fn of(size: u32) -> Membership {
         Membership::new((0..size).map(|node| Member { node: NodeId(node), incarnation: Incarnation(7) }))

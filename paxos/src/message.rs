@@ -2,9 +2,10 @@
 
 #![expect(missing_docs, reason = "each variant's comment explains its fields")]
 
+use loggos_core::{GroupId, Slot, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Ballot, Batch, Epoch, GroupId, Limits, Member, Slot};
+use crate::{Ballot, Batch, Epoch, Member};
 
 /// A message with its sender. It may be lost, repeated, delayed or overtaken.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub enum Span {
 
 /// A batch that an acceptor holds, and the ballot under which it took it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Entry {
+pub struct LogEntry {
     pub slot: Slot,
     pub ballot: Ballot,
     pub batch: Batch,
@@ -38,9 +39,9 @@ pub enum Message {
     /// Phase 1, the paper's READ. `released` is a ballot whose owner has given up its lease.
     Prepare { ballot: Ballot, from: Slot, span: Span, released: Option<Ballot> },
     /// The paper's ackREAD: what the sender has accepted beyond `chosen`. `more` marks a full page.
-    Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<Entry>, more: bool },
+    Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<LogEntry>, more: bool },
     /// Phase 2, the paper's WRITE, with the last decision riding on it.
-    Accept { entry: Entry, chosen: Slot },
+    Accept { entry: LogEntry, chosen: Slot },
     /// The paper's ackWRITE: a vote.
     Accepted { ballot: Ballot, slot: Slot },
     /// The paper's two nacks: `ballot` has been overtaken `by` a higher one.
@@ -103,13 +104,13 @@ impl Message {
     }
 }
 
-/// A change to a replica's [`Memory`](crate::Memory). Replayed in order, records rebuild it.
+/// A change to a replica's [`DurableState`](crate::DurableState). Replayed in order, records rebuild it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Record {
     /// The acceptor will take nothing below this ballot.
     Promised(Ballot),
     /// The acceptor took this entry, which implies a promise of its ballot.
-    Accepted(Entry),
+    Accepted(LogEntry),
     /// What was last accepted in this slot, the first undecided one, is chosen.
     Chosen(Slot),
     /// This batch is chosen in the first undecided slot, whatever was accepted there.
@@ -127,8 +128,8 @@ impl Record {
     /// What it counts for against a bound on bytes.
     pub fn cost(&self) -> usize {
         match self {
-            Self::Accepted(Entry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
-            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) => Limits::ITEM_BYTES,
+            Self::Accepted(LogEntry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
+            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) => ITEM_BYTES,
         }
     }
 }

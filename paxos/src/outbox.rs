@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use crate::{Ballot, Envelope, GroupId, Limits, Message, Mode, NodeId, Record, Slot, Tenure};
+use loggos_core::{GroupId, NodeId, Slot};
+
+use crate::{Ballot, Envelope, Message, Record, ReplicaId, limits::HELD_MESSAGES};
 
 /// Where a message goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,7 +42,7 @@ impl Outgoing {
 
 /// A position in an outbox's stream of records: the number of forced ones so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Mark(pub u64);
+pub struct LogPosition(pub u64);
 
 /// The output of all the replicas that share a disk.
 ///
@@ -48,41 +50,46 @@ pub struct Mark(pub u64);
 /// no way to send it early. A leader's vote for its own proposal takes the same road.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Outbox {
-    mode: Mode,
-    records: VecDeque<(Tenure, Record)>,
-    recorded: Mark,
-    durable: Mark,
+    has_log: bool,
+    records: VecDeque<(ReplicaId, Record)>,
+    recorded: LogPosition,
+    durable: LogPosition,
     ready: VecDeque<Outgoing>,
-    held: VecDeque<(Mark, Outgoing)>,
+    held: VecDeque<(LogPosition, Outgoing)>,
     /// Without this, a disk that came back after minutes would set off thousands of pages at once.
     held_pages: BTreeSet<Likeness>,
 }
 
 impl Outbox {
-    /// An empty outbox. Outside forced-log mode it drops records, so nothing ever waits.
-    pub fn new(mode: Mode) -> Self {
+    /// An outbox whose records go to a log, and whose votes wait for that.
+    pub fn with_log() -> Self {
+        Self { has_log: true, ..Self::without_log() }
+    }
+
+    /// An outbox that drops records, so that nothing ever waits.
+    pub fn without_log() -> Self {
         Self {
-            mode,
+            has_log: false,
             records: VecDeque::new(),
-            recorded: Mark::default(),
-            durable: Mark::default(),
+            recorded: LogPosition::default(),
+            durable: LogPosition::default(),
             ready: VecDeque::new(),
             held: VecDeque::new(),
             held_pages: BTreeSet::new(),
         }
     }
 
-    pub(crate) fn record(&mut self, tenure: Tenure, record: Record) {
-        if self.mode == Mode::ForcedLog {
+    pub(crate) fn record(&mut self, replica: ReplicaId, record: Record) {
+        if self.has_log {
             self.recorded.0 += u64::from(record.is_forced());
-            self.records.push_back((tenure, record));
+            self.records.push_back((replica, record));
         }
     }
 
     pub(crate) fn send(&mut self, outgoing: Outgoing) {
         if !outgoing.envelope.message.waits_for_disk() || self.durable == self.recorded {
             self.ready.push_back(outgoing);
-        } else if self.held.len() < Limits::HELD_MESSAGES
+        } else if self.held.len() < HELD_MESSAGES
             && outgoing.likeness().is_none_or(|likeness| self.held_pages.insert(likeness))
         {
             self.held.push_back((self.recorded, outgoing));
@@ -90,7 +97,7 @@ impl Outbox {
     }
 
     /// The next record for the disk, which must keep them in order.
-    pub fn poll_record(&mut self) -> Option<(Tenure, Record)> {
+    pub fn poll_record(&mut self) -> Option<(ReplicaId, Record)> {
         self.records.pop_front()
     }
 
@@ -99,11 +106,11 @@ impl Outbox {
         self.ready.pop_front()
     }
 
-    /// Takes note that the records up to `mark` are durable, and frees what waited for them.
-    pub fn handle_durable(&mut self, mark: Mark) {
-        assert!(self.durable <= mark && mark <= self.recorded);
-        self.durable = mark;
-        while let Some((_, outgoing)) = self.held.pop_front_if(|(needed, _)| *needed <= mark) {
+    /// Takes note that the records up to `position` are durable, and frees what waited for them.
+    pub fn handle_durable(&mut self, position: LogPosition) {
+        assert!(self.durable <= position && position <= self.recorded);
+        self.durable = position;
+        while let Some((_, outgoing)) = self.held.pop_front_if(|(needed, _)| *needed <= position) {
             if let Some(likeness) = outgoing.likeness() {
                 self.held_pages.remove(&likeness);
             }

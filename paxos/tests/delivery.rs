@@ -5,6 +5,10 @@ use std::{
     time::Duration,
 };
 
+use loggos_core::{
+    Bundle, ClientId, Context, GroupId, Incarnation, Mismatch, NodeId, Slot, Stamp, StateMachine, Support,
+    Unreadable, Version,
+};
 use loggos_paxos::{
     delivery::{Delivered, Delivery},
     *,
@@ -44,8 +48,8 @@ fn voters(incarnation: u64) -> Membership {
     Membership::new([Member { node: NodeId(1), incarnation: Incarnation(incarnation) }])
 }
 
-fn change() -> Option<Box<Change>> {
-    Some(Box::new(Change { epoch: Epoch::default(), voters: voters(0xb2) }))
+fn change() -> Option<Box<ConfigChange>> {
+    Some(Box::new(ConfigChange { epoch: Epoch::default(), voters: voters(0xb2) }))
 }
 
 fn delivery(semantics: Semantics) -> Delivery<Counter> {
@@ -56,12 +60,12 @@ fn delivery(semantics: Semantics) -> Delivery<Counter> {
 fn delivery_with(semantics: [Semantics; 2], layouts: &[u64]) -> Delivery<Counter> {
     let (support, limits) = (
         Support { cluster: 2, oldest: 1, layouts: layouts.into() },
-        Limits { semantics, ..Limits::default() },
+        ProtocolLimits { semantics, ..ProtocolLimits::default() },
     );
     Delivery::new(
         GroupId(0),
         Counter::default(),
-        Roster::new(0, voters(1), 2),
+        VoterConfig::new(0, voters(1), 2),
         support.into(),
         &limits.into(),
     )
@@ -176,7 +180,7 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
     deliver(original, request(2, 1, 1));
 
     copy.restore(&mut frozen).unwrap();
-    assert_eq!((copy.applied(), copy.roster().voters()), (Slot(2), &voters(0xb2)));
+    assert_eq!((copy.applied(), copy.config().voters()), (Slot(2), &voters(0xb2)));
     assert_eq!(deliver(copy, request(2, 0, 1)), Delivered::Repeated(replies(&[2])));
     assert_eq!(deliver(copy, request(1, 0, 0)), Delivered::Forgotten);
     assert_eq!(
@@ -218,7 +222,7 @@ fn the_semantics_of_the_released_version_are_pinned() {
         session_bytes: 16_777_216,
         reply_overhead_bytes: 128,
     };
-    assert_eq!(*Limits::default().semantics(Version::FIRST), released);
+    assert_eq!(*ProtocolLimits::default().semantics(Version::FIRST), released);
 }
 
 #[test]

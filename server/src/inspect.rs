@@ -11,10 +11,10 @@ use comfy_table::{Table, presets::NOTHING};
 use loggos_storage::{Directory, Error, Finding};
 
 pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
-    let findings = loggos_storage::inspect(&mut Directory::open_existing(dir)?)?;
+    let report = loggos_storage::inspect(&mut Directory::open_existing(dir)?)?;
     let mut table = Table::new();
     table.load_style(NOTHING).set_header(["file", "size", "contents"]);
-    for Finding { name, size, verdict, .. } in &findings {
+    for Finding { name, size, verdict, .. } in &report {
         let contents = match verdict {
             Ok(contents) => contents.clone(),
             Err(Error::Damaged { reason, .. }) => format!("DAMAGED: {reason}"),
@@ -28,7 +28,7 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
     }
     writeln!(io::stdout(), "{}", table.trim_fmt())?;
     let bad = Vec::from_iter(
-        findings.iter().filter(|finding| finding.verdict.is_err()).map(|finding| &*finding.name),
+        report.iter().filter(|finding| finding.verdict.is_err()).map(|finding| &*finding.name),
     );
     ensure!(bad.is_empty(), "the node cannot start, because of {}", bad.join(", "));
     Ok(())

@@ -15,7 +15,7 @@ use anyhow::{Context, bail};
 use clap::builder::RangedU64ValueParser;
 use loggos::{Cluster, Mode, testing::reserve_ports};
 use loggos_client::{Client, Status};
-use loggos_paxos::Limits;
+use loggos_core::limits::{NODES, SHARDS};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::resp::LISTENING;
@@ -63,7 +63,7 @@ struct LocalNode {
 impl LocalCluster {
     /// Parses a number of nodes.
     pub fn size_parser() -> RangedU64ValueParser<usize> {
-        RangedU64ValueParser::new().range(1..=Limits::NODES as u64)
+        RangedU64ValueParser::new().range(1..=NODES as u64)
     }
 
     /// Picks ports, and makes certificates unless `dir` has them. No node is started yet.
@@ -74,7 +74,7 @@ impl LocalCluster {
             loggos_net::certs::generate(dir.join("certs"), &names)?;
         }
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let width = shards.map_or(cores, usize::from).clamp(1, Limits::SHARDS.into());
+        let width = shards.map_or(cores, usize::from).clamp(1, SHARDS.into());
         let (first, reserved) = reserve_ports(size * width).context("cannot find free ports on loopback")?;
         let listed =
             names.iter().zip((first..).step_by(width)).map(|(name, port)| format!("{name}=127.0.0.1:{port}"));

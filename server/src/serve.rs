@@ -8,8 +8,9 @@ use clap::{
     builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser},
 };
 use loggos::{Builder, Cluster, Io, Mode, Node, Reads, block_on};
+use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA};
 use loggos_kv::{Kv, Store};
-use loggos_paxos::{Limits, Tuning};
+use loggos_paxos::Tuning;
 
 use crate::{Signals, config, http, logs::LogFlags, resp::RespFlags, sweeper};
 
@@ -65,7 +66,7 @@ pub struct NodeFlags {
     #[arg(long, value_name = "N")]
     pub shards: Option<u16>,
     /// Independent logs that the keys are spread over. Fixed at founding.
-    #[arg(long, value_name = "N", default_value_t = Limits::DEFAULT_GROUPS)]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_GROUPS)]
     pub groups: u32,
     /// Copies of each group. Fixed at founding [default: one on each founder, at most 5].
     #[arg(long, value_name = "N")]
@@ -84,13 +85,13 @@ pub struct NodeFlags {
     #[arg(long, value_name = "lease|quorum", default_value_t)]
     pub reads: Reads,
     /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused.
-    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(Limits::DEFAULT_QUOTA))]
+    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(DEFAULT_QUOTA))]
     pub quota: ByteSize,
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
     pub io: Io,
     /// How long a node that is asked to stop waits for others to take its groups over.
-    #[arg(long, value_name = "DURATION", default_value_t = Limits::default().drain.into())]
+    #[arg(long, value_name = "DURATION", default_value_t = DEFAULT_DRAIN.into())]
     pub drain_timeout: humantime::Duration,
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use clap::Args;
-use loggos_paxos::Version;
+use loggos_core::Version;
 
 use crate::target::Target;
 

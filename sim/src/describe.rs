@@ -1,11 +1,12 @@
 //! Frames and messages in a few words, for traces and transcripts.
 
+use loggos_core::NodeId;
 use loggos_net::{
     Frame,
     wire::{Answer, Call, CallBody, Reply},
 };
 use loggos_paxos::{
-    Ballot, Batch, Entry, Epoch, Member, Membership, Message, NodeId, Span, founding::Stage, register::Note,
+    Ballot, Batch, Epoch, LogEntry, Member, Membership, Message, Span, founding::Stage, register::DiskRecord,
 };
 
 /// `n1` for the first node.
@@ -45,7 +46,7 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
         }
         Message::Promise { ballot: b, from, span, chosen, ref entries, more } => {
             let entry =
-                |entry: &Entry| format!("{}={}@{}", entry.slot, batch(&entry.batch), ballot(entry.ballot));
+                |entry: &LogEntry| format!("{}={}@{}", entry.slot, batch(&entry.batch), ballot(entry.ballot));
             let entries = list(entries.iter().map(entry).collect());
             format!(
                 "promise {} {} chosen={chosen}{entries}{}",
@@ -94,7 +95,7 @@ pub(crate) fn frame(frame: &Frame) -> String {
         },
         Frame::Heartbeat(heartbeat) => {
             let claims = heartbeat
-                .claims
+                .requests
                 .iter()
                 .flatten()
                 .map(|claim| format!(" g{}={}", claim.group, ballot(claim.ballot)));
@@ -105,13 +106,13 @@ pub(crate) fn frame(frame: &Frame) -> String {
                 claims.collect::<String>()
             )
         }
-        Frame::Echo(echo) => format!("echo list={:?} refused={:?}", echo.version, echo.refused),
+        Frame::HeartbeatReply(reply) => format!("echo list={:?} refused={:?}", reply.version, reply.refused),
         Frame::Pull(pull) => format!("g{} pull {}/{}", pull.group, pull.transfer, pull.index),
         Frame::Chunk(chunk) => {
             format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
         }
         Frame::Map(map) => format!("map {}", epoch(map.epoch)),
-        Frame::Order(_) => "order".into(),
+        Frame::AdminRequest(_) => "order".into(),
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {
@@ -127,11 +128,11 @@ pub(crate) fn frame(frame: &Frame) -> String {
     }
 }
 
-/// A note in a log on a shared disk.
-pub fn note(note: &Note) -> String {
-    match note {
-        Note::Proposed(entry) => format!("slot {} under {}", entry.slot, ballot(entry.ballot)),
-        Note::Decided(b, slot) => format!("decided through {slot} under {}", ballot(*b)),
-        Note::Resigned(term) => format!("round {} is given up", term.round),
+/// A record in a log on a shared disk.
+pub fn record(record: &DiskRecord) -> String {
+    match record {
+        DiskRecord::Proposed(entry) => format!("slot {} under {}", entry.slot, ballot(entry.ballot)),
+        DiskRecord::Decided(b, slot) => format!("decided through {slot} under {}", ballot(*b)),
+        DiskRecord::Resigned(term) => format!("round {} is given up", term.round),
     }
 }

@@ -6,7 +6,8 @@
 
 use std::time::Duration;
 
-use loggos_paxos::Limits;
+use loggos_core::limits::REPLICAS;
+use loggos_paxos::limits::{DRIFT_PERCENT, RESTARTS};
 use loggos_storage::SECTOR;
 
 use crate::{World, check::Violation, history::Action, world::SCHEDULING};
@@ -32,24 +33,29 @@ pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
 
 fn bound(world: &World, group: u32) -> Duration {
     let (plan, limits) = (&world.plan, &world.plan.limits);
-    let on_the_slowest_clock = |span: Duration| span * 200 / (200 - Limits::DRIFT_PERCENT);
+    let on_the_slowest_clock = |span: Duration| span * 200 / (200 - DRIFT_PERCENT);
     let n = plan.nodes() as u32;
-    let l = on_the_slowest_clock(limits.tick).max(plan.disk_latency) + SCHEDULING;
+    let l = on_the_slowest_clock(limits.protocol.tick).max(plan.disk_latency) + SCHEDULING;
     let d = plan.latency;
     if plan.disks > 0 {
         return on_the_slowest_clock(bound_on_disks(world)) + d * 13;
     }
-    let suspicion = limits.tick * world.patience_max();
-    let reconnection = limits.link_silence + limits.redial;
+    let suspicion = limits.protocol.tick * world.patience_max();
+    let reconnection = limits.link.silence + limits.link.redial;
     // Two neighbouring pages hold more than one page's limit between them.
     let (slots, bytes) = world.backlog(group).fold((0, 0), |(slots, bytes), cost| (slots + 1, bytes + cost));
-    let catch_up =
-        (d + plan.disk_latency + SCHEDULING) * 2 * slots.min(2 * bytes / limits.page_bytes + 1) as u32;
+    let catch_up = (d + plan.disk_latency + SCHEDULING)
+        * 2
+        * slots.min(2 * bytes / limits.protocol.page_bytes + 1) as u32;
     // Or a snapshot of each group, one after another: each chunk is asked for, read, sent and written.
     let chunks = (world.snapshot_bytes() / limits.chunk_bytes + 3) as u32;
     let catch_up = catch_up
         + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
-    l * 24 + l * 10 * n + d * 13 + on_the_slowest_clock(limits.lease + suspicion + reconnection) + catch_up
+    l * 24
+        + l * 10 * n
+        + d * 13
+        + on_the_slowest_clock(limits.protocol.lease + suspicion + reconnection)
+        + catch_up
 }
 
 /// In summer: the disks are tried again, a leader is given up after the longest patience, and its
@@ -57,8 +63,11 @@ fn bound(world: &World, group: u32) -> Duration {
 fn bound_on_disks(world: &World) -> Duration {
     let (plan, limits) = (&world.plan, &world.plan.limits);
     let visit = (plan.disk_latency / 2 + SCHEDULING) * 8;
-    let looks = (3 + Limits::RESTARTS) * limits.patience_ticks + 2 * (Limits::REPLICAS + plan.nodes()) as u32;
+    let looks = (3 + RESTARTS) * limits.protocol.patience_ticks + 2 * (REPLICAS + plan.nodes()) as u32;
     let sectors = |disk| world.shared_files(disk).iter().map(|(_, size)| size / SECTOR + 1).sum::<usize>();
     let reading = visit * (0..plan.disks).map(sectors).max().unwrap_or(0) as u32;
-    limits.disk_retry + limits.link_silence + (limits.tick.max(visit) * looks + limits.resend) * 2 + reading
+    limits.disk_retry
+        + limits.link.silence
+        + (limits.protocol.tick.max(visit) * looks + limits.protocol.resend) * 2
+        + reading
 }

@@ -1,9 +1,13 @@
 //! What a simulated cluster is like.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos_paxos::{Limits, Mode, Reads, Semantics, Tuning};
+use loggos::shard::ShardLimits;
+use loggos_client::router::ClientLimits;
+use loggos_core::{Mode, Reads};
+use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
+use loggos_storage::WalLimits;
 
 use crate::{Build, Software};
 
@@ -30,8 +34,10 @@ pub struct Plan {
     pub groups: u32,
     /// How the nodes lead.
     pub tuning: Tuning,
-    /// The bounds of nodes and clients.
-    pub limits: Limits,
+    /// The bounds of nodes.
+    pub limits: ShardLimits,
+    /// The bounds of clients.
+    pub client_limits: ClientLimits,
     /// Each node's quota.
     pub quota: u64,
     /// How long a register's values are. Long ones span sectors, so that their writes can be torn.
@@ -87,7 +93,11 @@ impl Plan {
             groups: 1,
             tuning: Tuning::default(),
             // Only because simulated files are held in memory.
-            limits: Limits { wal_segment_bytes: 1 << 20, wal_bytes: 4 << 20, ..Limits::default() },
+            limits: ShardLimits {
+                wal: WalLimits { segment_bytes: 1 << 20, bytes: 4 << 20, ..WalLimits::default() },
+                ..ShardLimits::default()
+            },
+            client_limits: ClientLimits::default(),
             quota: u64::MAX,
             value_size: 40,
             keys: 4,
@@ -128,31 +138,32 @@ impl Plan {
         let mode = pick(rng, [Mode::ForcedLog, Mode::ForcedLog, Mode::ForcedLog, Mode::Winter]);
         let pipeline = pick(rng, [1, 2, 4, 8]);
         let chance = |rng: &mut Rng| pick(rng, [0.0, 0.0, 0.002, 0.01, 0.05]);
+        let shards = (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect();
+        let durable = if mode == Mode::Winter { Machines::Inline } else { Machines::Durable };
+        let machines = pick(rng, [Machines::Inline, Machines::Inline, Machines::Slow, durable]);
+        let groups = pick(rng, [1, 1, 2, 3, 5]);
+        let tuning = Tuning {
+            fast_path: rng.u8(..4) > 0,
+            pipeline,
+            max_batch: pick(rng, [1, 3, 100]),
+            reads: pick(rng, [Reads::Lease, Reads::Lease, Reads::Quorum]),
+        };
+        let accept_ahead = pipeline * pick(rng, [1, 4, 100]);
+        let (mut limits, client_limits) = shrunken(rng);
+        Arc::make_mut(&mut limits.protocol).accept_ahead = accept_ahead;
         Self {
-            shards: (0..nodes).map(|_| pick(rng, [1, 1, 1, 2, 3])).collect(),
+            shards,
             builds: vec![Build::Current; nodes],
             client_build: Build::Current,
             founders,
             replicas,
             mode,
             disks: 0,
-            machines: pick(
-                rng,
-                [
-                    Machines::Inline,
-                    Machines::Inline,
-                    Machines::Slow,
-                    if mode == Mode::Winter { Machines::Inline } else { Machines::Durable },
-                ],
-            ),
-            groups: pick(rng, [1, 1, 2, 3, 5]),
-            tuning: Tuning {
-                fast_path: rng.u8(..4) > 0,
-                pipeline,
-                max_batch: pick(rng, [1, 3, 100]),
-                reads: pick(rng, [Reads::Lease, Reads::Lease, Reads::Quorum]),
-            },
-            limits: Limits { accept_ahead: pipeline * pick(rng, [1, 4, 100]), ..shrunken(rng) },
+            machines,
+            groups,
+            tuning,
+            limits,
+            client_limits,
             quota: if rng.u8(..10) == 0 { 600 } else { u64::MAX },
             value_size: pick(rng, [0, 0, 40, 700]),
             keys: pick(rng, [3, 8, 20]),
@@ -180,7 +191,7 @@ impl Plan {
                     [Some(Release1), Some(Release1), Some(Release1), Some(Current), Some(Next), None],
                 );
                 self.builds.fill_with(|| first.unwrap_or_else(|| pick(rng, [Release1, Current, Next])));
-                self.limits.semantics[1] = shrunken(rng).semantics[1];
+                Arc::make_mut(&mut self.limits.protocol).semantics[1] = shrunken(rng).0.protocol.semantics[1];
             }
         }
         self
@@ -192,60 +203,56 @@ impl Plan {
     }
 }
 
-fn shrunken(rng: &mut Rng) -> Limits {
-    let patience_ticks = pick(rng, [2, 3, 6]);
-    let wal_segment_bytes = pick(rng, [32_768, 131_072]);
+/// The order of the draws is part of what each seed means.
+fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
+    let (mut shard, mut client) = (ShardLimits::default(), ClientLimits::default());
+    let (mut protocol, mut link, mut wal) = (ProtocolLimits::default(), shard.link, shard.wal);
+    protocol.patience_ticks = pick(rng, [2, 3, 6]);
+    wal.segment_bytes = pick(rng, [32_768, 131_072]);
     // At times far longer than the patience, so that only the lease holds an election back.
-    let lease = millis(rng, [120, 250, 700]);
-    let limits = Limits {
-        lease,
-        crowd: if patience_ticks == 6 && lease == Limits::default().lease { 2 } else { usize::MAX },
-        patience_ticks,
-        patience_ticks_max: patience_ticks * 3,
-        forgive_ticks: pick(rng, [10, 40]),
-        settle_ticks: pick(rng, [2, 10]),
-        client_requests: patience_ticks as usize - 1,
-        resend: millis(rng, [60, 250]),
-        link_silence: millis(rng, [400, 1200]),
-        disk_stall: millis(rng, [300, 2000]),
-        seal_after: millis(rng, [20, 200]),
-        client_patience: millis(rng, [100, 300]),
-        client_resend: millis(rng, [150, 400]),
-        client_no_quorum: millis(rng, [200, 2000]),
-        request_bytes: pick(rng, [64, 1024]),
-        request_window: pick(rng, [1, 2, 16]),
-        ..Limits::default()
-    };
+    protocol.lease = millis(rng, [120, 250, 700]);
+    let is_shipped = protocol.patience_ticks == 6 && protocol.lease == ProtocolLimits::default().lease;
+    shard.crowd = if is_shipped { 2 } else { usize::MAX };
+    protocol.patience_ticks_max = protocol.patience_ticks * 3;
+    protocol.forgive_ticks = pick(rng, [10, 40]);
+    protocol.settle_ticks = pick(rng, [2, 10]);
+    client.requests = protocol.patience_ticks as usize - 1;
+    protocol.resend = millis(rng, [60, 250]);
+    link.silence = millis(rng, [400, 1200]);
+    shard.disk_stall = millis(rng, [300, 2000]);
+    shard.seal_after = millis(rng, [20, 200]);
+    client.patience = millis(rng, [100, 300]);
+    client.resend = millis(rng, [150, 400]);
+    client.no_quorum = millis(rng, [200, 2000]);
+    client.request_bytes = pick(rng, [64, 1024]);
+    link.request_window = pick(rng, [1, 2, 16]);
     let (reply_bytes, clients) = (pick(rng, [16, 1024]), pick(rng, [2, 4, 100, 100]));
-    Limits {
-        batch_bytes: pick(rng, [200, 4096]),
-        page_bytes: pick(rng, [600, 4096, 65_536]),
-        queue_bytes: pick(rng, [1000, 65_536, 65_536]),
-        semantics: [Semantics {
-            reply_bytes,
-            clients,
-            client_idle: millis(rng, [1000, 600_000]),
-            session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
-            ..Semantics::FIRST
-        }; _],
-        round_bytes: pick(rng, [1000, 1 << 20, 1 << 20]),
-        gap_bytes: pick(rng, [500, 65_536]),
-        log_bytes: pick(rng, [2000, 20_000, 1 << 20]),
-        chunk_bytes: pick(rng, [300, 2000, 65_536]),
-        transfer_silence: millis(rng, [400, 1500]),
-        disk_retry: millis(rng, [50, 500]),
-        idle_survey: millis(rng, [50, 500]),
-        drain: millis(rng, [100, 500]),
-        commit_after: millis(rng, [20, 1000]),
-        follow_wait: Duration::from_millis(80),
-        window: pick(rng, [1, 2, 4, 8, 16]),
-        wal_bytes: wal_segment_bytes * pick(rng, [1, 3]),
-        wal_group_bytes: 0,
-        wal_write_bytes: pick(rng, [512, 65_536]),
-        wal_backlog_bytes: pick(rng, [2048, 1 << 20]),
-        wal_segment_bytes,
-        ..limits
-    }
+    protocol.batch_bytes = pick(rng, [200, 4096]);
+    protocol.page_bytes = pick(rng, [600, 4096, 65_536]);
+    shard.queue_bytes = pick(rng, [1000, 65_536, 65_536]);
+    protocol.semantics = [Semantics {
+        reply_bytes,
+        clients,
+        client_idle: millis(rng, [1000, 600_000]),
+        session_bytes: pick(rng, [2000, 1 << 20, 1 << 20]),
+        ..Semantics::FIRST
+    }; _];
+    shard.round_bytes = pick(rng, [1000, 1 << 20, 1 << 20]);
+    protocol.gap_bytes = pick(rng, [500, 65_536]);
+    shard.log_bytes = pick(rng, [2000, 20_000, 1 << 20]);
+    shard.chunk_bytes = pick(rng, [300, 2000, 65_536]);
+    shard.transfer_silence = millis(rng, [400, 1500]);
+    shard.disk_retry = millis(rng, [50, 500]);
+    shard.idle_survey = millis(rng, [50, 500]);
+    shard.drain = millis(rng, [100, 500]);
+    shard.commit_after = millis(rng, [20, 1000]);
+    link.follow_wait = Duration::from_millis(80);
+    protocol.window = pick(rng, [1, 2, 4, 8, 16]);
+    wal.bytes = wal.segment_bytes * pick(rng, [1, 3]);
+    wal.group_bytes = 0;
+    wal.write_bytes = pick(rng, [512, 65_536]);
+    wal.backlog_bytes = pick(rng, [2048, 1 << 20]);
+    (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
 }
 
 pub(crate) fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {

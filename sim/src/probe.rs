@@ -7,11 +7,11 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
 };
 
+use loggos_core::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
 use loggos_kv::{
     Command, Reply, Store,
     transaction::{Request, Response},
 };
-use loggos_paxos::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Build;
@@ -47,7 +47,7 @@ pub(crate) struct Shelves {
 }
 
 impl Bench {
-    pub(crate) fn shelves(&self) -> MutexGuard<'_, Shelves> {
+    pub(crate) fn volumes(&self) -> MutexGuard<'_, Shelves> {
         self.0.lock().expect("a world ends with its first panic")
     }
 
@@ -61,10 +61,10 @@ impl Bench {
             folder: folder.into(),
             bench: self.clone(),
         };
-        let shelves = &mut *self.shelves();
-        if let Some((_, version, state)) = shelves.commits.get(folder) {
+        let volumes = &mut *self.volumes();
+        if let Some((_, version, state)) = volumes.commits.get(folder) {
             probe.restore_versioned(*version, &mut &state[..]).expect("a commit holds a snapshot");
-            shelves.resumed += 1;
+            volumes.resumed += 1;
         }
         probe
     }
@@ -135,7 +135,7 @@ impl Probe {
         let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
         let request = command.and_then(|command| Request::decode(untag(command).1)?.ok());
         let exchange = request.and_then(|request| Some((request, Response::decode(reply)?)));
-        self.bench.shelves().applied.push((context.group, self.events, applied, exchange));
+        self.bench.volumes().applied.push((context.group, self.events, applied, exchange));
         self.events += 1;
     }
 }
@@ -219,13 +219,13 @@ impl Durable for Probe {
     fn commit(&mut self, checkpoint: &[u8]) -> io::Result<()> {
         let mut state = Vec::new();
         self.snapshot().read_to_end(&mut state)?;
-        let mut shelves = self.bench.shelves();
-        shelves.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
-        shelves.committed += 1;
+        let mut volumes = self.bench.volumes();
+        volumes.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
+        volumes.committed += 1;
         Ok(())
     }
 
     fn checkpoint(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.bench.shelves().commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
+        Ok(self.bench.volumes().commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
     }
 }

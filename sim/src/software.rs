@@ -1,7 +1,7 @@
 //! Which software a simulated node runs.
 
+use loggos_core::{Support, Version};
 use loggos_net::WireVersion;
-use loggos_paxos::{Support, Version};
 
 /// One build of a node, from the oldest to the newest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

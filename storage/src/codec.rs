@@ -4,12 +4,10 @@ use std::path::Path;
 
 use bytes::BufMut;
 
-use crate::{Disk, Error, NewFile};
-
-/// The format of the files that have been the same in every release.
-pub(crate) const FIRST_FORMAT: u32 = 1;
-/// The newest format that this build reads. It reads all earlier ones too.
-pub(crate) const NEWEST_FORMAT: u32 = 2;
+use crate::{
+    Disk, Error, NewFile,
+    format::{FIRST_FORMAT, NEWEST_FORMAT},
+};
 
 /// Bytes that do not decode.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -61,14 +61,14 @@ pub struct NewFile {
 
 /// Work for a disk, to be done off the shard's thread. It can be done again after a failure.
 #[derive(Debug)]
-pub enum Request {
+pub enum DiskRequest {
     /// One synced write to the log.
     Write(Write),
     /// Files to create or replace, each whole and durable before the next is touched; then files to remove.
     Files(Vec<NewFile>, Vec<String>),
 }
 
-impl Request {
+impl DiskRequest {
     /// A request to store one file.
     pub fn store(file: NewFile) -> Self {
         Self::Files(vec![file], Vec::new())

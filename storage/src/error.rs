@@ -2,9 +2,9 @@
 
 use std::{io, path::PathBuf};
 
-use loggos_paxos::{Mismatch, Unreadable};
+use loggos_core::{Mismatch, Unreadable};
 
-use crate::codec::NEWEST_FORMAT;
+use crate::format::NEWEST_FORMAT;
 
 /// Why a data directory or a shared disk cannot be used. Its message names the file. Its variants are not
 /// part of the stable API.

@@ -1,10 +1,11 @@
 //! The folders of state machines that keep their own files, and the checkpoints that they store.
 //!
-//! Each tenure of a group has a folder of its own, so a replica is deleted by removing one.
+//! Each replica generation has a folder of its own, so a replica is deleted by removing one.
 
 use std::path::PathBuf;
 
-use loggos_paxos::{Incarnation, Tenure};
+use loggos_core::Incarnation;
+use loggos_paxos::ReplicaId;
 
 use crate::{
     Disk, Error, codec,
@@ -20,32 +21,32 @@ pub struct Folder {
     /// The node's incarnation.
     pub incarnation: Incarnation,
     /// The replica.
-    pub tenure: Tenure,
+    pub replica: ReplicaId,
 }
 
 impl Folder {
     /// Makes it, unless it is there.
     pub fn open(self, disk: &mut dyn Disk) -> Result<PathBuf, Error> {
-        let name = names::state(self.tenure);
+        let name = names::state(self.replica);
         disk.folder(&name).map_err(failed(disk, "create", &name))
     }
 
-    /// Removes those of the group's folders whose tenure's number `is_void`.
+    /// Removes those of the group's folders whose generation `is_void`.
     pub fn sweep(self, disk: &mut dyn Disk, is_void: impl Fn(u32) -> bool) -> Result<(), Error> {
         disk::sweep(
             disk,
-            |kind| matches!(kind, Kind::State(it) if it.group == self.tenure.group && is_void(it.number)),
+            |kind| matches!(kind, Kind::State(it) if it.group == self.replica.group && is_void(it.generation)),
         )
     }
 
     /// The checkpoint that holds the engine's part of the state.
     pub fn wrap(self, state: &[u8]) -> Vec<u8> {
-        codec::wrap(MAGIC, codec::FIRST_FORMAT, &[&self.mark()[..], state].concat())
+        codec::wrap(MAGIC, crate::format::FIRST_FORMAT, &[&self.mark()[..], state].concat())
     }
 
     /// Undoes [`wrap`](Self::wrap).
     pub fn unwrap(self, disk: &dyn Disk, checkpoint: &[u8]) -> Result<Vec<u8>, Error> {
-        let name = names::state(self.tenure);
+        let name = names::state(self.replica);
         let body = codec::unwrap(disk, &name, MAGIC, checkpoint, |body| Ok(body.0.to_vec()))?;
         let foreign = || Error::Foreign {
             path: disk.path(&name),
@@ -58,17 +59,17 @@ impl Folder {
     pub fn failure(self, disk: &dyn Disk, action: &'static str, cause: std::io::Error) -> Error {
         match cause.kind() {
             std::io::ErrorKind::InvalidData => self.damage(disk, cause.to_string()),
-            _ => failed(disk, action, &names::state(self.tenure))(cause),
+            _ => failed(disk, action, &names::state(self.replica))(cause),
         }
     }
 
     /// The error for a state that is not what it was.
     pub fn damage(self, disk: &dyn Disk, reason: String) -> Error {
-        damaged(disk, &names::state(self.tenure), reason)
+        damaged(disk, &names::state(self.replica), reason)
     }
 
     fn mark(self) -> Vec<u8> {
-        let Tenure { group, number } = self.tenure;
+        let ReplicaId { group, generation: number } = self.replica;
         [&self.incarnation.0.to_le_bytes()[..], &group.0.to_le_bytes(), &number.to_le_bytes()].concat()
     }
 }

@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use bytes::BufMut;
+use loggos_core::{Incarnation, Mode, Support, Version};
 use loggos_paxos::{
-    Incarnation, Mode, Support, Version,
     founding::{Charter, Stage, Terms},
     map::Map,
 };
 
 use crate::{
-    Disk, Error, NewFile, Request,
-    codec::{self, FIRST_FORMAT, Malformed, Reader, put_bytes, put_list},
-    disk::{self, damaged},
-    names::{self, IDENTITY as NAME, Kind},
+    Disk, DiskRequest, Error, NewFile, codec,
+    codec::{Malformed, Reader, put_bytes, put_list},
+    disk,
+    disk::damaged,
+    format::FIRST_FORMAT,
+    names,
+    names::{IDENTITY as NAME, Kind},
 };
 
 const MAGIC: &[u8; 8] = b"LOGGOSID";
@@ -56,7 +59,7 @@ impl Identity {
             {
                 return Err(damaged(disk, NAME, "it is missing, though other files are there"));
             }
-            Request::store(fresh.file()).perform(disk)?;
+            DiskRequest::store(fresh.file()).perform(disk)?;
             return Ok(fresh);
         };
         if found.stage == Stage::Blank {
@@ -93,7 +96,7 @@ impl Identity {
         let contents = disk::read(disk, NAME, usize::MAX)?;
         if contents.is_none() {
             // An empty one, or with the other files gone the directory would pass for a blank one.
-            Request::store(NewFile { name: NAME.into(), contents: Vec::new(), size: 0, recycles: None })
+            DiskRequest::store(NewFile { name: NAME.into(), contents: Vec::new(), size: 0, recycles: None })
                 .perform(disk)?;
         }
         for name in files {
@@ -111,7 +114,7 @@ impl Identity {
         };
         let map = old.and_then(|old| old.map);
         let identity = Self { stage, map, loss: Some(loss), ..fresh };
-        Request::Files(vec![copy, identity.file()], Vec::new()).perform(disk)?;
+        DiskRequest::Files(vec![copy, identity.file()], Vec::new()).perform(disk)?;
         identity.sweep(disk).map(|()| identity)
     }
 
@@ -215,7 +218,7 @@ impl Identity {
             _ => return Err(Malformed("its founding stage is unknown")),
         };
         let is_mapped =
-            map.as_ref().is_none_or(|map| map.site(&name).is_some() && map.groups() == terms.groups);
+            map.as_ref().is_none_or(|map| map.node(&name).is_some() && map.groups() == terms.groups);
         if shards == 0 || !stage.fits(terms.names.len()) || !is_mapped {
             return Err(Malformed("its fields contradict each other"));
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::GroupId;
+use loggos_core::{GroupId, Routing};
 
 use crate::{
     Disk, Error, Identity, Owner, disk,
@@ -53,7 +53,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
         });
         verdicts.insert(names::manifest(shard), verdict);
     }
-    for group in GroupId::all(identity.terms.groups) {
+    for group in Routing::new(identity.terms.groups).all() {
         let verdict = snapshot::load(disk, identity.incarnation, group, |_| Ok(())).and_then(|found| {
             let serial = found.as_ref().map_or(0, |(label, _)| label.serial);
             snapshot::expect_serial(disk, group, serial, needed.get(&group).copied().unwrap_or(0))?;

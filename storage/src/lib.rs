@@ -2,7 +2,7 @@
 //! and a [`snapshot`] for each group.
 //!
 //! Recovery calls the [`Disk`] directly. A running [`Wal`] never blocks: it hands out one
-//! [`Request`] at a time, and is told when that is durable. Summer keeps nothing on the node, and
+//! [`DiskRequest`] at a time, and is told when that is durable. Summer keeps nothing on the node, and
 //! all on [`shared`] disks. `docs/storage.md` and `docs/summer.md` have the formats.
 
 mod codec;
@@ -10,8 +10,10 @@ mod directory;
 mod disk;
 mod error;
 mod folders;
+mod format;
 mod identity;
 mod inspect;
+mod limits;
 mod memory_disk;
 mod names;
 pub mod record;
@@ -20,10 +22,11 @@ pub mod snapshot;
 mod wal;
 
 pub use directory::Directory;
-pub use disk::{Disk, NewFile, Request};
+pub use disk::{Disk, DiskRequest, NewFile};
 pub use error::Error;
 pub use folders::Folder;
 pub use identity::Identity;
 pub use inspect::{Finding, inspect};
+pub use limits::WalLimits;
 pub use memory_disk::MemoryDisk;
-pub use wal::{Blank, Cut, Owner, Recovered, SECTOR, Wal, Write};
+pub use wal::{Blank, Owner, Recovered, SECTOR, SnapshotPoint, Wal, Write};

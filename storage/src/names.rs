@@ -1,6 +1,7 @@
 //! The names of the files in a data directory.
 
-use loggos_paxos::{GroupId, Tenure};
+use loggos_core::GroupId;
+use loggos_paxos::ReplicaId;
 
 pub(crate) const IDENTITY: &str = "identity";
 pub(crate) const ASIDE: &str = "damaged-";
@@ -14,7 +15,7 @@ pub(crate) enum Kind {
     Segment(u16, u64),
     Snapshot(GroupId),
     /// A state machine's own folder.
-    State(Tenure),
+    State(ReplicaId),
     /// One of the others, not yet complete.
     Draft,
 }
@@ -31,7 +32,7 @@ pub(crate) fn snapshot(group: GroupId) -> String {
     if group == GroupId::MAP { MAP.into() } else { format!("group-{group}.snapshot") }
 }
 
-pub(crate) fn state(Tenure { group, number }: Tenure) -> String {
+pub(crate) fn state(ReplicaId { group, generation: number }: ReplicaId) -> String {
     format!("state-{group}-{number}")
 }
 
@@ -58,7 +59,10 @@ pub(crate) fn kind(name: &str) -> Option<Kind> {
         }
         (Some(("state", rest)), "") => {
             let (group, number) = rest.split_once('-')?;
-            Some(Kind::State(Tenure { group: GroupId(group.parse().ok()?), number: number.parse().ok()? }))
+            Some(Kind::State(ReplicaId {
+                group: GroupId(group.parse().ok()?),
+                generation: number.parse().ok()?,
+            }))
         }
         (Some(("group", group)), "snapshot") => Some(Kind::Snapshot(GroupId(group.parse().ok()?))),
         _ => None,

@@ -1,9 +1,9 @@
 //! How a [`Record`] is laid out in the log.
 
 use bytes::{BufMut, Bytes};
+use loggos_core::{Bundle, ClientId, GroupId, Incarnation, NodeId, Slot, Stamp, Version};
 use loggos_paxos::{
-    Ballot, Batch, Bundle, Change, ClientId, Entry, Epoch, GroupId, Incarnation, Member, Membership, NodeId,
-    Record, Request, Slot, Stamp, Tenure, Version,
+    Ballot, Batch, ConfigChange, Epoch, LogEntry, Member, Membership, Record, ReplicaId, Request,
 };
 
 pub use crate::codec::Malformed;
@@ -34,22 +34,22 @@ pub fn size(record: &Record) -> usize {
 pub(crate) fn batch_size(batch: &Batch) -> usize {
     let versions = if batch.is_of_first_version() { 0 } else { 16 + 4 * batch.requests.len() };
     let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
-    let of_change = |change: &Change| 8 + 12 * change.voters.voters().len();
+    let of_change = |change: &ConfigChange| 8 + 12 * change.voters.voters().len();
     16 + versions
         + batch.requests.iter().map(of_request).sum::<usize>()
         + batch.change.as_deref().map_or(0, of_change)
 }
 
 /// Appends one record.
-pub fn encode(tenure: Tenure, record: &Record, out: &mut impl BufMut) {
-    out.put_u32_le(tenure.group.0);
-    out.put_u32_le(tenure.number);
+pub fn encode(replica: ReplicaId, record: &Record, out: &mut impl BufMut) {
+    out.put_u32_le(replica.group.0);
+    out.put_u32_le(replica.generation);
     match record {
         Record::Promised(ballot) => {
             out.put_u8(PROMISED);
             put_ballot(out, *ballot);
         }
-        Record::Accepted(Entry { slot, ballot, batch }) => {
+        Record::Accepted(LogEntry { slot, ballot, batch }) => {
             out.put_u8(ACCEPTED);
             out.put_u64_le(slot.0);
             put_ballot(out, *ballot);
@@ -72,13 +72,13 @@ pub fn encode(tenure: Tenure, record: &Record, out: &mut impl BufMut) {
 }
 
 /// Decodes records that stand one after another.
-pub fn decode(bytes: &[u8]) -> Result<Vec<(Tenure, Record)>, Malformed> {
+pub fn decode(bytes: &[u8]) -> Result<Vec<(ReplicaId, Record)>, Malformed> {
     let (reader, mut records) = (&mut Reader(bytes), Vec::new());
     while !reader.0.is_empty() {
-        let tenure = Tenure { group: GroupId(reader.u32()?), number: reader.u32()? };
+        let replica = ReplicaId { group: GroupId(reader.u32()?), generation: reader.u32()? };
         let record = match reader.u8()? {
             PROMISED => Record::Promised(ballot(reader)?),
-            ACCEPTED => Record::Accepted(Entry {
+            ACCEPTED => Record::Accepted(LogEntry {
                 slot: Slot(reader.u64()?),
                 ballot: ballot(reader)?,
                 batch: batch(reader)?,
@@ -88,7 +88,7 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<(Tenure, Record)>, Malformed> {
             CLEARED => Record::Cleared(epoch(reader)?),
             _ => return Err(Malformed("a record is of an unknown kind")),
         };
-        records.push((tenure, record));
+        records.push((replica, record));
     }
     Ok(records)
 }
@@ -154,7 +154,12 @@ pub(crate) fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
         return Ok(Batch { stamp, version, requests, change: None });
     }
     let voters = Membership::parse(voters).map_err(|_| Malformed("a change's voters are malformed"))?;
-    Ok(Batch { stamp, version, requests, change: Some(Box::new(Change { epoch: epoch(reader)?, voters })) })
+    Ok(Batch {
+        stamp,
+        version,
+        requests,
+        change: Some(Box::new(ConfigChange { epoch: epoch(reader)?, voters })),
+    })
 }
 
 fn request(reader: &mut Reader<'_>, is_versioned: bool) -> Result<Request, Malformed> {

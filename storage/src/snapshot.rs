@@ -6,7 +6,8 @@
 use std::io::{self, Read};
 
 use bytes::BufMut;
-use loggos_paxos::{GroupId, Incarnation, Memory, Record, Slot, Tenure};
+use loggos_core::{GroupId, Incarnation, Slot};
+use loggos_paxos::{DurableState, Record, ReplicaId};
 
 use crate::{
     Disk, Error,
@@ -29,8 +30,8 @@ pub struct Label {
     pub incarnation: Incarnation,
     /// The group.
     pub group: GroupId,
-    /// The number of the replica's [`Tenure`].
-    pub tenure: u32,
+    /// The number of the replica's [`ReplicaId`].
+    pub generation: u32,
     /// Counts the group's snapshots on this node, from 1.
     pub serial: u64,
 }
@@ -46,8 +47,8 @@ pub struct Coverage {
 
 impl Coverage {
     /// What goes with a snapshot of `slot`.
-    pub fn of(memory: &Memory, slot: Slot) -> Self {
-        Self { slot, residue: memory.residue(slot) }
+    pub fn of(durable: &DurableState, slot: Slot) -> Self {
+        Self { slot, residue: durable.residue(slot) }
     }
 }
 
@@ -56,7 +57,7 @@ impl Label {
         [
             &self.incarnation.0.to_le_bytes()[..],
             &self.group.0.to_le_bytes(),
-            &self.tenure.to_le_bytes(),
+            &self.generation.to_le_bytes(),
             &self.serial.to_le_bytes(),
         ]
         .concat()
@@ -95,9 +96,9 @@ impl Draft {
 
     /// Completes it, and puts it in the old snapshot's place.
     pub fn finish(&mut self, disk: &mut dyn Disk, coverage: &Coverage) -> Result<(), Error> {
-        let tenure = Tenure { group: self.label.group, number: self.label.tenure };
+        let replica = ReplicaId { group: self.label.group, generation: self.label.generation };
         let mut body = coverage.slot.0.to_le_bytes().to_vec();
-        coverage.residue.iter().for_each(|record| record::encode(tenure, record, &mut body));
+        coverage.residue.iter().for_each(|record| record::encode(replica, record, &mut body));
         self.put(disk, LAST, &body)?;
         let name = names::snapshot(self.label.group);
         disk.rename(&names::draft(&name), &name).map_err(failed(disk, "write", &name))
@@ -112,7 +113,7 @@ impl Draft {
         let name = names::draft(&names::snapshot(self.label.group));
         let mut bytes = Vec::with_capacity(HEADER + CHUNK_HEADER + body.len());
         if self.size == 0 {
-            bytes.extend(codec::wrap(MAGIC, codec::FIRST_FORMAT, &self.label.bytes()));
+            bytes.extend(codec::wrap(MAGIC, crate::format::FIRST_FORMAT, &self.label.bytes()));
         }
         let length = u32::try_from(body.len())
             .map_err(|_| failed(disk, "write", &name)(io::ErrorKind::FileTooLarge.into()))?;
@@ -133,7 +134,7 @@ pub fn label(disk: &mut dyn Disk, incarnation: Incarnation, group: GroupId) -> R
         Ok(Label {
             incarnation: Incarnation(body.u64()?),
             group: GroupId(body.u32()?),
-            tenure: body.u32()?,
+            generation: body.u32()?,
             serial: body.u64()?,
         })
     })?;

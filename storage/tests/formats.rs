@@ -2,13 +2,16 @@
 
 mod dump;
 
+use loggos_core::{
+    Bundle, ClientId, GroupId, Incarnation, Mismatch, Mode, NodeId, Slot, Stamp, Support, Version,
+};
 use loggos_paxos::{
     founding::{Charter, Stage, Terms},
-    map::{Map, Site},
+    map::{Map, NodeEntry},
     *,
 };
 use loggos_storage::{
-    Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal,
+    Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
     snapshot::{Coverage, Draft, Label},
 };
 
@@ -20,7 +23,7 @@ fn identity() -> Identity {
 
 fn identity_at(version: Version) -> Identity {
     let charter = Charter { founders: vec![Incarnation(0xb1), Incarnation(0xb2)], version };
-    let site = |id| Site {
+    let entry = |id| NodeEntry {
         id: NodeId(id),
         name: format!("n{}", id + 1),
         host: "h".into(),
@@ -34,14 +37,14 @@ fn identity_at(version: Version) -> Identity {
         shards: 1,
         terms: Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 2, replicas: 2 },
         stage: Stage::Founded(charter.cluster_id()),
-        map: Some(Map::found(&charter, vec![site(0), site(1)], 2, 2, 128).into()),
+        map: Some(Map::found(&charter, vec![entry(0), entry(1)], 2, 2, 128).into()),
         loss: Some("why".into()),
     }
 }
 
 fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
     let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
-    let limits = Limits { wal_segment_bytes: 4 * SECTOR, ..Limits::default() };
+    let limits = WalLimits { segment_bytes: 4 * SECTOR, ..WalLimits::default() };
     Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.open(disk)
 }
 
@@ -70,9 +73,9 @@ fn sample_at(version: Version) -> MemoryDisk {
         stamp: Stamp(0x55),
         version,
         requests: vec![request],
-        change: Some(Change { epoch, voters: Membership::new([ballot.owner]) }.into()),
+        change: Some(ConfigChange { epoch, voters: Membership::new([ballot.owner]) }.into()),
     };
-    let accepted = Record::Accepted(Entry { slot: Slot(1), ballot, batch });
+    let accepted = Record::Accepted(LogEntry { slot: Slot(1), ballot, batch });
     for record in [
         Record::Promised(ballot),
         accepted,
@@ -80,17 +83,18 @@ fn sample_at(version: Version) -> MemoryDisk {
         Record::Learned(Slot(2), Batch::default()),
         Record::Cleared(epoch),
     ] {
-        wal.append(Tenure { group: GroupId(9), number: 3 }, record);
+        wal.append(ReplicaId { group: GroupId(9), generation: 3 }, record);
     }
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
     }
     let mut draft =
-        Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), tenure: 3, serial: 1 });
+        Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), generation: 3, serial: 1 });
     draft.append(&mut disk, b"state").unwrap();
     draft.finish(&mut disk, &Coverage { slot: Slot(2), residue: vec![Record::Promised(ballot)] }).unwrap();
-    let folder = Folder { incarnation: Incarnation(0xb2), tenure: Tenure { group: GroupId(9), number: 3 } };
+    let folder =
+        Folder { incarnation: Incarnation(0xb2), replica: ReplicaId { group: GroupId(9), generation: 3 } };
     let name = folder.open(&mut disk).unwrap().display().to_string();
     disk.files.insert(name, folder.wrap(b"state"));
     disk
@@ -109,7 +113,7 @@ fn a_directory_is_converted_once_and_only_by_a_program_that_can_run_it() {
     let support = |layouts: &[u64]| Support { cluster: 2, oldest: 2, layouts: layouts.into() };
     let (mut disk, mut converted) = (sample(), identity());
     assert!(converted.convert(&support(&[7])).unwrap());
-    loggos_storage::Request::store(converted.file()).perform(&mut disk).unwrap();
+    loggos_storage::DiskRequest::store(converted.file()).perform(&mut disk).unwrap();
 
     let mut found = Identity::read(&mut disk).unwrap().unwrap();
     assert_eq!(found, Identity { format: 2, ..identity() });

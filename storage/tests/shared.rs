@@ -11,9 +11,10 @@ use std::{
 };
 
 use futures_lite::future::{block_on, poll_once};
+use loggos_core::{GroupId, Incarnation, NodeId, Slot, Stamp, Version};
 use loggos_paxos::{
-    map::{Map, Site},
-    register::{Access, Findings, Note},
+    map::{Map, NodeEntry},
+    register::{Access, DiskRecord, DiskReport},
     *,
 };
 use loggos_storage::{Error, SECTOR, shared::*};
@@ -22,29 +23,36 @@ type Task<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
 const GROUP: GroupId = GroupId(0);
 
-fn deed(disks: &Membership, shards: u16) -> Deed {
-    let site = Site { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
-    Deed { shards, map: Map::on_disks(disks, vec![site], 1, 128, Version::FIRST).into() }
+fn superblock(disks: &Membership, shards: u16) -> Superblock {
+    let entry = NodeEntry { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    Superblock { shards, map: Map::on_disks(disks, vec![entry], 1, 128, Version::FIRST).into() }
 }
 
-fn blank() -> (Arc<MemoryVolume>, Shelf) {
+fn blank() -> (Arc<MemoryVolume>, Volume) {
     let volume = Arc::new(MemoryVolume::default());
-    (volume.clone(), Shelf(volume))
+    (volume.clone(), Volume(volume))
 }
 
 /// The only disk of a new cluster.
-fn bay(shelf: Shelf) -> Bay {
-    block_on(found(std::slice::from_ref(&shelf), || 0xd1, |disks| deed(disks, 1))).unwrap();
-    Bay { shelf, disk: Incarnation(0xd1), shard: 0 }
+fn shard_volume(volume: Volume) -> ShardVolume {
+    block_on(found(std::slice::from_ref(&volume), || 0xd1, |disks| superblock(disks, 1))).unwrap();
+    ShardVolume { volume, disk: Incarnation(0xd1), shard: 0 }
 }
 
 fn term(round: u64) -> Term {
     Term { round, owner: Member { node: NodeId(0), incarnation: Incarnation(0xa0 + round) } }
 }
 
-fn proposal(round: u64, slot: u64) -> (GroupId, Note) {
+fn proposal(round: u64, slot: u64) -> (GroupId, DiskRecord) {
     let batch = Batch { stamp: Stamp(0x55), ..Batch::default() };
-    (GROUP, Note::Proposed(Entry { slot: Slot(slot), ballot: term(round).ballot(Epoch::default()), batch }))
+    (
+        GROUP,
+        DiskRecord::Proposed(LogEntry {
+            slot: Slot(slot),
+            ballot: term(round).ballot(Epoch::default()),
+            batch,
+        }),
+    )
 }
 
 fn write(round: u64, slot: u64) -> Vec<Access> {
@@ -55,17 +63,17 @@ fn claim(round: u64) -> Vec<Access> {
     vec![Access::Claim(term(round)), Access::Read, Access::Check]
 }
 
-fn visit(ledger: &mut Ledger, accesses: Vec<Access>) -> Result<Findings, Error> {
-    block_on(ledger.visit(None, accesses))
+fn visit(disk_log: &mut DiskLog, accesses: Vec<Access>) -> Result<DiskReport, Error> {
+    block_on(disk_log.visit(None, accesses))
 }
 
-/// A ledger that has written slots 1 to 3 in round 1.
-fn leader(bay: &Bay) -> Ledger {
-    let mut ledger = Ledger::new(bay.clone(), 1 << 20);
+/// A log that has written slots 1 to 3 in round 1.
+fn leader(shard_volume: &ShardVolume) -> DiskLog {
+    let mut disk_log = DiskLog::new(shard_volume.clone(), 1 << 20);
     [claim(1), write(1, 1), write(1, 2), write(1, 3)]
         .into_iter()
-        .for_each(|it| drop(visit(&mut ledger, it).unwrap()));
-    ledger
+        .for_each(|it| drop(visit(&mut disk_log, it).unwrap()));
+    disk_log
 }
 
 /// Runs tasks to their ends, in bursts of calls.
@@ -85,21 +93,22 @@ fn interleave<T>(mut tasks: Vec<Task<'_, T>>, rng: &mut fastrand::Rng) -> Vec<T>
 fn racing_founders_agree_on_one_cluster_whatever_the_order_of_their_disks() {
     let mut winners = BTreeSet::new();
     for seed in 0..500 {
-        let (rng, shelves) = (&mut fastrand::Rng::with_seed(seed), [(); 3].map(|()| blank().1));
+        let (rng, volumes) = (&mut fastrand::Rng::with_seed(seed), [(); 3].map(|()| blank().1));
         let founder = |number: u16| -> Task<'_, _> {
-            let (mut shelves, mut rng) = (shelves.clone(), rng.fork());
-            rng.shuffle(&mut shelves);
+            let (mut volumes, mut rng) = (volumes.clone(), rng.fork());
+            rng.shuffle(&mut volumes);
             Box::pin(async move {
-                let deed = found(&shelves, || rng.u64(..), |disks| deed(disks, number)).await.unwrap();
-                for shelf in &shelves {
-                    let disk = shelf.identify(&deed, false, rng.u64(..)).await.unwrap();
-                    assert!(deed.map.is_founder(Member::disk(disk)), "seed {seed}");
+                let superblock =
+                    found(&volumes, || rng.u64(..), |disks| superblock(disks, number)).await.unwrap();
+                for volume in &volumes {
+                    let disk = volume.identify(&superblock, false, rng.u64(..)).await.unwrap();
+                    assert!(superblock.map.is_founder(Member::disk(disk)), "seed {seed}");
                 }
-                deed
+                superblock
             })
         };
         let deeds = interleave((1..=3).map(founder).collect(), rng);
-        assert!(deeds.iter().all(|deed| *deed == deeds[0]), "seed {seed}");
+        assert!(deeds.iter().all(|superblock| *superblock == deeds[0]), "seed {seed}");
         winners.insert(deeds[0].shards);
     }
     assert_eq!(winners.len(), 3);
@@ -108,16 +117,16 @@ fn racing_founders_agree_on_one_cluster_whatever_the_order_of_their_disks() {
 #[test]
 fn a_founder_that_slept_through_a_wipe_never_gives_a_disk_its_old_incarnation() {
     for calls in 0..30 {
-        let (volume, shelf) = blank();
-        let shelves = [shelf.clone()];
-        let mut sleeper = Box::pin(found(&shelves, || 1, |disks| deed(disks, 1)));
+        let (memory, volume) = blank();
+        let volumes = [volume.clone()];
+        let mut sleeper = Box::pin(found(&volumes, || 1, |disks| superblock(disks, 1)));
         if (0..calls).any(|_| block_on(poll_once(&mut sleeper)).is_some()) {
             continue;
         }
-        let used = block_on(found(&shelves, || 2, |disks| deed(disks, 1))).unwrap();
-        volume.files().clear();
+        let used = block_on(found(&volumes, || 2, |disks| superblock(disks, 1))).unwrap();
+        memory.files().clear();
         let _ = block_on(sleeper);
-        let label = block_on(shelf.label()).unwrap();
+        let label = block_on(volume.label()).unwrap();
         assert!(
             label.is_none_or(|label| !used.map.is_founder(Member::disk(label.disk))),
             "after {calls} calls"
@@ -130,19 +139,19 @@ fn a_founder_that_slept_through_a_wipe_never_gives_a_disk_its_old_incarnation() 
 fn a_higher_term_finds_every_vote_of_a_lower_one_in_a_log_or_under_a_snapshot() {
     let (mut votes_seen, mut covered) = (0, 0);
     for seed in 0..3000 {
-        let bay = bay(blank().1);
+        let shard_volume = shard_volume(blank().1);
         let process = |round: u64| -> Task<'_, _> {
-            let (bay, mut ledger) = (&bay, Ledger::new(bay.clone(), 1 << 20));
+            let (shard_volume, mut disk_log) = (&shard_volume, DiskLog::new(shard_volume.clone(), 1 << 20));
             Box::pin(async move {
-                let is_own = |findings: &Findings| findings.highest == term(round);
-                let found = ledger.visit(None, claim(round)).await.ok().filter(is_own)?;
-                assert!(found.is_complete, "seed {seed}: {:?}", ledger.damage());
-                let _ = ledger.take_sweep()?.run().await;
-                let has_vote = ledger.visit(None, write(round, round)).await.is_ok_and(|it| is_own(&it));
-                if let Some((log, _)) = ledger.own().filter(|_| has_vote)
-                    && let Ok(saved) = bay.save(log, (GROUP, Slot(round)), &b"state"[..], 100).await
-                    && ledger.visit(Some([(GROUP, saved)].into()), vec![Access::Check]).await.is_ok()
-                    && let Some(sweep) = ledger.take_sweep()
+                let is_own = |report: &DiskReport| report.highest == term(round);
+                let found = disk_log.visit(None, claim(round)).await.ok().filter(is_own)?;
+                assert!(found.is_complete, "seed {seed}: {:?}", disk_log.damage());
+                let _ = disk_log.take_sweep()?.run().await;
+                let has_vote = disk_log.visit(None, write(round, round)).await.is_ok_and(|it| is_own(&it));
+                if let Some((log, _)) = disk_log.own().filter(|_| has_vote)
+                    && let Ok(saved) = shard_volume.save(log, (GROUP, Slot(round)), &b"state"[..], 100).await
+                    && disk_log.visit(Some([(GROUP, saved)].into()), vec![Access::Check]).await.is_ok()
+                    && let Some(sweep) = disk_log.take_sweep()
                 {
                     sweep.run().await.unwrap();
                 }
@@ -153,7 +162,7 @@ fn a_higher_term_finds_every_vote_of_a_lower_one_in_a_log_or_under_a_snapshot() 
         for &(voter, ..) in ends.iter().flatten().filter(|(_, has_vote, _)| *has_vote) {
             for (_, _, found) in ends.iter().flatten().filter(|(round, ..)| *round > voter) {
                 let is_covered = found.snapshots.iter().flatten().any(|&(_, slot)| slot >= Slot(voter));
-                assert!(is_covered || found.notes.contains(&proposal(voter, voter)), "seed {seed}");
+                assert!(is_covered || found.records.contains(&proposal(voter, voter)), "seed {seed}");
                 (votes_seen, covered) = (votes_seen + 1, covered + usize::from(is_covered));
             }
         }
@@ -164,20 +173,20 @@ fn a_higher_term_finds_every_vote_of_a_lower_one_in_a_log_or_under_a_snapshot() 
 #[test]
 fn a_leader_that_sleeps_in_a_claim_while_its_manifest_is_swept_does_not_empty_its_log() {
     for calls in 0..8 {
-        let (volume, shelf) = blank();
-        let bay = bay(shelf);
-        leader(&bay);
-        let mut second = Ledger::new(bay.clone(), 1 << 20);
+        let (memory, volume) = blank();
+        let shard_volume = shard_volume(volume);
+        leader(&shard_volume);
+        let mut second = DiskLog::new(shard_volume.clone(), 1 << 20);
         [claim(2), write(2, 4)].into_iter().for_each(|it| drop(visit(&mut second, it).unwrap()));
         let mut again = Box::pin(second.visit(None, claim(2)));
         (0..calls).for_each(|_| assert!(block_on(poll_once(&mut again)).is_none()));
 
         // The third dies in its sweep, with the first's manifest still there.
-        visit(&mut Ledger::new(bay.clone(), 1 << 20), claim(3)).unwrap();
-        volume.files().retain(|name, _| !["a1", "a2", "a2.manifest"].iter().any(|end| name.ends_with(end)));
+        visit(&mut DiskLog::new(shard_volume.clone(), 1 << 20), claim(3)).unwrap();
+        memory.files().retain(|name, _| !["a1", "a2", "a2.manifest"].iter().any(|end| name.ends_with(end)));
         let _ = block_on(again);
-        let found = visit(&mut Ledger::new(bay, 1 << 20), claim(4)).unwrap();
-        assert!(found.notes.contains(&proposal(2, 4)), "after {calls} calls");
+        let found = visit(&mut DiskLog::new(shard_volume, 1 << 20), claim(4)).unwrap();
+        assert!(found.records.contains(&proposal(2, 4)), "after {calls} calls");
     }
 }
 
@@ -190,7 +199,7 @@ impl std::fmt::Debug for Racy {
     }
 }
 
-impl Volume for Racy {
+impl VolumeIo for Racy {
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let before = self.0.list(folder)?;
         self.1.lock().unwrap().take().into_iter().for_each(|meanwhile| meanwhile());
@@ -236,12 +245,12 @@ impl Volume for Racy {
 
 #[test]
 fn a_listing_that_misses_every_higher_ballot_gives_no_vote() {
-    let (volume, shelf) = blank();
-    let (bay, racy) = (bay(shelf), Arc::new(Racy(volume, Mutex::default())));
-    let mut first = leader(&Bay { shelf: Shelf(racy.clone()), ..bay.clone() });
-    visit(&mut Ledger::new(bay.clone(), SECTOR), claim(2)).unwrap();
+    let (memory, volume) = blank();
+    let (shard_volume, racy) = (shard_volume(volume), Arc::new(Racy(memory, Mutex::default())));
+    let mut first = leader(&ShardVolume { volume: Volume(racy.clone()), ..shard_volume.clone() });
+    visit(&mut DiskLog::new(shard_volume.clone(), SECTOR), claim(2)).unwrap();
     *racy.1.lock().unwrap() = Some(Box::new(move || {
-        let mut third = Ledger::new(bay, SECTOR);
+        let mut third = DiskLog::new(shard_volume, SECTOR);
         visit(&mut third, claim(3)).unwrap();
         block_on(third.take_sweep().unwrap().run()).unwrap();
     }));
@@ -271,16 +280,16 @@ fn a_torn_last_block_ends_a_log_and_any_other_damage_keeps_the_disk_from_answeri
         ),
     ];
     for (index, (harm, expected)) in cases.into_iter().enumerate() {
-        let (volume, shelf) = blank();
-        let bay = bay(shelf);
-        leader(&bay);
-        harm(&mut volume.files());
-        let mut next = Ledger::new(bay, 1 << 20);
+        let (memory, volume) = blank();
+        let shard_volume = shard_volume(volume);
+        leader(&shard_volume);
+        harm(&mut memory.files());
+        let mut next = DiskLog::new(shard_volume, 1 << 20);
         let found = visit(&mut next, claim(2)).map_err(|error| error.to_string()).and_then(|found| {
-            if found.is_complete { Ok(found.notes.len()) } else { Err(next.damage().unwrap().to_string()) }
+            if found.is_complete { Ok(found.records.len()) } else { Err(next.damage().unwrap().to_string()) }
         });
         match expected {
-            Ok(notes) => assert_eq!(found, Ok(notes), "case {index}"),
+            Ok(records) => assert_eq!(found, Ok(records), "case {index}"),
             Err(words) => {
                 assert!(found.as_ref().is_err_and(|said| said.contains(words)), "case {index}: {found:?}")
             }
@@ -291,36 +300,37 @@ fn a_torn_last_block_ends_a_log_and_any_other_damage_keeps_the_disk_from_answeri
 #[test]
 fn a_real_directory_gives_back_notes_and_snapshots_a_page_at_a_time() {
     let scratch = tempfile::tempdir().unwrap();
-    let bay = bay(Shelf(Arc::new(Mount(scratch.path().into()))));
-    let (log, _) = leader(&bay).own().unwrap();
-    let (mut follower, mut notes) = (Ledger::new(bay.clone(), SECTOR), Vec::new());
+    let shard_volume = shard_volume(Volume(Arc::new(Mount(scratch.path().into()))));
+    let (log, _) = leader(&shard_volume).own().unwrap();
+    let (mut follower, mut records) = (DiskLog::new(shard_volume.clone(), SECTOR), Vec::new());
     for is_last in [false, false, false, true] {
         let found = visit(&mut follower, vec![Access::Look, Access::Read]).unwrap();
         assert_eq!((found.highest, found.is_complete, found.is_cut_short), (term(1), is_last, !is_last));
-        notes.extend(found.notes);
+        records.extend(found.records);
     }
-    assert_eq!(notes, [1, 2, 3].map(|slot| proposal(1, slot)));
+    assert_eq!(records, [1, 2, 3].map(|slot| proposal(1, slot)));
 
     let state = Vec::from_iter((0..50_000).map(|index| index as u8));
-    let saved = block_on(bay.save(log, (GROUP, Slot(3)), &state[..], 9000)).unwrap();
-    assert_eq!(block_on(bay.fetch(GROUP, saved, 100)).unwrap(), state);
+    let saved = block_on(shard_volume.save(log, (GROUP, Slot(3)), &state[..], 9000)).unwrap();
+    assert_eq!(block_on(shard_volume.fetch(GROUP, saved, 100)).unwrap(), state);
     let file = scratch.path().join("disk-00000000000000d1/0-1-0-00000000000000a1-0-0.snapshot");
     std::fs::File::options().write(true).open(file).unwrap().set_len(3 * SECTOR as u64).unwrap();
-    assert!(matches!(block_on(bay.fetch(GROUP, saved, 100)), Err(Error::Damaged { .. })));
+    assert!(matches!(block_on(shard_volume.fetch(GROUP, saved, 100)), Err(Error::Damaged { .. })));
 }
 
 #[test]
 fn the_bytes_are_pinned() {
-    let (volume, shelf) = blank();
-    let bay = bay(shelf);
-    let mut ledger = leader(&bay);
-    let decided = Note::Decided(term(1).ballot(Epoch::default()), Slot(3));
-    let last = Access::Write(vec![(GROUP, decided), (GROUP, Note::Resigned(term(1)))]);
-    let saved = block_on(bay.save(ledger.own().unwrap().0, (GROUP, Slot(2)), &b"state"[..], 100)).unwrap();
-    block_on(ledger.visit(Some([(GROUP, saved)].into()), vec![last])).unwrap();
+    let (memory, volume) = blank();
+    let shard_volume = shard_volume(volume);
+    let mut disk_log = leader(&shard_volume);
+    let decided = DiskRecord::Decided(term(1).ballot(Epoch::default()), Slot(3));
+    let last = Access::Write(vec![(GROUP, decided), (GROUP, DiskRecord::Resigned(term(1)))]);
+    let saved =
+        block_on(shard_volume.save(disk_log.own().unwrap().0, (GROUP, Slot(2)), &b"state"[..], 100)).unwrap();
+    block_on(disk_log.visit(Some([(GROUP, saved)].into()), vec![last])).unwrap();
     datadriven::walk("tests/golden-shared", |golden| {
         golden.run(|_| {
-            let files = volume.files();
+            let files = memory.files();
             files.iter().map(|(name, file)| format!("{name}\n{}", dump::rows(file))).collect::<String>()
         });
     });

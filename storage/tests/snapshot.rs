@@ -1,12 +1,13 @@
 //! Snapshot files, and the recycling of the segments that they cover.
 
+use loggos_core::{GroupId, Incarnation, Slot};
 use loggos_paxos::*;
 use loggos_storage::{
-    Error, MemoryDisk, Owner, SECTOR, Wal,
+    Error, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
     snapshot::{self, Coverage, Draft, Label},
 };
 
-const LABEL: Label = Label { incarnation: Incarnation(1), group: GroupId(0), tenure: 3, serial: 1 };
+const LABEL: Label = Label { incarnation: Incarnation(1), group: GroupId(0), generation: 3, serial: 1 };
 const NAME: &str = "group-0.snapshot";
 
 fn coverage() -> Coverage {
@@ -62,7 +63,7 @@ fn every_flipped_bit_every_cut_and_a_swap_of_chunks_is_damage() {
 fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     let (owner, limits) = (
         Owner { incarnation: LABEL.incarnation, shard: 0 },
-        Limits { wal_segment_bytes: 3 * SECTOR, ..Limits::default() },
+        WalLimits { segment_bytes: 3 * SECTOR, ..WalLimits::default() },
     );
     let recover = |disk: &mut MemoryDisk, serial| {
         let mut rounds = Vec::new();
@@ -81,7 +82,7 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     let (mut wal, ..) = recover(disk, 0).unwrap();
     for round in 1..=41 {
         wal.append(
-            Tenure { group: LABEL.group, number: 0 },
+            ReplicaId { group: LABEL.group, generation: 0 },
             Record::Promised(Ballot { round, ..Ballot::default() }),
         );
         while let Some(request) = wal.poll(false) {
@@ -89,7 +90,7 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
             wal.handle_done();
         }
         if round % 6 == 0 {
-            wal.handle_snapshot(wal.cut(LABEL.group), round / 6);
+            wal.handle_snapshot(wal.snapshot_point(LABEL.group), round / 6);
             assert_eq!(wal.pins().count(), 0);
         }
         assert!(disk.files.len() <= 6, "{:?}", disk.files.keys());

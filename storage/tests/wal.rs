@@ -2,9 +2,10 @@
 
 use std::{io::ErrorKind, ops::Range};
 
+use loggos_core::{Bundle, ClientId, GroupId, Incarnation, Slot, Stamp};
 use loggos_paxos::*;
 use loggos_storage::{
-    Directory, Disk, Error, MemoryDisk, Owner, Request as DiskRequest, SECTOR, Wal, record,
+    Directory, Disk, DiskRequest, Error, MemoryDisk, Owner, SECTOR, Wal, WalLimits, record,
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
 
@@ -12,12 +13,12 @@ const OWNER: Owner = Owner { incarnation: Incarnation(0x1122), shard: 0 };
 const FIRST: &str = "shard-0-0000000001.wal";
 const MANIFEST: &str = "shard-0.manifest";
 
-fn limits() -> Limits {
-    Limits { wal_segment_bytes: 16 * SECTOR, ..Limits::default() }
+fn limits() -> WalLimits {
+    WalLimits { segment_bytes: 16 * SECTOR, ..WalLimits::default() }
 }
 
-fn tenure(group: u32) -> Tenure {
-    Tenure { group: GroupId(group), number: 0 }
+fn replica(group: u32) -> ReplicaId {
+    ReplicaId { group: GroupId(group), generation: 0 }
 }
 
 fn accepted(slot: u64, size: usize) -> Record {
@@ -31,7 +32,7 @@ fn accepted(slot: u64, size: usize) -> Record {
         commands,
     };
     let batch = Batch { stamp: Stamp(9), requests: vec![request], ..Batch::default() };
-    Record::Accepted(Entry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })
+    Record::Accepted(LogEntry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })
 }
 
 fn recover(disk: &mut dyn Disk, may_be_new: bool) -> Result<(Wal, Vec<Record>, bool), Error> {
@@ -80,7 +81,7 @@ proptest! {
         landed in vec(any::<bool>(), 48),
     ) {
         let (mut disk, mut wal, mut records) = written(&sizes, false);
-        wal.append(tenure(0), accepted(99, size));
+        wal.append(replica(0), accepted(99, size));
         let write = loop {
             match wal.poll(false).unwrap() {
                 DiskRequest::Write(write) => break write,
@@ -126,7 +127,7 @@ proptest! {
         let (promised, learned) = (Record::Promised(Ballot::default()), Record::Learned(Slot(2), Batch::default()));
         for record in [promised, accepted(1, 3), Record::Chosen(Slot(1)), learned] {
             let before = bytes.len();
-            record::encode(tenure(3), &record, &mut bytes);
+            record::encode(replica(3), &record, &mut bytes);
             prop_assert_eq!(bytes.len() - before, record::size(&record));
         }
         edits.iter().for_each(|(index, byte)| *index.get_mut(&mut bytes) = *byte);
@@ -185,7 +186,7 @@ fn a_dropped_write_stays_dropped_if_its_sectors_land_later() {
     let (complete, _, records) = written(&[10, 10], false);
     let (mut disk, ..) = written(&[10], false);
     let (mut wal, ..) = recover(&mut disk, false).unwrap();
-    wal.append(tenure(0), accepted(7, 10));
+    wal.append(replica(0), accepted(7, 10));
     drain(&mut wal, &mut disk, false);
     disk.files.insert(FIRST.into(), complete.files[FIRST].clone());
     assert_eq!(recover(&mut disk, false).unwrap().1, [records[0].clone(), accepted(7, 10)]);
@@ -201,20 +202,20 @@ fn a_write_from_another_place_is_not_taken_for_a_later_one() {
 #[test]
 fn records_that_gather_share_one_write_and_a_decision_causes_none() {
     let (_, mut wal, _) = written(&[], false);
-    wal.append(tenure(0), Record::Chosen(Slot(1)));
+    wal.append(replica(0), Record::Chosen(Slot(1)));
     assert!(wal.poll(false).is_none());
-    (1..=3).for_each(|group| wal.append(tenure(group), accepted(2, 10)));
+    (1..=3).for_each(|group| wal.append(replica(group), accepted(2, 10)));
     assert!(matches!(wal.poll(false), Some(DiskRequest::Write(write)) if write.records().len() == 4));
-    wal.append(tenure(0), accepted(3, 10));
+    wal.append(replica(0), accepted(3, 10));
     assert!(wal.poll(false).is_none(), "only one write is in flight");
-    assert_eq!(wal.handle_done(), Mark(3));
+    assert_eq!(wal.handle_done(), LogPosition(3));
 }
 
 /// Each record has a write of its own.
 fn write_each(wal: &mut Wal, disk: &mut dyn Disk, slots: Range<u64>, size: usize) -> Vec<Record> {
     let records = Vec::from_iter(slots.map(|slot| accepted(slot, size)));
     for record in &records {
-        wal.append(tenure(0), record.clone());
+        wal.append(replica(0), record.clone());
         drain(wal, disk, false);
     }
     records
@@ -237,7 +238,7 @@ fn small_writes_move_to_a_blank_segment_as_soon_as_it_is_ready() {
         wal.handle_blank(true);
         assert!(disk.list().unwrap().iter().all(|(name, _)| !name.ends_with(".tmp")));
 
-        wal.append(tenure(0), accepted(3, 10));
+        wal.append(replica(0), accepted(3, 10));
         let roll = wal.poll(false).unwrap();
         assert!(matches!(&roll, DiskRequest::Files(files, _) if files[0].recycles.is_some()));
         roll.perform(disk).unwrap();
@@ -256,7 +257,7 @@ fn only_the_first_segment_is_left_early() {
         blank.advance(&mut disk).unwrap();
     }
     wal.handle_blank(true);
-    wal.append(tenure(0), accepted(41, 10));
+    wal.append(replica(0), accepted(41, 10));
     assert!(matches!(wal.poll(false), Some(DiskRequest::Write(_))));
 }
 
@@ -296,7 +297,7 @@ fn a_real_directory_keeps_the_log_and_admits_one_holder() {
     let mut directory = Directory::open(&path).unwrap();
     assert!(matches!(Directory::open(&path), Err(Error::Locked { .. })));
     let (mut wal, ..) = recover(&mut directory, true).unwrap();
-    records.iter().for_each(|record| wal.append(tenure(0), record.clone()));
+    records.iter().for_each(|record| wal.append(replica(0), record.clone()));
     drain(&mut wal, &mut directory, true);
     drop(directory);
     assert_eq!(recover(&mut Directory::open(&path).unwrap(), false).unwrap().1, records);

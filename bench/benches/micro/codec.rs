@@ -1,8 +1,9 @@
 //! An accept, into its frame and out of it.
 
 use criterion::BenchmarkId;
+use loggos_core::{GroupId, Slot};
 use loggos_net::Frame;
-use loggos_paxos::{Envelope, GroupId, Message, Slot};
+use loggos_paxos::{Envelope, Message};
 
 use crate::{Group, entry, for_each_batch, member};
 

@@ -7,8 +7,9 @@ mod wal;
 
 use criterion::{BenchmarkGroup, Criterion, Throughput, measurement::WallTime};
 use loadgen::key;
+use loggos_core::{Bundle, ClientId, Incarnation, NodeId, Slot};
 use loggos_kv::Command;
-use loggos_paxos::{Batch, Bundle, ClientId, Entry, Incarnation, Member, NodeId, Request, Slot};
+use loggos_paxos::{Batch, LogEntry, Member, Request};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -42,9 +43,9 @@ fn request(commands: Bundle) -> Request {
     Request { client: ClientId(1), sequence: 0, acknowledged: 0, after: Slot(0), version: 1, commands }
 }
 
-fn entry(commands: u64) -> Entry {
+fn entry(commands: u64) -> LogEntry {
     let batch = Batch { requests: vec![request(puts(0..commands))], ..Batch::default() };
-    Entry { slot: Slot(1), ballot: Default::default(), batch }
+    LogEntry { slot: Slot(1), ballot: Default::default(), batch }
 }
 
 fn member(node: u32) -> Member {

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use criterion::BenchmarkId;
+use loggos_core::{GroupId, Instant, Stamp};
 use loggos_paxos::*;
 
 use crate::{Group, member, puts, request};
@@ -24,13 +25,14 @@ struct Trio {
 
 impl Trio {
     fn elect(tuning: Tuning) -> Self {
-        let (limits, members) = (Arc::new(Limits::default()), [0, 1, 2].map(member));
-        let roster = Roster::new(0, Membership::new(members), limits.window);
-        let seats = members.map(|me| Seat::new(GroupId(0), me, &roster, tuning, limits.clone()));
-        let replicas = seats.map(|seat| Replica::new(seat, Memory::new(roster.clone()), Instant(0)));
+        let (limits, members) = (Arc::new(ProtocolLimits::default()), [0, 1, 2].map(member));
+        let config = VoterConfig::new(0, Membership::new(members), limits.window);
+        let contexts = members.map(|me| ReplicaContext::new(GroupId(0), me, &config, tuning, limits.clone()));
+        let replicas =
+            contexts.map(|context| Replica::new(context, DurableState::new(config.clone()), Instant(0)));
         // A replica that has just started promises nothing.
         let now = Instant(0) + Duration::from_secs(1);
-        let mut trio = Self { replicas, outbox: Outbox::new(Mode::Winter), now };
+        let mut trio = Self { replicas, outbox: Outbox::without_log(), now };
         for voter in members {
             trio.replicas[0].handle(
                 voter,
@@ -55,7 +57,7 @@ impl Trio {
         self.replicas[0].advance(self.now, Stamp(0), &mut self.outbox);
         while let Some(Outgoing { to, envelope }) = self.outbox.poll_message() {
             for replica in &mut self.replicas {
-                if to == Recipient::All || to == Recipient::Node(replica.seat().me.node) {
+                if to == Recipient::All || to == Recipient::Node(replica.context().me.node) {
                     replica.handle(envelope.from, envelope.message.clone(), self.now, &mut self.outbox);
                 }
             }

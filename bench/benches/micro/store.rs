@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use criterion::{BatchSize, BenchmarkId, Throughput};
+use loggos_core::{Bundle, GroupId, Support};
 use loggos_kv::{Command, Store};
 use loggos_paxos::{
-    Batch, Bundle, GroupId, Limits, Membership, Request, Roster, Support,
+    Batch, Membership, ProtocolLimits, Request, VoterConfig,
     delivery::{Delivered, Delivery},
 };
 
@@ -16,10 +17,10 @@ const COMMANDS: u64 = BATCHES[1];
 pub(crate) fn measure(group: &mut Group<'_>) {
     group.throughput(Throughput::Elements(COMMANDS));
     for keys in [1000, 1_000_000] {
-        let (limits, mut sequence) = (Arc::new(Limits::default()), 0);
-        let roster = Roster::new(0, Membership::new([member(0)]), limits.window);
+        let (limits, mut sequence) = (Arc::new(ProtocolLimits::default()), 0);
+        let config = VoterConfig::new(0, Membership::new([member(0)]), limits.window);
         let mut delivery =
-            Delivery::new(GroupId(0), Store::default(), roster, Support::of::<Store>().into(), &limits);
+            Delivery::new(GroupId(0), Store::default(), config, Support::of::<Store>().into(), &limits);
         let mut apply = |commands: Bundle| {
             sequence += 1;
             let requests = vec![Request { sequence, acknowledged: sequence, ..request(commands) }];

@@ -1,26 +1,27 @@
 //! One write to the log: laying it out with its checksum, and all of it with the sync.
 
 use criterion::BenchmarkId;
-use loggos_paxos::{GroupId, Incarnation, Limits, Record, Tenure};
-use loggos_storage::{Directory, Owner, Request, Wal};
+use loggos_core::{GroupId, Incarnation};
+use loggos_paxos::{Record, ReplicaId};
+use loggos_storage::{Directory, DiskRequest, Owner, Wal, WalLimits};
 
 use crate::{Group, entry, for_each_batch};
 
-const TENURE: Tenure = Tenure { group: GroupId(0), number: 0 };
+const REPLICA: ReplicaId = ReplicaId { group: GroupId(0), generation: 0 };
 
 pub(crate) fn measure(group: &mut Group<'_>) {
     for_each_batch(group, |group, commands| {
         let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let (mut disk, record) =
             (Directory::open(scratch.path()).unwrap(), Record::Accepted(entry(commands)));
-        let (owner, limits) = (Owner { incarnation: Incarnation(1), shard: 0 }, Limits::default());
+        let (owner, limits) = (Owner { incarnation: Incarnation(1), shard: 0 }, WalLimits::default());
         let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
             .unwrap()
             .open(&mut disk)
             .unwrap();
 
-        wal.append(TENURE, record.clone());
-        let Some(Request::Write(write)) = wal.poll(false) else { panic!("a new segment has room") };
+        wal.append(REPLICA, record.clone());
+        let Some(DiskRequest::Write(write)) = wal.poll(false) else { panic!("a new segment has room") };
         let mut buffer = vec![0; write.size()];
         group
             .bench_function(BenchmarkId::new("encode", commands), |it| it.iter(|| write.encode(&mut buffer)));
@@ -28,13 +29,13 @@ pub(crate) fn measure(group: &mut Group<'_>) {
 
         group.bench_function(BenchmarkId::new("sync", commands), |it| {
             it.iter(|| {
-                wal.append(TENURE, record.clone());
+                wal.append(REPLICA, record.clone());
                 while let Some(request) = wal.poll(false) {
                     request.perform(&mut disk).unwrap();
                     wal.handle_done();
                 }
                 // As if a snapshot held it all, so that segments are recycled.
-                wal.handle_snapshot(wal.cut(TENURE.group), 1);
+                wal.handle_snapshot(wal.snapshot_point(REPLICA.group), 1);
             })
         });
     });

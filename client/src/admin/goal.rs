@@ -1,9 +1,10 @@
 //! From what an operator wants, and how the cluster is, to the next step.
 
-use loggos_net::wire::Order;
+use loggos_core::{GroupId, Mode, limits::NODES};
+use loggos_net::wire::AdminRequest;
 use loggos_paxos::{
-    GroupId, Limits, Member, Mode,
-    map::{Map, Site},
+    Member,
+    map::{Map, NodeEntry},
 };
 
 use super::Recovery;
@@ -48,13 +49,13 @@ pub enum Step {
     },
     /// Shards must be told something.
     #[doc(hidden)]
-    Give(Vec<(NodeAddress, Order)>),
+    Give(Vec<(NodeAddress, AdminRequest)>),
 }
 
 impl Step {
     /// What to tell which shard. It is public for the simulator's sake.
     #[doc(hidden)]
-    pub fn orders(&self) -> &[(NodeAddress, Order)] {
+    pub fn orders(&self) -> &[(NodeAddress, AdminRequest)] {
         if let Self::Give(orders) = self { orders } else { &[] }
     }
 
@@ -107,18 +108,18 @@ impl<'a> View<'a> {
         // Its fields may have been set to anything.
         address.to_string().parse::<NodeAddress>().map_err(|error| error.to_string())?;
         let NodeAddress { name, host, port, .. } = address;
-        let is_there = |site: &&Site| (&site.host, site.port) == (host, *port);
-        match (self.map.site(name), self.map.sites.iter().find(is_there)) {
+        let is_there = |entry: &&NodeEntry| (&entry.host, entry.port) == (host, *port);
+        match (self.map.node(name), self.map.nodes.iter().find(is_there)) {
             (_, Some(other)) if other.name != *name => {
                 Err(format!("{} has that address already", other.name))
             }
-            (Some(site), None) if self.is_up(name) => {
-                Err(format!("{} is running already", NodeAddress::from(site)))
+            (Some(entry), None) if self.is_up(name) => {
+                Err(format!("{} is running already", NodeAddress::from(entry)))
             }
-            (None, _) if self.map.sites.len() >= Limits::NODES => {
-                Err(format!("the cluster has {} nodes, which is the limit", Limits::NODES))
+            (None, _) if self.map.nodes.len() >= NODES => {
+                Err(format!("the cluster has {} nodes, which is the limit", NODES))
             }
-            (Some(site), Some(_)) if !site.is_leaving => {
+            (Some(entry), Some(_)) if !entry.is_leaving => {
                 Ok(if self.is_up(name) { self.settle() } else { Step::NotStarted })
             }
             _ => self.amend(self.map.with(name, host, *port)),
@@ -126,11 +127,11 @@ impl<'a> View<'a> {
     }
 
     fn remove(self, name: &str, may_shrink: bool) -> Result<Step, Refusal> {
-        let Some(site) = self.map.site(name) else {
+        let Some(entry) = self.map.node(name) else {
             return if self.map.has_removed(name) { Ok(self.settle()) } else { Err(unknown(name)) };
         };
-        let holds = |group: &&GroupStatus| group.members.iter().any(|member| member.node == site.id);
-        if site.is_leaving {
+        let holds = |group: &&GroupStatus| group.members.iter().any(|member| member.node == entry.id);
+        if entry.is_leaving {
             // A leader with an older map could still give it a vote.
             let is_sure = |group: &GroupStatus| {
                 let leader = group.leader.as_ref().and_then(|leader| self.status.node(leader));
@@ -141,13 +142,13 @@ impl<'a> View<'a> {
             let pending = self.status.all_groups().filter(|group| holds(group) || !is_sure(group));
             let waiting =
                 Step::wait_for(format!("moving replicas off {name}{}", self.absentees(name)), pending);
-            return waiting.map_or_else(|| self.amend(self.map.without(site.id)), Ok);
+            return waiting.map_or_else(|| self.amend(self.map.without(entry.id)), Ok);
         }
-        let staying = self.map.sites.iter().filter(|other| !other.is_leaving).count() - 1;
+        let staying = self.map.nodes.iter().filter(|other| !other.is_leaving).count() - 1;
         if staying == 0 {
             return Err(format!("{name} is the last node"));
         }
-        let next = self.map.emptying(site.id);
+        let next = self.map.emptying(entry.id);
         for group in self.status.all_groups() {
             self.check_majority(group)?;
             let wanted = next.wanted(group.id);
@@ -191,7 +192,7 @@ impl<'a> View<'a> {
         }
         if *is_draining != is_wanted {
             return Ok(Step::Give(
-                (0..*shards).map(|shard| (address.shard(shard), Order::Drain(is_wanted))).collect(),
+                (0..*shards).map(|shard| (address.shard(shard), AdminRequest::Drain(is_wanted))).collect(),
             ));
         }
         let led = self
@@ -218,7 +219,7 @@ impl<'a> View<'a> {
         // Only one is told, and tells the others. So of two recoveries at once, all follow the same.
         let addresses =
             survivors.first().and_then(|name| Some(self.status.node(name)?.address.clone())).into_iter();
-        Ok(Step::Give(addresses.map(|address| (address, Order::Recover(*map.clone()))).collect()))
+        Ok(Step::Give(addresses.map(|address| (address, AdminRequest::Recover(*map.clone()))).collect()))
     }
 
     /// Waits for the moves that the map calls for, as far as their nodes are up.
@@ -247,7 +248,7 @@ impl<'a> View<'a> {
         let group = &self.status.map_group;
         self.check_majority(group)?;
         Ok(match group.leader.as_ref().and_then(|leader| self.status.node(leader)) {
-            Some(leader) => Step::Give(vec![(leader.address.clone(), Order::Amend(next))]),
+            Some(leader) => Step::Give(vec![(leader.address.clone(), AdminRequest::Amend(next))]),
             None => Step::Wait { task: "electing a leader for the map".into(), left: 0 },
         })
     }
@@ -276,8 +277,12 @@ impl<'a> View<'a> {
 
     /// A clause that names the nodes that are down, other than `except`.
     fn absentees(self, except: &str) -> String {
-        let names =
-            self.map.sites.iter().map(|site| &*site.name).filter(|&name| name != except && !self.is_up(name));
+        let names = self
+            .map
+            .nodes
+            .iter()
+            .map(|entry| &*entry.name)
+            .filter(|&name| name != except && !self.is_up(name));
         Some(Vec::from_iter(names).join(", "))
             .filter(|names| !names.is_empty())
             .map_or(String::new(), |names| format!(" (down: {names})"))

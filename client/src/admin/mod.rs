@@ -16,8 +16,8 @@ use std::{
 };
 
 pub use goal::{Goal, Step};
-use loggos_net::wire::Order;
-use loggos_paxos::ClusterId;
+use loggos_core::ClusterId;
+use loggos_net::wire::AdminRequest;
 pub use recovery::Recovery;
 use tokio::task::JoinSet;
 pub use verification::{Comparison, Verification};
@@ -109,7 +109,7 @@ impl Admin {
     }
 
     /// Returns why one of the orders may not have arrived. Whether they worked shows in the next status.
-    async fn give(&self, orders: &[(NodeAddress, Order)]) -> Option<String> {
+    async fn give(&self, orders: &[(NodeAddress, AdminRequest)]) -> Option<String> {
         let giving = JoinSet::from_iter(orders.iter().cloned().map(|(address, order)| {
             let quic = self.quic.clone();
             async move { survey::ask_shard(&quic, address, Some(order), survey::PATIENCE).await }

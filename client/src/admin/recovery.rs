@@ -1,6 +1,7 @@
 //! Going on from the survivors, after a majority is lost for good.
 
-use loggos_paxos::{ClusterId, GroupId, Slot, map::Map};
+use loggos_core::{ClusterId, GroupId, Slot};
+use loggos_paxos::map::Map;
 
 use super::goal::{Refusal, View};
 use crate::{GroupStatus, Status};

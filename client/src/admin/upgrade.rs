@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use loggos_net::wire::Order;
-use loggos_paxos::Version;
+use loggos_core::{Version, shard_of};
+use loggos_net::wire::AdminRequest;
 
 use super::goal::{Refusal, Step};
 use crate::{GroupStatus, NodeStatus, Status};
@@ -23,10 +23,10 @@ pub(super) fn next_step(status: &Status) -> Result<Step, Refusal> {
     let behind = Vec::from_iter(status.all_groups().filter(|group| !reached(group)));
     let leaders = BTreeSet::from_iter(behind.iter().filter_map(|group| {
         let leader = status.node(group.leader.as_ref()?)?;
-        Some((&leader.address.name, group.id.shard(*leader.shards.as_ref().ok()?)))
+        Some((&leader.address.name, shard_of(group.id, *leader.shards.as_ref().ok()?)))
     }));
     let order = |(name, shard): (&String, u16)| {
-        Some((status.node(name)?.address.shard(shard), Order::Upgrade(target)))
+        Some((status.node(name)?.address.shard(shard), AdminRequest::Upgrade(target)))
     };
     if !leaders.is_empty() {
         return Ok(Step::Give(leaders.into_iter().filter_map(order).collect()));

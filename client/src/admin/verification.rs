@@ -5,8 +5,11 @@
 
 use std::collections::BTreeMap;
 
-use loggos_net::wire::{Audit, Finding, Order};
-use loggos_paxos::{GroupId, Limits, Slot};
+use loggos_core::{GroupId, Slot, shard_of};
+use loggos_net::{
+    limits::AUDIT_AHEAD,
+    wire::{AdminRequest, Audit, Finding},
+};
 
 use crate::{GroupStatus, NodeAddress, Status};
 
@@ -92,7 +95,7 @@ impl Verification {
 
     /// Takes the cluster's status, and returns what shards must be told.
     #[doc(hidden)]
-    pub fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, Order)> {
+    pub fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, AdminRequest)> {
         (self.groups, self.is_moving, self.awaited) = (Some(status.groups.len()), false, None);
         let mut orders = BTreeMap::<_, Vec<_>>::new();
         let open = status.groups.iter().filter(|group| !self.comparisons.contains_key(&group.id));
@@ -101,12 +104,12 @@ impl Verification {
                 let node = status.nodes.iter().position(|node| node.address.name == *name);
                 let shard = node.and_then(|node| Some((node, *status.nodes[node].shards.as_ref().ok()?)));
                 if let Some((node, shards)) = shard {
-                    orders.entry((node, audit.group.shard(shards))).or_default().push(audit);
+                    orders.entry((node, shard_of(audit.group, shards))).or_default().push(audit);
                 }
             }
         }
         let address = |(node, shard): (usize, u16)| status.nodes[node].address.shard(shard);
-        orders.into_iter().map(|(shard, audits)| (address(shard), Order::Audit(audits))).collect()
+        orders.into_iter().map(|(shard, audits)| (address(shard), AdminRequest::Audit(audits))).collect()
     }
 
     fn advance_group<'a>(&mut self, group: &'a GroupStatus) -> Vec<(&'a String, Audit)> {
@@ -124,7 +127,7 @@ impl Verification {
             // An idle group needs no margin, and then no leader either.
             let margin = last.map_or(0, |Attempt { audit, margin }| {
                 let progress = (foremost + margin).saturating_sub(audit.slot.0);
-                let wider = (margin.max(progress) * 3).clamp(16, Limits::AUDIT_AHEAD);
+                let wider = (margin.max(progress) * 3).clamp(16, AUDIT_AHEAD);
                 self.is_moving |= wider > margin;
                 wider
             });
@@ -134,8 +137,8 @@ impl Verification {
         });
         self.attempts.insert(group.id, Attempt { audit, margin });
 
-        let findings = Vec::from_iter(group.applied.keys().map(|name| (name, finding(name, audit))));
-        let with = |wanted| findings.iter().filter(move |(_, found)| *found == wanted).map(|&(name, _)| name);
+        let report = Vec::from_iter(group.applied.keys().map(|name| (name, finding(name, audit))));
+        let with = |wanted| report.iter().filter(move |(_, found)| *found == wanted).map(|&(name, _)| name);
         self.is_moving |= with(Some(Finding::Hashing)).next().is_some();
         if let Some(name) = with(None).chain(with(Some(Finding::Waiting))).next() {
             self.awaited = Some(format!("{name} does not get to slot {} of group {}", audit.slot, group.id));
@@ -143,7 +146,7 @@ impl Verification {
         if let Some(name) = with(Some(Finding::Unreadable)).next() {
             self.awaited = Some(format!("{name} cannot read its state of group {}, and logs why", group.id));
         }
-        if let Some(comparison) = compare(group, audit.slot, &findings) {
+        if let Some(comparison) = compare(group, audit.slot, &report) {
             self.comparisons.insert(group.id, comparison);
         }
         match Vec::from_iter(with(None).map(|name| (name, audit))) {
@@ -156,9 +159,9 @@ impl Verification {
 }
 
 /// The comparison, once every replica has its hash.
-fn compare(group: &GroupStatus, slot: Slot, findings: &[(&String, Option<Finding>)]) -> Option<Comparison> {
+fn compare(group: &GroupStatus, slot: Slot, report: &[(&String, Option<Finding>)]) -> Option<Comparison> {
     let mut by_hash = BTreeMap::<_, Vec<_>>::new();
-    for &(name, finding) in findings {
+    for &(name, finding) in report {
         let Some(Finding::Hashed(hash)) = finding else { return None };
         by_hash.entry(hash).or_default().push(name.clone());
     }

@@ -1,11 +1,11 @@
 //! What the router makes of each answer, and of the lack of one.
 
+use loggos_core::{Instant, Slot};
 use loggos_net::{
     Frame,
     link::{Ending, LinkEvent, LinkId},
     wire::{Answer, Reply},
 };
-use loggos_paxos::{Instant, Slot};
 
 use super::{Attempt, Group, Kind, Operation, Outcomes, Router};
 use crate::{Cause, Error};

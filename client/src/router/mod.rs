@@ -7,18 +7,21 @@
 //! It is public for the simulator's sake, and is not part of the stable API.
 
 mod answers;
+mod limits;
 mod nodes;
 mod track;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+pub use limits::ClientLimits;
+use loggos_core::{ClientId, GroupId, Instant, Slot};
 use loggos_net::{
     Cluster, Frame,
     link::{LinkAction, LinkId},
     wire::{Call, CallBody, Queries},
 };
-use loggos_paxos::{ClientId, GroupId, Instant, Limits, Request, Slot};
+use loggos_paxos::Request;
 use nodes::Nodes;
 pub(crate) use nodes::check_welcome;
 use track::Track;
@@ -67,7 +70,7 @@ type Outcomes<T> = Vec<(T, Result<Bytes, Error>)>;
 /// The client's core. Give it input, [`step`](Self::step), then take its actions and outcomes.
 pub struct Router<T> {
     id: ClientId,
-    limits: Arc<Limits>,
+    limits: Arc<ClientLimits>,
     nodes: Nodes,
     /// The node that gets its stale reads.
     home: usize,
@@ -117,7 +120,7 @@ struct Attempt {
 
 impl<T> Router<T> {
     /// A router that the groups will know as `id`, which must never have been used before.
-    pub fn new(id: ClientId, cluster: &Cluster, home: Option<&str>, limits: Arc<Limits>) -> Self {
+    pub fn new(id: ClientId, cluster: &Cluster, home: Option<&str>, limits: Arc<ClientLimits>) -> Self {
         let home = cluster.nodes().iter().position(|node| Some(&*node.name) == home);
         Self {
             id,
@@ -152,7 +155,7 @@ impl<T> Router<T> {
         active.retain(|&index| {
             // A node pays far more for a request than for a command in it. So with many under way, a group
             // waits its turn, and its calls gather.
-            let must_wait = recent >= self.limits.client_requests;
+            let must_wait = recent >= self.limits.requests;
             self.groups[index].is_active = must_wait || !self.send(index, &mut recent, now);
             self.groups[index].is_active
         });
@@ -183,7 +186,7 @@ impl<T> Router<T> {
     }
 
     fn tick_length(&self) -> Duration {
-        self.limits.client_backoff / 4
+        self.limits.backoff / 4
     }
 
     /// The requests that await an answer. One that is older than a tick does not count, so that a far or stuck
@@ -269,7 +272,7 @@ impl<T> Router<T> {
         for link in self.nodes.tick(now) {
             self.handle_link_lost(link, now);
         }
-        let resend = self.limits.client_resend;
+        let resend = self.limits.resend;
         self.abandon(|attempt| now.since(attempt.sent) >= resend, now);
 
         // Where waiting cannot help, operations that have not been sent fail at once.
@@ -287,7 +290,7 @@ impl<T> Router<T> {
                 continue;
             }
             let is_stuck =
-                group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.client_no_quorum);
+                group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.no_quorum);
             let cause = unreachable.as_ref().or(group.obstacle.as_ref()).unwrap_or(&Cause::Timeout);
             for (kind, track) in group.tracks.iter_mut().enumerate() {
                 track.expire(
@@ -318,8 +321,8 @@ impl<T> Group<T> {
     }
 
     /// Turns to the node `next`: at once the first time, then after ever longer pauses.
-    fn back_off(&mut self, next: usize, limits: &Limits, now: Instant) {
-        let pause: Duration = limits.client_backoff * self.setbacks.min(4) / 4;
+    fn back_off(&mut self, next: usize, limits: &ClientLimits, now: Instant) {
+        let pause: Duration = limits.backoff * self.setbacks.min(4) / 4;
         (self.leader, self.setbacks, self.paused_until) =
             (next, self.setbacks.saturating_add(1), now + pause);
     }

@@ -6,20 +6,25 @@ use std::{
     time::Duration,
 };
 
+use loggos_core::{
+    ClusterId, GroupId, Instant, Version,
+    limits::{GROUPS, NODES, SHARDS},
+    shard_of,
+};
 use loggos_net::{
     Cluster, Frame, NodeAddress,
     link::{Ending, LinkActions, LinkId},
     wire::{Greeting, Welcome},
 };
-use loggos_paxos::{ClusterId, Epoch, GroupId, Instant, Limits, Version};
+use loggos_paxos::Epoch;
 
-use crate::Cause;
+use crate::{Cause, router::ClientLimits};
 
 pub(super) struct Nodes {
     pub(super) actions: LinkActions,
     /// The most commands in a request, as the last node to speak wanted it.
     pub(super) max_batch: usize,
-    limits: Arc<Limits>,
+    limits: Arc<ClientLimits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
     pub(super) cluster: Option<ClusterId>,
     /// The highest version that any node has said the cluster to have reached.
@@ -75,18 +80,18 @@ enum State {
 
 /// Checks the figures that a client computes with.
 pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
-    let is_sane = (1..=Limits::GROUPS).contains(&welcome.groups)
+    let is_sane = (1..=GROUPS).contains(&welcome.groups)
         && welcome.shard < welcome.shards
-        && welcome.shards <= Limits::SHARDS
+        && welcome.shards <= SHARDS
         && welcome.max_batch > 0
         && welcome.support.is_sound()
-        && welcome.nodes.len() <= 2 * Limits::NODES
+        && welcome.nodes.len() <= 2 * NODES
         && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.groups() == welcome.groups);
     is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
 }
 
 impl Nodes {
-    pub(super) fn new(cluster: &Cluster, limits: Arc<Limits>) -> Self {
+    pub(super) fn new(cluster: &Cluster, limits: Arc<ClientLimits>) -> Self {
         let nodes = cluster.nodes().iter().cloned().map(Node::new).collect();
         Self {
             actions: LinkActions::default(),
@@ -120,11 +125,11 @@ impl Nodes {
     ) -> Option<(usize, LinkId)> {
         (0..self.len()).find_map(|offset| {
             let node = (preferred + offset) % self.len();
-            let link = self.dial(node, group.shard(self.nodes[node].shards), now)?;
+            let link = self.dial(node, shard_of(group, self.nodes[node].shards), now)?;
             let Link { state: State::Ready, shard, shards, .. } = self.links[&link] else { return None };
             // The node may have restarted with another number, and a late welcome brought back the old.
             self.nodes[node].shards = shards;
-            (group.shard(shards) == shard).then_some((node, link))
+            (shard_of(group, shards) == shard).then_some((node, link))
         })
     }
 
@@ -185,7 +190,7 @@ impl Nodes {
     pub(super) fn handle_up(&mut self, id: LinkId, now: Instant) {
         if let Some(link) = self.links.get_mut(&id) {
             // The handshake's time is a first guide to how slow this link is.
-            link.patience = self.limits.client_patience.max(now.since(link.silent_since) * 4);
+            link.patience = self.limits.patience.max(now.since(link.silent_since) * 4);
             (link.state, link.silent_since, link.greeted) = (State::Greeting, now, now);
             self.actions.send(id, &GREETING);
         }
@@ -205,8 +210,7 @@ impl Nodes {
         }
         if link.state == State::Greeting {
             // A handshake that began before the node did has taken far longer than a round trip.
-            link.patience =
-                link.patience.min(self.limits.client_patience.max(now.since(link.silent_since) * 4));
+            link.patience = link.patience.min(self.limits.patience.max(now.since(link.silent_since) * 4));
         }
         (link.silent_since, link.is_suspect) = (now, false);
         let node = &mut self.nodes[link.node];
@@ -267,7 +271,7 @@ impl Nodes {
         {
             node.alternatives.push_back(std::mem::replace(&mut node.address, next));
         }
-        (node.trouble, node.resting_until) = (Some(ending), now + self.limits.redial);
+        (node.trouble, node.resting_until) = (Some(ending), now + self.limits.link.redial);
         // If the process is gone, so are its other links, and what they said of it may no longer hold.
         for sibling in node.links.values() {
             if let Some(link) = self.links.get_mut(sibling).filter(|link| link.state == State::Ready) {
@@ -316,7 +320,7 @@ impl Nodes {
         let node = &mut self.nodes[index];
         if !node.is_removed && !node.links.contains_key(&shard) && now >= node.resting_until {
             let id = self.actions.dial(node.address.shard(shard));
-            let (state, patience) = (State::Dialling, self.limits.link_silence);
+            let (state, patience) = (State::Dialling, self.limits.link.silence);
             node.links.insert(shard, id);
             self.links.insert(
                 id,

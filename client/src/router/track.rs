@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use loggos_paxos::{Bundle, BundleBuilder, Instant, Limits, Slot};
+use loggos_core::{Bundle, BundleBuilder, Instant, Slot};
 
 use super::{Operation, Outcomes};
-use crate::{Cause, Error};
+use crate::{Cause, Error, router::ClientLimits};
 
 /// The most that a parcel sets aside on a guess.
 const RESERVE_BYTES: usize = 64 << 10;
@@ -50,7 +50,13 @@ impl<T> Track<T> {
         Self { packings: Vec::new(), queue: VecDeque::new(), flights: BTreeMap::new(), next_sequence: 0 }
     }
 
-    pub(super) fn push(&mut self, operation: Operation<T>, bytes: &[u8], max_batch: usize, limits: &Limits) {
+    pub(super) fn push(
+        &mut self,
+        operation: Operation<T>,
+        bytes: &[u8],
+        max_batch: usize,
+        limits: &ClientLimits,
+    ) {
         let index = self.packings.iter().position(|packing| packing.version == operation.version);
         let packing = match index {
             Some(index) => &mut self.packings[index],
@@ -82,8 +88,8 @@ impl<T> Track<T> {
     }
 
     /// Makes flights of what is queued, as far as the window allows. `after` is a chosen slot.
-    pub(super) fn seal(&mut self, after: Slot, limits: &Limits) {
-        while self.next_sequence < self.acknowledged() + limits.request_window
+    pub(super) fn seal(&mut self, after: Slot, limits: &ClientLimits) {
+        while self.next_sequence < self.acknowledged() + limits.link.request_window
             && let Some(parcel) = self.next_parcel()
         {
             self.flights

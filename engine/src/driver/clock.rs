@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use loggos_paxos::{Instant, Stamp};
+use loggos_core::{Instant, Stamp};
 use rustix::time::{ClockId, clock_gettime};
 
 /// `CLOCK_BOOTTIME`. Unlike `CLOCK_MONOTONIC` it runs during a suspend, as the peers' clocks do.

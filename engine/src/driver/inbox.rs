@@ -3,11 +3,11 @@
 use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use loggos_core::limits::THREAD_QUEUE;
 use loggos_net::{
     Credentials,
     link::{LinkEvent, LinkId},
 };
-use loggos_paxos::Limits;
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
@@ -72,7 +72,7 @@ impl Inbox {
     pub(crate) fn new() -> Result<Self, Error> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
             .map_err(Error::system("open an eventfd"))?;
-        let (sender, queue) = bounded(Limits::THREAD_QUEUE);
+        let (sender, queue) = bounded(THREAD_QUEUE);
         Ok(Self { queue, mailbox: Mailbox { queue: sender, bell: Arc::new(bell) } })
     }
 
@@ -91,7 +91,7 @@ impl Inbox {
 
     /// What is in the queue now.
     pub(super) fn take(&self) -> Vec<Command> {
-        self.queue.try_iter().take(Limits::THREAD_QUEUE).collect()
+        self.queue.try_iter().take(THREAD_QUEUE).collect()
     }
 
     /// Has all that is sent from now on dropped.

@@ -12,9 +12,9 @@ use bytes::Bytes;
 use loggos_client::{Pipe, Quic, Transport};
 use loggos_net::{
     Role, WireVersion,
+    limits::LANE_BYTES,
     link::{Ending, LinkEvent, LinkId},
 };
-use loggos_paxos::Limits;
 use tokio::sync::mpsc;
 
 use super::{Command, Mailbox};
@@ -42,7 +42,7 @@ impl LocalLink {
 
     /// Queues a frame, or drops it if the other end has stopped reading.
     pub(super) fn send(&self, frame: Bytes) {
-        if self.backlog() + frame.len() <= Limits::LANE_BYTES {
+        if self.backlog() + frame.len() <= LANE_BYTES {
             self.backlog.fetch_add(frame.len(), Relaxed);
             let _ = self.frames.send(frame);
         }

@@ -10,12 +10,12 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use loggos_core::limits::NODES;
 use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
 };
-use loggos_paxos::Limits;
-use loggos_storage::{Directory, Disk, MemoryDisk, Request};
+use loggos_storage::{Directory, Disk, DiskRequest, MemoryDisk};
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     io::Errno,
@@ -40,7 +40,7 @@ pub(crate) struct Pump<M> {
     pub(super) directory: Option<Directory>,
     siblings: Arc<[Mailbox]>,
     lookups: Sender<(LinkId, NodeAddress)>,
-    disk: Option<Helper<Arc<Request>>>,
+    disk: Option<Helper<Arc<DiskRequest>>>,
     /// By [`Job::lane`].
     workers: Vec<Helper<Job<M>>>,
     /// By [`Errand::lane`]. They are never waited for, since a shared disk may hang for ever.
@@ -60,12 +60,12 @@ impl<M: StateMachine> Pump<M> {
         shared_disks: usize,
     ) -> Result<Self, Error> {
         let local = endpoint.socket().local_addr().ok();
-        let (lookups, _) = inbox.helper("resolver", Limits::NODES, move |(link, address)| {
+        let (lookups, _) = inbox.helper("resolver", NODES, move |(link, address)| {
             let resolved = resolver::resolve(&address, local);
             Command::Resolved(link, address, resolved)
         })?;
         let disk = directory.clone().map(|mut directory| {
-            inbox.helper("disk", 1, move |request: Arc<Request>| {
+            inbox.helper("disk", 1, move |request: Arc<DiskRequest>| {
                 Command::DiskDone(request.perform(&mut directory))
             })
         });
@@ -108,7 +108,7 @@ impl<M: StateMachine> Pump<M> {
     }
 
     /// Reads all input, steps the groups, and sends their accepts, ahead of this node's own write.
-    pub(super) fn begin_turn(&mut self) -> Result<Option<Arc<Request>>, Error> {
+    pub(super) fn begin_turn(&mut self) -> Result<Option<Arc<DiskRequest>>, Error> {
         self.endpoint.receive(&mut self.events);
         let commands = self.inbox.take();
         // Read after the frames, or a pause in between could serve a new read under an old lease.
@@ -183,12 +183,12 @@ impl<M: StateMachine> Pump<M> {
     }
 
     /// Gives a request to the disk thread.
-    pub(super) fn offload(&self, request: Arc<Request>) {
+    pub(super) fn offload(&self, request: Arc<DiskRequest>) {
         let (requests, _) = self.disk.as_ref().expect("only a shard with a directory asks for the disk");
         requests.send(request).expect("the disk thread outlives the shard");
     }
 
-    fn metrics(&self, now: loggos_paxos::Instant) -> Metrics {
+    fn metrics(&self, now: loggos_core::Instant) -> Metrics {
         let (sent_bytes, received_bytes) = self.endpoint.traffic();
         let certificate_expiry = Some(self.endpoint.expiry());
         let datagram_bytes = self.endpoint.datagram_bytes().map(u64::from);

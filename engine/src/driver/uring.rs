@@ -15,7 +15,7 @@ use glommio::{
     LocalExecutor, LocalExecutorBuilder,
     io::{DmaFile, OpenOptions, PollState, PollableFd},
 };
-use loggos_storage::{Disk, Request, Write};
+use loggos_storage::{Disk, DiskRequest, Write};
 use rustix::fs::OFlags;
 
 use super::{Pump, clock};
@@ -65,7 +65,7 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
         }
         if let Some(request) = pump.begin_turn()? {
             match (&*request, &pump.directory) {
-                (Request::Write(write), Some(directory)) => {
+                (DiskRequest::Write(write), Some(directory)) => {
                     log.start(directory.path(&write.file()), request.clone()).await;
                     if write.size() >= EAGER_BYTES {
                         visit_ring(&bell).await?;
@@ -122,10 +122,10 @@ struct Log {
 
 impl Log {
     /// Queues the write for the ring.
-    async fn start(&mut self, path: PathBuf, request: Arc<Request>) {
+    async fn start(&mut self, path: PathBuf, request: Arc<DiskRequest>) {
         let open = self.idle.take();
         let mut writing = Box::pin(async move {
-            let Request::Write(write) = &*request else {
+            let DiskRequest::Write(write) = &*request else {
                 unreachable!("other requests go to the disk thread")
             };
             let failed = |cause| loggos_storage::Error::Io { action: "write", path: path.clone(), cause };

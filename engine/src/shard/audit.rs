@@ -1,11 +1,16 @@
 //! Hashing a replica's state at a slot that an administrator has named. Nothing of it is logged: every
 //! replica is told the same slot, and pauses there for as long as it takes to freeze its state.
 
-use loggos_net::wire::{Audit, Finding};
-use loggos_paxos::{GroupId, Limits, Slot, StateMachine, delivery::Delivery};
+use loggos_core::{GroupId, Slot, StateMachine};
+use loggos_net::{
+    limits::AUDIT_AHEAD,
+    wire::{Audit, Finding},
+};
+use loggos_paxos::delivery::Delivery;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::jobs::{Image, next_chunk};
+use crate::shard::ShardLimits;
 
 /// A group's last audit. Boxed, since most groups have had none.
 #[derive(Default)]
@@ -42,12 +47,16 @@ impl Auditor {
     pub(super) fn wants_slot_after(&self, proposed: Slot) -> bool {
         self.0.as_ref().is_some_and(|case| {
             let to_go = case.audit.slot.0.saturating_sub(proposed.0);
-            case.audit.is_urgent && (1..=Limits::AUDIT_AHEAD).contains(&to_go)
+            case.audit.is_urgent && (1..=AUDIT_AHEAD).contains(&to_go)
         })
     }
 
     /// Looks at a state between two slots. Returns how many may be applied before it must look again.
-    pub(super) fn observe(&mut self, delivery: &mut Delivery<impl StateMachine>, limits: &Limits) -> usize {
+    pub(super) fn observe(
+        &mut self,
+        delivery: &mut Delivery<impl StateMachine>,
+        limits: &ShardLimits,
+    ) -> usize {
         let Some(case) = self.0.as_mut().filter(|case| case.finding == Finding::Waiting) else {
             return usize::MAX;
         };

@@ -1,11 +1,15 @@
 //! A shard's side of its links to clients.
 
+use loggos_core::{
+    GroupId, Instant, Slot, StateMachine,
+    limits::{REQUEST_BYTES, check_command},
+};
 use loggos_net::{
     feed::Position,
     link::LinkId,
     wire::{Answer, Call, CallBody},
 };
-use loggos_paxos::{GroupId, Instant, Limits, NotLeader, Slot, StateMachine};
+use loggos_paxos::NotLeader;
 
 use super::{
     Group, Shard,
@@ -13,6 +17,7 @@ use super::{
     links::ADMINS_ONLY,
     replier::{Caller, Replier},
 };
+use crate::shard::ShardLimits;
 
 impl<M: StateMachine> Shard<M> {
     pub(super) fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
@@ -110,12 +115,12 @@ impl<M: StateMachine> Shard<M> {
 }
 
 /// Refuses whatever could not be replicated, replayed or remembered.
-fn check<M: StateMachine>(body: &CallBody, limits: &Limits) -> Result<(), Answer> {
+fn check<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<(), Answer> {
     let invalid = |reason| Err(Answer::Invalid(None, reason));
     let items = body.items();
     let size = items.as_bytes().len();
-    if size > Limits::REQUEST_BYTES {
-        return invalid(format!("the request has {size} bytes, and the limit is {}", Limits::REQUEST_BYTES));
+    if size > REQUEST_BYTES {
+        return invalid(format!("the request has {size} bytes, and the limit is {}", REQUEST_BYTES));
     }
     if matches!(body, CallBody::Follow(_))
         && (items.is_empty() || items.iter().any(|item| Position::decode(item).is_none()))
@@ -123,15 +128,19 @@ fn check<M: StateMachine>(body: &CallBody, limits: &Limits) -> Result<(), Answer
         return invalid("a subscriber's request starts with a position".into());
     }
     let CallBody::Write(request) = body else { return Ok(()) };
-    if request.sequence.checked_sub(request.acknowledged).is_none_or(|ahead| ahead >= limits.request_window) {
+    if request
+        .sequence
+        .checked_sub(request.acknowledged)
+        .is_none_or(|ahead| ahead >= limits.link.request_window)
+    {
         return invalid(format!(
             "a sequence number must be within {} of the last acknowledged",
-            limits.request_window
+            limits.link.request_window
         ));
     }
     (0..).zip(items.iter()).try_for_each(|(index, command)| {
         let verdict =
-            Limits::check_command(command.len()).and_then(|()| M::check_versioned(request.version, command));
+            check_command(command.len()).and_then(|()| M::check_versioned(request.version, command));
         verdict.map_err(|reason| Answer::Invalid(Some(index), reason.chars().take(1024).collect()))
     })
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use loggos_paxos::Instant;
+use loggos_core::Instant;
 
 const QUIET: Duration = Duration::from_secs(60);
 const DISTINCT: usize = 64;

@@ -1,6 +1,6 @@
 //! Who has a group's state at the moment, and what the shard knows of it meanwhile.
 
-use loggos_paxos::{Slot, Stamp, StateMachine, Version};
+use loggos_core::{Slot, Stamp, StateMachine, Version};
 
 use super::state::State;
 
@@ -14,7 +14,7 @@ pub(super) struct Custody<M> {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Figures {
-    pub(super) tenure: u32,
+    pub(super) generation: u32,
     pub(super) applied: Slot,
     pub(super) version: Version,
     pub(super) committed: Option<Slot>,
@@ -33,18 +33,18 @@ impl<M: StateMachine> Custody<M> {
         self.is_lent
     }
 
-    /// What is known of the state, unless it is yet to be made for `tenure`.
-    pub(super) fn figures(&self, tenure: u32) -> Option<Figures> {
-        self.figures.filter(|figures| figures.tenure == tenure)
+    /// What is known of the state, unless it is yet to be made for `generation`.
+    pub(super) fn figures(&self, generation: u32) -> Option<Figures> {
+        self.figures.filter(|figures| figures.generation == generation)
     }
 
-    /// The state of `tenure`, if it is here.
-    pub(super) fn get(&self, tenure: u32) -> Option<&State<M>> {
-        self.figures(tenure).and(self.state.as_deref())
+    /// The state of `generation`, if it is here.
+    pub(super) fn get(&self, generation: u32) -> Option<&State<M>> {
+        self.figures(generation).and(self.state.as_deref())
     }
 
-    pub(super) fn get_mut(&mut self, tenure: u32) -> Option<&mut State<M>> {
-        self.figures(tenure).and(self.state.as_deref_mut())
+    pub(super) fn get_mut(&mut self, generation: u32) -> Option<&mut State<M>> {
+        self.figures(generation).and(self.state.as_deref_mut())
     }
 
     pub(super) fn lend(&mut self) -> Option<Box<State<M>>> {
@@ -55,7 +55,7 @@ impl<M: StateMachine> Custody<M> {
     pub(super) fn take_back(&mut self, state: Box<State<M>>) {
         let machine = state.delivery.machine();
         self.figures = Some(Figures {
-            tenure: state.folder.tenure.number,
+            generation: state.folder.replica.generation,
             applied: state.delivery.applied(),
             version: state.delivery.version(),
             committed: state.committed(),

@@ -5,8 +5,9 @@
 
 use std::collections::VecDeque;
 
+use loggos_core::{Budget, Bundle, Slot, Stamp, limits::ITEM_BYTES};
 use loggos_net::feed::{Page, Position};
-use loggos_paxos::{Budget, Bundle, Limits, Slot, Stamp, delivery::Delivered};
+use loggos_paxos::delivery::Delivered;
 
 use super::work::Applied;
 
@@ -100,7 +101,7 @@ impl Feed {
         });
         let (mut events, mut next, mut budget) = (Vec::new(), self.end.max(from), Budget::new(bytes));
         for event @ (position, _, _, command, reply) in all.skip_while(|event| event.0 < from) {
-            if !budget.spend(Limits::ITEM_BYTES + command.map_or(0, <[u8]>::len) + reply.len()) {
+            if !budget.spend(ITEM_BYTES + command.map_or(0, <[u8]>::len) + reply.len()) {
                 next = position;
                 break;
             }

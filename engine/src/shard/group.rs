@@ -2,11 +2,9 @@
 
 use std::{collections::BTreeMap, io::Read, sync::Arc};
 
+use loggos_core::{Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
-use loggos_paxos::{
-    Ballot, Instant, NodeId, NotLeader, Outbox, Replica, Request, Slot, Stamp, StateMachine, Tenure,
-    Unreadable, Version, delivery::Delivery, map::Map,
-};
+use loggos_paxos::{Ballot, NotLeader, Outbox, Replica, ReplicaId, Request, delivery::Delivery, map::Map};
 use loggos_storage::{Folder, snapshot::Coverage};
 
 use super::{
@@ -15,6 +13,7 @@ use super::{
     custody::{Custody, Figures},
     feed::Feed,
     jobs::Task,
+    limits::ShardLimits,
     meter::Meter,
     replier::{Caller, Replier},
     state::{self, State},
@@ -38,6 +37,7 @@ pub struct Group<M> {
     /// Whether a slot's commands are checked before the first is run. A state that stops is then whole, and
     /// can still be sent to another replica. That matters where no disk has a copy.
     checks_ahead: bool,
+    limits: Arc<ShardLimits>,
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<Work>>,
     arrived: Option<Arrival>,
@@ -64,6 +64,7 @@ impl<M: StateMachine> Group<M> {
         state: Option<Box<State<M>>>,
         feed: Feed,
         checks_ahead: bool,
+        limits: Arc<ShardLimits>,
     ) -> Self {
         let (admitted_under, waiting, done, arrived, next_commit, rung, laggards) = Default::default();
         Self {
@@ -74,6 +75,7 @@ impl<M: StateMachine> Group<M> {
             custody: Custody::new(state),
             halted: None,
             checks_ahead,
+            limits,
             done,
             arrived,
             feed,
@@ -90,17 +92,17 @@ impl<M: StateMachine> Group<M> {
 
     /// Its state machine and how far that has come, unless a job has it.
     pub fn delivery(&self) -> Option<&Delivery<Hosted<M>>> {
-        self.custody.get(self.replica.seat().tenure).map(|state| &state.delivery)
+        self.custody.get(self.replica.context().generation).map(|state| &state.delivery)
     }
 
     /// What is known of its state, wherever that is.
     pub(super) fn figures(&self) -> Figures {
-        self.custody.figures(self.replica.seat().tenure).unwrap_or_default()
+        self.custody.figures(self.replica.context().generation).unwrap_or_default()
     }
 
-    /// Whether it has a state of its present tenure.
+    /// Whether it has a state of its present generation.
     pub(super) fn has_state(&self) -> bool {
-        self.halted.is_none() && self.custody.figures(self.replica.seat().tenure).is_some()
+        self.halted.is_none() && self.custody.figures(self.replica.context().generation).is_some()
     }
 
     /// Whether it has nothing to propose, apply, commit or answer, when the leader's clock says `stamp`.
@@ -183,21 +185,23 @@ impl<M: StateMachine> Group<M> {
         } else {
             self.work(host, stamp, replier)
         };
-        let limits = &self.replica.seat().limits;
-        let reply_bytes = limits.semantics(self.figures().version).reply_bytes;
+        let limits = &self.limits;
+        let reply_bytes = limits.protocol.semantics(self.figures().version).reply_bytes;
         self.waiting.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
         self.check_office(replier);
         task
     }
 
     fn work(&mut self, host: &Arc<Host<M>>, stamp: Stamp, replier: &mut Replier<'_>) -> Option<Task<M>> {
-        let (seat, chosen) = (self.replica.seat(), self.replica.chosen());
-        let (group, limits) = (seat.group, seat.limits.clone());
+        let (context, chosen) = (self.replica.context(), self.replica.chosen());
+        let (group, limits) = (context.group, self.limits.clone());
         if !self.has_state() {
             self.waiting.drop_ready(chosen, replier);
-            let folder =
-                Folder { incarnation: seat.me.incarnation, tenure: Tenure { group, number: seat.tenure } };
-            let origin = self.replica.memory().origin().clone();
+            let folder = Folder {
+                incarnation: context.me.incarnation,
+                replica: ReplicaId { group, generation: context.generation },
+            };
+            let origin = self.replica.durable().origin().clone();
             return Some(Task::Renew {
                 state: self.custody.lend(),
                 host: host.clone(),
@@ -215,13 +219,13 @@ impl<M: StateMachine> Group<M> {
         }
         loop {
             let figures @ Figures { applied, committed, .. } = self.figures();
-            let state = self.custody.get_mut(self.replica.seat().tenure).expect("it has a state");
+            let state = self.custody.get_mut(self.replica.context().generation).expect("it has a state");
             let pause = self.auditor.observe(&mut state.delivery, &limits);
-            self.waiting.release(&self.replica, figures, stamp, replier.now);
+            self.waiting.release(&self.replica, figures, stamp, limits.link.follow_wait, replier.now);
             let is_slow = host.is_slow(group);
             let mut work = Work {
                 reads: self.waiting.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
-                batches: self.replica.memory().page(applied.next(), limits.page_bytes),
+                batches: self.replica.durable().page(applied.next(), limits.protocol.page_bytes),
                 applied: Vec::new(),
                 room: limits.round_bytes,
                 commits: committed.is_some_and(|committed| committed < chosen)
@@ -266,9 +270,9 @@ impl<M: StateMachine> Group<M> {
             });
             self.feed.push(slot);
         }
-        let limits = &self.replica.seat().limits;
+        let limits = &self.limits;
         // The shard trims only once a tick, which is too late for a burst of large replies.
-        self.feed.trim(self.replica.memory().log_bytes() + 2 * limits.round_bytes);
+        self.feed.trim(self.replica.durable().log_bytes() + 2 * limits.round_bytes);
     }
 
     /// Turns away what was admitted under a ballot that has ended.
@@ -287,7 +291,7 @@ impl<M: StateMachine> Group<M> {
 
     /// Takes its state back from a job, which did `work` or else replaced it.
     pub(super) fn take_back(&mut self, mut state: Box<State<M>>, work: Option<Box<Work>>) {
-        state.delivery.begin_generation(self.replica.memory().origin());
+        state.delivery.begin_generation(self.replica.durable().origin());
         if work.is_none() {
             self.feed = Feed::after(state.delivery.applied());
         }
@@ -307,21 +311,21 @@ impl<M: StateMachine> Group<M> {
 
     /// Its state, if it is here.
     pub(super) fn state_mut(&mut self) -> Option<&mut State<M>> {
-        self.custody.get_mut(self.replica.seat().tenure)
+        self.custody.get_mut(self.replica.context().generation)
     }
 
     /// What a snapshot file is to hold, if that can be had now.
     pub(super) fn freeze_for_saving(&mut self) -> Option<(Box<dyn Read + Send>, Coverage)> {
-        let memory = self.replica.memory();
+        let durable = self.replica.durable();
         match self.figures().committed {
-            Some(committed) => Some(state::without_state(memory, committed)),
-            None => Some(self.custody.get_mut(memory.tenure())?.freeze_for_saving(memory)),
+            Some(committed) => Some(state::without_state(durable, committed)),
+            None => Some(self.custody.get_mut(durable.generation())?.freeze_for_saving(durable)),
         }
     }
 
     /// Takes note that `node` will soon ask for the slots from `from` on.
     pub(super) fn keep_log_for(&mut self, node: NodeId, from: Slot, now: Instant) {
-        if from > self.replica.memory().compacted() {
+        if from > self.replica.durable().compacted() {
             self.laggards.insert(node, (from, now));
         }
     }
@@ -332,18 +336,17 @@ impl<M: StateMachine> Group<M> {
 
     /// The bytes that [`trim`](Self::trim) is about. The log and the feed share most of theirs.
     pub(super) fn history_bytes(&self) -> usize {
-        self.replica.memory().log_bytes().max(self.feed.bytes())
+        self.replica.durable().log_bytes().max(self.feed.bytes())
     }
 
     /// Drops slots that the state holds until `bytes` are left. With `for_laggards`, spares those that they need.
     pub(super) fn trim(&mut self, bytes: usize, for_laggards: bool, now: Instant) {
-        let (patience, Figures { applied, committed, .. }) =
-            (self.replica.seat().limits.transfer_silence, self.figures());
+        let (patience, Figures { applied, committed, .. }) = (self.limits.transfer_silence, self.figures());
         self.laggards.retain(|_, (_, asked)| now.since(*asked) < patience);
         let needed = self.laggards.values().filter(|_| for_laggards).map(|(from, _)| Slot(from.0 - 1));
         self.replica.trim(bytes, needed.fold(committed.unwrap_or(applied), Slot::min));
         self.feed.trim(bytes);
-        if !for_laggards && self.replica.memory().log_bytes() > bytes {
+        if !for_laggards && self.replica.durable().log_bytes() > bytes {
             self.next_commit = now;
         }
     }

@@ -2,10 +2,10 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use loggos_core::{GroupId, Instant, Mode, Slot, Stamp, StateMachine, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    GroupId, Instant, Limits, Memory, Mode, NotLeader, Outbox, Replica, Seat, Slot, Stamp, StateMachine,
-    Version, election::Claim, map::Map,
+    DurableState, NotLeader, Outbox, Replica, ReplicaContext, election::LeaseRequest, map::Map,
 };
 
 use super::{
@@ -16,6 +16,7 @@ use super::{
     recovery::{Parts, Recovered},
     replier::{Caller, Replier},
 };
+use crate::shard::ShardLimits;
 
 /// For followers that are catching up, the logs in memory may grow to this many times their budget.
 const FOR_LAGGARDS: usize = 4;
@@ -85,19 +86,21 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// Makes the groups, once the node is in a cluster.
-    pub(super) fn seat(&mut self, setup: &Setup, now: Instant) {
+    pub(super) fn context(&mut self, setup: &Setup, now: Instant) {
         let Some((map, me)) = setup.map().zip(setup.me()) else { return };
         for group in setup.groups().skip(self.seated.len()) {
-            let (memory, state, feed) = match self.unseated.remove(&group) {
-                Some(Parts { memory, state, feed, .. }) => (memory, Some(state), feed),
-                None => (Memory::new(map.origin(group)), None, Feed::after(Slot(0))),
+            let (durable, state, feed) = match self.unseated.remove(&group) {
+                Some(Parts { durable, state, feed, .. }) => (durable, Some(state), feed),
+                None => (DurableState::new(map.origin(group)), None, Feed::after(Slot(0))),
             };
-            let seat = Seat::new(group, me, memory.roster(), setup.tuning, setup.limits.clone());
+            let context =
+                ReplicaContext::new(group, me, durable.config(), setup.tuning, setup.limits.protocol.clone());
             self.seated.push(Group::new(
-                Replica::new(seat, memory, now),
+                Replica::new(context, durable, now),
                 state,
                 feed,
                 setup.identity.terms.mode == Mode::Winter,
+                setup.limits.clone(),
             ));
         }
         self.reached = self.reached.join(map.first_version);
@@ -107,7 +110,7 @@ impl<M: StateMachine> Groups<M> {
     pub(super) fn follow_map(&mut self, map: &Map, now: Instant, outbox: &mut Outbox) -> Vec<GroupId> {
         let mut cleared = Vec::new();
         for (index, group) in self.seated.iter_mut().enumerate() {
-            let id = group.replica.seat().group;
+            let id = group.replica.context().group;
             group.replica.want(map.wanted(id));
             cleared.extend(group.replica.begin_generation(map.origin(id), now, outbox).then_some(id));
             group.state_mut().into_iter().for_each(|state| state.delivery.begin_generation(&map.origin(id)));
@@ -132,12 +135,12 @@ impl<M: StateMachine> Groups<M> {
         Some(group)
     }
 
-    /// Gives a replica a claim, and says whether it is granted. Heartbeats and ticks reach every group,
+    /// Gives a replica a lease request, and says whether it is granted. Heartbeats and ticks reach every group,
     /// so they touch as little of an idle one as they can.
-    pub(super) fn handle_claim(
+    pub(super) fn handle_lease_request(
         &mut self,
         index: usize,
-        claim: Claim,
+        request: LeaseRequest,
         now: Instant,
         outbox: &mut Outbox,
     ) -> bool {
@@ -145,11 +148,11 @@ impl<M: StateMachine> Groups<M> {
         if replica.leading().is_some() {
             self.to_advance.insert(index);
         }
-        replica.handle_claim(claim, now, outbox)
+        replica.handle_lease_request(request, now, outbox)
     }
 
-    pub(super) fn handle_granted(&mut self, index: usize, claim: Claim, sent: Instant) {
-        self.seated[index].replica.handle_granted(claim, sent);
+    pub(super) fn handle_granted(&mut self, index: usize, request: LeaseRequest, sent: Instant) {
+        self.seated[index].replica.handle_granted(request, sent);
     }
 
     /// Gives every replica input.
@@ -232,7 +235,7 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// Keeps the logs in memory within their budget. The longest give way first.
-    pub(super) fn trim(&mut self, limits: &Limits, state_bytes: usize, now: Instant) {
+    pub(super) fn trim(&mut self, limits: &ShardLimits, state_bytes: usize, now: Instant) {
         let budget = limits.log_bytes + state_bytes / 8;
         for (budget, for_laggards) in [(budget, true), (budget * FOR_LAGGARDS, false)] {
             let sizes = self.seated.iter().map(Group::history_bytes);

@@ -1,10 +1,11 @@
 //! What a shard says of itself: to clients that ask, and in its log when it cannot serve.
 
+use loggos_core::{Instant, Slot, StateMachine};
 use loggos_net::{
     NodeAddress,
     wire::{DiskStatus, ReplicaStatus, Welcome},
 };
-use loggos_paxos::{Instant, Replica, Slot, StateMachine, founding::Stage, map::Map};
+use loggos_paxos::{Replica, founding::Stage, map::Map};
 
 use super::{Group, Shard};
 
@@ -14,7 +15,7 @@ impl<M: StateMachine> Shard<M> {
     /// The answer to a greeting.
     pub fn welcome(&self, wants_status: bool, now: Instant) -> Welcome {
         let (identity, map) = (&self.setup.identity, self.setup.map());
-        let mapped = map.iter().flat_map(|map| &map.sites).map(NodeAddress::from);
+        let mapped = map.iter().flat_map(|map| &map.nodes).map(NodeAddress::from);
         Welcome {
             cluster: identity.stage.founded(),
             absent: if map.is_none() { self.absent() } else { Vec::new() },
@@ -42,24 +43,25 @@ impl<M: StateMachine> Shard<M> {
 
     /// In summer, how each disk is.
     fn disks(&self, now: Instant) -> Vec<DiskStatus> {
-        let votes = |disk| self.groups().iter().all(|group| group.replica().seat().membership.contains(disk));
+        let votes =
+            |disk| self.groups().iter().all(|group| group.replica().context().membership.contains(disk));
         self.summer.as_ref().map(|summer| summer.report(votes, now, &self.setup.limits)).unwrap_or_default()
     }
 
     /// The nodes or disks that are out of reach, if they leave a group no majority. A replica without a vote
     /// may be far behind, so it goes by the map.
     pub(super) fn missing_majority(&self, replica: &Replica, now: Instant) -> Option<Vec<String>> {
-        let (seat, map) = (replica.seat(), self.setup.map()?);
+        let (context, map) = (replica.context(), self.setup.map()?);
         if let Some(summer) = &self.summer {
-            return summer.missing_majority(&seat.membership, now, &self.setup.limits);
+            return summer.missing_majority(&context.membership, now, &self.setup.limits);
         }
         let (size, missing) = if replica.is_voter() {
-            let voters = seat.membership.voters();
-            let missing = voters.iter().filter(|&&voter| !self.detector.reaches(seat, voter));
+            let voters = context.membership.voters();
+            let missing = voters.iter().filter(|&&voter| !self.detector.reaches(context, voter));
             (voters.len(), Vec::from_iter(missing.map(|voter| voter.node)))
         } else {
-            let is_missing = |&node: &_| node != seat.me.node && !self.detector.hears(seat.group, node);
-            (seat.wanted.len(), seat.wanted.iter().copied().filter(is_missing).collect())
+            let is_missing = |&node: &_| node != context.me.node && !self.detector.hears(context.group, node);
+            (context.wanted.len(), context.wanted.iter().copied().filter(is_missing).collect())
         };
         (size - missing.len() <= size / 2)
             .then(|| missing.iter().map(|&node| map.name(node).to_owned()).collect())
@@ -75,12 +77,12 @@ impl<M: StateMachine> Shard<M> {
         } else {
             self.halt_reason().or_else(|| self.trouble(now))
         };
-        self.complaints.condition(trouble, self.setup.limits.link_silence, now);
+        self.complaints.condition(trouble, self.setup.limits.link.silence, now);
     }
 
     /// Why it cannot be counted on, unless it votes and has caught up in every group that it should hold.
     pub(super) fn unreadiness(&self, now: Instant) -> Option<String> {
-        let is_wanted = |replica: &&Replica| replica.seat().is_wanted();
+        let is_wanted = |replica: &&Replica| replica.context().is_wanted();
         let mut held = self.groups().iter().map(Group::replica).filter(is_wanted);
         if self.stop_by.is_some() {
             return Some(super::links::STOPPING.into());
@@ -91,7 +93,7 @@ impl<M: StateMachine> Shard<M> {
         let unready = match held.find(|replica| !replica.is_ready(now)) {
             _ if self.setup.me().is_none() => "the node is in no cluster yet".into(),
             Some(replica) => {
-                format!("group {} has no leader, or this node is not level with it", replica.seat().group)
+                format!("group {} has no leader, or this node is not level with it", replica.context().group)
             }
             None => return None,
         };
@@ -143,7 +145,7 @@ impl<M: StateMachine> Shard<M> {
             Some(missing) if replica.is_voter() => {
                 Some(format!("no majority: the voters on {} are missing. {WAY_OUT}", missing.join(", ")))
             }
-            _ => (!replica.is_voter() && replica.seat().is_wanted())
+            _ => (!replica.is_voter() && replica.context().is_wanted())
                 .then(|| without_memory("this node has no vote, and finds no majority to give it one")),
         })
     }
@@ -155,16 +157,16 @@ impl<M: StateMachine> Shard<M> {
 }
 
 fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
-    let (replica, seat) = (group.replica(), group.replica().seat());
+    let (replica, context) = (group.replica(), group.replica().context());
     ReplicaStatus {
-        group: seat.group,
-        epoch: seat.epoch,
-        voters: seat.membership.clone(),
-        promised: replica.memory().promised().epoch,
+        group: context.group,
+        epoch: context.epoch,
+        voters: context.membership.clone(),
+        promised: replica.durable().promised().epoch,
         is_voter: replica.is_copy(),
         is_ready: replica.is_ready(now) && group.halted.is_none(),
         is_changing: replica.is_changing(),
-        is_blank: replica.chosen() == Slot(0) && replica.memory().held_bytes() == 0,
+        is_blank: replica.chosen() == Slot(0) && replica.durable().held_bytes() == 0,
         leading: replica.leading().map(|ballot| ballot.round),
         applied: group.figures().applied,
         version: group.figures().version,

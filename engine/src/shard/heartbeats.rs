@@ -1,7 +1,8 @@
 //! Open links between shards: the heartbeats on them, and where each other frame goes.
 
+use loggos_core::{Instant, StateMachine};
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::{Envelope, Instant, StateMachine};
+use loggos_paxos::Envelope;
 
 use super::{Shard, peers::LinkState};
 
@@ -9,12 +10,17 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn send_heartbeats(&mut self, now: Instant) {
         let Some(map) = self.setup.map() else { return };
         for (&link, peer) in &mut self.peers.links {
-            let LinkState::Open { contact, claims, .. } = &mut peer.state else { continue };
-            let shared = self.groups.leaders().filter(|replica| contact.runs(replica.seat().group));
-            let claimed = shared.filter_map(|replica| replica.claim(contact.member.node)).collect();
+            let LinkState::Open { contact, requests, .. } = &mut peer.state else { continue };
+            let shared = self.groups.leaders().filter(|replica| contact.runs(replica.context().group));
+            let requested = shared.filter_map(|replica| replica.lease_request(contact.member.node)).collect();
             self.links.send(
                 link,
-                &Frame::Heartbeat(claims.heartbeat(now, self.detector.health(*contact), map.epoch, claimed)),
+                &Frame::Heartbeat(requests.heartbeat(
+                    now,
+                    self.detector.health(*contact),
+                    map.epoch,
+                    requested,
+                )),
             );
         }
     }
@@ -27,7 +33,7 @@ impl<M: StateMachine> Shard<M> {
     ) -> Result<(), String> {
         let state = self.peers.links.get_mut(&link).map(|peer| &mut peer.state);
         // The frame overtook its sender's hello, and will be sent again.
-        let Some(LinkState::Open { contact, claims, is_mutual, .. }) = state else { return Ok(()) };
+        let Some(LinkState::Open { contact, requests, is_mutual, .. }) = state else { return Ok(()) };
         *is_mutual = true;
         match frame {
             Frame::Paxos(Envelope { from, .. }) if from.node != contact.member.node => {
@@ -35,20 +41,20 @@ impl<M: StateMachine> Shard<M> {
             }
             Frame::Paxos(envelope) => self.handle_envelope(envelope, now),
             Frame::Heartbeat(mut heartbeat) => {
-                let echo = claims.answer(&mut heartbeat, |claim| {
-                    self.setup
-                        .index(claim.group)
-                        .is_some_and(|index| self.groups.handle_claim(index, claim, now, &mut self.outbox))
+                let reply = requests.answer(&mut heartbeat, |request| {
+                    self.setup.index(request.group).is_some_and(|index| {
+                        self.groups.handle_lease_request(index, request, now, &mut self.outbox)
+                    })
                 });
                 self.detector.handle_health(*contact, heartbeat.health);
-                self.links.send(link, &Frame::Echo(echo));
+                self.links.send(link, &Frame::HeartbeatReply(reply));
                 self.brief(link, Some(heartbeat.map), now);
             }
-            Frame::Echo(echo) => {
-                self.detector.handle_echo(*contact);
-                for claim in claims.granted(&echo) {
-                    let index = self.setup.index(claim.group).expect("this shard made the claim");
-                    self.groups.handle_granted(index, claim, echo.sent);
+            Frame::HeartbeatReply(reply) => {
+                self.detector.handle_reply(*contact);
+                for request in requests.granted(&reply) {
+                    let index = self.setup.index(request.group).expect("this shard made the claim");
+                    self.groups.handle_granted(index, request, reply.sent);
                 }
             }
             Frame::Pull(pull) => {

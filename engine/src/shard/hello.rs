@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use loggos_core::{
+    Instant, StateMachine,
+    limits::{NAME_BYTES, NODES, SHARDS},
+};
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkId},
     wire::{Hello, Standing},
 };
-use loggos_paxos::{Epoch, Instant, Limits, Member, StateMachine, election::Contact, map::Map};
+use loggos_paxos::{Epoch, Member, election::Contact, map::Map};
 
 use super::{Shard, links::Refusal, peers::LinkState};
 
@@ -76,9 +80,7 @@ impl<M: StateMachine> Shard<M> {
 
     fn check_hello(&self, role: &Role, hello: &Hello) -> Result<(), Refusal> {
         let Hello { name, shard, shards, terms, stage, standing, .. } = hello;
-        if terms.names.len() > Limits::NODES
-            || terms.names.iter().chain([name]).any(|name| name.len() > Limits::NAME_BYTES)
-        {
+        if terms.names.len() > NODES || terms.names.iter().chain([name]).any(|name| name.len() > NAME_BYTES) {
             return Err("the names in its hello are too many or too long".into());
         }
         let (identity, shown) = (&self.setup.identity, name.escape_debug());
@@ -96,10 +98,8 @@ impl<M: StateMachine> Shard<M> {
         if *name == identity.name {
             return Err(format!("expected a peer of {}, found {shown}", identity.name));
         }
-        let is_sound = shard < shards
-            && *shards <= Limits::SHARDS
-            && stage.fits(terms.names.len())
-            && hello.support.is_sound();
+        let is_sound =
+            shard < shards && *shards <= SHARDS && stage.fits(terms.names.len()) && hello.support.is_sound();
         if !is_sound || standing.is_some() != stage.founded().is_some() {
             return Err(format!("the hello of {shown} contradicts itself"));
         }
@@ -119,7 +119,7 @@ impl<M: StateMachine> Shard<M> {
         if !map.is_kin(standing.lineage, cluster, standing.map) {
             return Err(format!("expected cluster {}, found cluster {cluster}", map.cluster));
         }
-        if cluster == map.cluster && map.site(&hello.name).is_some_and(|site| site.id == standing.node) {
+        if cluster == map.cluster && map.node(&hello.name).is_some_and(|entry| entry.id == standing.node) {
             // The cluster may have been upgraded since the hello.
             hello
                 .support
@@ -142,7 +142,7 @@ impl<M: StateMachine> Shard<M> {
             return;
         };
         let Some(peer) = self.peers.links.get_mut(&link).filter(|peer| peer.target.1 == 0) else { return };
-        if peer.briefed.is_none_or(|briefed| now.since(briefed) >= self.setup.limits.resend) {
+        if peer.briefed.is_none_or(|briefed| now.since(briefed) >= self.setup.limits.protocol.resend) {
             peer.briefed = Some(now);
             self.links.send(link, &Frame::Map(Map::clone(map)));
         }

@@ -5,17 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use loggos_paxos::{
-    Context, Stamp, StateMachine,
-    map::{Atlas, Map},
-};
+use loggos_core::{Context, Stamp, StateMachine};
+use loggos_paxos::map::{Map, MapMachine};
 
 /// The state machine of one group.
 pub enum Hosted<M> {
     /// Of any group but the map's.
     User(M),
     /// Of the map's own.
-    Map(Atlas),
+    Map(MapMachine),
 }
 
 impl<M: StateMachine> Hosted<M> {
@@ -25,7 +23,7 @@ impl<M: StateMachine> Hosted<M> {
     }
 
     pub(super) fn map(&self) -> Option<&Arc<Map>> {
-        if let Self::Map(atlas) = self { atlas.latest() } else { None }
+        if let Self::Map(machine) = self { machine.latest() } else { None }
     }
 }
 

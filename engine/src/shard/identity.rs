@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
+use loggos_core::{GroupId, Instant, Mode, StateMachine, Support};
 use loggos_paxos::{
-    GroupId, Instant, Member, Mode, StateMachine, Support,
+    Member,
     founding::{Charter, Founding, Stage},
     map::Map,
 };
@@ -26,7 +27,7 @@ pub(super) fn begin_founding(
     // Founders that are too few are meant to be joined by others, and may have been before they lost
     // their memory. Those others get the time to dial, and say so.
     let is_short = terms.names.len() < terms.replicas as usize;
-    let wait = (limits.link_silence + limits.redial + limits.tick) * 2;
+    let wait = (limits.link.silence + limits.link.redial + limits.protocol.tick) * 2;
     (Founding::new(me, terms.names.len(), support.clone()), if is_short { now + wait } else { now })
 }
 
@@ -62,7 +63,7 @@ impl<M: StateMachine> Shard<M> {
         if self.setup.shard != 0 || Some(map.epoch) < latest {
             return Ok(());
         }
-        let (name, listed) = (identity.name.clone(), map.site(&identity.name).map(|site| site.id));
+        let (name, listed) = (identity.name.clone(), map.node(&identity.name).map(|entry| entry.id));
         match self.setup.me().zip(identity.stage.founded()) {
             Some((me, cluster)) if cluster != map.cluster && !map.is_founder(me) => {
                 self.expel(Error::Fenced { name, cluster, successor: map.cluster })
@@ -131,8 +132,8 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn first_map(&self, charter: &Charter) -> Map {
-        let (sites, terms) = (self.setup.cluster.sites(), &self.setup.identity.terms);
-        Map::found(charter, sites, terms.groups, terms.replicas, self.setup.limits.window)
+        let (entries, terms) = (self.setup.cluster.entries(), &self.setup.identity.terms);
+        Map::found(charter, entries, terms.groups, terms.replicas, self.setup.limits.protocol.window)
     }
 
     fn is_other_cluster(&self, next: &Identity) -> bool {
@@ -150,7 +151,7 @@ impl<M: StateMachine> Shard<M> {
         let _ = self.next_map.take().map(|map| self.handle_map(map, now));
         if let Some((map, me)) = self.setup.map().zip(self.setup.me()).filter(|_| self.setup.shard == 0) {
             let (id, names) =
-                (map.cluster, Vec::from_iter(map.sites.iter().map(|site| &*site.name)).join(", "));
+                (map.cluster, Vec::from_iter(map.nodes.iter().map(|entry| &*entry.name)).join(", "));
             match before {
                 Some(before) if before == id => {
                     tracing::info!("map {} has the nodes {names}", map.epoch.number)
@@ -172,7 +173,7 @@ impl<M: StateMachine> Shard<M> {
         self.addresses = self.setup.addresses();
         let Some(map) = self.setup.map().cloned() else { return };
         self.drop_removed_peers(&map, now);
-        self.groups.seat(&self.setup, now);
+        self.groups.context(&self.setup, now);
         self.snapshots.stale.extend(self.groups.follow_map(&map, now, &mut self.outbox));
     }
 
@@ -180,7 +181,8 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn clear_surplus(&mut self, now: Instant) {
         let surplus =
             self.groups().iter().map(|group| group.replica()).filter(|replica| replica.is_surplus());
-        let ids = surplus.map(|replica| replica.seat().group).filter(|&id| !self.snapshots.is_busy_with(id));
+        let ids =
+            surplus.map(|replica| replica.context().group).filter(|&id| !self.snapshots.is_busy_with(id));
         for id in Vec::from_iter(ids) {
             self.groups
                 .touch(&self.setup, id)

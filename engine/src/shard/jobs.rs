@@ -2,14 +2,16 @@
 
 use std::{io::Read, sync::Arc};
 
+use loggos_core::{Bundle, GroupId, StateMachine, Unreadable, Version};
 use loggos_net::link::LinkId;
-use loggos_paxos::{Bundle, GroupId, Limits, Roster, StateMachine, Tenure, Unreadable, Version};
+use loggos_paxos::{ReplicaId, VoterConfig};
 use loggos_storage::{
-    Blank, Cut, Disk, Error, Folder,
+    Blank, Disk, Error, Folder, SnapshotPoint,
     snapshot::{self, Coverage, Draft, Label},
 };
 
 use super::{Host, audit::Hashing, state::State, work::Work};
+use crate::shard::ShardLimits;
 
 /// A frozen state, as it is being read.
 pub(super) struct Image {
@@ -19,7 +21,7 @@ pub(super) struct Image {
 }
 
 impl Image {
-    pub(super) fn new(source: Box<dyn Read + Send>, group: GroupId, limits: &Limits) -> Self {
+    pub(super) fn new(source: Box<dyn Read + Send>, group: GroupId, limits: &ShardLimits) -> Self {
         Self { source, group, chunk_bytes: limits.chunk_bytes }
     }
 
@@ -38,11 +40,11 @@ pub struct Job<M>(pub(super) Task<M>);
 
 pub(super) enum Task<M> {
     /// Writes the next chunk of a group's own snapshot. The image is dropped with the last.
-    Save { draft: Draft, image: Option<Image>, coverage: Coverage, cut: Option<Cut> },
+    Save { draft: Draft, image: Option<Image>, coverage: Coverage, point: Option<SnapshotPoint> },
     /// Reads the next chunk for a follower. The image is dropped with the last.
     Produce { link: LinkId, number: u64, image: Option<Image>, chunk: Option<Bundle> },
     /// Writes a chunk that arrived, and with the last one completes the snapshot.
-    Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<Cut>)> },
+    Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<SnapshotPoint>)> },
     /// Loads a snapshot that arrived into a state machine.
     Restore { state: Box<State<M>>, serial: u64 },
     /// The same with a snapshot from a shared disk.
@@ -58,9 +60,9 @@ pub(super) enum Task<M> {
         state: Option<Box<State<M>>>,
         host: Arc<Host<M>>,
         folder: Folder,
-        origin: Roster,
+        origin: VoterConfig,
         first_version: Version,
-        limits: Arc<Limits>,
+        limits: Arc<ShardLimits>,
     },
     /// Hashes the next chunk of a fingerprint.
     Hash(Box<Hashing>),
@@ -94,8 +96,8 @@ impl<M: StateMachine> Job<M> {
                     return Ok(());
                 }
                 draft.finish(disk, coverage)?;
-                let Label { incarnation, group, tenure: number, .. } = draft.label();
-                let folder = Folder { incarnation, tenure: Tenure { group, number } };
+                let Label { incarnation, group, generation: number, .. } = draft.label();
+                let folder = Folder { incarnation, replica: ReplicaId { group, generation: number } };
                 if number > 0 { folder.sweep(disk, |other| other < number) } else { Ok(()) }
             }
             Task::Produce { image, chunk, .. } => {
@@ -107,11 +109,11 @@ impl<M: StateMachine> Job<M> {
             }
             Task::Restore { state, serial } => {
                 let (found, _) = state.load(disk)?;
-                snapshot::expect_serial(disk, state.folder.tenure.group, found, *serial)
+                snapshot::expect_serial(disk, state.folder.replica.group, found, *serial)
             }
             Task::Load { state, image } => {
                 state.delivery.restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
-                    let path = format!("group {}", state.folder.tenure.group).into();
+                    let path = format!("group {}", state.folder.replica.group).into();
                     Error::io("restore the state of", path, cause)
                 })
             }

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use loggos_paxos::{GroupId, Instant, Limits, Outbox};
-use loggos_storage::{Blank, Cut, Identity, Request, Wal};
+use loggos_core::{GroupId, Instant};
+use loggos_paxos::Outbox;
+use loggos_storage::{Blank, DiskRequest, Identity, SnapshotPoint, Wal};
 
 use super::meter::Meter;
+use crate::shard::ShardLimits;
 
 /// At this many times its budget, the log takes no more slots until snapshots have caught up.
 const OVERFULL: usize = 4;
 
 pub(super) struct Journal {
     wal: Wal,
-    limits: Arc<Limits>,
+    limits: Arc<ShardLimits>,
     last_append: Instant,
     /// An identity that is waiting for the disk, or being written.
     identity: Option<Identity>,
@@ -24,7 +26,7 @@ pub(super) struct Journal {
 }
 
 struct InFlight {
-    request: Arc<Request>,
+    request: Arc<DiskRequest>,
     is_identity: bool,
     since: Instant,
     has_failed: bool,
@@ -33,8 +35,8 @@ struct InFlight {
 }
 
 impl Journal {
-    pub(super) fn new(wal: Wal, limits: Arc<Limits>) -> Self {
-        let (last_append, budget) = (Instant::default(), limits.wal_bytes);
+    pub(super) fn new(wal: Wal, limits: Arc<ShardLimits>) -> Self {
+        let (last_append, budget) = (Instant::default(), limits.wal.bytes);
         Self {
             wal,
             limits,
@@ -49,8 +51,8 @@ impl Journal {
 
     /// Moves the groups' new records into the log's queue.
     pub(super) fn collect(&mut self, outbox: &mut Outbox, now: Instant) {
-        while let Some((tenure, record)) = outbox.poll_record() {
-            self.wal.append(tenure, record);
+        while let Some((replica, record)) = outbox.poll_record() {
+            self.wal.append(replica, record);
             self.last_append = now;
         }
     }
@@ -60,12 +62,12 @@ impl Journal {
         self.identity.get_or_insert(identity);
     }
 
-    pub(super) fn poll(&mut self, is_stopping: bool, now: Instant) -> Option<Arc<Request>> {
+    pub(super) fn poll(&mut self, is_stopping: bool, now: Instant) -> Option<Arc<DiskRequest>> {
         if let Some(InFlight { request, retry, .. }) = &mut self.in_flight {
             return retry.take_if(|at| is_stopping || now >= *at).map(|_| request.clone());
         }
         let request = Arc::new(match &self.identity {
-            Some(identity) => Request::store(identity.file()),
+            Some(identity) => DiskRequest::store(identity.file()),
             None => self.wal.poll(is_stopping || now >= self.last_append + self.limits.seal_after)?,
         });
         let is_identity = self.identity.is_some();
@@ -91,7 +93,7 @@ impl Journal {
         if is_identity {
             return self.identity.take();
         }
-        if let Request::Write(write) = &*request {
+        if let DiskRequest::Write(write) = &*request {
             meter.note_sync(write.size(), now.since(since));
         }
         outbox.handle_durable(self.wal.handle_done());
@@ -107,9 +109,9 @@ impl Journal {
 
     /// Sets the budget by the size of the shard's state.
     pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
-        self.budget = self.limits.wal_budget(groups, state_bytes);
+        self.budget = self.limits.wal.budget(groups, state_bytes);
         self.is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
-        let is_behind = self.is_overfull || self.wal.backlog() > self.limits.wal_backlog_bytes;
+        let is_behind = self.is_overfull || self.wal.backlog() > self.limits.wal.backlog_bytes;
         self.backlogged_since = is_behind.then(|| self.backlogged_since.unwrap_or(now));
     }
 
@@ -126,16 +128,16 @@ impl Journal {
         self.wal.handle_blank(is_filled);
     }
 
-    pub(super) fn cut(&self, group: GroupId) -> Cut {
-        self.wal.cut(group)
+    pub(super) fn snapshot_point(&self, group: GroupId) -> SnapshotPoint {
+        self.wal.snapshot_point(group)
     }
 
     pub(super) fn snapshot_serial(&self, group: GroupId) -> u64 {
         self.wal.snapshot_serial(group)
     }
 
-    pub(super) fn handle_snapshot(&mut self, cut: Cut, serial: u64) {
-        self.wal.handle_snapshot(cut, serial);
+    pub(super) fn handle_snapshot(&mut self, point: SnapshotPoint, serial: u64) {
+        self.wal.handle_snapshot(point, serial);
     }
 
     /// Whether the disk works: it neither hangs nor is full, nor stays behind. One that is always
@@ -162,7 +164,7 @@ impl Journal {
     /// Whether to refuse new slots. Catch-up does not count: it has one page under way for each group, and
     /// can last long enough to starve the other groups.
     pub(super) fn is_backlogged(&self) -> bool {
-        self.is_overfull() || self.wal.backlog_of_votes() > self.limits.wal_backlog_bytes
+        self.is_overfull() || self.wal.backlog_of_votes() > self.limits.wal.backlog_bytes
     }
 
     pub(super) fn is_settled(&self) -> bool {

@@ -2,11 +2,12 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use loggos_core::{Instant, StateMachine, shard_of};
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkEvent, LinkId},
 };
-use loggos_paxos::{Instant, StateMachine, map::Map};
+use loggos_paxos::map::Map;
 
 use super::{Shard, peers::LinkState};
 
@@ -91,11 +92,11 @@ impl<M: StateMachine> Shard<M> {
                     self.handle_call(link, call, is_admin, now);
                 }
             }
-            (Some(Visitor::Client { is_admin: true, .. }), Frame::Order(order)) => {
-                self.handle_order(order, now)?;
+            (Some(Visitor::Client { is_admin: true, .. }), Frame::AdminRequest(order)) => {
+                self.handle_admin_request(order, now)?;
                 self.links.send(link, &Frame::Welcome(self.welcome(false, now)));
             }
-            (Some(Visitor::Client { .. }), Frame::Order(_)) => {
+            (Some(Visitor::Client { .. }), Frame::AdminRequest(_)) => {
                 return Err(ADMINS_ONLY.into());
             }
             (Some(_), _) => {
@@ -112,7 +113,7 @@ impl<M: StateMachine> Shard<M> {
             Visitor::Client { .. } => None,
         });
         let silent =
-            peers.chain(strangers).filter(|&(_, heard)| now.since(heard) > self.setup.limits.link_silence);
+            peers.chain(strangers).filter(|&(_, heard)| now.since(heard) > self.setup.limits.link.silence);
         for (link, _) in Vec::from_iter(silent) {
             self.close(link, Ending::Lost("no answer".into()), now);
         }
@@ -123,7 +124,7 @@ impl<M: StateMachine> Shard<M> {
         for address in self.addresses.iter().filter(|address| address.name != self.setup.identity.name) {
             // The first shard is always dialled, since it says how many there are.
             let shards = self.peers.shards.get(&address.name).copied().unwrap_or(1);
-            let shared = self.setup.groups().take(shards.into()).map(|group| group.shard(shards));
+            let shared = self.setup.groups().take(shards.into()).map(|group| shard_of(group, shards));
             for target in
                 BTreeSet::from_iter(shared.chain([0])).into_iter().map(|shard| (address.name.clone(), shard))
             {
@@ -143,7 +144,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// Ends the links of nodes that `map` no longer has. Any that dials again is told why.
     pub(super) fn drop_removed_peers(&mut self, map: &Map, now: Instant) {
-        let is_kept = |node| map.sites.iter().any(|site| site.id == node);
+        let is_kept = |node| map.nodes.iter().any(|entry| entry.id == node);
         let removed = self.peers.links.iter().filter(|(_, peer)| match peer.state {
             LinkState::Open { contact, .. } => !is_kept(contact.member.node),
             _ => false,
@@ -151,7 +152,7 @@ impl<M: StateMachine> Shard<M> {
         for link in Vec::from_iter(removed.map(|(&link, _)| link)) {
             self.close(link, Ending::Lost("the node was removed".into()), now);
         }
-        self.peers.shards.retain(|name, _| map.site(name).is_some());
+        self.peers.shards.retain(|name, _| map.node(name).is_some());
         self.detector.retain(is_kept);
     }
 
@@ -175,9 +176,10 @@ impl<M: StateMachine> Shard<M> {
                 self.founding.lose(node);
             }
             self.complaints.warn(format!("no link to {name}: {}", ending.reason()), now);
-            self.peers
-                .resting
-                .insert((name, shard), now + if is_refused { limits.link_silence } else { limits.redial });
+            self.peers.resting.insert(
+                (name, shard),
+                now + if is_refused { limits.link.silence } else { limits.link.redial },
+            );
         } else if is_refused {
             self.complaints.warn(format!("refused a link: {}", ending.reason()), now);
         }

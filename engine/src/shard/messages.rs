@@ -1,7 +1,8 @@
 //! The groups' own messages, on their way out of a shard and into it.
 
+use loggos_core::{Instant, StateMachine};
 use loggos_net::Frame;
-use loggos_paxos::{Envelope, Instant, Message, Outgoing, Recipient, Span, StateMachine};
+use loggos_paxos::{Envelope, Message, Outgoing, Recipient, Span};
 
 use super::{Journal, Shard};
 
@@ -10,7 +11,7 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn route(&mut self, outgoing: Outgoing, now: Instant) {
         if let Some(summer) = &mut self.summer {
             let index = self.setup.index(outgoing.envelope.group).expect("the message came from this group");
-            return summer.route(outgoing, self.groups.all()[index].replica().chosen(), &self.setup.limits);
+            return summer.route(outgoing, self.groups.all()[index].replica().chosen());
         }
         let Outgoing { to, envelope } = outgoing;
         let (me, group) = (envelope.from, envelope.group);
@@ -18,8 +19,9 @@ impl<M: StateMachine> Shard<M> {
         let is_sent = match to {
             Recipient::Node(node) => self.links.send_all(self.peers.route(node, group), &frame),
             Recipient::All => {
-                let seat = self.setup.index(group).map(|index| self.groups.all()[index].replica().seat());
-                let audience = seat.expect("the message came from this group").audience();
+                let context =
+                    self.setup.index(group).map(|index| self.groups.all()[index].replica().context());
+                let audience = context.expect("the message came from this group").audience();
                 self.links.send_all(audience.filter_map(|node| self.peers.route(node, group)), &frame)
             }
         };

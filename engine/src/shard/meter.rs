@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use loggos_core::{GroupId, Instant, Slot, StateMachine};
 use loggos_net::wire::Answer;
-use loggos_paxos::{Ballot, GroupId, Instant, Occasion, ReadTicket, Replica, Slot, StateMachine};
+use loggos_paxos::{Ballot, ReadTicket, Replica, election::ElectionReason};
 
 use super::{Group, Shard, work::Applied};
 use crate::Metrics;
@@ -15,18 +16,18 @@ const NAMED: usize = 16;
 pub(super) struct Meter {
     counts: Metrics,
     /// Since the last tick. When a node fails, thousands can have one cause.
-    elected: BTreeMap<Occasion, Vec<GroupId>>,
+    elected: BTreeMap<ElectionReason, Vec<GroupId>>,
 }
 
 impl Meter {
     /// Takes note that a replica has gained or lost its group.
     pub(super) fn note_office(&mut self, replica: &Replica) {
-        let Some(mut occasion) = replica.leading().and(replica.occasion()) else { return };
-        if let Occasion::HandOver(ballot) = &mut occasion {
+        let Some(mut reason) = replica.leading().and(replica.reason()) else { return };
+        if let ElectionReason::HandOver(ballot) = &mut reason {
             *ballot = Ballot { owner: ballot.owner, ..Ballot::default() };
         }
-        self.elected.entry(occasion).or_default().push(replica.seat().group);
-        self.counts.elections += u64::from(replica.seat().group != GroupId::MAP);
+        self.elected.entry(reason).or_default().push(replica.context().group);
+        self.counts.elections += u64::from(replica.context().group != GroupId::MAP);
     }
 
     /// Counts the slots that a leader has proposed after `before`.
@@ -34,7 +35,7 @@ impl Meter {
         let (proposed, inherited) = replica.proposals().unwrap_or_default();
         for slot in before.0 + 1..=proposed.0 {
             self.counts.pipeline_slots.record(slot.saturating_sub(replica.chosen().0));
-            let is_fast = replica.seat().tuning.fast_path && slot > inherited.0;
+            let is_fast = replica.context().tuning.fast_path && slot > inherited.0;
             *if is_fast { &mut self.counts.fast_slots } else { &mut self.counts.regular_slots } += 1;
         }
     }
@@ -70,11 +71,11 @@ impl Meter {
 impl<M: StateMachine> Shard<M> {
     /// Its figures, but for those that only its driver knows.
     pub fn metrics(&self, now: Instant) -> Metrics {
-        let groups = || self.groups().iter().filter(|group| group.replica().seat().group != GroupId::MAP);
+        let groups = || self.groups().iter().filter(|group| group.replica().context().group != GroupId::MAP);
         let replicas = || groups().map(Group::replica);
-        let held = || replicas().filter(|replica| replica.seat().is_wanted());
+        let held = || replicas().filter(|replica| replica.context().is_wanted());
         let lag = |group: &Group<M>| {
-            let on_disks = self.summer.as_ref().map(|summer| summer.known(group.replica().seat().group));
+            let on_disks = self.summer.as_ref().map(|summer| summer.known(group.replica().context().group));
             let known = group.replica().known().max(on_disks.unwrap_or_default());
             known.0.saturating_sub(group.figures().applied.0)
         };
@@ -86,7 +87,7 @@ impl<M: StateMachine> Shard<M> {
             lag_slots: groups().map(lag).sum(),
             call_queue_bytes: self.groups.waiting_bytes() as u64,
             disk_queue_bytes: self.disk_queue_bytes() as u64,
-            log_bytes: replicas().map(|replica| replica.memory().held_bytes() as u64).sum(),
+            log_bytes: replicas().map(|replica| replica.durable().held_bytes() as u64).sum(),
             state_bytes: self.state_bytes,
             quota_bytes: self.setup.quota.bytes(),
             client_links: self.visitors.len() as u64,
@@ -95,19 +96,19 @@ impl<M: StateMachine> Shard<M> {
     }
 
     pub(super) fn log_elections(&mut self) {
-        for (occasion, groups) in std::mem::take(&mut self.meter.elected) {
-            let why = match occasion {
-                Occasion::Vacancy if self.summer.is_some() => "the disks showed no live leader".into(),
-                Occasion::Vacancy => "a majority heard from no leader".into(),
-                Occasion::HandOver(from) => {
+        for (reason, groups) in std::mem::take(&mut self.meter.elected) {
+            let why = match reason {
+                ElectionReason::Vacancy if self.summer.is_some() => "the disks showed no live leader".into(),
+                ElectionReason::Vacancy => "a majority heard from no leader".into(),
+                ElectionReason::HandOver(from) => {
                     format!(
                         "{} handed over",
                         self.setup.map().map_or("a node", |map| map.name(from.owner.node))
                     )
                 }
-                Occasion::NewVoters => "the voters changed".into(),
-                Occasion::Outbid => "a voter had promised a higher ballot".into(),
-                Occasion::Stalled => "the node that it was catching up from went silent".into(),
+                ElectionReason::NewVoters => "the voters changed".into(),
+                ElectionReason::Outbid => "a voter had promised a higher ballot".into(),
+                ElectionReason::Stalled => "the node that it was catching up from went silent".into(),
             };
             let named = Vec::from_iter(groups.iter().take(NAMED).map(GroupId::to_string)).join(", ");
             match groups.len() {

@@ -26,6 +26,7 @@ mod hosted;
 mod identity;
 mod jobs;
 mod journal;
+mod limits;
 mod links;
 mod messages;
 mod meter;
@@ -51,15 +52,15 @@ use groups::Groups;
 pub use hosted::Hosted;
 pub use jobs::Job;
 use journal::Journal;
+pub use limits::ShardLimits;
 use links::Visitor;
+use loggos_core::{GroupId, Instant, Mode, Stamp, StateMachine};
 use loggos_net::{
     NodeAddress,
     link::{LinkAction, LinkActions, LinkId},
 };
-use loggos_paxos::{
-    GroupId, Instant, Mode, Outbox, Stamp, StateMachine, election::Detector, founding::Founding, map::Map,
-};
-use loggos_storage::{Disk, Error, Identity, Request};
+use loggos_paxos::{Outbox, election::Detector, founding::Founding, map::Map};
+use loggos_storage::{Disk, DiskRequest, Error, Identity};
 use meter::Meter;
 use peers::Peers;
 pub use quota::Quota;
@@ -122,10 +123,14 @@ impl<M: StateMachine> Shard<M> {
                 groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
             ),
             groups: Groups::new(groups, setup.groups().count(), host),
-            outbox: Outbox::new(setup.identity.terms.mode),
+            outbox: if setup.identity.terms.mode == Mode::ForcedLog {
+                Outbox::with_log()
+            } else {
+                Outbox::without_log()
+            },
             journal,
             summer: Summer::new(&setup),
-            detector: Detector::new(setup.limits.clone()),
+            detector: Detector::new(setup.limits.protocol.clone()),
             founding,
             found_after,
             next_map: None,
@@ -173,7 +178,7 @@ impl<M: StateMachine> Shard<M> {
     pub fn step(&mut self, now: Instant, stamp: Stamp) {
         self.groups.stamp = stamp;
         if now >= self.next_tick {
-            self.next_tick = now + self.setup.limits.tick;
+            self.next_tick = now + self.setup.limits.protocol.tick;
             self.advance_stop(now);
             if !self.is_stopping {
                 self.tick(now);
@@ -212,7 +217,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// The next thing for the disk to do, if it is idle.
-    pub fn poll_disk(&mut self, now: Instant) -> Option<Arc<Request>> {
+    pub fn poll_disk(&mut self, now: Instant) -> Option<Arc<DiskRequest>> {
         self.journal.as_mut()?.poll(self.is_stopping, now)
     }
 
@@ -234,7 +239,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
     pub fn held_bytes(&self) -> usize {
-        let slots: usize = self.groups().iter().map(|group| group.replica().memory().held_bytes()).sum();
+        let slots: usize = self.groups().iter().map(|group| group.replica().durable().held_bytes()).sum();
         slots + self.groups.waiting_bytes() + self.disk_queue_bytes()
     }
 

@@ -3,17 +3,18 @@
 
 use std::sync::Arc;
 
-use loggos_net::wire::Order;
-use loggos_paxos::{Bundle, ClientId, GroupId, Instant, Replica, Request, StateMachine, map::Map};
+use loggos_core::{Bundle, ClientId, GroupId, Instant, StateMachine};
+use loggos_net::wire::AdminRequest;
+use loggos_paxos::{Replica, Request, map::Map};
 
 use super::{Group, Journal, Shard};
 use crate::Error;
 
 impl<M: StateMachine> Shard<M> {
     /// Takes an administrator's order. It may come to nothing, and does no harm if it is repeated.
-    pub fn handle_order(&mut self, order: Order, now: Instant) -> Result<(), String> {
+    pub fn handle_admin_request(&mut self, order: AdminRequest, now: Instant) -> Result<(), String> {
         match order {
-            Order::Audit(audits) => {
+            AdminRequest::Audit(audits) => {
                 for audit in audits {
                     self.groups
                         .touch(&self.setup, audit.group)
@@ -21,11 +22,13 @@ impl<M: StateMachine> Shard<M> {
                         .for_each(|it| it.auditor.begin(audit));
                 }
             }
-            Order::Upgrade(version) => self.upgrade(version)?,
+            AdminRequest::Upgrade(version) => self.upgrade(version)?,
             _ if self.summer.is_some() => return Err("a summer cluster's nodes cannot be changed".into()),
-            Order::Drain(is_draining) => self.detector.set_draining(is_draining || self.stop_by.is_some()),
-            Order::Amend(map) => self.propose_map(&self.with_first_version(map))?,
-            Order::Recover(map) => {
+            AdminRequest::Drain(is_draining) => {
+                self.detector.set_draining(is_draining || self.stop_by.is_some())
+            }
+            AdminRequest::Amend(map) => self.propose_map(&self.with_first_version(map))?,
+            AdminRequest::Recover(map) => {
                 if !map.epoch.is_recovery() || !self.setup.me().is_some_and(|me| map.is_founder(me)) {
                     return Err("this node is not one of the survivors that the recovery lists".into());
                 }
@@ -91,7 +94,7 @@ impl<M: StateMachine> Shard<M> {
         let Some(deadline) = self.stop_by else { return };
         let waits = |replica: &Replica| {
             (replica.leading().is_some() || replica.leader_hint(now).is_none())
-                && self.detector.successor(replica.seat()).is_some()
+                && self.detector.successor(replica.context()).is_some()
         };
         let mut voting = self.groups().iter().map(Group::replica).filter(|replica| replica.is_voter());
         let is_relieved = !voting.any(waits) && self.has_left_disks(now);

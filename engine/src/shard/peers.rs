@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use loggos_core::{GroupId, Instant, NodeId, Support, shard_of};
 use loggos_net::{link::LinkId, wire::Hello};
-use loggos_paxos::{
-    GroupId, Instant, NodeId, Support,
-    election::{Claims, Contact},
-};
+use loggos_paxos::election::{Contact, LeaseRequests};
 
 /// One shard of another node, by name: a node has no number until it has joined.
 pub(super) type Target = (String, u16);
@@ -44,7 +42,7 @@ pub(super) enum LinkState {
         contact: Contact,
         run: u64,
         support: Support,
-        claims: Claims,
+        requests: LeaseRequests,
         is_mutual: bool,
     },
 }
@@ -59,7 +57,8 @@ impl Peers {
     /// Opens a link to the protocol.
     pub(super) fn open(&mut self, link: LinkId, contact: Contact, run: u64, support: Support) {
         let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
-        peer.state = LinkState::Open { contact, run, support, claims: Claims::default(), is_mutual: false };
+        peer.state =
+            LinkState::Open { contact, run, support, requests: LeaseRequests::default(), is_mutual: false };
         let routes = self.routes.entry(contact.member.node).or_default();
         routes.resize(contact.shards.into(), None);
         routes[usize::from(contact.shard)] = Some(link);
@@ -107,6 +106,6 @@ impl Peers {
     /// The open link to `node`'s replica of `group`.
     pub(super) fn route(&self, node: NodeId, group: GroupId) -> Option<LinkId> {
         let routes = self.routes.get(&node)?;
-        routes[usize::from(group.shard(routes.len() as u16))]
+        routes[usize::from(shard_of(group, routes.len() as u16))]
     }
 }

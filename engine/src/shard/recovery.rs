@@ -2,17 +2,19 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_paxos::{Budget, Entry, GroupId, Limits, Memory, Record, Slot, StateMachine, Tenure};
+use loggos_core::{Budget, GroupId, Slot, StateMachine};
+use loggos_paxos::{DurableState, LogEntry, Record, ReplicaId};
 use loggos_storage::{
-    Disk, Error, Folder, Identity, Owner, Request, Wal,
+    Disk, DiskRequest, Error, Folder, Identity, Owner, Wal,
     snapshot::{self, Label},
 };
 
 use super::{Host, Job, Setup, feed::Feed, setup::groups_of, snapshots::save, state::State, work::Applied};
+use crate::shard::ShardLimits;
 
 /// All that a group is made of.
 pub(super) struct Parts<M> {
-    pub(super) memory: Memory,
+    pub(super) durable: DurableState,
     pub(super) state: Box<State<M>>,
     pub(super) feed: Feed,
     /// Whether its snapshot is of a replica that has been deleted since.
@@ -49,51 +51,52 @@ fn replay<M: StateMachine>(
     disk: &mut dyn Disk,
     identity: &Identity,
     shard: u16,
-    limits: &Arc<Limits>,
+    limits: &Arc<ShardLimits>,
     host: &Host<M>,
 ) -> Result<Log<M>, Error> {
     let first_version = identity.founded_map().map(|map| map.first_version).unwrap_or_default();
     let (mut groups, mut serials, incarnation) = (Recovered::new(), BTreeMap::new(), identity.incarnation);
     for (group, map) in groups_of(identity, shard).zip(identity.founded_map().into_iter().cycle()) {
-        let number = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.tenure);
-        let folder = Folder { incarnation, tenure: Tenure { group, number } };
+        let number = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.generation);
+        let folder = Folder { incarnation, replica: ReplicaId { group, generation: number } };
         let mut state = host.open(disk, folder, map.origin(group), first_version, limits)?;
         let (serial, coverage) = state.load(disk)?;
         state.delivery.begin_generation(&map.origin(group));
-        let (mut memory, applied) = (Memory::new(map.origin(group)), state.delivery.applied());
-        memory.restore(
+        let (mut durable, applied) = (DurableState::new(map.origin(group)), state.delivery.applied());
+        durable.restore(
             number,
             applied,
-            state.delivery.roster().clone(),
+            state.delivery.config().clone(),
             coverage.into_iter().flat_map(|coverage| coverage.residue),
         );
-        let mut parts = Parts { memory, state, feed: Feed::after(applied), is_stale: false };
+        let mut parts = Parts { durable, state, feed: Feed::after(applied), is_stale: false };
         parts.apply(disk, limits.log_bytes)?;
         serials.insert(group, serial);
         groups.insert(group, parts);
     }
     let (owner, share) = (Owner { incarnation, shard }, limits.log_bytes / groups.len().max(1));
     let recovered =
-        Wal::recover(disk, owner, identity.may_lack_logs(), serials, limits, |disk, tenure, record| {
-            let group = tenure.group;
+        Wal::recover(disk, owner, identity.may_lack_logs(), serials, &limits.wal, |disk, replica, record| {
+            let group = replica.group;
             let Some(parts) = groups.get_mut(&group) else {
                 return Ok(Err(format!("group {group} is not this shard's")));
             };
-            let is_deletion = matches!(record, Record::Cleared(_)) && tenure.number > parts.memory.tenure();
-            if let Err(reason) = parts.memory.replay(tenure.number, record) {
+            let is_deletion =
+                matches!(record, Record::Cleared(_)) && replica.generation > parts.durable.generation();
+            if let Err(reason) = parts.durable.replay(replica.generation, record) {
                 return Ok(Err(reason));
             }
             if is_deletion {
                 parts.state = host.open(
                     disk,
-                    Folder { incarnation, tenure },
-                    parts.memory.origin().clone(),
+                    Folder { incarnation, replica },
+                    parts.durable.origin().clone(),
                     first_version,
                     limits,
                 )?;
-                let (applied, roster) =
-                    (parts.state.delivery.applied(), parts.state.delivery.roster().clone());
-                parts.memory.restore(tenure.number, applied, roster, []);
+                let (applied, config) =
+                    (parts.state.delivery.applied(), parts.state.delivery.config().clone());
+                parts.durable.restore(replica.generation, applied, config, []);
                 (parts.feed, parts.is_stale) = (Feed::after(applied), true);
             }
             parts.apply(disk, share).map(Ok)
@@ -101,9 +104,9 @@ fn replay<M: StateMachine>(
     let wal = recovered?;
     // The last commands that were acknowledged are among the undecided ones, and may be all that shows a
     // typed machine's types to have changed.
-    for (&group, Parts { memory, .. }) in &groups {
-        for record in memory.residue(memory.chosen()) {
-            if let Record::Accepted(Entry { slot, batch, .. }) = record {
+    for (&group, Parts { durable, .. }) in &groups {
+        for record in durable.residue(durable.chosen()) {
+            if let Record::Accepted(LogEntry { slot, batch, .. }) = record {
                 host.check_commands(group, slot, &batch)?;
             }
         }
@@ -115,13 +118,13 @@ impl<M: StateMachine> Log<M> {
     /// Opens it for writing, and has the machines that keep their own files commit what was replayed.
     pub(super) fn open(self, disk: &mut dyn Disk, host: &Host<M>) -> Result<(Wal, Recovered<M>), Error> {
         let (wal, mut groups) = (self.wal.open(disk)?, self.groups);
-        for Parts { state, memory, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
+        for Parts { state, durable, is_stale, .. } in groups.values_mut().filter(|_| host.is_durable()) {
             state.commit(disk)?;
             // A later folder is of a deletion that the log lost. An earlier one is needed until the next
             // snapshot.
-            state
-                .folder
-                .sweep(disk, |number| number > memory.tenure() || (number < memory.tenure() && !*is_stale))?;
+            state.folder.sweep(disk, |number| {
+                number > durable.generation() || (number < durable.generation() && !*is_stale)
+            })?;
         }
         Ok((wal, groups))
     }
@@ -130,16 +133,16 @@ impl<M: StateMachine> Log<M> {
 impl<M: StateMachine> Parts<M> {
     /// Applies what is chosen, and keeps about `bytes` of it in memory.
     fn apply(&mut self, disk: &dyn Disk, bytes: usize) -> Result<(), Error> {
-        let Self { memory, state, feed, .. } = self;
+        let Self { durable, state, feed, .. } = self;
         let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery.applied()) };
-        while let Some(batch) = memory.batch(state.delivery.applied().next()) {
+        while let Some(batch) = durable.batch(state.delivery.applied().next()) {
             feed.push(Applied::of(batch.clone(), &mut state.delivery, &mut Budget::new(bytes))?);
             feed.trim(bytes);
         }
-        if memory.log_bytes() / 2 > bytes {
+        if durable.log_bytes() / 2 > bytes {
             state.commit(disk)?;
         }
-        memory.trim(bytes, held(state));
+        durable.trim(bytes, held(state));
         Ok(())
     }
 }
@@ -151,7 +154,7 @@ pub fn reshard<M: StateMachine>(
     disk: &mut dyn Disk,
     identity: &mut Identity,
     shards: u16,
-    limits: &Arc<Limits>,
+    limits: &Arc<ShardLimits>,
     host: &Host<M>,
 ) -> Result<(), Error> {
     let (incarnation, mut serials) = (identity.incarnation, BTreeMap::new());
@@ -160,11 +163,15 @@ pub fn reshard<M: StateMachine>(
         let (wal, mut groups) = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
         for (_, group) in wal.pins() {
-            let Parts { memory, mut state, .. } =
+            let Parts { durable, mut state, .. } =
                 groups.remove(&group).expect("the log was replayed into these groups");
-            let label =
-                Label { incarnation, group, tenure: memory.tenure(), serial: wal.snapshot_serial(group) + 1 };
-            let mut job = Job::<M>(save(label, state.freeze_for_saving(&memory), None, limits));
+            let label = Label {
+                incarnation,
+                group,
+                generation: durable.generation(),
+                serial: wal.snapshot_serial(group) + 1,
+            };
+            let mut job = Job::<M>(save(label, state.freeze_for_saving(&durable), None, limits));
             while !job.is_saved() {
                 job.perform(disk)?;
             }
@@ -172,10 +179,10 @@ pub fn reshard<M: StateMachine>(
         }
     }
     for shard in 0..identity.shards.max(shards) {
-        Wal::reset(disk, Owner { incarnation, shard }, serials.clone(), limits)?;
+        Wal::reset(disk, Owner { incarnation, shard }, serials.clone(), &limits.wal)?;
     }
     identity.shards = shards;
-    Request::store(identity.file()).perform(disk)?;
+    DiskRequest::store(identity.file()).perform(disk)?;
     identity.sweep(disk)
 }
 

@@ -2,12 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use loggos_core::{Bundle, Instant, Slot};
 use loggos_net::{
     Frame,
+    limits::{CLIENT_BUFFER_BYTES, FRAME_BYTES, REPLY_BACKLOG_BYTES},
     link::{LinkActions, LinkId},
     wire::{Answer, Reply},
 };
-use loggos_paxos::{Bundle, Instant, Limits, Slot, map::Map};
+use loggos_paxos::map::Map;
 
 use super::meter::Meter;
 
@@ -46,7 +48,7 @@ impl<'a> Replier<'a> {
 
     pub(super) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
         let waiting = (self.backlog)(link) + self.sent.get(&link).unwrap_or(&0);
-        waiting < Limits::REPLY_BACKLOG_BYTES && self.sent_in_all < Limits::CLIENT_BUFFER_BYTES / 4
+        waiting < REPLY_BACKLOG_BYTES && self.sent_in_all < CLIENT_BUFFER_BYTES / 4
     }
 
     pub(super) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
@@ -61,7 +63,7 @@ impl<'a> Replier<'a> {
             *self.sent.entry(caller.link).or_default() += size;
             self.sent_in_all += size;
         }
-        let fits = replies.cost() <= Limits::FRAME_BYTES;
+        let fits = replies.cost() <= FRAME_BYTES;
         self.answer(caller, chosen, if fits { Answer::Done(replies) } else { Answer::ReplyTooLarge });
     }
 

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use loggos_core::{GroupId, limits::NODES, shard_of};
 use loggos_net::{Cluster, NodeAddress};
-use loggos_paxos::{GroupId, Limits, Member, Tuning, map::Map};
-use loggos_storage::{Identity, shared::Shelf};
+use loggos_paxos::{Member, Tuning, map::Map};
+use loggos_storage::{Identity, shared::Volume};
 
 use super::Quota;
+use crate::shard::ShardLimits;
 
 /// What a shard is started with.
 #[derive(Clone, Debug)]
@@ -22,11 +24,11 @@ pub struct Setup {
     /// How it leads.
     pub tuning: Tuning,
     /// Its bounds.
-    pub limits: Arc<Limits>,
+    pub limits: Arc<ShardLimits>,
     /// The node's quota.
     pub quota: Quota,
     /// In summer, the shared disks. The identity is then made of their label, and kept nowhere.
-    pub disks: Vec<Shelf>,
+    pub disks: Vec<Volume>,
 }
 
 impl Setup {
@@ -38,22 +40,22 @@ impl Setup {
     /// The member that its replicas are, from then on.
     pub(super) fn me(&self) -> Option<Member> {
         Some(Member {
-            node: self.map()?.site(&self.identity.name)?.id,
+            node: self.map()?.node(&self.identity.name)?.id,
             incarnation: self.identity.incarnation,
         })
     }
 
     /// The nodes to have links with, and this one.
     pub(super) fn addresses(&self) -> Vec<NodeAddress> {
-        let sites = self.identity.map.iter().flat_map(|map| &map.sites);
+        let entries = self.identity.map.iter().flat_map(|map| &map.nodes);
         let mut nodes = Vec::from_iter(
-            sites.map(|site| self.cluster.node(&site.name).cloned().unwrap_or_else(|| site.into())),
+            entries.map(|entry| self.cluster.node(&entry.name).cloned().unwrap_or_else(|| entry.into())),
         );
         let unmapped = Vec::from_iter(
             self.cluster.nodes().iter().filter(|node| self.map().is_none() && !nodes.contains(node)),
         );
         nodes.extend(unmapped.into_iter().cloned());
-        nodes.truncate(Limits::NODES);
+        nodes.truncate(NODES);
         nodes
     }
 
@@ -66,8 +68,8 @@ impl Setup {
     pub(super) fn index(&self, group: GroupId) -> Option<usize> {
         let (groups, shards) = (self.identity.terms.groups, u32::from(self.identity.shards));
         let index = if group == GroupId::MAP { groups.div_ceil(shards) } else { group.0 / shards };
-        let is_here =
-            (group.0 < groups || group == GroupId::MAP) && group.shard(self.identity.shards) == self.shard;
+        let is_here = (group.0 < groups || group == GroupId::MAP)
+            && shard_of(group, self.identity.shards) == self.shard;
         is_here.then_some(index as usize)
     }
 }

@@ -9,10 +9,10 @@ use std::{
     io::Read,
 };
 
+use loggos_core::{GroupId, Instant, NodeId, StateMachine};
 use loggos_net::{link::LinkId, wire::Pull};
-use loggos_paxos::{GroupId, Instant, Limits, NodeId, StateMachine};
 use loggos_storage::{
-    Cut, Error,
+    Error, SnapshotPoint,
     snapshot::{Coverage, Draft, Label},
 };
 
@@ -23,6 +23,7 @@ use super::{
     transfers::{Incoming, Outgoing},
     work::Work,
 };
+use crate::shard::ShardLimits;
 
 /// At most one group is being saved and one received, never the same; and one is sent on each link.
 /// A group's state is with one job at most, and the log orders one segment at a time. So the queue of jobs is
@@ -105,9 +106,9 @@ impl<M: StateMachine> Shard<M> {
         }
         let is_saved = job.is_saved();
         match job.0 {
-            Task::Save { draft, cut, .. } if is_saved => {
+            Task::Save { draft, point, .. } if is_saved => {
                 self.snapshots.saving = None;
-                self.note_snapshot(draft.label(), cut);
+                self.note_snapshot(draft.label(), point);
                 self.snapshots.may_be_due = true;
             }
             Task::Produce { link, number, image, chunk } => {
@@ -115,12 +116,12 @@ impl<M: StateMachine> Shard<M> {
             }
             Task::Store { draft, last, .. } => self.handle_stored(draft, last, now),
             Task::Restore { state, .. } => {
-                self.snapshots.stale.extend(state.committed().map(|_| state.folder.tenure.group));
+                self.snapshots.stale.extend(state.committed().map(|_| state.folder.replica.group));
                 self.take_back(state, None, now);
                 self.finish_receiving(now);
             }
             Task::Load { state, .. } => {
-                let group = state.folder.tenure.group;
+                let group = state.folder.replica.group;
                 self.take_back(state, None, now);
                 self.handle_loaded(group, now);
             }
@@ -142,7 +143,7 @@ impl<M: StateMachine> Shard<M> {
     /// What waited for a state must have it now: under load, it is lent again at the end of this turn.
     fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<Work>>, now: Instant) {
         let group =
-            self.groups.touch(&self.setup, state.folder.tenure.group).expect("it was lent by this shard");
+            self.groups.touch(&self.setup, state.folder.replica.group).expect("it was lent by this shard");
         group.take_back(state, work);
         for (link, (node, pull)) in std::mem::take(&mut self.snapshots.deferred) {
             self.handle_pull(link, node, pull, now);
@@ -203,25 +204,25 @@ impl<M: StateMachine> Shard<M> {
         let Some((_, id)) = due.filter(|&(_, group)| is_free(group)).max() else {
             return;
         };
-        let (cut, label) = (journal.cut(id), self.next_label(id));
+        let (point, label) = (journal.snapshot_point(id), self.next_label(id));
         let Some(frozen) = self.groups.touch(&self.setup, id).and_then(|group| group.freeze_for_saving())
         else {
             return;
         };
         self.snapshots.saving = Some(id);
         self.snapshots.stale.remove(&id);
-        self.snapshots.jobs.push_back(save(label, frozen, Some(cut), &self.setup.limits));
+        self.snapshots.jobs.push_back(save(label, frozen, Some(point), &self.setup.limits));
     }
 
     pub(super) fn next_label(&self, group: GroupId) -> Label {
         let serial = self.journal.as_ref().map_or(0, |journal| journal.snapshot_serial(group));
-        let tenure = self.group(group).expect("it is this shard's").replica().seat().tenure;
-        Label { incarnation: self.setup.identity.incarnation, group, tenure, serial: serial + 1 }
+        let generation = self.group(group).expect("it is this shard's").replica().context().generation;
+        Label { incarnation: self.setup.identity.incarnation, group, generation, serial: serial + 1 }
     }
 
-    pub(super) fn note_snapshot(&mut self, label: Label, cut: Option<Cut>) {
-        if let Some((journal, cut)) = self.journal.as_mut().zip(cut) {
-            journal.handle_snapshot(cut, label.serial);
+    pub(super) fn note_snapshot(&mut self, label: Label, point: Option<SnapshotPoint>) {
+        if let Some((journal, point)) = self.journal.as_mut().zip(point) {
+            journal.handle_snapshot(point, label.serial);
         }
     }
 }
@@ -229,13 +230,13 @@ impl<M: StateMachine> Shard<M> {
 pub(super) fn save<M>(
     label: Label,
     (source, coverage): (Box<dyn Read + Send>, Coverage),
-    cut: Option<Cut>,
-    limits: &Limits,
+    point: Option<SnapshotPoint>,
+    limits: &ShardLimits,
 ) -> Task<M> {
     Task::Save {
         draft: Draft::new(label),
         image: Some(Image::new(source, label.group, limits)),
         coverage,
-        cut,
+        point,
     }
 }

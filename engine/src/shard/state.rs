@@ -6,16 +6,15 @@ use std::{
     sync::Arc,
 };
 
-use loggos_paxos::{
-    Batch, Durable, GroupId, Limits, Memory, Mismatch, Roster, Slot, StateMachine, Support, Unreadable,
-    Version, delivery::Delivery, map::Atlas,
-};
+use loggos_core::{Durable, GroupId, Mismatch, Slot, StateMachine, Support, Unreadable, Version};
+use loggos_paxos::{Batch, DurableState, VoterConfig, delivery::Delivery, map::MapMachine};
 use loggos_storage::{
     Disk, Error, Folder,
     snapshot::{self, Coverage},
 };
 
 use super::Hosted;
+use crate::shard::ShardLimits;
 
 type Make<M> = dyn Fn(GroupId, &Path) -> io::Result<M> + Send + Sync;
 type AsDurable<M> = fn(&mut M) -> &mut dyn Durable;
@@ -94,19 +93,19 @@ impl<M: StateMachine> Host<M> {
         &self,
         disk: &mut dyn Disk,
         folder: Folder,
-        origin: Roster,
+        origin: VoterConfig,
         first_version: Version,
-        limits: &Arc<Limits>,
+        limits: &Arc<ShardLimits>,
     ) -> Result<Box<State<M>>, Error> {
-        let group = folder.tenure.group;
+        let group = folder.replica.group;
         let as_durable = self.as_durable.filter(|_| group != GroupId::MAP);
         let path = as_durable.map(|_| folder.open(disk)).transpose()?.unwrap_or_default();
         let failed = |cause| folder.failure(disk, "open the state in", cause);
         let machine = match group {
-            GroupId::MAP => Hosted::Map(Atlas::default()),
+            GroupId::MAP => Hosted::Map(MapMachine::default()),
             _ => Hosted::User((self.make)(group, &path).map_err(failed)?),
         };
-        let delivery = Delivery::new(group, machine, origin.clone(), self.support.clone(), limits);
+        let delivery = Delivery::new(group, machine, origin.clone(), self.support.clone(), &limits.protocol);
         let mut state = Box::new(State { delivery, folder, as_durable, committed: Slot(0) });
         if let Some(checkpoint) =
             state.durable().map(|machine| machine.checkpoint()).transpose().map_err(failed)?.flatten()
@@ -151,10 +150,13 @@ impl<M: StateMachine> State<M> {
 
     /// Loads the group's snapshot, unless the state is that far already. Returns its serial, or 0.
     pub(super) fn load(&mut self, disk: &mut dyn Disk) -> Result<(u64, Option<Coverage>), Error> {
-        let Folder { incarnation, tenure } = self.folder;
-        let loaded = snapshot::load(disk, incarnation, tenure.group, |image| self.delivery.restore(image))?;
+        let Folder { incarnation, replica } = self.folder;
+        let loaded = snapshot::load(disk, incarnation, replica.group, |image| self.delivery.restore(image))?;
         let Some((label, coverage)) = loaded else { return Ok((0, None)) };
-        assert_eq!(label.tenure, tenure.number, "no replica is deleted while a snapshot for it arrives");
+        assert_eq!(
+            label.generation, replica.generation,
+            "no replica is deleted while a snapshot for it arrives"
+        );
         let (found, needed) = (self.delivery.applied(), coverage.slot);
         if found < needed {
             return Err(self
@@ -165,10 +167,10 @@ impl<M: StateMachine> State<M> {
     }
 
     /// What a snapshot file is to hold.
-    pub(super) fn freeze_for_saving(&mut self, memory: &Memory) -> (Box<dyn Read + Send>, Coverage) {
+    pub(super) fn freeze_for_saving(&mut self, durable: &DurableState) -> (Box<dyn Read + Send>, Coverage) {
         match self.committed() {
-            Some(committed) => without_state(memory, committed),
-            None => (self.delivery.freeze(), Coverage::of(memory, self.delivery.applied())),
+            Some(committed) => without_state(durable, committed),
+            None => (self.delivery.freeze(), Coverage::of(durable, self.delivery.applied())),
         }
     }
 
@@ -181,6 +183,6 @@ impl<M: StateMachine> State<M> {
 }
 
 /// The snapshot of a machine that keeps its own files has only what the log would lose.
-pub(super) fn without_state(memory: &Memory, committed: Slot) -> (Box<dyn Read + Send>, Coverage) {
-    (Box::new(io::empty()), Coverage::of(memory, committed))
+pub(super) fn without_state(durable: &DurableState, committed: Slot) -> (Box<dyn Read + Send>, Coverage) {
+    (Box::new(io::empty()), Coverage::of(durable, committed))
 }

@@ -3,14 +3,15 @@
 //! The receiver pulls each chunk once the last is on its disk. The sender freezes its live state for
 //! the purpose, and keeps the log from that slot on, so the receiver can go straight on from it.
 
+use loggos_core::{Bundle, GroupId, Instant, Mode, NodeId, Slot, StateMachine};
 use loggos_net::{
     Frame,
     link::LinkId,
     wire::{Chunk, Pull},
 };
-use loggos_paxos::{Bundle, GroupId, Instant, Mode, NodeId, Roster, Slot, StateMachine};
+use loggos_paxos::VoterConfig;
 use loggos_storage::{
-    Cut,
+    SnapshotPoint,
     snapshot::{Coverage, Draft},
 };
 
@@ -27,7 +28,7 @@ pub(super) struct Incoming {
     /// The chunk that is wanted next.
     index: u64,
     /// The sender's number for the image that the first chunk came from, and who votes after it.
-    image: Option<(u64, Roster)>,
+    image: Option<(u64, VoterConfig)>,
     /// `None` while a job has it, during which the transfer is never given up.
     draft: Option<Draft>,
     asked: Instant,
@@ -39,7 +40,7 @@ pub(super) struct Outgoing {
     transfer: u64,
     number: u64,
     slot: Slot,
-    roster: Roster,
+    config: VoterConfig,
     /// `None` while a job has it, and after the last chunk.
     image: Option<Image>,
     index: u64,
@@ -58,7 +59,7 @@ impl<M: StateMachine> Shard<M> {
         self.snapshots.deferred.retain(|link, _| peers.links.contains_key(link));
         match self.snapshots.incoming.as_ref().filter(|incoming| incoming.draft.is_some()) {
             Some(incoming) if !is_alive(&incoming.link, incoming.progressed) => self.give_up_receiving(),
-            Some(incoming) if now.since(incoming.asked) >= limits.resend => self.pull(now),
+            Some(incoming) if now.since(incoming.asked) >= limits.protocol.resend => self.pull(now),
             _ => {}
         }
     }
@@ -68,7 +69,7 @@ impl<M: StateMachine> Shard<M> {
             return;
         }
         let needy = self.groups().iter().filter_map(|group| {
-            let (id, source) = (group.replica().seat().group, group.replica().snapshot_source()?);
+            let (id, source) = (group.replica().context().group, group.replica().snapshot_source()?);
             Some((id, self.peers.route(source, id)?))
                 .filter(|_| group.has_state() && !self.snapshots.is_busy_with(id))
         });
@@ -122,15 +123,15 @@ impl<M: StateMachine> Shard<M> {
         let group = incoming.group;
         let replica = &self.groups.touch(&self.setup, group).expect("this shard asked for it").replica;
         // A sender that forgot the transfer may have frozen another image for a late first pull.
-        if incoming.image.get_or_insert((chunk.image, chunk.roster)).0 != chunk.image
+        if incoming.image.get_or_insert((chunk.image, chunk.config)).0 != chunk.image
             || chunk.slot <= replica.chosen()
         {
             return self.give_up_receiving();
         }
         let last = chunk.is_last.then(|| {
             (
-                Coverage::of(replica.memory(), chunk.slot),
-                self.journal.as_ref().map(|journal| journal.cut(group)),
+                Coverage::of(replica.durable(), chunk.slot),
+                self.journal.as_ref().map(|journal| journal.snapshot_point(group)),
             )
         });
         let draft = incoming.draft.take().expect("it is awaited");
@@ -140,17 +141,17 @@ impl<M: StateMachine> Shard<M> {
     pub(super) fn handle_stored(
         &mut self,
         draft: Draft,
-        last: Option<(Coverage, Option<Cut>)>,
+        last: Option<(Coverage, Option<SnapshotPoint>)>,
         now: Instant,
     ) {
         let label = draft.label();
-        let Some((Coverage { slot, .. }, cut)) = last else {
+        let Some((Coverage { slot, .. }, point)) = last else {
             let incoming =
                 self.snapshots.incoming.as_mut().expect("a transfer is kept while a job has its draft");
             (incoming.draft, incoming.index, incoming.progressed) = (Some(draft), incoming.index + 1, now);
             return self.pull(now);
         };
-        self.note_snapshot(label, cut);
+        self.note_snapshot(label, point);
         let group = self.groups.touch(&self.setup, label.group).expect("this shard asked for it");
         if slot <= group.replica.chosen() {
             return self.finish_receiving(now);
@@ -190,10 +191,10 @@ impl<M: StateMachine> Shard<M> {
                 snapshots.deferred.insert(link, (node, Pull { group: id, transfer, index }));
                 return;
             };
-            let (image, slot, roster) = (
+            let (image, slot, config) = (
                 Image::new(delivery.freeze(), id, &self.setup.limits),
                 delivery.applied(),
-                delivery.roster().clone(),
+                delivery.config().clone(),
             );
             snapshots.counter += 1;
             let number = snapshots.counter;
@@ -204,7 +205,7 @@ impl<M: StateMachine> Shard<M> {
                     transfer,
                     number,
                     slot,
-                    roster,
+                    config,
                     image: None,
                     index,
                     chunk: None,
@@ -241,7 +242,7 @@ impl<M: StateMachine> Shard<M> {
 
     fn send_chunk(&mut self, link: LinkId) {
         if let Outgoing {
-            transfer, number, slot, ref roster, ref image, index, chunk: Some(ref bytes), ..
+            transfer, number, slot, ref config, ref image, index, chunk: Some(ref bytes), ..
         } = self.snapshots.outgoing[&link]
         {
             let chunk = Chunk {
@@ -249,7 +250,7 @@ impl<M: StateMachine> Shard<M> {
                 image: number,
                 index,
                 slot,
-                roster: roster.clone(),
+                config: config.clone(),
                 is_last: image.is_none(),
                 bytes: bytes.clone(),
             };

@@ -2,8 +2,8 @@
 //!
 //! None of this is needed for safety. A replica stops before any slot that it cannot run, whoever let it in.
 
+use loggos_core::{Instant, Mismatch, Mode, StateMachine, Support, Unreadable, Version};
 use loggos_net::{link::Ending, wire::Hello};
-use loggos_paxos::{Instant, Mismatch, Mode, StateMachine, Support, Unreadable, Version};
 
 use super::{Shard, links::Refusal};
 use crate::Error;

@@ -1,21 +1,23 @@
 //! The calls that a group has taken, and not yet answered.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
+use loggos_core::{Bundle, BundleBuilder, ClientId, Instant, Slot, Stamp, StateMachine};
 use loggos_net::{
     feed::Position,
     wire::{Answer, CallBody, Queries},
 };
-use loggos_paxos::{
-    Bundle, BundleBuilder, ClientId, Instant, Limits, NotLeader, ReadTicket, Replica, Request, Slot, Stamp,
-    StateMachine, delivery::Delivered,
-};
+use loggos_paxos::{NotLeader, ReadTicket, Replica, Request, delivery::Delivered};
 
 use super::{
     custody::Figures,
     feed::Feed,
     replier::{Caller, Replier},
 };
+use crate::shard::ShardLimits;
 
 #[derive(Default)]
 pub(super) struct Waiting {
@@ -116,7 +118,14 @@ impl Waiting {
     }
 
     /// Lets the reads go on that a state with these `figures` is fit for.
-    pub(super) fn release(&mut self, replica: &Replica, figures: Figures, stamp: Stamp, now: Instant) {
+    pub(super) fn release(
+        &mut self,
+        replica: &Replica,
+        figures: Figures,
+        stamp: Stamp,
+        follow_wait: Duration,
+        now: Instant,
+    ) {
         self.reads
             .iter_mut()
             .rev()
@@ -133,11 +142,7 @@ impl Waiting {
                 continue;
             }
             let positions = Vec::from_iter(items.iter().map(|item| subscription(item).0));
-            let patience = if positions.contains(&Position::NOW) {
-                Default::default()
-            } else {
-                replica.seat().limits.follow_wait
-            };
+            let patience = if positions.contains(&Position::NOW) { Default::default() } else { follow_wait };
             self.subscribers.push(Subscribers {
                 caller,
                 items,
@@ -171,7 +176,7 @@ impl Waiting {
     pub(super) fn serve<M: StateMachine>(
         &mut self,
         feed: &Feed,
-        limits: &Limits,
+        limits: &ShardLimits,
         reply_bytes: usize,
         chosen: Slot,
         replier: &mut Replier<'_>,
@@ -184,7 +189,7 @@ impl Waiting {
             for (position, item) in positions.iter_mut().zip(items.iter()) {
                 let (from, filter) =
                     (if *position == Position::NOW { feed.end() } else { *position }, subscription(item).1);
-                let reading = feed.read(from, limits.page_bytes / items.len(), |command, reply| {
+                let reading = feed.read(from, limits.protocol.page_bytes / items.len(), |command, reply| {
                     M::select(filter, command, reply)
                 });
                 pages.push(reading.page.as_bytes());

@@ -1,8 +1,9 @@
 //! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
 
+use loggos_core::{Budget, Bundle, Slot, Stamp, StateMachine, Unreadable};
 use loggos_net::wire::Queries;
 use loggos_paxos::{
-    Batch, Budget, Bundle, Request, Slot, Stamp, StateMachine, Unreadable,
+    Batch, Request,
     delivery::{Delivered, Delivery},
 };
 

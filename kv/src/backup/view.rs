@@ -6,7 +6,7 @@
 use std::thread;
 
 use bytes::Bytes;
-use loggos_paxos::Stamp;
+use loggos_core::Stamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{

@@ -5,7 +5,7 @@ use std::{sync::OnceLock, time::Duration};
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 use loggos_client::{Cause, Client, Error, router::Kind};
-use loggos_paxos::Instant;
+use loggos_core::Instant;
 use tokio::sync::oneshot;
 
 use super::{

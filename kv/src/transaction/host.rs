@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use loggos_client::{Client, Error, router::Kind};
-use loggos_paxos::Instant;
+use loggos_core::Instant;
 
 /// Calls, a clock and tasks.
 pub trait Host: Clone + Send + Sync + 'static {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_paxos::{Context, Stamp};
+use loggos_core::{Context, Stamp};
 
 use super::{
     Answer, Id, Manner, Obstacle, Program, Record, Report, Request, Response, Source, State, Test, Write,

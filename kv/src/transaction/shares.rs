@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use loggos_paxos::Stamp;
+use loggos_core::Stamp;
 
 use super::{
     Action, Fault, Output, Program, Report, Step, Test, Writes,

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use loggos_paxos::Stamp;
+use loggos_core::Stamp;
 
 use super::{Action, Expiry, Fault, Only, Output, Program, Step, Write};
 use crate::{

@@ -7,6 +7,7 @@ use std::{fmt, pin::Pin, str::FromStr};
 use bytes::Bytes;
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
 use loggos_client::{Cause, ClusterId, Error, Page, ParseError, Position, Slot};
+use loggos_core::parse_error;
 
 use crate::{Kv, Version, calls::invalid, key::routes};
 
@@ -151,6 +152,6 @@ impl FromStr for Cursor {
             let cluster = ClusterId(u128::from_str_radix(cluster, 16).ok()?);
             Some(Self { cluster, positions: positions.split('-').map(position).collect::<Option<_>>()? })
         };
-        text.split_once('-').and_then(parse).ok_or(ParseError::expected("the cursor of a watch"))
+        text.split_once('-').and_then(parse).ok_or(parse_error("the cursor of a watch"))
     }
 }

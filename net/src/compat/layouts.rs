@@ -1,10 +1,10 @@
 //! The types that release 1 archives otherwise than today. No field or variant here may ever change.
 
 use bytes::Bytes;
+use loggos_core::{Bundle, ClientId, ClusterId, GroupId, InPlace, Incarnation, Mode, Slot, Stamp};
 use loggos_paxos::{
-    Ballot, Bundle, Change, ClientId, ClusterId, Epoch, GroupId, InPlace, Incarnation, Member, Membership,
-    Mode, Slot, Span, Stamp,
-    election::{Echo, Heartbeat},
+    Ballot, ConfigChange, Epoch, Member, Membership, Span,
+    election::{Heartbeat, HeartbeatReply},
     founding::Terms,
     map::MapV1,
 };
@@ -12,7 +12,7 @@ use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError};
 
 use crate::{
     NodeAddress,
-    frame::{Buffer, frames},
+    archive::{Buffer, frames},
     wire::{Audit, Chunk, DiskStatus, Finding, Greeting, Pull, Standing},
 };
 
@@ -20,7 +20,7 @@ frames! {
     pub(crate) enum Frame {
         1 => Hello(Hello),
         2 => Heartbeat(Heartbeat),
-        3 => Echo(Echo),
+        3 => HeartbeatReply(HeartbeatReply),
         4 => Paxos(Envelope),
         5 => Greeting(Greeting),
         6 => Welcome(Welcome),
@@ -29,7 +29,7 @@ frames! {
         9 => Pull(Pull),
         10 => Chunk(Chunk),
         11 => Map(MapV1),
-        12 => Order(Order),
+        12 => AdminRequest(AdminRequest),
     }
 }
 
@@ -70,8 +70,8 @@ layouts! {
 
     enum Message {
         Prepare { ballot: Ballot, from: Slot, span: Span, released: Option<Ballot> },
-        Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<Entry>, more: bool },
-        Accept { entry: Entry, chosen: Slot },
+        Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<LogEntry>, more: bool },
+        Accept { entry: LogEntry, chosen: Slot },
         Accepted { ballot: Ballot, slot: Slot },
         Rejected { ballot: Ballot, by: Ballot },
         Decide { ballot: Ballot, chosen: Slot },
@@ -86,9 +86,9 @@ layouts! {
         Ahead { epoch: Epoch, chosen: Slot },
     }
 
-    struct Entry { slot: Slot, ballot: Ballot, batch: Batch }
+    struct LogEntry { slot: Slot, ballot: Ballot, batch: Batch }
 
-    struct Batch { stamp: Stamp, requests: Vec<Request>, change: Option<Box<Change>> }
+    struct Batch { stamp: Stamp, requests: Vec<Request>, change: Option<Box<ConfigChange>> }
 
     struct Request { client: ClientId, sequence: u64, acknowledged: u64, after: Slot, commands: Bundle }
 
@@ -146,7 +146,7 @@ layouts! {
         OverQuota(Vec<u32>, u64),
     }
 
-    enum Order {
+    enum AdminRequest {
         Amend(MapV1),
         Recover(MapV1),
         Drain(bool),

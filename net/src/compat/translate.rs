@@ -1,14 +1,16 @@
 //! From the types of wire version 1 to today's, and back.
 
+use loggos_core::{Bundle, Support, Version};
+use loggos_paxos as paxos;
 use loggos_paxos::{
-    self as paxos, Bundle, Support, Version,
-    founding::{self, Charter},
+    founding,
+    founding::Charter,
     map::{Map, MapV1},
 };
 
 use super::layouts::{
-    Answer, Batch, Call, CallBody, Entry, Envelope, Frame, Hello, Message, Order, ReplicaStatus, Reply,
-    Request, Stage, Welcome,
+    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Hello, LogEntry, Message, ReplicaStatus,
+    Reply, Request, Stage, Welcome,
 };
 use crate::wire;
 
@@ -90,10 +92,10 @@ macro_rules! translate_enum {
 
 translate_enum! {
     Frame => crate::Frame,
-    same { [Heartbeat(body)] [Echo(body)] [Greeting(body)] [Pull(body)] [Chunk(body)] }
+    same { [Heartbeat(body)] [HeartbeatReply(body)] [Greeting(body)] [Pull(body)] [Chunk(body)] }
     nested {
         body in [Hello(body)] body in [Paxos(body)] body in [Welcome(body)] body in [Call(body)]
-        body in [Reply(body)] body in [Map(body)] body in [Order(body)]
+        body in [Reply(body)] body in [Map(body)] body in [AdminRequest(body)]
     }
     added {}
 }
@@ -180,7 +182,7 @@ translate_enum! {
     added {}
 }
 
-translate_struct! { Entry => paxos::Entry, same { slot ballot } nested { batch } added {} }
+translate_struct! { LogEntry => paxos::LogEntry, same { slot ballot } nested { batch } added {} }
 
 translate_struct! {
     Batch => paxos::Batch,
@@ -244,7 +246,7 @@ translate_enum! {
 }
 
 translate_enum! {
-    Order => wire::Order,
+    AdminRequest => wire::AdminRequest,
     same { [Drain(is_draining)] [Audit(audits)] }
     nested { map in [Amend(map)] map in [Recover(map)] }
     added { [Upgrade(_)] }

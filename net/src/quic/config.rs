@@ -9,7 +9,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_paxos::Limits;
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
     TransportConfig, VarInt,
@@ -17,10 +16,7 @@ use quinn_proto::{
     crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 
-use crate::{
-    Credentials, WireVersion,
-    link::{Ending, Lane},
-};
+use crate::{Credentials, Lane, WireVersion, limits::LANE_BYTES, link::Ending};
 
 /// The largest datagram that path discovery tries: a jumbo frame's worth. Links start at 1,200.
 pub(super) const MTU_MAX: u16 = 8900;
@@ -73,7 +69,7 @@ fn transport() -> Arc<TransportConfig> {
         .datagram_receive_buffer_size(None)
         .stream_receive_window(WINDOW_BYTES.into())
         // More than all lanes can fill, so that a full lane never keeps a heartbeat out.
-        .send_window(Limits::LANE_BYTES as u64)
+        .send_window(LANE_BYTES as u64)
         .initial_rtt(Duration::from_millis(10))
         .keep_alive_interval(Some(Duration::from_secs(3)))
         .max_idle_timeout(Some(VarInt::from_u32(10_000).into()))

@@ -6,14 +6,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_paxos::Limits;
 use quinn_proto::{Dir, Event, StreamEvent, StreamId};
 use rustls::pki_types::CertificateDer;
 
 use super::config;
 use crate::{
-    Credentials, FrameError, Reassembler, Role, WireVersion,
-    link::{Ending, Lane, LinkEvent, LinkId},
+    Credentials, FrameError, Lane, Reassembler, Role, WireVersion,
+    limits::{CLIENT_WINDOW_BYTES, LANE_BYTES},
+    link::{Ending, LinkEvent, LinkId},
 };
 
 pub(super) struct Connection {
@@ -51,7 +51,7 @@ impl Connection {
     /// Queues a frame, or drops it if the other end has stopped reading.
     pub(super) fn send(&mut self, lane: Lane, frame: Bytes) {
         let outgoing = &mut self.outgoing[lane as usize];
-        if self.is_up && outgoing.bytes + frame.len() <= Limits::LANE_BYTES {
+        if self.is_up && outgoing.bytes + frame.len() <= LANE_BYTES {
             outgoing.bytes += frame.len();
             outgoing.frames.push_back(frame);
             self.is_dirty = true;
@@ -77,7 +77,7 @@ impl Connection {
     /// What a client's link holds of frames, in both directions.
     pub(super) fn buffered(&self) -> usize {
         // QUIC does not say how much it keeps unacknowledged, but with a backlog that is all it may.
-        let unacknowledged = if self.backlog() > 0 { Limits::CLIENT_WINDOW_BYTES } else { 0 };
+        let unacknowledged = if self.backlog() > 0 { CLIENT_WINDOW_BYTES } else { 0 };
         unacknowledged + self.backlog() + self.incoming.values().map(Reassembler::buffered).sum::<usize>()
     }
 
@@ -92,7 +92,7 @@ impl Connection {
                         if let Role::Node(name) = &role {
                             self.node = Some(name.clone());
                         } else {
-                            self.quic.set_send_window(Limits::CLIENT_WINDOW_BYTES as u64);
+                            self.quic.set_send_window(CLIENT_WINDOW_BYTES as u64);
                         }
                         events.push(LinkEvent::Up(self.link, role, version));
                     }

@@ -15,13 +15,13 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use connection::Connection;
-use loggos_paxos::Limits;
 use quinn_proto::{ClientConfig, ConnectionHandle, DatagramEvent, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
 
 use crate::{
-    Credentials, Role,
-    link::{Ending, Lane, LinkEvent, LinkId},
+    Credentials, Lane, Role,
+    limits::{CLIENT_BUFFER_BYTES, CLIENT_LINKS, LINKS},
+    link::{Ending, LinkEvent, LinkId},
 };
 
 /// The most that the kernel delivers, or takes, as one run of datagrams.
@@ -207,9 +207,9 @@ impl Endpoint {
             let (count, bytes) =
                 clients.fold((0, 0), |(count, bytes), client| (count + 1, bytes + client.buffered()));
             let clients = self.connections.values_mut().filter(|connection| connection.is_client());
-            let (client, reason) = if count > Limits::CLIENT_LINKS {
+            let (client, reason) = if count > CLIENT_LINKS {
                 (clients.max_by_key(|client| client.link), "the shard has too many clients")
-            } else if bytes > Limits::CLIENT_BUFFER_BYTES {
+            } else if bytes > CLIENT_BUFFER_BYTES {
                 (clients.max_by_key(|client| client.buffered()), "the client does not keep up with its link")
             } else {
                 return;
@@ -260,7 +260,7 @@ impl Endpoint {
                 }
                 None
             }
-            Some(DatagramEvent::NewConnection(incoming)) if self.connections.len() >= Limits::LINKS => {
+            Some(DatagramEvent::NewConnection(incoming)) if self.connections.len() >= LINKS => {
                 Some(self.quic.refuse(incoming, self.socket.fresh_buffer()))
             }
             Some(DatagramEvent::NewConnection(incoming)) => {

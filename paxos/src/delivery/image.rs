@@ -6,10 +6,11 @@
 use std::io::{self, Cursor, Read};
 
 use bytes::Bytes;
+use loggos_core::{InPlace, Mismatch, Slot, Stamp, StateMachine, Unreadable, Version};
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
 
 use super::{Delivery, sessions::Table};
-use crate::{InPlace, Mismatch, Roster, Slot, Stamp, StateMachine, Unreadable, Version};
+use crate::VoterConfig;
 
 /// Starts the header. A node of version 1 takes it for the length of an empty archive, and so refuses the
 /// state.
@@ -19,7 +20,7 @@ const VERSIONED: [u8; 8] = [0; 8];
 struct Engine {
     applied: Slot,
     time: Stamp,
-    roster: Roster,
+    config: VoterConfig,
     sessions: Table,
 }
 
@@ -33,7 +34,7 @@ impl<M: StateMachine> Delivery<M> {
     pub fn checkpoint(&self) -> Vec<u8> {
         let (applied, time) = (self.context.slot, self.context.time);
         let engine =
-            Engine { applied, time, roster: self.roster.clone(), sessions: self.sessions.to_table() };
+            Engine { applied, time, config: self.config.clone(), sessions: self.sessions.to_table() };
         let archive =
             rkyv::to_bytes::<BoxedError>(&engine).expect("the engine's state can be archived in memory");
         let header = [&VERSIONED[..], &self.version.to_bytes(), &applied.0.to_le_bytes()].concat();
@@ -76,8 +77,8 @@ impl<M: StateMachine> Delivery<M> {
         let is_later = engine.applied > self.applied();
         if is_later {
             self.support.check(version).map_err(self.unreadable(engine.applied))?;
-            (self.context.slot, self.context.time, self.roster) =
-                (engine.applied, engine.time, engine.roster);
+            (self.context.slot, self.context.time, self.config) =
+                (engine.applied, engine.time, engine.config);
             self.sessions.load(engine.sessions);
             self.set_version(version);
         }

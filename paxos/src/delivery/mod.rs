@@ -7,39 +7,28 @@ mod sessions;
 
 use std::{convert::Infallible, ops::Deref, sync::Arc};
 
+use loggos_core::{
+    Bundle, BundleBuilder, Context, GroupId, Mismatch, Slot, Stamp, StateMachine, Support, Unreadable,
+    Version,
+};
 pub use semantics::Semantics;
+pub use sessions::Delivered;
 use sessions::Sessions;
 
-use crate::{
-    Batch, Bundle, BundleBuilder, Context, GroupId, Limits, Mismatch, Request, Roster, Slot, Stamp,
-    StateMachine, Support, Unreadable, Version,
-};
+use crate::{Batch, ProtocolLimits, Request, VoterConfig};
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
 const PREFETCH: usize = 32;
-
-/// What became of a chosen request.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Delivered {
-    /// It ran just now, with these replies. If there are fewer than commands, the rest did not run.
-    Applied(Bundle),
-    /// It ran before, with these replies.
-    Repeated(Bundle),
-    /// It did not run now, because it may have run before its client was forgotten.
-    Forgotten,
-    /// It did not run now, because its client no longer waits for it.
-    Abandoned,
-}
 
 /// A state machine, and all else that is a function of the log.
 pub struct Delivery<M> {
     machine: M,
     context: Context,
-    roster: Roster,
+    config: VoterConfig,
     sessions: Sessions,
     version: Version,
     support: Arc<Support>,
-    limits: Arc<Limits>,
+    limits: Arc<ProtocolLimits>,
 }
 
 impl<M: StateMachine> Delivery<M> {
@@ -47,15 +36,16 @@ impl<M: StateMachine> Delivery<M> {
     pub fn new(
         group: GroupId,
         machine: M,
-        origin: Roster,
+        origin: VoterConfig,
         support: Arc<Support>,
-        limits: &Arc<Limits>,
+        limits: &Arc<ProtocolLimits>,
     ) -> Self {
-        let context = Context { group, ..Context::default() };
+        let mut context = Context::default();
+        context.group = group;
         Self {
             machine,
             context,
-            roster: origin,
+            config: origin,
             sessions: Sessions::new(*limits.semantics(Version::FIRST)),
             version: Version::FIRST,
             support,
@@ -85,13 +75,13 @@ impl<M: StateMachine> Delivery<M> {
     }
 
     /// Who votes after the last slot applied.
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub fn config(&self) -> &VoterConfig {
+        &self.config
     }
 
-    /// See [`Roster::raise`].
-    pub fn begin_generation(&mut self, origin: &Roster) {
-        self.roster.raise(origin);
+    /// See [`VoterConfig::raise`].
+    pub fn begin_generation(&mut self, origin: &VoterConfig) {
+        self.config.raise(origin);
     }
 
     /// Whether `request` has run, and its replies are still kept.
@@ -138,7 +128,7 @@ impl<M: StateMachine> Delivery<M> {
         if !self.version.covers(batch.version) {
             self.raise(batch.version).map_err(unreadable)?;
         }
-        self.roster.advance(slot, batch);
+        self.config.advance(slot, batch);
         let woken = self.machine.alarm().filter(|&alarm| alarm <= self.context.time).map(|_| {
             let mut report = Vec::new();
             self.machine.wake(&self.context, &mut report);
@@ -167,7 +157,8 @@ impl<M: StateMachine> Delivery<M> {
             return Err(unreadable(format!("the group is at version {}", self.version.machine)));
         }
         self.support.check(Version { machine: request.version, ..Version::FIRST })?;
-        let context = Context { command_version: request.version, ..self.context };
+        let mut context = self.context;
+        context.command_version = request.version;
         let apply = |machine: &mut &mut M, command: &[u8], reply: &mut Vec<u8>| {
             machine.try_apply(&context, command, reply)
         };
@@ -180,8 +171,8 @@ impl<M: StateMachine> Delivery<M> {
     fn raise(&mut self, version: Version) -> Result<(), Mismatch> {
         let version = self.version.join(version);
         self.support.check_reached(version)?;
-        for step in self.version.machine.max(self.support.oldest) + 1..=version.machine {
-            (self.context.version, self.context.command_version) = (step, step);
+        for env in self.version.machine.max(self.support.oldest) + 1..=version.machine {
+            (self.context.version, self.context.command_version) = (env, env);
             self.machine.upgrade(&self.context);
         }
         self.set_version(version);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Version;
+use loggos_core::Version;
 
 /// The limits that decide which commands of a log are run. Replicas that differed in them would diverge,
 /// so they belong to the cluster version, and those of a released version never change.

@@ -2,10 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use loggos_core::{Bundle, ClientId, Context, Slot, Stamp, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Delivered, Semantics};
-use crate::{Bundle, ClientId, Context, Limits, Request, Slot, Stamp};
+use super::Semantics;
+use crate::Request;
+
+/// What became of a chosen request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivered {
+    /// It ran just now, with these replies. If there are fewer than commands, the rest did not run.
+    Applied(Bundle),
+    /// It ran before, with these replies.
+    Repeated(Bundle),
+    /// It did not run now, because it may have run before its client was forgotten.
+    Forgotten,
+    /// It did not run now, because its client no longer waits for it.
+    Abandoned,
+}
 
 pub(super) struct Sessions {
     limits: Semantics,
@@ -96,7 +110,7 @@ impl Sessions {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.bytes + self.len() * Limits::ITEM_BYTES
+        self.bytes + self.len() * ITEM_BYTES
     }
 
     pub(super) fn len(&self) -> usize {

@@ -6,9 +6,10 @@ use std::{
     sync::Arc,
 };
 
+use loggos_core::{GroupId, NodeId, shard_of};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{GroupId, Limits, Member, NodeId, Seat};
+use crate::{Member, ProtocolLimits, ReplicaContext, limits::RESTARTS};
 
 /// One shard of another node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -24,7 +25,7 @@ pub struct Contact {
 impl Contact {
     /// Whether this shard runs its node's replica of `group`.
     pub fn runs(&self, group: GroupId) -> bool {
-        self.shards > 0 && group.shard(self.shards) == self.shard
+        self.shards > 0 && shard_of(group, self.shards) == self.shard
     }
 
     fn key(&self) -> (NodeId, u16) {
@@ -58,7 +59,7 @@ type Handicap = (bool, u32);
 /// witnesses of a restart tell the node its count, and from then on all go by what it says.
 #[derive(Clone, Debug)]
 pub struct Detector {
-    limits: Arc<Limits>,
+    limits: Arc<ProtocolLimits>,
     ticks: u32,
     restarts_at_start: u32,
     fit: bool,
@@ -89,7 +90,7 @@ impl Peer {
 
 impl Detector {
     /// A detector that has met nobody.
-    pub fn new(limits: Arc<Limits>) -> Self {
+    pub fn new(limits: Arc<ProtocolLimits>) -> Self {
         let (ticks, restarts_at_start, is_draining, peers, digest) = Default::default();
         Self { limits, ticks, restarts_at_start, fit: true, is_draining, peers, digest }
     }
@@ -100,7 +101,7 @@ impl Detector {
         if known.is_some_and(|peer| peer.run == run) {
             return;
         }
-        let restarts = known.map_or(0, |peer| peer.health.restarts.saturating_add(1).min(Limits::RESTARTS));
+        let restarts = known.map_or(0, |peer| peer.health.restarts.saturating_add(1).min(RESTARTS));
         let peer = Peer {
             contact,
             run,
@@ -167,7 +168,7 @@ impl Detector {
     /// Takes what a peer said in a heartbeat.
     pub fn handle_health(&mut self, from: Contact, health: Health) {
         self.digest = None;
-        self.restarts_at_start = self.restarts_at_start.max(health.your_restarts.min(Limits::RESTARTS));
+        self.restarts_at_start = self.restarts_at_start.max(health.your_restarts.min(RESTARTS));
         if let Some(peer) = self.peers.get_mut(&from.key()) {
             // Until it has answered, it may not have been told of its own restart.
             let floor = if peer.silence.is_none() { peer.restarts_at_start } else { 0 };
@@ -176,7 +177,7 @@ impl Detector {
     }
 
     /// Takes a peer's answer to a heartbeat. If it was suspected, that was false: wait longer next time.
-    pub fn handle_echo(&mut self, from: Contact) {
+    pub fn handle_reply(&mut self, from: Contact) {
         self.digest = None;
         if let Some(peer) = self.peers.get_mut(&from.key()) {
             if peer.silence.is_some() && !peer.is_trusted() {
@@ -192,8 +193,8 @@ impl Detector {
     }
 
     /// Whether `voter`'s replica of the seat's group is this one, or answers.
-    pub fn reaches(&self, seat: &Seat, voter: Member) -> bool {
-        voter == seat.me || self.peer(seat.group, voter).is_some()
+    pub fn reaches(&self, context: &ReplicaContext, voter: Member) -> bool {
+        voter == context.me || self.peer(context.group, voter).is_some()
     }
 
     /// Whether another node's replica of `group` answers, be it a voter or not.
@@ -207,19 +208,19 @@ impl Detector {
     }
 
     /// Whether a majority of the group's voters is within reach.
-    fn reaches_majority(&self, seat: &Seat) -> bool {
-        seat.membership.has_majority(|voter| self.reaches(seat, voter))
+    fn reaches_majority(&self, context: &ReplicaContext) -> bool {
+        context.membership.has_majority(|voter| self.reaches(context, voter))
     }
 
     /// Whether this replica could get anything chosen. A group's only voter has nobody to make way for.
-    pub(crate) fn may_lead(&self, seat: &Seat) -> bool {
-        let is_best_hope = self.fit || seat.membership.voters().len() == 1;
-        is_best_hope && seat.membership.contains(seat.me) && self.reaches_majority(seat)
+    pub(crate) fn may_lead(&self, context: &ReplicaContext) -> bool {
+        let is_best_hope = self.fit || context.membership.voters().len() == 1;
+        is_best_hope && context.membership.contains(context.me) && self.reaches_majority(context)
     }
 
     /// Whether `voter` could.
-    pub(crate) fn could_lead(&self, seat: &Seat, voter: Member) -> bool {
-        self.candidacy(seat, voter).is_some()
+    pub(crate) fn could_lead(&self, context: &ReplicaContext, voter: Member) -> bool {
+        self.candidacy(context, voter).is_some()
     }
 
     /// Ticks of silence after which to give up on `leader`.
@@ -230,10 +231,10 @@ impl Detector {
     }
 
     /// Ω's output: of the voters that could lead, the map's favourite among those with the least against them.
-    pub(crate) fn nominee(&self, seat: &Seat) -> Option<Member> {
+    pub(crate) fn nominee(&self, context: &ReplicaContext) -> Option<Member> {
         let mut best: Option<(Handicap, Member)> = None;
-        for voter in seat.audience().filter_map(|node| seat.membership.on(node)) {
-            match self.candidacy(seat, voter) {
+        for voter in context.audience().filter_map(|node| context.membership.on(node)) {
+            match self.candidacy(context, voter) {
                 Some((false, 0)) => return Some(voter),
                 Some(handicap) if best.is_none_or(|(least, _)| handicap < least) => {
                     best = Some((handicap, voter))
@@ -246,21 +247,21 @@ impl Detector {
 
     /// The nominee, if it is another member that has been well for long enough to be handed the
     /// group. A shard that is draining cannot wait for that.
-    pub fn successor(&self, seat: &Seat) -> Option<Member> {
-        let peer = self.peer(seat.group, self.nominee(seat)?)?;
+    pub fn successor(&self, context: &ReplicaContext) -> Option<Member> {
+        let peer = self.peer(context.group, self.nominee(context)?)?;
         let is_stable = peer.health.restarts == 0 && peer.steady >= self.limits.settle_ticks;
         (!peer.health.is_draining && (is_stable || self.is_draining)).then_some(peer.contact.member)
     }
 
     /// What stands against `voter`, if it could lead.
-    fn candidacy(&self, seat: &Seat, voter: Member) -> Option<Handicap> {
-        if voter == seat.me {
-            return self.may_lead(seat).then(|| (self.is_draining, self.restarts()));
+    fn candidacy(&self, context: &ReplicaContext, voter: Member) -> Option<Handicap> {
+        if voter == context.me {
+            return self.may_lead(context).then(|| (self.is_draining, self.restarts()));
         }
-        let Health { restarts, fit, is_draining, reaches, .. } = &self.peer(seat.group, voter)?.health;
+        let Health { restarts, fit, is_draining, reaches, .. } = &self.peer(context.group, voter)?.health;
         let is_reached =
-            |other| reaches.iter().any(|contact| contact.member == other && contact.runs(seat.group));
-        (*fit && seat.membership.has_majority(|other| other == voter || is_reached(other)))
+            |other| reaches.iter().any(|contact| contact.member == other && contact.runs(context.group));
+        (*fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
             .then_some((*is_draining, *restarts))
     }
 
@@ -287,21 +288,21 @@ mod tests {
     use super::*;
 
     const PEER: Contact = Contact {
-        member: Member { node: NodeId(1), incarnation: crate::Incarnation(1) },
+        member: Member { node: NodeId(1), incarnation: loggos_core::Incarnation(1) },
         shard: 0,
         shards: 1,
     };
 
     fn live(detector: &mut Detector, ticks: u32) {
         for _ in 0..ticks {
-            detector.handle_echo(PEER);
+            detector.handle_reply(PEER);
             detector.tick(true);
         }
     }
 
     #[test]
     fn a_false_suspicion_raises_the_time_out_until_it_is_forgiven() {
-        let limits = Arc::new(Limits::default());
+        let limits = Arc::new(ProtocolLimits::default());
         let mut detector = Detector::new(limits.clone());
         detector.meet(PEER, 1);
         live(&mut detector, 1);
@@ -315,7 +316,7 @@ mod tests {
 
     #[test]
     fn restarts_are_counted_by_witnesses_and_decay() {
-        let limits = Arc::new(Limits::default());
+        let limits = Arc::new(ProtocolLimits::default());
         let (mut witness, mut restarted) = (Detector::new(limits.clone()), Detector::new(limits.clone()));
         [1, 1, 2, 3].into_iter().for_each(|run| witness.meet(PEER, run));
         for expected in [2, 1, 0, 0] {

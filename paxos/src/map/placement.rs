@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::NodeId;
+use loggos_core::NodeId;
 
 type Row = Vec<NodeId>;
 type Counts = BTreeMap<NodeId, usize>;

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Ballot, Entry, Epoch, Message, Record, Slot, Span, Step, limits::Budget};
+use loggos_core::{Budget, Slot};
+
+use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span};
 
 /// What one member has promised, and what it has accepted beyond its chosen slots.
 ///
@@ -11,7 +13,7 @@ use crate::{Ballot, Entry, Epoch, Message, Record, Slot, Span, Step, limits::Bud
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Acceptor {
     promised: Ballot,
-    accepted: BTreeMap<Slot, Entry>,
+    accepted: BTreeMap<Slot, LogEntry>,
     bytes: usize,
 }
 
@@ -28,59 +30,59 @@ impl Acceptor {
         from: Slot,
         span: Span,
         chosen: Slot,
-        step: &mut Step<'_>,
+        env: &mut Env<'_>,
     ) {
-        if !self.admits(ballot, step) {
+        if !self.admits(ballot, env) {
             return;
         }
         // A single-slot read is regular Paxos, in which each slot's promise is forced on its own.
         if ballot > self.promised || span == Span::Single {
-            self.promise(ballot, step);
+            self.promise(ballot, env);
         }
         let last = if span == Span::Single { from } else { Slot(u64::MAX) };
         let held = self.accepted.range(from..=last).map(|(_, entry)| entry);
-        let mut budget = Budget::new(step.seat.limits.page_bytes);
+        let mut budget = Budget::new(env.context.limits.page_bytes);
         let entries: Vec<_> =
             held.clone().take_while(|entry| budget.spend(entry.batch.cost())).cloned().collect();
         let more = held.count() > entries.len();
-        step.send(ballot.owner.node, Message::Promise { ballot, from, span, chosen, entries, more });
+        env.send(ballot.owner.node, Message::Promise { ballot, from, span, chosen, entries, more });
     }
 
     /// Answers an `Accept`, unless it is so far beyond `chosen` that this member must catch up first.
-    pub fn handle_accept(&mut self, entry: Entry, chosen: Slot, step: &mut Step<'_>) {
-        let Entry { slot, ballot, .. } = entry;
-        if !self.admits(ballot, step) || slot > chosen.plus(step.seat.limits.accept_ahead) {
+    pub fn handle_accept(&mut self, entry: LogEntry, chosen: Slot, env: &mut Env<'_>) {
+        let LogEntry { slot, ballot, .. } = entry;
+        if !self.admits(ballot, env) || slot > chosen.plus(env.context.limits.accept_ahead) {
             return;
         }
         if slot > chosen && self.accepted.get(&slot).is_none_or(|held| held.ballot != ballot) {
-            step.record(Record::Accepted(entry.clone()));
+            env.record(Record::Accepted(entry.clone()));
             self.restore_entry(entry);
         } else if ballot > self.promised {
             // The slot is chosen, and nothing can change that; the vote only lets its proposer go on.
-            self.promise(ballot, step);
+            self.promise(ballot, env);
         }
-        step.send(ballot.owner.node, Message::Accepted { ballot, slot });
+        env.send(ballot.owner.node, Message::Accepted { ballot, slot });
     }
 
     /// Whether nothing higher than `ballot` is promised. If something is, tells its owner.
-    fn admits(&self, ballot: Ballot, step: &mut Step<'_>) -> bool {
+    fn admits(&self, ballot: Ballot, env: &mut Env<'_>) -> bool {
         if ballot < self.promised {
-            step.send(ballot.owner.node, Message::Rejected { ballot, by: self.promised });
+            env.send(ballot.owner.node, Message::Rejected { ballot, by: self.promised });
         }
         ballot >= self.promised
     }
 
-    pub(crate) fn promise(&mut self, ballot: Ballot, step: &mut Step<'_>) {
+    pub(crate) fn promise(&mut self, ballot: Ballot, env: &mut Env<'_>) {
         assert!(ballot >= self.promised);
         self.promised = ballot;
-        step.record(Record::Promised(ballot));
+        env.record(Record::Promised(ballot));
     }
 
     pub(crate) fn restore_promise(&mut self, ballot: Ballot) {
         self.promised = self.promised.max(ballot);
     }
 
-    pub(crate) fn restore_entry(&mut self, entry: Entry) {
+    pub(crate) fn restore_entry(&mut self, entry: LogEntry) {
         self.restore_promise(entry.ballot);
         // A snapshot's entries are replayed before the log's, which may be older.
         if self.ballot_at(entry.slot) <= Some(entry.ballot) {
@@ -95,7 +97,7 @@ impl Acceptor {
     }
 
     /// Gives up a slot that is moving into the log.
-    pub(crate) fn take(&mut self, slot: Slot) -> Option<Entry> {
+    pub(crate) fn take(&mut self, slot: Slot) -> Option<LogEntry> {
         self.accepted.remove(&slot).inspect(|entry| self.bytes -= entry.batch.cost())
     }
 
@@ -114,7 +116,7 @@ impl Acceptor {
         self.bytes = self.entries().map(|entry| entry.batch.cost()).sum();
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &LogEntry> {
         self.accepted.values()
     }
 

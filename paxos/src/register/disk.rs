@@ -7,34 +7,18 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::Mirror;
-use crate::{Ballot, Budget, Entry, GroupId, Limits, Member, Message, Slot, Span, Term};
+use loggos_core::{Budget, GroupId, Slot};
 
-/// What a process writes to its log on a disk.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Note {
-    /// A proposal. It is a vote only if no higher ballot was on the disk afterwards.
-    Proposed(Entry),
-    /// Whatever was proposed under this ballot, up to this slot, is chosen.
-    Decided(Ballot, Slot),
-    /// The term is over, and nobody need wait for its owner.
-    Resigned(Term),
-}
-
-impl Note {
-    /// What it counts for against a bound on bytes.
-    pub fn cost(&self) -> usize {
-        if let Self::Proposed(entry) = self { entry.batch.cost() } else { Limits::ITEM_BYTES }
-    }
-}
+use super::{DiskRecord, Mirror};
+use crate::{Ballot, LogEntry, Member, Message, Span, Term};
 
 /// One step of a visit to a disk. Each ends before the next begins.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Access {
     /// Writes the term's ballot, and begins a log. If a higher one turns up, the visit may end here.
     Claim(Term),
-    /// Adds to that log, and syncs it. With no notes, it only shows that the process lives.
-    Write(Vec<(GroupId, Note)>),
+    /// Adds to that log, and syncs it. With no records, it only shows that the process lives.
+    Write(Vec<(GroupId, DiskRecord)>),
     /// With no claim: finds the highest ballot, and what the disk holds.
     Look,
     /// Reads on in the other terms' logs.
@@ -45,13 +29,13 @@ pub enum Access {
 
 /// What a visit found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Findings {
+pub struct DiskReport {
     /// The highest ballot, if it looked at any.
     pub highest: Term,
     /// After a read: the slots that the disk's snapshots cover. The logs may lack those.
     pub snapshots: Option<Vec<(GroupId, Slot)>>,
     /// What it read in the logs.
-    pub notes: Vec<(GroupId, Note)>,
+    pub records: Vec<(GroupId, DiskRecord)>,
     /// Whether it read them to their ends.
     pub is_complete: bool,
     /// Whether it stopped short of that only because it had read enough for one visit.
@@ -60,14 +44,14 @@ pub struct Findings {
 
 /// What a visit is to do, besides answering.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Chores {
-    /// Out of office: look at the disk.
+pub struct VisitGoals {
+    /// Not leading: look at the disk.
     pub look: bool,
     /// Read its logs, if there is any call to.
     pub read: bool,
-    /// In office: write, even with nothing to say.
+    /// Leading: write, even with nothing to say.
     pub beat: bool,
-    /// In office: begin another log.
+    /// Leading: begin another log.
     pub new_log: bool,
 }
 
@@ -76,12 +60,14 @@ pub struct Chores {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct DiskAcceptor {
     disk: Member,
+    write_bytes: usize,
+    backlog_bytes: usize,
     term: Option<Term>,
     is_claimed: bool,
     /// Whether the logs have been read to their ends since the claim.
     is_read: bool,
     mirror: Mirror,
-    notes: VecDeque<(GroupId, Note)>,
+    records: VecDeque<(GroupId, DiskRecord)>,
     /// The slots that are among those, or in the visit. Repeats of them would only slow a slow disk down.
     owed: BTreeSet<(GroupId, Slot)>,
     backlog: usize,
@@ -100,17 +86,20 @@ struct Visit {
 }
 
 impl DiskAcceptor {
-    /// The part of `disk`, of which nothing is known yet.
-    pub fn new(disk: Member) -> Self {
-        let (term, mirror, notes, owed, prepares, confirms, visit) = Default::default();
+    /// The part of `disk`, of which nothing is known yet. It writes about `write_bytes` at once, and drops
+    /// records while more than `backlog_bytes` wait.
+    pub fn new(disk: Member, write_bytes: usize, backlog_bytes: usize) -> Self {
+        let (term, mirror, records, owed, prepares, confirms, visit) = Default::default();
         let (is_claimed, is_read, backlog, has_gap) = Default::default();
         Self {
             disk,
+            write_bytes,
+            backlog_bytes,
             term,
             is_claimed,
             is_read,
             mirror,
-            notes,
+            records,
             owed,
             backlog,
             has_gap,
@@ -135,17 +124,17 @@ impl DiskAcceptor {
         self.mirror.forget(group, chosen);
     }
 
-    /// The cost of the notes that wait for the disk.
+    /// The cost of the records that wait for the disk.
     pub fn backlog(&self) -> usize {
         self.backlog
     }
 
-    /// Whether its present log lacks notes, because the disk fell too far behind.
+    /// Whether its present log lacks records, because the disk fell too far behind.
     pub fn has_gap(&self) -> bool {
         self.has_gap
     }
 
-    /// Its term, while it is in office.
+    /// Its term, while it is leading.
     pub fn term(&self) -> Option<Term> {
         self.term
     }
@@ -158,13 +147,13 @@ impl DiskAcceptor {
 
     /// Leaves office, and says so on the disk if it can.
     pub fn resign(&mut self) {
-        let farewell = self.term.take().filter(|_| self.is_claimed).map(Note::Resigned);
+        let farewell = self.term.take().filter(|_| self.is_claimed).map(DiskRecord::Resigned);
         self.drop_all();
-        farewell.into_iter().for_each(|note| self.push(GroupId(0), note));
+        farewell.into_iter().for_each(|record| self.push(GroupId(0), record));
     }
 
     /// Takes a message from this process's own replica of `group`.
-    pub fn handle(&mut self, group: GroupId, message: &Message, limits: &Limits) {
+    pub fn handle(&mut self, group: GroupId, message: &Message) {
         match *message {
             Message::Prepare { ballot, from, span, .. } if self.term == Some(ballot.term()) => {
                 self.prepares.insert((group, ballot, from, span == Span::Single));
@@ -175,11 +164,10 @@ impl DiskAcceptor {
             Message::Accept { ref entry, .. } if self.owed.contains(&(group, entry.slot)) => {}
             Message::Accept { ref entry, chosen } if self.term == Some(entry.ballot.term()) => self.offer(
                 group,
-                [Note::Proposed(entry.clone()), Note::Decided(entry.ballot, chosen)],
-                limits,
+                [DiskRecord::Proposed(entry.clone()), DiskRecord::Decided(entry.ballot, chosen)],
             ),
             Message::Decide { ballot, chosen } if self.term == Some(ballot.term()) => {
-                self.offer(group, [Note::Decided(ballot, chosen)], limits)
+                self.offer(group, [DiskRecord::Decided(ballot, chosen)])
             }
             _ => {}
         }
@@ -191,28 +179,28 @@ impl DiskAcceptor {
     }
 
     /// The next visit, or nothing if none is needed. The last one must have ended.
-    pub fn plan(&mut self, chores: Chores, limits: &Limits) -> Vec<Access> {
+    pub fn plan(&mut self, goals: VisitGoals) -> Vec<Access> {
         assert!(self.visit.is_none(), "a disk has one visit at a time");
         let (mut accesses, mut answers) = (Vec::new(), Vec::new());
         match self.term {
             None => {
-                accesses.extend((self.backlog > 0).then(|| Access::Write(self.take_notes(limits))));
-                accesses.extend(chores.look.then_some(Access::Look));
-                accesses.extend((chores.look && chores.read).then_some(Access::Read));
+                accesses.extend((self.backlog > 0).then(|| Access::Write(self.take_records())));
+                accesses.extend(goals.look.then_some(Access::Look));
+                accesses.extend((goals.look && goals.read).then_some(Access::Read));
             }
             Some(term) => {
-                if !self.is_claimed || chores.new_log {
+                if !self.is_claimed || goals.new_log {
                     accesses.push(Access::Claim(term));
                     self.has_gap = false;
                 }
-                let notes = if self.is_claimed { self.take_notes(limits) } else { Vec::new() };
+                let records = if self.is_claimed { self.take_records() } else { Vec::new() };
                 // As in regular Paxos, the promise for a single slot is forced on its own.
                 let is_forced = self.is_read && self.prepares.iter().any(|&(.., is_single)| is_single);
-                answers = self.take_answers(&notes);
-                if !notes.is_empty() || is_forced || (chores.beat && accesses.is_empty()) {
-                    accesses.push(Access::Write(notes));
+                answers = self.take_answers(&records);
+                if !records.is_empty() || is_forced || (goals.beat && accesses.is_empty()) {
+                    accesses.push(Access::Write(records));
                 }
-                accesses.extend((chores.read && !self.is_read).then_some(Access::Read));
+                accesses.extend((goals.read && !self.is_read).then_some(Access::Read));
                 // Only now is it known whether a rival's read could have missed the write.
                 accesses.extend((!accesses.is_empty() || !answers.is_empty()).then_some(Access::Check));
             }
@@ -222,14 +210,14 @@ impl DiskAcceptor {
     }
 
     /// Takes the end of a visit, and returns the disk's answers.
-    pub fn handle_findings(&mut self, findings: Findings) -> Vec<(GroupId, Message)> {
-        let Findings { highest, snapshots, notes, is_complete, .. } = findings;
+    pub fn handle_report(&mut self, report: DiskReport) -> Vec<(GroupId, Message)> {
+        let DiskReport { highest, snapshots, records, is_complete, .. } = report;
         let Visit { term, mut answers } = self.visit.take().expect("a visit was planned");
-        self.mirror.add(snapshots, notes);
+        self.mirror.add(snapshots, records);
         let Some(term) = term.filter(|_| term == self.term) else { return Vec::new() };
         if highest > term {
             answers.extend(self.take_promises());
-            let waiting = self.notes.iter().filter_map(vote);
+            let waiting = self.records.iter().filter_map(vote);
             let refuse = |(group, ballot, _): (GroupId, Ballot, Message)| {
                 (group, Message::Rejected { ballot, by: highest.ballot(ballot.epoch) })
             };
@@ -260,33 +248,33 @@ impl DiskAcceptor {
     }
 
     /// What is dropped here is sent again if it is needed.
-    fn offer<const N: usize>(&mut self, group: GroupId, notes: [Note; N], limits: &Limits) {
-        if self.backlog > limits.wal_backlog_bytes {
+    fn offer<const N: usize>(&mut self, group: GroupId, records: [DiskRecord; N]) {
+        if self.backlog > self.backlog_bytes {
             return self.handle_gap();
         }
-        notes.into_iter().for_each(|note| self.push(group, note));
+        records.into_iter().for_each(|record| self.push(group, record));
     }
 
-    fn push(&mut self, group: GroupId, note: Note) {
-        if let Note::Proposed(entry) = &note {
+    fn push(&mut self, group: GroupId, record: DiskRecord) {
+        if let DiskRecord::Proposed(entry) = &record {
             self.owed.insert((group, entry.slot));
         }
-        self.backlog += note.cost();
-        self.notes.push_back((group, note));
+        self.backlog += record.cost();
+        self.records.push_back((group, record));
     }
 
-    fn take_notes(&mut self, limits: &Limits) -> Vec<(GroupId, Note)> {
-        let mut budget = Budget::new(limits.wal_write_bytes);
-        let count = self.notes.iter().take_while(|(_, note)| budget.spend(note.cost())).count();
-        self.notes.drain(..count).inspect(|(_, note)| self.backlog -= note.cost()).collect()
+    fn take_records(&mut self) -> Vec<(GroupId, DiskRecord)> {
+        let mut budget = Budget::new(self.write_bytes);
+        let count = self.records.iter().take_while(|(_, record)| budget.spend(record.cost())).count();
+        self.records.drain(..count).inspect(|(_, record)| self.backlog -= record.cost()).collect()
     }
 
-    /// What a visit that writes `notes` will have earned.
-    fn take_answers(&mut self, notes: &[(GroupId, Note)]) -> Vec<(GroupId, Ballot, Message)> {
+    /// What a visit that writes `records` will have earned.
+    fn take_answers(&mut self, records: &[(GroupId, DiskRecord)]) -> Vec<(GroupId, Ballot, Message)> {
         let confirm = |(group, (ballot, round))| (group, ballot, Message::Confirmed { ballot, round });
         let confirmed = std::mem::take(&mut self.confirms).into_iter().map(confirm);
         let promises = if self.is_read { self.take_promises() } else { Vec::new() };
-        notes.iter().filter_map(vote).chain(confirmed).chain(promises).collect()
+        records.iter().filter_map(vote).chain(confirmed).chain(promises).collect()
     }
 
     fn take_promises(&mut self) -> Vec<(GroupId, Ballot, Message)> {
@@ -300,11 +288,11 @@ impl DiskAcceptor {
 
     fn drop_all(&mut self) {
         (self.is_claimed, self.is_read, self.backlog) = (false, false, 0);
-        (self.notes, self.owed, self.prepares, self.confirms) = Default::default();
+        (self.records, self.owed, self.prepares, self.confirms) = Default::default();
     }
 }
 
-fn vote((group, note): &(GroupId, Note)) -> Option<(GroupId, Ballot, Message)> {
-    let &Note::Proposed(Entry { slot, ballot, .. }) = note else { return None };
+fn vote((group, record): &(GroupId, DiskRecord)) -> Option<(GroupId, Ballot, Message)> {
+    let &DiskRecord::Proposed(LogEntry { slot, ballot, .. }) = record else { return None };
     Some((*group, ballot, Message::Accepted { ballot, slot }))
 }

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::Note;
-use crate::{Ballot, Batch, Entry, GroupId, Slot, Span};
+use loggos_core::{GroupId, Slot};
+
+use super::DiskRecord;
+use crate::{Ballot, Batch, LogEntry, Span};
 
 /// The proposals on one disk that lie beyond the reader's own log.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -19,7 +21,7 @@ struct Image {
     /// How far the reader has the log.
     forgotten: Slot,
     /// For each slot, the proposal with the highest ballot.
-    entries: BTreeMap<Slot, Entry>,
+    entries: BTreeMap<Slot, LogEntry>,
     /// How far each ballot's proposals are chosen.
     decided: BTreeMap<Ballot, Slot>,
 }
@@ -39,7 +41,7 @@ impl Mirror {
     /// The batches that the disk shows to be chosen, from `from` up to the first gap.
     pub fn learn(&self, group: GroupId, from: Slot) -> Vec<Batch> {
         let Some(Image { entries, decided, .. }) = self.groups.get(&group) else { return Vec::new() };
-        let is_chosen = |entry: &&Entry| decided.get(&entry.ballot) >= Some(&entry.slot);
+        let is_chosen = |entry: &&LogEntry| decided.get(&entry.ballot) >= Some(&entry.slot);
         let chosen = (0..).map_while(|index| entries.get(&from.plus(index)).filter(is_chosen));
         chosen.map(|entry| entry.batch.clone()).collect()
     }
@@ -55,7 +57,7 @@ impl Mirror {
     }
 
     /// What a promise has to say.
-    pub(super) fn report(&self, group: GroupId, from: Slot, span: Span) -> (Slot, Vec<Entry>) {
+    pub(super) fn report(&self, group: GroupId, from: Slot, span: Span) -> (Slot, Vec<LogEntry>) {
         let Some(Image { saved, forgotten, entries, .. }) = self.groups.get(&group) else {
             return Default::default();
         };
@@ -63,24 +65,28 @@ impl Mirror {
         (*saved.max(forgotten), entries.range(from..=last).map(|(_, entry)| entry.clone()).collect())
     }
 
-    pub(super) fn add(&mut self, snapshots: Option<Vec<(GroupId, Slot)>>, notes: Vec<(GroupId, Note)>) {
+    pub(super) fn add(
+        &mut self,
+        snapshots: Option<Vec<(GroupId, Slot)>>,
+        records: Vec<(GroupId, DiskRecord)>,
+    ) {
         if let Some(snapshots) = snapshots {
             self.groups.values_mut().for_each(|image| image.saved = Slot(0));
             snapshots
                 .into_iter()
                 .for_each(|(group, slot)| self.groups.entry(group).or_default().saved = slot);
         }
-        for (group, note) in notes {
+        for (group, record) in records {
             let Image { forgotten, entries, decided, .. } = self.groups.entry(group).or_default();
-            match note {
-                Note::Proposed(entry)
+            match record {
+                DiskRecord::Proposed(entry)
                     if entry.slot > *forgotten
                         && entries.get(&entry.slot).is_none_or(|held| held.ballot < entry.ballot) =>
                 {
                     self.bytes += entry.batch.cost();
                     self.bytes -= entries.insert(entry.slot, entry).map_or(0, |old| old.batch.cost());
                 }
-                Note::Decided(ballot, slot) if slot > *forgotten => {
+                DiskRecord::Decided(ballot, slot) if slot > *forgotten => {
                     decided.entry(ballot).and_modify(|known| *known = slot.max(*known)).or_insert(slot);
                 }
                 _ => {}

@@ -2,7 +2,7 @@
 //!
 //! A read or a write under a ballot commits unless a higher ballot got there first, and a read
 //! that commits sees every write that committed under a lower one. [`Consensus`] needs no more
-//! than that, and knows the register only as [`Register`] and [`Outcome`].
+//! than that, and knows the register only as [`Register`] and [`RegisterOutcome`].
 //!
 //! [`QuorumRegister`] builds it from a majority of [`Acceptor`]s. Forced-log and winter share it;
 //! they differ in whether the [`Outbox`](crate::Outbox) keeps the acceptors' records. Summer builds it
@@ -14,29 +14,32 @@ mod acceptor;
 mod disk;
 mod mirror;
 mod quorum;
+mod record;
 
 use std::collections::BTreeMap;
 
 pub use acceptor::Acceptor;
-pub use disk::{Access, Chores, DiskAcceptor, Findings, Note};
+pub use disk::{Access, DiskAcceptor, DiskReport, VisitGoals};
+use loggos_core::{NodeId, Slot};
 pub use mirror::Mirror;
 pub use quorum::QuorumRegister;
+pub use record::DiskRecord;
 
-use crate::{Ballot, Batch, NodeId, Slot, Span, Step};
+use crate::{Ballot, Batch, Env, Span};
 
 /// The registers of one group, as the owner of one ballot sees them.
-/// Each operation ends later, in an [`Outcome`].
+/// Each operation ends later, in an [`RegisterOutcome`].
 pub trait Register {
     /// Starts the paper's `read(k)`.
-    fn read(&mut self, from: Slot, span: Span, step: &mut Step<'_>);
+    fn read(&mut self, from: Slot, span: Span, env: &mut Env<'_>);
 
     /// Starts the paper's `write(k, v)`. A ballot writes each slot at most once.
-    fn write(&mut self, slot: Slot, batch: Batch, step: &mut Step<'_>);
+    fn write(&mut self, slot: Slot, batch: Batch, env: &mut Env<'_>);
 }
 
 /// How an operation on the register ended.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Outcome {
+pub enum RegisterOutcome {
     /// A read committed.
     Read(Reading),
     /// The write of this batch to this slot committed.

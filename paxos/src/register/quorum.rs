@@ -3,8 +3,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Outcome, Reading, Register};
-use crate::{Ballot, Batch, Entry, Instant, Member, Message, Slot, Span, Step};
+use loggos_core::{Instant, Slot};
+
+use super::{Reading, Register, RegisterOutcome};
+use crate::{Ballot, Batch, Env, LogEntry, Member, Message, Span};
 
 /// The operations that the owner of one ballot has under way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -43,16 +45,16 @@ impl QuorumRegister {
     }
 
     /// Takes an acceptor's answer, and says whether it ends an operation.
-    pub fn handle(&mut self, sender: Member, message: Message, step: &mut Step<'_>) -> Option<Outcome> {
+    pub fn handle(&mut self, sender: Member, message: Message, env: &mut Env<'_>) -> Option<RegisterOutcome> {
         match message {
-            Message::Rejected { ballot, by } if ballot == self.ballot => Some(Outcome::Aborted(by)),
+            Message::Rejected { ballot, by } if ballot == self.ballot => Some(RegisterOutcome::Aborted(by)),
             Message::Accepted { ballot, slot } if ballot == self.ballot => {
                 let write = self.writes.get_mut(&slot)?;
                 write.votes.insert(sender);
-                if !step.seat.membership.has_majority(|voter| write.votes.contains(&voter)) {
+                if !env.context.membership.has_majority(|voter| write.votes.contains(&voter)) {
                     return None;
                 }
-                Some(Outcome::Written(slot, self.writes.remove(&slot)?.batch))
+                Some(RegisterOutcome::Written(slot, self.writes.remove(&slot)?.batch))
             }
             Message::Promise { ballot, from, span, chosen, entries, more } if ballot == self.ballot => {
                 let awaits = |read: &Read| read.so_far.span == span && read.owed.get(&sender) == Some(&from);
@@ -62,7 +64,7 @@ impl QuorumRegister {
                 read.merge(sender, chosen, entries);
                 if let Some(from) = next_page {
                     read.owed.insert(sender, from);
-                    step.send(sender.node, self.prepare(from, span));
+                    env.send(sender.node, self.prepare(from, span));
                     return None;
                 }
                 read.owed.remove(&sender);
@@ -70,34 +72,31 @@ impl QuorumRegister {
                 let committed = if ballot.epoch.is_recovery() && span == Span::Onward {
                     read.owed.is_empty()
                 } else {
-                    step.seat.membership.has_majority(|voter| !read.owed.contains_key(&voter))
+                    env.context.membership.has_majority(|voter| !read.owed.contains_key(&voter))
                 };
-                committed.then(|| Outcome::Read(self.reads.remove(index).finish()))
+                committed.then(|| RegisterOutcome::Read(self.reads.remove(index).finish()))
             }
             _ => None,
         }
     }
 
     /// Asks again those voters whose answer is overdue.
-    pub fn retransmit(&mut self, step: &mut Step<'_>) {
-        let (ballot, released, chosen, seat) = (self.ballot, self.released, self.chosen, step.seat);
+    pub fn retransmit(&mut self, env: &mut Env<'_>) {
+        let (ballot, released, chosen, context) = (self.ballot, self.released, self.chosen, env.context);
         for read in &mut self.reads {
-            if step.is_overdue(read.sent) {
-                read.sent = step.now;
+            if env.is_overdue(read.sent) {
+                read.sent = env.now;
                 for (voter, &from) in &read.owed {
-                    step.send(
-                        voter.node,
-                        Message::Prepare { ballot, from, span: read.so_far.span, released },
-                    );
+                    env.send(voter.node, Message::Prepare { ballot, from, span: read.so_far.span, released });
                 }
             }
         }
         for (&slot, write) in &mut self.writes {
-            if step.is_overdue(write.sent) {
-                write.sent = step.now;
-                for voter in seat.membership.voters().iter().filter(|voter| !write.votes.contains(voter)) {
-                    let entry = Entry { slot, ballot, batch: write.batch.clone() };
-                    step.send(voter.node, Message::Accept { entry, chosen });
+            if env.is_overdue(write.sent) {
+                write.sent = env.now;
+                for voter in context.membership.voters().iter().filter(|voter| !write.votes.contains(voter)) {
+                    let entry = LogEntry { slot, ballot, batch: write.batch.clone() };
+                    env.send(voter.node, Message::Accept { entry, chosen });
                 }
             }
         }
@@ -109,26 +108,26 @@ impl QuorumRegister {
 }
 
 impl Register for QuorumRegister {
-    fn read(&mut self, from: Slot, span: Span, step: &mut Step<'_>) {
+    fn read(&mut self, from: Slot, span: Span, env: &mut Env<'_>) {
         let so_far =
-            Reading { from, span, chosen: Slot(0), holder: step.seat.me.node, found: BTreeMap::new() };
-        let owed = step.seat.membership.voters().iter().map(|&voter| (voter, from)).collect();
-        self.reads.push(Read { so_far, owed, sent: step.now });
-        step.broadcast(self.prepare(from, span));
+            Reading { from, span, chosen: Slot(0), holder: env.context.me.node, found: BTreeMap::new() };
+        let owed = env.context.membership.voters().iter().map(|&voter| (voter, from)).collect();
+        self.reads.push(Read { so_far, owed, sent: env.now });
+        env.broadcast(self.prepare(from, span));
     }
 
-    fn write(&mut self, slot: Slot, batch: Batch, step: &mut Step<'_>) {
-        let entry = Entry { slot, ballot: self.ballot, batch: batch.clone() };
-        let earlier = self.writes.insert(slot, Write { batch, votes: BTreeSet::new(), sent: step.now });
+    fn write(&mut self, slot: Slot, batch: Batch, env: &mut Env<'_>) {
+        let entry = LogEntry { slot, ballot: self.ballot, batch: batch.clone() };
+        let earlier = self.writes.insert(slot, Write { batch, votes: BTreeSet::new(), sent: env.now });
         assert!(earlier.is_none(), "slot {slot} is written twice under one ballot");
-        step.broadcast(Message::Accept { entry, chosen: self.chosen });
+        env.broadcast(Message::Accept { entry, chosen: self.chosen });
     }
 }
 
 impl Read {
-    fn merge(&mut self, sender: Member, chosen: Slot, entries: Vec<Entry>) {
+    fn merge(&mut self, sender: Member, chosen: Slot, entries: Vec<LogEntry>) {
         let Reading { found, .. } = &mut self.so_far;
-        for Entry { slot, ballot, batch } in entries {
+        for LogEntry { slot, ballot, batch } in entries {
             if found.get(&slot).is_none_or(|(highest, _)| ballot > *highest) {
                 found.insert(slot, (ballot, batch));
             }

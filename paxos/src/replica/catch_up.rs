@@ -1,7 +1,9 @@
 //! Learning decisions, and fetching the batches that this replica missed.
 
-use super::Memory;
-use crate::{Ballot, Batch, Instant, Message, NodeId, Slot, Step};
+use loggos_core::{Instant, NodeId, Slot};
+
+use super::DurableState;
+use crate::{Ballot, Batch, Env, Message};
 
 /// The latest word on how far the log is chosen, and the fetch that is under way to get there.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -48,13 +50,13 @@ impl CatchUp {
         from: Slot,
         batches: Vec<Batch>,
         limit: Slot,
-        memory: &mut Memory,
-        step: &mut Step<'_>,
+        durable: &mut DurableState,
+        env: &mut Env<'_>,
     ) {
         for (index, batch) in batches.into_iter().enumerate() {
             let slot = from.plus(index);
-            if slot == memory.log.chosen().next() && slot <= limit {
-                memory.learn(batch, step);
+            if slot == durable.log.chosen().next() && slot <= limit {
+                durable.learn(batch, env);
                 self.restart();
             }
         }
@@ -77,14 +79,14 @@ impl CatchUp {
     }
 
     /// Chooses what is at hand, and asks for the rest.
-    pub(super) fn advance(&mut self, memory: &mut Memory, step: &mut Step<'_>) {
-        memory.choose_accepted(self.ballot, self.decided, step);
-        if memory.log.chosen() >= self.target {
+    pub(super) fn advance(&mut self, durable: &mut DurableState, env: &mut Env<'_>) {
+        durable.choose_accepted(self.ballot, self.decided, env);
+        if durable.log.chosen() >= self.target {
             self.restart();
-        } else if self.asked.is_none_or(|asked| step.is_overdue(asked)) {
+        } else if self.asked.is_none_or(|asked| env.is_overdue(asked)) {
             self.unanswered += u32::from(self.asked.is_some());
-            self.asked = Some(step.now);
-            step.send(self.holder, Message::Fetch { from: memory.log.chosen().next() });
+            self.asked = Some(env.now);
+            env.send(self.holder, Message::Fetch { from: durable.log.chosen().next() });
         }
     }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Ballot, Instant, Member, Message, Seat, Step};
+use loggos_core::Instant;
+
+use crate::{Ballot, Env, Member, Message, ReplicaContext};
 
 /// Numbered rounds of `Confirm`. One is under way at a time, and reads gather for the next.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -27,17 +29,17 @@ impl Confirmations {
     }
 
     /// Starts a round if reads wait for one, and none is under way or that one is overdue.
-    pub(super) fn ask(&mut self, ballot: Ballot, step: &mut Step<'_>) {
-        if self.wanted > self.confirmed && (self.asked == self.confirmed || step.is_overdue(self.asked_at)) {
-            (self.asked, self.asked_at) = (self.asked + 1, step.now);
-            step.broadcast(Message::Confirm { ballot, round: self.asked });
+    pub(super) fn ask(&mut self, ballot: Ballot, env: &mut Env<'_>) {
+        if self.wanted > self.confirmed && (self.asked == self.confirmed || env.is_overdue(self.asked_at)) {
+            (self.asked, self.asked_at) = (self.asked + 1, env.now);
+            env.broadcast(Message::Confirm { ballot, round: self.asked });
         }
     }
 
-    pub(super) fn handle_answer(&mut self, sender: Member, round: u64, seat: &Seat) {
+    pub(super) fn handle_answer(&mut self, sender: Member, round: u64, context: &ReplicaContext) {
         let latest = self.answers.entry(sender).or_default();
         *latest = round.min(self.asked).max(*latest);
         self.confirmed =
-            seat.membership.majority_value(|voter| self.answers.get(&voter).copied()).unwrap_or(0);
+            context.membership.majority_value(|voter| self.answers.get(&voter).copied()).unwrap_or(0);
     }
 }

@@ -1,17 +1,19 @@
 //! How a replica answers the other members.
 
+use loggos_core::{Instant, NodeId, Slot};
+
 use super::Replica;
-use crate::{Ballot, Instant, Member, Message, NodeId, Outbox, Roster, Slot, Span, election::Claim};
+use crate::{Ballot, Member, Message, Outbox, Span, VoterConfig, election::LeaseRequest};
 
 impl Replica {
     /// Takes a message from a replica of this group, which may be this one.
     pub fn handle(&mut self, sender: Member, message: Message, now: Instant, outbox: &mut Outbox) {
         match message {
-            Message::Prepare { ballot, .. } if ballot.epoch > self.seat.epoch => {
+            Message::Prepare { ballot, .. } if ballot.epoch > self.context.epoch => {
                 self.early_prepare = Some(Box::new((sender, message)));
             }
             // Its sender will hear of this epoch if it has a vote in it, and must not disturb it otherwise.
-            Message::Prepare { ballot, .. } if ballot.epoch < self.seat.epoch => {}
+            Message::Prepare { ballot, .. } if ballot.epoch < self.context.epoch => {}
             Message::Prepare { ballot, from, span, released } => {
                 self.handle_prepare(ballot, from, span, released, now, outbox);
             }
@@ -20,9 +22,9 @@ impl Replica {
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
                     // Beyond a gap, slots only pile up. Catch-up will bring them, and the leader repeats the rest.
-                    let (chosen, acceptor) = (self.chosen(), &mut self.memory.acceptor);
-                    if chosen >= announced || acceptor.bytes() < self.seat.limits.gap_bytes {
-                        acceptor.handle_accept(entry, chosen, &mut self.seat.step(now, outbox));
+                    let (chosen, acceptor) = (self.chosen(), &mut self.durable.acceptor);
+                    if chosen >= announced || acceptor.bytes() < self.context.limits.gap_bytes {
+                        acceptor.handle_accept(entry, chosen, &mut self.context.env(now, outbox));
                     }
                 }
             }
@@ -31,35 +33,35 @@ impl Replica {
                     self.learn(ballot, announced, now, outbox);
                     let behind = self.chosen() < announced || self.grant.is_unknown(now);
                     let learned = Message::Learned { ballot, chosen: self.chosen(), behind };
-                    self.seat.step(now, outbox).send(sender.node, learned);
+                    self.context.env(now, outbox).send(sender.node, learned);
                 }
             }
             Message::Confirm { ballot, round } => {
                 if self.follow(ballot, now, outbox) {
-                    self.seat.step(now, outbox).send(sender.node, Message::Confirmed { ballot, round });
+                    self.context.env(now, outbox).send(sender.node, Message::Confirmed { ballot, round });
                 }
             }
-            Message::Fetch { from } if from <= self.memory.compacted() => {
-                self.seat
-                    .step(now, outbox)
-                    .send(sender.node, Message::Compacted { through: self.memory.compacted() });
+            Message::Fetch { from } if from <= self.durable.compacted() => {
+                self.context
+                    .env(now, outbox)
+                    .send(sender.node, Message::Compacted { through: self.durable.compacted() });
             }
             Message::Compacted { through } => self.catch_up.handle_compacted(sender.node, through),
             Message::Fetch { from } => {
-                let batches = self.memory.log.page(from, self.seat.limits.page_bytes);
+                let batches = self.durable.log.page(from, self.context.limits.page_bytes);
                 if !batches.is_empty() {
-                    self.seat.step(now, outbox).send(sender.node, Message::Chosen { from, batches });
+                    self.context.env(now, outbox).send(sender.node, Message::Chosen { from, batches });
                 }
             }
             Message::Chosen { from, batches } => {
                 let limit = self.learning_limit();
-                let step = &mut self.seat.step(now, outbox);
-                self.catch_up.handle_page(from, batches, limit, &mut self.memory, step);
-                self.catch_up.advance(&mut self.memory, step);
+                let env = &mut self.context.env(now, outbox);
+                self.catch_up.handle_page(from, batches, limit, &mut self.durable, env);
+                self.catch_up.advance(&mut self.durable, env);
             }
             Message::Nominate { highest } => self.handle_nomination(sender, highest, now, outbox),
             Message::HandOver { ballot } => self.handle_hand_over(ballot, now, outbox),
-            Message::Ahead { epoch, .. } if epoch <= self.seat.epoch => {}
+            Message::Ahead { epoch, .. } if epoch <= self.context.epoch => {}
             Message::Ahead { chosen, .. } => self.handle_ahead(sender.node, chosen, now, outbox),
             Message::Promise { .. }
             | Message::Accepted { .. }
@@ -76,14 +78,14 @@ impl Replica {
     }
 
     /// Goes on after another replica's snapshot of `slot`, which lies beyond all that this one has
-    /// chosen. In forced-log mode the snapshot must be on disk, with its [`residue`](crate::Memory::residue).
-    pub fn install(&mut self, slot: Slot, roster: Roster, now: Instant, outbox: &mut Outbox) {
+    /// chosen. In forced-log mode the snapshot must be on disk, with its [`residue`](crate::DurableState::residue).
+    pub fn install(&mut self, slot: Slot, config: VoterConfig, now: Instant, outbox: &mut Outbox) {
         if slot > self.learning_limit() {
             self.resign();
         }
-        self.memory.skip_to(slot, roster);
+        self.durable.skip_to(slot, config);
         self.catch_up.restart();
-        self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         self.enter_epoch(now, outbox);
     }
 
@@ -94,15 +96,15 @@ impl Replica {
         permission.map_or(Slot(u64::MAX), |permission| permission.floor)
     }
 
-    /// Takes a leader's claim from a heartbeat, and says whether its lease is renewed.
-    pub fn handle_claim(&mut self, claim: Claim, now: Instant, outbox: &mut Outbox) -> bool {
-        if !self.follow(claim.ballot, now, outbox) {
+    /// Takes a leader's lease request from a heartbeat, and says whether its lease is renewed.
+    pub fn handle_lease_request(&mut self, request: LeaseRequest, now: Instant, outbox: &mut Outbox) -> bool {
+        if !self.follow(request.ballot, now, outbox) {
             return false;
         }
-        self.grant.renew(claim.ballot, now, &self.seat.limits);
+        self.grant.renew(request.ballot, now, &self.context.limits);
         self.silence = 0;
-        self.excluded_in = claim.voter.is_none().then_some(claim.ballot.epoch);
-        claim.voter.is_none_or(|voter| voter == self.seat.me)
+        self.excluded_in = request.voter.is_none().then_some(request.ballot.epoch);
+        request.voter.is_none_or(|voter| voter == self.context.me)
     }
 
     fn handle_prepare(
@@ -114,21 +116,21 @@ impl Replica {
         now: Instant,
         outbox: &mut Outbox,
     ) {
-        if ballot > self.memory.acceptor.promised() {
+        if ballot > self.durable.acceptor.promised() {
             if !self.grant.permits(ballot, released, now) {
                 return;
             }
             self.yield_to(ballot);
         }
         let chosen = self.chosen();
-        self.memory.acceptor.handle_prepare(ballot, from, span, chosen, &mut self.seat.step(now, outbox));
+        self.durable.acceptor.handle_prepare(ballot, from, span, chosen, &mut self.context.env(now, outbox));
     }
 
     /// Takes note that `ballot` has the permission. If it is out of date, says so and tells its owner.
     fn follow(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) -> bool {
-        let by = self.memory.acceptor.promised().max(self.grant.holder().unwrap_or_default());
+        let by = self.durable.acceptor.promised().max(self.grant.holder().unwrap_or_default());
         if ballot < by {
-            self.seat.step(now, outbox).send(ballot.owner.node, Message::Rejected { ballot, by });
+            self.context.env(now, outbox).send(ballot.owner.node, Message::Rejected { ballot, by });
             return false;
         }
         self.yield_to(ballot);
@@ -136,9 +138,9 @@ impl Replica {
     }
 
     fn learn(&mut self, ballot: Ballot, announced: Slot, now: Instant, outbox: &mut Outbox) {
-        if ballot.owner != self.seat.me {
+        if ballot.owner != self.context.me {
             self.catch_up.aim(ballot, announced, ballot.owner.node);
-            self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+            self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         }
     }
 }

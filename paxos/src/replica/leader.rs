@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::{Memory, Occasion, confirmation::Confirmations, queue::Queue, turnover};
+use loggos_core::{NodeId, Slot, Stamp, Version};
+
+use super::{DurableState, confirmation::Confirmations, next_voters::next_voters, queue::Queue};
 use crate::{
-    Ballot, Batch, Change, Member, Membership, Message, NodeId, Seat, Slot, Stamp, Step, Version,
+    Ballot, Batch, ConfigChange, Env, Member, Membership, Message, ReplicaContext, Term,
     consensus::{Consensus, Verdict},
-    election::Detector,
+    election::{Detector, ElectionReason},
     lease::Lease,
     register::QuorumRegister,
 };
@@ -14,7 +16,9 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Leader {
     pub(super) ballot: Ballot,
-    pub(super) occasion: Occasion,
+    pub(super) reason: ElectionReason,
+    /// The term that its ballot is part of, if its shard leads all groups at once.
+    pub(super) term: Option<Term>,
     pub(super) consensus: Consensus,
     pub(super) queue: Queue,
     pub(super) lease: Lease,
@@ -48,12 +52,13 @@ struct Progress {
 }
 
 impl Leader {
-    pub(super) fn new(ballot: Ballot, occasion: Occasion, chosen: Slot, step: &mut Step<'_>) -> Self {
-        let mut register = QuorumRegister::new(ballot, occasion.released());
+    pub(super) fn new(ballot: Ballot, reason: ElectionReason, chosen: Slot, env: &mut Env<'_>) -> Self {
+        let mut register = QuorumRegister::new(ballot, reason.released());
         Self {
             ballot,
-            occasion,
-            consensus: Consensus::begin(chosen, &mut register, step),
+            reason,
+            term: None,
+            consensus: Consensus::begin(chosen, &mut register, env),
             queue: Queue::default(),
             lease: Lease::default(),
             confirmations: Confirmations::default(),
@@ -79,22 +84,22 @@ impl Leader {
         &mut self,
         sender: Member,
         message: Message,
-        memory: &mut Memory,
-        step: &mut Step<'_>,
+        durable: &mut DurableState,
+        env: &mut Env<'_>,
     ) -> Option<Verdict> {
         self.calm = None;
         match message {
             Message::Confirmed { ballot, round } if ballot == self.ballot => {
-                self.confirmations.handle_answer(sender, round, step.seat);
+                self.confirmations.handle_answer(sender, round, env.context);
             }
             Message::Learned { ballot, chosen, behind } if ballot == self.ballot => {
                 self.followers.insert(sender.node, Progress { member: sender, chosen, behind });
             }
             message => {
-                let outcome = self.register.handle(sender, message, step)?;
-                self.consensus.skip_to(memory.log.chosen());
-                match self.consensus.handle(outcome, &mut self.register, step)? {
-                    Verdict::Decided(slot, batch) => self.decide(slot, batch, memory, step),
+                let outcome = self.register.handle(sender, message, env)?;
+                self.consensus.skip_to(durable.log.chosen());
+                match self.consensus.handle(outcome, &mut self.register, env)? {
+                    Verdict::Decided(slot, batch) => self.decide(slot, batch, durable, env),
                     Verdict::Displaced(batch) => {
                         batch.requests.into_iter().for_each(|request| self.queue.push(request))
                     }
@@ -105,39 +110,45 @@ impl Leader {
         None
     }
 
-    fn decide(&mut self, slot: Slot, batch: Batch, memory: &mut Memory, step: &mut Step<'_>) {
+    fn decide(&mut self, slot: Slot, batch: Batch, durable: &mut DurableState, env: &mut Env<'_>) {
         self.decided.insert(slot, batch);
         loop {
-            let next = memory.log.chosen().next();
+            let next = durable.log.chosen().next();
             let Some(batch) = self.decided.remove(&next) else { return };
-            memory.choose_accepted(self.ballot, next, step);
-            if memory.log.chosen() < next {
-                memory.learn(batch, step);
+            durable.choose_accepted(self.ballot, next, env);
+            if durable.log.chosen() < next {
+                durable.learn(batch, env);
             }
         }
     }
 
     /// Fills the pipeline, as far as the epoch is sure to last. Nothing is proposed until the log has
     /// reached the permission's floor. Once a change is chosen, no-ops hasten the end of the epoch.
-    pub(super) fn propose(&mut self, memory: &Memory, stamp: Stamp, step: &mut Step<'_>) {
-        let (seat, chosen, roster) = (step.seat, memory.log.chosen(), memory.roster());
+    pub(super) fn propose(&mut self, durable: &DurableState, stamp: Stamp, env: &mut Env<'_>) {
+        let (context, chosen, config) = (env.context, durable.log.chosen(), durable.config());
         if self.consensus.permission().is_none_or(|permission| chosen < permission.floor) {
             return;
         }
         self.register.announce(chosen);
-        while self.consensus.proposed() < chosen.plus(seat.tuning.pipeline).min(roster.reach(chosen)) {
+        while self.consensus.proposed() < chosen.plus(context.tuning.pipeline).min(config.reach(chosen)) {
             let slot = self.consensus.proposed().next();
             let fresh = || {
-                let change =
-                    self.next_voters.take().map(|voters| Box::new(Change { epoch: seat.epoch, voters }));
+                let change = self
+                    .next_voters
+                    .take()
+                    .map(|voters| Box::new(ConfigChange { epoch: context.epoch, voters }));
                 self.change_slot = if change.is_some() { slot } else { self.change_slot };
                 let is_needed =
-                    std::mem::take(&mut self.needs_slot) || change.is_some() || roster.next().is_some();
+                    std::mem::take(&mut self.needs_slot) || change.is_some() || config.next().is_some();
                 let filler = || is_needed.then(|| Batch { stamp, ..Batch::default() });
                 let version = self.version;
-                self.queue.seal(stamp, seat).or_else(filler).map(|batch| Batch { change, version, ..batch })
+                self.queue.seal(stamp, context).or_else(filler).map(|batch| Batch {
+                    change,
+                    version,
+                    ..batch
+                })
             };
-            if !self.consensus.propose(fresh, &mut self.register, step) {
+            if !self.consensus.propose(fresh, &mut self.register, env) {
                 return;
             }
             self.calm = None;
@@ -149,11 +160,11 @@ impl Leader {
         self.consensus.permission().is_none_or(|permission| chosen < permission.horizon.max(self.change_slot))
     }
 
-    /// Who should lead once the epoch has ended, and `seat` is in the next.
-    pub(super) fn heir(&self, seat: &Seat) -> Option<Member> {
-        let mut voters = seat.audience().filter_map(|node| seat.membership.on(node));
+    /// Who should lead once the epoch has ended, and `context` is in the next.
+    pub(super) fn heir(&self, context: &ReplicaContext) -> Option<Member> {
+        let mut voters = context.audience().filter_map(|node| context.membership.on(node));
         let other = voters.find(|voter| self.follower(voter.node) == Some(*voter));
-        seat.membership.contains(seat.me).then_some(seat.me).or(other)
+        context.membership.contains(context.me).then_some(context.me).or(other)
     }
 
     /// Whether all that this ballot has taken on is chosen.
@@ -161,52 +172,52 @@ impl Leader {
         self.queue.is_empty() && chosen == self.consensus.proposed()
     }
 
-    pub(super) fn is_at_rest(&self, memory: &Memory) -> bool {
-        let chosen = memory.log.chosen();
+    pub(super) fn is_at_rest(&self, durable: &DurableState) -> bool {
+        let chosen = durable.log.chosen();
         let has_plans =
-            self.successor.is_some() || self.next_voters.is_some() || memory.roster().next().is_some();
+            self.successor.is_some() || self.next_voters.is_some() || durable.config().next().is_some();
         !self.may_change(chosen) && self.is_drained(chosen) && !has_plans && !self.needs_slot
     }
 
     /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader
     /// or better voters.
-    pub(super) fn tick(&mut self, memory: &Memory, detector: &Detector, step: &mut Step<'_>) {
-        self.register.retransmit(step);
+    pub(super) fn tick(&mut self, durable: &DurableState, detector: &Detector, env: &mut Env<'_>) {
+        self.register.retransmit(env);
         if !self.is_permitted() {
             return;
         }
-        let (seat, chosen, mut is_in_place) =
-            (step.seat, memory.log.chosen(), !step.seat.epoch.is_recovery());
+        let (context, chosen, mut is_in_place) =
+            (env.context, durable.log.chosen(), !env.context.epoch.is_recovery());
         let mut has_sent = false;
-        for node in seat.audience() {
-            let (progress, voter) = (self.followers.get(&node), seat.membership.on(node));
+        for node in context.audience() {
+            let (progress, voter) = (self.followers.get(&node), context.membership.on(node));
             if progress.is_none_or(|progress| progress.behind || progress.chosen < chosen)
-                && detector.hears(seat.group, node)
+                && detector.hears(context.group, node)
             {
-                step.send(node, Message::Decide { ballot: self.ballot, chosen });
+                env.send(node, Message::Decide { ballot: self.ballot, chosen });
                 has_sent = true;
             }
-            is_in_place &=
-                seat.wanted.contains(&node) && progress.is_none_or(|progress| voter == Some(progress.member));
+            is_in_place &= context.wanted.contains(&node)
+                && progress.is_none_or(|progress| voter == Some(progress.member));
         }
         let ready = |node| match self.follower(node) {
-            _ if node == seat.me.node => Some(seat.me),
-            follower => follower.filter(|&member| detector.is_well(seat.group, member)),
+            _ if node == context.me.node => Some(context.me),
+            follower => follower.filter(|&member| detector.is_well(context.group, member)),
         };
-        let is_free = !self.may_change(chosen) && memory.roster().next().is_none();
+        let is_free = !self.may_change(chosen) && durable.config().next().is_none();
         let successor =
-            detector.successor(seat).filter(|&member| is_free && ready(member.node) == Some(member));
+            detector.successor(context).filter(|&member| is_free && ready(member.node) == Some(member));
         let may_plan = is_free && !is_in_place && successor.is_none();
-        self.next_voters = may_plan.then(|| turnover::next_voters(seat, ready)).flatten();
+        self.next_voters = may_plan.then(|| next_voters(context, ready)).flatten();
         self.successor = successor;
-        self.calm = detector.digest().filter(|_| !has_sent && self.is_at_rest(memory));
+        self.calm = detector.digest().filter(|_| !has_sent && self.is_at_rest(durable));
     }
 
     /// The same where the voters are disks, which have no progress to report.
-    pub(super) fn tick_on_disks(&mut self, chosen: Slot, step: &mut Step<'_>) {
-        self.register.retransmit(step);
+    pub(super) fn tick_on_disks(&mut self, chosen: Slot, env: &mut Env<'_>) {
+        self.register.retransmit(env);
         if self.is_permitted() && std::mem::replace(&mut self.announced, chosen) < chosen {
-            step.broadcast(Message::Decide { ballot: self.ballot, chosen });
+            env.broadcast(Message::Decide { ballot: self.ballot, chosen });
         }
     }
 

@@ -1,26 +1,26 @@
 //! One member of one group. This file takes its clients' calls; `follower` takes other leaders'
-//! messages, `office` has the ways into and out of leadership, and `turnover` changes the voters.
-//! `summer` stands in for the first two where the voters are disks.
+//! messages, `leadership` has the ways into and out of leadership, and `reconfiguration` changes the voters.
+//! `shared_disks` stands in for the first two where the voters are disks.
 
 mod catch_up;
 mod confirmation;
+mod durable;
 mod follower;
 mod leader;
-mod memory;
-mod office;
+mod leadership;
+mod next_voters;
 mod queue;
-mod summer;
-mod turnover;
+mod reconfiguration;
+mod shared_disks;
 
 use catch_up::CatchUp;
+pub use durable::DurableState;
 use leader::Leader;
-pub use memory::Memory;
-pub use office::Occasion;
-use summer::Outlook;
+use loggos_core::{Instant, NodeId, Reads, Slot, Stamp, Version};
 
 use crate::{
-    Ballot, Batch, Epoch, Instant, Member, Message, NodeId, Outbox, Reads, Request, Seat, Slot, Stamp,
-    Version, election::Nominations, lease::Grant,
+    Ballot, Batch, Epoch, Member, Message, Outbox, ReplicaContext, Request, election::Nominations,
+    lease::Grant,
 };
 
 /// One member of one group: acceptor, learner and, at times, leader.
@@ -29,8 +29,8 @@ use crate::{
 /// been read from the clock *after* the input that it comes with arrived.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Replica {
-    seat: Seat,
-    memory: Memory,
+    context: ReplicaContext,
+    durable: DurableState,
     grant: Grant,
     catch_up: CatchUp,
     /// The highest ballot heard of, promised or not, of the epochs that it has reached.
@@ -43,9 +43,16 @@ pub struct Replica {
     unproposed: Vec<Request>,
     /// A `Prepare` of an epoch that it has yet to reach, with its sender.
     early_prepare: Option<Box<(Member, Message)>>,
-    /// The epoch of the last claim, if this node has no voter in it.
+    /// The epoch of the last lease request, if this node has no voter in it.
     excluded_in: Option<Epoch>,
-    outlook: Outlook,
+    disk_view: DiskView,
+}
+
+/// What a replica's shard has seen on the shared disks. Without any, it stays at its default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct DiskView {
+    leader: Option<NodeId>,
+    is_level: bool,
 }
 
 /// The replica does not lead, or is about to stop. The request has not happened.
@@ -68,15 +75,15 @@ impl ReadTicket {
 }
 
 impl Replica {
-    /// A replica that starts at `now` with `memory`, which overrules the seat on who votes.
-    pub fn new(seat: Seat, memory: Memory, now: Instant) -> Self {
-        let (epoch, membership) = (memory.roster().epoch(), memory.roster().voters().clone());
-        let seat = Seat { epoch, membership, tenure: memory.tenure(), ..seat };
+    /// A replica that starts at `now` with `durable`, which overrules the seat on who votes.
+    pub fn new(context: ReplicaContext, durable: DurableState, now: Instant) -> Self {
+        let (epoch, membership) = (durable.config().epoch(), durable.config().voters().clone());
+        let context = ReplicaContext { epoch, membership, generation: durable.generation(), ..context };
         Self {
-            grant: Grant::at_start(now, &seat.limits),
-            highest: memory.acceptor.promised(),
-            seat,
-            memory,
+            grant: Grant::at_start(now, &context.limits),
+            highest: durable.acceptor.promised(),
+            context,
+            durable,
             catch_up: CatchUp::default(),
             silence: 0,
             nominations: Nominations::default(),
@@ -84,18 +91,18 @@ impl Replica {
             unproposed: Vec::new(),
             early_prepare: None,
             excluded_in: None,
-            outlook: Outlook::default(),
+            disk_view: DiskView::default(),
         }
     }
 
     /// Its place in the group.
-    pub fn seat(&self) -> &Seat {
-        &self.seat
+    pub fn context(&self) -> &ReplicaContext {
+        &self.context
     }
 
     /// The end of the chosen slots that it holds.
     pub fn chosen(&self) -> Slot {
-        self.memory.log.chosen()
+        self.durable.log.chosen()
     }
 
     /// The last slot that it knows to be chosen, whether it holds it or not.
@@ -111,17 +118,17 @@ impl Replica {
 
     /// The batch chosen in `slot`, if it holds it.
     pub fn batch(&self, slot: Slot) -> Option<&Batch> {
-        self.memory.batch(slot)
+        self.durable.batch(slot)
     }
 
     /// What it has promised, accepted and chosen.
-    pub fn memory(&self) -> &Memory {
-        &self.memory
+    pub fn durable(&self) -> &DurableState {
+        &self.durable
     }
 
-    /// See [`Memory::trim`].
+    /// See [`DurableState::trim`].
     pub fn trim(&mut self, bytes: usize, through: Slot) {
-        self.memory.trim(bytes, through);
+        self.durable.trim(bytes, through);
     }
 
     /// The ballot under which it leads, once that has the permission.
@@ -131,18 +138,17 @@ impl Replica {
 
     /// Whether it leads under a lease that is valid at `now`.
     pub fn holds_lease(&self, now: Instant) -> bool {
-        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now, &self.seat))
+        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now, &self.context))
     }
 
     /// Its best guess at where a client should go.
     pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
         match &self.leader {
-            Some(leader) => Some(leader.successor.unwrap_or(self.seat.me).node),
-            None if self.seat.is_on_disks() => self.outlook.leader,
-            None => self
-                .grant
-                .is_live(now)
-                .then(|| self.highest.max(self.grant.holder().unwrap_or_default()).owner.node),
+            Some(leader) => Some(leader.successor.unwrap_or(self.context.me).node),
+            None if self.grant.is_live(now) => {
+                Some(self.highest.max(self.grant.holder().unwrap_or_default()).owner.node)
+            }
+            None => self.disk_view.leader,
         }
     }
 
@@ -182,7 +188,8 @@ impl Replica {
         let chosen = self.chosen();
         let leader = self.leader.as_mut().ok_or(NotLeader)?;
         let permission = leader.consensus.permission().ok_or(NotLeader)?;
-        let is_leased = self.seat.tuning.reads == Reads::Lease && leader.lease.is_valid(now, &self.seat);
+        let is_leased =
+            self.context.tuning.reads == Reads::Lease && leader.lease.is_valid(now, &self.context);
         let round = if is_leased { 0 } else { leader.confirmations.join() };
         // An earlier leader may have acknowledged any slot up to the horizon.
         Ok(ReadTicket { ballot: leader.ballot, round, slot: chosen.max(permission.horizon) })
@@ -198,16 +205,16 @@ impl Replica {
 
     /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.
     pub fn is_at_rest(&self) -> bool {
-        self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(&self.memory))
+        self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(&self.durable))
     }
 
     /// Acts on all the input so far: seals queued requests into slots, which get `stamp`.
     pub fn advance(&mut self, now: Instant, stamp: Stamp, outbox: &mut Outbox) {
         let chosen = self.chosen();
         let Some(leader) = &mut self.leader else { return };
-        let step = &mut self.seat.step(now, outbox);
-        leader.propose(&self.memory, stamp, step);
-        leader.confirmations.ask(leader.ballot, step);
+        let env = &mut self.context.env(now, outbox);
+        leader.propose(&self.durable, stamp, env);
+        leader.confirmations.ask(leader.ballot, env);
         if let Some(successor) = leader.successor.filter(|_| leader.is_drained(chosen)) {
             self.hand_over(successor, now, outbox);
         }

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::{Batch, Request, Seat, Stamp, limits::Budget};
+use loggos_core::{Budget, Stamp};
+
+use crate::{Batch, ReplicaContext, Request};
 
 /// There is no batching timer: a batch is whatever gathered here while the pipeline was full.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -20,9 +22,9 @@ impl Queue {
     }
 
     /// The oldest requests, as many as fit in a slot.
-    pub(super) fn seal(&mut self, stamp: Stamp, seat: &Seat) -> Option<Batch> {
+    pub(super) fn seal(&mut self, stamp: Stamp, context: &ReplicaContext) -> Option<Batch> {
         let (mut bytes, mut commands) =
-            (Budget::new(seat.limits.batch_bytes), Budget::new(seat.tuning.max_batch));
+            (Budget::new(context.limits.batch_bytes), Budget::new(context.tuning.max_batch));
         let fits = |request: &&Request| bytes.spend(request.cost()) && commands.spend(request.commands.len());
         let count = self.requests.iter().take_while(fits).count();
         let requests: Vec<_> = self.requests.drain(..count).collect();

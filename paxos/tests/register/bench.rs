@@ -2,13 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use loggos_core::{Incarnation, Instant, NodeId, Slot, Stamp};
 use loggos_paxos::{
     consensus::{Consensus, Verdict},
-    register::{Acceptor, Outcome, QuorumRegister, Register},
+    register::{Acceptor, QuorumRegister, Register, RegisterOutcome},
     *,
 };
 
-use crate::platter::{GROUP, Platter, Visitor, disk};
+use crate::mock_disk::{GROUP, MockDisk, Visitor, disk};
 
 const SLOT: Slot = Slot(1);
 
@@ -48,7 +49,7 @@ pub enum Kind {
 }
 
 struct Operation {
-    seat: Seat,
+    context: ReplicaContext,
     kind: Kind,
     register: QuorumRegister,
     consensus: Option<Consensus>,
@@ -57,11 +58,11 @@ struct Operation {
 }
 
 pub struct Bench {
-    acceptors: Vec<(Seat, Acceptor)>,
+    acceptors: Vec<(ReplicaContext, Acceptor)>,
     operations: Vec<Operation>,
     outbox: Outbox,
     /// None, unless they are the medium.
-    platters: Vec<Platter>,
+    mock_disks: Vec<MockDisk>,
     pub in_transit: Vec<(usize, Transit)>,
 }
 
@@ -81,31 +82,34 @@ impl Bench {
     pub fn new(medium: Medium, size: usize) -> Self {
         let (voter, disks): (fn(usize) -> Member, _) =
             if medium == Medium::Disks { (disk, size) } else { (member, 0) };
-        let platters = vec![Platter::default(); disks];
-        let (roster, limits) =
-            (Roster::new(0, Membership::new((0..size).map(voter)), 1), Arc::new(Limits::default()));
-        let seat = |node| Seat::new(GROUP, member(node), &roster, Tuning::default(), limits.clone());
-        let acceptors = (0..size).map(|node| (seat(node), Acceptor::default())).collect();
+        let mock_disks = vec![MockDisk::default(); disks];
+        let (config, limits) = (
+            VoterConfig::new(0, Membership::new((0..size).map(voter)), 1),
+            Arc::new(ProtocolLimits::default()),
+        );
+        let context =
+            |node| ReplicaContext::new(GROUP, member(node), &config, Tuning::default(), limits.clone());
+        let acceptors = (0..size).map(|node| (context(node), Acceptor::default())).collect();
         Self {
             acceptors,
-            platters,
+            mock_disks,
             operations: Vec::new(),
-            outbox: Outbox::new(Mode::Winter),
+            outbox: Outbox::without_log(),
             in_transit: Vec::new(),
         }
     }
 
     pub fn invoke(&mut self, ballot: Ballot, kind: Kind) -> usize {
-        let seat = self.acceptors[ballot.owner.node.0 as usize].0.clone();
+        let context = self.acceptors[ballot.owner.node.0 as usize].0.clone();
         let (mut register, mut consensus) = (QuorumRegister::new(ballot, None), None);
-        let step = &mut seat.step(Instant(0), &mut self.outbox);
+        let step = &mut context.env(Instant(0), &mut self.outbox);
         match kind {
             Kind::Read => register.read(SLOT, Span::Single, step),
             Kind::Write(value) => register.write(SLOT, batch(value), step),
             Kind::Propose(_) => consensus = Some(Consensus::begin(Slot(0), &mut register, step)),
         }
-        let visitors = (0..self.platters.len()).map(|disk| Visitor::new(disk, ballot.term())).collect();
-        self.operations.push(Operation { seat, kind, register, consensus, visitors, end: None });
+        let visitors = (0..self.mock_disks.len()).map(|disk| Visitor::new(disk, ballot.term())).collect();
+        self.operations.push(Operation { context, kind, register, consensus, visitors, end: None });
         self.collect(self.operations.len() - 1, true);
         self.operations.len() - 1
     }
@@ -132,8 +136,8 @@ impl Bench {
         let is_request = matches!(transit, Transit::Request(..));
         match transit {
             Transit::Request(acceptor, envelope) => {
-                let (seat, acceptor) = &mut self.acceptors[acceptor];
-                let step = &mut seat.step(Instant(0), &mut self.outbox);
+                let (context, acceptor) = &mut self.acceptors[acceptor];
+                let step = &mut context.env(Instant(0), &mut self.outbox);
                 match envelope.message {
                     Message::Prepare { ballot, from, span, .. } => {
                         acceptor.handle_prepare(ballot, from, span, Slot(0), step)
@@ -146,7 +150,7 @@ impl Bench {
             Transit::Access(index) => {
                 let visitor = &mut self.operations[operation].visitors[index];
                 let answers =
-                    if visitor.is_visiting() { visitor.access(&mut self.platters[index]) } else { return };
+                    if visitor.is_visiting() { visitor.access(&mut self.mock_disks[index]) } else { return };
                 let answer = |message| Transit::Answer(Envelope { group: GROUP, from: disk(index), message });
                 let next =
                     answers.into_iter().map(answer).chain(visitor.plan().then_some(Transit::Access(index)));
@@ -158,14 +162,14 @@ impl Bench {
 
     fn collect(&mut self, operation: usize, is_request: bool) {
         while let Some(Outgoing { envelope, .. }) = self.outbox.poll_message() {
-            let Operation { seat, visitors, .. } = &mut self.operations[operation];
+            let Operation { visitors, .. } = &mut self.operations[operation];
             let tell = |(index, visitor): (usize, &mut Visitor)| {
-                visitor.acceptor.handle(GROUP, &envelope.message, &seat.limits);
+                visitor.acceptor.handle(GROUP, &envelope.message);
                 (!visitor.is_visiting() && visitor.plan()).then_some(Transit::Access(index))
             };
             let next = match is_request {
                 false => vec![Transit::Answer(envelope)],
-                true if self.platters.is_empty() => {
+                true if self.mock_disks.is_empty() => {
                     (0..self.acceptors.len()).map(|to| Transit::Request(to, envelope.clone())).collect()
                 }
                 true => visitors.iter_mut().enumerate().filter_map(tell).collect(),
@@ -177,7 +181,7 @@ impl Bench {
 
 impl Operation {
     fn handle(&mut self, Envelope { from, message, .. }: Envelope, outbox: &mut Outbox) {
-        let step = &mut self.seat.step(Instant(0), outbox);
+        let step = &mut self.context.env(Instant(0), outbox);
         let Some(outcome) = self.register.handle(from, message, step).filter(|_| self.end.is_none()) else {
             return;
         };
@@ -193,11 +197,11 @@ impl Operation {
                     other => panic!("{other:?} cannot happen on the fast path"),
                 }
             }
-            (.., Outcome::Read(reading)) => {
+            (.., RegisterOutcome::Read(reading)) => {
                 Some(End::Commit(reading.found.get(&SLOT).map(|(_, batch)| batch.stamp.0)))
             }
-            (.., Outcome::Written(_, batch)) => Some(End::Commit(Some(batch.stamp.0))),
-            (.., Outcome::Aborted(_)) => Some(End::Abort),
+            (.., RegisterOutcome::Written(_, batch)) => Some(End::Commit(Some(batch.stamp.0))),
+            (.., RegisterOutcome::Aborted(_)) => Some(End::Abort),
         };
     }
 }

@@ -3,6 +3,6 @@
 
 mod bench;
 mod figures;
+mod mock_disk;
 mod model;
-mod platter;
 mod properties;

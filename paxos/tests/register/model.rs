@@ -3,10 +3,11 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use loggos_core::{Bundle, ClientId, Incarnation, Instant, NodeId, Slot, Stamp};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
-use crate::platter::{GROUP, Platter, Visitor, disk};
+use crate::mock_disk::{GROUP, MockDisk, Visitor, disk};
 
 const NOW: Instant = Instant(0);
 
@@ -36,7 +37,7 @@ struct Process {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct State {
-    platters: [Arc<Platter>; 4],
+    mock_disks: [Arc<MockDisk>; 4],
     processes: Vec<Arc<Process>>,
     failures_left: u8,
     may_read: bool,
@@ -63,16 +64,18 @@ impl Model for Bounds {
         let (window, tuning) =
             (if self.swaps { 1 } else { 2 }, Tuning { fast_path: !self.is_slow_path, ..Tuning::default() });
         let (origin, limits) = (
-            Roster::new(0, Membership::new((0..3).map(disk)), window),
-            Arc::new(Limits { resend: Duration::ZERO, ..Limits::default() }),
+            VoterConfig::new(0, Membership::new((0..3).map(disk)), window),
+            Arc::new(ProtocolLimits { resend: Duration::ZERO, ..ProtocolLimits::default() }),
         );
         let mut state = State { failures_left: self.failures, may_read: self.reads, ..State::default() };
         for (index, &(disks, writes_left)) in self.processes.iter().enumerate() {
             let owner = Member { node: NodeId(index as u32), incarnation: Incarnation(1) };
-            let (term, seat) =
-                (Term { round: 1, owner }, Seat::new(GROUP, owner, &origin, tuning, limits.clone()));
+            let (term, context) = (
+                Term { round: 1, owner },
+                ReplicaContext::new(GROUP, owner, &origin, tuning, limits.clone()),
+            );
             let (mut replica, mut outbox) =
-                (Replica::new(seat, Memory::new(origin.clone()), NOW), Outbox::new(Mode::Summer));
+                (Replica::new(context, DurableState::new(origin.clone()), NOW), Outbox::without_log());
             replica.bid(term, NOW, &mut outbox);
             let visitors = disks.iter().map(|&disk| (disk, Visitor::new(disk, term))).collect();
             let is_to_swap = self.swaps && index == 0;
@@ -101,7 +104,7 @@ impl Model for Bounds {
         match action {
             Action::Access(_, number) => {
                 let visitor = visitors.get_mut(&number)?;
-                let answers = visitor.access(Arc::make_mut(&mut state.platters[number]));
+                let answers = visitor.access(Arc::make_mut(&mut state.mock_disks[number]));
                 let from = replica.chosen().next();
                 let learned = Message::Chosen { from, batches: visitor.acceptor.mirror().learn(GROUP, from) };
                 [learned]
@@ -162,7 +165,7 @@ impl State {
                 to == Recipient::All || to == Recipient::Node(visitor.acceptor.disk().node)
             };
             for visitor in visitors.values_mut().filter(is_meant) {
-                visitor.acceptor.handle(GROUP, &envelope.message, &replica.seat().limits);
+                visitor.acceptor.handle(GROUP, &envelope.message);
             }
         }
         visitors.values_mut().for_each(|visitor| _ = visitor.plan());

@@ -4,9 +4,12 @@ use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 use loggos_client::{Cause, Error};
+use loggos_core::{
+    Bundle, ClientId, GroupId, Incarnation, Mode, Slot, Support, Version, limits::REQUEST_BYTES,
+};
 use loggos_net::{
     Frame, Reassembler,
-    wire::{Answer, Call, CallBody, Greeting, Hello, Order, Queries},
+    wire::{AdminRequest, Answer, Call, CallBody, Greeting, Hello, Queries},
 };
 use loggos_paxos::{founding::Terms, *};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -168,7 +171,7 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
     let put = |size| Bundle::from_iter([[&b"\x02\x01\0k"[..], &vec![0; size]].concat()]);
     for (group, request, complaint) in [
         (0, request(put(loggos_kv::VALUE_BYTES + 1)), "the value has 1048577 bytes"),
-        (0, request(put(Limits::REQUEST_BYTES)), "the request has"),
+        (0, request(put(REQUEST_BYTES)), "the request has"),
         (0, Request { sequence: 1000, ..request(put(1)) }, "a sequence number must be within"),
         (7, request(put(1)), "does not run group 7"),
     ] {
@@ -227,7 +230,8 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
 #[tokio::test]
 async fn o2_only_an_admin_may_give_an_order() {
     let mut cluster = Fixture::started(2, &[]).await;
-    let frames = [Frame::Greeting(Greeting { wants_status: false }), Frame::Order(Order::Drain(true))];
+    let frames =
+        [Frame::Greeting(Greeting { wants_status: false }), Frame::AdminRequest(AdminRequest::Drain(true))];
     for stem in ["client", "n2"] {
         let reason =
             refusal(connect(&cluster, Some(stem)).await, &frames.each_ref().map(Frame::encode).concat())

@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{Ballot, Entry, Envelope, GroupId, Member, Message, Slot};
+use loggos_core::{GroupId, Slot};
+use loggos_paxos::{Ballot, Envelope, LogEntry, Member, Message};
 
 use super::{Promise, Verdict, digest};
 use crate::{Fired, Tally};
@@ -33,7 +34,7 @@ impl Acceptors {
                 Promise::Register.require(*ballot >= *promised, detail)?;
                 *promised = *ballot;
             }
-            Message::Accept { entry: Entry { slot, ballot, batch }, .. } => {
+            Message::Accept { entry: LogEntry { slot, ballot, batch }, .. } => {
                 let (ballots, batch) = (self.proposed.entry((*group, *slot)).or_default(), digest(batch));
                 tally.count_if(
                     !ballots.contains_key(ballot) && ballots.values().any(|old| old.0 == batch),

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_paxos::{Batch, ClientId, Entry, GroupId, Incarnation, Membership, Record, Request, Slot, Tenure};
+use loggos_core::{ClientId, GroupId, Incarnation, Slot};
+use loggos_paxos::{Batch, LogEntry, Membership, Record, ReplicaId, Request};
 
 use super::{Promise, Verdict, Violation, digest};
 
@@ -62,9 +63,9 @@ impl Validity {
 pub(crate) struct Durability(BTreeMap<(GroupId, Slot, u64), BTreeSet<Incarnation>>);
 
 impl Durability {
-    pub(crate) fn note_written(&mut self, node: Incarnation, records: &[(Tenure, Record)]) {
-        for (Tenure { group, .. }, record) in records {
-            if let Record::Accepted(Entry { slot, batch, .. }) = record {
+    pub(crate) fn note_written(&mut self, node: Incarnation, records: &[(ReplicaId, Record)]) {
+        for (ReplicaId { group, .. }, record) in records {
+            if let Record::Accepted(LogEntry { slot, batch, .. }) = record {
                 self.0.entry((*group, *slot, digest(batch))).or_default().insert(node);
             }
         }

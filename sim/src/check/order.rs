@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_paxos::GroupId;
+use loggos_core::GroupId;
 
 use super::{Promise, Verdict, Violation};
 use crate::{

@@ -1,7 +1,8 @@
 //! The promises that compare replicas with each other at one moment.
 
 use loggos::shard::Hosted;
-use loggos_paxos::{GroupId, Instant, Replica, delivery::Delivery, map::Map};
+use loggos_core::{Instant, Routing};
+use loggos_paxos::{Replica, delivery::Delivery, map::Map};
 
 use super::{Promise, Verdict};
 use crate::probe::Probe;
@@ -10,7 +11,7 @@ use crate::probe::Probe;
 pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Instant)> + Clone) -> Verdict {
     let highest = replicas.clone().filter_map(|(replica, _)| replica.leading()).max();
     replicas.filter(|(replica, now)| replica.holds_lease(*now)).try_for_each(|(replica, now)| {
-        let (group, ballot) = (replica.seat().group, replica.leading());
+        let (group, ballot) = (replica.context().group, replica.leading());
         let detail = || format!("in group {group}, {ballot:?} holds a lease while {highest:?} leads");
         // A leader can be elected in an epoch that an earlier one has ended. It finds that out before it reads.
         let is_late = || {
@@ -19,7 +20,7 @@ pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Inst
                 replica.begin_read(now).is_ok_and(|ticket| !replica.may_read(ticket, replica.chosen()));
             is_waiting
                 && replica.is_changing()
-                && highest.is_some_and(|highest| highest.epoch > replica.seat().epoch)
+                && highest.is_some_and(|highest| highest.epoch > replica.context().epoch)
         };
         Promise::SingleLease.require(ballot == highest || is_late(), detail)
     })
@@ -32,13 +33,13 @@ pub(crate) fn equal_replicas(replicas: &[(&Replica, &Delivery<Hosted<Probe>>)], 
             delivery.applied(),
             delivery.version(),
             delivery.clients(),
-            delivery.roster().clone(),
+            delivery.config().clone(),
             probe(delivery).contents(),
         )
     };
     replicas.iter().try_for_each(|(replica, delivery)| {
-        let (seat, applied) = (replica.seat(), probe(delivery).events);
-        let who = format!("group {} on node {}", seat.group, seat.me.node);
+        let (context, applied) = (replica.context(), probe(delivery).events);
+        let who = format!("group {} on node {}", context.group, context.me.node);
         Promise::Durability
             .require(applied == commands, || format!("{who} has {applied} commands of {commands}"))?;
         Promise::EqualReplicas
@@ -53,8 +54,8 @@ fn probe(delivery: &Delivery<Hosted<Probe>>) -> &Probe {
 /// Takes a map that a node has adopted, and the latest that any had before.
 pub(crate) fn one_cluster(map: &Map, latest: &Map) -> Verdict {
     let is_same = || {
-        map.sites == latest.sites
-            && GroupId::all(map.groups()).all(|group| map.wanted(group) == latest.wanted(group))
+        map.nodes == latest.nodes
+            && Routing::new(map.groups()).all().all(|group| map.wanted(group) == latest.wanted(group))
     };
     let agrees =
         latest.is_kin(map.lineage, map.cluster, map.epoch) && (map.epoch != latest.epoch || is_same());

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{Batch, GroupId, Slot, Version};
+use loggos_core::{GroupId, Slot, Version};
+use loggos_paxos::Batch;
 
 use super::{Promise, Violation};
 

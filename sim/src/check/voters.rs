@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{Ballot, Batch, Entry, Epoch, GroupId, Membership, Slot, map::Map};
+use loggos_core::{GroupId, Routing, Slot};
+use loggos_paxos::{Ballot, Batch, Epoch, LogEntry, Membership, map::Map};
 
 use super::{Promise, Verdict};
 
@@ -28,7 +29,7 @@ impl Voters {
             let (epoch, voters) = (map.origin(group).epoch(), map.origin(group).voters().clone());
             (group, Lineup { epochs: vec![(Slot(0), epoch, voters)], proposed: Vec::new(), settled: epoch })
         };
-        Self { groups: GroupId::all(map.groups()).map(lineup).collect(), window: window as usize }
+        Self { groups: Routing::new(map.groups()).all().map(lineup).collect(), window: window as usize }
     }
 
     /// Who votes on `slot`, as far as the log says yet.
@@ -58,7 +59,7 @@ impl Voters {
     pub(crate) fn check(
         &mut self,
         group: GroupId,
-        Entry { slot, ballot, batch }: &Entry,
+        LogEntry { slot, ballot, batch }: &LogEntry,
         chosen: Slot,
     ) -> Verdict {
         let epoch = self.of(group, *slot).0;
@@ -66,8 +67,9 @@ impl Voters {
             return Ok(());
         }
         let lineup = self.groups.get_mut(&group).expect("the map has the group");
-        let is_open =
-            |change: &&loggos_paxos::Change| lineup.epochs.last().is_some_and(|last| last.1 == change.epoch);
+        let is_open = |change: &&loggos_paxos::ConfigChange| {
+            lineup.epochs.last().is_some_and(|last| last.1 == change.epoch)
+        };
         let change = batch.change.as_deref().filter(is_open);
         lineup.proposed.extend(change.map(|change| change.voters.clone()));
         Promise::Membership.require(*slot <= chosen.plus(self.window) && ballot.epoch == epoch, || {

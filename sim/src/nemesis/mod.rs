@@ -6,7 +6,7 @@ pub(crate) mod upgrades;
 use std::time::Duration;
 
 use loggos_client::admin::Goal;
-use loggos_paxos::Mode;
+use loggos_core::Mode;
 
 use crate::{
     Death, Fired, Machines, World,
@@ -231,8 +231,8 @@ impl Nemesis {
                 let leaving = (0..nodes).find(|&node| {
                     world
                         .map()
-                        .and_then(|map| map.site(&world.address(node).name))
-                        .is_some_and(|site| site.is_leaving)
+                        .and_then(|map| map.node(&world.address(node).name))
+                        .is_some_and(|entry| entry.is_leaving)
                 });
                 let name = world.address(leaving.unwrap_or(victim)).name;
                 let may_shrink = world.rng.u8(..4) == 0 && world.is_whole();
@@ -245,7 +245,7 @@ impl Nemesis {
             Fault::Ambush if nodes > 1 => {
                 let ally = (victim + 1) % nodes;
                 (1..=nodes / 2).for_each(|distance| world.cut(victim, (victim + nodes - distance) % nodes));
-                world.run_for(world.plan.limits.lease * 3 / 2)?;
+                world.run_for(world.plan.limits.protocol.lease * 3 / 2)?;
                 world.partition(&[victim]);
                 if may_end(ally, world) {
                     world.stop(ally)?;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use loggos_client::admin::{Goal, Step};
-use loggos_paxos::Mode;
+use loggos_core::Mode;
 
 use super::may_end;
 use crate::{
@@ -115,7 +115,7 @@ pub(crate) fn finish(world: &mut World) -> Verdict {
         world.start(node)?;
     }
     // A name that was removed and added again needs an empty directory.
-    world.run_for(world.plan.limits.link_silence * 2)?;
+    world.run_for(world.plan.limits.link.silence * 2)?;
     for node in nodes {
         if world.last_words(node).is_some_and(|words| words.contains("was removed")) {
             world.wipe(node);

@@ -3,12 +3,10 @@
 use std::{collections::BTreeMap, path::Path};
 
 use loggos::shard::{self, Host, Quota, Replayed, Setup, Shard};
+use loggos_core::{Incarnation, Mode};
 use loggos_net::Cluster;
-use loggos_paxos::{
-    Incarnation, Mode,
-    founding::{Stage, Terms},
-};
-use loggos_storage::{Disk, Error, Identity, Request};
+use loggos_paxos::founding::{Stage, Terms};
+use loggos_storage::{Disk, DiskRequest, Error, Identity};
 
 use super::{World, disk::SimDisk, nodes::SimShard};
 use crate::{
@@ -146,7 +144,7 @@ impl World {
                     tuning: plan.tuning,
                     limits,
                     quota: quota.clone(),
-                    disks: self.shared.shelves(node),
+                    disks: self.shared.volumes(node),
                 };
                 let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
                 Replayed::read(setup, disk, host.clone())
@@ -158,7 +156,7 @@ impl World {
             };
             let opened = replayed.into_iter().map(open).collect::<Result<_, _>>()?;
             if let Some(disk) = disk.filter(|_| is_converted) {
-                Request::store(identity.file()).perform(disk)?;
+                DiskRequest::store(identity.file()).perform(disk)?;
                 self.tally.count(Fired::Converted);
             }
             Ok(opened)

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use loggos_client::{Error, Page, Position, router::Kind};
+use loggos_core::GroupId;
 use loggos_kv::{
     Command, Condition, Reply, Version,
     transaction::{Obstacle, Request},
 };
-use loggos_paxos::GroupId;
 
 use super::World;
 use crate::{

@@ -5,10 +5,10 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use loggos_client::{
     Cause, Error,
-    router::{self, Kind, Router},
+    router::{self, ClientLimits, Kind, Router},
 };
+use loggos_core::{ClientId, Instant};
 use loggos_kv::{Command, transaction::Obstacle};
-use loggos_paxos::{ClientId, Instant, Limits};
 
 use super::{Event, Inbox, Input, Thread, World, bystanders::Bystander};
 use crate::{
@@ -35,16 +35,16 @@ pub(super) struct SimClient {
 impl World {
     /// Adds a client that makes only the calls that it is told to.
     pub fn add_client(&mut self) -> usize {
-        self.add_client_with(self.limits.clone())
+        self.add_client_with(self.plan.client_limits)
     }
 
     /// Adds one that waits out its whole time-out, even if it is told that there is no majority.
     pub fn add_patient_client(&mut self) -> usize {
-        self.add_client_with(Arc::new(Limits { client_no_quorum: Duration::MAX, ..self.plan.limits.clone() }))
+        self.add_client_with(ClientLimits { no_quorum: Duration::MAX, ..self.plan.client_limits })
     }
 
-    fn add_client_with(&mut self, limits: Arc<Limits>) -> usize {
-        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, None, limits);
+    fn add_client_with(&mut self, limits: ClientLimits) -> usize {
+        let router = Router::new(ClientId(self.rng.u128(..)), &self.cluster, None, Arc::new(limits));
         self.clients.push(SimClient {
             router,
             build: self.plan.client_build,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loggos_paxos::{Instant, Stamp};
+use loggos_core::{Instant, Stamp};
 
 const MILLION: u128 = 1_000_000;
 

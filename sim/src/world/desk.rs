@@ -13,8 +13,8 @@ use std::{
 
 use bytes::Bytes;
 use loggos_client::{Error, router::Kind};
+use loggos_core::Instant;
 use loggos_kv::transaction::{Host, Sweeps};
-use loggos_paxos::Instant;
 use tokio::sync::oneshot;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;

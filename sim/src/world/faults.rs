@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use loggos_paxos::{Limits, Mode};
-use loggos_storage::Request;
+use loggos_core::Mode;
+use loggos_paxos::limits::DRIFT_PERCENT;
+use loggos_storage::DiskRequest;
 
 use super::{Event, Thread, World, disk::SimDisk, nodes::SimNode};
 use crate::{Fired, check::Verdict};
@@ -78,7 +79,8 @@ impl World {
         *is_paused = false;
         for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {
             if let Some(request) = shard.disk_request {
-                disk.fuse = Some(if matches!(*request, Request::Write(_)) { 0 } else { self.rng.u32(..5) });
+                disk.fuse =
+                    Some(if matches!(*request, DiskRequest::Write(_)) { 0 } else { self.rng.u32(..5) });
                 let _ = request.perform(disk);
                 in_doubt.push(request);
             }
@@ -201,7 +203,7 @@ impl World {
     pub fn drift(&mut self, node: usize, share: f64) {
         assert!(share.abs() <= 1.0);
         self.tally.count(Fired::Drift);
-        let rate = 1.0 + share * f64::from(Limits::DRIFT_PERCENT) / 200.0;
+        let rate = 1.0 + share * f64::from(DRIFT_PERCENT) / 200.0;
         self.nodes[node].clock.set_rate(self.now, (rate * 1e6) as u32);
     }
 

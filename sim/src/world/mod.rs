@@ -25,9 +25,8 @@ use bank::Books;
 use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
-use loggos::shard::{Errand, Job};
-use loggos_net::{Cluster, link::LinkEvent, wire::Order};
-use loggos_paxos::Limits;
+use loggos::shard::{Errand, Job, ShardLimits};
+use loggos_net::{Cluster, link::LinkEvent, wire::AdminRequest};
 use loggos_storage::{Error, Identity};
 use network::Network;
 use nodes::SimNode;
@@ -59,7 +58,7 @@ pub struct World {
     now: Duration,
     events: BTreeMap<(Duration, u64), Event>,
     scheduled: u64,
-    limits: Arc<Limits>,
+    limits: Arc<ShardLimits>,
     cluster: Cluster,
     nodes: Vec<SimNode>,
     shared: SharedDisks,
@@ -91,7 +90,7 @@ enum Thread {
 enum Input {
     Link(LinkEvent),
     Identity(Box<Identity>),
-    Order(Box<Order>),
+    AdminRequest(Box<AdminRequest>),
     DiskDone(Result<(), Error>),
     JobDone(Box<Job<Probe>>, Result<(), Error>),
     ErrandDone(Box<Errand>),

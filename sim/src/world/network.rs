@@ -7,8 +7,8 @@ use std::{
 
 use bytes::Bytes;
 use loggos_net::{
-    Role,
-    link::{Ending, Lane, LinkAction, LinkEvent, LinkId},
+    Lane, Role,
+    link::{Ending, LinkAction, LinkEvent, LinkId},
 };
 
 use super::{Event, Input, Thread, World};

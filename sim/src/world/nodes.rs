@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::shard::{Errand, Group, Job, Shard};
-use loggos_paxos::{GroupId, Incarnation, Instant, Mode, Replica};
-use loggos_storage::{Error, MemoryDisk, Request};
+use loggos_core::{GroupId, Incarnation, Instant, Mode};
+use loggos_paxos::Replica;
+use loggos_storage::{DiskRequest, Error, MemoryDisk};
 
 use super::{
     Event, Inbox, Input, Thread, World,
@@ -39,13 +40,13 @@ pub(super) struct SimNode {
     /// The last error that stopped it, or kept it from starting.
     pub(super) last_words: Option<String>,
     /// Requests of this process that failed, and that the next may yet find whole.
-    pub(super) in_doubt: Vec<Arc<Request>>,
+    pub(super) in_doubt: Vec<Arc<DiskRequest>>,
 }
 
 pub(super) struct SimShard {
     pub(super) shard: Shard<Probe>,
     pub(super) inbox: Inbox,
-    pub(super) disk_request: Option<Arc<Request>>,
+    pub(super) disk_request: Option<Arc<DiskRequest>>,
     pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
     /// By lane.
     pub(super) errands: BTreeMap<usize, Errand>,
@@ -159,7 +160,7 @@ impl World {
             match input {
                 Input::Link(event) => shard.handle_link(event, now),
                 Input::Identity(identity) => shard.handle_identity(*identity),
-                Input::Order(order) => drop(shard.handle_order(*order, now)),
+                Input::AdminRequest(order) => drop(shard.handle_admin_request(*order, now)),
                 Input::DiskDone(result) => shard.handle_disk_done(result, now)?,
                 Input::JobDone(job, result) => shard.handle_job_done(*job, result, now)?,
                 Input::ErrandDone(errand) => shard.handle_errand(*errand, now),

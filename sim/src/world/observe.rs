@@ -3,14 +3,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
+use loggos_core::{GroupId, Mode, NodeId, Slot};
 use loggos_net::{
     Frame, WireVersion,
     wire::{Answer, Call, CallBody, Hello},
 };
-use loggos_paxos::{
-    Ballot, Envelope, GroupId, Message, Mode, NodeId, Slot, Span, Tenure, founding::Stage, map::Map,
-};
-use loggos_storage::Request;
+use loggos_paxos::{Ballot, Envelope, Message, ReplicaId, Span, founding::Stage, map::Map};
+use loggos_storage::DiskRequest;
 
 use super::{Thread, World};
 use crate::{
@@ -41,7 +40,7 @@ pub(super) struct Observer {
 /// How much of one replica the checkers have seen.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Cursor {
-    tenure: Option<u32>,
+    generation: Option<u32>,
     chosen: Slot,
 }
 
@@ -83,7 +82,7 @@ impl World {
 
     /// A node's number in that map.
     pub fn number(&self, node: usize) -> Option<NodeId> {
-        self.map()?.site(&self.cluster.nodes()[node].name).map(|site| site.id)
+        self.map()?.node(&self.cluster.nodes()[node].name).map(|entry| entry.id)
     }
 
     pub(super) fn observe_frame(&mut self, from: Thread, to: Thread, bytes: &Bytes) -> Verdict {
@@ -122,7 +121,9 @@ impl World {
                 _ => {}
             },
             (Frame::Chunk(_), _) => tally.count(Fired::ChunkSent),
-            (Frame::Echo(echo), _) => tally.count_if(!echo.refused.is_empty(), Fired::LeaseRefused),
+            (Frame::HeartbeatReply(reply), _) => {
+                tally.count_if(!reply.refused.is_empty(), Fired::LeaseRefused)
+            }
             (Frame::Hello(Hello { stage: Stage::Agreed(1.., _), .. }), _) => {
                 tally.count(Fired::FoundingRound)
             }
@@ -151,14 +152,14 @@ impl World {
         });
     }
 
-    pub(super) fn observe_durable(&mut self, node: usize, request: &Request) {
+    pub(super) fn observe_durable(&mut self, node: usize, request: &DiskRequest) {
         match request {
-            Request::Write(write) => {
+            DiskRequest::Write(write) => {
                 let is_forced = write.records().iter().any(|(_, record)| record.is_forced());
                 self.tally.count(if is_forced { Fired::LogWrite } else { Fired::Seal });
                 self.observer.durability.note_written(self.nodes[node].incarnation, write.records());
             }
-            Request::Files(files, _) => {
+            DiskRequest::Files(files, _) => {
                 self.tally.count_if(files.len() > 1, Fired::Roll);
                 self.tally.count_if(files.iter().any(|file| file.recycles.is_some()), Fired::Recycled);
             }
@@ -170,8 +171,11 @@ impl World {
         for replica in
             self.nodes[node].shards.iter().flat_map(|shard| shard.shard.groups()).map(|group| group.replica())
         {
-            let found = replica.memory().residue(replica.chosen()).into_iter().map(|record| {
-                (Tenure { group: replica.seat().group, number: replica.seat().tenure }, record)
+            let found = replica.durable().residue(replica.chosen()).into_iter().map(|record| {
+                (
+                    ReplicaId { group: replica.context().group, generation: replica.context().generation },
+                    record,
+                )
             });
             self.observer.durability.note_written(self.nodes[node].incarnation, &Vec::from_iter(found));
         }
@@ -184,7 +188,7 @@ impl World {
             check::one_cluster(map, latest)?;
         }
         if latest.is_none_or(|latest| latest.epoch.generation < map.epoch.generation) {
-            self.observer.voters = Voters::begin(map, self.limits.window);
+            self.observer.voters = Voters::begin(map, self.limits.protocol.window);
             self.observer.versions.note_founding(map.first_version);
         }
         if latest.is_none_or(|latest| latest.epoch < map.epoch) {
@@ -195,10 +199,10 @@ impl World {
     }
 
     pub(super) fn observe_applied(&mut self) -> Verdict {
-        let shelves = &mut *self.bench.shelves();
-        self.tally.set(Fired::Committed, shelves.committed);
-        self.tally.set(Fired::Resumed, shelves.resumed);
-        shelves.applied.drain(..).try_for_each(|(group, place, applied, exchange)| {
+        let volumes = &mut *self.bench.volumes();
+        self.tally.set(Fired::Committed, volumes.committed);
+        self.tally.set(Fired::Resumed, volumes.resumed);
+        volumes.applied.drain(..).try_for_each(|(group, place, applied, exchange)| {
             let is_first = self.observer.order.check(group, place, applied)?;
             self.tally
                 .count_if(is_first, if applied.operation.is_some() { Fired::Command } else { Fired::Woken });
@@ -217,11 +221,11 @@ impl World {
         shard.cursors.resize(shard.shard.groups().len(), Cursor::default());
         let mut led = Vec::new();
         for (group, cursor) in shard.shard.groups().iter().zip(&mut shard.cursors) {
-            let (replica, id) = (group.replica(), group.replica().seat().group);
-            let (tenure, me) = (Some(replica.seat().tenure), replica.seat().me);
-            if cursor.tenure != tenure {
-                tally.count_if(cursor.tenure.is_some(), Fired::Cleared);
-                let is_new = tenure == Some(0) && replica.memory().promised() == Ballot::default();
+            let (replica, id) = (group.replica(), group.replica().context().group);
+            let (generation, me) = (Some(replica.context().generation), replica.context().me);
+            if cursor.generation != generation {
+                tally.count_if(cursor.generation.is_some(), Fired::Cleared);
+                let is_new = generation == Some(0) && replica.durable().promised() == Ballot::default();
                 tally.count_if(
                     is_new
                         && id == GroupId::MAP
@@ -229,9 +233,9 @@ impl World {
                         && observer.map.as_ref().is_some_and(|map| !map.is_founder(me)),
                     Fired::Joined,
                 );
-                *cursor = Cursor { tenure, ..Cursor::default() };
+                *cursor = Cursor { generation, ..Cursor::default() };
             }
-            cursor.chosen = cursor.chosen.max(replica.memory().compacted());
+            cursor.chosen = cursor.chosen.max(replica.durable().compacted());
             while let Some(batch) = replica.batch(cursor.chosen.next()) {
                 cursor.chosen = cursor.chosen.next();
                 if !observer.agreement.check(id, cursor.chosen, batch)? {

@@ -10,8 +10,9 @@ use loggos_client::{
     Status,
     admin::{Goal, Recovery, Step},
 };
-use loggos_net::{NodeAddress, wire::Order};
-use loggos_paxos::{ClusterId, GroupId, Incarnation, Member, election::Contact};
+use loggos_core::{ClusterId, GroupId, Incarnation};
+use loggos_net::{NodeAddress, wire::AdminRequest};
+use loggos_paxos::{Member, election::Contact};
 
 use super::{Event, Input, Thread, World};
 use crate::{Fired, check::Violation};
@@ -63,7 +64,7 @@ impl World {
         self.trace(|| format!("the operator wants {goal:?}"));
         if let Some(Goal::Shrink(_)) = goal {
             let staying =
-                self.map().map_or(1, |map| map.sites.iter().filter(|site| !site.is_leaving).count());
+                self.map().map_or(1, |map| map.nodes.iter().filter(|entry| !entry.is_leaving).count());
             self.operator.fewest =
                 Some(self.operator.fewest.unwrap_or(staying).min(staying).saturating_sub(1));
         }
@@ -108,15 +109,15 @@ impl World {
         }
     }
 
-    pub(super) fn give(&mut self, orders: &[(NodeAddress, Order)]) {
-        if orders.iter().any(|(_, order)| matches!(order, Order::Upgrade(_))) {
+    pub(super) fn give(&mut self, orders: &[(NodeAddress, AdminRequest)]) {
+        if orders.iter().any(|(_, order)| matches!(order, AdminRequest::Upgrade(_))) {
             self.observe_upgrade_order();
         }
         for (address, order) in orders {
             let node = self.cluster.nodes().iter().position(|node| node.name == address.name);
             let node = node.expect("the map has only the world's nodes");
             let thread = Thread::Shard { node, life: self.nodes[node].life, shard: address.port - 1 };
-            self.deliver(thread, Input::Order(Box::new(order.clone())));
+            self.deliver(thread, Input::AdminRequest(Box::new(order.clone())));
         }
     }
 

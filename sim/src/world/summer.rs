@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::{block_on, shard::Errand};
-use loggos_paxos::{Envelope, GroupId, Message, Record, Tenure, founding::Stage, map::Map, register::Note};
+use loggos_core::Routing;
+use loggos_paxos::{Envelope, Message, Record, ReplicaId, founding::Stage, map::Map, register::DiskRecord};
 use loggos_storage::{
     Error, Identity,
-    shared::{self, Deed, Shelf},
+    shared::{self, Superblock, Volume},
 };
 
 use super::{Event, Input, Thread, World, volume::SimVolume};
@@ -31,8 +32,8 @@ impl SharedDisks {
         Self { volumes, stalled_until: BTreeMap::new(), casualty: None }
     }
 
-    pub(super) fn shelves(&self, node: usize) -> Vec<Shelf> {
-        self.volumes.iter().map(|volume| volume.shelf(node)).collect()
+    pub(super) fn volumes(&self, node: usize) -> Vec<Volume> {
+        self.volumes.iter().map(|volume| volume.volume(node)).collect()
     }
 
     pub(super) fn stalled_until(&self) -> Duration {
@@ -43,19 +44,25 @@ impl SharedDisks {
 impl World {
     /// The identity that `fresh` has in the cluster on the disks, which it founds if they are all blank.
     pub(super) fn open_disks(&mut self, node: usize, fresh: Identity) -> Result<Identity, Error> {
-        let shelves = self.shared.shelves(node);
-        let deed = match shelves.iter().find_map(|shelf| block_on(shelf.label()).ok()?) {
-            Some(label) => label.deed,
+        let volumes = self.shared.volumes(node);
+        let superblock = match volumes.iter().find_map(|volume| block_on(volume.label()).ok()?) {
+            Some(label) => label.superblock,
             None => {
-                let (sites, version) = (self.cluster.sites(), self.nodes[node].build.support().newest());
-                let deed = |disks: &_| Deed {
+                let (entries, version) = (self.cluster.entries(), self.nodes[node].build.support().newest());
+                let superblock = |disks: &_| Superblock {
                     shards: fresh.shards,
-                    map: Arc::new(Map::on_disks(disks, sites, self.plan.groups, self.limits.window, version)),
+                    map: Arc::new(Map::on_disks(
+                        disks,
+                        entries,
+                        self.plan.groups,
+                        self.limits.protocol.window,
+                        version,
+                    )),
                 };
-                block_on(shared::found(&shelves, || self.rng.u64(..), deed))?
+                block_on(shared::found(&volumes, || self.rng.u64(..), superblock))?
             }
         };
-        Ok(Identity { stage: Stage::Founded(deed.map.cluster), map: Some(deed.map), ..fresh })
+        Ok(Identity { stage: Stage::Founded(superblock.map.cluster), map: Some(superblock.map), ..fresh })
     }
 
     pub(super) fn schedule_errand(&mut self, thread: Thread, lane: usize) {
@@ -70,7 +77,7 @@ impl World {
     pub(super) fn advance_errand(&mut self, thread: Thread, lane: usize) -> Verdict {
         let Thread::Shard { node, .. } = thread else { return Ok(()) };
         if self.nodes[node].is_paused {
-            self.schedule(self.now + self.limits.tick, Event::Errand(thread, lane));
+            self.schedule(self.now + self.limits.protocol.tick, Event::Errand(thread, lane));
             return Ok(());
         }
         let Some(errands) = self.shard_mut(thread).map(|shard| &mut shard.errands) else { return Ok(()) };
@@ -97,16 +104,18 @@ impl World {
             (std::mem::take(&mut state.written), std::mem::take(&mut state.torn))
         };
         self.tally.count_if(torn > 0, Fired::SharedTorn);
-        for (disk, group, note) in written {
-            self.trace(|| format!("d{} has, for group {group}: {}", index + 1, crate::describe::note(&note)));
-            self.tally.count_if(matches!(note, Note::Resigned(_)), Fired::Resigned);
-            let Note::Proposed(entry) = note else { continue };
+        for (disk, group, record) in written {
+            self.trace(|| {
+                format!("d{} has, for group {group}: {}", index + 1, crate::describe::record(&record))
+            });
+            self.tally.count_if(matches!(record, DiskRecord::Resigned(_)), Fired::Resigned);
+            let DiskRecord::Proposed(entry) = record else { continue };
             self.tally.count(Fired::SharedProposal);
             let (observer, from) = (&mut self.observer, entry.ballot.owner);
             observer.voters.check(group, &entry, observer.agreement.chosen(group))?;
             observer
                 .durability
-                .note_written(disk, &[(Tenure { group, number: 0 }, Record::Accepted(entry.clone()))]);
+                .note_written(disk, &[(ReplicaId { group, generation: 0 }, Record::Accepted(entry.clone()))]);
             let message = Message::Accept { entry, chosen: Default::default() };
             observer.acceptors.check(&Envelope { group, from, message }, index, &mut self.tally)?;
         }
@@ -198,7 +207,7 @@ impl World {
             let folder = format!("disk-{}", voter.incarnation);
             self.shared.volumes.iter().any(|volume| volume.state().files.files().contains_key(&folder))
         };
-        GroupId::all(self.plan.groups).all(|group| self.leader(group.0).is_some())
+        Routing::new(self.plan.groups).all().all(|group| self.leader(group.0).is_some())
             && self.observer.voters.live().flat_map(|voters| voters.voters()).all(is_there)
             && self.status().is_some_and(|status| status.nodes.iter().enumerate().all(holds_all))
     }

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{Cause, Error, router::Operation};
+use loggos_core::Instant;
 use loggos_kv::transaction::{Driver, Host, Outcome, Output, Program};
-use loggos_paxos::Instant;
 use tokio::sync::oneshot;
 
 use super::{

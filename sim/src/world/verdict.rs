@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loggos_paxos::{GroupId, Slot};
+use loggos_core::{GroupId, Routing, Slot};
 
 use super::World;
 use crate::{
@@ -54,7 +54,7 @@ impl World {
 
     fn settle(&mut self) -> Verdict {
         self.run_until("settling", Duration::from_secs(60), |world| {
-            GroupId::all(world.plan.groups).all(|group| world.is_settled(group.0))
+            Routing::new(world.plan.groups).all().all(|group| world.is_settled(group.0))
         })
     }
 

@@ -1,6 +1,6 @@
 //! What the world knows of versions, whatever the nodes say.
 
-use loggos_paxos::{GroupId, Version};
+use loggos_core::{Routing, Version};
 
 use super::World;
 use crate::{
@@ -23,7 +23,7 @@ impl World {
     pub(crate) fn is_being_upgraded(&self) -> bool {
         let versions = &self.observer.versions;
         self.seeks_upgrade()
-            || GroupId::all(self.plan.groups).any(|group| versions.of(group) != versions.allowed())
+            || Routing::new(self.plan.groups).all().any(|group| versions.of(group) != versions.allowed())
     }
 
     /// Takes note of what all nodes run, as an upgrade is ordered.

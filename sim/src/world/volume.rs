@@ -8,10 +8,11 @@ use std::{
 };
 
 use fastrand::Rng;
-use loggos_paxos::{GroupId, Incarnation, register::Note};
+use loggos_core::{GroupId, Incarnation};
+use loggos_paxos::register::DiskRecord;
 use loggos_storage::{
     SECTOR,
-    shared::{MemoryVolume, Sectors, Shelf, Volume, notes_in},
+    shared::{MemoryVolume, Sectors, Volume, VolumeIo, records_in},
 };
 
 use super::disk::{ATOM, INJECTED};
@@ -33,7 +34,7 @@ pub(super) struct State {
     /// How many more calls it takes before one fails.
     pub(super) fuse: Option<u32>,
     /// What has been synced to the logs of which disk, since the checkers last looked.
-    pub(super) written: Vec<(Incarnation, GroupId, Note)>,
+    pub(super) written: Vec<(Incarnation, GroupId, DiskRecord)>,
     pub(super) torn: u64,
     rng: Rng,
 }
@@ -46,8 +47,8 @@ impl SimVolume {
     }
 
     /// The disk as `node` sees it.
-    pub(super) fn shelf(&self, node: usize) -> Shelf {
-        Shelf(Arc::new(Self { node, ..self.clone() }))
+    pub(super) fn volume(&self, node: usize) -> Volume {
+        Volume(Arc::new(Self { node, ..self.clone() }))
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -103,7 +104,7 @@ impl State {
         if !name.ends_with(".manifest") && self.rng.u8(..4) == 0 {
             return files.remove(&name).map(|_| name);
         }
-        let is_block = |&offset: &usize| notes_in(&name, offset, &file[offset..]).is_some();
+        let is_block = |&offset: &usize| records_in(&name, offset, &file[offset..]).is_some();
         let end = if name.ends_with(".log") {
             (0..file.len()).step_by(SECTOR).rfind(is_block)?
         } else {
@@ -115,7 +116,7 @@ impl State {
     }
 }
 
-impl Volume for SimVolume {
+impl VolumeIo for SimVolume {
     fn path(&self, name: &str) -> PathBuf {
         if name.is_empty() { self.name.clone() } else { format!("{}/{name}", self.name) }.into()
     }
@@ -140,8 +141,8 @@ impl Volume for SimVolume {
         self.write(bytes, |files, bytes| files.append(name, offset, bytes))?;
         let disk = name.split(['-', '/']).nth(1).and_then(|hex| u64::from_str_radix(hex, 16).ok());
         let disk = Incarnation(disk.expect("a file is in its disk's folder"));
-        let notes = notes_in(name, offset, bytes).unwrap_or_default();
-        self.state().written.extend(notes.into_iter().map(|(group, note)| (disk, group, note)));
+        let records = records_in(name, offset, bytes).unwrap_or_default();
+        self.state().written.extend(records.into_iter().map(|(group, record)| (disk, group, record)));
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! What a write and a read cost.
 
-use loggos_paxos::{Mode, Reads, Tuning};
+use loggos_core::{Mode, Reads};
+use loggos_paxos::Tuning;
 use sim::{Fired, Plan};
 
 use crate::*;

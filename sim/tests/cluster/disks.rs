@@ -1,7 +1,10 @@
 //! Disks that rot, fail, fill and hang, and the snapshots that keep them from filling.
 
+use loggos::shard::ShardLimits;
 use loggos_client::{Cause, Error};
-use loggos_paxos::{Limits, Mode};
+use loggos_core::Mode;
+use loggos_paxos::ProtocolLimits;
+use loggos_storage::WalLimits;
 use sim::{Death, Fired, Plan};
 
 use crate::*;
@@ -11,13 +14,17 @@ const SEGMENT: usize = 64 << 10;
 /// Limits under which a second of load turns the log over several times.
 fn tight(nodes: usize) -> Plan {
     let calm = Plan::calm(nodes);
-    let limits = Limits {
-        wal_segment_bytes: SEGMENT,
-        wal_bytes: 2 * SEGMENT,
-        wal_group_bytes: 0,
-        wal_backlog_bytes: 32 << 10,
+    let limits = ShardLimits {
+        wal: WalLimits {
+            segment_bytes: SEGMENT,
+            bytes: 2 * SEGMENT,
+            group_bytes: 0,
+            backlog_bytes: 32 << 10,
+            ..calm.limits.wal
+        },
+
         log_bytes: 32 << 10,
-        gap_bytes: 4 << 10,
+        protocol: ProtocolLimits { gap_bytes: 4 << 10, ..ProtocolLimits::default() }.into(),
         queue_bytes: 16 << 10,
         chunk_bytes: 512,
         ..calm.limits.clone()
@@ -147,7 +154,10 @@ fn d5_a_full_or_hanging_disk_costs_its_node_the_lead_until_it_recovers() -> Verd
 
 #[test]
 fn d5_a_disk_that_is_always_behind_does_not_starve_the_groups_that_its_node_led() -> Verdict {
-    let limits = Limits { wal_write_bytes: 512, wal_backlog_bytes: 2048, ..Plan::calm(3).limits };
+    let limits = ShardLimits {
+        wal: WalLimits { write_bytes: 512, backlog_bytes: 2048, ..Plan::calm(3).limits.wal },
+        ..Plan::calm(3).limits
+    };
     let mut world = World::founded(Plan { limits, groups: 3, keys: 30, ..Plan::calm(3) }, 1)?;
     world.add_busy_client(16, ms(5));
     assert_eq!(world.leader(2), Some(2));
@@ -280,7 +290,7 @@ fn an_idle_group_is_saved_once_and_then_pins_no_segment() -> Verdict {
 #[test]
 fn snapshots_cost_at_most_twice_the_log_however_large_the_state() -> Verdict {
     let chunk_bytes = 4096;
-    let limits = Limits { chunk_bytes, ..tight(1).limits };
+    let limits = ShardLimits { chunk_bytes, ..tight(1).limits };
     let mut world = World::founded(Plan { limits, value_size: 3000, ..tight(1) }, 1)?;
     let client = world.add_client();
     for value in 0..3000 {

@@ -1,7 +1,8 @@
 //! State machines that are slow, keep their own files, or have alarms; and their subscribers.
 
+use loggos::shard::ShardLimits;
 use loggos_kv::{Command, Condition, Reply};
-use loggos_paxos::Limits;
+use loggos_storage::WalLimits;
 use sim::{Death, Fired, Machines, Plan};
 
 use crate::*;
@@ -9,7 +10,7 @@ use crate::*;
 #[test]
 fn a_slow_machine_costs_no_leadership_and_holds_memory_within_bounds() -> Verdict {
     for machines in [Machines::Slow, Machines::Durable] {
-        let limits = Limits { log_bytes: 16 << 10, ..Plan::calm(3).limits };
+        let limits = ShardLimits { log_bytes: 16 << 10, ..Plan::calm(3).limits };
         let mut world = World::founded(Plan { machines, limits, keys: 40, ..Plan::calm(3) }, 1)?;
         let (leader, others) = roles(&world);
         world.add_busy_client(8, ms(10));
@@ -44,10 +45,14 @@ fn a_machine_with_its_own_files_is_given_only_what_follows_its_last_commit() -> 
 
 #[test]
 fn a_machine_whose_files_are_gone_is_damage_once_the_log_is() -> Verdict {
-    let limits = Limits {
-        wal_segment_bytes: 64 << 10,
-        wal_bytes: 128 << 10,
-        wal_group_bytes: 0,
+    let limits = ShardLimits {
+        wal: WalLimits {
+            segment_bytes: 64 << 10,
+            bytes: 128 << 10,
+            group_bytes: 0,
+            ..Plan::calm(3).limits.wal
+        },
+
         log_bytes: 16 << 10,
         ..Plan::calm(3).limits
     };
@@ -115,7 +120,7 @@ fn a_subscriber_misses_and_repeats_nothing_while_leaders_die_and_requests_are_ch
 
 #[test]
 fn replies_that_there_is_no_room_to_keep_are_asked_for_again() -> Verdict {
-    let limits = Limits { round_bytes: 1, ..Plan::calm(3).limits };
+    let limits = ShardLimits { round_bytes: 1, ..Plan::calm(3).limits };
     let mut world = World::founded(Plan { limits, keys: 40, ..Plan::calm(3) }, 1)?;
     (0..4).for_each(|_| _ = world.add_busy_client(2, ms(5)));
     world.add_subscriber(0);

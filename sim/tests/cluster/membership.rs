@@ -4,7 +4,7 @@ use loggos_client::{
     Cause,
     admin::{Goal, Step},
 };
-use loggos_paxos::{Mode, Slot};
+use loggos_core::{Mode, Slot};
 use sim::{Death, Fired, Plan, Weather};
 
 use crate::*;
@@ -44,11 +44,11 @@ fn m1_a_wiped_node_rejoins_as_a_new_member_whether_or_not_clients_write() -> Ver
     for (seed, is_busy) in (0..12).zip([true, false].into_iter().cycle()) {
         let mut world = if is_busy { busy(three_of(3), seed)? } else { World::founded(three_of(3), seed)? };
         let (node, cluster) = (seed as usize % 3, world.map().unwrap().cluster);
-        let old = world.replica(node, 0).unwrap().seat().me;
+        let old = world.replica(node, 0).unwrap().context().me;
         world.wipe(node);
         world.start(node)?;
         await_ready(&mut world, node, 2 * SECOND)?;
-        assert!(!world.replica(node, 0).unwrap().seat().membership.contains(old));
+        assert!(!world.replica(node, 0).unwrap().context().membership.contains(old));
         assert_eq!(world.status().unwrap().cluster_id, Some(cluster));
 
         world.crash((node + 1) % 3, Death::Kill);
@@ -137,7 +137,7 @@ fn m4_a_change_has_one_outcome_whenever_its_leader_dies_or_is_cut_off() -> Verdi
 #[test]
 fn m4_a_map_that_only_an_isolated_leader_was_given_is_not_adopted() -> Verdict {
     let mut world = busy(three_of(5), 1)?;
-    let leader = world.leader(loggos_paxos::GroupId::MAP.0).unwrap();
+    let leader = world.leader(loggos_core::GroupId::MAP.0).unwrap();
     world.partition(&[leader]);
     world.set_goal(Some(Goal::Add(world.address(3))));
     world.run_for(ms(50))?;

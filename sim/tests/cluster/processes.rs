@@ -1,6 +1,8 @@
 //! Faults of processes and clocks.
 
-use loggos_paxos::Limits;
+use loggos::shard::ShardLimits;
+use loggos_client::router::ClientLimits;
+use loggos_paxos::ProtocolLimits;
 use sim::{Death, Fired, Plan};
 
 use crate::*;
@@ -58,8 +60,8 @@ fn p2_a_retry_after_the_leaders_death_gets_the_first_reply_and_applies_nothing()
 
 #[test]
 fn p3_a_leader_paused_past_its_lease_never_answers_from_its_old_state() -> Verdict {
-    let patient = Limits { client_patience: 5 * SECOND, client_resend: 5 * SECOND, ..Plan::calm(3).limits };
-    let mut world = World::founded(Plan { limits: patient, ..Plan::calm(3) }, 1)?;
+    let patient = ClientLimits { patience: 5 * SECOND, resend: 5 * SECOND, ..ClientLimits::default() };
+    let mut world = World::founded(Plan { client_limits: patient, ..Plan::calm(3) }, 1)?;
     let (reader, (leader, others)) = (world.add_client(), roles(&world));
     world.call_and_wait(reader, 1, Action::Put(1))?;
 
@@ -81,7 +83,10 @@ fn p3_a_leader_paused_past_its_lease_never_answers_from_its_old_state() -> Verdi
 
 #[test]
 fn p4_a_follower_that_restarts_honours_the_lease_that_it_granted() -> Verdict {
-    let long_lease = Limits { lease: 3 * SECOND, ..Plan::calm(3).limits };
+    let long_lease = ShardLimits {
+        protocol: ProtocolLimits { lease: 3 * SECOND, ..ProtocolLimits::default() }.into(),
+        ..Plan::calm(3).limits
+    };
     let mut world = World::founded(Plan { limits: long_lease, ..Plan::calm(3) }, 1)?;
     let (leader, others) = roles(&world);
     world.cut(leader, others[1]);

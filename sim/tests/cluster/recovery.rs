@@ -1,7 +1,7 @@
 //! Going on from the survivors. They include the leader, so nothing may be lost.
 
 use loggos_client::admin::{Goal, Step};
-use loggos_paxos::Mode;
+use loggos_core::Mode;
 use sim::{Death, Fired, Plan, Weather};
 
 use crate::*;

@@ -1,14 +1,18 @@
 //! Summer: nodes that hold nothing, on shared disks.
 
+use loggos::shard::ShardLimits;
 use loggos_client::{Cause, Error, admin::Goal};
-use loggos_paxos::Limits;
+use loggos_storage::WalLimits;
 use sim::{Death, Fired, Plan};
 
 use crate::*;
 
 /// A cluster that has been written to for long enough to have snapshots.
 fn seasoned(nodes: usize, seed: u64) -> Result<World, Violation> {
-    let limits = Limits { wal_bytes: 256 << 10, wal_group_bytes: 0, ..Limits::default() };
+    let limits = ShardLimits {
+        wal: WalLimits { bytes: 256 << 10, group_bytes: 0, ..WalLimits::default() },
+        ..ShardLimits::default()
+    };
     let mut world = World::founded(Plan { groups: 2, keys: 64, limits, ..Plan::calm_summer(nodes) }, seed)?;
     world.add_busy_client(4, ms(20));
     world.run_for(SECOND + Duration::from_micros(seed * 337))?;
@@ -112,7 +116,7 @@ fn d5_a_disk_that_hangs_or_fills_costs_nothing_and_a_short_stall_of_all_no_elect
     })?;
     assert_eq!((elections, failed_calls(&world)), (0, 0));
     let used = |disk| world.shared_files(disk).iter().map(|(_, size)| size).sum::<usize>();
-    assert!(used(2) < 3 * world.plan.limits.wal_bytes, "{:?}", world.shared_files(2));
+    assert!(used(2) < 3 * world.plan.limits.wal.bytes, "{:?}", world.shared_files(2));
     world.finish()
 }
 

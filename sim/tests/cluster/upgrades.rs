@@ -4,7 +4,7 @@ use loggos_client::{
     Cause, Error,
     admin::{Goal, Step},
 };
-use loggos_paxos::{Mode, Version};
+use loggos_core::{Mode, Version};
 use sim::{Build, Death, Fired, Machines};
 
 use crate::*;

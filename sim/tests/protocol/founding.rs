@@ -4,8 +4,9 @@
 //! limit is that of links: a node hears no more from an incarnation once it has heard its successor,
 //! or has itself restarted since that incarnation died.
 
+use loggos_core::{Incarnation, NodeId, Support};
 use loggos_paxos::{
-    Incarnation, Member, NodeId, Support,
+    Member,
     founding::{Founding, Stage},
 };
 use stateright::{Checker, Model, Property};

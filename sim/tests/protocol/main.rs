@@ -1,8 +1,8 @@
 //! The `paxos` crate alone, with every message, sync and crash in the test's hands:
-//! scripted in `script`, and exhaustively in `model`, `turnover` and `founding`.
+//! scripted in `script`, and exhaustively in `model`, `reconfiguration` and `founding`.
 
 mod founding;
 mod model;
+mod reconfiguration;
 mod script;
 mod station;
-mod turnover;

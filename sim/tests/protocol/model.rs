@@ -4,6 +4,7 @@
 
 use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc, time::Duration};
 
+use loggos_core::{Instant, Slot};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
@@ -62,8 +63,12 @@ impl Model for Bounds {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let limits =
-            Limits { lease: Duration::ZERO, resend: Duration::ZERO, page_bytes: 1, ..Limits::default() };
+        let limits = ProtocolLimits {
+            lease: Duration::ZERO,
+            resend: Duration::ZERO,
+            page_bytes: 1,
+            ..ProtocolLimits::default()
+        };
         let stations = stations(3, 3, self.tuning, limits).map(Arc::new);
         vec![State {
             stations: stations.collect(),
@@ -177,7 +182,7 @@ impl State {
                 Message::Learned { .. } => return false,
                 Message::Rejected { .. } if !rejections => return false,
                 Message::Prepare { ballot, .. }
-                | Message::Accept { entry: Entry { ballot, .. }, .. }
+                | Message::Accept { entry: LogEntry { ballot, .. }, .. }
                 | Message::Decide { ballot, .. }
                     if !rejections && ballot < trial.durable_promise() =>
                 {

@@ -31,7 +31,8 @@
 
 use std::{fmt::Write, time::Duration};
 
-use loggos_paxos::{election::Claim, *};
+use loggos_core::{Incarnation, Instant, NodeId, Reads, Slot};
+use loggos_paxos::{election::LeaseRequest, *};
 use sim::describe;
 
 use crate::station::{Station, request, stations};
@@ -50,8 +51,8 @@ fn scenarios() {
 #[derive(Clone)]
 enum Letter {
     Paxos(Envelope),
-    Heartbeat(Claim, Instant),
-    Echo(Claim, Instant),
+    Heartbeat(LeaseRequest, Instant),
+    HeartbeatReply(LeaseRequest, Instant),
 }
 
 #[derive(Default)]
@@ -103,7 +104,7 @@ impl Stage {
                 self.stations.iter_mut().for_each(|station| station.replica.want(&nodes));
             }
             ["recover", ref names @ ..] => {
-                let origin = Roster::new(1, self.members(names), 2);
+                let origin = VoterConfig::new(1, self.members(names), 2);
                 self.in_transit.clear();
                 for Station { replica, outbox, .. } in &mut self.stations {
                     replica.begin_generation(origin.clone(), now, outbox);
@@ -119,7 +120,8 @@ impl Stage {
     }
 
     fn found(&mut self, size: usize, options: &[&str]) {
-        let (mut tuning, mut limits) = (Tuning::default(), Limits { settle_ticks: 1, ..Limits::default() });
+        let (mut tuning, mut limits) =
+            (Tuning::default(), ProtocolLimits { settle_ticks: 1, ..ProtocolLimits::default() });
         let mut voters = size;
         for &option in options {
             match option {
@@ -138,11 +140,11 @@ impl Stage {
     }
 
     fn members(&self, names: &[&str]) -> Membership {
-        Membership::new(names.iter().map(|name| self.stations[index(name)].replica.seat().me))
+        Membership::new(names.iter().map(|name| self.stations[index(name)].replica.context().me))
     }
 
     fn act(&mut self, node: usize, command: &str, rest: &[&str]) {
-        let (now, everyone) = (self.now, self.stations.iter().map(|station| station.replica.seat().me));
+        let (now, everyone) = (self.now, self.stations.iter().map(|station| station.replica.context().me));
         let peers = Vec::from_iter(everyone.filter(|peer| peer.node.0 as usize != node));
         let voters = (command == "change").then(|| self.members(rest));
         let station = &mut self.stations[node];
@@ -167,11 +169,11 @@ impl Stage {
                 Err(declined) => self.say(node, format!("declines the read: {declined:?}")),
             },
             ("heartbeat", []) => {
-                let claims = peers
-                    .iter()
-                    .filter_map(|peer| Some((peer.node.0 as usize, station.replica.claim(peer.node)?)));
+                let requests = peers.iter().filter_map(|peer| {
+                    Some((peer.node.0 as usize, station.replica.lease_request(peer.node)?))
+                });
                 self.in_transit
-                    .extend(claims.map(|(peer, claim)| (node, peer, Letter::Heartbeat(claim, now))));
+                    .extend(requests.map(|(peer, request)| (node, peer, Letter::Heartbeat(request, now))));
             }
             ("crash", []) => {
                 let lost = station.unsynced.len();
@@ -180,10 +182,10 @@ impl Stage {
                 self.say(node, format!("restarts, and loses {lost} unsynced"));
             }
             ("wipe", []) => {
-                let seat = station.replica.seat();
-                let me = Member { incarnation: Incarnation(seat.me.incarnation.0 + 1), ..seat.me };
-                let blank = Memory::new(station.replica.memory().origin().clone());
-                *station = Station::new(Seat { me, ..seat.clone() }, blank, now);
+                let context = station.replica.context();
+                let me = Member { incarnation: Incarnation(context.me.incarnation.0 + 1), ..context.me };
+                let blank = DurableState::new(station.replica.durable().origin().clone());
+                *station = Station::new(ReplicaContext { me, ..context.clone() }, blank, now);
                 self.say(node, "restarts blank, as a new member".into());
             }
             _ => panic!("unknown command {command} {rest:?}"),
@@ -196,12 +198,16 @@ impl Stage {
             let (Station { replica, outbox, .. }, now) = (&mut self.stations[to], self.now);
             match letter {
                 Letter::Paxos(envelope) => replica.handle(envelope.from, envelope.message, now, outbox),
-                Letter::Echo(claim, sent) => replica.handle_granted(claim, sent),
-                Letter::Heartbeat(claim, sent) => {
-                    let is_granted = replica.handle_claim(claim, now, outbox);
-                    self.in_transit.extend(is_granted.then_some((to, from, Letter::Echo(claim, sent))));
+                Letter::HeartbeatReply(request, sent) => replica.handle_granted(request, sent),
+                Letter::Heartbeat(request, sent) => {
+                    let is_granted = replica.handle_lease_request(request, now, outbox);
+                    self.in_transit.extend(is_granted.then_some((
+                        to,
+                        from,
+                        Letter::HeartbeatReply(request, sent),
+                    )));
                     let verb = if is_granted { "grants" } else { "refuses" };
-                    self.say(to, format!("{verb} a lease to {}", describe::ballot(claim.ballot)));
+                    self.say(to, format!("{verb} a lease to {}", describe::ballot(request.ballot)));
                 }
             }
             self.turn(to);
@@ -269,11 +275,11 @@ impl Stage {
             .leading()
             .map(|ballot| format!(", leads as {}", describe::ballot(ballot)))
             .unwrap_or_default();
-        let seat = replica.seat();
-        let voters = if seat.epoch == Epoch::default() {
+        let context = replica.context();
+        let voters = if context.epoch == Epoch::default() {
             String::new()
         } else {
-            format!(", voters {}", describe::voters(&seat.membership))
+            format!(", voters {}", describe::voters(&context.membership))
         };
         let lease = if replica.holds_lease(self.now) { ", holds a lease" } else { "" };
         self.say(node, format!("has {}{voters}{office}{lease}", self.log(node)));

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use loggos_core::{Bundle, ClientId, GroupId, Incarnation, Instant, NodeId, Slot, Stamp};
 use loggos_paxos::{
     election::{Contact, Detector},
     *,
@@ -11,10 +12,10 @@ use loggos_paxos::{
 pub struct Station {
     pub replica: Replica,
     pub outbox: Outbox,
-    /// Each with the number of its tenure.
+    /// Each with its replica generation.
     pub unsynced: Vec<(u32, Record)>,
-    synced: Memory,
-    mark: Mark,
+    synced: DurableState,
+    mark: LogPosition,
 }
 
 /// What came of an input.
@@ -34,14 +35,14 @@ pub fn stations(
     nodes: usize,
     voters: usize,
     tuning: Tuning,
-    limits: Limits,
+    limits: ProtocolLimits,
 ) -> impl Iterator<Item = Station> {
     let (origin, limits) =
-        (Roster::new(0, Membership::new((0..voters).map(member)), limits.window), Arc::new(limits));
+        (VoterConfig::new(0, Membership::new((0..voters).map(member)), limits.window), Arc::new(limits));
     (0..nodes).map(move |node| {
-        let mut seat = Seat::new(GroupId(0), member(node), &origin, tuning, limits.clone());
-        seat.wanted = (0..nodes).map(|node| member(node).node).collect();
-        Station::new(seat, Memory::new(origin.clone()), Instant(0))
+        let mut context = ReplicaContext::new(GroupId(0), member(node), &origin, tuning, limits.clone());
+        context.wanted = (0..nodes).map(|node| member(node).node).collect();
+        Station::new(context, DurableState::new(origin.clone()), Instant(0))
     })
 }
 
@@ -57,9 +58,9 @@ pub fn request(command: &str) -> Request {
 }
 
 impl Station {
-    pub fn new(seat: Seat, memory: Memory, now: Instant) -> Self {
-        let (replica, outbox) = (Replica::new(seat, memory.clone(), now), Outbox::new(Mode::ForcedLog));
-        Self { replica, outbox, unsynced: Vec::new(), synced: memory, mark: Mark(0) }
+    pub fn new(context: ReplicaContext, durable: DurableState, now: Instant) -> Self {
+        let (replica, outbox) = (Replica::new(context, durable.clone(), now), Outbox::with_log());
+        Self { replica, outbox, unsynced: Vec::new(), synced: durable, mark: LogPosition(0) }
     }
 
     /// Finishes a turn, as a shard does.
@@ -70,7 +71,7 @@ impl Station {
             let Some(Outgoing { to, envelope }) = self.outbox.poll_message() else { break };
             let nodes = match to {
                 Recipient::Node(node) => BTreeSet::from([node]),
-                Recipient::All => self.replica.seat().audience().chain([envelope.from.node]).collect(),
+                Recipient::All => self.replica.context().audience().chain([envelope.from.node]).collect(),
             };
             for node in nodes {
                 if node == envelope.from.node {
@@ -80,9 +81,9 @@ impl Station {
                 }
             }
         }
-        while let Some((tenure, record)) = self.outbox.poll_record() {
+        while let Some((replica, record)) = self.outbox.poll_record() {
             output.records.push(record.clone());
-            self.unsynced.push((tenure.number, record));
+            self.unsynced.push((replica.generation, record));
         }
         output
     }
@@ -92,9 +93,9 @@ impl Station {
     }
 
     pub fn sync(&mut self) {
-        for (tenure, record) in self.unsynced.drain(..) {
+        for (replica, record) in self.unsynced.drain(..) {
             self.mark.0 += u64::from(record.is_forced());
-            self.synced.replay(tenure, record).unwrap();
+            self.synced.replay(replica, record).unwrap();
         }
         self.outbox.handle_durable(self.mark);
     }
@@ -102,7 +103,7 @@ impl Station {
     /// Forgets how many records there have been, which would tell equal states apart.
     pub fn normalise(&mut self) {
         if !self.needs_sync() {
-            (self.outbox, self.mark) = (Outbox::new(Mode::ForcedLog), Mark(0));
+            (self.outbox, self.mark) = (Outbox::with_log(), LogPosition(0));
         }
     }
 
@@ -111,39 +112,39 @@ impl Station {
     }
 
     pub fn durable_epoch(&self) -> Epoch {
-        self.synced.roster().epoch()
+        self.synced.config().epoch()
     }
 
     /// Takes a snapshot of `slot` from elsewhere, and stores it as a shard would.
     pub fn install(&mut self, slot: Slot, now: Instant) {
         self.sync();
-        let memory = self.replica.memory();
-        self.synced = Memory::new(memory.origin().clone());
-        self.synced.restore(memory.tenure(), slot, memory.roster().clone(), memory.residue(slot));
-        self.replica.install(slot, memory.roster().clone(), now, &mut self.outbox);
+        let durable = self.replica.durable();
+        self.synced = DurableState::new(durable.origin().clone());
+        self.synced.restore(durable.generation(), slot, durable.config().clone(), durable.residue(slot));
+        self.replica.install(slot, durable.config().clone(), now, &mut self.outbox);
     }
 
     /// Loses all that is not synced, and starts again.
     pub fn restart(&mut self, now: Instant) {
-        *self = Self::new(self.replica.seat().clone(), self.synced.clone(), now);
+        *self = Self::new(self.replica.context().clone(), self.synced.clone(), now);
     }
 
     /// Has every voter nominate this one.
     pub fn nominate(&mut self, highest: Ballot, now: Instant) {
-        for &voter in self.replica.seat().membership.clone().voters() {
+        for &voter in self.replica.context().membership.clone().voters() {
             self.replica.handle(voter, Message::Nominate { highest }, now, &mut self.outbox);
         }
     }
 
     /// A tick with a detector that reaches `peers`. If `prefer` is one of them, it looks like the better leader.
     pub fn tick(&mut self, peers: &[Member], prefer: Option<usize>, now: Instant) {
-        let seat = self.replica.seat();
-        let mut detector = Detector::new(seat.limits.clone());
+        let context = self.replica.context();
+        let mut detector = Detector::new(context.limits.clone());
         let contact = |member| Contact { member, shard: 0, shards: 1 };
         for &peer in peers {
             detector.meet(contact(peer), 0);
-            detector.handle_echo(contact(peer));
-            let reaches = seat.membership.voters().iter().copied().map(contact).collect();
+            detector.handle_reply(contact(peer));
+            let reaches = context.membership.voters().iter().copied().map(contact).collect();
             let health = election::Health {
                 fit: true,
                 is_draining: prefer != Some(peer.node.0 as usize),

@@ -1,8 +1,8 @@
 //! The unit in which logs and snapshots on a shared disk are written and checked. Files only grow, by one
 //! synced block at a time, so a block that another follows was once whole.
 
-use super::{Sectors, Shelf};
-use crate::{Error, SECTOR, codec::FIRST_FORMAT};
+use super::{Sectors, Volume};
+use crate::{Error, SECTOR, format::FIRST_FORMAT};
 
 const HEADER: usize = 16;
 
@@ -25,7 +25,7 @@ pub(super) fn decode<'a>(name: &str, offset: usize, bytes: &'a [u8]) -> Option<&
 /// Reads about `page` bytes of the blocks from `offset` on, in a file that had `size` bytes before this
 /// call. Moves `offset` past each that `take` was given, and says whether any may be left.
 pub(super) async fn read(
-    shelf: &Shelf,
+    volume: &Volume,
     (name, size): (&str, usize),
     offset: &mut usize,
     page: usize,
@@ -35,10 +35,10 @@ pub(super) async fn read(
     if left == 0 {
         return Ok(false);
     }
-    let mut bytes = shelf.read(name, start, left.min(page.next_multiple_of(SECTOR))).await?;
+    let mut bytes = volume.read(name, start, left.min(page.next_multiple_of(SECTOR))).await?;
     let first = peek(name, start, &bytes).map_or(0, |(length, _)| left.min(padded(length)));
     if first > bytes.len() {
-        bytes = shelf.read(name, start, first).await?;
+        bytes = volume.read(name, start, first).await?;
     }
     while let Some(body) = bytes.get(*offset - start..).and_then(|rest| decode(name, *offset, rest)) {
         take(body)?;
@@ -49,13 +49,13 @@ pub(super) async fn read(
     }
     // It is being written, or its writer died. Unless a later one was begun, nobody has counted on it.
     for later in (start + SECTOR..size).step_by(page.next_multiple_of(SECTOR)) {
-        let bytes = shelf.read(name, later, page.next_multiple_of(SECTOR).min(size - later)).await?;
+        let bytes = volume.read(name, later, page.next_multiple_of(SECTOR).min(size - later)).await?;
         if (later..)
             .step_by(SECTOR)
             .zip(bytes.chunks(SECTOR))
             .any(|(at, sector)| peek(name, at, sector).is_some())
         {
-            return Err(shelf.damaged(name, format!("the block at byte {start} fails its checksum")));
+            return Err(volume.damaged(name, format!("the block at byte {start} fails its checksum")));
         }
     }
     Ok(false)

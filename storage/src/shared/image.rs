@@ -2,12 +2,12 @@
 
 use std::io::Read;
 
-use loggos_paxos::{GroupId, Slot};
+use loggos_core::{GroupId, Slot};
 
-use super::{Bay, LogId, Saved, Sectors, block};
+use super::{LogId, Saved, Sectors, ShardVolume, block};
 use crate::Error;
 
-impl Bay {
+impl ShardVolume {
     /// Writes the state of `group` as of `slot`, in synced blocks of `chunk` bytes, while `log` is the last.
     pub async fn save(
         &self,
@@ -18,7 +18,7 @@ impl Bay {
     ) -> Result<Saved, Error> {
         let (name, mut size, mut bytes) = (self.snapshot(log, group), 0, Vec::with_capacity(chunk));
         let written = async {
-            self.shelf.create(&name, &Sectors::new()).await?;
+            self.volume.create(&name, &Sectors::new()).await?;
             loop {
                 bytes.clear();
                 let read = (&mut state).take(chunk as u64).read_to_end(&mut bytes);
@@ -27,14 +27,14 @@ impl Bay {
                     return Ok(Saved { slot, log, size });
                 }
                 let block = block::encode(&name, size, bytes.len(), |body| body.copy_from_slice(&bytes));
-                self.shelf.append(&name, size, &block).await?;
+                self.volume.append(&name, size, &block).await?;
                 size += block.len();
             }
         };
         let written = written.await;
         if written.is_err() {
             // It may be what fills the disk. If this fails too, a later sweep has it.
-            let _ = self.shelf.remove(&name).await;
+            let _ = self.volume.remove(&name).await;
         }
         written
     }
@@ -46,9 +46,9 @@ impl Bay {
             state.extend_from_slice(body);
             Ok(())
         };
-        while block::read(&self.shelf, (&name, saved.size), &mut offset, 4 * chunk, &mut take).await? {}
+        while block::read(&self.volume, (&name, saved.size), &mut offset, 4 * chunk, &mut take).await? {}
         if offset != saved.size {
-            return Err(self.shelf.damaged(&name, format!("the block at byte {offset} is not whole")));
+            return Err(self.volume.damaged(&name, format!("the block at byte {offset} is not whole")));
         }
         Ok(state)
     }

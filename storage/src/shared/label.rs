@@ -7,15 +7,17 @@
 use std::{io::ErrorKind, sync::Arc};
 
 use bytes::BufMut;
-use loggos_paxos::{Incarnation, Member, Membership, map::Map};
+use loggos_core::Incarnation;
+use loggos_paxos::{Member, Membership, map::Map};
 
 use super::{
-    Shelf,
+    Volume,
     names::{self, CANDIDATE, LABEL},
 };
 use crate::{
     Error,
-    codec::{FIRST_FORMAT, Malformed, put_bytes},
+    codec::{Malformed, put_bytes},
+    format::FIRST_FORMAT,
 };
 
 const LABEL_MAGIC: &[u8; 8] = b"LOGGOSLB";
@@ -23,7 +25,7 @@ const CANDIDATE_MAGIC: &[u8; 8] = b"LOGGOSCA";
 
 /// What is fixed when a summer cluster is founded.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Deed {
+pub struct Superblock {
     /// The shards of every node.
     pub shards: u16,
     /// Its id, its nodes, its groups and its first disks.
@@ -36,54 +38,54 @@ pub struct Label {
     /// Drawn when the disk was blank.
     pub disk: Incarnation,
     /// Its cluster.
-    pub deed: Deed,
+    pub superblock: Superblock,
 }
 
-/// Founds a cluster on `shelves`, unless another process is first. All must be there. `draw` gives random
-/// numbers, and `deed` describes a cluster on the disks that it is given.
+/// Founds a cluster on `volumes`, unless another process is first. All must be there. `draw` gives random
+/// numbers, and `superblock` describes a cluster on the disks that it is given.
 ///
-/// The label of the disk with the lowest incarnation decides. [`Shelf::identify`] labels the others.
+/// The label of the disk with the lowest incarnation decides. [`Volume::identify`] labels the others.
 pub async fn found(
-    shelves: &[Shelf],
+    volumes: &[Volume],
     mut draw: impl FnMut() -> u64,
-    deed: impl FnOnce(&Membership) -> Deed,
-) -> Result<Deed, Error> {
+    superblock: impl FnOnce(&Membership) -> Superblock,
+) -> Result<Superblock, Error> {
     let mut candidates = Vec::new();
-    for shelf in shelves {
-        if let Some(label) = shelf.label().await? {
-            return Ok(label.deed);
+    for volume in volumes {
+        if let Some(label) = volume.label().await? {
+            return Ok(label.superblock);
         }
     }
-    for shelf in shelves {
-        candidates.push(shelf.nominate(Incarnation(draw())).await?);
+    for volume in volumes {
+        candidates.push(volume.nominate(Incarnation(draw())).await?);
     }
     // A candidate goes only once its disk has a label, so without any, all founders have the same list.
-    for shelf in shelves {
-        if let Some(label) = shelf.label().await? {
-            return Ok(label.deed);
+    for volume in volumes {
+        if let Some(label) = volume.label().await? {
+            return Ok(label.superblock);
         }
     }
-    let mut disks = Vec::<(Member, &Shelf)>::new();
-    for (candidate, shelf) in candidates.into_iter().zip(shelves) {
-        let disk = Member::disk(candidate.ok_or_else(|| shelf.unfit("it changed during founding"))?);
+    let mut disks = Vec::<(Member, &Volume)>::new();
+    for (candidate, volume) in candidates.into_iter().zip(volumes) {
+        let disk = Member::disk(candidate.ok_or_else(|| volume.unfit("it changed during founding"))?);
         if let Some((_, twin)) = disks.iter().find(|(other, _)| other.node == disk.node) {
-            return Err(shelf.unfit(format!("it is the same disk as {}", twin.path().display())));
+            return Err(volume.unfit(format!("it is the same disk as {}", twin.path().display())));
         }
-        disks.push((disk, shelf));
+        disks.push((disk, volume));
     }
-    let &(first, shelf) = disks.iter().min_by_key(|(disk, _)| *disk).expect("there is a disk");
-    let deed = deed(&Membership::new(disks.iter().map(|&(disk, _)| disk)));
-    Ok(shelf.seal(Label { disk: first.incarnation, deed }, draw()).await?.deed)
+    let &(first, volume) = disks.iter().min_by_key(|(disk, _)| *disk).expect("there is a disk");
+    let superblock = superblock(&Membership::new(disks.iter().map(|&(disk, _)| disk)));
+    Ok(volume.seal(Label { disk: first.incarnation, superblock }, draw()).await?.superblock)
 }
 
-impl Shelf {
+impl Volume {
     /// The label of the disk that is there, or `None` if that is blank.
     pub async fn label(&self) -> Result<Option<Label>, Error> {
         let label = self.get(LABEL, LABEL_MAGIC, |body, _| {
             let (disk, shards) = (Incarnation(body.u64()?), body.u16()?);
             let map = Map::decode(body.bytes()?).map_err(Malformed)?;
             (shards > 0)
-                .then_some(Label { disk, deed: Deed { shards, map } })
+                .then_some(Label { disk, superblock: Superblock { shards, map } })
                 .ok_or(Malformed("it has no shards"))
         });
         label.await
@@ -91,7 +93,12 @@ impl Shelf {
 
     /// Which of the cluster's disks is there. A founding disk that lacks its label gets it, and with
     /// `may_enrol` so does a blank one, as a new member. `random` must never have been used.
-    pub async fn identify(&self, deed: &Deed, may_enrol: bool, random: u64) -> Result<Incarnation, Error> {
+    pub async fn identify(
+        &self,
+        superblock: &Superblock,
+        may_enrol: bool,
+        random: u64,
+    ) -> Result<Incarnation, Error> {
         let label = match self.label().await? {
             Some(label) => label,
             None => {
@@ -100,16 +107,17 @@ impl Shelf {
                 } else {
                     self.candidate().await?
                 };
-                let disk = candidate.filter(|&disk| may_enrol || deed.map.is_founder(Member::disk(disk)));
+                let disk =
+                    candidate.filter(|&disk| may_enrol || superblock.map.is_founder(Member::disk(disk)));
                 let blank = || self.unfit("it is blank, and only a majority of the others can swap it in");
                 match disk {
-                    Some(disk) => self.seal(Label { disk, deed: deed.clone() }, random).await?,
+                    Some(disk) => self.seal(Label { disk, superblock: superblock.clone() }, random).await?,
                     // Another process may just have labelled it.
                     None => self.label().await?.ok_or_else(blank)?,
                 }
             }
         };
-        label.expect(deed).map_err(|reason| self.unfit(reason))?;
+        label.expect(superblock).map_err(|reason| self.unfit(reason))?;
         self.remove(CANDIDATE).await.map(|()| label.disk)
     }
 
@@ -136,12 +144,12 @@ impl Shelf {
     }
 
     /// Gives the disk this label, unless it has one. Returns the one that it has.
-    async fn seal(&self, Label { disk, deed }: Label, random: u64) -> Result<Label, Error> {
+    async fn seal(&self, Label { disk, superblock }: Label, random: u64) -> Result<Label, Error> {
         let mut body = Vec::new();
         body.put_u64_le(disk.0);
-        body.put_u16_le(deed.shards);
-        put_bytes(&mut body, &deed.map.encode());
-        self.publish(LABEL, LABEL_MAGIC, deed.map.format(), &body, disk, random).await?;
+        body.put_u16_le(superblock.shards);
+        put_bytes(&mut body, &superblock.map.encode());
+        self.publish(LABEL, LABEL_MAGIC, superblock.map.format(), &body, disk, random).await?;
         self.label().await?.ok_or_else(|| self.unfit("it was wiped while it was given its label"))
     }
 
@@ -167,13 +175,14 @@ impl Shelf {
 }
 
 impl Label {
-    /// Says how it differs from the labels of the cluster that has `deed`.
-    pub fn expect(&self, deed: &Deed) -> Result<(), String> {
-        match self.deed == *deed {
+    /// Says how it differs from the labels of the cluster that has `superblock`.
+    pub fn expect(&self, superblock: &Superblock) -> Result<(), String> {
+        match self.superblock == *superblock {
             true => Ok(()),
-            false => {
-                Err(format!("expected cluster {}, found cluster {}", deed.map.cluster, self.deed.map.cluster))
-            }
+            false => Err(format!(
+                "expected cluster {}, found cluster {}",
+                superblock.map.cluster, self.superblock.map.cluster
+            )),
         }
     }
 }

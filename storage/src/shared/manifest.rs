@@ -7,25 +7,18 @@
 use std::collections::BTreeMap;
 
 use bytes::BufMut;
-use loggos_paxos::{Epoch, GroupId, Slot, Term};
+use loggos_core::{GroupId, Slot};
+use loggos_paxos::{Epoch, Term};
 
-use super::{Bay, names};
+use super::{LogId, ShardVolume, names};
 use crate::{
     Error, SECTOR,
-    codec::{FIRST_FORMAT, Malformed, Reader, put_list},
+    codec::{Malformed, Reader, put_list},
+    format::FIRST_FORMAT,
     record,
 };
 
 const MAGIC: &[u8; 8] = b"LOGGOSSM";
-
-/// One log on a disk. Later ones are greater.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LogId {
-    /// Whose it is.
-    pub term: Term,
-    /// Counts that term's logs on the disk.
-    pub number: u32,
-}
 
 /// One snapshot on a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,12 +45,12 @@ impl Default for Manifest {
     }
 }
 
-impl Bay {
+impl ShardVolume {
     /// The shard's ballots, from the lowest up. If one cannot be read, it may be the highest.
     pub(super) async fn ballots(&self) -> Result<Vec<Term>, Error> {
         let (folder, mut terms) = (names::ballots(self.disk), Vec::new());
-        for name in self.shelf.list(&folder).await? {
-            let unreadable = || self.shelf.damaged(&folder, format!("{name:?} is not a ballot"));
+        for name in self.volume.list(&folder).await? {
+            let unreadable = || self.volume.damaged(&folder, format!("{name:?} is not a ballot"));
             terms.extend(self.own(&name).map(|rest| names::parse(rest).ok_or_else(unreadable)).transpose()?);
         }
         terms.sort();
@@ -67,18 +60,18 @@ impl Bay {
     /// The manifest of the highest of `ballots` that has one.
     pub(super) async fn read_manifest(&self, ballots: &[Term]) -> Result<Manifest, Error> {
         for &term in ballots.iter().rev() {
-            if let Some(manifest) = self.shelf.get(&self.manifest(term), MAGIC, decode).await? {
+            if let Some(manifest) = self.volume.get(&self.manifest(term), MAGIC, decode).await? {
                 return Ok(manifest);
             }
         }
         // A log gets its second block, and snapshots follow it, only once a manifest lists it.
         let folder = names::folder(self.disk);
-        for name in self.shelf.list(&folder).await?.iter().filter(|name| self.own(name).is_some()) {
+        for name in self.volume.list(&folder).await?.iter().filter(|name| self.own(name).is_some()) {
             let name = format!("{folder}/{name}");
             if name.ends_with(".snapshot")
-                || (name.ends_with(".log") && self.shelf.size(&name).await? > SECTOR)
+                || (name.ends_with(".log") && self.volume.size(&name).await? > SECTOR)
             {
-                return Err(self.shelf.damaged(&name, "no manifest lists it"));
+                return Err(self.volume.damaged(&name, "no manifest lists it"));
             }
         }
         Ok(Manifest::default())
@@ -95,8 +88,8 @@ impl Bay {
         });
         let name = self.manifest(term);
         let draft = format!("{name}.tmp");
-        self.shelf.put(&draft, MAGIC, manifest.format, &body).await?;
-        self.shelf.call("write", &name, |volume, name| volume.rename(&draft, name)).await
+        self.volume.put(&draft, MAGIC, manifest.format, &body).await?;
+        self.volume.call("write", &name, |volume, name| volume.rename(&draft, name)).await
     }
 }
 

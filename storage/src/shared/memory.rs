@@ -7,12 +7,12 @@ use std::{
     sync::{Mutex, MutexGuard},
 };
 
-use super::{Sectors, Volume};
+use super::{Sectors, VolumeIo};
 
 /// By their whole names. A folder is an empty file.
 type Files = BTreeMap<String, Vec<u8>>;
 
-/// A [`Volume`] whose files are open to inspection, and to damage.
+/// A [`VolumeIo`] whose files are open to inspection, and to damage.
 #[derive(Debug, Default)]
 pub struct MemoryVolume(Mutex<Files>);
 
@@ -37,7 +37,7 @@ impl MemoryVolume {
     }
 }
 
-impl Volume for MemoryVolume {
+impl VolumeIo for MemoryVolume {
     fn path(&self, name: &str) -> PathBuf {
         name.into()
     }

@@ -12,7 +12,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Sectors, Volume};
+use super::{Sectors, VolumeIo};
 use crate::SECTOR;
 
 /// A directory that all nodes see. Nothing is kept open, so each call finds what is at that path now.
@@ -46,7 +46,7 @@ impl Place<'_> {
     }
 }
 
-impl Volume for Mount {
+impl VolumeIo for Mount {
     fn path(&self, name: &str) -> PathBuf {
         if name.is_empty() { self.0.clone() } else { self.0.join(name) }
     }

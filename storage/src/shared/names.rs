@@ -1,8 +1,18 @@
 //! The names of the files on a shared disk. Each that a shard writes starts with its number and its term.
 
-use loggos_paxos::{GroupId, Incarnation, Member, NodeId, Term};
+use loggos_core::{GroupId, Incarnation, NodeId};
+use loggos_paxos::{Member, Term};
 
-use super::{Bay, LogId};
+use super::ShardVolume;
+
+/// One log on a disk. Later ones are greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogId {
+    /// Whose it is.
+    pub term: Term,
+    /// Counts that term's logs on the disk.
+    pub number: u32,
+}
 
 pub(super) const LABEL: &str = "label";
 pub(super) const CANDIDATE: &str = "candidate";
@@ -15,7 +25,7 @@ pub(super) fn ballots(disk: Incarnation) -> String {
     format!("{}/ballots", folder(disk))
 }
 
-impl Bay {
+impl ShardVolume {
     pub(super) fn ballot(&self, term: Term) -> String {
         format!("{}/{}", ballots(self.disk), self.stem(term))
     }
@@ -43,7 +53,7 @@ impl Bay {
     }
 }
 
-/// The term in what [`Bay::own`] left of a name, and the number of the log if there is one.
+/// The term in what [`ShardVolume::own`] left of a name, and the number of the log if there is one.
 pub(super) fn parse(name: &str) -> Option<(Term, Option<u32>)> {
     let mut parts = name.split('.').next()?.split('-');
     let (round, node) = (parts.next()?.parse().ok()?, NodeId(parts.next()?.parse().ok()?));

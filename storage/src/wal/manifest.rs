@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use bytes::BufMut;
-use loggos_paxos::{GroupId, Incarnation};
+use loggos_core::{GroupId, Incarnation};
 
 use super::Owner;
 use crate::{
-    Disk, Error, NewFile,
-    codec::{self, FIRST_FORMAT, Malformed, Reader, put_list},
-    disk, names,
+    Disk, Error, NewFile, codec,
+    codec::{Malformed, Reader, put_list},
+    disk,
+    format::FIRST_FORMAT,
+    names,
 };
 
 const MANIFEST_MAGIC: &[u8; 8] = b"LOGGOSMF";

@@ -16,18 +16,16 @@ use std::collections::VecDeque;
 
 pub use blank::Blank;
 use blank::Stock;
-use loggos_paxos::{Budget, GroupId, Incarnation, Limits, Mark, Record, Tenure};
+use loggos_core::{Budget, GroupId};
+use loggos_paxos::{LogPosition, Record, ReplicaId};
 pub(crate) use manifest::Manifest;
-pub use pins::Cut;
 use pins::Pins;
+pub use pins::SnapshotPoint;
 pub use recovery::Recovered;
 use write::Place;
-pub use write::Write;
+pub use write::{Owner, SECTOR, Write};
 
-use crate::{Request, names};
-
-/// Writes start and end on multiples of this, which suits direct I/O on any disk.
-pub const SECTOR: usize = 4096;
+use crate::{DiskRequest, WalLimits, names};
 
 /// A write of up to this size is small.
 const SMALL_BYTES: usize = 16 * SECTOR;
@@ -35,15 +33,6 @@ const SMALL_BYTES: usize = 16 * SECTOR;
 const BYTES_PER_SMALL_WRITE: usize = 32 * SECTOR;
 /// It is filled in so many chunks.
 const BLANK_STEPS: usize = 32;
-
-/// Whose log it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Owner {
-    /// The node's incarnation.
-    pub incarnation: Incarnation,
-    /// The shard.
-    pub shard: u16,
-}
 
 /// The writing end of a log. Records gather while a write is in flight, and all go in the next.
 #[derive(Debug)]
@@ -61,46 +50,46 @@ pub struct Wal {
     offset: usize,
     write_bytes: usize,
     segment_bytes: usize,
-    waiting: VecDeque<(Tenure, Record)>,
+    waiting: VecDeque<(ReplicaId, Record)>,
     waiting_bytes: usize,
     /// The part of that which catch-up brought.
     learned_bytes: usize,
-    appended: Mark,
-    submitted: Mark,
+    appended: LogPosition,
+    submitted: LogPosition,
     is_busy: bool,
     /// Whether something on disk proves that the last forced record was synced.
     is_sealed: bool,
 }
 
 impl Wal {
-    fn new(manifest: Manifest, pins: Pins, offset: usize, limits: &Limits) -> Self {
+    fn new(manifest: Manifest, pins: Pins, offset: usize, limits: &WalLimits) -> Self {
         Self {
             manifest,
             pins,
             spares: Vec::new(),
-            spares_max: limits.wal_bytes / limits.wal_segment_bytes + 2,
+            spares_max: limits.bytes / limits.segment_bytes + 2,
             stock: Stock::Empty(0),
             is_in_first: false,
             offset,
-            write_bytes: limits.wal_write_bytes,
-            segment_bytes: limits.wal_segment_bytes,
+            write_bytes: limits.write_bytes,
+            segment_bytes: limits.segment_bytes,
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             learned_bytes: 0,
-            appended: Mark::default(),
-            submitted: Mark::default(),
+            appended: LogPosition::default(),
+            submitted: LogPosition::default(),
             is_busy: false,
             is_sealed: true,
         }
     }
 
     /// Queues a record.
-    pub fn append(&mut self, tenure: Tenure, record: Record) {
-        self.pins.add(tenure.group, self.manifest.last().number);
+    pub fn append(&mut self, replica: ReplicaId, record: Record) {
+        self.pins.add(replica.group, self.manifest.last().number);
         self.appended.0 += u64::from(record.is_forced());
         self.waiting_bytes += record.cost();
         self.learned_bytes += learned_cost(&record);
-        self.waiting.push_back((tenure, record));
+        self.waiting.push_back((replica, record));
     }
 
     /// The bytes that wait for a write.
@@ -125,13 +114,13 @@ impl Wal {
     }
 
     /// Marks the moment at which a snapshot of `group` is frozen.
-    pub fn cut(&self, group: GroupId) -> Cut {
-        self.pins.cut(group, self.manifest.last().number)
+    pub fn snapshot_point(&self, group: GroupId) -> SnapshotPoint {
+        self.pins.snapshot_point(group, self.manifest.last().number)
     }
 
-    /// Takes note that the snapshot which was frozen at `cut` is durable, as number `serial`.
-    pub fn handle_snapshot(&mut self, cut: Cut, serial: u64) {
-        self.manifest.snapshots.insert(self.pins.release(cut), serial);
+    /// Takes note that the snapshot which was frozen at `point` is durable, as number `serial`.
+    pub fn handle_snapshot(&mut self, point: SnapshotPoint, serial: u64) {
+        self.manifest.snapshots.insert(self.pins.release(point), serial);
     }
 
     /// Orders a blank segment, if its writes are small and it has none to recycle.
@@ -161,7 +150,7 @@ impl Wal {
     ///
     /// With `settle`, it also writes what is not forced, and *seals* the log: one more write, even
     /// an empty one, so that later damage to the last real write cannot pass for a torn tail.
-    pub fn poll(&mut self, settle: bool) -> Option<Request> {
+    pub fn poll(&mut self, settle: bool) -> Option<DiskRequest> {
         if self.is_busy || (self.submitted == self.appended && (!settle || self.is_settled())) {
             return None;
         }
@@ -184,18 +173,18 @@ impl Wal {
         if let Stock::Empty(writes) = &mut self.stock {
             *writes += usize::from(size <= SMALL_BYTES);
         }
-        Some(Request::Write(Write { place, size, records }))
+        Some(DiskRequest::Write(Write { place, size, records }))
     }
 
     /// Takes note that the request in flight succeeded, and returns how far the log is durable.
     /// A request that failed must be done again whole, or the log dropped.
-    pub fn handle_done(&mut self) -> Mark {
+    pub fn handle_done(&mut self) -> LogPosition {
         assert!(std::mem::take(&mut self.is_busy));
         self.submitted
     }
 
     /// Moves to a new segment with room for `size`, and lets go of the segments that nobody needs.
-    fn roll(&mut self, size: usize) -> Request {
+    fn roll(&mut self, size: usize) -> DiskRequest {
         let spare = if self.stock == Stock::Ready { Some(blank::NUMBER) } else { self.spares.pop() };
         let segment = self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), spare);
         self.is_in_first = false;
@@ -211,7 +200,7 @@ impl Wal {
             if is_spare { self.spares.push(old.number) } else { surplus.push(old.number) }
         }
         let surplus = surplus.into_iter().map(|number| names::segment(self.manifest.owner.shard, number));
-        Request::Files(vec![segment, self.manifest.file()], surplus.collect())
+        DiskRequest::Files(vec![segment, self.manifest.file()], surplus.collect())
     }
 }
 

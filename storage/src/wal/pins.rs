@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::GroupId;
+use loggos_core::GroupId;
 
 /// A moment in one group's stream of records. A snapshot taken then makes the earlier ones dispensable.
 #[derive(Clone, Copy, Debug)]
-pub struct Cut {
+pub struct SnapshotPoint {
     group: GroupId,
     segment: u64,
     records: u64,
@@ -34,11 +34,11 @@ impl Pins {
         self.by_group.entry(group).or_insert(Pin { segment, last: 0 }).last = self.records;
     }
 
-    pub(super) fn cut(&self, group: GroupId, segment: u64) -> Cut {
-        Cut { group, segment, records: self.records }
+    pub(super) fn snapshot_point(&self, group: GroupId, segment: u64) -> SnapshotPoint {
+        SnapshotPoint { group, segment, records: self.records }
     }
 
-    pub(super) fn release(&mut self, Cut { group, segment, records }: Cut) -> GroupId {
+    pub(super) fn release(&mut self, SnapshotPoint { group, segment, records }: SnapshotPoint) -> GroupId {
         match self.by_group.get_mut(&group) {
             Some(pin) if pin.last > records => pin.segment = segment,
             _ => drop(self.by_group.remove(&group)),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{GroupId, Limits, Record, Tenure};
+use loggos_core::GroupId;
+use loggos_paxos::{Record, ReplicaId};
 
 use super::{
     Owner, SECTOR, Wal,
@@ -11,7 +12,7 @@ use super::{
     write::{Found, Place},
 };
 use crate::{
-    Disk, Error,
+    Disk, Error, WalLimits,
     disk::{self, damaged, failed},
     names::{self, Kind},
     record, snapshot,
@@ -57,8 +58,8 @@ impl Wal {
         owner: Owner,
         may_be_new: bool,
         snapshots: BTreeMap<GroupId, u64>,
-        limits: &Limits,
-        mut replay: impl FnMut(&mut dyn Disk, Tenure, Record) -> Result<Result<(), String>, Error>,
+        limits: &WalLimits,
+        mut replay: impl FnMut(&mut dyn Disk, ReplicaId, Record) -> Result<Result<(), String>, Error>,
     ) -> Result<Recovered, Error> {
         let mut manifest = Manifest::read(disk, owner, may_be_new)?;
         for (&group, &serial) in &snapshots {
@@ -71,9 +72,9 @@ impl Wal {
         }
         let (mut pins, mut end, mut was_torn) = (Pins::default(), SECTOR, false);
         for &segment in &manifest.segments {
-            (end, was_torn) = manifest.replay(disk, segment, &mut |disk, tenure, record| {
-                pins.add(tenure.group, segment.number);
-                replay(disk, tenure, record)
+            (end, was_torn) = manifest.replay(disk, segment, &mut |disk, replica, record| {
+                pins.add(replica.group, segment.number);
+                replay(disk, replica, record)
             })?;
         }
         manifest.snapshots = snapshots.into_iter().filter(|&(_, serial)| serial > 0).collect();
@@ -85,7 +86,7 @@ impl Wal {
         disk: &mut dyn Disk,
         owner: Owner,
         snapshots: BTreeMap<GroupId, u64>,
-        limits: &Limits,
+        limits: &WalLimits,
     ) -> Result<(), Error> {
         let manifest = Manifest { snapshots, ..Manifest::read(disk, owner, true)? };
         Self::new(manifest, Pins::default(), SECTOR, limits).reopen(disk).map(drop)
@@ -124,7 +125,7 @@ impl Manifest {
         &self,
         disk: &mut dyn Disk,
         segment: Segment,
-        replay: &mut impl FnMut(&mut dyn Disk, Tenure, Record) -> Result<Result<(), String>, Error>,
+        replay: &mut impl FnMut(&mut dyn Disk, ReplicaId, Record) -> Result<Result<(), String>, Error>,
     ) -> Result<(usize, bool), Error> {
         let (contents, is_recycled) = self.read_segment(disk, segment)?;
         let name = names::segment(self.owner.shard, segment.number);
@@ -134,10 +135,10 @@ impl Manifest {
             let invalid = |disk: &dyn Disk, reason: String| {
                 damaged(disk, &name, format!("in the write at byte {end}, {reason}"))
             };
-            for (tenure, record) in
+            for (replica, record) in
                 record::decode(records).map_err(|error| invalid(disk, error.to_string()))?
             {
-                replay(disk, tenure, record)?.map_err(|reason| invalid(disk, reason))?;
+                replay(disk, replica, record)?.map_err(|reason| invalid(disk, reason))?;
             }
             end += size;
         }

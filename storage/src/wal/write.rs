@@ -1,12 +1,24 @@
 //! One write to a segment: the unit that is checksummed, and that is kept or dropped whole.
 
 use bytes::BufMut;
-use loggos_paxos::{Record, Tenure};
+use loggos_core::Incarnation;
+use loggos_paxos::{Record, ReplicaId};
 
-use super::{Owner, SECTOR};
 use crate::{codec::Reader, names, record};
 
+/// Writes start and end on multiples of this, which suits direct I/O on any disk.
+pub const SECTOR: usize = 4096;
+
 const HEADER: usize = 16;
+
+/// Whose log it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// The node's incarnation.
+    pub incarnation: Incarnation,
+    /// The shard.
+    pub shard: u16,
+}
 
 /// Where a write belongs. The header's checksum covers all of it, so neither an older use of the
 /// same sectors nor a user's value that imitates a header can pass for a write.
@@ -22,7 +34,7 @@ pub(super) struct Place {
 pub struct Write {
     pub(super) place: Place,
     pub(super) size: usize,
-    pub(super) records: Vec<(Tenure, Record)>,
+    pub(super) records: Vec<(ReplicaId, Record)>,
 }
 
 impl Write {
@@ -46,7 +58,7 @@ impl Write {
     }
 
     /// What it holds. A seal may hold nothing.
-    pub fn records(&self) -> &[(Tenure, Record)] {
+    pub fn records(&self) -> &[(ReplicaId, Record)] {
         &self.records
     }
 
@@ -55,7 +67,7 @@ impl Write {
         assert_eq!(buffer.len(), self.size);
         let (header, body) = buffer.split_at_mut(HEADER);
         let mut rest = &mut *body;
-        self.records.iter().for_each(|(tenure, record)| record::encode(*tenure, record, &mut rest));
+        self.records.iter().for_each(|(replica, record)| record::encode(*replica, record, &mut rest));
         rest.fill(0);
         let length = self.size - HEADER - rest.len();
         header.copy_from_slice(&self.place.header(length as u32, crc32c::crc32c(&body[..length])));

@@ -3,17 +3,18 @@
 use std::pin::Pin;
 
 use futures_lite::future::{block_on, poll_once};
-use loggos_paxos::{GroupId, Incarnation, Member, register::Findings};
+use loggos_core::{GroupId, Incarnation};
+use loggos_paxos::{Member, register::DiskReport};
 use loggos_storage::{
     Error,
-    shared::{Ledger, LogId, Saved},
+    shared::{DiskLog, LogId, Saved},
 };
 
 /// Each disk has both, so that neither a snapshot nor another disk that hangs holds a vote up.
 #[derive(Clone, Copy)]
 pub(super) enum Lane {
     Visits,
-    Chores,
+    VisitGoals,
 }
 
 /// A series of calls on one shared disk. The driver makes them, and hands it back.
@@ -26,7 +27,7 @@ pub struct Errand {
 
 pub(super) enum Done {
     Identified(Result<Incarnation, Error>),
-    Visited(Box<Ledger>, Result<Findings, Error>),
+    Visited(Box<DiskLog>, Result<DiskReport, Error>),
     Chore(Member, Chore),
 }
 

@@ -13,26 +13,27 @@ use std::collections::{BTreeSet, VecDeque};
 
 pub use errand::Errand;
 use errand::{Done, Lane};
+use loggos_core::{GroupId, Instant, Slot, StateMachine};
 use loggos_net::wire::DiskStatus;
 use loggos_paxos::{
-    Envelope, GroupId, Instant, Limits, Member, Membership, Message, Outgoing, Recipient, Slot, StateMachine,
-    Term,
-    election::Vigil,
-    register::{Findings, Note},
+    Envelope, Member, Membership, Message, Outgoing, Recipient, Term,
+    election::DiskDetector,
+    register::{DiskRecord, DiskReport},
 };
 use loggos_storage::{
     Error,
-    shared::{Deed, Ledger},
+    shared::{DiskLog, Superblock},
 };
 use station::{Bond, Station};
 
 use super::{Setup, Shard};
+use crate::shard::ShardLimits;
 
 pub(super) struct Summer {
-    deed: Deed,
+    superblock: Superblock,
     stations: Vec<Station>,
-    vigil: Vigil,
-    /// Its own, while it is in office.
+    detector: DiskDetector,
+    /// Its own, while it is leading.
     term: Option<Term>,
     /// At most one for each lane.
     errands: VecDeque<Errand>,
@@ -50,12 +51,12 @@ impl Summer {
     pub(super) fn new(setup: &Setup) -> Option<Self> {
         let map = setup.map().filter(|_| !setup.disks.is_empty())?.clone();
         Some(Self {
-            deed: Deed { shards: setup.identity.shards, map },
+            superblock: Superblock { shards: setup.identity.shards, map },
             stations: setup.disks.iter().cloned().map(Station::new).collect(),
-            vigil: Vigil::default(),
+            detector: DiskDetector::default(),
             term: None,
             errands: VecDeque::new(),
-            budget: setup.limits.wal_bytes,
+            budget: setup.limits.wal.bytes,
             needy: Vec::new(),
             positions: Vec::new(),
             rng: fastrand::Rng::with_seed(setup.run ^ u64::from(setup.shard)),
@@ -63,7 +64,7 @@ impl Summer {
     }
 
     /// Gives a replica's message to the disks that it is for. Those that do not vote yet get all, as learners do.
-    pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, chosen: Slot, limits: &Limits) {
+    pub(super) fn route(&mut self, Outgoing { to, envelope }: Outgoing, chosen: Slot) {
         let Envelope { group, message, .. } = envelope;
         for Station { bond, has_chore, has_chore_failed, .. } in &mut self.stations {
             let is_meant =
@@ -78,7 +79,7 @@ impl Summer {
                 {
                     bond.acceptor.handle_gap()
                 }
-                _ => bond.acceptor.handle(group, &message, limits),
+                _ => bond.acceptor.handle(group, &message),
             }
         }
     }
@@ -88,13 +89,13 @@ impl Summer {
         &self,
         voters: &Membership,
         now: Instant,
-        limits: &Limits,
+        limits: &ShardLimits,
     ) -> Option<Vec<String>> {
         let votes =
             |station: &Station| station.sound_disk(now, limits).is_some_and(|disk| voters.contains(disk));
         let missing = self.stations.iter().filter(|station| !votes(station));
         (missing.clone().count() * 2 >= self.stations.len())
-            .then(|| missing.map(|station| station.shelf.path().display().to_string()).collect())
+            .then(|| missing.map(|station| station.volume.path().display().to_string()).collect())
     }
 
     /// How each disk is. `votes` says whether one does in all groups.
@@ -102,10 +103,10 @@ impl Summer {
         &self,
         votes: impl Fn(Member) -> bool,
         now: Instant,
-        limits: &Limits,
+        limits: &ShardLimits,
     ) -> Vec<DiskStatus> {
         let status = |station: &Station| DiskStatus {
-            path: station.shelf.path().display().to_string(),
+            path: station.volume.path().display().to_string(),
             is_voter: station.bond.as_ref().is_some_and(|bond| votes(bond.acceptor.disk())),
             is_behind: self.term.is_some() && !station.bond.as_ref().is_some_and(Bond::is_filled),
             problem: station.problem(now, limits),
@@ -144,7 +145,7 @@ impl<M: StateMachine> Shard<M> {
         let (index, done) = errand.end();
         match done {
             Done::Identified(disk) => self.handle_identified(index, disk.map(Member::disk), now),
-            Done::Visited(ledger, findings) => self.handle_visited(index, ledger, findings, now),
+            Done::Visited(disk_log, report) => self.handle_visited(index, disk_log, report, now),
             Done::Chore(disk, chore) => self.handle_chore(index, disk, chore, now),
         }
     }
@@ -161,7 +162,7 @@ impl<M: StateMachine> Shard<M> {
     fn start_visit(&mut self, index: usize, now: Instant) {
         let (limits, is_lagging) = (&self.setup.limits, self.groups.is_lagging);
         let may_enrol = self.groups.all().first().is_some_and(|group| group.replica().leading().is_some());
-        let Summer { deed, stations, term, errands, budget, rng, .. } = summer(&mut self.summer);
+        let Summer { superblock, stations, term, errands, budget, rng, .. } = summer(&mut self.summer);
         let station = &mut stations[index];
         if !station.is_idle(now) {
             return;
@@ -169,10 +170,11 @@ impl<M: StateMachine> Shard<M> {
         if let Some(bond) = station.bond.as_mut().filter(|_| station.failure.is_none()) {
             let visit = bond.plan(term.is_some(), is_lagging, *budget, self.groups.reached, now, limits);
             errands.extend(visit.map(|visit| Errand::new(index, Lane::Visits, visit)));
-            station.visiting = bond.ledger.is_none().then_some(now);
+            station.visiting = bond.disk_log.is_none().then_some(now);
         } else {
-            let (shelf, deed, random) = (station.shelf.clone(), deed.clone(), rng.u64(..));
-            let identify = async move { Done::Identified(shelf.identify(&deed, may_enrol, random).await) };
+            let (volume, superblock, random) = (station.volume.clone(), superblock.clone(), rng.u64(..));
+            let identify =
+                async move { Done::Identified(volume.identify(&superblock, may_enrol, random).await) };
             errands.push_back(Errand::new(index, Lane::Visits, identify));
             station.visiting = Some(now);
         }
@@ -184,8 +186,8 @@ impl<M: StateMachine> Shard<M> {
             let has_it = |station: &Station| station.disk().is_some_and(|other| other.node == disk.node);
             match (0..stations.len()).find(|&other| other != index && has_it(&stations[other])) {
                 Some(twin) if stations[twin].failure.is_none() => Err(stations[index]
-                    .shelf
-                    .unfit(format!("it is the same disk as {}", stations[twin].shelf.path().display()))),
+                    .volume
+                    .unfit(format!("it is the same disk as {}", stations[twin].volume.path().display()))),
                 // It has moved here.
                 Some(twin) => {
                     stations[twin].bond = None;
@@ -203,34 +205,34 @@ impl<M: StateMachine> Shard<M> {
     fn handle_visited(
         &mut self,
         index: usize,
-        ledger: Box<Ledger>,
-        findings: Result<Findings, Error>,
+        disk_log: Box<DiskLog>,
+        report: Result<DiskReport, Error>,
         now: Instant,
     ) {
-        let (Summer { stations, vigil, .. }, limits) = (summer(&mut self.summer), &self.setup.limits);
+        let (Summer { stations, detector, .. }, limits) = (summer(&mut self.summer), &self.setup.limits);
         let station = &mut stations[index];
-        if let Some((bytes, since)) = station.writing().filter(|_| findings.is_ok()) {
+        if let Some((bytes, since)) = station.writing().filter(|_| report.is_ok()) {
             self.meter.note_sync(bytes, now.since(since));
         }
-        let beat = station.take_back(ledger, &findings, now, limits);
-        let (Some(bond), Ok(findings)) = (&mut station.bond, findings) else { return };
-        vigil.handle_ballot(findings.highest);
-        beat.into_iter().for_each(|term| vigil.handle_beat(term));
+        let beat = station.take_back(disk_log, &report, now, limits);
+        let (Some(bond), Ok(report)) = (&mut station.bond, report) else { return };
+        detector.handle_ballot(report.highest);
+        beat.into_iter().for_each(|term| detector.handle_beat(term));
         let mut read = BTreeSet::new();
-        for (group, note) in &findings.notes {
+        for (group, record) in &report.records {
             read.insert(*group);
-            if let Note::Resigned(term) = note {
-                vigil.handle_resignation(*term);
+            if let DiskRecord::Resigned(term) = record {
+                detector.handle_resignation(*term);
             }
         }
-        let (disk, answers) = (bond.acceptor.disk(), bond.acceptor.handle_findings(findings));
+        let (disk, answers) = (bond.acceptor.disk(), bond.acceptor.handle_report(report));
         read.into_iter().for_each(|group| self.learn_from_disks(group, now));
         for (group, answer) in answers {
             let group = self.groups.touch(&self.setup, group).expect("it asked");
             group.replica.handle(disk, answer, now, &mut self.outbox);
         }
-        let Summer { term, vigil, .. } = summer(&mut self.summer);
-        if term.is_some_and(|term| term < vigil.highest()) {
+        let Summer { term, detector, .. } = summer(&mut self.summer);
+        if term.is_some_and(|term| term < detector.highest()) {
             self.leave_office("another node has a higher ballot");
         }
     }

@@ -1,6 +1,7 @@
 //! How a summer shard comes to lead, swaps a lost disk for a new one, and stops leading.
 
-use loggos_paxos::{Instant, Limits, Member, Membership, Replica, Slot, StateMachine};
+use loggos_core::{Instant, Slot, StateMachine, limits::REPLICAS};
+use loggos_paxos::{Member, Membership, Replica};
 
 use super::{
     Summer,
@@ -10,17 +11,17 @@ use super::{
 use crate::shard::{Group, Shard};
 
 /// A shard that is behind the disks ranks after all that are not.
-const BEHIND: u32 = Limits::REPLICAS as u32;
+const BEHIND: u32 = REPLICAS as u32;
 
 impl<M: StateMachine> Shard<M> {
     pub(in crate::shard) fn tick_on_disks(&mut self, now: Instant) {
-        let (Summer { stations, vigil, term, budget, .. }, limits) =
+        let (Summer { stations, detector, term, budget, .. }, limits) =
             (summer(&mut self.summer), &self.setup.limits);
-        *budget = limits.wal_budget(self.groups.all().len(), self.state_bytes as usize);
+        *budget = limits.wal.budget(self.groups.all().len(), self.state_bytes as usize);
         let looks =
             stations.iter().filter(|station| station.bond.as_ref().is_some_and(|bond| bond.has_looked));
         let has_looked = looks.count() * 2 > stations.len();
-        vigil.tick(has_looked, limits);
+        detector.tick(has_looked, &limits.protocol);
         let serves = |replica: &Replica| replica.floor().is_some_and(|floor| floor <= replica.chosen());
         let is_serving = self.groups.all().iter().map(Group::replica).all(serves);
         for bond in stations.iter_mut().filter_map(|station| station.bond.as_mut()) {
@@ -30,23 +31,24 @@ impl<M: StateMachine> Shard<M> {
 
         // An earlier process of this node is of no use to a client.
         let me = self.setup.me().expect("a summer node is in the map");
-        let leader = vigil.leader(limits).map(|leader| leader.node).filter(|&node| node != me.node);
+        let leader =
+            detector.leader(&limits.protocol).map(|leader| leader.node).filter(|&node| node != me.node);
         let caught_up = stations.iter().filter_map(|station| station.answering(now, limits));
         let caught_up = Vec::from_iter(caught_up.filter(|bond| bond.has_caught_up));
         let mut is_level = true;
         self.groups.tick(now, |replica| {
             let shown =
-                caught_up.iter().map(|bond| bond.acceptor.mirror().chosen(replica.seat().group)).max();
+                caught_up.iter().map(|bond| bond.acceptor.mirror().chosen(replica.context().group)).max();
             let is_group_level = shown.is_some_and(|shown| shown <= replica.chosen());
             is_level &= is_group_level;
-            replica.heed(leader, is_group_level);
+            replica.observe_disks(leader, is_group_level);
             replica.tick_on_disks(now, &mut self.outbox);
         });
 
         let is_in_office = term.is_some();
         self.find_needy(now);
 
-        let rank = self.groups.all()[0].replica().seat().wanted.iter().position(|&node| node == me.node);
+        let rank = self.groups.all()[0].replica().context().wanted.iter().position(|&node| node == me.node);
         let rank = rank.unwrap_or_default() as u32 + if is_level { 0 } else { BEHIND };
         match (is_in_office, self.obstacle(now)) {
             (true, Some(obstacle)) => self.leave_office(obstacle),
@@ -56,21 +58,22 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
-    /// Why it should not be in office.
+    /// Why it should not be leading.
     fn obstacle(&self, now: Instant) -> Option<&'static str> {
         let (summer, limits) = (self.summer.as_ref()?, &self.setup.limits);
         let sound =
             Vec::from_iter(summer.stations.iter().filter_map(|station| station.sound_disk(now, limits)));
         let is_stranded = |replica: &Replica| {
             let sources = summer.stations.iter().filter_map(|station| station.answering(now, limits));
-            let best = sources.filter_map(|bond| bond.snapshot(replica.seat().group)).map(|saved| saved.slot);
+            let best =
+                sources.filter_map(|bond| bond.snapshot(replica.context().group)).map(|saved| saved.slot);
             replica.floor() > Some(best.fold(replica.chosen(), Slot::max))
         };
         let replicas = || self.groups().iter().map(Group::replica);
         if self.stop_by.is_some() {
             Some(crate::shard::links::STOPPING)
         } else if !replicas()
-            .all(|replica| replica.seat().membership.has_majority(|disk| sound.contains(&disk)))
+            .all(|replica| replica.context().membership.has_majority(|disk| sound.contains(&disk)))
         {
             Some("no majority of the disks answers")
         } else if summer.term.is_some() && replicas().any(|replica| replica.ballot().is_none()) {
@@ -84,8 +87,8 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn stand(&mut self, me: Member, rank: u32, now: Instant) {
-        let Summer { stations, vigil, term, .. } = summer(&mut self.summer);
-        let Some(new) = vigil.stand(me, rank, &self.setup.limits) else { return };
+        let Summer { stations, detector, term, .. } = summer(&mut self.summer);
+        let Some(new) = detector.stand(me, rank, &self.setup.limits.protocol) else { return };
         tracing::info!(
             "shard {} finds no leader on the disks, and bids in round {}",
             self.setup.shard,
@@ -97,10 +100,10 @@ impl<M: StateMachine> Shard<M> {
     }
 
     pub(super) fn leave_office(&mut self, reason: &str) {
-        let Summer { stations, vigil, term, .. } = summer(&mut self.summer);
+        let Summer { stations, detector, term, .. } = summer(&mut self.summer);
         let Some(term) = term.take() else { return };
         tracing::info!("shard {} gives up round {}: {reason}", self.setup.shard, term.round);
-        vigil.handle_resignation(term);
+        detector.handle_resignation(term);
         stations.iter_mut().filter_map(|station| station.bond.as_mut()).for_each(|bond| bond.resign());
         self.groups.touch_all(Replica::abdicate);
     }
@@ -113,12 +116,12 @@ impl<M: StateMachine> Shard<M> {
         let filled = stations.iter().filter(|station| station.bond.as_ref().is_some_and(Bond::is_filled));
         let filled = Vec::from_iter(filled.filter_map(|station| station.sound_disk(now, limits)));
         let next_voters = |replica: &Replica| {
-            let voters = replica.seat().membership.voters();
+            let voters = replica.context().membership.voters();
             let spare =
                 filled.iter().find(|disk| !voters.contains(disk)).filter(|_| !replica.is_changing())?;
             let lost = voters.iter().find(|voter| !known.contains(voter))?;
             let voters = voters.iter().map(|voter| if voter == lost { *spare } else { *voter }).collect();
-            Some((replica.seat().group, Membership::parse(voters).ok()?))
+            Some((replica.context().group, Membership::parse(voters).ok()?))
         };
         for (id, voters) in
             Vec::from_iter(self.groups.all().iter().map(Group::replica).filter_map(next_voters))

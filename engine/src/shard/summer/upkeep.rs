@@ -7,7 +7,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_paxos::{Ballot, GroupId, Instant, Member, Slot, StateMachine};
+use loggos_core::{GroupId, Instant, Slot, StateMachine};
+use loggos_paxos::{Ballot, Member};
 use loggos_storage::shared::{LogId, Saved};
 
 use super::{
@@ -64,7 +65,7 @@ impl<M: StateMachine> Shard<M> {
     fn sweep(&mut self, index: usize) -> Option<Errand> {
         let bond = summer(&mut self.summer).stations[index].bond.as_mut()?;
         let (disk, sweep) = (bond.acceptor.disk(), bond.sweep.take()?);
-        Some(Errand::new(index, Lane::Chores, async move {
+        Some(Errand::new(index, Lane::VisitGoals, async move {
             // What is left goes with the next.
             let _ = sweep.run().await;
             Done::Chore(disk, Chore::Swept)
@@ -86,14 +87,15 @@ impl<M: StateMachine> Shard<M> {
                 bond.snapshot(group).filter(|saved| saved.slot >= behind && behind > replica.chosen());
             Some((group, saved.filter(|_| !is_taken(group))?))
         })?;
-        let (disk, bay, chunk) = (bond.acceptor.disk(), bond.bay.clone(), limits.chunk_bytes);
+        let (disk, shard_volume, chunk) =
+            (bond.acceptor.disk(), bond.shard_volume.clone(), limits.chunk_bytes);
         stations[index].loading = Some((group, now));
-        Some(Errand::new(index, Lane::Chores, async move {
-            Done::Chore(disk, Chore::Fetched(group, saved, bay.fetch(group, saved, chunk).await))
+        Some(Errand::new(index, Lane::VisitGoals, async move {
+            Done::Chore(disk, Chore::Fetched(group, saved, shard_volume.fetch(group, saved, chunk).await))
         }))
     }
 
-    /// Notes which groups only a snapshot can help, and the least slot that it must have.
+    /// Records which groups only a snapshot can help, and the least slot that it must have.
     pub(super) fn find_needy(&mut self, now: Instant) {
         let (Summer { stations, needy, positions, .. }, limits) =
             (summer(&mut self.summer), &self.setup.limits);
@@ -101,7 +103,7 @@ impl<M: StateMachine> Shard<M> {
         positions.resize(self.groups.all().len(), Slot(0));
         needy.clear();
         for (replica, position) in self.groups.all().iter().map(Group::replica).zip(positions) {
-            let (group, chosen) = (replica.seat().group, replica.chosen());
+            let (group, chosen) = (replica.context().group, replica.chosen());
             let best = sources.iter().filter_map(|bond| bond.snapshot(group)).map(|saved| saved.slot).max();
             // A follower that is only a little behind gets there by the log.
             let has_stood_still = std::mem::replace(position, chosen) == chosen && !self.groups.is_lagging;
@@ -115,11 +117,11 @@ impl<M: StateMachine> Shard<M> {
         let bond = summer(&mut self.summer).stations[index].bond.as_mut()?;
         loop {
             let next = self.groups.all().get(bond.pass.as_ref()?.next);
-            let held = next.and_then(|group| bond.snapshot(group.replica().seat().group));
+            let held = next.and_then(|group| bond.snapshot(group.replica().context().group));
             let pass = bond.pass.as_mut()?;
             pass.is_complete = next.is_none();
             let (replica, applied) = (next?.replica(), next?.figures().applied);
-            let (id, ballot) = (replica.seat().group, replica.leading()?);
+            let (id, ballot) = (replica.context().group, replica.leading()?);
             let goal =
                 pass.goal.filter(|&(known, _)| known == ballot).unwrap_or((ballot, replica.frontier()?));
             let (_, slot) = *pass.goal.insert(goal);
@@ -132,9 +134,13 @@ impl<M: StateMachine> Shard<M> {
             }
             let delivery = &mut self.groups.touch(&self.setup, id)?.state_mut()?.delivery;
             let (state, slot, log) = (delivery.freeze(), delivery.applied(), pass.log);
-            let (disk, bay, chunk) = (bond.acceptor.disk(), bond.bay.clone(), self.setup.limits.chunk_bytes);
-            return Some(Errand::new(index, Lane::Chores, async move {
-                Done::Chore(disk, Chore::Saved(log, id, bay.save(log, (id, slot), state, chunk).await))
+            let (disk, shard_volume, chunk) =
+                (bond.acceptor.disk(), bond.shard_volume.clone(), self.setup.limits.chunk_bytes);
+            return Some(Errand::new(index, Lane::VisitGoals, async move {
+                Done::Chore(
+                    disk,
+                    Chore::Saved(log, id, shard_volume.save(log, (id, slot), state, chunk).await),
+                )
             }));
         }
     }
@@ -185,9 +191,9 @@ impl<M: StateMachine> Shard<M> {
         }
         let group = self.groups.touch(&self.setup, id).expect("it was lent by this shard");
         let delivery = group.delivery().expect("it has just come back");
-        let (slot, roster) = (delivery.applied(), delivery.roster().clone());
+        let (slot, config) = (delivery.applied(), delivery.config().clone());
         if slot > group.replica.chosen() {
-            group.replica.install(slot, roster, now, &mut self.outbox);
+            group.replica.install(slot, config, now, &mut self.outbox);
             tracing::debug!("group {id} goes on from a snapshot of slot {slot}");
         }
         self.learn_from_disks(id, now);

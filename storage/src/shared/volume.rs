@@ -3,9 +3,9 @@
 use std::{io, path::PathBuf, sync::Arc};
 
 use futures_lite::future::yield_now;
-use loggos_paxos::Incarnation;
+use loggos_core::Incarnation;
 
-use super::{Sectors, Volume};
+use super::{Sectors, VolumeIo};
 use crate::{
     Error, SECTOR,
     codec::{self, Malformed, Reader},
@@ -16,21 +16,21 @@ const WHOLE_FILE: usize = 64 << 20;
 
 /// One entry of `--disks`: a place where a disk should be.
 #[derive(Clone, Debug)]
-pub struct Shelf(pub Arc<dyn Volume>);
+pub struct Volume(pub Arc<dyn VolumeIo>);
 
 /// One shard's files on one disk. They are in a folder that is named after the disk, so every call fails
 /// once another has taken its place.
 #[derive(Clone, Debug)]
-pub struct Bay {
+pub struct ShardVolume {
     /// Where the disk is.
-    pub shelf: Shelf,
+    pub volume: Volume,
     /// Which it is.
     pub disk: Incarnation,
     /// The shard.
     pub shard: u16,
 }
 
-impl Shelf {
+impl Volume {
     /// How to name it to an operator.
     pub fn path(&self) -> PathBuf {
         self.0.path("")
@@ -40,7 +40,7 @@ impl Shelf {
         &self,
         action: &'static str,
         name: &str,
-        call: impl FnOnce(&dyn Volume, &str) -> io::Result<T>,
+        call: impl FnOnce(&dyn VolumeIo, &str) -> io::Result<T>,
     ) -> Result<T, Error> {
         yield_now().await;
         call(&*self.0, name).map_err(|cause| Error::Io { action, path: self.0.path(name), cause })
@@ -56,7 +56,7 @@ impl Shelf {
 
     pub(super) async fn read(&self, name: &str, offset: usize, length: usize) -> Result<Sectors, Error> {
         let whole = length.next_multiple_of(SECTOR);
-        let read = |volume: &dyn Volume, name: &str| {
+        let read = |volume: &dyn VolumeIo, name: &str| {
             volume.read(name, offset, whole)?.ok_or(io::ErrorKind::NotFound.into())
         };
         let mut bytes = self.call("read", name, read).await?;

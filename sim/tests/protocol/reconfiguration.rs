@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc};
 
+use loggos_core::{Instant, Slot};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
@@ -57,11 +58,13 @@ impl Model for Bounds {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let (tuning, limits) =
-            (Tuning { pipeline: WINDOW as usize, max_batch: 1, ..Tuning::default() }, Limits::default());
+        let (tuning, limits) = (
+            Tuning { pipeline: WINDOW as usize, max_batch: 1, ..Tuning::default() },
+            ProtocolLimits::default(),
+        );
         let mut state = State {
             now: Instant(0) + limits.lease,
-            stations: stations(self.nodes, self.voters, tuning, Limits { window: WINDOW, ..limits })
+            stations: stations(self.nodes, self.voters, tuning, ProtocolLimits { window: WINDOW, ..limits })
                 .map(Arc::new)
                 .collect(),
             in_transit: BTreeMap::new(),
@@ -97,7 +100,7 @@ impl Model for Bounds {
         for leader in
             (0..self.nodes).filter(|&node| state.claims > 0 && state.replica(node).leading().is_some())
         {
-            let votes = |&node: &usize| state.replica(leader).seat().membership.contains(member(node));
+            let votes = |&node: &usize| state.replica(leader).context().membership.contains(member(node));
             let followers =
                 (0..self.nodes).filter(|&node| node != leader && self.joins(leader, node)).filter(votes);
             actions.extend(followers.map(|node| Action::Claim(leader, node)));
@@ -114,16 +117,18 @@ impl Model for Bounds {
                 state.act(node, |station, now| station.nominate(Ballot::default(), now));
             }
             Action::Claim(leader, node) => {
-                let (claim, mut is_granted) = (state.replica(leader).claim(member(node).node)?, false);
+                let (claim, mut is_granted) =
+                    (state.replica(leader).lease_request(member(node).node)?, false);
                 state.act(node, |station, now| {
-                    is_granted = station.replica.handle_claim(claim, now, &mut station.outbox)
+                    is_granted = station.replica.handle_lease_request(claim, now, &mut station.outbox)
                 });
                 is_granted.then_some(())?;
                 state.act(leader, |station, now| station.replica.handle_granted(claim, now));
                 state.claims -= 1;
             }
             Action::Expire => {
-                (state.now, state.expiries) = (state.now + Limits::default().lease, state.expiries - 1)
+                (state.now, state.expiries) =
+                    (state.now + ProtocolLimits::default().lease, state.expiries - 1)
             }
         }
         self.tidy(&mut state);
@@ -148,7 +153,7 @@ impl Model for Bounds {
                         .map(|station| &station.replica)
                         .filter(|replica| replica.leading().is_some())
                         .all(|leader| {
-                            let Seat { epoch, membership, .. } = leader.seat();
+                            let ReplicaContext { epoch, membership, .. } = leader.context();
                             membership.has_majority(|voter| {
                                 state.stations[voter.node.0 as usize].durable_epoch() >= *epoch
                             })
@@ -182,16 +187,16 @@ impl Bounds {
             let replica = &stations[*to].replica;
             let is_live = match *message {
                 Message::Prepare { ballot, .. } => {
-                    ballot >= replica.memory().promised() && ballot.epoch >= replica.seat().epoch
+                    ballot >= replica.durable().promised() && ballot.epoch >= replica.context().epoch
                 }
                 // A learner's votes count for nothing, and it can fetch the slots.
-                Message::Accept { entry: Entry { ballot, .. }, .. } => {
+                Message::Accept { entry: LogEntry { ballot, .. }, .. } => {
                     let votes =
                         if ballot.epoch.number == 0 { *to < self.voters } else { self.change.contains(to) };
-                    votes && ballot >= replica.memory().promised()
+                    votes && ballot >= replica.durable().promised()
                 }
                 Message::Decide { ballot, chosen } => {
-                    ballot >= replica.memory().promised() && chosen > replica.chosen()
+                    ballot >= replica.durable().promised() && chosen > replica.chosen()
                 }
                 _ => true,
             };
@@ -244,7 +249,7 @@ impl State {
             if station.needs_sync() {
                 station.sync();
             } else if self.has_write[node]
-                && station.replica.seat().epoch.number + self.rivals as u32 > 0
+                && station.replica.context().epoch.number + self.rivals as u32 > 0
                 && station.replica.submit(request(&node.to_string())).is_ok()
             {
                 self.has_write[node] = false;
@@ -278,7 +283,7 @@ fn change(nodes: usize, voters: usize, change: &'static [usize], rivals: &'stati
 
 fn rival_inherits_the_change() -> Property<Bounds> {
     Property::sometimes("a rival completes the change", |bounds: &Bounds, state: &State| {
-        state.replica(bounds.rivals[0]).seat().epoch.number == 1 && state.replica(0).chosen() == Slot(0)
+        state.replica(bounds.rivals[0]).context().epoch.number == 1 && state.replica(0).chosen() == Slot(0)
     })
 }
 
@@ -303,7 +308,7 @@ fn a_lease_of_the_old_voters_against_a_rival_that_completes_the_change() {
         rival_inherits_the_change(),
         Property::sometimes("the old leader reads", |_, state: &State| state.reads(0)),
         Property::sometimes("the rival reads", |_, state: &State| {
-            state.reads(2) && state.replica(2).seat().epoch.number == 1
+            state.reads(2) && state.replica(2).context().epoch.number == 1
         }),
     ];
     let cuts = &[(0, 2), (0, 3), (0, 4), (1, 3), (1, 4), (2, 4)];

@@ -1,58 +1,60 @@
 //! The part of a replica that outlives a crash.
 
-use crate::{Ballot, Batch, Record, Roster, Slot, Step, log::Log, register::Acceptor};
+use loggos_core::Slot;
+
+use crate::{Ballot, Batch, Env, Record, VoterConfig, log::Log, register::Acceptor};
 
 /// All that a replica's [`Record`]s describe.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Memory {
+pub struct DurableState {
     pub(super) acceptor: Acceptor,
     pub(super) log: Log,
     /// As of the end of the log.
-    roster: Roster,
+    config: VoterConfig,
     /// As of its start.
-    origin: Roster,
-    tenure: u32,
+    origin: VoterConfig,
+    generation: u32,
     /// The slot of the snapshot that this was built on. Records of slots up to it may still turn up.
     snapshot: Slot,
 }
 
-impl Memory {
+impl DurableState {
     /// A blank replica's memory.
-    pub fn new(origin: Roster) -> Self {
-        let (acceptor, log, tenure, snapshot) = Default::default();
-        Self { acceptor, log, roster: origin.clone(), origin, tenure, snapshot }
+    pub fn new(origin: VoterConfig) -> Self {
+        let (acceptor, log, generation, snapshot) = Default::default();
+        Self { acceptor, log, config: origin.clone(), origin, generation, snapshot }
     }
 
     /// Builds a memory that has no slots on a state as of `slot`, and on the `residue` of a snapshot
-    /// that is no later, before any record of `tenure` is replayed.
+    /// that is no later, before any record of `generation` is replayed.
     pub fn restore(
         &mut self,
-        tenure: u32,
+        generation: u32,
         slot: Slot,
-        roster: Roster,
+        config: VoterConfig,
         residue: impl IntoIterator<Item = Record>,
     ) {
-        (self.tenure, self.snapshot) = (tenure, slot);
-        self.skip_to(slot, roster);
+        (self.generation, self.snapshot) = (generation, slot);
+        self.skip_to(slot, config);
         residue
             .into_iter()
-            .for_each(|record| self.replay(tenure, record).expect("a residue can follow any state"));
+            .for_each(|record| self.replay(generation, record).expect("a residue can follow any state"));
         self.snapshot = self.log.chosen();
     }
 
     /// Who votes on the first undecided slot.
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub fn config(&self) -> &VoterConfig {
+        &self.config
     }
 
     /// Who voted first in this generation.
-    pub fn origin(&self) -> &Roster {
+    pub fn origin(&self) -> &VoterConfig {
         &self.origin
     }
 
     /// How often the replica has been deleted.
-    pub fn tenure(&self) -> u32 {
-        self.tenure
+    pub fn generation(&self) -> u32 {
+        self.generation
     }
 
     /// The records that a snapshot of `slot` must be stored with, for all earlier ones to be
@@ -111,17 +113,19 @@ impl Memory {
         self.acceptor.promised()
     }
 
-    /// Replays a record that was made in `tenure`. Fails if it cannot follow the ones before it.
-    pub fn replay(&mut self, tenure: u32, record: Record) -> Result<(), String> {
+    /// Replays a record that was made in `generation`. Fails if it cannot follow the ones before it.
+    pub fn replay(&mut self, generation: u32, record: Record) -> Result<(), String> {
         let next = self.log.chosen().next();
         match record {
-            Record::Cleared(epoch) if tenure > self.tenure => {
+            Record::Cleared(epoch) if generation > self.generation => {
                 self.acceptor.leave(epoch);
                 let acceptor = std::mem::take(&mut self.acceptor);
-                *self = Self { acceptor, tenure, ..Self::new(self.origin.clone()) };
+                *self = Self { acceptor, generation, ..Self::new(self.origin.clone()) };
             }
-            _ if tenure > self.tenure => return Err("a record follows a deletion that is missing".into()),
-            _ if tenure < self.tenure => {}
+            _ if generation > self.generation => {
+                return Err("a record follows a deletion that is missing".into());
+            }
+            _ if generation < self.generation => {}
             Record::Cleared(_) => {}
             Record::Promised(ballot) => self.acceptor.restore_promise(ballot),
             Record::Accepted(entry) if entry.slot <= self.snapshot => {
@@ -146,38 +150,38 @@ impl Memory {
     }
 
     /// Moves into the log what was accepted under `ballot`, up to `through` or the first gap.
-    pub(super) fn choose_accepted(&mut self, ballot: Ballot, through: Slot, step: &mut Step<'_>) {
+    pub(super) fn choose_accepted(&mut self, ballot: Ballot, through: Slot, env: &mut Env<'_>) {
         while self.log.chosen() < through && self.acceptor.ballot_at(self.log.chosen().next()) == Some(ballot)
         {
-            self.commit(Record::Chosen(self.log.chosen().next()), step);
+            self.commit(Record::Chosen(self.log.chosen().next()), env);
         }
     }
 
     /// Appends a batch that is known to be chosen in the next slot.
-    pub(super) fn learn(&mut self, batch: Batch, step: &mut Step<'_>) {
-        self.commit(Record::Learned(self.log.chosen().next(), batch), step);
+    pub(super) fn learn(&mut self, batch: Batch, env: &mut Env<'_>) {
+        self.commit(Record::Learned(self.log.chosen().next(), batch), env);
     }
 
     /// Goes on after a snapshot of `slot`.
-    pub(super) fn skip_to(&mut self, slot: Slot, roster: Roster) {
+    pub(super) fn skip_to(&mut self, slot: Slot, config: VoterConfig) {
         self.acceptor.discard(slot);
         self.log.skip_to(slot);
-        self.roster = roster;
-        self.roster.raise(&self.origin);
+        self.config = config;
+        self.config.raise(&self.origin);
     }
 
-    pub(super) fn begin_generation(&mut self, origin: Roster) {
-        self.roster.raise(&origin);
+    pub(super) fn begin_generation(&mut self, origin: VoterConfig) {
+        self.config.raise(&origin);
         self.origin = origin;
     }
 
-    pub(super) fn commit(&mut self, record: Record, step: &mut Step<'_>) {
-        step.record(record.clone());
-        self.replay(step.seat.tenure, record).expect("a new record follows the old ones");
+    pub(super) fn commit(&mut self, record: Record, env: &mut Env<'_>) {
+        env.record(record.clone());
+        self.replay(env.context.generation, record).expect("a new record follows the old ones");
     }
 
     fn append(&mut self, batch: Batch) {
-        self.roster.advance(self.log.chosen().next(), &batch);
+        self.config.advance(self.log.chosen().next(), &batch);
         self.log.push(batch);
     }
 }

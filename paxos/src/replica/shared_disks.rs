@@ -1,31 +1,28 @@
 //! A replica whose voters are shared disks. It has no vote itself, and grants and holds no lease. Its
 //! shard decides when it leads, for all groups at once, and tells it what the disks show to be chosen.
 
-use super::{Leader, Occasion, Replica};
-use crate::{Ballot, Instant, NodeId, Outbox, Slot, Term};
+use loggos_core::{Instant, NodeId, Slot};
 
-/// What a replica's shard has told it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Outlook {
-    pub(super) leader: Option<NodeId>,
-    pub(super) is_level: bool,
-}
+use super::{DiskView, Leader, Replica};
+use crate::{Ballot, Outbox, Term, election::ElectionReason};
 
 impl Replica {
     /// Takes its shard's word on which other node leads, and on whether it has all that the disks show.
-    pub fn heed(&mut self, leader: Option<NodeId>, is_level: bool) {
-        self.outlook = Outlook { leader, is_level };
+    pub fn observe_disks(&mut self, leader: Option<NodeId>, is_level: bool) {
+        self.disk_view = DiskView { leader, is_level };
     }
 
     /// Bids for the group, unless that would use a ballot twice, or one that has been overtaken.
     pub fn bid(&mut self, term: Term, now: Instant, outbox: &mut Outbox) {
-        let ballot = term.ballot(self.seat.epoch);
+        let ballot = term.ballot(self.context.epoch);
         if ballot > self.highest {
             let is_same_term = self.highest.term() == ballot.term();
-            let occasion = if is_same_term { Occasion::NewVoters } else { Occasion::Vacancy };
+            let reason = if is_same_term { ElectionReason::NewVoters } else { ElectionReason::Vacancy };
             self.yield_to(ballot);
-            let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
-            self.leader = Some(Box::new(Leader::new(ballot, occasion, chosen, step)));
+            let (chosen, env) = (self.chosen(), &mut self.context.env(now, outbox));
+            let mut leader = Leader::new(ballot, reason, chosen, env);
+            leader.term = Some(term);
+            self.leader = Some(Box::new(leader));
         }
     }
 
@@ -43,7 +40,7 @@ impl Replica {
     pub fn tick_on_disks(&mut self, now: Instant, outbox: &mut Outbox) {
         let chosen = self.chosen();
         if let Some(leader) = &mut self.leader {
-            leader.tick_on_disks(chosen, &mut self.seat.step(now, outbox));
+            leader.tick_on_disks(chosen, &mut self.context.env(now, outbox));
         }
     }
 

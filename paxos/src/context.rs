@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
+use loggos_core::{GroupId, Instant, NodeId};
+
 use crate::{
-    Envelope, Epoch, GroupId, Instant, Limits, Member, Membership, Message, NodeId, Outbox, Outgoing,
-    Recipient, Record, Roster, Tenure, Tuning,
+    Envelope, Epoch, Member, Membership, Message, Outbox, Outgoing, ProtocolLimits, Recipient, Record,
+    ReplicaId, Tuning, VoterConfig,
 };
 
 /// A replica's place in its group.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Seat {
+pub struct ReplicaContext {
     /// The group.
     pub group: GroupId,
     /// Who this replica is. If that is not a voter it follows the log, and its votes count for nothing.
     pub me: Member,
-    /// The number of its [`Tenure`].
-    pub tenure: u32,
+    /// The number of its [`ReplicaId`].
+    pub generation: u32,
     /// The epoch that its log has reached.
     pub epoch: Epoch,
     /// Who votes in it.
@@ -25,15 +27,21 @@ pub struct Seat {
     /// How it leads.
     pub tuning: Tuning,
     /// Its bounds.
-    pub limits: Arc<Limits>,
+    pub limits: Arc<ProtocolLimits>,
 }
 
-impl Seat {
+impl ReplicaContext {
     /// A seat in a group that is where the map wants it.
-    pub fn new(group: GroupId, me: Member, roster: &Roster, tuning: Tuning, limits: Arc<Limits>) -> Self {
-        let (epoch, membership) = (roster.epoch(), roster.voters().clone());
+    pub fn new(
+        group: GroupId,
+        me: Member,
+        config: &VoterConfig,
+        tuning: Tuning,
+        limits: Arc<ProtocolLimits>,
+    ) -> Self {
+        let (epoch, membership) = (config.epoch(), config.voters().clone());
         let wanted = membership.voters().iter().map(|voter| voter.node).collect();
-        Self { group, me, tenure: 0, epoch, membership, wanted, tuning, limits }
+        Self { group, me, generation: 0, epoch, membership, wanted, tuning, limits }
     }
 
     /// The nodes that follow the log: those that are wanted, in their order, then any other voters'.
@@ -47,25 +55,20 @@ impl Seat {
         self.wanted.contains(&self.me.node)
     }
 
-    /// Whether the voters are shared disks.
-    pub(crate) fn is_on_disks(&self) -> bool {
-        self.membership.voters()[0].is_disk()
-    }
-
     /// The surroundings for handling one input.
-    pub fn step<'a>(&'a self, now: Instant, outbox: &'a mut Outbox) -> Step<'a> {
-        Step { seat: self, now, outbox }
+    pub fn env<'a>(&'a self, now: Instant, outbox: &'a mut Outbox) -> Env<'a> {
+        Env { context: self, now, outbox }
     }
 }
 
 /// The surroundings in which a replica handles one input.
-pub struct Step<'a> {
-    pub(crate) seat: &'a Seat,
+pub struct Env<'a> {
+    pub(crate) context: &'a ReplicaContext,
     pub(crate) now: Instant,
     outbox: &'a mut Outbox,
 }
 
-impl Step<'_> {
+impl Env<'_> {
     pub(crate) fn send(&mut self, node: NodeId, message: Message) {
         self.post(Recipient::Node(node), message);
     }
@@ -75,16 +78,17 @@ impl Step<'_> {
     }
 
     pub(crate) fn record(&mut self, record: Record) {
-        self.outbox.record(Tenure { group: self.seat.group, number: self.seat.tenure }, record);
+        self.outbox
+            .record(ReplicaId { group: self.context.group, generation: self.context.generation }, record);
     }
 
     /// Whether something sent at `sent` has gone unanswered for long enough to be sent again.
     pub(crate) fn is_overdue(&self, sent: Instant) -> bool {
-        self.now >= sent + self.seat.limits.resend
+        self.now >= sent + self.context.limits.resend
     }
 
     fn post(&mut self, to: Recipient, message: Message) {
-        let envelope = Envelope { group: self.seat.group, from: self.seat.me, message };
+        let envelope = Envelope { group: self.context.group, from: self.context.me, message };
         self.outbox.send(Outgoing { to, envelope });
     }
 }

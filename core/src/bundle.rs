@@ -9,7 +9,7 @@ use rkyv::{
     vec::{ArchivedVec, VecResolver},
 };
 
-use crate::Limits;
+use crate::limits::ITEM_BYTES;
 
 const ALIGN: usize = 8;
 const WORD: usize = size_of::<u32>();
@@ -50,7 +50,7 @@ impl Bundle {
 
     /// What it counts for against a bound on bytes.
     pub fn cost(&self) -> usize {
-        Limits::ITEM_BYTES + self.0.len()
+        ITEM_BYTES + self.0.len()
     }
 
     /// The number of items.

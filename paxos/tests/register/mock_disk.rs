@@ -2,18 +2,19 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use loggos_core::{GroupId, Incarnation};
 use loggos_paxos::{
-    register::{Access, Chores, DiskAcceptor, Findings, Note},
+    register::{Access, DiskAcceptor, DiskRecord, DiskReport, VisitGoals},
     *,
 };
 
 pub const GROUP: GroupId = GroupId(0);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Platter {
+pub struct MockDisk {
     ballots: BTreeSet<Term>,
     /// In the order of their terms, as logs are.
-    notes: Vec<(Term, Note)>,
+    records: Vec<(Term, DiskRecord)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -21,7 +22,7 @@ pub struct Visitor {
     pub acceptor: DiskAcceptor,
     term: Term,
     left: VecDeque<Access>,
-    findings: Findings,
+    report: DiskReport,
 }
 
 pub fn disk(index: usize) -> Member {
@@ -30,16 +31,15 @@ pub fn disk(index: usize) -> Member {
 
 impl Visitor {
     pub fn new(index: usize, term: Term) -> Self {
-        let mut acceptor = DiskAcceptor::new(disk(index));
+        let mut acceptor = DiskAcceptor::new(disk(index), usize::MAX, usize::MAX);
         acceptor.begin(term);
-        Self { acceptor, term, left: VecDeque::new(), findings: Findings::default() }
+        Self { acceptor, term, left: VecDeque::new(), report: DiskReport::default() }
     }
 
     /// Begins a visit, unless one is under way or none is needed. Says whether an access is due.
     pub fn plan(&mut self) -> bool {
         if self.left.is_empty() {
-            self.left =
-                self.acceptor.plan(Chores { read: true, ..Chores::default() }, &Limits::default()).into();
+            self.left = self.acceptor.plan(VisitGoals { read: true, ..VisitGoals::default() }).into();
         }
         self.is_visiting()
     }
@@ -49,29 +49,29 @@ impl Visitor {
     }
 
     /// Makes the next access. Returns the disk's answers, if that ends the visit.
-    pub fn access(&mut self, platter: &mut Platter) -> Vec<Message> {
+    pub fn access(&mut self, mock_disk: &mut MockDisk) -> Vec<Message> {
         match self.left.pop_front().expect("a visit is under way") {
-            Access::Claim(term) => _ = platter.ballots.insert(term),
-            Access::Write(notes) => {
-                platter.notes.extend(notes.into_iter().map(|(_, note)| (self.term, note)));
-                platter.notes.sort_by_key(|&(term, _)| term);
+            Access::Claim(term) => _ = mock_disk.ballots.insert(term),
+            Access::Write(records) => {
+                mock_disk.records.extend(records.into_iter().map(|(_, record)| (self.term, record)));
+                mock_disk.records.sort_by_key(|&(term, _)| term);
             }
             Access::Read => {
-                let others = platter.notes.iter().filter(|(term, _)| *term != self.term);
-                self.findings.notes = others.map(|(_, note)| (GROUP, note.clone())).collect();
-                self.findings.is_complete = true;
+                let others = mock_disk.records.iter().filter(|(term, _)| *term != self.term);
+                self.report.records = others.map(|(_, record)| (GROUP, record.clone())).collect();
+                self.report.is_complete = true;
             }
-            Access::Look | Access::Check => self.findings.highest = *platter.ballots.last().unwrap(),
+            Access::Look | Access::Check => self.report.highest = *mock_disk.ballots.last().unwrap(),
         }
         if self.is_visiting() {
             return Vec::new();
         }
-        let answers = self.acceptor.handle_findings(std::mem::take(&mut self.findings));
+        let answers = self.acceptor.handle_report(std::mem::take(&mut self.report));
         answers.into_iter().map(|(_, answer)| answer).collect()
     }
 
     pub fn fail(&mut self) {
-        (self.left, self.findings) = Default::default();
+        (self.left, self.report) = Default::default();
         self.acceptor.handle_failure();
     }
 }

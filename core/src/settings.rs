@@ -11,14 +11,12 @@ pub struct ParseError {
     expected: &'static str,
 }
 
-impl ParseError {
-    #[doc(hidden)]
-    pub fn expected(expected: &'static str) -> Self {
-        Self { expected }
-    }
+/// The error for text that is not what was `expected`.
+pub fn parse_error(expected: &'static str) -> ParseError {
+    ParseError { expected }
 }
 
-/// Where the register lives.
+/// Where the acceptors keep their promises and votes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Mode {
@@ -49,7 +47,7 @@ impl FromStr for Mode {
             "forced-log" => Ok(Self::ForcedLog),
             "winter" => Ok(Self::Winter),
             "summer" => Ok(Self::Summer),
-            _ => Err(ParseError::expected("forced-log, winter or summer")),
+            _ => Err(parse_error("forced-log, winter or summer")),
         }
     }
 }
@@ -81,26 +79,7 @@ impl FromStr for Reads {
         match text {
             "lease" => Ok(Self::Lease),
             "quorum" => Ok(Self::Quorum),
-            _ => Err(ParseError::expected("lease or quorum")),
+            _ => Err(parse_error("lease or quorum")),
         }
-    }
-}
-
-/// How a node leads. Nodes may differ in all of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Tuning {
-    /// Whether to use the permission to skip phase 1. Without it every slot runs both phases.
-    pub fast_path: bool,
-    /// Undecided slots in one group.
-    pub pipeline: usize,
-    /// Commands in one slot.
-    pub max_batch: usize,
-    /// How reads are confirmed.
-    pub reads: Reads,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self { fast_path: true, pipeline: 8, max_batch: 4096, reads: Reads::Lease }
     }
 }

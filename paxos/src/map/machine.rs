@@ -5,22 +5,23 @@ use std::{
     sync::Arc,
 };
 
+use loggos_core::{Context, StateMachine};
+
 use super::Map;
-use crate::{Context, StateMachine};
 
 /// Keeps the latest map. A command is a map, made from one that was chosen before and so one epoch
 /// later than that. Of two that were made from the same, the second is not later, and is dropped.
 #[derive(Default)]
-pub struct Atlas(Option<Arc<Map>>);
+pub struct MapMachine(Option<Arc<Map>>);
 
-impl Atlas {
+impl MapMachine {
     /// The latest map that was chosen. The first of a generation never is.
     pub fn latest(&self) -> Option<&Arc<Map>> {
         self.0.as_ref()
     }
 }
 
-impl StateMachine for Atlas {
+impl StateMachine for MapMachine {
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
         self.try_apply(context, command, reply).expect("a map is checked before it is proposed");
     }

@@ -13,7 +13,7 @@ use crate::{GroupId, Slot, StateMachine};
 /// All that replicas must agree on in order to read a log alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct Version {
-    /// The cluster version: that of the engine's formats, and of its [`Semantics`](crate::Semantics).
+    /// The cluster version: that of the engine's formats, and of the limits that decide what a log means.
     pub cluster: u32,
     /// The state machine's version.
     pub machine: u32,

@@ -2,18 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use loggos_core::GroupId;
 use loggos_paxos::{
-    GroupId, Term,
-    register::{Access, Findings, Note},
+    Term,
+    register::{Access, DiskRecord, DiskReport},
 };
 
-use super::{Bay, LogId, Saved, Sectors, Sweep, block, manifest::Manifest, notes};
-use crate::{Error, codec::FIRST_FORMAT};
+use super::{LogId, Saved, Sectors, ShardVolume, Sweep, block, manifest::Manifest, records};
+use crate::{Error, format::FIRST_FORMAT};
 
-/// What a process knows of a [`Bay`]: the manifest, how far it has read each log, and where its own ends.
+/// What a process knows of a [`ShardVolume`]: the manifest, how far it has read each log, and where its own ends.
 #[derive(Debug)]
-pub struct Ledger {
-    bay: Bay,
+pub struct DiskLog {
+    shard_volume: ShardVolume,
     /// Soft: bytes that one visit reads.
     page: usize,
     manifest: Manifest,
@@ -30,11 +31,22 @@ pub struct Ledger {
     damage: Option<Error>,
 }
 
-impl Ledger {
-    /// A ledger that knows nothing yet, and that reads about `page` bytes in one visit.
-    pub fn new(bay: Bay, page: usize) -> Self {
+impl DiskLog {
+    /// A log that knows nothing yet, and that reads about `page` bytes in one visit.
+    pub fn new(shard_volume: ShardVolume, page: usize) -> Self {
         let (manifest, cursors, own, pulse, is_amended, sweep, damage) = Default::default();
-        Self { bay, page, manifest, format: FIRST_FORMAT, cursors, own, pulse, is_amended, sweep, damage }
+        Self {
+            shard_volume,
+            page,
+            manifest,
+            format: FIRST_FORMAT,
+            cursors,
+            own,
+            pulse,
+            is_amended,
+            sweep,
+            damage,
+        }
     }
 
     /// Has its next write shut the disk to nodes that are older than this cluster version.
@@ -73,8 +85,8 @@ impl Ledger {
         &mut self,
         saved: Option<BTreeMap<GroupId, Saved>>,
         accesses: Vec<Access>,
-    ) -> Result<Findings, Error> {
-        let (mut findings, cursors) = (Findings::default(), self.cursors.clone());
+    ) -> Result<DiskReport, Error> {
+        let (mut report, cursors) = (DiskReport::default(), self.cursors.clone());
         let visited = async {
             if let Some((saved, (log, _))) = saved.zip(self.own) {
                 self.manifest.snapshots.extend(saved);
@@ -84,15 +96,15 @@ impl Ledger {
             for access in accesses {
                 match access {
                     Access::Claim(term) => {
-                        findings.highest = self.claim(term).await?;
-                        if findings.highest > term {
+                        report.highest = self.claim(term).await?;
+                        if report.highest > term {
                             break;
                         }
                     }
-                    Access::Write(notes) => self.write(&notes).await?,
-                    Access::Look => findings.highest = self.look().await?,
-                    Access::Read => self.damage = self.read(&mut findings).await.err(),
-                    Access::Check => findings.highest = self.check().await?,
+                    Access::Write(records) => self.write(&records).await?,
+                    Access::Look => report.highest = self.look().await?,
+                    Access::Read => self.damage = self.read(&mut report).await.err(),
+                    Access::Check => report.highest = self.check().await?,
                 }
             }
             Ok(())
@@ -100,14 +112,14 @@ impl Ledger {
         let visited = visited.await;
         self.is_amended = false;
         // What a failed visit has read reaches nobody, and must be read again.
-        visited.inspect_err(|_| (self.own, self.cursors) = (None, cursors)).map(|()| findings)
+        visited.inspect_err(|_| (self.own, self.cursors) = (None, cursors)).map(|()| report)
     }
 
     async fn claim(&mut self, term: Term) -> Result<Term, Error> {
         (self.own, self.is_amended) = (None, false);
-        self.bay.shelf.create(&self.bay.ballot(term), &Sectors::new()).await?;
-        let ballots = self.bay.ballots().await?;
-        let manifest = self.bay.read_manifest(&ballots).await;
+        self.shard_volume.volume.create(&self.shard_volume.ballot(term), &Sectors::new()).await?;
+        let ballots = self.shard_volume.ballots().await?;
+        let manifest = self.shard_volume.read_manifest(&ballots).await;
         // A higher term may have removed manifests meanwhile. An older one would name a log that is in use.
         let highest = self.highest(term).await?;
         if highest > term {
@@ -116,9 +128,9 @@ impl Ledger {
         self.manifest = manifest?;
         let last = self.manifest.logs.last().filter(|log| log.term == term);
         let log = LogId { term, number: last.map_or(0, |log| log.number + 1) };
-        let name = self.bay.log(log);
-        let first = notes::encode(&name, 0, &[]);
-        self.bay.shelf.create(&name, &first).await?;
+        let name = self.shard_volume.log(log);
+        let first = records::encode(&name, 0, &[]);
+        self.shard_volume.volume.create(&name, &first).await?;
         self.manifest.logs.push(log);
         self.own = Some((log, first.len()));
         self.amend(term).await.map(|()| term)
@@ -127,53 +139,54 @@ impl Ledger {
     async fn amend(&mut self, term: Term) -> Result<(), Error> {
         self.is_amended = true;
         self.manifest.format = self.manifest.format.max(self.format);
-        self.bay.write_manifest(term, &self.manifest).await
+        self.shard_volume.write_manifest(term, &self.manifest).await
     }
 
-    async fn write(&mut self, notes: &[(GroupId, Note)]) -> Result<(), Error> {
-        let (log, size) = self.own.ok_or_else(|| self.bay.shelf.unfit("a higher ballot has it"))?;
+    async fn write(&mut self, records: &[(GroupId, DiskRecord)]) -> Result<(), Error> {
+        let (log, size) = self.own.ok_or_else(|| self.shard_volume.volume.unfit("a higher ballot has it"))?;
         if self.manifest.format < self.format {
             self.amend(log.term).await?;
         }
-        let name = self.bay.log(log);
-        let block = notes::encode(&name, size, notes);
+        let name = self.shard_volume.log(log);
+        let block = records::encode(&name, size, records);
         self.own = Some((log, size + block.len()));
-        self.bay.shelf.append(&name, size, &block).await
+        self.shard_volume.volume.append(&name, size, &block).await
     }
 
     async fn look(&mut self) -> Result<Term, Error> {
         self.own = None;
-        let ballots = self.bay.ballots().await?;
-        self.manifest = self.bay.read_manifest(&ballots).await?;
+        let ballots = self.shard_volume.ballots().await?;
+        self.manifest = self.shard_volume.read_manifest(&ballots).await?;
         if let Some(&log) = self.manifest.logs.last() {
             // If it is gone, the next read says so.
-            self.pulse = self.bay.shelf.size(&self.bay.log(log)).await.ok().map(|size| (log, size));
+            self.pulse =
+                self.shard_volume.volume.size(&self.shard_volume.log(log)).await.ok().map(|size| (log, size));
         }
         Ok(ballots.last().copied().unwrap_or_default())
     }
 
-    async fn read(&mut self, findings: &mut Findings) -> Result<(), Error> {
-        let Self { bay, page, manifest, cursors, own, .. } = self;
-        findings.snapshots =
+    async fn read(&mut self, report: &mut DiskReport) -> Result<(), Error> {
+        let Self { shard_volume, page, manifest, cursors, own, .. } = self;
+        report.snapshots =
             Some(manifest.snapshots.iter().map(|(&group, saved)| (group, saved.slot)).collect());
         cursors.retain(|log, _| manifest.logs.contains(log));
         let mut read = 0;
         for &log in manifest.logs.iter().filter(|log| own.is_none_or(|(own, _)| own.term != log.term)) {
-            let (name, cursor) = (bay.log(log), cursors.entry(log).or_default());
-            let (size, start) = (bay.shelf.size(&name).await?, *cursor);
+            let (name, cursor) = (shard_volume.log(log), cursors.entry(log).or_default());
+            let (size, start) = (shard_volume.volume.size(&name).await?, *cursor);
             let mut take = |body: &[u8]| {
-                notes::decode(body, &mut findings.notes)
-                    .map_err(|why| bay.shelf.damaged(&name, why.to_string()))
+                records::decode(body, &mut report.records)
+                    .map_err(|why| shard_volume.volume.damaged(&name, why.to_string()))
             };
-            while block::read(&bay.shelf, (&name, size), cursor, *page, &mut take).await? {
+            while block::read(&shard_volume.volume, (&name, size), cursor, *page, &mut take).await? {
                 if read + *cursor - start >= *page {
-                    findings.is_cut_short = true;
+                    report.is_cut_short = true;
                     return Ok(());
                 }
             }
             read += *cursor - start;
         }
-        findings.is_complete = true;
+        report.is_complete = true;
         Ok(())
     }
 
@@ -182,16 +195,16 @@ impl Ledger {
         let highest = self.highest(log.term).await?;
         // Any later term will start from this manifest, and so need nothing that it leaves out.
         let may_sweep = self.is_amended && highest == log.term;
-        self.sweep = may_sweep.then(|| Sweep::new(self.bay.clone(), log, &self.manifest));
+        self.sweep = may_sweep.then(|| Sweep::new(self.shard_volume.clone(), log, &self.manifest));
         Ok(highest)
     }
 
     /// A listing can miss a higher ballot that is removed meanwhile, along with its remover's. But ballots
     /// are removed from the lowest up, so then the `own` one is gone too.
     async fn highest(&self, own: Term) -> Result<Term, Error> {
-        match self.bay.ballots().await?.last() {
+        match self.shard_volume.ballots().await?.last() {
             Some(&higher) if higher > own => Ok(higher),
-            _ => self.bay.shelf.size(&self.bay.ballot(own)).await.map(|_| own),
+            _ => self.shard_volume.volume.size(&self.shard_volume.ballot(own)).await.map(|_| own),
         }
     }
 }

@@ -1,38 +1,18 @@
 //! How a replica comes to lead, keeps its lease, and stops.
 
+use loggos_core::{Instant, NodeId};
+
 use super::{Leader, Replica};
 use crate::{
-    Ballot, Instant, Member, Message, NodeId, Outbox,
+    Ballot, Member, Message, Outbox,
     consensus::Verdict,
-    election::{Claim, Detector, Nominations},
+    election::{Detector, ElectionReason, LeaseRequest, Nominations},
 };
-
-/// Why a replica has bid for its group.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Occasion {
-    /// A majority heard no leader, and nominated it. In summer: the disks showed none.
-    Vacancy,
-    /// The leader under this ballot gave it the group.
-    HandOver(Ballot),
-    /// It led, and a new set of voters has begun.
-    NewVoters,
-    /// It led, and a member had promised a higher ballot.
-    Outbid,
-    /// It led, and the member that has the slots which it lacks went silent.
-    Stalled,
-}
-
-impl Occasion {
-    /// The ballot whose lease no longer binds anyone.
-    pub(super) fn released(self) -> Option<Ballot> {
-        if let Self::HandOver(ballot) = self { Some(ballot) } else { None }
-    }
-}
 
 impl Replica {
     /// Why it leads, or bids to.
-    pub fn occasion(&self) -> Option<Occasion> {
-        self.leader.as_ref().map(|leader| leader.occasion)
+    pub fn reason(&self) -> Option<ElectionReason> {
+        self.leader.as_ref().map(|leader| leader.reason)
     }
 
     /// Whether it follows a live leader and lacks nothing, so that a tick changes nothing but its count.
@@ -54,47 +34,51 @@ impl Replica {
             // The rest would come to nothing again, and is most of what an idle group costs.
             return self.renew_own_lease(now);
         }
-        self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+        self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         self.enter_epoch(now, outbox);
-        if self.leader.is_some() && !detector.may_lead(&self.seat) {
-            // Its claims stop with this, so the members that still hear it become free to move on.
+        if self.leader.is_some() && !detector.may_lead(&self.context) {
+            // Its lease requests stop with this, so the members that still hear it become free to move on.
             self.resign();
         }
         if self.leading().is_some() && self.catch_up.is_stalled() {
             // The one member known to hold the missing slots is gone. Another majority will know more.
-            self.stand(Occasion::Stalled, now, outbox);
+            self.stand(ElectionReason::Stalled, now, outbox);
         }
-        let holder = self.snapshot_source().and_then(|node| self.seat.membership.on(node));
-        if let Some(holder) = holder.filter(|&holder| detector.could_lead(&self.seat, holder)) {
+        let holder = self.snapshot_source().and_then(|node| self.context.membership.on(node));
+        if let Some(holder) = holder.filter(|&holder| detector.could_lead(&self.context, holder)) {
             // The group need not wait for this member's snapshot.
             self.hand_over(holder, now, outbox);
         }
         self.renew_own_lease(now);
         if let Some(leader) = &mut self.leader {
-            leader.tick(&self.memory, detector, &mut self.seat.step(now, outbox));
+            leader.tick(&self.durable, detector, &mut self.context.env(now, outbox));
             if !leader.is_permitted() {
-                self.call_stragglers(now, outbox);
+                self.notify_lagging_voters(now, outbox);
             }
         } else if !self.grant.is_live(now)
             && self.silence
-                >= detector.patience(self.seat.group, self.grant.holder().map(|ballot| ballot.owner))
+                >= detector.patience(self.context.group, self.grant.holder().map(|ballot| ballot.owner))
         {
-            self.call_stragglers(now, outbox);
-            if let Some(nominee) = detector.nominee(&self.seat).filter(|_| self.is_voter()) {
-                self.seat.step(now, outbox).send(nominee.node, Message::Nominate { highest: self.highest });
+            self.notify_lagging_voters(now, outbox);
+            if let Some(nominee) = detector.nominee(&self.context).filter(|_| self.is_voter()) {
+                self.context.env(now, outbox).send(nominee.node, Message::Nominate { highest: self.highest });
             }
         }
     }
 
     /// What to claim from `node` in a heartbeat.
-    pub fn claim(&self, node: NodeId) -> Option<Claim> {
-        Some(Claim { group: self.seat.group, ballot: self.leading()?, voter: self.seat.membership.on(node) })
+    pub fn lease_request(&self, node: NodeId) -> Option<LeaseRequest> {
+        Some(LeaseRequest {
+            group: self.context.group,
+            ballot: self.leading()?,
+            voter: self.context.membership.on(node),
+        })
     }
 
-    /// Takes note that a claim, in a heartbeat sent at `sent`, was granted.
-    pub fn handle_granted(&mut self, claim: Claim, sent: Instant) {
-        let leader = self.leader.as_mut().filter(|leader| leader.ballot == claim.ballot);
-        if let Some((leader, voter)) = leader.zip(claim.voter) {
+    /// Takes note that a lease request, in a heartbeat sent at `sent`, was granted.
+    pub fn handle_granted(&mut self, request: LeaseRequest, sent: Instant) {
+        let leader = self.leader.as_mut().filter(|leader| leader.ballot == request.ballot);
+        if let Some((leader, voter)) = leader.zip(request.voter) {
             leader.lease.renew(voter, sent);
         }
     }
@@ -114,15 +98,15 @@ impl Replica {
         outbox: &mut Outbox,
     ) {
         self.hear_of(highest);
-        if self.leader.is_none() && self.nominations.add(sender, now, &self.seat) {
-            self.stand(Occasion::Vacancy, now, outbox);
+        if self.leader.is_none() && self.nominations.add(sender, now, &self.context) {
+            self.stand(ElectionReason::Vacancy, now, outbox);
         }
     }
 
     pub(super) fn handle_hand_over(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) {
         if ballot >= self.highest {
             self.hear_of(ballot);
-            self.stand(Occasion::HandOver(ballot), now, outbox);
+            self.stand(ElectionReason::HandOver(ballot), now, outbox);
         }
     }
 
@@ -134,20 +118,20 @@ impl Replica {
         outbox: &mut Outbox,
     ) {
         let Some(leader) = &mut self.leader else { return };
-        match leader.handle(sender, message, &mut self.memory, &mut self.seat.step(now, outbox)) {
+        match leader.handle(sender, message, &mut self.durable, &mut self.context.env(now, outbox)) {
             Some(Verdict::Permitted(holder)) => {
                 let floor = leader.consensus.proposed();
                 self.catch_up.aim(leader.ballot, floor, holder);
-                self.catch_up.advance(&mut self.memory, &mut self.seat.step(now, outbox));
+                self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
                 self.renew_own_lease(now);
             }
             Some(Verdict::Aborted(by)) => {
-                let is_backed = leader.lease.is_valid(now, &self.seat);
+                let is_backed = leader.lease.is_valid(now, &self.context);
                 self.hear_of(by.unwrap_or_default());
                 self.resign();
                 if is_backed {
                     // The higher ballot cannot have won, but those who promised it need a higher one still.
-                    self.stand(Occasion::Outbid, now, outbox);
+                    self.stand(ElectionReason::Outbid, now, outbox);
                 }
             }
             _ => {}
@@ -164,7 +148,7 @@ impl Replica {
 
     /// A ballot of a later epoch is no bar: if its owner is gone for good, this epoch must still end.
     fn hear_of(&mut self, ballot: Ballot) {
-        if ballot > self.highest && ballot.epoch <= self.seat.epoch {
+        if ballot > self.highest && ballot.epoch <= self.context.epoch {
             self.highest = ballot;
         }
     }
@@ -173,25 +157,28 @@ impl Replica {
         let Some(ballot) = self.leading() else { return };
         // First, because the message frees every member from its grant.
         self.resign();
-        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
-        step.send(successor.node, Message::Decide { ballot, chosen });
-        step.send(successor.node, Message::HandOver { ballot });
+        let (chosen, env) = (self.chosen(), &mut self.context.env(now, outbox));
+        env.send(successor.node, Message::Decide { ballot, chosen });
+        env.send(successor.node, Message::HandOver { ballot });
     }
 
     /// Bids for the group under a new ballot, unless this member is bound by a lease.
-    pub(super) fn stand(&mut self, occasion: Occasion, now: Instant, outbox: &mut Outbox) {
-        let highest = self.highest.max(self.memory.promised());
-        let ballot =
-            Ballot { epoch: self.seat.epoch, round: highest.round.saturating_add(1), owner: self.seat.me };
-        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, occasion.released(), now) {
+    pub(super) fn stand(&mut self, reason: ElectionReason, now: Instant, outbox: &mut Outbox) {
+        let highest = self.highest.max(self.durable.promised());
+        let ballot = Ballot {
+            epoch: self.context.epoch,
+            round: highest.round.saturating_add(1),
+            owner: self.context.me,
+        };
+        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, reason.released(), now) {
             return;
         }
         self.yield_to(ballot);
         self.nominations = Nominations::default();
-        let (chosen, step) = (self.chosen(), &mut self.seat.step(now, outbox));
+        let (chosen, env) = (self.chosen(), &mut self.context.env(now, outbox));
         // The prepare waits for this record, so after a crash the next ballot will be higher.
-        self.memory.acceptor.promise(ballot, step);
-        self.leader = Some(Box::new(Leader::new(ballot, occasion, chosen, step)));
+        self.durable.acceptor.promise(ballot, env);
+        self.leader = Some(Box::new(Leader::new(ballot, reason, chosen, env)));
     }
 
     pub(super) fn resign(&mut self) {
@@ -203,10 +190,10 @@ impl Replica {
 
     /// A leader is one of the majority behind its own lease.
     fn renew_own_lease(&mut self, now: Instant) {
-        if let Some(claim) = self.claim(self.seat.me.node) {
-            self.grant.renew(claim.ballot, now, &self.seat.limits);
+        if let Some(request) = self.lease_request(self.context.me.node) {
+            self.grant.renew(request.ballot, now, &self.context.limits);
             self.silence = 0;
-            self.handle_granted(claim, now);
+            self.handle_granted(request, now);
         }
     }
 }

@@ -5,22 +5,14 @@
 //! propose there. A ballot belongs to one epoch: phase 1, leases and the wait before reads start
 //! afresh with each membership.
 
+use loggos_core::Slot;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Batch, Epoch, Membership, Slot};
-
-/// A proposal of new voters. It is void unless it is the first to be chosen in its epoch.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Change {
-    /// The epoch that it is to end.
-    pub epoch: Epoch,
-    /// Who votes in the next.
-    pub voters: Membership,
-}
+use crate::{Batch, Epoch, Membership};
 
 /// Who votes after some prefix of a group's log. It is a function of that prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Roster {
+pub struct VoterConfig {
     epoch: Epoch,
     voters: Membership,
     window: u32,
@@ -28,8 +20,8 @@ pub struct Roster {
     next: Option<(Slot, Membership)>,
 }
 
-impl Roster {
-    /// The roster that a generation starts with.
+impl VoterConfig {
+    /// The voter configuration that a generation starts with.
     pub fn new(generation: u32, voters: Membership, window: u32) -> Self {
         Self { epoch: Epoch { generation, number: 0 }, voters, window, next: None }
     }
@@ -76,8 +68,10 @@ impl Roster {
 
 #[cfg(test)]
 mod tests {
+    use loggos_core::{Incarnation, NodeId};
+
     use super::*;
-    use crate::{Incarnation, Member, NodeId};
+    use crate::{ConfigChange, Member};
 
     fn on(node: u32) -> Membership {
         Membership::new([Member { node: NodeId(node), incarnation: Incarnation(1) }])
@@ -85,12 +79,12 @@ mod tests {
 
     #[test]
     fn only_the_first_change_of_an_epoch_counts_and_only_a_window_later() {
-        let mut roster = Roster::new(0, on(0), 3);
-        let change = |node| Some(Box::new(Change { epoch: Epoch::default(), voters: on(node) }));
+        let mut config = VoterConfig::new(0, on(0), 3);
+        let change = |node| Some(Box::new(ConfigChange { epoch: Epoch::default(), voters: on(node) }));
         let mut seen = Vec::new();
         for (slot, change) in (1..).map(Slot).zip([None, change(1), change(2), None, change(3), None, None]) {
-            roster.advance(slot, &Batch { change, ..Batch::default() });
-            seen.push((roster.voters().voters()[0].node.0, roster.reach(slot).0));
+            config.advance(slot, &Batch { change, ..Batch::default() });
+            seen.push((config.voters().voters()[0].node.0, config.reach(slot).0));
         }
         assert_eq!(seen, [(0, 4), (0, 4), (0, 4), (1, 7), (1, 8), (1, 9), (1, 10)]);
     }

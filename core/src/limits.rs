@@ -1,0 +1,64 @@
+//! The bounds that several crates must agree on. Every other bound is in the `limits` module of the crate
+//! that enforces it.
+//!
+//! A *soft* bound is passed only to let a single larger item through.
+
+use std::time::Duration;
+
+/// Bytes in a kibibyte.
+pub const KIB: usize = 1 << 10;
+/// Bytes in a mebibyte.
+pub const MIB: usize = 1 << 20;
+
+/// Nodes in a cluster.
+pub const NODES: usize = 64;
+/// Replicas of one group. In summer, also the nodes and the disks.
+pub const REPLICAS: usize = 9;
+/// Groups in a cluster.
+pub const GROUPS: u32 = 4096;
+/// Groups, unless an operator says otherwise. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
+pub const DEFAULT_GROUPS: u32 = 12;
+/// The quota, likewise.
+pub const DEFAULT_QUOTA: u64 = 4 << 30;
+/// How long a node that is asked to stop waits for others to take over its groups, likewise.
+pub const DEFAULT_DRAIN: Duration = Duration::from_secs(2);
+/// Shards on a node.
+pub const SHARDS: u16 = 256;
+/// Bytes in a node's name.
+pub const NAME_BYTES: usize = 63;
+/// Bytes in one command, query or reply.
+pub const COMMAND_BYTES: usize = 3 * MIB;
+/// Bytes in one request, as a node enforces it.
+pub const REQUEST_BYTES: usize = 4 * MIB;
+/// What a queued item is taken to cost beyond its payload, so that byte bounds bound counts too.
+pub const ITEM_BYTES: usize = 128;
+/// Messages in a queue between two threads or tasks.
+pub const THREAD_QUEUE: usize = 1024;
+
+/// Says why a command or query of `size` bytes cannot be taken.
+pub fn check_command(size: usize) -> Result<(), String> {
+    match size {
+        ..=COMMAND_BYTES => Ok(()),
+        _ => Err(format!("the command has {size} bytes, and the limit is {COMMAND_BYTES}")),
+    }
+}
+
+/// A soft bound being spent: the first item always fits.
+pub struct Budget {
+    left: usize,
+    fresh: bool,
+}
+
+impl Budget {
+    /// A budget of `limit`.
+    pub fn new(limit: usize) -> Self {
+        Self { left: limit, fresh: true }
+    }
+
+    /// Spends `cost`, and says whether it fitted.
+    pub fn spend(&mut self, cost: usize) -> bool {
+        let fits = std::mem::take(&mut self.fresh) || cost <= self.left;
+        self.left = self.left.saturating_sub(cost);
+        fits
+    }
+}

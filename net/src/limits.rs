@@ -1,0 +1,43 @@
+//! The bounds and time-outs of links.
+
+use std::time::Duration;
+
+use loggos_core::limits::MIB;
+
+/// Bytes in one frame: room for the largest request and what is wrapped around it.
+pub const FRAME_BYTES: usize = 5 * MIB;
+/// Clients' links on one shard. Nodes have room beyond these.
+pub const CLIENT_LINKS: usize = 4096;
+/// All links on one shard, those that are still shaking hands included.
+pub const LINKS: usize = 2 * CLIENT_LINKS;
+/// Bytes that a shard buffers for all its clients' links. Beyond it, the fullest is closed.
+pub const CLIENT_BUFFER_BYTES: usize = 128 * MIB;
+/// Bytes on a client's link that are sent and not acknowledged.
+pub const CLIENT_WINDOW_BYTES: usize = 2 * MIB;
+/// Unsent bytes on a client's link beyond which it gets no large reply, and must ask again.
+pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
+/// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
+pub const LANE_BYTES: usize = 32 * MIB;
+/// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
+pub const AUDIT_AHEAD: u64 = 1 << 14;
+
+/// What both ends of a link go by, whether they are nodes or clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LinkLimits {
+    /// How long a link may be silent, or take to open, before it is dialled again.
+    pub silence: Duration,
+    /// The pause before a failed link is dialled again.
+    pub redial: Duration,
+    /// How long subscribers wait for news before they are told that there is none. It is below the time
+    /// after which a client sends a request again.
+    pub follow_wait: Duration,
+    /// How far a client's sequence numbers in one group may run ahead of its acknowledgements.
+    pub request_window: u64,
+}
+
+impl Default for LinkLimits {
+    fn default() -> Self {
+        let ms = Duration::from_millis;
+        Self { silence: ms(1200), redial: ms(100), follow_wait: ms(1000), request_window: 64 }
+    }
+}

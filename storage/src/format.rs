@@ -1,0 +1,6 @@
+//! The versions of the file formats.
+
+/// The format of the files that have been the same in every release.
+pub(crate) const FIRST_FORMAT: u32 = 1;
+/// The newest format that this build reads. It reads all earlier ones too.
+pub(crate) const NEWEST_FORMAT: u32 = 2;
