@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Fails if the source files of a crate import each other in a circle.
 
-A file depends on the file that defines each item which it names by a `use` or by a `crate::` or `super::`
-path. A re-export is followed to the definition, and is no dependency itself. Unit tests are left out.
+A file depends on the file that defines each item which it names, by a `use` or by a path. A
+re-export is followed to the definition, and is no dependency itself. Unit tests are left out.
 """
 
 import re
@@ -17,7 +17,7 @@ ItemPath = tuple[str, ...]
 UNIT_TESTS = re.compile(r"^#\[cfg\(test\)\]\nmod \w+ \{.*", re.MULTILINE | re.DOTALL)
 COMMENT = re.compile(r"//.*")
 USE = re.compile(r"^\s*(pub(?:\([^)]*\))? )?use ([^;]+);", re.MULTILINE)
-INLINE_PATH = re.compile(r"\b(?:crate|super)(?:::\w+)+")
+INLINE_PATH = re.compile(r"(?<![\w:])[a-z_]+(?:::\w+)+")
 
 
 @dataclass
@@ -50,7 +50,7 @@ def parse(file: Path) -> Module:
     body = USE.sub("", code)
     for name, path, is_private in imports:
         module.aliases[name] = path
-        if is_private or re.search(rf"(?<!mod )\b{name}\b", body):
+        if is_private or re.search(rf"(?<!mod )(?<!\.)\b{name}\b", body):
             module.needs.append(path)
     module.needs += [tuple(path.split("::")) for path in INLINE_PATH.findall(body)]
     return module

@@ -9,12 +9,26 @@ use std::{
 
 use loggos_core::Support;
 
-use crate::{Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host};
+use crate::{
+    Cluster, Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host,
+};
 
 /// The settings of a node that is yet to start. [`Node::builder`] makes one.
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Builder(pub(crate) Config);
+pub struct Builder(Config);
+
+impl Node {
+    /// The settings for the node `name`, with good defaults.
+    ///
+    /// `cluster` lists the founders, with the same names on each. For a node that has data, or that
+    /// [joins](Builder::join), it need list only that node and one other. `certs` is a folder with
+    /// `ca.pem`, `NAME.pem` and `NAME.key`, as [`generate_certs`](crate::generate_certs) makes them.
+    /// A running node takes on new files within two seconds, and keeps the old ones if they are bad.
+    pub fn builder(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Builder {
+        Builder(Config::new(name, cluster, certs))
+    }
+}
 
 impl Builder {
     /// The data directory, which is made if need be. Only forced-log mode needs one.

@@ -3,9 +3,9 @@
 use std::{
     io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
-    path::PathBuf,
     sync::Arc,
-    thread::{self, JoinHandle},
+    thread,
+    thread::JoinHandle,
     time::Duration,
 };
 
@@ -14,16 +14,17 @@ use loggos_client::{Client, Quic};
 use loggos_core::{Incarnation, Support};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
-use loggos_storage::{Directory, Disk, DiskRequest, Identity};
+use loggos_storage::{Directory, Disk, Identity};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tokio::sync::watch;
 
 use crate::{
-    Builder, Cluster, Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
+    Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
     config::Config,
-    disks,
-    driver::{self, Inbox, Local, Pump, certs, clock, resolver},
-    shard::{self, Host, Quota, Replayed, Setup, Shard},
+    disks, driver,
+    driver::{Inbox, Local, Pump, certs, clock, resolver},
+    shard,
+    shard::{Host, Quota, Setup, Shard, Starter},
 };
 
 /// One process's part in a cluster. Dropping it stops it, and blocks until it has stopped.
@@ -48,16 +49,6 @@ impl Drop for Running {
 }
 
 impl Node {
-    /// The settings for the node `name`, with good defaults.
-    ///
-    /// `cluster` lists the founders, with the same names on each. For a node that has data, or that
-    /// [joins](Builder::join), it need list only that node and one other. `certs` is a folder with
-    /// `ca.pem`, `NAME.pem` and `NAME.key`, as [`generate_certs`](crate::generate_certs) makes them.
-    /// A running node takes on new files within two seconds, and keeps the old ones if they are bad.
-    pub fn builder(name: impl Into<String>, cluster: Cluster, certs: impl Into<PathBuf>) -> Builder {
-        Builder(Config::new(name, cluster, certs))
-    }
-
     pub(crate) fn start<M: StateMachine>(config: &Config, host: &Arc<Host<M>>) -> Result<Self, Error> {
         let me = config.check()?;
         let keyring = Keyring::open(&config.certs, Role::Node(me.name.clone()))?;
@@ -80,7 +71,7 @@ impl Node {
             for shard in endpoints.len() as u16..shards {
                 endpoints.push(listen(&listening.shard(shard), credentials)?);
             }
-            match recover(config, identity, run, directory, host) {
+            match open_shards(config, identity, run, directory, host) {
                 Err(Error::Storage(error)) => Ok(Err(error)),
                 recovered => recovered.map(Ok),
             }
@@ -202,50 +193,53 @@ fn open(config: &Config) -> Result<Option<Directory>, Error> {
     Ok(None)
 }
 
-/// Reads all shards side by side, and only then opens their logs: a start that is refused must change no
-/// file. None may run before all have a log, or a founded node could lack one.
-fn recover<M: StateMachine>(
+fn open_shards<M: StateMachine>(
     config: &Config,
-    mut identity: Identity,
+    identity: Identity,
     run: u64,
-    mut directory: Option<&mut Directory>,
+    directory: Option<&mut Directory>,
     host: &Arc<Host<M>>,
 ) -> Result<Vec<Shard<M>>, Error> {
-    let (shards, limits) = (config.shards.unwrap_or(identity.shards), Arc::new(config.limits()));
-    let is_converted = identity.convert(host.support())?;
-    if let Some(directory) = directory.as_deref_mut().filter(|_| shards != identity.shards) {
-        tracing::info!("moving the groups from {} shards to {shards}", identity.shards);
-        shard::reshard(directory, &mut identity, shards, &limits, host)?;
-    }
-    let quota = Quota::new(config.quota, shards);
-    let setups = (0..shards).map(|shard| {
-        let (identity, cluster, limits) = (identity.clone(), config.cluster.clone(), limits.clone());
-        let (tuning, quota, disks) = (config.tuning, quota.clone(), disks::volumes(config));
-        Setup { identity, shard, run, cluster, tuning, limits, quota, disks }
-    });
-    let replayed =
-        in_parallel(setups, directory.as_deref(), |setup, disk| Replayed::read(setup, disk, host.clone()))?;
-    let opened =
-        in_parallel(replayed, directory.as_deref(), |shard, disk| Shard::open(shard, disk, clock::now()))?;
-    if let Some(directory) = directory.filter(|_| is_converted) {
-        DiskRequest::store(identity.file()).perform(directory)?;
-        tracing::info!("the data directory now has format {}, which older releases refuse", identity.format);
-    }
-    Ok(opened)
+    let shards = config.shards.unwrap_or(identity.shards);
+    let setup = Setup {
+        identity,
+        shard: 0,
+        run,
+        cluster: config.cluster.clone(),
+        tuning: config.tuning,
+        limits: Arc::new(config.limits()),
+        quota: Quota::new(config.quota, shards),
+        disks: disks::volumes(config),
+    };
+    shard::start(&mut Threads(directory), setup, shards, host, clock::now)
 }
 
-/// Does `work` on each shard's input, with a thread for each.
-fn in_parallel<T: Send, U: Send>(
-    inputs: impl IntoIterator<Item = T>,
-    directory: Option<&Directory>,
-    work: impl Fn(T, Option<&mut dyn Disk>) -> Result<U, StorageError> + Sync,
-) -> Result<Vec<U>, Error> {
-    let run = |input| work(input, directory.cloned().as_mut().map(|directory| directory as &mut dyn Disk));
-    let outcomes = thread::scope(|scope| {
-        let threads = Vec::from_iter(inputs.into_iter().map(|input| scope.spawn(|| run(input))));
-        Vec::from_iter(threads.into_iter().map(|thread| thread.join()))
-    });
-    (0..).zip(outcomes).map(|(shard, outcome)| Ok(outcome.map_err(|_| Error::Panicked(shard))??)).collect()
+/// Reads and opens the shards side by side, with a thread for each.
+struct Threads<'a>(Option<&'a mut Directory>);
+
+impl Starter for Threads<'_> {
+    type Error = Error;
+
+    fn disk(&mut self) -> Option<&mut dyn Disk> {
+        self.0.as_deref_mut().map(|directory| directory as &mut dyn Disk)
+    }
+
+    fn for_each_shard<T: Send, U: Send>(
+        &mut self,
+        inputs: Vec<T>,
+        work: impl Fn(T, Option<&mut dyn Disk>) -> Result<U, StorageError> + Sync,
+    ) -> Result<Vec<U>, Error> {
+        let directory = self.0.as_deref();
+        let run = |input| work(input, Threads(directory.cloned().as_mut()).disk());
+        let outcomes = thread::scope(|scope| {
+            let threads = Vec::from_iter(inputs.into_iter().map(|input| scope.spawn(|| run(input))));
+            Vec::from_iter(threads.into_iter().map(|thread| thread.join()))
+        });
+        (0..)
+            .zip(outcomes)
+            .map(|(shard, outcome)| Ok(outcome.map_err(|_| Error::Panicked(shard))??))
+            .collect()
+    }
 }
 
 fn spawn<M: StateMachine>(

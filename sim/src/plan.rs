@@ -243,7 +243,7 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     shard.chunk_bytes = pick(rng, [300, 2000, 65_536]);
     shard.transfer_silence = millis(rng, [400, 1500]);
     shard.disk_retry = millis(rng, [50, 500]);
-    shard.idle_survey = millis(rng, [50, 500]);
+    shard.idle_housekeeping = millis(rng, [50, 500]);
     shard.drain = millis(rng, [100, 500]);
     shard.commit_after = millis(rng, [20, 1000]);
     link.follow_wait = Duration::from_millis(80);

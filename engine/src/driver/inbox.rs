@@ -12,8 +12,8 @@ use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
 
-use super::local::LocalLink;
-use crate::{Error, Metrics, NodeAddress, shard::Errand};
+use super::local_link::LocalLink;
+use crate::{Error, Metrics, NodeAddress, shard::DiskTask};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
@@ -24,8 +24,8 @@ pub(crate) enum Command {
     DiskDone(Result<(), loggos_storage::Error>),
     /// A job has ended, and waits in a queue of its own.
     JobDone,
-    /// An errand to a shared disk has ended.
-    ErrandDone(Box<thread::Result<Errand>>),
+    /// A disk task to a shared disk has ended.
+    DiskTaskDone(Box<thread::Result<DiskTask>>),
     /// The node's own handle opens a link.
     Open(LinkId, LocalLink),
     /// Something has happened on such a link.

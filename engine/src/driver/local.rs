@@ -8,16 +8,14 @@ use std::{
     },
 };
 
-use bytes::Bytes;
 use loggos_client::{Pipe, Quic, Transport};
 use loggos_net::{
     Role, WireVersion,
-    limits::LANE_BYTES,
     link::{Ending, LinkEvent, LinkId},
 };
 use tokio::sync::mpsc;
 
-use super::{Command, Mailbox};
+use super::{Command, Mailbox, local_link::LocalLink};
 use crate::NodeAddress;
 
 /// The transport of a handle: queues to its own node, and QUIC to the others.
@@ -26,27 +24,6 @@ pub(crate) struct Local {
     shards: Arc<[Mailbox]>,
     others: Quic,
     opened: AtomicU64,
-}
-
-/// A shard's end of a local link.
-pub(crate) struct LocalLink {
-    frames: mpsc::UnboundedSender<Bytes>,
-    /// What bounds that queue.
-    backlog: Arc<AtomicUsize>,
-}
-
-impl LocalLink {
-    pub(super) fn backlog(&self) -> usize {
-        self.backlog.load(Relaxed)
-    }
-
-    /// Queues a frame, or drops it if the other end has stopped reading.
-    pub(super) fn send(&self, frame: Bytes) {
-        if self.backlog() + frame.len() <= LANE_BYTES {
-            self.backlog.fetch_add(frame.len(), Relaxed);
-            let _ = self.frames.send(frame);
-        }
-    }
 }
 
 impl Local {
@@ -70,7 +47,7 @@ impl Transport for Local {
 
 async fn carry(link: LinkId, shard: Mailbox, pipe: Pipe) -> Ending {
     let ((frames, mut incoming), backlog) = (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)));
-    shard.send(Command::Open(link, LocalLink { frames, backlog: backlog.clone() }));
+    shard.send(Command::Open(link, LocalLink::new(frames, backlog.clone())));
     shard.send(Command::Link(LinkEvent::Up(link, Role::Client, WireVersion::NEWEST)));
     pipe.opened(WireVersion::NEWEST).await;
     let write = async {

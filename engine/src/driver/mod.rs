@@ -7,6 +7,7 @@ pub(crate) mod certs;
 pub(crate) mod clock;
 mod inbox;
 mod local;
+mod local_link;
 mod portable;
 mod pump;
 pub(crate) mod resolver;

@@ -21,10 +21,10 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Command, Inbox, Mailbox, clock, local::LocalLink, resolver};
+use super::{Command, Inbox, Mailbox, clock, local_link::LocalLink, resolver};
 use crate::{
     Error, Metrics, NodeAddress, StateMachine,
-    shard::{Errand, Job, Shard},
+    shard::{DiskTask, Job, Shard},
 };
 
 type Helper<T> = (Sender<T>, JoinHandle<()>);
@@ -43,8 +43,8 @@ pub(crate) struct Pump<M> {
     disk: Option<Helper<Arc<DiskRequest>>>,
     /// By [`Job::lane`].
     workers: Vec<Helper<Job<M>>>,
-    /// By [`Errand::lane`]. They are never waited for, since a shared disk may hang for ever.
-    runners: Vec<Sender<Errand>>,
+    /// By [`DiskTask::lane`]. They are never waited for, since a shared disk may hang for ever.
+    runners: Vec<Sender<DiskTask>>,
     locals: BTreeMap<LinkId, LocalLink>,
     finished: Receiver<thread::Result<Finished<M>>>,
     events: Vec<LinkEvent>,
@@ -83,13 +83,14 @@ impl<M: StateMachine> Pump<M> {
         };
         let workers = vec![worker("snapshots")?, worker("apply")?];
         let runner = |lane| {
-            let helper = inbox.helper(&format!("disk-{}", lane / Errand::LANES), 1, |mut errand: Errand| {
-                let finished = catch_unwind(AssertUnwindSafe(|| while !errand.advance() {}));
-                Command::ErrandDone(Box::new(finished.map(|()| errand)))
-            });
-            helper.map(|(errands, _)| errands)
+            let helper =
+                inbox.helper(&format!("disk-{}", lane / DiskTask::LANES), 1, |mut task: DiskTask| {
+                    let finished = catch_unwind(AssertUnwindSafe(|| while !task.advance() {}));
+                    Command::DiskTaskDone(Box::new(finished.map(|()| task)))
+                });
+            helper.map(|(tasks, _)| tasks)
         };
-        let runners = (0..shared_disks * Errand::LANES).map(runner).collect::<Result<_, _>>()?;
+        let runners = (0..shared_disks * DiskTask::LANES).map(runner).collect::<Result<_, _>>()?;
         let (disk, events, locals) = (disk.transpose()?, Vec::new(), BTreeMap::new());
         Ok(Self {
             shard,
@@ -126,8 +127,8 @@ impl<M: StateMachine> Pump<M> {
                     let (job, result) = finished.unwrap_or_else(|panic| resume_unwind(panic));
                     self.shard.handle_job_done(job, result, now)?;
                 }
-                Command::ErrandDone(errand) => {
-                    self.shard.handle_errand(errand.unwrap_or_else(|panic| resume_unwind(panic)), now)
+                Command::DiskTaskDone(task) => {
+                    self.shard.handle_disk_task_done(task.unwrap_or_else(|panic| resume_unwind(panic)), now)
                 }
                 Command::Open(link, local) => drop(self.locals.insert(link, local)),
                 Command::Link(event) => {
@@ -144,8 +145,8 @@ impl<M: StateMachine> Pump<M> {
         }
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
         self.shard.step(now, clock::stamp());
-        while let Some(errand) = self.shard.poll_errand() {
-            assert!(self.runners[errand.lane()].send(errand).is_ok(), "the runners outlive the shard");
+        while let Some(task) = self.shard.poll_disk_task() {
+            assert!(self.runners[task.lane()].send(task).is_ok(), "the runners outlive the shard");
         }
         if let Some(identity) = self.shard.poll_identity() {
             self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Adopt(identity.clone())));

@@ -1,11 +1,15 @@
-//! How a node's identity moves on: by founding, by joining, and with each new map.
+//! Who this node is, and how that moves on: by founding, by joining, and with each new cluster map.
 //!
-//! The first shard speaks for the node. No step counts until it is on disk, and then the first
-//! shard tells the others.
+//! The first shard speaks for the node. No step counts until it is durable, and then the first shard tells the
+//! others.
 
 use std::sync::Arc;
 
-use loggos_core::{GroupId, Instant, Mode, StateMachine, Support};
+use loggos_core::{ClusterId, Instant, Mismatch, Support, Version, limits::NODES};
+use loggos_net::{
+    Cluster, NodeAddress,
+    wire::{Hello, Standing},
+};
 use loggos_paxos::{
     Member,
     founding::{Charter, Founding, Stage},
@@ -13,110 +17,210 @@ use loggos_paxos::{
 };
 use loggos_storage::Identity;
 
-use super::{Setup, Shard};
+use super::{output::Output, setup::Setup};
 use crate::Error;
 
-/// A node's part in founding, which comes to nothing unless it is a blank founder, and when that may begin.
-pub(super) fn begin_founding(
-    Setup { identity, limits, .. }: &Setup,
-    support: &Support,
-    now: Instant,
-) -> (Founding, Instant) {
-    let Identity { name, incarnation, terms, .. } = identity;
-    let me = Member { node: terms.node(name).unwrap_or_default(), incarnation: *incarnation };
-    // Founders that are too few are meant to be joined by others, and may have been before they lost
-    // their memory. Those others get the time to dial, and say so.
-    let is_short = terms.names.len() < terms.replicas as usize;
-    let wait = (limits.link.silence + limits.link.redial + limits.protocol.tick) * 2;
-    (Founding::new(me, terms.names.len(), support.clone()), if is_short { now + wait } else { now })
+/// Why something that another node or an administrator has sent cannot be taken.
+#[derive(Debug)]
+pub(crate) enum Objection {
+    /// The sender is at fault, and its link must end.
+    Refuse(String),
+    /// It shows that this node has no place in the cluster, and must stop.
+    Expel(Error),
 }
 
-impl<M: StateMachine> Shard<M> {
-    /// On the first shard: a new identity to pass to the others, once, when it has become durable.
-    pub fn poll_identity(&mut self) -> Option<Identity> {
-        self.to_announce.take()
+impl From<String> for Objection {
+    fn from(reason: String) -> Self {
+        Self::Refuse(reason)
     }
+}
 
-    /// Takes the node's next identity, which is durable.
-    pub fn handle_identity(&mut self, identity: Identity) {
-        self.to_announce = Some(identity.clone()).filter(|_| self.setup.shard == 0);
-        self.to_adopt = Some(identity);
-    }
+/// One shard's view of its own node.
+pub(crate) struct LocalNode {
+    identity: Identity,
+    shard: u16,
+    /// A random number, new at each start.
+    run: u64,
+    support: Support,
+    /// The nodes that it was told of. These addresses go before the map's.
+    cluster: Cluster,
+    addresses: Vec<NodeAddress>,
+    /// The reconfiguration window of a cluster that it founds.
+    window: u32,
+    /// It comes to nothing unless the node is a blank founder.
+    founding: Founding,
+    /// It founds nothing before this.
+    found_after: Instant,
+    /// The latest map that it has heard of.
+    next_map: Option<Arc<Map>>,
+    /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
+    to_adopt: Option<Identity>,
+    to_announce: Option<Identity>,
+}
 
-    /// Takes a map that was chosen, or that begins a generation. Fails if it is another cluster's.
-    pub(super) fn handle_map(&mut self, map: Arc<Map>, now: Instant) -> Result<(), String> {
-        let identity = &self.setup.identity;
-        map.check()?;
-        if map.groups() != identity.terms.groups {
-            return Err(format!("expected groups {}, found groups {}", identity.terms.groups, map.groups()));
+impl LocalNode {
+    pub(crate) fn new(setup: &Setup, support: Support, now: Instant) -> Self {
+        let Setup { identity, limits, cluster, .. } = setup;
+        let Identity { name, incarnation, terms, .. } = identity;
+        let me = Member { node: terms.node(name).unwrap_or_default(), incarnation: *incarnation };
+        // Founders that are too few are meant to be joined by others, and may have been before they lost
+        // their memory. Those others get the time to dial, and say so.
+        let is_short = terms.names.len() < terms.replicas as usize;
+        let wait = (limits.link.silence + limits.link.redial + limits.protocol.tick) * 2;
+        Self {
+            identity: identity.clone(),
+            shard: setup.shard,
+            run: setup.run,
+            cluster: cluster.clone(),
+            addresses: addresses(identity, cluster),
+            window: limits.protocol.window,
+            founding: Founding::new(me, terms.names.len(), support.clone()),
+            found_after: if is_short { now + wait } else { now },
+            support,
+            next_map: None,
+            to_adopt: None,
+            to_announce: None,
         }
-        if let Some(known) =
-            identity.map.as_ref().filter(|known| !known.is_kin(map.lineage, map.cluster, map.epoch))
+    }
+
+    /// Its identity, as far as that is durable.
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.identity.name
+    }
+
+    /// Which of the node's shards this is.
+    pub(crate) fn shard(&self) -> u16 {
+        self.shard
+    }
+
+    /// The versions that its program runs.
+    pub(crate) fn support(&self) -> &Support {
+        &self.support
+    }
+
+    /// The map, once the node belongs to a cluster.
+    pub(crate) fn map(&self) -> Option<&Arc<Map>> {
+        self.identity.founded_map()
+    }
+
+    /// The member that its replicas are, from then on.
+    pub(crate) fn me(&self) -> Option<Member> {
+        Some(Member { node: self.map()?.node(self.name())?.id, incarnation: self.identity.incarnation })
+    }
+
+    /// The nodes to have links with, and this one.
+    pub(crate) fn addresses(&self) -> &[NodeAddress] {
+        &self.addresses
+    }
+
+    /// The founders that a node which is not founded yet has not heard from.
+    pub(crate) fn absent_founders(&self) -> Vec<String> {
+        self.founding.absent().map(|node| self.identity.terms.name(node).to_owned()).collect()
+    }
+
+    /// What it says of itself on a link to a peer, when its groups have `reached` this version.
+    pub(crate) fn hello(&self, reached: Version) -> Hello {
+        let standing =
+            |(map, me): (&Arc<Map>, Member)| Standing { node: me.node, lineage: map.lineage, map: map.epoch };
+        Hello {
+            name: self.identity.name.clone(),
+            incarnation: self.identity.incarnation,
+            run: self.run,
+            shard: self.shard,
+            shards: self.identity.shards,
+            terms: self.identity.terms.clone(),
+            stage: self.identity.stage.clone(),
+            standing: self.map().zip(self.me()).map(standing),
+            support: self.support.clone(),
+            reached,
+        }
+    }
+
+    /// Takes a peer's checked hello, which counts towards founding if both are founders.
+    pub(crate) fn handle_hello(&mut self, hello: &Hello) {
+        if hello.shard == 0
+            && self.identity.stage.is_founding()
+            && let Some(node) = self.identity.terms.node(&hello.name)
         {
-            return Err(format!("expected cluster {}, found cluster {}", known.cluster, map.cluster));
+            let founder = Member { node, incarnation: hello.incarnation };
+            self.founding.hear(founder, hello.stage.clone(), hello.support.clone());
         }
-        if let Err(mismatch) = self.support().check_reached(map.first_version) {
-            self.expel_as_incompatible(&mismatch);
-            return Ok(());
+    }
+
+    /// Takes note that the link to a peer's shard has ended.
+    pub(crate) fn handle_peer_lost(&mut self, name: &str, shard: u16) {
+        if let Some(node) = self.identity.terms.node(name).filter(|_| shard == 0) {
+            self.founding.lose(node);
         }
+    }
+
+    /// The objection to a cluster whose version this program cannot run.
+    pub(crate) fn incompatible(&self, mismatch: &Mismatch) -> Objection {
+        Objection::Expel(Error::Incompatible(format!("{} {mismatch}", self.name())))
+    }
+
+    /// Whether `map` is later than the one that it goes by.
+    pub(crate) fn is_news(&self, map: &Map) -> bool {
+        Some(map.epoch) > self.map().map(|known| known.epoch)
+    }
+
+    /// Takes a map that was chosen, or that begins a generation.
+    pub(crate) fn handle_map(
+        &mut self,
+        map: Arc<Map>,
+        output: &mut Output,
+        now: Instant,
+    ) -> Result<(), Objection> {
+        self.check_map(&map)?;
+        let identity = &self.identity;
         let latest = [&identity.map, &self.next_map].into_iter().flatten().map(|map| map.epoch).max();
-        if self.setup.shard != 0 || Some(map.epoch) < latest {
+        if self.shard != 0 || Some(map.epoch) < latest {
             return Ok(());
         }
         let (name, listed) = (identity.name.clone(), map.node(&identity.name).map(|entry| entry.id));
-        match self.setup.me().zip(identity.stage.founded()) {
+        let expulsion = match self.me().zip(identity.stage.founded()) {
             Some((me, cluster)) if cluster != map.cluster && !map.is_founder(me) => {
-                self.expel(Error::Fenced { name, cluster, successor: map.cluster })
+                Error::Fenced { name, cluster, successor: map.cluster }
             }
-            Some((me, cluster)) if listed != Some(me.node) => self.expel(Error::Removed { name, cluster }),
+            Some((me, cluster)) if listed != Some(me.node) => Error::Removed { name, cluster },
             None if map.has_removed(&name) && (identity.stage.is_founding() || identity.map.is_some()) => {
-                self.expel(Error::Removed { name, cluster: map.cluster })
+                Error::Removed { name, cluster: map.cluster }
             }
-            None if listed.is_none() => self.complaints.warn(
-                format!(
-                    "{name} is not a node of cluster {} yet, and waits for `loggos node add`",
-                    map.cluster
-                ),
-                now,
-            ),
-            _ => self.next_map = Some(map),
-        }
-        Ok(())
+            None if listed.is_none() => {
+                let waits = "and waits for `loggos node add`";
+                output.warn(format!("{name} is not a node of cluster {} yet, {waits}", map.cluster), now);
+                return Ok(());
+            }
+            _ => {
+                self.next_map = Some(map);
+                return Ok(());
+            }
+        };
+        Err(Objection::Expel(expulsion))
     }
 
-    /// Looks whether the map's own group has chosen a new one.
-    pub(super) fn read_map(&mut self, now: Instant) {
-        let chosen = self.group(GroupId::MAP).and_then(|group| group.delivery()?.machine().map());
-        if let Some(map) =
-            chosen.filter(|map| Some(map.epoch) > self.setup.map().map(|known| known.epoch)).cloned()
-            && let Err(reason) = self.handle_map(map, now)
+    fn check_map(&self, map: &Map) -> Result<(), Objection> {
+        map.check().map_err(String::from)?;
+        let groups = self.identity.terms.groups;
+        if map.groups() != groups {
+            return Err(format!("expected groups {groups}, found groups {}", map.groups()).into());
+        }
+        if let Some(known) = &self.identity.map
+            && !known.is_kin(map.lineage, map.cluster, map.epoch)
         {
-            self.complaints.warn(format!("a map was chosen that cannot be used: {reason}"), now);
+            return Err(format!("expected cluster {}, found cluster {}", known.cluster, map.cluster).into());
         }
+        self.support.check_reached(map.first_version).map_err(|mismatch| self.incompatible(&mismatch))
     }
 
-    /// Takes the steps that are due.
-    pub(super) fn advance_identity(&mut self, now: Instant) {
-        loop {
-            if let Some(identity) = self.to_adopt.take() {
-                // A snapshot from before a recovery must not land after it.
-                if self.is_other_cluster(&identity) && !self.stop_receiving() {
-                    return self.to_adopt = Some(identity);
-                }
-                self.adopt(identity, now);
-            }
-            let Some(identity) = self.next_identity(now) else { return };
-            match &mut self.journal {
-                Some(journal) => return journal.store(identity),
-                None => self.handle_identity(identity),
-            }
-        }
-    }
-
-    fn next_identity(&self, now: Instant) -> Option<Identity> {
-        let identity = Some(&self.setup.identity).filter(|_| self.setup.shard == 0)?;
-        let is_news = |map: &&Arc<Map>| Some(map.epoch) > self.setup.map().map(|known| known.epoch);
-        let map = match (self.next_map.as_ref().filter(is_news), &identity.stage) {
+    /// The identity that it should have next, if any. It must be made durable before it counts.
+    pub(crate) fn next_identity(&self, now: Instant) -> Option<Identity> {
+        let identity = Some(&self.identity).filter(|_| self.shard == 0)?;
+        let map = match (self.next_map.as_ref().filter(|map| self.is_news(map)), &identity.stage) {
             (Some(map), _) => map.clone(),
             (None, _) if now < self.found_after => return None,
             (None, stage) => match (self.founding.advance(stage)?, stage) {
@@ -132,64 +236,102 @@ impl<M: StateMachine> Shard<M> {
     }
 
     fn first_map(&self, charter: &Charter) -> Map {
-        let (entries, terms) = (self.setup.cluster.entries(), &self.setup.identity.terms);
-        Map::found(charter, entries, terms.groups, terms.replicas, self.setup.limits.protocol.window)
+        let terms = &self.identity.terms;
+        Map::found(charter, self.cluster.entries(), terms.groups, terms.replicas, self.window)
     }
 
-    fn is_other_cluster(&self, next: &Identity) -> bool {
-        self.setup.identity.stage.founded().is_some_and(|cluster| next.stage != Stage::Founded(cluster))
+    /// Takes the node's next identity, which is durable.
+    pub(crate) fn handle_durable(&mut self, identity: Identity) {
+        self.to_announce = Some(identity.clone()).filter(|_| self.shard == 0);
+        self.to_adopt = Some(identity);
     }
 
-    fn adopt(&mut self, identity: Identity, now: Instant) {
-        if self.is_other_cluster(&identity) {
-            self.close_all("the cluster was recovered, and has a new id");
+    /// On the first shard: a durable identity to pass to the others, once.
+    pub(crate) fn poll_announcement(&mut self) -> Option<Identity> {
+        self.to_announce.take()
+    }
+
+    /// Whether a durable identity waits to be [adopted](Self::adopt).
+    pub(crate) fn must_adopt(&self) -> bool {
+        self.to_adopt.is_some()
+    }
+
+    /// Whether that identity is of a recovery, which gives the cluster a new id.
+    pub(crate) fn must_change_cluster(&self) -> bool {
+        let (cluster, next) = (self.identity.stage.founded(), self.to_adopt.as_ref());
+        cluster.zip(next).is_some_and(|(cluster, next)| next.stage != Stage::Founded(cluster))
+    }
+
+    /// Takes on that identity. Returns any map that came meanwhile, which was checked against the last one
+    /// and must be [handled](Self::handle_map) again. `caveat` is logged with a new cluster.
+    pub(crate) fn adopt(&mut self, caveat: Option<&str>) -> Option<Arc<Map>> {
+        let identity = self.to_adopt.take().expect("an identity waits");
+        let before = std::mem::replace(&mut self.identity, identity).stage.founded();
+        self.addresses = addresses(&self.identity, &self.cluster);
+        if let Some((map, me)) = self.map().zip(self.me()).filter(|_| self.shard == 0) {
+            log_map(map, me, before, caveat);
         }
-        let before = std::mem::replace(&mut self.setup.identity, identity).stage.founded();
-        self.follow_map(now);
-        self.greet_peers(now);
-        // A map that came meanwhile was checked against the last identity.
-        let _ = self.next_map.take().map(|map| self.handle_map(map, now));
-        if let Some((map, me)) = self.setup.map().zip(self.setup.me()).filter(|_| self.setup.shard == 0) {
-            let (id, names) =
-                (map.cluster, Vec::from_iter(map.nodes.iter().map(|entry| &*entry.name)).join(", "));
-            match before {
-                Some(before) if before == id => {
-                    tracing::info!("map {} has the nodes {names}", map.epoch.number)
-                }
-                Some(before) => tracing::warn!("cluster {before} was recovered as cluster {id}, on {names}"),
-                None if !map.is_founder(me) => {
-                    tracing::info!("joined cluster {id} as a new member, to catch up and then vote")
-                }
-                None if self.setup.identity.terms.mode == Mode::Winter => tracing::warn!(
-                    "founded cluster {id}, NEW AND EMPTY: in winter mode nothing outlives the loss of all nodes"
-                ),
-                None => tracing::info!("founded cluster {id}"),
-            }
+        self.next_map.take()
+    }
+}
+
+fn addresses(identity: &Identity, told: &Cluster) -> Vec<NodeAddress> {
+    let mapped = identity.map.iter().flat_map(|map| &map.nodes);
+    let mut nodes =
+        Vec::from_iter(mapped.map(|entry| told.node(&entry.name).cloned().unwrap_or_else(|| entry.into())));
+    if identity.founded_map().is_none() {
+        nodes.extend(Vec::from_iter(told.nodes().iter().filter(|node| !nodes.contains(node)).cloned()));
+    }
+    nodes.truncate(NODES);
+    nodes
+}
+
+fn log_map(map: &Map, me: Member, before: Option<ClusterId>, caveat: Option<&str>) {
+    let (id, names) = (map.cluster, Vec::from_iter(map.nodes.iter().map(|entry| &*entry.name)).join(", "));
+    match (before, caveat) {
+        (Some(before), _) if before == id => tracing::info!("map {} has the nodes {names}", map.epoch.number),
+        (Some(before), _) => tracing::warn!("cluster {before} was recovered as cluster {id}, on {names}"),
+        (None, _) if !map.is_founder(me) => {
+            tracing::info!("joined cluster {id} as a new member, to catch up and then vote")
         }
+        (None, Some(caveat)) => tracing::warn!("founded cluster {id}, {caveat}"),
+        (None, None) => tracing::info!("founded cluster {id}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::shard::fixtures::{NOW, blank, node_of, setup};
+
+    #[test]
+    fn founding_waits_for_every_founder_and_no_step_counts_until_it_is_durable() {
+        let [mut first, second] = [0, 1].map(|index| node_of(&blank(setup(index, 2))));
+        assert_eq!((first.next_identity(NOW), first.absent_founders()), (None, vec!["n2".into()]));
+        first.handle_hello(&second.hello(Version::FIRST));
+        let agreed = first.next_identity(NOW).unwrap();
+        assert!(matches!(agreed.stage, Stage::Agreed(..)));
+        assert_eq!((first.hello(Version::FIRST).stage, first.poll_announcement()), (Stage::Blank, None));
+        first.handle_durable(agreed.clone());
+        first.adopt(None);
+        assert_eq!(first.hello(Version::FIRST).stage, agreed.stage);
+        assert_eq!(first.poll_announcement(), Some(agreed));
     }
 
-    /// Brings the links and the groups into line with the identity's map.
-    pub(super) fn follow_map(&mut self, now: Instant) {
-        self.addresses = self.setup.addresses();
-        let Some(map) = self.setup.map().cloned() else { return };
-        self.drop_removed_peers(&map, now);
-        self.groups.context(&self.setup, now);
-        self.snapshots.stale.extend(self.groups.follow_map(&map, now, &mut self.outbox));
+    #[test]
+    fn the_map_of_another_cluster_is_refused() {
+        let foreign = setup(0, 2).identity.map.unwrap();
+        let refusal = node_of(&setup(0, 3)).handle_map(foreign, &mut Output::default(), NOW);
+        assert!(matches!(refusal, Err(Objection::Refuse(reason)) if reason.starts_with("expected cluster")));
     }
 
-    /// Deletes the replicas that have moved to other nodes.
-    pub(super) fn clear_surplus(&mut self, now: Instant) {
-        let surplus =
-            self.groups().iter().map(|group| group.replica()).filter(|replica| replica.is_surplus());
-        let ids =
-            surplus.map(|replica| replica.context().group).filter(|&id| !self.snapshots.is_busy_with(id));
-        for id in Vec::from_iter(ids) {
-            self.groups
-                .touch(&self.setup, id)
-                .expect("it is this shard's")
-                .replica
-                .clear(now, &mut self.outbox);
-            self.snapshots.stale.insert(id);
-        }
+    #[test]
+    fn a_map_without_the_node_expels_it() {
+        let mut node = node_of(&setup(0, 3));
+        let mut map = Map::clone(node.map().unwrap());
+        // The placement must not name a node that the map lacks, so another takes its place.
+        (map.nodes[0].name, map.epoch) = ("n9".into(), map.epoch.next());
+        let expulsion = node.handle_map(map.into(), &mut Output::default(), NOW);
+        assert!(matches!(expulsion, Err(Objection::Expel(Error::Removed { .. }))));
     }
 }

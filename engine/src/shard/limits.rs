@@ -25,7 +25,7 @@ pub struct ShardLimits {
     /// How long a snapshot's transfer, or a follower's catch-up, may go without progress.
     pub transfer_silence: Duration,
     /// The period at which an idle shard looks over its groups.
-    pub idle_survey: Duration,
+    pub idle_housekeeping: Duration,
     /// The groups from which on an idle shard sends only every second heartbeat, since each visits them all.
     pub crowd: usize,
     /// How long a node that is asked to stop waits for others to take over its groups.
@@ -55,7 +55,7 @@ impl Default for ShardLimits {
             seal_after: ms(200),
             disk_retry: ms(500),
             transfer_silence: ms(3000),
-            idle_survey: ms(500),
+            idle_housekeeping: ms(500),
             crowd: 256,
             drain: DEFAULT_DRAIN,
             commit_after: ms(1000),

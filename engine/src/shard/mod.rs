@@ -7,218 +7,171 @@
 //! 2. [`Shard::step`], then send what [`Shard::poll_link`] gives: accepts leave before the write.
 //! 3. Start what [`Shard::poll_disk`] gives: one write for all groups.
 //! 4. [`Shard::deliver`], and send again.
-//! 5. Give what [`Shard::poll_job`] has to the thread of its lane, and in summer, likewise what
-//!    [`Shard::poll_errand`] has. That can go as early as step 3.
+//! 5. Give what [`Shard::poll_job`] has to the thread of its lane, and likewise what
+//!    [`Shard::poll_disk_task`] has. That can go as early as step 3.
+//!
+//! A [`Shard`] only connects its components, each of which keeps its state to itself. This file has the turn,
+//! `frames` and `completions` pass input on, and `lifecycle` has the events that reach all components.
 //!
 //! It is public for the simulator's sake, and is not part of the stable API.
 
-mod audit;
-mod calls;
-mod complaints;
-mod custody;
-mod feed;
-mod group;
+mod admin;
+mod assignment;
+mod backend;
+mod clients;
+mod completions;
+#[cfg(test)]
+mod fixtures;
+mod frames;
 mod groups;
 mod health;
-mod heartbeats;
-mod hello;
-mod hosted;
 mod identity;
 mod jobs;
-mod journal;
+mod lifecycle;
 mod limits;
-mod links;
-mod messages;
+mod machine;
 mod meter;
-mod orders;
+mod output;
 mod peers;
 mod quota;
-mod recovery;
 mod replier;
 mod setup;
-mod snapshots;
-mod state;
-mod summer;
-mod transfers;
-mod versions;
-mod waiting;
-mod work;
+mod shutdown;
+mod snapshot_transfer;
+mod start;
+mod warnings;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
-use complaints::Complaints;
-pub use group::Group;
-use groups::Groups;
-pub use hosted::Hosted;
+use backend::Backend;
+pub use backend::DiskTask;
+use clients::Clients;
+pub use groups::Group;
+use groups::{Groups, RecoveredGroups};
+use health::Health;
+use identity::LocalNode;
 pub use jobs::Job;
-use journal::Journal;
+use jobs::Jobs;
 pub use limits::ShardLimits;
-use links::Visitor;
-use loggos_core::{GroupId, Instant, Mode, Stamp, StateMachine};
+use loggos_core::{GroupId, Instant, Stamp, StateMachine};
 use loggos_net::{
-    NodeAddress,
-    link::{LinkAction, LinkActions, LinkId},
+    link::{LinkAction, LinkId},
+    wire::Welcome,
 };
-use loggos_paxos::{Outbox, election::Detector, founding::Founding, map::Map};
-use loggos_storage::{Disk, DiskRequest, Error, Identity};
-use meter::Meter;
+use loggos_paxos::{Envelope, Outgoing, election::Detector};
+use loggos_storage::{DiskRequest, Identity};
+pub use machine::{Host, Hosted};
+use output::Output;
 use peers::Peers;
 pub use quota::Quota;
-pub use recovery::{Replayed, reshard, start_or_set_aside};
 use replier::Replier;
 pub use setup::Setup;
-use snapshots::Snapshots;
-pub use state::Host;
-pub use summer::Errand;
-use summer::Summer;
+use shutdown::{STOPPING, Shutdown};
+use snapshot_transfer::{SnapshotReceiver, SnapshotSender};
+pub use start::{Starter, start, start_or_set_aside};
+
+use crate::Metrics;
 
 /// One thread's share of a node.
 pub struct Shard<M> {
-    setup: Setup,
-    groups: Groups<M>,
-    outbox: Outbox,
-    journal: Option<Journal>,
-    summer: Option<Summer>,
-    snapshots: Snapshots<M>,
-    detector: Detector,
-    founding: Founding,
-    /// It founds nothing before this.
-    found_after: Instant,
-    /// The latest map that it has heard of.
-    next_map: Option<Arc<Map>>,
-    /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
-    to_adopt: Option<Identity>,
-    to_announce: Option<Identity>,
-    addresses: Vec<NodeAddress>,
+    limits: Arc<ShardLimits>,
+    node: LocalNode,
     peers: Peers,
-    visitors: BTreeMap<LinkId, Visitor>,
-    links: LinkActions,
-    complaints: Complaints,
-    meter: Meter,
-    /// The size of its state machines, as of the last survey.
-    state_bytes: u64,
+    clients: Clients,
+    groups: Groups<M>,
+    backend: Box<dyn Backend<M>>,
+    sender: SnapshotSender,
+    receiver: SnapshotReceiver,
+    jobs: Jobs<M>,
+    quota: Quota,
+    shutdown: Shutdown,
+    output: Output,
     next_tick: Instant,
-    next_survey: Instant,
-    has_skipped_heartbeat: bool,
-    /// Once it is asked to stop: when to give up waiting for others to take over its groups.
-    stop_by: Option<Instant>,
-    is_stopping: bool,
-    expulsion: Option<crate::Error>,
+    next_housekeeping: Instant,
+    /// Whether to look for a group to save at the end of this turn, when all chosen slots are applied.
+    may_save: bool,
 }
 
 impl<M: StateMachine> Shard<M> {
-    /// Opens the log that was replayed from `disk`, which only forced-log mode has.
-    pub fn open(replayed: Replayed<M>, disk: Option<&mut dyn Disk>, now: Instant) -> Result<Self, Error> {
-        let Replayed { setup, host, log } = replayed;
-        let Setup { identity, limits, .. } = &setup;
-        let recovered = log.zip(disk).map(|(log, disk)| log.open(disk, &host));
-        let (wal, groups) = recovered.transpose()?.unzip();
-        let (journal, groups) =
-            (wal.map(|wal| Journal::new(wal, limits.clone())), groups.unwrap_or_default());
-        assert_eq!(journal.is_some(), identity.terms.mode == Mode::ForcedLog);
-        assert_eq!(setup.disks.is_empty(), identity.terms.mode != Mode::Summer);
-        let (founding, found_after) = identity::begin_founding(&setup, host.support(), now);
+    fn new(
+        setup: Setup,
+        host: Arc<Host<M>>,
+        backend: Box<dyn Backend<M>>,
+        recovered: RecoveredGroups<M>,
+        now: Instant,
+    ) -> Self {
         let mut shard = Self {
-            snapshots: Snapshots::new(
-                groups.iter().filter(|(_, parts)| parts.is_stale).map(|(&id, _)| id).collect(),
-            ),
-            groups: Groups::new(groups, setup.groups().count(), host),
-            outbox: if setup.identity.terms.mode == Mode::ForcedLog {
-                Outbox::with_log()
-            } else {
-                Outbox::without_log()
-            },
-            journal,
-            summer: Summer::new(&setup),
-            detector: Detector::new(setup.limits.protocol.clone()),
-            founding,
-            found_after,
-            next_map: None,
-            to_adopt: None,
-            to_announce: None,
-            addresses: Vec::new(),
-            peers: Peers::default(),
-            visitors: BTreeMap::new(),
-            links: LinkActions::default(),
-            complaints: Complaints::default(),
-            meter: Meter::default(),
-            state_bytes: 0,
+            node: LocalNode::new(&setup, host.support().clone(), now),
+            peers: Peers::new(setup.limits.clone()),
+            clients: Clients::default(),
+            groups: Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable()),
+            backend,
+            sender: SnapshotSender::new(setup.limits.clone()),
+            receiver: SnapshotReceiver::new(setup.limits.clone()),
+            jobs: Jobs::new(),
+            quota: setup.quota,
+            shutdown: Shutdown::default(),
+            output: Output::default(),
+            limits: setup.limits,
             next_tick: now,
-            next_survey: now,
-            has_skipped_heartbeat: false,
-            stop_by: None,
-            is_stopping: false,
-            expulsion: None,
-            setup,
+            next_housekeeping: now,
+            may_save: false,
         };
         shard.follow_map(now);
-        shard.groups.reached = shard.highest_version();
-        Ok(shard)
-    }
-
-    /// Takes the result of the request from [`poll_disk`](Self::poll_disk). A full disk is waited
-    /// out. After any other error nothing says what the disk holds, and the shard must be dropped.
-    pub fn handle_disk_done(&mut self, result: Result<(), Error>, now: Instant) -> Result<(), Error> {
-        let journal = self.journal.as_mut().expect("only a journal asks for the disk");
-        match result {
-            Ok(()) => {
-                let identity = journal.handle_done(&mut self.outbox, &mut self.meter, now);
-                identity.into_iter().for_each(|identity| self.handle_identity(identity));
-            }
-            Err(error) if error.is_disk_full() && !self.is_stopping => {
-                journal.handle_disk_full(now);
-                self.complaints.warn(format!("{error}; trying again until there is room"), now);
-            }
-            Err(error) => return Err(error),
-        }
-        Ok(())
+        shard.groups.update_reached();
+        shard
     }
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
     pub fn step(&mut self, now: Instant, stamp: Stamp) {
-        self.groups.stamp = stamp;
+        self.groups.set_stamp(stamp);
         if now >= self.next_tick {
-            self.next_tick = now + self.setup.limits.protocol.tick;
+            self.next_tick = now + self.limits.protocol.tick;
             self.advance_stop(now);
-            if !self.is_stopping {
+            if !self.shutdown.is_closing() {
                 self.tick(now);
             }
         }
         self.advance_identity(now);
         loop {
-            while let Some(outgoing) = self.outbox.poll_message() {
+            while let Some(outgoing) = self.groups.outbox().poll_message() {
                 self.route(outgoing, now);
             }
-            if !self.groups.advance(now, &mut self.outbox, &mut self.meter) {
+            if !self.groups.advance(now, self.output.meter()) {
                 break;
             }
         }
-        if let Some(journal) = &mut self.journal {
-            journal.collect(&mut self.outbox, now);
-        }
-        if !self.is_stopping {
-            self.start_errands(now);
-        }
+        self.backend.flush(&mut self.groups, self.shutdown.is_closing(), now);
     }
 
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        let replier = &mut Replier::new(now, self.setup.map(), &mut self.meter, &mut self.links, &backlog);
-        self.groups.deliver(replier, &mut self.snapshots.jobs);
-        if std::mem::take(&mut self.snapshots.may_be_due) {
+        self.groups
+            .deliver(&mut Replier::new(now, self.node.map(), &mut self.output, &backlog), &mut self.jobs);
+        if std::mem::take(&mut self.may_save) {
             self.start_saving(now);
         }
     }
 
     /// The next thing for the network to do.
     pub fn poll_link(&mut self) -> Option<LinkAction> {
-        self.links.poll()
+        self.output.links().poll()
     }
 
-    /// The next thing for the disk to do, if it is idle.
+    /// The next thing for the node's own disk to do, if it is idle.
     pub fn poll_disk(&mut self, now: Instant) -> Option<Arc<DiskRequest>> {
-        self.journal.as_mut()?.poll(self.is_stopping, now)
+        self.backend.poll_disk(self.shutdown.is_closing(), now)
+    }
+
+    /// The next task for a shared disk, in a lane that is idle.
+    pub fn poll_disk_task(&mut self) -> Option<DiskTask> {
+        self.backend.poll_disk_task()
+    }
+
+    /// The next job for a lane that is idle.
+    pub fn poll_job(&mut self) -> Option<Job<M>> {
+        if self.shutdown.is_closing() { None } else { self.jobs.poll() }
     }
 
     /// When to take the next turn, if no input comes first.
@@ -226,6 +179,71 @@ impl<M: StateMachine> Shard<M> {
         self.next_tick
     }
 
+    /// Sends a replica's message to its voters. If the sender is one of them, it gets the message at once.
+    fn route(&mut self, outgoing: Outgoing, now: Instant) {
+        if let Some(outgoing) = self.backend.route(outgoing, &self.groups)
+            && let Some(Envelope { group, from, message }) =
+                self.peers.send(outgoing, &self.groups, &mut self.output, now)
+        {
+            let (replica, outbox) = self.groups.replica_mut(group).expect("the message came from this group");
+            replica.handle(from, message, now, outbox);
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        let is_active = self.groups.take_activity();
+        if is_active || now >= self.next_housekeeping {
+            self.housekeep(now);
+        }
+        let Self { node, peers, groups, backend, output, .. } = self;
+        output.meter().log_elections(node.map(), backend.vacancy());
+        self.quota.post(node.shard(), groups.state_bytes());
+        peers.tick(backend.is_fit(now));
+        backend.tick(groups, peers.detector(), self.shutdown.is_requested(), now);
+        peers.close_silent(node, output, now);
+        self.clients.close_silent(self.limits.link.silence, output, now);
+        if backend.check_peer_links().is_ok() {
+            peers.dial(node, groups.assignment(), output, now);
+        }
+        peers.greet(node, groups, output, now);
+        self.sender.tick(|link| peers.has(link), now);
+        self.receiver.tick(|link| peers.has(link), &mut self.jobs, output, now);
+        peers.send_heartbeats(!is_active, node, groups, output, now);
+        self.read_map(now);
+    }
+
+    /// The work that looks at all groups. An idle shard does it only now and then.
+    fn housekeep(&mut self, now: Instant) {
+        self.next_housekeeping = now + self.limits.idle_housekeeping;
+        self.follow_upgrade(now);
+        for deleted in self.groups.clear_surplus([self.backend.saving(), self.receiver.receiving()], now) {
+            self.backend.mark_stale(deleted);
+        }
+        self.groups.housekeep(now);
+        self.backend.housekeep(&self.groups, &mut self.jobs, now);
+        self.may_save = true;
+        self.jobs.resume(now);
+        self.start_receiving(now);
+        let trouble = self.health(now).trouble();
+        self.output.warn_if_lasting(trouble, self.limits.link.silence, now);
+    }
+
+    fn start_saving(&mut self, now: Instant) {
+        if !self.jobs.is_paused(now) {
+            self.backend.start_saving(&mut self.groups, self.receiver.receiving(), &mut self.jobs);
+        }
+    }
+
+    fn start_receiving(&mut self, now: Instant) {
+        if !self.jobs.is_paused(now) && !self.node.must_adopt() {
+            let link_to = |node, group| self.peers.link_to(node, group);
+            self.receiver.start(&self.groups, link_to, &*self.backend, &mut self.output, now);
+        }
+    }
+}
+
+/// What can be seen of a shard.
+impl<M: StateMachine> Shard<M> {
     /// Its groups, and last on the first shard the map's. There are none until the node is in a cluster.
     /// Those that the node does not hold are blank.
     pub fn groups(&self) -> &[Group<M>] {
@@ -234,78 +252,48 @@ impl<M: StateMachine> Shard<M> {
 
     /// One of them.
     pub fn group(&self, id: GroupId) -> Option<&Group<M>> {
-        self.groups().get(self.setup.index(id)?)
+        self.groups.get(id)
     }
 
     /// The bytes that grow with load, and that its limits bound: slots, calls, and unwritten records.
     pub fn held_bytes(&self) -> usize {
-        let slots: usize = self.groups().iter().map(|group| group.replica().durable().held_bytes()).sum();
-        slots + self.groups.waiting_bytes() + self.disk_queue_bytes()
-    }
-
-    fn disk_queue_bytes(&self) -> usize {
-        self.journal.as_ref().map_or(0, Journal::backlog) + self.summer.as_ref().map_or(0, Summer::held_bytes)
+        let slots: usize = self.groups.replicas().map(|replica| replica.durable().held_bytes()).sum();
+        slots + self.groups.waiting_bytes() + self.backend.queued_bytes()
     }
 
     /// Its failure detector.
     pub fn detector(&self) -> &Detector {
-        &self.detector
+        self.peers.detector()
     }
 
     /// The node's identity, as far as it is durable.
     pub fn identity(&self) -> &Identity {
-        &self.setup.identity
+        self.node.identity()
     }
 
-    fn tick(&mut self, now: Instant) {
-        let is_active = self.groups.take_activity();
-        if is_active || now >= self.next_survey {
-            self.survey(now);
-        }
-        self.log_elections();
-        self.setup.quota.post(self.setup.shard, self.state_bytes);
-        if self.summer.is_some() {
-            self.end_silent_links(now);
-            return self.tick_on_disks(now);
-        }
-        self.detector.tick(self.journal.as_ref().is_none_or(|journal| journal.is_fit(now)));
-        self.groups.tick(now, |replica| replica.tick(&self.detector, now, &mut self.outbox));
-        self.end_silent_links(now);
-        self.dial_peers(now);
-        self.tend_transfers(now);
-        let may_skip = !is_active && self.groups().len() >= self.setup.limits.crowd;
-        self.has_skipped_heartbeat = may_skip && !self.has_skipped_heartbeat;
-        if !self.has_skipped_heartbeat {
-            self.send_heartbeats(now);
-        }
-        self.read_map(now);
+    /// The answer to a client's greeting.
+    pub fn welcome(&self, wants_status: bool, now: Instant) -> Welcome {
+        self.health(now).welcome(wants_status)
     }
 
-    /// Looks over all groups. An idle shard does so only now and then.
-    fn survey(&mut self, now: Instant) {
-        self.next_survey = now + self.setup.limits.idle_survey;
-        self.follow_upgrade(now);
-        self.clear_surplus(now);
-        self.state_bytes = self.groups.state_bytes();
-        // A state on disk says nothing of how much memory there is, and costs nothing to snapshot.
-        let in_memory = if self.groups.host.is_durable() { 0 } else { self.state_bytes as usize };
-        self.groups.trim(&self.setup.limits, in_memory, now);
-        self.groups.note_leaders();
-        if let Some(journal) = &mut self.journal {
-            journal.tick(self.groups.all().len(), in_memory, now);
-            self.snapshots.jobs.extend(journal.poll_blank().map(jobs::Task::Blank));
+    /// Its figures, but for those that only its driver knows.
+    pub fn metrics(&self, now: Instant) -> Metrics {
+        let health = self.health(now);
+        Metrics {
+            unready: if self.shutdown.is_requested() { Some(STOPPING.into()) } else { health.unreadiness() },
+            quota_bytes: self.quota.bytes(),
+            client_links: self.clients.len() as u64,
+            ..health.gauges(self.output.counts())
         }
-        self.snapshots.may_be_due = true;
-        if now >= self.snapshots.paused_until {
-            self.snapshots.jobs.extend(self.snapshots.stalled.drain(..));
-        }
-        self.start_receiving(now);
-        self.report_health(now);
     }
 
-    fn is_backlogged(&self) -> bool {
-        self.groups.is_lagging
-            || self.journal.as_ref().is_some_and(Journal::is_backlogged)
-            || self.summer.as_ref().is_some_and(Summer::is_overfull)
+    fn health(&self, now: Instant) -> Health<'_, M> {
+        Health {
+            node: &self.node,
+            groups: &self.groups,
+            backend: &*self.backend,
+            detector: self.detector(),
+            now,
+        }
     }
 }

@@ -19,16 +19,16 @@ impl Quota {
         Self { bytes, by_shard: (0..shards).map(|_| AtomicU64::new(0)).collect(), is_reached: false }
     }
 
-    pub(super) fn post(&mut self, shard: u16, size: u64) {
+    pub(crate) fn post(&mut self, shard: u16, size: u64) {
         self.by_shard[usize::from(shard)].store(size, Relaxed);
         self.is_reached = self.by_shard.iter().map(|size| size.load(Relaxed)).sum::<u64>() >= self.bytes;
     }
 
-    pub(super) fn bytes(&self) -> u64 {
+    pub(crate) fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    pub(super) fn is_reached(&self) -> bool {
+    pub(crate) fn is_reached(&self) -> bool {
         self.is_reached
     }
 }

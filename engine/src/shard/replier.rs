@@ -6,29 +6,28 @@ use loggos_core::{Bundle, Instant, Slot};
 use loggos_net::{
     Frame,
     limits::{CLIENT_BUFFER_BYTES, FRAME_BYTES, REPLY_BACKLOG_BYTES},
-    link::{LinkActions, LinkId},
+    link::LinkId,
     wire::{Answer, Reply},
 };
 use loggos_paxos::map::Map;
 
-use super::meter::Meter;
+use super::{meter::Meter, output::Output};
 
 /// Where the answer to a call goes.
 #[derive(Clone, Copy)]
-pub(super) struct Caller {
-    pub(super) link: LinkId,
-    pub(super) id: u64,
+pub(crate) struct Caller {
+    pub(crate) link: LinkId,
+    pub(crate) id: u64,
 }
 
 /// Replies up to this size are sent whatever waits on their link: a refusal would be no smaller.
 const SMALL_BYTES: usize = 1024;
 
 /// A small request can call for a large reply, so replies are counted before they are made.
-pub(super) struct Replier<'a> {
-    pub(super) now: Instant,
-    pub(super) map: Option<&'a Arc<Map>>,
-    pub(super) meter: &'a mut Meter,
-    links: &'a mut LinkActions,
+pub(crate) struct Replier<'a> {
+    now: Instant,
+    map: Option<&'a Arc<Map>>,
+    output: &'a mut Output,
     /// The bytes that wait on a link from earlier turns.
     backlog: &'a dyn Fn(LinkId) -> usize,
     sent: BTreeMap<LinkId, usize>,
@@ -36,28 +35,40 @@ pub(super) struct Replier<'a> {
 }
 
 impl<'a> Replier<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         now: Instant,
         map: Option<&'a Arc<Map>>,
-        meter: &'a mut Meter,
-        links: &'a mut LinkActions,
+        output: &'a mut Output,
         backlog: &'a dyn Fn(LinkId) -> usize,
     ) -> Self {
-        Self { now, map, meter, links, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
+        Self { now, map, output, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
     }
 
-    pub(super) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
+    pub(crate) fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// The cluster map, which has the names that clients know the nodes by.
+    pub(crate) fn map(&self) -> Option<&'a Arc<Map>> {
+        self.map
+    }
+
+    pub(crate) fn meter(&mut self) -> &mut Meter {
+        self.output.meter()
+    }
+
+    pub(crate) fn has_room(&self, Caller { link, .. }: Caller) -> bool {
         let waiting = (self.backlog)(link) + self.sent.get(&link).unwrap_or(&0);
         waiting < REPLY_BACKLOG_BYTES && self.sent_in_all < CLIENT_BUFFER_BYTES / 4
     }
 
-    pub(super) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
-        self.meter.note_answer(&answer);
-        self.links.send(caller.link, &Frame::Reply(Reply { id: caller.id, chosen, answer }));
+    pub(crate) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
+        self.meter().note_answer(&answer);
+        self.output.links().send(caller.link, &Frame::Reply(Reply { id: caller.id, chosen, answer }));
     }
 
     /// Sends the replies to a read, for which there was room.
-    pub(super) fn reply(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
+    pub(crate) fn reply(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
         let size = replies.as_bytes().len();
         if size > SMALL_BYTES {
             *self.sent.entry(caller.link).or_default() += size;
@@ -68,7 +79,7 @@ impl<'a> Replier<'a> {
     }
 
     /// Sends the replies to a write. If there is no room, the client is to ask again for them.
-    pub(super) fn reply_to_write(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
+    pub(crate) fn reply_to_write(&mut self, caller: Caller, chosen: Slot, replies: Bundle) {
         if replies.as_bytes().len() <= SMALL_BYTES || self.has_room(caller) {
             self.reply(caller, chosen, replies);
         } else {

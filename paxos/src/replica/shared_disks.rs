@@ -32,7 +32,7 @@ impl Replica {
     }
 
     /// Gives that ballot up.
-    pub fn abdicate(&mut self) {
+    pub fn step_down(&mut self) {
         self.resign();
     }
 

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use loggos::shard::{self, Host, Quota, Replayed, Setup, Shard};
+use loggos::shard::{self, Host, Quota, Setup, Starter};
 use loggos_core::{Incarnation, Mode};
 use loggos_net::Cluster;
 use loggos_paxos::founding::{Stage, Terms};
-use loggos_storage::{Disk, DiskRequest, Error, Identity};
+use loggos_storage::{Disk, Error, Identity};
 
 use super::{World, disk::SimDisk, nodes::SimShard};
 use crate::{
@@ -128,38 +128,22 @@ impl World {
             },
         );
         let now = self.nodes[node].clock.read(self.now);
-        let mut start = |mut disk: Option<&mut SimDisk>, mut identity: Identity| {
-            let is_converted = identity.convert(host.support())?;
-            if let Some(disk) = disk.as_deref_mut().filter(|_| identity.shards != shards) {
-                shard::reshard(disk, &mut identity, shards, limits, &host)?;
-                self.tally.count(Fired::Reshard);
-            }
-            let read = |shard| {
-                let (identity, cluster, limits) = (identity.clone(), cluster.clone(), limits.clone());
-                let setup = Setup {
-                    identity,
-                    shard,
-                    run,
-                    cluster,
-                    tuning: plan.tuning,
-                    limits,
-                    quota: quota.clone(),
-                    disks: self.shared.volumes(node),
-                };
-                let disk = disk.as_deref_mut().map(|disk| disk as &mut dyn Disk);
-                Replayed::read(setup, disk, host.clone())
+        let mut start = |disk: Option<&mut SimDisk>, identity: Identity| {
+            let (has_disk, old_shards, old_format) = (disk.is_some(), identity.shards, identity.format);
+            let setup = Setup {
+                identity,
+                shard: 0,
+                run,
+                cluster: cluster.clone(),
+                tuning: plan.tuning,
+                limits: limits.clone(),
+                quota: quota.clone(),
+                disks: self.shared.volumes(node),
             };
-            let replayed = (0..shards).map(read).collect::<Result<Vec<_>, _>>()?;
-            let open = |replayed| {
-                Shard::open(replayed, disk.as_deref_mut().map(|disk| disk as &mut dyn Disk), now)
-                    .map(SimShard::new)
-            };
-            let opened = replayed.into_iter().map(open).collect::<Result<_, _>>()?;
-            if let Some(disk) = disk.filter(|_| is_converted) {
-                DiskRequest::store(identity.file()).perform(disk)?;
-                self.tally.count(Fired::Converted);
-            }
-            Ok(opened)
+            let opened = shard::start(&mut InTurn(disk), setup, shards, &host, || now)?;
+            self.tally.count_if(has_disk && old_shards != shards, Fired::Reshard);
+            self.tally.count_if(has_disk && opened[0].identity().format != old_format, Fired::Converted);
+            Ok(opened.into_iter().map(SimShard::new).collect())
         };
         match plan.mode {
             Mode::Winter | Mode::Summer => start(None, fresh),
@@ -167,5 +151,24 @@ impl World {
                 Ok(start(Some(disk), found))
             }),
         }
+    }
+}
+
+/// Reads and opens the shards one after another.
+struct InTurn<'a>(Option<&'a mut SimDisk>);
+
+impl Starter for InTurn<'_> {
+    type Error = Error;
+
+    fn disk(&mut self) -> Option<&mut dyn Disk> {
+        self.0.as_deref_mut().map(|disk| disk as &mut dyn Disk)
+    }
+
+    fn for_each_shard<T: Send, U: Send>(
+        &mut self,
+        inputs: Vec<T>,
+        work: impl Fn(T, Option<&mut dyn Disk>) -> Result<U, Error> + Sync,
+    ) -> Result<Vec<U>, Error> {
+        inputs.into_iter().map(|input| work(input, self.disk())).collect()
     }
 }

@@ -73,8 +73,8 @@ impl World {
             self.tally.count(Fired::Amnesia);
             self.note_lost(node);
         }
-        let errands = self.nodes[node].shards.iter_mut().flat_map(|shard| std::mem::take(&mut shard.errands));
-        Vec::from_iter(errands).into_iter().for_each(|(_, errand)| self.cut_errand(errand));
+        let tasks = self.nodes[node].shards.iter_mut().flat_map(|shard| std::mem::take(&mut shard.tasks));
+        Vec::from_iter(tasks).into_iter().for_each(|(_, task)| self.cut_disk_task(task));
         let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
         *is_paused = false;
         for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {

@@ -25,7 +25,7 @@ use bank::Books;
 use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
-use loggos::shard::{Errand, Job, ShardLimits};
+use loggos::shard::{DiskTask, Job, ShardLimits};
 use loggos_net::{Cluster, link::LinkEvent, wire::AdminRequest};
 use loggos_storage::{Error, Identity};
 use network::Network;
@@ -93,7 +93,7 @@ enum Input {
     AdminRequest(Box<AdminRequest>),
     DiskDone(Result<(), Error>),
     JobDone(Box<Job<Probe>>, Result<(), Error>),
-    ErrandDone(Box<Errand>),
+    DiskTaskDone(Box<DiskTask>),
 }
 
 enum Event {
@@ -104,8 +104,8 @@ enum Event {
     Disk(Thread),
     /// The thread's job in this lane ends.
     Job(Thread, usize),
-    /// The thread's errand in this lane makes its next call.
-    Errand(Thread, usize),
+    /// The thread's disk task in this lane makes its next call.
+    DiskTask(Thread, usize),
     /// A connection's handshake ends.
     Connect(network::Dial),
     /// A busy client makes its next call.
@@ -207,7 +207,7 @@ impl World {
             Event::Turn(thread) => self.turn(thread)?,
             Event::Disk(thread) => self.finish_disk_request(thread),
             Event::Job(thread, lane) => self.finish_job(thread, lane)?,
-            Event::Errand(thread, lane) => self.advance_errand(thread, lane)?,
+            Event::DiskTask(thread, lane) => self.advance_disk_task(thread, lane)?,
             Event::Connect(dial) => self.connect(dial),
             Event::Call(client) => self.call_at_random(client),
             Event::Operate => self.operate(),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::{Errand, Group, Job, Shard};
+use loggos::shard::{DiskTask, Group, Job, Shard};
 use loggos_core::{GroupId, Incarnation, Instant, Mode};
 use loggos_paxos::Replica;
 use loggos_storage::{DiskRequest, Error, MemoryDisk};
@@ -49,7 +49,7 @@ pub(super) struct SimShard {
     pub(super) disk_request: Option<Arc<DiskRequest>>,
     pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
     /// By lane.
-    pub(super) errands: BTreeMap<usize, Errand>,
+    pub(super) tasks: BTreeMap<usize, DiskTask>,
     /// Outside forced-log mode, where a snapshot that arrives is kept.
     pub(super) scratch: MemoryDisk,
     /// How far the checkers have seen each group.
@@ -83,8 +83,8 @@ impl SimNode {
 
 impl SimShard {
     pub(super) fn new(shard: Shard<Probe>) -> Self {
-        let (inbox, jobs, errands, scratch, cursors) = Default::default();
-        Self { shard, inbox, disk_request: None, jobs, errands, scratch, cursors }
+        let (inbox, jobs, tasks, scratch, cursors) = Default::default();
+        Self { shard, inbox, disk_request: None, jobs, tasks, scratch, cursors }
     }
 }
 
@@ -154,7 +154,7 @@ impl World {
         let clock = &self.nodes[node].clock;
         let (now, stamp) = (clock.read(self.now), clock.stamp(self.now));
         let is_congested = self.plan.weather.loss > 0.0 && self.rng.f64() < self.plan.weather.loss / 5.0;
-        let SimShard { shard, inbox, disk_request, jobs, errands, .. } =
+        let SimShard { shard, inbox, disk_request, jobs, tasks, .. } =
             self.shard_mut(thread).expect("its turn has come");
         let handled = inbox.inputs.drain(..).try_for_each(|input| {
             match input {
@@ -163,7 +163,7 @@ impl World {
                 Input::AdminRequest(order) => drop(shard.handle_admin_request(*order, now)),
                 Input::DiskDone(result) => shard.handle_disk_done(result, now)?,
                 Input::JobDone(job, result) => shard.handle_job_done(*job, result, now)?,
-                Input::ErrandDone(errand) => shard.handle_errand(*errand, now),
+                Input::DiskTaskDone(task) => shard.handle_disk_task_done(*task, now),
             }
             Ok(())
         });
@@ -183,9 +183,9 @@ impl World {
             std::iter::from_fn(|| shard.poll_job()).map(|job| jobs[job.lane()].insert(job).lane()),
         );
         let mut begun = Vec::new();
-        while let Some(errand) = shard.poll_errand() {
-            begun.push(errand.lane());
-            assert!(errands.insert(errand.lane(), errand).is_none(), "a lane has one errand at a time");
+        while let Some(task) = shard.poll_disk_task() {
+            begun.push(task.lane());
+            assert!(tasks.insert(task.lane(), task).is_none(), "a lane has one errand at a time");
         }
         let (identity, deadline) = (shard.poll_identity(), shard.deadline());
         let actions = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
@@ -203,7 +203,7 @@ impl World {
             }) + up_to(&mut self.rng, self.plan.disk_latency);
             self.schedule(at, event);
         }
-        begun.into_iter().for_each(|lane| self.schedule_errand(thread, lane));
+        begun.into_iter().for_each(|lane| self.schedule_disk_task(thread, lane));
         if let Some(identity) = identity {
             for shard in 1..self.nodes[node].shards.len() as u16 {
                 self.deliver(

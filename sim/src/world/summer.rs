@@ -1,9 +1,9 @@
-//! Summer's shared disks: starting from them, running errands on them, and what can be done to them.
+//! Summer's shared disks: starting from them, running disk tasks on them, and what can be done to them.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::{block_on, shard::Errand};
+use loggos::{block_on, shard::DiskTask};
 use loggos_core::Routing;
 use loggos_paxos::{Envelope, Message, Record, ReplicaId, founding::Stage, map::Map, register::DiskRecord};
 use loggos_storage::{
@@ -65,36 +65,36 @@ impl World {
         Ok(Identity { stage: Stage::Founded(superblock.map.cluster), map: Some(superblock.map), ..fresh })
     }
 
-    pub(super) fn schedule_errand(&mut self, thread: Thread, lane: usize) {
+    pub(super) fn schedule_disk_task(&mut self, thread: Thread, lane: usize) {
         let Thread::Shard { node, .. } = thread else { return };
         let stalled_until = self.shared.stalled_until.get(&(node, lane)).copied();
         let at = self.now.max(stalled_until.unwrap_or_default())
             + up_to(&mut self.rng, self.plan.disk_latency / 2);
-        self.schedule(at, Event::Errand(thread, lane));
+        self.schedule(at, Event::DiskTask(thread, lane));
     }
 
-    /// Makes an errand's next call. Between any two, all else may happen.
-    pub(super) fn advance_errand(&mut self, thread: Thread, lane: usize) -> Verdict {
+    /// Makes a disk task's next call. Between any two, all else may happen.
+    pub(super) fn advance_disk_task(&mut self, thread: Thread, lane: usize) -> Verdict {
         let Thread::Shard { node, .. } = thread else { return Ok(()) };
         if self.nodes[node].is_paused {
-            self.schedule(self.now + self.limits.protocol.tick, Event::Errand(thread, lane));
+            self.schedule(self.now + self.limits.protocol.tick, Event::DiskTask(thread, lane));
             return Ok(());
         }
-        let Some(errands) = self.shard_mut(thread).map(|shard| &mut shard.errands) else { return Ok(()) };
-        if errands.get_mut(&lane).expect("the lane is busy").advance() {
-            let errand = errands.remove(&lane).expect("the lane is busy");
-            self.deliver(thread, Input::ErrandDone(Box::new(errand)));
+        let Some(tasks) = self.shard_mut(thread).map(|shard| &mut shard.tasks) else { return Ok(()) };
+        if tasks.get_mut(&lane).expect("the lane is busy").advance() {
+            let task = tasks.remove(&lane).expect("the lane is busy");
+            self.deliver(thread, Input::DiskTaskDone(Box::new(task)));
         } else {
-            self.schedule_errand(thread, lane);
+            self.schedule_disk_task(thread, lane);
         }
-        self.observe_disk(lane / Errand::LANES)
+        self.observe_disk(lane / DiskTask::LANES)
     }
 
-    /// Makes the next call of a dying process's errand fail part-way.
-    pub(super) fn cut_errand(&mut self, mut errand: Errand) {
-        let volume = &self.shared.volumes[errand.lane() / Errand::LANES];
+    /// Makes the next call of a dying process's disk task fail part-way.
+    pub(super) fn cut_disk_task(&mut self, mut task: DiskTask) {
+        let volume = &self.shared.volumes[task.lane() / DiskTask::LANES];
         let fuse = volume.state().fuse.replace(0);
-        errand.advance();
+        task.advance();
         volume.state().fuse = fuse;
     }
 
@@ -160,12 +160,12 @@ impl World {
     pub fn stall_shared_disk(&mut self, disk: usize, node: usize, span: Duration) {
         self.trace(|| format!("d{} stalls for n{}, for {span:?}", disk + 1, node + 1));
         self.tally.count(Fired::SharedStall);
-        (0..Errand::LANES).for_each(|lane| self.stall_lane(disk, lane, node, span));
+        (0..DiskTask::LANES).for_each(|lane| self.stall_lane(disk, lane, node, span));
     }
 
     /// The same for one of the disk's lanes alone: 0 has its visits, and 1 its snapshots.
     pub fn stall_lane(&mut self, disk: usize, lane: usize, node: usize, span: Duration) {
-        let until = self.shared.stalled_until.entry((node, disk * Errand::LANES + lane)).or_default();
+        let until = self.shared.stalled_until.entry((node, disk * DiskTask::LANES + lane)).or_default();
         *until = (self.now + span).max(*until);
     }
 

@@ -1,0 +1,144 @@
+//! Admission control: whether a call is taken. One that is refused here has not happened.
+
+use loggos_core::{
+    GroupId, Instant, StateMachine,
+    limits::{REQUEST_BYTES, check_command},
+};
+use loggos_net::{
+    feed::Position,
+    wire::{Answer, Call, CallBody},
+};
+
+use crate::shard::{
+    backend::Backend,
+    groups::{Group, Groups, StateSummary},
+    limits::ShardLimits,
+    output::Output,
+    quota::Quota,
+};
+
+pub(super) const ADMINS_ONLY: &str = "that takes an admin's certificate";
+
+/// Why a call is not taken.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Rejection {
+    /// Another node must take it, if any can.
+    NotLeader,
+    /// This is its answer.
+    Answer(Answer),
+}
+
+impl From<Answer> for Rejection {
+    fn from(answer: Answer) -> Self {
+        Self::Answer(answer)
+    }
+}
+
+/// All that a call is judged by.
+pub(crate) struct Admission<'a, M> {
+    pub(crate) groups: &'a Groups<M>,
+    pub(crate) backend: &'a dyn Backend<M>,
+    pub(crate) quota: &'a Quota,
+    pub(crate) limits: &'a ShardLimits,
+    pub(crate) now: Instant,
+}
+
+impl<M: StateMachine> Admission<'_, M> {
+    /// Whether a call may be given to its group.
+    pub(crate) fn check(
+        &self,
+        Call { group: id, body, .. }: &Call,
+        is_admin: bool,
+        output: &mut Output,
+    ) -> Result<(), Rejection> {
+        if let Some(index) = body.items().iter().position(|item| !is_admin && M::needs_admin(item)) {
+            output.warn(format!("refused a call: {ADMINS_ONLY}"), self.now);
+            return Err(Answer::Invalid(Some(index as u32), ADMINS_ONLY.into()).into());
+        }
+        let Some(group) = self.groups.get(*id).filter(|_| *id != GroupId::MAP) else {
+            let shard = self.groups.assignment().shard();
+            return Err(Answer::Invalid(None, format!("shard {shard} does not run group {id}")).into());
+        };
+        self.check_version(group, body)?;
+        check_form::<M>(body, self.limits)?;
+        if group.replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
+            self.check_room(group, body)?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a call that is written for a version which some replica may be unable to run.
+    fn check_version(&self, group: &Group<M>, body: &CallBody) -> Result<(), Rejection> {
+        if group.halted().is_some() {
+            return Err(Rejection::NotLeader);
+        }
+        let (Some(needed), StateSummary { version, applied, .. }) = (body.version(), group.summary()) else {
+            return Ok(());
+        };
+        let oldest = self.groups.host().support().oldest;
+        if needed < oldest {
+            let reason =
+                format!("the call is for version {needed} of the state machine, and the oldest is {oldest}");
+            return Err(Answer::Invalid(None, reason).into());
+        }
+        if needed <= version.machine {
+            return Ok(());
+        }
+        // Only a leader can know that there has been no upgrade, and only once it has applied what it
+        // inherited.
+        Err(match group.replica().proposals() {
+            None => Rejection::NotLeader,
+            Some((_, inherited)) if applied < inherited || group.is_being_upgraded() => Answer::Busy.into(),
+            Some(_) if needed <= self.groups.reached().machine => Answer::Busy.into(),
+            Some(_) => Answer::NeedsUpgrade(version.machine).into(),
+        })
+    }
+
+    /// Refuses what there is no room for: in the shard's queues, in its log, or under the quota.
+    fn check_room(&self, group: &Group<M>, body: &CallBody) -> Result<(), Answer> {
+        if self.groups.waiting_bytes() >= self.limits.queue_bytes {
+            return Err(Answer::Busy);
+        }
+        let CallBody::Write(request) = body else { return Ok(()) };
+        if self.groups.is_lagging() || self.backend.is_backlogged() || !self.backend.is_writing(self.now) {
+            return Err(Answer::Busy);
+        }
+        if !self.quota.is_reached() || group.knows(request) {
+            return Ok(());
+        }
+        let growing = (0..).zip(request.commands.iter()).filter(|(_, command)| M::may_grow(command));
+        let growing = Vec::from_iter(growing.map(|(index, _)| index));
+        if growing.is_empty() { Ok(()) } else { Err(Answer::OverQuota(growing, self.quota.bytes())) }
+    }
+}
+
+/// Refuses whatever could not be replicated, replayed or remembered.
+fn check_form<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<(), Answer> {
+    let invalid = |reason| Err(Answer::Invalid(None, reason));
+    let items = body.items();
+    let size = items.as_bytes().len();
+    if size > REQUEST_BYTES {
+        return invalid(format!("the request has {size} bytes, and the limit is {}", REQUEST_BYTES));
+    }
+    if matches!(body, CallBody::Follow(_))
+        && (items.is_empty() || items.iter().any(|item| Position::decode(item).is_none()))
+    {
+        return invalid("a subscriber's request starts with a position".into());
+    }
+    let CallBody::Write(request) = body else { return Ok(()) };
+    if request
+        .sequence
+        .checked_sub(request.acknowledged)
+        .is_none_or(|ahead| ahead >= limits.link.request_window)
+    {
+        return invalid(format!(
+            "a sequence number must be within {} of the last acknowledged",
+            limits.link.request_window
+        ));
+    }
+    (0..).zip(items.iter()).try_for_each(|(index, command)| {
+        let verdict =
+            check_command(command.len()).and_then(|()| M::check_versioned(request.version, command));
+        verdict.map_err(|reason| Answer::Invalid(Some(index), reason.chars().take(1024).collect()))
+    })
+}

@@ -1,0 +1,114 @@
+//! Client sessions: the links that others have opened to this shard, unless they turn out to be a peer's.
+
+mod admission;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use admission::ADMINS_ONLY;
+pub(crate) use admission::{Admission, Rejection};
+use loggos_core::Instant;
+use loggos_net::{
+    Frame, Role,
+    link::{Ending, LinkId},
+    wire::{AdminRequest, Call, Hello},
+};
+
+use super::output::Output;
+
+/// The inbound links of one shard.
+#[derive(Default)]
+pub(crate) struct Clients {
+    links: BTreeMap<LinkId, InboundLink>,
+}
+
+enum InboundLink {
+    /// It has said nothing since this instant.
+    New(Role, Instant),
+    /// A client, with the id of its last call and the time of its last welcome.
+    Client { last_call: u64, welcomed: Instant, is_admin: bool },
+}
+
+/// What the other end of an inbound link wants of the shard.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    /// To be a peer. Its certificate has this role.
+    Peering(Role, Hello),
+    Welcome {
+        wants_status: bool,
+    },
+    /// An answer to a call that it has not made before.
+    Call {
+        call: Call,
+        is_admin: bool,
+    },
+    Admin(AdminRequest),
+}
+
+impl Clients {
+    pub(crate) fn len(&self) -> usize {
+        self.links.len()
+    }
+
+    pub(crate) fn insert(&mut self, link: LinkId, role: Role, now: Instant) {
+        self.links.insert(link, InboundLink::New(role, now));
+    }
+
+    pub(crate) fn remove(&mut self, link: LinkId) {
+        self.links.remove(&link);
+    }
+
+    /// Takes a frame, and says what must be done about it. After an error, the link must end.
+    pub(crate) fn handle_frame(
+        &mut self,
+        link: LinkId,
+        frame: Frame,
+        now: Instant,
+    ) -> Result<Option<Wanted>, String> {
+        let Some(inbound) = self.links.get_mut(&link) else { return Ok(None) };
+        Ok(Some(match (&mut *inbound, frame) {
+            (InboundLink::New(role, _), Frame::Hello(hello)) => Wanted::Peering(role.clone(), hello),
+            (InboundLink::New(role, _), Frame::Greeting(greeting)) => {
+                *inbound =
+                    InboundLink::Client { last_call: 0, welcomed: now, is_admin: *role == Role::Admin };
+                Wanted::Welcome { wants_status: greeting.wants_status }
+            }
+            // Once a turn is enough, and a welcome is far larger than a greeting.
+            (InboundLink::Client { welcomed, .. }, Frame::Greeting(_)) if *welcomed == now => {
+                return Ok(None);
+            }
+            (InboundLink::Client { welcomed, .. }, Frame::Greeting(greeting)) => {
+                *welcomed = now;
+                Wanted::Welcome { wants_status: greeting.wants_status }
+            }
+            (InboundLink::Client { last_call, .. }, Frame::Call(call)) if call.id <= *last_call => {
+                return Ok(None);
+            }
+            (InboundLink::Client { last_call, is_admin, .. }, Frame::Call(call)) => {
+                *last_call = call.id;
+                Wanted::Call { call, is_admin: *is_admin }
+            }
+            (InboundLink::Client { is_admin: true, .. }, Frame::AdminRequest(request)) => {
+                Wanted::Admin(request)
+            }
+            (InboundLink::Client { .. }, Frame::AdminRequest(_)) => return Err(ADMINS_ONLY.into()),
+            _ => return Err("a link starts with a hello or a greeting, and a client only makes calls".into()),
+        }))
+    }
+
+    /// Ends the links that have not said what they want within `patience`.
+    pub(crate) fn close_silent(&mut self, patience: Duration, output: &mut Output, now: Instant) {
+        let is_silent = |_: &LinkId, inbound: &mut InboundLink| matches!(inbound, InboundLink::New(_, since) if now.since(*since) > patience);
+        for (link, _) in self.links.extract_if(.., is_silent) {
+            output.links().close(link, Ending::Lost("no answer".into()));
+        }
+    }
+
+    pub(crate) fn close_all(&mut self, reason: &str, output: &mut Output) {
+        for link in std::mem::take(&mut self.links).into_keys() {
+            output.links().close(link, Ending::Lost(reason.into()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

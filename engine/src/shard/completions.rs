@@ -1,0 +1,160 @@
+//! Input from the disks and the workers: which component each finished piece of work goes back to.
+
+use loggos_core::{Instant, StateMachine};
+use loggos_storage::{Error, snapshot::Coverage};
+
+use super::{
+    Shard,
+    backend::DiskTask,
+    jobs::{Job, Task},
+    machine::{ApplyRound, State},
+};
+
+impl<M: StateMachine> Shard<M> {
+    /// Takes the result of the request from [`poll_disk`](Self::poll_disk), which frees the votes that waited
+    /// for it. A full disk is waited out. After any other error nothing says what the disk holds, and the
+    /// shard must be dropped.
+    pub fn handle_disk_done(&mut self, result: Result<(), Error>, now: Instant) -> Result<(), Error> {
+        match result {
+            Ok(()) => {
+                if let Some(identity) =
+                    self.backend.handle_disk_done(self.groups.outbox(), self.output.meter(), now)
+                {
+                    self.node.handle_durable(identity);
+                }
+            }
+            Err(error) if error.is_disk_full() && !self.shutdown.is_closing() => {
+                self.backend.handle_disk_full(now);
+                self.warn_of_full_disk(&error, now);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Takes back a task on a shared disk, which is finished.
+    pub fn handle_disk_task_done(&mut self, task: DiskTask, now: Instant) {
+        self.backend.handle_disk_task_done(task, &mut self.groups, &mut self.output, now);
+    }
+
+    /// Takes back a job with its result. After an error, the shard must be dropped.
+    pub fn handle_job_done(
+        &mut self,
+        job: Job<M>,
+        result: Result<(), Error>,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let task = self.jobs.handle_done(job);
+        match result {
+            Ok(()) => self.handle_task_done(task, now),
+            Err(Error::Unreadable(unreadable)) => {
+                self.groups.handle_unreadable(unreadable)?;
+                self.peers.set_draining(true);
+                if matches!(task, Task::Restore { .. }) {
+                    self.finish_receiving(now);
+                }
+            }
+            Err(error) if error.is_disk_full() => self.handle_task_without_room(task, error, now)?,
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn handle_task_done(&mut self, task: Task<M>, now: Instant) {
+        match task {
+            Task::Save { draft, image: None, point, .. } => {
+                self.backend.end_saving();
+                self.backend.handle_snapshot(draft.label(), point);
+                self.may_save = true;
+            }
+            Task::Produce { link, number, image, chunk } => self.sender.handle_produced(
+                link,
+                number,
+                image,
+                chunk.expect("it was read"),
+                &mut self.output,
+            ),
+            Task::Store { draft, last: None, .. } => {
+                self.receiver.handle_stored(draft, &mut self.output, now)
+            }
+            Task::Store { draft, last: Some((Coverage { slot, .. }, point)), .. } => {
+                self.backend.handle_snapshot(draft.label(), point);
+                if !self.receiver.install(slot, draft.label().serial, &mut self.groups, now) {
+                    self.finish_receiving(now);
+                }
+            }
+            Task::Restore { state, .. } => {
+                // A machine that keeps its own files now has all that the snapshot's file has.
+                if state.committed().is_some() {
+                    self.backend.mark_stale(state.group());
+                }
+                self.take_back(state, None, now);
+                self.finish_receiving(now);
+            }
+            Task::Load { state, .. } => {
+                let group = state.group();
+                self.take_back(state, None, now);
+                self.backend.handle_loaded(group, &mut self.groups, now);
+            }
+            Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now),
+            Task::Run { state, work } => self.take_back(state, Some(work), now),
+            Task::Hash(hashing) => {
+                let group = self.groups.get_mut(hashing.group()).expect("it is this shard's");
+                group.auditor_mut().take_back(hashing);
+            }
+            Task::Blank(blank) if blank.is_filled() => self.backend.handle_blank(true),
+            unfinished @ (Task::Save { .. } | Task::Blank(_)) => self.jobs.push(unfinished),
+            Task::Discard(_) | Task::Remove(_) | Task::Halt(_) => {}
+        }
+    }
+
+    /// A snapshot that does not fit is given up, and begun afresh later. For most other tasks it is final.
+    fn handle_task_without_room(&mut self, task: Task<M>, error: Error, now: Instant) -> Result<(), Error> {
+        match task {
+            Task::Save { draft, .. } => {
+                self.backend.end_saving();
+                self.jobs.push(Task::Discard(draft));
+            }
+            Task::Store { draft, .. } => {
+                self.receiver.finish();
+                self.jobs.push(Task::Discard(draft));
+            }
+            Task::Discard(_) => {}
+            // The log can do without, and a snapshot may well fit.
+            Task::Blank(_) => {
+                self.backend.handle_blank(false);
+                return Ok(());
+            }
+            // The folder for a blank state is made again when there is room.
+            task @ Task::Renew { .. } => self.jobs.stall(task),
+            Task::Produce { .. }
+            | Task::Restore { .. }
+            | Task::Load { .. }
+            | Task::Remove(_)
+            | Task::Hash(_)
+            | Task::Halt(_)
+            | Task::Run { .. } => return Err(error),
+        }
+        self.jobs.pause(now + self.limits.disk_retry);
+        self.warn_of_full_disk(&error, now);
+        Ok(())
+    }
+
+    fn warn_of_full_disk(&mut self, error: &Error, now: Instant) {
+        self.output.warn(format!("{error}; trying again until there is room"), now);
+    }
+
+    /// What waited for a state must have it now: under load, it is lent again at the end of this turn.
+    fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<ApplyRound>>, now: Instant) {
+        self.groups.get_mut(state.group()).expect("it was lent by this shard").take_back(state, work);
+        self.sender.retry_deferred(&mut self.groups, &mut self.jobs, &mut self.output, now);
+        self.start_saving(now);
+    }
+
+    fn finish_receiving(&mut self, now: Instant) {
+        if let Some(group) = self.receiver.finish() {
+            self.backend.handle_received(group, &mut self.jobs);
+        }
+        self.start_receiving(now);
+    }
+}

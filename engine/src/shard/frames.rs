@@ -1,0 +1,181 @@
+//! Input from the network: which component each frame goes to.
+//!
+//! Whatever the other end has sent is checked before it reaches a replica. An error ends its link.
+
+use std::sync::Arc;
+
+use loggos_core::{Instant, Slot, StateMachine};
+use loggos_net::{
+    Frame, Role,
+    link::{Ending, LinkEvent, LinkId},
+    wire::{AdminRequest, Call, Hello},
+};
+use loggos_paxos::{Envelope, Message, NotLeader, Span};
+
+use super::{
+    Shard, admin,
+    clients::{Admission, Rejection, Wanted},
+    identity::Objection,
+    peers::check_hello,
+    replier::{Caller, Replier},
+    shutdown::STOPPING,
+};
+
+impl<M: StateMachine> Shard<M> {
+    /// Takes what happened on a link.
+    pub fn handle_link(&mut self, event: LinkEvent, now: Instant) {
+        self.output.links().observe(&event);
+        match event {
+            LinkEvent::Up(link, ..) if self.shutdown.is_closing() => {
+                self.output.links().close(link, Ending::Lost(STOPPING.into()))
+            }
+            LinkEvent::Up(link @ (LinkId::Accepted(_) | LinkId::Local(_)), role, _) => {
+                self.clients.insert(link, role, now)
+            }
+            LinkEvent::Up(link, ..) => {
+                self.peers.handle_connected(link, self.node.hello(self.groups.reached()), &mut self.output)
+            }
+            LinkEvent::Frame(link, bytes) => {
+                let frame = Frame::decode(&bytes).map_err(|error| error.to_string());
+                if let Err(reason) = frame.and_then(|frame| self.handle_frame(link, frame, now)) {
+                    let ending = Ending::Refused(reason);
+                    self.forget_link(link, &ending, now);
+                    self.output.links().close(link, ending);
+                }
+            }
+            LinkEvent::Down(link, ending) => self.forget_link(link, &ending, now),
+        }
+    }
+
+    fn forget_link(&mut self, link: LinkId, ending: &Ending, now: Instant) {
+        self.clients.remove(link);
+        let was_peer = self.peers.forget(link, ending, &mut self.node, &mut self.output, now);
+        if let (false, Ending::Refused(reason)) = (was_peer, ending) {
+            self.output.warn(format!("refused a link: {reason}"), now);
+        }
+    }
+
+    fn handle_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {
+        match (self.peers.hear(link, now), frame) {
+            (None, frame) => self.handle_client_frame(link, frame, now),
+            (Some(_), Frame::Hello(hello)) => self.handle_hello(link, &self.peers.role(link), hello, now),
+            (Some(true), Frame::Map(map)) => self.handle_map(Arc::new(map), now),
+            // Before a hello it is unchecked whose it is, and it will be sent again.
+            (Some(false), Frame::Map(_)) => Ok(()),
+            (Some(_), frame) => self.handle_peer_frame(link, frame, now),
+        }
+    }
+
+    fn handle_hello(&mut self, link: LinkId, role: &Role, hello: Hello, now: Instant) -> Result<(), String> {
+        let reached = self.groups.reached();
+        match check_hello(&hello, role, &self.node, reached, self.backend.check_peer_links()) {
+            Ok(()) => {}
+            Err(Objection::Refuse(reason)) => return Err(reason),
+            Err(Objection::Expel(error)) => {
+                let reason = error.to_string();
+                self.expel(error);
+                return Err(reason);
+            }
+        }
+        if !self.peers.has(link) {
+            if !self.peers.accept(link, &hello, self.node.hello(reached), &mut self.output, now) {
+                return Ok(());
+            }
+            self.clients.remove(link);
+        }
+        self.peers.handle_hello(link, hello, &mut self.node, &mut self.groups, &mut self.output, now)
+    }
+
+    fn handle_peer_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {
+        // A frame that overtook its sender's hello will be sent again.
+        let Some(sender) = self.peers.sender(link) else { return Ok(()) };
+        let Self { node, groups, backend, jobs, output, .. } = self;
+        match frame {
+            Frame::Paxos(envelope) if envelope.from.node != sender => {
+                return Err("it sent a message in another node's name".into());
+            }
+            Frame::Paxos(envelope) => self.handle_message(envelope, now),
+            Frame::Heartbeat(heartbeat) => {
+                self.peers.handle_heartbeat(link, heartbeat, node, groups, output, now)
+            }
+            Frame::HeartbeatReply(reply) => self.peers.handle_heartbeat_reply(link, &reply, groups),
+            Frame::Pull(pull) => self.sender.handle_pull((link, sender), pull, groups, jobs, output, now),
+            Frame::Chunk(chunk) => self.receiver.handle_chunk(link, chunk, groups, &**backend, jobs),
+            _ => return Err("it sent a client's frame on a link between nodes".into()),
+        }
+        Ok(())
+    }
+
+    /// What would add to a log that the disk is not keeping up with is dropped, and sent again later.
+    fn handle_message(&mut self, envelope: Envelope, now: Instant) {
+        let is_too_much = match envelope.message {
+            Message::Accept { .. } | Message::Prepare { span: Span::Single, .. } => {
+                self.groups.is_lagging() || self.backend.is_backlogged()
+            }
+            Message::Chosen { .. } => self.groups.is_lagging() || self.backend.is_overfull(),
+            _ => false,
+        };
+        if is_too_much {
+            self.groups.wake(envelope.group);
+        } else {
+            self.groups.handle_message(envelope, now);
+        }
+    }
+
+    fn handle_client_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {
+        match self.clients.handle_frame(link, frame, now)? {
+            None => {}
+            Some(Wanted::Peering(role, hello)) => self.handle_hello(link, &role, hello, now)?,
+            Some(Wanted::Welcome { wants_status }) => self.send_welcome(link, wants_status, now),
+            Some(Wanted::Call { call, is_admin }) => self.handle_call(link, call, is_admin, now),
+            Some(Wanted::Admin(request)) => {
+                self.handle_admin_request(request, now)?;
+                self.send_welcome(link, false, now);
+            }
+        }
+        Ok(())
+    }
+
+    fn send_welcome(&mut self, link: LinkId, wants_status: bool, now: Instant) {
+        let welcome = self.welcome(wants_status, now);
+        self.output.links().send(link, &Frame::Welcome(welcome));
+    }
+
+    /// Gives a call to its group, which answers in [`deliver`](Self::deliver), or else refuses it now.
+    fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
+        let (caller, group) = (Caller { link, id: call.id }, call.group);
+        let Self { node, groups, backend, quota, limits, output, .. } = self;
+        let admission = Admission { groups, backend: &**backend, quota, limits, now };
+        let admitted = admission.check(&call, is_admin, output).and_then(|()| {
+            let replier = &mut Replier::new(now, node.map(), output, &|_| 0);
+            groups.admit(group, caller, call.body, replier).map_err(|NotLeader| Rejection::NotLeader)
+        });
+        let answer = match admitted {
+            Ok(()) => return,
+            Err(Rejection::NotLeader) => self.health(now).redirect(group),
+            Err(Rejection::Answer(answer)) => answer,
+        };
+        Replier::new(now, self.node.map(), &mut self.output, &|_| 0).answer(caller, Slot(0), answer);
+    }
+
+    /// Takes an administrator's request. It may come to nothing, and does no harm if it is repeated.
+    pub fn handle_admin_request(&mut self, request: AdminRequest, now: Instant) -> Result<(), String> {
+        if !matches!(request, AdminRequest::Audit(_) | AdminRequest::Upgrade(_)) {
+            self.backend.check_node_changes()?;
+        }
+        match request {
+            AdminRequest::Audit(audits) => admin::begin_audits(audits, &mut self.groups),
+            AdminRequest::Upgrade(version) => {
+                admin::upgrade(version, &self.node, &self.peers, &mut self.groups)?
+            }
+            AdminRequest::Drain(is_draining) => {
+                self.peers.set_draining(is_draining || self.shutdown.is_requested())
+            }
+            AdminRequest::Amend(map) => admin::propose_map(map, &self.node, &mut self.groups)?,
+            AdminRequest::Recover(map) => {
+                self.handle_map(Arc::new(admin::check_recovery(map, &self.node)?), now)?
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,250 @@
+//! The calls that a group has taken, and not yet answered.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use loggos_core::{Bundle, BundleBuilder, ClientId, Instant, Slot, Stamp, StateMachine};
+use loggos_net::{
+    feed::Position,
+    wire::{Answer, CallBody, Queries},
+};
+use loggos_paxos::{NotLeader, ReadTicket, Replica, Request, delivery::Delivered};
+
+use super::{feed::Feed, owner::StateSummary};
+use crate::shard::{
+    limits::ShardLimits,
+    replier::{Caller, Replier},
+};
+
+#[derive(Default)]
+pub(crate) struct PendingCalls {
+    /// Each with its cost, and when it came.
+    writes: BTreeMap<(ClientId, u64), (Caller, usize, Instant)>,
+    /// Those that need the leader's word, in the order of their tickets.
+    reads: VecDeque<Read>,
+    /// Those that need only the state machine.
+    ready: VecDeque<(Caller, Queries)>,
+    subscribers: Vec<Subscribers>,
+    bytes: usize,
+}
+
+struct Read {
+    caller: Caller,
+    items: Bundle,
+    ticket: ReadTicket,
+    /// The version that its queries are written for. Subscribers have none.
+    version: Option<u32>,
+    /// The leader's clock in the turn in which it came. It must see the effect of all alarms until then.
+    time: Option<Stamp>,
+}
+
+/// The subscribers of one call. They are answered together: once one has news, or after a while.
+struct Subscribers {
+    caller: Caller,
+    items: Bundle,
+    positions: Vec<Position>,
+    /// The end of the feed when last they looked.
+    seen: Option<Position>,
+    until: Instant,
+}
+
+impl PendingCalls {
+    /// The cost of all the calls.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(crate) fn has(&self, request: &Request) -> bool {
+        self.writes.contains_key(&key(request))
+    }
+
+    /// Takes a valid call.
+    pub(crate) fn admit(
+        &mut self,
+        caller: Caller,
+        body: CallBody,
+        replica: &mut Replica,
+        replier: &mut Replier<'_>,
+    ) -> Result<(), NotLeader> {
+        let (cost, version, now, meter) =
+            (body.items().cost(), body.version(), replier.now(), replier.meter());
+        match body {
+            CallBody::Write(request) => {
+                let key = key(&request);
+                // A retry of a request that is still under way only changes where its answer goes.
+                if let Some((waiting, ..)) = self.writes.get_mut(&key) {
+                    *waiting = caller;
+                    return Ok(());
+                }
+                replica.submit(request)?;
+                self.writes.insert(key, (caller, cost, now));
+            }
+            CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) => {
+                let ticket = replica.begin_read(now)?;
+                meter.note_reads(version.map_or(0, |_| items.len()), Some(ticket));
+                self.reads.push_back(Read { caller, items, ticket, version, time: None });
+            }
+            CallBody::StaleRead(queries) if replica.is_copy() => {
+                meter.note_reads(queries.items.len(), None);
+                self.ready.push_back((caller, queries));
+            }
+            CallBody::StaleRead(_) => return Err(NotLeader),
+        }
+        self.bytes += cost;
+        Ok(())
+    }
+
+    /// Answers the write that waits for `request`, if one does.
+    pub(crate) fn settle(
+        &mut self,
+        request: &Request,
+        delivered: Option<&Delivered>,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        let Some((caller, cost, since)) = self.writes.remove(&key(request)) else { return };
+        let took = replier.now().since(since);
+        replier.meter().note_commit(took);
+        self.bytes -= cost;
+        match delivered {
+            Some(Delivered::Applied(replies) | Delivered::Repeated(replies)) => {
+                replier.reply_to_write(caller, chosen, replies.clone())
+            }
+            Some(Delivered::Forgotten) => replier.answer(caller, chosen, Answer::Forgotten),
+            Some(Delivered::Abandoned) => {}
+            None => replier.answer(caller, chosen, Answer::Interrupted(None)),
+        }
+    }
+
+    /// Lets the reads go on that a state with these `summary` is fit for.
+    pub(crate) fn release(
+        &mut self,
+        replica: &Replica,
+        summary: StateSummary,
+        stamp: Stamp,
+        follow_wait: Duration,
+        now: Instant,
+    ) {
+        self.reads
+            .iter_mut()
+            .rev()
+            .take_while(|read| read.time.is_none())
+            .for_each(|read| read.time = Some(stamp));
+        // If the clock has been set back, no slot will be stamped with the read's time.
+        let is_due = |read: &mut Read| {
+            replica.may_read(read.ticket, summary.applied)
+                && summary.alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
+        };
+        while let Some(Read { caller, items, version, .. }) = self.reads.pop_front_if(is_due) {
+            if let Some(version) = version {
+                self.ready.push_back((caller, Queries { version, items }));
+                continue;
+            }
+            let positions = Vec::from_iter(items.iter().map(|item| subscription(item).0));
+            let patience = if positions.contains(&Position::NOW) { Default::default() } else { follow_wait };
+            self.subscribers.push(Subscribers {
+                caller,
+                items,
+                positions,
+                seen: None,
+                until: now + patience,
+            });
+        }
+    }
+
+    /// Up to `count` reads for the state machine. Those with no room for their replies are refused.
+    pub(crate) fn take_reads(
+        &mut self,
+        count: usize,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) -> Vec<(Caller, Queries)> {
+        let mut taken = Vec::new();
+        while let Some((caller, queries)) = self.ready.pop_front_if(|_| taken.len() < count) {
+            self.bytes -= queries.items.cost();
+            if replier.has_room(caller) {
+                taken.push((caller, queries))
+            } else {
+                replier.answer(caller, chosen, Answer::Busy)
+            }
+        }
+        taken
+    }
+
+    /// Answers the subscribers for whom there is news, or who have waited for long enough.
+    pub(crate) fn serve<M: StateMachine>(
+        &mut self,
+        feed: &Feed,
+        limits: &ShardLimits,
+        reply_bytes: usize,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        self.subscribers.retain_mut(|Subscribers { caller, items, positions, seen, until }| {
+            if seen.replace(feed.end()) == Some(feed.end()) && replier.now() < *until {
+                return true;
+            }
+            let (mut pages, mut is_idle) = (BundleBuilder::default(), replier.now() < *until);
+            for (position, item) in positions.iter_mut().zip(items.iter()) {
+                let (from, filter) =
+                    (if *position == Position::NOW { feed.end() } else { *position }, subscription(item).1);
+                let reading = feed.read(from, limits.protocol.page_bytes / items.len(), |command, reply| {
+                    M::select(filter, command, reply)
+                });
+                pages.push(reading.page.as_bytes());
+                (*position, is_idle) = (reading.next, is_idle && reading.is_idle);
+                if !is_idle && pages.bytes() >= reply_bytes {
+                    break;
+                }
+            }
+            match is_idle {
+                true => return true,
+                false if replier.has_room(*caller) => replier.reply(*caller, chosen, pages.finish()),
+                false => replier.answer(*caller, chosen, Answer::Busy),
+            }
+            self.bytes -= items.cost();
+            false
+        });
+    }
+
+    /// Answers all that was admitted under a ballot that has ended, and is not ready.
+    pub(crate) fn turn_away(
+        &mut self,
+        unproposed: &[Request],
+        hint: Option<String>,
+        chosen: Slot,
+        replier: &mut Replier<'_>,
+    ) {
+        let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
+        let readers = self
+            .reads
+            .drain(..)
+            .map(|read| read.caller)
+            .chain(self.subscribers.drain(..).map(|some| some.caller));
+        for caller in unproposed.chain(readers) {
+            replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
+        }
+        for (caller, ..) in std::mem::take(&mut self.writes).into_values() {
+            replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
+        }
+        self.bytes = self.ready.iter().map(|(_, queries)| queries.items.cost()).sum();
+    }
+
+    /// Refuses the reads that are ready, since the state that they were ready for is gone.
+    pub(crate) fn drop_ready(&mut self, chosen: Slot, replier: &mut Replier<'_>) {
+        for (caller, queries) in self.ready.drain(..) {
+            self.bytes -= queries.items.cost();
+            replier.answer(caller, chosen, Answer::NotLeader(None));
+        }
+    }
+}
+
+fn key(request: &Request) -> (ClientId, u64) {
+    (request.client, request.sequence)
+}
+
+fn subscription(item: &[u8]) -> (Position, &[u8]) {
+    Position::decode(item).expect("a call is checked before it is admitted")
+}

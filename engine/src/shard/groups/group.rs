@@ -1,0 +1,400 @@
+//! One replica with its state machine, and the calls that wait on them.
+
+use std::{collections::BTreeMap, io::Read, sync::Arc};
+
+use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
+use loggos_net::wire::CallBody;
+use loggos_paxos::{
+    Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, delivery::Delivery, map::Map,
+};
+use loggos_storage::{
+    Folder,
+    snapshot::{Coverage, Label},
+};
+
+use super::{
+    calls::PendingCalls,
+    feed::Feed,
+    owner::{StateOwner, StateSummary},
+};
+use crate::shard::{
+    jobs::Task,
+    limits::ShardLimits,
+    machine::{ApplyRound, Auditor, Host, Hosted, State, without_state},
+    meter::Meter,
+    replier::{Caller, Replier},
+};
+
+/// Calls that one job answers. Their replies are not counted until it ends.
+const READS_PER_JOB: usize = 8;
+
+/// One of a shard's groups.
+pub struct Group<M> {
+    replica: Replica,
+    auditor: Auditor,
+    /// The ballot under which the waiting calls were admitted.
+    admitted_under: Option<Ballot>,
+    calls: PendingCalls,
+    owner: StateOwner<M>,
+    /// Why its state machine has stopped for good, where the node goes on.
+    halted: Option<Box<Unreadable>>,
+    /// Whether a slot's commands are checked before the first is run. A state that stops is then whole, and
+    /// can still be sent to another replica. That matters where no disk has a copy.
+    checks_ahead: bool,
+    limits: Arc<ShardLimits>,
+    /// What a job has done, and callers have yet to be told.
+    done: Option<Box<ApplyRound>>,
+    arrived: Option<Arrival>,
+    feed: Feed,
+    next_commit: Instant,
+    /// The time of the last slot that it asked for because of an alarm.
+    alarm_proposed_at: Stamp,
+    /// The nodes that are catching up: the first slot that each still needs, and when it said so.
+    laggards: BTreeMap<NodeId, (Slot, Instant)>,
+}
+
+/// A snapshot that waits to be loaded.
+enum Arrival {
+    /// Another replica's, which is stored under this serial.
+    Stored(u64),
+    /// One from a shared disk.
+    Image(Vec<u8>),
+}
+
+impl<M: StateMachine> Group<M> {
+    /// Without a state, it has a job make one.
+    pub(crate) fn new(
+        replica: Replica,
+        state: Option<Box<State<M>>>,
+        feed: Feed,
+        checks_ahead: bool,
+        limits: Arc<ShardLimits>,
+    ) -> Self {
+        let (admitted_under, calls, done, arrived, next_commit, alarm_proposed_at, laggards) =
+            Default::default();
+        Self {
+            replica,
+            auditor: Auditor::default(),
+            admitted_under,
+            calls,
+            owner: StateOwner::new(state),
+            halted: None,
+            checks_ahead,
+            limits,
+            done,
+            arrived,
+            feed,
+            next_commit,
+            alarm_proposed_at,
+            laggards,
+        }
+    }
+
+    /// Its replica.
+    pub fn replica(&self) -> &Replica {
+        &self.replica
+    }
+
+    pub(super) fn replica_mut(&mut self) -> &mut Replica {
+        &mut self.replica
+    }
+
+    pub(crate) fn id(&self) -> GroupId {
+        self.replica.context().group
+    }
+
+    pub(crate) fn auditor(&self) -> &Auditor {
+        &self.auditor
+    }
+
+    pub(crate) fn auditor_mut(&mut self) -> &mut Auditor {
+        &mut self.auditor
+    }
+
+    /// Why its state machine has stopped for good, if it has.
+    pub(crate) fn halted(&self) -> Option<&Unreadable> {
+        self.halted.as_deref()
+    }
+
+    pub(super) fn halt(&mut self, reason: Unreadable) {
+        self.halted = Some(Box::new(reason));
+    }
+
+    /// The label of its snapshot with this serial number.
+    pub(crate) fn snapshot_label(&self, serial: u64) -> Label {
+        let ReplicaContext { me, group, generation, .. } = *self.replica.context();
+        Label { incarnation: me.incarnation, group, generation, serial }
+    }
+
+    /// Its state machine and how far that has come, unless a job has it.
+    pub fn delivery(&self) -> Option<&Delivery<Hosted<M>>> {
+        self.owner.get(self.replica.context().generation).map(|state| state.delivery())
+    }
+
+    /// What is known of its state, wherever that is.
+    pub(crate) fn summary(&self) -> StateSummary {
+        self.owner.summary(self.replica.context().generation).unwrap_or_default()
+    }
+
+    /// Whether it has a state of its present generation.
+    pub(crate) fn has_state(&self) -> bool {
+        self.halted.is_none() && self.owner.summary(self.replica.context().generation).is_some()
+    }
+
+    /// Whether it has nothing to propose, apply, commit or answer, when the leader's clock says `stamp`.
+    pub(crate) fn is_at_rest(&self, stamp: Stamp) -> bool {
+        let (StateSummary { applied, committed, alarm, .. }, leading) =
+            (self.summary(), self.replica.leading());
+        let is_settled = self.calls.bytes() == 0 && self.admitted_under == leading;
+        let is_level =
+            applied == self.replica.chosen() && committed.is_none_or(|committed| committed == applied);
+        is_settled
+            && is_level
+            && self.replica.is_at_rest()
+            && !self.is_being_upgraded()
+            && leading.and(alarm).is_none_or(|alarm| alarm > stamp)
+    }
+
+    /// Whether it leads, and proposes under a version that its state has yet to reach.
+    pub(crate) fn is_being_upgraded(&self) -> bool {
+        self.replica.proposing_under().is_some_and(|version| !self.summary().version.covers(version))
+    }
+
+    /// The cost of the calls that it has taken and not answered.
+    pub(crate) fn waiting_bytes(&self) -> usize {
+        self.calls.bytes()
+    }
+
+    /// Whether `request` is under way or has run, so that taking it again adds nothing to the state.
+    pub(crate) fn knows(&self, request: &Request) -> bool {
+        self.calls.has(request) || self.delivery().is_some_and(|delivery| delivery.remembers(request))
+    }
+
+    /// Takes a valid call, which [`deliver`](Self::deliver) will answer.
+    pub(crate) fn admit(
+        &mut self,
+        caller: Caller,
+        body: CallBody,
+        replier: &mut Replier<'_>,
+    ) -> Result<(), NotLeader> {
+        self.check_leadership(replier);
+        self.calls.admit(caller, body, &mut self.replica, replier)
+    }
+
+    /// Acts on all the input so far. If the alarm is due, the log's time must get there. If the cluster has
+    /// `reached` a later version, so must the log.
+    pub(crate) fn advance(
+        &mut self,
+        now: Instant,
+        stamp: Stamp,
+        reached: Version,
+        outbox: &mut Outbox,
+        meter: &mut Meter,
+    ) {
+        let StateSummary { alarm, applied, version, .. } = self.summary();
+        self.replica.propose_under(version.join(reached));
+        let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
+        let needs_upgrade = self.is_being_upgraded() && self.has_state() && is_idle();
+        if alarm.is_some_and(|alarm| alarm <= stamp && (self.alarm_proposed_at < alarm || is_idle()))
+            && self.replica.stamp_a_slot().is_ok()
+        {
+            self.alarm_proposed_at = stamp;
+        }
+        let before = self.replica.proposals();
+        if needs_upgrade || before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
+            let _ = self.replica.stamp_a_slot();
+        }
+        self.replica.advance(now, stamp, outbox);
+        if let Some((before, _)) = before {
+            meter.note_proposals(&self.replica, before);
+        }
+    }
+
+    /// Applies the chosen slots, and answers each call that need wait no longer. Returns what of that
+    /// must be done by a job.
+    pub(crate) fn deliver(
+        &mut self,
+        host: &Arc<Host<M>>,
+        stamp: Stamp,
+        replier: &mut Replier<'_>,
+    ) -> Option<Task<M>> {
+        if let Some(work) = self.done.take() {
+            self.report(*work, replier);
+        }
+        let task = if self.owner.is_lent() || self.halted.is_some() {
+            None
+        } else {
+            self.work(host, stamp, replier)
+        };
+        let limits = &self.limits;
+        let reply_bytes = limits.protocol.semantics(self.summary().version).reply_bytes;
+        self.calls.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
+        self.check_leadership(replier);
+        task
+    }
+
+    fn work(&mut self, host: &Arc<Host<M>>, stamp: Stamp, replier: &mut Replier<'_>) -> Option<Task<M>> {
+        let (context, chosen) = (self.replica.context(), self.replica.chosen());
+        let (group, limits) = (context.group, self.limits.clone());
+        if !self.has_state() {
+            self.calls.drop_ready(chosen, replier);
+            let folder = Folder {
+                incarnation: context.me.incarnation,
+                replica: ReplicaId { group, generation: context.generation },
+            };
+            let origin = self.replica.durable().origin().clone();
+            return Some(Task::Renew {
+                state: self.owner.lend(),
+                host: host.clone(),
+                folder,
+                origin,
+                first_version: replier.map().expect("groups are made once there is a map").first_version,
+                limits,
+            });
+        }
+        if let Some(arrival) = self.arrived.take() {
+            return self.owner.lend().map(|state| match arrival {
+                Arrival::Stored(serial) => Task::Restore { state, serial },
+                Arrival::Image(image) => Task::Load { state, image },
+            });
+        }
+        loop {
+            let summary @ StateSummary { applied, committed, .. } = self.summary();
+            let state = self.owner.get_mut(self.replica.context().generation).expect("it has a state");
+            let pause = self.auditor.observe(state.delivery_mut(), &limits);
+            self.calls.release(&self.replica, summary, stamp, limits.link.follow_wait, replier.now());
+            let is_slow = host.is_slow(group);
+            let mut work = ApplyRound {
+                reads: self.calls.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
+                batches: self.replica.durable().page(applied.next(), limits.protocol.page_bytes),
+                applied: Vec::new(),
+                room: limits.round_bytes,
+                commits: committed.is_some_and(|committed| committed < chosen)
+                    && replier.now() >= self.next_commit,
+            };
+            work.batches.truncate(pause);
+            let slots = work.batches.iter().zip(applied.0 + 1..).take_while(|_| self.checks_ahead);
+            let unreadable = slots
+                .map(|(batch, slot)| host.check_commands(group, Slot(slot), batch))
+                .find_map(Result::err);
+            if let Some(unreadable) = unreadable {
+                work.batches.truncate((unreadable.slot.0 - applied.next().0) as usize);
+                if work.is_empty() {
+                    self.halt(unreadable.clone());
+                    return Some(Task::Halt(unreadable));
+                }
+            }
+            if work.is_empty() {
+                return None;
+            }
+            let mut state = self.owner.lend().expect("it has a state");
+            if is_slow {
+                self.next_commit =
+                    if work.commits { replier.now() + limits.commit_after } else { self.next_commit };
+                return Some(Task::Run { state, work: Box::new(work) });
+            }
+            if let Err(unreadable) = work.run(state.delivery_mut()) {
+                return Some(Task::Halt(unreadable));
+            }
+            self.owner.take_back(state);
+            self.report(work, replier);
+        }
+    }
+
+    fn report(&mut self, ApplyRound { reads, applied, .. }: ApplyRound, replier: &mut Replier<'_>) {
+        let chosen = self.replica.chosen();
+        for (caller, replies) in reads {
+            replier.reply(caller, chosen, replies.items);
+        }
+        for slot in applied {
+            replier
+                .meter()
+                .note_applied(slot.requests.iter().map(|(request, _)| request.commands.len()).sum());
+            for (request, delivered) in &slot.requests {
+                self.calls.settle(request, delivered.as_ref(), chosen, replier);
+            }
+            self.feed.push(slot);
+        }
+        let limits = &self.limits;
+        // The shard trims only once a tick, which is too late for a burst of large replies.
+        self.feed.trim(self.replica.durable().log_bytes() + 2 * limits.round_bytes);
+    }
+
+    /// Turns away what was admitted under a ballot that has ended.
+    fn check_leadership(&mut self, replier: &mut Replier<'_>) {
+        if std::mem::replace(&mut self.admitted_under, self.replica.leading()) != self.replica.leading() {
+            replier.meter().note_leadership(&self.replica);
+            let (unproposed, hint) =
+                (self.replica.take_unproposed(), self.hint(replier.now(), replier.map()));
+            self.calls.turn_away(&unproposed, hint, self.replica.chosen(), replier);
+        }
+    }
+
+    /// The name of the node that a client should try.
+    pub(crate) fn hint(&self, now: Instant, map: Option<&Arc<Map>>) -> Option<String> {
+        Some(map?.name(self.replica.leader_hint(now)?).to_owned())
+    }
+
+    /// Takes its state back from a job, which did `work` or else replaced it.
+    pub(crate) fn take_back(&mut self, mut state: Box<State<M>>, work: Option<Box<ApplyRound>>) {
+        state.delivery_mut().begin_generation(self.replica.durable().origin());
+        if work.is_none() {
+            self.feed = Feed::after(state.delivery().applied());
+        }
+        self.owner.take_back(state);
+        self.done = work;
+    }
+
+    /// Takes note that snapshot `serial` is to be loaded.
+    pub(crate) fn handle_arrival(&mut self, serial: u64) {
+        self.arrived = Some(Arrival::Stored(serial));
+    }
+
+    /// The same for a snapshot in memory. It takes the place of any that still waits.
+    pub(crate) fn handle_image(&mut self, image: Vec<u8>) {
+        self.arrived = Some(Arrival::Image(image));
+    }
+
+    /// Its state, if it is here.
+    pub(crate) fn state_mut(&mut self) -> Option<&mut State<M>> {
+        self.owner.get_mut(self.replica.context().generation)
+    }
+
+    /// What a snapshot file is to hold, if that can be had now.
+    pub(crate) fn freeze_for_saving(&mut self) -> Option<(Box<dyn Read + Send>, Coverage)> {
+        let durable = self.replica.durable();
+        match self.summary().committed {
+            Some(committed) => Some(without_state(durable, committed)),
+            None => Some(self.owner.get_mut(durable.generation())?.freeze_for_saving(durable)),
+        }
+    }
+
+    /// Takes note that `node` will soon ask for the slots from `from` on.
+    pub(crate) fn keep_log_for(&mut self, node: NodeId, from: Slot, now: Instant) {
+        if from > self.replica.durable().compacted() {
+            self.laggards.insert(node, (from, now));
+        }
+    }
+
+    pub(crate) fn handle_caught_up(&mut self, node: NodeId) {
+        self.laggards.remove(&node);
+    }
+
+    /// The bytes that [`trim`](Self::trim) is about. The log and the feed share most of theirs.
+    pub(crate) fn history_bytes(&self) -> usize {
+        self.replica.durable().log_bytes().max(self.feed.bytes())
+    }
+
+    /// Drops slots that the state holds until `bytes` are left. With `for_laggards`, spares those that they need.
+    pub(crate) fn trim(&mut self, bytes: usize, for_laggards: bool, now: Instant) {
+        let (patience, StateSummary { applied, committed, .. }) =
+            (self.limits.transfer_silence, self.summary());
+        self.laggards.retain(|_, (_, asked)| now.since(*asked) < patience);
+        let needed = self.laggards.values().filter(|_| for_laggards).map(|(from, _)| Slot(from.0 - 1));
+        self.replica.trim(bytes, needed.fold(committed.unwrap_or(applied), Slot::min));
+        self.feed.trim(bytes);
+        if !for_laggards && self.replica.durable().log_bytes() > bytes {
+            self.next_commit = now;
+        }
+    }
+}

@@ -1,0 +1,383 @@
+//! A shard's groups, and which of them need attention in this turn.
+
+mod calls;
+mod feed;
+mod group;
+mod owner;
+mod recovered;
+mod retention;
+mod worklist;
+
+use std::sync::Arc;
+
+pub(crate) use feed::Feed;
+pub use group::Group;
+use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
+use loggos_net::wire::CallBody;
+use loggos_paxos::{
+    DurableState, Envelope, Member, Message, NotLeader, Outbox, Replica, ReplicaContext, Tuning,
+    election::LeaseRequest, map::Map,
+};
+pub(crate) use owner::StateSummary;
+pub(crate) use recovered::{RecoveredGroup, RecoveredGroups};
+use worklist::Worklist;
+
+use super::{
+    assignment::Assignment,
+    jobs::{Jobs, Task},
+    limits::ShardLimits,
+    machine::Host,
+    meter::Meter,
+    replier::{Caller, Replier},
+    setup::Setup,
+};
+
+/// What a shard does with a chosen command that a state machine cannot read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OnUnreadable {
+    /// The node stops, and the right program goes on from its files.
+    StopNode,
+    /// Only the group's state machine stops, before any command of that slot. The replica goes on voting.
+    HaltGroup,
+}
+
+/// The groups of one shard, with the [`Outbox`] that their replicas share.
+///
+/// Whatever hands out a group to be changed also lists it, so that it is advanced in this turn.
+pub(crate) struct Groups<M> {
+    assignment: Assignment,
+    host: Arc<Host<M>>,
+    tuning: Tuning,
+    limits: Arc<ShardLimits>,
+    on_unreadable: OnUnreadable,
+    outbox: Outbox,
+    /// What the disk had, until the groups are made of it.
+    recovered: RecoveredGroups<M>,
+    groups: Vec<Group<M>>,
+    to_advance: Worklist,
+    to_deliver: Worklist,
+    /// The cost of all calls that are taken and not answered.
+    waiting_bytes: usize,
+    has_worked: bool,
+    /// For each group: whether it has been advanced since a tick last found it at rest.
+    is_active: Vec<bool>,
+    /// The wall clock, as of this turn or the last.
+    stamp: Stamp,
+    reached: Version,
+    is_lagging: bool,
+    state_bytes: u64,
+    /// The groups that it led at the last housekeeping.
+    led: Vec<usize>,
+}
+
+impl<M: StateMachine> Groups<M> {
+    /// There are no groups until [`follow_map`](Self::follow_map) makes them.
+    pub(crate) fn new(
+        setup: &Setup,
+        host: Arc<Host<M>>,
+        recovered: RecoveredGroups<M>,
+        outbox: Outbox,
+        on_unreadable: OnUnreadable,
+    ) -> Self {
+        let assignment = Assignment::new(&setup.identity, setup.shard);
+        let count = assignment.groups().count();
+        Self {
+            assignment,
+            host,
+            tuning: setup.tuning,
+            limits: setup.limits.clone(),
+            on_unreadable,
+            outbox,
+            recovered,
+            groups: Vec::new(),
+            to_advance: Worklist::new(count),
+            to_deliver: Worklist::new(count),
+            waiting_bytes: 0,
+            has_worked: false,
+            is_active: vec![false; count],
+            stamp: Stamp::default(),
+            reached: Version::FIRST,
+            is_lagging: false,
+            state_bytes: 0,
+            led: Vec::new(),
+        }
+    }
+
+    pub(crate) fn assignment(&self) -> Assignment {
+        self.assignment
+    }
+
+    pub(crate) fn host(&self) -> &Host<M> {
+        &self.host
+    }
+
+    pub(crate) fn tuning(&self) -> Tuning {
+        self.tuning
+    }
+
+    pub(crate) fn all(&self) -> &[Group<M>] {
+        &self.groups
+    }
+
+    pub(crate) fn get(&self, id: GroupId) -> Option<&Group<M>> {
+        self.groups.get(self.assignment.index(id)?)
+    }
+
+    pub(crate) fn replicas(&self) -> impl Iterator<Item = &Replica> + Clone {
+        self.groups.iter().map(Group::replica)
+    }
+
+    /// The replicas that led at the last housekeeping and still do, in order.
+    pub(crate) fn leaders(&self) -> impl Iterator<Item = &Replica> {
+        self.led
+            .iter()
+            .map(|&index| self.groups[index].replica())
+            .filter(|replica| replica.leading().is_some())
+    }
+
+    /// The highest version that any group has reached, or that the cluster was founded with. Leaders raise
+    /// the other groups to it.
+    pub(crate) fn reached(&self) -> Version {
+        self.reached
+    }
+
+    /// Whether slow state machines hold more of the log in memory than it may have.
+    pub(crate) fn is_lagging(&self) -> bool {
+        self.is_lagging
+    }
+
+    /// The cost of the calls that are taken and not answered.
+    pub(crate) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    /// The size of all state machines, as of the last housekeeping.
+    pub(crate) fn state_bytes(&self) -> u64 {
+        self.state_bytes
+    }
+
+    /// How much of that is in memory. A state on disk says nothing of how much memory there is, and costs
+    /// nothing to snapshot.
+    pub(crate) fn state_bytes_in_memory(&self) -> usize {
+        if self.host.is_durable() { 0 } else { self.state_bytes as usize }
+    }
+
+    /// The messages and records that the replicas have made.
+    pub(crate) fn outbox(&mut self) -> &mut Outbox {
+        &mut self.outbox
+    }
+
+    /// A group that is about to get input, if this shard runs it.
+    pub(crate) fn get_mut(&mut self, id: GroupId) -> Option<&mut Group<M>> {
+        self.enlist(id).map(|index| &mut self.groups[index])
+    }
+
+    /// The same for its replica, with the outbox that it needs.
+    pub(crate) fn replica_mut(&mut self, id: GroupId) -> Option<(&mut Replica, &mut Outbox)> {
+        self.enlist(id).map(|index| (self.groups[index].replica_mut(), &mut self.outbox))
+    }
+
+    /// Gives every replica input.
+    pub(crate) fn for_each_replica(&mut self, mut act: impl FnMut(&mut Replica, &mut Outbox)) {
+        for (index, group) in self.groups.iter_mut().enumerate() {
+            act(group.replica_mut(), &mut self.outbox);
+            self.to_advance.insert(index);
+        }
+    }
+
+    /// Has a group advanced in this turn, with no input.
+    pub(crate) fn wake(&mut self, id: GroupId) {
+        self.enlist(id);
+    }
+
+    fn enlist(&mut self, id: GroupId) -> Option<usize> {
+        let index = self.assignment.index(id).filter(|&index| index < self.groups.len())?;
+        self.to_advance.insert(index);
+        Some(index)
+    }
+
+    /// Makes the groups if there are none yet, and tells each replica what the map says of it. Returns those
+    /// that a recovery has deleted.
+    pub(crate) fn follow_map(&mut self, map: &Map, me: Option<Member>, now: Instant) -> Vec<GroupId> {
+        if let Some(me) = me {
+            self.create(map, me, now);
+        }
+        let mut cleared = Vec::new();
+        for (index, group) in self.groups.iter_mut().enumerate() {
+            let id = group.id();
+            group.replica_mut().want(map.wanted(id));
+            if group.replica_mut().begin_generation(map.origin(id), now, &mut self.outbox) {
+                cleared.push(id);
+            }
+            if let Some(state) = group.state_mut() {
+                state.delivery_mut().begin_generation(&map.origin(id));
+            }
+            self.to_advance.insert(index);
+        }
+        cleared
+    }
+
+    fn create(&mut self, map: &Map, me: Member, now: Instant) {
+        let checks_ahead = self.on_unreadable == OnUnreadable::HaltGroup;
+        for id in self.assignment.groups().skip(self.groups.len()) {
+            let (durable, state, feed) = match self.recovered.remove(&id) {
+                Some(RecoveredGroup { durable, state, feed, .. }) => (durable, Some(state), feed),
+                None => (DurableState::new(map.origin(id)), None, Feed::after(Slot(0))),
+            };
+            let context =
+                ReplicaContext::new(id, me, durable.config(), self.tuning, self.limits.protocol.clone());
+            let replica = Replica::new(context, durable, now);
+            self.groups.push(Group::new(replica, state, feed, checks_ahead, self.limits.clone()));
+        }
+        self.reached = self.reached.join(map.first_version);
+    }
+
+    /// Takes a message from another node's replica.
+    pub(crate) fn handle_message(&mut self, Envelope { group, from, message }: Envelope, now: Instant) {
+        let Some(index) = self.enlist(group) else { return };
+        let group = &mut self.groups[index];
+        match message {
+            Message::Fetch { from: slot } => group.keep_log_for(from.node, slot, now),
+            Message::Learned { behind: false, .. } => group.handle_caught_up(from.node),
+            _ => {}
+        }
+        group.replica_mut().handle(from, message, now, &mut self.outbox);
+    }
+
+    /// Takes a leader's request for a lease, and says whether it is granted. Heartbeats and ticks reach every
+    /// group, so they touch as little of an idle one as they can.
+    pub(crate) fn handle_lease_request(&mut self, request: LeaseRequest, now: Instant) -> bool {
+        let Some(index) = self.assignment.index(request.group) else { return false };
+        let Some(replica) = self.groups.get_mut(index).map(Group::replica_mut) else { return false };
+        if replica.leading().is_some() {
+            self.to_advance.insert(index);
+        }
+        replica.handle_lease_request(request, now, &mut self.outbox)
+    }
+
+    /// Takes note that a peer has granted a request, which was in a heartbeat that left at `sent`.
+    pub(crate) fn handle_lease_granted(&mut self, request: LeaseRequest, sent: Instant) {
+        let index = self.assignment.index(request.group).expect("this shard made the request");
+        self.groups[index].replica_mut().handle_granted(request, sent);
+    }
+
+    /// Takes note of a new link to `node`.
+    pub(crate) fn handle_link(&mut self, node: NodeId) {
+        for group in &mut self.groups {
+            group.replica_mut().handle_link(node);
+        }
+    }
+
+    /// Takes a slot that a state machine cannot apply. An error means that the node must stop.
+    pub(crate) fn handle_unreadable(&mut self, unreadable: Unreadable) -> Result<(), Unreadable> {
+        if self.on_unreadable == OnUnreadable::StopNode {
+            return Err(unreadable);
+        }
+        tracing::error!("{unreadable}");
+        self.get_mut(unreadable.group).expect("it is this shard's").halt(unreadable);
+        Ok(())
+    }
+
+    /// Gives a checked call to one of this shard's groups.
+    pub(crate) fn admit(
+        &mut self,
+        id: GroupId,
+        caller: Caller,
+        body: CallBody,
+        replier: &mut Replier<'_>,
+    ) -> Result<(), NotLeader> {
+        let index = self.enlist(id).expect("the call was checked");
+        tally(&mut self.waiting_bytes, &mut self.groups[index], |group| group.admit(caller, body, replier))
+    }
+
+    /// Sets the wall clock, which new slots are stamped with.
+    pub(crate) fn set_stamp(&mut self, stamp: Stamp) {
+        self.stamp = stamp;
+    }
+
+    /// Lets one tick pass for each replica, and lists the groups that have something to do.
+    pub(crate) fn tick(&mut self, now: Instant, mut tick: impl FnMut(&mut Replica, &mut Outbox)) {
+        for (index, group) in self.groups.iter_mut().enumerate() {
+            let may_have_work = self.is_active[index] || !group.replica().is_quiet(now);
+            tick(group.replica_mut(), &mut self.outbox);
+            self.is_active[index] = may_have_work && !group.is_at_rest(self.stamp);
+            if self.is_active[index] {
+                self.to_advance.insert(index);
+            }
+        }
+    }
+
+    /// Whether any group has had work since this was last asked.
+    pub(crate) fn take_activity(&mut self) -> bool {
+        std::mem::take(&mut self.has_worked)
+    }
+
+    /// Advances the groups that have had input, and says whether there were any.
+    pub(crate) fn advance(&mut self, now: Instant, meter: &mut Meter) -> bool {
+        let any = !self.to_advance.is_empty();
+        self.has_worked |= any;
+        for index in self.to_advance.drain() {
+            self.groups[index].advance(now, self.stamp, self.reached, &mut self.outbox, meter);
+            self.to_deliver.insert(index);
+            self.is_active[index] = true;
+        }
+        any
+    }
+
+    /// Has the groups that were advanced apply their chosen slots, and answer their callers.
+    pub(crate) fn deliver(&mut self, replier: &mut Replier<'_>, jobs: &mut Jobs<M>) {
+        for index in self.to_deliver.drain() {
+            let group = &mut self.groups[index];
+            let deliver = |group: &mut Group<M>| group.deliver(&self.host, self.stamp, replier);
+            if let Some(task) = tally(&mut self.waiting_bytes, group, deliver) {
+                jobs.push(task);
+            }
+            if let Some(hashing) = group.auditor_mut().poll() {
+                jobs.push(Task::Hash(hashing));
+            }
+        }
+    }
+
+    /// Raises [`reached`](Self::reached) to the highest version of any group. Says whether it has risen.
+    pub(crate) fn update_reached(&mut self) -> bool {
+        let highest =
+            self.groups.iter().map(|group| group.summary().version).fold(self.reached, Version::join);
+        std::mem::replace(&mut self.reached, highest) != highest
+    }
+
+    /// Deletes the replicas that have moved to other nodes, and returns their groups. Those that are `busy`
+    /// with a snapshot must wait.
+    pub(crate) fn clear_surplus(&mut self, busy: [Option<GroupId>; 2], now: Instant) -> Vec<GroupId> {
+        let surplus = self.groups.iter().filter(|group| group.replica().is_surplus()).map(Group::id);
+        let ids = Vec::from_iter(surplus.filter(|&id| !busy.contains(&Some(id))));
+        for &id in &ids {
+            let (replica, outbox) = self.replica_mut(id).expect("it is this shard's");
+            replica.clear(now, outbox);
+        }
+        ids
+    }
+
+    /// Measures the states, trims the logs in memory, and notes which groups it leads.
+    pub(crate) fn housekeep(&mut self, now: Instant) {
+        self.state_bytes = self.groups.iter().map(|group| group.summary().size).sum();
+        let budget = self.limits.log_bytes + self.state_bytes_in_memory() / 8;
+        self.is_lagging = retention::trim(&mut self.groups, budget, now);
+        let leads = |&index: &usize| self.groups[index].replica().leading().is_some();
+        self.led = (0..self.groups.len()).filter(leads).collect();
+    }
+}
+
+/// Runs `act`, and keeps `total` in step with the group's waiting calls.
+fn tally<M: StateMachine, T>(
+    total: &mut usize,
+    group: &mut Group<M>,
+    act: impl FnOnce(&mut Group<M>) -> T,
+) -> T {
+    *total -= group.waiting_bytes();
+    let result = act(group);
+    *total += group.waiting_bytes();
+    result
+}
+
+#[cfg(test)]
+mod tests;

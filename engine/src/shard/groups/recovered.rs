@@ -1,0 +1,20 @@
+//! What a start finds of each group on the disk.
+
+use std::collections::BTreeMap;
+
+use loggos_core::GroupId;
+use loggos_paxos::DurableState;
+
+use super::feed::Feed;
+use crate::shard::machine::State;
+
+/// All that a group is made of.
+pub(crate) struct RecoveredGroup<M> {
+    pub(crate) durable: DurableState,
+    pub(crate) state: Box<State<M>>,
+    pub(crate) feed: Feed,
+    /// Whether its snapshot is of a replica that has been deleted since.
+    pub(crate) is_stale: bool,
+}
+
+pub(crate) type RecoveredGroups<M> = BTreeMap<GroupId, RecoveredGroup<M>>;

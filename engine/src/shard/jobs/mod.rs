@@ -1,0 +1,119 @@
+//! Background jobs: the work that would block a shard's thread, and the queue in which it waits.
+
+mod task;
+
+use std::collections::VecDeque;
+
+use loggos_core::{Instant, StateMachine};
+use loggos_net::link::LinkId;
+pub use task::Job;
+pub(crate) use task::Task;
+
+/// The jobs that wait for a worker. Each lane runs one job at a time, and keeps its order.
+///
+/// The queue is bounded by those who fill it. At most one group is being saved and one received, and one is
+/// sent on each link. A group's state is with one job at most, and the log orders one segment at a time.
+pub(crate) struct Jobs<M> {
+    queue: VecDeque<Task<M>>,
+    is_working: [bool; 2],
+    /// Jobs that found the disk full, and must be done all the same.
+    stalled: Vec<Task<M>>,
+    /// After the disk was found full, nothing is begun before this.
+    paused_until: Instant,
+}
+
+impl<M: StateMachine> Jobs<M> {
+    pub(crate) fn new() -> Self {
+        Self {
+            queue: VecDeque::new(),
+            is_working: [false; 2],
+            stalled: Vec::new(),
+            paused_until: Instant::default(),
+        }
+    }
+
+    pub(crate) fn push(&mut self, task: Task<M>) {
+        self.queue.push_back(task);
+    }
+
+    /// The next job for a lane that is idle.
+    pub(crate) fn poll(&mut self) -> Option<Job<M>> {
+        if !self.is_working.contains(&false) {
+            return None;
+        }
+        let index = self.queue.iter().position(|task| !self.is_working[task.lane()])?;
+        let task = self.queue.remove(index)?;
+        self.is_working[task.lane()] = true;
+        Some(task.into())
+    }
+
+    /// Frees the lane of a job that has come back.
+    pub(crate) fn handle_done(&mut self, job: Job<M>) -> Task<M> {
+        self.is_working[job.lane()] = false;
+        job.into()
+    }
+
+    /// Whether a chunk for `link` waits to be read.
+    pub(crate) fn has_chunk_for(&self, link: LinkId) -> bool {
+        self.queue.iter().any(|task| matches!(task, Task::Produce { link: other, .. } if *other == link))
+    }
+
+    /// Takes note that the disk is full, so that no snapshot is begun for a while.
+    pub(crate) fn pause(&mut self, until: Instant) {
+        self.paused_until = until;
+    }
+
+    pub(crate) fn is_paused(&self, now: Instant) -> bool {
+        now < self.paused_until
+    }
+
+    /// Keeps a task until the pause is over.
+    pub(crate) fn stall(&mut self, task: Task<M>) {
+        self.stalled.push(task);
+    }
+
+    /// Queues the stalled tasks again, if the pause is over.
+    pub(crate) fn resume(&mut self, now: Instant) {
+        if !self.is_paused(now) {
+            self.queue.extend(self.stalled.drain(..));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use loggos_core::{GroupId, Mismatch, Slot, Unreadable};
+    use loggos_kv::Store;
+
+    use super::*;
+
+    fn removed(job: Job<Store>, jobs: &mut Jobs<Store>) -> u32 {
+        let Task::Remove(group) = jobs.handle_done(job) else { panic!("it is another task") };
+        group.0
+    }
+
+    #[test]
+    fn a_lane_keeps_its_order_and_does_not_hold_up_the_other() {
+        let mut jobs = Jobs::<Store>::new();
+        let mismatch = Mismatch::Command { version: 1, reason: String::new() };
+        jobs.push(Task::Remove(GroupId(1)));
+        jobs.push(Task::Remove(GroupId(2)));
+        jobs.push(Task::Halt(Unreadable { group: GroupId(0), slot: Slot(1), mismatch }));
+        let first = jobs.poll().unwrap();
+        assert_eq!(jobs.poll().unwrap().kind(), "halt");
+        assert!(jobs.poll().is_none());
+        assert_eq!(removed(first, &mut jobs), 1);
+        assert_eq!(removed(jobs.poll().unwrap(), &mut jobs), 2);
+    }
+
+    #[test]
+    fn a_stalled_task_waits_out_the_pause() {
+        let mut jobs = Jobs::<Store>::new();
+        jobs.stall(Task::Remove(GroupId(1)));
+        jobs.pause(Instant(10));
+        jobs.resume(Instant(9));
+        assert!(jobs.poll().is_none());
+        jobs.resume(Instant(10));
+        assert_eq!(removed(jobs.poll().unwrap(), &mut jobs), 1);
+    }
+}

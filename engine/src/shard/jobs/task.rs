@@ -1,0 +1,164 @@
+//! Work that is done off the shard's thread: on snapshots, a chunk at a time, and by slow state machines.
+
+use std::{io::Read, sync::Arc};
+
+use loggos_core::{Bundle, GroupId, StateMachine, Unreadable, Version};
+use loggos_net::link::LinkId;
+use loggos_paxos::{ReplicaId, VoterConfig};
+use loggos_storage::{
+    Blank, Disk, Error, Folder, SnapshotPoint,
+    snapshot::{self, Coverage, Draft, Label},
+};
+
+use crate::shard::{
+    limits::ShardLimits,
+    machine::{ApplyRound, ChunkReader, Hashing, Host, State, next_chunk},
+};
+
+/// A piece of background work. The driver calls [`perform`](Self::perform), and hands it back.
+pub struct Job<M>(Task<M>);
+
+pub(crate) enum Task<M> {
+    /// Writes the next chunk of a group's own snapshot. The image is dropped with the last.
+    Save { draft: Draft, image: Option<ChunkReader>, coverage: Coverage, point: Option<SnapshotPoint> },
+    /// Reads the next chunk for a follower. The image is dropped with the last.
+    Produce { link: LinkId, number: u64, image: Option<ChunkReader>, chunk: Option<Bundle> },
+    /// Writes a chunk that arrived, and with the last one completes the snapshot.
+    Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<SnapshotPoint>)> },
+    /// Loads a snapshot that arrived into a state machine.
+    Restore { state: Box<State<M>>, serial: u64 },
+    /// The same with a snapshot from a shared disk.
+    Load { state: Box<State<M>>, image: Vec<u8> },
+    /// Fills one chunk of a segment for the log.
+    Blank(Blank),
+    /// Removes a snapshot that will not be completed.
+    Discard(Draft),
+    /// In winter, removes a snapshot that has served its turn.
+    Remove(GroupId),
+    /// Frees the state of a replica that was deleted, if there is one, and makes a blank one.
+    Renew {
+        state: Option<Box<State<M>>>,
+        host: Arc<Host<M>>,
+        folder: Folder,
+        origin: VoterConfig,
+        first_version: Version,
+        limits: Arc<ShardLimits>,
+    },
+    /// Hashes the next chunk of a fingerprint.
+    Hash(Box<Hashing>),
+    /// Has a slow state machine do its work.
+    Run { state: Box<State<M>>, work: Box<ApplyRound> },
+    /// Fails, as `Run` would have if the state machine were a slow one.
+    Halt(Unreadable),
+}
+
+impl<M> From<Task<M>> for Job<M> {
+    fn from(task: Task<M>) -> Self {
+        Self(task)
+    }
+}
+
+impl<M> From<Job<M>> for Task<M> {
+    fn from(Job(task): Job<M>) -> Self {
+        task
+    }
+}
+
+impl<M> Task<M> {
+    /// The task that saves a frozen state as the snapshot `label`.
+    pub(crate) fn save(
+        label: Label,
+        (source, coverage): (Box<dyn Read + Send>, Coverage),
+        point: Option<SnapshotPoint>,
+        limits: &ShardLimits,
+    ) -> Self {
+        let image = Some(ChunkReader::new(source, label.group, limits.chunk_bytes));
+        Self::Save { draft: Draft::new(label), image, coverage, point }
+    }
+
+    pub(crate) fn lane(&self) -> usize {
+        matches!(self, Self::Run { .. } | Self::Halt(_)).into()
+    }
+}
+
+impl<M: StateMachine> Job<M> {
+    /// How many jobs may run at once, so that snapshots never hold a state machine up.
+    pub const LANES: usize = 2;
+
+    /// Which of those it runs in.
+    pub fn lane(&self) -> usize {
+        self.0.lane()
+    }
+
+    /// Does the work, and blocks until it is done. Outside forced-log mode, `disk` is one in memory.
+    pub fn perform(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
+        match &mut self.0 {
+            Task::Save { draft, image, coverage, .. } => {
+                draft.append(disk, &next_chunk(image)?)?;
+                if image.is_some() {
+                    return Ok(());
+                }
+                draft.finish(disk, coverage)?;
+                let Label { incarnation, group, generation: number, .. } = draft.label();
+                let folder = Folder { incarnation, replica: ReplicaId { group, generation: number } };
+                if number > 0 { folder.sweep(disk, |other| other < number) } else { Ok(()) }
+            }
+            Task::Produce { image, chunk, .. } => {
+                next_chunk(image).map(|bytes| *chunk = Some(Bundle::from_iter([bytes])))
+            }
+            Task::Store { draft, chunk, last } => {
+                chunk.iter().try_for_each(|bytes| draft.append(disk, bytes))?;
+                last.as_ref().map_or(Ok(()), |(coverage, _)| draft.finish(disk, coverage))
+            }
+            Task::Restore { state, serial } => {
+                let (found, _) = state.load(disk)?;
+                snapshot::expect_serial(disk, state.group(), found, *serial)
+            }
+            Task::Load { state, image } => {
+                state.delivery_mut().restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
+                    let path = format!("group {}", state.group()).into();
+                    Error::io("restore the state of", path, cause)
+                })
+            }
+            Task::Hash(hashing) => {
+                hashing.advance();
+                Ok(())
+            }
+            Task::Blank(blank) => blank.advance(disk),
+            Task::Discard(draft) => draft.discard(disk),
+            Task::Remove(group) => snapshot::remove(disk, *group),
+            Task::Renew { state, host, folder, origin, first_version, limits } => {
+                *state = None;
+                host.open(disk, *folder, origin.clone(), *first_version, limits)
+                    .map(|blank| *state = Some(blank))
+            }
+            Task::Run { state, work } => {
+                work.run(state.delivery_mut())?;
+                if work.commits { state.commit(disk) } else { Ok(()) }
+            }
+            Task::Halt(unreadable) => Err(unreadable.clone().into()),
+        }
+    }
+
+    /// For a `Save`: whether the snapshot is complete.
+    pub(crate) fn is_saved(&self) -> bool {
+        matches!(self.0, Task::Save { image: None, .. })
+    }
+
+    /// What kind of work it is, in a word.
+    pub fn kind(&self) -> &'static str {
+        match self.0 {
+            Task::Save { .. } => "save",
+            Task::Produce { .. } => "produce",
+            Task::Store { .. } => "store",
+            Task::Restore { .. } | Task::Load { .. } => "restore",
+            Task::Blank(_) => "blank",
+            Task::Discard(_) => "discard",
+            Task::Remove(_) => "remove",
+            Task::Renew { .. } => "renew",
+            Task::Hash(_) => "hash",
+            Task::Run { .. } => "run",
+            Task::Halt(_) => "halt",
+        }
+    }
+}

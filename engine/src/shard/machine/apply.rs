@@ -1,0 +1,71 @@
+//! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
+
+use loggos_core::{Budget, Bundle, Slot, Stamp, StateMachine, Unreadable};
+use loggos_net::wire::Queries;
+use loggos_paxos::{
+    Batch, Request,
+    delivery::{Delivered, Delivery},
+};
+
+use crate::shard::replier::Caller;
+
+pub(crate) struct ApplyRound {
+    /// Queries that may be answered from the state as it is, and afterwards their replies.
+    pub(crate) reads: Vec<(Caller, Queries)>,
+    /// The next chosen slots.
+    pub(crate) batches: Vec<Batch>,
+    /// What came of them.
+    pub(crate) applied: Vec<Applied>,
+    /// Whether a machine that keeps its own files is to commit afterwards.
+    pub(crate) commits: bool,
+    /// For the replies to writes. Small commands can have large ones.
+    pub(crate) room: usize,
+}
+
+/// What came of one slot.
+pub(crate) struct Applied {
+    pub(crate) slot: Slot,
+    pub(crate) time: Stamp,
+    /// The report of a machine that was woken, as one item.
+    pub(crate) report: Option<Bundle>,
+    /// Each with its outcome, unless there was no room to keep that.
+    pub(crate) requests: Vec<(Request, Option<Delivered>)>,
+}
+
+impl ApplyRound {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.reads.is_empty() && self.batches.is_empty() && !self.commits
+    }
+
+    /// After an error, the state must not be used again.
+    pub(crate) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) -> Result<(), Unreadable> {
+        for (_, Queries { version, items }) in &mut self.reads {
+            *items = delivery.query(*version, items);
+        }
+        let mut room = Budget::new(self.room);
+        self.applied.reserve(self.batches.len());
+        for batch in self.batches.drain(..) {
+            self.applied.push(Applied::of(batch, delivery, &mut room)?);
+        }
+        Ok(())
+    }
+}
+
+impl Applied {
+    pub(crate) fn of(
+        batch: Batch,
+        delivery: &mut Delivery<impl StateMachine>,
+        room: &mut Budget,
+    ) -> Result<Self, Unreadable> {
+        let mut outcomes = Vec::with_capacity(batch.requests.len());
+        let report = delivery.apply(&batch, |_, delivered| {
+            let fits = match &delivered {
+                Delivered::Applied(replies) | Delivered::Repeated(replies) => room.spend(replies.cost()),
+                Delivered::Forgotten | Delivered::Abandoned => true,
+            };
+            outcomes.push(fits.then_some(delivered));
+        })?;
+        let requests = batch.requests.into_iter().zip(outcomes).collect();
+        Ok(Self { slot: delivery.applied(), time: delivery.time(), report, requests })
+    }
+}

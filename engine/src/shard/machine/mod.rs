@@ -1,0 +1,15 @@
+//! The state machines that a shard runs, and the work that is done on them. None of it needs the shard's own
+//! thread, so a state can be lent to a background job.
+
+mod apply;
+mod audit;
+mod chunks;
+mod hosted;
+mod state;
+
+pub(crate) use apply::{Applied, ApplyRound};
+pub(crate) use audit::{Auditor, Hashing};
+pub(crate) use chunks::{ChunkReader, next_chunk};
+pub use hosted::Hosted;
+pub use state::Host;
+pub(crate) use state::{State, without_state};

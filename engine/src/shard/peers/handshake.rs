@@ -1,0 +1,142 @@
+//! Opening a link between shards: both ends say hello, and the one with the later cluster map sends it.
+
+use loggos_core::{Instant, StateMachine};
+use loggos_net::{
+    Frame,
+    link::{Ending, LinkId},
+    wire::Hello,
+};
+use loggos_paxos::{Epoch, Member, election::Contact, map::Map};
+
+use super::{Peers, table::LinkState};
+use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
+
+impl Peers {
+    /// Takes note that a link which this end has dialled is connected.
+    pub(crate) fn handle_connected(&mut self, link: LinkId, own: Hello, output: &mut Output) {
+        match self.table.links.get_mut(&link) {
+            Some(peer) => {
+                peer.state = LinkState::Up;
+                output.links().send(link, &Frame::Hello(own));
+            }
+            None => output.links().close(link, Ending::Lost("the link took too long to open".into())),
+        }
+    }
+
+    /// Takes over a link that a peer has dialled, and answers its checked hello. Says whether it did. When two
+    /// dials cross, the earlier name's link stays, and the other end will close its own.
+    pub(crate) fn accept(
+        &mut self,
+        link: LinkId,
+        hello: &Hello,
+        own: Hello,
+        output: &mut Output,
+        now: Instant,
+    ) -> bool {
+        if own.name < hello.name && self.table.has_dialled(hello) {
+            return false;
+        }
+        let target = (hello.name.clone(), hello.shard);
+        if let Some(old) = self.table.find(&target) {
+            self.table.remove(old);
+            output.links().close(old, Ending::Lost("a newer link replaces it".into()));
+        }
+        self.table.insert(link, target, LinkState::Up, now);
+        output.links().send(link, &Frame::Hello(own));
+        true
+    }
+
+    /// Takes a checked hello on one of its links.
+    pub(crate) fn handle_hello<M: StateMachine>(
+        &mut self,
+        link: LinkId,
+        hello: Hello,
+        node: &mut LocalNode,
+        groups: &mut Groups<M>,
+        output: &mut Output,
+        now: Instant,
+    ) -> Result<(), String> {
+        let peer = self.table.links.get_mut(&link).expect("the link is a peer's");
+        if peer.target != (hello.name.clone(), hello.shard) {
+            return Err(format!("expected shard {}, found shard {}", peer.target.1, hello.shard));
+        }
+        let known = hello.standing.map(|standing| standing.map);
+        if !matches!(peer.state, LinkState::Open { .. }) {
+            node.handle_hello(&hello);
+            let (name, shards) = (hello.name.clone(), hello.shards);
+            peer.state = LinkState::Met(Box::new(hello));
+            self.table.set_shards(name, shards);
+        }
+        self.open(link, node, groups)?;
+        self.send_map(link, known, node, output, now);
+        Ok(())
+    }
+
+    /// Says hello on each link whose other end may not know how far this node has come.
+    pub(crate) fn greet<M: StateMachine>(
+        &mut self,
+        node: &mut LocalNode,
+        groups: &mut Groups<M>,
+        output: &mut Output,
+        now: Instant,
+    ) {
+        let unsure = self.table.links.iter().filter_map(|(&link, peer)| match peer.state {
+            LinkState::Dialling | LinkState::Open { is_mutual: true, .. } => None,
+            LinkState::Up | LinkState::Met(_) | LinkState::Open { .. } => Some(link),
+        });
+        for link in Vec::from_iter(unsure) {
+            output.links().send(link, &Frame::Hello(node.hello(groups.reached())));
+            if let Err(reason) = self.open(link, node, groups) {
+                self.close(link, Ending::Refused(reason), node, output, now);
+            }
+        }
+    }
+
+    /// Opens a link to the protocol if both ends are in the same cluster, and the map has the other.
+    fn open<M: StateMachine>(
+        &mut self,
+        link: LinkId,
+        node: &LocalNode,
+        groups: &mut Groups<M>,
+    ) -> Result<(), String> {
+        let Some(LinkState::Met(hello)) = self.table.links.get(&link).map(|peer| &peer.state) else {
+            return Ok(());
+        };
+        let (Some(map), Some(cluster), Some(standing)) = (node.map(), hello.stage.founded(), hello.standing)
+        else {
+            return Ok(());
+        };
+        if !map.is_kin(standing.lineage, cluster, standing.map) {
+            return Err(format!("expected cluster {}, found cluster {cluster}", map.cluster));
+        }
+        if cluster == map.cluster && map.node(&hello.name).is_some_and(|entry| entry.id == standing.node) {
+            // The cluster may have been upgraded since the hello.
+            let checked = hello.support.check_reached(groups.reached());
+            checked.map_err(|mismatch| format!("{} {mismatch}", hello.name))?;
+            let member = Member { node: standing.node, incarnation: hello.incarnation };
+            let (contact, run) = (Contact { member, shard: hello.shard, shards: hello.shards }, hello.run);
+            self.table.open(link, contact, run, hello.support.clone());
+            self.detector.meet(contact, run);
+            groups.handle_link(member.node);
+        }
+        Ok(())
+    }
+
+    /// Sends the map to a node that has an older one, or none. That is also how a node that was
+    /// removed, or left behind by a recovery, comes to know it.
+    pub(super) fn send_map(
+        &mut self,
+        link: LinkId,
+        known: Option<Epoch>,
+        node: &LocalNode,
+        output: &mut Output,
+        now: Instant,
+    ) {
+        let Some(map) = node.map().filter(|map| node.shard() == 0 && known < Some(map.epoch)) else { return };
+        let Some(peer) = self.table.links.get_mut(&link).filter(|peer| peer.target.1 == 0) else { return };
+        if peer.map_sent.is_none_or(|sent| now.since(sent) >= self.limits.protocol.resend) {
+            peer.map_sent = Some(now);
+            output.links().send(link, &Frame::Map(Map::clone(map)));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Starting all the shards of a node. The real node and the simulator both take these steps.
+
+use std::sync::Arc;
+
+use loggos_core::{GroupId, Instant, StateMachine};
+use loggos_storage::{Disk, DiskRequest, Error, Identity};
+
+use super::{
+    Shard,
+    backend::{Unopened, reshard},
+    machine::Host,
+    setup::Setup,
+};
+
+/// The disk and the threads that a start has at hand.
+pub trait Starter {
+    /// Why a start can fail.
+    type Error: From<Error>;
+
+    /// The node's own disk, if its mode has one.
+    fn disk(&mut self) -> Option<&mut dyn Disk>;
+
+    /// Does `work` for each shard's input, with that disk. The shards may be taken side by side.
+    fn for_each_shard<T: Send, U: Send>(
+        &mut self,
+        inputs: Vec<T>,
+        work: impl Fn(T, Option<&mut dyn Disk>) -> Result<U, Error> + Sync,
+    ) -> Result<Vec<U>, Self::Error>;
+}
+
+/// Opens a node with this many `shards`. `setup` is the first one's, with the identity as it was found.
+///
+/// All shards are read before any log is opened, since a start that is refused must change no file. None may
+/// run before all have a log, or a founded node could lack one.
+pub fn start<M: StateMachine, S: Starter>(
+    starter: &mut S,
+    mut setup: Setup,
+    shards: u16,
+    host: &Arc<Host<M>>,
+    clock: impl Fn() -> Instant + Sync,
+) -> Result<Vec<Shard<M>>, S::Error> {
+    let is_converted = setup.identity.convert(host.support())?;
+    if let Some(disk) = starter.disk().filter(|_| shards != setup.identity.shards) {
+        tracing::info!("moving the groups from {} shards to {shards}", setup.identity.shards);
+        reshard(disk, &mut setup.identity, shards, &setup.limits, host)?;
+    }
+    let setups = Vec::from_iter((0..shards).map(|shard| Setup { shard, ..setup.clone() }));
+    let read =
+        starter.for_each_shard(setups, |setup, disk| Ok((Unopened::read(&setup, disk, host)?, setup)))?;
+    let opened = starter.for_each_shard(read, |(unopened, setup), disk| {
+        let (backend, recovered) = unopened.open(&setup, disk, host)?;
+        Ok(Shard::new(setup, host.clone(), backend, recovered, clock()))
+    })?;
+    if let Some(disk) = starter.disk().filter(|_| is_converted) {
+        DiskRequest::store(setup.identity.file()).perform(disk)?;
+        tracing::info!(
+            "the data directory now has format {}, which older releases refuse",
+            setup.identity.format
+        );
+    }
+    Ok(opened)
+}
+
+/// Starts a node with `start`, which is given its identity. If that finds damage, and other nodes
+/// hold what this one did, the files are set aside and it starts again as `fresh`.
+pub fn start_or_set_aside<D: Disk, T, E: From<Error>>(
+    disk: &mut D,
+    fresh: Identity,
+    mut start: impl FnMut(&mut D, Identity) -> Result<Result<T, Error>, E>,
+) -> Result<T, E> {
+    let started = match Identity::open(disk, fresh.clone()) {
+        Ok(identity) => start(disk, identity)?,
+        Err(error) => Err(error),
+    };
+    let Err(damage @ Error::Damaged { .. }) = started else { return Ok(started?) };
+    let known = Identity::read(disk).ok().flatten().and_then(|identity| identity.map);
+    let copies = known.map_or(fresh.terms.replicas as usize, |map| map.wanted(GroupId::MAP).len());
+    if copies == 1 {
+        return Err(damage.into());
+    }
+    let identity = Identity::set_aside(disk, &damage, fresh)?;
+    tracing::warn!("{}. This node will rejoin as a new member", identity.loss.as_deref().unwrap_or_default());
+    Ok(start(disk, identity)??)
+}
