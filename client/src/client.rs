@@ -5,14 +5,18 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 use bytes::Bytes;
 use futures_util::future::Either;
 use loggos_core::{ClientId, limits::check_command};
+use loggos_net::Role;
 use tokio::runtime;
 
 use crate::{
-    Cause, Cluster, ClusterId, Error, Position, Quic, Role, Status, TlsError, Transport,
-    exchange::{Closer, Exchange, Submission, cost},
+    Cause, Cluster, Error, Layout, Position, Status, TlsError,
+    exchange::{CloseOnDrop, Exchange, Submission},
     pump,
+    quic::Quic,
+    random::random_id,
     router::{ClientLimits, Kind, Router},
     survey,
+    transport::Transport,
 };
 
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
@@ -31,18 +35,8 @@ pub struct Client {
 struct Shared {
     cluster: Cluster,
     transport: Arc<dyn Transport>,
-    exchange: Closer,
+    exchange: CloseOnDrop,
     runtime: runtime::Handle,
-}
-
-/// What never changes about a cluster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Layout {
-    /// Its id.
-    pub cluster: ClusterId,
-    /// The number of its groups.
-    pub groups: u32,
 }
 
 /// Runs a call to its end on this thread, for code that is not async.
@@ -78,8 +72,11 @@ impl Client {
     }
 
     /// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.
-    #[doc(hidden)]
-    pub fn on_thread(cluster: Cluster, transport: impl Transport, home: Option<&str>) -> io::Result<Self> {
+    pub(crate) fn on_thread(
+        cluster: Cluster,
+        transport: impl Transport,
+        home: Option<&str>,
+    ) -> io::Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let (client, pump) = Self::new(cluster, transport, home, runtime.handle().clone());
         thread::Builder::new().name("client".into()).spawn(move || runtime.block_on(pump))?;
@@ -94,16 +91,15 @@ impl Client {
     ) -> (Self, impl Future<Output = ()> + use<T>) {
         let (limits, transport) = (Arc::new(ClientLimits::default()), Arc::new(transport));
         let exchange = Arc::new(Exchange::new(limits.bytes));
-        let router = Router::new(ClientId(random()), &cluster, home, limits);
-        let pump = pump::run(router, Closer(exchange.clone()), transport.clone());
-        let shared = Arc::new(Shared { cluster, transport, exchange: Closer(exchange), runtime });
+        let router = Router::new(ClientId(random_id()), &cluster, home, limits);
+        let pump = pump::run(router, CloseOnDrop(exchange.clone()), transport.clone());
+        let shared = Arc::new(Shared { cluster, transport, exchange: CloseOnDrop(exchange), runtime });
         (Self { shared, timeout: Self::TIMEOUT, version: 1 }, pump)
     }
 
     /// Fails all calls of this client and its clones, now and from now on.
-    #[doc(hidden)]
-    pub fn close(&self) {
-        self.shared.exchange.0.close();
+    pub(crate) fn close(&self) {
+        self.shared.exchange.close();
     }
 
     /// How long its calls keep trying.
@@ -142,12 +138,15 @@ impl Client {
 
     /// The cluster's id, and how many groups it has.
     pub async fn layout(&self) -> Result<Layout, Error> {
-        let layout = &self.shared.exchange.0.layout;
-        if layout.get().is_none() {
-            let asked = self.follow(0, Position::NOW, &[]).await;
-            asked.err().filter(|_| layout.get().is_none()).map_or(Ok(()), Err)?;
+        let exchange = &self.shared.exchange;
+        // Any call has a node say it, whatever its route, and even if the call then fails.
+        if exchange.layout().is_none()
+            && let Err(error) = self.follow(0, Position::NOW, &[]).await
+            && exchange.layout().is_none()
+        {
+            return Err(error);
         }
-        Ok(*layout.get().expect("a node has answered"))
+        Ok(exchange.layout().expect("a node has answered"))
     }
 
     /// Asks every node how it is. It needs no majority, only one of the nodes that the client was made with.
@@ -158,24 +157,22 @@ impl Client {
     }
 
     /// Where it does its work.
-    #[doc(hidden)]
-    pub fn runtime(&self) -> &runtime::Handle {
+    pub(crate) fn runtime(&self) -> &runtime::Handle {
         &self.shared.runtime
     }
 
     /// Makes a call of any kind. It begins at once, so that its future need not keep the bytes, and what is
     /// rare is boxed: with thousands in flight, each cache line of a future is a miss.
-    #[doc(hidden)]
-    pub fn call(
+    pub(crate) fn call(
         &self,
         kind: Kind,
         route: u64,
         bytes: impl AsRef<[u8]>,
     ) -> impl Future<Output = Result<Bytes, Error>> {
-        let (exchange, length) = (&self.shared.exchange.0, bytes.as_ref().len());
+        let (exchange, length) = (&self.shared.exchange, bytes.as_ref().len());
         let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
         if check_command(length).is_ok()
-            && exchange.room.try_acquire_many(cost(length)).map(|room| room.forget()).is_ok()
+            && exchange.try_reserve(length)
             && let Ok(outcome) = exchange.submit(submission, bytes.as_ref())
         {
             return Either::Left(outcome);
@@ -186,27 +183,18 @@ impl Client {
     /// Makes a call as soon as there is room for it, with what is left of its time, or says why not.
     async fn call_later(&self, submission: Submission, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         let (start, exchange, length) =
-            (std::time::Instant::now(), &self.shared.exchange.0, bytes.as_ref().len());
+            (std::time::Instant::now(), &self.shared.exchange, bytes.as_ref().len());
         check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         // The timer is the client's runtime's, wherever this is polled.
         let room = {
             let _entered = self.shared.runtime.enter();
-            tokio::time::timeout(self.timeout, exchange.room.acquire_many(cost(length)))
+            tokio::time::timeout(self.timeout, exchange.reserve(length))
         }
         .await;
-        room.map_err(|_| Cause::Overloaded)
-            .and_then(|room| room.map_err(|_| Cause::Closed))
-            .map_err(Error::DidNotHappen)?
-            .forget();
+        room.unwrap_or(Err(Cause::Overloaded)).map_err(Error::DidNotHappen)?;
         let timeout = self.timeout.saturating_sub(start.elapsed());
         let outcome = exchange.submit(Submission { timeout, ..submission }, bytes.as_ref())?;
         drop(bytes);
         outcome.await
     }
-}
-
-pub(crate) fn random() -> u128 {
-    let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).expect("the system has a source of randomness");
-    u128::from_le_bytes(bytes)
 }

@@ -4,8 +4,9 @@
 //! call allocates nothing here: its bytes join a shared buffer, and its outcome lands in a slab.
 
 use std::{
+    ops::Deref,
     pin::Pin,
-    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -13,28 +14,28 @@ use std::{
 use bytes::Bytes;
 use loggos_core::limits::ITEM_BYTES;
 use slab::Slab;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
 use crate::{Cause, Error, Layout, router::Kind};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
-    /// Rung when the tray stops being empty, and on closing.
-    pub(crate) bell: Notify,
+    /// Notified when the queue stops being empty, and on closing.
+    wake_pump: Notify,
     /// Bytes that calls may still take. A call gives its share back when the pump is done with it.
-    pub(crate) room: Semaphore,
+    room: Semaphore,
     /// Set before any call succeeds.
-    pub(crate) layout: OnceLock<Layout>,
+    layout: OnceLock<Layout>,
 }
 
 #[derive(Default)]
 struct State {
-    tray: Tray,
-    calls: Slab<Progress>,
+    queue: SubmissionQueue,
+    calls: Slab<CallState>,
     is_closed: bool,
 }
 
-enum Progress {
+enum CallState {
     Waiting(Waker),
     Ended(Result<Bytes, Error>),
     /// Its future was dropped.
@@ -43,9 +44,21 @@ enum Progress {
 
 /// Submissions, and all their bytes in the same order.
 #[derive(Default)]
-pub(crate) struct Tray {
-    pub(crate) submissions: Vec<(Submission, Token)>,
-    pub(crate) bytes: Vec<u8>,
+pub(crate) struct SubmissionQueue {
+    submissions: Vec<(Submission, Token)>,
+    bytes: Vec<u8>,
+}
+
+impl SubmissionQueue {
+    /// Empties it, and gives each submission to `take` with its bytes.
+    pub(crate) fn drain(&mut self, mut take: impl FnMut(Submission, Token, &[u8])) {
+        let mut rest = &self.bytes[..];
+        for (submission, token) in self.submissions.drain(..) {
+            let bytes = rest.split_off(..token.length as usize).expect("each submission left its bytes");
+            take(submission, token, bytes);
+        }
+        self.bytes.clear();
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -59,11 +72,11 @@ pub(crate) struct Submission {
 /// Names a call to the pump.
 pub(crate) struct Token {
     key: u32,
-    pub(crate) length: u32,
+    length: u32,
 }
 
 /// The room that a command of this length takes.
-pub(crate) fn cost(length: usize) -> u32 {
+fn cost(length: usize) -> u32 {
     (ITEM_BYTES + length) as u32
 }
 
@@ -71,41 +84,67 @@ impl Exchange {
     pub(crate) fn new(room: usize) -> Self {
         Self {
             state: Mutex::default(),
-            bell: Notify::new(),
+            wake_pump: Notify::new(),
             room: Semaphore::new(room),
             layout: OnceLock::new(),
         }
     }
 
+    /// Takes the room for a command of this length, if there is enough now.
+    pub(crate) fn try_reserve(&self, length: usize) -> bool {
+        self.room.try_acquire_many(cost(length)).map(SemaphorePermit::forget).is_ok()
+    }
+
+    /// The same, but it waits until there is. It fails once the exchange is closed.
+    pub(crate) async fn reserve(&self, length: usize) -> Result<(), Cause> {
+        self.room.acquire_many(cost(length)).await.map(SemaphorePermit::forget).map_err(|_| Cause::Closed)
+    }
+
+    pub(crate) fn layout(&self) -> Option<Layout> {
+        self.layout.get().copied()
+    }
+
+    /// Only the first call counts.
+    pub(crate) fn set_layout(&self, layout: Layout) {
+        self.layout.get_or_init(|| layout);
+    }
+
+    /// Waits until there is something to [collect](Self::collect).
+    pub(crate) fn notified(&self) -> impl Future<Output = ()> {
+        self.wake_pump.notified()
+    }
+
     /// Leaves a command whose room has been taken.
-    pub(crate) fn submit(&self, submission: Submission, bytes: &[u8]) -> Result<Outcome<'_>, Error> {
+    pub(crate) fn submit(&self, submission: Submission, bytes: &[u8]) -> Result<CallFuture<'_>, Error> {
         let mut state = self.state();
         if state.is_closed {
             return Err(Error::DidNotHappen(Cause::Closed));
         }
-        if state.tray.submissions.is_empty() {
-            self.bell.notify_one();
+        if state.queue.submissions.is_empty() {
+            self.wake_pump.notify_one();
         }
-        let key = state.calls.insert(Progress::Waiting(Waker::noop().clone())) as u32;
-        state.tray.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
-        state.tray.bytes.extend_from_slice(bytes);
-        Ok(Outcome { exchange: self, kind: submission.kind, key: Some(key) })
+        let key = state.calls.insert(CallState::Waiting(Waker::noop().clone())) as u32;
+        state.queue.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
+        state.queue.bytes.extend_from_slice(bytes);
+        Ok(CallFuture { exchange: self, kind: submission.kind, key: Some(key) })
     }
 
-    /// Swaps the tray for an empty one. Returns false once the exchange is closed.
-    pub(crate) fn collect(&self, empty: &mut Tray) -> bool {
+    /// Swaps the queue for an empty one. Returns false once the exchange is closed.
+    pub(crate) fn collect(&self, empty: &mut SubmissionQueue) -> bool {
         let mut state = self.state();
-        std::mem::swap(&mut state.tray, empty);
+        std::mem::swap(&mut state.queue, empty);
         !state.is_closed
     }
 
-    pub(crate) fn settle(&self, outcomes: impl Iterator<Item = (Token, Result<Bytes, Error>)>) {
+    pub(crate) fn complete(&self, outcomes: impl Iterator<Item = (Token, Result<Bytes, Error>)>) {
         let (mut state, mut wakers, mut room) = (self.state(), Vec::with_capacity(outcomes.size_hint().0), 0);
         for (Token { key, length }, outcome) in outcomes {
             room += cost(length as usize) as usize;
-            match std::mem::replace(&mut state.calls[key as usize], Progress::Ended(outcome)) {
-                Progress::Waiting(waker) => wakers.push(waker),
-                _ => drop(state.calls.remove(key as usize)),
+            match std::mem::replace(&mut state.calls[key as usize], CallState::Ended(outcome)) {
+                CallState::Waiting(waker) => wakers.push(waker),
+                _ => {
+                    state.calls.remove(key as usize);
+                }
             }
         }
         drop(state);
@@ -118,13 +157,13 @@ impl Exchange {
         let mut state = self.state();
         state.is_closed = true;
         let waiting = Vec::from_iter(state.calls.iter().filter_map(|(_, progress)| match progress {
-            Progress::Waiting(waker) => Some(waker.clone()),
+            CallState::Waiting(waker) => Some(waker.clone()),
             _ => None,
         }));
         drop(state);
         waiting.into_iter().for_each(Waker::wake);
         self.room.close();
-        self.bell.notify_one();
+        self.wake_pump.notify_one();
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -132,28 +171,28 @@ impl Exchange {
     }
 }
 
-/// The future end of a submitted call.
-pub(crate) struct Outcome<'a> {
+/// The caller's end of a submitted call.
+pub(crate) struct CallFuture<'a> {
     exchange: &'a Exchange,
     kind: Kind,
     key: Option<u32>,
 }
 
-impl Future for Outcome<'_> {
+impl Future for CallFuture<'_> {
     type Output = Result<Bytes, Error>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let key = self.key.expect("a future is not polled after its end") as usize;
         let state = &mut *self.exchange.state();
         match &mut state.calls[key] {
-            Progress::Waiting(_) if state.is_closed => Poll::Ready(Err(self.kind.doubt(Cause::Closed))),
-            Progress::Waiting(waker) => {
+            CallState::Waiting(_) if state.is_closed => Poll::Ready(Err(self.kind.doubt(Cause::Closed))),
+            CallState::Waiting(waker) => {
                 waker.clone_from(cx.waker());
                 Poll::Pending
             }
             _ => {
                 self.key = None;
-                let Progress::Ended(outcome) = state.calls.remove(key) else {
+                let CallState::Ended(outcome) = state.calls.remove(key) else {
                     unreachable!("its future is here")
                 };
                 Poll::Ready(outcome)
@@ -162,21 +201,29 @@ impl Future for Outcome<'_> {
     }
 }
 
-impl Drop for Outcome<'_> {
+impl Drop for CallFuture<'_> {
     fn drop(&mut self) {
         let Some(key) = self.key else { return };
         let mut state = self.exchange.state();
-        let progress = std::mem::replace(&mut state.calls[key as usize], Progress::Abandoned);
-        if matches!(progress, Progress::Ended(_)) {
+        let progress = std::mem::replace(&mut state.calls[key as usize], CallState::Abandoned);
+        if matches!(progress, CallState::Ended(_)) {
             state.calls.remove(key as usize);
         }
     }
 }
 
 /// Closes the exchange when dropped. The handles share one, and the pump has another.
-pub(crate) struct Closer(pub(crate) std::sync::Arc<Exchange>);
+pub(crate) struct CloseOnDrop(pub(crate) Arc<Exchange>);
 
-impl Drop for Closer {
+impl Deref for CloseOnDrop {
+    type Target = Exchange;
+
+    fn deref(&self) -> &Exchange {
+        &self.0
+    }
+}
+
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
     }

@@ -13,7 +13,7 @@ use loggos_net::{Keyring, Lane, NodeAddress, Reassembler, Role, TlsError, link::
 use quinn::{Connection, Endpoint, SendStream, TokioRuntime};
 use tokio::sync::OnceCell;
 
-use crate::{Pipe, Transport};
+use crate::transport::{Pipe, Transport};
 
 /// QUIC under mutual TLS. Its links share one socket for each IP version.
 #[derive(Clone)]

@@ -127,7 +127,7 @@ pub struct GroupStatus {
 }
 
 /// What a node's shards said, the first one first, or why they did not.
-pub(crate) type Report = (NodeAddress, Result<Vec<Welcome>, String>);
+pub type Report = (NodeAddress, Result<Vec<Welcome>, String>);
 
 /// The answer to go by: the one with the latest map, of the cluster that most nodes are in.
 pub(crate) fn reference(reports: &[Report]) -> Option<&Welcome> {
@@ -139,9 +139,8 @@ pub(crate) fn reference(reports: &[Report]) -> Option<&Welcome> {
 }
 
 impl Status {
-    /// Puts reports together. It is public for the simulator's sake.
-    #[doc(hidden)]
-    pub fn from_reports(mut reports: Vec<Report>) -> Result<Self, Error> {
+    /// Puts reports together.
+    pub(crate) fn from_reports(mut reports: Vec<Report>) -> Result<Self, Error> {
         // Of two addresses of one node, the one that answered counts.
         reports.sort_by(|a, b| (&a.0.name, a.1.is_err()).cmp(&(&b.0.name, b.1.is_err())));
         reports.dedup_by(|a, b| a.0.name == b.0.name);

@@ -10,9 +10,9 @@ use loggos_net::{
 use tokio::{sync::mpsc, task::JoinSet};
 
 use crate::{
-    Error, NodeAddress, Status, Transport,
+    Error, NodeAddress, Status,
     status::{Report, reference},
-    transport::spawn_link,
+    transport::{Transport, spawn_link},
 };
 
 /// The longest that a node is given to answer.
@@ -61,11 +61,11 @@ async fn ask_node(transport: Arc<dyn Transport>, address: NodeAddress, patience:
     (address, report)
 }
 
-/// Asks a shard for its status, or gives it an order.
+/// Asks a shard for its status, or sends it an admin request.
 pub(crate) async fn ask_shard(
     transport: &dyn Transport,
     address: NodeAddress,
-    mut order: Option<AdminRequest>,
+    mut request: Option<AdminRequest>,
     patience: Duration,
 ) -> Result<Welcome, String> {
     let (reporter, mut events) = mpsc::channel(1);
@@ -82,11 +82,11 @@ pub(crate) async fn ask_shard(
             match events.recv().await.ok_or("the link ended")? {
                 LinkEvent::Up(.., agreed) => {
                     version = agreed;
-                    send(Frame::Greeting(Greeting { wants_status: order.is_none() }), version)?;
+                    send(Frame::Greeting(Greeting { wants_status: request.is_none() }), version)?;
                 }
                 LinkEvent::Frame(_, bytes) => {
-                    match (Frame::decode(&bytes).map_err(|error| error.to_string())?, order.take()) {
-                        (Frame::Welcome(_), Some(order)) => send(Frame::AdminRequest(order), version)?,
+                    match (Frame::decode(&bytes).map_err(|error| error.to_string())?, request.take()) {
+                        (Frame::Welcome(_), Some(request)) => send(Frame::AdminRequest(request), version)?,
                         (Frame::Welcome(welcome), None) => {
                             return crate::router::check_welcome(&welcome).map(|()| welcome);
                         }

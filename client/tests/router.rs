@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::router::{ClientLimits, Kind, Operation, Router};
+use loggos_client::internal::{ClientLimits, Kind, Operation, Router};
 use loggos_core::{ClientId, ClusterId, Instant, Mode, Support, Version};
 use loggos_net::{
     Frame, Role, WireVersion,

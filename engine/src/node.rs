@@ -10,7 +10,10 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_client::{Client, Quic};
+use loggos_client::{
+    Client,
+    internal::{Quic, client_on_thread},
+};
 use loggos_core::{Incarnation, Support};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
@@ -43,7 +46,7 @@ struct Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.handle.close();
+        loggos_client::internal::close(&self.handle);
     }
 }
 
@@ -106,7 +109,7 @@ impl Node {
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
         let transport = Local::new(me.clone(), mailboxes.clone(), Quic::with_keyring(keyring.clone()));
-        let client = Client::on_thread(config.cluster.clone(), transport, Some(&me.name));
+        let client = client_on_thread(config.cluster.clone(), transport, Some(&me.name));
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
         let handle = Handle {
             client: client.map_err(Error::system("start a thread"))?,

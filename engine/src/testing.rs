@@ -8,7 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use loggos_client::{Quic, Role};
+use loggos_client::internal::{Quic, client_on_thread};
+use loggos_net::Role;
 use tempfile::TempDir;
 
 use crate::{
@@ -74,7 +75,7 @@ impl TestCluster {
         crate::generate_certs(folder.path(), &Vec::from_iter((0..size).map(name)))?;
         let transport = Quic::new(folder.path(), Role::Client)?;
         let client =
-            Client::on_thread(addresses.clone(), transport, None).map_err(Error::system("start a thread"))?;
+            client_on_thread(addresses.clone(), transport, None).map_err(Error::system("start a thread"))?;
         let (nodes, start): (_, Arc<Start>) = ((0..size).map(|_| None).collect(), Arc::new(start));
         let mut cluster = Self {
             nodes,

@@ -11,7 +11,8 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let (scribbles, bytes) = input;
     let records = record::decode(bytes).unwrap_or_default();
     let mut durable = DurableState::new(VoterConfig::new(0, Membership::new([Member::default()]), 2));
-    let _ = records.iter().try_for_each(|(replica, record)| durable.replay(replica.generation, record.clone()));
+    let _ =
+        records.iter().try_for_each(|(replica, record)| durable.replay(replica.generation, record.clone()));
 
     let owner = Owner { incarnation: Incarnation(1), shard: 0 };
     let limits = WalLimits { segment_bytes: 4 * SECTOR, write_bytes: 300, ..WalLimits::default() };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Cause, Client, Error, Stamp, router::Kind};
+use loggos_client::{Cause, Client, Error, Stamp, internal, internal::Kind};
 
 use crate::{
     Command, Condition, Reply, Version,
@@ -129,7 +129,7 @@ impl Kv {
         read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
     ) -> Result<T, Error> {
         let kind = if matches!(command(), Command::Get { .. }) { Kind::Read } else { Kind::Write };
-        let call = self.client().call(kind, route(command().key()), encode(command())?);
+        let call = internal::call(self.client(), kind, route(command().key()), encode(command())?);
         let mut reply = call.await?;
         if Obstacle::of(&reply).is_some() {
             let wait = Box::pin(self.wait_out(kind, route(command().key()), encode(command())?.into()));

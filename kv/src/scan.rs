@@ -4,7 +4,7 @@ use std::ops::{Bound, RangeBounds};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use loggos_client::{Error, router::Kind};
+use loggos_client::{Error, internal::Kind};
 
 use crate::{
     Command, Entry, KEY_BYTES, Kv, Reply,

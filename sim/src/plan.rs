@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::shard::ShardLimits;
-use loggos_client::router::ClientLimits;
+use loggos_client::internal::ClientLimits;
 use loggos_core::{Mode, Reads};
 use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
 use loggos_storage::WalLimits;

@@ -5,9 +5,12 @@
 //! So whoever pursues one can be interrupted at any moment, and start again.
 
 mod goal;
+mod membership;
 mod recovery;
+mod step;
 mod upgrade;
 mod verification;
+mod view;
 
 use std::{
     path::Path,
@@ -15,15 +18,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use goal::{Goal, Step};
+pub use goal::Goal;
 use loggos_core::ClusterId;
-use loggos_net::wire::AdminRequest;
+use loggos_net::{Role, wire::AdminRequest};
 pub use recovery::Recovery;
+pub use step::Step;
 use tokio::task::JoinSet;
 pub use verification::{Comparison, Verification};
 
 use crate::{
-    Cause, Client, Cluster, Error, NodeAddress, Quic, Role, Status, TlsError, Transport, Versions, survey,
+    Cause, Client, Cluster, Error, NodeAddress, Status, TlsError, Versions, quic::Quic, random::random_id,
+    survey, transport::Transport,
 };
 
 /// The pause between two steps of an upgrade.
@@ -64,13 +69,13 @@ impl Admin {
     /// [`Step::Done`] or [`Step::NotStarted`].
     pub async fn pursue(&mut self, goal: &Goal) -> Result<Step, Error> {
         let step = goal.next_step(&self.status().await?).map_err(refused)?;
-        let problem = self.give(step.orders()).await;
+        let problem = self.send(step.requests()).await;
         let problem = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
         let waiting = |(node, _): &(NodeAddress, _)| Step::Wait {
             task: format!("waiting for {} to act{problem}", node.name),
             left: 0,
         };
-        Ok(step.orders().first().map(waiting).unwrap_or(step))
+        Ok(step.requests().first().map(waiting).unwrap_or(step))
     }
 
     /// Raises the cluster to the newest versions that its nodes run, of Loggos and of the state machine, and
@@ -81,9 +86,9 @@ impl Admin {
     /// same versions. If it has begun and does not end within `timeout`, the outcome is unknown: call it
     /// again.
     pub async fn upgrade(&mut self, timeout: Duration) -> Result<Versions, Error> {
-        let (start, mut has_ordered, mut problem) = (Instant::now(), false, None);
+        let (start, mut has_sent, mut problem) = (Instant::now(), false, None);
         loop {
-            let failure = if has_ordered { Error::OutcomeUnknown } else { Error::DidNotHappen };
+            let failure = if has_sent { Error::OutcomeUnknown } else { Error::DidNotHappen };
             let status = self.status().await.map_err(|error| failure(error.cause().clone()))?;
             let step = Goal::Upgrade.next_step(&status).map_err(|reason| failure(Cause::Refused(reason)))?;
             match (&step, status.versions) {
@@ -94,8 +99,8 @@ impl Admin {
                 }
                 _ => return Err(failure(problem.map_or(Cause::Timeout, Cause::Unreachable))),
             }
-            has_ordered |= !step.orders().is_empty();
-            problem = self.give(step.orders()).await.map(|problem| format!("a leader ({problem})"));
+            has_sent |= !step.requests().is_empty();
+            problem = self.send(step.requests()).await.map(|problem| format!("a leader ({problem})"));
             tokio::time::sleep(POLL).await;
         }
     }
@@ -103,18 +108,18 @@ impl Admin {
     /// Takes the next step of a comparison of the replicas. Call this until that
     /// [is done](Verification::is_done). Writes go on meanwhile.
     pub async fn verify(&mut self, verification: &mut Verification) -> Result<(), Error> {
-        let orders = verification.advance(&self.status().await?);
-        self.give(&orders).await;
+        let requests = verification.advance(&self.status().await?);
+        self.send(&requests).await;
         Ok(())
     }
 
-    /// Returns why one of the orders may not have arrived. Whether they worked shows in the next status.
-    async fn give(&self, orders: &[(NodeAddress, AdminRequest)]) -> Option<String> {
-        let giving = JoinSet::from_iter(orders.iter().cloned().map(|(address, order)| {
+    /// Returns why one of the requests may not have arrived. Whether they worked shows in the next status.
+    async fn send(&self, requests: &[(NodeAddress, AdminRequest)]) -> Option<String> {
+        let sending = JoinSet::from_iter(requests.iter().cloned().map(|(address, request)| {
             let quic = self.quic.clone();
-            async move { survey::ask_shard(&quic, address, Some(order), survey::PATIENCE).await }
+            async move { survey::ask_shard(&quic, address, Some(request), survey::PATIENCE).await }
         }));
-        giving.join_all().await.into_iter().find_map(Result::err)
+        sending.join_all().await.into_iter().find_map(Result::err)
     }
 
     /// Works out how the cluster could go on from the nodes that answer. It changes nothing.
@@ -122,7 +127,7 @@ impl Admin {
     /// # Panics
     /// If the system has no source of randomness.
     pub async fn plan_recovery(&mut self) -> Result<Recovery, Error> {
-        Recovery::plan(&self.status().await?, ClusterId(crate::client::random())).map_err(refused)
+        Recovery::plan(&self.status().await?, ClusterId(random_id())).map_err(refused)
     }
 }
 

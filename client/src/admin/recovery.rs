@@ -1,9 +1,13 @@
 //! Going on from the survivors, after a majority is lost for good.
 
 use loggos_core::{ClusterId, GroupId, Slot};
+use loggos_net::wire::AdminRequest;
 use loggos_paxos::map::Map;
 
-use super::goal::{Refusal, View};
+use super::{
+    step::{Refusal, Step},
+    view::View,
+};
 use crate::{GroupStatus, Status};
 
 /// What a recovery would do. [`Goal::Recover`](super::Goal::Recover) carries it out.
@@ -19,13 +23,12 @@ pub struct Recovery {
     pub at_risk: Vec<(GroupId, Slot)>,
     /// The groups of which no survivor holds anything. They start again empty.
     pub emptied: Vec<GroupId>,
-    pub(super) map: Box<Map>,
+    map: Box<Map>,
 }
 
 impl Recovery {
     /// Plans the recovery of the cluster that has `status`, under the new id `cluster`.
-    #[doc(hidden)]
-    pub fn plan(status: &Status, cluster: ClusterId) -> Result<Self, Refusal> {
+    pub(crate) fn plan(status: &Status, cluster: ClusterId) -> Result<Self, Refusal> {
         let view = View::of(status)?;
         if status.all_groups().all(|group| view.has_majority(group)) {
             return Err("every group has its majority, so there is nothing to recover".into());
@@ -52,5 +55,27 @@ impl Recovery {
     /// The id that the cluster will have.
     pub fn cluster_id(&self) -> ClusterId {
         self.map.cluster
+    }
+}
+
+impl View<'_> {
+    pub(super) fn recover(self, recovery: &Recovery) -> Result<Step, Refusal> {
+        if self.map.cluster == recovery.cluster_id() {
+            let pending = self
+                .status
+                .all_groups()
+                .filter(|group| group.leader.is_none() || group.epoch <= recovery.map.epoch);
+            return Ok(Step::wait_for(format!("restarting the groups{}", self.down_nodes("")), pending)
+                .unwrap_or(Step::Done));
+        }
+        // The plan may have waited long for its confirmation, so it is made again.
+        let Recovery { map, survivors, .. } = Recovery::plan(self.status, recovery.cluster_id())?;
+        if survivors != recovery.survivors || map.epoch != recovery.map.epoch {
+            return Err("the cluster has changed since the recovery was planned, so nothing was done".into());
+        }
+        // Only one is told, and tells the others. So of two recoveries at once, all follow the same.
+        let addresses =
+            survivors.first().and_then(|name| Some(self.status.node(name)?.address.clone())).into_iter();
+        Ok(Step::Send(addresses.map(|address| (address, AdminRequest::Recover(*map.clone()))).collect()))
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use loggos_core::{Version, shard_of};
 use loggos_net::wire::AdminRequest;
 
-use super::goal::{Refusal, Step};
+use super::step::{Refusal, Step};
 use crate::{GroupStatus, NodeStatus, Status};
 
 /// The next step of [`Goal::Upgrade`](super::Goal::Upgrade).
@@ -25,11 +25,11 @@ pub(super) fn next_step(status: &Status) -> Result<Step, Refusal> {
         let leader = status.node(group.leader.as_ref()?)?;
         Some((&leader.address.name, shard_of(group.id, *leader.shards.as_ref().ok()?)))
     }));
-    let order = |(name, shard): (&String, u16)| {
+    let request = |(name, shard): (&String, u16)| {
         Some((status.node(name)?.address.shard(shard), AdminRequest::Upgrade(target)))
     };
     if !leaders.is_empty() {
-        return Ok(Step::Give(leaders.into_iter().filter_map(order).collect()));
+        return Ok(Step::Send(leaders.into_iter().filter_map(request).collect()));
     }
     let is_fit = |name: &String| status.node(name).is_some_and(|node| obstacle(node, target).is_none());
     let is_applying = |group: &&GroupStatus| {

@@ -11,7 +11,7 @@ use loggos_net::{
     wire::{AdminRequest, Audit, Finding},
 };
 
-use crate::{GroupStatus, NodeAddress, Status};
+use crate::{GroupStatus, NodeAddress, Status, random::random_id};
 
 /// Groups that are audited at once. Each has its state frozen until that is hashed.
 const WIDTH: usize = 64;
@@ -66,14 +66,13 @@ impl Default for Verification {
     /// # Panics
     /// If the system has no source of randomness.
     fn default() -> Self {
-        Self::numbered(crate::client::random() as u64)
+        Self::numbered(random_id() as u64)
     }
 }
 
 impl Verification {
-    /// One whose audits are numbered from here. It is public for the simulator's sake.
-    #[doc(hidden)]
-    pub fn numbered(number: u64) -> Self {
+    /// One whose audits are numbered from here.
+    pub(crate) fn numbered(number: u64) -> Self {
         let (attempts, comparisons, groups, is_moving, awaited) = Default::default();
         Self { number, attempts, comparisons, groups, is_moving, awaited }
     }
@@ -94,22 +93,21 @@ impl Verification {
     }
 
     /// Takes the cluster's status, and returns what shards must be told.
-    #[doc(hidden)]
-    pub fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, AdminRequest)> {
+    pub(crate) fn advance(&mut self, status: &Status) -> Vec<(NodeAddress, AdminRequest)> {
         (self.groups, self.is_moving, self.awaited) = (Some(status.groups.len()), false, None);
-        let mut orders = BTreeMap::<_, Vec<_>>::new();
+        let mut requests = BTreeMap::<_, Vec<_>>::new();
         let open = status.groups.iter().filter(|group| !self.comparisons.contains_key(&group.id));
         for group in Vec::from_iter(open.take(WIDTH)) {
             for (name, audit) in self.advance_group(group) {
                 let node = status.nodes.iter().position(|node| node.address.name == *name);
                 let shard = node.and_then(|node| Some((node, *status.nodes[node].shards.as_ref().ok()?)));
                 if let Some((node, shards)) = shard {
-                    orders.entry((node, shard_of(audit.group, shards))).or_default().push(audit);
+                    requests.entry((node, shard_of(audit.group, shards))).or_default().push(audit);
                 }
             }
         }
         let address = |(node, shard): (usize, u16)| status.nodes[node].address.shard(shard);
-        orders.into_iter().map(|(shard, audits)| (address(shard), AdminRequest::Audit(audits))).collect()
+        requests.into_iter().map(|(shard, audits)| (address(shard), AdminRequest::Audit(audits))).collect()
     }
 
     fn advance_group<'a>(&mut self, group: &'a GroupStatus) -> Vec<(&'a String, Audit)> {

@@ -1,19 +1,19 @@
 //! What the router makes of each answer, and of the lack of one.
 
-use loggos_core::{Instant, Slot};
+use loggos_core::{Instant, Routing, Slot};
 use loggos_net::{
     Frame,
     link::{Ending, LinkEvent, LinkId},
     wire::{Answer, Reply},
 };
 
-use super::{Attempt, Group, Kind, Operation, Outcomes, Router};
+use super::{Attempt, Completions, Group, Kind, Operation, Router};
 use crate::{Cause, Error};
 
 impl<T> Router<T> {
     /// Takes what happened on a link.
     pub fn handle_link(&mut self, event: LinkEvent, now: Instant) {
-        self.nodes.actions.observe(&event);
+        self.nodes.observe(&event);
         match event {
             LinkEvent::Up(link, ..) => self.nodes.handle_up(link, now),
             LinkEvent::Down(link, ending) => {
@@ -34,14 +34,9 @@ impl<T> Router<T> {
         match frame {
             Frame::Welcome(welcome) => {
                 if let Some(groups) =
-                    self.nodes.handle_welcome(link, welcome, now)?.filter(|_| self.groups.is_empty())
+                    self.nodes.handle_welcome(link, welcome, now)?.filter(|_| self.routing.is_none())
                 {
-                    // Leaders are spread in this order when all is well.
-                    self.groups =
-                        (0..groups as usize).map(|index| Group::new(index % self.nodes.len())).collect();
-                    std::mem::take(&mut self.unrouted)
-                        .into_iter()
-                        .for_each(|(operation, bytes)| self.enqueue(operation, &bytes));
+                    self.start_routing(Routing::new(groups));
                 }
             }
             Frame::Reply(reply) => {
@@ -56,12 +51,22 @@ impl<T> Router<T> {
         Ok(())
     }
 
+    /// Sets up the groups, and queues the operations that have waited for that.
+    fn start_routing(&mut self, routing: Routing) {
+        self.routing = Some(routing);
+        // Leaders are spread in this order when all is well.
+        self.groups = routing.owners().map(|group| Group::new(group.0 as usize % self.nodes.len())).collect();
+        for (operation, bytes) in std::mem::take(&mut self.unrouted) {
+            self.enqueue(operation, &bytes);
+        }
+    }
+
     /// Answers for the nodes that could not be asked. While such a node is in the cluster, that is at version
     /// 1. If the cluster has gone on without the node, another will do.
     pub(super) fn refuse_too_new(&mut self, now: Instant) {
         for id in std::mem::take(&mut self.too_new) {
             let attempt = self.attempts.remove(&id).expect("it was made in this step");
-            let answer = if self.nodes.reached.machine > 1 {
+            let answer = if self.nodes.reached().machine > 1 {
                 Answer::NotLeader(None)
             } else {
                 Answer::NeedsUpgrade(1)
@@ -74,73 +79,73 @@ impl<T> Router<T> {
         self.activate(attempt.group);
         let group = &mut self.groups[attempt.group];
         group.chosen = group.chosen.max(chosen);
-        let track = &mut group.tracks[attempt.kind as usize];
-        let Some(mut flight) = track.land(attempt.sequence) else { return };
+        let queue = &mut group.queues[attempt.kind as usize];
+        let Some(mut request) = queue.take_in_flight(attempt.sequence) else { return };
         let outcomes = &mut self.outcomes;
         let (obstacle, next) = match answer {
-            Answer::Done(replies) if (1..=flight.parcel.operations.len()).contains(&replies.len()) => {
-                for (reply, operation) in replies.iter().zip(&mut flight.parcel.operations) {
+            Answer::Done(replies) if (1..=request.batch.operations.len()).contains(&replies.len()) => {
+                for (reply, operation) in replies.iter().zip(&mut request.batch.operations) {
                     outcomes.extend(
                         operation
                             .take()
                             .map(|operation| (operation.token, Ok(replies.as_bytes().slice_ref(reply)))),
                     );
                 }
-                track.requeue(flight.parcel);
+                queue.requeue(request.batch);
                 if attempt.kind != Kind::StaleRead {
-                    (group.setbacks, group.obstacle, group.no_quorum_since) = (0, None, None);
+                    (group.failures, group.obstacle, group.no_quorum_since) = (0, None, None);
                 }
                 return;
             }
             Answer::Done(_) => {
                 return fail(
-                    flight.parcel.operations,
+                    request.batch.operations,
                     attempt.kind.doubt(Cause::BadReply("does not match the request")),
                     outcomes,
                 );
             }
             Answer::ReplyTooLarge => {
                 return fail(
-                    flight.parcel.operations,
+                    request.batch.operations,
                     attempt.kind.doubt(Cause::BadReply("is too large to send")),
                     outcomes,
                 );
             }
-            Answer::Forgotten if flight.is_in_doubt => {
-                return fail(flight.parcel.operations, Error::OutcomeUnknown(Cause::Forgotten), outcomes);
+            Answer::Forgotten if request.is_in_doubt => {
+                return fail(request.batch.operations, Error::OutcomeUnknown(Cause::Forgotten), outcomes);
             }
             // This was its only attempt, so it can start afresh, after the slot that came with the answer.
-            Answer::Forgotten => return track.retry(attempt.sequence, flight),
-            Answer::Invalid(_, reason) if flight.is_in_doubt => {
+            Answer::Forgotten => return queue.retry(attempt.sequence, request),
+            Answer::Invalid(_, reason) if request.is_in_doubt => {
                 return fail(
-                    flight.parcel.operations,
+                    request.batch.operations,
                     Error::OutcomeUnknown(Cause::Invalid(reason)),
                     outcomes,
                 );
             }
             Answer::Invalid(index, reason) => {
                 let error = Error::DidNotHappen(Cause::Invalid(reason));
-                let Some(culprit) = index.and_then(|index| flight.parcel.operations.get_mut(index as usize))
+                let Some(culprit) = index.and_then(|index| request.batch.operations.get_mut(index as usize))
                 else {
-                    return fail(flight.parcel.operations, error, outcomes);
+                    return fail(request.batch.operations, error, outcomes);
                 };
                 fail([culprit.take()], error, outcomes);
-                return track.retry(attempt.sequence, flight);
+                return queue.retry(attempt.sequence, request);
             }
             // An earlier attempt may yet be applied, and the leader takes a request that it knows.
-            Answer::OverQuota(_, quota) if flight.is_in_doubt => {
+            Answer::OverQuota(_, quota) if request.is_in_doubt => {
                 (Cause::OverQuota(quota), Some(attempt.node))
             }
             Answer::OverQuota(indices, quota) => {
                 let refused =
-                    indices.iter().map(|&index| flight.parcel.operations.get_mut(index as usize)?.take());
+                    indices.iter().map(|&index| request.batch.operations.get_mut(index as usize)?.take());
                 fail(refused, Error::DidNotHappen(Cause::OverQuota(quota)), outcomes);
-                return track.retry(attempt.sequence, flight);
+                return queue.retry(attempt.sequence, request);
             }
             Answer::NeedsUpgrade(current) => {
-                let cause = Cause::NeedsUpgrade { needed: flight.parcel.version, current };
-                if !flight.is_in_doubt {
-                    return fail(flight.parcel.operations, Error::DidNotHappen(cause), outcomes);
+                let cause = Cause::NeedsUpgrade { needed: request.batch.version, current };
+                if !request.is_in_doubt {
+                    return fail(request.batch.operations, Error::DidNotHappen(cause), outcomes);
                 }
                 // This node may be behind one that took an earlier attempt.
                 (cause, None)
@@ -153,15 +158,15 @@ impl<T> Router<T> {
             }
             Answer::NotLeader(hint) => self.nodes.follow(hint, attempt.link),
             Answer::Interrupted(hint) => {
-                flight.is_in_doubt |= attempt.kind == Kind::Write;
+                request.is_in_doubt |= attempt.kind == Kind::Write;
                 self.nodes.follow(hint, attempt.link)
             }
         };
-        track.retry(attempt.sequence, flight);
+        queue.retry(attempt.sequence, request);
         let has_no_quorum = matches!(obstacle, Cause::NoQuorum(_));
         group.no_quorum_since = has_no_quorum.then(|| group.no_quorum_since.unwrap_or(now));
         group.obstacle = Some(obstacle);
-        self.turn_from(attempt, next, now);
+        self.fail_over(attempt, next, now);
     }
 
     pub(super) fn handle_link_lost(&mut self, link: LinkId, now: Instant) {
@@ -172,18 +177,18 @@ impl<T> Router<T> {
     pub(super) fn abandon(&mut self, is_lost: impl Fn(&Attempt) -> bool, now: Instant) {
         for (_, attempt) in Vec::from_iter(self.attempts.extract_if(.., |_, attempt| is_lost(attempt))) {
             self.nodes.handle_abandoned(attempt.link);
-            let track = &mut self.groups[attempt.group].tracks[attempt.kind as usize];
-            if let Some(mut flight) = track.land(attempt.sequence) {
-                flight.is_in_doubt |= attempt.kind == Kind::Write;
-                track.retry(attempt.sequence, flight);
-                self.turn_from(attempt, None, now);
+            let queue = &mut self.groups[attempt.group].queues[attempt.kind as usize];
+            if let Some(mut request) = queue.take_in_flight(attempt.sequence) {
+                request.is_in_doubt |= attempt.kind == Kind::Write;
+                queue.retry(attempt.sequence, request);
+                self.fail_over(attempt, None, now);
                 self.activate(attempt.group);
             }
         }
     }
 
     /// Moves a group on from a failed attempt, unless an earlier failure has done so already.
-    fn turn_from(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
+    fn fail_over(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
         let group = &mut self.groups[attempt.group];
         group.is_away |= attempt.kind == Kind::StaleRead;
         if group.leader == attempt.node && attempt.sent >= group.paused_until {
@@ -195,7 +200,7 @@ impl<T> Router<T> {
 fn fail<T>(
     operations: impl IntoIterator<Item = Option<Operation<T>>>,
     error: Error,
-    outcomes: &mut Outcomes<T>,
+    outcomes: &mut Completions<T>,
 ) {
     outcomes.extend(operations.into_iter().flatten().map(|operation| (operation.token, Err(error.clone()))));
 }

@@ -1,21 +1,20 @@
 //! The client's synchronous core: routing, batching and exactly-once retry.
 //!
-//! Operations queue by group and kind, and leave as *flights*: numbered requests that are sent
-//! again, unchanged, for as long as an earlier attempt may have been proposed. A flight that
-//! certainly was not goes back into its queue, so only flights can end as "outcome unknown".
-//!
-//! It is public for the simulator's sake, and is not part of the stable API.
+//! Operations queue by group and kind, and leave in batches, as numbered requests. A request stays *in
+//! flight*, and is sent again unchanged, for as long as an earlier attempt may have been proposed. One that
+//! certainly was not goes back into its queue, so only requests in flight can end as "outcome unknown".
 
 mod answers;
 mod limits;
 mod nodes;
-mod track;
+mod operation;
+mod queue;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 pub use limits::ClientLimits;
-use loggos_core::{ClientId, GroupId, Instant, Slot};
+use loggos_core::{ClientId, GroupId, Instant, Routing, Slot};
 use loggos_net::{
     Cluster, Frame,
     link::{LinkAction, LinkId},
@@ -24,48 +23,13 @@ use loggos_net::{
 use loggos_paxos::Request;
 use nodes::Nodes;
 pub(crate) use nodes::check_welcome;
-use track::Track;
+use operation::Completions;
+pub use operation::{Kind, Operation};
+use queue::GroupQueue;
 
 use crate::{Cause, Error, Layout};
 
-/// What an operation asks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// A command.
-    Write,
-    /// A query.
-    Read,
-    /// A query that any voter may answer.
-    StaleRead,
-    /// A subscriber's request for its next page.
-    Follow,
-}
-
-impl Kind {
-    /// The error for an operation that a node may have acted on.
-    pub fn doubt(self, cause: Cause) -> Error {
-        if self == Self::Write { Error::OutcomeUnknown(cause) } else { Error::DidNotHappen(cause) }
-    }
-}
-
 const NEED_A_LEADER: [Kind; 3] = [Kind::Write, Kind::Read, Kind::Follow];
-
-/// One call of the client. `T` tells its owner which one it was.
-#[derive(Debug)]
-pub struct Operation<T> {
-    /// What it asks.
-    pub kind: Kind,
-    /// The version of the state machine that it is written for.
-    pub version: u32,
-    /// Its group, modulo the number of groups.
-    pub route: u64,
-    /// When to give up.
-    pub deadline: Instant,
-    /// Comes back with the outcome.
-    pub token: T,
-}
-
-type Outcomes<T> = Vec<(T, Result<Bytes, Error>)>;
 
 /// The client's core. Give it input, [`step`](Self::step), then take its actions and outcomes.
 pub struct Router<T> {
@@ -76,6 +40,8 @@ pub struct Router<T> {
     home: usize,
     /// Operations from before any node had said how many groups there are.
     unrouted: Vec<(Operation<T>, Vec<u8>)>,
+    /// Known once a node has said how many groups there are.
+    routing: Option<Routing>,
     groups: Vec<Group<T>>,
     /// The groups that may have something to send, in the order of their turns.
     active: Vec<usize>,
@@ -83,7 +49,7 @@ pub struct Router<T> {
     last_attempt: u64,
     /// Attempts of this step that were not sent, because their node is too old to read them.
     too_new: Vec<u64>,
-    outcomes: Outcomes<T>,
+    outcomes: Completions<T>,
     /// Operations that have been submitted, and whose outcomes have not been taken.
     pending: usize,
     next_tick: Instant,
@@ -91,7 +57,7 @@ pub struct Router<T> {
 
 struct Group<T> {
     /// By [`Kind`].
-    tracks: [Track<T>; 4],
+    queues: [GroupQueue<T>; 4],
     is_active: bool,
     /// The node to try next.
     leader: usize,
@@ -100,7 +66,7 @@ struct Group<T> {
     /// The last slot known to be chosen.
     chosen: Slot,
     /// Failures since the last success, which set the pause before the next try.
-    setbacks: u32,
+    failures: u32,
     paused_until: Instant,
     /// What last stood in the way.
     obstacle: Option<Cause>,
@@ -128,6 +94,7 @@ impl<T> Router<T> {
             nodes: Nodes::new(cluster, limits.clone()),
             limits,
             unrouted: Vec::new(),
+            routing: None,
             groups: Vec::new(),
             active: Vec::new(),
             attempts: BTreeMap::new(),
@@ -165,13 +132,12 @@ impl<T> Router<T> {
 
     /// The cluster's layout, once a node has said.
     pub fn layout(&self) -> Option<Layout> {
-        Some(Layout { cluster: self.nodes.cluster?, groups: self.groups.len() as u32 })
-            .filter(|layout| layout.groups > 0)
+        Some(Layout { cluster: self.nodes.cluster()?, groups: self.routing?.groups() })
     }
 
     /// The next thing for the network to do.
     pub fn poll_link(&mut self) -> Option<LinkAction> {
-        self.nodes.actions.poll()
+        self.nodes.poll_link()
     }
 
     /// The operations that have ended.
@@ -198,18 +164,19 @@ impl<T> Router<T> {
     }
 
     fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8]) {
-        let Some(index) = operation.route.checked_rem(self.groups.len() as u64) else {
+        let Some(routing) = self.routing else {
             return self.unrouted.push((operation, bytes.to_vec()));
         };
-        let group = &mut self.groups[index as usize];
+        let index = routing.group_of(operation.route).0 as usize;
+        let group = &mut self.groups[index];
         if group.obstacle.is_some()
-            && NEED_A_LEADER.iter().all(|&kind| group.tracks[kind as usize].is_empty())
+            && NEED_A_LEADER.iter().all(|&kind| group.queues[kind as usize].is_empty())
         {
             // What was true for the last call says nothing about this one.
             (group.obstacle, group.no_quorum_since) = (None, None);
         }
-        group.tracks[operation.kind as usize].push(operation, bytes, self.nodes.max_batch, &self.limits);
-        self.activate(index as usize);
+        group.queues[operation.kind as usize].push(operation, bytes, self.nodes.max_batch(), &self.limits);
+        self.activate(index);
     }
 
     fn activate(&mut self, index: usize) {
@@ -222,15 +189,15 @@ impl<T> Router<T> {
     /// or a link.
     fn send(&mut self, index: usize, requests: &mut usize, now: Instant) -> bool {
         let before = self.attempts.len();
-        let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_track(index, kind, now));
+        let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_queue(index, kind, now));
         *requests += self.attempts.len() - before;
-        self.send_track(index, Kind::Follow, now) && sent == [true; 3]
+        self.send_queue(index, Kind::Follow, now) && sent == [true; 3]
     }
 
-    fn send_track(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
+    fn send_queue(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
         let (group, id) = (&mut self.groups[index], GroupId(index as u32));
-        let (track, is_home) = (&mut group.tracks[kind as usize], kind == Kind::StaleRead && !group.is_away);
-        if !track.has_unsent() {
+        let (queue, is_home) = (&mut group.queues[kind as usize], kind == Kind::StaleRead && !group.is_away);
+        if !queue.has_unsent() {
             return true;
         }
         if now < group.paused_until && !is_home {
@@ -241,16 +208,16 @@ impl<T> Router<T> {
             return false;
         };
         group.leader = if is_home { group.leader } else { node };
-        track.seal(group.chosen, &self.limits);
-        let acknowledged = track.acknowledged();
-        for (sequence, flight) in track.launch() {
-            let (version, items) = (flight.parcel.version, flight.parcel.bundle.clone());
+        queue.seal(group.chosen, &self.limits);
+        let acknowledged = queue.acknowledged();
+        for (sequence, request) in queue.mark_sent() {
+            let (version, items) = (request.batch.version, request.batch.bundle.clone());
             let body = match kind {
                 Kind::Write => CallBody::Write(Request {
                     client: self.id,
                     sequence,
                     acknowledged,
-                    after: flight.after,
+                    after: request.after,
                     version,
                     commands: items,
                 }),
@@ -285,15 +252,15 @@ impl<T> Router<T> {
         }
         for index in 0..self.groups.len() {
             let group = &mut self.groups[index];
-            group.is_away &= !group.tracks[Kind::StaleRead as usize].is_empty();
-            if group.tracks.iter().all(Track::is_empty) {
+            group.is_away &= !group.queues[Kind::StaleRead as usize].is_empty();
+            if group.queues.iter().all(GroupQueue::is_empty) {
                 continue;
             }
             let is_stuck =
                 group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.no_quorum);
             let cause = unreachable.as_ref().or(group.obstacle.as_ref()).unwrap_or(&Cause::Timeout);
-            for (kind, track) in group.tracks.iter_mut().enumerate() {
-                track.expire(
+            for (kind, queue) in group.queues.iter_mut().enumerate() {
+                queue.expire(
                     now,
                     hopeless || (is_stuck && kind != Kind::StaleRead as usize),
                     cause,
@@ -308,12 +275,12 @@ impl<T> Router<T> {
 impl<T> Group<T> {
     fn new(leader: usize) -> Self {
         Self {
-            tracks: std::array::from_fn(|_| Track::new()),
+            queues: std::array::from_fn(|_| GroupQueue::new()),
             is_active: false,
             leader,
             is_away: false,
             chosen: Slot(0),
-            setbacks: 0,
+            failures: 0,
             paused_until: Instant::default(),
             obstacle: None,
             no_quorum_since: None,
@@ -322,8 +289,8 @@ impl<T> Group<T> {
 
     /// Turns to the node `next`: at once the first time, then after ever longer pauses.
     fn back_off(&mut self, next: usize, limits: &ClientLimits, now: Instant) {
-        let pause: Duration = limits.backoff * self.setbacks.min(4) / 4;
-        (self.leader, self.setbacks, self.paused_until) =
-            (next, self.setbacks.saturating_add(1), now + pause);
+        let pause: Duration = limits.backoff * self.failures.min(4) / 4;
+        (self.leader, self.failures, self.paused_until) =
+            (next, self.failures.saturating_add(1), now + pause);
     }
 }

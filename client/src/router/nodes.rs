@@ -13,22 +13,23 @@ use loggos_core::{
 };
 use loggos_net::{
     Cluster, Frame, NodeAddress,
-    link::{Ending, LinkActions, LinkId},
+    link::{Ending, LinkAction, LinkActions, LinkEvent, LinkId},
     wire::{Greeting, Welcome},
 };
 use loggos_paxos::Epoch;
 
-use crate::{Cause, router::ClientLimits};
+use super::ClientLimits;
+use crate::Cause;
 
 pub(super) struct Nodes {
-    pub(super) actions: LinkActions,
+    actions: LinkActions,
     /// The most commands in a request, as the last node to speak wanted it.
-    pub(super) max_batch: usize,
+    max_batch: usize,
     limits: Arc<ClientLimits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
-    pub(super) cluster: Option<ClusterId>,
+    cluster: Option<ClusterId>,
     /// The highest version that any node has said the cluster to have reached.
-    pub(super) reached: Version,
+    reached: Version,
     /// The epoch of the map that `nodes` follows.
     epoch: Option<Epoch>,
     nodes: Vec<Node>,
@@ -44,10 +45,10 @@ struct Node {
     shards: u16,
     links: BTreeMap<u16, LinkId>,
     /// Why its last link ended, until one works again.
-    trouble: Option<Ending>,
+    last_error: Option<Ending>,
     /// A reason of its own for not serving this client.
-    objection: Option<Cause>,
-    resting_until: Instant,
+    rejection: Option<Cause>,
+    redial_at: Instant,
 }
 
 struct Link {
@@ -109,6 +110,27 @@ impl Nodes {
         self.nodes.len()
     }
 
+    pub(super) fn max_batch(&self) -> usize {
+        self.max_batch
+    }
+
+    pub(super) fn cluster(&self) -> Option<ClusterId> {
+        self.cluster
+    }
+
+    pub(super) fn reached(&self) -> Version {
+        self.reached
+    }
+
+    /// Must see each event before it is handled.
+    pub(super) fn observe(&mut self, event: &LinkEvent) {
+        self.actions.observe(event);
+    }
+
+    pub(super) fn poll_link(&mut self) -> Option<LinkAction> {
+        self.actions.poll()
+    }
+
     /// The node to try after `node`.
     pub(super) fn after(&self, node: usize) -> usize {
         let mut others = (1..self.len()).map(|offset| (node + offset) % self.len());
@@ -138,10 +160,14 @@ impl Nodes {
     pub(super) fn follow(&mut self, hint: Option<String>, link: LinkId) -> (Cause, Option<usize>) {
         let next =
             self.nodes.iter().position(|node| !node.is_removed && Some(&node.address.name) == hint.as_ref());
-        if hint.is_some() && next.is_none_or(|next| self.nodes[next].trouble.is_some()) {
+        if hint.is_some() && next.is_none_or(|next| self.nodes[next].last_error.is_some()) {
             self.actions.send(link, &GREETING);
         }
-        (next.and_then(|next| self.nodes[next].complaint()).map_or(Cause::NoLeader, Cause::Unreachable), next)
+        (
+            next.and_then(|next| self.nodes[next].describe_error())
+                .map_or(Cause::NoLeader, Cause::Unreachable),
+            next,
+        )
     }
 
     /// Why no node can be used, if none can.
@@ -150,15 +176,17 @@ impl Nodes {
             return None;
         }
         let unreachable = || {
-            let complaint = |node: &Node| node.complaint().unwrap_or(format!("{} (no answer)", node.address));
-            Cause::Unreachable(Vec::from_iter(self.present().map(complaint)).join(", "))
+            let describe_error =
+                |node: &Node| node.describe_error().unwrap_or(format!("{} (no answer)", node.address));
+            Cause::Unreachable(Vec::from_iter(self.present().map(describe_error)).join(", "))
         };
-        Some(self.present().find_map(|node| node.objection.clone()).unwrap_or_else(unreachable))
+        Some(self.present().find_map(|node| node.rejection.clone()).unwrap_or_else(unreachable))
     }
 
     /// Whether every node has refused this client, or been refused by it.
     pub(super) fn is_hopeless(&self) -> bool {
-        self.present().all(|node| node.links.is_empty() && matches!(node.trouble, Some(Ending::Refused(_))))
+        self.present()
+            .all(|node| node.links.is_empty() && matches!(node.last_error, Some(Ending::Refused(_))))
     }
 
     /// Sends a call, unless the node is too old to read it. Says whether it did.
@@ -215,22 +243,24 @@ impl Nodes {
         (link.silent_since, link.is_suspect) = (now, false);
         let node = &mut self.nodes[link.node];
         let Some(found) = welcome.cluster else {
-            (node.trouble, node.objection) = (None, Some(Cause::NotFounded(welcome.absent)));
+            (node.last_error, node.rejection) = (None, Some(Cause::NotFounded(welcome.absent)));
             return Ok(None);
         };
         let expected = *self.cluster.get_or_insert(found);
         if expected != found {
-            return Err(node.objection.insert(Cause::ClusterChanged(expected, found)).to_string());
+            return Err(node.rejection.insert(Cause::ClusterChanged(expected, found)).to_string());
         }
         self.reached = self.reached.join(welcome.reached);
         (link.state, link.shards) = (State::Ready, welcome.shards);
         (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
-        (node.trouble, node.objection) = (None, None);
+        (node.last_error, node.rejection) = (None, None);
         if self.epoch < Some(welcome.epoch) && !welcome.nodes.is_empty() {
             self.epoch = Some(welcome.epoch);
             self.follow_map(welcome.nodes);
             // An idle client too, or it could be left with only nodes that are gone.
-            (0..self.len()).for_each(|node| _ = self.dial(node, 0, now));
+            for node in 0..self.len() {
+                self.dial(node, 0, now);
+            }
         }
         Ok(Some(welcome.groups))
     }
@@ -264,14 +294,14 @@ impl Nodes {
         let node = &mut self.nodes[link.node];
         node.links.remove(&link.shard);
         if matches!(ending, Ending::Lost(_)) {
-            node.objection = None;
+            node.rejection = None;
         }
         if link.state == State::Dialling
             && let Some(next) = node.alternatives.pop_front()
         {
             node.alternatives.push_back(std::mem::replace(&mut node.address, next));
         }
-        (node.trouble, node.resting_until) = (Some(ending), now + self.limits.link.redial);
+        (node.last_error, node.redial_at) = (Some(ending), now + self.limits.link.redial);
         // If the process is gone, so are its other links, and what they said of it may no longer hold.
         for sibling in node.links.values() {
             if let Some(link) = self.links.get_mut(sibling).filter(|link| link.state == State::Ready) {
@@ -308,17 +338,19 @@ impl Nodes {
                 self.actions.send(id, &GREETING);
             }
         }
-        dead.iter().for_each(|&id| self.close(id, Ending::Lost("no answer".into()), now));
+        for &id in &dead {
+            self.close(id, Ending::Lost("no answer".into()), now);
+        }
         for node in 0..self.len() {
             self.dial(node, 0, now);
         }
         dead
     }
 
-    /// The link to a shard, which is dialled if there is none and the node has had its rest.
+    /// The link to a shard, which is dialled if there is none and it is not too soon to dial the node again.
     fn dial(&mut self, index: usize, shard: u16, now: Instant) -> Option<LinkId> {
         let node = &mut self.nodes[index];
-        if !node.is_removed && !node.links.contains_key(&shard) && now >= node.resting_until {
+        if !node.is_removed && !node.links.contains_key(&shard) && now >= node.redial_at {
             let id = self.actions.dial(node.address.shard(shard));
             let (state, patience) = (State::Dialling, self.limits.link.silence);
             node.links.insert(shard, id);
@@ -345,20 +377,20 @@ const GREETING: Frame = Frame::Greeting(Greeting { wants_status: false });
 
 impl Node {
     fn new(address: NodeAddress) -> Self {
-        let resting_until = Instant::default();
+        let redial_at = Instant::default();
         Self {
             address,
             alternatives: VecDeque::new(),
             is_removed: false,
             shards: 1,
             links: BTreeMap::new(),
-            trouble: None,
-            objection: None,
-            resting_until,
+            last_error: None,
+            rejection: None,
+            redial_at,
         }
     }
 
-    fn complaint(&self) -> Option<String> {
-        self.trouble.as_ref().map(|ending| format!("{} ({})", self.address, ending.reason()))
+    fn describe_error(&self) -> Option<String> {
+        self.last_error.as_ref().map(|ending| format!("{} ({})", self.address, ending.reason()))
     }
 }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Pipe, Quic, Transport};
+use loggos_client::internal::{Pipe, Quic, Transport};
 use loggos_net::{
     Role, WireVersion,
     limits::LANE_BYTES,

@@ -4,7 +4,7 @@ use std::{io, sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use loggos_client::{Error, Stamp, router::Kind};
+use loggos_client::{Error, Stamp, internal::Kind};
 
 use super::{
     Backup, BackupError, Duty, RESTORING,

@@ -4,7 +4,7 @@ use std::{sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use loggos_client::{Cause, Client, Error, router::Kind};
+use loggos_client::{Cause, Client, Error, internal::Kind};
 use loggos_core::Instant;
 use tokio::sync::oneshot;
 

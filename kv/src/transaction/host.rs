@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Client, Error, router::Kind};
+use loggos_client::{Client, Error, internal, internal::Kind};
 use loggos_core::Instant;
 
 /// Calls, a clock and tasks.
@@ -46,7 +46,7 @@ pub(crate) struct Network {
 
 impl Host for Network {
     async fn call(&self, kind: Kind, group: u32, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
-        self.client.with_timeout(timeout).call(kind, group.into(), bytes).await
+        internal::call(&self.client.with_timeout(timeout), kind, group.into(), bytes).await
     }
 
     fn now(&self) -> Instant {
@@ -59,7 +59,7 @@ impl Host for Network {
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.client.runtime().spawn(task);
+        internal::runtime(&self.client).spawn(task);
     }
 
     fn sweeps(&self) -> &Sweeps {

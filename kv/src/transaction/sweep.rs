@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::PoisonError, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
-use loggos_client::{Error, router::Kind};
+use loggos_client::{Error, internal::Kind};
 
 use super::{Driver, Host, Id, Record, Request, Response, State, driver::harmless};
 use crate::{Kv, calls::NONSENSE};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Error, Page, Position, router::Kind};
+use loggos_client::{Error, Page, Position, internal::Kind};
 use loggos_core::GroupId;
 use loggos_kv::{
     Command, Condition, Reply, Version,

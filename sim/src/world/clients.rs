@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{
-    Cause, Error,
-    router::{self, ClientLimits, Kind, Router},
+    Cause, Error, internal,
+    internal::{ClientLimits, Kind, Router},
 };
 use loggos_core::{ClientId, Instant};
 use loggos_kv::{Command, transaction::Obstacle};
@@ -173,7 +173,7 @@ impl World {
     ) {
         self.clients[client].open_calls += 1;
         let deadline = self.deadline(self.plan.timeout);
-        self.submit_operation(client, router::Operation { kind, version, route, deadline, token }, bytes);
+        self.submit_operation(client, internal::Operation { kind, version, route, deadline, token }, bytes);
     }
 
     /// When a call that begins now runs out of time, by a client's clock.
@@ -184,7 +184,7 @@ impl World {
     pub(super) fn submit_operation(
         &mut self,
         client: usize,
-        operation: router::Operation<usize>,
+        operation: internal::Operation<usize>,
         bytes: &[u8],
     ) {
         self.clients[client].router.submit(operation, bytes);

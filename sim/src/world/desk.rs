@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Error, router::Kind};
+use loggos_client::{Error, internal::Kind};
 use loggos_core::Instant;
 use loggos_kv::transaction::{Host, Sweeps};
 use tokio::sync::oneshot;

@@ -9,6 +9,7 @@ use std::{
 use loggos_client::{
     Status,
     admin::{Goal, Recovery, Step},
+    internal,
 };
 use loggos_core::{ClusterId, GroupId, Incarnation};
 use loggos_net::{NodeAddress, wire::AdminRequest};
@@ -50,7 +51,7 @@ impl World {
                 if welcomes.is_empty() || node.is_paused { Err("no answer".into()) } else { Ok(welcomes) },
             )
         };
-        Status::from_reports(self.nodes.iter().zip(self.cluster.nodes()).map(report).collect()).ok()
+        internal::status_from_reports(self.nodes.iter().zip(self.cluster.nodes()).map(report).collect()).ok()
     }
 
     /// Whether a node votes in every group that it should hold.
@@ -89,18 +90,19 @@ impl World {
 
     /// What a recovery would do now.
     pub fn plan_recovery(&mut self) -> Result<Recovery, String> {
-        Recovery::plan(&self.status().ok_or("no node answers")?, ClusterId(self.rng.u128(..)))
+        internal::plan_recovery(&self.status().ok_or("no node answers")?, ClusterId(self.rng.u128(..)))
     }
 
     pub(super) fn operate(&mut self) {
-        let step = self.operator.goal.as_ref().and_then(|goal| Some(goal.next_step(&self.status()?)));
+        let step =
+            self.operator.goal.as_ref().and_then(|goal| Some(internal::next_step(goal, &self.status()?)));
         match step {
             Some(ended @ (Ok(Step::Done | Step::NotStarted) | Err(_))) => {
                 self.trace(|| format!("the operator's goal ends: {ended:?}"));
                 self.tally.count_if(ended.is_err(), Fired::GoalRefused);
                 (self.operator.goal, self.operator.outcome) = (None, Some(ended));
             }
-            Some(Ok(step)) => self.give(step.orders()),
+            Some(Ok(step)) => self.give(internal::requests_of(&step)),
             None => {}
         }
         self.operator.is_scheduled = self.operator.goal.is_some();

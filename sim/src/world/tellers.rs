@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use loggos_client::{Cause, Error, router::Operation};
+use loggos_client::{Cause, Error, internal::Operation};
 use loggos_core::Instant;
 use loggos_kv::transaction::{Driver, Host, Outcome, Output, Program};
 use tokio::sync::oneshot;

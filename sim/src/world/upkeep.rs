@@ -2,7 +2,7 @@
 
 use std::{io::Cursor, time::Duration};
 
-use loggos_client::{Cause, Error, admin::Verification};
+use loggos_client::{Cause, Error, admin::Verification, internal};
 use loggos_kv::{
     BackupError,
     transaction::{Driver, Outcome, Output},
@@ -23,7 +23,8 @@ const PAGE: u32 = 2;
 impl World {
     /// From now on verifies the replicas again and again, and has busy tellers take backups too. Or stops that.
     pub fn set_tended(&mut self, is_tended: bool) {
-        let fresh = is_tended.then(|| (Verification::numbered(self.rng.u64(..)), self.now + PATIENCE));
+        let fresh =
+            is_tended.then(|| (internal::numbered_verification(self.rng.u64(..)), self.now + PATIENCE));
         if std::mem::replace(&mut self.verification, fresh).is_none() && is_tended {
             self.schedule(self.now, Event::Verify);
         }
@@ -31,7 +32,8 @@ impl World {
 
     /// Lets time pass until all groups are verified.
     pub fn verify(&mut self) -> Verdict {
-        let (mut verification, end) = (Verification::numbered(self.rng.u64(..)), self.now + PATIENCE * 30);
+        let (mut verification, end) =
+            (internal::numbered_verification(self.rng.u64(..)), self.now + PATIENCE * 30);
         while !verification.is_done() {
             Promise::Liveness.require(self.now < end, || format!("{verification:?} does not end"))?;
             self.advance_verification(&mut verification)?;
@@ -52,7 +54,7 @@ impl World {
 
     fn advance_verification(&mut self, verification: &mut Verification) -> Verdict {
         let Some(status) = self.status() else { return Ok(()) };
-        self.give(&verification.advance(&status));
+        self.give(&internal::advance_verification(verification, &status));
         self.tally.count_if(verification.is_done(), Fired::Verified);
         verification.comparisons().try_for_each(|comparison| {
             Promise::EqualReplicas.require(comparison.is_unanimous(), || format!("{comparison:?}"))

@@ -1,7 +1,7 @@
 //! Faults of processes and clocks.
 
 use loggos::shard::ShardLimits;
-use loggos_client::router::ClientLimits;
+use loggos_client::internal::ClientLimits;
 use loggos_paxos::ProtocolLimits;
 use sim::{Death, Fired, Plan};
 

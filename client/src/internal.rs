@@ -1,0 +1,84 @@
+//! What the other crates of Loggos need from this one. It is not part of the stable API.
+
+use std::io;
+
+use bytes::Bytes;
+use loggos_net::wire::AdminRequest;
+use tokio::runtime;
+
+use crate::{
+    Client, Cluster, ClusterId, Error, NodeAddress, Status,
+    admin::{Goal, Recovery, Step, Verification},
+};
+pub use crate::{
+    quic::Quic,
+    router::{ClientLimits, Kind, Operation, Router},
+    status::Report,
+    transport::{Pipe, Transport},
+};
+
+// For the engine, which gives each node a client, and for the key-value store.
+
+/// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.
+pub fn client_on_thread(
+    cluster: Cluster,
+    transport: impl Transport,
+    home: Option<&str>,
+) -> io::Result<Client> {
+    Client::on_thread(cluster, transport, home)
+}
+
+/// Fails all calls of a client and its clones, now and from now on.
+pub fn close(client: &Client) {
+    client.close();
+}
+
+/// Where a client does its work.
+pub fn runtime(client: &Client) -> &runtime::Handle {
+    client.runtime()
+}
+
+/// Makes a call of any kind. It begins at once, before its future is polled.
+pub fn call(
+    client: &Client,
+    kind: Kind,
+    route: u64,
+    bytes: impl AsRef<[u8]>,
+) -> impl Future<Output = Result<Bytes, Error>> {
+    client.call(kind, route, bytes)
+}
+
+// For the simulator, which does what an `Admin` does over a network of its own.
+
+/// Puts the nodes' reports together.
+pub fn status_from_reports(reports: Vec<Report>) -> Result<Status, Error> {
+    Status::from_reports(reports)
+}
+
+/// The next step towards `goal`, or why there must be none.
+pub fn next_step(goal: &Goal, status: &Status) -> Result<Step, String> {
+    goal.next_step(status)
+}
+
+/// What a step sends to which shard.
+pub fn requests_of(step: &Step) -> &[(NodeAddress, AdminRequest)] {
+    step.requests()
+}
+
+/// Plans the recovery of the cluster that has `status`, under the new id `cluster`.
+pub fn plan_recovery(status: &Status, cluster: ClusterId) -> Result<Recovery, String> {
+    Recovery::plan(status, cluster)
+}
+
+/// A verification whose audits are numbered from here.
+pub fn numbered_verification(number: u64) -> Verification {
+    Verification::numbered(number)
+}
+
+/// Gives a verification the cluster's status, and returns what to send to which shard.
+pub fn advance_verification(
+    verification: &mut Verification,
+    status: &Status,
+) -> Vec<(NodeAddress, AdminRequest)> {
+    verification.advance(status)
+}

@@ -1,0 +1,44 @@
+//! One call, as the router sees it.
+
+use bytes::Bytes;
+use loggos_core::Instant;
+
+use crate::{Cause, Error};
+
+/// What an operation asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A command.
+    Write,
+    /// A query.
+    Read,
+    /// A query that any voter may answer.
+    StaleRead,
+    /// A subscriber's request for its next page.
+    Follow,
+}
+
+impl Kind {
+    /// The error for an operation that a node may have acted on.
+    pub fn doubt(self, cause: Cause) -> Error {
+        if self == Self::Write { Error::OutcomeUnknown(cause) } else { Error::DidNotHappen(cause) }
+    }
+}
+
+/// One call of the client. `T` tells its owner which one it was.
+#[derive(Debug)]
+pub struct Operation<T> {
+    /// What it asks.
+    pub kind: Kind,
+    /// The version of the state machine that it is written for.
+    pub version: u32,
+    /// Picks its group.
+    pub route: u64,
+    /// When to give up.
+    pub deadline: Instant,
+    /// Comes back with the outcome.
+    pub token: T,
+}
+
+/// Operations that have ended, each as its token and its result.
+pub(super) type Completions<T> = Vec<(T, Result<Bytes, Error>)>;
