@@ -10,10 +10,7 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_client::{
-    Client,
-    internal::{Quic, client_on_thread},
-};
+use loggos_client::internal::{Quic, client_on_thread};
 use loggos_core::{Incarnation, Support};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;

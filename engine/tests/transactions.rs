@@ -5,7 +5,7 @@ use std::time::Duration;
 use loggos::{Client, testing::TestCluster};
 use loggos_kv::{
     Cause, Condition, Error, Kv, Store, Transaction, VALUE_BYTES,
-    transaction::{Action, Program, Step},
+    internal::{Action, Program, Step},
 };
 
 fn start() -> (TestCluster, [Kv; 2]) {
@@ -104,7 +104,7 @@ async fn a_watcher_is_told_of_a_flush_in_its_place_and_goes_on() -> Result<(), E
     let (_cluster, [kv, _]) = start();
     let mut watch = kv.watch("{t}").await?;
     kv.put("{t}before", "").await?;
-    kv.run(&Program::from_iter([Step("".into(), Action::Clear)])).await?;
+    loggos_kv::internal::run(&kv, &Program::from_iter([Step("".into(), Action::Clear)])).await?;
     kv.put("{t}after", "").await?;
     assert_eq!(watch.next().await?[0].key, "{t}before");
     assert_eq!(watch.next().await, Err(Error::DidNotHappen(Cause::Cleared)));

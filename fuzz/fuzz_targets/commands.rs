@@ -3,7 +3,10 @@
 #![no_main]
 
 use loggos_core::{Context, StateMachine};
-use loggos_kv::{Command, Reply, Store, transaction::Response};
+use loggos_kv::{
+    Store,
+    internal::{Command, Reply, TxnResponse},
+};
 
 libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
     let mut store = Store::default();
@@ -15,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|commands: Vec<&[u8]>| {
         assert!(
             [&applied, &queried]
                 .iter()
-                .all(|reply| Reply::decode(reply).is_some() || Response::decode(reply).is_some())
+                .all(|reply| Reply::decode(reply).is_some() || TxnResponse::decode(reply).is_some())
         );
         Store::select(&[], bytes, &applied);
         let _ = (Reply::decode(bytes), loggos_net::feed::Page::decode(bytes.to_vec().into()));

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use loggos_kv::{Command, Condition, Error, Reply, transaction::Obstacle};
+use loggos_kv::{
+    Condition, Error,
+    internal::{Command, Conflict, Reply},
+};
 
 use super::{Action, Outcome};
 
@@ -73,7 +76,7 @@ impl Workload {
             Err(Error::DidNotHappen(_)) => Outcome::DidNotHappen,
             Err(Error::OutcomeUnknown(_)) => Outcome::Unknown,
             // These calls have no driver, so they do not wait for a transaction that holds their whole group.
-            Ok(reply) if Obstacle::of(reply).is_some() => Outcome::DidNotHappen,
+            Ok(reply) if Conflict::of(reply).is_some() => Outcome::DidNotHappen,
             Ok(reply) => match Reply::decode(reply)? {
                 Reply::Done(_) => Outcome::Done,
                 Reply::Absent => Outcome::Saw(None),

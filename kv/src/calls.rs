@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Cause, Client, Error, Stamp, internal, internal::Kind};
+use loggos_client::{Client, Error, Stamp, internal, internal::Kind};
+use loggos_core::Routing;
 
 use crate::{
-    Command, Condition, Reply, Version,
-    record::Record,
+    Condition, Version,
+    command::Command,
+    error::{BAD_REPLY, invalid},
+    reply::Reply,
     route,
-    transaction::{Driver, Network, Obstacle, Request, Sweeps},
+    transaction::{Conflict, Driver, Network, Sweeps, TxnRequest},
+    value::StoredValue,
 };
-
-pub(crate) const NONSENSE: Cause = Cause::BadReply("is not one that the key-value store gives");
 
 /// A handle on the key-value store. Every call on one key but `get_stale` is linearizable, and a write runs
 /// exactly once. Keys and values are any bytes. Clones share one [`Client`].
@@ -34,8 +36,12 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Takes a record that lies within `reply`.
-    pub(crate) fn new(key: Bytes, Record { version, expiry, value }: Record<'_>, reply: &Bytes) -> Self {
+    /// Takes a stored value that lies within `reply`.
+    pub(crate) fn new(
+        key: Bytes,
+        StoredValue { version, expiry, value }: StoredValue<'_>,
+        reply: &Bytes,
+    ) -> Self {
         Self { key, value: reply.slice_ref(value), version, expiry }
     }
 }
@@ -60,10 +66,11 @@ impl Kv {
         self.call(move || Command::Get { key }, value).await
     }
 
-    /// The same from a nearby replica, which [may be behind](Client::read_stale). It waits for no transaction.
+    /// The same from a nearby replica, which [may be behind](Client::read_stale). It waits for no
+    /// transaction.
     pub async fn get_stale(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         let key = key.as_ref();
-        let query = Request::Read { horizon: Version(0), query: encode(Command::Get { key })?.into() };
+        let query = TxnRequest::Read { horizon: Version(0), query: encode(Command::Get { key })?.into() };
         let reply = self.client().read_stale(route(key), query.encode()).await?;
         interpret(&reply, Kind::Read, value)
     }
@@ -131,7 +138,7 @@ impl Kv {
         let kind = if matches!(command(), Command::Get { .. }) { Kind::Read } else { Kind::Write };
         let call = internal::call(self.client(), kind, route(command().key()), encode(command())?);
         let mut reply = call.await?;
-        if Obstacle::of(&reply).is_some() {
+        if Conflict::of(&reply).is_some() {
             let wait = Box::pin(self.wait_out(kind, route(command().key()), encode(command())?.into()));
             reply = wait.await?;
         }
@@ -141,7 +148,7 @@ impl Kv {
     /// Sends a query that is for no one key.
     pub(crate) async fn ask(&self, route: u64, query: &[u8]) -> Result<Bytes, Error> {
         match self.client().read(route, query).await? {
-            reply if Obstacle::of(&reply).is_none() => Ok(reply),
+            reply if Conflict::of(&reply).is_none() => Ok(reply),
             _ => self.wait_out(Kind::Read, route, Bytes::copy_from_slice(query)).await,
         }
     }
@@ -155,16 +162,16 @@ impl Kv {
     }
 
     pub(crate) async fn driver(&self) -> Result<Driver<Network>, Error> {
-        Ok(Driver::new(self.0.clone(), self.client().layout().await?.groups, self.client().timeout()))
+        Ok(Driver::new(self.0.clone(), self.routing().await?, self.client().timeout()))
+    }
+
+    pub(crate) async fn routing(&self) -> Result<Routing, Error> {
+        Ok(Routing::new(self.client().layout().await?.groups))
     }
 }
 
 pub(crate) fn micros(lifetime: Duration) -> u64 {
     lifetime.as_micros().clamp(1, u64::MAX.into()) as u64
-}
-
-pub(crate) fn invalid(reason: impl ToString) -> Error {
-    Error::DidNotHappen(Cause::Invalid(reason.to_string()))
 }
 
 pub(crate) fn encode(command: Command<'_>) -> Result<Vec<u8>, Error> {
@@ -179,20 +186,20 @@ pub(crate) fn interpret<T>(
 ) -> Result<T, Error> {
     match Reply::decode(bytes) {
         Some(Reply::Refused(reason)) => Err(invalid(reason)),
-        reply => reply.and_then(|reply| read(reply, bytes)).ok_or_else(|| kind.doubt(NONSENSE)),
+        reply => reply.and_then(|reply| read(reply, bytes)).ok_or_else(|| kind.doubt(BAD_REPLY)),
     }
 }
 
 fn value(reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Bytes>> {
     match reply {
-        Reply::Found(record) => Some(Some(bytes.slice_ref(record.value))),
+        Reply::Found(stored) => Some(Some(bytes.slice_ref(stored.value))),
         reply => (reply == Reply::Absent).then_some(None),
     }
 }
 
 fn entry(key: &[u8], reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Entry>> {
     match reply {
-        Reply::Found(record) => Some(Some(Entry::new(Bytes::copy_from_slice(key), record, bytes))),
+        Reply::Found(stored) => Some(Some(Entry::new(Bytes::copy_from_slice(key), stored, bytes))),
         reply => (reply == Reply::Absent).then_some(None),
     }
 }

@@ -1,15 +1,11 @@
-//! Commands, and their bytes: a kind, the key's length (`u16`), the key, and what the kind needs.
-//! Logs hold these bytes, so a kind's layout never changes.
+//! Plain commands, and their bytes: a kind, the key's length (`u16`), the key, and what the kind needs.
+//! Logs hold these bytes, so a kind's layout never changes. [`message`](crate::message) has the other
+//! encoding.
 
 use crate::{
-    TRANSACTION_STEPS, Version,
+    KEY_BYTES, TRANSACTION_STEPS, VALUE_BYTES, Version,
     codec::{put_optional, take_optional, take_u32, take_u64},
 };
-
-/// The longest key.
-pub const KEY_BYTES: usize = 4096;
-/// The longest value.
-pub const VALUE_BYTES: usize = 1 << 20;
 
 const GET: u8 = 1;
 const PUT: u8 = 2;

@@ -1,5 +1,7 @@
 //! Which group a key belongs to.
 
+use loggos_core::{GroupId, Routing};
+
 /// The number that picks a key's group, modulo the number of groups.
 ///
 /// It is the XXH3 hash of the key's *tag* if it has one, and otherwise of the whole key. The tag is
@@ -9,9 +11,16 @@ pub fn route(key: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(tag(key).unwrap_or(key))
 }
 
-/// The routes of all groups that can have a key with this prefix.
-pub(crate) fn routes(prefix: &[u8], groups: u32) -> std::ops::RangeInclusive<u64> {
-    if tag(prefix).is_some() { route(prefix)..=route(prefix) } else { 0..=u64::from(groups) - 1 }
+pub(crate) fn group_of(key: &[u8], routing: Routing) -> GroupId {
+    routing.group_of(route(key))
+}
+
+/// A route to each group that can have a key with this prefix.
+pub(crate) fn routes(prefix: &[u8], routing: Routing) -> Vec<u64> {
+    match tag(prefix) {
+        Some(_) => vec![route(prefix)],
+        None => routing.owners().map(|group| routing.route_to(group)).collect(),
+    }
 }
 
 fn tag(key: &[u8]) -> Option<&[u8]> {

@@ -17,38 +17,34 @@ mod backup;
 mod calls;
 mod codec;
 mod command;
+mod error;
+#[doc(hidden)]
+pub mod internal;
 mod key;
+mod limits;
 mod lock;
+mod message;
 mod number;
 mod order;
 mod pairs;
-mod record;
 mod reply;
 mod scan;
 mod store;
 mod table;
-#[doc(hidden)]
-pub mod transaction;
+mod transaction;
+mod value;
 mod watch;
 
 pub use backup::{Backup, BackupError};
 pub use bytes::Bytes;
 pub use calls::{Entry, Kv, Written};
-pub use command::{Condition, KEY_BYTES, VALUE_BYTES};
+pub use command::Condition;
 pub use key::route;
+pub use limits::{KEY_BYTES, TRANSACTION_BYTES, TRANSACTION_STEPS, VALUE_BYTES};
 pub use lock::Lock;
 pub use loggos_client::{Cause, Client, Error, GroupId, ParseError, Stamp};
-pub use record::Version;
 pub use scan::Scan;
 pub use store::Store;
-#[doc(inline)]
-pub use transaction::{Committed, TRANSACTION_BYTES, TRANSACTION_STEPS, Transaction, Unmet};
+pub use transaction::{Committed, Transaction, Unmet};
+pub use value::Version;
 pub use watch::{Change, Cursor, Watch};
-// The bytes under the calls are public for the simulator's sake, and are not part of the stable API.
-#[doc(hidden)]
-pub use {
-    backup::{Duty, file::read_backup},
-    command::{Command, InvalidCommand},
-    record::Record,
-    reply::Reply,
-};

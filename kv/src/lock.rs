@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loggos_client::Error;
 
-use crate::{Condition, Kv, Version, calls::invalid, route};
+use crate::{Condition, Kv, Version, error::invalid, route};
 
 /// A lock that was held a moment ago. Dropping this does not release it: it then expires.
 ///

@@ -12,15 +12,15 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Version,
-    record::Record,
     table::{Frozen, PAIR_OVERHEAD, Table},
+    value::StoredValue,
 };
 
 /// The cost of the keys that expire in one slot. The rest wait for the next.
 const EXPIRY_BYTES: u64 = 256 << 10;
 /// Removals that are remembered.
 const REMOVALS: usize = 1024;
-/// Versions leave the top bit to the record, and room to count on.
+/// Versions leave the top bit to the stored value, and room to count on.
 const LATEST: u64 = 1 << 62;
 
 #[derive(Default)]
@@ -43,13 +43,13 @@ pub(crate) struct Past {
 }
 
 impl Pairs {
-    pub(crate) fn get(&self, key: &[u8]) -> Option<Record<'_>> {
-        self.table.get(key).map(record)
+    pub(crate) fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
+        self.table.get(key).map(stored_value)
     }
 
     /// The pairs in order, from `key` on.
-    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], Record<'_>)> + use<'_> {
-        self.table.from(key).map(|(key, held)| (key, record(held)))
+    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], StoredValue<'_>)> + use<'_> {
+        self.table.from(key).map(|(key, held)| (key, stored_value(held)))
     }
 
     pub(crate) fn count(&self) -> u64 {
@@ -92,8 +92,10 @@ impl Pairs {
             self.past.note_removal(key);
             return self.table.set(key, None);
         };
-        expiry.into_iter().for_each(|expiry| self.note_expiry(expiry, key));
-        Record { version: self.version(), expiry, value }
+        if let Some(expiry) = expiry {
+            self.note_expiry(expiry, key);
+        }
+        StoredValue { version: self.version(), expiry, value }
             .with_parts(|parts| self.table.set(key, Some(parts)));
     }
 
@@ -106,7 +108,7 @@ impl Pairs {
         }
         self.past = Past { version: self.version(), forgotten: self.version(), ..Past::default() };
         // Freeing millions of pairs would cost the shard its leadership.
-        drop(thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries))));
+        let _ = thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries)));
     }
 
     /// Stops a key from expiring, or lets it again. One that went while a transaction held it would come
@@ -157,8 +159,10 @@ impl Pairs {
         }
         let mut pairs = Self { past, ..Self::default() };
         pairs.table = Table::restore(table, |key, held| {
-            Record::decode(held)
-                .map(|held| held.expiry.into_iter().for_each(|expiry| pairs.note_expiry(expiry, key)))
+            if let Some(expiry) = StoredValue::decode(held)?.expiry {
+                pairs.note_expiry(expiry, key);
+            }
+            Some(())
         })?;
         Ok(pairs)
     }
@@ -180,8 +184,8 @@ impl Past {
     }
 }
 
-pub(crate) fn record(bytes: &[u8]) -> Record<'_> {
-    Record::decode(bytes).expect("the table holds only records")
+pub(crate) fn stored_value(bytes: &[u8]) -> StoredValue<'_> {
+    StoredValue::decode(bytes).expect("the table holds only stored values")
 }
 
 fn expiry_cost(key: &[u8]) -> u64 {

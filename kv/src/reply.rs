@@ -3,10 +3,10 @@
 use crate::{
     Version,
     codec::{put_optional, take_optional, take_u64},
-    record::Record,
+    value::StoredValue,
 };
 
-/// The answer to a [`Command`](crate::Command), or the report of an alarm.
+/// The answer to a [`Command`](crate::command::Command), or the report of an alarm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reply<'a> {
@@ -15,26 +15,30 @@ pub enum Reply<'a> {
     /// The key has no value, and nothing was changed.
     Absent,
     /// The key holds this, and nothing was changed.
-    Found(Record<'a>),
+    Found(StoredValue<'a>),
     /// The key now holds this number.
     Number(i64, Version),
     /// The command could not be carried out, for this reason, and nothing was changed.
     Refused(&'a str),
     /// Keys in their order, each with what it holds, and whether there are more.
-    Page(Vec<(&'a [u8], Record<'a>)>, bool),
+    Page(Vec<(&'a [u8], StoredValue<'a>)>, bool),
     /// These keys have expired.
     Expired(Vec<&'a [u8]>, Version),
 }
 
 impl<'a> Reply<'a> {
     /// A page of `all`, which ends at `count` pairs or once it has `bytes`. It takes at least one.
-    pub(crate) fn page(all: impl Iterator<Item = (&'a [u8], Record<'a>)>, count: u32, bytes: usize) -> Self {
+    pub(crate) fn page(
+        all: impl Iterator<Item = (&'a [u8], StoredValue<'a>)>,
+        count: u32,
+        bytes: usize,
+    ) -> Self {
         let (mut pairs, mut room) = (Vec::new(), bytes.max(1));
         for (key, held) in all {
             if room == 0 || pairs.len() >= count.max(1) as usize {
                 return Self::Page(pairs, true);
             }
-            room = room.saturating_sub(Record::HEAD + key.len() + held.value.len());
+            room = room.saturating_sub(StoredValue::HEAD + key.len() + held.value.len());
             pairs.push((key, held));
         }
         Self::Page(pairs, false)
@@ -49,14 +53,14 @@ impl<'a> Reply<'a> {
         match self {
             Self::Done(version) => put(0, &[&version.0.to_le_bytes()]),
             Self::Absent => put(1, &[]),
-            Self::Found(record) => record.with_parts(|parts| put(2, &parts)),
+            Self::Found(stored) => stored.with_parts(|parts| put(2, &parts)),
             Self::Number(number, version) => put(3, &[&number.to_le_bytes(), &version.0.to_le_bytes()]),
             Self::Refused(reason) => put(4, &[reason.as_bytes()]),
             Self::Page(pairs, has_more) => {
                 put(5, &[&[u8::from(*has_more)]]);
-                for (key, record) in pairs {
+                for (key, stored) in pairs {
                     put_optional(out, Some(key));
-                    put_optional(out, Some(&record.with_parts(|parts| parts.concat())));
+                    put_optional(out, Some(&stored.with_parts(|parts| parts.concat())));
                 }
             }
             Self::Expired(keys, version) => {
@@ -72,13 +76,14 @@ impl<'a> Reply<'a> {
         let reply = match kind {
             0 => Self::Done(Version(take_u64(&mut rest)?)),
             1 => Self::Absent,
-            2 => return Record::decode(rest).map(Self::Found),
+            2 => return StoredValue::decode(rest).map(Self::Found),
             3 => Self::Number(take_u64(&mut rest)? as i64, Version(take_u64(&mut rest)?)),
             4 => return str::from_utf8(rest).ok().map(Self::Refused),
             5 => {
                 let (has_more, mut pairs) = (rest.split_off_first()? == &1, Vec::new());
                 while !rest.is_empty() {
-                    pairs.push((take_optional(&mut rest)??, Record::decode(take_optional(&mut rest)??)?));
+                    pairs
+                        .push((take_optional(&mut rest)??, StoredValue::decode(take_optional(&mut rest)??)?));
                 }
                 Self::Page(pairs, has_more)
             }

@@ -7,9 +7,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use loggos_client::{Error, internal::Kind};
 
 use crate::{
-    Command, Entry, KEY_BYTES, Kv, Reply,
+    Entry, KEY_BYTES, Kv,
     calls::{encode, interpret},
+    command::Command,
     key::routes,
+    reply::Reply,
 };
 
 /// What one page asks of all groups together. Each gives at least one key.
@@ -82,9 +84,9 @@ impl Scan {
     /// if the future is dropped, the scan is where it was.
     pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
         let Some((key, after)) = &self.from else { return Ok(Vec::new()) };
-        let (client, limit) = (self.kv.client(), limit.clamp(1, 1 << 20));
-        let routes = routes(&self.prefix, client.layout().await?.groups);
-        let share = routes.clone().count() as u32;
+        let limit = limit.clamp(1, 1 << 20);
+        let routes = routes(&self.prefix, self.kv.routing().await?);
+        let share = routes.len() as u32;
         // Somewhat more than its share, since a group that runs out ends the page for all.
         let count = (limit as u32 / share * 3 / 2 + 4).min(limit as u32);
         let query = &encode(Command::Scan {
@@ -96,8 +98,10 @@ impl Scan {
         })?;
         let kv = &self.kv;
         let ask = |route| async move { interpret(&kv.ask(route, query).await?, Kind::Read, page) };
-        let pages: Vec<_> =
-            stream::iter(routes.map(ask).collect::<Vec<_>>()).buffer_unordered(WIDTH).try_collect().await?;
+        let pages: Vec<_> = stream::iter(routes.into_iter().map(ask).collect::<Vec<_>>())
+            .buffer_unordered(WIDTH)
+            .try_collect()
+            .await?;
 
         let unfinished =
             pages.iter().filter(|(_, has_more)| *has_more).filter_map(|(entries, _)| entries.last());
@@ -115,7 +119,7 @@ impl Scan {
 fn page(reply: Reply<'_>, bytes: &Bytes) -> Option<(Vec<Entry>, bool)> {
     let Reply::Page(pairs, has_more) = reply else { return None };
     Some((
-        pairs.into_iter().map(|(key, record)| Entry::new(bytes.slice_ref(key), record, bytes)).collect(),
+        pairs.into_iter().map(|(key, stored)| Entry::new(bytes.slice_ref(key), stored, bytes)).collect(),
         has_more,
     ))
 }

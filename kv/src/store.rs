@@ -5,11 +5,14 @@ use std::io::{self, Cursor, Read};
 use loggos_core::{Context, Stamp, StateMachine};
 
 use crate::{
-    Command, Condition, Reply, VALUE_BYTES, Version,
+    Condition, VALUE_BYTES, Version,
     backup::Views,
+    command::{Command, InvalidCommand},
+    message::Message,
     number::add_integer,
     pairs::Pairs,
-    transaction::{Answer, Party, Request, Response},
+    reply::Reply,
+    transaction::{Answer, Participant, TxnRequest, TxnResponse},
     watch::changes,
 };
 
@@ -19,7 +22,7 @@ const NOT_A_READ: Reply<'_> = Reply::Refused("a read cannot change a key");
 #[derive(Default)]
 pub struct Store {
     pairs: Pairs,
-    party: Party,
+    participant: Participant,
     views: Views,
 }
 
@@ -74,23 +77,34 @@ impl Store {
     }
 
     /// The reply to a command whose key is held by a transaction that prepared by `horizon`.
-    fn hold_up(&self, command: &Command<'_>, horizon: Version) -> Option<Response> {
-        let obstacle = self.party.obstacle(&self.pairs, command, horizon)?;
-        Some(Response::Answer(Answer::Held(obstacle)))
+    fn blocked_reply(&self, command: &Command<'_>, horizon: Version) -> Option<TxnResponse> {
+        let conflict = self.participant.conflict(&self.pairs, command, horizon)?;
+        Some(TxnResponse::Answer(Answer::Held(conflict)))
     }
 
-    fn query_by(&self, horizon: Version, query: &[u8], reply: &mut Vec<u8>) {
-        match Command::decode(query) {
-            Ok(command @ (Command::Get { .. } | Command::Scan { .. })) => {
-                match self.hold_up(&command, horizon) {
-                    Some(held) => held.encode(reply),
-                    None => self.read(command).encode(reply),
-                }
+    fn apply_plain(&mut self, time: Stamp, command: Command<'_>, reply: &mut Vec<u8>) {
+        match self.blocked_reply(&command, Version::MAX) {
+            Some(held) => held.encode(reply),
+            None if self.pairs.is_overdue(time, [command.key()].into_iter()) => {
+                TxnResponse::Answer(Answer::OVERDUE).encode(reply)
             }
-            Ok(_) => NOT_A_READ.encode(reply),
-            Err(invalid) => Reply::Refused(&invalid.to_string()).encode(reply),
+            None => self.run(time, command).encode(reply),
         }
     }
+
+    fn query_plain(&self, horizon: Version, command: Command<'_>, reply: &mut Vec<u8>) {
+        if !matches!(command, Command::Get { .. } | Command::Scan { .. }) {
+            return NOT_A_READ.encode(reply);
+        }
+        match self.blocked_reply(&command, horizon) {
+            Some(held) => held.encode(reply),
+            None => self.read(command).encode(reply),
+        }
+    }
+}
+
+fn refuse(invalid: &InvalidCommand, reply: &mut Vec<u8>) {
+    Reply::Refused(&invalid.to_string()).encode(reply);
 }
 
 impl StateMachine for Store {
@@ -101,46 +115,41 @@ impl StateMachine for Store {
 
     fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
         self.views.expire(context.time);
-        let applied = match Request::decode(command) {
-            Some(Ok(Request::Duty(duty))) => {
-                self.views.apply(&duty, &mut self.pairs, &self.party, context.time).encode(reply);
-                Ok(())
+        match Message::decode(command).map_err(|invalid| invalid.to_string())? {
+            Message::Plain(command) => self.apply_plain(context.time, command, reply),
+            Message::Txn(TxnRequest::Backup(op)) => {
+                self.views.apply(&op, &mut self.pairs, &self.participant, context.time).encode(reply)
             }
-            Some(request) => {
-                request.map(|request| self.party.apply(&mut self.pairs, context, request).encode(reply))
-            }
-            None => Command::decode(command).map(|command| match self.hold_up(&command, Version::MAX) {
-                Some(held) => held.encode(reply),
-                None if self.pairs.is_overdue(context.time, [command.key()].into_iter()) => {
-                    Response::Answer(Answer::OVERDUE).encode(reply)
-                }
-                None => self.run(context.time, command).encode(reply),
-            }),
-        };
-        applied.map_err(|invalid| invalid.to_string())
+            Message::Txn(request) => self.participant.apply(&mut self.pairs, context, request).encode(reply),
+        }
+        Ok(())
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
-        match Request::decode(query) {
-            None => self.query_by(Version::MAX, query, reply),
-            Some(Ok(Request::Read { horizon, query })) => self.query_by(horizon, &query, reply),
-            Some(Ok(Request::Duty(duty))) => self.views.query(&duty, reply),
-            Some(Ok(request)) if request.is_query() => self.party.query(&self.pairs, &request).encode(reply),
-            Some(Ok(_)) => NOT_A_READ.encode(reply),
-            Some(Err(invalid)) => Reply::Refused(&invalid.to_string()).encode(reply),
+        match Message::decode(query) {
+            Ok(Message::Plain(command)) => self.query_plain(Version::MAX, command, reply),
+            Ok(Message::Txn(TxnRequest::Read { horizon, query })) => match Command::decode(&query) {
+                Ok(command) => self.query_plain(horizon, command, reply),
+                Err(invalid) => refuse(&invalid, reply),
+            },
+            Ok(Message::Txn(TxnRequest::Backup(op))) => self.views.query(&op, reply),
+            Ok(Message::Txn(request)) if request.is_query() => {
+                self.participant.query(&self.pairs, &request).encode(reply)
+            }
+            Ok(Message::Txn(_)) => NOT_A_READ.encode(reply),
+            Err(invalid) => refuse(&invalid, reply),
         }
     }
 
     fn check(command: &[u8]) -> Result<(), String> {
-        let decoded =
-            Request::decode(command).map_or_else(|| Command::decode(command).map(drop), |it| it.map(drop));
-        decoded.map_err(|invalid| invalid.to_string())
+        Message::decode(command).map(drop).map_err(|invalid| invalid.to_string())
     }
 
     /// A head with its length (`u64`), then the table. Equal stores give equal bytes.
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
         let (past, table) = self.pairs.freeze();
-        let head = postcard::to_allocvec(&(past, self.party.image())).expect("these types always encode");
+        let head =
+            postcard::to_allocvec(&(past, self.participant.image())).expect("these types always encode");
         Box::new(Cursor::new((head.len() as u64).to_le_bytes()).chain(Cursor::new(head)).chain(table))
     }
 
@@ -153,35 +162,30 @@ impl StateMachine for Store {
         // First, or the old pairs and the new would be in memory together.
         *self = Self::default();
         self.pairs = Pairs::restore(past, snapshot)?;
-        self.party = Party::restore(&mut self.pairs, image);
+        self.participant = Participant::restore(&mut self.pairs, image);
         Ok(())
     }
 
     /// Keys and values, and 56 bytes for each pair. One that expires counts its key and those once more.
     /// Open transactions count too.
     fn size(&self) -> u64 {
-        self.pairs.size() + self.party.size()
+        self.pairs.size() + self.participant.size()
     }
 
     fn may_grow(command: &[u8]) -> bool {
-        match Command::decode(command) {
-            Ok(Command::Put { .. } | Command::Increment { .. } | Command::Write { value: Some(_), .. }) => {
-                true
-            }
-            _ => matches!(Request::decode(command), Some(Ok(request)) if request.may_grow()),
-        }
+        Message::decode(command).is_ok_and(|message| message.may_grow())
     }
 
     fn needs_admin(item: &[u8]) -> bool {
-        Request::is_duty(item)
+        Message::peek_is_backup(item)
     }
 
     fn prefetch(&self, items: &[&[u8]]) {
-        self.pairs.prefetch(items.iter().filter_map(|item| Some(Command::decode(item).ok()?.key())));
+        self.pairs.prefetch(items.iter().filter_map(|item| Message::peek_key(item)));
     }
 
     fn alarm(&self) -> Option<Stamp> {
-        self.pairs.next_expiry().filter(|_| !self.party.holds_all())
+        self.pairs.next_expiry().filter(|_| !self.participant.holds_all())
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
@@ -192,13 +196,14 @@ impl StateMachine for Store {
 
     /// The filter is a prefix, and only commands that changed a key are wanted.
     fn select(prefix: &[u8], command: &[u8], reply: &[u8]) -> bool {
-        match Command::decode(command) {
-            Ok(command) => {
+        match Message::decode(command) {
+            Ok(Message::Plain(command)) => {
                 command.key().starts_with(prefix)
                     && matches!(Reply::decode(reply), Some(Reply::Done(_) | Reply::Number(..)))
             }
-            Err(_) => changes::of_transaction(command, reply)
+            Ok(Message::Txn(request)) => changes::of_transaction(request, reply)
                 .is_none_or(|changes| changes.iter().any(|change| change.key.starts_with(prefix))),
+            Err(_) => false,
         }
     }
 }

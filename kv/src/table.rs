@@ -13,12 +13,12 @@ use std::{
 
 use arrayvec::ArrayVec;
 use foldhash::fast::RandomState;
-use hashbrown::{HashTable, hash_table::Entry};
+use hashbrown::{HashTable, hash_table};
 
 use crate::{
     KEY_BYTES, VALUE_BYTES,
     order::{Cursor, Order},
-    record::Record,
+    value::StoredValue,
 };
 
 /// What a pair is taken to cost beyond its bytes: about what it does in memory.
@@ -189,7 +189,7 @@ impl Table {
             let [low, high, value_length @ ..] = lengths;
             let (key_length, value_length) =
                 (u16::from_le_bytes([low, high]), u32::from_le_bytes(value_length) as usize);
-            if usize::from(key_length) > KEY_BYTES || value_length > Record::HEAD + VALUE_BYTES {
+            if usize::from(key_length) > KEY_BYTES || value_length > StoredValue::HEAD + VALUE_BYTES {
                 return Err(invalid("a key or a value is over the limit"));
             }
             let mut bytes = vec![0; usize::from(key_length) + value_length].into_boxed_slice();
@@ -220,14 +220,20 @@ impl Table {
     fn place(&mut self, pair: Pair) {
         let (hash, lowest) = (widen(pair.hash), self.lowest_own());
         for layer in &mut self.layers[lowest + 1..] {
-            drop(own(layer).find_entry(hash, |old| old.key() == pair.key()).map(|old| old.remove()));
+            if let Ok(old) = own(layer).find_entry(hash, |old| old.key() == pair.key()) {
+                old.remove();
+            }
         }
         let entry =
             own(&mut self.layers[lowest]).entry(hash, |old| old.key() == pair.key(), |old| widen(old.hash));
         match (entry, pair.is_deleted && lowest == 0) {
-            (entry, false) => drop(entry.insert(pair)),
-            (Entry::Occupied(old), true) => drop(old.remove()),
-            (Entry::Vacant(_), true) => {}
+            (entry, false) => {
+                entry.insert(pair);
+            }
+            (hash_table::Entry::Occupied(old), true) => {
+                old.remove();
+            }
+            (hash_table::Entry::Vacant(_), true) => {}
         }
     }
 

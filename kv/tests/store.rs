@@ -1,7 +1,10 @@
 //! The store's commands, and their bytes.
 
 use loggos_core::{Context, Stamp, StateMachine};
-use loggos_kv::{Command, Condition, InvalidCommand, KEY_BYTES, Record, Reply, Store, VALUE_BYTES, Version};
+use loggos_kv::{
+    Condition, KEY_BYTES, Store, VALUE_BYTES, Version,
+    internal::{Command, InvalidCommand, Reply, StoredValue},
+};
 use proptest::{collection::vec, prelude::*};
 
 fn at(time: u64) -> Context {
@@ -22,8 +25,8 @@ fn done(version: u64) -> Reply<'static> {
     Reply::Done(Version(version))
 }
 
-fn record(version: u64, value: &[u8]) -> Record<'_> {
-    Record { version: Version(version), expiry: None, value }
+fn stored(version: u64, value: &[u8]) -> StoredValue<'_> {
+    StoredValue { version: Version(version), expiry: None, value }
 }
 
 fn bytes(store: &mut Store) -> Vec<u8> {
@@ -39,7 +42,7 @@ fn keys_and_values_are_any_bytes_and_empty_is_not_absent() {
         expect(store, Command::Get { key }, Reply::Absent);
         for (version, value) in (1..).zip([&b"\0\x01"[..], b"\xff\xfe", b""]) {
             expect(store, Command::Put { key, value }, done(version));
-            expect(store, Command::Get { key }, Reply::Found(record(version, value)));
+            expect(store, Command::Get { key }, Reply::Found(stored(version, value)));
         }
         expect(store, Command::Delete { key }, done(4));
         expect(store, Command::Delete { key }, Reply::Absent);
@@ -54,7 +57,7 @@ fn a_conditional_write_creates_replaces_and_removes_only_what_it_expects() {
     expect(store, write(Condition::Always, None), Reply::Absent);
     expect(store, write(Condition::Absent, Some(b"a")), done(1));
     for condition in [Condition::Absent, Condition::Value(b"b"), Condition::Version(Version(2))] {
-        expect(store, write(condition, None), Reply::Found(record(1, b"a")));
+        expect(store, write(condition, None), Reply::Found(stored(1, b"a")));
     }
     expect(store, write(Condition::Version(Version(1)), Some(b"b")), done(2));
     expect(store, write(Condition::Value(b"b"), None), done(3));
@@ -66,7 +69,7 @@ fn an_increment_refuses_what_is_not_a_number_and_changes_nothing() {
     let (store, key) = (&mut Store::default(), &b"n"[..]);
     expect(store, Command::Increment { key, by: -5 }, Reply::Number(-5, Version(1)));
     expect(store, Command::Increment { key, by: i64::MIN }, Reply::Refused("the increment would overflow"));
-    expect(store, Command::Get { key }, Reply::Found(record(1, b"-5")));
+    expect(store, Command::Get { key }, Reply::Found(stored(1, b"-5")));
     for (version, value) in (2..).zip([&b""[..], b"+1", b"01", b"1 ", b"\xff"]) {
         expect(store, Command::Put { key, value }, done(version));
         expect(
@@ -105,7 +108,7 @@ fn a_scan_stops_at_its_end_its_count_or_its_bytes() {
     (1..)
         .zip([b"c", b"a", b"b"])
         .for_each(|(version, key)| expect(store, Command::Put { key, value: key }, done(version)));
-    let [a, b, c] = [(2, b"a"), (3, b"b"), (1, b"c")].map(|(version, key)| (&key[..], record(version, key)));
+    let [a, b, c] = [(2, b"a"), (3, b"b"), (1, b"c")].map(|(version, key)| (&key[..], stored(version, key)));
     let scan = |key, after, end, count, bytes| Command::Scan { key, after, end, count, bytes };
     expect(store, scan(b"", false, None, 9, 999), Reply::Page(vec![a, b, c], false));
     expect(store, scan(b"a", true, Some(b"c"), 1, 999), Reply::Page(vec![b], false));
@@ -159,13 +162,13 @@ fn the_bytes_are_pinned() {
         (done(9), &b"\0\x09\0\0\0\0\0\0\0"[..]),
         (Reply::Absent, b"\x01"),
         (
-            Reply::Found(Record { expiry: Some(Stamp(7)), ..record(9, b"v") }),
+            Reply::Found(StoredValue { expiry: Some(Stamp(7)), ..stored(9, b"v") }),
             b"\x02\x09\0\0\0\0\0\0\x80\x07\0\0\0\0\0\0\0v",
         ),
         (Reply::Number(2, Version(9)), b"\x03\x02\0\0\0\0\0\0\0\x09\0\0\0\0\0\0\0"),
         (Reply::Refused("no"), b"\x04no"),
         (
-            Reply::Page(vec![(key, record(9, b"v"))], true),
+            Reply::Page(vec![(key, stored(9, b"v"))], true),
             b"\x05\x01\x01\0\0\0k\x09\0\0\0\x09\0\0\0\0\0\0\0v",
         ),
         (Reply::Expired(vec![key], Version(9)), b"\x06\x09\0\0\0\0\0\0\0\x01\0\0\0k"),

@@ -1,8 +1,8 @@
-//! One group's side of transactions: its claims, its records, its limits, and their bytes.
+//! One group's side of transactions: its locks, its records, its limits, and their bytes.
 
 use bytes::Bytes;
 use loggos_core::{Context, Stamp, StateMachine};
-use loggos_kv::{Command, Duty, Reply, Store, TRANSACTION_BYTES, VALUE_BYTES, Version, transaction::*};
+use loggos_kv::{Store, TRANSACTION_BYTES, VALUE_BYTES, Version, internal::*};
 use proptest::{collection::vec, prelude::*};
 
 fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {
@@ -11,8 +11,8 @@ fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {
     reply
 }
 
-fn ask(store: &mut Store, request: Request) -> Response {
-    Response::decode(&apply(store, &request.encode())).unwrap()
+fn ask(store: &mut Store, request: TxnRequest) -> TxnResponse {
+    TxnResponse::decode(&apply(store, &request.encode())).unwrap()
 }
 
 fn step(key: &str, action: Action) -> Step {
@@ -24,22 +24,22 @@ fn put(key: &str, value: impl Into<Bytes>) -> Step {
 }
 
 fn run(store: &mut Store, program: Program) -> Answer {
-    let Response::Answer(answer) = ask(store, Request::Run(program)) else { panic!("it is an answer") };
+    let TxnResponse::Answer(answer) = ask(store, TxnRequest::Run(program)) else { panic!("it is an answer") };
     answer
 }
 
 fn is_held(store: &mut Store, key: &str) -> bool {
-    Obstacle::of(&apply(store, &Command::Get { key: key.as_bytes() }.encode().unwrap())).is_some()
+    Conflict::of(&apply(store, &Command::Get { key: key.as_bytes() }.encode().unwrap())).is_some()
 }
 
 fn probe(keys: &[&str]) -> Program {
     keys.iter().map(|key| step(key, Action::Look)).collect()
 }
 
-/// The id, if a claim was made, and whether it has prepared.
-fn begin(store: &mut Store, manner: Manner, probe: Program) -> Option<(Id, bool)> {
-    match ask(store, Request::Begin { groups: vec![0], manner, probe }) {
-        Response::Begun(id, answer) => Some((id, matches!(answer, Answer::Ran(_)))),
+/// The id, if a lock was made, and whether it has prepared.
+fn begin(store: &mut Store, policy: WaitPolicy, probe: Program) -> Option<(Id, bool)> {
+    match ask(store, TxnRequest::Begin { groups: vec![0], policy, probe }) {
+        TxnResponse::Begun(id, answer) => Some((id, matches!(answer, Answer::Ran(_)))),
         _ => None,
     }
 }
@@ -55,44 +55,47 @@ fn snapshot(store: &mut Store) -> Vec<u8> {
 }
 
 #[test]
-fn claims_stand_in_line_and_only_a_prepared_one_holds_up_plain_commands() {
+fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
     let store = &mut Store::default();
-    let (first, true) = begin(store, Manner::Try, probe(&["a"])).unwrap() else { panic!() };
-    assert_eq!(begin(store, Manner::Try, probe(&["a", "b"])), None);
-    let (second, false) = begin(store, Manner::Queue, probe(&["a", "b"])).unwrap() else { panic!() };
+    let (first, true) = begin(store, WaitPolicy::Try, probe(&["a"])).unwrap() else { panic!() };
+    assert_eq!(begin(store, WaitPolicy::Try, probe(&["a", "b"])), None);
+    let (second, false) = begin(store, WaitPolicy::Queue, probe(&["a", "b"])).unwrap() else { panic!() };
     assert_eq!((is_held(store, "a"), is_held(store, "b")), (true, false));
-    assert_eq!(begin(store, Manner::Try, probe(&["b"])), None, "it may not overtake");
+    assert_eq!(begin(store, WaitPolicy::Try, probe(&["b"])), None, "it may not overtake");
 
     let copy = &mut Store::default();
     copy.restore(&mut &snapshot(store)[..]).unwrap();
     assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
-    assert!(matches!(ask(copy, Request::Standing(second)), Response::Answer(Answer::Held(_))));
-    ask(copy, Request::Finish(first, None));
-    assert_eq!((ask(copy, Request::Standing(second)), is_held(copy, "a")), (Response::Ready, false));
-    ask(copy, Request::Prepare { id: second, manner: Manner::Queue, probe: probe(&["a", "b"]) });
+    assert!(matches!(ask(copy, TxnRequest::LockStatus(second)), TxnResponse::Answer(Answer::Held(_))));
+    ask(copy, TxnRequest::Finish(first, None));
+    assert_eq!((ask(copy, TxnRequest::LockStatus(second)), is_held(copy, "a")), (TxnResponse::Ready, false));
+    ask(copy, TxnRequest::Prepare { id: second, policy: WaitPolicy::Queue, probe: probe(&["a", "b"]) });
     assert_eq!((is_held(copy, "a"), is_held(copy, "b"), is_held(copy, "c")), (true, true, false));
 }
 
 #[test]
 fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
     let store = &mut Store::default();
-    let (id, _) = begin(store, Manner::Try, probe(&["a"])).unwrap();
+    let (id, _) = begin(store, WaitPolicy::Try, probe(&["a"])).unwrap();
     for (request, state) in [
-        (Request::Forget(id), State::Pending(0)),
-        (Request::Beat(id), State::Pending(1)),
-        (Request::Abort(id, Some(0)), State::Pending(1)),
-        (Request::Commit(id, vec![writes("a", "old")]), State::Committed),
-        (Request::Abort(id, None), State::Committed),
+        (TxnRequest::Forget(id), State::Pending(0)),
+        (TxnRequest::Heartbeat(id), State::Pending(1)),
+        (TxnRequest::Abort(id, Some(0)), State::Pending(1)),
+        (TxnRequest::Commit(id, vec![writes("a", "old")]), State::Committed),
+        (TxnRequest::Abort(id, None), State::Committed),
     ] {
-        assert_eq!(ask(store, request), Response::State(state));
+        assert_eq!(ask(store, request), TxnResponse::State(state));
     }
-    let finish = Request::Finish(id, Some(writes("a", "old")));
-    assert!(matches!(ask(store, finish.clone()), Response::Finished(..)));
+    let finish = TxnRequest::Finish(id, Some(writes("a", "old")));
+    assert!(matches!(ask(store, finish.clone()), TxnResponse::Finished(..)));
     run(store, Program::from_iter([step("a", Action::Delete)]));
-    for late in
-        [Request::Forget(id), finish, Request::Commit(id, vec![writes("a", "old")]), Request::Inquire(id)]
-    {
-        assert_eq!(ask(store, late), Response::Missing);
+    for late in [
+        TxnRequest::Forget(id),
+        finish,
+        TxnRequest::Commit(id, vec![writes("a", "old")]),
+        TxnRequest::GetRecord(id),
+    ] {
+        assert_eq!(ask(store, late), TxnResponse::Missing);
     }
     assert_eq!(store.size(), 0);
 }
@@ -102,11 +105,11 @@ fn a_key_does_not_expire_while_it_is_held_in_a_restored_store_either() {
     for probe in [probe(&["a"]), Program::from_iter([step("", Action::Count)])] {
         let (store, copy) = (&mut Store::default(), &mut Store::default());
         run(store, Program::from_iter([step("a", Action::Put("".into(), Expiry::In(5)))]));
-        let (id, _) = begin(store, Manner::Try, probe).unwrap();
+        let (id, _) = begin(store, WaitPolicy::Try, probe).unwrap();
         copy.restore(&mut &snapshot(store)[..]).unwrap();
         for store in [store, copy] {
             assert_eq!(store.alarm(), None);
-            ask(store, Request::Finish(id, None));
+            ask(store, TxnRequest::Finish(id, None));
             assert_eq!(store.alarm(), Some(Stamp(5)));
         }
     }
@@ -119,10 +122,10 @@ fn no_write_builds_on_a_key_whose_removal_is_overdue() {
     late.time = Stamp(5);
     let commands = [
         Command::Increment { key: b"a", by: 1 }.encode().unwrap(),
-        Request::Run(Program::from_iter([step("a", Action::Increment(1))])).encode(),
-        Request::Begin {
+        TxnRequest::Run(Program::from_iter([step("a", Action::Increment(1))])).encode(),
+        TxnRequest::Begin {
             groups: vec![0],
-            manner: Manner::Try,
+            policy: WaitPolicy::Try,
             probe: Program::from_iter([step("", Action::Count)]),
         }
         .encode(),
@@ -131,7 +134,7 @@ fn no_write_builds_on_a_key_whose_removal_is_overdue() {
         for command in &commands {
             let mut reply = Vec::new();
             store.apply(&late, command, &mut reply);
-            assert_eq!(Obstacle::of(&reply).is_some(), is_overdue);
+            assert_eq!(Conflict::of(&reply).is_some(), is_overdue);
         }
         is_overdue.then(|| store.wake(&late, &mut Vec::new()));
     }
@@ -140,15 +143,15 @@ fn no_write_builds_on_a_key_whose_removal_is_overdue() {
 #[test]
 fn a_read_waits_only_for_what_prepared_by_its_horizon() {
     let store = &mut Store::default();
-    begin(store, Manner::Try, probe(&["m"]));
+    begin(store, WaitPolicy::Try, probe(&["m"]));
     let scan = |end| Command::Scan { key: b"a", after: false, end, count: 9, bytes: 99 }.encode().unwrap();
     for (end, horizon, is_held) in [(None, 9, true), (Some(&b"m"[..]), 9, false), (None, 1, false)] {
         let mut reply = Vec::new();
         store.query(
-            &Request::Read { horizon: Version(horizon), query: scan(end).into() }.encode(),
+            &TxnRequest::Read { horizon: Version(horizon), query: scan(end).into() }.encode(),
             &mut reply,
         );
-        assert_eq!((Obstacle::of(&reply).is_some(), Reply::decode(&reply).is_none()), (is_held, is_held));
+        assert_eq!((Conflict::of(&reply).is_some(), Reply::decode(&reply).is_none()), (is_held, is_held));
     }
 }
 
@@ -183,19 +186,19 @@ fn what_is_too_large_or_fails_changes_nothing() {
 }
 
 #[test]
-fn a_group_takes_only_so_many_claims() {
+fn a_group_takes_only_so_many_locks() {
     let store = &mut Store::default();
     let long =
         |number| Program::from_iter((0..500).map(|key| step(&format!("{number}{key:4000}"), Action::Look)));
-    let taken = (0..100).map_while(|number| begin(store, Manner::Try, long(number))).count();
+    let taken = (0..100).map_while(|number| begin(store, WaitPolicy::Try, long(number))).count();
     assert_eq!(taken, 17);
     assert_eq!(
-        ask(store, Request::Begin { groups: vec![], manner: Manner::Queue, probe: probe(&[]) }),
-        Response::Answer(Answer::Full)
+        ask(store, TxnRequest::Begin { groups: vec![], policy: WaitPolicy::Queue, probe: probe(&[]) }),
+        TxnResponse::Answer(Answer::Full)
     );
 }
 
-fn every_kind_of_request() -> Vec<Request> {
+fn every_kind_of_request() -> Vec<TxnRequest> {
     use Action::*;
     let (id, v) = (Id { number: Version(300), coordinator: 2 }, || Bytes::from("v"));
     let only = Only { if_expires: Some(true), if_later: Some(false) };
@@ -214,33 +217,33 @@ fn every_kind_of_request() -> Vec<Request> {
     let tests = [Test::Absent, Test::Version(Version(1)), Test::Value(v()), Test::Unchanged(Version(2))];
     let own = Id { number: Version(2), coordinator: 0 };
     vec![
-        Request::Run(Program {
+        TxnRequest::Run(Program {
             is_lenient: true,
             ..actions.concat().into_iter().map(|action| step("k", action)).collect()
         }),
-        Request::Begin { groups: vec![0, 1], manner: Manner::Try, probe: probe(&["k"]) },
-        Request::Run(Program { conditions: tests.map(|test| (v(), test)).into(), ..Program::default() }),
-        Request::Run(Program::from_iter([step("", Clear)])),
-        Request::Prepare { id, manner: Manner::Queue, probe: probe(&["k"]) },
-        Request::Begin {
+        TxnRequest::Begin { groups: vec![0, 1], policy: WaitPolicy::Try, probe: probe(&["k"]) },
+        TxnRequest::Run(Program { conditions: tests.map(|test| (v(), test)).into(), ..Program::default() }),
+        TxnRequest::Run(Program::from_iter([step("", Clear)])),
+        TxnRequest::Prepare { id, policy: WaitPolicy::Queue, probe: probe(&["k"]) },
+        TxnRequest::Begin {
             groups: vec![0],
-            manner: Manner::Reserve,
+            policy: WaitPolicy::Reserve,
             probe: Program::from_iter([step("", Count)]),
         },
-        Request::Read { horizon: Version(3), query: v() },
-        Request::Standing(own),
-        Request::Beat(own),
-        Request::Commit(own, vec![writes("k", "v")]),
-        Request::Abort(id, Some(1)),
-        Request::Inquire(own),
-        Request::Finish(own, Some(writes("k", "v"))),
-        Request::Forget(id),
-        Request::Survey,
-        Request::Duty(Duty::Freeze(id)),
-        Request::Duty(Duty::Keep(id)),
-        Request::Duty(Duty::Thaw(id)),
-        Request::Duty(Duty::Page { id, after: Some("k".into()), count: 9 }),
-        Request::Duty(Duty::Outrank(Version(900))),
+        TxnRequest::Read { horizon: Version(3), query: v() },
+        TxnRequest::LockStatus(own),
+        TxnRequest::Heartbeat(own),
+        TxnRequest::Commit(own, vec![writes("k", "v")]),
+        TxnRequest::Abort(id, Some(1)),
+        TxnRequest::GetRecord(own),
+        TxnRequest::Finish(own, Some(writes("k", "v"))),
+        TxnRequest::Forget(id),
+        TxnRequest::ListOpen,
+        TxnRequest::Backup(BackupOp::Freeze(id)),
+        TxnRequest::Backup(BackupOp::KeepAlive(id)),
+        TxnRequest::Backup(BackupOp::Release(id)),
+        TxnRequest::Backup(BackupOp::Page { id, after: Some("k".into()), count: 9 }),
+        TxnRequest::Backup(BackupOp::RaiseVersion(Version(900))),
     ]
 }
 
@@ -250,8 +253,8 @@ fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pin
     let (store, mut text) = (&mut Store::default(), String::new());
     for request in every_kind_of_request() {
         let (bytes, reply) = (request.encode(), apply(store, &request.encode()));
-        assert_eq!(Store::needs_admin(&bytes), matches!(request, Request::Duty(_)));
-        assert_eq!(Request::decode(&bytes), Some(Ok(request)));
+        assert_eq!(Store::needs_admin(&bytes), matches!(request, TxnRequest::Backup(_)));
+        assert_eq!(TxnRequest::decode(&bytes), Some(Ok(request)));
         text += &format!("{}\n  {}\n", bytes.escape_ascii(), reply.escape_ascii());
     }
     text += &format!("{}\n", snapshot(store).escape_ascii());
@@ -266,10 +269,11 @@ fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pin
 fn the_largest_program_has_a_reply_that_fits() {
     let (store, key) = (&mut Store::default(), |number| format!("{number:20}"));
     let increments = |count| {
-        Request::Run((0..count).map(|number| step(&key(number), Action::Increment(i64::MIN))).collect())
+        TxnRequest::Run((0..count).map(|number| step(&key(number), Action::Increment(i64::MIN))).collect())
     };
-    let fits =
-        |count| !matches!(ask(&mut Store::default(), increments(count)), Response::Answer(Answer::Failed(_)));
+    let fits = |count| {
+        !matches!(ask(&mut Store::default(), increments(count)), TxnResponse::Answer(Answer::Failed(_)))
+    };
     let most = (0..40).map(|thousands| thousands * 1000).take_while(|&count| fits(count)).last().unwrap();
     let command = increments(most).encode();
     assert!(
@@ -287,7 +291,7 @@ proptest! {
             let mut bytes = request.get(&requests).encode();
             *place.get_mut(&mut bytes) = byte;
             let reply = apply(store, &bytes);
-            prop_assert!(Response::decode(&reply).is_some() || Reply::decode(&reply).is_some());
+            prop_assert!(TxnResponse::decode(&reply).is_some() || Reply::decode(&reply).is_some());
         }
         copy.restore(&mut &snapshot(store)[..])?;
         prop_assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use loggos_kv::Kv;
+use loggos_core::Routing;
+use loggos_kv::{Kv, internal::sweep_groups};
 
 /// A few groups at a time, so that a node with thousands stays idle.
-const GROUPS: u32 = 16;
+const GROUPS: usize = 16;
 const PERIOD: Duration = Duration::from_secs(5);
 
 /// Runs for ever. What fails is tried again in the next round.
@@ -14,8 +15,8 @@ pub(crate) async fn run(kv: Kv) {
     loop {
         tokio::time::sleep(PERIOD).await;
         let Ok(layout) = kv.client().layout().await else { continue };
-        let end = layout.groups.min(next + GROUPS);
-        let _ = kv.sweep_groups(next..end).await;
-        next = end % layout.groups;
+        let groups = Routing::new(layout.groups).owners();
+        let _ = sweep_groups(&kv, groups.skip(next).take(GROUPS)).await;
+        next = if next + GROUPS < layout.groups as usize { next + GROUPS } else { 0 };
     }
 }

@@ -9,8 +9,8 @@ use std::{
 
 use loggos_core::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
 use loggos_kv::{
-    Command, Reply, Store,
-    transaction::{Request, Response},
+    Store,
+    internal::{Command, Reply, TxnRequest, TxnResponse},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -30,7 +30,7 @@ pub(crate) struct Probe {
 }
 
 /// A command of a transaction, and its reply.
-type Exchange = (Request, Response);
+type Exchange = (TxnRequest, TxnResponse);
 
 /// What all the probes of a world share.
 #[derive(Clone, Default)]
@@ -100,12 +100,12 @@ pub(crate) fn tag(operation: usize, command: &[u8]) -> Vec<u8> {
 }
 
 pub(crate) fn describe_command(bytes: &[u8]) -> String {
-    Request::decode(bytes)
+    TxnRequest::decode(bytes)
         .map_or_else(|| format!("{:?}", Command::decode(bytes)), |request| format!("{request:?}"))
 }
 
 pub(crate) fn describe_reply(bytes: &[u8]) -> String {
-    Response::decode(bytes)
+    TxnResponse::decode(bytes)
         .map_or_else(|| format!("{:?}", Reply::decode(bytes)), |response| format!("{response:?}"))
 }
 
@@ -122,7 +122,7 @@ impl Probe {
             Vec::new(),
         );
         self.store.query(&all.encode().expect("it is within the limits"), &mut reply);
-        self.store.query(&Request::Survey.encode(), &mut reply);
+        self.store.query(&TxnRequest::ListOpen.encode(), &mut reply);
         reply.extend(self.migrated.iter().flat_map(|slot| slot.0.to_le_bytes()));
         reply
     }
@@ -133,8 +133,8 @@ impl Probe {
 
     fn note(&mut self, context: &Context, command: Option<&[u8]>, reply: &[u8]) {
         let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
-        let request = command.and_then(|command| Request::decode(untag(command).1)?.ok());
-        let exchange = request.and_then(|request| Some((request, Response::decode(reply)?)));
+        let request = command.and_then(|command| TxnRequest::decode(untag(command).1)?.ok());
+        let exchange = request.and_then(|request| Some((request, TxnResponse::decode(reply)?)));
         self.bench.volumes().applied.push((context.group, self.events, applied, exchange));
         self.events += 1;
     }

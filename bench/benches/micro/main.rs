@@ -8,7 +8,7 @@ mod wal;
 use criterion::{BenchmarkGroup, Criterion, Throughput, measurement::WallTime};
 use loadgen::key;
 use loggos_core::{Bundle, ClientId, Incarnation, NodeId, Slot};
-use loggos_kv::Command;
+use loggos_kv::internal::Command;
 use loggos_paxos::{Batch, LogEntry, Member, Request};
 
 #[global_allocator]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use criterion::{BatchSize, BenchmarkId, Throughput};
 use loggos_core::{Bundle, GroupId, Support};
-use loggos_kv::{Command, Store};
+use loggos_kv::{Store, internal::Command};
 use loggos_paxos::{
     Batch, Membership, ProtocolLimits, Request, VoterConfig,
     delivery::{Delivered, Delivery},

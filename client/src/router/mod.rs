@@ -155,8 +155,8 @@ impl<T> Router<T> {
         self.limits.backoff / 4
     }
 
-    /// The requests that await an answer. One that is older than a tick does not count, so that a far or stuck
-    /// group does not hold up the rest for long.
+    /// The requests that await an answer. One that is older than a tick does not count, so that a far or
+    /// stuck group does not hold up the rest for long.
     fn recent_requests(&self, now: Instant) -> usize {
         let is_recent = |attempt: &&Attempt| now.since(attempt.sent) < self.tick_length();
         let recent = self.attempts.values().rev().take_while(is_recent);

@@ -8,16 +8,29 @@ use loggos_client::Stamp;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Backup, BackupError, RESTORING};
+use super::BackupError;
 use crate::{
     TRANSACTION_STEPS, Version,
+    limits::BACKUP_FORMAT,
     transaction::{Write, check_pair},
 };
 
-pub(super) const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"LOGGOSBK";
 /// A full page, and the largest pair on top.
 const BLOCK_BYTES: usize = 2 << 20;
+
+/// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
+pub(super) const RESTORING: &[u8] = b".loggos/restoring";
+
+/// What a backup holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Backup {
+    /// The number of keys.
+    pub keys: u64,
+    /// The moment that it shows, by the log's time.
+    pub time: Stamp,
+}
 
 #[derive(Serialize, Deserialize)]
 enum Block {
@@ -50,7 +63,7 @@ pub(super) struct Writer<W> {
 
 impl<W: io::Write> Writer<W> {
     pub(super) fn new(mut file: W, head: Head) -> io::Result<Self> {
-        file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        file.write_all(&[&MAGIC[..], &BACKUP_FORMAT.to_le_bytes()].concat())?;
         let mut writer = Self { file, hash: 0 };
         writer.block(&Block::Head(head)).map(|()| writer)
     }
@@ -86,7 +99,7 @@ impl<R: Read> Reader<R> {
             return Err(BackupError::Damaged("it does not start as one".into()));
         }
         match u32::from_le_bytes(reader.array()?) {
-            VERSION => {}
+            BACKUP_FORMAT => {}
             0 => return Err(reader.damaged("the format version is 0")),
             newer => return Err(BackupError::Newer(newer)),
         }
@@ -150,7 +163,7 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// All that a backup holds. It is public for the simulator's sake.
+/// All that a backup holds.
 pub fn read_backup(file: impl Read) -> Result<Vec<Write>, BackupError> {
     let (mut reader, mut all) = (Reader::new(file)?, Vec::new());
     while let Some(pairs) = reader.next()? {

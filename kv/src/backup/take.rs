@@ -4,19 +4,19 @@ use std::{io, sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use loggos_client::{Error, Stamp, internal::Kind};
+use loggos_client::{Error, GroupId, Stamp, internal::Kind};
 
 use super::{
-    Backup, BackupError, Duty, RESTORING,
-    file::{Head, Writer},
+    Backup, BackupError,
+    file::{Head, RESTORING, Writer},
     view::LIFETIME,
 };
 use crate::{
-    Reply,
-    calls::NONSENSE,
+    error::{BAD_REPLY, did_not_happen},
+    reply::Reply,
     transaction::{
-        Action, Driver, Host, Id, Manner, Obstacle, Output, Program, Request, Response, Setback, Share, Step,
-        Wait, Write, Writes, harmless, split,
+        Action, AttemptError, BackupOp, Conflict, Driver, Host, Id, Output, Program, Share, Step, TxnRequest,
+        TxnResponse, Wait, WaitPolicy, Write, Writes, split,
     },
 };
 
@@ -32,35 +32,42 @@ impl<H: Host> Driver<H> {
     ) -> Result<Backup, BackupError> {
         let driver = self.clone();
         let (id, head) =
-            self.detach(Kind::Read, async move { driver.freeze().await }).await.map_err(harmless)?;
+            self.detach(Kind::Read, async move { driver.freeze().await }).await.map_err(did_not_happen)?;
         let copied = self.copy(id, head, file, page, progress).await;
         if copied.is_err() {
-            self.tell(0, Duty::Thaw(id)).await;
+            self.broadcast(self.routing().owners(), BackupOp::Release(id)).await;
         }
         copied.map(|()| head.backup()).map_err(|error| match error {
-            BackupError::Call(error) => harmless(error).into(),
+            BackupError::Call(error) => did_not_happen(error).into(),
             other => other,
         })
     }
 
     /// Has every group freeze a view, all of one moment.
     async fn freeze(&self) -> Result<(Id, Head), Error> {
-        let shares = split(&Program::from_iter([Step(Bytes::new(), Action::Count)]), self.groups);
-        let (mut manner, nothing) = (Manner::Try, vec![Writes::default(); shares.len()]);
+        let shares = split(&Program::from_iter([Step(Bytes::new(), Action::Count)]), self.routing());
+        let (mut policy, nothing) = (WaitPolicy::Try, vec![Writes::default(); shares.len()]);
         loop {
             let id = OnceLock::new();
-            let attempt = self.with_beats(&id, self.try_freezing(&shares, manner, &id)).await;
+            let attempt = self.with_heartbeats(&id, self.try_freezing(&shares, policy, &id)).await;
             if let Some(&id) = id.get() {
-                self.conclude(id, (0..self.groups).collect(), attempt.is_ok().then(|| nothing.clone())).await;
+                self.conclude(
+                    id,
+                    self.routing().owners().collect(),
+                    attempt.is_ok().then(|| nothing.clone()),
+                )
+                .await;
             }
             match attempt {
                 Ok(frozen) => return Ok(frozen),
-                Err(Setback::Final(ending)) => {
-                    return Err(ending.err().unwrap_or(Error::DidNotHappen(NONSENSE)));
+                Err(AttemptError::Final(ending)) => {
+                    return Err(ending.err().unwrap_or(Error::DidNotHappen(BAD_REPLY)));
                 }
-                Err(Setback::Conflict) => self.pause(0, Obstacle::default(), &mut Wait::default()).await?,
+                Err(AttemptError::Retry) => {
+                    self.pause(shares[0].group, Conflict::default(), &mut Wait::default()).await?
+                }
             }
-            manner = Manner::Queue;
+            policy = WaitPolicy::Queue;
         }
     }
 
@@ -69,19 +76,19 @@ impl<H: Host> Driver<H> {
     async fn try_freezing(
         &self,
         shares: &[Share],
-        manner: Manner,
+        policy: WaitPolicy,
         begun: &OnceLock<Id>,
-    ) -> Result<(Id, Head), Setback> {
-        let (id, reports) = self.prepare_all(shares, manner, begun).await?;
-        let freeze = |group| self.ask(group, Request::Duty(Duty::Freeze(id)));
-        if try_join_all((0..self.groups).map(freeze)).await?.contains(&Response::Missing) {
-            return Err(Setback::Conflict);
+    ) -> Result<(Id, Head), AttemptError> {
+        let (id, reports) = self.prepare_all(shares, policy, begun).await?;
+        let freeze = |group| self.ask(group, TxnRequest::Backup(BackupOp::Freeze(id)));
+        if try_join_all(self.routing().owners().map(freeze)).await?.contains(&TxnResponse::Missing) {
+            return Err(AttemptError::Retry);
         }
         self.commit(id, vec![Writes::default(); shares.len()]).await?;
         let mut head = Head::default();
         for report in reports {
             let [Output::Number(keys)] = report.outputs[..] else {
-                return Err(Error::DidNotHappen(NONSENSE).into());
+                return Err(Error::DidNotHappen(BAD_REPLY).into());
             };
             head.keys += keys as u64;
             (head.time, head.version) = (head.time.max(report.time), head.version.max(report.version));
@@ -97,34 +104,33 @@ impl<H: Host> Driver<H> {
         count: u32,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<(), BackupError> {
-        let (mut file, mut done, mut kept) = (Writer::new(file, head)?, 0, self.host.now());
-        for group in 0..self.groups {
+        let (mut file, mut done, mut kept) = (Writer::new(file, head)?, 0, self.host().now());
+        for (index, group) in self.routing().owners().enumerate() {
             let (mut after, mut has_more) = (None, true);
             while has_more {
-                if self.host.now().since(kept) >= KEEP_EVERY {
-                    kept = self.host.now();
-                    self.tell(group, Duty::Keep(id)).await;
+                if self.host().now().since(kept) >= KEEP_EVERY {
+                    kept = self.host().now();
+                    self.broadcast(self.routing().owners().skip(index), BackupOp::KeepAlive(id)).await;
                 }
                 let pairs;
-                (pairs, has_more) = self.page(group, Duty::Page { id, after, count }).await?;
+                (pairs, has_more) = self.page(group, BackupOp::Page { id, after, count }).await?;
                 (after, done) = (pairs.last().map(|pair| pair.key.clone()), done + pairs.len() as u64);
                 file.write(pairs)?;
                 progress(done, head.keys);
             }
-            let driver = self.renewed();
-            self.host.spawn(async move { drop(driver.ask(group, Request::Duty(Duty::Thaw(id))).await) });
+            self.renewed().ask_in_background(group, TxnRequest::Backup(BackupOp::Release(id)));
         }
         if done != head.keys {
-            return Err(Error::DidNotHappen(NONSENSE).into());
+            return Err(Error::DidNotHappen(BAD_REPLY).into());
         }
         Ok(file.finish()?)
     }
 
     /// The pairs, and whether there are more.
-    async fn page(&self, group: u32, page: Duty) -> Result<(Vec<Write>, bool), BackupError> {
-        let reply = self.renewed().call(Kind::Read, group, &Request::Duty(page).encode()).await?;
+    async fn page(&self, group: GroupId, page: BackupOp) -> Result<(Vec<Write>, bool), BackupError> {
+        let reply = self.renewed().call(Kind::Read, group, &TxnRequest::Backup(page).encode()).await?;
         let Some(Reply::Page(pairs, has_more)) = Reply::decode(&reply) else {
-            return Err(BackupError::ViewLost(crate::GroupId(group)));
+            return Err(BackupError::ViewLost(group));
         };
         if pairs.iter().any(|(key, _)| *key == RESTORING) {
             return Err(BackupError::Restoring);
@@ -137,9 +143,9 @@ impl<H: Host> Driver<H> {
         Ok((pairs.collect(), has_more))
     }
 
-    /// Gives a duty to the groups from `first` on. One that misses it only drops its view early, or late.
-    async fn tell(&self, first: u32, duty: Duty) {
+    /// Sends `op` to `groups`. One that misses it only drops its view early, or late.
+    async fn broadcast(&self, groups: impl Iterator<Item = GroupId>, op: BackupOp) {
         let driver = self.renewed();
-        join_all((first..self.groups).map(|group| driver.ask(group, Request::Duty(duty.clone())))).await;
+        join_all(groups.map(|group| driver.ask(group, TxnRequest::Backup(op.clone())))).await;
     }
 }

@@ -5,11 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use loggos_client::{Error, Stamp};
 
-use super::{Action, Expiry, Outcome, Output, Program, Step, Test};
-use crate::{
-    Condition, Entry, Kv,
-    calls::{invalid, micros},
-};
+use super::{Action, Expiry, Output, Program, Step, Test, TxnOutcome};
+use crate::{Condition, Entry, Kv, calls::micros, error::invalid};
 
 /// Conditions, and the reads and writes to make if they all hold. See [`Kv::transact`].
 ///
@@ -96,16 +93,17 @@ impl Kv {
     /// Runs a transaction over any keys: all or nothing, exactly once, and strictly serializable.
     ///
     /// If all its keys are in one group, as those with one `{tag}` are, it takes one slot. It waits its turn
-    /// where other transactions hold its keys. Dropping the future leaves the outcome unknown, and no key held.
+    /// where other transactions hold its keys. Dropping the future leaves the outcome unknown, and no key
+    /// held.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Result<Committed, Unmet>, Error> {
         let Program { conditions, steps, .. } = &transaction.0;
         let outputs = match self.run(&transaction.0).await? {
-            Outcome::Ran(outputs) => outputs,
-            Outcome::Unmet(index) => {
+            TxnOutcome::Ran(outputs) => outputs,
+            TxnOutcome::Unmet(index) => {
                 let key = conditions.get(index as usize).map(|(key, _)| key.clone());
                 return Ok(Err(Unmet { key: key.unwrap_or_default() }));
             }
-            Outcome::Failed(fault) => return Err(invalid(fault)),
+            TxnOutcome::Failed(fault) => return Err(invalid(fault)),
         };
         let mut committed = Committed { entries: Vec::new(), sums: Vec::new() };
         for (Step(key, action), output) in steps.iter().zip(outputs) {
@@ -127,12 +125,11 @@ impl Kv {
     }
 
     /// Runs any program.
-    #[doc(hidden)]
-    pub async fn run(&self, program: &Program) -> Result<Outcome, Error> {
+    pub(crate) async fn run(&self, program: &Program) -> Result<TxnOutcome, Error> {
         match (&program.conditions[..], &program.steps[..]) {
-            ([], []) => Ok(Outcome::Ran(Vec::new())),
+            ([], []) => Ok(TxnOutcome::Ran(Vec::new())),
             ([], [Step(key, Action::Put(value, Expiry::Never))]) => {
-                self.put(key, value).await.map(|_| Outcome::Ran(vec![Output::Done]))
+                self.put(key, value).await.map(|_| TxnOutcome::Ran(vec![Output::Done]))
             }
             _ => Box::pin(async { self.driver().await?.run(program).await }).await,
         }

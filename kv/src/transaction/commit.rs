@@ -1,40 +1,42 @@
 //! Two-phase commit, as its driver sees it.
 //!
 //! The first attempt asks all groups at once, and gives up at any conflict. Later ones ask them one by one,
-//! in their order, and wait in line. So nobody waits for a group while holding a later one, which rules out
-//! deadlock, and each line is first come, first served, which rules out starvation.
+//! in their order, and wait for their locks. So nobody waits for a group while holding a later one, which
+//! rules out deadlock, and each queue is first come, first served, which rules out starvation.
 
 use std::{sync::OnceLock, time::Duration};
 
 use futures_lite::future::or;
 use futures_util::future::join_all;
 use loggos_client::Error;
+use loggos_core::GroupId;
 use tokio::sync::oneshot;
 
 use super::{
-    Answer, Driver, Host, Id, Manner, Obstacle, Outcome, Program, Record, Report, Request, Response, State,
-    Writes,
-    driver::{STALL, Wait, harmless},
+    Answer, Conflict, Driver, Host, Id, Program, Report, State, TxnOutcome, TxnRecord, TxnRequest,
+    TxnResponse, WaitPolicy, Writes,
+    driver::{STALL, Wait},
     shares::{self, Share},
 };
-use crate::calls::NONSENSE;
+use crate::error::{BAD_REPLY, did_not_happen};
 
 /// How often a driver shows its coordinator that it lives.
-const BEAT: Duration = Duration::from_millis(200);
+const HEARTBEAT: Duration = Duration::from_millis(200);
 /// About one transaction in so many has its coordinator swept, so that leftovers go where no server runs.
 const SWEEP_EVERY: u64 = 251;
 
-/// Why an attempt ends without committing.
-pub(crate) enum Setback {
+/// Why an attempt at a transaction ends without committing.
+pub(crate) enum AttemptError {
     /// Another attempt may do better.
-    Conflict,
-    Final(Result<Outcome, Error>),
+    Retry,
+    /// This is how the transaction ends.
+    Final(Result<TxnOutcome, Error>),
 }
 
-impl From<Error> for Setback {
+impl From<Error> for AttemptError {
     /// Before the decision, nothing can have taken effect.
     fn from(error: Error) -> Self {
-        Self::Final(Err(harmless(error)))
+        Self::Final(Err(did_not_happen(error)))
     }
 }
 
@@ -43,28 +45,28 @@ impl<H: Host> Driver<H> {
         &self,
         program: &Program,
         mut shares: Vec<Share>,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<TxnOutcome, Error> {
         // The first coordinates. Any will do for a try, so spread that work.
         let turn = program.keys().next().map_or(0, |key| crate::route(key) >> 32) as usize % shares.len();
         shares.rotate_left(turn);
-        let (mut manner, mut wait) = (Manner::Try, Wait::default());
+        let (mut policy, mut wait) = (WaitPolicy::Try, Wait::default());
         loop {
             let id = OnceLock::new();
-            let attempt = self.with_beats(&id, self.attempt(program, &shares, manner, &id)).await;
+            let attempt = self.with_heartbeats(&id, self.attempt(program, &shares, policy, &id)).await;
             let (writes, ending) = match attempt {
                 Ok((outcome, writes)) => (Some(writes), Some(Ok(outcome))),
-                Err(Setback::Final(ending)) => (None, Some(ending)),
-                Err(Setback::Conflict) => (None, None),
+                Err(AttemptError::Final(ending)) => (None, Some(ending)),
+                Err(AttemptError::Retry) => (None, None),
             };
             if let Some(&id) = id.get() {
                 self.conclude(id, shares.iter().map(|share| share.group).collect(), writes).await;
             }
             match ending {
                 Some(ending) => return ending,
-                None if manner == Manner::Try => shares.sort_unstable_by_key(|share| share.group),
-                None => self.pause(shares[0].group, Obstacle::default(), &mut wait).await?,
+                None if policy == WaitPolicy::Try => shares.sort_unstable_by_key(|share| share.group),
+                None => self.pause(shares[0].group, Conflict::default(), &mut wait).await?,
             }
-            manner = Manner::Queue;
+            policy = WaitPolicy::Queue;
         }
     }
 
@@ -72,14 +74,14 @@ impl<H: Host> Driver<H> {
         &self,
         program: &Program,
         shares: &[Share],
-        manner: Manner,
+        policy: WaitPolicy,
         begun: &OnceLock<Id>,
-    ) -> Result<(Outcome, Vec<Writes>), Setback> {
-        let (id, reports) = self.prepare_all(shares, manner, begun).await?;
+    ) -> Result<(TxnOutcome, Vec<Writes>), AttemptError> {
+        let (id, reports) = self.prepare_all(shares, policy, begun).await?;
         // One that writes nothing commits too: only that proves that it held all its keys at once.
-        let (outcome, writes) = match shares::join(program, self.groups, shares, &reports) {
-            Ok((outputs, writes)) => (Outcome::Ran(outputs), writes),
-            Err(fault) => (Outcome::Failed(fault), vec![Writes::default(); shares.len()]),
+        let (outcome, writes) = match shares::join(program, self.routing(), shares, &reports) {
+            Ok((outputs, writes)) => (TxnOutcome::Ran(outputs), writes),
+            Err(fault) => (TxnOutcome::Failed(fault), vec![Writes::default(); shares.len()]),
         };
         self.commit(id, writes.clone()).await.map(|()| (outcome, writes))
     }
@@ -88,113 +90,124 @@ impl<H: Host> Driver<H> {
     pub(crate) async fn prepare_all(
         &self,
         shares: &[Share],
-        manner: Manner,
+        policy: WaitPolicy,
         begun: &OnceLock<Id>,
-    ) -> Result<(Id, Vec<Report>), Setback> {
+    ) -> Result<(Id, Vec<Report>), AttemptError> {
         let (first, rest) = shares.split_first().expect("it has a group");
-        let groups = shares.iter().map(|share| share.group).collect();
-        let (id, answer) =
-            match self.ask(first.group, Request::Begin { groups, manner, probe: first.probe.clone() }).await?
-            {
-                Response::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
-                refusal => return Err(self.setback(first, refusal)),
-            };
+        let groups = shares.iter().map(|share| share.group.0).collect();
+        let (id, answer) = match self
+            .ask(first.group, TxnRequest::Begin { groups, policy, probe: first.probe.clone() })
+            .await?
+        {
+            TxnResponse::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
+            refusal => return Err(self.attempt_error(first, refusal)),
+        };
 
-        let mut reports = vec![self.await_yes(id, first, manner, Some(Response::Answer(answer))).await?];
-        if manner == Manner::Try {
-            // Every vote is awaited, or a claim could arrive after its own clean-up.
-            for vote in join_all(rest.iter().map(|share| self.await_yes(id, share, manner, None))).await {
+        let mut reports = vec![self.await_yes(id, first, policy, Some(TxnResponse::Answer(answer))).await?];
+        if policy == WaitPolicy::Try {
+            // Every vote is awaited, or a lock could arrive after its own clean-up.
+            for vote in join_all(rest.iter().map(|share| self.await_yes(id, share, policy, None))).await {
                 reports.push(vote?);
             }
         } else {
             for share in rest {
-                reports.push(self.await_yes(id, share, manner, None).await?);
+                reports.push(self.await_yes(id, share, policy, None).await?);
             }
         }
         Ok((id, reports))
     }
 
-    pub(crate) async fn commit(&self, id: Id, writes: Vec<Writes>) -> Result<(), Setback> {
-        match self.ask(id.coordinator, Request::Commit(id, writes)).await {
-            Ok(Response::State(State::Committed)) => Ok(()),
+    /// Phase two. The transaction is decided when the coordinator applies this request.
+    pub(crate) async fn commit(&self, id: Id, writes: Vec<Writes>) -> Result<(), AttemptError> {
+        match self.ask(id.coordinator(), TxnRequest::Commit(id, writes)).await {
+            Ok(TxnResponse::State(State::Committed)) => Ok(()),
             // Nobody else commits it, and this request ran once. So a missing record was an aborted one.
-            Ok(Response::State(State::Aborted) | Response::Missing) => Err(Setback::Conflict),
-            Ok(_) => Err(Setback::Final(Err(Error::OutcomeUnknown(NONSENSE)))),
-            Err(error) => Err(Setback::Final(Err(error))),
+            Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => Err(AttemptError::Retry),
+            Ok(_) => Err(AttemptError::Final(Err(Error::OutcomeUnknown(BAD_REPLY)))),
+            Err(error) => Err(AttemptError::Final(Err(error))),
         }
     }
 
-    /// Asks a group to prepare, unless there is a `response` already, and waits in its line if need be.
+    /// Asks a group to prepare, unless there is a `response` already, and waits in its queue if need be.
     async fn await_yes(
         &self,
         id: Id,
         share: &Share,
-        manner: Manner,
-        mut response: Option<Response>,
-    ) -> Result<Report, Setback> {
+        policy: WaitPolicy,
+        mut response: Option<TxnResponse>,
+    ) -> Result<Report, AttemptError> {
         let mut wait = Wait::default();
         loop {
             let request = match response {
-                None | Some(Response::Ready) => Request::Prepare { id, manner, probe: share.probe.clone() },
-                Some(Response::Answer(Answer::Ran(report))) => return Ok(report),
-                Some(Response::Answer(Answer::Held(obstacle))) if manner == Manner::Queue => {
-                    self.pause(share.group, obstacle, &mut wait).await?;
-                    Request::Standing(id)
+                None | Some(TxnResponse::Ready) => {
+                    TxnRequest::Prepare { id, policy, probe: share.probe.clone() }
                 }
-                Some(refusal) => return Err(self.setback(share, refusal)),
+                Some(TxnResponse::Answer(Answer::Ran(report))) => return Ok(report),
+                Some(TxnResponse::Answer(Answer::Held(conflict))) if policy == WaitPolicy::Queue => {
+                    self.pause(share.group, conflict, &mut wait).await?;
+                    TxnRequest::LockStatus(id)
+                }
+                Some(refusal) => return Err(self.attempt_error(share, refusal)),
             };
             response = Some(self.ask(share.group, request).await?);
         }
     }
 
-    fn setback(&self, share: &Share, refusal: Response) -> Setback {
+    fn attempt_error(&self, share: &Share, refusal: TxnResponse) -> AttemptError {
         match refusal {
-            Response::Answer(Answer::Unmet(index)) => {
-                Setback::Final(Ok(Outcome::Unmet(share.condition(index))))
+            TxnResponse::Answer(Answer::Unmet(index)) => {
+                AttemptError::Final(Ok(TxnOutcome::Unmet(share.condition(index))))
             }
-            Response::Answer(Answer::Failed(fault)) => Setback::Final(Ok(Outcome::Failed(fault))),
-            Response::Answer(Answer::Held(_)) | Response::Missing => Setback::Conflict,
-            Response::Answer(Answer::Full) => {
-                self.suspect(share.group);
-                Setback::Conflict
+            TxnResponse::Answer(Answer::Failed(fault)) => AttemptError::Final(Ok(TxnOutcome::Failed(fault))),
+            TxnResponse::Answer(Answer::Held(_)) | TxnResponse::Missing => AttemptError::Retry,
+            TxnResponse::Answer(Answer::Full) => {
+                self.start_sweep(share.group);
+                AttemptError::Retry
             }
-            _ => Error::DidNotHappen(NONSENSE).into(),
+            _ => Error::DidNotHappen(BAD_REPLY).into(),
         }
     }
 
     /// Does `work`, and meanwhile keeps the record alive, from when there is one.
-    pub(crate) async fn with_beats<T>(&self, id: &OnceLock<Id>, work: impl Future<Output = T>) -> T {
-        let beats = async {
+    pub(crate) async fn with_heartbeats<T>(&self, id: &OnceLock<Id>, work: impl Future<Output = T>) -> T {
+        let heartbeats = async {
             loop {
-                self.host.sleep(BEAT).await;
-                if let Some((&id, driver)) = id.get().zip(Some(self.afresh())) {
-                    self.host.spawn(async move { drop(driver.ask(id.coordinator, Request::Beat(id)).await) });
+                self.host().sleep(HEARTBEAT).await;
+                if let Some(&id) = id.get() {
+                    self.for_background().ask_in_background(id.coordinator(), TxnRequest::Heartbeat(id));
                 }
             }
         };
-        or(work, beats).await
+        or(work, heartbeats).await
     }
 
     /// Has an attempt finished everywhere: with its `writes` if it is known to have committed, and otherwise
     /// as its record says once it can no longer commit. It waits a little for that, so that the caller's next
     /// call finds the keys free. Whatever fails here is left to a sweep.
-    pub(crate) async fn conclude(&self, id: Id, groups: Vec<u32>, writes: Option<Vec<Writes>>) {
-        let (driver, (freed, is_freed)) = (self.afresh(), oneshot::channel::<()>());
-        self.host.spawn(async move {
+    pub(crate) async fn conclude(&self, id: Id, groups: Vec<GroupId>, writes: Option<Vec<Writes>>) {
+        let (driver, (freed, is_freed)) = (self.for_background(), oneshot::channel::<()>());
+        self.host().spawn(async move {
+            let groups = groups.into_iter().map(|group| group.0).collect();
             let record = match writes {
-                Some(writes) => Record { groups, state: State::Committed, writes },
-                None => match driver.ask(id.coordinator, Request::Abort(id, None)).await {
-                    Ok(Response::State(State::Aborted) | Response::Missing) => {
-                        Record { groups, state: State::Aborted, writes: Vec::new() }
+                Some(writes) => TxnRecord { groups, state: State::Committed, writes },
+                None => match driver.ask(id.coordinator(), TxnRequest::Abort(id, None)).await {
+                    Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => {
+                        TxnRecord { groups, state: State::Aborted, writes: Vec::new() }
                     }
-                    _ => return driver.suspect(id.coordinator),
+                    _ => return driver.start_sweep(id.coordinator()),
                 },
             };
             let _ = driver.finish(id, record, || drop(freed)).await;
             if id.number.0.is_multiple_of(SWEEP_EVERY) {
-                driver.suspect(id.coordinator);
+                driver.start_sweep(id.coordinator());
             }
         });
-        or(async { drop(is_freed.await) }, self.host.sleep(STALL)).await;
+        or(
+            async {
+                let _ = is_freed.await;
+            },
+            self.host().sleep(STALL),
+        )
+        .await;
     }
 }

@@ -5,39 +5,40 @@ use std::{sync::OnceLock, time::Duration};
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 use loggos_client::{Cause, Client, Error, internal::Kind};
-use loggos_core::Instant;
+use loggos_core::{GroupId, Instant, Routing};
 use tokio::sync::oneshot;
 
 use super::{
-    Action, Answer, Fault, Host, Manner, Obstacle, Output, Program, Request, Response, Step,
-    TRANSACTION_STEPS,
-    program::group_of,
+    Action, Answer, Conflict, Fault, Host, Output, Program, Step, TxnRequest, TxnResponse, WaitPolicy,
     shares::{self, Share},
 };
 use crate::{
-    Command, InvalidCommand, Reply, Version,
-    calls::{NONSENSE, invalid},
+    TRANSACTION_STEPS, Version,
+    command::{Command, InvalidCommand},
+    error::{BAD_REPLY, did_not_happen, invalid},
+    key::group_of,
+    reply::Reply,
 };
 
-/// How long a call waits behind one claim before it has the group swept, and how long it is overtaken
-/// before it takes a place in line.
+/// How long a call waits behind one lock before it has the group swept, and how long it is overtaken
+/// before it takes a place in the queue.
 pub(super) const STALL: Duration = Duration::from_millis(100);
-/// The pause between two looks, for each claim ahead.
+/// The pause between two looks, for each lock ahead.
 const PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(40);
 
 /// Drives one call. It has no I/O, clock or thread but its host's.
 #[derive(Clone)]
 pub struct Driver<H> {
-    pub(crate) host: H,
-    pub(crate) groups: u32,
+    host: H,
+    routing: Routing,
     timeout: Duration,
     deadline: Instant,
 }
 
 /// How a program ended. Only the first has had an effect.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum TxnOutcome {
     /// It ran, and each step gave this.
     Ran(Vec<Output>),
     /// The condition with this index did not hold.
@@ -46,94 +47,102 @@ pub enum Outcome {
     Failed(Fault),
 }
 
-/// How long a call has been behind the same claim.
+/// How long a call has been behind the same lock.
 #[derive(Default)]
 pub(crate) struct Wait(Option<(Version, Instant)>);
 
 impl<H: Host> Driver<H> {
-    /// A driver for a cluster of so many `groups`, which gives up after `timeout`.
-    pub fn new(host: H, groups: u32, timeout: Duration) -> Self {
-        Self { deadline: host.now() + timeout, host, groups, timeout }
+    /// A driver for a cluster with this `routing`, which gives up after `timeout`.
+    pub fn new(host: H, routing: Routing, timeout: Duration) -> Self {
+        Self { deadline: host.now() + timeout, host, routing, timeout }
     }
 
     /// Runs a program, all or nothing.
-    pub async fn run(&self, program: &Program) -> Result<Outcome, Error> {
+    pub async fn run(&self, program: &Program) -> Result<TxnOutcome, Error> {
         program.check().map_err(invalid)?;
         match program.length() {
             ..=TRANSACTION_STEPS if program.allowance().is_some() => {}
-            ..=TRANSACTION_STEPS => return Ok(Outcome::Failed(Fault::TooLarge)),
+            ..=TRANSACTION_STEPS => return Ok(TxnOutcome::Failed(Fault::TooLarge)),
             steps => return Err(invalid(InvalidCommand::Steps(steps))),
         }
         let kind = if program.is_read() { Kind::Read } else { Kind::Write };
-        let Some(group) = program.group(self.groups) else {
+        let Some(group) = program.group(self.routing) else {
             let (driver, program) = (self.clone(), program.clone());
             return self.detach(kind, async move { driver.run_across(&program).await }).await;
         };
-        let request = Request::encode_run(program);
+        let request = TxnRequest::encode_run(program);
         let mut reply = self.call(kind, group, &request).await?;
-        if Obstacle::of(&reply).is_some() {
-            let (driver, probe) = (self.clone(), shares::split(program, 1).remove(0).probe);
-            reply =
-                self.detach(kind, async move { driver.insist(kind, group, &request, probe).await }).await?;
+        if Conflict::of(&reply).is_some() {
+            let (driver, probe) = (self.clone(), shares::split(program, Routing::new(1)).remove(0).probe);
+            reply = self
+                .detach(kind, async move { driver.retry_until_free(kind, group, &request, probe).await })
+                .await?;
         }
         match interpret(kind, &reply)? {
-            Response::Answer(Answer::Ran(report)) if report.outputs.len() == program.steps.len() => {
-                Ok(Outcome::Ran(report.outputs))
+            TxnResponse::Answer(Answer::Ran(report)) if report.outputs.len() == program.steps.len() => {
+                Ok(TxnOutcome::Ran(report.outputs))
             }
-            Response::Answer(Answer::Unmet(index)) => Ok(Outcome::Unmet(index)),
-            Response::Answer(Answer::Failed(fault)) => Ok(Outcome::Failed(fault)),
-            _ => Err(kind.doubt(NONSENSE)),
+            TxnResponse::Answer(Answer::Unmet(index)) => Ok(TxnOutcome::Unmet(index)),
+            TxnResponse::Answer(Answer::Failed(fault)) => Ok(TxnOutcome::Failed(fault)),
+            _ => Err(kind.doubt(BAD_REPLY)),
         }
     }
 
     /// Repeats a plain write until no transaction holds its key, and returns its reply.
     pub async fn write(&self, command: Vec<u8>) -> Result<Bytes, Error> {
         let key = Bytes::copy_from_slice(Command::decode(&command).map_err(invalid)?.key());
-        let (driver, group) = (self.clone(), group_of(&key, self.groups));
+        let (driver, group) = (self.clone(), group_of(&key, self.routing));
         let probe = Program::from_iter([Step(key, Action::Look)]);
-        self.detach(Kind::Write, async move { driver.insist(Kind::Write, group, &command, probe).await })
-            .await
+        self.detach(
+            Kind::Write,
+            async move { driver.retry_until_free(Kind::Write, group, &command, probe).await },
+        )
+        .await
     }
 
     /// Repeats a plain query until it is answered. It need not wait for a transaction that prepared after
     /// its first try: until that moment, its keys held what they show now.
     pub async fn read(&self, route: u64, query: Bytes) -> Result<Bytes, Error> {
-        let (driver, group) = (self.clone(), (route % u64::from(self.groups)) as u32);
+        let (driver, group) = (self.clone(), self.routing.group_of(route));
         let read = async move {
             let (mut horizon, mut wait) = (Version::MAX, Wait::default());
             loop {
-                let request = Request::Read { horizon, query: query.clone() }.encode();
+                let request = TxnRequest::Read { horizon, query: query.clone() }.encode();
                 let reply = driver.call(Kind::Read, group, &request).await?;
-                let Some(obstacle) = Obstacle::of(&reply) else { return Ok(reply) };
-                horizon = horizon.min(obstacle.version);
-                driver.pause(group, obstacle, &mut wait).await?;
+                let Some(conflict) = Conflict::of(&reply) else { return Ok(reply) };
+                horizon = horizon.min(conflict.version);
+                driver.pause(group, conflict, &mut wait).await?;
             }
         };
         self.detach(Kind::Read, read).await
     }
 
-    async fn run_across(&self, program: &Program) -> Result<Outcome, Error> {
-        let shares = shares::split(program, self.groups);
+    async fn run_across(&self, program: &Program) -> Result<TxnOutcome, Error> {
+        let shares = shares::split(program, self.routing);
         if program.is_read()
-            && let Some(outcome) = self.glance(program, &shares).await?
+            && let Some(outcome) = self.read_optimistically(program, &shares).await?
         {
             return Ok(outcome);
         }
         let outcome = self.commit_across(program, shares).await;
-        outcome.map_err(|error| if program.is_read() { harmless(error) } else { error })
+        outcome.map_err(|error| if program.is_read() { did_not_happen(error) } else { error })
     }
 
-    /// Reads without claims or log writes: each group twice. If no key changed or was held, the first
+    /// Reads without locks or log writes: each group twice. If no key changed or was held, the first
     /// readings were all true at once, between the two rounds.
-    async fn glance(&self, program: &Program, shares: &[Share]) -> Result<Option<Outcome>, Error> {
-        let run = |share: &Share, probe: Program| self.ask(share.group, Request::Run(probe));
+    async fn read_optimistically(
+        &self,
+        program: &Program,
+        shares: &[Share],
+    ) -> Result<Option<TxnOutcome>, Error> {
+        let run = |share: &Share, probe: Program| self.ask(share.group, TxnRequest::Run(probe));
         let first = try_join_all(shares.iter().map(|share| run(share, share.probe.clone()))).await?;
         let mut reports = Vec::new();
         for (share, response) in shares.iter().zip(first) {
             match response {
-                Response::Answer(Answer::Ran(report)) => reports.push(report),
-                Response::Answer(Answer::Unmet(index)) => {
-                    return Ok(Some(Outcome::Unmet(share.condition(index))));
+                TxnResponse::Answer(Answer::Ran(report)) => reports.push(report),
+                TxnResponse::Answer(Answer::Unmet(index)) => {
+                    return Ok(Some(TxnOutcome::Unmet(share.condition(index))));
                 }
                 _ => return Ok(None),
             }
@@ -145,50 +154,64 @@ impl<H: Host> Driver<H> {
         }
         let second = join_all(shares.iter().zip(rechecks).map(|(share, recheck)| run(share, recheck))).await;
         for ((share, first), response) in readings().zip(second) {
-            let Response::Answer(Answer::Ran(second)) = response? else { return Ok(None) };
+            let TxnResponse::Answer(Answer::Ran(second)) = response? else { return Ok(None) };
             if share.probe.is_about_all() && second.version != first.version {
                 return Ok(None);
             }
         }
-        let joined = shares::join(program, self.groups, shares, &reports);
-        Ok(Some(joined.map_or_else(Outcome::Failed, |(outputs, _)| Outcome::Ran(outputs))))
+        let joined = shares::join(program, self.routing, shares, &reports);
+        Ok(Some(joined.map_or_else(TxnOutcome::Failed, |(outputs, _)| TxnOutcome::Ran(outputs))))
     }
 
     /// Repeats a request to one group until it is not held up. If it keeps missing the gaps between
-    /// transactions, it reserves the keys of `probe`: then only those already in line come before it.
-    async fn insist(&self, kind: Kind, group: u32, request: &[u8], probe: Program) -> Result<Bytes, Error> {
+    /// transactions, it reserves the keys of `probe`: then only those already queued come before it.
+    async fn retry_until_free(
+        &self,
+        kind: Kind,
+        group: GroupId,
+        request: &[u8],
+        probe: Program,
+    ) -> Result<Bytes, Error> {
         let (start, reservation, mut wait) = (self.host.now(), OnceLock::new(), Wait::default());
         let tries = async {
             loop {
                 let reply = self.call(kind, group, request).await?;
-                let Some(obstacle) = Obstacle::of(&reply) else { return Ok(reply) };
-                let is_overtaken = wait.0.is_some_and(|(place, _)| place != obstacle.place);
+                let Some(conflict) = Conflict::of(&reply) else { return Ok(reply) };
+                let is_overtaken = wait.0.is_some_and(|(place, _)| place != conflict.place);
                 if is_overtaken && reservation.get().is_none() && self.host.now().since(start) >= STALL {
-                    let begin =
-                        Request::Begin { groups: vec![group], manner: Manner::Reserve, probe: probe.clone() };
-                    if let Response::Begun(id, _) = self.ask(group, begin).await.map_err(harmless)? {
+                    let begin = TxnRequest::Begin {
+                        groups: vec![group.0],
+                        policy: WaitPolicy::Reserve,
+                        probe: probe.clone(),
+                    };
+                    if let TxnResponse::Begun(id, _) = self.ask(group, begin).await.map_err(did_not_happen)? {
                         reservation.get_or_init(|| id);
                     }
                 }
-                self.pause(group, obstacle, &mut wait).await?;
+                self.pause(group, conflict, &mut wait).await?;
             }
         };
-        let reply = self.with_beats(&reservation, tries).await;
+        let reply = self.with_heartbeats(&reservation, tries).await;
         if let Some(&id) = reservation.get() {
             self.conclude(id, vec![group], None).await;
         }
         reply
     }
 
-    /// Waits before the next look at `obstacle`. Fails if there is no time for one.
-    pub(crate) async fn pause(&self, group: u32, obstacle: Obstacle, wait: &mut Wait) -> Result<(), Error> {
+    /// Waits before the next look at `conflict`. Fails if there is no time for one.
+    pub(crate) async fn pause(
+        &self,
+        group: GroupId,
+        conflict: Conflict,
+        wait: &mut Wait,
+    ) -> Result<(), Error> {
         let now = self.host.now();
-        wait.0 = wait.0.filter(|&(place, _)| place == obstacle.place);
-        let waited = now.since(wait.0.get_or_insert((obstacle.place, now)).1);
+        wait.0 = wait.0.filter(|&(place, _)| place == conflict.place);
+        let waited = now.since(wait.0.get_or_insert((conflict.place, now)).1);
         if waited >= STALL {
-            self.suspect(group);
+            self.start_sweep(group);
         }
-        let pause = (PAUSE * obstacle.ahead.max(1)).max(waited / 4).min(LONGEST_PAUSE);
+        let pause = (PAUSE * conflict.ahead.max(1)).max(waited / 4).min(LONGEST_PAUSE);
         // A write that is sent at the last moment would end as "outcome unknown".
         if now + pause + LONGEST_PAUSE >= self.deadline {
             return Err(Error::DidNotHappen(Cause::Contended));
@@ -197,46 +220,58 @@ impl<H: Host> Driver<H> {
         Ok(())
     }
 
-    pub(crate) async fn ask(&self, group: u32, request: Request) -> Result<Response, Error> {
+    pub(crate) async fn ask(&self, group: GroupId, request: TxnRequest) -> Result<TxnResponse, Error> {
         let (kind, bytes) = (if request.is_query() { Kind::Read } else { Kind::Write }, request.encode());
         drop(request);
         interpret(kind, &self.call(kind, group, &bytes).await?)
     }
 
-    pub(crate) async fn call(&self, kind: Kind, group: u32, bytes: &[u8]) -> Result<Bytes, Error> {
-        self.host.call(kind, group, bytes, self.deadline.since(self.host.now())).await
+    pub(crate) async fn call(&self, kind: Kind, group: GroupId, bytes: &[u8]) -> Result<Bytes, Error> {
+        self.host.call(kind, self.routing.route_to(group), bytes, self.deadline.since(self.host.now())).await
+    }
+
+    /// Sends a request from a task of its own, and does not wait for the response.
+    pub(crate) fn ask_in_background(self, group: GroupId, request: TxnRequest) {
+        self.host.clone().spawn(async move {
+            let _ = self.ask(group, request).await;
+        });
+    }
+
+    pub(crate) fn host(&self) -> &H {
+        &self.host
+    }
+
+    pub(crate) fn routing(&self) -> Routing {
+        self.routing
     }
 
     /// One with a time-out of its own, for work that outlives this call.
-    pub(super) fn afresh(&self) -> Self {
-        Self::new(self.host.clone(), self.groups, Client::TIMEOUT)
+    pub(super) fn for_background(&self) -> Self {
+        Self::new(self.host.clone(), self.routing, Client::TIMEOUT)
     }
 
     /// One whose time-out starts again, for the next step of a long call.
     pub(crate) fn renewed(&self) -> Self {
-        Self::new(self.host.clone(), self.groups, self.timeout)
+        Self::new(self.host.clone(), self.routing, self.timeout)
     }
 
-    /// Runs `work` as a task, so that a caller who stops waiting leaves no claim behind.
+    /// Runs `work` as a task, so that a caller who stops waiting leaves no lock behind.
     pub(crate) async fn detach<T: Send + 'static>(
         &self,
         kind: Kind,
         work: impl Future<Output = Result<T, Error>> + Send + 'static,
     ) -> Result<T, Error> {
         let (sender, outcome) = oneshot::channel();
-        self.host.spawn(async move { drop(sender.send(work.await)) });
+        self.host.spawn(async move {
+            let _ = sender.send(work.await);
+        });
         outcome.await.unwrap_or_else(|_| Err(kind.doubt(Cause::Closed)))
     }
 }
 
-/// The error of a request that changes no key, whether it happened or not.
-pub(crate) fn harmless(error: Error) -> Error {
-    Error::DidNotHappen(error.cause().clone())
-}
-
-fn interpret(kind: Kind, reply: &[u8]) -> Result<Response, Error> {
-    Response::decode(reply).ok_or_else(|| match Reply::decode(reply) {
+fn interpret(kind: Kind, reply: &[u8]) -> Result<TxnResponse, Error> {
+    TxnResponse::decode(reply).ok_or_else(|| match Reply::decode(reply) {
         Some(Reply::Refused(reason)) => invalid(reason),
-        _ => kind.doubt(NONSENSE),
+        _ => kind.doubt(BAD_REPLY),
     })
 }

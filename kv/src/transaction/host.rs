@@ -2,21 +2,21 @@
 
 use std::{
     collections::BTreeSet,
-    sync::{Arc, LazyLock, Mutex},
+    sync::{Arc, LazyLock, Mutex, PoisonError},
     time::Duration,
 };
 
 use bytes::Bytes;
 use loggos_client::{Client, Error, internal, internal::Kind};
-use loggos_core::Instant;
+use loggos_core::{GroupId, Instant};
 
 /// Calls, a clock and tasks.
 pub trait Host: Clone + Send + Sync + 'static {
-    /// Makes one call to one group, as a client does.
+    /// Makes one call, as a client does.
     fn call(
         &self,
         kind: Kind,
-        group: u32,
+        route: u64,
         bytes: &[u8],
         timeout: Duration,
     ) -> impl Future<Output = Result<Bytes, Error>> + Send;
@@ -35,7 +35,19 @@ pub trait Host: Clone + Send + Sync + 'static {
 }
 
 /// The groups that are being swept, so that a thousand waiting calls start one sweep.
-pub type Sweeps = Arc<Mutex<BTreeSet<u32>>>;
+#[derive(Clone, Default)]
+pub struct Sweeps(Arc<Mutex<BTreeSet<GroupId>>>);
+
+impl Sweeps {
+    /// Notes that a sweep of `group` begins. Returns false if one is under way already.
+    pub(super) fn begin(&self, group: GroupId) -> bool {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(group)
+    }
+
+    pub(super) fn end(&self, group: GroupId) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&group);
+    }
+}
 
 /// The host that ships: a client, and the runtime that it works on.
 #[derive(Clone)]
@@ -45,8 +57,8 @@ pub(crate) struct Network {
 }
 
 impl Host for Network {
-    async fn call(&self, kind: Kind, group: u32, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
-        internal::call(&self.client.with_timeout(timeout), kind, group.into(), bytes).await
+    async fn call(&self, kind: Kind, route: u64, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
+        internal::call(&self.client.with_timeout(timeout), kind, route, bytes).await
     }
 
     fn now(&self) -> Instant {

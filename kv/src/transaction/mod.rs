@@ -1,11 +1,11 @@
-//! Transactions. [`Transaction`] is the public face; the rest is public for the sake of the server and the
-//! simulator, and is not part of the stable API.
+//! Transactions. [`Transaction`] is the public face; sibling crates reach the rest through
+//! [`internal`](crate::internal).
 //!
 //! A transaction is a [`Program`]. Within one group, that group runs it in one slot. Across groups a
 //! [`Driver`] runs two-phase commit, in which every log is a group's own:
 //!
 //! 1. `Begin` makes a pending *record* in one group, the coordinator, which also names the transaction.
-//! 2. `Prepare` asks each group for its vote. A yes *claims* the keys, and tells what they hold.
+//! 2. `Prepare` asks each group for its vote. A yes *locks* the keys, and tells what they hold.
 //! 3. The driver runs the program on that, and `Commit` puts all its writes into the record.
 //! 4. `Finish` gives each group its writes, and frees the keys. Then `Forget` removes the record.
 //!
@@ -13,32 +13,29 @@
 //! driver that has died, and one that was only slow finds its record aborted or gone.
 
 mod builder;
-mod claims;
 mod commit;
 mod driver;
 mod host;
-mod party;
+mod lock_table;
+mod participant;
 mod program;
-mod records;
+mod record_table;
 mod shares;
 mod sweep;
 mod wire;
 mod workspace;
 
 pub use builder::{Committed, Transaction, Unmet};
-pub(crate) use commit::Setback;
-pub use driver::{Driver, Outcome};
-pub(crate) use driver::{Wait, harmless};
+pub(crate) use commit::AttemptError;
+pub(crate) use driver::Wait;
+pub use driver::{Driver, TxnOutcome};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
-pub(crate) use party::Party;
+pub(crate) use participant::Participant;
 pub(crate) use program::check_pair;
-pub use program::{
-    Action, Expiry, Fault, Only, Output, Program, Step, TRANSACTION_BYTES, TRANSACTION_STEPS, Test,
-};
+pub use program::{Action, Expiry, Fault, Only, Output, Program, Step, Test};
 pub(crate) use shares::{Share, split};
 pub use wire::{
-    Answer, Id, Manner, Obstacle, Record, Report, Request, Response, Source, State, Write, Writes,
+    Answer, BackupOp, Conflict, Id, Report, Source, State, TxnRecord, TxnRequest, TxnResponse, WaitPolicy,
+    Write, Writes,
 };
-
-pub use crate::number::integer;

@@ -3,14 +3,14 @@
 use std::{collections::BTreeSet, fmt};
 
 use bytes::Bytes;
+use loggos_core::{GroupId, Routing};
 use serde::{Deserialize, Serialize};
 
-use crate::{InvalidCommand, Version, command::check_lengths, route};
-
-/// The most bytes that one transaction may carry, read and compute, together.
-pub const TRANSACTION_BYTES: usize = 3_000_000;
-/// The most conditions, reads and writes in one transaction.
-pub const TRANSACTION_STEPS: usize = 100_000;
+use crate::{
+    TRANSACTION_BYTES, TRANSACTION_STEPS, Version,
+    command::{InvalidCommand, check_lengths},
+    key::group_of,
+};
 
 /// Conditions, and the steps to take if all of them hold.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,9 +46,9 @@ pub enum Test {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "each variant's comment explains its fields")]
 pub enum Action {
-    /// Gives the record.
+    /// Gives the stored value.
     Get,
-    /// Gives the record, but with an empty value.
+    /// Gives its version and expiry, with an empty value.
     Look,
     /// Gives the value's length.
     Length,
@@ -64,7 +64,7 @@ pub enum Action {
     Expire(Expiry, Only),
     /// Adds to the integer, and gives the sum.
     Increment(i64),
-    /// Adds this text's fraction, and gives the record.
+    /// Adds this text's fraction, and gives the stored value.
     IncrementFraction(Bytes),
     /// Writes `bytes` at an `offset`, padding with zeros, or else at the end. Gives the new length.
     Splice { offset: Option<u64>, bytes: Bytes },
@@ -108,7 +108,7 @@ pub enum Output {
     Nothing,
     /// It made its change.
     Done,
-    /// The key's record. What this transaction wrote has version 0.
+    /// What the key holds. What this transaction wrote has version 0.
     Found { value: Bytes, version: Version, expiry: Option<u64> },
     /// A sum, a length or a count.
     Number(i64),
@@ -218,11 +218,12 @@ impl Program {
         self.steps.iter().all(Step::is_read)
     }
 
-    /// Its group, if it needs only one of so many.
-    pub(crate) fn group(&self, groups: u32) -> Option<u32> {
-        let mut touched = self.keys().map(|key| group_of(key, groups));
-        let first = touched.next().unwrap_or(0);
-        (groups == 1 || (!self.is_about_all() && touched.all(|group| group == first))).then_some(first)
+    /// Its group, if it needs only one.
+    pub(crate) fn group(&self, routing: Routing) -> Option<GroupId> {
+        let mut touched = self.keys().map(|key| group_of(key, routing));
+        let first = touched.next().unwrap_or(GroupId(0));
+        (routing.groups() == 1 || (!self.is_about_all() && touched.all(|group| group == first)))
+            .then_some(first)
     }
 
     pub(crate) fn scope(&self) -> Scope {
@@ -251,10 +252,6 @@ impl FromIterator<Step> for Program {
     fn from_iter<I: IntoIterator<Item = Step>>(steps: I) -> Self {
         Self { steps: steps.into_iter().collect(), ..Self::default() }
     }
-}
-
-pub(crate) fn group_of(key: &[u8], groups: u32) -> u32 {
-    (route(key) % u64::from(groups)) as u32
 }
 
 pub(crate) fn check_pair(key: &[u8], value: &[u8]) -> Result<(), InvalidCommand> {

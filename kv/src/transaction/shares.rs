@@ -3,18 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use loggos_core::Stamp;
+use loggos_core::{GroupId, Routing, Stamp};
 
 use super::{
     Action, Fault, Output, Program, Report, Step, Test, Writes,
-    program::group_of,
     workspace::{self, Base},
 };
-use crate::{Version, record::Record};
+use crate::{Version, key::group_of, value::StoredValue};
 
 /// One group's part of a program.
 pub(crate) struct Share {
-    pub(super) group: u32,
+    pub(crate) group: GroupId,
     /// Checks the group's conditions, and reads all that the steps need from it.
     pub(super) probe: Program,
     /// Where its conditions stand among the program's.
@@ -22,7 +21,7 @@ pub(crate) struct Share {
 }
 
 /// In the order of their groups.
-pub(crate) fn split(program: &Program, groups: u32) -> Vec<Share> {
+pub(crate) fn split(program: &Program, routing: Routing) -> Vec<Share> {
     let new = |group| Share {
         group,
         probe: Program { room: program.room, ..Program::default() },
@@ -31,7 +30,9 @@ pub(crate) fn split(program: &Program, groups: u32) -> Vec<Share> {
     let (mut needs_value, mut prefixes) = (BTreeMap::new(), BTreeSet::new());
     for step @ Step(key, action) in &program.steps {
         use Action::*;
-        step.keys().for_each(|key| _ = needs_value.entry(key).or_insert(false));
+        for key in step.keys() {
+            needs_value.entry(key).or_insert(false);
+        }
         match action {
             Get | Length | Expire(..) | Increment(_) | IncrementFraction(_) | Splice { .. } | Rename(_) => {
                 needs_value.insert(key, true);
@@ -42,17 +43,19 @@ pub(crate) fn split(program: &Program, groups: u32) -> Vec<Share> {
     }
 
     let mut shares = BTreeMap::new();
-    for group in 0..if program.is_about_all() { groups } else { 0 } {
-        let steps = &mut shares.entry(group).or_insert(new(group)).probe.steps;
-        steps.push(Step(Bytes::new(), Action::Count));
-        steps.extend(prefixes.iter().map(|&prefix| Step(prefix.clone(), Action::List)));
+    if program.is_about_all() {
+        for group in routing.owners() {
+            let steps = &mut shares.entry(group).or_insert(new(group)).probe.steps;
+            steps.push(Step(Bytes::new(), Action::Count));
+            steps.extend(prefixes.iter().map(|&prefix| Step(prefix.clone(), Action::List)));
+        }
     }
     for (key, needs_value) in needs_value {
-        let share = shares.entry(group_of(key, groups)).or_insert_with_key(|&group| new(group));
+        let share = shares.entry(group_of(key, routing)).or_insert_with_key(|&group| new(group));
         share.probe.steps.push(Step(key.clone(), if needs_value { Action::Get } else { Action::Look }));
     }
     for (index, condition) in (0..).zip(&program.conditions) {
-        let share = shares.entry(group_of(&condition.0, groups)).or_insert_with_key(|&group| new(group));
+        let share = shares.entry(group_of(&condition.0, routing)).or_insert_with_key(|&group| new(group));
         share.probe.conditions.push(condition.clone());
         share.conditions.push(index);
     }
@@ -78,17 +81,24 @@ impl Share {
 /// Runs `program` on a report for each of its shares. Returns the outputs, and each share's writes.
 pub(super) fn join(
     program: &Program,
-    groups: u32,
+    routing: Routing,
     shares: &[Share],
     reports: &[Report],
 ) -> Result<(Vec<Output>, Vec<Writes>), Fault> {
-    let mut base = Gathered { groups, ..Gathered::default() };
+    let mut base = Gathered {
+        routing,
+        presents: BTreeMap::new(),
+        values: BTreeMap::new(),
+        count: 0,
+        listed: BTreeSet::new(),
+    };
     for (share, report) in shares.iter().zip(reports) {
         base.presents.insert(share.group, (Stamp(report.time), report.version));
         for (Step(key, _), output) in share.probe.steps.iter().zip(&report.outputs) {
             match output {
                 Output::Found { value, version, expiry } => {
-                    base.records.insert(key, Record { version: *version, expiry: expiry.map(Stamp), value });
+                    base.values
+                        .insert(key, StoredValue { version: *version, expiry: expiry.map(Stamp), value });
                 }
                 Output::Number(count) => base.count += *count as u64,
                 Output::Keys(keys) => base.listed.extend(keys.iter().map(|key| &key[..])),
@@ -100,28 +110,27 @@ pub(super) fn join(
     let empty = Writes { clears: effects.clears, pairs: Vec::new() };
     let mut by_group = BTreeMap::from_iter(shares.iter().map(|share| (share.group, empty.clone())));
     for (write, _) in effects.writes {
-        by_group.get_mut(&group_of(&write.key, groups)).expect("each key has a share").pairs.push(write);
+        by_group.get_mut(&group_of(&write.key, routing)).expect("each key has a share").pairs.push(write);
     }
     Ok((effects.outputs, shares.iter().filter_map(|share| by_group.remove(&share.group)).collect()))
 }
 
 /// What the groups have reported. A value that no step needs is left empty.
-#[derive(Default)]
 struct Gathered<'a> {
-    groups: u32,
-    presents: BTreeMap<u32, (Stamp, Version)>,
-    records: BTreeMap<&'a [u8], Record<'a>>,
+    routing: Routing,
+    presents: BTreeMap<GroupId, (Stamp, Version)>,
+    values: BTreeMap<&'a [u8], StoredValue<'a>>,
     count: u64,
     listed: BTreeSet<&'a [u8]>,
 }
 
 impl Base for Gathered<'_> {
-    fn get(&self, key: &[u8]) -> Option<Record<'_>> {
-        self.records.get(key).copied()
+    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
+        self.values.get(key).copied()
     }
 
     fn present(&self, key: &[u8]) -> (Stamp, Version) {
-        self.presents[&group_of(key, self.groups)]
+        self.presents[&group_of(key, self.routing)]
     }
 
     /// That of the last vote, which may be seconds after the first.

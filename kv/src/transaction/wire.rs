@@ -2,14 +2,15 @@
 //! then postcard. Logs and snapshots hold these types, so each can only gain variants, at its end.
 
 use bytes::Bytes;
+use loggos_core::GroupId;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{Action, Fault, Output, Program, program::check_pair};
-use crate::{Duty, InvalidCommand, Version};
+use crate::{Version, command::InvalidCommand};
 
 const KIND: u8 = 7;
-/// The number of [`Request::Duty`] among its variants.
-const DUTY: u32 = 12;
+/// The number of [`TxnRequest::Backup`] among its variants.
+const BACKUP: u32 = 12;
 
 /// Names one attempt at a transaction. Its coordinator gives it, and never gives it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -20,65 +21,81 @@ pub struct Id {
     pub coordinator: u32,
 }
 
-/// A command or a query.
+/// A command or a query of a transaction, or of a backup.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "each variant's comment explains its fields")]
-pub enum Request {
+pub enum TxnRequest {
     /// Runs a whole program within this group.
     Run(Program),
     /// A plain `query` that waits only for transactions which prepared by the version `horizon`.
     Read { horizon: Version, query: Bytes },
-    /// Prepares under a new id. If that leaves a claim, it makes a record for these `groups` too.
-    Begin { groups: Vec<u32>, manner: Manner, probe: Program },
-    /// Claims the keys of `probe`, which only reads. If that runs, the group has voted yes.
-    Prepare { id: Id, manner: Manner, probe: Program },
-    /// Asks what a claim still waits for.
-    Standing(Id),
+    /// Prepares under a new id. If that leaves a lock, it makes a record for these `groups` too.
+    Begin { groups: Vec<u32>, policy: WaitPolicy, probe: Program },
+    /// Locks the keys of `probe`, which only reads. If that runs, the group has voted yes.
+    Prepare { id: Id, policy: WaitPolicy, probe: Program },
+    /// Asks what a lock still waits for.
+    LockStatus(Id),
     /// Shows that the driver lives.
-    Beat(Id),
+    Heartbeat(Id),
     /// Decides to commit, with the writes of each of the record's groups.
     Commit(Id, Vec<Writes>),
-    /// Decides to abort, unless the record has had other than so many beats.
+    /// Decides to abort. With a number, it does so only if the record has had exactly so many heartbeats.
     Abort(Id, Option<u64>),
-    /// Removes a claim. If the transaction has committed, it makes these writes.
+    /// Removes a lock. If the transaction has committed, it makes these writes.
     Finish(Id, Option<Writes>),
     /// Removes a decided record, once all its groups have finished.
     Forget(Id),
     /// Asks for a record.
-    Inquire(Id),
-    /// Asks for the oldest transactions that have a record or a claim here.
-    Survey,
+    GetRecord(Id),
+    /// Asks for the oldest transactions that have a record or a lock here.
+    ListOpen,
     /// A part of a backup or a restore.
-    Duty(Duty),
+    Backup(BackupOp),
 }
 
-/// What a claim does when earlier ones are in its way.
+/// What only an admin may ask of a group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "the variant's comment explains its fields")]
+pub enum BackupOp {
+    /// Makes a view in the place of any other, if this transaction holds the whole group.
+    Freeze(Id),
+    /// Shows that the backup lives.
+    KeepAlive(Id),
+    /// Drops the view.
+    Release(Id),
+    /// Asks for up to `count` of the view's pairs, from the first or `after` a key.
+    Page { id: Id, after: Option<Bytes>, count: u32 },
+    /// Has all later versions be above this one.
+    RaiseVersion(Version),
+}
+
+/// What a lock does when earlier ones are in its way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Manner {
+pub enum WaitPolicy {
     /// It is not made.
     Try,
-    /// It waits in line, and votes when it is asked again at the front.
+    /// It waits in the queue, and votes when it is asked again at the front.
     Queue,
-    /// It stands in line whatever is there, and never votes. That keeps later claims from preparing.
+    /// It joins the queue whatever is there, and never votes. That keeps later locks from preparing.
     Reserve,
 }
 
-/// The reply to a [`Request`], or to a plain command that is held up.
+/// The reply to a [`TxnRequest`], or to a plain command that is held up.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Response {
+pub enum TxnResponse {
     /// What came of a program.
     Answer(Answer),
     /// The same, and there is now a record.
     Begun(Id, Answer),
-    /// The claim is at the front, or the duty is done.
+    /// The lock is at the front, or the backup's operation is done.
     Ready,
     /// The record's state, after the request.
     State(State),
     /// The whole record.
-    Record(Record),
-    /// The claim is removed. Its writes have this version, and removed all other keys or did not.
+    Record(TxnRecord),
+    /// The lock is removed. Its writes have this version, and removed all other keys or did not.
     Finished(Version, bool),
-    /// There is no such record or claim, or no longer.
+    /// There is no such record or lock, or no longer.
     Missing,
     /// Open transactions.
     Open(Vec<Id>),
@@ -94,8 +111,8 @@ pub enum Answer {
     /// A step failed.
     Failed(Fault),
     /// Another transaction is in its way.
-    Held(Obstacle),
-    /// The group has no room for another claim.
+    Held(Conflict),
+    /// The group has no room for another lock.
     Full,
 }
 
@@ -125,10 +142,10 @@ pub enum Source {
 
 /// What stands in the way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Obstacle {
-    /// The version at which the foremost claim was made.
+pub struct Conflict {
+    /// The version at which the foremost lock was made.
     pub place: Version,
-    /// About how many claims come first.
+    /// About how many locks come first.
     pub ahead: u32,
     /// The group's last version.
     pub version: Version,
@@ -136,7 +153,7 @@ pub struct Obstacle {
 
 /// What a coordinator knows of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub struct TxnRecord {
     /// All that take part.
     pub groups: Vec<u32>,
     /// The decision.
@@ -148,7 +165,7 @@ pub struct Record {
 /// It changes only while it is pending.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
-    /// Undecided, after so many beats.
+    /// Undecided, after so many heartbeats.
     Pending(u64),
     /// All groups are to make their writes.
     Committed,
@@ -176,7 +193,14 @@ pub struct Write {
     pub expiry: Option<u64>,
 }
 
-impl Request {
+impl Id {
+    /// The group that holds the record.
+    pub(crate) fn coordinator(self) -> GroupId {
+        GroupId(self.coordinator)
+    }
+}
+
+impl TxnRequest {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         encode(self, Vec::new())
@@ -193,18 +217,21 @@ impl Request {
         Some(request.and_then(|request: Self| request.check().map(|()| request)))
     }
 
-    /// Whether `bytes` would decode to a duty. This is asked of every request, and must not decode a large one.
-    pub(crate) fn is_duty(bytes: &[u8]) -> bool {
+    /// Whether `bytes` would decode to a [`BackupOp`]. This is asked of every request, and must not decode a
+    /// large one.
+    pub(crate) fn is_backup(bytes: &[u8]) -> bool {
         bytes
             .strip_prefix(&[KIND])
-            .is_some_and(|rest| matches!(postcard::take_from_bytes(rest), Ok((DUTY, _))))
+            .is_some_and(|rest| matches!(postcard::take_from_bytes(rest), Ok((BACKUP, _))))
     }
 
     pub(crate) fn is_query(&self) -> bool {
         match self {
-            Self::Duty(duty) => matches!(duty, Duty::Page { .. }),
+            Self::Backup(op) => matches!(op, BackupOp::Page { .. }),
             Self::Run(program) => program.is_read(),
-            other => matches!(other, Self::Read { .. } | Self::Standing(_) | Self::Inquire(_) | Self::Survey),
+            other => {
+                matches!(other, Self::Read { .. } | Self::LockStatus(_) | Self::GetRecord(_) | Self::ListOpen)
+            }
         }
     }
 
@@ -240,7 +267,7 @@ impl Request {
     }
 }
 
-impl Response {
+impl TxnResponse {
     /// Appends its bytes.
     pub fn encode(&self, out: &mut Vec<u8>) {
         *out = encode(self, std::mem::take(out));
@@ -255,10 +282,10 @@ impl Response {
 impl Answer {
     /// A key has yet to be removed for its expiry, which the next slots see to.
     pub(crate) const OVERDUE: Self =
-        Self::Held(Obstacle { place: Version(0), ahead: 1, version: Version(0) });
+        Self::Held(Conflict { place: Version(0), ahead: 1, version: Version(0) });
 }
 
-impl Obstacle {
+impl Conflict {
     /// The one that a reply reports, if it does.
     pub fn of(reply: &[u8]) -> Option<Self> {
         // `Answer`, then `Held`. This is asked of every reply, and must not decode a large one.

@@ -10,7 +10,7 @@ use super::{Action, Expiry, Fault, Only, Output, Program, Step, Write};
 use crate::{
     VALUE_BYTES, Version,
     number::{add_fraction, add_integer},
-    record::Record,
+    value::StoredValue,
 };
 
 /// More than an output or a write takes on the wire, besides its key and value.
@@ -20,7 +20,7 @@ const FRACTION_BYTES: usize = 1024;
 
 /// The state before the first step.
 pub(super) trait Base {
-    fn get(&self, key: &[u8]) -> Option<Record<'_>>;
+    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>>;
     /// The log's time and the last version, in the group of `key`.
     fn present(&self, key: &[u8]) -> (Stamp, Version);
     /// The time from which lifetimes count. It is the same for all keys, so that they go together.
@@ -90,7 +90,7 @@ impl<B: Base> Workspace<'_, B> {
         let (value, old_expiry) = (held.map(|held| held.value), held.and_then(|held| held.expiry));
         Ok(match (action, held) {
             (Action::Get, Some(_)) => self.read(key)?,
-            (Action::Look, Some(held)) => found(Record { value: &[], ..held }),
+            (Action::Look, Some(held)) => found(StoredValue { value: &[], ..held }),
             (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
             (Action::Mark, _) => Output::Mark(self.base.present(key).1),
             (Action::Put(value, expiry), _) => {
@@ -136,11 +136,13 @@ impl<B: Base> Workspace<'_, B> {
         })
     }
 
-    fn get(&self, key: &[u8]) -> Option<Record<'_>> {
+    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
         match self.drafts.get(key) {
-            Some(draft) => {
-                draft.as_ref().map(|it| Record { version: Version(0), expiry: it.expiry, value: &it.value })
-            }
+            Some(draft) => draft.as_ref().map(|it| StoredValue {
+                version: Version(0),
+                expiry: it.expiry,
+                value: &it.value,
+            }),
             None => self.base.get(key).filter(|_| !self.is_cleared),
         }
     }
@@ -232,7 +234,7 @@ impl Only {
     }
 }
 
-fn found(Record { version, expiry, value }: Record<'_>) -> Output {
+fn found(StoredValue { version, expiry, value }: StoredValue<'_>) -> Output {
     Output::Found { value: Bytes::copy_from_slice(value), version, expiry: expiry.map(|at| at.0) }
 }
 
@@ -244,8 +246,8 @@ mod tests {
     struct Lagging;
 
     impl Base for Lagging {
-        fn get(&self, _: &[u8]) -> Option<Record<'_>> {
-            Some(Record { version: Version(1), expiry: Some(Stamp(15)), value: b"1" })
+        fn get(&self, _: &[u8]) -> Option<StoredValue<'_>> {
+            Some(StoredValue { version: Version(1), expiry: Some(Stamp(15)), value: b"1" })
         }
 
         fn present(&self, _: &[u8]) -> (Stamp, Version) {

@@ -3,40 +3,57 @@
 use bytes::Bytes;
 use loggos_client::Event;
 
-use super::Change;
 use crate::{
-    Command, Reply,
-    transaction::{Answer, Request, Response, Source},
+    Version,
+    command::Command,
+    message::Message,
+    reply::Reply,
+    transaction::{Answer, Source, TxnRequest, TxnResponse},
 };
+
+/// One change to one key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// The key.
+    pub key: Bytes,
+    /// Its new value, or `None` if it was removed or has expired.
+    pub value: Option<Bytes>,
+    /// The version of this change.
+    pub version: Version,
+}
 
 /// `None` if the event removed all keys, which no reply could list.
 pub(super) fn of_event(Event { command, reply, .. }: &Event) -> Option<Vec<Change>> {
     let bytes = command.clone().unwrap_or_default();
-    let (key, value, version) = match (Command::decode(&bytes), Reply::decode(reply)) {
+    match (Message::decode(&bytes), Reply::decode(reply)) {
         (_, Some(Reply::Expired(keys, version))) => {
-            return Some(
-                keys.into_iter()
-                    .map(|key| Change { key: reply.slice_ref(key), value: None, version })
-                    .collect(),
-            );
+            let removal = |key| Change { key: reply.slice_ref(key), value: None, version };
+            Some(keys.into_iter().map(removal).collect())
         }
-        (Ok(command), Some(Reply::Number(sum, version))) => {
-            (command.key(), Some(sum.to_string().into()), version)
-        }
-        (
-            Ok(Command::Put { key, value } | Command::Write { key, value: Some(value), .. }),
-            Some(Reply::Done(version)),
-        ) => (key, Some(bytes.slice_ref(value)), version),
-        (Ok(command), Some(Reply::Done(version))) => (command.key(), None, version),
-        _ => return of_transaction(&bytes, reply),
-    };
-    Some(vec![Change { key: bytes.slice_ref(key), value, version }])
+        (Ok(Message::Plain(command)), Some(reply)) => Some(Vec::from_iter(of_plain(command, reply, &bytes))),
+        (Ok(Message::Txn(request)), _) => of_transaction(request, reply),
+        _ => Some(Vec::new()),
+    }
 }
 
-/// The same for a command that is not a plain one.
-pub(crate) fn of_transaction(command: &[u8], reply: &[u8]) -> Option<Vec<Change>> {
-    match (Request::decode(command), Response::decode(reply)) {
-        (Some(Ok(Request::Run(program))), Some(Response::Answer(Answer::Ran(report)))) => {
+/// The change that a plain command made, if any. The command lies within `bytes`.
+fn of_plain(command: Command<'_>, reply: Reply<'_>, bytes: &Bytes) -> Option<Change> {
+    let (value, version) = match (command, reply) {
+        (_, Reply::Number(sum, version)) => (Some(sum.to_string().into()), version),
+        (Command::Put { value, .. } | Command::Write { value: Some(value), .. }, Reply::Done(version)) => {
+            (Some(bytes.slice_ref(value)), version)
+        }
+        (_, Reply::Done(version)) => (None, version),
+        _ => return None,
+    };
+    Some(Change { key: bytes.slice_ref(command.key()), value, version })
+}
+
+/// The changes that a transaction's request made, or `None` if it removed all keys.
+pub(crate) fn of_transaction(request: TxnRequest, reply: &[u8]) -> Option<Vec<Change>> {
+    match (request, TxnResponse::decode(reply)) {
+        (TxnRequest::Run(program), Some(TxnResponse::Answer(Answer::Ran(report)))) => {
             let fetch = |source| match source {
                 Source::Step(index) => {
                     program.steps.get(index as usize).map(|step| Bytes::copy_from_slice(step.payload()))
@@ -50,7 +67,7 @@ pub(crate) fn of_transaction(command: &[u8], reply: &[u8]) -> Option<Vec<Change>
             };
             (!report.has_cleared).then(|| report.changes.into_iter().map(change).collect())
         }
-        (Some(Ok(Request::Finish(_, Some(writes)))), Some(Response::Finished(version, has_cleared))) => {
+        (TxnRequest::Finish(_, Some(writes)), Some(TxnResponse::Finished(version, has_cleared))) => {
             let changes =
                 writes.pairs.into_iter().map(|write| Change { key: write.key, value: write.value, version });
             (!has_cleared).then(|| changes.collect())

@@ -5,23 +5,12 @@ pub(crate) mod changes;
 use std::{fmt, pin::Pin, str::FromStr};
 
 use bytes::Bytes;
+pub use changes::Change;
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
 use loggos_client::{Cause, ClusterId, Error, Page, ParseError, Position, Slot};
-use loggos_core::parse_error;
+use loggos_core::{Routing, parse_error};
 
-use crate::{Kv, Version, calls::invalid, key::routes};
-
-/// One change to one key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Change {
-    /// The key.
-    pub key: Bytes,
-    /// Its new value, or `None` if it was removed or has expired.
-    pub value: Option<Bytes>,
-    /// The version of this change.
-    pub version: Version,
-}
+use crate::{Kv, error::invalid, key::routes};
 
 /// How far a [`Watch`] has come. It can be stored as text, and parsed again.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,8 +34,8 @@ type Poll = Pin<Box<dyn Future<Output = (usize, Result<Page, Error>)> + Send>>;
 impl Kv {
     /// Watches the keys that start with `prefix`. It sees every write that is made after this returns.
     pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch, Error> {
-        let routes = routes(prefix.as_ref(), self.client().layout().await?.groups);
-        self.watch_groups(prefix.as_ref(), routes.collect()).await
+        let routes = routes(prefix.as_ref(), self.routing().await?);
+        self.watch_groups(prefix.as_ref(), routes).await
     }
 
     /// Goes on from the [cursor](Watch::cursor) of an earlier watch on the same prefix. Nodes keep only
@@ -54,7 +43,7 @@ impl Kv {
     /// new watch, and scan.
     pub async fn watch_from(&self, prefix: impl AsRef<[u8]>, cursor: Cursor) -> Result<Watch, Error> {
         let layout = self.client().layout().await?;
-        let routes = Vec::from_iter(routes(prefix.as_ref(), layout.groups));
+        let routes = routes(prefix.as_ref(), Routing::new(layout.groups));
         if cursor.cluster != layout.cluster {
             return Err(Error::DidNotHappen(Cause::ClusterChanged(cursor.cluster, layout.cluster)));
         }

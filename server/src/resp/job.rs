@@ -1,7 +1,7 @@
 //! What a command becomes: steps for the store, and a way to make a reply of their outputs.
 
 use bytes::Bytes;
-use loggos_kv::transaction::{Action, Output, Program, Step};
+use loggos_kv::internal::{Action, Output, Program, Step};
 
 use super::{peer::Peer, value::Value, walk::Walk};
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
 use bytes::Bytes;
-use loggos_kv::{TRANSACTION_BYTES, Version, transaction::Test};
+use loggos_kv::{TRANSACTION_BYTES, Version, internal::Test};
 
 use super::{Door, limits::ITEM_BYTES, value::Protocol};
 

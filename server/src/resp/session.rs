@@ -5,7 +5,7 @@ use std::mem::take;
 use bytes::Bytes;
 use loggos_kv::{
     TRANSACTION_BYTES, TRANSACTION_STEPS,
-    transaction::{Action, Fault, Output, Step},
+    internal::{Action, Fault, Output, Step},
 };
 
 use super::{

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 
 use bytes::{Bytes, BytesMut};
-use loggos_kv::{Cause, Error, transaction::Fault};
+use loggos_kv::{Cause, Error, internal::Fault};
 
 #[derive(Clone, Debug)]
 pub(super) enum Value {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use loggos_kv::{
-    Cause, Error, TRANSACTION_BYTES,
-    transaction::{Action, Fault, Outcome, Program},
+    Cause, Error, TRANSACTION_BYTES, internal,
+    internal::{Action, Fault, Program, TxnOutcome},
 };
 use tokio::sync::SemaphorePermit;
 
@@ -29,7 +29,7 @@ pub(super) struct Wave<'a> {
     entries: VecDeque<Entry>,
     programs: Vec<Program>,
     /// One for each program, once the wave has run.
-    outcomes: Vec<Result<Outcome, Error>>,
+    outcomes: Vec<Result<TxnOutcome, Error>>,
     /// The program that has each key, if it has no other and so can take more.
     chains: HashMap<Bytes, Option<usize>>,
     bytes: usize,
@@ -107,7 +107,7 @@ impl<'a> Wave<'a> {
             (if self.permit.is_some() { WAVE_BYTES } else { FREE_BYTES } / self.programs.len().max(1)) as u32;
         self.is_rationed = (room as usize) < TRANSACTION_BYTES;
         self.programs.iter_mut().for_each(|program| program.room = room);
-        self.outcomes = join_all(self.programs.iter().map(|program| door.kv.run(program))).await;
+        self.outcomes = join_all(self.programs.iter().map(|program| internal::run(&door.kv, program))).await;
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);
     }
 
@@ -115,20 +115,20 @@ impl<'a> Wave<'a> {
     pub(super) async fn reply(&mut self, door: &'a Door, peer: &mut Peer) -> Option<Value> {
         let Entry { render, walk, place } = self.entries.pop_front()?;
         let outcome = match place.map(|(index, steps)| (&self.outcomes[index], index, steps)) {
-            Some((Ok(Outcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
+            Some((Ok(TxnOutcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
             None if walk.is_none() => return Some(render(peer, &[])),
-            None => Ok(Outcome::Failed(Fault::TooLarge)),
+            None => Ok(TxnOutcome::Failed(Fault::TooLarge)),
             Some((_, index, steps)) => Box::pin(self.retry_alone(door, index, steps)).await,
         };
         self.is_in_doubt |= is_unknown(&outcome);
         Some(match (outcome, walk) {
-            (Ok(Outcome::Ran(outputs)), _) => render(peer, &outputs),
-            (Ok(Outcome::Unmet(_)), _) => Value::NullArray,
-            (Ok(Outcome::Failed(_)), Some(walk)) => {
+            (Ok(TxnOutcome::Ran(outputs)), _) => render(peer, &outputs),
+            (Ok(TxnOutcome::Unmet(_)), _) => Value::NullArray,
+            (Ok(TxnOutcome::Failed(_)), Some(walk)) => {
                 self.enlarge(door).await;
                 Box::pin(walk.run(&door.kv, &door.cursors)).await
             }
-            (Ok(Outcome::Failed(fault)), None) => fault.into(),
+            (Ok(TxnOutcome::Failed(fault)), None) => fault.into(),
             (Err(failure), _) => failure.into(),
         })
     }
@@ -139,10 +139,10 @@ impl<'a> Wave<'a> {
         door: &'a Door,
         index: usize,
         steps: Range<usize>,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<TxnOutcome, Error> {
         let is_chained = steps.len() < self.programs[index].steps.len();
         match &self.outcomes[index] {
-            Ok(Outcome::Failed(Fault::TooLarge)) if is_chained || self.is_rationed => {}
+            Ok(TxnOutcome::Failed(Fault::TooLarge)) if is_chained || self.is_rationed => {}
             Err(Error::DidNotHappen(Cause::OverQuota(_) | Cause::Invalid(_))) if is_chained => {}
             outcome => return outcome.clone(),
         }
@@ -152,7 +152,7 @@ impl<'a> Wave<'a> {
         self.enlarge(door).await;
         let (conditions, steps) =
             (self.programs[index].conditions.clone(), self.programs[index].steps[steps].to_vec());
-        door.kv.run(&Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
+        internal::run(&door.kv, &Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
     }
 
     async fn enlarge(&mut self, door: &'a Door) {
@@ -162,6 +162,6 @@ impl<'a> Wave<'a> {
     }
 }
 
-fn is_unknown(outcome: &Result<Outcome, Error>) -> bool {
+fn is_unknown(outcome: &Result<TxnOutcome, Error>) -> bool {
     matches!(outcome, Err(Error::OutcomeUnknown(_)))
 }

@@ -4,9 +4,11 @@
 //! keys. One is never changed once released. `FIXTURE=NAME cargo test write_a_fixture -- --ignored` adds one.
 
 use loggos::Mode;
+use loggos_core::Routing;
 use loggos_kv::{
-    Condition, Transaction, route,
-    transaction::{Action, Manner, Program, Request, Response, Step, Write, Writes},
+    Condition, Transaction,
+    internal::{Action, Program, Step, TxnRequest, TxnResponse, WaitPolicy, Write, Writes},
+    route,
 };
 use rustix::process::Signal;
 
@@ -133,15 +135,18 @@ async fn write_a_fixture() {
             .unwrap()
             .unwrap();
 
-        let ask = async |request: Request| {
-            Response::decode(&kv.client().propose(route(b"undone"), request.encode()).await.unwrap())
+        let ask = async |request: TxnRequest| {
+            TxnResponse::decode(&kv.client().propose(route(b"undone"), request.encode()).await.unwrap())
         };
         let probe = Program::from_iter([Step("undone".into(), Action::Look)]);
-        let begin =
-            Request::Begin { groups: vec![(route(b"undone") % 3) as u32], manner: Manner::Try, probe };
-        let Some(Response::Begun(id, _)) = ask(begin).await else { panic!("it has not begun") };
+        let begin = TxnRequest::Begin {
+            groups: vec![Routing::new(3).group_of(route(b"undone")).0],
+            policy: WaitPolicy::Try,
+            probe,
+        };
+        let Some(TxnResponse::Begun(id, _)) = ask(begin).await else { panic!("it has not begun") };
         let pairs = vec![Write { key: "undone".into(), value: Some("3".into()), expiry: None }];
-        ask(Request::Commit(id, vec![Writes { clears: false, pairs }])).await;
+        ask(TxnRequest::Commit(id, vec![Writes { clears: false, pairs }])).await;
         cluster.kill(0);
         let parts = if mode == Mode::Summer { cluster.disks().into() } else { vec![cluster.data(0)] };
         assert!(Command::new("cp").arg("-r").args(parts).arg(data.path()).status().unwrap().success());

@@ -1,6 +1,7 @@
 //! `kill -9` under load.
 
 use loggos_client::{Cause, Error};
+use loggos_core::Routing;
 use rustix::process::Signal;
 
 use crate::{load::Load, *};
@@ -8,7 +9,8 @@ use crate::{load::Load, *};
 async fn kill_the_counters_leader(cluster: &mut Fixture) {
     let status =
         cluster.wait_until(|status| status.groups.iter().all(|group| group.leader.is_some())).await.unwrap();
-    let group = &status.groups[(loggos_kv::route(b"counter") % status.groups.len() as u64) as usize];
+    let routing = Routing::new(status.groups.len() as u32);
+    let group = &status.groups[routing.group_of(loggos_kv::route(b"counter")).0 as usize];
     cluster.kill(
         status.nodes.iter().position(|node| Some(&node.address.name) == group.leader.as_ref()).unwrap(),
     );

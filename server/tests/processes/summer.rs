@@ -1,6 +1,7 @@
 //! Summer mode, on three directories.
 
 use loggos::{Mode, Status};
+use loggos_core::Routing;
 use rustix::process::Signal;
 
 use crate::{load::Load, *};
@@ -14,7 +15,8 @@ fn summer(nodes: usize) -> Fixture {
 
 /// The node that leads the group of `key`.
 fn leader(status: &Status, key: &str) -> usize {
-    let group = &status.groups[(loggos_kv::route(key.as_bytes()) % status.groups.len() as u64) as usize];
+    let routing = Routing::new(status.groups.len() as u32);
+    let group = &status.groups[routing.group_of(loggos_kv::route(key.as_bytes())).0 as usize];
     status.nodes.iter().position(|node| Some(&node.address.name) == group.leader.as_ref()).unwrap()
 }
 

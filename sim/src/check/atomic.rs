@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_kv::transaction::{Answer, Id, Manner, Request, Response, State};
+use loggos_kv::internal::{Answer, Id, State, TxnRequest, TxnResponse, WaitPolicy};
 
 use super::{Promise, Verdict};
 use crate::{Fired, Tally};
@@ -27,51 +27,54 @@ impl AtomicCommit {
     pub(crate) fn check(
         &mut self,
         group: u32,
-        request: &Request,
-        response: &Response,
+        request: &TxnRequest,
+        response: &TxnResponse,
         tally: &mut Tally,
     ) -> Verdict {
         count(request, response, tally);
         let id = match (request, response) {
-            (Request::Begin { groups, .. }, &Response::Begun(id, _)) => {
+            (TxnRequest::Begin { groups, .. }, &TxnResponse::Begun(id, _)) => {
                 let (groups, (yes, decision, finished)) =
                     (groups.iter().copied().collect(), Default::default());
                 let earlier =
                     self.cases.insert(id, Case { groups, yes, decision, finished, is_calm: self.is_calm });
                 Promise::Ac2.require(earlier.is_none(), || format!("{id:?} was begun twice")).map(|()| id)?
             }
-            (&Request::Prepare { id, .. } | &Request::Beat(id) | &Request::Commit(id, _), _) => id,
-            (&Request::Abort(id, _) | &Request::Finish(id, _) | &Request::Forget(id), _) => id,
+            (
+                &TxnRequest::Prepare { id, .. } | &TxnRequest::Heartbeat(id) | &TxnRequest::Commit(id, _),
+                _,
+            ) => id,
+            (&TxnRequest::Abort(id, _) | &TxnRequest::Finish(id, _) | &TxnRequest::Forget(id), _) => id,
             _ => return Ok(()),
         };
         let case =
             self.cases.get_mut(&id).ok_or_else(|| Promise::Validity.broken(format!("{id:?} never began")))?;
         let decision = case.decision;
         match (request, response) {
-            (_, Response::Begun(_, Answer::Ran(_)) | Response::Answer(Answer::Ran(_))) => {
+            (_, TxnResponse::Begun(_, Answer::Ran(_)) | TxnResponse::Answer(Answer::Ran(_))) => {
                 _ = case.yes.insert(group)
             }
-            (Request::Finish(_, writes), Response::Finished(..)) => {
+            (TxnRequest::Finish(_, writes), TxnResponse::Finished(..)) => {
                 let own = if writes.is_some() { State::Committed } else { State::Aborted };
                 let detail =
                     || format!("group {group} took {id:?} for {own:?}, but the decision is {decision:?}");
                 Promise::Ac1.require(decision == Some(own), detail)?;
                 case.finished.insert(group);
             }
-            (_, &Response::State(state)) if decision.is_some() => Promise::Ac2
+            (_, &TxnResponse::State(state)) if decision.is_some() => Promise::Ac2
                 .require(decision == Some(state), || format!("{id:?} went from {decision:?} to {state:?}"))?,
-            (_, Response::State(State::Committed)) => {
+            (_, TxnResponse::State(State::Committed)) => {
                 let detail =
                     || format!("{id:?} committed with the votes of {:?} out of {:?}", case.yes, case.groups);
                 Promise::Ac3.require(case.yes == case.groups, detail)?;
                 case.decision = Some(State::Committed);
                 tally.count(Fired::TransactionCommitted);
             }
-            (_, Response::State(State::Aborted)) => {
+            (_, TxnResponse::State(State::Aborted)) => {
                 let detail = || format!("{id:?} aborted, though all voted yes and nothing failed");
                 Promise::Ac4.require(!(case.is_calm && self.is_calm) || case.yes != case.groups, detail)?;
                 case.decision = Some(State::Aborted);
-                tally.count_if(matches!(request, Request::Abort(_, Some(_))), Fired::AbortedByOther);
+                tally.count_if(matches!(request, TxnRequest::Abort(_, Some(_))), Fired::AbortedByOther);
             }
             _ => {}
         }
@@ -88,15 +91,17 @@ impl AtomicCommit {
     }
 }
 
-fn count(request: &Request, response: &Response, tally: &mut Tally) {
+fn count(request: &TxnRequest, response: &TxnResponse, tally: &mut Tally) {
     tally.count(match (request, response) {
-        (Request::Begin { manner: Manner::Reserve, .. }, _) => Fired::Reserved,
-        (Request::Prepare { manner: Manner::Queue, .. }, Response::Answer(Answer::Held(_))) => Fired::Queued,
-        (Request::Begin { .. } | Request::Prepare { .. }, Response::Answer(Answer::Unmet(_))) => {
+        (TxnRequest::Begin { policy: WaitPolicy::Reserve, .. }, _) => Fired::Reserved,
+        (TxnRequest::Prepare { policy: WaitPolicy::Queue, .. }, TxnResponse::Answer(Answer::Held(_))) => {
+            Fired::Queued
+        }
+        (TxnRequest::Begin { .. } | TxnRequest::Prepare { .. }, TxnResponse::Answer(Answer::Unmet(_))) => {
             Fired::VotedNo
         }
-        (Request::Commit(..), Response::Missing) => Fired::LateCommit,
-        (Request::Run(_), Response::Answer(Answer::Ran(_))) => Fired::OneSlot,
+        (TxnRequest::Commit(..), TxnResponse::Missing) => Fired::LateCommit,
+        (TxnRequest::Run(_), TxnResponse::Answer(Answer::Ran(_))) => Fired::OneSlot,
         _ => return,
     });
 }

@@ -9,8 +9,10 @@ use bytes::Bytes;
 use fastrand::Rng;
 use loggos_client::Error;
 use loggos_kv::{
-    Command, Reply, read_backup, route,
-    transaction::{Action, Driver, Expiry, Outcome, Output, Program, Step, Test, integer},
+    internal::{
+        Action, Command, Driver, Expiry, Output, Program, Reply, Step, Test, TxnOutcome, integer, read_backup,
+    },
+    route,
 };
 
 use super::{desk::Desk, upkeep::back_up};
@@ -86,13 +88,13 @@ impl Books {
     }
 
     /// Takes how an errand ended. Its last output is its counter.
-    pub(super) fn check(&mut self, errand: Errand, result: &Result<Outcome, Error>) -> Verdict {
+    pub(super) fn check(&mut self, errand: Errand, result: &Result<TxnOutcome, Error>) -> Verdict {
         let (Counter { least, most, sums }, is_write) = (&mut self.0[errand.counter], errand.is_write());
         let detail = |what: &str| format!("{errand:?} gave {result:?}: {what}");
         let outputs = match result {
-            Ok(Outcome::Ran(outputs)) => outputs,
+            Ok(TxnOutcome::Ran(outputs)) => outputs,
             Err(Error::OutcomeUnknown(_)) if is_write => return Ok(()),
-            Err(Error::DidNotHappen(_)) | Ok(Outcome::Unmet(_)) => {
+            Err(Error::DidNotHappen(_)) | Ok(TxnOutcome::Unmet(_)) => {
                 *most -= i64::from(is_write);
                 return Promise::Serializability.require(*least <= *most, || detail("but it was counted"));
             }
@@ -118,7 +120,7 @@ impl Errand {
         !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census | Kind::Backup)
     }
 
-    pub(super) async fn run(self, driver: Driver<Desk>) -> Result<Outcome, Error> {
+    pub(super) async fn run(self, driver: Driver<Desk>) -> Result<TxnOutcome, Error> {
         let ([from, to], counter) =
             (self.accounts.map(account), Bytes::from(format!("counter{}", self.counter)));
         let mut program = match self.kind {
@@ -143,13 +145,13 @@ impl Errand {
         driver.run(&program).await
     }
 
-    async fn run_plain(self, driver: Driver<Desk>, key: &[u8]) -> Result<Outcome, Error> {
+    async fn run_plain(self, driver: Driver<Desk>, key: &[u8]) -> Result<TxnOutcome, Error> {
         let encode = |command: Command<'_>| command.encode().expect("it is small");
         let reply = match self.kind {
             Kind::Count => driver.write(encode(Command::Increment { key, by: 1 })).await?,
             _ => driver.read(route(key), encode(Command::Get { key }).into()).await?,
         };
-        Ok(Outcome::Ran(vec![Output::Number(match Reply::decode(&reply) {
+        Ok(TxnOutcome::Ran(vec![Output::Number(match Reply::decode(&reply) {
             Some(Reply::Number(count, _)) => count,
             Some(Reply::Found(held)) => integer(held.value).expect("a counter is a number"),
             Some(Reply::Absent) => 0,
@@ -162,7 +164,9 @@ impl Errand {
         for (key, change) in accounts.into_iter().zip([-self.amount, self.amount]) {
             let read =
                 Program::from_iter([Action::Mark, Action::Get].map(|action| Step(key.clone(), action)));
-            let Outcome::Ran(outputs) = driver.run(&read).await? else { panic!("a read has no condition") };
+            let TxnOutcome::Ran(outputs) = driver.run(&read).await? else {
+                panic!("a read has no condition")
+            };
             let test = match (self.kind, &outputs[..]) {
                 (Kind::Watched, &[Output::Mark(mark), _]) => Test::Unchanged(mark),
                 (_, &[_, Output::Found { version, .. }]) => Test::Version(version),
@@ -176,14 +180,14 @@ impl Errand {
     }
 }
 
-async fn audit_backup(driver: &Driver<Desk>, counter: Bytes) -> Result<Outcome, Error> {
+async fn audit_backup(driver: &Driver<Desk>, counter: Bytes) -> Result<TxnOutcome, Error> {
     let pairs = read_backup(&back_up(driver).await?[..]).expect("a backup is sound");
     let read =
         |key: Bytes| match pairs.iter().find(|pair| pair.key == key).and_then(|pair| pair.value.as_ref()) {
             Some(value) => Output::Number(integer(value).expect("the bank stores only numbers")),
             None => Output::Nothing,
         };
-    Ok(Outcome::Ran((0..ACCOUNTS).map(account).chain([counter]).map(read).collect()))
+    Ok(TxnOutcome::Ran((0..ACCOUNTS).map(account).chain([counter]).map(read).collect()))
 }
 
 fn account(index: usize) -> Bytes {

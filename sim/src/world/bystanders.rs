@@ -6,8 +6,8 @@ use bytes::Bytes;
 use loggos_client::{Error, Page, Position, internal::Kind};
 use loggos_core::GroupId;
 use loggos_kv::{
-    Command, Condition, Reply, Version,
-    transaction::{Obstacle, Request},
+    Condition, Version,
+    internal::{Command, Conflict, Reply, TxnRequest},
 };
 
 use super::World;
@@ -63,7 +63,7 @@ impl World {
             Bystander::Subscriber { group, from, .. } => (Kind::Follow, group.into(), from.encode(&[])),
             Bystander::Peeker => {
                 let query = Command::Get { key }.encode().expect("it is small").into();
-                let read = Request::Read { horizon: Version(0), query };
+                let read = TxnRequest::Read { horizon: Version(0), query };
                 (Kind::StaleRead, loggos_kv::route(key), probe::tag(token, &read.encode()))
             }
             Bystander::Tenant(lifetime) => {
@@ -93,7 +93,7 @@ impl World {
                 (Bystander::Peeker, Some(Reply::Absent)) | (Bystander::Tenant(_), Some(Reply::Done(_))) => {
                     true
                 }
-                (Bystander::Tenant(_), None) => Obstacle::of(reply).is_some(),
+                (Bystander::Tenant(_), None) => Conflict::of(reply).is_some(),
                 _ => false,
             };
             self.tally.count_if(matches!(role, Bystander::Peeker), Fired::StaleRead);

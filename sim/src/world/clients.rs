@@ -8,7 +8,7 @@ use loggos_client::{
     internal::{ClientLimits, Kind, Router},
 };
 use loggos_core::{ClientId, Instant};
-use loggos_kv::{Command, transaction::Obstacle};
+use loggos_kv::internal::{Command, Conflict};
 
 use super::{Event, Inbox, Input, Thread, World, bystanders::Bystander};
 use crate::{
@@ -192,7 +192,7 @@ impl World {
     }
 
     fn record_outcome(&mut self, index: usize, call: usize, result: &Result<Bytes, Error>) -> Verdict {
-        if result.as_ref().is_ok_and(|reply| Obstacle::of(reply).is_some()) {
+        if result.as_ref().is_ok_and(|reply| Conflict::of(reply).is_some()) {
             self.observer.order.disregard(call);
         }
         let outcome = Workload::outcome(result);

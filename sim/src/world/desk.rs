@@ -14,7 +14,7 @@ use std::{
 use bytes::Bytes;
 use loggos_client::{Error, internal::Kind};
 use loggos_core::Instant;
-use loggos_kv::transaction::{Host, Sweeps};
+use loggos_kv::internal::{Host, Sweeps};
 use tokio::sync::oneshot;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -40,7 +40,7 @@ struct Trays {
 
 pub(super) struct Call {
     pub(super) kind: Kind,
-    pub(super) group: u32,
+    pub(super) route: u64,
     pub(super) bytes: Vec<u8>,
     pub(super) timeout: Duration,
     pub(super) reply: oneshot::Sender<Result<Bytes, Error>>,
@@ -98,9 +98,9 @@ impl Desk {
 }
 
 impl Host for Desk {
-    async fn call(&self, kind: Kind, group: u32, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
+    async fn call(&self, kind: Kind, route: u64, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
         let (reply, result) = oneshot::channel();
-        self.trays().calls.push_back(Call { kind, group, bytes: bytes.into(), timeout, reply });
+        self.trays().calls.push_back(Call { kind, route, bytes: bytes.into(), timeout, reply });
         result.await.expect("each call has an outcome")
     }
 

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{Cause, Error, internal::Operation};
-use loggos_core::Instant;
-use loggos_kv::transaction::{Driver, Host, Outcome, Output, Program};
+use loggos_core::{Instant, Routing};
+use loggos_kv::internal::{Driver, Host, Output, Program, TxnOutcome};
 use tokio::sync::oneshot;
 
 use super::{
@@ -25,7 +25,7 @@ const FIRST_CALL: usize = 1 << 50;
 /// Only a hang takes this long.
 const EVENTUALLY: Duration = Duration::from_secs(90);
 
-type Ending = Result<Outcome, Error>;
+type Ending = Result<TxnOutcome, Error>;
 
 #[derive(Default)]
 pub(super) struct Teller {
@@ -88,12 +88,12 @@ impl World {
         let (teller, groups) = (self.add_teller(), self.plan.groups);
         self.assign(teller, None, move |driver| async move {
             let mut open = 0;
-            for group in 0..groups {
+            for group in Routing::new(groups).owners() {
                 open += driver.sweep(group).await? as i64;
             }
-            Ok(Outcome::Ran(vec![Output::Number(open)]))
+            Ok(TxnOutcome::Ran(vec![Output::Number(open)]))
         });
-        let Some(Ok(Outcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
+        let Some(Ok(TxnOutcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
         Ok(if let [Output::Number(open)] = outputs[..] { Some(open) } else { None })
     }
 
@@ -203,23 +203,18 @@ impl World {
                 was_working.then(|| self.think(client));
             }
             None => {
-                let Some(Call { kind, group, bytes, timeout, reply }) = teller.executor.poll_call() else {
+                let Some(Call { kind, route, bytes, timeout, reply }) = teller.executor.poll_call() else {
                     return false;
                 };
                 teller.fate.iter_mut().for_each(|(calls, _)| *calls -= 1);
                 self.teller_calls += 1;
                 let token = FIRST_CALL + self.teller_calls;
                 self.trace(|| {
-                    format!("c{client} asks group {group}, {token}: {}", probe::describe_command(&bytes))
+                    format!("c{client} asks group {route}, {token}: {}", probe::describe_command(&bytes))
                 });
                 self.teller(client).replies.insert(token, reply);
-                let operation = Operation {
-                    kind,
-                    version: 1,
-                    route: group.into(),
-                    deadline: self.deadline(timeout),
-                    token,
-                };
+                let operation =
+                    Operation { kind, version: 1, route, deadline: self.deadline(timeout), token };
                 self.submit_operation(client, operation, &probe::tag(token, &bytes));
                 return true;
             }
@@ -238,10 +233,9 @@ impl World {
         let (groups, timeout, (sender, ending)) = (self.plan.groups, self.plan.timeout, oneshot::channel());
         let teller = self.teller(client);
         let desk = teller.executor.desk.clone();
-        teller
-            .executor
-            .desk
-            .spawn(async move { drop(sender.send(work(Driver::new(desk, groups, timeout)).await)) });
+        teller.executor.desk.spawn(async move {
+            drop(sender.send(work(Driver::new(desk, Routing::new(groups), timeout)).await))
+        });
         teller.work = Some((errand, ending));
         self.wake_soon(Thread::Client(client));
     }

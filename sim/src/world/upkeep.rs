@@ -5,7 +5,7 @@ use std::{io::Cursor, time::Duration};
 use loggos_client::{Cause, Error, admin::Verification, internal};
 use loggos_kv::{
     BackupError,
-    transaction::{Driver, Outcome, Output},
+    internal::{Driver, Output, TxnOutcome},
 };
 
 use super::{Event, World, desk::Desk};
@@ -64,13 +64,13 @@ impl World {
     /// Starts a backup. Its file is the teller's one output.
     pub fn start_backup(&mut self, teller: usize) {
         self.assign(teller, None, async |driver| {
-            Ok(Outcome::Ran(vec![Output::Keys(vec![back_up(&driver).await?.into()])]))
+            Ok(TxnOutcome::Ran(vec![Output::Keys(vec![back_up(&driver).await?.into()])]))
         });
     }
 
     /// Lets time pass until that backup has ended, and returns its file.
     pub fn await_backup(&mut self, teller: usize) -> Result<Option<Vec<u8>>, Violation> {
-        let Some(Ok(Outcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
+        let Some(Ok(TxnOutcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
         Ok(if let [Output::Keys(file)] = &outputs[..] { Some(file.concat()) } else { None })
     }
 
@@ -79,7 +79,7 @@ impl World {
         self.set_fate(teller, fate);
         self.assign(teller, None, async |driver| {
             let restored = driver.restore(Cursor::new(file), |_, _| ()).await;
-            restored.map(|_| Outcome::Ran(Vec::new())).map_err(as_call)
+            restored.map(|_| TxnOutcome::Ran(Vec::new())).map_err(as_call)
         });
     }
 }

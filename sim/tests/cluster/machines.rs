@@ -1,7 +1,10 @@
 //! State machines that are slow, keep their own files, or have alarms; and their subscribers.
 
 use loggos::shard::ShardLimits;
-use loggos_kv::{Command, Condition, Reply};
+use loggos_kv::{
+    Condition,
+    internal::{Command, Reply},
+};
 use loggos_storage::WalLimits;
 use sim::{Death, Fired, Machines, Plan};
 

@@ -15,7 +15,10 @@ mod upkeep;
 
 use std::time::Duration;
 
-use loggos_kv::transaction::{self, Output, Program};
+use loggos_kv::{
+    internal,
+    internal::{Output, Program},
+};
 use sim::{
     Plan, World,
     check::{Verdict, Violation},
@@ -39,7 +42,7 @@ fn run(world: &mut World, program: Program) -> Result<Vec<Output>, Violation> {
     let teller = world.add_teller();
     world.start_program(teller, program, None);
     match world.await_teller(teller)? {
-        Some(Ok(transaction::Outcome::Ran(outputs))) => Ok(outputs),
+        Some(Ok(internal::TxnOutcome::Ran(outputs))) => Ok(outputs),
         other => panic!("it ended as {other:?}"),
     }
 }

@@ -1,7 +1,7 @@
 //! Transactions, steered through what random seeds reach only by luck.
 
 use bytes::Bytes;
-use loggos_kv::transaction::{Action, Expiry, Outcome, Output, Program, Step};
+use loggos_kv::internal::{Action, Expiry, Output, Program, Step, TxnOutcome};
 use sim::{
     Death, Fired, Machines, Mishap, Plan, World,
     check::{Verdict, Violation},
@@ -60,7 +60,7 @@ fn a_caller_that_wakes_after_its_clean_up_cannot_commit_and_starts_again() -> Ve
     world.start_program(teller, on_all(Action::Increment(10)), Some((3, Mishap::Freeze(3 * SECOND))));
     world.run_for(ms(100))?;
     assert_eq!(run(world, on_all(Action::Increment(1)))?, vec![Output::Number(1); 3]);
-    assert_eq!(world.await_teller(teller)?, Some(Ok(Outcome::Ran(vec![Output::Number(11); 3]))));
+    assert_eq!(world.await_teller(teller)?, Some(Ok(TxnOutcome::Ran(vec![Output::Number(11); 3]))));
     assert_eq!(world.tally()[Fired::LateCommit], 1);
     world.finish()
 }

@@ -1,9 +1,6 @@
 //! Backups, restores and verification, steered through what random seeds reach only by luck.
 
-use loggos_kv::{
-    read_backup,
-    transaction::{Action, Expiry, Program, Step, Write},
-};
+use loggos_kv::internal::{Action, Expiry, Program, Step, Write, read_backup};
 use sim::{
     Death, Fired, Machines, Mishap, Plan, Weather, World,
     check::{Verdict, Violation},

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use loggos_kv::transaction::{Action, Expiry, Only, Output};
+use loggos_kv::internal::{Action, Expiry, Only, Output};
 
 use super::{integer, is};
 use crate::resp::{

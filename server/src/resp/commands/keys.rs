@@ -1,7 +1,7 @@
 //! The commands on keys, whatever they hold.
 
 use bytes::Bytes;
-use loggos_kv::transaction::{Action, Output, Step};
+use loggos_kv::internal::{Action, Output, Step};
 
 use super::{integer, is, keyword, syntax_error};
 use crate::resp::{

@@ -7,7 +7,7 @@ mod keys;
 mod strings;
 
 use bytes::Bytes;
-use loggos_kv::transaction::{self, Fault};
+use loggos_kv::{internal, internal::Fault};
 
 use super::{
     job::Planned,
@@ -160,7 +160,7 @@ fn keyword(word: &[u8]) -> String {
 }
 
 fn integer(word: &[u8]) -> Result<i64, Value> {
-    transaction::integer(word).ok_or_else(|| Fault::NotAnInteger.into())
+    internal::integer(word).ok_or_else(|| Fault::NotAnInteger.into())
 }
 
 fn syntax_error() -> Value {

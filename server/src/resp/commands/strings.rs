@@ -1,7 +1,7 @@
 //! The commands on values.
 
 use bytes::Bytes;
-use loggos_kv::transaction::{Action, Expiry, Only, Output, Step};
+use loggos_kv::internal::{Action, Expiry, Only, Output, Step};
 
 use super::{expiry::Unit, integer, keyword, syntax_error, wrong_count};
 use crate::resp::{

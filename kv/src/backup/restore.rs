@@ -1,7 +1,8 @@
 //! Filling a cluster from a backup.
 //!
-//! A restore first sets a marker, and each of its writes is on the condition that the marker is still its own. So
-//! one that was thought dead can do no harm once another has taken over, or the cluster has been flushed.
+//! A restore first sets a marker, and each of its writes is on the condition that the marker is still its
+//! own. So one that was thought dead can do no harm once another has taken over, or the cluster has been
+//! flushed.
 
 use std::io::{Read, Seek, SeekFrom};
 
@@ -9,12 +10,15 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use loggos_client::Error;
 
-use super::{Backup, BackupError, Duty, RESTORING, file::Reader};
+use super::{
+    Backup, BackupError,
+    file::{RESTORING, Reader},
+};
 use crate::{
     Version,
-    calls::{NONSENSE, invalid},
+    error::{BAD_REPLY, did_not_happen, invalid},
     transaction::{
-        Action, Driver, Expiry, Host, Outcome, Output, Program, Request, Step, Test, Write, harmless,
+        Action, BackupOp, Driver, Expiry, Host, Output, Program, Step, Test, TxnOutcome, TxnRequest, Write,
     },
 };
 
@@ -23,7 +27,7 @@ const MARKER: Bytes = Bytes::from_static(RESTORING);
 const UNCHECKED: Bytes = Bytes::new();
 
 /// The marker, if there is one, and the number of other keys.
-type Sighting = (Option<(Bytes, Version)>, u64);
+type MarkerState = (Option<(Bytes, Version)>, u64);
 
 impl<H: Host> Driver<H> {
     /// See [`Kv::restore`](crate::Kv::restore).
@@ -44,8 +48,8 @@ impl<H: Host> Driver<H> {
             _ => {}
         }
         let driver = self.renewed();
-        let outrank = |group| driver.ask(group, Request::Duty(Duty::Outrank(head.version)));
-        try_join_all((0..self.groups).map(outrank)).await.map_err(harmless)?;
+        let raise = |group| driver.ask(group, TxnRequest::Backup(BackupOp::RaiseVersion(head.version)));
+        try_join_all(self.routing().owners().map(raise)).await.map_err(did_not_happen)?;
 
         let filled = async { self.fill(self.take_over(marker, name).await?, file, progress).await };
         filled.await.map(|()| head.backup()).map_err(|error| match error {
@@ -95,17 +99,17 @@ impl<H: Host> Driver<H> {
         self.write_if(Test::Version(marker), vec![Step(MARKER, Action::Delete)]).await
     }
 
-    async fn look(&self) -> Result<Sighting, Error> {
+    async fn look(&self) -> Result<MarkerState, Error> {
         let program = Program::from_iter([Step(MARKER, Action::Get), Step(Bytes::new(), Action::Count)]);
-        let Outcome::Ran(outputs) = self.renewed().run(&program).await? else {
-            return Err(Error::DidNotHappen(NONSENSE));
+        let TxnOutcome::Ran(outputs) = self.renewed().run(&program).await? else {
+            return Err(Error::DidNotHappen(BAD_REPLY));
         };
         match &outputs[..] {
             [Output::Found { value, version, .. }, Output::Number(keys @ 1..)] => {
                 Ok((Some((value.clone(), *version)), *keys as u64 - 1))
             }
             [Output::Nothing, Output::Number(keys)] => Ok((None, *keys as u64)),
-            _ => Err(Error::DidNotHappen(NONSENSE)),
+            _ => Err(Error::DidNotHappen(BAD_REPLY)),
         }
     }
 
@@ -113,9 +117,9 @@ impl<H: Host> Driver<H> {
     async fn write_if(&self, test: Test, steps: Vec<Step>) -> Result<(), BackupError> {
         let program = Program { conditions: vec![(MARKER, test)], steps, ..Program::default() };
         match self.renewed().run(&program).await? {
-            Outcome::Ran(_) => Ok(()),
-            Outcome::Unmet(_) => Err(BackupError::Displaced),
-            Outcome::Failed(fault) => Err(invalid(fault).into()),
+            TxnOutcome::Ran(_) => Ok(()),
+            TxnOutcome::Unmet(_) => Err(BackupError::Displaced),
+            TxnOutcome::Failed(fault) => Err(invalid(fault).into()),
         }
     }
 }

@@ -1,8 +1,8 @@
-//! The claims that transactions have on one group's keys.
+//! The locks that transactions hold, or wait for, on one group's keys.
 //!
-//! Claims on a key stand in line, and only one that is at the front of all its lines can *prepare*. From
-//! then on it holds up every other use of its keys, and their expiry. A claim that still waits holds up only
-//! later claims, so that plain commands slip through between transactions, and form no convoy behind them.
+//! Each key has a queue of locks, and only a lock that is at the front of all its queues can *prepare*. From
+//! then on it blocks every other use of its keys, and their expiry. A lock that still waits blocks only later
+//! locks, so that plain commands slip through between transactions, and form no convoy behind them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,25 +15,26 @@ use serde::{Deserialize, Serialize};
 use super::{Id, program::Scope};
 use crate::Version;
 
-/// What a claim, and each of its keys, is taken to cost beyond the key's bytes.
+/// What a lock, and each of its keys, is taken to cost beyond the key's bytes.
 const ITEM_BYTES: u64 = 128;
-/// How far down a line its length is counted.
+/// How far down a queue its length is counted.
 const COUNTED: usize = 64;
 
-type Line = BTreeSet<(Version, Id)>;
+type WaitQueue = BTreeSet<(Version, Id)>;
 
 #[derive(Default)]
-pub(super) struct Claims {
-    by_id: BTreeMap<Id, Claim>,
-    by_key: BTreeMap<Bytes, Line>,
+pub(super) struct LockTable {
+    by_id: BTreeMap<Id, KeyLock>,
+    by_key: BTreeMap<Bytes, WaitQueue>,
     /// Those on the whole group.
-    on_group: Line,
-    all: Line,
+    on_group: WaitQueue,
+    all: WaitQueue,
     bytes: u64,
 }
 
+/// One transaction's lock on some keys, or on all of them.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub(crate) struct KeyLock {
     /// The version at which it was made.
     pub(super) place: Version,
     /// The version at which it voted yes.
@@ -41,7 +42,7 @@ pub(crate) struct Claim {
     pub(super) scope: Scope,
 }
 
-impl Claim {
+impl KeyLock {
     /// The keys that it has named, once it has prepared.
     pub(super) fn held_keys(&self) -> impl Iterator<Item = &Bytes> {
         let keys =
@@ -50,12 +51,12 @@ impl Claim {
     }
 }
 
-impl Claims {
-    pub(super) fn get(&self, id: Id) -> Option<&Claim> {
+impl LockTable {
+    pub(super) fn get(&self, id: Id) -> Option<&KeyLock> {
         self.by_id.get(&id)
     }
 
-    pub(super) fn by_id(&self) -> &BTreeMap<Id, Claim> {
+    pub(super) fn by_id(&self) -> &BTreeMap<Id, KeyLock> {
         &self.by_id
     }
 
@@ -71,51 +72,56 @@ impl Claims {
         self.bytes
     }
 
-    pub(super) fn insert(&mut self, id: Id, claim: Claim) {
-        let entry = (claim.place, id);
-        match &claim.scope {
+    pub(super) fn insert(&mut self, id: Id, lock: KeyLock) {
+        let entry = (lock.place, id);
+        match &lock.scope {
             Scope::Keys(keys) => {
-                keys.iter().for_each(|key| _ = self.by_key.entry(key.clone()).or_default().insert(entry))
+                for key in keys {
+                    self.by_key.entry(key.clone()).or_default().insert(entry);
+                }
             }
             Scope::Group => _ = self.on_group.insert(entry),
         }
         self.all.insert(entry);
-        self.bytes += cost(&claim.scope);
-        self.by_id.insert(id, claim);
+        self.bytes += cost(&lock.scope);
+        self.by_id.insert(id, lock);
     }
 
     pub(super) fn prepare(&mut self, id: Id, version: Version) {
-        self.by_id.entry(id).and_modify(|claim| _ = claim.prepared.get_or_insert(version));
+        if let Some(lock) = self.by_id.get_mut(&id) {
+            lock.prepared.get_or_insert(version);
+        }
     }
 
-    pub(super) fn remove(&mut self, id: Id) -> Option<Claim> {
-        let claim = self.by_id.remove(&id)?;
-        let entry = (claim.place, id);
-        if let Scope::Keys(keys) = &claim.scope {
+    pub(super) fn remove(&mut self, id: Id) -> Option<KeyLock> {
+        let lock = self.by_id.remove(&id)?;
+        let entry = (lock.place, id);
+        if let Scope::Keys(keys) = &lock.scope {
             for key in keys {
-                if self.by_key.get_mut(key).is_some_and(|line| line.remove(&entry) && line.is_empty()) {
+                if self.by_key.get_mut(key).is_some_and(|queue| queue.remove(&entry) && queue.is_empty()) {
                     self.by_key.remove(key);
                 }
             }
         }
         self.on_group.remove(&entry);
         self.all.remove(&entry);
-        self.bytes -= cost(&claim.scope);
-        Some(claim)
+        self.bytes -= cost(&lock.scope);
+        Some(lock)
     }
 
-    /// The place of the foremost claim that comes before `place` in some line of `scope`, and about how many do.
+    /// The place of the foremost lock that comes before `place` in some queue of `scope`, and about how many
+    /// do.
     pub(super) fn ahead(&self, scope: &Scope, place: Version) -> Option<(Version, u32)> {
-        let ahead = |line: &Line| {
-            let mut earlier = line.iter().map(|&(other, _)| other).take_while(|&other| other < place);
+        let ahead = |queue: &WaitQueue| {
+            let mut earlier = queue.iter().map(|&(other, _)| other).take_while(|&other| other < place);
             Some((earlier.next()?, 1 + earlier.take(COUNTED).count() as u32))
         };
         let Scope::Keys(keys) = scope else { return ahead(&self.all) };
-        let lines = keys.iter().filter_map(|key| self.by_key.get(key)).chain([&self.on_group]);
-        lines.filter_map(ahead).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+        let queues = keys.iter().filter_map(|key| self.by_key.get(key)).chain([&self.on_group]);
+        queues.filter_map(ahead).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
     }
 
-    /// The place of a claim that prepared by `horizon`, and holds one of `keys`.
+    /// The place of a lock that prepared by `horizon`, and holds one of `keys`.
     pub(super) fn holder<'a>(
         &self,
         keys: impl Iterator<Item = &'a [u8]>,
@@ -131,17 +137,17 @@ impl Claims {
         end: Option<&[u8]>,
         horizon: Version,
     ) -> Option<Version> {
-        let lines = self.by_key.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let lines = lines.take_while(|(key, _)| end.is_none_or(|end| &key[..] < end));
-        self.first_holder(lines.map(|(_, line)| line), horizon)
+        let queues = self.by_key.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+        let queues = queues.take_while(|(key, _)| end.is_none_or(|end| &key[..] < end));
+        self.first_holder(queues.map(|(_, queue)| queue), horizon)
     }
 
     fn first_holder<'a>(
         &'a self,
-        lines: impl Iterator<Item = &'a Line>,
+        queues: impl Iterator<Item = &'a WaitQueue>,
         horizon: Version,
     ) -> Option<Version> {
-        let mut fronts = lines.chain([&self.on_group]).filter_map(Line::first);
+        let mut fronts = queues.chain([&self.on_group]).filter_map(WaitQueue::first);
         fronts
             .find(|(_, id)| self.by_id[id].prepared.is_some_and(|at| at <= horizon))
             .map(|&(place, _)| place)

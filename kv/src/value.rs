@@ -19,7 +19,7 @@ impl Version {
 
 /// What a key holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Record<'a> {
+pub struct StoredValue<'a> {
     /// The write that made it so.
     pub version: Version,
     /// When it is to be removed, by the log's time.
@@ -28,7 +28,7 @@ pub struct Record<'a> {
     pub value: &'a [u8],
 }
 
-impl<'a> Record<'a> {
+impl<'a> StoredValue<'a> {
     /// The most bytes that stand before the value.
     pub(crate) const HEAD: usize = 16;
 

@@ -1,0 +1,15 @@
+//! The errors that the store's calls make themselves.
+
+use loggos_client::{Cause, Error};
+
+pub(crate) const BAD_REPLY: Cause = Cause::BadReply("is not one that the key-value store gives");
+
+/// The error of a call that is refused for what it asks.
+pub(crate) fn invalid(reason: impl ToString) -> Error {
+    Error::DidNotHappen(Cause::Invalid(reason.to_string()))
+}
+
+/// The error of a request that changes no key, whether it happened or not.
+pub(crate) fn did_not_happen(error: Error) -> Error {
+    Error::DidNotHappen(error.cause().clone())
+}

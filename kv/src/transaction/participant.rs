@@ -1,0 +1,258 @@
+//! A group's part in transactions, as a participant and as a coordinator.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use loggos_core::{Context, Stamp};
+
+use super::{
+    Answer, Conflict, Id, Program, Report, Source, State, Test, TxnRecord, TxnRequest, TxnResponse,
+    WaitPolicy, Write, Writes,
+    lock_table::{KeyLock, LockTable},
+    program::Scope,
+    record_table::RecordTable,
+    workspace::{self, Base, Effects},
+};
+use crate::{Version, command::Command, pairs::Pairs, value::StoredValue};
+
+/// The size of a group's locks and records at which it takes no new lock.
+const OPEN_BYTES: u64 = 32 << 20;
+/// The locks, and the records, that one listing names.
+const LISTED: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Participant {
+    locks: LockTable,
+    records: RecordTable,
+}
+
+impl Participant {
+    pub(crate) fn apply(&mut self, pairs: &mut Pairs, context: &Context, request: TxnRequest) -> TxnResponse {
+        let time = context.time;
+        match request {
+            TxnRequest::Run(program) => TxnResponse::Answer(match self.evaluate(pairs, time, &program) {
+                Ok(effects) => commit(pairs, time, effects),
+                Err(answer) => answer,
+            }),
+            TxnRequest::Begin { groups, policy, probe } => {
+                let id = Id { number: pairs.advance(time), coordinator: context.group.0 };
+                let answer = self.prepare(pairs, time, id, policy, &probe);
+                if self.locks.get(id).is_none() {
+                    return TxnResponse::Answer(answer);
+                }
+                self.records.insert(id, TxnRecord { groups, state: State::Pending(0), writes: Vec::new() });
+                TxnResponse::Begun(id, answer)
+            }
+            TxnRequest::Prepare { id, policy, probe } => {
+                TxnResponse::Answer(self.prepare(pairs, time, id, policy, &probe))
+            }
+            TxnRequest::Heartbeat(id) => self.records.heartbeat(id),
+            TxnRequest::Commit(id, writes) => self.records.commit(id, writes),
+            TxnRequest::Abort(id, heartbeats) => self.records.abort(id, heartbeats),
+            // Without its lock it has finished before, and its writes may have been overwritten since.
+            TxnRequest::Finish(id, writes) => self.locks.remove(id).map_or(TxnResponse::Missing, |lock| {
+                lock.held_keys().for_each(|key| pairs.set_expiring(key, true));
+                let Writes { clears, pairs: writes } = writes.unwrap_or_default();
+                let has_cleared = write(pairs, time, clears, writes.iter());
+                TxnResponse::Finished(pairs.version(), has_cleared)
+            }),
+            TxnRequest::Forget(id) => self.records.forget(id),
+            query => self.query(pairs, &query),
+        }
+    }
+
+    pub(crate) fn query(&self, pairs: &Pairs, request: &TxnRequest) -> TxnResponse {
+        match *request {
+            TxnRequest::Run(ref program) => {
+                TxnResponse::Answer(match self.evaluate(pairs, Stamp(0), program) {
+                    Ok(effects) => report(pairs, Stamp(0), effects, false),
+                    Err(answer) => answer,
+                })
+            }
+            TxnRequest::LockStatus(id) => self.locks.get(id).map_or(TxnResponse::Missing, |lock| {
+                let ahead = self.locks.ahead(&lock.scope, lock.place);
+                ahead.map_or(TxnResponse::Ready, |ahead| {
+                    TxnResponse::Answer(Answer::Held(conflict(pairs, ahead)))
+                })
+            }),
+            TxnRequest::GetRecord(id) => {
+                self.records.by_id().get(&id).cloned().map_or(TxnResponse::Missing, TxnResponse::Record)
+            }
+            TxnRequest::ListOpen => {
+                let records = self.records.by_id().keys().copied().take(LISTED);
+                let open = BTreeSet::from_iter(self.locks.oldest_first().take(LISTED).chain(records));
+                TxnResponse::Open(open.into_iter().collect())
+            }
+            _ => TxnResponse::Missing,
+        }
+    }
+
+    /// What holds up a plain command, of the transactions that prepared by `horizon`.
+    pub(crate) fn conflict(
+        &self,
+        pairs: &Pairs,
+        command: &Command<'_>,
+        horizon: Version,
+    ) -> Option<Conflict> {
+        let place = match *command {
+            _ if self.locks.is_empty() => None,
+            Command::Scan { key, end, .. } => self.locks.holder_within(key, end, horizon),
+            _ => self.locks.holder([command.key()].into_iter(), horizon),
+        };
+        Some(conflict(pairs, (place?, 1)))
+    }
+
+    /// Whether a transaction holds every key, so that none may expire.
+    pub(crate) fn holds_all(&self) -> bool {
+        self.locks.holder(std::iter::empty(), Version::MAX).is_some()
+    }
+
+    /// Whether that is this one.
+    pub(crate) fn holds_all_for(&self, id: Id) -> bool {
+        self.locks.get(id).is_some_and(|lock| lock.prepared.is_some() && lock.scope == Scope::Group)
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.locks.size() + self.records.size()
+    }
+
+    pub(crate) fn image(&self) -> (&BTreeMap<Id, KeyLock>, &BTreeMap<Id, TxnRecord>) {
+        (self.locks.by_id(), self.records.by_id())
+    }
+
+    pub(crate) fn restore(
+        pairs: &mut Pairs,
+        (locks, records): (BTreeMap<Id, KeyLock>, BTreeMap<Id, TxnRecord>),
+    ) -> Self {
+        locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, false));
+        let mut participant = Self::default();
+        locks.into_iter().for_each(|(id, lock)| participant.locks.insert(id, lock));
+        records.into_iter().for_each(|(id, record)| participant.records.insert(id, record));
+        participant
+    }
+
+    fn evaluate(&self, pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+        let holder = match program.is_about_all() {
+            true => self.locks.holder_within(&[], None, Version::MAX),
+            false => self.locks.holder(program.keys().map(|key| &key[..]), Version::MAX),
+        };
+        holder
+            .map_or_else(|| run(pairs, time, program), |place| Err(Answer::Held(conflict(pairs, (place, 1)))))
+    }
+
+    fn prepare(
+        &mut self,
+        pairs: &mut Pairs,
+        time: Stamp,
+        id: Id,
+        policy: WaitPolicy,
+        probe: &Program,
+    ) -> Answer {
+        if self.locks.get(id).is_none() && self.size() >= OPEN_BYTES {
+            return Answer::Full;
+        }
+        let version = pairs.advance(time);
+        let new = self.locks.get(id).is_none().then(|| KeyLock {
+            place: version,
+            prepared: None,
+            scope: probe.scope(),
+        });
+        let lock = new.as_ref().or(self.locks.get(id)).expect("it is new, or it is there");
+        let answer = match self.locks.ahead(&lock.scope, lock.place) {
+            Some(ahead) => Answer::Held(conflict(pairs, ahead)),
+            None if policy == WaitPolicy::Reserve => Answer::Held(Conflict::default()),
+            None => {
+                run(pairs, time, probe).map_or_else(|no| no, |effects| report(pairs, time, effects, false))
+            }
+        };
+        let is_yes = matches!(answer, Answer::Ran(_));
+        if let Some(lock) =
+            new.filter(|_| is_yes || (policy != WaitPolicy::Try && matches!(answer, Answer::Held(_))))
+        {
+            self.locks.insert(id, lock);
+        }
+        if is_yes {
+            self.locks.prepare(id, version);
+            if let Some(lock) = self.locks.get(id) {
+                lock.held_keys().for_each(|key| pairs.set_expiring(key, false));
+            }
+        }
+        answer
+    }
+}
+
+fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+    let any_is_overdue = program.is_about_all() && pairs.next_expiry().is_some_and(|expiry| expiry <= time);
+    if any_is_overdue || pairs.is_overdue(time, program.keys().map(|key| &key[..])) {
+        return Err(Answer::OVERDUE);
+    }
+    let is_unmet = |(key, test): &(bytes::Bytes, Test)| match test {
+        Test::Absent => pairs.get(key).is_some(),
+        Test::Version(version) => pairs.get(key).is_none_or(|held| held.version != *version),
+        Test::Value(value) => pairs.get(key).is_none_or(|held| held.value != value),
+        Test::Unchanged(since) => !pairs.is_unchanged(key, *since),
+    };
+    match program.conditions.iter().position(is_unmet) {
+        Some(index) => Err(Answer::Unmet(index as u32)),
+        None => workspace::run(program, &Own(pairs, time)).map_err(Answer::Failed),
+    }
+}
+
+fn commit(pairs: &mut Pairs, time: Stamp, effects: Effects) -> Answer {
+    let has_cleared = write(pairs, time, effects.clears, effects.writes.iter().map(|(write, _)| write));
+    report(pairs, time, effects, has_cleared)
+}
+
+/// Returns whether clearing removed anything.
+fn write<'a>(
+    pairs: &mut Pairs,
+    time: Stamp,
+    clears: bool,
+    writes: impl ExactSizeIterator<Item = &'a Write>,
+) -> bool {
+    let clears = clears && pairs.count() > 0;
+    if clears || writes.len() > 0 {
+        pairs.advance(time);
+    }
+    if clears {
+        pairs.clear();
+    }
+    writes.for_each(|write| pairs.set(&write.key, write.value.as_deref(), write.expiry.map(Stamp)));
+    clears
+}
+
+fn report(pairs: &Pairs, time: Stamp, Effects { outputs, writes, .. }: Effects, has_cleared: bool) -> Answer {
+    let change = |(Write { key, value, .. }, step): (Write, Option<u32>)| {
+        (key, step.map(Source::Step).or(value.map(Source::Computed)))
+    };
+    let changes = writes.into_iter().map(change).collect();
+    Answer::Ran(Report { version: pairs.version(), time: time.0, outputs, has_cleared, changes })
+}
+
+fn conflict(pairs: &Pairs, (place, ahead): (Version, u32)) -> Conflict {
+    Conflict { place, ahead, version: pairs.version() }
+}
+
+/// A group's own pairs, at some time.
+struct Own<'a>(&'a Pairs, Stamp);
+
+impl Base for Own<'_> {
+    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
+        self.0.get(key)
+    }
+
+    fn present(&self, _: &[u8]) -> (Stamp, Version) {
+        (self.1, self.0.version())
+    }
+
+    fn now(&self) -> Stamp {
+        self.1
+    }
+
+    fn count(&self) -> u64 {
+        self.0.count()
+    }
+
+    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        self.0.from(prefix).map(|(key, _)| key).take_while(move |key| key.starts_with(prefix))
+    }
+}
