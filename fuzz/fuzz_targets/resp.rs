@@ -2,17 +2,14 @@
 
 #![no_main]
 
-#[path = "../../server/src/resp/parse.rs"]
-mod parse;
-
 use bytes::{Bytes, BytesMut};
-use parse::{Malformed, Parser};
+use loggos_resp::{Malformed, Parser};
 
-fn read(stream: &[u8], piece: usize, is_trusted: bool) -> (Vec<Vec<Bytes>>, Option<Malformed>) {
+fn read(stream: &[u8], piece: usize, is_authenticated: bool) -> (Vec<Vec<Bytes>>, Option<Malformed>) {
     let (mut parser, mut input, mut requests) = (Parser::default(), BytesMut::new(), Vec::new());
     for piece in stream.chunks(piece) {
         input.extend_from_slice(piece);
-        while let Some(request) = parser.next(&mut input, is_trusted).transpose() {
+        while let Some(request) = parser.next(&mut input, is_authenticated).transpose() {
             match request {
                 Ok(words) => requests.push(words),
                 Err(malformed) => return (requests, Some(malformed)),
@@ -24,8 +21,8 @@ fn read(stream: &[u8], piece: usize, is_trusted: bool) -> (Vec<Vec<Bytes>>, Opti
 }
 
 libfuzzer_sys::fuzz_target!(|input: (u8, bool, &[u8])| {
-    let (piece, is_trusted, stream) = input;
-    let whole = read(stream, usize::MAX, is_trusted);
+    let (piece, is_authenticated, stream) = input;
+    let whole = read(stream, usize::MAX, is_authenticated);
     assert!(whole.0.iter().all(|words| !words.is_empty()));
-    assert_eq!(read(stream, usize::from(piece).max(1), is_trusted), whole);
+    assert_eq!(read(stream, usize::from(piece).max(1), is_authenticated), whole);
 });

@@ -112,8 +112,8 @@ impl Kv {
         self.write(Command::Write { key: key.as_ref(), condition, value: None, micros: 0 }).await
     }
 
-    /// Adds `by` to the decimal integer in `key`, or to 0 if it has no value, and returns the sum.
-    /// Any other value, or an overflow, fails with [`Cause::Invalid`]. An expiry is kept.
+    /// Adds `by` to the decimal integer in `key`, or to 0 if it has no value, and returns the sum. Any other
+    /// value, or an overflow, fails with [`Cause::Invalid`](crate::Cause::Invalid). An expiry is kept.
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64, Error> {
         let sum =
             |reply: Reply<'_>, _: &Bytes| if let Reply::Number(sum, _) = reply { Some(sum) } else { None };

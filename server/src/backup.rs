@@ -12,7 +12,7 @@ use clap::Subcommand;
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use loggos_kv::{Backup, Kv};
 
-use crate::{Signals, cli::Usage, target::Target};
+use crate::{Signals, exit::Usage, target::Target};
 
 /// How often progress is told where there is no terminal.
 const REPORT_EVERY: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! The commands, and what their exit status means.
+//! The commands.
 
 use std::{
     ffi::OsString,
@@ -8,12 +8,12 @@ use std::{
 };
 
 use clap::{CommandFactory, Parser, Subcommand};
-use loggos_kv::BackupError;
 
 use crate::{
     backup::BackupCommand,
     config,
     dev::Dev,
+    exit::fail,
     keys::KeyCommand,
     listing::ListCommand,
     nodes::{NodeCommand, Recover},
@@ -22,11 +22,6 @@ use crate::{
     upgrade::Upgrade,
     verify::Verify,
 };
-
-pub(crate) const NO_SUCH_KEY: u8 = 1;
-const BAD_USAGE: u8 = 2;
-const DID_NOT_HAPPEN: u8 = 3;
-const OUTCOME_UNKNOWN: u8 = 4;
 
 /// A replicated key-value store on sharded Multi-Paxos.
 #[derive(Parser)]
@@ -84,11 +79,6 @@ enum Command {
         shell: clap_complete::Shell,
     },
 }
-
-/// A mistake on the command line that its parser cannot see.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Usage(pub(crate) String);
 
 impl Cli {
     /// Runs a command line, which starts with the program's name. A failure is one line on standard error.
@@ -149,24 +139,5 @@ impl Command {
             }
         }
         Ok(ExitCode::SUCCESS)
-    }
-}
-
-fn fail(error: &anyhow::Error) -> ExitCode {
-    eprintln!("loggos: {error:#}");
-    exit_status(error).into()
-}
-
-fn exit_status(error: &anyhow::Error) -> u8 {
-    let is_usage = error.is::<Usage>()
-        || error.is::<loggos_net::TlsError>()
-        || matches!(error.downcast_ref(), Some(loggos::Error::Config(_) | loggos::Error::Tls(_)));
-    match error.downcast_ref() {
-        Some(loggos_client::Error::OutcomeUnknown(_)) => OUTCOME_UNKNOWN,
-        _ if matches!(error.downcast_ref(), Some(BackupError::Unfinished(_) | BackupError::Displaced)) => {
-            OUTCOME_UNKNOWN
-        }
-        _ if is_usage => BAD_USAGE,
-        _ => DID_NOT_HAPPEN,
     }
 }

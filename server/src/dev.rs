@@ -13,8 +13,9 @@ use std::{
 use anyhow::{Context, bail};
 use clap::Args;
 use loggos::{Cluster, Mode};
+use loggos_resp::LISTENING;
 
-use crate::{LocalCluster, NodeFlags, Program, Signals, resp::LISTENING};
+use crate::{LocalCluster, NodeFlags, Program, Signals};
 
 #[derive(Args)]
 pub(crate) struct Dev {
@@ -65,9 +66,9 @@ async fn supervise(cluster: &mut LocalCluster, mode: Mode) -> anyhow::Result<()>
         cluster.addresses(),
         cluster.certs().display()
     )?;
-    let doors = Vec::from_iter(cluster.running().filter_map(|node| cluster.resp_address(node)));
-    if let Some(first) = doors.first() {
-        let all = Vec::from_iter(doors.iter().map(SocketAddr::to_string)).join(", ");
+    let addresses = Vec::from_iter(cluster.running().filter_map(|node| cluster.resp_address(node)));
+    if let Some(first) = addresses.first() {
+        let all = Vec::from_iter(addresses.iter().map(SocketAddr::to_string)).join(", ");
         writeln!(out, "{LISTENING}{all}. Try: redis-cli -u redis://{first}")?;
     }
     match &note {

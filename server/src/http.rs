@@ -4,7 +4,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use hyper::{
-    Method, Request, Response, StatusCode,
+    Method, Response, StatusCode,
     body::Incoming,
     header::{ALLOW, CONTENT_TYPE},
     server::conn::http1,
@@ -60,7 +60,7 @@ pub(crate) async fn serve(listener: TcpListener, node: Handle) {
     }
 }
 
-async fn respond(request: Request<Incoming>, node: &Handle) -> Result<Response<String>, Infallible> {
+async fn respond(request: hyper::Request<Incoming>, node: &Handle) -> Result<Response<String>, Infallible> {
     let line = |status, text: &str| (status, TEXT, format!("{text}\n"));
     let (status, kind, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, path @ ("/metrics" | "/ready")) => {

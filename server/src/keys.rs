@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use clap::Subcommand;
 use loggos_kv::{Kv, VALUE_BYTES};
 
-use crate::{cli::NO_SUCH_KEY, target::Target};
+use crate::{exit::NO_SUCH_KEY, target::Target};
 
 #[derive(Subcommand)]
 pub(crate) enum KeyCommand {

@@ -16,9 +16,10 @@ use clap::builder::RangedU64ValueParser;
 use loggos::{Cluster, Mode, testing::reserve_ports};
 use loggos_client::{Client, Status};
 use loggos_core::limits::{NODES, SHARDS};
+use loggos_resp::LISTENING;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::resp::LISTENING;
+use crate::serve::Serve;
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 
@@ -184,7 +185,9 @@ impl LocalCluster {
         let mut command = Command::new(&self.program.path);
         command.args(&self.program.prefix).args(["serve", "--name", name, "--cluster", &view.to_string()]);
         // One file, port or mode from the environment would be wrong for all nodes, or all but one.
-        crate::config::variables().iter().for_each(|name| _ = command.env_remove(name));
+        for name in Serve::variables() {
+            command.env_remove(name);
+        }
         command.arg("--certs").arg(self.certs()).arg("--dir").arg(self.data(index)).args(&self.flags);
         command.args(self.resp.map(|first| {
             let port = if first.port() == 0 { 0 } else { usize::from(first.port()) + index };

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::Args;
 use loggos_client::{Client, Cluster, admin::Admin};
 
-use crate::{cli::Usage, dev};
+use crate::{dev, exit::Usage};
 
 #[derive(Args)]
 pub(crate) struct Target {

@@ -1,6 +1,6 @@
 //! Backups. A backup briefly locks every group, so that no cross-group transaction is half done, and each
-//! group freezes a [view] of its pairs. The views are then [copied](take) into a [file], from which an empty
-//! cluster can be [restored](restore).
+//! group freezes a [view] of its pairs. The views are then [copied](take) into a [file](mod@file), from which
+//! an empty cluster can be [restored](restore).
 
 mod error;
 mod file;

@@ -14,7 +14,7 @@ use std::{
 use clap::{Arg, Args, Command, FromArgMatches, ValueHint, parser::ValueSource};
 use toml::{Spanned, Value};
 
-use crate::{NodeFlags, cli::Usage, serve::Serve};
+use crate::{NodeFlags, exit::Usage};
 
 const CONFIG: &str = "config";
 /// How alike a known word must be, to be offered for an unknown one.
@@ -24,12 +24,6 @@ const LIKELY: f64 = 0.7;
 pub(crate) fn with_variable(flag: Arg) -> Arg {
     let name = format!("LOGGOS_{}", flag.get_id().as_str().to_uppercase());
     if flag.is_hide_set() { flag } else { flag.env(name) }
-}
-
-/// The names of all those variables.
-pub(crate) fn variables() -> Vec<OsString> {
-    let serve = Serve::augment_args(Command::new("serve"));
-    serve.get_arguments().filter_map(Arg::get_env).map(OsString::from).collect()
 }
 
 /// The address that a flag's `HOST:PORT` stands for.

@@ -1,4 +1,5 @@
 use super::*;
+use crate::serve::Serve;
 
 fn words(text: &str) -> Result<Vec<String>, (usize, String)> {
     let serve = Serve::augment_args(Command::new("serve"));

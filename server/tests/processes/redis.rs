@@ -1,4 +1,4 @@
-//! The front door, where it cannot be compared with Redis: failures, limits and access.
+//! The Redis protocol, where it cannot be compared with Redis: failures, limits and access.
 
 use std::{fs, sync::Arc};
 

@@ -3,12 +3,12 @@
 use bytes::Bytes;
 use loggos_kv::internal::{Action, Output, Step};
 
-use super::{integer, is, keyword, syntax_error};
-use crate::resp::{
+use super::args::{integer, is, keyword, syntax_error};
+use crate::{
     glob,
     job::{Job, Planned, hits, number},
+    scan::KeyScan,
     value::{OK, Value, error},
-    walk::Walk,
 };
 
 /// A pattern that no key matches: one byte out of none.
@@ -47,7 +47,7 @@ pub(super) fn flush(_: &str, args: &[Bytes]) -> Planned {
 }
 
 pub(super) fn keys(_: &str, args: &[Bytes]) -> Planned {
-    list(Walk { pattern: args[0].clone(), page: None })
+    list(KeyScan { pattern: args[0].clone(), page: None })
 }
 
 pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
@@ -64,18 +64,19 @@ pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
             _ => return Err(syntax_error()),
         }
     }
-    list(Walk {
+    list(KeyScan {
         pattern: if wants_strings { pattern } else { NOTHING },
         page: Some((cursor, count as usize)),
     })
 }
 
 /// Within a transaction, a scan gives all its keys at once.
-fn list(walk: Walk) -> Planned {
-    glob::check(&walk.pattern)?;
-    let (prefix, instead) = (walk.pattern.slice_ref(glob::prefix(&walk.pattern)), Box::new(walk.clone()));
+fn list(key_scan: KeyScan) -> Planned {
+    glob::check(&key_scan.pattern)?;
+    let (prefix, instead) =
+        (key_scan.pattern.slice_ref(glob::prefix(&key_scan.pattern)), Box::new(key_scan.clone()));
     let job = Job::on(&prefix, Action::List, move |output| {
-        walk.reply(0, if let Output::Keys(keys) = output { &keys[..] } else { &[] }.iter().cloned())
+        key_scan.reply(0, if let Output::Keys(keys) = output { &keys[..] } else { &[] }.iter().cloned())
     });
-    Ok(Job { walk: Some(instead), ..job })
+    Ok(Job { key_scan: Some(instead), ..job })
 }

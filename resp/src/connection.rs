@@ -1,4 +1,4 @@
-//! One connection: read what has come, run it as a wave, write the replies.
+//! One connection: read what has come, run it as a batch, write the replies.
 
 use std::{
     future::poll_fn,
@@ -14,92 +14,93 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{
-    Door,
+use crate::{
+    budget::BufferReservation,
     job::Job,
-    limits::{BUFFER_BYTES, DEAFNESS, FAREWELL, FREE_BYTES, GREETING, Ration, UNSENT_BYTES},
+    limits::{BUFFER_BYTES, FREE_BYTES, HANDSHAKE_TIMEOUT, LINGER, UNSENT_BYTES, WRITE_TIMEOUT},
     parse::{Malformed, Parser},
     peer::Peer,
+    pipeline::PipelineBatch,
+    server::Server,
     session::{Session, Then},
     value::error,
-    wave::Wave,
 };
 
 const READ_BYTES: usize = 32 << 10;
 
 struct Connection<'a, S> {
-    door: &'a Door,
-    wire: Wire<S>,
+    server: &'a Server,
+    io: BufferedStream<S>,
     parser: Parser,
     session: Session,
-    /// The job that had to wait for the last wave.
+    /// The job that had to wait for the last batch.
     deferred: Option<(Job, Then)>,
-    ration: Ration<'a>,
+    reservation: BufferReservation<'a>,
 }
 
 /// A stream, and what is buffered for each direction.
-struct Wire<S> {
+struct BufferedStream<S> {
     stream: S,
     input: BytesMut,
     output: BytesMut,
 }
 
 /// Serves a client until either side is done, or `closing` changes.
-pub(super) async fn serve(
+pub(crate) async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: Peer,
     closing: watch::Receiver<()>,
 ) {
-    let door = &*peer.door.clone();
+    let server = &*peer.server().clone();
     let mut connection = Connection {
-        door,
-        wire: Wire { stream, input: BytesMut::new(), output: BytesMut::new() },
+        server,
+        io: BufferedStream { stream, input: BytesMut::new(), output: BytesMut::new() },
         parser: Parser::default(),
         session: Session::new(peer),
         deferred: None,
-        ration: Ration::of(&door.buffered),
+        reservation: server.reserve_buffers(),
     };
-    if connection.converse(closing).await.is_ok() {
-        let _ = connection.wire.close().await;
+    if connection.run(closing).await.is_ok() {
+        let _ = connection.io.close().await;
     }
 }
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
-    async fn converse(&mut self, mut closing: watch::Receiver<()>) -> io::Result<()> {
-        let greeted_by = Instant::now() + GREETING;
+    async fn run(&mut self, mut closing: watch::Receiver<()>) -> io::Result<()> {
+        let authenticate_by = Instant::now() + HANDSHAKE_TIMEOUT;
         while !closing.has_changed().unwrap_or(true) {
-            let (wave, then) = self.gather();
-            let is_trusted = self.session.peer.is_trusted;
-            if !is_trusted && (Instant::now() >= greeted_by || self.wire.output.len() > FREE_BYTES) {
+            let (batch, then) = self.gather();
+            let is_authenticated = self.session.peer().is_authenticated();
+            if !is_authenticated && (Instant::now() >= authenticate_by || self.io.output.len() > FREE_BYTES) {
                 break;
             }
-            if !wave.is_empty() {
-                if !self.answer(wave).await? || then == Then::Close {
+            if !batch.is_empty() {
+                if !self.answer(batch).await? || then == Then::Close {
                     break;
                 }
                 continue;
             }
             if !self.has_room() {
                 let reason = format!("the node's connections buffer more than {BUFFER_BYTES} bytes");
-                error(reason).encode(self.session.peer.protocol, &mut self.wire.output);
+                error(reason).encode(self.session.peer().protocol(), &mut self.io.output);
                 break;
             }
             tokio::select! {
-                is_open = self.wire.exchange() => if !is_open? { break },
+                is_open = self.io.exchange() => if !is_open? { break },
                 _ = closing.changed() => break,
-                () = async { sleep_until(greeted_by).await }, if !is_trusted => break,
+                () = async { sleep_until(authenticate_by).await }, if !is_authenticated => break,
             }
         }
         Ok(())
     }
 
     /// Takes as many of the requests that have come as can run together.
-    fn gather(&mut self) -> (Wave<'a>, Then) {
-        let mut wave = Wave::default();
-        while !wave.is_full() {
+    fn gather(&mut self) -> (PipelineBatch<'a>, Then) {
+        let mut batch = PipelineBatch::default();
+        while !batch.is_full() {
             let (job, then) = match self.deferred.take() {
                 Some(deferred) => deferred,
-                None => match self.parser.next(&mut self.wire.input, self.session.peer.is_trusted) {
+                None => match self.parser.next(&mut self.io.input, self.session.peer().is_authenticated()) {
                     Ok(Some(words)) => self.session.plan(&words),
                     Ok(None) => break,
                     Err(Malformed(reason)) => {
@@ -107,38 +108,37 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
                     }
                 },
             };
-            self.deferred = wave.offer(job).map(|job| (job, then));
+            self.deferred = batch.offer(job).map(|job| (job, then));
             match (&self.deferred, then) {
                 (Some(_), _) => break,
                 (None, Then::GoOn) => {}
-                (None, then) => return (wave, then),
+                (None, then) => return (batch, then),
             }
         }
-        (wave, Then::GoOn)
+        (batch, Then::GoOn)
     }
 
-    /// Runs a wave, and says whether another may follow.
-    async fn answer(&mut self, mut wave: Wave<'a>) -> io::Result<bool> {
-        self.wire.while_sending(wave.run(self.door)).await;
-        while let Some(reply) = wave.reply(self.door, &mut self.session.peer).await {
-            reply.encode(self.session.peer.protocol, &mut self.wire.output);
+    /// Runs a batch, and says whether another may follow.
+    async fn answer(&mut self, mut batch: PipelineBatch<'a>) -> io::Result<bool> {
+        self.io.while_sending(batch.run(self.server)).await;
+        while let Some(reply) = batch.reply(self.server, self.session.peer_mut()).await {
+            reply.encode(self.session.peer().protocol(), &mut self.io.output);
             // Many clients send a whole pipeline before they read, so replies pile up as far as they may.
-            if self.wire.output.len() > FREE_BYTES
-                && (self.wire.output.len() > UNSENT_BYTES || !self.has_room())
+            if self.io.output.len() > FREE_BYTES && (self.io.output.len() > UNSENT_BYTES || !self.has_room())
             {
-                self.wire.send().await?;
+                self.io.send().await?;
             }
         }
-        Ok(!wave.is_in_doubt())
+        Ok(!batch.is_in_doubt())
     }
 
     fn has_room(&mut self) -> bool {
-        self.ration
-            .set(self.wire.input.len() + self.wire.output.len() + self.parser.size() + self.session.size())
+        self.reservation
+            .set(self.io.input.len() + self.io.output.len() + self.parser.size() + self.session.size())
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> BufferedStream<S> {
     /// Waits until some bytes have come or gone, and says whether more may come.
     async fn exchange(&mut self) -> io::Result<bool> {
         shrink(&mut self.input);
@@ -148,7 +148,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             _ if self.output.len() < unsent => Poll::Ready(Ok(true)),
             _ => pin!(self.stream.read_buf(&mut self.input)).poll(cx).map_ok(|count| count > 0),
         });
-        if unsent == 0 { progress.await } else { timeout(DEAFNESS, progress).await? }
+        if unsent == 0 { progress.await } else { timeout(WRITE_TIMEOUT, progress).await? }
     }
 
     /// A failure to send shows again later: what is under way runs to its end first.
@@ -165,7 +165,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     async fn send(&mut self) -> io::Result<()> {
         loop {
             let before = self.output.len();
-            match timeout(DEAFNESS, poll_fn(|cx| self.poll_send(cx))).await {
+            match timeout(WRITE_TIMEOUT, poll_fn(|cx| self.poll_send(cx))).await {
                 Err(_) if self.output.len() < before => {}
                 sent => return sent?,
             }
@@ -179,16 +179,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         let discard = async { tokio::io::copy(&mut reader, &mut tokio::io::sink()).await };
         let send = async {
             while !self.output.is_empty() {
-                timeout(DEAFNESS, writer.write_buf(&mut self.output)).await??;
+                timeout(WRITE_TIMEOUT, writer.write_buf(&mut self.output)).await??;
             }
-            timeout(DEAFNESS, writer.shutdown()).await?
+            timeout(WRITE_TIMEOUT, writer.shutdown()).await?
         };
         let mut discard = pin!(futures_util::future::maybe_done(discard));
         tokio::select! {
             sent = send => sent?,
             () = async { discard.as_mut().await; std::future::pending().await } => {}
         }
-        Ok(timeout(FAREWELL, discard).await?)
+        Ok(timeout(LINGER, discard).await?)
     }
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -1,13 +1,13 @@
-//! The flags that open the front door, and the checks that keep it from opening to everyone.
+//! The flags for serving Redis clients, and the checks that keep that port from being open to everyone.
 
 use std::{env, fs, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use anyhow::Context;
 use clap::Args;
+use loggos_resp::{Listener, Tls};
 use tokio::net::TcpListener;
 
-use super::{Entrance, tls::Tls};
-use crate::{cli::Usage, config};
+use crate::{config, exit::Usage};
 
 const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
 const PASSWORD_BYTES: usize = 1024;
@@ -31,7 +31,7 @@ pub(crate) struct RespFlags {
 
 impl RespFlags {
     /// Checks the flags and takes the port, if one is asked for.
-    pub(crate) async fn bind(&self) -> anyhow::Result<Option<Entrance>> {
+    pub(crate) async fn bind(&self) -> anyhow::Result<Option<Listener>> {
         let Some(text) = &self.resp else { return Ok(None) };
         let address = config::resolve("--resp", text)?;
         let password = self.password()?;
@@ -47,7 +47,7 @@ impl RespFlags {
         }
         let listener = TcpListener::bind(address).await;
         let listener = listener.with_context(|| format!("cannot listen for Redis clients on {address}"))?;
-        Ok(Some(Entrance { listener, password, tls }))
+        Ok(Some(Listener::new(listener, password, tls)))
     }
 
     fn password(&self) -> Result<Option<Vec<u8>>, Usage> {

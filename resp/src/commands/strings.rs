@@ -3,8 +3,11 @@
 use bytes::Bytes;
 use loggos_kv::internal::{Action, Expiry, Only, Output, Step};
 
-use super::{expiry::Unit, integer, keyword, syntax_error, wrong_count};
-use crate::resp::{
+use super::{
+    args::{integer, keyword, syntax_error, wrong_count},
+    expiry::Unit,
+};
+use crate::{
     job::{Job, Planned, number, value},
     value::{OK, Value, error},
 };

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use loggos_kv::{Entry, Kv};
 
-use super::{
+use crate::{
     glob,
     limits::{CURSOR_BYTES, ITEM_BYTES, UNSENT_BYTES},
     value::{Value, error},
@@ -19,14 +19,14 @@ use super::{
 const PAGE: usize = 4096;
 
 #[derive(Clone)]
-pub(super) struct Walk {
-    pub(super) pattern: Bytes,
+pub(crate) struct KeyScan {
+    pub(crate) pattern: Bytes,
     /// For `SCAN`: its cursor, and how many keys to look at.
-    pub(super) page: Option<(u64, usize)>,
+    pub(crate) page: Option<(u64, usize)>,
 }
 
 /// A scan's place is a key, and clients take a cursor for a number. So the node keeps the keys.
-pub(super) struct Cursors(Mutex<Places>);
+pub(crate) struct Cursors(Mutex<Places>);
 
 struct Places {
     /// The cursor of the first.
@@ -35,12 +35,12 @@ struct Places {
     bytes: usize,
 }
 
-impl Walk {
-    pub(super) fn is_scan(&self) -> bool {
+impl KeyScan {
+    pub(crate) fn is_scan(&self) -> bool {
         self.page.is_some()
     }
 
-    pub(super) async fn run(self, kv: &Kv, cursors: &Cursors) -> Value {
+    pub(crate) async fn run(self, kv: &Kv, cursors: &Cursors) -> Value {
         let reply = match self.page {
             Some((cursor, count)) => self.one_page(kv, cursors, cursor, count).await,
             None => self.all_pages(kv).await,
@@ -49,7 +49,7 @@ impl Walk {
     }
 
     /// The reply with those of `keys` that match. For `SCAN` it starts with `cursor`.
-    pub(super) fn reply(&self, cursor: u64, keys: impl Iterator<Item = Bytes>) -> Value {
+    pub(crate) fn reply(&self, cursor: u64, keys: impl Iterator<Item = Bytes>) -> Value {
         let keys =
             Value::Array(keys.filter(|key| glob::matches(&self.pattern, key)).map(Value::Bulk).collect());
         if self.is_scan() { Value::Array(vec![Value::Bulk(cursor.to_string().into()), keys]) } else { keys }
@@ -92,7 +92,7 @@ fn key(entry: &Entry) -> Bytes {
 
 impl Cursors {
     /// They start at random, so that another node's are not mistaken for them, and stay exact in a double.
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let first = 1 + (RandomState::new().hash_one(0) >> 12);
         Self(Mutex::new(Places { first, keys: VecDeque::new(), bytes: 0 }))
     }

@@ -1,8 +1,8 @@
-//! The commands of one connection that run at the same time.
+//! The commands of one connection's pipeline that run at the same time.
 //!
-//! Calls that overlap may take effect in any order, so no two calls of a wave share a key. Commands on one
+//! Calls that overlap may take effect in any order, so no two calls of a batch share a key. Commands on one
 //! key alone are chained into one program, which keeps their order in one slot. Any other command that
-//! shares a key with an earlier one begins the next wave.
+//! shares a key with an earlier one begins the next batch.
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -15,55 +15,55 @@ use loggos_kv::{
 };
 use tokio::sync::SemaphorePermit;
 
-use super::{
-    Door,
+use crate::{
     job::{Job, Render},
-    limits::{FEW_COMMANDS, FREE_BYTES, ITEM_BYTES, WAVE_BYTES, WAVE_COMMANDS},
+    limits::{BATCH_BYTES, BATCH_COMMANDS, FEW_COMMANDS, FREE_BYTES, ITEM_BYTES},
     peer::Peer,
+    scan::KeyScan,
+    server::Server,
     value::Value,
-    walk::Walk,
 };
 
 #[derive(Default)]
-pub(super) struct Wave<'a> {
-    entries: VecDeque<Entry>,
+pub(crate) struct PipelineBatch<'a> {
+    pending: VecDeque<Pending>,
     programs: Vec<Program>,
-    /// One for each program, once the wave has run.
+    /// One for each program, once the batch has run.
     outcomes: Vec<Result<TxnOutcome, Error>>,
     /// The program that has each key, if it has no other and so can take more.
     chains: HashMap<Bytes, Option<usize>>,
     bytes: usize,
     is_about_all: bool,
-    /// Its place among the node's large waves.
+    /// Its place among the node's large batches.
     permit: Option<SemaphorePermit<'a>>,
     /// Whether its programs had less than the full room.
-    is_rationed: bool,
+    is_limited: bool,
     /// Whether a write may yet take effect. No later command could be ordered after it.
     is_in_doubt: bool,
 }
 
-struct Entry {
+struct Pending {
     render: Render,
-    walk: Option<Box<Walk>>,
+    key_scan: Option<Box<KeyScan>>,
     /// Its program, and its steps there.
     place: Option<(usize, Range<usize>)>,
 }
 
-impl<'a> Wave<'a> {
-    pub(super) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+impl<'a> PipelineBatch<'a> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pending.is_empty()
     }
 
-    pub(super) fn is_full(&self) -> bool {
-        self.entries.len() >= WAVE_COMMANDS || self.bytes >= WAVE_BYTES / 4 || self.is_about_all
+    pub(crate) fn is_full(&self) -> bool {
+        self.pending.len() >= BATCH_COMMANDS || self.bytes >= BATCH_BYTES / 4 || self.is_about_all
     }
 
-    pub(super) fn is_in_doubt(&self) -> bool {
+    pub(crate) fn is_in_doubt(&self) -> bool {
         self.is_in_doubt
     }
 
-    /// Adds a job, or gives it back if it must wait for this wave.
-    pub(super) fn offer(&mut self, job: Job) -> Option<Job> {
+    /// Adds a job, or gives it back if it must wait for this batch.
+    pub(crate) fn offer(&mut self, job: Job) -> Option<Job> {
         let (program, new) = (&job.program, self.programs.len());
         let (first, is_about_all) = (program.keys().next(), program.is_about_all());
         // Conditions and marks are of the state before a program's first step.
@@ -77,14 +77,14 @@ impl<'a> Wave<'a> {
             }
             _ => new,
         };
-        let is_called =
-            (first.is_some() || is_about_all) && !job.walk.as_ref().is_some_and(|walk| walk.is_scan());
+        let is_called = (first.is_some() || is_about_all)
+            && !job.key_scan.as_ref().is_some_and(|key_scan| key_scan.is_scan());
         self.chains.extend(program.keys().map(|key| (key.clone(), is_link.then_some(index))));
         self.bytes +=
             program.steps.iter().map(|step| ITEM_BYTES + step.0.len() + step.payload().len()).sum::<usize>();
         self.is_about_all |= is_about_all;
 
-        let Job { program, render, walk } = job;
+        let Job { program, render, key_scan } = job;
         let place = is_called.then(|| {
             let (start, count) =
                 (self.programs.get(index).map_or(0, |chain| chain.steps.len()), program.steps.len());
@@ -94,39 +94,40 @@ impl<'a> Wave<'a> {
             }
             (index, start..start + count)
         });
-        self.entries.push_back(Entry { render, walk, place });
+        self.pending.push_back(Pending { render, key_scan, place });
         None
     }
 
-    pub(super) async fn run(&mut self, door: &'a Door) {
+    pub(crate) async fn run(&mut self, server: &'a Server) {
         self.permit = match self.programs.len() {
-            ..=FEW_COMMANDS => door.large_waves.try_acquire().ok(),
-            _ => door.large_waves.acquire().await.ok(),
+            ..=FEW_COMMANDS => server.large_batches().try_acquire().ok(),
+            _ => server.large_batches().acquire().await.ok(),
         };
-        let room =
-            (if self.permit.is_some() { WAVE_BYTES } else { FREE_BYTES } / self.programs.len().max(1)) as u32;
-        self.is_rationed = (room as usize) < TRANSACTION_BYTES;
+        let room = (if self.permit.is_some() { BATCH_BYTES } else { FREE_BYTES } / self.programs.len().max(1))
+            as u32;
+        self.is_limited = (room as usize) < TRANSACTION_BYTES;
         self.programs.iter_mut().for_each(|program| program.room = room);
-        self.outcomes = join_all(self.programs.iter().map(|program| internal::run(&door.kv, program))).await;
+        self.outcomes =
+            join_all(self.programs.iter().map(|program| internal::run(server.kv(), program))).await;
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);
     }
 
     /// The reply to the next command.
-    pub(super) async fn reply(&mut self, door: &'a Door, peer: &mut Peer) -> Option<Value> {
-        let Entry { render, walk, place } = self.entries.pop_front()?;
+    pub(crate) async fn reply(&mut self, server: &'a Server, peer: &mut Peer) -> Option<Value> {
+        let Pending { render, key_scan, place } = self.pending.pop_front()?;
         let outcome = match place.map(|(index, steps)| (&self.outcomes[index], index, steps)) {
             Some((Ok(TxnOutcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
-            None if walk.is_none() => return Some(render(peer, &[])),
+            None if key_scan.is_none() => return Some(render(peer, &[])),
             None => Ok(TxnOutcome::Failed(Fault::TooLarge)),
-            Some((_, index, steps)) => Box::pin(self.retry_alone(door, index, steps)).await,
+            Some((_, index, steps)) => Box::pin(self.retry_alone(server, index, steps)).await,
         };
         self.is_in_doubt |= is_unknown(&outcome);
-        Some(match (outcome, walk) {
+        Some(match (outcome, key_scan) {
             (Ok(TxnOutcome::Ran(outputs)), _) => render(peer, &outputs),
             (Ok(TxnOutcome::Unmet(_)), _) => Value::NullArray,
-            (Ok(TxnOutcome::Failed(_)), Some(walk)) => {
-                self.enlarge(door).await;
-                Box::pin(walk.run(&door.kv, &door.cursors)).await
+            (Ok(TxnOutcome::Failed(_)), Some(key_scan)) => {
+                self.enlarge(server).await;
+                Box::pin(key_scan.run(server.kv(), server.cursors())).await
             }
             (Ok(TxnOutcome::Failed(fault)), None) => fault.into(),
             (Err(failure), _) => failure.into(),
@@ -136,28 +137,28 @@ impl<'a> Wave<'a> {
     /// Runs one command of a program that did not run, if it may do better alone and with all the room.
     async fn retry_alone(
         &mut self,
-        door: &'a Door,
+        server: &'a Server,
         index: usize,
         steps: Range<usize>,
     ) -> Result<TxnOutcome, Error> {
         let is_chained = steps.len() < self.programs[index].steps.len();
         match &self.outcomes[index] {
-            Ok(TxnOutcome::Failed(Fault::TooLarge)) if is_chained || self.is_rationed => {}
+            Ok(TxnOutcome::Failed(Fault::TooLarge)) if is_chained || self.is_limited => {}
             Err(Error::DidNotHappen(Cause::OverQuota(_) | Cause::Invalid(_))) if is_chained => {}
             outcome => return outcome.clone(),
         }
         if self.is_in_doubt {
             return Err(Error::DidNotHappen(Cause::Refused("another command's outcome is unknown".into())));
         }
-        self.enlarge(door).await;
+        self.enlarge(server).await;
         let (conditions, steps) =
             (self.programs[index].conditions.clone(), self.programs[index].steps[steps].to_vec());
-        internal::run(&door.kv, &Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
+        internal::run(server.kv(), &Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
     }
 
-    async fn enlarge(&mut self, door: &'a Door) {
+    async fn enlarge(&mut self, server: &'a Server) {
         if self.permit.is_none() {
-            self.permit = door.large_waves.acquire().await.ok();
+            self.permit = server.large_batches().acquire().await.ok();
         }
     }
 }

@@ -8,22 +8,24 @@ use loggos_kv::{
     internal::{Action, Fault, Output, Step},
 };
 
-use super::{
-    commands::{self, Handler, Spec},
+use crate::{
+    commands,
+    commands::{Handler, Spec},
     job::{Job, Planned, Render},
     limits::ITEM_BYTES,
     peer::Peer,
     value::{OK, Value, error},
+    watches::Watches,
 };
 
-pub(super) struct Session {
-    pub(super) peer: Peer,
+pub(crate) struct Session {
+    peer: Peer,
     queue: Option<Queue>,
 }
 
 /// What may come after a job.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Then {
+pub(crate) enum Then {
     /// The next request can be looked at while this one is under way.
     GoOn,
     /// What the next one means depends on this one's outcome.
@@ -39,21 +41,29 @@ struct Queue {
     renders: Vec<(usize, Render)>,
     bytes: usize,
     /// Whether one was refused, so that none may run.
-    is_spoiled: bool,
+    has_failed: bool,
 }
 
 impl Session {
-    pub(super) fn new(peer: Peer) -> Self {
+    pub(crate) fn new(peer: Peer) -> Self {
         Self { peer, queue: None }
     }
 
-    /// The memory that it holds between requests.
-    pub(super) fn size(&self) -> usize {
-        let queued = |queue: &Queue| queue.bytes + (queue.steps.len() + queue.renders.len()) * ITEM_BYTES;
-        self.peer.watches.size() + self.queue.as_ref().map_or(0, queued)
+    pub(crate) fn peer(&self) -> &Peer {
+        &self.peer
     }
 
-    pub(super) fn plan(&mut self, words: &[Bytes]) -> (Job, Then) {
+    pub(crate) fn peer_mut(&mut self) -> &mut Peer {
+        &mut self.peer
+    }
+
+    /// The memory that it holds between requests.
+    pub(crate) fn size(&self) -> usize {
+        let queued = |queue: &Queue| queue.bytes + (queue.steps.len() + queue.renders.len()) * ITEM_BYTES;
+        self.peer.watches().size() + self.queue.as_ref().map_or(0, queued)
+    }
+
+    pub(crate) fn plan(&mut self, words: &[Bytes]) -> (Job, Then) {
         // A web page can make a browser send a request here, with commands in its body.
         if [&b"post"[..], b"host:"].iter().any(|start| words[0].eq_ignore_ascii_case(start)) {
             return (error("this port speaks the Redis protocol, not HTTP").into(), Then::Close);
@@ -65,25 +75,27 @@ impl Session {
             _ => Then::GoOn,
         };
         let job = spec.and_then(|spec| self.dispatch(spec, words));
-        (job.unwrap_or_else(|refusal| self.spoil(&words[0], refusal).into()), then)
+        (job.unwrap_or_else(|refusal| self.fail_transaction(&words[0], refusal).into()), then)
     }
 
     /// A refusal dooms an open transaction, and that of `EXEC` ends it.
-    fn spoil(&mut self, name: &[u8], refusal: Value) -> Value {
-        self.queue.iter_mut().for_each(|queue| *queue = Queue { is_spoiled: true, ..Queue::default() });
+    fn fail_transaction(&mut self, name: &[u8], refusal: Value) -> Value {
+        if let Some(queue) = &mut self.queue {
+            *queue = Queue { has_failed: true, ..Queue::default() };
+        }
         let (Value::Error(text), true) = (&refusal, name.eq_ignore_ascii_case(b"exec")) else {
             return refusal;
         };
-        (self.queue, self.peer.watches) = Default::default();
+        self.reset();
         Value::Error(
             [b"EXECABORT Transaction discarded because of: ", text.strip_prefix(b"ERR ").unwrap_or(text)]
                 .concat(),
         )
     }
 
-    /// An error here is a refusal, which spoils a transaction. A command's own error does not.
+    /// An error here is a refusal, which dooms a transaction. A command's own error does not.
     fn dispatch(&mut self, spec: &Spec, words: &[Bytes]) -> Planned {
-        if !self.peer.is_trusted && !matches!(spec.name, "auth" | "hello") {
+        if !self.peer.is_authenticated() && !matches!(spec.name, "auth" | "hello") {
             return Err(Value::Error("NOAUTH Authentication required.".into()));
         }
         let job = match spec.handler {
@@ -107,14 +119,20 @@ impl Session {
             ("multi", false) => self.queue = Some(Queue::default()),
             ("watch", false) => return self.watch(args),
             ("exec", true) => return self.exec(),
-            _ => (self.queue, self.peer.watches) = Default::default(),
+            _ => self.reset(),
         }
         Ok(OK.into())
     }
 
+    /// Ends what `MULTI` and `WATCH` have begun.
+    fn reset(&mut self) {
+        self.queue = None;
+        *self.peer.watches_mut() = Watches::default();
+    }
+
     fn watch(&mut self, keys: &[Bytes]) -> Planned {
-        let (was_spoiled, keys) = (self.peer.watches.is_spoiled(), keys.to_vec());
-        if !self.peer.watches.expect(&keys) {
+        let (had_failed, keys) = (self.peer.watches().has_failed(), keys.to_vec());
+        if !self.peer.watches_mut().expect(&keys) {
             return Err(Fault::TooLarge.into());
         }
         let steps = Vec::from_iter(keys.iter().map(|key| Step(key.clone(), Action::Mark)));
@@ -123,17 +141,17 @@ impl Session {
                 Output::Mark(mark) => Some((key, *mark)),
                 _ => None,
             });
-            peer.watches.add(marks, was_spoiled);
+            peer.watches_mut().add(marks, had_failed);
             OK
         }))
     }
 
     fn exec(&mut self) -> Planned {
-        let (queue, watches) = (self.queue.take().unwrap_or_default(), take(&mut self.peer.watches));
-        if queue.is_spoiled {
+        let (queue, watches) = (self.queue.take().unwrap_or_default(), take(self.peer.watches_mut()));
+        if queue.has_failed {
             return Err(Value::Error("EXECABORT Transaction discarded because of previous errors.".into()));
         }
-        if watches.is_spoiled() {
+        if watches.has_failed() {
             return Err(Value::NullArray);
         }
         let mut job = Job::new(queue.steps, |peer, mut outputs| {
@@ -149,7 +167,7 @@ impl Session {
 
 impl Queue {
     fn push(&mut self, job: Job, bytes: usize) -> Result<(), Value> {
-        if self.is_spoiled {
+        if self.has_failed {
             return Ok(());
         }
         self.bytes += bytes;

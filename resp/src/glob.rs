@@ -2,13 +2,13 @@
 
 use loggos_kv::KEY_BYTES;
 
-use super::{
+use crate::{
     limits::PATTERN_BYTES,
     value::{Value, error},
 };
 
 /// Refuses a pattern that would hold up the other clients.
-pub(super) fn check(pattern: &[u8]) -> Result<(), Value> {
+pub(crate) fn check(pattern: &[u8]) -> Result<(), Value> {
     match (pattern.len(), pattern.len() - prefix(pattern).len()) {
         (..=KEY_BYTES, ..=PATTERN_BYTES) => Ok(()),
         _ => Err(error(format!(
@@ -18,12 +18,12 @@ pub(super) fn check(pattern: &[u8]) -> Result<(), Value> {
 }
 
 /// What every key that matches starts with.
-pub(super) fn prefix(pattern: &[u8]) -> &[u8] {
+pub(crate) fn prefix(pattern: &[u8]) -> &[u8] {
     &pattern[..pattern.iter().take_while(|byte| !b"*?[\\".contains(byte)).count()]
 }
 
 /// It goes back only to the last star, so it takes at most the product of the two lengths.
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+pub(crate) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     if text.is_empty() {
         return matches!(pattern, b"" | b"*");
     }

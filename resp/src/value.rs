@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use loggos_kv::{Cause, Error, internal::Fault};
 
 #[derive(Clone, Debug)]
-pub(super) enum Value {
+pub(crate) enum Value {
     Status(&'static str),
     /// It starts with its code.
     Error(Vec<u8>),
@@ -20,31 +20,31 @@ pub(super) enum Value {
     Map(Vec<(&'static str, Value)>),
 }
 
-pub(super) const OK: Value = Value::Status("OK");
+pub(crate) const OK: Value = Value::Status("OK");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Protocol {
+pub(crate) enum Protocol {
     #[default]
     Resp2 = 2,
     Resp3 = 3,
 }
 
 /// An error with the general code.
-pub(super) fn error(reason: impl Display) -> Value {
+pub(crate) fn error(reason: impl Display) -> Value {
     Value::Error(format!("ERR {reason}").into())
 }
 
 /// The same around something that the client sent, of which it repeats only the start.
-pub(super) fn error_about(before: &str, word: &[u8], after: &str) -> Value {
+pub(crate) fn error_about(before: &str, word: &[u8], after: &str) -> Value {
     Value::Error([b"ERR ", before.as_bytes(), excerpt(word, 4096), after.as_bytes()].concat())
 }
 
-pub(super) fn excerpt(word: &[u8], length: usize) -> &[u8] {
+pub(crate) fn excerpt(word: &[u8], length: usize) -> &[u8] {
     &word[..word.iter().take(length).take_while(|&&byte| byte != 0).count()]
 }
 
 impl Value {
-    pub(super) fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
+    pub(crate) fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
         let mut line = |kind: char, rest: &dyn Display| _ = write!(out, "{kind}{rest}\r\n");
         match (self, protocol) {
             (Self::Status(text), _) => line('+', text),

@@ -3,35 +3,35 @@
 use bytes::Bytes;
 use loggos_kv::internal::{Action, Output, Program, Step};
 
-use super::{peer::Peer, value::Value, walk::Walk};
+use crate::{peer::Peer, scan::KeyScan, value::Value};
 
-pub(super) type Render = Box<dyn FnOnce(&mut Peer, &[Output]) -> Value + Send>;
+pub(crate) type Render = Box<dyn FnOnce(&mut Peer, &[Output]) -> Value + Send>;
 
-pub(super) struct Job {
-    pub(super) program: Program,
+pub(crate) struct Job {
+    pub(crate) program: Program,
     /// It runs in the order of the commands, so it may change the connection.
-    pub(super) render: Render,
+    pub(crate) render: Render,
     /// What to do instead outside a transaction, where there may be too many keys for one reply.
-    pub(super) walk: Option<Box<Walk>>,
+    pub(crate) key_scan: Option<Box<KeyScan>>,
 }
 
 /// A job, or the error of a command whose arguments are wrong.
-pub(super) type Planned = Result<Job, Value>;
+pub(crate) type Planned = Result<Job, Value>;
 
 impl Job {
-    pub(super) fn new(
+    pub(crate) fn new(
         steps: impl IntoIterator<Item = Step>,
         render: impl FnOnce(&mut Peer, &[Output]) -> Value + Send + 'static,
     ) -> Self {
         Self {
             program: Program { is_lenient: true, ..Program::from_iter(steps) },
             render: Box::new(render),
-            walk: None,
+            key_scan: None,
         }
     }
 
     /// One step. If that fails, its error is the reply.
-    pub(super) fn on(
+    pub(crate) fn on(
         key: &Bytes,
         action: Action,
         render: impl FnOnce(&Output) -> Value + Send + 'static,
@@ -43,7 +43,7 @@ impl Job {
     }
 
     /// One that needs no key.
-    pub(super) fn local(render: impl FnOnce(&mut Peer) -> Value + Send + 'static) -> Self {
+    pub(crate) fn local(render: impl FnOnce(&mut Peer) -> Value + Send + 'static) -> Self {
         Self::new([], |peer, _| render(peer))
     }
 }
@@ -55,16 +55,16 @@ impl From<Value> for Job {
 }
 
 /// The value, or null.
-pub(super) fn value(output: &Output) -> Value {
+pub(crate) fn value(output: &Output) -> Value {
     if let Output::Found { value, .. } = output { Value::Bulk(value.clone()) } else { Value::Null }
 }
 
 /// The number, or 0.
-pub(super) fn number(output: &Output) -> Value {
+pub(crate) fn number(output: &Output) -> Value {
     Value::Integer(if let Output::Number(number) = output { *number } else { 0 })
 }
 
 /// How many steps found their key, or made their change.
-pub(super) fn hits(outputs: &[Output]) -> Value {
+pub(crate) fn hits(outputs: &[Output]) -> Value {
     Value::Integer(outputs.iter().filter(|output| **output != Output::Nothing).count() as i64)
 }

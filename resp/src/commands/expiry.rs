@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use loggos_kv::internal::{Action, Expiry, Only, Output};
 
-use super::{integer, is};
-use crate::resp::{
+use super::args::{integer, is};
+use crate::{
     job::{Job, Planned},
     value::{Value, error, error_about},
 };

@@ -1,10 +1,12 @@
 //! The commands by which a client sets up its connection.
 
 use bytes::Bytes;
-use subtle::ConstantTimeEq;
 
-use super::{integer, introspection::REDIS_VERSION, keyword, syntax_error, wrong_count, wrong_subcommand};
-use crate::resp::{
+use super::{
+    args::{integer, keyword, syntax_error, wrong_count, wrong_subcommand},
+    introspection::REDIS_VERSION,
+};
+use crate::{
     job::{Job, Planned},
     peer::Peer,
     value::{OK, Protocol, Value, error, error_about},
@@ -27,7 +29,7 @@ pub(super) fn select(_: &str, args: &[Bytes]) -> Planned {
 pub(super) fn auth(_: &str, args: &[Bytes]) -> Planned {
     Ok(fallible(args, |peer, args| {
         match args {
-            [_] if peer.door.password.is_none() => Err(error(
+            [_] if !peer.server().needs_password() => Err(error(
                 "AUTH <password> called without any password configured for the default user. \
                  Are you sure your configuration is correct?",
             )),
@@ -42,7 +44,7 @@ pub(super) fn auth(_: &str, args: &[Bytes]) -> Planned {
 pub(super) fn hello(_: &str, args: &[Bytes]) -> Planned {
     Ok(fallible(args, |peer, mut args| {
         let protocol = match args.split_off_first().map(|version| integer(version)) {
-            None => peer.protocol,
+            None => peer.protocol(),
             Some(Ok(2)) => Protocol::Resp2,
             Some(Ok(3)) => Protocol::Resp3,
             Some(Ok(_)) => return Err(Value::Error("NOPROTO unsupported protocol version".into())),
@@ -57,15 +59,18 @@ pub(super) fn hello(_: &str, args: &[Bytes]) -> Planned {
             }
         }
         account.map_or(Ok(()), |(user, password)| sign_in(peer, user, password))?;
-        if !peer.is_trusted {
+        if !peer.is_authenticated() {
             return Err(Value::Error(NOT_YET.into()));
         }
-        (peer.protocol, peer.name) = (protocol, name.unwrap_or(peer.name.take()));
+        peer.set_protocol(protocol);
+        if let Some(name) = name {
+            peer.set_name(name);
+        }
         Ok(Value::Map(vec![
             ("server", "redis".into()),
             ("version", REDIS_VERSION.into()),
             ("proto", Value::Integer(protocol as i64)),
-            ("id", Value::Integer(peer.id as i64)),
+            ("id", Value::Integer(peer.id() as i64)),
             ("mode", "standalone".into()),
             ("role", "master".into()),
             ("modules", Value::Array(Vec::new())),
@@ -79,15 +84,14 @@ const NOT_YET: &str = "NOAUTH HELLO must be called with the client already authe
 
 pub(super) fn client(name: &'static str, args: &[Bytes]) -> Planned {
     Ok(fallible(args, move |peer, args| match (&*keyword(&args[0]), &args[1..]) {
-        ("id", []) => Ok(Value::Integer(peer.id as i64)),
-        ("getname", []) => Ok(peer.name.clone().map_or(Value::Null, Value::Bulk)),
-        ("setname", [word]) => client_name(word).map(|name| peer.name = name).map(|()| OK),
+        ("id", []) => Ok(Value::Integer(peer.id() as i64)),
+        ("getname", []) => Ok(peer.name().cloned().map_or(Value::Null, Value::Bulk)),
+        ("setname", [word]) => client_name(word).map(|name| peer.set_name(name)).map(|()| OK),
         // Nothing here lists libraries, or evicts.
         ("setinfo", [_, _]) | ("no-evict" | "no-touch", [_]) => Ok(OK),
         ("info", []) => {
-            let Peer { id, address, name, protocol, .. } = peer;
-            let (name, protocol) =
-                (String::from_utf8_lossy(name.as_deref().unwrap_or_default()), *protocol as u8);
+            let (id, address, protocol) = (peer.id(), peer.address(), peer.protocol() as u8);
+            let name = String::from_utf8_lossy(peer.name().map_or(&[], |name| name));
             Ok(Value::Text(format!("id={id} addr={address} name={name} db=0 user=default resp={protocol}\n")))
         }
         _ => Err(wrong_subcommand(
@@ -108,10 +112,9 @@ fn fallible(
 }
 
 fn sign_in(peer: &mut Peer, user: &[u8], password: &[u8]) -> Result<(), Value> {
-    if user != b"default" || peer.door.password.as_ref().is_some_and(|right| right.ct_ne(password).into()) {
+    if !peer.authenticate(user, password) {
         return Err(Value::Error("WRONGPASS invalid username-password pair or user is disabled.".into()));
     }
-    peer.is_trusted = true;
     Ok(())
 }
 

@@ -1,32 +1,33 @@
-//! The table of commands, and what they share in reading their arguments.
+//! The table of commands.
 
+mod args;
 mod expiry;
-mod greeting;
+mod handshake;
 mod introspection;
 mod keys;
 mod strings;
 
+use args::{few, is, keyword, wrong_count, wrong_subcommand};
 use bytes::Bytes;
-use loggos_kv::{internal, internal::Fault};
 
-use super::{
-    job::Planned,
-    value::{Value, error, error_about, excerpt},
+use crate::{
+    job::{Job, Planned},
+    value::{Value, excerpt},
 };
 
-pub(super) struct Spec {
-    pub(super) name: &'static str,
+pub(crate) struct Spec {
+    pub(crate) name: &'static str,
     /// The number of its words, its name included. If it is negative, there may be more.
     arity: i64,
     /// `write`, `readonly`, or empty if it touches no key.
     access: &'static str,
     /// The first word that is a key, the last, and the step between them.
     keys: [i64; 3],
-    pub(super) handler: Handler,
+    pub(crate) handler: Handler,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Handler {
+pub(crate) enum Handler {
     /// It is given the command's name and its arguments, of which there are as many as its arity asks.
     Plan(Plan),
     /// The session acts on it.
@@ -85,13 +86,13 @@ static COMMANDS: &[Spec] = &[
     session("watch", -2, ALL),
     session("unwatch", 1, NONE),
     session("quit", -1, NONE),
-    local("ping", -1, greeting::ping),
-    local("echo", 2, greeting::ping),
-    local("hello", -1, greeting::hello),
-    local("auth", -2, greeting::auth),
-    local("select", 2, greeting::select),
-    local("client", -2, greeting::client),
-    local("command", -1, introspection::command),
+    local("ping", -1, handshake::ping),
+    local("echo", 2, handshake::ping),
+    local("hello", -1, handshake::hello),
+    local("auth", -2, handshake::auth),
+    local("select", 2, handshake::select),
+    local("client", -2, handshake::client),
+    local("command", -1, command),
     local("config", -2, introspection::config),
     local("info", -1, introspection::info),
 ];
@@ -116,7 +117,7 @@ const fn session(name: &'static str, arity: i64, keys: [i64; 3]) -> Spec {
 
 impl Spec {
     /// About the memory that its reply takes beyond what the client sent and the store gives.
-    pub(super) fn own_reply_bytes(&self) -> usize {
+    pub(crate) fn own_reply_bytes(&self) -> usize {
         match self.name {
             "command" => 32 << 10,
             "info" | "config" | "hello" | "client" => 2 << 10,
@@ -126,7 +127,7 @@ impl Spec {
 }
 
 /// The command that `words` are, if they are one and there are enough of them.
-pub(super) fn find(words: &[Bytes]) -> Result<&'static Spec, Value> {
+pub(crate) fn find(words: &[Bytes]) -> Result<&'static Spec, Value> {
     let Some(spec) = named(&words[0]) else {
         let mut start = Vec::new();
         for word in &words[1..] {
@@ -150,34 +151,30 @@ fn named(name: &[u8]) -> Option<&'static Spec> {
     COMMANDS.iter().find(|spec| is(name, spec.name))
 }
 
-fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
-}
-
-/// An option or a subcommand, for matching. What is too long to be one is empty.
-fn keyword(word: &[u8]) -> String {
-    str::from_utf8(word).ok().filter(|word| word.len() <= 16).unwrap_or_default().to_ascii_lowercase()
-}
-
-fn integer(word: &[u8]) -> Result<i64, Value> {
-    internal::integer(word).ok_or_else(|| Fault::NotAnInteger.into())
-}
-
-fn syntax_error() -> Value {
-    error("syntax error")
-}
-
-fn wrong_count(name: &str) -> Value {
-    error(format!("wrong number of arguments for '{name}' command"))
-}
-
-/// The error for a subcommand that is not one of the `known`, or has the wrong number of arguments.
-fn wrong_subcommand(name: &str, word: &[u8], known: &[&str]) -> Value {
-    match known.iter().find(|known| is(word, known)) {
-        Some(known) => wrong_count(&format!("{name}|{known}")),
-        None => {
-            let (name, known) = (name.to_uppercase(), known.join(", ").to_uppercase());
-            error_about("unknown subcommand '", excerpt(word, 128), &format!("'. {name} has only {known}."))
+/// `COMMAND`, which describes the table.
+fn command(name: &str, args: &[Bytes]) -> Planned {
+    let (subcommand, rest) =
+        few(args)?.split_first().map_or(("info".into(), args), |(word, rest)| (keyword(word), rest));
+    Ok(match (&*subcommand, rest) {
+        ("info", []) => Job::local(|_| Value::Array(COMMANDS.iter().map(describe).collect())),
+        ("info", names) => {
+            let specs = Vec::from_iter(names.iter().map(|name| named(name)));
+            Job::local(|_| {
+                Value::Array(specs.into_iter().map(|spec| spec.map_or(Value::Null, describe)).collect())
+            })
         }
-    }
+        ("count", []) => Value::Integer(COMMANDS.len() as i64).into(),
+        ("list", []) => Job::local(|_| Value::Array(COMMANDS.iter().map(|spec| spec.name.into()).collect())),
+        ("docs", _) => Value::Map(Vec::new()).into(),
+        _ => return Err(wrong_subcommand(name, &args[0], &["count", "docs", "info", "list"])),
+    })
+}
+
+fn describe(spec: &Spec) -> Value {
+    let flags =
+        Value::Array(Some(spec.access).filter(|it| !it.is_empty()).map(Value::Status).into_iter().collect());
+    let start = [spec.name.into(), Value::Integer(spec.arity), flags];
+    // Categories, tips, key specifications and subcommands.
+    let rest = std::iter::repeat_n(Value::Array(Vec::new()), 4);
+    Value::Array(start.into_iter().chain(spec.keys.map(Value::Integer)).chain(rest).collect())
 }

@@ -11,11 +11,11 @@ const WORDS: usize = 200_001;
 /// Bytes in one line.
 const LINE_BYTES: usize = 64 << 10;
 /// The first two, for a client that has yet to give its password.
-const STRANGER: (usize, usize) = (16 << 10, 10);
+const UNAUTHENTICATED: (usize, usize) = (16 << 10, 10);
 
 /// Takes requests off a stream, and keeps its place in one that is not whole yet.
 #[derive(Default)]
-pub(crate) struct Parser {
+pub struct Parser {
     words: Vec<Bytes>,
     bytes: usize,
     /// Words that the request still lacks.
@@ -28,16 +28,17 @@ pub(crate) struct Parser {
 
 /// Why the stream cannot be read any further.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Malformed(pub(crate) String);
+pub struct Malformed(pub String);
 
 impl Parser {
     /// The next request, which has at least one word, or `None` if more input is needed.
-    pub(crate) fn next(
+    pub fn next(
         &mut self,
         input: &mut BytesMut,
-        is_trusted: bool,
+        is_authenticated: bool,
     ) -> Result<Option<Vec<Bytes>>, Malformed> {
-        let (most_bytes, most_words) = if is_trusted { (REQUEST_BYTES, WORDS) } else { STRANGER };
+        let (most_bytes, most_words) =
+            if is_authenticated { (REQUEST_BYTES, WORDS) } else { UNAUTHENTICATED };
         while self.missing == 0 {
             let Some(line) = self.line(input)? else { return Ok(None) };
             let Some(count) = line.strip_prefix(b"*") else {
@@ -80,7 +81,7 @@ impl Parser {
     }
 
     /// The memory that the unfinished request takes.
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.bytes + self.words.capacity() * size_of::<Bytes>()
     }
 
@@ -152,11 +153,11 @@ fn unquote<'a>(quote: u8, mut rest: &'a [u8], word: &mut Vec<u8>) -> Option<&'a 
 mod tests {
     use super::*;
 
-    fn parse(stream: &[u8], piece: usize, is_trusted: bool) -> Result<Vec<Vec<Bytes>>, Malformed> {
+    fn parse(stream: &[u8], piece: usize, is_authenticated: bool) -> Result<Vec<Vec<Bytes>>, Malformed> {
         let (mut parser, mut input, mut requests) = (Parser::default(), BytesMut::new(), Vec::new());
         for piece in stream.chunks(piece) {
             input.extend_from_slice(piece);
-            while let Some(request) = parser.next(&mut input, is_trusted)? {
+            while let Some(request) = parser.next(&mut input, is_authenticated)? {
                 requests.push(request);
             }
         }
@@ -172,7 +173,7 @@ mod tests {
 
     #[test]
     fn what_is_malformed_or_too_large_is_refused_before_its_body_comes() {
-        for (stream, is_trusted, reason) in [
+        for (stream, is_authenticated, reason) in [
             (&b"*x\r\n"[..], true, "invalid multibulk length"),
             (b"*200002\r\n", true, "the limit is 200001"),
             (b"*11\r\n", false, "the limit is 10"),
@@ -185,7 +186,10 @@ mod tests {
             (b"GET 'a'b\n", true, "unbalanced quotes"),
             (&[b'a'; LINE_BYTES], true, "too big inline request"),
         ] {
-            assert!(parse(stream, 1000, is_trusted).is_err_and(|error| error.0.contains(reason)), "{reason}");
+            assert!(
+                parse(stream, 1000, is_authenticated).is_err_and(|error| error.0.contains(reason)),
+                "{reason}"
+            );
         }
     }
 }

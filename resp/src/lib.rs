@@ -1,0 +1,28 @@
+//! The Redis protocol, RESP2 and RESP3, over the key-value store. It is an ordinary user of the store,
+//! through any [`Client`](loggos_client::Client). Only the `loggos` command is meant to use it, so its API is
+//! not stable.
+//!
+//! A [`Listener`] accepts connections. Each has its requests read by a [`Parser`]. Its *session* turns each
+//! request into a *job*, by the table of commands: steps for the store, and a way to make the reply. The jobs
+//! of a pipeline then run in *batches*, within which no two calls share a key.
+
+mod budget;
+mod commands;
+mod connection;
+mod glob;
+mod job;
+mod limits;
+mod listener;
+mod parse;
+mod peer;
+mod pipeline;
+mod scan;
+mod server;
+mod session;
+mod tls;
+mod value;
+mod watches;
+
+pub use listener::{LISTENING, Listener};
+pub use parse::{Malformed, Parser};
+pub use tls::Tls;

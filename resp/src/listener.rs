@@ -1,0 +1,79 @@
+//! Accepts connections, and serves each on a task of its own.
+
+use std::{io, sync::Arc, time::Duration};
+
+use loggos_client::{Client, Mode};
+use tokio::{
+    io::AsyncWriteExt,
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+
+use crate::{
+    Tls, connection,
+    limits::{HANDSHAKE_TIMEOUT, LINGER},
+    peer::Peer,
+    server::Server,
+};
+
+/// What a node logs before the address that it listens on.
+pub const LISTENING: &str = "Redis clients are served on ";
+
+/// A port for Redis clients, which has yet to be served.
+pub struct Listener {
+    socket: TcpListener,
+    password: Option<Vec<u8>>,
+    tls: Option<Tls>,
+}
+
+impl Listener {
+    /// One whose clients must give `password` and use `tls`, where those are set.
+    pub fn new(socket: TcpListener, password: Option<Vec<u8>>, tls: Option<Tls>) -> Self {
+        Self { socket, password, tls }
+    }
+
+    /// Serves clients until `stop`. Then it gives the commands that are under way a moment to end. `mode` and
+    /// `quota` are only reported, by `INFO` and `CONFIG GET`.
+    pub async fn serve(self, client: &Client, mode: Mode, quota: u64, stop: impl Future) -> io::Result<()> {
+        let Self { socket, password, tls } = self;
+        let address = socket.local_addr()?;
+        let server = Arc::new(Server::new(client, password, address.port(), mode, quota));
+        tracing::info!("{LISTENING}{address}");
+        tokio::select! {
+            _ = stop => {}
+            () = accept(socket, tls, &server) => {}
+        }
+        let _ = timeout(LINGER, server.close_connections()).await;
+        Ok(())
+    }
+}
+
+async fn accept(socket: TcpListener, mut tls: Option<Tls>, server: &Arc<Server>) {
+    for id in 1.. {
+        match socket.accept().await {
+            Ok((stream, address)) if server.connections() < server.info().max_connections => {
+                let peer = Peer::new(server.clone(), id, address);
+                tokio::spawn(handshake(stream, tls.as_mut().map(Tls::acceptor), peer, server.register()));
+            }
+            Ok((mut stream, _)) => {
+                let _ = timeout(LINGER, stream.write_all(b"-ERR max number of clients reached\r\n")).await;
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a Redis client: {error}");
+                sleep(Duration::from_millis(200)).await;
+            }
+        }
+    }
+}
+
+async fn handshake(stream: TcpStream, tls: Option<TlsAcceptor>, peer: Peer, closing: watch::Receiver<()>) {
+    let _ = stream.set_nodelay(true);
+    // A client that vanishes would otherwise keep its place for ever.
+    let _ = rustix::net::sockopt::set_socket_keepalive(&stream, true);
+    let Some(tls) = tls else { return connection::serve(stream, peer, closing).await };
+    if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
+        Box::pin(connection::serve(stream, peer, closing)).await;
+    }
+}

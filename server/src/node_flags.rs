@@ -1,0 +1,85 @@
+//! The flags that `serve` shares with the commands that start nodes.
+
+use bytesize::ByteSize;
+use clap::{
+    ArgAction, Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use loggos::{Builder, Io, Mode, Node, Reads};
+use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA};
+use loggos_paxos::Tuning;
+
+/// The flags that tune a node. Commands that start nodes pass them on.
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Tuning")]
+pub struct NodeFlags {
+    /// Threads on each node [default: as at the last start, or the node's share of the cores].
+    #[arg(long, value_name = "N")]
+    pub shards: Option<u16>,
+    /// Independent logs that the keys are spread over. Fixed at founding.
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_GROUPS)]
+    pub groups: u32,
+    /// Copies of each group. Fixed at founding [default: one on each founder, at most 5].
+    #[arg(long, value_name = "N")]
+    pub replicas: Option<u32>,
+    /// Whether a stable leader skips phase 1.
+    #[arg(long, default_value = "on", action = ArgAction::Set)]
+    #[arg(value_parser = PossibleValuesParser::new(["on", "off"]).map(|text| text == "on"))]
+    pub fast_path: bool,
+    /// Undecided slots in one group.
+    #[arg(long, value_name = "N", default_value_t = Tuning::default().pipeline)]
+    pub pipeline: usize,
+    /// Commands in one slot.
+    #[arg(long, value_name = "N", default_value_t = Tuning::default().max_batch)]
+    pub max_batch: usize,
+    /// How a leader confirms reads: by its lease, or by asking a quorum.
+    #[arg(long, value_name = "lease|quorum", default_value_t)]
+    pub reads: Reads,
+    /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused.
+    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(DEFAULT_QUOTA))]
+    pub quota: ByteSize,
+    /// How shards do I/O. auto takes io_uring where it works.
+    #[arg(long, value_name = "auto|uring|portable", default_value_t)]
+    pub io: Io,
+    /// How long a node that is asked to stop waits for others to take its groups over.
+    #[arg(long, value_name = "DURATION", default_value_t = DEFAULT_DRAIN.into())]
+    pub drain_timeout: humantime::Duration,
+}
+
+impl NodeFlags {
+    /// The same flags, as arguments for `serve`.
+    pub fn to_args(&self) -> Vec<String> {
+        let mut args = vec![
+            format!("--groups={}", self.groups),
+            format!("--fast-path={}", if self.fast_path { "on" } else { "off" }),
+            format!("--pipeline={}", self.pipeline),
+            format!("--max-batch={}", self.max_batch),
+            format!("--reads={}", self.reads),
+            format!("--quota={}", self.quota.as_u64()),
+            format!("--io={}", self.io),
+            format!("--drain-timeout={}", self.drain_timeout),
+        ];
+        args.extend(self.shards.map(|shards| format!("--shards={shards}")));
+        args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
+        args
+    }
+
+    /// Checks that each is within its range.
+    pub fn check(&self) -> Result<(), loggos::Error> {
+        let alone = "n1=localhost:1".parse().expect("it is an address");
+        self.apply(Node::builder("n1", alone, "").mode(Mode::Winter)).check()
+    }
+
+    pub(crate) fn apply(&self, node: Builder) -> Builder {
+        let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
+        let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
+        let mut node = node.drain_timeout(self.drain_timeout.into());
+        if let Some(replicas) = self.replicas {
+            node = node.replicas(replicas);
+        }
+        if let Some(shards) = self.shards {
+            node = node.shards(shards);
+        }
+        node
+    }
+}
