@@ -15,7 +15,7 @@ use rustix::process::Signal;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use crate::{Testbed, testbed::Nodes};
+use crate::relay::Relay;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,11 +57,13 @@ impl Fault {
 pub(crate) type Injected = BTreeMap<Fault, u32>;
 
 /// Takes the kinds in turn until `end`, and leaves the cluster whole.
-pub(crate) async fn inject(kinds: &[Fault], testbed: &mut Testbed, end: Instant) -> anyhow::Result<Injected> {
-    let Testbed { own: Some((Nodes::Loggos(cluster), _)), status: Some(status), relay, .. } = testbed else {
-        return Ok(Injected::new());
-    };
-    let (mode, relay) = (status.mode, relay.as_ref());
+pub(crate) async fn inject(
+    kinds: &[Fault],
+    cluster: &mut LocalCluster,
+    mode: Mode,
+    relay: Option<&Relay>,
+    end: Instant,
+) -> anyhow::Result<Injected> {
     let (nodes, mut injected) = (cluster.addresses().nodes().len(), Injected::new());
     for &kind in kinds.iter().cycle() {
         sleep(Duration::from_millis(fastrand::u64(500..1500))).await;
@@ -91,7 +93,9 @@ pub(crate) async fn inject(kinds: &[Fault], testbed: &mut Testbed, end: Instant)
             sleep(Duration::from_millis(fastrand::u64(200..2000))).await;
         }
         cluster.signal(victim, Signal::CONT);
-        relay.inspect(|relay| relay.set_cuts([]));
+        if let Some(relay) = relay {
+            relay.set_cuts([]);
+        }
         cluster.start_all().await?;
     }
     Ok(injected)

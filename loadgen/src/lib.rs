@@ -29,9 +29,6 @@ pub use report::Report;
 pub use testbed::Testbed;
 pub use workload::key;
 
-/// With this first argument the program is `loggos`, which is how it starts its own nodes.
-const AS_LOGGOS: &str = "loggos";
-
 /// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
 pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
     let until_interrupted = async {
@@ -42,7 +39,7 @@ pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
         }
     };
     let ended = match env::args_os().nth(1) {
-        Some(first) if first == AS_LOGGOS => return Cli::main(env::args_os().skip(1)),
+        Some(first) if first == testbed::AS_LOGGOS => return Cli::main(env::args_os().skip(1)),
         Some(first) if first == etcd::AS_ETCD => Err(etcd::become_member(env::args_os().skip(2))),
         _ => match tokio::runtime::Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => runtime.block_on(until_interrupted),

@@ -16,7 +16,7 @@ use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
 use crate::{
     Flags, Testbed,
     cost::{Cost, Reading},
-    faults::{self, Injected},
+    faults::Injected,
     history::Recorder,
     pace::{Alarm, Timetable},
     store::Store,
@@ -91,7 +91,12 @@ pub(crate) async fn run(
         batch: flags.etcd_batch,
         workers_max: flags.rate.map_or(flags.in_flight, |_| flags.max_in_flight) / flags.etcd_batch,
         state: Mutex::new(State {
-            mix: Mix::new(flags, rand::SeedableRng::seed_from_u64(fastrand::u64(..))),
+            mix: Mix::new(
+                flags.workload,
+                flags.distribution,
+                flags.keys,
+                rand::SeedableRng::seed_from_u64(fastrand::u64(..)),
+            ),
             timetable: flags.rate.map(|rate| Timetable::new(origin, rate, window.end - origin)),
             tally: Tally::new(window.clone(), log),
             workers: 0,
@@ -105,7 +110,7 @@ pub(crate) async fn run(
         sleep_until(run.window.end.into()).await;
         Ok(Reading::take(&gauges).await.since(before))
     };
-    let injecting = faults::inject(&flags.faults, testbed, run.window.end);
+    let injecting = testbed.inject(&flags.faults, run.window.end);
     let (faults, cost, ()) = tokio::select! {
         ended = async { tokio::try_join!(injecting, gauging, run.drive()) } => ended?,
         never = run.show(&progress) => never,

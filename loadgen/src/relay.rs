@@ -29,7 +29,7 @@ pub(crate) struct Relay {
 impl Relay {
     /// Puts itself between the nodes of a cluster that has not started yet.
     pub(crate) fn insert(cluster: &mut LocalCluster) -> anyhow::Result<Self> {
-        let (nodes, mut doors) = (cluster.addresses().nodes().to_vec(), Vec::new());
+        let (nodes, mut inbounds) = (cluster.addresses().nodes().to_vec(), Vec::new());
         for from in 0..nodes.len() {
             let mut view = nodes.clone();
             for (to, NodeAddress { host, port, .. }) in
@@ -39,7 +39,7 @@ impl Relay {
                 for port in *port..*port + cluster.ports_per_node() {
                     let socket =
                         quic_config::socket((alias, port).into()).context("cannot open the relay")?;
-                    doors.push((socket, (from, to), SocketAddr::new(host.parse()?, port)));
+                    inbounds.push((socket, (from, to), SocketAddr::new(host.parse()?, port)));
                 }
                 *host = alias.to_string();
             }
@@ -50,7 +50,7 @@ impl Relay {
         let (runtime, shared) =
             (tokio::runtime::Builder::new_current_thread().enable_io().build()?, cuts.clone());
         thread::spawn(move || {
-            for (socket, pair, target) in doors {
+            for (socket, pair, target) in inbounds {
                 runtime.spawn(serve(socket, pair, target, shared.clone()));
             }
             runtime.block_on(stopped)
@@ -75,19 +75,19 @@ fn asynchronous(socket: UdpSocket) -> io::Result<Arc<AsyncSocket>> {
 
 /// Passes datagrams on to `target`, through one socket for each shard that sends them.
 async fn serve(
-    door: UdpSocket,
+    inbound: UdpSocket,
     (from, to): (usize, usize),
     target: SocketAddr,
     cuts: Cuts,
 ) -> io::Result<()> {
-    let (door, mut onward, mut buffer) = (asynchronous(door)?, HashMap::new(), vec![0; 1 << 16]);
+    let (inbound, mut onward, mut buffer) = (asynchronous(inbound)?, HashMap::new(), vec![0; 1 << 16]);
     loop {
-        let (size, source) = door.recv_from(&mut buffer).await?;
+        let (size, source) = inbound.recv_from(&mut buffer).await?;
         let socket = match onward.entry(source) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {
                 let socket = asynchronous(quic_config::socket((Ipv4Addr::LOCALHOST, 0).into())?)?;
-                tokio::spawn(answer(socket.clone(), door.clone(), (to, from), source, cuts.clone()));
+                tokio::spawn(answer(socket.clone(), inbound.clone(), (to, from), source, cuts.clone()));
                 new.insert(socket)
             }
         };
@@ -99,7 +99,7 @@ async fn serve(
 
 async fn answer(
     socket: Arc<AsyncSocket>,
-    door: Arc<AsyncSocket>,
+    inbound: Arc<AsyncSocket>,
     pair: (usize, usize),
     source: SocketAddr,
     cuts: Cuts,
@@ -107,7 +107,7 @@ async fn answer(
     let mut buffer = vec![0; 1 << 16];
     while let Ok(size) = socket.recv(&mut buffer).await {
         if !lock(&cuts).contains(&pair) {
-            let _ = door.send_to(&buffer[..size], source).await;
+            let _ = inbound.send_to(&buffer[..size], source).await;
         }
     }
 }

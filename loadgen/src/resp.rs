@@ -68,7 +68,7 @@ impl Resp {
         let connection = &connections[turn.fetch_add(1, Ordering::Relaxed) % connections.len()];
         let ((caller, reply), mut queue) = (oneshot::channel(), connection.queue());
         if let Some(ending) = &queue.ending {
-            drop(caller.send(Err(anyhow!("{ending}"))));
+            let _ = caller.send(Err(anyhow!("{ending}")));
         } else {
             encode(words, &mut queue.unsent).expect("a vector takes all that is written");
             queue.callers.push_back(caller);
@@ -90,7 +90,9 @@ impl Connection {
             ended = self.write(writer) => ended,
         };
         let (mut queue, ending) = (self.queue(), format!("the connection has ended: {ending}"));
-        queue.callers.drain(..).for_each(|caller| drop(caller.send(Err(anyhow!("{ending}")))));
+        for caller in queue.callers.drain(..) {
+            let _ = caller.send(Err(anyhow!("{ending}")));
+        }
         queue.ending = Some(ending);
     }
 
@@ -115,7 +117,7 @@ impl Connection {
             }
             let mut queue = self.queue();
             while let Some(reply) = decode(&mut bytes)? {
-                drop(queue.callers.pop_front().context("a reply came to no command")?.send(reply));
+                let _ = queue.callers.pop_front().context("a reply came to no command")?.send(reply);
             }
             ensure!(bytes.len() <= REPLY_BYTES, "a reply has over {REPLY_BYTES} bytes");
         }

@@ -4,6 +4,7 @@ use std::{
     env,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    time::Instant,
 };
 
 use anyhow::Context;
@@ -14,16 +15,19 @@ use loggos_server::{LocalCluster, Program};
 use tempfile::TempDir;
 
 use crate::{
-    AS_LOGGOS, Flags,
+    Flags,
     cost::Gauge,
     etcd::{Etcd, Members},
-    faults::Fault,
+    faults::{self, Fault, Injected},
     flags::Target,
     machine,
     relay::Relay,
     resp::Resp,
     store::Store,
 };
+
+/// With this first argument the program is `loggos`, which is how it starts its own nodes.
+pub(crate) const AS_LOGGOS: &str = "loggos";
 
 /// A cluster that is ready for load.
 pub struct Testbed {
@@ -32,7 +36,7 @@ pub struct Testbed {
     pub(crate) addresses: Vec<SocketAddr>,
     /// A Loggos cluster as it was before the load.
     pub(crate) status: Option<Status>,
-    pub(crate) relay: Option<Relay>,
+    relay: Option<Relay>,
     /// In this order, so that the nodes are gone before their folder is removed.
     pub(crate) own: Option<(Nodes, TempDir)>,
 }
@@ -92,8 +96,8 @@ impl Testbed {
             eprintln!("loadgen: io_uring is not available{cause}");
         }
         let store = if flags.target == Target::Resp {
-            let doors: Option<Vec<_>> = cluster.running().map(|node| cluster.resp_address(node)).collect();
-            Store::Resp(Resp::connect(&doors.context("a node has no port for Redis clients")?).await?)
+            let ports: Option<Vec<_>> = cluster.running().map(|node| cluster.resp_address(node)).collect();
+            Store::Resp(Resp::connect(&ports.context("a node has no port for Redis clients")?).await?)
         } else {
             Store::Loggos(Kv::new(cluster.client()?))
         };
@@ -132,6 +136,14 @@ impl Testbed {
             Some((Nodes::Etcd(members), _)) => members.pids().map(|pid| Gauge { pid, http: None }).collect(),
             None => Vec::new(),
         }
+    }
+
+    /// Injects faults until `end`, if its nodes are this program's own and Loggos's.
+    pub(crate) async fn inject(&mut self, kinds: &[Fault], end: Instant) -> anyhow::Result<Injected> {
+        let (Some((Nodes::Loggos(cluster), _)), Some(status)) = (&mut self.own, &self.status) else {
+            return Ok(Injected::new());
+        };
+        faults::inject(kinds, cluster, status.mode, self.relay.as_ref(), end).await
     }
 
     /// Fails if one of its own nodes has died.

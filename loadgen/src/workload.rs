@@ -5,8 +5,6 @@ use rand::{RngExt, rngs::SmallRng};
 use rand_distr::Zipf;
 use serde::Serialize;
 
-use crate::Flags;
-
 /// The most keys that twelve digits can number.
 pub(crate) const KEYS: u64 = 1_000_000_000_000;
 /// A prime above that. Multiplying by it permutes any number of keys, so popular ones are not neighbours.
@@ -75,10 +73,10 @@ pub(crate) struct Mix {
 }
 
 impl Mix {
-    pub(crate) fn new(flags: &Flags, random: SmallRng) -> Self {
-        let ranks = (flags.distribution == Distribution::Zipfian)
-            .then(|| Zipf::new(flags.keys as f64, SKEW).expect("there is a key"));
-        Self { workload: flags.workload, keys: flags.keys, ranks, random }
+    pub(crate) fn new(workload: Workload, distribution: Distribution, keys: u64, random: SmallRng) -> Self {
+        let ranks = (distribution == Distribution::Zipfian)
+            .then(|| Zipf::new(keys as f64, SKEW).expect("there is a key"));
+        Self { workload, keys, ranks, random }
     }
 
     /// An operation, and the number of its key.
@@ -113,10 +111,11 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
+    use crate::Flags;
 
     fn draws(flags: &str) -> Vec<(Operation, u64)> {
         let flags = Flags::parse_checked(format!("loadgen --keys=100 {flags}").split(' ')).unwrap();
-        let mut mix = Mix::new(&flags, SmallRng::seed_from_u64(1));
+        let mut mix = Mix::new(flags.workload, flags.distribution, flags.keys, SmallRng::seed_from_u64(1));
         (0..100_000).map(|_| mix.draw()).collect()
     }
 

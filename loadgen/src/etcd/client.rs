@@ -8,7 +8,7 @@ use h2::client::SendRequest;
 use http::{HeaderMap, Request};
 use prost::Message;
 
-use super::wire::{AskStatus, Call, Put, Range, Step, Transaction};
+use super::wire::{AskStatus, Call, Put, Range, RequestOp, Transaction};
 use crate::workload::Key;
 
 /// Longer than etcd's own time-out, so that its errors are the ones that show.
@@ -50,8 +50,8 @@ impl Etcd {
 
     /// The keys must differ.
     pub(crate) async fn put_all(&self, keys: Vec<Key>, value: &[u8]) -> anyhow::Result<()> {
-        let step = |key: Key| Step { put: Some(Put { key: key.into(), value: value.into() }) };
-        self.call(Transaction { steps: keys.into_iter().map(step).collect() }).await
+        let op = |key: Key| RequestOp { put: Some(Put { key: key.into(), value: value.into() }) };
+        self.call(Transaction { ops: keys.into_iter().map(op).collect() }).await
     }
 
     pub(crate) async fn get(&self, key: &Key) -> anyhow::Result<Option<Bytes>> {

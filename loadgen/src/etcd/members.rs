@@ -108,7 +108,7 @@ impl Members {
 impl Drop for Members {
     fn drop(&mut self) {
         for (process, _) in &mut self.processes {
-            drop(process.kill().and_then(|()| process.wait()));
+            let _ = process.kill().and_then(|()| process.wait());
         }
     }
 }

@@ -51,7 +51,7 @@ pub(super) struct Pair {
 #[derive(Message)]
 pub(super) struct Transaction {
     #[prost(message, repeated, tag = 2)]
-    pub(super) steps: Vec<Step>,
+    pub(super) ops: Vec<RequestOp>,
 }
 
 impl Call for Transaction {
@@ -60,7 +60,7 @@ impl Call for Transaction {
 }
 
 #[derive(Message)]
-pub(super) struct Step {
+pub(super) struct RequestOp {
     #[prost(message, optional, tag = 2)]
     pub(super) put: Option<Put>,
 }

@@ -1,90 +1,12 @@
 //! The result of a run: as JSON, as a table, and as a page with charts.
 
+mod figures;
 mod page;
 mod settings;
 mod table;
 
-use anyhow::ensure;
-use hdrhistogram::Histogram;
+pub use figures::Report;
 pub use page::page;
-use serde::Serialize;
-use settings::Settings;
 pub use table::{table, timeline};
 
 pub use crate::cost::NodeCost;
-use crate::{
-    Flags, Testbed,
-    faults::Injected,
-    load::Measured,
-    tally::{Second, Seen},
-};
-
-/// One run. Its fields are those of `--json`.
-#[derive(Serialize)]
-pub struct Report {
-    mode: String,
-    /// Operations that were acknowledged between the warm-up and the end, for each second of that.
-    pub ops_per_sec: u64,
-    /// The median latency.
-    pub p50_us: u64,
-    /// Its 99th percentile.
-    pub p99_us: u64,
-    p999_us: u64,
-    max_us: u64,
-    errors: u64,
-    first_error: Option<String>,
-    ops: u64,
-    unsent: u64,
-    #[serde(skip_serializing_if = "Injected::is_empty")]
-    faults: Injected,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    linearizable_ops: Option<usize>,
-    /// For each node that this program started.
-    pub node_costs: Vec<NodeCost>,
-    /// The load generator's own processor time, the client's included.
-    pub generator_cpu_us_per_op: Option<f64>,
-    #[serde(flatten)]
-    settings: Settings,
-    timeline: Vec<Second>,
-    #[serde(skip)]
-    latencies: Histogram<u64>,
-}
-
-impl Report {
-    pub(crate) fn new(flags: &Flags, testbed: &Testbed, measured: Measured) -> Self {
-        let Measured { seen, unsent, cost, faults, checked } = measured;
-        let Seen { latencies, timeline, errors, first_error, slowest_failure_us } = seen;
-        let ops = timeline.iter().map(|second| second.acknowledged).sum();
-        Self {
-            mode: testbed.label(),
-            ops_per_sec: (ops as f64 / flags.duration.as_secs_f64()).round() as u64,
-            p50_us: latencies.value_at_quantile(0.5),
-            p99_us: latencies.value_at_quantile(0.99),
-            p999_us: latencies.value_at_quantile(0.999),
-            max_us: latencies.max().max(slowest_failure_us),
-            errors,
-            first_error,
-            ops,
-            unsent,
-            faults,
-            linearizable_ops: checked,
-            node_costs: cost.of_nodes(ops),
-            generator_cpu_us_per_op: cost.of_generator(ops),
-            settings: Settings::new(flags, testbed, cost.datagram_bytes()),
-            timeline,
-            latencies,
-        }
-    }
-
-    /// Fails if any operation did.
-    pub fn ensure_no_errors(&self) -> anyhow::Result<()> {
-        let first = self.first_error.as_deref().unwrap_or_default();
-        ensure!(self.errors == 0, "{} operations failed. The first: {first}", self.errors);
-        Ok(())
-    }
-
-    /// The load, the cluster and the machine, in a line each.
-    pub fn settings(&self) -> [String; 3] {
-        self.settings.lines()
-    }
-}
