@@ -8,9 +8,11 @@ use loggos_core::Incarnation;
 use loggos_paxos::ReplicaId;
 
 use crate::{
-    Disk, Error, codec,
-    disk::{self, damaged, failed},
-    names::{self, Kind},
+    Disk, Error, disk,
+    disk::{damaged, failed},
+    format::FIRST_FORMAT,
+    header, names,
+    names::Kind,
 };
 
 const MAGIC: &[u8; 8] = b"LOGGOSCP";
@@ -41,13 +43,13 @@ impl Folder {
 
     /// The checkpoint that holds the engine's part of the state.
     pub fn wrap(self, state: &[u8]) -> Vec<u8> {
-        codec::wrap(MAGIC, crate::format::FIRST_FORMAT, &[&self.mark()[..], state].concat())
+        header::wrap(MAGIC, FIRST_FORMAT, &[&self.mark()[..], state].concat())
     }
 
     /// Undoes [`wrap`](Self::wrap).
     pub fn unwrap(self, disk: &dyn Disk, checkpoint: &[u8]) -> Result<Vec<u8>, Error> {
         let name = names::state(self.replica);
-        let body = codec::unwrap(disk, &name, MAGIC, checkpoint, |body| Ok(body.0.to_vec()))?;
+        let body = header::unwrap(disk, &name, MAGIC, checkpoint, |body| Ok(body.0.to_vec()))?;
         let foreign = || Error::Foreign {
             path: disk.path(&name),
             difference: "its checkpoint is another replica's".into(),

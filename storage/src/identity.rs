@@ -10,12 +10,12 @@ use loggos_paxos::{
 };
 
 use crate::{
-    Disk, DiskRequest, Error, NewFile, codec,
+    Disk, DiskRequest, Error, NewFile,
     codec::{Malformed, Reader, put_bytes, put_list},
     disk,
     disk::damaged,
     format::FIRST_FORMAT,
-    names,
+    header, names,
     names::{IDENTITY as NAME, Kind},
 };
 
@@ -139,7 +139,7 @@ impl Identity {
     pub fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
         let contents = disk::read(disk, NAME, usize::MAX)?;
         contents
-            .map(|contents| codec::unwrap_at(&disk.path(NAME), MAGIC, &contents, Self::decode))
+            .map(|contents| header::unwrap_at(&disk.path(NAME), MAGIC, &contents, Self::decode))
             .transpose()
     }
 
@@ -183,7 +183,7 @@ impl Identity {
         }
         put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
-        codec::wrapped_file(NAME.into(), MAGIC, self.format, &body)
+        header::wrapped_file(NAME.into(), MAGIC, self.format, &body)
     }
 
     fn decode(body: &mut Reader<'_>, format: u32) -> Result<Self, Malformed> {

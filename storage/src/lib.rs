@@ -11,6 +11,7 @@ mod disk;
 mod error;
 mod folders;
 mod format;
+mod header;
 mod identity;
 mod inspect;
 mod limits;

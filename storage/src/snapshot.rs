@@ -11,9 +11,11 @@ use loggos_paxos::{DurableState, Record, ReplicaId};
 
 use crate::{
     Disk, Error,
-    codec::{self, Reader},
-    disk::{self, damaged, failed},
-    names, record,
+    codec::Reader,
+    disk,
+    disk::{damaged, failed},
+    format::FIRST_FORMAT,
+    header, names, record,
 };
 
 const MAGIC: &[u8; 8] = b"LOGGOSSN";
@@ -113,7 +115,7 @@ impl Draft {
         let name = names::draft(&names::snapshot(self.label.group));
         let mut bytes = Vec::with_capacity(HEADER + CHUNK_HEADER + body.len());
         if self.size == 0 {
-            bytes.extend(codec::wrap(MAGIC, crate::format::FIRST_FORMAT, &self.label.bytes()));
+            bytes.extend(header::wrap(MAGIC, FIRST_FORMAT, &self.label.bytes()));
         }
         let length = u32::try_from(body.len())
             .map_err(|_| failed(disk, "write", &name)(io::ErrorKind::FileTooLarge.into()))?;
@@ -130,7 +132,7 @@ impl Draft {
 pub fn label(disk: &mut dyn Disk, incarnation: Incarnation, group: GroupId) -> Result<Option<Label>, Error> {
     let name = names::snapshot(group);
     let Some(header) = disk::read(disk, &name, 1024)? else { return Ok(None) };
-    let label = codec::unwrap(disk, &name, MAGIC, &header, |body| {
+    let label = header::unwrap(disk, &name, MAGIC, &header, |body| {
         Ok(Label {
             incarnation: Incarnation(body.u64()?),
             group: GroupId(body.u32()?),

@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use loggos_client::{Pipe, Quic, Transport};
+use loggos_client::internal::{Pipe, Quic, Transport};
 use loggos_net::{
     Role, WireVersion,
     link::{Ending, LinkEvent, LinkId},

@@ -2,10 +2,10 @@
 
 use std::{io::Cursor, time::Duration};
 
-use loggos_client::{Cause, Error, admin::Verification};
+use loggos_client::{Cause, Error, admin::Verification, internal};
 use loggos_kv::{
     BackupError,
-    transaction::{Driver, Outcome, Output},
+    internal::{Driver, Output, TxnOutcome},
 };
 
 use super::{Event, World, desk::Desk};
@@ -23,7 +23,8 @@ const PAGE: u32 = 2;
 impl World {
     /// From now on verifies the replicas again and again, and has busy tellers take backups too. Or stops that.
     pub fn set_tended(&mut self, is_tended: bool) {
-        let fresh = is_tended.then(|| (Verification::numbered(self.rng.u64(..)), self.now + PATIENCE));
+        let fresh =
+            is_tended.then(|| (internal::numbered_verification(self.rng.u64(..)), self.now + PATIENCE));
         if std::mem::replace(&mut self.verification, fresh).is_none() && is_tended {
             self.schedule(self.now, Event::Verify);
         }
@@ -31,7 +32,8 @@ impl World {
 
     /// Lets time pass until all groups are verified.
     pub fn verify(&mut self) -> Verdict {
-        let (mut verification, end) = (Verification::numbered(self.rng.u64(..)), self.now + PATIENCE * 30);
+        let (mut verification, end) =
+            (internal::numbered_verification(self.rng.u64(..)), self.now + PATIENCE * 30);
         while !verification.is_done() {
             Promise::Liveness.require(self.now < end, || format!("{verification:?} does not end"))?;
             self.advance_verification(&mut verification)?;
@@ -52,7 +54,7 @@ impl World {
 
     fn advance_verification(&mut self, verification: &mut Verification) -> Verdict {
         let Some(status) = self.status() else { return Ok(()) };
-        self.give(&verification.advance(&status));
+        self.give(&internal::advance_verification(verification, &status));
         self.tally.count_if(verification.is_done(), Fired::Verified);
         verification.comparisons().try_for_each(|comparison| {
             Promise::EqualReplicas.require(comparison.is_unanimous(), || format!("{comparison:?}"))
@@ -62,13 +64,13 @@ impl World {
     /// Starts a backup. Its file is the teller's one output.
     pub fn start_backup(&mut self, teller: usize) {
         self.assign(teller, None, async |driver| {
-            Ok(Outcome::Ran(vec![Output::Keys(vec![back_up(&driver).await?.into()])]))
+            Ok(TxnOutcome::Ran(vec![Output::Keys(vec![back_up(&driver).await?.into()])]))
         });
     }
 
     /// Lets time pass until that backup has ended, and returns its file.
     pub fn await_backup(&mut self, teller: usize) -> Result<Option<Vec<u8>>, Violation> {
-        let Some(Ok(Outcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
+        let Some(Ok(TxnOutcome::Ran(outputs))) = self.await_teller(teller)? else { return Ok(None) };
         Ok(if let [Output::Keys(file)] = &outputs[..] { Some(file.concat()) } else { None })
     }
 
@@ -77,7 +79,7 @@ impl World {
         self.set_fate(teller, fate);
         self.assign(teller, None, async |driver| {
             let restored = driver.restore(Cursor::new(file), |_, _| ()).await;
-            restored.map(|_| Outcome::Ran(Vec::new())).map_err(as_call)
+            restored.map(|_| TxnOutcome::Ran(Vec::new())).map_err(as_call)
         });
     }
 }

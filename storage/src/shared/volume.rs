@@ -8,7 +8,8 @@ use loggos_core::Incarnation;
 use super::{Sectors, VolumeIo};
 use crate::{
     Error, SECTOR,
-    codec::{self, Malformed, Reader},
+    codec::{Malformed, Reader},
+    header,
 };
 
 /// The most bytes that are read of a label or a manifest.
@@ -85,7 +86,7 @@ impl Volume {
         body: &[u8],
     ) -> Result<(), Error> {
         let mut bytes = Sectors::new();
-        bytes.extend_from_slice(&codec::wrap(magic, format, body));
+        bytes.extend_from_slice(&header::wrap(magic, format, body));
         bytes.resize(bytes.len().next_multiple_of(SECTOR), 0);
         self.create(name, &bytes).await
     }
@@ -98,7 +99,7 @@ impl Volume {
         decode: impl FnOnce(&mut Reader<'_>, u32) -> Result<T, Malformed>,
     ) -> Result<Option<T>, Error> {
         let bytes = self.call("read", name, |volume, name| volume.read(name, 0, WHOLE_FILE)).await?;
-        bytes.map(|bytes| codec::unwrap_at(&self.0.path(name), magic, &bytes, decode)).transpose()
+        bytes.map(|bytes| header::unwrap_at(&self.0.path(name), magic, &bytes, decode)).transpose()
     }
 
     pub(super) fn damaged(&self, name: &str, reason: impl Into<String>) -> Error {

@@ -7,11 +7,11 @@ use loggos_core::{GroupId, Incarnation};
 
 use super::Owner;
 use crate::{
-    Disk, Error, NewFile, codec,
+    Disk, Error, NewFile,
     codec::{Malformed, Reader, put_list},
     disk,
     format::FIRST_FORMAT,
-    names,
+    header, names,
 };
 
 const MANIFEST_MAGIC: &[u8; 8] = b"LOGGOSMF";
@@ -40,7 +40,7 @@ impl Manifest {
             let empty = Self { owner, segments: Vec::new(), snapshots: BTreeMap::new() };
             return may_be_new.then_some(empty).ok_or_else(|| disk::damaged(disk, &name, "it is missing"));
         };
-        let manifest = codec::unwrap(disk, &name, MANIFEST_MAGIC, &contents, |body| {
+        let manifest = header::unwrap(disk, &name, MANIFEST_MAGIC, &contents, |body| {
             Ok(Self {
                 owner: read_owner(body)?,
                 segments: body.list(|body| Ok(Segment { number: body.u64()?, end: body.u64()? as usize }))?,
@@ -68,7 +68,7 @@ impl Manifest {
         NewFile {
             size,
             recycles,
-            ..codec::wrapped_file(
+            ..header::wrapped_file(
                 names::segment(self.owner.shard, number),
                 SEGMENT_MAGIC,
                 FIRST_FORMAT,
@@ -88,7 +88,7 @@ impl Manifest {
             body.put_u32_le(group.0);
             body.put_u64_le(**serial);
         });
-        codec::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, FIRST_FORMAT, &body)
+        header::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, FIRST_FORMAT, &body)
     }
 
     /// The contents of a listed segment up to its end, and whether its blocks were another's before.
@@ -105,7 +105,7 @@ impl Manifest {
             return Err(disk::damaged(disk, &name, reason));
         }
         let header = |body: &mut Reader<'_>| Ok((read_owner(body)?, body.u64()?, body.u8()? != 0));
-        let (owner, number, is_recycled) = codec::unwrap(disk, &name, SEGMENT_MAGIC, &contents, header)?;
+        let (owner, number, is_recycled) = header::unwrap(disk, &name, SEGMENT_MAGIC, &contents, header)?;
         expect_owner(disk, &name, self.owner, owner)?;
         if number != segment.number {
             return Err(disk::damaged(disk, &name, format!("it holds segment {number}")));
