@@ -1,1 +1,36 @@
-//! Tests.
+use loggos_core::{Mismatch, Mode, Slot, Unreadable};
+use loggos_net::{
+    Frame,
+    wire::{Answer, Reply},
+};
+
+use crate::shard::fixtures::{GROUP, Rig, frames, put, setup};
+
+#[test]
+fn a_write_is_answered_once_it_is_applied_and_then_costs_nothing() {
+    let mut rig = Rig::leading(Mode::Winter, setup(0, 1));
+    rig.call(put(1, "key"));
+    assert!(matches!(
+        frames(&mut rig.output)[..],
+        [Frame::Reply(Reply { id: 1, answer: Answer::Done(_), .. })]
+    ));
+    assert_eq!((rig.group().summary().applied, rig.groups.waiting_bytes()), (Slot(1), 0));
+}
+
+#[test]
+fn only_a_group_that_has_had_input_is_advanced() {
+    let mut rig = Rig::leading(Mode::Winter, setup(0, 1));
+    assert!(!rig.groups.advance(rig.now, rig.output.meter()));
+    rig.groups.wake(GROUP);
+    assert_eq!([(); 2].map(|()| rig.groups.advance(rig.now, rig.output.meter())), [true, false]);
+}
+
+#[test]
+fn an_unreadable_command_halts_the_group_in_winter_and_else_stops_the_node() {
+    for (mode, is_halted) in [(Mode::Winter, true), (Mode::ForcedLog, false)] {
+        let mut rig = Rig::new(mode, setup(0, 1));
+        let mismatch = Mismatch::Command { version: 1, reason: "it is of a later kind".into() };
+        let node_goes_on = rig.groups.handle_unreadable(Unreadable { group: GROUP, slot: Slot(1), mismatch });
+        assert_eq!((node_goes_on.is_ok(), rig.group().halted().is_some()), (is_halted, is_halted));
+    }
+}
