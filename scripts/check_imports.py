@@ -46,7 +46,9 @@ def expand(tree: str) -> Iterator[tuple[str, ItemPath]]:
 def parse(file: Path) -> Module:
     module = Module(file)
     code = COMMENT.sub("", UNIT_TESTS.sub("", file.read_text()))
-    imports = [(name, path, not is_public) for is_public, tree in USE.findall(code) for name, path in expand(tree)]
+    imports = [
+        (name, path, not is_public) for is_public, tree in USE.findall(code) for name, path in expand(tree)
+    ]
     body = USE.sub("", code)
     for name, path, is_private in imports:
         module.aliases[name] = path

@@ -79,7 +79,9 @@ fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     router.handle_link(LinkEvent::Frame(link, welcome(4)), at(0));
     // Each request that leaves, as its group and the number of its commands.
     let mut step = |routes: &[u64], now| {
-        routes.iter().for_each(|&route| router.submit(write(route), b""));
+        for &route in routes.iter() {
+            router.submit(write(route), b"");
+        }
         router.step(at(now));
         Vec::from_iter(std::iter::from_fn(|| router.poll_link()).filter_map(|action| {
             let LinkAction::Send(_, _, frame) = action else { return None };

@@ -85,7 +85,9 @@ fn split(bytes: &[u8]) -> Option<(&[u8], &[[u8; WORD]])> {
 impl<T: AsRef<[u8]>> FromIterator<T> for Bundle {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
         let mut builder = BundleBuilder::default();
-        items.into_iter().for_each(|item| builder.push(item.as_ref()));
+        for item in items {
+            builder.push(item.as_ref());
+        }
         builder.finish()
     }
 }

@@ -114,7 +114,7 @@ impl Config {
 
     fn check_disks(&self) -> Result<(), Error> {
         let nodes = self.cluster.nodes().len();
-        let complaint = match self.mode {
+        let problem = match self.mode {
             Mode::Summer if self.disks.is_empty() => "summer mode needs shared disks (--disks A,B,C)".into(),
             Mode::Summer if self.replicas.is_some_and(|replicas| replicas as usize != nodes) => {
                 "summer mode takes no --replicas: every disk holds every group, and every node follows it"
@@ -128,7 +128,7 @@ impl Config {
             _ if self.disks.is_empty() => return Ok(()),
             mode => format!("--disks is for summer mode, and this is {mode} mode"),
         };
-        Err(Error::Config(complaint))
+        Err(Error::Config(problem))
     }
 
     /// Where the node `me` binds its first shard.

@@ -59,7 +59,9 @@ impl Handle {
     }
 
     pub(crate) fn stop(&self) {
-        self.shards.iter().for_each(|shard| shard.send(Command::Stop));
+        for shard in self.shards.iter() {
+            shard.send(Command::Stop);
+        }
     }
 }
 

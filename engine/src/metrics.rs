@@ -124,7 +124,9 @@ mod tests {
     #[test]
     fn a_number_counts_under_the_first_bound_that_it_does_not_pass() {
         let mut histogram = super::Histogram::default();
-        [0, 1, 2, 3, 4, 5, 1 << 40].into_iter().for_each(|number| histogram.record(number));
+        for number in [0, 1, 2, 3, 4, 5, 1 << 40] {
+            histogram.record(number);
+        }
         assert_eq!(Vec::from_iter(histogram.buckets().take(4)), [(1, 2), (2, 3), (4, 5), (8, 6)]);
         assert_eq!(histogram.buckets().last(), Some((1 << 30, 6)));
         assert_eq!((histogram.count(), histogram.sum()), (7, 15 + (1 << 40)));

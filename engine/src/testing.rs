@@ -176,7 +176,9 @@ impl TestCluster {
             let others =
                 (0..self.nodes.len()).filter(|other| self.side.contains(other) != self.side.contains(&index));
             let names = Vec::from_iter(others.map(name));
-            node.handle().shards.iter().for_each(|shard| shard.send(Command::Ignore(names.clone())));
+            for shard in node.handle().shards.iter() {
+                shard.send(Command::Ignore(names.clone()));
+            }
         }
     }
 }

@@ -97,7 +97,9 @@ fn a_node_that_is_cut_off_gives_stale_reads_only_and_says_what_became_of_a_write
 fn a_dropped_call_runs_at_most_once_and_a_stopped_nodes_handle_says_so() {
     let mut cluster = sums();
     let (handle, sum) = (cluster.handle(0), patient(&cluster.handle(0)));
-    (0..50).for_each(|_| drop(block_on(poll_once(sum.propose(0, &(false, 1))))));
+    for _ in 0..50 {
+        block_on(poll_once(sum.propose(0, &(false, 1))));
+    }
     eventually(|| block_on(sum.read(0, &())) == Ok(50));
     assert_eq!(block_on(handle.status()).unwrap().nodes.len(), 3);
 
@@ -186,7 +188,9 @@ fn a_node_goes_on_leading_while_its_machine_is_stuck_and_old_commands_are_compac
         assert_eq!(call.join().unwrap().unwrap(), "");
     });
 
-    (0..20).for_each(|_| drop(block_on(client.propose(0, vec![0; 2 << 20])).unwrap()));
+    for _ in 0..20 {
+        block_on(client.propose(0, vec![0; 2 << 20])).unwrap();
+    }
     eventually(|| {
         let error = block_on(client.follow(0, Position::FIRST, &[])).err();
         matches!(error, Some(CallError::DidNotHappen(Cause::Compacted(first))) if first > Position::FIRST)

@@ -6,7 +6,8 @@ use std::{fs, path::Path};
 use loggos::{Error, Io, block_on, testing::TestCluster};
 use loggos_kv::{Kv, Store};
 
-/// `O_DSYNC`, as `/proc` shows it. rustix's `OFlags::DSYNC` is what the engine passes, so it is not used here.
+/// `O_DSYNC`, as `/proc` shows it. rustix's `OFlags::DSYNC` is what the engine passes, so it is not used
+/// here.
 const O_DSYNC: u32 = 0o10000;
 const O_ACCMODE: u32 = 0o3;
 

@@ -21,7 +21,9 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         .unwrap()
         .open(&mut disk)
         .unwrap();
-    records.iter().for_each(|(replica, record)| wal.append(*replica, record.clone()));
+    for (replica, record) in records.iter() {
+        wal.append(*replica, record.clone());
+    }
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
         wal.handle_done();

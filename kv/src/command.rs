@@ -90,7 +90,9 @@ impl<'a> Command<'a> {
             bytes.push(kind);
             bytes.extend_from_slice(&(key.len() as u16).to_le_bytes());
             bytes.extend_from_slice(key);
-            rest.iter().for_each(|part| bytes.extend_from_slice(part));
+            for part in rest.iter() {
+                bytes.extend_from_slice(part);
+            }
             bytes
         };
         Ok(match *self {

@@ -48,7 +48,9 @@ impl<'a> Reply<'a> {
     pub fn encode(&self, out: &mut Vec<u8>) {
         let mut put = |kind: u8, rest: &[&[u8]]| {
             out.push(kind);
-            rest.iter().for_each(|part| out.extend_from_slice(part));
+            for part in rest.iter() {
+                out.extend_from_slice(part);
+            }
         };
         match self {
             Self::Done(version) => put(0, &[&version.0.to_le_bytes()]),
@@ -65,7 +67,9 @@ impl<'a> Reply<'a> {
             }
             Self::Expired(keys, version) => {
                 put(6, &[&version.0.to_le_bytes()]);
-                keys.iter().for_each(|key| put_optional(out, Some(key)));
+                for key in keys.iter() {
+                    put_optional(out, Some(key));
+                }
             }
         }
     }

@@ -148,7 +148,9 @@ mod tests {
         // The sum of 1 / n^0.99 over 100 ranks is 5.29.
         for (flags, top) in [("--workload=a", [19, 10, 6]), ("--workload=a --distribution=uniform", [1; 3])] {
             let mut counts = [0; 100];
-            draws(flags).into_iter().for_each(|(_, number)| counts[number as usize] += 1);
+            for (_, number) in draws(flags) {
+                counts[number as usize] += 1;
+            }
             counts.sort_unstable();
             assert!(counts[0] > 0);
             assert_eq!([99, 98, 97].map(|rank| percent(counts[rank])), top, "{flags}");

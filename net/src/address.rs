@@ -183,7 +183,7 @@ mod tests {
 
     #[test]
     fn each_mistake_is_named() {
-        for (text, complaint) in [
+        for (text, problem) in [
             ("", "is not NAME=HOST:PORT"),
             ("127.0.0.1:1", "is not NAME=HOST:PORT"),
             ("a=h:0", "needs a port"),
@@ -195,7 +195,7 @@ mod tests {
             ("a=h:1,b=h:1", "must differ"),
         ] {
             let error = text.parse::<Cluster>().unwrap_err().to_string();
-            assert!(error.contains(complaint), "{text}: {error}");
+            assert!(error.contains(problem), "{text}: {error}");
         }
     }
 }

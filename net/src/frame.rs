@@ -36,7 +36,7 @@ frames! {
     pub enum Frame {
         /// Opens a link between shards.
         1 => Hello(Hello),
-        /// Shows that a shard is alive, and claims its leases.
+        /// Shows that a shard is alive, and asks for its leases.
         2 => Heartbeat(Heartbeat),
         /// Answers a heartbeat.
         3 => HeartbeatReply(HeartbeatReply),

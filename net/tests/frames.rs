@@ -293,7 +293,9 @@ proptest! {
         edits in vec((any::<Index>(), any::<u8>()), 1..4),
     ) {
         let mut stream = which.get(&encoded()).1.to_vec();
-        edits.iter().for_each(|(index, byte)| *index.get_mut(&mut stream) = *byte);
+        for (index, byte) in edits.iter() {
+*index.get_mut(&mut stream) = *byte;
+}
         for frame in reassemble(&stream, 64).iter().flatten().flat_map(Frame::decode) {
             prop_assert_eq!(Frame::decode(&frame.encode())?, frame);
         }

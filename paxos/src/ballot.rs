@@ -48,7 +48,7 @@ impl Ballot {
     }
 }
 
-/// One process's spell leading in summer: its ballot in all the groups of a shard, whatever their
+/// One process's spell as the leader in summer: its ballot in all the groups of a shard, whatever their
 /// epochs. A slot belongs to one epoch, so terms order all ballots that can meet in it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Term {

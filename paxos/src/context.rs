@@ -1,4 +1,4 @@
-//! What every part of a replica needs at hand.
+//! What every part of a replica needs at hand: its place in the group, the time, and the outbox.
 
 use std::sync::Arc;
 
@@ -31,7 +31,7 @@ pub struct ReplicaContext {
 }
 
 impl ReplicaContext {
-    /// A seat in a group that is where the map wants it.
+    /// The context of a replica in a group that is where the map wants it.
     pub fn new(
         group: GroupId,
         me: Member,
@@ -55,13 +55,13 @@ impl ReplicaContext {
         self.wanted.contains(&self.me.node)
     }
 
-    /// The surroundings for handling one input.
+    /// The environment for handling one input.
     pub fn env<'a>(&'a self, now: Instant, outbox: &'a mut Outbox) -> Env<'a> {
         Env { context: self, now, outbox }
     }
 }
 
-/// The surroundings in which a replica handles one input.
+/// The environment in which a replica handles one input.
 pub struct Env<'a> {
     pub(crate) context: &'a ReplicaContext,
     pub(crate) now: Instant,

@@ -9,7 +9,7 @@ use crate::{Ballot, Envelope, Message, Record, ReplicaId, limits::HELD_MESSAGES}
 /// Where a message goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Recipient {
-    /// To the sender, and to its [audience](crate::Seat::audience).
+    /// To the sender, and to its [audience](crate::ReplicaContext::audience).
     All,
     /// To the replica on one node, which may be the sender's.
     Node(NodeId),

@@ -106,7 +106,9 @@ impl<'a> PipelineBatch<'a> {
         let room = (if self.permit.is_some() { BATCH_BYTES } else { FREE_BYTES } / self.programs.len().max(1))
             as u32;
         self.is_limited = (room as usize) < TRANSACTION_BYTES;
-        self.programs.iter_mut().for_each(|program| program.room = room);
+        for program in &mut self.programs {
+            program.room = room;
+        }
         self.outcomes =
             join_all(self.programs.iter().map(|program| internal::run(server.kv(), program))).await;
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);

@@ -70,7 +70,9 @@ impl Value {
             (Self::Null | Self::NullArray, Protocol::Resp3) => line('_', &""),
             (Self::Array(items), _) => {
                 line('*', &items.len());
-                items.iter().for_each(|item| item.encode(protocol, out));
+                for item in items.iter() {
+                    item.encode(protocol, out);
+                }
             }
             (Self::Map(pairs), _) => {
                 if protocol == Protocol::Resp3 {

@@ -26,7 +26,8 @@ pub(crate) enum ListCommand {
         #[command(flatten)]
         target: Target,
     },
-    /// Print each change to the keys with a prefix, until Ctrl-C: put, the key and its value, or del and the key.
+    /// Print each change to the keys with a prefix, until Ctrl-C: put, the key and its value, or del and the
+    /// key.
     Watch {
         #[arg(default_value = "")]
         prefix: OsString,

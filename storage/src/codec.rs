@@ -59,5 +59,7 @@ pub(crate) fn put_bytes(out: &mut impl BufMut, bytes: &[u8]) {
 
 pub(crate) fn put_list<B: BufMut, T>(out: &mut B, items: &[T], put: impl Fn(&mut B, &T)) {
     out.put_u32_le(items.len() as u32);
-    items.iter().for_each(|item| put(out, item));
+    for item in items.iter() {
+        put(out, item);
+    }
 }

@@ -121,9 +121,13 @@ impl Disk for Directory {
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         let inner = to.split_once('/').map(|(folder, _)| self.path(folder));
-        inner.iter().try_for_each(|folder| create_durably(folder))?;
+        if let Some(folder) = &inner {
+            create_durably(folder)?;
+        }
         fs::rename(self.path(from), self.path(to))?;
-        inner.iter().try_for_each(|folder| File::open(folder)?.sync_all())?;
+        if let Some(folder) = &inner {
+            File::open(folder)?.sync_all()?;
+        }
         self.folder.sync_all()
     }
 

@@ -43,7 +43,7 @@ impl Folder {
 
     /// The checkpoint that holds the engine's part of the state.
     pub fn wrap(self, state: &[u8]) -> Vec<u8> {
-        header::wrap(MAGIC, FIRST_FORMAT, &[&self.mark()[..], state].concat())
+        header::wrap(MAGIC, FIRST_FORMAT, &[&self.owner_bytes()[..], state].concat())
     }
 
     /// Undoes [`wrap`](Self::wrap).
@@ -54,7 +54,7 @@ impl Folder {
             path: disk.path(&name),
             difference: "its checkpoint is another replica's".into(),
         };
-        body.strip_prefix(&self.mark()[..]).map(<[u8]>::to_vec).ok_or_else(foreign)
+        body.strip_prefix(&self.owner_bytes()[..]).map(<[u8]>::to_vec).ok_or_else(foreign)
     }
 
     /// The error for a state machine's failure. Invalid data is damage, and anything else may pass.
@@ -70,7 +70,7 @@ impl Folder {
         damaged(disk, &names::state(self.replica), reason)
     }
 
-    fn mark(self) -> Vec<u8> {
+    fn owner_bytes(self) -> Vec<u8> {
         let ReplicaId { group, generation: number } = self.replica;
         [&self.incarnation.0.to_le_bytes()[..], &group.0.to_le_bytes(), &number.to_le_bytes()].concat()
     }

@@ -37,7 +37,8 @@ pub struct Identity {
     pub terms: Terms,
     /// How far founding has come.
     pub stage: Stage,
-    /// The latest map that it knows, which lists it. A node that is founded has one, and so may one that rejoins.
+    /// The latest map that it knows, which lists it. A node that is founded has one, and so may one that
+    /// rejoins.
     pub map: Option<Arc<Map>>,
     /// If the directory's earlier files were set aside: why, and where they are.
     pub loss: Option<String>,

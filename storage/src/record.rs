@@ -140,7 +140,9 @@ pub(crate) fn put_batch(out: &mut impl BufMut, batch: &Batch) {
     }
     let voters = batch.change.as_ref().map_or(&[][..], |change| change.voters.voters());
     put_list(out, voters, |out, &voter| put_member(out, voter));
-    batch.change.iter().for_each(|change| put_epoch(out, change.epoch));
+    if let Some(change) = &batch.change {
+        put_epoch(out, change.epoch);
+    }
 }
 
 pub(crate) fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {

@@ -100,7 +100,9 @@ impl Draft {
     pub fn finish(&mut self, disk: &mut dyn Disk, coverage: &Coverage) -> Result<(), Error> {
         let replica = ReplicaId { group: self.label.group, generation: self.label.generation };
         let mut body = coverage.slot.0.to_le_bytes().to_vec();
-        coverage.residue.iter().for_each(|record| record::encode(replica, record, &mut body));
+        for record in &coverage.residue {
+            record::encode(replica, record, &mut body);
+        }
         self.put(disk, LAST, &body)?;
         let name = names::snapshot(self.label.group);
         disk.rename(&names::draft(&name), &name).map_err(failed(disk, "write", &name))
@@ -120,7 +122,9 @@ impl Draft {
         let length = u32::try_from(body.len())
             .map_err(|_| failed(disk, "write", &name)(io::ErrorKind::FileTooLarge.into()))?;
         let checksum = self.label.checksum(self.size + bytes.len(), kind, body);
-        [kind, length, checksum].into_iter().for_each(|word| bytes.put_u32_le(word));
+        for word in [kind, length, checksum] {
+            bytes.put_u32_le(word);
+        }
         bytes.extend_from_slice(body);
         disk.put(&name, self.size, &bytes, self.size + bytes.len()).map_err(failed(disk, "write", &name))?;
         self.size += bytes.len();
@@ -177,7 +181,7 @@ pub fn remove(disk: &mut dyn Disk, group: GroupId) -> Result<(), Error> {
     disk::remove(disk, &names::snapshot(group))
 }
 
-/// The error for a snapshot that is missing, or older than the one that the log was cut for.
+/// The error for a snapshot that is missing, or older than the one that the log relies on.
 pub fn expect_serial(disk: &dyn Disk, group: GroupId, found: u64, needed: u64) -> Result<(), Error> {
     match found {
         _ if found >= needed => Ok(()),

@@ -177,7 +177,9 @@ fn a_leader_that_sleeps_in_a_claim_while_its_manifest_is_swept_does_not_empty_it
         let shard_volume = shard_volume(volume);
         leader(&shard_volume);
         let mut second = DiskLog::new(shard_volume.clone(), 1 << 20);
-        [claim(2), write(2, 4)].into_iter().for_each(|it| drop(visit(&mut second, it).unwrap()));
+        for it in [claim(2), write(2, 4)] {
+            visit(&mut second, it).unwrap();
+        }
         let mut again = Box::pin(second.visit(None, claim(2)));
         (0..calls).for_each(|_| assert!(block_on(poll_once(&mut again)).is_none()));
 
@@ -202,7 +204,9 @@ impl std::fmt::Debug for Racy {
 impl VolumeIo for Racy {
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let before = self.0.list(folder)?;
-        self.1.lock().unwrap().take().into_iter().for_each(|meanwhile| meanwhile());
+        if let Some(meanwhile) = self.1.lock().unwrap().take() {
+            meanwhile();
+        }
         Ok(self.0.list(folder)?.into_iter().filter(|name| before.contains(name)).collect())
     }
 
@@ -271,11 +275,11 @@ fn a_torn_last_block_ends_a_log_and_any_other_damage_keeps_the_disk_from_answeri
             |files| files.get_mut(LOG).unwrap()[SECTOR..3 * SECTOR].fill(0),
             Err("the block at byte 4096 fails"),
         ),
-        (|files| drop(files.remove(LOG)), Err("cannot find disk-")),
+        (|files| _ = files.remove(LOG), Err("cannot find disk-")),
         (|files| files.get_mut(MANIFEST).unwrap()[30] ^= 1, Err(".manifest is damaged")),
-        (|files| drop(files.remove(MANIFEST)), Err("no manifest lists it")),
+        (|files| _ = files.remove(MANIFEST), Err("no manifest lists it")),
         (
-            |files| drop(files.insert("disk-00000000000000d1/ballots/0-?".into(), Vec::new())),
+            |files| _ = files.insert("disk-00000000000000d1/ballots/0-?".into(), Vec::new()),
             Err("is not a ballot"),
         ),
     ];

@@ -16,7 +16,9 @@ fn coverage() -> Coverage {
 
 fn draft(disk: &mut MemoryDisk, chunks: &[&[u8]]) -> Draft {
     let mut draft = Draft::new(LABEL);
-    chunks.iter().for_each(|chunk| draft.append(disk, chunk).unwrap());
+    for chunk in chunks.iter() {
+        draft.append(disk, chunk).unwrap();
+    }
     draft
 }
 

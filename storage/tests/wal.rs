@@ -130,11 +130,15 @@ proptest! {
             record::encode(replica(3), &record, &mut bytes);
             prop_assert_eq!(bytes.len() - before, record::size(&record));
         }
-        edits.iter().for_each(|(index, byte)| *index.get_mut(&mut bytes) = *byte);
+        for (index, byte) in edits.iter() {
+*index.get_mut(&mut bytes) = *byte;
+}
         for bytes in [&bytes[..], &bytes[..keep.index(bytes.len())]] {
             let mut again = Vec::new();
             if let Ok(records) = record::decode(bytes) {
-                records.iter().for_each(|(group, record)| record::encode(*group, record, &mut again));
+                for (group, record) in records.iter() {
+record::encode(*group, record, &mut again);
+}
                 prop_assert_eq!(again, bytes);
             }
         }
@@ -297,7 +301,9 @@ fn a_real_directory_keeps_the_log_and_admits_one_holder() {
     let mut directory = Directory::open(&path).unwrap();
     assert!(matches!(Directory::open(&path), Err(Error::Locked { .. })));
     let (mut wal, ..) = recover(&mut directory, true).unwrap();
-    records.iter().for_each(|record| wal.append(replica(0), record.clone()));
+    for record in records.iter() {
+        wal.append(replica(0), record.clone());
+    }
     drain(&mut wal, &mut directory, true);
     drop(directory);
     assert_eq!(recover(&mut Directory::open(&path).unwrap(), false).unwrap().1, records);

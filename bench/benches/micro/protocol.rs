@@ -50,7 +50,9 @@ impl Trio {
         self.replicas[0].submit(request).unwrap();
         self.exchange();
         assert_eq!(self.replicas[0].chosen(), slot);
-        self.replicas.iter_mut().for_each(|replica| replica.trim(0, replica.chosen()));
+        for replica in &mut self.replicas {
+            replica.trim(0, replica.chosen());
+        }
     }
 
     fn exchange(&mut self) {

@@ -27,7 +27,9 @@ pub(crate) fn measure(group: &mut Group<'_>) {
             let report = |_: &Request, delivered| assert!(matches!(delivered, Delivered::Applied(_)));
             delivery.apply(&Batch { requests, ..Batch::default() }, report).unwrap()
         };
-        (0..keys).step_by(1000).for_each(|first| drop(apply(puts(first..first + 1000))));
+        for first in (0..keys).step_by(1000) {
+            apply(puts(first..first + 1000));
+        }
 
         let random = || (0..COMMANDS).map(|_| fastrand::u64(..keys));
         group.bench_function(BenchmarkId::new("put", keys), |it| {

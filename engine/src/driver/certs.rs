@@ -19,14 +19,16 @@ pub(crate) fn watch(mut keyring: Keyring, shards: Arc<[Mailbox]>) -> Result<Send
             let refreshed = keyring.refresh_once_settled();
             if matches!(refreshed, Ok(true)) {
                 let credentials = keyring.credentials();
-                shards.iter().for_each(|shard| shard.send(Command::Certify(credentials.clone())));
+                for shard in shards.iter() {
+                    shard.send(Command::Certify(credentials.clone()));
+                }
                 tracing::info!("new certificates are in use");
             }
-            let complaint = refreshed.err().map(|error| error.to_string());
+            let problem = refreshed.err().map(|error| error.to_string());
             // One about a date has the present time in it.
-            let gist = complaint.as_ref().map(|text| text.replace(|it: char| it.is_ascii_digit(), ""));
-            if let Some(complaint) = complaint.filter(|_| gist != last_gist) {
-                tracing::warn!("the old certificates stay in use: {complaint}");
+            let gist = problem.as_ref().map(|text| text.replace(|it: char| it.is_ascii_digit(), ""));
+            if let Some(problem) = problem.filter(|_| gist != last_gist) {
+                tracing::warn!("the old certificates stay in use: {problem}");
             }
             last_gist = gist;
         }

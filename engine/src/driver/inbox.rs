@@ -49,12 +49,16 @@ pub(crate) struct Mailbox {
 impl Mailbox {
     /// Queues a command and wakes the shard, if it still runs.
     pub(crate) fn send(&self, command: Command) {
-        self.queue.send(command).into_iter().for_each(|()| self.ring());
+        if self.queue.send(command).is_ok() {
+            self.ring();
+        }
     }
 
     /// The same, but if the queue is full it drops the command rather than wait.
     pub(crate) fn offer(&self, command: Command) {
-        self.queue.try_send(command).into_iter().for_each(|()| self.ring());
+        if self.queue.try_send(command).is_ok() {
+            self.ring();
+        }
     }
 
     fn ring(&self) {

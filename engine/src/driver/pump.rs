@@ -130,7 +130,9 @@ impl<M: StateMachine> Pump<M> {
                 Command::DiskTaskDone(task) => {
                     self.shard.handle_disk_task_done(task.unwrap_or_else(|panic| resume_unwind(panic)), now)
                 }
-                Command::Open(link, local) => drop(self.locals.insert(link, local)),
+                Command::Open(link, local) => {
+                    self.locals.insert(link, local);
+                }
                 Command::Link(event) => {
                     if let LinkEvent::Down(link, _) = &event {
                         self.locals.remove(link);
@@ -138,7 +140,9 @@ impl<M: StateMachine> Pump<M> {
                     self.events.push(event);
                 }
                 Command::Certify(credentials) => self.endpoint.certify(&credentials, &mut self.events),
-                Command::Measure(reply) => drop(reply.send(self.metrics(now))),
+                Command::Measure(reply) => {
+                    let _ = reply.send(self.metrics(now));
+                }
                 Command::Ignore(nodes) => self.endpoint.ignore(nodes),
                 Command::Stop => self.shard.stop(now),
             }
@@ -149,7 +153,9 @@ impl<M: StateMachine> Pump<M> {
             assert!(self.runners[task.lane()].send(task).is_ok(), "the runners outlive the shard");
         }
         if let Some(identity) = self.shard.poll_identity() {
-            self.siblings[1..].iter().for_each(|sibling| sibling.send(Command::Adopt(identity.clone())));
+            for sibling in &self.siblings[1..] {
+                sibling.send(Command::Adopt(identity.clone()));
+            }
         }
         self.transmit();
         self.shard.take_expulsion().map_or_else(|| Ok(self.shard.poll_disk(now)), Err)
@@ -200,9 +206,13 @@ impl<M: StateMachine> Pump<M> {
         while let Some(action) = self.shard.poll_link() {
             match action {
                 LinkAction::Send(link @ LinkId::Local(_), _, frame) => {
-                    self.locals.get(&link).into_iter().for_each(|local| local.send(frame.clone()))
+                    if let Some(local) = self.locals.get(&link) {
+                        local.send(frame.clone());
+                    }
                 }
-                LinkAction::Close(link @ LinkId::Local(_), _) => drop(self.locals.remove(&link)),
+                LinkAction::Close(link @ LinkId::Local(_), _) => {
+                    self.locals.remove(&link);
+                }
                 LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
                 LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
                 LinkAction::Dial(link, address) => self.dial(link, address),
@@ -237,7 +247,7 @@ impl<M> Drop for Pump<M> {
         self.inbox.close();
         let disk = self.disk.take().map(|(_, thread)| thread);
         for thread in self.workers.drain(..).map(|(_, thread)| thread).chain(disk) {
-            drop(thread.join());
+            let _ = thread.join();
         }
     }
 }

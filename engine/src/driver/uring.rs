@@ -104,8 +104,8 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
     }
 }
 
-/// Has glommio submit what is queued and collect what is done. A mere yield comes straight back, so this waits
-/// for something that is always so.
+/// Has glommio submit what is queued and collect what is done. A mere yield comes straight back, so this
+/// waits for something that is always so.
 async fn visit_ring(bell: &PollableFd<impl AsRawFd>) -> Result<(), Error> {
     bell.writable().await.map_err(Error::system("enter the ring"))
 }

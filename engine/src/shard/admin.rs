@@ -14,8 +14,8 @@ pub(crate) fn begin_audits<M: StateMachine>(audits: Vec<Audit>, groups: &mut Gro
     }
 }
 
-/// Raises the groups that the shard leads to `version`. The request does not outlive their ballots, so one that
-/// came to nothing cannot take effect much later.
+/// Raises the groups that the shard leads to `version`. The request does not outlive their ballots, so one
+/// that came to nothing cannot take effect much later.
 pub(crate) fn upgrade<M: StateMachine>(
     version: Version,
     node: &LocalNode,

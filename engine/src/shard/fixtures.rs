@@ -155,7 +155,7 @@ impl Rig {
             .deliver(&mut Replier::new(self.now, self.node.map(), &mut self.output, &|_| 0), &mut self.jobs);
         while let Some(task) = self.do_job() {
             let (Task::Renew { state: Some(state), .. } | Task::Restore { state, .. }) = task else {
-                panic!("a turn has ordered another kind of job");
+                panic!("a turn has made another kind of job");
             };
             self.groups.get_mut(state.group()).unwrap().take_back(state, None);
         }

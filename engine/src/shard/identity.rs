@@ -1,7 +1,7 @@
 //! Who this node is, and how that moves on: by founding, by joining, and with each new cluster map.
 //!
-//! The first shard speaks for the node. No step counts until it is durable, and then the first shard tells the
-//! others.
+//! The first shard speaks for the node. No step counts until it is durable, and then the first shard tells
+//! the others.
 
 use std::sync::Arc;
 

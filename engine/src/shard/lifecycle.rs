@@ -73,8 +73,8 @@ impl<M: StateMachine> Shard<M> {
         }
     }
 
-    /// Once one of its groups has been raised to a later version, has the others follow, and ends the links of
-    /// nodes that cannot.
+    /// Once one of its groups has been raised to a later version, has the others follow, and ends the links
+    /// of nodes that cannot.
     pub(super) fn follow_upgrade(&mut self, now: Instant) {
         if !self.groups.update_reached() {
             return;

@@ -180,7 +180,9 @@ mod tests {
         let pair = |key: &'static str, expiry| Write { key: key.into(), value: Some("v".into()), expiry };
         let (mut bytes, pairs) = (Vec::new(), vec![pair("a", None), pair("b", Some(9))]);
         let mut writer = Writer::new(&mut bytes, Head { keys: 2, time: 7, version: Version(8) }).unwrap();
-        pairs.iter().for_each(|pair| writer.write(vec![pair.clone()]).unwrap());
+        for pair in pairs.iter() {
+            writer.write(vec![pair.clone()]).unwrap();
+        }
         writer.finish().unwrap();
         (bytes, pairs)
     }

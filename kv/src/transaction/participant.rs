@@ -125,8 +125,12 @@ impl Participant {
     ) -> Self {
         locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, false));
         let mut participant = Self::default();
-        locks.into_iter().for_each(|(id, lock)| participant.locks.insert(id, lock));
-        records.into_iter().for_each(|(id, record)| participant.records.insert(id, record));
+        for (id, lock) in locks {
+            participant.locks.insert(id, lock);
+        }
+        for (id, record) in records {
+            participant.records.insert(id, record);
+        }
         participant
     }
 

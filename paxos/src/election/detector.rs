@@ -192,7 +192,7 @@ impl Detector {
         self.peers.values().map(|peer| peer.patience).max().unwrap_or(self.limits.patience_ticks)
     }
 
-    /// Whether `voter`'s replica of the seat's group is this one, or answers.
+    /// Whether `voter`'s replica of the context's group is this one, or answers.
     pub fn reaches(&self, context: &ReplicaContext, voter: Member) -> bool {
         voter == context.me || self.peer(context.group, voter).is_some()
     }
@@ -230,7 +230,8 @@ impl Detector {
         peer.map_or(self.limits.patience_ticks, |peer| peer.patience)
     }
 
-    /// Ω's output: of the voters that could lead, the map's favourite among those with the least against them.
+    /// Ω's output: of the voters that could lead, the map's favourite among those with the least against
+    /// them.
     pub(crate) fn nominee(&self, context: &ReplicaContext) -> Option<Member> {
         let mut best: Option<(Handicap, Member)> = None;
         for voter in context.audience().filter_map(|node| context.membership.on(node)) {
@@ -318,7 +319,9 @@ mod tests {
     fn restarts_are_counted_by_witnesses_and_decay() {
         let limits = Arc::new(ProtocolLimits::default());
         let (mut witness, mut restarted) = (Detector::new(limits.clone()), Detector::new(limits.clone()));
-        [1, 1, 2, 3].into_iter().for_each(|run| witness.meet(PEER, run));
+        for run in [1, 1, 2, 3] {
+            witness.meet(PEER, run);
+        }
         for expected in [2, 1, 0, 0] {
             restarted.handle_health(PEER, witness.health(PEER));
             assert_eq!(restarted.health(PEER).restarts, expected);

@@ -4,7 +4,8 @@
 use crate::{Member, ProtocolLimits, Term, limits::RESTARTS};
 
 /// The looks without a sign of life after which a leader is given up, in units of
-/// [`ProtocolLimits::patience_ticks`]. A beat is a synced write, and those stall for longer than datagrams do.
+/// [`ProtocolLimits::patience_ticks`]. A beat is a synced write, and those stall for longer than datagrams
+/// do.
 const PATIENCE: u32 = 3;
 
 /// One shard's watch on the leader.

@@ -13,8 +13,8 @@ pub struct LeaseRequest {
     pub group: GroupId,
     /// The ballot, which has the permission.
     pub ballot: Ballot,
-    /// Who votes on the recipient's node, in the ballot's epoch. Nodes without a voter get claims too,
-    /// and so know where to send clients, and when to delete a replica.
+    /// Who votes on the recipient's node, in the ballot's epoch. Nodes without a voter get requests
+    /// too, and so know where to send clients, and when to delete a replica.
     pub voter: Option<Member>,
 }
 
@@ -27,7 +27,7 @@ pub struct Heartbeat {
     pub health: Health,
     /// The epoch of the sender's map.
     pub map: Epoch,
-    /// Which list of claims is meant.
+    /// Which list of lease requests is meant.
     pub version: u64,
     /// That list, until the recipient is known to have it.
     pub requests: Option<Vec<LeaseRequest>>,
@@ -38,7 +38,7 @@ pub struct Heartbeat {
 pub struct HeartbeatReply {
     /// Copied from the heartbeat.
     pub sent: Instant,
-    /// The list of claims that was granted, if the sender has the one that was meant.
+    /// The list of requests that was granted, if the sender has the one that was meant.
     pub version: Option<u64>,
     /// The groups on that list that were not granted, in the list's order.
     pub refused: Vec<GroupId>,
@@ -75,7 +75,7 @@ impl LeaseRequests {
         Heartbeat { sent: now, health, map, version: self.ours.version, requests }
     }
 
-    /// Puts each claim of a heartbeat to `grant`, and returns the answer.
+    /// Puts each lease request of a heartbeat to `grant`, and returns the answer.
     pub fn answer(
         &mut self,
         heartbeat: &mut Heartbeat,

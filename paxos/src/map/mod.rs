@@ -1,7 +1,8 @@
 //! The cluster map: which nodes there are, and where each group's replicas should be.
 //!
-//! It is only a wish. A group's own log says who votes, and its leader moves towards the map one
-//! change at a time. Each new map is chosen in the group [`GroupId::MAP`], then spreads by gossip.
+//! It holds the desired placement. Only a group's own log decides its voters, and its leader moves towards
+//! the map one change at a time. Each new map is chosen in the group [`GroupId::MAP`], then spreads by
+//! gossip.
 
 mod codec;
 mod machine;
@@ -143,7 +144,8 @@ impl Map {
         self.founders.contains(&member)
     }
 
-    /// Whether a map with these marks is of the same cluster, or of an earlier or later generation of it.
+    /// Whether a map with these ids and this epoch is of the same cluster, or of an earlier or later
+    /// generation of it.
     pub fn is_kin(&self, lineage: ClusterId, cluster: ClusterId, epoch: Epoch) -> bool {
         lineage == self.lineage && (cluster == self.cluster) == (epoch.generation == self.epoch.generation)
     }
@@ -162,7 +164,9 @@ impl Map {
     /// The next map, in which `node` is to hold nothing. Another must stay.
     pub fn emptying(&self, node: NodeId) -> Self {
         let mut next = self.clone();
-        next.nodes.iter_mut().for_each(|entry| entry.is_leaving |= entry.id == node);
+        for entry in &mut next.nodes {
+            entry.is_leaving |= entry.id == node;
+        }
         next.rebalanced()
     }
 
@@ -180,7 +184,9 @@ impl Map {
         holders: impl Fn(GroupId) -> Vec<Member>,
     ) -> Self {
         let mut next = self.keeping(|entry| survivors.iter().any(|member| member.node == entry.id));
-        next.nodes.iter_mut().for_each(|entry| entry.is_leaving = false);
+        for entry in &mut next.nodes {
+            entry.is_leaving = false;
+        }
         let origin = |group| match holders(group) {
             none if none.is_empty() => Membership::new(survivors.first().copied()),
             holders => Membership::new(holders),

@@ -144,7 +144,7 @@ mod tests {
             let mut rows = initial(groups, founders, replicas);
             for toggled in toggles.into_iter().map(NodeId) {
                 match nodes.iter().position(|&node| node == toggled) {
-                    Some(index) if nodes.len() > 1 => drop(nodes.remove(index)),
+                    Some(index) if nodes.len() > 1 => _ = nodes.remove(index),
                     Some(_) => {}
                     None => nodes.push(toggled),
                 }

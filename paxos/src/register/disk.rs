@@ -139,17 +139,19 @@ impl DiskAcceptor {
         self.term
     }
 
-    /// Takes office under `term`, which this process has never used.
+    /// Begins to lead under `term`, which this process has never used.
     pub fn begin(&mut self, term: Term) {
         self.drop_all();
         self.term = Some(term);
     }
 
-    /// Leaves office, and says so on the disk if it can.
+    /// Stops leading, and says so on the disk if it can.
     pub fn resign(&mut self) {
         let farewell = self.term.take().filter(|_| self.is_claimed).map(DiskRecord::Resigned);
         self.drop_all();
-        farewell.into_iter().for_each(|record| self.push(GroupId(0), record));
+        if let Some(record) = farewell {
+            self.push(GroupId(0), record);
+        }
     }
 
     /// Takes a message from this process's own replica of `group`.
@@ -252,7 +254,9 @@ impl DiskAcceptor {
         if self.backlog > self.backlog_bytes {
             return self.handle_gap();
         }
-        records.into_iter().for_each(|record| self.push(group, record));
+        for record in records {
+            self.push(group, record);
+        }
     }
 
     fn push(&mut self, group: GroupId, record: DiskRecord) {

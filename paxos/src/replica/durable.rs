@@ -19,7 +19,7 @@ pub struct DurableState {
 }
 
 impl DurableState {
-    /// A blank replica's memory.
+    /// The state of a blank replica.
     pub fn new(origin: VoterConfig) -> Self {
         let (acceptor, log, generation, snapshot) = Default::default();
         Self { acceptor, log, config: origin.clone(), origin, generation, snapshot }

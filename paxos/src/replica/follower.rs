@@ -21,7 +21,8 @@ impl Replica {
                 let ballot = entry.ballot;
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
-                    // Beyond a gap, slots only pile up. Catch-up will bring them, and the leader repeats the rest.
+                    // Beyond a gap, slots only pile up. Catch-up will bring them, and the leader repeats the
+                    // rest.
                     let (chosen, acceptor) = (self.chosen(), &mut self.durable.acceptor);
                     if chosen >= announced || acceptor.bytes() < self.context.limits.gap_bytes {
                         acceptor.handle_accept(entry, chosen, &mut self.context.env(now, outbox));
@@ -78,7 +79,8 @@ impl Replica {
     }
 
     /// Goes on after another replica's snapshot of `slot`, which lies beyond all that this one has
-    /// chosen. In forced-log mode the snapshot must be on disk, with its [`residue`](crate::DurableState::residue).
+    /// chosen. In forced-log mode the snapshot must be on disk, with its
+    /// [`residue`](crate::DurableState::residue).
     pub fn install(&mut self, slot: Slot, config: VoterConfig, now: Instant, outbox: &mut Outbox) {
         if slot > self.learning_limit() {
             self.resign();

@@ -101,7 +101,9 @@ impl Leader {
                 match self.consensus.handle(outcome, &mut self.register, env)? {
                     Verdict::Decided(slot, batch) => self.decide(slot, batch, durable, env),
                     Verdict::Displaced(batch) => {
-                        batch.requests.into_iter().for_each(|request| self.queue.push(request))
+                        for request in batch.requests {
+                            self.queue.push(request);
+                        }
                     }
                     verdict @ (Verdict::Permitted(_) | Verdict::Aborted(_)) => return Some(verdict),
                 }

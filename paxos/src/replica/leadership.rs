@@ -66,7 +66,7 @@ impl Replica {
         }
     }
 
-    /// What to claim from `node` in a heartbeat.
+    /// The lease to ask `node` for in a heartbeat, if it leads.
     pub fn lease_request(&self, node: NodeId) -> Option<LeaseRequest> {
         Some(LeaseRequest {
             group: self.context.group,

@@ -35,7 +35,7 @@ pub struct Replica {
     catch_up: CatchUp,
     /// The highest ballot heard of, promised or not, of the epochs that it has reached.
     highest: Ballot,
-    /// Ticks since a leader last claimed the group.
+    /// Ticks since a leader last asked for a lease.
     silence: u32,
     nominations: Nominations,
     /// Boxed, so that the followers of an idle shard lie close together.
@@ -75,7 +75,7 @@ impl ReadTicket {
 }
 
 impl Replica {
-    /// A replica that starts at `now` with `durable`, which overrules the seat on who votes.
+    /// A replica that starts at `now` with `durable`, which overrules the context on who votes.
     pub fn new(context: ReplicaContext, durable: DurableState, now: Instant) -> Self {
         let (epoch, membership) = (durable.config().epoch(), durable.config().voters().clone());
         let context = ReplicaContext { epoch, membership, generation: durable.generation(), ..context };

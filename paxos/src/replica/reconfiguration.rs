@@ -64,8 +64,8 @@ impl Replica {
         self.clear_through(self.excluded_in.expect("it is surplus"), now, outbox);
     }
 
-    /// Takes the voter configuration that the cluster's generation began with, which may be a new one. Says whether
-    /// the replica was deleted, as it must be if it is to have no say in what the new log holds.
+    /// Takes the voter configuration that the cluster's generation began with, which may be a new one. Says
+    /// whether the replica was deleted, as it must be if it is to have no say in what the new log holds.
     pub fn begin_generation(&mut self, origin: VoterConfig, now: Instant, outbox: &mut Outbox) -> bool {
         let epoch = origin.epoch();
         let is_left_out = epoch.is_recovery() && !origin.voters().contains(self.context.me);
@@ -84,7 +84,8 @@ impl Replica {
 
     fn clear_through(&mut self, epoch: Epoch, now: Instant, outbox: &mut Outbox) {
         self.resign();
-        // Each deletion takes a lease request of its own. Without a leader, what it fetches next may be needed.
+        // Each deletion takes a lease request of its own. Without a leader, what it fetches next may be
+        // needed.
         (self.context.generation, self.excluded_in) = (self.context.generation + 1, None);
         self.durable.commit(Record::Cleared(epoch), &mut self.context.env(now, outbox));
         self.catch_up = CatchUp::default();

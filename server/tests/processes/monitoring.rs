@@ -156,7 +156,9 @@ async fn verify_names_the_group_and_the_node_of_a_machine_that_is_not_determinis
     let mut cluster = Fixture::new(3, &[]);
     let node = Node::builder("n2", cluster.addresses().clone(), cluster.certs()).dir(cluster.data(1));
     let node = node.shards(1).io(Io::Portable).start(|_| Careless::default()).unwrap();
-    [0, 2].into_iter().for_each(|node| cluster.start(node).unwrap());
+    for node in [0, 2] {
+        cluster.start(node).unwrap();
+    }
     cluster.wait_until(|status| status.nodes.iter().all(|node| node.is_ready)).await.unwrap();
     cluster.kv().put("k", "v").await.unwrap();
     succeed(cluster.loggos(&["verify", "--timeout=60s"])).await;

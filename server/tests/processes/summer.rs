@@ -53,7 +53,9 @@ async fn n4_with_two_disks_gone_it_stops_and_says_why_and_resumes_when_they_retu
     cluster.start_all().await.unwrap();
     let (kv, [a, b, _]) = (cluster.kv(), cluster.disks());
     kv.put("k", "before").await.unwrap();
-    [&a, &b].into_iter().for_each(|disk| take_away(disk));
+    for disk in [&a, &b] {
+        take_away(disk);
+    }
     for node in 0..3 {
         cluster.await_log(node, "no majority of the disks: nothing is served").await;
     }
@@ -63,7 +65,9 @@ async fn n4_with_two_disks_gone_it_stops_and_says_why_and_resumes_when_they_retu
     let status = String::from_utf8(cluster.loggos(&["status"]).output().unwrap().stdout).unwrap();
     assert_eq!(status.matches("BAD: cannot").count(), 6, "{status}");
 
-    [&a, &b].into_iter().for_each(|disk| put_back(disk));
+    for disk in [&a, &b] {
+        put_back(disk);
+    }
     assert_eq!(persist(|| kv.get("k")).await.unwrap(), "before");
     persist(|| kv.put("k", "after")).await;
 }

@@ -125,7 +125,8 @@ impl Volume {
         self.get(CANDIDATE, CANDIDATE_MAGIC, |body, _| body.u64().map(Incarnation)).await
     }
 
-    /// The disk's candidate, which is `fresh` if it had none. It may have got a label meanwhile, and have none.
+    /// The disk's candidate, which is `fresh` if it had none. It may have got a label meanwhile, and have
+    /// none.
     async fn nominate(&self, fresh: Incarnation) -> Result<Option<Incarnation>, Error> {
         if let Some(candidate) = self.candidate().await? {
             return Ok(Some(candidate));

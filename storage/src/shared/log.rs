@@ -11,7 +11,8 @@ use loggos_paxos::{
 use super::{LogId, Saved, Sectors, ShardVolume, Sweep, block, manifest::Manifest, records};
 use crate::{Error, format::FIRST_FORMAT};
 
-/// What a process knows of a [`ShardVolume`]: the manifest, how far it has read each log, and where its own ends.
+/// What a process knows of a [`ShardVolume`]: the manifest, how far it has read each log, and where its own
+/// ends.
 #[derive(Debug)]
 pub struct DiskLog {
     shard_volume: ShardVolume,
@@ -69,7 +70,8 @@ impl DiskLog {
         &self.manifest.snapshots
     }
 
-    /// Why the last read did not get to the ends of the logs, if it never will. The disk can still be written.
+    /// Why the last read did not get to the ends of the logs, if it never will. The disk can still be
+    /// written.
     pub fn damage(&self) -> Option<&Error> {
         self.damage.as_ref()
     }

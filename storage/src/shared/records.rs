@@ -34,7 +34,9 @@ pub(super) fn encode(name: &str, offset: usize, records: &[(GroupId, DiskRecord)
             out.put_u8(kind);
             record::put_ballot(&mut out, ballot);
             out.put_u64_le(slot.0);
-            batch.into_iter().for_each(|batch| record::put_batch(&mut out, batch));
+            if let Some(batch) = batch {
+                record::put_batch(&mut out, batch);
+            }
         }
     })
 }

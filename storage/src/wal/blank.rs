@@ -8,7 +8,7 @@ use crate::{Disk, Error, disk, names};
 /// Once filled, it is a spare segment with this number, which none in use ever has.
 pub(super) const NUMBER: u64 = 0;
 
-/// The order to fill a file with zeros. It is carried out off the shard's thread, while the log goes on.
+/// A request to fill a file with zeros. It is carried out off the shard's thread, while the log goes on.
 #[derive(Debug)]
 pub struct Blank {
     pub(super) shard: u16,
@@ -38,7 +38,7 @@ impl Blank {
 /// How near a log is to having a blank segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stock {
-    /// It has ordered none, and made so many small writes since its last roll or failed order.
+    /// It has requested none, and made so many small writes since its last roll or failed request.
     Empty(usize),
     Ordered,
     Ready,

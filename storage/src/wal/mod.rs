@@ -43,8 +43,8 @@ pub struct Wal {
     spares: Vec<u64>,
     spares_max: usize,
     stock: Stock,
-    /// Whether it is still in the segment that it started with, which it leaves early for a blank one. It leaves
-    /// no other early, since each counts in full towards the next snapshot.
+    /// Whether it is still in the segment that it started with, which it leaves early for a blank one. It
+    /// leaves no other early, since each counts in full towards the next snapshot.
     is_in_first: bool,
     /// Where the next write goes in the last segment.
     offset: usize,
@@ -123,7 +123,7 @@ impl Wal {
         self.manifest.snapshots.insert(self.pins.release(point), serial);
     }
 
-    /// Orders a blank segment, if its writes are small and it has none to recycle.
+    /// Requests a blank segment, if its writes are small and it has none to recycle.
     pub fn poll_blank(&mut self) -> Option<Blank> {
         // Never with no write since the roll, which may yet be made again, and would take this file too.
         let is_due =

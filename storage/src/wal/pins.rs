@@ -41,7 +41,9 @@ impl Pins {
     pub(super) fn release(&mut self, SnapshotPoint { group, segment, records }: SnapshotPoint) -> GroupId {
         match self.by_group.get_mut(&group) {
             Some(pin) if pin.last > records => pin.segment = segment,
-            _ => drop(self.by_group.remove(&group)),
+            _ => {
+                self.by_group.remove(&group);
+            }
         }
         group
     }

@@ -67,7 +67,9 @@ impl Write {
         assert_eq!(buffer.len(), self.size);
         let (header, body) = buffer.split_at_mut(HEADER);
         let mut rest = &mut *body;
-        self.records.iter().for_each(|(replica, record)| record::encode(*replica, record, &mut rest));
+        for (replica, record) in &self.records {
+            record::encode(*replica, record, &mut rest);
+        }
         rest.fill(0);
         let length = self.size - HEADER - rest.len();
         header.copy_from_slice(&self.place.header(length as u32, crc32c::crc32c(&body[..length])));
@@ -105,7 +107,9 @@ impl Place {
     fn header(self, length: u32, checksum: u32) -> [u8; HEADER] {
         let mut header = [0; HEADER];
         let mut fields = &mut header[..];
-        [self.segment as u32, length, checksum].into_iter().for_each(|word| fields.put_u32_le(word));
+        for word in [self.segment as u32, length, checksum] {
+            fields.put_u32_le(word);
+        }
         let place = [self.owner.incarnation.0, self.owner.shard.into(), self.segment, self.offset as u64];
         let seed = crc32c::crc32c(place.map(u64::to_le_bytes).as_flattened());
         let own = crc32c::crc32c_append(seed, &header[..HEADER - 4]);

@@ -139,7 +139,7 @@ pub(crate) trait Backend<M: StateMachine>: Send {
         unreachable!("this back end has no shared disks")
     }
 
-    /// Adjusts its budgets to the size of the state, and orders what its log will need.
+    /// Adjusts its budgets to the size of the state, and requests what its log will need.
     fn housekeep(&mut self, groups: &Groups<M>, jobs: &mut Jobs<M>, now: Instant) {}
 
     /// Takes the end of a job that was to fill a segment of its log with zeros.

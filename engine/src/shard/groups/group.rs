@@ -385,7 +385,8 @@ impl<M: StateMachine> Group<M> {
         self.replica.durable().log_bytes().max(self.feed.bytes())
     }
 
-    /// Drops slots that the state holds until `bytes` are left. With `for_laggards`, spares those that they need.
+    /// Drops slots that the state holds until `bytes` are left. With `for_laggards`, spares those that they
+    /// need.
     pub(crate) fn trim(&mut self, bytes: usize, for_laggards: bool, now: Instant) {
         let (patience, StateSummary { applied, committed, .. }) =
             (self.limits.transfer_silence, self.summary());

@@ -12,7 +12,7 @@ pub(crate) use task::Task;
 /// The jobs that wait for a worker. Each lane runs one job at a time, and keeps its order.
 ///
 /// The queue is bounded by those who fill it. At most one group is being saved and one received, and one is
-/// sent on each link. A group's state is with one job at most, and the log orders one segment at a time.
+/// sent on each link. A group's state is with one job at most, and the log requests one segment at a time.
 pub(crate) struct Jobs<M> {
     queue: VecDeque<Task<M>>,
     is_working: [bool; 2],

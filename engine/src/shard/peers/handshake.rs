@@ -23,8 +23,8 @@ impl Peers {
         }
     }
 
-    /// Takes over a link that a peer has dialled, and answers its checked hello. Says whether it did. When two
-    /// dials cross, the earlier name's link stays, and the other end will close its own.
+    /// Takes over a link that a peer has dialled, and answers its checked hello. Says whether it did. When
+    /// two dials cross, the earlier name's link stays, and the other end will close its own.
     pub(crate) fn accept(
         &mut self,
         link: LinkId,

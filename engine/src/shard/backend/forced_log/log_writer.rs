@@ -1,5 +1,5 @@
-//! Group commit: one synced write at a time, with the records of all groups. When it completes, the votes that
-//! waited for it may leave. On the first shard, the identity file takes turns with the log.
+//! Group commit: one synced write at a time, with the records of all groups. When it completes, the votes
+//! that waited for it may leave. On the first shard, the identity file takes turns with the log.
 
 use std::sync::Arc;
 

@@ -1,8 +1,8 @@
 //! A checkpoint: snapshots of all a shard's groups on one disk, which make its earlier logs dispensable.
 //!
-//! Whenever a leader begins a log on a disk, it goes on to save each group there that has moved since its last
-//! snapshot. A log is begun when the last has reached its budget, and with each new term. So the one mechanism
-//! compacts, clears up after earlier leaders, mends a disk that was away, and fills a new one.
+//! Whenever a leader begins a log on a disk, it goes on to save each group there that has moved since its
+//! last snapshot. A log is begun when the last has reached its budget, and with each new term. So the one
+//! mechanism compacts, clears up after earlier leaders, mends a disk that was away, and fills a new one.
 
 use std::collections::BTreeMap;
 
@@ -34,8 +34,8 @@ impl Checkpoint {
     }
 
     /// Passes over the groups that the disk's snapshots cover, and returns the first that must be saved.
-    /// `held` says how far the disk's snapshot of a group goes. Returns none while that group has yet to apply
-    /// all that earlier logs may hold.
+    /// `held` says how far the disk's snapshot of a group goes. Returns none while that group has yet to
+    /// apply all that earlier logs may hold.
     pub(super) fn next_to_save<M: StateMachine>(
         &mut self,
         groups: &[Group<M>],

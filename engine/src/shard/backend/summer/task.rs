@@ -64,6 +64,6 @@ impl DiskTask {
     }
 
     pub(super) fn end(self) -> (usize, TaskResult) {
-        (self.disk, self.done.expect("only a finished errand is handed back"))
+        (self.disk, self.done.expect("only a finished task is handed back"))
     }
 }
