@@ -21,6 +21,9 @@ use winter::Winter;
 
 use super::{groups::RecoveredGroups, machine::Host, setup::Setup};
 
+/// A back end, and the groups that it has found.
+type Opened<M> = (Box<dyn Backend<M>>, RecoveredGroups<M>);
+
 /// A back end whose files have been read, and not yet changed.
 pub(crate) enum Unopened<M> {
     ForcedLog(Box<Log<M>>),
@@ -42,13 +45,13 @@ impl<M: StateMachine> Unopened<M> {
         }
     }
 
-    /// Opens it for writing. Returns it with the groups that it has found.
+    /// Opens it for writing.
     pub(crate) fn open(
         self,
         setup: &Setup,
         disk: Option<&mut dyn Disk>,
         host: &Arc<Host<M>>,
-    ) -> Result<(Box<dyn Backend<M>>, RecoveredGroups<M>), Error> {
+    ) -> Result<Opened<M>, Error> {
         Ok(match self {
             Self::ForcedLog(log) => {
                 let (wal, groups) = log.open(disk.expect("the log was read from a disk"), host)?;
