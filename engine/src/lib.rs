@@ -46,7 +46,6 @@
 
 mod builder;
 mod config;
-mod disks;
 mod driver;
 mod error;
 mod handle;
@@ -54,6 +53,7 @@ mod metrics;
 mod node;
 #[doc(hidden)]
 pub mod shard;
+mod shared_disks;
 pub mod testing;
 
 pub use builder::Builder;

@@ -21,10 +21,11 @@ use tokio::sync::watch;
 use crate::{
     Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
     config::Config,
-    disks, driver,
+    driver,
     driver::{Inbox, Local, Pump, certs, clock, resolver},
     shard,
     shard::{Host, Quota, Setup, Shard, Starter},
+    shared_disks,
 };
 
 /// One process's part in a cluster. Dropping it stops it, and blocks until it has stopped.
@@ -78,19 +79,24 @@ impl Node {
         };
         let shards = config.shards.unwrap_or(config.default_shards(me, cores.len()));
         let fresh = fresh_identity(config, shards, host.support())?;
-        let mut directory = open(config)?;
-        let recovered = match &mut directory {
-            Some(directory) => {
+        let mut directory = None;
+        let recovered = match (config.mode, &config.dir) {
+            (Mode::ForcedLog, Some(path)) => {
+                let directory = directory.insert(Directory::open(path)?);
                 shard::start_or_set_aside(directory, fresh, |disk, identity| start(Some(disk), identity))
                     .map_err(|error| match error {
                         Error::Storage(damage @ StorageError::Damaged { .. }) => Error::Damaged(damage),
                         error => error,
                     })?
             }
-            None if config.mode == Mode::Summer => {
-                start(None, disks::open(config, fresh, host.support().newest(), run)?)??
+            (Mode::Summer, _) => {
+                expect_no_data(config)?;
+                start(None, shared_disks::open(config, fresh, host.support().newest(), run)?)??
             }
-            None => start(None, fresh)??,
+            _ => {
+                expect_no_data(config)?;
+                start(None, fresh)??
+            }
         };
 
         let shards = recovered.len() as u16;
@@ -181,16 +187,14 @@ fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Ide
     Ok(Identity { format, name, incarnation, shards, terms: config.terms(), stage, map: None, loss: None })
 }
 
-/// The node's directory, if the mode has one.
-fn open(config: &Config) -> Result<Option<Directory>, Error> {
-    match (config.mode, &config.dir) {
-        (Mode::ForcedLog, Some(path)) => return Ok(Some(Directory::open(path)?)),
-        (mode, Some(path)) if path.exists() => {
-            Identity::expect_none(&mut Directory::open_existing(path)?, mode)?
+/// A mode that keeps no files must not be started on a directory that has a node's data.
+fn expect_no_data(config: &Config) -> Result<(), StorageError> {
+    match &config.dir {
+        Some(path) if path.exists() => {
+            Identity::expect_none(&mut Directory::open_existing(path)?, config.mode)
         }
-        _ => {}
+        _ => Ok(()),
     }
-    Ok(None)
 }
 
 fn open_shards<M: StateMachine>(
@@ -209,7 +213,7 @@ fn open_shards<M: StateMachine>(
         tuning: config.tuning,
         limits: Arc::new(config.limits()),
         quota: Quota::new(config.quota, shards),
-        disks: disks::volumes(config),
+        disks: shared_disks::volumes(config),
     };
     shard::start(&mut Threads(directory), setup, shards, host, clock::now)
 }

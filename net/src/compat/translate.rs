@@ -145,7 +145,7 @@ impl Translate<Map> for MapV1 {
 }
 
 /// The map in a welcome. A client has no use for its first version, and a node puts that back into any map
-/// that it is ordered to take.
+/// that it is asked to take.
 impl Translate<Option<Map>> for Option<MapV1> {
     fn upgrade(self) -> Option<Map> {
         self.map(Map::from)
