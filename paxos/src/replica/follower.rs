@@ -94,7 +94,7 @@ impl Replica {
     /// Beyond its floor, a leader learns only from its own votes. If it took a higher ballot's
     /// batch there and announced the slot, followers would choose its own instead.
     fn learning_limit(&self) -> Slot {
-        let permission = self.leader.as_ref().and_then(|leader| leader.consensus.permission());
+        let permission = self.leader.as_ref().and_then(|leader| leader.permission());
         permission.map_or(Slot(u64::MAX), |permission| permission.floor)
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use loggos_core::{NodeId, Slot, Stamp, Version};
+use loggos_core::{Instant, NodeId, Reads, Slot, Stamp, Version};
 
 use super::{DurableState, confirmation::Confirmations, next_voters::next_voters, queue::Queue};
 use crate::{
-    Ballot, Batch, ConfigChange, Env, Member, Membership, Message, ReplicaContext, Term,
-    consensus::{Consensus, Verdict},
+    Ballot, Batch, ConfigChange, Env, Member, Membership, Message, ReplicaContext, Request, Term,
+    consensus::{Consensus, Permission, Verdict},
     election::{Detector, ElectionReason},
     lease::Lease,
     register::QuorumRegister,
@@ -15,24 +15,22 @@ use crate::{
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Leader {
-    pub(super) ballot: Ballot,
-    pub(super) reason: ElectionReason,
+    ballot: Ballot,
+    reason: ElectionReason,
     /// The term that its ballot is part of, if its shard leads all groups at once.
-    pub(super) term: Option<Term>,
-    pub(super) consensus: Consensus,
-    pub(super) queue: Queue,
-    pub(super) lease: Lease,
-    pub(super) confirmations: Confirmations,
-    /// Who gets the group once the slots under way are chosen. No write is admitted meanwhile.
-    pub(super) successor: Option<Member>,
+    term: Option<Term>,
+    consensus: Consensus,
+    queue: Queue,
+    lease: Lease,
+    confirmations: Confirmations,
+    successor: Option<Member>,
     /// The voters to propose in the next new slot.
-    pub(super) next_voters: Option<Membership>,
-    /// The version under which it proposes new slots.
-    pub(super) version: Version,
+    next_voters: Option<Membership>,
+    version: Version,
     /// Whether to propose a new slot even with nothing in it.
-    pub(super) needs_slot: bool,
+    needs_slot: bool,
     /// If its last tick found nothing to do, and nothing has happened since: the detector's digest then.
-    pub(super) calm: Option<u64>,
+    calm: Option<u64>,
     /// The last slot in which it proposed voters.
     change_slot: Slot,
     /// In summer, the last decision that it had written down on its own.
@@ -41,6 +39,21 @@ pub(super) struct Leader {
     /// Decisions that wait for those of earlier slots.
     decided: BTreeMap<Slot, Batch>,
     followers: BTreeMap<NodeId, Progress>,
+}
+
+/// What a read waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReadTicket {
+    ballot: Ballot,
+    round: u64,
+    slot: Slot,
+}
+
+impl ReadTicket {
+    /// Whether the lease vouches for it, so that nobody need be asked.
+    pub fn is_leased(&self) -> bool {
+        self.round == 0
+    }
 }
 
 /// A follower's last answer to `Decide`.
@@ -75,8 +88,113 @@ impl Leader {
         }
     }
 
+    /// The same, as one of the ballots of a shard's term.
+    pub(super) fn in_term(self, term: Term) -> Self {
+        Self { term: Some(term), ..self }
+    }
+
+    pub(super) fn ballot(&self) -> Ballot {
+        self.ballot
+    }
+
+    pub(super) fn reason(&self) -> ElectionReason {
+        self.reason
+    }
+
+    pub(super) fn term(&self) -> Option<Term> {
+        self.term
+    }
+
+    /// What phase 1 has established, once it has ended.
+    pub(super) fn permission(&self) -> Option<Permission> {
+        self.consensus.permission()
+    }
+
     pub(super) fn is_permitted(&self) -> bool {
-        self.consensus.permission().is_some()
+        self.permission().is_some()
+    }
+
+    /// The last slot in use.
+    pub(super) fn proposed(&self) -> Slot {
+        self.consensus.proposed()
+    }
+
+    /// Who gets the group once the slots under way are chosen. No write is admitted meanwhile.
+    pub(super) fn successor(&self) -> Option<Member> {
+        self.successor
+    }
+
+    /// The version under which it proposes new slots.
+    pub(super) fn version(&self) -> Version {
+        self.version
+    }
+
+    pub(super) fn raise_version(&mut self, version: Version) {
+        self.version = self.version.join(version);
+    }
+
+    pub(super) fn enqueue(&mut self, request: Request) {
+        self.queue.push(request);
+    }
+
+    /// Has a new slot proposed even with nothing in it.
+    pub(super) fn request_slot(&mut self) {
+        self.needs_slot = true;
+    }
+
+    /// Has `voters` proposed in the next new slot.
+    pub(super) fn request_voters(&mut self, voters: Membership) {
+        self.next_voters = Some(voters);
+    }
+
+    /// Ends it, and returns the requests that it has not proposed.
+    pub(super) fn into_unproposed(self) -> impl Iterator<Item = Request> {
+        self.queue.into_requests().into_iter()
+    }
+
+    /// Takes note that `voter` has granted the lease which was asked for at `sent`.
+    pub(super) fn renew_lease(&mut self, voter: Member, sent: Instant) {
+        self.lease.renew(voter, sent);
+    }
+
+    pub(super) fn holds_lease(&self, now: Instant, context: &ReplicaContext) -> bool {
+        self.lease.is_valid(now, context)
+    }
+
+    /// Starts a read, if it has the permission. The replica's log is `chosen` so far.
+    pub(super) fn begin_read(
+        &mut self,
+        chosen: Slot,
+        now: Instant,
+        context: &ReplicaContext,
+    ) -> Option<ReadTicket> {
+        let permission = self.permission()?;
+        let is_leased = context.tuning.reads == Reads::Lease && self.holds_lease(now, context);
+        let round = if is_leased { 0 } else { self.confirmations.join() };
+        // An earlier leader may have acknowledged any slot up to the horizon.
+        Some(ReadTicket { ballot: self.ballot, round, slot: chosen.max(permission.horizon) })
+    }
+
+    /// Whether that read may be answered from a state machine that has applied up to `applied`.
+    pub(super) fn may_read(&self, ticket: ReadTicket, applied: Slot) -> bool {
+        applied >= ticket.slot
+            && self.ballot == ticket.ballot
+            && self.confirmations.confirmed() >= ticket.round
+    }
+
+    /// Asks a majority to confirm the reads that have no lease.
+    pub(super) fn confirm_reads(&mut self, env: &mut Env<'_>) {
+        self.confirmations.ask(self.ballot, env);
+    }
+
+    /// Whether its last tick found nothing to do, and nothing has changed since.
+    pub(super) fn is_calm(&self, detector: &Detector) -> bool {
+        self.calm.is_some() && self.calm == detector.digest()
+    }
+
+    /// Has its next tick look at everything again.
+    pub(super) fn wake(&mut self) {
+        self.calm = None;
     }
 
     /// Takes an answer to one of this ballot's messages. Returns the verdicts that change its role.

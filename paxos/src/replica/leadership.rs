@@ -12,7 +12,7 @@ use crate::{
 impl Replica {
     /// Why it leads, or bids to.
     pub fn reason(&self) -> Option<ElectionReason> {
-        self.leader.as_ref().map(|leader| leader.reason)
+        self.leader.as_ref().map(|leader| leader.reason())
     }
 
     /// Whether it follows a live leader and lacks nothing, so that a tick changes nothing but its count.
@@ -26,11 +26,7 @@ impl Replica {
         if self.is_quiet(now) {
             return;
         }
-        if self
-            .leader
-            .as_ref()
-            .is_some_and(|leader| leader.calm.is_some() && leader.calm == detector.digest())
-        {
+        if self.leader.as_ref().is_some_and(|leader| leader.is_calm(detector)) {
             // The rest would come to nothing again, and is most of what an idle group costs.
             return self.renew_own_lease(now);
         }
@@ -77,9 +73,9 @@ impl Replica {
 
     /// Takes note that a lease request, in a heartbeat sent at `sent`, was granted.
     pub fn handle_granted(&mut self, request: LeaseRequest, sent: Instant) {
-        let leader = self.leader.as_mut().filter(|leader| leader.ballot == request.ballot);
+        let leader = self.leader.as_mut().filter(|leader| leader.ballot() == request.ballot);
         if let Some((leader, voter)) = leader.zip(request.voter) {
-            leader.lease.renew(voter, sent);
+            leader.renew_lease(voter, sent);
         }
     }
 
@@ -120,13 +116,13 @@ impl Replica {
         let Some(leader) = &mut self.leader else { return };
         match leader.handle(sender, message, &mut self.durable, &mut self.context.env(now, outbox)) {
             Some(Verdict::Permitted(holder)) => {
-                let floor = leader.consensus.proposed();
-                self.catch_up.aim(leader.ballot, floor, holder);
+                let floor = leader.proposed();
+                self.catch_up.aim(leader.ballot(), floor, holder);
                 self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
                 self.renew_own_lease(now);
             }
             Some(Verdict::Aborted(by)) => {
-                let is_backed = leader.lease.is_valid(now, &self.context);
+                let is_backed = leader.holds_lease(now, &self.context);
                 self.hear_of(by.unwrap_or_default());
                 self.resign();
                 if is_backed {
@@ -141,7 +137,7 @@ impl Replica {
     /// Takes note of a ballot that is in use, and gives up any lower one of its own.
     pub(super) fn yield_to(&mut self, ballot: Ballot) {
         self.hear_of(ballot);
-        if self.leader.as_ref().is_some_and(|leader| leader.ballot < ballot) {
+        if self.leader.as_ref().is_some_and(|leader| leader.ballot() < ballot) {
             self.resign();
         }
     }
@@ -183,8 +179,8 @@ impl Replica {
 
     pub(super) fn resign(&mut self) {
         if let Some(leader) = self.leader.take() {
-            self.grant.release(leader.ballot);
-            self.unproposed.extend(leader.queue.into_requests());
+            self.grant.release(leader.ballot());
+            self.unproposed.extend(leader.into_unproposed());
         }
     }
 

@@ -16,7 +16,8 @@ mod shared_disks;
 use catch_up::CatchUp;
 pub use durable::DurableState;
 use leader::Leader;
-use loggos_core::{Instant, NodeId, Reads, Slot, Stamp, Version};
+pub use leader::ReadTicket;
+use loggos_core::{Instant, NodeId, Slot, Stamp, Version};
 
 use crate::{
     Ballot, Batch, Epoch, Member, Message, Outbox, ReplicaContext, Request, election::Nominations,
@@ -59,21 +60,6 @@ struct DiskView {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NotLeader;
 
-/// What a read waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ReadTicket {
-    ballot: Ballot,
-    round: u64,
-    slot: Slot,
-}
-
-impl ReadTicket {
-    /// Whether the lease vouches for it, so that nobody need be asked.
-    pub fn is_leased(&self) -> bool {
-        self.round == 0
-    }
-}
-
 impl Replica {
     /// A replica that starts at `now` with `durable`, which overrules the context on who votes.
     pub fn new(context: ReplicaContext, durable: DurableState, now: Instant) -> Self {
@@ -112,8 +98,8 @@ impl Replica {
 
     /// If it leads: the last slot that it has proposed, and the last that it inherited.
     pub fn proposals(&self) -> Option<(Slot, Slot)> {
-        let consensus = &self.leader.as_ref()?.consensus;
-        Some((consensus.proposed(), consensus.permission()?.horizon))
+        let leader = self.leader.as_ref()?;
+        Some((leader.proposed(), leader.permission()?.horizon))
     }
 
     /// The batch chosen in `slot`, if it holds it.
@@ -133,18 +119,18 @@ impl Replica {
 
     /// The ballot under which it leads, once that has the permission.
     pub fn leading(&self) -> Option<Ballot> {
-        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.ballot)
+        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.ballot())
     }
 
     /// Whether it leads under a lease that is valid at `now`.
     pub fn holds_lease(&self, now: Instant) -> bool {
-        self.leader.as_ref().is_some_and(|leader| leader.lease.is_valid(now, &self.context))
+        self.leader.as_ref().is_some_and(|leader| leader.holds_lease(now, &self.context))
     }
 
     /// Its best guess at where a client should go.
     pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
         match &self.leader {
-            Some(leader) => Some(leader.successor.unwrap_or(self.context.me).node),
+            Some(leader) => Some(leader.successor().unwrap_or(self.context.me).node),
             None if self.grant.is_live(now) => {
                 Some(self.highest.max(self.grant.holder().unwrap_or_default()).owner.node)
             }
@@ -154,28 +140,28 @@ impl Replica {
 
     /// Queues a request for a slot. The caller bounds how many wait.
     pub fn submit(&mut self, request: Request) -> Result<(), NotLeader> {
-        let is_open = |leader: &&mut Box<Leader>| leader.is_permitted() && leader.successor.is_none();
+        let is_open = |leader: &&mut Box<Leader>| leader.is_permitted() && leader.successor().is_none();
         let leader = self.leader.as_mut().filter(is_open).ok_or(NotLeader)?;
-        leader.queue.push(request);
+        leader.enqueue(request);
         Ok(())
     }
 
     /// Has a slot proposed even if no request comes, so that the log's time moves on.
     pub fn stamp_a_slot(&mut self) -> Result<(), NotLeader> {
-        self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.needs_slot = true;
+        self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.request_slot();
         Ok(())
     }
 
     /// Has its new slots proposed under at least `version`, for as long as it leads under this ballot.
     pub fn propose_under(&mut self, version: Version) {
         if let Some(leader) = &mut self.leader {
-            leader.version = leader.version.join(version);
+            leader.raise_version(version);
         }
     }
 
     /// If it leads: the version under which it proposes new slots.
     pub fn proposing_under(&self) -> Option<Version> {
-        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.version)
+        self.leader.as_ref().filter(|leader| leader.is_permitted()).map(|leader| leader.version())
     }
 
     /// The requests that were still queued when it stopped leading. They have not happened.
@@ -186,21 +172,12 @@ impl Replica {
     /// Starts a linearizable read that arrived before `now`. With no valid lease, it asks a majority.
     pub fn begin_read(&mut self, now: Instant) -> Result<ReadTicket, NotLeader> {
         let chosen = self.chosen();
-        let leader = self.leader.as_mut().ok_or(NotLeader)?;
-        let permission = leader.consensus.permission().ok_or(NotLeader)?;
-        let is_leased =
-            self.context.tuning.reads == Reads::Lease && leader.lease.is_valid(now, &self.context);
-        let round = if is_leased { 0 } else { leader.confirmations.join() };
-        // An earlier leader may have acknowledged any slot up to the horizon.
-        Ok(ReadTicket { ballot: leader.ballot, round, slot: chosen.max(permission.horizon) })
+        self.leader.as_mut().and_then(|leader| leader.begin_read(chosen, now, &self.context)).ok_or(NotLeader)
     }
 
     /// Whether a read may be answered from a state machine that has applied up to `applied`.
     pub fn may_read(&self, ticket: ReadTicket, applied: Slot) -> bool {
-        let is_confirmed = |leader: &Leader| {
-            leader.ballot == ticket.ballot && leader.confirmations.confirmed() >= ticket.round
-        };
-        applied >= ticket.slot && self.leader.as_deref().is_some_and(is_confirmed)
+        self.leader.as_ref().is_some_and(|leader| leader.may_read(ticket, applied))
     }
 
     /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.
@@ -214,8 +191,8 @@ impl Replica {
         let Some(leader) = &mut self.leader else { return };
         let env = &mut self.context.env(now, outbox);
         leader.propose(&self.durable, stamp, env);
-        leader.confirmations.ask(leader.ballot, env);
-        if let Some(successor) = leader.successor.filter(|_| leader.is_drained(chosen)) {
+        leader.confirm_reads(env);
+        if let Some(successor) = leader.successor().filter(|_| leader.is_drained(chosen)) {
             self.hand_over(successor, now, outbox);
         }
     }

@@ -34,14 +34,13 @@ impl Replica {
     pub fn want(&mut self, nodes: &[NodeId]) {
         self.context.wanted = nodes.into();
         if let Some(leader) = &mut self.leader {
-            leader.calm = None;
+            leader.wake();
         }
     }
 
     /// Has `voters` proposed in the next new slot. Left alone, a leader follows the map.
     pub fn propose_voters(&mut self, voters: Membership) -> Result<(), NotLeader> {
-        self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.next_voters =
-            Some(voters);
+        self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.request_voters(voters);
         Ok(())
     }
 
@@ -101,7 +100,7 @@ impl Replica {
         (self.context.epoch, self.context.membership) = (config.epoch(), config.voters().clone());
         let (led, heir) =
             (self.leading(), self.leader.as_ref().and_then(|leader| leader.heir(&self.context)));
-        let term = self.leader.as_ref().and_then(|leader| leader.term);
+        let term = self.leader.as_ref().and_then(|leader| leader.term());
         self.resign();
         if let Some(term) = term {
             self.bid(term, now, outbox);

@@ -20,15 +20,13 @@ impl Replica {
             let reason = if is_same_term { ElectionReason::NewVoters } else { ElectionReason::Vacancy };
             self.yield_to(ballot);
             let (chosen, env) = (self.chosen(), &mut self.context.env(now, outbox));
-            let mut leader = Leader::new(ballot, reason, chosen, env);
-            leader.term = Some(term);
-            self.leader = Some(Box::new(leader));
+            self.leader = Some(Box::new(Leader::new(ballot, reason, chosen, env).in_term(term)));
         }
     }
 
     /// The ballot under which it leads, or bids to.
     pub fn ballot(&self) -> Option<Ballot> {
-        self.leader.as_ref().map(|leader| leader.ballot)
+        self.leader.as_ref().map(|leader| leader.ballot())
     }
 
     /// Gives that ballot up.
@@ -46,7 +44,7 @@ impl Replica {
 
     /// If it leads: how far it must have the log before it can propose.
     pub fn floor(&self) -> Option<Slot> {
-        Some(self.leader.as_ref()?.consensus.permission()?.floor)
+        Some(self.leader.as_ref()?.permission()?.floor)
     }
 
     /// If it leads: the last slot in which anything written so far, under its ballot or a lower one,
