@@ -220,7 +220,7 @@ impl Identity {
         };
         let is_mapped =
             map.as_ref().is_none_or(|map| map.node(&name).is_some() && map.groups() == terms.groups);
-        if shards == 0 || !stage.fits(terms.names.len()) || !is_mapped {
+        if shards == 0 || terms.groups == 0 || !stage.fits(terms.names.len()) || !is_mapped {
             return Err(Malformed("its fields contradict each other"));
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());

@@ -11,7 +11,7 @@ use loggos_paxos::{
     *,
 };
 use loggos_storage::{
-    Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
+    DiskRequest, Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
     snapshot::{Coverage, Draft, Label},
 };
 
@@ -180,6 +180,15 @@ fn a_directory_that_lost_its_identity_is_not_blank() {
     let mut disk = sample();
     disk.files.remove("identity");
     assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn an_identity_without_groups_is_damaged() {
+    let (mut disk, mut identity) =
+        (MemoryDisk::default(), Identity { stage: Stage::Blank, map: None, ..identity() });
+    identity.terms.groups = 0;
+    DiskRequest::store(identity.file()).perform(&mut disk).unwrap();
+    assert!(matches!(Identity::read(&mut disk), Err(Error::Damaged { .. })));
 }
 
 #[test]

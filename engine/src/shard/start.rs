@@ -48,8 +48,9 @@ pub fn start<M: StateMachine, S: Starter>(
     let read =
         starter.for_each_shard(setups, |setup, disk| Ok((Unopened::read(&setup, disk, host)?, setup)))?;
     let opened = starter.for_each_shard(read, |(unopened, setup), disk| {
+        let now = clock();
         let (backend, recovered) = unopened.open(&setup, disk, host)?;
-        Ok(Shard::new(setup, host.clone(), backend, recovered, clock()))
+        Ok(Shard::new(setup, host.clone(), backend, recovered, now))
     })?;
     if let Some(disk) = starter.disk().filter(|_| is_converted) {
         DiskRequest::store(setup.identity.file()).perform(disk)?;

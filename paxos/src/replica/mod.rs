@@ -131,6 +131,7 @@ impl Replica {
     pub fn leader_hint(&self, now: Instant) -> Option<NodeId> {
         match &self.leader {
             Some(leader) => Some(leader.successor().unwrap_or(self.context.me).node),
+            // A grant to its own ballot ended when it resigned, so a live one is to another leader.
             None if self.grant.is_live(now) => {
                 Some(self.highest.max(self.grant.holder().unwrap_or_default()).owner.node)
             }
