@@ -10,6 +10,7 @@ mod liveness;
 mod nemesis;
 mod plan;
 mod probe;
+mod rare;
 mod run;
 mod software;
 mod tally;

@@ -31,6 +31,15 @@ struct Flags {
     /// Of those, run only the ones whose clusters are in summer mode.
     #[arg(long, conflicts_with = "seed")]
     summer: bool,
+    /// Instead of the totals, list the seeds in which this counter fires. Names are those of `sim::Fired`.
+    #[arg(
+        long,
+        value_name = "COUNTER",
+        conflicts_with = "seed",
+        value_delimiter = ',',
+        hide_possible_values = true
+    )]
+    find: Vec<Fired>,
     /// What the nodes have installed [default: mixed for two seeds in nine, and else current].
     #[arg(long)]
     software: Option<Software>,
@@ -73,7 +82,9 @@ fn one(seed: u64, software: Option<Software>, trace: bool) -> Result<ExitCode, (
     Ok(ExitCode::SUCCESS)
 }
 
-fn many(&Flags { seeds, first, summer, software, jobs, .. }: &Flags) -> Result<ExitCode, (u64, Violation)> {
+fn many(
+    &Flags { seeds, first, summer, software, jobs, ref find, .. }: &Flags,
+) -> Result<ExitCode, (u64, Violation)> {
     let jobs = jobs.map_or(thread::available_parallelism().map_or(1, usize::from), usize::from);
     let chosen = (first..first + seeds).filter(|&seed| !summer || is_summer(seed));
     let seeds = if summer { chosen.clone().count() as u64 } else { seeds };
@@ -88,10 +99,15 @@ fn many(&Flags { seeds, first, summer, software, jobs, .. }: &Flags) -> Result<E
             );
             match outcome {
                 Ok(report) => {
+                    for &fired in find.iter().filter(|&&fired| report.tally[fired] > 0) {
+                        progress.suspend(|| println!("seed {seed}: {fired:?} {}", report.tally[fired]));
+                    }
                     totals.tally += &report.tally;
                     totals.liveness = totals.liveness.max(report.liveness);
                 }
-                Err(violation) => drop(totals.failure.get_or_insert((seed, violation))),
+                Err(violation) => {
+                    totals.failure.get_or_insert((seed, violation));
+                }
             }
             progress.inc(1);
             if totals.failure.is_some() {
@@ -99,11 +115,18 @@ fn many(&Flags { seeds, first, summer, software, jobs, .. }: &Flags) -> Result<E
             }
         }
     };
-    thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
+    thread::scope(|scope| {
+        for _ in 0..jobs {
+            scope.spawn(work);
+        }
+    });
     progress.finish_and_clear();
 
     let Totals { tally, liveness, failure } = totals.into_inner().expect("no job panics");
     failure.map_or(Ok(()), Err)?;
+    if !find.is_empty() {
+        return Ok(ExitCode::SUCCESS);
+    }
     for &(fired, text) in Fired::ALL {
         println!("{:>14}  {text}", HumanCount(tally[fired]).to_string());
     }

@@ -5,7 +5,8 @@ use std::ops::{AddAssign, Index};
 macro_rules! fired {
     ($($name:ident: $text:literal,)*) => {
         /// A fault, or a path that is worth knowing was taken.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+        #[value(rename_all = "verbatim")]
         pub enum Fired {
             $(#[doc = $text] $name,)*
         }
@@ -126,6 +127,19 @@ fired! {
     Discarded: "snapshot given up",
     OverQuota: "request refused for the quota",
     PeerMessage: "protocol message between nodes",
+    AlwaysBehind: "rare: disk worked but stayed behind, so its shard was unfit to lead",
+    DraftSetAside: "rare: damaged files set aside while a draft was among them",
+    AcceptedOnlyInSnapshot: "rare: start found an accepted entry that only a snapshot had written",
+    AcceptRepeatedWhileOwed: "rare: accept repeated while a slow shared disk still owed its vote",
+    DamagedDiskReread: "rare: follower read the logs of a damaged shared disk again",
+    VisitFailedAfterRead: "rare: visit to a shared disk failed after it had read a log",
+    ManifestUnreachable: "rare: shared disk out of reach just as its manifest was read",
+    LockAfterLastCaller: "rare: abandoned request took locks after the last caller had ended",
+    LockBehindSweep: "rare: abandoned request took locks during the final sweeps",
+    SweptAtEnd: "rare: final sweep found a transaction open",
+    ManyUnknownWrites: "rare: register with many writes of unknown outcome",
+    ManyUnknownIncrements: "rare: busy counter with many increments of unknown outcome",
+    ManyUnreadPuts: "rare: register with many concurrent puts that nobody read",
 }
 
 /// How often each thing fired.

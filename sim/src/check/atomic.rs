@@ -81,6 +81,11 @@ impl AtomicCommit {
         Ok(())
     }
 
+    /// How many yes votes there have been. Each has taken locks.
+    pub(crate) fn votes(&self) -> usize {
+        self.cases.values().map(|case| case.yes.len()).sum()
+    }
+
     /// Every transaction is decided, and each group that voted yes has acted on that.
     pub(crate) fn check_ended(&self) -> Verdict {
         self.cases.iter().try_for_each(|(id, Case { yes, decision, finished, .. })| {

@@ -71,6 +71,11 @@ impl Durability {
         }
     }
 
+    /// Whether `node` is known to have written this entry's batch.
+    pub(crate) fn has(&self, node: Incarnation, group: GroupId, entry: &LogEntry) -> bool {
+        self.0.get(&(group, entry.slot, digest(&entry.batch))).is_some_and(|copies| copies.contains(&node))
+    }
+
     /// Takes a batch at the moment that it is first chosen.
     pub(crate) fn check(&self, group: GroupId, slot: Slot, batch: &Batch, voters: &Membership) -> Verdict {
         let copies = self.0.get(&(group, slot, digest(batch)));

@@ -29,6 +29,7 @@ impl World {
         let opened = self.open(node);
         self.observe_applied()?;
         let disk = &mut self.nodes[node].disk;
+        let had_draft = std::mem::take(&mut disk.has_set_aside_with_draft);
         let has_blown = disk.fuse.take() == Some(0);
         let shards = match opened {
             Ok(shards) => shards,
@@ -65,6 +66,7 @@ impl World {
         Promise::Recovery
             .require(!is_set_aside || started.disk.rotted.is_some(), || format!("n{}: {loss:?}", node + 1))?;
         self.tally.count_if(is_set_aside, Fired::SetAside);
+        self.tally.count_if(had_draft, Fired::DraftSetAside);
         // If rot went unnoticed, it must have been harmless. The checkers will see to that.
         self.operator.lost.remove(&incarnation);
         (started.shards, started.incarnation, started.life) = (shards, incarnation, started.life + 1);

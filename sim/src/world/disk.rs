@@ -21,6 +21,8 @@ pub(super) struct SimDisk {
     pub(super) is_full: bool,
     /// A file that has rotted, as it was before.
     pub(super) rotted: Option<(String, Vec<u8>)>,
+    /// Whether a file has been set aside while a draft was there, since this was last taken.
+    pub(super) has_set_aside_with_draft: bool,
     rng: Rng,
 }
 
@@ -32,6 +34,7 @@ impl SimDisk {
             fuse: None,
             is_full: false,
             rotted: None,
+            has_set_aside_with_draft: false,
             rng,
         }
     }
@@ -124,6 +127,9 @@ impl Disk for SimDisk {
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        // The identity's own draft is overwritten when files are set aside. Any other has to be removed.
+        let is_draft = |name: &String| name.ends_with(".tmp") && name != "identity.tmp";
+        self.has_set_aside_with_draft |= to.starts_with("damaged-") && self.cache.files.keys().any(is_draft);
         let verdict = self.burn_fuse();
         if verdict.is_ok() || self.rng.bool() {
             self.cache.rename(from, to)?;

@@ -74,7 +74,7 @@ impl World {
             self.note_lost(node);
         }
         let tasks = self.nodes[node].shards.iter_mut().flat_map(|shard| std::mem::take(&mut shard.tasks));
-        Vec::from_iter(tasks).into_iter().for_each(|(_, task)| self.cut_disk_task(task));
+        Vec::from_iter(tasks).into_iter().for_each(|(_, (task, _))| self.cut_disk_task(task));
         let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
         *is_paused = false;
         for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {

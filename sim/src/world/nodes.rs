@@ -19,6 +19,7 @@ use crate::{
     check::{Promise, Verdict},
     plan::up_to,
     probe::Probe,
+    rare::{DiskHealth, TaskTrace},
 };
 
 pub(super) struct SimNode {
@@ -49,7 +50,8 @@ pub(super) struct SimShard {
     pub(super) disk_request: Option<Arc<DiskRequest>>,
     pub(super) jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
     /// By lane.
-    pub(super) tasks: BTreeMap<usize, DiskTask>,
+    pub(super) tasks: BTreeMap<usize, (DiskTask, TaskTrace)>,
+    pub(super) disk_health: DiskHealth,
     /// Outside forced-log mode, where a snapshot that arrives is kept.
     pub(super) scratch: MemoryDisk,
     /// How far the checkers have seen each group.
@@ -83,8 +85,8 @@ impl SimNode {
 
 impl SimShard {
     pub(super) fn new(shard: Shard<Probe>) -> Self {
-        let (inbox, jobs, tasks, scratch, cursors) = Default::default();
-        Self { shard, inbox, disk_request: None, jobs, tasks, scratch, cursors }
+        let (inbox, jobs, tasks, disk_health, scratch, cursors) = Default::default();
+        Self { shard, inbox, disk_request: None, jobs, tasks, disk_health, scratch, cursors }
     }
 }
 
@@ -154,7 +156,8 @@ impl World {
         let clock = &self.nodes[node].clock;
         let (now, stamp) = (clock.read(self.now), clock.stamp(self.now));
         let is_congested = self.plan.weather.loss > 0.0 && self.rng.f64() < self.plan.weather.loss / 5.0;
-        let SimShard { shard, inbox, disk_request, jobs, tasks, .. } =
+        let true_now = self.now;
+        let SimShard { shard, inbox, disk_request, jobs, tasks, disk_health, .. } =
             self.shard_mut(thread).expect("its turn has come");
         let handled = inbox.inputs.drain(..).try_for_each(|input| {
             match input {
@@ -178,6 +181,9 @@ impl World {
             return self.expel(node, &reason);
         }
         let has_request = shard.poll_disk(now).map(|request| *disk_request = Some(request)).is_some();
+        if has_request {
+            disk_health.note_request(true_now);
+        }
         shard.deliver(now, |_| if is_congested { usize::MAX / 2 } else { 0 });
         let lanes = Vec::from_iter(
             std::iter::from_fn(|| shard.poll_job()).map(|job| jobs[job.lane()].insert(job).lane()),
@@ -185,7 +191,10 @@ impl World {
         let mut begun = Vec::new();
         while let Some(task) = shard.poll_disk_task() {
             begun.push(task.lane());
-            assert!(tasks.insert(task.lane(), task).is_none(), "a lane has one errand at a time");
+            assert!(
+                tasks.insert(task.lane(), (task, TaskTrace::new(true_now))).is_none(),
+                "a lane has one errand at a time"
+            );
         }
         let (identity, deadline) = (shard.poll_identity(), shard.deadline());
         let actions = Vec::from_iter(std::iter::from_fn(|| shard.poll_link()));
@@ -257,6 +266,12 @@ impl World {
         let (Some(request), Thread::Shard { node, .. }) = (request, thread) else { return };
         let result = request.perform(&mut self.nodes[node].disk);
         self.tally.count_if(result.as_ref().is_err_and(Error::is_disk_full), Fired::DiskFull);
+        let (now, stall) = (self.now, self.limits.disk_stall);
+        self.shard_mut(thread).expect("it made the request").disk_health.note_result(
+            result.is_ok(),
+            now,
+            stall,
+        );
         match &result {
             Ok(()) => self.observe_durable(node, &request),
             Err(_) => self.nodes[node].in_doubt.push(request),

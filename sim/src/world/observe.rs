@@ -8,7 +8,7 @@ use loggos_net::{
     Frame, WireVersion,
     wire::{Answer, Call, CallBody, Hello},
 };
-use loggos_paxos::{Ballot, Envelope, Message, ReplicaId, Span, founding::Stage, map::Map};
+use loggos_paxos::{Ballot, Envelope, Message, Record, ReplicaId, Span, founding::Stage, map::Map};
 use loggos_storage::DiskRequest;
 
 use super::{Thread, World};
@@ -120,6 +120,12 @@ impl World {
                 (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
                 _ => {}
             },
+            (Frame::Heartbeat(heartbeat), _) if !heartbeat.health.fit => {
+                let (now, stall) = (self.now, self.limits.disk_stall);
+                let is_steady =
+                    self.shard_mut(from).is_some_and(|shard| shard.disk_health.is_steady(now, stall));
+                self.tally.count_if(is_steady, Fired::AlwaysBehind);
+            }
             (Frame::Chunk(_), _) => tally.count(Fired::ChunkSent),
             (Frame::HeartbeatReply(reply), _) => {
                 tally.count_if(!reply.refused.is_empty(), Fired::LeaseRefused)
@@ -171,7 +177,11 @@ impl World {
         for replica in
             self.nodes[node].shards.iter().flat_map(|shard| shard.shard.groups()).map(|group| group.replica())
         {
-            let found = replica.durable().residue(replica.chosen()).into_iter().map(|record| {
+            let residue = replica.durable().residue(replica.chosen());
+            let (incarnation, group) = (self.nodes[node].incarnation, replica.context().group);
+            let is_news = |record: &Record| matches!(record, Record::Accepted(entry) if !self.observer.durability.has(incarnation, group, entry));
+            self.tally.count_if(residue.iter().any(is_news), Fired::AcceptedOnlyInSnapshot);
+            let found = residue.into_iter().map(|record| {
                 (
                     ReplicaId { group: replica.context().group, generation: replica.context().generation },
                     record,

@@ -76,18 +76,46 @@ impl World {
     /// Makes a disk task's next call. Between any two, all else may happen.
     pub(super) fn advance_disk_task(&mut self, thread: Thread, lane: usize) -> Verdict {
         let Thread::Shard { node, .. } = thread else { return Ok(()) };
+        let (now, index) = (self.now, lane / DiskTask::LANES);
         if self.nodes[node].is_paused {
+            if let Some((_, trace)) = self.shard_mut(thread).and_then(|shard| shard.tasks.get_mut(&lane)) {
+                trace.note_pause(now);
+            }
             self.schedule(self.now + self.limits.protocol.tick, Event::DiskTask(thread, lane));
             return Ok(());
         }
         let Some(tasks) = self.shard_mut(thread).map(|shard| &mut shard.tasks) else { return Ok(()) };
-        if tasks.get_mut(&lane).expect("the lane is busy").advance() {
-            let task = tasks.remove(&lane).expect("the lane is busy");
+        let (mut task, mut trace) = tasks.remove(&lane).expect("the lane is busy");
+        self.shared.volumes[index].state().notable = None;
+        let is_done = task.advance();
+        if let Some(call) = self.shared.volumes[index].state().notable.take() {
+            trace.note_call(call, &mut self.tally);
+        }
+        if trace.has_outlasted_resend(now, &self.limits.protocol) {
+            let is_owed = self.shared.volumes[index].state().written.iter().any(|(_, group, record)| {
+                matches!(record, DiskRecord::Proposed(entry) if entry.slot > self.chosen(group.0)
+                    && self.replica(node, group.0).and_then(|replica| replica.leading()) == Some(entry.ballot))
+            });
+            self.tally.count_if(is_owed, Fired::AcceptRepeatedWhileOwed);
+        }
+        if is_done {
+            if trace.has_read_log() && self.shared.casualty == Some((index, true)) {
+                let reading = self.nodes[node].clock.read(now);
+                let shard = &self.shard_mut(thread).expect("it has the task").shard;
+                let follows = shard.groups().iter().all(|group| group.replica().leading().is_none());
+                let disks = shard.welcome(true, reading).disks;
+                let is_damaged = disks
+                    .get(index)
+                    .and_then(|disk| disk.problem.as_ref())
+                    .is_some_and(|problem| problem.contains(".log"));
+                self.tally.count_if(follows && is_damaged, Fired::DamagedDiskReread);
+            }
             self.deliver(thread, Input::DiskTaskDone(Box::new(task)));
         } else {
+            self.shard_mut(thread).expect("it has the task").tasks.insert(lane, (task, trace));
             self.schedule_disk_task(thread, lane);
         }
-        self.observe_disk(lane / DiskTask::LANES)
+        self.observe_disk(index)
     }
 
     /// Makes the next call of a dying process's disk task fail part-way.

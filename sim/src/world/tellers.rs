@@ -105,6 +105,7 @@ impl World {
         self.run_until("the tellers' work", EVENTUALLY, |world| {
             world.tellers.values().all(|it| it.executor.is_idle())
         })?;
+        let votes = self.atomic_commit.votes();
         // A request that its caller gave up on could otherwise claim keys behind the last sweep's back.
         self.run_for(self.plan.latency + SCHEDULING)?;
         for group in 0..self.plan.groups {
@@ -113,10 +114,15 @@ impl World {
                 led.is_some_and(|led| led.replica().is_at_rest())
             })?;
         }
+        self.tally.count_if(self.atomic_commit.votes() > votes, Fired::LockAfterLastCaller);
+        let votes = self.atomic_commit.votes();
         let end = self.now + EVENTUALLY;
         // As a server does, it sweeps again and again.
         loop {
-            let is_clean = self.sweep()? == Some(0);
+            let open = self.sweep()?;
+            self.tally.count_if(open > Some(0), Fired::SweptAtEnd);
+            self.tally.count_if(self.atomic_commit.votes() > votes, Fired::LockBehindSweep);
+            let is_clean = open == Some(0);
             let verdict = Promise::Ac5.require(is_clean, || "sweeps leave transactions open".into());
             match self.atomic_commit.check_ended().and(verdict) {
                 Err(_) if self.now < end => {}

@@ -43,6 +43,7 @@ impl World {
                 None => violation,
             }
         })?;
+        crate::rare::count_hard_keys(&self.history, &mut self.tally);
         self.check_history()
     }
 

@@ -16,6 +16,7 @@ use loggos_storage::{
 };
 
 use super::disk::{ATOM, INJECTED};
+use crate::rare::NotableCall;
 
 #[derive(Clone, Debug)]
 pub(super) struct SimVolume {
@@ -36,13 +37,15 @@ pub(super) struct State {
     /// What has been synced to the logs of which disk, since the checkers last looked.
     pub(super) written: Vec<(Incarnation, GroupId, DiskRecord)>,
     pub(super) torn: u64,
+    /// The last such call, since this was last taken.
+    pub(super) notable: Option<NotableCall>,
     rng: Rng,
 }
 
 impl SimVolume {
     pub(super) fn new(name: String, rng: Rng) -> Self {
-        let (files, hidden_from, is_full, fuse, written, torn) = Default::default();
-        let state = State { files, hidden_from, is_full, fuse, written, torn, rng };
+        let (files, hidden_from, is_full, fuse, written, torn, notable) = Default::default();
+        let state = State { files, hidden_from, is_full, fuse, written, torn, notable, rng };
         Self { name, state: Arc::new(Mutex::new(state)), node: 0 }
     }
 
@@ -53,6 +56,12 @@ impl SimVolume {
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("a run ends at its first panic")
+    }
+
+    fn note_failure(&self, name: &str) {
+        if name.contains("/ballots") {
+            self.state().notable = Some(NotableCall::BallotsFailed);
+        }
     }
 
     /// A call that fails has had its effect or not.
@@ -122,15 +131,25 @@ impl VolumeIo for SimVolume {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        self.call(false, |files| files.list(folder))
+        self.call(false, |files| files.list(folder)).inspect_err(|_| self.note_failure(folder))
     }
 
     fn size(&self, name: &str) -> io::Result<usize> {
-        self.call(false, |files| files.size(name))
+        self.call(false, |files| files.size(name)).inspect_err(|_| self.note_failure(name))
     }
 
     fn read(&self, name: &str, offset: usize, length: usize) -> io::Result<Option<Sectors>> {
-        self.call(false, |files| files.read(name, offset, length))
+        let read = self.call(false, |files| files.read(name, offset, length));
+        let state = &mut *self.state();
+        if name.ends_with(".log") && matches!(&read, Ok(Some(bytes)) if !bytes.is_empty()) {
+            state.notable = Some(NotableCall::LogRead);
+        } else if name.ends_with(".manifest")
+            && state.hidden_from.contains(&self.node)
+            && state.files.files().contains_key(name)
+        {
+            state.notable = Some(NotableCall::ManifestUnreachable);
+        }
+        read
     }
 
     fn create(&self, name: &str, bytes: &Sectors) -> io::Result<()> {
