@@ -152,11 +152,15 @@ fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
         assert_eq!(by_time.clients(), remembered);
     }
     let by_size = &mut delivery(Semantics { session_bytes: 500, ..Semantics::FIRST });
-    (1..=10).for_each(|client| drop(deliver(by_size, request(client, 0, client as u64))));
+    for client in 1..=10 {
+        deliver(by_size, request(client, 0, client as u64));
+    }
     assert_eq!((by_size.clients(), deliver(by_size, request(1, 0, 0))), (3, Delivered::Forgotten));
 
     let hoarder = &mut delivery(Semantics { session_bytes: 500, ..Semantics::FIRST });
-    (0..4).for_each(|sequence| drop(deliver(hoarder, request(1, sequence, 0))));
+    for sequence in 0..4 {
+        deliver(hoarder, request(1, sequence, 0));
+    }
     assert_eq!((hoarder.clients(), deliver(hoarder, request(1, 0, 0))), (0, Delivered::Forgotten));
 }
 
@@ -229,7 +233,9 @@ fn the_semantics_of_the_released_version_are_pinned() {
 fn the_semantics_change_at_the_slot_of_the_upgrade_and_come_with_a_snapshot() {
     let fresh = || delivery_with([Semantics::FIRST, Semantics { clients: 1, ..Semantics::FIRST }], &[1]);
     let (original, copy) = (&mut fresh(), &mut fresh());
-    (1..=3).for_each(|client| drop(deliver(original, request(client, 0, 0))));
+    for client in 1..=3 {
+        deliver(original, request(client, 0, 0));
+    }
     raise(original, at(2, 1)).unwrap();
     copy.restore(&mut original.freeze()).unwrap();
     for delivery in [original, copy] {

@@ -18,7 +18,7 @@ pub struct MockDisk {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Visitor {
+pub struct DiskSession {
     pub acceptor: DiskAcceptor,
     term: Term,
     left: VecDeque<Access>,
@@ -29,7 +29,7 @@ pub fn disk(index: usize) -> Member {
     Member::disk(Incarnation(index as u64))
 }
 
-impl Visitor {
+impl DiskSession {
     pub fn new(index: usize, term: Term) -> Self {
         let mut acceptor = DiskAcceptor::new(disk(index), usize::MAX, usize::MAX);
         acceptor.begin(term);

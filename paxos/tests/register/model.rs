@@ -7,7 +7,7 @@ use loggos_core::{Bundle, ClientId, Incarnation, Instant, NodeId, Slot, Stamp};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
-use crate::mock_disk::{GROUP, MockDisk, Visitor, disk};
+use crate::mock_disk::{DiskSession, GROUP, MockDisk, disk};
 
 const NOW: Instant = Instant(0);
 
@@ -30,7 +30,7 @@ struct Bounds {
 struct Process {
     replica: Replica,
     outbox: Outbox,
-    visitors: BTreeMap<usize, Visitor>,
+    sessions: BTreeMap<usize, DiskSession>,
     writes_left: u8,
     is_to_swap: bool,
 }
@@ -77,9 +77,9 @@ impl Model for Bounds {
             let (mut replica, mut outbox) =
                 (Replica::new(context, DurableState::new(origin.clone()), NOW), Outbox::without_log());
             replica.bid(term, NOW, &mut outbox);
-            let visitors = disks.iter().map(|&disk| (disk, Visitor::new(disk, term))).collect();
+            let sessions = disks.iter().map(|&disk| (disk, DiskSession::new(disk, term))).collect();
             let is_to_swap = self.swaps && index == 0;
-            state.processes.push(Arc::new(Process { replica, outbox, visitors, writes_left, is_to_swap }));
+            state.processes.push(Arc::new(Process { replica, outbox, sessions, writes_left, is_to_swap }));
             state.turn(index);
         }
         vec![state]
@@ -90,7 +90,7 @@ impl Model for Bounds {
             (state.may_read && state.processes[0].replica.leading().is_some()).then_some(Action::Read),
         );
         for (index, process) in state.processes.iter().enumerate() {
-            for (&disk, _) in process.visitors.iter().filter(|(_, visitor)| visitor.is_visiting()) {
+            for (&disk, _) in process.sessions.iter().filter(|(_, session)| session.is_visiting()) {
                 actions.push(Action::Access(index, disk));
                 actions.extend((state.failures_left > 0).then_some(Action::Fail(index, disk)));
             }
@@ -100,22 +100,22 @@ impl Model for Bounds {
     fn next_state(&self, state: &State, action: Action) -> Option<State> {
         let mut state = state.clone();
         let index = if let Action::Access(index, _) | Action::Fail(index, _) = action { index } else { 0 };
-        let Process { replica, outbox, visitors, .. } = Arc::make_mut(&mut state.processes[index]);
+        let Process { replica, outbox, sessions, .. } = Arc::make_mut(&mut state.processes[index]);
         match action {
             Action::Access(_, number) => {
-                let visitor = visitors.get_mut(&number)?;
-                let answers = visitor.access(Arc::make_mut(&mut state.mock_disks[number]));
+                let session = sessions.get_mut(&number)?;
+                let answers = session.access(Arc::make_mut(&mut state.mock_disks[number]));
                 let from = replica.chosen().next();
-                let learned = Message::Chosen { from, batches: visitor.acceptor.mirror().learn(GROUP, from) };
+                let learned = Message::Chosen { from, batches: session.acceptor.mirror().learn(GROUP, from) };
                 [learned]
                     .into_iter()
                     .chain(answers)
                     .for_each(|message| replica.handle(disk(number), message, NOW, outbox));
-                visitors.values_mut().for_each(|visitor| visitor.acceptor.forget(GROUP, replica.chosen()));
+                sessions.values_mut().for_each(|session| session.acceptor.forget(GROUP, replica.chosen()));
             }
             Action::Fail(_, number) => {
                 state.failures_left -= 1;
-                visitors.get_mut(&number)?.fail();
+                sessions.get_mut(&number)?.fail();
                 replica.tick_on_disks(NOW, outbox);
             }
             Action::Read => {
@@ -142,7 +142,7 @@ impl Model for Bounds {
 impl State {
     /// Ends a process's turn. A leader is given its writes as soon as it will take them.
     fn turn(&mut self, index: usize) {
-        let Process { replica, outbox, visitors, writes_left, is_to_swap } =
+        let Process { replica, outbox, sessions, writes_left, is_to_swap } =
             Arc::make_mut(&mut self.processes[index]);
         if replica.leading().is_some() && std::mem::take(is_to_swap) {
             replica.propose_voters(Membership::new([0, 1, 3].map(disk))).unwrap();
@@ -157,18 +157,18 @@ impl State {
             replica.advance(NOW, Stamp(0), outbox);
         }
         // Time stands still, so a round of confirmation that is under way would be overdue at every turn.
-        if self.read.is_none() || visitors.values().all(|visitor| !visitor.is_visiting()) {
+        if self.read.is_none() || sessions.values().all(|session| !session.is_visiting()) {
             replica.advance(NOW, Stamp(0), outbox);
         }
         while let Some(Outgoing { to, envelope }) = outbox.poll_message() {
-            let is_meant = |visitor: &&mut Visitor| {
-                to == Recipient::All || to == Recipient::Node(visitor.acceptor.disk().node)
+            let is_meant = |session: &&mut DiskSession| {
+                to == Recipient::All || to == Recipient::Node(session.acceptor.disk().node)
             };
-            for visitor in visitors.values_mut().filter(is_meant) {
-                visitor.acceptor.handle(GROUP, &envelope.message);
+            for session in sessions.values_mut().filter(is_meant) {
+                session.acceptor.handle(GROUP, &envelope.message);
             }
         }
-        visitors.values_mut().for_each(|visitor| _ = visitor.plan());
+        sessions.values_mut().for_each(|session| _ = session.plan());
         for slot in (1..=replica.chosen().0).map(Slot) {
             let batch = replica.batch(slot).unwrap();
             let (first, _, has_rival) = self.chosen.entry(slot).or_insert((batch.clone(), index, false));

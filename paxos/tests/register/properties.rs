@@ -6,7 +6,7 @@
 use loggos_paxos::Ballot;
 use proptest::{collection::vec, prelude::*, sample::Index};
 
-use crate::bench::{Bench, End, Kind, Medium, ballot};
+use crate::harness::{End, Harness, Kind, Medium, ballot};
 
 #[derive(Clone, Debug)]
 enum Move {
@@ -37,17 +37,17 @@ fn executions(
         1 => any::<Index>().prop_map(Move::Lose),
     ];
     (3..=5usize, vec(moves, 50 * pace..250 * pace))
-        .prop_map(move |(size, moves)| execute(Bench::new(medium, size), moves))
+        .prop_map(move |(size, moves)| execute(Harness::new(medium, size), moves))
 }
 
 fn register_executions(medium: Medium) -> impl Strategy<Value = Vec<Call>> {
     executions(medium, prop_oneof![Just(Kind::Read), (1..4u64).prop_map(Kind::Write)])
 }
 
-fn execute(mut bench: Bench, moves: Vec<Move>) -> Vec<Call> {
+fn execute(mut harness: Harness, moves: Vec<Move>) -> Vec<Call> {
     let mut calls = Vec::<Call>::new();
     for (time, next) in moves.into_iter().enumerate() {
-        let waiting = bench.in_transit.len();
+        let waiting = harness.in_transit.len();
         match next {
             Move::Invoke(round, process, kind) => {
                 let ballot = ballot(round, process);
@@ -55,19 +55,21 @@ fn execute(mut bench: Bench, moves: Vec<Move>) -> Vec<Call> {
                     matches!((call.kind, kind), (Kind::Read, Kind::Write(_))) && call.ended.is_some()
                 };
                 if calls.iter().filter(|call| call.ballot == ballot).all(may_precede) {
-                    bench.invoke(ballot, kind);
+                    harness.invoke(ballot, kind);
                     calls.push(Call { ballot, kind, invoked: time, ended: None });
                 }
             }
             _ if waiting == 0 => {}
-            Move::Repeat(index) => bench.in_transit.push(index.get(&bench.in_transit).clone()),
-            Move::Lose(index) => drop(bench.in_transit.swap_remove(index.index(waiting))),
+            Move::Repeat(index) => harness.in_transit.push(index.get(&harness.in_transit).clone()),
+            Move::Lose(index) => {
+                harness.in_transit.swap_remove(index.index(waiting));
+            }
             Move::Deliver(index) => {
-                let message = bench.in_transit.swap_remove(index.index(waiting));
-                bench.deliver(message);
+                let message = harness.in_transit.swap_remove(index.index(waiting));
+                harness.deliver(message);
             }
         }
-        for (operation, end) in bench.ends() {
+        for (operation, end) in harness.ends() {
             calls[operation].ended.get_or_insert((time, end));
         }
     }
@@ -125,7 +127,8 @@ macro_rules! properties {
         }
     }
 
-    /// This is stronger than the paper's: a rival write excuses a read only if its ballot lies between the two.
+    /// This is stronger than the paper's: a rival write excuses a read only if its ballot lies between the
+    /// two.
     #[test]
     fn write_commit(calls in register_executions($medium)) {
         for write in calls.iter().filter(|call| !call.is_read()) {

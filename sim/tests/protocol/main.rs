@@ -5,4 +5,4 @@ mod founding;
 mod model;
 mod reconfiguration;
 mod script;
-mod station;
+mod test_replica;

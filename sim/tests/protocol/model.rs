@@ -8,7 +8,7 @@ use loggos_core::{Instant, Slot};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
-use crate::station::{Station, member, request, stations};
+use crate::test_replica::{TestReplica, member, replicas, request};
 
 const NOW: Instant = Instant(0);
 
@@ -35,7 +35,7 @@ struct Bounds {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct State {
-    stations: Vec<Arc<Station>>,
+    replicas: Vec<Arc<TestReplica>>,
     /// By hash, so that equal sets are equal states.
     in_transit: BTreeMap<u64, Arc<(usize, Envelope)>>,
     left: Allowance,
@@ -69,9 +69,9 @@ impl Model for Bounds {
             page_bytes: 1,
             ..ProtocolLimits::default()
         };
-        let stations = stations(3, 3, self.tuning, limits).map(Arc::new);
+        let replicas = replicas(3, 3, self.tuning, limits).map(Arc::new);
         vec![State {
-            stations: stations.collect(),
+            replicas: replicas.collect(),
             in_transit: BTreeMap::new(),
             left: self.allowance.clone(),
             writes_left: [0; 3],
@@ -82,13 +82,14 @@ impl Model for Bounds {
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         let mut inputs =
-            Vec::from_iter(state.in_transit.iter().map(|(&hash, letter)| (letter.0, Input::Deliver(hash))));
+            Vec::from_iter(state.in_transit.iter().map(|(&hash, packet)| (packet.0, Input::Deliver(hash))));
         inputs.extend(state.left.campaigns.first().map(|&(node, _)| (node, Input::Stand)));
-        for (node, station) in state.stations.iter().enumerate() {
+        for (node, test_replica) in state.replicas.iter().enumerate() {
             inputs.extend(
-                (state.left.ticks > 0 && station.replica.leading().is_some()).then_some((node, Input::Tick)),
+                (state.left.ticks > 0 && test_replica.replica.leading().is_some())
+                    .then_some((node, Input::Tick)),
             );
-            inputs.extend(station.needs_sync().then_some((node, Input::Sync)));
+            inputs.extend(test_replica.needs_sync().then_some((node, Input::Sync)));
             actions.extend((state.left.crashes > 0).then_some((node, Input::Nothing, true)));
         }
         for (node, input) in inputs {
@@ -99,34 +100,39 @@ impl Model for Bounds {
 
     fn next_state(&self, state: &State, (node, input, crashes): Action) -> Option<State> {
         let mut state = state.clone();
-        let station = Arc::make_mut(&mut state.stations[node]);
+        let test_replica = Arc::make_mut(&mut state.replicas[node]);
         match input {
             Input::Stand => {
                 state.writes_left[node] = state.left.campaigns.remove(0).1;
-                station.nominate(Ballot::default(), NOW);
+                test_replica.nominate(Ballot::default(), NOW);
             }
             Input::Deliver(hash) => {
                 let envelope = &state.in_transit.remove(&hash)?.1;
-                station.replica.handle(envelope.from, envelope.message.clone(), NOW, &mut station.outbox);
+                test_replica.replica.handle(
+                    envelope.from,
+                    envelope.message.clone(),
+                    NOW,
+                    &mut test_replica.outbox,
+                );
             }
             Input::Tick => {
                 state.left.ticks -= 1;
-                station.tick(&[(node + 1) % 3, (node + 2) % 3].map(member), None, NOW);
+                test_replica.tick(&[(node + 1) % 3, (node + 2) % 3].map(member), None, NOW);
             }
-            Input::Sync => station.sync(),
+            Input::Sync => test_replica.sync(),
             Input::Nothing => {}
         }
         state.turn(node);
-        while !self.slow_disks && !crashes && state.stations[node].needs_sync() {
-            Arc::make_mut(&mut state.stations[node]).sync();
+        while !self.slow_disks && !crashes && state.replicas[node].needs_sync() {
+            Arc::make_mut(&mut state.replicas[node]).sync();
             state.turn(node);
         }
         if crashes {
             state.left.crashes -= 1;
-            Arc::make_mut(&mut state.stations[node]).restart(NOW);
+            Arc::make_mut(&mut state.replicas[node]).restart(NOW);
         }
-        Arc::make_mut(&mut state.stations[node]).normalise();
-        state.forget_dead_letters(self.rejections);
+        Arc::make_mut(&mut state.replicas[node]).normalise();
+        state.drop_useless_packets(self.rejections);
         Some(state)
     }
 
@@ -148,20 +154,23 @@ impl Model for Bounds {
 impl State {
     /// Ends a node's turn. A leader is given its writes as soon as it will take them.
     fn turn(&mut self, node: usize) {
-        let station = Arc::make_mut(&mut self.stations[node]);
-        let mut messages = station.turn(NOW).messages;
-        while let (Some(ballot), left @ 1..) = (station.replica.leading(), self.writes_left[node]) {
+        let test_replica = Arc::make_mut(&mut self.replicas[node]);
+        let mut messages = test_replica.turn(NOW).messages;
+        while let (Some(ballot), left @ 1..) = (test_replica.replica.leading(), self.writes_left[node]) {
             self.writes_left[node] -= 1;
             let command = format!("{node}.{}.{left}", self.left.campaigns.len());
-            station.replica.submit(request(&command)).unwrap_or_else(|_| panic!("{ballot:?} takes writes"));
-            messages.extend(station.turn(NOW).messages);
+            test_replica
+                .replica
+                .submit(request(&command))
+                .unwrap_or_else(|_| panic!("{ballot:?} takes writes"));
+            messages.extend(test_replica.turn(NOW).messages);
         }
-        for letter in messages {
-            let hash = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(&letter);
-            self.in_transit.insert(hash, Arc::new(letter));
+        for packet in messages {
+            let hash = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(&packet);
+            self.in_transit.insert(hash, Arc::new(packet));
         }
-        for slot in (1..=station.replica.chosen().0).map(Slot) {
-            let batch = station.replica.batch(slot).unwrap();
+        for slot in (1..=test_replica.replica.chosen().0).map(Slot) {
+            let batch = test_replica.replica.batch(slot).unwrap();
             let is_foreign = |command: &[u8]| command[0] != b'0' + node as u8;
             let is_first = !self.chosen.contains_key(&slot);
             self.is_inherited |=
@@ -173,11 +182,11 @@ impl State {
 
     /// Drops answers that their recipient would ignore, now and for ever: it has no use for them
     /// now, and will not stand again. Without `rejections`, also drops what could only earn one.
-    fn forget_dead_letters(&mut self, rejections: bool) {
-        let Self { stations, in_transit, left, .. } = self;
-        in_transit.retain(|_, letter| {
-            let (to, Envelope { from, message, .. }) = &**letter;
-            let mut trial = Station::clone(&stations[*to]);
+    fn drop_useless_packets(&mut self, rejections: bool) {
+        let Self { replicas, in_transit, left, .. } = self;
+        in_transit.retain(|_, packet| {
+            let (to, Envelope { from, message, .. }) = &**packet;
+            let mut trial = TestReplica::clone(&replicas[*to]);
             match *message {
                 Message::Learned { .. } => return false,
                 Message::Rejected { .. } if !rejections => return false,
@@ -198,7 +207,7 @@ impl State {
                 return true;
             }
             trial.replica.handle(*from, message.clone(), NOW, &mut trial.outbox);
-            trial != *stations[*to]
+            trial != *replicas[*to]
         });
     }
 }

@@ -9,7 +9,7 @@ use loggos_core::{Instant, Slot};
 use loggos_paxos::*;
 use stateright::{Checker, Model, Property};
 
-use crate::station::{Station, member, request, stations};
+use crate::test_replica::{TestReplica, member, replicas, request};
 
 /// Also the pipeline's depth, so a leader can always propose as far as the window lets it.
 const WINDOW: u32 = 2;
@@ -26,18 +26,18 @@ struct Bounds {
     /// The pairs of nodes that never hear from each other.
     cuts: &'static [(usize, usize)],
     /// Heartbeats that may be granted, and times that all leases may run out.
-    claims: u8,
+    lease_requests: u8,
     expiries: u8,
     must_reach: Vec<Property<Self>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct State {
-    stations: Vec<Arc<Station>>,
+    replicas: Vec<Arc<TestReplica>>,
     in_transit: BTreeMap<u64, Arc<(usize, Envelope)>>,
     now: Instant,
     rivals: usize,
-    claims: u8,
+    lease_requests: u8,
     expiries: u8,
     has_write: Vec<bool>,
     /// Each batch that anyone has chosen, and whether it had a rival.
@@ -49,7 +49,7 @@ enum Action {
     /// A request arrives, and perhaps its answers.
     Deliver(u64, bool),
     Stand,
-    Claim(usize, usize),
+    RequestLease(usize, usize),
     Expire,
 }
 
@@ -64,24 +64,27 @@ impl Model for Bounds {
         );
         let mut state = State {
             now: Instant(0) + limits.lease,
-            stations: stations(self.nodes, self.voters, tuning, ProtocolLimits { window: WINDOW, ..limits })
+            replicas: replicas(self.nodes, self.voters, tuning, ProtocolLimits { window: WINDOW, ..limits })
                 .map(Arc::new)
                 .collect(),
             in_transit: BTreeMap::new(),
             rivals: 0,
-            claims: self.claims,
+            lease_requests: self.lease_requests,
             expiries: self.expiries,
             has_write: vec![false; self.nodes],
             chosen: BTreeMap::new(),
         };
-        state.act(0, |station, now| station.nominate(Ballot::default(), now));
+        state.act(0, |test_replica, now| test_replica.nominate(Ballot::default(), now));
         while let Some(&hash) = state.in_transit.keys().next() {
             state.deliver(hash, true);
         }
-        state.act(0, |station, _| {
-            station.replica.propose_voters(Membership::new(self.change.iter().copied().map(member))).unwrap();
-            station.replica.submit(request("a")).unwrap();
-            station.replica.submit(request("b")).unwrap();
+        state.act(0, |test_replica, _| {
+            test_replica
+                .replica
+                .propose_voters(Membership::new(self.change.iter().copied().map(member)))
+                .unwrap();
+            test_replica.replica.submit(request("a")).unwrap();
+            test_replica.replica.submit(request("b")).unwrap();
         });
         state.has_write[0] = true;
         self.tidy(&mut state);
@@ -97,13 +100,13 @@ impl Model for Bounds {
         );
         actions.extend((state.rivals < self.rivals.len()).then_some(Action::Stand));
         actions.extend((state.expiries > 0).then_some(Action::Expire));
-        for leader in
-            (0..self.nodes).filter(|&node| state.claims > 0 && state.replica(node).leading().is_some())
+        for leader in (0..self.nodes)
+            .filter(|&node| state.lease_requests > 0 && state.replica(node).leading().is_some())
         {
             let votes = |&node: &usize| state.replica(leader).context().membership.contains(member(node));
             let followers =
                 (0..self.nodes).filter(|&node| node != leader && self.joins(leader, node)).filter(votes);
-            actions.extend(followers.map(|node| Action::Claim(leader, node)));
+            actions.extend(followers.map(|node| Action::RequestLease(leader, node)));
         }
     }
 
@@ -114,17 +117,18 @@ impl Model for Bounds {
             Action::Stand => {
                 let node = self.rivals[state.rivals];
                 (state.rivals, state.has_write[node]) = (state.rivals + 1, true);
-                state.act(node, |station, now| station.nominate(Ballot::default(), now));
+                state.act(node, |test_replica, now| test_replica.nominate(Ballot::default(), now));
             }
-            Action::Claim(leader, node) => {
-                let (claim, mut is_granted) =
+            Action::RequestLease(leader, node) => {
+                let (request, mut is_granted) =
                     (state.replica(leader).lease_request(member(node).node)?, false);
-                state.act(node, |station, now| {
-                    is_granted = station.replica.handle_lease_request(claim, now, &mut station.outbox)
+                state.act(node, |test_replica, now| {
+                    is_granted =
+                        test_replica.replica.handle_lease_request(request, now, &mut test_replica.outbox)
                 });
                 is_granted.then_some(())?;
-                state.act(leader, |station, now| station.replica.handle_granted(claim, now));
-                state.claims -= 1;
+                state.act(leader, |test_replica, now| test_replica.replica.handle_granted(request, now));
+                state.lease_requests -= 1;
             }
             Action::Expire => {
                 (state.now, state.expiries) =
@@ -148,14 +152,14 @@ impl Model for Bounds {
                 "a majority holds all slots before an epoch that has a leader",
                 |_, state| {
                     state
-                        .stations
+                        .replicas
                         .iter()
-                        .map(|station| &station.replica)
+                        .map(|test_replica| &test_replica.replica)
                         .filter(|replica| replica.leading().is_some())
                         .all(|leader| {
                             let ReplicaContext { epoch, membership, .. } = leader.context();
                             membership.has_majority(|voter| {
-                                state.stations[voter.node.0 as usize].durable_epoch() >= *epoch
+                                state.replicas[voter.node.0 as usize].durable_epoch() >= *epoch
                             })
                         })
                 },
@@ -181,10 +185,10 @@ impl Bounds {
     }
 
     /// Drops what can never arrive, or could only be rejected.
-    fn tidy(&self, State { stations, in_transit, .. }: &mut State) {
-        in_transit.retain(|_, letter| {
-            let (to, Envelope { from, message, .. }) = &**letter;
-            let replica = &stations[*to].replica;
+    fn tidy(&self, State { replicas, in_transit, .. }: &mut State) {
+        in_transit.retain(|_, packet| {
+            let (to, Envelope { from, message, .. }) = &**packet;
+            let replica = &replicas[*to].replica;
             let is_live = match *message {
                 Message::Prepare { ballot, .. } => {
                     ballot >= replica.durable().promised() && ballot.epoch >= replica.context().epoch
@@ -207,7 +211,7 @@ impl Bounds {
 
 impl State {
     fn replica(&self, node: usize) -> &Replica {
-        &self.stations[node].replica
+        &self.replicas[node].replica
     }
 
     /// Whether a node would answer a read at once, under its lease.
@@ -219,10 +223,10 @@ impl State {
     }
 
     fn deliver(&mut self, hash: u64, answers: bool) {
-        let letter = self.in_transit.remove(&hash).expect("it is in transit");
-        let (to, Envelope { from, message, .. }) = &*letter;
-        self.act(*to, |station, now| {
-            station.replica.handle(*from, message.clone(), now, &mut station.outbox)
+        let packet = self.in_transit.remove(&hash).expect("it is in transit");
+        let (to, Envelope { from, message, .. }) = &*packet;
+        self.act(*to, |test_replica, now| {
+            test_replica.replica.handle(*from, message.clone(), now, &mut test_replica.outbox)
         });
         let is_request = |message: &Message| {
             matches!(
@@ -233,24 +237,29 @@ impl State {
                     | Message::HandOver { .. }
             )
         };
-        while let Some((&hash, _)) = self.in_transit.iter().find(|(_, letter)| !is_request(&letter.1.message))
+        while let Some((&hash, _)) = self.in_transit.iter().find(|(_, packet)| !is_request(&packet.1.message))
         {
-            if answers { self.deliver(hash, true) } else { drop(self.in_transit.remove(&hash)) }
+            if answers {
+                self.deliver(hash, true);
+            } else {
+                self.in_transit.remove(&hash);
+            }
         }
     }
 
     /// Gives a node an input, and ends its turn. A leader is given its write as soon as it takes one.
-    fn act(&mut self, node: usize, input: impl FnOnce(&mut Station, Instant)) {
-        let (station, now, mut messages) = (Arc::make_mut(&mut self.stations[node]), self.now, Vec::new());
-        input(station, now);
+    fn act(&mut self, node: usize, input: impl FnOnce(&mut TestReplica, Instant)) {
+        let (test_replica, now, mut messages) =
+            (Arc::make_mut(&mut self.replicas[node]), self.now, Vec::new());
+        input(test_replica, now);
         loop {
-            messages.extend(station.turn(now).messages);
-            self.has_write[node] |= !station.replica.take_unproposed().is_empty();
-            if station.needs_sync() {
-                station.sync();
+            messages.extend(test_replica.turn(now).messages);
+            self.has_write[node] |= !test_replica.replica.take_unproposed().is_empty();
+            if test_replica.needs_sync() {
+                test_replica.sync();
             } else if self.has_write[node]
-                && station.replica.context().epoch.number + self.rivals as u32 > 0
-                && station.replica.submit(request(&node.to_string())).is_ok()
+                && test_replica.replica.context().epoch.number + self.rivals as u32 > 0
+                && test_replica.replica.submit(request(&node.to_string())).is_ok()
             {
                 self.has_write[node] = false;
             } else {
@@ -258,13 +267,13 @@ impl State {
             }
         }
 
-        station.normalise();
-        for letter in messages {
-            let hash = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(&letter);
-            self.in_transit.insert(hash, Arc::new(letter));
+        test_replica.normalise();
+        for packet in messages {
+            let hash = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(&packet);
+            self.in_transit.insert(hash, Arc::new(packet));
         }
-        for slot in (1..=station.replica.chosen().0).map(Slot) {
-            let batch = station.replica.batch(slot).unwrap();
+        for slot in (1..=test_replica.replica.chosen().0).map(Slot) {
+            let batch = test_replica.replica.batch(slot).unwrap();
             let (first, has_rival) = self.chosen.entry(slot).or_insert((batch.clone(), false));
             *has_rival |= first != batch;
         }
@@ -278,7 +287,16 @@ fn check(bounds: Bounds) {
 }
 
 fn change(nodes: usize, voters: usize, change: &'static [usize], rivals: &'static [usize]) -> Bounds {
-    Bounds { nodes, voters, change, rivals, cuts: &[], claims: 0, expiries: 0, must_reach: Vec::new() }
+    Bounds {
+        nodes,
+        voters,
+        change,
+        rivals,
+        cuts: &[],
+        lease_requests: 0,
+        expiries: 0,
+        must_reach: Vec::new(),
+    }
 }
 
 fn rival_inherits_the_change() -> Property<Bounds> {
@@ -312,7 +330,7 @@ fn a_lease_of_the_old_voters_against_a_rival_that_completes_the_change() {
         }),
     ];
     let cuts = &[(0, 2), (0, 3), (0, 4), (1, 3), (1, 4), (2, 4)];
-    check(Bounds { claims: 2, expiries: 1, cuts, must_reach, ..change(5, 3, &[2, 3, 4], &[2]) });
+    check(Bounds { lease_requests: 2, expiries: 1, cuts, must_reach, ..change(5, 3, &[2, 3, 4], &[2]) });
 }
 
 #[test]
@@ -324,5 +342,5 @@ fn a_lease_that_the_old_voters_grant_after_the_new_have_moved_on() {
         &[(0, 2), (0, 4), (1, 3), (1, 4), (2, 3), (2, 4)],
         vec![Property::sometimes("there is one", is_late)],
     );
-    check(Bounds { claims: 2, expiries: 1, cuts, must_reach, ..change(5, 3, &[0, 3, 4], &[2]) });
+    check(Bounds { lease_requests: 2, expiries: 1, cuts, must_reach, ..change(5, 3, &[0, 3, 4], &[2]) });
 }

@@ -25,7 +25,7 @@
 //! want n1 n2 n4             the map wants the replicas on these nodes
 //! clear n3                  n3 deletes its replica, if it may
 //! recover n2 n3             an operator restarts the group from these
-//! status                    each replica's chosen slots, office and lease
+//! status                    each replica's chosen slots, leadership and lease
 //! quietly COMMAND           the same, without a transcript
 //! ```
 
@@ -35,7 +35,7 @@ use loggos_core::{Incarnation, Instant, NodeId, Reads, Slot};
 use loggos_paxos::{election::LeaseRequest, *};
 use sim::describe;
 
-use crate::station::{Station, request, stations};
+use crate::test_replica::{TestReplica, replicas, request};
 
 #[test]
 fn scenarios() {
@@ -49,7 +49,7 @@ fn scenarios() {
 }
 
 #[derive(Clone)]
-enum Letter {
+enum Packet {
     Paxos(Envelope),
     Heartbeat(LeaseRequest, Instant),
     HeartbeatReply(LeaseRequest, Instant),
@@ -57,10 +57,10 @@ enum Letter {
 
 #[derive(Default)]
 struct Stage {
-    stations: Vec<Station>,
+    replicas: Vec<TestReplica>,
     now: Instant,
     /// Sender, recipient and contents.
-    in_transit: Vec<(usize, usize, Letter)>,
+    in_transit: Vec<(usize, usize, Packet)>,
     reads: Vec<(usize, ReadTicket)>,
     transcript: String,
     is_quiet: bool,
@@ -98,19 +98,19 @@ impl Stage {
                 self.deliver(|_, recipient| recipient == index(to) && std::mem::take(&mut is_first));
             }
             ["lose"] => self.in_transit.clear(),
-            ["lose", to] => self.in_transit.retain(|letter| letter.1 != index(to)),
+            ["lose", to] => self.in_transit.retain(|packet| packet.1 != index(to)),
             ["want", ref names @ ..] => {
                 let nodes = Vec::from_iter(names.iter().map(|name| NodeId(index(name) as u32)));
-                self.stations.iter_mut().for_each(|station| station.replica.want(&nodes));
+                self.replicas.iter_mut().for_each(|test_replica| test_replica.replica.want(&nodes));
             }
             ["recover", ref names @ ..] => {
                 let origin = VoterConfig::new(1, self.members(names), 2);
                 self.in_transit.clear();
-                for Station { replica, outbox, .. } in &mut self.stations {
+                for TestReplica { replica, outbox, .. } in &mut self.replicas {
                     replica.begin_generation(origin.clone(), now, outbox);
                 }
             }
-            ["status"] => (0..self.stations.len()).for_each(|node| self.status(node)),
+            ["status"] => (0..self.replicas.len()).for_each(|node| self.status(node)),
             [command, name, ref rest @ ..] => {
                 self.act(index(name), command, rest);
                 self.turn(index(name));
@@ -136,56 +136,59 @@ impl Stage {
             }
         }
         self.now = Instant(0) + limits.lease;
-        self.stations = stations(size, voters, tuning, limits).collect();
+        self.replicas = replicas(size, voters, tuning, limits).collect();
     }
 
     fn members(&self, names: &[&str]) -> Membership {
-        Membership::new(names.iter().map(|name| self.stations[index(name)].replica.context().me))
+        Membership::new(names.iter().map(|name| self.replicas[index(name)].replica.context().me))
     }
 
     fn act(&mut self, node: usize, command: &str, rest: &[&str]) {
-        let (now, everyone) = (self.now, self.stations.iter().map(|station| station.replica.context().me));
+        let (now, everyone) =
+            (self.now, self.replicas.iter().map(|test_replica| test_replica.replica.context().me));
         let peers = Vec::from_iter(everyone.filter(|peer| peer.node.0 as usize != node));
         let voters = (command == "change").then(|| self.members(rest));
-        let station = &mut self.stations[node];
+        let test_replica = &mut self.replicas[node];
         match (command, rest) {
-            ("nominate", []) => station.nominate(Ballot::default(), now),
-            ("compact", []) => station.replica.trim(0, station.replica.chosen()),
-            ("install", [slot]) => station.install(Slot(slot.parse().unwrap()), now),
-            ("change", _) => station.replica.propose_voters(voters.unwrap()).unwrap(),
-            ("clear", []) if station.replica.is_surplus() => station.replica.clear(now, &mut station.outbox),
+            ("nominate", []) => test_replica.nominate(Ballot::default(), now),
+            ("compact", []) => test_replica.replica.trim(0, test_replica.replica.chosen()),
+            ("install", [slot]) => test_replica.install(Slot(slot.parse().unwrap()), now),
+            ("change", _) => test_replica.replica.propose_voters(voters.unwrap()).unwrap(),
+            ("clear", []) if test_replica.replica.is_surplus() => {
+                test_replica.replica.clear(now, &mut test_replica.outbox)
+            }
             ("clear", []) => self.say(node, "keeps its replica".into()),
-            ("sync", []) => station.sync(),
-            ("tick", []) => station.tick(&peers, None, now),
-            ("tick", ["alone"]) => station.tick(&[], None, now),
-            ("tick", ["preferring", other]) => station.tick(&peers, Some(index(other)), now),
+            ("sync", []) => test_replica.sync(),
+            ("tick", []) => test_replica.tick(&peers, None, now),
+            ("tick", ["alone"]) => test_replica.tick(&[], None, now),
+            ("tick", ["preferring", other]) => test_replica.tick(&peers, Some(index(other)), now),
             ("write", [command]) => {
-                if let Err(declined) = station.replica.submit(request(command)) {
+                if let Err(declined) = test_replica.replica.submit(request(command)) {
                     self.say(node, format!("declines the write: {declined:?}"));
                 }
             }
-            ("read", []) => match station.replica.begin_read(now) {
+            ("read", []) => match test_replica.replica.begin_read(now) {
                 Ok(ticket) => self.reads.push((node, ticket)),
                 Err(declined) => self.say(node, format!("declines the read: {declined:?}")),
             },
             ("heartbeat", []) => {
                 let requests = peers.iter().filter_map(|peer| {
-                    Some((peer.node.0 as usize, station.replica.lease_request(peer.node)?))
+                    Some((peer.node.0 as usize, test_replica.replica.lease_request(peer.node)?))
                 });
                 self.in_transit
-                    .extend(requests.map(|(peer, request)| (node, peer, Letter::Heartbeat(request, now))));
+                    .extend(requests.map(|(peer, request)| (node, peer, Packet::Heartbeat(request, now))));
             }
             ("crash", []) => {
-                let lost = station.unsynced.len();
-                station.restart(now);
+                let lost = test_replica.unsynced.len();
+                test_replica.restart(now);
                 self.reads.retain(|&(reader, _)| reader != node);
                 self.say(node, format!("restarts, and loses {lost} unsynced"));
             }
             ("wipe", []) => {
-                let context = station.replica.context();
+                let context = test_replica.replica.context();
                 let me = Member { incarnation: Incarnation(context.me.incarnation.0 + 1), ..context.me };
-                let blank = DurableState::new(station.replica.durable().origin().clone());
-                *station = Station::new(ReplicaContext { me, ..context.clone() }, blank, now);
+                let blank = DurableState::new(test_replica.replica.durable().origin().clone());
+                *test_replica = TestReplica::new(ReplicaContext { me, ..context.clone() }, blank, now);
                 self.say(node, "restarts blank, as a new member".into());
             }
             _ => panic!("unknown command {command} {rest:?}"),
@@ -193,18 +196,18 @@ impl Stage {
     }
 
     fn deliver(&mut self, mut is_wanted: impl FnMut(usize, usize) -> bool) {
-        let letters = Vec::from_iter(self.in_transit.extract_if(.., |letter| is_wanted(letter.0, letter.1)));
-        for (from, to, letter) in letters {
-            let (Station { replica, outbox, .. }, now) = (&mut self.stations[to], self.now);
-            match letter {
-                Letter::Paxos(envelope) => replica.handle(envelope.from, envelope.message, now, outbox),
-                Letter::HeartbeatReply(request, sent) => replica.handle_granted(request, sent),
-                Letter::Heartbeat(request, sent) => {
+        let packets = Vec::from_iter(self.in_transit.extract_if(.., |packet| is_wanted(packet.0, packet.1)));
+        for (from, to, packet) in packets {
+            let (TestReplica { replica, outbox, .. }, now) = (&mut self.replicas[to], self.now);
+            match packet {
+                Packet::Paxos(envelope) => replica.handle(envelope.from, envelope.message, now, outbox),
+                Packet::HeartbeatReply(request, sent) => replica.handle_granted(request, sent),
+                Packet::Heartbeat(request, sent) => {
                     let is_granted = replica.handle_lease_request(request, now, outbox);
                     self.in_transit.extend(is_granted.then_some((
                         to,
                         from,
-                        Letter::HeartbeatReply(request, sent),
+                        Packet::HeartbeatReply(request, sent),
                     )));
                     let verb = if is_granted { "grants" } else { "refuses" };
                     self.say(to, format!("{verb} a lease to {}", describe::ballot(request.ballot)));
@@ -218,10 +221,10 @@ impl Stage {
     fn settle(&mut self, nodes: &[usize]) {
         let is_within = |from, to| nodes.contains(&from) && nodes.contains(&to);
         loop {
-            if let Some(&node) = nodes.iter().find(|&&node| self.stations[node].needs_sync()) {
-                self.stations[node].sync();
+            if let Some(&node) = nodes.iter().find(|&&node| self.replicas[node].needs_sync()) {
+                self.replicas[node].sync();
                 self.turn(node);
-            } else if self.in_transit.iter().any(|letter| is_within(letter.0, letter.1)) {
+            } else if self.in_transit.iter().any(|packet| is_within(packet.0, packet.1)) {
                 self.deliver(is_within);
             } else {
                 return;
@@ -230,7 +233,7 @@ impl Stage {
     }
 
     fn turn(&mut self, node: usize) {
-        let output = self.stations[node].turn(self.now);
+        let output = self.replicas[node].turn(self.now);
         for record in output.records {
             let text = match record {
                 Record::Promised(ballot) => format!("logs promise {}", describe::ballot(ballot)),
@@ -241,7 +244,7 @@ impl Stage {
                     format!("deletes its replica, through epoch {}", describe::epoch(epoch))
                 }
                 Record::Chosen(slot) | Record::Learned(slot, _) => {
-                    format!("chooses {slot}={}", batch(self.stations[node].replica.batch(slot).unwrap()))
+                    format!("chooses {slot}={}", batch(self.replicas[node].replica.batch(slot).unwrap()))
                 }
             };
             self.say(node, text);
@@ -252,9 +255,9 @@ impl Stage {
             self.say(node, format!("> {names}: {}", describe::message(&alike[0].1.message, batch)));
         }
         self.in_transit
-            .extend(output.messages.into_iter().map(|(to, envelope)| (node, to, Letter::Paxos(envelope))));
+            .extend(output.messages.into_iter().map(|(to, envelope)| (node, to, Packet::Paxos(envelope))));
 
-        let replica = &self.stations[node].replica;
+        let replica = &self.replicas[node].replica;
         let is_due =
             |read: &mut (usize, ReadTicket)| read.0 == node && replica.may_read(read.1, replica.chosen());
         for _ in 0..self.reads.extract_if(.., is_due).count() {
@@ -263,15 +266,15 @@ impl Stage {
     }
 
     fn log(&self, node: usize) -> String {
-        let replica = &self.stations[node].replica;
+        let replica = &self.replicas[node].replica;
         let batches =
             (1..=replica.chosen().0).map(|slot| replica.batch(Slot(slot)).map_or("_".into(), batch));
         format!("[{}]", Vec::from_iter(batches).join(" "))
     }
 
     fn status(&mut self, node: usize) {
-        let replica = &self.stations[node].replica;
-        let office = replica
+        let replica = &self.replicas[node].replica;
+        let leadership = replica
             .leading()
             .map(|ballot| format!(", leads as {}", describe::ballot(ballot)))
             .unwrap_or_default();
@@ -282,7 +285,7 @@ impl Stage {
             format!(", voters {}", describe::voters(&context.membership))
         };
         let lease = if replica.holds_lease(self.now) { ", holds a lease" } else { "" };
-        self.say(node, format!("has {}{voters}{office}{lease}", self.log(node)));
+        self.say(node, format!("has {}{voters}{leadership}{lease}", self.log(node)));
     }
 
     fn say(&mut self, node: usize, text: String) {

@@ -9,7 +9,7 @@ use loggos_paxos::{
     *,
 };
 
-use crate::mock_disk::{GROUP, MockDisk, Visitor, disk};
+use crate::mock_disk::{DiskSession, GROUP, MockDisk, disk};
 
 const SLOT: Slot = Slot(1);
 
@@ -53,11 +53,11 @@ struct Operation {
     kind: Kind,
     register: QuorumRegister,
     consensus: Option<Consensus>,
-    visitors: Vec<Visitor>,
+    sessions: Vec<DiskSession>,
     end: Option<End>,
 }
 
-pub struct Bench {
+pub struct Harness {
     acceptors: Vec<(ReplicaContext, Acceptor)>,
     operations: Vec<Operation>,
     outbox: Outbox,
@@ -78,7 +78,7 @@ fn batch(value: u64) -> Batch {
     Batch { stamp: Stamp(value), ..Batch::default() }
 }
 
-impl Bench {
+impl Harness {
     pub fn new(medium: Medium, size: usize) -> Self {
         let (voter, disks): (fn(usize) -> Member, _) =
             if medium == Medium::Disks { (disk, size) } else { (member, 0) };
@@ -108,8 +108,8 @@ impl Bench {
             Kind::Write(value) => register.write(SLOT, batch(value), step),
             Kind::Propose(_) => consensus = Some(Consensus::begin(Slot(0), &mut register, step)),
         }
-        let visitors = (0..self.mock_disks.len()).map(|disk| Visitor::new(disk, ballot.term())).collect();
-        self.operations.push(Operation { context, kind, register, consensus, visitors, end: None });
+        let sessions = (0..self.mock_disks.len()).map(|disk| DiskSession::new(disk, ballot.term())).collect();
+        self.operations.push(Operation { context, kind, register, consensus, sessions, end: None });
         self.collect(self.operations.len() - 1, true);
         self.operations.len() - 1
     }
@@ -148,12 +148,12 @@ impl Bench {
             }
             Transit::Answer(envelope) => self.operations[operation].handle(envelope, &mut self.outbox),
             Transit::Access(index) => {
-                let visitor = &mut self.operations[operation].visitors[index];
+                let session = &mut self.operations[operation].sessions[index];
                 let answers =
-                    if visitor.is_visiting() { visitor.access(&mut self.mock_disks[index]) } else { return };
+                    if session.is_visiting() { session.access(&mut self.mock_disks[index]) } else { return };
                 let answer = |message| Transit::Answer(Envelope { group: GROUP, from: disk(index), message });
                 let next =
-                    answers.into_iter().map(answer).chain(visitor.plan().then_some(Transit::Access(index)));
+                    answers.into_iter().map(answer).chain(session.plan().then_some(Transit::Access(index)));
                 self.in_transit.extend(next.map(|transit| (operation, transit)));
             }
         }
@@ -162,17 +162,17 @@ impl Bench {
 
     fn collect(&mut self, operation: usize, is_request: bool) {
         while let Some(Outgoing { envelope, .. }) = self.outbox.poll_message() {
-            let Operation { visitors, .. } = &mut self.operations[operation];
-            let tell = |(index, visitor): (usize, &mut Visitor)| {
-                visitor.acceptor.handle(GROUP, &envelope.message);
-                (!visitor.is_visiting() && visitor.plan()).then_some(Transit::Access(index))
+            let Operation { sessions, .. } = &mut self.operations[operation];
+            let tell = |(index, session): (usize, &mut DiskSession)| {
+                session.acceptor.handle(GROUP, &envelope.message);
+                (!session.is_visiting() && session.plan()).then_some(Transit::Access(index))
             };
             let next = match is_request {
                 false => vec![Transit::Answer(envelope)],
                 true if self.mock_disks.is_empty() => {
                     (0..self.acceptors.len()).map(|to| Transit::Request(to, envelope.clone())).collect()
                 }
-                true => visitors.iter_mut().enumerate().filter_map(tell).collect(),
+                true => sessions.iter_mut().enumerate().filter_map(tell).collect(),
             };
             self.in_transit.extend(next.into_iter().map(|transit| (operation, transit)));
         }

@@ -9,7 +9,7 @@ use loggos_paxos::{
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Station {
+pub struct TestReplica {
     pub replica: Replica,
     pub outbox: Outbox,
     /// Each with its replica generation.
@@ -30,19 +30,19 @@ pub fn member(node: usize) -> Member {
     Member { node: NodeId(node as u32), incarnation: Incarnation(1) }
 }
 
-/// Blank stations on `nodes` nodes, of which the first `voters` vote. All follow the log.
-pub fn stations(
+/// Blank replicas on `nodes` nodes, of which the first `voters` vote. All follow the log.
+pub fn replicas(
     nodes: usize,
     voters: usize,
     tuning: Tuning,
     limits: ProtocolLimits,
-) -> impl Iterator<Item = Station> {
+) -> impl Iterator<Item = TestReplica> {
     let (origin, limits) =
         (VoterConfig::new(0, Membership::new((0..voters).map(member)), limits.window), Arc::new(limits));
     (0..nodes).map(move |node| {
         let mut context = ReplicaContext::new(GroupId(0), member(node), &origin, tuning, limits.clone());
         context.wanted = (0..nodes).map(|node| member(node).node).collect();
-        Station::new(context, DurableState::new(origin.clone()), Instant(0))
+        TestReplica::new(context, DurableState::new(origin.clone()), Instant(0))
     })
 }
 
@@ -57,7 +57,7 @@ pub fn request(command: &str) -> Request {
     }
 }
 
-impl Station {
+impl TestReplica {
     pub fn new(context: ReplicaContext, durable: DurableState, now: Instant) -> Self {
         let (replica, outbox) = (Replica::new(context, durable.clone(), now), Outbox::with_log());
         Self { replica, outbox, unsynced: Vec::new(), synced: durable, mark: LogPosition(0) }
@@ -136,7 +136,8 @@ impl Station {
         }
     }
 
-    /// A tick with a detector that reaches `peers`. If `prefer` is one of them, it looks like the better leader.
+    /// A tick with a detector that reaches `peers`. If `prefer` is one of them, it looks like the better
+    /// leader.
     pub fn tick(&mut self, peers: &[Member], prefer: Option<usize>, now: Instant) {
         let context = self.replica.context();
         let mut detector = Detector::new(context.limits.clone());
