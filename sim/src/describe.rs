@@ -94,25 +94,27 @@ pub(crate) fn frame(frame: &Frame) -> String {
             Stage::Founded(cluster) => format!("hello founded {cluster}"),
         },
         Frame::Heartbeat(heartbeat) => {
-            let claims = heartbeat
+            let requests = heartbeat
                 .requests
                 .iter()
                 .flatten()
-                .map(|claim| format!(" g{}={}", claim.group, ballot(claim.ballot)));
+                .map(|request| format!(" g{}={}", request.group, ballot(request.ballot)));
             format!(
                 "heartbeat restarts={} list={}{}",
                 heartbeat.health.restarts,
                 heartbeat.version,
-                claims.collect::<String>()
+                requests.collect::<String>()
             )
         }
-        Frame::HeartbeatReply(reply) => format!("echo list={:?} refused={:?}", reply.version, reply.refused),
+        Frame::HeartbeatReply(reply) => {
+            format!("heartbeat reply list={:?} refused={:?}", reply.version, reply.refused)
+        }
         Frame::Pull(pull) => format!("g{} pull {}/{}", pull.group, pull.transfer, pull.index),
         Frame::Chunk(chunk) => {
             format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
         }
         Frame::Map(map) => format!("map {}", epoch(map.epoch)),
-        Frame::AdminRequest(_) => "order".into(),
+        Frame::AdminRequest(_) => "admin request".into(),
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {

@@ -10,7 +10,7 @@ use loggos_core::limits::REPLICAS;
 use loggos_paxos::limits::{DRIFT_PERCENT, RESTARTS};
 use loggos_storage::SECTOR;
 
-use crate::{World, check::Violation, history::Action, world::SCHEDULING};
+use crate::{World, check::Violation, env::SCHEDULING, history::Action};
 
 /// Asks each group of a healed world for a decision. Returns the share of the bound that the
 /// slowest took, and fails if that is more than all of it.

@@ -46,12 +46,12 @@ pub struct Plan {
     pub keys: u64,
     /// How long a client keeps trying.
     pub timeout: Duration,
-    /// The longest that a frame takes, unless the weather holds it back.
+    /// The longest that a frame takes, unless a fault holds it back.
     pub latency: Duration,
     /// The longest that a disk request takes, unless the disk stalls.
     pub disk_latency: Duration,
     /// What the network does to frames.
-    pub weather: Weather,
+    pub network_faults: NetworkFaults,
 }
 
 /// Where state machines run, and where they keep their state.
@@ -67,7 +67,7 @@ pub enum Machines {
 
 /// The chance of each thing that can happen to a frame. The default is none.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct NetworkFaults {
     /// That it is lost.
     pub loss: f64,
     /// That it arrives twice.
@@ -104,7 +104,7 @@ impl Plan {
             timeout: Duration::from_secs(5),
             latency: Duration::from_millis(1),
             disk_latency: Duration::from_millis(1),
-            weather: Weather::default(),
+            network_faults: NetworkFaults::default(),
         }
     }
 
@@ -170,7 +170,7 @@ impl Plan {
             timeout: millis(rng, [300, 1500, 5000]),
             latency: millis(rng, [1, 3, 10]),
             disk_latency: millis(rng, [1, 5, 20]),
-            weather: Weather {
+            network_faults: NetworkFaults {
                 loss: chance(rng),
                 duplication: chance(rng),
                 reordering: chance(rng),

@@ -14,7 +14,7 @@ use loggos_kv::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::Build;
+use crate::{Build, Fired, Tally};
 
 /// Its commands are the store's, after 8 bytes that name the operation. In version 2 those are inverted, and
 /// the state also has the slot of its migration.
@@ -26,29 +26,46 @@ pub(crate) struct Probe {
     migrated: Option<Slot>,
     build: Build,
     folder: PathBuf,
-    bench: Bench,
+    probes: Probes,
 }
 
 /// A command of a transaction, and its reply.
 type Exchange = (TxnRequest, TxnResponse);
 
+/// What a replica applied, with its place in its group's order.
+type Application = (GroupId, usize, Applied, Option<Exchange>);
+
 /// What all the probes of a world share.
 #[derive(Clone, Default)]
-pub(crate) struct Bench(Arc<Mutex<Shelves>>);
-
-#[derive(Default)]
-pub(crate) struct Shelves {
-    /// What the checkers have yet to see, each with its place in its group's order.
-    pub(crate) applied: Vec<(GroupId, usize, Applied, Option<Exchange>)>,
-    /// Each folder's last commit: the checkpoint, and the state with its version.
-    commits: BTreeMap<PathBuf, (Vec<u8>, u32, Vec<u8>)>,
-    pub(crate) committed: u64,
-    pub(crate) resumed: u64,
+pub(crate) struct Probes {
+    /// What the checkers have yet to see.
+    applied: Arc<Mutex<Vec<Application>>>,
+    files: Arc<Mutex<MachineFiles>>,
 }
 
-impl Bench {
-    pub(crate) fn volumes(&self) -> MutexGuard<'_, Shelves> {
-        self.0.lock().expect("a world ends with its first panic")
+/// What durable state machines keep in their own folders.
+#[derive(Default)]
+struct MachineFiles {
+    /// Each folder's last commit: the checkpoint, and the state with its version.
+    commits: BTreeMap<PathBuf, (Vec<u8>, u32, Vec<u8>)>,
+    committed: u64,
+    resumed: u64,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a world ends with its first panic")
+}
+
+impl Probes {
+    pub(crate) fn take_applied(&self) -> Vec<Application> {
+        std::mem::take(&mut lock(&self.applied))
+    }
+
+    /// Brings the counts of commits, and of starts from one, up to date.
+    pub(crate) fn count_commits(&self, tally: &mut Tally) {
+        let files = lock(&self.files);
+        tally.set(Fired::Committed, files.committed);
+        tally.set(Fired::Resumed, files.resumed);
     }
 
     /// A probe as of the last commit in `folder`.
@@ -59,12 +76,12 @@ impl Bench {
             migrated: None,
             build,
             folder: folder.into(),
-            bench: self.clone(),
+            probes: self.clone(),
         };
-        let volumes = &mut *self.volumes();
-        if let Some((_, version, state)) = volumes.commits.get(folder) {
+        let files = &mut *lock(&self.files);
+        if let Some((_, version, state)) = files.commits.get(folder) {
             probe.restore_versioned(*version, &mut &state[..]).expect("a commit holds a snapshot");
-            volumes.resumed += 1;
+            files.resumed += 1;
         }
         probe
     }
@@ -135,7 +152,7 @@ impl Probe {
         let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
         let request = command.and_then(|command| TxnRequest::decode(untag(command).1)?.ok());
         let exchange = request.and_then(|request| Some((request, TxnResponse::decode(reply)?)));
-        self.bench.volumes().applied.push((context.group, self.events, applied, exchange));
+        lock(&self.probes.applied).push((context.group, self.events, applied, exchange));
         self.events += 1;
     }
 }
@@ -219,13 +236,13 @@ impl Durable for Probe {
     fn commit(&mut self, checkpoint: &[u8]) -> io::Result<()> {
         let mut state = Vec::new();
         self.snapshot().read_to_end(&mut state)?;
-        let mut volumes = self.bench.volumes();
-        volumes.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
-        volumes.committed += 1;
+        let mut files = lock(&self.probes.files);
+        files.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
+        files.committed += 1;
         Ok(())
     }
 
     fn checkpoint(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.bench.volumes().commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
+        Ok(lock(&self.probes.files).commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
     }
 }

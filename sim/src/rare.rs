@@ -11,6 +11,11 @@ use crate::{
     history::{Action, Operation, Outcome},
 };
 
+// How many calls on one key are many. Each is among the most that 5,000 seeds reach.
+const UNKNOWN_WRITES: usize = 64;
+const UNKNOWN_INCREMENTS: usize = 10;
+const UNREAD_PUTS: usize = 8;
+
 /// Whether a shard's own disk hangs or fails. If it does neither, only a backlog can make the shard unfit.
 #[derive(Default)]
 pub(crate) struct DiskHealth {
@@ -47,6 +52,8 @@ impl DiskHealth {
 /// A call on a shared disk that is part of some rare case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NotableCall {
+    /// The size of a log was asked for.
+    LogSize,
     /// Bytes of a log were read.
     LogRead,
     /// The ballots could not be read. That fails a visit, which a failed read of a log does not.
@@ -56,15 +63,17 @@ pub(crate) enum NotableCall {
 }
 
 /// What one task on a shared disk has done so far.
+#[derive(Clone, Copy)]
 pub(crate) struct TaskTrace {
     /// Since when it has been under way in a process that runs.
     since: Duration,
+    log_sizes: u32,
     has_read_log: bool,
 }
 
 impl TaskTrace {
     pub(crate) fn new(now: Duration) -> Self {
-        Self { since: now, has_read_log: false }
+        Self { since: now, log_sizes: 0, has_read_log: false }
     }
 
     /// A paused process repeats nothing, so that time does not count.
@@ -74,14 +83,16 @@ impl TaskTrace {
 
     pub(crate) fn note_call(&mut self, call: NotableCall, tally: &mut Tally) {
         match call {
+            NotableCall::LogSize => self.log_sizes += 1,
             NotableCall::LogRead => self.has_read_log = true,
             NotableCall::BallotsFailed => tally.count_if(self.has_read_log, Fired::VisitFailedAfterRead),
             NotableCall::ManifestUnreachable => tally.count(Fired::ManifestUnreachable),
         }
     }
 
-    pub(crate) fn has_read_log(&self) -> bool {
-        self.has_read_log
+    /// Whether a follower's visit has tried to read the logs. One that only looks asks for one log's size.
+    pub(crate) fn has_tried_to_read(&self) -> bool {
+        self.log_sizes > 1
     }
 
     /// Whether a leader must have repeated the accepts that this task carries, if they are still not chosen.
@@ -90,14 +101,14 @@ impl TaskTrace {
     }
 }
 
-/// Counts the keys whose calls would swamp the linearizability checker, if it tried each subset of them.
+/// Counts the keys whose calls are of a kind that once swamped the linearizability checker.
 pub(crate) fn count_hard_keys(history: &[Operation], tally: &mut Tally) {
     let mut history = history.to_vec();
     history.sort_by_key(|call| call.key);
     for calls in history.chunk_by(|a, b| a.key == b.key) {
-        tally.count_if(unknown_writes(calls) >= CROWD, Fired::ManyUnknownWrites);
-        tally.count_if(unknown_increments(calls) >= CROWD, Fired::ManyUnknownIncrements);
-        tally.count_if(concurrent_unread_puts(calls) >= CROWD, Fired::ManyUnreadPuts);
+        tally.count_if(unknown_writes(calls) >= UNKNOWN_WRITES, Fired::ManyUnknownWrites);
+        tally.count_if(unknown_increments(calls) >= UNKNOWN_INCREMENTS, Fired::ManyUnknownIncrements);
+        tally.count_if(concurrent_unread_puts(calls) >= UNREAD_PUTS, Fired::ManyUnreadPuts);
     }
 }
 
@@ -132,5 +143,3 @@ fn concurrent_unread_puts(calls: &[Operation]) -> usize {
 fn open_at(calls: &[&Operation], time: u64) -> usize {
     calls.iter().filter(|call| (call.began..=call.ended).contains(&time)).count()
 }
-
-const CROWD: usize = 8;

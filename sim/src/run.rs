@@ -8,15 +8,15 @@ use std::{
 use fastrand::Rng;
 
 use crate::{
-    Plan, Software, Tally, Weather, World,
+    NetworkFaults, Plan, Software, Tally, World,
     check::{Promise, Violation},
     liveness,
     nemesis::{Nemesis, upgrades},
-    plan::{millis, up_to},
+    plan::millis,
 };
 
 /// How long faults go on for, in simulated time.
-const STORM: Duration = Duration::from_secs(12);
+const FAULT_PHASE: Duration = Duration::from_secs(12);
 
 /// A run that kept every promise.
 #[derive(Clone, Debug, PartialEq)]
@@ -44,12 +44,12 @@ pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Repor
     let mut rng = Rng::with_seed(seed);
     let plan = if is_summer(seed) { Plan::random_summer(&mut rng) } else { Plan::random(&mut rng) };
     let mut world = World::new(plan.with(software, &mut rng), rng.u64(..));
-    world.is_traced = trace;
+    world.set_traced(trace);
     if trace {
         println!("{:#?}", world.plan);
     }
     let liveness = catch_unwind(AssertUnwindSafe(|| {
-        storm_then_calm(&mut world, seed.is_multiple_of(7), software == Software::Mixed)
+        faults_then_calm(&mut world, seed.is_multiple_of(7), software == Software::Mixed)
     }))
     .unwrap_or_else(|panic| {
         let text =
@@ -59,63 +59,73 @@ pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Repor
     Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
 }
 
-fn storm_then_calm(world: &mut World, is_tended: bool, is_mixed: bool) -> Result<f64, Violation> {
+fn faults_then_calm(world: &mut World, has_maintenance: bool, is_mixed: bool) -> Result<f64, Violation> {
     for node in 0..world.plan.founders {
         world.start(node)?;
     }
     let mut nemesis = Nemesis::new(world);
     nemesis.disturb_founding(world)?;
-    let head_start = millis(&mut world.rng, [100, 300, 2000, 2000]);
-    let head_start = up_to(&mut world.rng, head_start);
+    let head_start = millis(world.rng(), [100, 300, 2000, 2000]);
+    let head_start = world.up_to(head_start);
     world.run_for(head_start)?;
 
-    let hire = |world: &mut World| {
+    let add_client = |world: &mut World| {
         if is_mixed {
             upgrades::pick_client_build(world);
         }
-        let (width, think) = (world.rng.usize(1..=6), millis(&mut world.rng, [30, 100, 200]));
+        let (width, think) = (world.rng().usize(1..=6), millis(world.rng(), [30, 100, 200]));
         world.add_busy_client(width, think)
     };
-    let mut clients = Vec::from_iter((0..world.rng.usize(2..=4)).map(|_| hire(world)));
-    let group = world.rng.u32(..world.plan.groups);
-    match world.rng.u8(..6) {
-        0 => _ = [world.add_tenant(Duration::from_millis(500)), world.add_peeker()],
-        1 => _ = [world.add_tenant(Duration::from_millis(500)), world.add_subscriber(group)],
-        2 => _ = [world.add_subscriber(group)],
+    let mut clients = Vec::from_iter((0..world.rng().usize(2..=4)).map(|_| add_client(world)));
+    let group = world.random_group();
+    match world.rng().u8(..6) {
+        0 => {
+            world.add_tenant(Duration::from_millis(500));
+            world.add_stale_reader();
+        }
+        1 => {
+            world.add_tenant(Duration::from_millis(500));
+            world.add_subscriber(group);
+        }
+        2 => {
+            world.add_subscriber(group);
+        }
         _ => {}
     }
-    if world.plan.groups > 1 && world.rng.u8(..3) > 0 {
-        let (think, is_frail) = (millis(&mut world.rng, [30, 200]), world.rng.u8(..3) > 0);
-        (0..world.rng.u8(2..=4)).for_each(|_| _ = world.add_busy_teller(think, is_frail));
+    if world.plan.groups > 1 && world.rng().u8(..3) > 0 {
+        let (think, is_frail) = (millis(world.rng(), [30, 200]), world.rng().u8(..3) > 0);
+        for _ in 0..world.rng().u8(2..=4) {
+            world.add_busy_teller(think, is_frail);
+        }
     }
-    world.set_tended(is_tended);
-    while world.now() < STORM {
+    world.set_maintenance(has_maintenance);
+    while world.now() < FAULT_PHASE {
         if is_mixed {
             upgrades::act(world)?;
         }
         nemesis.act(world)?;
-        if world.rng.u8(..4) == 0 {
+        if world.rng().u8(..4) == 0 {
             world.retire(clients.remove(0));
-            clients.push(hire(world));
+            clients.push(add_client(world));
         }
     }
 
     // Its empty slots would pass for progress.
-    world.set_tended(false);
+    world.set_maintenance(false);
     // A frame that is still held back is a fault that has not ended.
-    let lingering = world.plan.weather.delay.max(world.disk_stall_left());
-    world.plan.weather = Weather::default();
+    let lingering = world.plan.network_faults.delay.max(world.disk_stall_left());
+    world.plan.network_faults = NetworkFaults::default();
     world.run_for(lingering)?;
     if is_mixed {
-        upgrades::relent(world)?;
+        upgrades::heal(world)?;
     }
-    nemesis.relent(world)?;
+    nemesis.heal(world)?;
     let liveness = liveness::demand_progress(world)?;
     if is_mixed {
         upgrades::finish(world)?;
     }
     world.finish()?;
-    if is_tended {
+    if has_maintenance {
         world.verify()?;
     }
     Ok(liveness)

@@ -11,7 +11,7 @@ use crate::{Fired, Tally};
 pub(crate) struct AtomicCommit {
     cases: BTreeMap<Id, Case>,
     /// Whether nothing fails from now on.
-    pub(crate) is_calm: bool,
+    is_calm: bool,
 }
 
 struct Case {
@@ -23,6 +23,14 @@ struct Case {
 }
 
 impl AtomicCommit {
+    pub(crate) fn is_calm(&self) -> bool {
+        self.is_calm
+    }
+
+    pub(crate) fn set_calm(&mut self, is_calm: bool) {
+        self.is_calm = is_calm;
+    }
+
     /// Takes a request when the first replica of `group` applies it.
     pub(crate) fn check(
         &mut self,

@@ -40,7 +40,8 @@ impl TotalOrder {
             .map(|()| true)
     }
 
-    /// Takes an event that a subscriber is given, which must be at `place` if that is known. Returns its place.
+    /// Takes an event that a subscriber is given, which must be at `place` if that is known. Returns its
+    /// place.
     pub(crate) fn check_broadcast(
         &self,
         group: GroupId,

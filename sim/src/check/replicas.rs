@@ -13,7 +13,8 @@ pub(crate) fn single_lease<'a>(replicas: impl Iterator<Item = (&'a Replica, Inst
     replicas.filter(|(replica, now)| replica.holds_lease(*now)).try_for_each(|(replica, now)| {
         let (group, ballot) = (replica.context().group, replica.leading());
         let detail = || format!("in group {group}, {ballot:?} holds a lease while {highest:?} leads");
-        // A leader can be elected in an epoch that an earlier one has ended. It finds that out before it reads.
+        // A leader can be elected in an epoch that an earlier one has ended. It finds that out before it
+        // reads.
         let is_late = || {
             let mut replica = replica.clone();
             let is_waiting =

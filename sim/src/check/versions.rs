@@ -11,7 +11,7 @@ use super::{Promise, Violation};
 pub(crate) struct Versions {
     /// The one that the cluster was founded with.
     first: Version,
-    /// The highest that all nodes ran at a moment when an upgrade was ordered.
+    /// The highest that all nodes ran at a moment when an upgrade was requested.
     common: Version,
     groups: BTreeMap<GroupId, Version>,
 }
@@ -21,8 +21,8 @@ impl Versions {
         self.first = version;
     }
 
-    /// Takes an order to upgrade, at a moment when all nodes run `common`.
-    pub(crate) fn note_order(&mut self, common: Version) {
+    /// Takes a request to upgrade, at a moment when all nodes run `common`.
+    pub(crate) fn note_request(&mut self, common: Version) {
         self.common = self.common.join(common);
     }
 
@@ -36,7 +36,7 @@ impl Versions {
         self.groups.values().copied().fold(self.first, Version::join)
     }
 
-    /// The highest that any may yet reach without a further order.
+    /// The highest that any may yet reach without a further request.
     pub(crate) fn allowed(&self) -> Version {
         self.first.join(self.common)
     }

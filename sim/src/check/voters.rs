@@ -9,11 +9,11 @@ use super::{Promise, Verdict};
 
 #[derive(Default)]
 pub(crate) struct Voters {
-    groups: BTreeMap<GroupId, Lineup>,
+    groups: BTreeMap<GroupId, Configurations>,
     window: usize,
 }
 
-struct Lineup {
+struct Configurations {
     /// Each epoch so far, with its first slot. The last may lie ahead.
     epochs: Vec<(Slot, Epoch, Membership)>,
     /// What has been proposed to follow the last.
@@ -25,11 +25,21 @@ struct Lineup {
 impl Voters {
     /// Starts from the first map of a generation.
     pub(crate) fn begin(map: &Map, window: u32) -> Self {
-        let lineup = |group| {
+        let configurations = |group| {
             let (epoch, voters) = (map.origin(group).epoch(), map.origin(group).voters().clone());
-            (group, Lineup { epochs: vec![(Slot(0), epoch, voters)], proposed: Vec::new(), settled: epoch })
+            (
+                group,
+                Configurations {
+                    epochs: vec![(Slot(0), epoch, voters)],
+                    proposed: Vec::new(),
+                    settled: epoch,
+                },
+            )
         };
-        Self { groups: Routing::new(map.groups()).all().map(lineup).collect(), window: window as usize }
+        Self {
+            groups: Routing::new(map.groups()).all().map(configurations).collect(),
+            window: window as usize,
+        }
     }
 
     /// Who votes on `slot`, as far as the log says yet.
@@ -40,7 +50,8 @@ impl Voters {
 
     /// Takes a slot as it is first chosen, and says whether it changes the voters.
     pub(crate) fn note_chosen(&mut self, group: GroupId, slot: Slot, batch: &Batch) -> bool {
-        let Lineup { epochs, proposed, .. } = self.groups.get_mut(&group).expect("the map has the group");
+        let Configurations { epochs, proposed, .. } =
+            self.groups.get_mut(&group).expect("the map has the group");
         let &(first, epoch, _) = epochs.last().expect("there is a first epoch");
         let Some(change) = batch.change.as_ref().filter(|change| change.epoch == epoch && first <= slot)
         else {
@@ -52,7 +63,9 @@ impl Voters {
     }
 
     pub(crate) fn note_leader(&mut self, group: GroupId, ballot: Ballot) {
-        self.groups.entry(group).and_modify(|lineup| lineup.settled = lineup.settled.max(ballot.epoch));
+        self.groups
+            .entry(group)
+            .and_modify(|configurations| configurations.settled = configurations.settled.max(ballot.epoch));
     }
 
     /// Takes a proposal as it is sent, when the log is `chosen` so far.
@@ -66,12 +79,12 @@ impl Voters {
         if ballot.epoch.generation < epoch.generation {
             return Ok(());
         }
-        let lineup = self.groups.get_mut(&group).expect("the map has the group");
+        let configurations = self.groups.get_mut(&group).expect("the map has the group");
         let is_open = |change: &&loggos_paxos::ConfigChange| {
-            lineup.epochs.last().is_some_and(|last| last.1 == change.epoch)
+            configurations.epochs.last().is_some_and(|last| last.1 == change.epoch)
         };
         let change = batch.change.as_deref().filter(is_open);
-        lineup.proposed.extend(change.map(|change| change.voters.clone()));
+        configurations.proposed.extend(change.map(|change| change.voters.clone()));
         Promise::Membership.require(*slot <= chosen.plus(self.window) && ballot.epoch == epoch, || {
             format!("{ballot:?} proposed in slot {slot} of group {group}: chosen to {chosen}, in {epoch:?}")
         })
@@ -79,9 +92,10 @@ impl Voters {
 
     /// Each membership whose majority some group still needs, or may come to.
     pub(crate) fn live(&self) -> impl Iterator<Item = &Membership> {
-        self.groups.values().flat_map(|lineup| {
-            let recent = lineup.epochs.iter().filter(|(_, epoch, _)| *epoch >= lineup.settled);
-            recent.map(|(.., voters)| voters).chain(&lineup.proposed)
+        self.groups.values().flat_map(|configurations| {
+            let recent =
+                configurations.epochs.iter().filter(|(_, epoch, _)| *epoch >= configurations.settled);
+            recent.map(|(.., voters)| voters).chain(&configurations.proposed)
         })
     }
 }

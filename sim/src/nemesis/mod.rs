@@ -1,50 +1,19 @@
 //! Random faults.
 
+mod fault;
 mod summer;
 pub(crate) mod upgrades;
 
 use std::time::Duration;
 
+use fault::{FAULTS, Fault, SUMMER_FAULTS, may_end};
 use loggos_client::admin::Goal;
 use loggos_core::Mode;
 
 use crate::{
     Death, Fired, Machines, World,
     check::Verdict,
-    plan::{millis, pick, up_to},
-};
-
-#[derive(Clone, Copy)]
-enum Fault {
-    Partition,
-    CutLink,
-    CutOneWay,
-    Relocate,
-    Crash,
-    Stop,
-    Blackout,
-    Pause,
-    Clocks,
-    DiskStall,
-    DiskFull,
-    DiskError,
-    Rot,
-    Reshard,
-    Wipe,
-    Add,
-    Remove,
-    Drain,
-    /// A leader's lease comes to rest on a bare majority, one of which then restarts.
-    Ambush,
-    Shared(summer::DiskFault),
-}
-
-const FAULTS: [Fault; 24] = {
-    use Fault::*;
-    [
-        Partition, Partition, CutLink, CutOneWay, Relocate, Crash, Crash, Stop, Blackout, Pause, Clocks,
-        DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush, Wipe, Wipe, Add, Add, Remove, Remove, Drain,
-    ]
+    plan::{millis, pick},
 };
 
 /// Each run has its own few kinds of fault, at its own pace. With all kinds at once, runs would be
@@ -56,9 +25,9 @@ pub(crate) struct Nemesis {
 
 impl Nemesis {
     pub(crate) fn new(world: &mut World) -> Self {
-        let rng = &mut world.rng;
+        let (is_summer, rng) = (world.plan.mode == Mode::Summer, world.rng());
         let draw = |rng: &mut _| {
-            if world.plan.mode == Mode::Summer { pick(rng, summer::FAULTS) } else { pick(rng, FAULTS) }
+            if is_summer { pick(rng, SUMMER_FAULTS) } else { pick(rng, FAULTS) }
         };
         let faults = (0..rng.usize(2..10)).map(|_| draw(rng)).collect();
         Self { faults, pace: millis(rng, [150, 500, 500, 1000]) }
@@ -66,9 +35,8 @@ impl Nemesis {
 
     /// Now and then, restarts a node in the few moments that founding takes.
     pub(crate) fn disturb_founding(&mut self, world: &mut World) -> Verdict {
-        let (victim, moment) =
-            (world.rng.usize(..world.plan.founders), up_to(&mut world.rng, world.plan.latency * 5));
-        if world.rng.u8(..4) == 0 && may_end(victim, world) {
+        let (victim, moment) = (world.random_index(world.plan.founders), world.up_to(world.plan.latency * 5));
+        if world.rng().u8(..4) == 0 && may_end(victim, world) {
             world.run_for(moment)?;
             world.crash(victim, Death::PowerCut);
             world.start(victim)?;
@@ -78,18 +46,18 @@ impl Nemesis {
 
     /// Does some harm, lets time pass, and mends some of what is broken.
     pub(crate) fn act(&mut self, world: &mut World) -> Verdict {
-        let fault = self.faults[world.rng.usize(..self.faults.len())];
+        let fault = self.faults[world.rng().usize(..self.faults.len())];
         self.inject(fault, world)?;
         self.wait(world)?;
-        if world.rng.u8(..3) > 0 {
+        if world.rng().u8(..3) > 0 {
             world.heal_network();
         }
         summer::mend_some(world);
         for node in 0..world.plan.nodes() {
-            match world.rng.u8(..10) {
+            match world.rng().u8(..10) {
                 0..3 => {}
                 3 => {
-                    let changes = world.rng.u32(..12);
+                    let changes = world.rng().u32(..12);
                     world.start_and_cut_power(node, changes)?;
                 }
                 _ => {
@@ -105,9 +73,9 @@ impl Nemesis {
     }
 
     /// Mends everything, except perhaps a minority, which stays down.
-    pub(crate) fn relent(&mut self, world: &mut World) -> Verdict {
+    pub(crate) fn heal(&mut self, world: &mut World) -> Verdict {
         if world.plan.mode == Mode::Summer {
-            return summer::relent(world);
+            return summer::heal(world);
         }
         let nodes = world.plan.nodes();
         // A failure that is already on its way to a node is let happen first.
@@ -118,7 +86,8 @@ impl Nemesis {
         world.run_for(Duration::from_millis(1))?;
         world.heal_network();
         // Founding needs all nodes.
-        let may_stay_down = (0..world.plan.groups).any(|group| world.chosen(group).0 > 0) && world.rng.bool();
+        let may_stay_down =
+            (0..world.plan.groups).any(|group| world.chosen(group).0 > 0) && world.rng().bool();
         let mut down = Vec::new();
         for node in 0..nodes {
             world.mend_disk(node);
@@ -137,18 +106,18 @@ impl Nemesis {
     fn inject(&mut self, fault: Fault, world: &mut World) -> Verdict {
         let nodes = world.plan.nodes();
         let (group, anyone, other) =
-            (world.rng.u32(..world.plan.groups), world.rng.usize(..nodes), world.rng.usize(..nodes));
-        let victim = world.leader(group).filter(|_| world.rng.u8(..3) > 0).unwrap_or(anyone);
-        let death = pick(&mut world.rng, [Death::Kill, Death::PowerCut, Death::PowerCut]);
+            (world.random_group(), world.rng().usize(..nodes), world.rng().usize(..nodes));
+        let victim = world.leader(group).filter(|_| world.rng().u8(..3) > 0).unwrap_or(anyone);
+        let death = pick(world.rng(), [Death::Kill, Death::PowerCut, Death::PowerCut]);
         match fault {
             Fault::Partition => world.partition(&[victim, other][..if nodes > 3 { 2 } else { 1 }]),
             Fault::CutLink if victim != other => {
-                world.tally.count(Fired::PartialPartition);
+                world.count(Fired::PartialPartition);
                 world.cut(victim, other);
             }
             Fault::CutOneWay if victim != other => {
-                world.tally.count(Fired::OneWayPartition);
-                if world.rng.bool() {
+                world.count(Fired::OneWayPartition);
+                if world.rng().bool() {
                     world.cut_one_way(victim, other)
                 } else {
                     world.cut_one_way(other, victim)
@@ -156,35 +125,35 @@ impl Nemesis {
             }
             Fault::Relocate => world.relocate(victim),
             Fault::Crash if may_end(victim, world) => {
-                let patience = millis(&mut world.rng, [0, 200]);
+                let patience = millis(world.rng(), [0, 200]);
                 world.await_disk_request(victim, patience)?;
                 if !may_end(victim, world) {
                     return Ok(());
                 }
                 world.crash(victim, death);
-                if world.rng.u8(..3) == 0 {
+                if world.rng().u8(..3) == 0 {
                     world.start(victim)?;
                 }
             }
             Fault::Stop if may_end(victim, world) => world.stop(victim)?,
             Fault::Blackout if world.plan.mode != Mode::Winter => {
-                world.tally.count(Fired::Blackout);
+                world.count(Fired::Blackout);
                 (0..nodes).for_each(|node| world.crash(node, Death::PowerCut));
             }
             Fault::Pause => world.pause(victim),
             Fault::Clocks => {
                 for node in 0..nodes {
                     let (share, forwards) = (
-                        if node == victim { -1.0 } else { pick(&mut world.rng, [1.0, 0.3]) },
-                        world.rng.bool(),
+                        if node == victim { -1.0 } else { pick(world.rng(), [1.0, 0.3]) },
+                        world.rng().bool(),
                     );
                     world.drift(node, share);
                     world.jump_wall_clock(node, forwards);
                 }
             }
             Fault::DiskStall => {
-                let span = up_to(&mut world.rng, self.pace * 2);
-                if world.plan.machines != Machines::Inline && world.rng.bool() {
+                let span = world.up_to(self.pace * 2);
+                if world.plan.machines != Machines::Inline && world.rng().bool() {
                     world.stall_machines(victim, span)
                 } else {
                     world.stall_disk(victim, span)
@@ -192,11 +161,11 @@ impl Nemesis {
             }
             Fault::DiskFull => world.fill_disk(victim),
             Fault::DiskError if world.plan.mode == Mode::ForcedLog => {
-                let changes = world.rng.u32(..5);
+                let changes = world.rng().u32(..5);
                 world.fail_disk(victim, changes);
             }
             Fault::Rot if world.plan.mode == Mode::ForcedLog && world.map().is_some() => {
-                if world.rng.bool() {
+                if world.rng().bool() {
                     world.stop(victim)?
                 } else {
                     world.crash(victim, Death::PowerCut)
@@ -209,13 +178,13 @@ impl Nemesis {
             }
             Fault::Reshard if may_end(victim, world) => {
                 world.crash(victim, death);
-                world.plan.shards[victim] = world.rng.u16(1..=3);
-                let changes = world.rng.u32(..60);
+                world.plan.shards[victim] = world.rng().u16(1..=3);
+                let changes = world.rng().u32(..60);
                 world.start_and_cut_power(victim, changes)?;
             }
             Fault::Wipe if world.can_spare(&[victim]) => {
                 world.wipe(victim);
-                if world.rng.bool() {
+                if world.rng().bool() {
                     world.start(victim)?;
                 }
             }
@@ -235,11 +204,11 @@ impl Nemesis {
                         .is_some_and(|entry| entry.is_leaving)
                 });
                 let name = world.address(leaving.unwrap_or(victim)).name;
-                let may_shrink = world.rng.u8(..4) == 0 && world.is_whole();
+                let may_shrink = world.rng().u8(..4) == 0 && world.is_whole();
                 change(world, if may_shrink { Goal::Shrink(name) } else { Goal::Remove(name) });
             }
             Fault::Drain => {
-                let (name, undo) = (world.address(victim).name, world.rng.u8(..3) == 0);
+                let (name, undo) = (world.address(victim).name, world.rng().u8(..3) == 0);
                 world.set_goal(Some(if undo { Goal::Undrain(name) } else { Goal::Drain(name) }));
             }
             Fault::Ambush if nodes > 1 => {
@@ -259,14 +228,9 @@ impl Nemesis {
     }
 
     fn wait(&self, world: &mut World) -> Verdict {
-        let span = up_to(&mut world.rng, self.pace);
+        let span = world.up_to(self.pace);
         world.run_for(span)
     }
-}
-
-/// Whether a node's process may end. In winter that takes its memory.
-fn may_end(node: usize, world: &World) -> bool {
-    world.plan.mode != Mode::Winter || world.can_spare(&[node])
 }
 
 /// Once the map changes, the founders are no longer a majority of anything, and if all of them came

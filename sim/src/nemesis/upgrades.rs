@@ -6,16 +6,16 @@ use std::time::Duration;
 use loggos_client::admin::{Goal, Step};
 use loggos_core::Mode;
 
-use super::may_end;
+use super::fault::may_end;
 use crate::{
     Build, Death, Fired, World,
     check::{Promise, Verdict},
     history::Action,
-    plan::{pick, up_to},
+    plan::pick,
 };
 
 pub(crate) fn pick_client_build(world: &mut World) {
-    world.plan.client_build = pick(&mut world.rng, [Build::Release1, Build::Next, Build::Next]);
+    world.plan.client_build = pick(world.rng(), [Build::Release1, Build::Next, Build::Next]);
 }
 
 /// Takes a step or two, mostly forwards.
@@ -24,14 +24,14 @@ pub(crate) fn act(world: &mut World) -> Verdict {
     let newest = *world.plan.builds.iter().max().expect("there is a node");
     let is_level = world.plan.builds.iter().all(|&build| build == newest);
     let is_upgraded = world.version() == newest.support().newest();
-    match world.rng.u8(..8) {
+    match world.rng().u8(..8) {
         0 => go_back(world)?,
         1 => {}
         _ if is_level && !is_upgraded => {}
         _ => {
             let later =
-                if newest == Build::Release1 && world.rng.bool() { Build::Current } else { Build::Next };
-            let (first, count) = (world.rng.usize(..nodes), world.rng.usize(1..=nodes));
+                if newest == Build::Release1 && world.rng().bool() { Build::Current } else { Build::Next };
+            let (first, count) = (world.rng().usize(..nodes), world.rng().usize(1..=nodes));
             let behind = (first..first + nodes).map(|node| node % nodes);
             let behind = behind.filter(|&node| is_level || world.plan.builds[node] < newest);
             for node in Vec::from_iter(behind.take(count)) {
@@ -40,14 +40,14 @@ pub(crate) fn act(world: &mut World) -> Verdict {
             return Ok(());
         }
     }
-    // The next fault then strikes while the order is on its way, or its slots are.
+    // The next fault then strikes while the request is on its way, or its slots are.
     world.set_goal(Some(Goal::Upgrade));
-    let moment = up_to(&mut world.rng, (world.plan.latency + world.plan.disk_latency) * 2);
+    let moment = world.up_to((world.plan.latency + world.plan.disk_latency) * 2);
     world.run_for(moment)?;
-    if world.rng.u8(..6) == 0 { go_back(world) } else { Ok(()) }
+    if world.rng().u8(..6) == 0 { go_back(world) } else { Ok(()) }
 }
 
-/// Restarts a node with `program`, if it may be ended.
+/// Restarts a node with `build`, if it may be ended.
 fn install(node: usize, build: Build, world: &mut World) -> Verdict {
     let was_up = world.is_up(node);
     if world.plan.builds[node] == build || (was_up && !may_end(node, world)) {
@@ -57,22 +57,22 @@ fn install(node: usize, build: Build, world: &mut World) -> Verdict {
     if !was_up {
         return Ok(());
     }
-    if world.rng.bool() {
+    if world.rng().bool() {
         world.stop(node)?;
     } else {
         world.crash(node, Death::PowerCut);
     }
     // The first start converts the files.
-    if world.rng.u8(..3) == 0 {
-        let changes = world.rng.u32(..12);
+    if world.rng().u8(..3) == 0 {
+        let changes = world.rng().u32(..12);
         world.start_and_cut_power(node, changes)?;
     }
     world.start(node)
 }
 
 fn go_back(world: &mut World) -> Verdict {
-    let node = world.rng.usize(..world.plan.nodes());
-    let build = pick(&mut world.rng, [Build::Release1, Build::Current]);
+    let node = world.random_index(world.plan.nodes());
+    let build = pick(world.rng(), [Build::Release1, Build::Current]);
     // A winter node that is shut out while it votes is one more loss of memory, which nobody has allowed for.
     let is_risky = world.plan.mode == Mode::Winter && (world.map().is_none() || world.is_being_upgraded());
     let needs_wipe = build == Build::Release1 && world.plan.mode == Mode::ForcedLog;
@@ -85,15 +85,17 @@ fn go_back(world: &mut World) -> Verdict {
         world.start(node)?;
     }
     install(node, build, world)?;
-    world.tally.count_if(world.plan.builds[node] == build, Fired::WentBack);
+    if world.plan.builds[node] == build {
+        world.count(Fired::WentBack);
+    }
     Ok(())
 }
 
 /// Ends the operator's goal, and gives the newest program to each node that an upgrade may have left behind.
-pub(crate) fn relent(world: &mut World) -> Verdict {
+pub(crate) fn heal(world: &mut World) -> Verdict {
     world.set_goal(None);
     for node in 0..world.plan.nodes() {
-        if !world.plan.builds[node].runs(world.ordered_version()) {
+        if !world.plan.builds[node].runs(world.requested_version()) {
             world.plan.builds[node] = Build::Next;
             world.crash(node, Death::Kill);
         }
@@ -117,7 +119,7 @@ pub(crate) fn finish(world: &mut World) -> Verdict {
     // A name that was removed and added again needs an empty directory.
     world.run_for(world.plan.limits.link.silence * 2)?;
     for node in nodes {
-        if world.last_words(node).is_some_and(|words| words.contains("was removed")) {
+        if world.last_words(node).is_some_and(|reason| reason.contains("was removed")) {
             world.wipe(node);
             world.start(node)?;
         }

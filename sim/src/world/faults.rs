@@ -1,13 +1,18 @@
-//! What can be done to a world.
+//! The faults that can be injected. To add one, write its method here, count it in `Fired`, and have the
+//! nemesis pick it.
 
 use std::time::Duration;
 
-use loggos_core::Mode;
+use loggos::shard::DiskTask;
 use loggos_paxos::limits::DRIFT_PERCENT;
-use loggos_storage::DiskRequest;
 
-use super::{Event, Thread, World, disk::SimDisk, nodes::SimNode};
-use crate::{Fired, check::Verdict};
+use super::World;
+use crate::{
+    Fired, Machines,
+    check::Verdict,
+    env::{Event, Thread},
+    node::SimDisk,
+};
 
 /// How a node's process ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,146 +26,96 @@ pub enum Death {
 impl World {
     /// Ends a node's process at this instant, and tells nobody.
     pub fn crash(&mut self, node: usize, death: Death) {
-        self.trace(|| format!("n{} dies: {death:?}", node + 1));
-        self.tally
-            .count_if(self.is_up(node), if death == Death::Kill { Fired::Kill } else { Fired::PowerCut });
+        self.env.trace(|| format!("n{} dies: {death:?}", node + 1));
+        self.env.count_if(self.is_up(node), if death == Death::Kill { Fired::Kill } else { Fired::PowerCut });
         self.end_process(node);
         let (lost, kept) =
-            if death == Death::PowerCut { self.nodes[node].disk.cut_power() } else { (false, false) };
-        self.tally.count_if(lost && kept, Fired::TornWrite);
+            if death == Death::PowerCut { self.nodes[node].disk_mut().cut_power() } else { (false, false) };
+        self.env.count_if(lost && kept, Fired::TornWrite);
     }
 
     /// Ends a node's process, and gives it an empty disk.
     pub fn wipe(&mut self, node: usize) {
         self.crash(node, Death::PowerCut);
-        self.trace(|| format!("n{}'s disk is wiped", node + 1));
-        self.tally.count_if(!self.nodes[node].disk.cache.files.is_empty(), Fired::Wipe);
-        self.note_lost(node);
-        self.nodes[node].disk = SimDisk::new(self.rng.fork());
-    }
-
-    /// Lets time pass until a node has a disk request in flight, but no longer than `limit`.
-    pub fn await_disk_request(&mut self, node: usize, limit: Duration) -> Verdict {
-        let end = self.now + limit;
-        while self.nodes[node].shards.iter().all(|shard| shard.disk_request.is_none()) && self.step(end)? {}
-        Ok(())
+        self.env.trace(|| format!("n{}'s disk is wiped", node + 1));
+        let has_files = self.files(node).next().is_some();
+        self.env.count_if(has_files, Fired::Wipe);
+        self.budget.note_lost(&self.nodes[node], self.env.now());
+        *self.nodes[node].disk_mut() = SimDisk::new(self.env.rng().fork());
     }
 
     /// Stops a node as a signal would, and lets time pass until it has ended.
     pub fn stop(&mut self, node: usize) -> Verdict {
-        self.trace(|| format!("n{} is asked to stop", node + 1));
-        self.tally.count_if(self.is_up(node), Fired::Stop);
-        let now = self.nodes[node].clock.read(self.now);
-        self.nodes[node].shards.iter_mut().for_each(|shard| shard.shard.stop(now));
+        self.env.trace(|| format!("n{} is asked to stop", node + 1));
+        self.env.count_if(self.is_up(node), Fired::Stop);
+        self.nodes[node].begin_stop(self.env.now());
         self.resume(node);
-        let has_stopped =
-            |world: &Self| world.nodes[node].shards.iter().all(|shard| shard.shard.is_stopped());
+        let has_stopped = |world: &Self| world.nodes[node].engines().all(|shard| shard.is_stopped());
         self.run_until("a clean stop", Duration::from_secs(30), has_stopped)?;
-        let SimNode { shards, is_sealed, .. } = &mut self.nodes[node];
-        assert!(
-            shards.iter().all(|shard| shard.disk_request.is_none()),
-            "a shard stopped with a write in flight"
-        );
-        *is_sealed |= !shards.is_empty();
+        self.nodes[node].note_stopped();
         self.end_process(node);
         Ok(())
     }
 
-    /// Whatever the process had asked of its disk is done up to some step, and that step is unsynced.
-    pub(super) fn end_process(&mut self, node: usize) {
-        self.network.sever(node);
-        if self.plan.mode == Mode::Winter && self.is_up(node) {
-            self.tally.count(Fired::Amnesia);
-            self.note_lost(node);
-        }
-        let tasks = self.nodes[node].shards.iter_mut().flat_map(|shard| std::mem::take(&mut shard.tasks));
-        Vec::from_iter(tasks).into_iter().for_each(|(_, (task, _))| self.cut_disk_task(task));
-        let SimNode { disk, shards, is_paused, in_doubt, .. } = &mut self.nodes[node];
-        *is_paused = false;
-        for shard in shards.drain(..).filter(|_| self.plan.mode == Mode::ForcedLog) {
-            if let Some(request) = shard.disk_request {
-                disk.fuse =
-                    Some(if matches!(*request, DiskRequest::Write(_)) { 0 } else { self.rng.u32(..5) });
-                let _ = request.perform(disk);
-                in_doubt.push(request);
-            }
-            for mut job in shard.jobs.into_iter().flatten() {
-                disk.fuse = Some(self.rng.u32(..3));
-                self.tally.count_if(job.perform(disk).is_err(), Fired::JobCut);
-            }
-        }
-        disk.fuse = None;
-        // Recovery may keep these, and vote on them. If it does not, nobody counts on them.
-        for request in std::mem::take(in_doubt) {
-            self.observe_durable(node, &request);
-        }
-    }
-
     /// Makes one of a running node's next changes to its disk fail, after `changes` that succeed.
     pub fn fail_disk(&mut self, node: usize, changes: u32) {
-        self.trace(|| format!("n{}'s disk is about to fail", node + 1));
-        self.nodes[node].disk.fuse = self.is_up(node).then_some(changes);
+        self.env.trace(|| format!("n{}'s disk is about to fail", node + 1));
+        if self.is_up(node) {
+            self.nodes[node].disk_mut().fail_after(changes);
+        }
     }
 
     /// Undoes [`fail_disk`](Self::fail_disk), as far as it has not struck.
     pub fn spare_disk(&mut self, node: usize) {
-        self.nodes[node].disk.fuse = None;
+        self.nodes[node].disk_mut().disarm();
     }
 
     /// Has all writes to a node's disk find it full, until it is mended.
     pub fn fill_disk(&mut self, node: usize) {
-        self.trace(|| format!("n{}'s disk is full", node + 1));
-        self.nodes[node].disk.is_full = true;
+        self.env.trace(|| format!("n{}'s disk is full", node + 1));
+        self.nodes[node].disk_mut().set_full(true);
     }
 
     /// Damages one file of a stopped node whose name ends with `ending`, and returns that name.
     /// After a crash the logs are spared, since rot in an unsealed last write passes for a torn one.
     pub fn rot(&mut self, node: usize, ending: &str) -> Option<String> {
-        let SimNode { disk, shards, is_sealed, .. } = &mut self.nodes[node];
-        let name = disk.rot(|name| {
-            shards.is_empty() && name.ends_with(ending) && (*is_sealed || !name.ends_with(".wal"))
-        })?;
-        self.trace(|| format!("n{}'s {name} rots", node + 1));
-        self.tally.count(Fired::Rot);
-        self.note_lost(node);
+        let name = self.nodes[node].rot(ending)?;
+        self.env.trace(|| format!("n{}'s {name} rots", node + 1));
+        self.env.count(Fired::Rot);
+        self.budget.note_lost(&self.nodes[node], self.env.now());
         Some(name)
     }
 
     /// Does as an operator would: makes room on a node's disk, and puts back a file that it refused.
     pub fn mend_disk(&mut self, node: usize) {
-        let SimNode { disk, last_words, .. } = &mut self.nodes[node];
-        disk.is_full = false;
-        if last_words.take().is_some() {
-            disk.cache.files.extend(disk.rotted.take());
-        }
+        self.nodes[node].mend_disk();
     }
 
     /// Makes the power fail after a node's next start has changed its disk `changes` times.
     pub fn start_and_cut_power(&mut self, node: usize, changes: u32) -> Verdict {
         if !self.is_up(node) {
-            self.nodes[node].disk.fuse = Some(changes);
+            self.nodes[node].disk_mut().fail_after(changes);
         }
         self.start(node)
     }
 
     /// Freezes a node's threads. Its clock runs on, and its input piles up.
     pub fn pause(&mut self, node: usize) {
-        self.trace(|| format!("n{} is paused", node + 1));
-        self.tally.count_if(self.is_up(node), Fired::Pause);
-        self.nodes[node].is_paused = self.is_up(node);
+        self.env.trace(|| format!("n{} is paused", node + 1));
+        self.env.count_if(self.is_up(node), Fired::Pause);
+        self.nodes[node].pause();
     }
 
     /// Undoes [`pause`](Self::pause).
     pub fn resume(&mut self, node: usize) {
-        self.trace(|| format!("n{} runs", node + 1));
-        self.nodes[node].is_paused = false;
-        self.wake_node(node);
+        self.env.trace(|| format!("n{} runs", node + 1));
+        self.nodes[node].resume(&mut self.env);
     }
 
     /// Drops all that one node sends to another.
     pub fn cut_one_way(&mut self, from: usize, to: usize) {
-        self.trace(|| format!("n{} cannot reach n{}", from + 1, to + 1));
-        self.network.cuts.insert((from, to));
+        self.env.trace(|| format!("n{} cannot reach n{}", from + 1, to + 1));
+        self.network.cut(from, to);
     }
 
     /// Drops all between two nodes.
@@ -171,13 +126,13 @@ impl World {
 
     /// Loses the frames that are on their way to clients.
     pub fn lose_replies_in_transit(&mut self) {
-        self.events.retain(|_, event| !matches!(event, Event::Input(Thread::Client(_), _)));
+        self.env.cancel(|event| matches!(event, Event::Input(Thread::Client(_), _)));
     }
 
     /// Cuts these nodes off from the rest.
     pub fn partition(&mut self, side: &[usize]) {
-        self.tally.count(Fired::Partition);
-        for other in (0..self.nodes.len()).filter(|other| !side.contains(other)) {
+        self.env.count(Fired::Partition);
+        for other in self.nodes.indices().filter(|other| !side.contains(other)) {
             side.iter().for_each(|&node| self.cut(node, other));
         }
     }
@@ -185,63 +140,103 @@ impl World {
     /// Gives a node a new address: its links die silently, and until the network is healed, its
     /// name does not resolve.
     pub fn relocate(&mut self, node: usize) {
-        self.trace(|| format!("n{} moves", node + 1));
-        self.tally.count(Fired::Moved);
-        self.network.sever(node);
-        self.network.unresolvable.insert(node);
+        self.env.trace(|| format!("n{} moves", node + 1));
+        self.env.count(Fired::Moved);
+        self.network.relocate(node);
     }
 
     /// Ends all cuts, and lets all names resolve.
     pub fn heal_network(&mut self) {
-        self.trace(|| "the network heals".into());
-        self.network.cuts.clear();
-        self.network.unresolvable.clear();
+        self.env.trace(|| "the network heals".into());
+        self.network.heal();
     }
 
     /// Sets a clock's rate: from -1 for the slowest to 1 for the fastest that the drift margin
     /// allows for, when the two meet.
     pub fn drift(&mut self, node: usize, share: f64) {
         assert!(share.abs() <= 1.0);
-        self.tally.count(Fired::Drift);
+        self.env.count(Fired::Drift);
         let rate = 1.0 + share * f64::from(DRIFT_PERCENT) / 200.0;
-        self.nodes[node].clock.set_rate(self.now, (rate * 1e6) as u32);
+        self.nodes[node].clock_mut().set_rate(self.env.now(), (rate * 1e6) as u32);
     }
 
     /// Sets all wall clocks to one time, later than any. At first they are days apart.
     pub fn agree_on_wall_clocks(&mut self) {
-        for SimNode { clock, .. } in &mut self.nodes {
-            clock.wall = Duration::from_secs(1_900_000_000) - Duration::from_nanos(clock.read(self.now).0);
+        for node in self.nodes.indices() {
+            self.nodes[node].clock_mut().set_wall(self.env.now(), Duration::from_secs(1_900_000_000));
         }
     }
 
     /// Moves a node's wall clock by an hour.
     pub fn jump_wall_clock(&mut self, node: usize, forwards: bool) {
-        self.tally.count(Fired::WallJump);
-        let (wall, hour) = (&mut self.nodes[node].clock.wall, Duration::from_secs(3600));
-        *wall = if forwards { *wall + hour } else { *wall - hour };
+        self.env.count(Fired::WallJump);
+        self.nodes[node].clock_mut().jump_wall(Duration::from_secs(3600), forwards);
     }
 
     /// Holds up the disk requests that a node makes during `span`, until its end.
     pub fn stall_disk(&mut self, node: usize, span: Duration) {
-        self.trace(|| format!("n{}'s disk stalls for {span:?}", node + 1));
-        self.tally.count(Fired::DiskStall);
-        self.nodes[node].disk_stalled_until = self.nodes[node].disk_stalled_until.max(self.now + span);
+        self.env.trace(|| format!("n{}'s disk stalls for {span:?}", node + 1));
+        self.env.count(Fired::DiskStall);
+        self.nodes[node].stall_disk(self.env.now() + span);
     }
 
     /// The same for the work of a node's state machines, if they run as jobs.
     pub fn stall_machines(&mut self, node: usize, span: Duration) {
-        self.trace(|| format!("n{}'s state machines stall for {span:?}", node + 1));
-        self.tally.count_if(self.plan.machines != crate::Machines::Inline, Fired::MachineStall);
-        self.nodes[node].machines_stalled_until =
-            self.nodes[node].machines_stalled_until.max(self.now + span);
+        self.env.trace(|| format!("n{}'s state machines stall for {span:?}", node + 1));
+        self.env.count_if(self.plan.machines != Machines::Inline, Fired::MachineStall);
+        self.nodes[node].stall_machines(self.env.now() + span);
     }
 
-    /// How long until no disk or state machine is stalled.
-    pub(crate) fn disk_stall_left(&self) -> Duration {
-        self.nodes
-            .iter()
-            .map(|node| node.disk_stalled_until.max(node.machines_stalled_until))
-            .fold(self.shared.stalled_until(), Duration::max)
-            .saturating_sub(self.now)
+    /// Takes a shared disk away from these nodes.
+    pub fn hide_disk(&mut self, disk: usize, nodes: impl IntoIterator<Item = usize>) {
+        let hidden_from = self.shared.disk(disk).hide(nodes);
+        self.env.trace(|| format!("d{} is hidden from {hidden_from:?}", disk + 1));
+        self.env.count(Fired::SharedHidden);
+    }
+
+    /// Has all writes to a disk find it full.
+    pub fn fill_shared_disk(&mut self, disk: usize) {
+        self.env.trace(|| format!("d{} is full", disk + 1));
+        self.env.count(Fired::SharedFull);
+        self.shared.disk(disk).fill();
+    }
+
+    /// Makes one call on a disk fail, after `calls` that succeed.
+    pub fn fail_shared_disk(&mut self, disk: usize, calls: u32) {
+        self.env.trace(|| format!("d{} is about to fail once", disk + 1));
+        self.shared.disk(disk).fail_after(calls);
+    }
+
+    /// Undoes those three.
+    pub fn mend_shared_disk(&mut self, disk: usize) {
+        self.env.trace(|| format!("d{} is in reach, and has room", disk + 1));
+        self.shared.disk(disk).mend();
+    }
+
+    /// Holds up a node's calls on a disk during `span`, until its end.
+    pub fn stall_shared_disk(&mut self, disk: usize, node: usize, span: Duration) {
+        self.env.trace(|| format!("d{} stalls for n{}, for {span:?}", disk + 1, node + 1));
+        self.env.count(Fired::SharedStall);
+        (0..DiskTask::LANES).for_each(|lane| self.stall_lane(disk, lane, node, span));
+    }
+
+    /// The same for one of the disk's lanes alone: 0 has its visits, and 1 its snapshots.
+    pub fn stall_lane(&mut self, disk: usize, lane: usize, node: usize, span: Duration) {
+        self.shared.stall(disk, lane, node, self.env.now() + span);
+    }
+
+    /// Damages a file on a disk, and returns its name.
+    pub fn rot_shared_disk(&mut self, disk: usize) -> Option<String> {
+        let name = self.shared.rot(disk)?;
+        self.env.trace(|| format!("d{}'s {name} rots", disk + 1));
+        self.env.count(Fired::SharedRot);
+        Some(name)
+    }
+
+    /// Puts a blank disk in the place of one.
+    pub fn replace_disk(&mut self, disk: usize) {
+        self.env.trace(|| format!("d{} is replaced", disk + 1));
+        self.env.count(Fired::SharedReplaced);
+        self.shared.replace(disk);
     }
 }

@@ -1,268 +1,260 @@
-//! The simulated world: a queue of events, and the nodes, clients and network that they reach.
+//! The simulated world, which is composed of the other modules' components, and is all that tests see of
+//! them.
+//!
+//! This file has what can be asked of a world. `driver` lets time pass, `faults` does harm, `actors` steers
+//! the clients and the operator, and `finish` makes the last checks.
 
-mod bank;
-mod boot;
-mod bystanders;
-mod clients;
-mod clock;
-mod desk;
-mod disk;
+mod actors;
+mod driver;
 mod faults;
-mod network;
-mod nodes;
-mod observe;
-mod operator;
-mod summer;
-mod tellers;
-mod upkeep;
-mod verdict;
-mod versions;
-mod volume;
+mod finish;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::time::Duration;
 
-use bank::Books;
-use clients::SimClient;
 use fastrand::Rng;
 pub use faults::Death;
-use loggos::shard::{DiskTask, Job, ShardLimits};
-use loggos_net::{Cluster, link::LinkEvent, wire::AdminRequest};
-use loggos_storage::{Error, Identity};
-use network::Network;
-use nodes::SimNode;
-use observe::Observer;
-use operator::Operator;
-use summer::SharedDisks;
-pub use tellers::Mishap;
-use tellers::Teller;
+use loggos::DiskStatus;
+use loggos_client::Status;
+use loggos_core::{NodeId, Routing, Slot, Version};
+use loggos_net::NodeAddress;
+use loggos_paxos::{Replica, map::Map};
 
 use crate::{
-    Plan, Tally,
-    check::{AtomicCommit, Promise, Verdict},
-    history::{Operation, Workload},
-    plan::up_to,
-    probe::{Bench, Probe},
+    Fired, Plan, Tally,
+    budget::LossBudget,
+    clients::Clients,
+    env::Env,
+    network::Network,
+    node::{Nodes, SimNode},
+    observer::Observer,
+    operator::{Operator, Verifier},
+    shared::SharedDisks,
 };
-
-/// The longest that input waits for its thread.
-pub(crate) const SCHEDULING: Duration = Duration::from_micros(200);
 
 /// A cluster and its clients. All that happens in it follows from its plan, its seed and the calls
 /// made on it. Each method that lets time pass stops at the first broken promise.
 pub struct World {
-    /// What it is like. The weather and the clients' time-out may be changed at any time.
-    /// Shards and the quota take effect when a node starts.
+    /// What it is like. The network's faults and the clients' time-out may be changed at any time.
+    /// Shards and the quota take effect when a node starts. The nodes' limits must stay as they are.
     pub plan: Plan,
-    pub(crate) rng: Rng,
-    pub(crate) tally: Tally,
-    now: Duration,
-    events: BTreeMap<(Duration, u64), Event>,
-    scheduled: u64,
-    limits: Arc<ShardLimits>,
-    cluster: Cluster,
-    nodes: Vec<SimNode>,
+    env: Env,
+    nodes: Nodes,
     shared: SharedDisks,
-    clients: Vec<SimClient>,
-    /// The clients that run transactions.
-    tellers: BTreeMap<usize, Teller>,
-    teller_calls: usize,
-    books: Books,
-    atomic_commit: AtomicCommit,
     network: Network,
-    workload: Workload,
-    history: Vec<Operation>,
-    observer: Observer,
-    bench: Bench,
+    clients: Clients,
     operator: Operator,
-    /// While it is tended: the verification under way, and when that is given up.
-    verification: Option<(loggos_client::admin::Verification, Duration)>,
-    /// Whether to print each frame and fault.
-    pub is_traced: bool,
-}
-
-/// One thread of one process. A restarted node's threads are new ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Thread {
-    Shard { node: usize, life: u32, shard: u16 },
-    Client(usize),
-}
-
-enum Input {
-    Link(LinkEvent),
-    Identity(Box<Identity>),
-    AdminRequest(Box<AdminRequest>),
-    DiskDone(Result<(), Error>),
-    JobDone(Box<Job<Probe>>, Result<(), Error>),
-    DiskTaskDone(Box<DiskTask>),
-}
-
-enum Event {
-    Input(Thread, Input),
-    /// The thread takes a turn, if this is still the time that it is due.
-    Turn(Thread),
-    /// The disk finishes the thread's request.
-    Disk(Thread),
-    /// The thread's job in this lane ends.
-    Job(Thread, usize),
-    /// The thread's disk task in this lane makes its next call.
-    DiskTask(Thread, usize),
-    /// A connection's handshake ends.
-    Connect(network::Dial),
-    /// A busy client makes its next call.
-    Call(usize),
-    /// The operator takes its next step.
-    Operate,
-    /// The same for a verification.
-    Verify,
-}
-
-/// What waits for a thread, and when it will next run.
-#[derive(Default)]
-struct Inbox {
-    inputs: Vec<Input>,
-    due: Option<Duration>,
+    /// The verification that runs in the background, if any.
+    verifier: Option<Verifier>,
+    budget: LossBudget,
+    observer: Observer,
 }
 
 impl World {
     /// A world in which no node has started yet.
     pub fn new(plan: Plan, seed: u64) -> Self {
-        let addresses = Vec::from_iter((1..=plan.nodes()).map(|number| format!("n{number}=host{number}:1")));
-        let mut rng = Rng::with_seed(seed);
+        let mut env = Env::new(seed);
         Self {
-            nodes: (0..plan.nodes()).map(|_| SimNode::new(&mut rng)).collect(),
-            shared: SharedDisks::new(plan.disks, &mut rng),
-            workload: Workload::new("k", plan.keys, plan.value_size),
-            rng,
-            tally: Tally::default(),
-            now: Duration::ZERO,
-            events: BTreeMap::new(),
-            scheduled: 0,
-            limits: Arc::new(plan.limits.clone()),
-            cluster: addresses.join(",").parse().expect("the addresses are well formed"),
-            clients: Vec::new(),
-            tellers: BTreeMap::new(),
-            teller_calls: 0,
-            books: Books::default(),
-            atomic_commit: AtomicCommit::default(),
+            nodes: Nodes::new(plan.nodes(), env.rng()),
+            shared: SharedDisks::new(plan.disks, env.rng()),
             network: Network::default(),
-            history: Vec::new(),
-            observer: Observer::default(),
-            bench: Bench::default(),
+            clients: Clients::new(&plan),
             operator: Operator::default(),
-            verification: None,
-            is_traced: false,
+            verifier: None,
+            budget: LossBudget::default(),
+            observer: Observer::default(),
+            env,
             plan,
         }
     }
 
-    /// A world whose founders have started, founded their cluster, and settled on leaders with leases.
-    pub fn founded(plan: Plan, seed: u64) -> Result<Self, crate::check::Violation> {
-        let mut world = Self::new(plan, seed);
-        (0..world.plan.founders).try_for_each(|node| world.start(node))?;
-        let groups = world.plan.groups;
-        world.run_until("founding", Duration::from_secs(30), |world| {
-            (0..groups).all(|group| world.leader(group).is_some())
-        })?;
-        world.run_for(Duration::from_secs(2))?;
-        Ok(world)
+    /// Sets whether each frame and fault is printed.
+    pub fn set_traced(&mut self, is_traced: bool) {
+        self.env.set_traced(is_traced);
     }
 
     /// The true time since the world began.
     pub fn now(&self) -> Duration {
-        self.now
+        self.env.now()
     }
 
     /// How often each fault and path has fired.
     pub fn tally(&self) -> &Tally {
-        &self.tally
+        self.env.tally()
     }
 
-    /// Lets time pass.
-    pub fn run_for(&mut self, span: Duration) -> Verdict {
-        let end = self.now + span;
-        while self.step(end)? {}
-        Ok(())
+    /// A hash of every frame so far, with its time and its ends.
+    pub fn digest(&self) -> u64 {
+        self.observer.digest()
     }
 
-    /// Lets time pass until `holds`. Liveness is violated if `what` takes longer than `limit`.
-    pub fn run_until(&mut self, what: &str, limit: Duration, holds: impl Fn(&Self) -> bool) -> Verdict {
-        let end = self.now + limit;
-        while !holds(self) {
-            let has_stepped = self.step(end)?;
-            Promise::Liveness.require(has_stepped, || format!("{what} took more than {limit:?}"))?;
-        }
-        Ok(())
+    /// A node's name and address.
+    pub fn address(&self, node: usize) -> NodeAddress {
+        self.nodes.address(node).clone()
     }
 
-    /// Handles the next event, or moves the clock to `end` if there is none before it.
-    fn step(&mut self, end: Duration) -> Result<bool, crate::check::Violation> {
-        let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) else {
-            self.now = end;
-            return Ok(false);
+    /// Whether a node has a process, even a paused one.
+    pub fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].is_up()
+    }
+
+    /// A node's replica of a group, if it is up and founded.
+    pub fn replica(&self, node: usize, group: u32) -> Option<&Replica> {
+        self.nodes[node].replica(group)
+    }
+
+    /// The node that leads a group under the highest ballot.
+    pub fn leader(&self, group: u32) -> Option<usize> {
+        self.nodes.leader(group)
+    }
+
+    /// Whether a node holds a valid lease on a group, by its own clock.
+    pub fn holds_lease(&self, node: usize, group: u32) -> bool {
+        let now = self.nodes[node].clock().read(self.now());
+        self.replica(node, group).is_some_and(|replica| replica.holds_lease(now))
+    }
+
+    /// A node's files, with their sizes.
+    pub fn files(&self, node: usize) -> impl Iterator<Item = (&str, usize)> {
+        self.nodes[node].files()
+    }
+
+    /// A shared disk's files and folders, with their sizes.
+    pub fn shared_files(&self, disk: usize) -> Vec<(String, usize)> {
+        self.shared.files(disk)
+    }
+
+    /// The last error that stopped a node, or kept it from starting.
+    pub fn last_words(&self, node: usize) -> Option<&str> {
+        self.nodes[node].exit_reason()
+    }
+
+    /// The bytes that a node's shards hold: slots, calls, and records that wait for the disk.
+    pub fn held_bytes(&self, node: usize) -> usize {
+        self.nodes[node].engines().map(|shard| shard.held_bytes()).sum()
+    }
+
+    /// Whether a node has a background job of this kind under way.
+    pub fn has_job(&self, node: usize, kind: &str) -> bool {
+        self.nodes[node].shards().iter().any(|shard| shard.has_job(kind))
+    }
+
+    /// The last slot that any replica of a group has ever chosen.
+    pub fn chosen(&self, group: u32) -> Slot {
+        self.observer.chosen(group)
+    }
+
+    /// The latest map that any node has adopted.
+    pub fn map(&self) -> Option<&Map> {
+        self.observer.map()
+    }
+
+    /// A node's number in that map.
+    pub fn number(&self, node: usize) -> Option<NodeId> {
+        self.observer.number(node, &self.nodes)
+    }
+
+    /// The highest version that any group's log has reached.
+    pub fn version(&self) -> Version {
+        self.observer.versions().reached()
+    }
+
+    /// The status, as the nodes that run and are not paused give it.
+    pub fn status(&self) -> Option<Status> {
+        self.nodes.status(self.now())
+    }
+
+    /// Whether a node votes in every group that it should hold.
+    pub fn is_ready(&self, node: usize) -> bool {
+        self.status()
+            .is_some_and(|status| status.node(&self.address(node).name).is_some_and(|node| node.is_ready))
+    }
+
+    /// Whether every group would keep a majority if these nodes were lost for good, whatever changes
+    /// of voters are under way. It errs on the side of caution.
+    pub fn can_spare(&self, nodes: &[usize]) -> bool {
+        self.budget.can_spare(nodes, &self.nodes, &self.observer, &self.plan, self.now())
+    }
+
+    /// Whether every group has a leader, and every running node finds that all disks vote and lack nothing.
+    pub fn are_disks_whole(&self) -> bool {
+        let mut voters = self.observer.voters().live().flat_map(|voters| voters.voters());
+        let finds_all_whole = |(node, status): (usize, &loggos::NodeStatus)| {
+            !self.nodes[node].is_paused() && status.disks.iter().all(DiskStatus::is_whole)
         };
-        let ((at, _), event) = next.remove_entry();
-        self.now = at;
-        match event {
-            Event::Input(thread, input) => self.deliver(thread, input),
-            Event::Turn(thread) => self.turn(thread)?,
-            Event::Disk(thread) => self.finish_disk_request(thread),
-            Event::Job(thread, lane) => self.finish_job(thread, lane)?,
-            Event::DiskTask(thread, lane) => self.advance_disk_task(thread, lane)?,
-            Event::Connect(dial) => self.connect(dial),
-            Event::Call(client) => self.call_at_random(client),
-            Event::Operate => self.operate(),
-            Event::Verify => self.go_on_verifying()?,
-        }
-        Ok(true)
+        Routing::new(self.plan.groups).all().all(|group| self.leader(group.0).is_some())
+            && voters.all(|voter| self.shared.contains(voter.incarnation))
+            && self.status().is_some_and(|status| status.nodes.iter().enumerate().all(finds_all_whole))
+    }
+}
+
+/// For the nemesis and the liveness bound.
+impl World {
+    pub(crate) fn rng(&mut self) -> &mut Rng {
+        self.env.rng()
     }
 
-    fn schedule(&mut self, at: Duration, event: Event) {
-        self.scheduled += 1;
-        self.events.insert((at.max(self.now), self.scheduled), event);
+    /// A random number below `count`.
+    pub(crate) fn random_index(&mut self, count: usize) -> usize {
+        self.rng().usize(..count)
     }
 
-    fn inbox(&mut self, thread: Thread) -> Option<&mut Inbox> {
-        match thread {
-            Thread::Shard { .. } => self.shard_mut(thread).map(|shard| &mut shard.inbox),
-            Thread::Client(index) => Some(&mut self.clients[index].inbox),
-        }
+    pub(crate) fn random_group(&mut self) -> u32 {
+        self.env.rng().u32(..self.plan.groups)
     }
 
-    fn deliver(&mut self, thread: Thread, input: Input) {
-        if let Some(inbox) = self.inbox(thread) {
-            inbox.inputs.push(input);
-            self.wake_soon(thread);
-        }
+    /// Any duration from a tenth of `most` to `most`.
+    pub(crate) fn up_to(&mut self, most: Duration) -> Duration {
+        self.env.up_to(most)
     }
 
-    fn wake_soon(&mut self, thread: Thread) {
-        let at = self.now + up_to(&mut self.rng, SCHEDULING);
-        self.wake(thread, at);
+    pub(crate) fn count(&mut self, fired: Fired) {
+        self.env.count(fired);
     }
 
-    fn wake(&mut self, thread: Thread, at: Duration) {
-        let at = at.max(self.now);
-        if let Some(inbox) = self.inbox(thread).filter(|inbox| inbox.due.is_none_or(|due| at < due)) {
-            inbox.due = Some(at);
-            self.schedule(at, Event::Turn(thread));
-        }
+    /// Whether every node that lost its state has been replaced.
+    pub(crate) fn is_whole(&self) -> bool {
+        self.budget.missed(&self.nodes, &self.observer, self.now()).next().is_none()
     }
 
-    fn turn(&mut self, thread: Thread) -> Verdict {
-        let now = self.now;
-        if self.inbox(thread).is_none_or(|inbox| inbox.due.take_if(|due| *due == now).is_none()) {
-            return Ok(());
+    /// Whether the others are sure to keep a majority if this shared disk is lost for good.
+    pub(crate) fn can_spare_disk(&mut self, disk: usize) -> bool {
+        if self.shared.is_refilling() && self.are_disks_whole() {
+            self.shared.note_refilled();
         }
-        match thread {
-            Thread::Shard { node, .. } if self.nodes[node].is_paused => Ok(()),
-            Thread::Shard { node, .. } => self.shard_turn(node, thread),
-            Thread::Client(index) => self.client_turn(index),
-        }
+        self.shared.can_spare(disk)
     }
 
-    fn trace(&self, text: impl FnOnce() -> String) {
-        if self.is_traced {
-            println!("{:>10.6} {}", self.now.as_secs_f64(), text());
-        }
+    /// The highest version that any group's log may reach without a further request.
+    pub(crate) fn requested_version(&self) -> Version {
+        self.observer.versions().allowed()
+    }
+
+    /// Whether an upgrade is sought, or has been requested and has yet to reach some group.
+    pub(crate) fn is_being_upgraded(&self) -> bool {
+        let versions = self.observer.versions();
+        self.operator.seeks_upgrade()
+            || Routing::new(self.plan.groups).all().any(|group| versions.of(group) != versions.allowed())
+    }
+
+    /// How long until no disk or state machine is stalled.
+    pub(crate) fn disk_stall_left(&self) -> Duration {
+        let ends = self.nodes.iter().map(SimNode::stalled_until);
+        ends.fold(self.shared.stalled_until(), Duration::max).saturating_sub(self.now())
+    }
+
+    /// The longest suspicion time-out on any running shard, in ticks.
+    pub(crate) fn patience_max(&self) -> u32 {
+        self.nodes.engines().map(|shard| shard.detector().patience_max()).max().unwrap_or(0)
+    }
+
+    /// The cost of each slot that some running replica of a group lacks.
+    pub(crate) fn backlog(&self, group: u32) -> impl Iterator<Item = usize> {
+        self.observer.backlog(group, &self.nodes)
+    }
+
+    /// An upper bound on the size of any group's snapshot.
+    pub(crate) fn snapshot_bytes(&self) -> usize {
+        let groups = self.nodes.engines().flat_map(|shard| shard.groups());
+        groups.filter_map(|group| group.delivery()).map(|delivery| delivery.size()).max().unwrap_or(0)
     }
 }

@@ -113,7 +113,9 @@ fn a_subscriber_misses_and_repeats_nothing_while_leaders_die_and_requests_are_ch
         world.crash(leader, Death::PowerCut);
         world.start(leader)?;
     }
-    busy.into_iter().for_each(|client| world.retire(client));
+    for client in busy {
+        world.retire(client);
+    }
     world.run_for(5 * SECOND)?;
     let tally = world.tally();
     assert!(tally[Fired::Repeated] > 0 && tally[Fired::Woken] > 0 && tally[Fired::FeedCompacted] == 0);

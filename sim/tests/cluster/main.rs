@@ -3,6 +3,7 @@
 mod counts;
 mod disks;
 mod machines;
+mod maintenance;
 mod membership;
 mod network;
 mod processes;
@@ -11,7 +12,6 @@ mod seeds;
 mod summer;
 mod transactions;
 mod upgrades;
-mod upkeep;
 
 use std::time::Duration;
 

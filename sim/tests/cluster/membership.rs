@@ -5,7 +5,7 @@ use loggos_client::{
     admin::{Goal, Step},
 };
 use loggos_core::{Mode, Slot};
-use sim::{Death, Fired, Plan, Weather};
+use sim::{Death, Fired, NetworkFaults, Plan};
 
 use crate::*;
 
@@ -76,7 +76,8 @@ fn m1_a_wiped_node_does_not_make_a_majority_with_one_that_is_behind() -> Verdict
 fn m2_winter_outlives_any_number_of_restarts_in_turn() -> Verdict {
     for (seed, nodes) in [(1, 3), (2, 3), (3, 5)] {
         let mut world = busy(Plan { mode: Mode::Winter, groups: 3, ..Plan::calm(nodes) }, seed)?;
-        world.plan.weather = Weather { loss: if seed == 1 { 0.0 } else { 0.01 }, ..Weather::default() };
+        world.plan.network_faults =
+            NetworkFaults { loss: if seed == 1 { 0.0 } else { 0.01 }, ..NetworkFaults::default() };
         for node in (0..nodes).cycle().take(30) {
             world.crash(node, Death::Kill);
             world.start(node)?;
@@ -93,7 +94,9 @@ fn m3_winter_stops_when_a_majority_is_lost_at_once() -> Verdict {
     let mut world = World::founded(Plan { mode: Mode::Winter, ..three_of(3) }, 1)?;
     let client = world.add_client();
     world.call_and_wait(client, 1, Action::Put(7))?;
-    [0, 1].into_iter().for_each(|node| world.crash(node, Death::Kill));
+    for node in [0, 1] {
+        world.crash(node, Death::Kill);
+    }
     [0, 1].into_iter().try_for_each(|node| world.start(node))?;
     world.run_for(10 * SECOND)?;
     let asked = world.now();

@@ -1,7 +1,7 @@
 //! Faults of the network.
 
 use loggos_client::{Cause, Error};
-use sim::{Death, Fired, Plan, Weather};
+use sim::{Death, Fired, NetworkFaults, Plan};
 
 use crate::*;
 
@@ -18,13 +18,14 @@ fn assert_one_stable_leader(world: &mut World) -> Verdict {
 #[test]
 fn n1_there_is_progress_under_loss_duplication_reordering_and_delay() -> Verdict {
     let mut world = World::founded(Plan { groups: 3, keys: 20, ..Plan::calm(5) }, 1)?;
-    world.plan.weather = Weather { loss: 0.1, duplication: 0.1, reordering: 0.1, delay: ms(300) };
+    world.plan.network_faults =
+        NetworkFaults { loss: 0.1, duplication: 0.1, reordering: 0.1, delay: ms(300) };
     world.add_busy_client(16, ms(20));
     for _ in 0..5 {
         assert!(count(&mut world, Fired::Command, |world| world.run_for(6 * SECOND))? > 20);
     }
     assert!([Fired::Loss, Fired::Duplicate, Fired::Reorder].iter().all(|&fault| world.tally()[fault] > 100));
-    world.plan.weather = Weather::default();
+    world.plan.network_faults = NetworkFaults::default();
     world.finish()
 }
 
@@ -82,7 +83,9 @@ fn n3_a_follower_that_was_cut_off_deposes_nobody() -> Verdict {
 fn n4_with_no_majority_the_error_is_prompt_and_names_the_missing() -> Verdict {
     let mut world = World::founded(Plan { timeout: 60 * SECOND, ..Plan::calm(3) }, 1)?;
     let client = world.add_client();
-    [1, 2].into_iter().for_each(|node| world.crash(node, Death::Kill));
+    for node in [1, 2] {
+        world.crash(node, Death::Kill);
+    }
     world.run_for(SECOND)?;
 
     let start = world.now();
@@ -123,7 +126,9 @@ fn n5_a_node_whose_name_did_not_resolve_is_found_again() -> Verdict {
 fn n4_a_client_that_was_told_of_no_majority_gives_its_next_call_a_chance() -> Verdict {
     let mut world = World::founded(Plan::calm(3), 1)?;
     let client = world.add_client();
-    [1, 2].into_iter().for_each(|node| world.crash(node, Death::Kill));
+    for node in [1, 2] {
+        world.crash(node, Death::Kill);
+    }
     world.run_for(SECOND)?;
     assert_eq!(world.call_and_wait(client, 1, Action::Put(1))?, Outcome::DidNotHappen);
     world.start(1)?;

@@ -2,7 +2,7 @@
 
 use loggos_client::admin::{Goal, Step};
 use loggos_core::Mode;
-use sim::{Death, Fired, Plan, Weather};
+use sim::{Death, Fired, NetworkFaults, Plan};
 
 use crate::*;
 
@@ -17,14 +17,15 @@ fn stricken(mode: Mode, spared: usize, seed: u64) -> Result<(World, Vec<usize>),
 }
 
 #[test]
-fn a_recovery_keeps_all_that_survivors_hold_through_bad_weather_and_power_cuts() -> Verdict {
+fn a_recovery_keeps_all_that_survivors_hold_through_network_faults_and_power_cuts() -> Verdict {
     for seed in 0..40 {
         let (mut world, victims) = stricken(Mode::ForcedLog, seed as usize % 2, seed)?;
         let (old, recovery) = (world.map().unwrap().cluster, world.plan_recovery().unwrap());
         assert_eq!((recovery.fenced.len(), recovery.at_risk.len()), (victims.len(), 1));
-        world.plan.weather = Weather { loss: 0.03, duplication: 0.03, reordering: 0.03, delay: ms(100) };
+        world.plan.network_faults =
+            NetworkFaults { loss: 0.03, duplication: 0.03, reordering: 0.03, delay: ms(100) };
 
-        // The operator goes away after the first order. Whoever has it passes it on.
+        // The operator goes away after the first request. Whoever has it passes it on.
         world.set_goal(Some(Goal::Recover(recovery)));
         world.run_until("the new id", SECOND, |world| world.map().unwrap().cluster != old)?;
         world.set_goal(None);
@@ -33,7 +34,7 @@ fn a_recovery_keeps_all_that_survivors_hold_through_bad_weather_and_power_cuts()
             world.crash(node, Death::PowerCut);
             world.start(node)?;
         }
-        world.plan.weather = Weather::default();
+        world.plan.network_faults = NetworkFaults::default();
         world.run_for(2 * SECOND)?;
         assert_writes_flow(&mut world)?;
 

@@ -48,7 +48,9 @@ fn p1_a_node_with_nothing_starts_from_the_snapshots_and_logs_on_any_two_disks() 
 #[test]
 fn n4_with_no_majority_of_disks_a_call_names_them_and_service_returns_unaided() -> Verdict {
     let mut world = World::founded(Plan::calm_summer(2), 1)?;
-    [0, 2].into_iter().for_each(|disk| world.hide_disk(disk, 0..2));
+    for disk in [0, 2] {
+        world.hide_disk(disk, 0..2);
+    }
     world.run_for(SECOND)?;
     let client = world.add_client();
     world.call_and_wait(client, 0, Action::Put(1))?;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use loggos_kv::internal::{Action, Expiry, Output, Program, Step, TxnOutcome};
 use sim::{
-    Death, Fired, Machines, Mishap, Plan, World,
+    CallerFault, Death, Fired, Machines, Plan, World,
     check::{Verdict, Violation},
 };
 
@@ -38,7 +38,7 @@ fn whoever_meets_a_dead_callers_transaction_finishes_it_and_a_sweep_leaves_nothi
     for calls in 1..8 {
         let world = &mut world(calls.into())?;
         let teller = world.add_teller();
-        world.start_program(teller, on_all(Action::Increment(10)), Some((calls, Mishap::Death)));
+        world.start_program(teller, on_all(Action::Increment(10)), Some((calls, CallerFault::Death)));
         world.await_teller(teller)?;
         world.run_for(ms(100))?;
         world.crash(world.leader(calls % 3).unwrap(), Death::PowerCut);
@@ -57,7 +57,7 @@ fn whoever_meets_a_dead_callers_transaction_finishes_it_and_a_sweep_leaves_nothi
 fn a_caller_that_wakes_after_its_clean_up_cannot_commit_and_starts_again() -> Verdict {
     let world = &mut world(1)?;
     let teller = world.add_teller();
-    world.start_program(teller, on_all(Action::Increment(10)), Some((3, Mishap::Freeze(3 * SECOND))));
+    world.start_program(teller, on_all(Action::Increment(10)), Some((3, CallerFault::Freeze(3 * SECOND))));
     world.run_for(ms(100))?;
     assert_eq!(run(world, on_all(Action::Increment(1)))?, vec![Output::Number(1); 3]);
     assert_eq!(world.await_teller(teller)?, Some(Ok(TxnOutcome::Ran(vec![Output::Number(11); 3]))));
@@ -83,7 +83,7 @@ fn lifetimes_count_from_the_last_vote_however_long_ago_the_first_was() -> Verdic
     let world = &mut world(1)?;
     let teller = world.add_teller();
     let lease = on_all(Action::Put("v".into(), Expiry::In(500_000)));
-    world.start_program(teller, lease, Some((1, Mishap::Freeze(ms(800)))));
+    world.start_program(teller, lease, Some((1, CallerFault::Freeze(ms(800)))));
     world.await_teller(teller)?;
     let found = run(world, on_all(Action::Look))?;
     let expiries = Vec::from_iter(
@@ -99,7 +99,7 @@ fn a_flush_is_whole_or_absent_wherever_its_caller_dies() -> Verdict {
         let world = &mut world(calls.into())?;
         run(world, on_all(Action::Put("v".into(), Expiry::Never)))?;
         let (teller, all) = (world.add_teller(), |action| Program::from_iter([Step(Bytes::new(), action)]));
-        world.start_program(teller, all(Action::Clear), Some((calls, Mishap::Death)));
+        world.start_program(teller, all(Action::Clear), Some((calls, CallerFault::Death)));
         world.await_teller(teller)?;
         world.run_for(ms(100))?;
         let leader = world.leader(calls % 3).unwrap();

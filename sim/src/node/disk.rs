@@ -1,33 +1,33 @@
 //! A disk that loses what was not synced, and that can fill up, fail and rot.
 
-use std::{io, path::PathBuf};
+use std::{collections::BTreeMap, io, path::PathBuf};
 
 use fastrand::Rng;
 use loggos_storage::{Disk, MemoryDisk, Write};
 
 /// What a disk writes whole or not at all.
-pub(super) const ATOM: usize = 512;
+pub(crate) const ATOM: usize = 512;
 
 /// What an injected failure says.
-pub(super) const INJECTED: &str = "the simulated disk failed";
+pub(crate) const INJECTED: &str = "the simulated disk failed";
 
-pub(super) struct SimDisk {
+pub(crate) struct SimDisk {
     /// What a process would read.
-    pub(super) cache: MemoryDisk,
-    /// Stretches that are in the cache alone: the file, the offset, and what the platter has there.
+    cache: MemoryDisk,
+    /// Stretches that are in the cache alone: the file, the offset, and what the medium has there.
     unsynced: Vec<(String, usize, Vec<u8>)>,
     /// How many more changes it makes before one fails, part-way.
-    pub(super) fuse: Option<u32>,
-    pub(super) is_full: bool,
+    fuse: Option<u32>,
+    is_full: bool,
     /// A file that has rotted, as it was before.
-    pub(super) rotted: Option<(String, Vec<u8>)>,
+    rotted: Option<(String, Vec<u8>)>,
     /// Whether a file has been set aside while a draft was there, since this was last taken.
-    pub(super) has_set_aside_with_draft: bool,
+    has_set_aside_with_draft: bool,
     rng: Rng,
 }
 
 impl SimDisk {
-    pub(super) fn new(rng: Rng) -> Self {
+    pub(crate) fn new(rng: Rng) -> Self {
         Self {
             cache: MemoryDisk::default(),
             unsynced: Vec::new(),
@@ -39,8 +39,35 @@ impl SimDisk {
         }
     }
 
+    /// What a process would read.
+    pub(super) fn files(&self) -> &BTreeMap<String, Vec<u8>> {
+        &self.cache.files
+    }
+
+    /// Makes a change fail, after `changes` that succeed.
+    pub(crate) fn fail_after(&mut self, changes: u32) {
+        self.fuse = Some(changes);
+    }
+
+    /// Undoes that. Returns whether the failure was due.
+    pub(crate) fn disarm(&mut self) -> bool {
+        self.fuse.take() == Some(0)
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.is_full
+    }
+
+    pub(crate) fn set_full(&mut self, is_full: bool) {
+        self.is_full = is_full;
+    }
+
+    pub(super) fn take_set_aside_with_draft(&mut self) -> bool {
+        std::mem::take(&mut self.has_set_aside_with_draft)
+    }
+
     /// Keeps any subset of the unsynced sectors. Returns whether any data was lost, and any kept.
-    pub(super) fn cut_power(&mut self) -> (bool, bool) {
+    pub(crate) fn cut_power(&mut self) -> (bool, bool) {
         let (mut lost, mut kept) = (false, false);
         for (name, offset, old) in self.unsynced.drain(..).rev() {
             let Some(file) = self.cache.files.get_mut(&name).and_then(|file| file.get_mut(offset..)) else {
@@ -60,7 +87,7 @@ impl SimDisk {
     }
 
     /// Flips a bit of one of the files that `may_rot`, cuts it short, or removes it.
-    pub(super) fn rot(&mut self, may_rot: impl Fn(&str) -> bool) -> Option<String> {
+    pub(crate) fn rot(&mut self, may_rot: impl Fn(&str) -> bool) -> Option<String> {
         let names =
             Vec::from_iter(self.cache.files.keys().filter(|name| may_rot(name) && self.rotted.is_none()));
         let name = self.rng.choice(names)?.clone();
@@ -74,6 +101,20 @@ impl SimDisk {
         }
         self.cache.files.insert(name.clone(), file);
         Some(name)
+    }
+
+    pub(super) fn has_rotted(&self) -> bool {
+        self.rotted.is_some()
+    }
+
+    /// Puts the rotted file back as it was.
+    pub(super) fn undo_rot(&mut self) {
+        self.cache.files.extend(self.rotted.take());
+    }
+
+    /// Leaves the rotted file as it is, so that another may rot.
+    pub(super) fn forget_rot(&mut self) {
+        self.rotted = None;
     }
 
     fn burn_fuse(&mut self) -> io::Result<()> {
@@ -142,7 +183,7 @@ impl Disk for SimDisk {
         verdict
     }
 
-    /// A folder is a file with a random name in it, under which a probe shelves its commits. So what
+    /// A folder is a file with a random name in it, under which a probe keeps its commits. So what
     /// is committed goes wherever the file goes, and is lost if that rots.
     fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
         if !self.cache.files.contains_key(name) {

@@ -15,7 +15,7 @@ use loggos_kv::{
     route,
 };
 
-use super::{desk::Desk, upkeep::back_up};
+use super::{backup::back_up, host::SimHost};
 use crate::check::{Promise, Verdict};
 
 const ACCOUNTS: usize = 8;
@@ -34,9 +34,9 @@ struct Counter {
     sums: BTreeSet<i64>,
 }
 
-/// One call of a teller's.
+/// One piece of a teller's work.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Errand {
+pub(super) struct Transaction {
     pub(super) kind: Kind,
     accounts: [usize; 2],
     amount: i64,
@@ -68,7 +68,7 @@ pub(super) enum Kind {
 }
 
 impl Books {
-    pub(super) fn draw(&mut self, may_back_up: bool, rng: &mut Rng) -> Errand {
+    pub(super) fn draw(&mut self, may_back_up: bool, rng: &mut Rng) -> Transaction {
         use Kind::*;
         if may_back_up && rng.u8(..6) == 0 {
             return self.begin(Backup, rng);
@@ -78,19 +78,20 @@ impl Books {
         self.begin(if rng.u8(..20) == 0 { Census } else { kinds[rng.usize(..kinds.len())] }, rng)
     }
 
-    pub(super) fn begin(&mut self, kind: Kind, rng: &mut Rng) -> Errand {
+    pub(super) fn begin(&mut self, kind: Kind, rng: &mut Rng) -> Transaction {
         let (first, counter) = (rng.usize(..ACCOUNTS), rng.usize(..COUNTERS));
         let accounts = [first, (first + rng.usize(1..ACCOUNTS)) % ACCOUNTS];
-        let errand =
-            Errand { kind, accounts, amount: rng.i64(1..1000), counter, least: self.0[counter].least };
-        self.0[counter].most += i64::from(errand.is_write());
-        errand
+        let transaction =
+            Transaction { kind, accounts, amount: rng.i64(1..1000), counter, least: self.0[counter].least };
+        self.0[counter].most += i64::from(transaction.is_write());
+        transaction
     }
 
-    /// Takes how an errand ended. Its last output is its counter.
-    pub(super) fn check(&mut self, errand: Errand, result: &Result<TxnOutcome, Error>) -> Verdict {
-        let (Counter { least, most, sums }, is_write) = (&mut self.0[errand.counter], errand.is_write());
-        let detail = |what: &str| format!("{errand:?} gave {result:?}: {what}");
+    /// Takes how a transaction ended. Its last output is its counter.
+    pub(super) fn check(&mut self, transaction: Transaction, result: &Result<TxnOutcome, Error>) -> Verdict {
+        let (Counter { least, most, sums }, is_write) =
+            (&mut self.0[transaction.counter], transaction.is_write());
+        let detail = |what: &str| format!("{transaction:?} gave {result:?}: {what}");
         let outputs = match result {
             Ok(TxnOutcome::Ran(outputs)) => outputs,
             Err(Error::OutcomeUnknown(_)) if is_write => return Ok(()),
@@ -101,26 +102,26 @@ impl Books {
             _ => return Err(Promise::Serializability.broken(detail("that cannot be"))),
         };
         let count = outputs.last().map_or(0, amount);
-        let is_timely = (errand.least + i64::from(is_write)..=*most).contains(&count)
+        let is_timely = (transaction.least + i64::from(is_write)..=*most).contains(&count)
             && (!is_write || sums.insert(count));
         Promise::Serializability.require(is_timely, || detail(&format!("its counter is at most {most}")))?;
         *least = count.max(*least).max(sums.len() as i64);
 
-        let (Kind::Audit | Kind::Census | Kind::Backup) = errand.kind else { return Ok(()) };
+        let (Kind::Audit | Kind::Census | Kind::Backup) = transaction.kind else { return Ok(()) };
         let total: i64 = outputs[..ACCOUNTS].iter().map(amount).sum();
         Promise::Serializability.require(total == 0, || detail(&format!("the total is {total}")))?;
         let open = (0..ACCOUNTS).filter(|&index| outputs[index] != Output::Nothing).map(account);
-        let is_listed = errand.kind != Kind::Census || outputs[ACCOUNTS] == Output::Keys(open.collect());
+        let is_listed = transaction.kind != Kind::Census || outputs[ACCOUNTS] == Output::Keys(open.collect());
         Promise::Serializability.require(is_listed, || detail("the list is of another moment"))
     }
 }
 
-impl Errand {
+impl Transaction {
     fn is_write(self) -> bool {
         !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census | Kind::Backup)
     }
 
-    pub(super) async fn run(self, driver: Driver<Desk>) -> Result<TxnOutcome, Error> {
+    pub(super) async fn run(self, driver: Driver<SimHost>) -> Result<TxnOutcome, Error> {
         let ([from, to], counter) =
             (self.accounts.map(account), Bytes::from(format!("counter{}", self.counter)));
         let mut program = match self.kind {
@@ -145,7 +146,7 @@ impl Errand {
         driver.run(&program).await
     }
 
-    async fn run_plain(self, driver: Driver<Desk>, key: &[u8]) -> Result<TxnOutcome, Error> {
+    async fn run_plain(self, driver: Driver<SimHost>, key: &[u8]) -> Result<TxnOutcome, Error> {
         let encode = |command: Command<'_>| command.encode().expect("it is small");
         let reply = match self.kind {
             Kind::Count => driver.write(encode(Command::Increment { key, by: 1 })).await?,
@@ -159,7 +160,11 @@ impl Errand {
         })]))
     }
 
-    async fn read_and_overwrite(self, driver: &Driver<Desk>, accounts: [Bytes; 2]) -> Result<Program, Error> {
+    async fn read_and_overwrite(
+        self,
+        driver: &Driver<SimHost>,
+        accounts: [Bytes; 2],
+    ) -> Result<Program, Error> {
         let mut program = Program::default();
         for (key, change) in accounts.into_iter().zip([-self.amount, self.amount]) {
             let read =
@@ -180,7 +185,7 @@ impl Errand {
     }
 }
 
-async fn audit_backup(driver: &Driver<Desk>, counter: Bytes) -> Result<TxnOutcome, Error> {
+async fn audit_backup(driver: &Driver<SimHost>, counter: Bytes) -> Result<TxnOutcome, Error> {
     let pairs = read_backup(&back_up(driver).await?[..]).expect("a backup is sound");
     let read =
         |key: Bytes| match pairs.iter().find(|pair| pair.key == key).and_then(|pair| pair.value.as_ref()) {

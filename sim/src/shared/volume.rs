@@ -8,6 +8,7 @@ use std::{
 };
 
 use fastrand::Rng;
+use loggos::shard::DiskTask;
 use loggos_core::{GroupId, Incarnation};
 use loggos_paxos::register::DiskRecord;
 use loggos_storage::{
@@ -15,11 +16,13 @@ use loggos_storage::{
     shared::{MemoryVolume, Sectors, Volume, VolumeIo, records_in},
 };
 
-use super::disk::{ATOM, INJECTED};
-use crate::rare::NotableCall;
+use crate::{
+    node::{ATOM, INJECTED},
+    rare::NotableCall,
+};
 
 #[derive(Clone, Debug)]
-pub(super) struct SimVolume {
+pub(crate) struct SimVolume {
     name: String,
     state: Arc<Mutex<State>>,
     /// Whose way to the disk this is.
@@ -27,19 +30,28 @@ pub(super) struct SimVolume {
 }
 
 #[derive(Debug)]
-pub(super) struct State {
-    pub(super) files: MemoryVolume,
+struct State {
+    files: MemoryVolume,
     /// The nodes for which it is not there.
-    pub(super) hidden_from: BTreeSet<usize>,
-    pub(super) is_full: bool,
+    hidden_from: BTreeSet<usize>,
+    is_full: bool,
     /// How many more calls it takes before one fails.
-    pub(super) fuse: Option<u32>,
+    fuse: Option<u32>,
     /// What has been synced to the logs of which disk, since the checkers last looked.
-    pub(super) written: Vec<(Incarnation, GroupId, DiskRecord)>,
-    pub(super) torn: u64,
-    /// The last such call, since this was last taken.
-    pub(super) notable: Option<NotableCall>,
+    written: Vec<(Incarnation, GroupId, DiskRecord)>,
+    torn: u64,
+    /// Set by the call in the present step.
+    notable: Option<NotableCall>,
     rng: Rng,
+}
+
+/// What one step of a disk task did.
+pub(crate) struct TaskStep {
+    pub(crate) is_done: bool,
+    /// The records that it synced to a log, each with the disk's incarnation.
+    pub(crate) written: Vec<(Incarnation, GroupId, DiskRecord)>,
+    pub(crate) is_torn: bool,
+    pub(crate) notable: Option<NotableCall>,
 }
 
 impl SimVolume {
@@ -54,7 +66,62 @@ impl SimVolume {
         Volume(Arc::new(Self { node, ..self.clone() }))
     }
 
-    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+    /// Makes a task's next call. The step includes what dying processes have written since the last one.
+    pub(super) fn advance(&self, task: &mut DiskTask) -> TaskStep {
+        self.state().notable = None;
+        let is_done = task.advance();
+        let state = &mut *self.state();
+        let (written, torn) = (std::mem::take(&mut state.written), std::mem::take(&mut state.torn));
+        TaskStep { is_done, written, is_torn: torn > 0, notable: state.notable }
+    }
+
+    /// Makes a task's next call fail part-way.
+    pub(super) fn cut_short(&self, mut task: DiskTask) {
+        let fuse = self.state().fuse.replace(0);
+        task.advance();
+        self.state().fuse = fuse;
+    }
+
+    /// Its files and folders, with their sizes.
+    pub(super) fn files(&self) -> Vec<(String, usize)> {
+        Vec::from_iter(self.state().files.files().iter().map(|(name, file)| (name.clone(), file.len())))
+    }
+
+    pub(super) fn has_file(&self, name: &str) -> bool {
+        self.state().files.files().contains_key(name)
+    }
+
+    /// Returns all the nodes that it is now hidden from.
+    pub(crate) fn hide(&self, nodes: impl IntoIterator<Item = usize>) -> BTreeSet<usize> {
+        let mut state = self.state();
+        state.hidden_from.extend(nodes);
+        state.hidden_from.clone()
+    }
+
+    pub(crate) fn fill(&self) {
+        self.state().is_full = true;
+    }
+
+    /// Makes one call fail, after `calls` that succeed.
+    pub(crate) fn fail_after(&self, calls: u32) {
+        self.state().fuse = Some(calls);
+    }
+
+    /// Undoes those three.
+    pub(crate) fn mend(&self) {
+        let state = &mut *self.state();
+        (state.hidden_from, state.is_full, state.fuse) = Default::default();
+    }
+
+    pub(super) fn rot(&self) -> Option<String> {
+        self.state().rot()
+    }
+
+    pub(super) fn erase(&self) {
+        self.state().files.files().clear();
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("a run ends at its first panic")
     }
 
@@ -105,7 +172,7 @@ impl State {
 
     /// Flips a bit of a file, or removes it, as far as the format promises to notice: it spares the last
     /// block of a log, and removes no ballot and no manifest.
-    pub(super) fn rot(&mut self) -> Option<String> {
+    fn rot(&mut self) -> Option<String> {
         let files = &mut *self.files.files();
         let (name, file) =
             self.rng.choice(Vec::from_iter(files.iter_mut().filter(|(_, file)| !file.is_empty())))?;
@@ -135,6 +202,9 @@ impl VolumeIo for SimVolume {
     }
 
     fn size(&self, name: &str) -> io::Result<usize> {
+        if name.ends_with(".log") {
+            self.state().notable = Some(NotableCall::LogSize);
+        }
         self.call(false, |files| files.size(name)).inspect_err(|_| self.note_failure(name))
     }
 

@@ -22,16 +22,19 @@ type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 /// Runs tasks, in an order that depends on nothing but its input. Dropping it kills them.
 #[derive(Default)]
 pub(super) struct Executor {
-    pub(super) desk: Desk,
-    tasks: Vec<(Task, Arc<Bell>)>,
+    host: SimHost,
+    tasks: Vec<(Task, Arc<WakeFlag>)>,
 }
 
 /// Where tasks leave what they want of the world.
 #[derive(Clone, Default)]
-pub(super) struct Desk(Arc<Mutex<Trays>>, Sweeps);
+pub(crate) struct SimHost {
+    queues: Arc<Mutex<CallQueues>>,
+    sweeps: Sweeps,
+}
 
 #[derive(Default)]
-struct Trays {
+struct CallQueues {
     now: Instant,
     calls: VecDeque<Call>,
     sleepers: BTreeMap<Instant, Vec<oneshot::Sender<()>>>,
@@ -46,84 +49,89 @@ pub(super) struct Call {
     pub(super) reply: oneshot::Sender<Result<Bytes, Error>>,
 }
 
-struct Bell(AtomicBool);
+struct WakeFlag(AtomicBool);
 
 impl Executor {
+    pub(super) fn host(&self) -> &SimHost {
+        &self.host
+    }
+
     /// Runs until all tasks wait.
     pub(super) fn run(&mut self, now: Instant) {
-        self.desk.trays().now = now;
-        self.desk.trays().sleepers.retain(|&until, _| until > now);
+        self.host.queues().now = now;
+        self.host.queues().sleepers.retain(|&until, _| until > now);
         loop {
-            let spawned = std::mem::take(&mut self.desk.trays().spawned);
-            self.tasks.extend(spawned.into_iter().map(|task| (task, Arc::new(Bell(true.into())))));
-            let Some(index) = self.tasks.iter().position(|(_, bell)| bell.0.swap(false, Relaxed)) else {
+            let spawned = std::mem::take(&mut self.host.queues().spawned);
+            self.tasks.extend(spawned.into_iter().map(|task| (task, Arc::new(WakeFlag(true.into())))));
+            let Some(index) = self.tasks.iter().position(|(_, flag)| flag.0.swap(false, Relaxed)) else {
                 return;
             };
-            let (task, bell) = &mut self.tasks[index];
-            if task.as_mut().poll(&mut Context::from_waker(&Waker::from(bell.clone()))).is_ready() {
-                drop(self.tasks.remove(index));
+            let (task, flag) = &mut self.tasks[index];
+            if task.as_mut().poll(&mut Context::from_waker(&Waker::from(flag.clone()))).is_ready() {
+                let _finished = self.tasks.remove(index);
             }
         }
     }
 
     pub(super) fn has_call(&self) -> bool {
-        !self.desk.trays().calls.is_empty()
+        !self.host.queues().calls.is_empty()
     }
 
     pub(super) fn poll_call(&mut self) -> Option<Call> {
-        self.desk.trays().calls.pop_front()
+        self.host.queues().calls.pop_front()
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.desk.trays().sleepers.keys().next().copied()
+        self.host.queues().sleepers.keys().next().copied()
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.tasks.is_empty() && self.desk.trays().spawned.is_empty()
+        self.tasks.is_empty() && self.host.queues().spawned.is_empty()
     }
 }
 
 impl Drop for Executor {
-    /// A task that has not started holds the desk that holds it.
+    /// A task that has not started holds the host that holds it.
     fn drop(&mut self) {
-        let unstarted = std::mem::take(&mut self.desk.trays().spawned);
+        let unstarted = std::mem::take(&mut self.host.queues().spawned);
+        // Outside the lock, which a task may take as it is dropped.
         drop(unstarted);
     }
 }
 
-impl Desk {
-    fn trays(&self) -> MutexGuard<'_, Trays> {
-        self.0.lock().expect("nothing panics while it holds them")
+impl SimHost {
+    fn queues(&self) -> MutexGuard<'_, CallQueues> {
+        self.queues.lock().expect("nothing panics while it holds them")
     }
 }
 
-impl Host for Desk {
+impl Host for SimHost {
     async fn call(&self, kind: Kind, route: u64, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
         let (reply, result) = oneshot::channel();
-        self.trays().calls.push_back(Call { kind, route, bytes: bytes.into(), timeout, reply });
+        self.queues().calls.push_back(Call { kind, route, bytes: bytes.into(), timeout, reply });
         result.await.expect("each call has an outcome")
     }
 
     fn now(&self) -> Instant {
-        self.trays().now
+        self.queues().now
     }
 
     async fn sleep(&self, span: Duration) {
         let (until, (sleeper, woken)) = (self.now() + span, oneshot::channel());
-        self.trays().sleepers.entry(until).or_default().push(sleeper);
+        self.queues().sleepers.entry(until).or_default().push(sleeper);
         let _ = woken.await;
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.trays().spawned.push(Box::pin(task));
+        self.queues().spawned.push(Box::pin(task));
     }
 
     fn sweeps(&self) -> &Sweeps {
-        &self.1
+        &self.sweeps
     }
 }
 
-impl Wake for Bell {
+impl Wake for WakeFlag {
     fn wake(self: Arc<Self>) {
         self.0.store(true, Relaxed);
     }

@@ -2,7 +2,7 @@
 
 use loggos_kv::internal::{Action, Expiry, Program, Step, Write, read_backup};
 use sim::{
-    Death, Fired, Machines, Mishap, Plan, Weather, World,
+    CallerFault, Death, Fired, Machines, NetworkFaults, Plan, World,
     check::{Verdict, Violation},
 };
 
@@ -29,10 +29,10 @@ fn back_up(world: &mut World) -> Result<Option<Vec<u8>>, Violation> {
 fn restore(
     world: &mut World,
     file: &[u8],
-    fate: Option<(u32, Mishap)>,
+    fault: Option<(u32, CallerFault)>,
 ) -> Result<Option<Result<(), String>>, Violation> {
     let teller = world.add_teller();
-    world.start_restore(teller, file.into(), fate);
+    world.start_restore(teller, file.into(), fault);
     Ok(world.await_teller(teller)?.map(|ending| ending.map(drop).map_err(|error| error.to_string())))
 }
 
@@ -47,7 +47,7 @@ fn a_backup_shows_its_moment_through_a_flush_and_the_death_of_a_leader() -> Verd
     let world = &mut stocked(3)?;
     let (before, teller) = (back_up(world)?.unwrap(), world.add_teller());
     // Its calls are: begin, two prepares, three freezes, commit, three finishes, and then pages.
-    world.set_fate(teller, Some((12, Mishap::Freeze(SECOND * 3))));
+    world.set_fate(teller, Some((12, CallerFault::Freeze(SECOND * 3))));
     world.plan.timeout = SECOND * 10;
     world.start_backup(teller);
     world.run_for(SECOND)?;
@@ -63,7 +63,7 @@ fn a_backup_that_is_silent_for_too_long_fails_and_a_dead_one_holds_nobody_up() -
     for calls in 1..14 {
         let world = &mut stocked(3)?;
         let teller = world.add_teller();
-        world.set_fate(teller, Some((calls, Mishap::Death)));
+        world.set_fate(teller, Some((calls, CallerFault::Death)));
         world.start_backup(teller);
         assert_eq!(world.await_backup(teller)?, None);
         assert_eq!(pairs(&back_up(world)?.unwrap()).len(), 20);
@@ -72,7 +72,7 @@ fn a_backup_that_is_silent_for_too_long_fails_and_a_dead_one_holds_nobody_up() -
 
     let world = &mut stocked(3)?;
     let teller = world.add_teller();
-    world.set_fate(teller, Some((12, Mishap::Freeze(SECOND * 70))));
+    world.set_fate(teller, Some((12, CallerFault::Freeze(SECOND * 70))));
     world.start_backup(teller);
     world.run_for(SECOND * 65)?;
     run(world, Program::from_iter([Step("".into(), Action::Clear)]))?;
@@ -89,9 +89,10 @@ fn a_restore_that_is_cut_off_anywhere_is_finished_by_the_next_on_a_bad_network()
         let world = &mut World::founded(Plan { groups: 4, ..Plan::calm(5) }, calls.into())?;
         // Or a new leader's clock would have the groups forget all clients.
         world.agree_on_wall_clocks();
-        world.plan.weather = Weather { loss: 0.02, duplication: 0.05, reordering: 0.05, delay: ms(50) };
+        world.plan.network_faults =
+            NetworkFaults { loss: 0.02, duplication: 0.05, reordering: 0.05, delay: ms(50) };
         world.plan.timeout = SECOND * 30;
-        let first = restore(world, &file, Some((calls, Mishap::Death)))?;
+        let first = restore(world, &file, Some((calls, CallerFault::Death)))?;
         world.crash(world.leader(0).unwrap_or(0), Death::PowerCut);
         let found = back_up(world)?;
         match found.is_none().then(|| restore(world, &other, None)).transpose()?.flatten() {
@@ -111,7 +112,7 @@ fn a_restore_that_is_cut_off_anywhere_is_finished_by_the_next_on_a_bad_network()
         }
         assert!(restore(world, &file, None)?.unwrap().unwrap_err().contains("holds 20 keys"));
         assert_eq!(pairs(&back_up(world)?.unwrap()), pairs(&file), "after {calls} calls");
-        world.plan.weather = Weather::default();
+        world.plan.network_faults = NetworkFaults::default();
         world.finish()?;
         if first.is_some() {
             break;
@@ -148,7 +149,7 @@ fn a_restore_that_was_thought_dead_overwrites_nothing_and_claims_no_success_afte
         let world = &mut World::founded(Plan { groups: 3, ..Plan::calm(3) }, calls.into())?;
         world.plan.timeout = SECOND * 30;
         let sleeper = world.add_teller();
-        world.start_restore(sleeper, file.clone(), Some((calls, Mishap::Freeze(SECOND * 10))));
+        world.start_restore(sleeper, file.clone(), Some((calls, CallerFault::Freeze(SECOND * 10))));
         world.run_for(SECOND)?;
         let has_begun = back_up(world)?.is_none();
         if *action != Action::Clear {

@@ -1,0 +1,111 @@
+//! Clients whose calls are not in the history: subscribers, stale readers, and writers of keys that expire.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use loggos_client::{Page, Position, internal::Kind};
+use loggos_core::GroupId;
+use loggos_kv::{
+    Condition, Version,
+    internal::{Command, Conflict, Reply, TxnRequest},
+};
+
+use super::session::Request;
+use crate::{
+    Fired,
+    check::{Promise, TotalOrder, Verdict},
+    env::Env,
+    probe::{self, Applied},
+};
+
+/// Operations that are not in the history are numbered from here.
+const UNRECORDED: usize = 1 << 40;
+
+/// A client that makes one call at a time, for ever.
+pub(crate) enum BackgroundClient {
+    Subscriber(Subscription),
+    /// Sets keys that last for up to this long.
+    ExpiringWriter(Duration),
+    /// Reads those keys from any replica.
+    StaleReader,
+}
+
+/// How far a subscriber has followed a group.
+pub(crate) struct Subscription {
+    group: u32,
+    from: Position,
+    /// Its place in the group's order. After it has fallen behind, that is unknown until its next event.
+    place: Option<usize>,
+}
+
+impl BackgroundClient {
+    /// One that follows a group from the start of its log.
+    pub(crate) fn subscriber(group: u32) -> Self {
+        Self::Subscriber(Subscription { group, from: Position::FIRST, place: Some(0) })
+    }
+
+    pub(super) fn next_call(&self, client: usize, env: &mut Env) -> Request {
+        let (token, key) = (UNRECORDED + env.scheduled() * 64 + client, &[b't', env.rng().u8(..3)][..]);
+        let encode = |command: Command<'_>| command.encode().expect("it is small");
+        let (kind, route, bytes) = match self {
+            Self::Subscriber(Subscription { group, from, .. }) => {
+                (Kind::Follow, u64::from(*group), from.encode(&[]))
+            }
+            Self::StaleReader => {
+                let read =
+                    TxnRequest::Read { horizon: Version(0), query: encode(Command::Get { key }).into() };
+                (Kind::StaleRead, loggos_kv::route(key), probe::tag(token, &read.encode()))
+            }
+            Self::ExpiringWriter(lifetime) => {
+                let micros = env.up_to(*lifetime).as_micros() as u64;
+                let write = Command::Write { key, condition: Condition::Always, value: Some(key), micros };
+                (Kind::Write, loggos_kv::route(key), probe::tag(token, &encode(write)))
+            }
+        };
+        Request { kind, version: 1, route, bytes, token }
+    }
+
+    pub(super) fn check_reply(
+        &mut self,
+        client: usize,
+        reply: &Bytes,
+        order: &TotalOrder,
+        env: &mut Env,
+    ) -> Verdict {
+        let is_sound = match self {
+            Self::Subscriber(subscription) => return subscription.check_page(reply, order, env),
+            Self::StaleReader => {
+                env.count(Fired::StaleRead);
+                match Reply::decode(reply) {
+                    Some(Reply::Found(held)) => held.value.starts_with(b"t") && held.expiry.is_some(),
+                    other => matches!(other, Some(Reply::Absent)),
+                }
+            }
+            Self::ExpiringWriter(_) => match Reply::decode(reply) {
+                Some(reply) => matches!(reply, Reply::Done(_)),
+                None => Conflict::of(reply).is_some(),
+            },
+        };
+        Promise::Validity.require(is_sound, || format!("c{client} was answered {reply:?}"))
+    }
+}
+
+impl Subscription {
+    fn check_page(&mut self, reply: &Bytes, order: &TotalOrder, env: &mut Env) -> Verdict {
+        let page =
+            Page::decode(reply.clone()).ok_or_else(|| Promise::Broadcast.broken("a page is malformed"))?;
+        let Ok(page) = page else {
+            env.count(Fired::FeedCompacted);
+            (self.from, self.place) = (Position::NOW, None);
+            return Ok(());
+        };
+        for event in page.events {
+            let command = event.command.as_deref();
+            let applied = Applied::new(event.version, command, event.position.slot, event.time, &event.reply);
+            self.place = Some(order.check_broadcast(GroupId(self.group), self.place, applied)? + 1);
+            env.count(Fired::Broadcast);
+        }
+        self.from = page.next;
+        Ok(())
+    }
+}

@@ -1,0 +1,33 @@
+//! Taking a backup and restoring one, with the code that ships.
+
+use std::io::Cursor;
+
+use loggos_client::{Cause, Error};
+use loggos_kv::{BackupError, internal::Driver};
+
+use super::host::SimHost;
+
+/// Pairs in one page of a backup, so that a group has several.
+const PAGE: u32 = 2;
+
+pub(crate) async fn restore(driver: &Driver<SimHost>, file: Vec<u8>) -> Result<(), Error> {
+    driver.restore(Cursor::new(file), |_, _| ()).await.map_err(as_call)?;
+    Ok(())
+}
+
+pub(crate) async fn back_up(driver: &Driver<SimHost>) -> Result<Vec<u8>, Error> {
+    let mut file = Vec::new();
+    driver.back_up(&mut file, PAGE, |_, _| ()).await.map_err(as_call)?;
+    Ok(file)
+}
+
+fn as_call(error: BackupError) -> Error {
+    match error {
+        BackupError::Call(error) => {
+            assert!(!matches!(error.cause(), Cause::BadReply(_)), "a backup has failed: {error}");
+            error
+        }
+        BackupError::Unfinished(error) => Error::OutcomeUnknown(Cause::Refused(error.to_string())),
+        other => Error::DidNotHappen(Cause::Refused(other.to_string())),
+    }
+}

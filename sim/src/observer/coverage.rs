@@ -1,0 +1,93 @@
+//! Counting the paths that frames and disk calls show the engine to have taken.
+
+use std::collections::BTreeMap;
+
+use loggos_core::{GroupId, Instant};
+use loggos_net::{
+    Frame,
+    wire::{Answer, Hello},
+};
+use loggos_paxos::{Ballot, Message, Span, founding::Stage};
+use loggos_storage::DiskRequest;
+
+use crate::{Fired, Tally, env::Thread, node::SimShard};
+
+#[derive(Default)]
+pub(super) struct Coverage {
+    /// The number of items in each client's unanswered calls.
+    call_sizes: BTreeMap<(Thread, u64), usize>,
+    /// The highest ballot that has led each group.
+    leaders: BTreeMap<GroupId, Ballot>,
+}
+
+impl Coverage {
+    /// Takes any frame but a protocol message.
+    pub(super) fn count_frame(&mut self, from: Thread, to: Thread, frame: &Frame, tally: &mut Tally) {
+        match frame {
+            Frame::Call(call) => {
+                self.call_sizes.insert((from, call.id), call.body.items().len());
+            }
+            Frame::Reply(reply) => match (&reply.answer, self.call_sizes.remove(&(to, reply.id))) {
+                (Answer::Done(replies), Some(size)) => {
+                    tally.count_if(replies.len() < size, Fired::PartialReply)
+                }
+                (Answer::Interrupted(_), _) => tally.count(Fired::Interrupted),
+                (Answer::NoQuorum(_), _) => tally.count(Fired::NoQuorum),
+                (Answer::OverQuota(..), _) => tally.count(Fired::OverQuota),
+                (Answer::Busy, _) => tally.count(Fired::Busy),
+                (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
+                _ => {}
+            },
+            Frame::Chunk(_) => tally.count(Fired::ChunkSent),
+            Frame::HeartbeatReply(reply) => tally.count_if(!reply.refused.is_empty(), Fired::LeaseRefused),
+            Frame::Hello(Hello { stage: Stage::Agreed(1.., _), .. }) => tally.count(Fired::FoundingRound),
+            _ => {}
+        }
+    }
+
+    /// Takes a replica that leads.
+    pub(super) fn count_leader(&mut self, group: GroupId, ballot: Ballot, tally: &mut Tally) {
+        let last = self.leaders.entry(group).or_default();
+        if ballot > *last {
+            tally.count(Fired::Election);
+            tally.count_if(last.round > 0 && ballot.owner != last.owner, Fired::LeaderChange);
+            *last = ballot;
+        }
+    }
+}
+
+pub(super) fn count_message(message: &Message, is_from_leader: impl Fn() -> bool, tally: &mut Tally) {
+    tally.count(Fired::PeerMessage);
+    tally.count(match message {
+        Message::Promise { more: true, .. } => Fired::PagedPromise,
+        Message::Promise { span: Span::Single, entries, .. } if !entries.is_empty() => Fired::Displaced,
+        Message::Fetch { .. } if is_from_leader() => Fired::LeaderCatchUp,
+        Message::Chosen { .. } => Fired::CatchUp,
+        Message::Compacted { .. } => Fired::Compacted,
+        Message::Rejected { .. } => Fired::Rejected,
+        Message::HandOver { .. } => Fired::HandOver,
+        Message::Ahead { .. } => Fired::Ahead,
+        Message::Confirm { .. } => Fired::QuorumRead,
+        _ => return,
+    });
+}
+
+pub(super) fn count_disk_request(request: &DiskRequest, tally: &mut Tally) {
+    match request {
+        DiskRequest::Write(write) => {
+            let is_forced = write.records().iter().any(|(_, record)| record.is_forced());
+            tally.count(if is_forced { Fired::LogWrite } else { Fired::Seal });
+        }
+        DiskRequest::Files(files, _) => {
+            tally.count_if(files.len() > 1, Fired::Roll);
+            tally.count_if(files.iter().any(|file| file.recycles.is_some()), Fired::Recycled);
+        }
+    }
+}
+
+/// Whether a shard leads nothing, and says that a log on this shared disk is what is wrong with that.
+pub(super) fn follows_damaged_disk(shard: &SimShard, disk: usize, now: Instant) -> bool {
+    let status = || shard.engine().welcome(true, now).disks.into_iter().nth(disk);
+    shard.engine().groups().iter().all(|group| group.replica().leading().is_none())
+        && status().and_then(|status| status.problem).is_some_and(|problem| problem.contains(".log"))
+}
