@@ -1,6 +1,6 @@
 //! A few hundred fixed seeds. `sim --seeds` runs as many more as there is time for.
 
-use sim::{Software, run_seed, run_seed_with};
+use sim::{Fired, Software, run_seed, run_seed_with};
 
 fn run(seeds: std::ops::Range<u64>) {
     for seed in seeds {
@@ -20,10 +20,45 @@ fn seeds_150_to_299() {
     run(150..300);
 }
 
-/// Seeds that have found a fault, in the engine or in a checker. They did so in release 1's formats, and the
-/// sizes of records and snapshots steer a run.
+/// Each rare case in which a seed once found a bug, with a seed that reaches it today. The comments name the
+/// seeds that found it.
+///
+/// Keep these below 5,000, and under their default software: `sim --seeds 5000` needs every counter to fire.
+const RARE_CASES: [(u64, Software, Fired); 12] = [
+    (458, Software::Current, Fired::AlwaysBehind),            // 611
+    (68, Software::Current, Fired::DraftSetAside),            // 1185, 1616 or 2248
+    (1185, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
+    (996, Software::Current, Fired::LockAfterLastCaller),     // 3724
+    (579, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (317, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
+    (357, Software::Current, Fired::DamagedDiskReread),       // 4421
+    (365, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
+    (39, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
+    (836, Software::Current, Fired::ManyUnknownWrites),       // 3358
+    (2744, Software::Current, Fired::ManyUnknownIncrements),  // 14464
+    (497, Software::Current, Fired::ManyUnreadPuts),          // 1794
+];
+
 #[test]
 fn seeds_with_rare_cases() {
+    let mut missed = Vec::new();
+    for (seed, software, case) in RARE_CASES {
+        let report = run_seed_with(seed, software, false)
+            .unwrap_or_else(|violation| panic!("seed {seed} with {software:?}: {violation}"));
+        if report.tally[case] == 0 {
+            missed.push(format!(
+                "seed {seed} no longer reaches {case:?}. To list the seeds that do, run:\n    \
+                 cargo run --release -p sim -- --seeds 5000 --find {case:?}"
+            ));
+        }
+    }
+    assert!(missed.is_empty(), "{}\nThen put one of them in RARE_CASES.", missed.join("\n"));
+}
+
+/// Seeds that have found a bug, in the engine or in a checker. They did so in release 1's formats, and the
+/// sizes of records and snapshots steer a run. Most now take another course.
+#[test]
+fn seeds_that_once_had_rare_cases() {
     for seed in [611, 1185, 1199, 1616, 1794, 2248, 3358, 3724, 4421, 4695, 10_679, 11_199, 13_742, 14_464] {
         run(seed..seed + 1);
         assert_eq!(
