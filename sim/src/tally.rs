@@ -5,7 +5,8 @@ use std::ops::{AddAssign, Index};
 macro_rules! fired {
     ($($name:ident: $text:literal,)*) => {
         /// A fault, or a path that is worth knowing was taken.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+        #[value(rename_all = "verbatim")]
         pub enum Fired {
             $(#[doc = $text] $name,)*
         }
@@ -66,7 +67,7 @@ fired! {
     TransactionFailed: "transaction failed, or its outcome is unknown",
     Audit: "all accounts read at once",
     VotedNo: "group voted no",
-    Queued: "claim waited in line",
+    Queued: "lock request waited in line",
     Reserved: "overtaken call took a place in line",
     AbortedByOther: "silent transaction aborted by another",
     LateCommit: "commit came after the clean-up",
@@ -126,6 +127,18 @@ fired! {
     Discarded: "snapshot given up",
     OverQuota: "request refused for the quota",
     PeerMessage: "protocol message between nodes",
+    AlwaysBehind: "rare: disk worked but stayed behind, so its shard was unfit to lead",
+    DraftSetAside: "rare: damaged files set aside while a draft was among them",
+    AcceptedOnlyInSnapshot: "rare: start found an accepted entry that only a snapshot had written",
+    AcceptRepeatedWhileOwed: "rare: accept repeated while a slow shared disk still owed its vote",
+    DamagedDiskReread: "rare: follower far behind read a damaged shared disk again",
+    VisitFailedAfterRead: "rare: visit to a shared disk failed after it had read a log",
+    ManifestUnreachable: "rare: shared disk out of reach just as its manifest was read",
+    LockAfterLastCaller: "rare: abandoned request took locks after the last caller had ended",
+    LockDuringSweep: "rare: abandoned request took locks during the final sweeps",
+    ManyUnknownWrites: "rare: register with many writes of unknown outcome",
+    ManyUnknownIncrements: "rare: busy counter with many increments of unknown outcome",
+    ManyUnreadPuts: "rare: register with many concurrent puts that nobody read",
 }
 
 /// How often each thing fired.
