@@ -7,7 +7,7 @@ use loggos_core::{
     limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA, GROUPS, REPLICAS, SHARDS},
     parse_error,
 };
-use loggos_paxos::{Tuning, founding::Terms, limits::PIPELINE};
+use loggos_paxos::{Tuning, founding::ClusterSettings, limits::PIPELINE};
 
 use crate::{Cluster, Error, Mode, NodeAddress, shard::ShardLimits};
 
@@ -144,10 +144,10 @@ impl Config {
         ShardLimits { drain: self.drain_timeout, ..ShardLimits::default() }
     }
 
-    pub(crate) fn terms(&self) -> Terms {
+    pub(crate) fn settings(&self) -> ClusterSettings {
         let names = self.cluster.nodes().iter().map(|node| node.name.clone()).collect();
         let replicas = self.replicas.unwrap_or(self.cluster.nodes().len().min(5) as u32);
-        Terms { names, mode: self.mode, groups: self.groups, replicas }
+        ClusterSettings { names, mode: self.mode, groups: self.groups, replicas }
     }
 
     /// One shard for each of this node's share of `cores`, as far as groups and ports go.

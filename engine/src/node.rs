@@ -184,7 +184,16 @@ fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Ide
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
     let stage = if config.join { Stage::Joining } else { Stage::Blank };
     let format = support.cluster;
-    Ok(Identity { format, name, incarnation, shards, terms: config.terms(), stage, map: None, loss: None })
+    Ok(Identity {
+        format,
+        name,
+        incarnation,
+        shards,
+        settings: config.settings(),
+        stage,
+        map: None,
+        loss: None,
+    })
 }
 
 /// A mode that keeps no files must not be started on a directory that has a node's data.

@@ -3,7 +3,7 @@
 use loggos_core::{Bundle, ClusterId, GroupId, Incarnation, Mode, NodeId, Slot, Support, Version};
 use loggos_paxos::{
     Epoch, Member, Membership, Request, VoterConfig,
-    founding::{Stage, Terms},
+    founding::{ClusterSettings, Stage},
     map::Map,
 };
 use rkyv::{Archive, Deserialize, Serialize};
@@ -24,7 +24,7 @@ pub struct Hello {
     /// How many shards the node has.
     pub shards: u16,
     /// What it was started with.
-    pub terms: Terms,
+    pub settings: ClusterSettings,
     /// How far it is with founding. Once founded, this names its cluster.
     pub stage: Stage,
     /// Its place there.

@@ -8,7 +8,7 @@ use loggos_core::{
 use loggos_net::{Frame, FrameError, Reassembler, WireVersion, wire::*};
 use loggos_paxos::{
     election::{Contact, Health, Heartbeat, HeartbeatReply, LeaseRequest},
-    founding::{Charter, Stage, Terms},
+    founding::{Charter, ClusterSettings, Stage},
     map::{Map, NodeEntry},
     *,
 };
@@ -92,7 +92,12 @@ fn samples(version: Version) -> Vec<Frame> {
         |founders: &[u64]| Charter { founders: founders.iter().copied().map(Incarnation).collect(), version };
     let (request, queries) =
         (|| request(version), || Queries { version: version.machine, items: request(version).commands });
-    let terms = Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::Winter, groups: 12, replicas: 2 };
+    let settings = ClusterSettings {
+        names: vec!["n1".into(), "n2".into()],
+        mode: Mode::Winter,
+        groups: 12,
+        replicas: 2,
+    };
     let entry = NodeEntry { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
     let map = Map::found(&charter(&[0xb1]), vec![entry], 1, 3, 128).with("n2", "h", 8).without(NodeId(0));
     let stage = Stage::Agreed(3, charter(&[0xb1, 0xb2]));
@@ -111,7 +116,7 @@ fn samples(version: Version) -> Vec<Frame> {
             run: 8,
             shard: 1,
             shards: 2,
-            terms,
+            settings,
             stage,
             standing: Some(Standing { node: FROM.node, lineage: ClusterId(0xdd), map: EPOCH }),
             support: support.clone(),

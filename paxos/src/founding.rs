@@ -15,7 +15,7 @@ use crate::Member;
 
 /// What all the founders of a cluster must be started with. Later, only mode and groups still count.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Terms {
+pub struct ClusterSettings {
     /// The founders' names, sorted. A founder's [`NodeId`] is its index here.
     pub names: Vec<String>,
     /// The mode.
@@ -26,7 +26,7 @@ pub struct Terms {
     pub replicas: u32,
 }
 
-impl Terms {
+impl ClusterSettings {
     /// The node of this name.
     pub fn node(&self, name: &str) -> Option<NodeId> {
         self.names.iter().position(|known| known == name).map(|index| NodeId(index as u32))
@@ -37,7 +37,7 @@ impl Terms {
         self.names.get(node.0 as usize).map_or("an unknown node", String::as_str)
     }
 
-    /// The first way in which `found` differs from these terms, in words.
+    /// The first way in which `found` differs from these settings, in words.
     pub fn difference(&self, found: &Self, is_founding: bool) -> Option<String> {
         let (what, expected, found) = if self.mode != found.mode {
             ("mode", self.mode.to_string(), found.mode.to_string())

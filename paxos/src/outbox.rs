@@ -1,4 +1,4 @@
-//! The one place that decides which messages wait for the disk.
+//! The one place that decides which messages wait for the disk, and that holds them until it is done.
 
 use std::collections::{BTreeSet, VecDeque};
 

@@ -4,3 +4,7 @@
 pub(crate) const FIRST_FORMAT: u32 = 1;
 /// The newest format that this build reads. It reads all earlier ones too.
 pub(crate) const NEWEST_FORMAT: u32 = 2;
+
+// The identity file and a shared disk's manifests take the cluster version as their format, so that an older
+// program refuses them.
+const _: () = assert!(NEWEST_FORMAT >= loggos_core::Version::NEWEST_CLUSTER);

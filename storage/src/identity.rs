@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::BufMut;
 use loggos_core::{Incarnation, Mode, Support, Version};
 use loggos_paxos::{
-    founding::{Charter, Stage, Terms},
+    founding::{Charter, ClusterSettings, Stage},
     map::Map,
 };
 
@@ -34,7 +34,7 @@ pub struct Identity {
     /// The number of shards, each with a log of its own.
     pub shards: u16,
     /// What the cluster was started with.
-    pub terms: Terms,
+    pub settings: ClusterSettings,
     /// How far founding has come.
     pub stage: Stage,
     /// The latest map that it knows, which lists it. A node that is founded has one, and so may one that
@@ -50,7 +50,7 @@ impl Identity {
         self.stage.founded().and(self.map.as_ref())
     }
 
-    /// The identity on `disk`, which must have the name and the terms of `fresh`.
+    /// The identity on `disk`, which must have the name and the settings of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
         let Some(mut found) = Self::read(disk)? else {
@@ -67,7 +67,7 @@ impl Identity {
             found.stage = fresh.stage;
         }
         let difference = if found.name == fresh.name {
-            fresh.terms.difference(&found.terms, found.stage.is_founding())
+            fresh.settings.difference(&found.settings, found.stage.is_founding())
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
@@ -165,10 +165,10 @@ impl Identity {
         put_bytes(&mut body, self.name.as_bytes());
         body.put_u64_le(self.incarnation.0);
         body.put_u16_le(self.shards);
-        body.put_u8(self.terms.mode as u8);
-        body.put_u32_le(self.terms.groups);
-        body.put_u32_le(self.terms.replicas);
-        put_list(&mut body, &self.terms.names, |body, name| put_bytes(body, name.as_bytes()));
+        body.put_u8(self.settings.mode as u8);
+        body.put_u32_le(self.settings.groups);
+        body.put_u32_le(self.settings.replicas);
+        put_list(&mut body, &self.settings.names, |body, name| put_bytes(body, name.as_bytes()));
         match &self.stage {
             Stage::Blank => body.put_u8(0),
             Stage::Agreed(round, charter) => {
@@ -194,8 +194,12 @@ impl Identity {
             1 => Mode::Winter,
             _ => return Err(Malformed("its mode is unknown")),
         };
-        let terms =
-            Terms { mode, groups: body.u32()?, replicas: body.u32()?, names: body.list(Reader::text)? };
+        let settings = ClusterSettings {
+            mode,
+            groups: body.u32()?,
+            replicas: body.u32()?,
+            names: body.list(Reader::text)?,
+        };
         let kind = body.u8()?;
         let agreed = match kind {
             1 => {
@@ -219,11 +223,11 @@ impl Identity {
             _ => return Err(Malformed("its founding stage is unknown")),
         };
         let is_mapped =
-            map.as_ref().is_none_or(|map| map.node(&name).is_some() && map.groups() == terms.groups);
-        if shards == 0 || terms.groups == 0 || !stage.fits(terms.names.len()) || !is_mapped {
+            map.as_ref().is_none_or(|map| map.node(&name).is_some() && map.groups() == settings.groups);
+        if shards == 0 || settings.groups == 0 || !stage.fits(settings.names.len()) || !is_mapped {
             return Err(Malformed("its fields contradict each other"));
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
-        Ok(Self { format, name, incarnation, shards, terms, stage, map, loss })
+        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss })
     }
 }

@@ -53,7 +53,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
         });
         verdicts.insert(names::manifest(shard), verdict);
     }
-    for group in Routing::new(identity.terms.groups).all() {
+    for group in Routing::new(identity.settings.groups).all() {
         let verdict = snapshot::load(disk, identity.incarnation, group, |_| Ok(())).and_then(|found| {
             let serial = found.as_ref().map_or(0, |(label, _)| label.serial);
             snapshot::expect_serial(disk, group, serial, needed.get(&group).copied().unwrap_or(0))?;
@@ -79,7 +79,7 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
         .collect())
 }
 
-fn describe(Identity { name, shards, terms, stage, .. }: &Identity) -> String {
+fn describe(Identity { name, shards, settings, stage, .. }: &Identity) -> String {
     let cluster = stage.founded().map_or("no cluster yet".into(), |cluster| format!("cluster {cluster}"));
-    format!("node {} of {cluster}: {} groups, {shards} shards", name.escape_debug(), terms.groups)
+    format!("node {} of {cluster}: {} groups, {shards} shards", name.escape_debug(), settings.groups)
 }

@@ -6,7 +6,7 @@ use loggos_core::{
     Bundle, ClientId, GroupId, Incarnation, Mismatch, Mode, NodeId, Slot, Stamp, Support, Version,
 };
 use loggos_paxos::{
-    founding::{Charter, Stage, Terms},
+    founding::{Charter, ClusterSettings, Stage},
     map::{Map, NodeEntry},
     *,
 };
@@ -35,7 +35,12 @@ fn identity_at(version: Version) -> Identity {
         name: "n2".into(),
         incarnation: Incarnation(0xb2),
         shards: 1,
-        terms: Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 2, replicas: 2 },
+        settings: ClusterSettings {
+            names: vec!["n1".into(), "n2".into()],
+            mode: Mode::ForcedLog,
+            groups: 2,
+            replicas: 2,
+        },
         stage: Stage::Founded(charter.cluster_id()),
         map: Some(Map::found(&charter, vec![entry(0), entry(1)], 2, 2, 128).into()),
         loss: Some("why".into()),
@@ -125,15 +130,15 @@ fn a_directory_is_converted_once_and_only_by_a_program_that_can_run_it() {
 }
 
 #[test]
-fn an_identity_comes_back_only_to_its_own_node_and_terms() {
+fn an_identity_comes_back_only_to_its_own_node_and_settings() {
     let mut disk = sample();
     let fresh =
         || Identity { incarnation: Incarnation(1), stage: Stage::Blank, map: None, loss: None, ..identity() };
     assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), identity());
-    let other_terms = Terms { groups: 6, ..identity().terms };
+    let other_terms = ClusterSettings { groups: 6, ..identity().settings };
     for (other, complaint) in [
         (Identity { name: "n1".into(), ..fresh() }, "expected node n1, found node n2"),
-        (Identity { terms: other_terms, ..fresh() }, "expected groups 6, found groups 2"),
+        (Identity { settings: other_terms, ..fresh() }, "expected groups 6, found groups 2"),
     ] {
         assert!(Identity::open(&mut disk, other).unwrap_err().to_string().contains(complaint));
     }
@@ -186,7 +191,7 @@ fn a_directory_that_lost_its_identity_is_not_blank() {
 fn an_identity_without_groups_is_damaged() {
     let (mut disk, mut identity) =
         (MemoryDisk::default(), Identity { stage: Stage::Blank, map: None, ..identity() });
-    identity.terms.groups = 0;
+    identity.settings.groups = 0;
     DiskRequest::store(identity.file()).perform(&mut disk).unwrap();
     assert!(matches!(Identity::read(&mut disk), Err(Error::Damaged { .. })));
 }

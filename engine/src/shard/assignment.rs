@@ -13,7 +13,7 @@ pub(crate) struct Assignment {
 
 impl Assignment {
     pub(crate) fn new(identity: &Identity, shard: u16) -> Self {
-        Self { groups: identity.terms.groups, shards: identity.shards, shard }
+        Self { groups: identity.settings.groups, shards: identity.shards, shard }
     }
 
     pub(crate) fn shard(self) -> u16 {

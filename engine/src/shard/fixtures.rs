@@ -10,7 +10,7 @@ use loggos_net::{
 use loggos_paxos::{
     Outgoing, Request, Tuning,
     election::Detector,
-    founding::{Charter, Stage, Terms},
+    founding::{Charter, ClusterSettings, Stage},
     map::Map,
 };
 use loggos_storage::{Disk, Identity, MemoryDisk};
@@ -45,7 +45,7 @@ pub(super) fn setup(index: usize, nodes: u32) -> Setup {
         name: names[index].clone(),
         incarnation: charter.founders[index],
         shards: 1,
-        terms: Terms { names, mode: Mode::Winter, groups: 1, replicas: nodes },
+        settings: ClusterSettings { names, mode: Mode::Winter, groups: 1, replicas: nodes },
         stage: Stage::Founded(map.cluster),
         map: Some(map.into()),
         loss: None,
@@ -100,7 +100,7 @@ pub(super) struct Rig {
 
 impl Rig {
     pub(super) fn new(mode: Mode, mut setup: Setup) -> Self {
-        setup.identity.terms.mode = mode;
+        setup.identity.settings.mode = mode;
         let (host, mut disk) =
             (Host::new(|_| Store::default(), false, Support::of::<Store>()), MemoryDisk::default());
         let has_disk = mode == Mode::ForcedLog;

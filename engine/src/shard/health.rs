@@ -38,8 +38,8 @@ impl<M: StateMachine> Health<'_, M> {
         Welcome {
             cluster: identity.stage.founded(),
             absent: if map.is_none() { node.absent_founders() } else { Vec::new() },
-            mode: identity.terms.mode,
-            groups: identity.terms.groups,
+            mode: identity.settings.mode,
+            groups: identity.settings.groups,
             shard: node.shard(),
             shards: identity.shards,
             max_batch: groups.tuning().max_batch as u32,

@@ -61,11 +61,11 @@ pub(crate) struct LocalNode {
 impl LocalNode {
     pub(crate) fn new(setup: &Setup, support: Support, now: Instant) -> Self {
         let Setup { identity, limits, cluster, .. } = setup;
-        let Identity { name, incarnation, terms, .. } = identity;
-        let me = Member { node: terms.node(name).unwrap_or_default(), incarnation: *incarnation };
+        let Identity { name, incarnation, settings, .. } = identity;
+        let me = Member { node: settings.node(name).unwrap_or_default(), incarnation: *incarnation };
         // Founders that are too few are meant to be joined by others, and may have been before they lost
         // their memory. Those others get the time to dial, and say so.
-        let is_short = terms.names.len() < terms.replicas as usize;
+        let is_short = settings.names.len() < settings.replicas as usize;
         let wait = (limits.link.silence + limits.link.redial + limits.protocol.tick) * 2;
         Self {
             identity: identity.clone(),
@@ -74,7 +74,7 @@ impl LocalNode {
             cluster: cluster.clone(),
             addresses: addresses(identity, cluster),
             window: limits.protocol.window,
-            founding: Founding::new(me, terms.names.len(), support.clone()),
+            founding: Founding::new(me, settings.names.len(), support.clone()),
             found_after: if is_short { now + wait } else { now },
             support,
             next_map: None,
@@ -119,7 +119,7 @@ impl LocalNode {
 
     /// The founders that a node which is not founded yet has not heard from.
     pub(crate) fn absent_founders(&self) -> Vec<String> {
-        self.founding.absent().map(|node| self.identity.terms.name(node).to_owned()).collect()
+        self.founding.absent().map(|node| self.identity.settings.name(node).to_owned()).collect()
     }
 
     /// What it says of itself on a link to a peer, when its groups have `reached` this version.
@@ -132,7 +132,7 @@ impl LocalNode {
             run: self.run,
             shard: self.shard,
             shards: self.identity.shards,
-            terms: self.identity.terms.clone(),
+            settings: self.identity.settings.clone(),
             stage: self.identity.stage.clone(),
             standing: self.map().zip(self.me()).map(standing),
             support: self.support.clone(),
@@ -144,7 +144,7 @@ impl LocalNode {
     pub(crate) fn handle_hello(&mut self, hello: &Hello) {
         if hello.shard == 0
             && self.identity.stage.is_founding()
-            && let Some(node) = self.identity.terms.node(&hello.name)
+            && let Some(node) = self.identity.settings.node(&hello.name)
         {
             let founder = Member { node, incarnation: hello.incarnation };
             self.founding.hear(founder, hello.stage.clone(), hello.support.clone());
@@ -153,7 +153,7 @@ impl LocalNode {
 
     /// Takes note that the link to a peer's shard has ended.
     pub(crate) fn handle_peer_lost(&mut self, name: &str, shard: u16) {
-        if let Some(node) = self.identity.terms.node(name).filter(|_| shard == 0) {
+        if let Some(node) = self.identity.settings.node(name).filter(|_| shard == 0) {
             self.founding.lose(node);
         }
     }
@@ -205,7 +205,7 @@ impl LocalNode {
 
     fn check_map(&self, map: &Map) -> Result<(), Objection> {
         map.check().map_err(String::from)?;
-        let groups = self.identity.terms.groups;
+        let groups = self.identity.settings.groups;
         if map.groups() != groups {
             return Err(format!("expected groups {groups}, found groups {}", map.groups()).into());
         }
@@ -236,8 +236,8 @@ impl LocalNode {
     }
 
     fn first_map(&self, charter: &Charter) -> Map {
-        let terms = &self.identity.terms;
-        Map::found(charter, self.cluster.entries(), terms.groups, terms.replicas, self.window)
+        let settings = &self.identity.settings;
+        Map::found(charter, self.cluster.entries(), settings.groups, settings.replicas, self.window)
     }
 
     /// Takes the node's next identity, which is durable.

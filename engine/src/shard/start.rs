@@ -75,7 +75,7 @@ pub fn start_or_set_aside<D: Disk, T, E: From<Error>>(
     };
     let Err(damage @ Error::Damaged { .. }) = started else { return Ok(started?) };
     let known = Identity::read(disk).ok().flatten().and_then(|identity| identity.map);
-    let copies = known.map_or(fresh.terms.replicas as usize, |map| map.wanted(GroupId::MAP).len());
+    let copies = known.map_or(fresh.settings.replicas as usize, |map| map.wanted(GroupId::MAP).len());
     if copies == 1 {
         return Err(damage.into());
     }

@@ -14,12 +14,12 @@
 
 mod builder;
 mod commit;
+mod decisions;
 mod driver;
 mod host;
 mod lock_table;
 mod participant;
 mod program;
-mod record_table;
 mod shares;
 mod sweep;
 mod wire;

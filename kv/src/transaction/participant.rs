@@ -7,9 +7,9 @@ use loggos_core::{Context, Stamp};
 use super::{
     Answer, Conflict, Id, Program, Report, Source, State, Test, TxnRecord, TxnRequest, TxnResponse,
     WaitPolicy, Write, Writes,
+    decisions::DecisionTable,
     lock_table::{KeyLock, LockTable},
     program::Scope,
-    record_table::RecordTable,
     workspace::{self, Base, Effects},
 };
 use crate::{Version, command::Command, pairs::Pairs, value::StoredValue};
@@ -22,7 +22,7 @@ const LISTED: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Participant {
     locks: LockTable,
-    records: RecordTable,
+    records: DecisionTable,
 }
 
 impl Participant {

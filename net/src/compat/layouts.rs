@@ -5,7 +5,7 @@ use loggos_core::{Bundle, ClientId, ClusterId, GroupId, InPlace, Incarnation, Mo
 use loggos_paxos::{
     Ballot, ConfigChange, Epoch, Member, Membership, Span,
     election::{Heartbeat, HeartbeatReply},
-    founding::Terms,
+    founding::ClusterSettings,
     map::MapV1,
 };
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError};
@@ -54,7 +54,7 @@ layouts! {
         run: u64,
         shard: u16,
         shards: u16,
-        terms: Terms,
+        settings: ClusterSettings,
         stage: Stage,
         standing: Option<Standing>,
     }

@@ -102,7 +102,7 @@ translate_enum! {
 
 translate_struct! {
     Hello => wire::Hello,
-    same { name incarnation run shard shards terms standing }
+    same { name incarnation run shard shards settings standing }
     nested { stage }
     added { support: Support::first(), reached: Version::FIRST }
 }

@@ -4,7 +4,7 @@
 
 mod catch_up;
 mod confirmation;
-mod durable;
+mod durable_state;
 mod follower;
 mod leader;
 mod leadership;
@@ -14,7 +14,7 @@ mod reconfiguration;
 mod shared_disks;
 
 use catch_up::CatchUp;
-pub use durable::DurableState;
+pub use durable_state::DurableState;
 use leader::Leader;
 pub use leader::ReadTicket;
 use loggos_core::{Instant, NodeId, Slot, Stamp, Version};

@@ -11,7 +11,7 @@ use loggos_net::{
     Frame, Reassembler,
     wire::{AdminRequest, Answer, Call, CallBody, Greeting, Hello, Queries},
 };
-use loggos_paxos::{founding::Terms, *};
+use loggos_paxos::{founding::ClusterSettings, *};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
 use crate::*;
@@ -72,15 +72,19 @@ async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
 }
 
 fn hello(name: &str) -> Frame {
-    let terms =
-        Terms { names: vec!["n1".into(), "n2".into()], mode: Mode::ForcedLog, groups: 12, replicas: 2 };
+    let settings = ClusterSettings {
+        names: vec!["n1".into(), "n2".into()],
+        mode: Mode::ForcedLog,
+        groups: 12,
+        replicas: 2,
+    };
     Frame::Hello(Hello {
         name: name.into(),
         incarnation: Incarnation(1),
         run: 1,
         shard: 0,
         shards: 1,
-        terms,
+        settings,
         stage: Default::default(),
         standing: None,
         support: Support::first(),

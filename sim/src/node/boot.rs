@@ -10,7 +10,7 @@ use loggos::{
 use loggos_core::{Incarnation, Instant, Mode};
 use loggos_net::Cluster;
 use loggos_paxos::{
-    founding::{Stage, Terms},
+    founding::{ClusterSettings, Stage},
     map::Map,
 };
 use loggos_storage::{
@@ -52,7 +52,12 @@ impl Boot<'_> {
             name: self.cluster.nodes()[node].name.clone(),
             incarnation: Incarnation(env.rng().u64(..)),
             shards,
-            terms: Terms { names, mode: plan.mode, groups: plan.groups, replicas: plan.replicas },
+            settings: ClusterSettings {
+                names,
+                mode: plan.mode,
+                groups: plan.groups,
+                replicas: plan.replicas,
+            },
             stage: if joins || node >= plan.founders { Stage::Joining } else { Stage::Blank },
             map: None,
             loss: None,

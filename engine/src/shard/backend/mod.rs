@@ -35,7 +35,7 @@ impl<M: StateMachine> Unopened<M> {
     /// Reads what the mode keeps on the node's own `disk`. Only forced-log mode has one.
     pub(crate) fn read(setup: &Setup, disk: Option<&mut dyn Disk>, host: &Host<M>) -> Result<Self, Error> {
         let Setup { identity, shard, limits, .. } = setup;
-        match (identity.terms.mode, disk) {
+        match (identity.settings.mode, disk) {
             (Mode::ForcedLog, Some(disk)) => {
                 Log::replay(disk, identity, *shard, limits, host).map(|log| Self::ForcedLog(Box::new(log)))
             }

@@ -21,37 +21,39 @@ pub(crate) fn check_hello(
     reached: Version,
     peer_links: Result<(), &str>,
 ) -> Result<(), Objection> {
-    check_terms(hello, role, node.identity())?;
+    check_settings(hello, role, node.identity())?;
     peer_links.map_err(String::from)?;
     check_sound(hello, node.name())?;
     check_versions(hello, node, reached)
 }
 
-fn check_terms(
-    Hello { name, terms, stage, .. }: &Hello,
+fn check_settings(
+    Hello { name, settings, stage, .. }: &Hello,
     role: &Role,
     identity: &Identity,
 ) -> Result<(), String> {
-    if terms.names.len() > NODES || terms.names.iter().chain([name]).any(|name| name.len() > NAME_BYTES) {
+    if settings.names.len() > NODES || settings.names.iter().chain([name]).any(|name| name.len() > NAME_BYTES)
+    {
         return Err("the names in its hello are too many or too long".into());
     }
     let shown = name.escape_debug();
     if *role != Role::Node(name.clone()) {
         return Err(format!("expected the certificate of node {shown}, found that of {role}"));
     }
-    match identity.terms.difference(terms, identity.stage.is_founding() && stage.is_founding()) {
+    match identity.settings.difference(settings, identity.stage.is_founding() && stage.is_founding()) {
         Some(difference) => Err(format!("{} and {shown} differ: {difference}", identity.name)),
         None => Ok(()),
     }
 }
 
 fn check_sound(hello: &Hello, own_name: &str) -> Result<(), String> {
-    let (Hello { shard, shards, terms, stage, standing, support, .. }, shown) =
+    let (Hello { shard, shards, settings, stage, standing, support, .. }, shown) =
         (hello, hello.name.escape_debug());
     if hello.name == own_name {
         return Err(format!("expected a peer of {own_name}, found {shown}"));
     }
-    let is_sound = shard < shards && *shards <= SHARDS && stage.fits(terms.names.len()) && support.is_sound();
+    let is_sound =
+        shard < shards && *shards <= SHARDS && stage.fits(settings.names.len()) && support.is_sound();
     if !is_sound || standing.is_some() != stage.founded().is_some() {
         return Err(format!("the hello of {shown} contradicts itself"));
     }

@@ -1,5 +1,6 @@
-//! Group commit: one synced write at a time, with the records of all groups. When it completes, the votes
-//! that waited for it may leave. On the first shard, the identity file takes turns with the log.
+//! Group commit: one synced write at a time, with the records of all groups. The [`Outbox`] holds the votes
+//! back meanwhile, and is told when the write completes. On the first shard, the identity file takes turns
+//! with the log.
 
 use std::sync::Arc;
 

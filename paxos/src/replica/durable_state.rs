@@ -1,4 +1,5 @@
-//! The part of a replica that outlives a crash.
+//! The part of a replica that outlives a crash. Each change goes to the [`Outbox`](crate::Outbox) as a
+//! record, and the outbox holds votes back until their records are durable.
 
 use loggos_core::Slot;
 

@@ -8,12 +8,12 @@ use super::{Id, State, TxnRecord, TxnResponse, Writes};
 const ITEM_BYTES: usize = 128;
 
 #[derive(Default)]
-pub(super) struct RecordTable {
+pub(super) struct DecisionTable {
     by_id: BTreeMap<Id, TxnRecord>,
     bytes: u64,
 }
 
-impl RecordTable {
+impl DecisionTable {
     pub(super) fn by_id(&self) -> &BTreeMap<Id, TxnRecord> {
         &self.by_id
     }
