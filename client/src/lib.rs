@@ -15,6 +15,7 @@ mod pump;
 mod quic;
 mod random;
 mod router;
+mod socket;
 mod status;
 mod subscription;
 mod survey;

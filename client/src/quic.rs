@@ -13,7 +13,10 @@ use loggos_net::{Keyring, Lane, NodeAddress, Reassembler, Role, TlsError, link::
 use quinn::{Connection, Endpoint, SendStream, TokioRuntime};
 use tokio::sync::OnceCell;
 
-use crate::transport::{Pipe, Transport};
+use crate::{
+    socket::Socket,
+    transport::{Pipe, Transport},
+};
 
 /// QUIC under mutual TLS. Its links share one socket for each IP version.
 #[derive(Clone)]
@@ -88,12 +91,8 @@ impl Transport for Quic {
 
 fn bind(remote: SocketAddr) -> io::Result<Endpoint> {
     let any = if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    Endpoint::new(
-        quic_config::endpoint(),
-        None,
-        quic_config::socket(SocketAddr::new(any, 0))?,
-        Arc::new(TokioRuntime),
-    )
+    let socket = Arc::new(Socket::bind(SocketAddr::new(any, 0))?);
+    Endpoint::new_with_abstract_socket(quic_config::endpoint(), None, socket, Arc::new(TokioRuntime))
 }
 
 async fn write(connection: &Connection, pipe: &Pipe) -> Ending {

@@ -19,11 +19,19 @@ use quinn_proto::{
 use crate::{Credentials, Lane, WireVersion, limits::LANE_BYTES, link::Ending};
 
 /// The largest datagram that path discovery tries: a jumbo frame's worth. Links start at 1,200.
-pub(super) const MTU_MAX: u16 = 8900;
+pub const MTU_MAX: u16 = 8900;
+/// The most that the kernel delivers, or takes, as one run of datagrams.
+pub(super) const RUN_BYTES: usize = 1 << 16;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const WINDOW_BYTES: u32 = 8 << 20;
 const CODE_LOST: VarInt = VarInt::from_u32(0);
 const CODE_REFUSED: VarInt = VarInt::from_u32(1);
+
+/// How many datagrams of `mtu` bytes one send can carry. The run and its headers must fit in one IP packet's
+/// length field, or the kernel refuses all of it.
+pub fn segments_per_send(mtu: u16) -> usize {
+    (RUN_BYTES - 1024) / usize::from(mtu)
+}
 
 /// Binds a socket, with buffers as large as the system allows, up to 4 MiB.
 pub fn socket(address: SocketAddr) -> io::Result<UdpSocket> {

@@ -14,6 +14,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use config::RUN_BYTES;
 use connection::Connection;
 use quinn_proto::{ClientConfig, ConnectionHandle, DatagramEvent, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
@@ -24,8 +25,6 @@ use crate::{
     link::{Ending, LinkEvent, LinkId},
 };
 
-/// The most that the kernel delivers, or takes, as one run of datagrams.
-const RUN_BYTES: usize = 1 << 16;
 /// Runs read by one system call.
 const RUNS: usize = 8;
 /// System calls in one `receive`, so that a flood cannot keep the shard from its timers.
@@ -226,8 +225,7 @@ impl Endpoint {
                 continue;
             }
             connection.write();
-            // The run and its headers must fit in one IP packet's length field.
-            let segments = (RUN_BYTES - 1024) / usize::from(connection.quic.current_mtu());
+            let segments = config::segments_per_send(connection.quic.current_mtu());
             let segments = segments.min(self.socket.state.max_gso_segments());
             while let Some(transmit) =
                 connection.quic.poll_transmit(now, segments, self.socket.fresh_buffer())
