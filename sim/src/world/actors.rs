@@ -8,7 +8,7 @@ use loggos_client::{
     admin::{Goal, Recovery, Step},
     internal::{self, ClientLimits},
 };
-use loggos_core::{ClusterId, Routing};
+use loggos_core::{ClusterId, GroupId, Routing};
 use loggos_kv::internal::{Command, Driver, Output, Program, TxnOutcome};
 
 use super::World;
@@ -112,7 +112,8 @@ impl World {
 
     /// A key of `group` that no busy client uses.
     pub fn spare_key(&self, group: u32) -> u64 {
-        let is_there = |&key: &u64| self.clients.route(key) % u64::from(self.plan.groups) == u64::from(group);
+        let routing = Routing::new(self.plan.groups);
+        let is_there = |&key: &u64| routing.group_of(self.clients.route(key)) == GroupId(group);
         (self.plan.keys..).find(is_there).expect("some key hashes to each group")
     }
 }
