@@ -4,19 +4,19 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::Either;
-use loggos_core::{ClientId, limits::check_command};
-use loggos_net::Role;
+use loggos_core::{ClientId, Routing, limits::check_command, shard_of};
+use loggos_net::{Role, wire::Greeting};
 use tokio::runtime;
 
 use crate::{
     Cause, Cluster, Error, Layout, Position, Status, TlsError,
-    exchange::{CloseOnDrop, Exchange, Submission},
+    exchange::{CallFuture, CloseOnDrop, Exchange, Submission},
+    links::Certificates,
     pump,
-    quic::Quic,
     random::random_id,
     router::{ClientLimits, Kind, Router},
-    survey,
-    transport::Transport,
+    session::Session,
+    survey::Surveyor,
 };
 
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
@@ -34,9 +34,49 @@ pub struct Client {
 
 struct Shared {
     cluster: Cluster,
-    transport: Arc<dyn Transport>,
-    exchange: CloseOnDrop,
+    surveyor: Surveyor,
+    /// One, or for a node's handle one for each shard.
+    exchanges: Vec<CloseOnDrop>,
+    /// With several exchanges, this says whose group a route is.
+    routing: Routing,
     runtime: runtime::Handle,
+}
+
+impl Shared {
+    fn exchange(&self, route: u64) -> &Exchange {
+        match &self.exchanges[..] {
+            [only] => only,
+            all => &all[usize::from(shard_of(self.routing.group_of(route), all.len() as u16))],
+        }
+    }
+
+    fn layout(&self) -> Option<Layout> {
+        self.exchanges.iter().find_map(|exchange| exchange.layout())
+    }
+}
+
+/// A new session, and the callers' end of it. `home` is the node and shard that it is part of, if any, and how
+/// many shards that node has.
+pub(crate) fn new_session(cluster: &Cluster, home: Option<(&str, u16, u16)>) -> (CloseOnDrop, Session) {
+    let limits = Arc::new(ClientLimits::default());
+    let exchange = Arc::new(Exchange::new(limits.bytes));
+    let mut router = Router::new(ClientId(random_id()), cluster, home.map(|(name, ..)| name), limits);
+    if let Some((_, shard, shards)) = home {
+        router.set_home_shard(shard, shards);
+    }
+    (CloseOnDrop(exchange.clone()), Session::new(router, CloseOnDrop(exchange)))
+}
+
+pub(crate) fn new_runtime() -> io::Result<runtime::Runtime> {
+    runtime::Builder::new_current_thread().enable_all().build()
+}
+
+/// Gives a runtime a thread, for as long as `task` runs.
+pub(crate) fn run_on_thread(
+    runtime: runtime::Runtime,
+    task: impl Future<Output = ()> + Send + 'static,
+) -> io::Result<()> {
+    thread::Builder::new().name("client".into()).spawn(move || runtime.block_on(task)).map(drop)
 }
 
 /// Runs a call to its end on this thread, for code that is not async.
@@ -59,47 +99,48 @@ impl Client {
     /// # Panics
     /// If the system has no source of randomness, or cannot start that thread.
     pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
-        Ok(Self::over(cluster, Quic::new(certs.as_ref(), Role::Client)?))
+        Ok(Self::over(cluster, Certificates::open(certs.as_ref(), Role::Client)?))
     }
 
-    pub(crate) fn over(cluster: Cluster, transport: Quic) -> Self {
+    pub(crate) fn over(cluster: Cluster, certificates: Certificates) -> Self {
         let Ok(runtime) = runtime::Handle::try_current() else {
-            return Self::on_thread(cluster, transport, None).expect("the system can start a thread");
+            return Self::on_thread(cluster, certificates).expect("the system can start a thread");
         };
-        let (client, pump) = Self::new(cluster, transport, None, runtime.clone());
+        let (client, pump) = Self::remote(cluster, certificates, runtime.clone());
         runtime.spawn(pump);
         client
     }
 
-    /// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.
-    pub(crate) fn on_thread(
-        cluster: Cluster,
-        transport: impl Transport,
-        home: Option<&str>,
-    ) -> io::Result<Self> {
-        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let (client, pump) = Self::new(cluster, transport, home, runtime.handle().clone());
-        thread::Builder::new().name("client".into()).spawn(move || runtime.block_on(pump))?;
-        Ok(client)
+    /// A client with a thread of its own.
+    pub(crate) fn on_thread(cluster: Cluster, certificates: Certificates) -> io::Result<Self> {
+        let runtime = new_runtime()?;
+        let (client, pump) = Self::remote(cluster, certificates, runtime.handle().clone());
+        run_on_thread(runtime, pump).map(|()| client)
     }
 
-    fn new<T: Transport>(
+    /// A client with one session, and the task that must drive it.
+    fn remote(
         cluster: Cluster,
-        transport: T,
-        home: Option<&str>,
+        certificates: Certificates,
         runtime: runtime::Handle,
-    ) -> (Self, impl Future<Output = ()> + use<T>) {
-        let (limits, transport) = (Arc::new(ClientLimits::default()), Arc::new(transport));
-        let exchange = Arc::new(Exchange::new(limits.bytes));
-        let router = Router::new(ClientId(random_id()), &cluster, home, limits);
-        let pump = pump::run(router, CloseOnDrop(exchange.clone()), transport.clone());
-        let shared = Arc::new(Shared { cluster, transport, exchange: CloseOnDrop(exchange), runtime });
-        (Self { shared, timeout: Self::TIMEOUT, version: 1 }, pump)
+    ) -> (Self, impl Future<Output = ()>) {
+        let ((exchange, session), surveyor) =
+            (new_session(&cluster, None), Surveyor::new(certificates.clone(), None));
+        (
+            Self::new(cluster, surveyor, vec![exchange], Routing::new(1), runtime),
+            pump::run(session, certificates),
+        )
     }
 
-    /// Fails all calls of this client and its clones, now and from now on.
-    pub(crate) fn close(&self) {
-        self.shared.exchange.close();
+    pub(crate) fn new(
+        cluster: Cluster,
+        surveyor: Surveyor,
+        exchanges: Vec<CloseOnDrop>,
+        routing: Routing,
+        runtime: runtime::Handle,
+    ) -> Self {
+        let shared = Arc::new(Shared { cluster, surveyor, exchanges, routing, runtime });
+        Self { shared, timeout: Self::TIMEOUT, version: 1 }
     }
 
     /// How long its calls keep trying.
@@ -138,21 +179,21 @@ impl Client {
 
     /// The cluster's id, and how many groups it has.
     pub async fn layout(&self) -> Result<Layout, Error> {
-        let exchange = &self.shared.exchange;
         // Any call has a node say it, whatever its route, and even if the call then fails.
-        if exchange.layout().is_none()
+        if self.shared.layout().is_none()
             && let Err(error) = self.follow(0, Position::NOW, &[]).await
-            && exchange.layout().is_none()
+            && self.shared.layout().is_none()
         {
             return Err(error);
         }
-        Ok(exchange.layout().expect("a node has answered"))
+        Ok(self.shared.layout().expect("a node has answered"))
     }
 
     /// Asks every node how it is. It needs no majority, only one of the nodes that the client was made with.
     pub async fn status(&self) -> Result<Status, Error> {
         let (shared, timeout) = (self.shared.clone(), self.timeout);
-        let gather = async move { survey::gather(shared.cluster.nodes(), &shared.transport, timeout).await };
+        let gather =
+            async move { shared.surveyor.gather(shared.cluster.nodes(), Greeting::STATUS, timeout).await };
         self.shared.runtime.spawn(gather).await.unwrap_or(Err(Error::DidNotHappen(Cause::Closed)))
     }
 
@@ -169,21 +210,27 @@ impl Client {
         route: u64,
         bytes: impl AsRef<[u8]>,
     ) -> impl Future<Output = Result<Bytes, Error>> {
-        let (exchange, length) = (&self.shared.exchange, bytes.as_ref().len());
-        let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
-        if check_command(length).is_ok()
-            && exchange.try_reserve(length)
-            && let Ok(outcome) = exchange.submit(submission, bytes.as_ref())
-        {
-            return Either::Left(outcome);
+        match self.try_begin(kind, route, bytes.as_ref()) {
+            Some(outcome) => Either::Left(outcome),
+            None => Either::Right(Box::pin(async move { self.begin(kind, route, bytes).await?.await })),
         }
-        Either::Right(Box::pin(self.call_later(submission, bytes)))
     }
 
-    /// Makes a call as soon as there is room for it, with what is left of its time, or says why not.
-    async fn call_later(&self, submission: Submission, bytes: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+    /// Begins a call, if nothing stands in its way.
+    fn try_begin(&self, kind: Kind, route: u64, bytes: &[u8]) -> Option<CallFuture<'_>> {
+        let exchange = self.shared.exchange(route);
+        let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
+        let has_room = check_command(bytes.len()).is_ok() && exchange.try_reserve(bytes.len());
+        has_room.then(|| exchange.submit(submission, bytes).ok())?
+    }
+
+    /// Begins a call as soon as there is room for it, with what is left of its time, or says why not.
+    pub(crate) async fn begin(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<CallFuture<'_>, Error> {
+        if let Some(outcome) = self.try_begin(kind, route, bytes.as_ref()) {
+            return Ok(outcome);
+        }
         let (start, exchange, length) =
-            (std::time::Instant::now(), &self.shared.exchange, bytes.as_ref().len());
+            (std::time::Instant::now(), self.shared.exchange(route), bytes.as_ref().len());
         check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         // The timer is the client's runtime's, wherever this is polled.
         let room = {
@@ -193,8 +240,6 @@ impl Client {
         .await;
         room.unwrap_or(Err(Cause::Overloaded)).map_err(Error::DidNotHappen)?;
         let timeout = self.timeout.saturating_sub(start.elapsed());
-        let outcome = exchange.submit(Submission { timeout, ..submission }, bytes.as_ref())?;
-        drop(bytes);
-        outcome.await
+        exchange.submit(Submission { kind, version: self.version, route, timeout }, bytes.as_ref())
     }
 }

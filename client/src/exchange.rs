@@ -1,4 +1,4 @@
-//! Where callers leave their commands for the pump, and pick up their outcomes.
+//! Where callers leave their commands for the session, and pick up their outcomes.
 //!
 //! With thousands of calls in flight, each object that a call has to itself is a cache miss. So a
 //! call allocates nothing here: its bytes join a shared buffer, and its outcome lands in a slab.
@@ -14,15 +14,13 @@ use std::{
 use bytes::Bytes;
 use loggos_core::limits::ITEM_BYTES;
 use slab::Slab;
-use tokio::sync::{Notify, Semaphore, SemaphorePermit};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::{Cause, Error, Layout, router::Kind};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
-    /// Notified when the queue stops being empty, and on closing.
-    wake_pump: Notify,
-    /// Bytes that calls may still take. A call gives its share back when the pump is done with it.
+    /// Bytes that calls may still take. A call gives its share back when the session is done with it.
     room: Semaphore,
     /// Set before any call succeeds.
     layout: OnceLock<Layout>,
@@ -32,6 +30,8 @@ pub(crate) struct Exchange {
 struct State {
     queue: SubmissionQueue,
     calls: Slab<CallState>,
+    /// Whoever drives the session. It is woken when the queue stops being empty, and on closing.
+    driver: Option<Waker>,
     is_closed: bool,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct Submission {
     pub(crate) timeout: Duration,
 }
 
-/// Names a call to the pump.
+/// Names a call to the session.
 pub(crate) struct Token {
     key: u32,
     length: u32,
@@ -82,12 +82,7 @@ fn cost(length: usize) -> u32 {
 
 impl Exchange {
     pub(crate) fn new(room: usize) -> Self {
-        Self {
-            state: Mutex::default(),
-            wake_pump: Notify::new(),
-            room: Semaphore::new(room),
-            layout: OnceLock::new(),
-        }
+        Self { state: Mutex::default(), room: Semaphore::new(room), layout: OnceLock::new() }
     }
 
     /// Takes the room for a command of this length, if there is enough now.
@@ -109,35 +104,36 @@ impl Exchange {
         self.layout.get_or_init(|| layout);
     }
 
-    /// Waits until there is something to [collect](Self::collect).
-    pub(crate) fn notified(&self) -> impl Future<Output = ()> {
-        self.wake_pump.notified()
-    }
-
     /// Leaves a command whose room has been taken.
     pub(crate) fn submit(&self, submission: Submission, bytes: &[u8]) -> Result<CallFuture<'_>, Error> {
         let mut state = self.state();
         if state.is_closed {
             return Err(Error::DidNotHappen(Cause::Closed));
         }
-        if state.queue.submissions.is_empty() {
-            self.wake_pump.notify_one();
-        }
         let key = state.calls.insert(CallState::Waiting(Waker::noop().clone())) as u32;
         state.queue.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
         state.queue.bytes.extend_from_slice(bytes);
+        Self::wake_driver(state);
         Ok(CallFuture { exchange: self, kind: submission.kind, key: Some(key) })
     }
 
-    /// Swaps the queue for an empty one. Returns false once the exchange is closed.
-    pub(crate) fn collect(&self, empty: &mut SubmissionQueue) -> bool {
+    /// Swaps the queue for an empty one. `driver` is woken by the next submission. Returns false once the
+    /// exchange is closed.
+    pub(crate) fn collect(&self, empty: &mut SubmissionQueue, driver: Option<&Waker>) -> bool {
         let mut state = self.state();
+        if let Some(driver) = driver.filter(|new| state.driver.as_ref().is_none_or(|old| !old.will_wake(new)))
+        {
+            state.driver = Some(driver.clone());
+        }
         std::mem::swap(&mut state.queue, empty);
         !state.is_closed
     }
 
-    pub(crate) fn complete(&self, outcomes: impl Iterator<Item = (Token, Result<Bytes, Error>)>) {
-        let (mut state, mut wakers, mut room) = (self.state(), Vec::with_capacity(outcomes.size_hint().0), 0);
+    pub(crate) fn complete(&self, outcomes: impl ExactSizeIterator<Item = (Token, Result<Bytes, Error>)>) {
+        if outcomes.len() == 0 {
+            return;
+        }
+        let (mut state, mut wakers, mut room) = (self.state(), Vec::with_capacity(outcomes.len()), 0);
         for (Token { key, length }, outcome) in outcomes {
             room += cost(length as usize) as usize;
             match std::mem::replace(&mut state.calls[key as usize], CallState::Ended(outcome)) {
@@ -152,7 +148,7 @@ impl Exchange {
         self.room.add_permits(room);
     }
 
-    /// Ends the pump, or says that it has ended, and fails the calls that wait.
+    /// Ends the session, or says that it has ended, and fails the calls that wait.
     pub(crate) fn close(&self) {
         let mut state = self.state();
         state.is_closed = true;
@@ -160,10 +156,18 @@ impl Exchange {
             CallState::Waiting(waker) => Some(waker.clone()),
             _ => None,
         }));
-        drop(state);
+        Self::wake_driver(state);
         waiting.into_iter().for_each(Waker::wake);
         self.room.close();
-        self.wake_pump.notify_one();
+    }
+
+    /// Lets go of the lock first, which the driver is about to need.
+    fn wake_driver(mut state: MutexGuard<'_, State>) {
+        let driver = state.driver.take();
+        drop(state);
+        if let Some(driver) = driver {
+            driver.wake();
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -212,7 +216,7 @@ impl Drop for CallFuture<'_> {
     }
 }
 
-/// Closes the exchange when dropped. The handles share one, and the pump has another.
+/// Closes the exchange when dropped. The handles share one, and the session has another.
 pub(crate) struct CloseOnDrop(pub(crate) Arc<Exchange>);
 
 impl Deref for CloseOnDrop {

@@ -3,7 +3,7 @@
 use std::io;
 
 use bytes::Bytes;
-use loggos_net::wire::AdminRequest;
+use loggos_net::{Keyring, wire::AdminRequest};
 use tokio::runtime;
 
 use crate::{
@@ -11,26 +11,18 @@ use crate::{
     admin::{Goal, Recovery, Step, Verification},
 };
 pub use crate::{
-    quic::Quic,
+    embedded::embedded_client,
     router::{ClientLimits, Kind, Operation, Router},
+    session::Session,
     status::Report,
-    transport::{Pipe, Transport},
+    survey::Home,
 };
 
 // For the engine, which gives each node a client, and for the key-value store.
 
-/// A client on any transport, with a thread of its own. Its stale reads go to the node `home`.
-pub fn client_on_thread(
-    cluster: Cluster,
-    transport: impl Transport,
-    home: Option<&str>,
-) -> io::Result<Client> {
-    Client::on_thread(cluster, transport, home)
-}
-
-/// Fails all calls of a client and its clones, now and from now on.
-pub fn close(client: &Client) {
-    client.close();
+/// A client with a thread of its own, even inside a tokio runtime.
+pub fn client_on_thread(cluster: Cluster, keyring: Keyring) -> io::Result<Client> {
+    Client::on_thread(cluster, keyring.into())
 }
 
 /// Where a client does its work.
@@ -48,6 +40,15 @@ pub fn call(
     client.call(kind, route, bytes)
 }
 
+/// Makes many calls of one kind. An item that is an error is its own result.
+pub async fn call_all(
+    client: &Client,
+    kind: Kind,
+    items: impl Iterator<Item = Result<(u64, impl AsRef<[u8]>), Error>>,
+) -> Vec<Result<Bytes, Error>> {
+    client.call_all(kind, items).await
+}
+
 // For the simulator, which does what an `Admin` does over a network of its own.
 
 /// Puts the nodes' reports together.
@@ -58,6 +59,11 @@ pub fn status_from_reports(reports: Vec<Report>) -> Result<Status, Error> {
 /// The next step towards `goal`, or why there must be none.
 pub fn next_step(goal: &Goal, status: &Status) -> Result<Step, String> {
     goal.next_step(status)
+}
+
+/// Whether the greetings of someone who pursues `goal` ask for the leaders to be spread.
+pub fn wants_spread(goal: &Goal) -> bool {
+    goal.greeting().wants_spread
 }
 
 /// What a step sends to which shard.

@@ -5,21 +5,22 @@
 //! `loggos-kv` has the calls of the built-in store.
 
 pub mod admin;
+mod bulk;
 mod client;
+mod embedded;
 mod error;
 mod exchange;
 #[doc(hidden)]
 pub mod internal;
 mod layout;
+mod links;
 mod pump;
-mod quic;
 mod random;
 mod router;
-mod socket;
+mod session;
 mod status;
 mod subscription;
 mod survey;
-mod transport;
 mod typed;
 
 pub use client::{Client, block_on};

@@ -131,8 +131,14 @@ impl BundleBuilder {
     }
 }
 
-/// An rkyv deserializer under which a [`Bundle`] stays where it is, in the frame that brought it.
-pub struct InPlace<'a>(pub &'a Bytes);
+/// An rkyv deserializer, which says what becomes of a [`Bundle`]'s bytes.
+#[derive(Clone, Copy)]
+pub enum Unarchiver<'a> {
+    /// They stay where they are, in this buffer.
+    InPlace(&'a Bytes),
+    /// Each gets a buffer of its own.
+    Copying,
+}
 
 impl Archive for Bundle {
     type Archived = ArchivedVec<u8>;
@@ -151,9 +157,13 @@ impl<S: Fallible + Writer + ?Sized> Serialize<S> for Bundle {
     }
 }
 
-impl<E: Source> Deserialize<Bundle, Strategy<InPlace<'_>, E>> for ArchivedVec<u8> {
-    fn deserialize(&self, frame: &mut Strategy<InPlace<'_>, E>) -> Result<Bundle, E> {
-        Bundle::parse(frame.0.slice_ref(self)).map_err(E::new)
+impl<E: Source> Deserialize<Bundle, Strategy<Unarchiver<'_>, E>> for ArchivedVec<u8> {
+    fn deserialize(&self, unarchiver: &mut Strategy<Unarchiver<'_>, E>) -> Result<Bundle, E> {
+        let bytes = match **unarchiver {
+            Unarchiver::InPlace(buffer) => buffer.slice_ref(self),
+            Unarchiver::Copying => Bytes::copy_from_slice(self),
+        };
+        Bundle::parse(bytes).map_err(E::new)
     }
 }
 

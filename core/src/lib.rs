@@ -13,12 +13,12 @@ mod time;
 mod typed;
 mod version;
 
-pub use bundle::{Bundle, BundleBuilder, InPlace, MalformedBundle};
+pub use bundle::{Bundle, BundleBuilder, MalformedBundle, Unarchiver};
 pub use id::{ClientId, ClusterId, GroupId, Incarnation, NodeId, Slot};
 pub use limits::Budget;
 pub use machine::{Context, Durable, StateMachine};
 pub use routing::{Routing, shard_of};
-pub use settings::{Mode, ParseError, Reads, parse_error};
+pub use settings::{Leaders, Mode, ParseError, Reads, parse_error};
 pub use time::{Instant, Stamp};
 pub use typed::{Data, Lineage, Migrate, TypedMachine, Versioned, unwrap_reply};
 pub use version::{Mismatch, Support, Unreadable, Version};

@@ -83,3 +83,36 @@ impl FromStr for Reads {
         }
     }
 }
+
+/// Where the groups' leaders are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Leaders {
+    /// The groups of a shard have one leader between them, which saves messages and synced writes. They are
+    /// spread while that shard is busy, or a node is missing, or there are more nodes than replicas.
+    #[default]
+    Auto,
+    /// Each node always leads an equal share of the groups.
+    Spread,
+}
+
+impl fmt::Display for Leaders {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Spread => "spread",
+        })
+    }
+}
+
+impl FromStr for Leaders {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "spread" => Ok(Self::Spread),
+            _ => Err(parse_error("auto or spread")),
+        }
+    }
+}

@@ -10,7 +10,8 @@ use std::{
 use loggos_core::Support;
 
 use crate::{
-    Cluster, Durable, Error, GroupId, Io, Mode, Node, Reads, StateMachine, config::Config, shard::Host,
+    Cluster, Durable, Error, GroupId, Io, Leaders, Mode, Node, Reads, StateMachine, config::Config,
+    shard::Host,
 };
 
 /// The settings of a node that is yet to start. [`Node::builder`] makes one.
@@ -126,6 +127,13 @@ impl Builder {
     /// How a leader confirms reads. The default is [`Reads::Lease`]. In summer it always asks the disks.
     pub fn reads(mut self, reads: Reads) -> Self {
         self.0.tuning.reads = reads;
+        self
+    }
+
+    /// Where the groups' leaders are. The default is [`Leaders::Auto`]. One node that asks for
+    /// [`Leaders::Spread`] is enough to spread them. In summer it has no effect.
+    pub fn leaders(mut self, leaders: Leaders) -> Self {
+        self.0.tuning.leaders = leaders;
         self
     }
 

@@ -65,7 +65,7 @@ pub use loggos_client::{
     GroupId, GroupStatus, Layout, Lineage, Migrate, NodeStatus, Page, Position, Slot, Stamp, StateMachine,
     Status, Subscription, TlsError, Typed, TypedMachine, Versioned, Versions, admin, block_on,
 };
-pub use loggos_core::{Mode, ParseError, Reads};
+pub use loggos_core::{Leaders, Mode, ParseError, Reads};
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};
 pub use loggos_storage::Error as StorageError;
 pub use metrics::{Histogram, Metrics};

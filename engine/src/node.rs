@@ -4,14 +4,13 @@ use std::{
     io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
-    thread,
-    thread::JoinHandle,
+    thread::{self, JoinHandle},
     time::Duration,
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_client::internal::{Quic, client_on_thread};
-use loggos_core::{Incarnation, Support};
+use loggos_client::internal::embedded_client;
+use loggos_core::{Incarnation, Routing, Support};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
 use loggos_storage::{Directory, Disk, Identity};
@@ -22,7 +21,7 @@ use crate::{
     Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
     config::Config,
     driver,
-    driver::{Inbox, Local, Pump, certs, clock, resolver},
+    driver::{HandleLinks, Inbox, OwnNode, Pump, certs, clock, resolver},
     shard,
     shard::{Host, Quota, Setup, Shard, Starter},
     shared_disks,
@@ -41,12 +40,6 @@ struct Running {
     handle: Handle,
     _alive: watch::Sender<()>,
     _watcher: Sender<()>,
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        loggos_client::internal::close(&self.handle);
-    }
 }
 
 impl Node {
@@ -102,22 +95,29 @@ impl Node {
         let shards = recovered.len() as u16;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
-        let transport = Local::new(me.clone(), mailboxes.clone(), Quic::with_keyring(keyring.clone()));
-        let client = client_on_thread(config.cluster.clone(), transport, Some(&me.name));
+        let (home, routing) =
+            (Arc::new(OwnNode { me: me.clone(), shards: mailboxes.clone() }), Routing::new(config.groups));
+        let (client, sessions) =
+            embedded_client(config.cluster.clone(), keyring.clone(), home, routing, shards)
+                .map_err(Error::system("start a thread"))?;
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
-        let handle = Handle {
-            client: client.map_err(Error::system("start a thread"))?,
-            shards: mailboxes.clone(),
-            running,
-        };
+        let handle = Handle { client, shards: mailboxes.clone(), running };
         let watcher = certs::watch(keyring, mailboxes.clone())?;
         let running = Arc::new(Running { handle: handle.clone(), _alive: alive, _watcher: watcher });
         let mut node = Self { handle, ended, threads: Vec::new() };
-        for (index, ((shard, endpoint), inbox)) in
-            (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes))
+        for (index, (((shard, endpoint), inbox), session)) in
+            (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes).zip(sessions))
         {
-            let pump =
-                Pump::new(shard, endpoint, inbox, mailboxes.clone(), directory.clone(), config.disks.len())?;
+            let handle = HandleLinks::new(session, me.shard(index), inbox.mailbox().waker());
+            let pump = Pump::new(
+                shard,
+                endpoint,
+                inbox,
+                handle,
+                mailboxes.clone(),
+                directory.clone(),
+                config.disks.len(),
+            )?;
             let core = config.core(me, index, shards, cores.len()).map(|core| cores[core]);
             node.threads.push(spawn(index, core, io, pump, report.clone(), running.clone())?);
         }
@@ -168,7 +168,7 @@ fn random() -> Result<u64, Error> {
 }
 
 fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, Error> {
-    let bind = || resolver::resolve(address, None).and_then(|socket| Endpoint::bind(socket, credentials));
+    let bind = || resolver::resolve(address, None).and_then(|socket| Endpoint::listen(socket, credentials));
     let mut bound = bind();
     // The kernel closes a killed process's io_uring in the background, and its socket with it.
     for _ in 0..50 {

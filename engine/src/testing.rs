@@ -8,8 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use loggos_client::internal::{Quic, client_on_thread};
-use loggos_net::Role;
+use loggos_client::internal::client_on_thread;
+use loggos_net::{Keyring, Role};
 use tempfile::TempDir;
 
 use crate::{
@@ -73,9 +73,8 @@ impl TestCluster {
         let addresses: Cluster =
             Vec::from_iter(listed).join(",").parse().map_err(|error| Error::Config(format!("{error}")))?;
         crate::generate_certs(folder.path(), &Vec::from_iter((0..size).map(name)))?;
-        let transport = Quic::new(folder.path(), Role::Client)?;
-        let client =
-            client_on_thread(addresses.clone(), transport, None).map_err(Error::system("start a thread"))?;
+        let keyring = Keyring::open(folder.path(), Role::Client)?;
+        let client = client_on_thread(addresses.clone(), keyring).map_err(Error::system("start a thread"))?;
         let (nodes, start): (_, Arc<Start>) = ((0..size).map(|_| None).collect(), Arc::new(start));
         let mut cluster = Self {
             nodes,

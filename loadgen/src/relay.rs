@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::Context;
 use loggos::NodeAddress;
-use loggos_net::quic_config;
+use loggos_net::udp_socket;
 use loggos_server::LocalCluster;
 use tokio::{net::UdpSocket as AsyncSocket, sync::oneshot};
 
@@ -38,7 +38,7 @@ impl Relay {
                 let alias = Ipv4Addr::new(127, 1, from as u8 + 1, to as u8 + 1);
                 for port in *port..*port + cluster.ports_per_node() {
                     let socket =
-                        quic_config::socket((alias, port).into()).context("cannot open the relay")?;
+                        udp_socket((alias, port).into()).context("cannot open the relay")?;
                     inbounds.push((socket, (from, to), SocketAddr::new(host.parse()?, port)));
                 }
                 *host = alias.to_string();
@@ -86,7 +86,7 @@ async fn serve(
         let socket = match onward.entry(source) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {
-                let socket = asynchronous(quic_config::socket((Ipv4Addr::LOCALHOST, 0).into())?)?;
+                let socket = asynchronous(udp_socket((Ipv4Addr::LOCALHOST, 0).into())?)?;
                 tokio::spawn(answer(socket.clone(), inbound.clone(), (to, from), source, cuts.clone()));
                 new.insert(socket)
             }

@@ -29,11 +29,11 @@ macro_rules! frames {
                 }
             }
 
-            pub(crate) fn unarchive(kind: u16, bytes: &Bytes) -> Option<Result<Self, BoxedError>> {
+            pub(crate) fn unarchive(kind: u16, bytes: &Bytes, mut bundles: Unarchiver<'_>) -> Option<Result<Self, BoxedError>> {
                 match kind {
                     $($kind => Some(
                         rkyv::access::<Archived<$body>, _>(bytes)
-                            .and_then(|body| rkyv::api::deserialize_using(body, &mut InPlace(bytes)))
+                            .and_then(|body| rkyv::api::deserialize_using(body, &mut bundles))
                             .map(Self::$name),
                     ),)*
                     _ => None,

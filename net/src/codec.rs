@@ -4,6 +4,7 @@
 //! (`u16`), little-endian. Each kind is an archive of its own, so a new kind moves no old byte.
 
 use bytes::Bytes;
+use loggos_core::{Unarchiver, limits::ITEM_BYTES};
 use rkyv::rancor::BoxedError;
 
 use crate::{
@@ -11,10 +12,13 @@ use crate::{
     archive::Buffer,
     compat::{self, Translate},
     limits::FRAME_BYTES,
+    pack::Pack,
     wire::{Answer, Chunk, Reply},
 };
 
 pub(crate) const PREFIX: usize = 8;
+/// The kind of [`Frame::Pack`].
+const PACK: u16 = 13;
 
 /// Why bytes are not a frame.
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +55,18 @@ impl Frame {
         }
     }
 
+    /// The bytes of a pack, or of its only frame. It gives the pack back empty.
+    pub(crate) fn encode_pack(mut pack: Pack) -> (Bytes, Pack) {
+        if let Some(only) = pack.take_only().map(|part| Self::from_part(part).0) {
+            return (only.encode(), pack);
+        }
+        let frame = Self::Pack(pack);
+        let bytes = frame.encode();
+        let Self::Pack(mut pack) = frame else { unreachable!("it was made of a pack") };
+        pack.0.clear();
+        (bytes, pack)
+    }
+
     fn encode_with(
         &self,
         version: WireVersion,
@@ -67,7 +83,7 @@ impl Frame {
         Bytes::from_owner(buffer)
     }
 
-    /// Checks a frame of any version, once. Its commands and replies are not copied: they stay in `bytes`,
+    /// Checks a frame of any version, once. Unless it is a pack, its commands and replies stay in `bytes`,
     /// which must be aligned as [`encode`](Self::encode) and [`Reassembler`](crate::Reassembler) leave it.
     pub fn decode(bytes: &Bytes) -> Result<Self, FrameError> {
         let prefix = bytes.first_chunk().ok_or(FrameError::Length(bytes.len()))?;
@@ -77,22 +93,24 @@ impl Frame {
         }
         let kind = u16::from_le_bytes([prefix[6], prefix[7]]);
         let frame = match version {
-            WireVersion::V1 => {
-                compat::Frame::unarchive(kind, bytes).map(|frame| frame.map(compat::Frame::upgrade))
-            }
-            WireVersion::V2 => Self::unarchive(kind, bytes),
+            WireVersion::V1 => compat::Frame::unarchive(kind, bytes, Unarchiver::InPlace(bytes))
+                .map(|frame| frame.map(compat::Frame::upgrade)),
+            WireVersion::V2 if kind == PACK => Self::unarchive(kind, bytes, Unarchiver::Copying),
+            WireVersion::V2 => Self::unarchive(kind, bytes, Unarchiver::InPlace(bytes)),
         };
         frame.ok_or(FrameError::Kind(kind))?.map_err(|error| {
             FrameError::Malformed(error.to_string().lines().next().unwrap_or_default().into())
         })
     }
 
-    fn payload_bytes(&self) -> usize {
+    /// Roughly the bytes of its commands, replies or chunk.
+    pub(crate) fn payload_bytes(&self) -> usize {
         match self {
             Self::Paxos(envelope) => envelope.message.cost(),
             Self::Call(call) => call.body.items().cost(),
             Self::Chunk(Chunk { bytes: bundle, .. })
             | Self::Reply(Reply { answer: Answer::Done(bundle), .. }) => bundle.as_bytes().len(),
+            Self::Pack(Pack(parts)) => parts.iter().map(|part| ITEM_BYTES + part.payload_bytes()).sum(),
             _ => 0,
         }
     }

@@ -1,7 +1,7 @@
 //! Everything that crosses a link, and the lane that it takes.
 
 use bytes::Bytes;
-use loggos_core::InPlace;
+use loggos_core::Unarchiver;
 use loggos_paxos::{
     Envelope, Message,
     election::{Heartbeat, HeartbeatReply},
@@ -11,11 +11,12 @@ use rkyv::{Archived, rancor::BoxedError};
 
 use crate::{
     archive::{Buffer, frames},
-    wire::{AdminRequest, Call, Chunk, Greeting, Hello, Pull, Reply, Welcome},
+    pack::{Pack, Part, Votes},
+    wire::{AdminRequest, Answer, Call, Chunk, Greeting, Hello, Pull, Reply, Welcome},
 };
 
 /// One of a link's independent streams. An earlier one is never held up by a later one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Lane {
     /// Heartbeats, votes and other small frames.
     Control,
@@ -58,6 +59,8 @@ frames! {
         11 => Map(Map),
         /// An administrator's request.
         12 => AdminRequest(AdminRequest),
+        /// Several small frames.
+        13 => Pack(Pack),
     }
 }
 
@@ -65,12 +68,11 @@ impl Frame {
     /// The lane that it travels on.
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Paxos(Envelope { message, .. }) => match message {
-                // A decision or a hand-over that overtook its accepts would start a needless fetch.
-                Message::Accept { .. } | Message::Decide { .. } | Message::HandOver { .. } => Lane::Log,
-                Message::Promise { entries, .. } if !entries.is_empty() => Lane::Log,
-                Message::Chosen { .. } => Lane::Bulk,
-                _ => Lane::Control,
+            Self::Paxos(envelope) => lane_of(&envelope.message),
+            Self::Pack(Pack(parts)) => match parts.first() {
+                Some(Part::Paxos(envelope)) => lane_of(&envelope.message),
+                Some(Part::Call(_) | Part::Reply(_)) => Lane::Log,
+                Some(Part::Votes(_)) | None => Lane::Control,
             },
             Self::Call(_) | Self::Reply(_) => Lane::Log,
             Self::Chunk(_) | Self::Map(_) => Lane::Bulk,
@@ -82,5 +84,55 @@ impl Frame {
             | Self::AdminRequest(_)
             | Self::Welcome(_) => Lane::Control,
         }
+    }
+
+    /// The frames in it, if it is a pack, and otherwise itself.
+    pub fn unpack(self) -> impl Iterator<Item = Self> {
+        let (mut alone, mut parts) = match self {
+            Self::Pack(Pack(parts)) => (None, parts.into_iter()),
+            frame => (Some(frame), Default::default()),
+        };
+        let mut votes = None;
+        std::iter::from_fn(move || {
+            let Some(part) = votes.take().map(Part::Votes).or_else(|| parts.next()) else {
+                return alone.take();
+            };
+            let frame;
+            (frame, votes) = Self::from_part(part);
+            Some(frame)
+        })
+    }
+
+    /// The first frame that a part stands for, and the votes that follow it.
+    pub(crate) fn from_part(part: Part) -> (Self, Option<Votes>) {
+        match part {
+            Part::Paxos(envelope) => (Self::Paxos(envelope), None),
+            Part::Call(call) => (Self::Call(call), None),
+            Part::Reply(reply) => (Self::Reply(reply), None),
+            Part::Votes(run) => {
+                let (vote, rest) = run.split_first();
+                (Self::Paxos(vote), rest)
+            }
+        }
+    }
+
+    /// The same as a part of a pack, if it is of a kind that comes in numbers.
+    pub(crate) fn to_part(&self) -> Option<Part> {
+        match self {
+            Self::Paxos(envelope) => Some(Part::Paxos(envelope.clone())),
+            Self::Call(call) => Some(Part::Call(call.clone())),
+            Self::Reply(reply @ Reply { answer: Answer::Done(_), .. }) => Some(Part::Reply(reply.clone())),
+            _ => None,
+        }
+    }
+}
+
+fn lane_of(message: &Message) -> Lane {
+    match message {
+        // A decision or a hand-over that overtook its accepts would start a needless fetch.
+        Message::Accept { .. } | Message::Decide { .. } | Message::HandOver { .. } => Lane::Log,
+        Message::Promise { entries, .. } if !entries.is_empty() => Lane::Log,
+        Message::Chosen { .. } => Lane::Bulk,
+        _ => Lane::Control,
     }
 }

@@ -3,6 +3,7 @@
 //! Shards and the client's core see only [`link`]s. [`Endpoint`] provides them on a UDP socket,
 //! and the simulator provides them without one.
 
+mod actions;
 mod address;
 mod archive;
 pub mod certs;
@@ -14,16 +15,19 @@ mod framing;
 mod keyring;
 pub mod limits;
 pub mod link;
+mod pack;
 mod quic;
 mod tls;
 mod version;
 pub mod wire;
 
+pub use actions::LinkActions;
 pub use address::{AddressError, Cluster, NodeAddress};
 pub use codec::FrameError;
 pub use frame::{Frame, Lane};
 pub use framing::Reassembler;
 pub use keyring::Keyring;
-pub use quic::{Endpoint, config as quic_config};
+pub use pack::Pack;
+pub use quic::{Endpoint, udp_socket};
 pub use tls::{Credentials, Role, TlsError, plain_server};
 pub use version::WireVersion;

@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use loggos_core::limits::MIB;
+use loggos_core::limits::{KIB, MIB};
 
 /// Bytes in one frame: room for the largest request and what is wrapped around it.
 pub const FRAME_BYTES: usize = 5 * MIB;
+/// Bytes in a frame that may be packed with others. A larger one travels alone, and is not copied on arrival.
+pub const PART_BYTES: usize = 8 * KIB;
+/// Bytes in one pack of small frames.
+pub const PACK_BYTES: usize = 64 * KIB;
 /// Clients' links on one shard. Nodes have room beyond these.
 pub const CLIENT_LINKS: usize = 4096;
 /// All links on one shard, those that are still shaking hands included.
@@ -18,6 +22,8 @@ pub const CLIENT_WINDOW_BYTES: usize = 2 * MIB;
 pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
 /// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
 pub const LANE_BYTES: usize = 32 * MIB;
+/// The same at a client's end. It is more than a client holds of calls, so that none is dropped.
+pub const CALL_LANE_BYTES: usize = 96 * MIB;
 /// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
 pub const AUDIT_AHEAD: u64 = 1 << 14;
 

@@ -3,11 +3,9 @@
 //! A link joins two authenticated ends and carries whole frames. The cores assume nothing more:
 //! a frame may be lost, repeated or overtaken, and a link may die without a word.
 
-use std::collections::{BTreeMap, VecDeque};
-
 use bytes::Bytes;
 
-use crate::{Frame, Lane, NodeAddress, Role, WireVersion};
+use crate::{Lane, NodeAddress, Role, WireVersion};
 
 /// One link. No id is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -16,8 +14,16 @@ pub enum LinkId {
     Dialled(u64),
     /// The other end opened it, and the driver chose the number.
     Accepted(u64),
-    /// A node's own handle opened it, within the process.
+    /// A node's own handle opened it: within the process, or from a shard's socket to another node.
     Local(u64),
+}
+
+impl LinkId {
+    /// Its number, which a link of another kind may have too.
+    pub fn number(self) -> u64 {
+        let (Self::Dialled(number) | Self::Accepted(number) | Self::Local(number)) = self;
+        number
+    }
 }
 
 /// Why a link ended.
@@ -48,6 +54,20 @@ pub enum LinkEvent {
     Down(LinkId, Ending),
 }
 
+impl LinkEvent {
+    /// The link that it is about.
+    pub fn link(&self) -> LinkId {
+        let (Self::Up(link, ..) | Self::Frame(link, _) | Self::Down(link, _)) = *self;
+        link
+    }
+
+    /// The same, to be renamed.
+    pub fn link_mut(&mut self) -> &mut LinkId {
+        let (Self::Up(link, ..) | Self::Frame(link, _) | Self::Down(link, _)) = self;
+        link
+    }
+}
+
 /// What a core asks of the network.
 #[derive(Clone, Debug)]
 pub enum LinkAction {
@@ -59,61 +79,16 @@ pub enum LinkAction {
     Close(LinkId, Ending),
 }
 
-/// A core's queue of actions. It encodes each frame in its link's version, so that the core need not know
-/// that.
-#[derive(Debug, Default)]
-pub struct LinkActions {
-    queue: VecDeque<LinkAction>,
-    dialled: u64,
-    /// The open links that do not speak the newest version.
-    older: BTreeMap<LinkId, WireVersion>,
-}
-
-impl LinkActions {
-    /// Asks for a new link.
-    pub fn dial(&mut self, address: NodeAddress) -> LinkId {
-        self.dialled += 1;
-        self.queue.push_back(LinkAction::Dial(LinkId::Dialled(self.dialled), address));
-        LinkId::Dialled(self.dialled)
+impl LinkAction {
+    /// The link that it is about.
+    pub fn link(&self) -> LinkId {
+        let (Self::Dial(link, _) | Self::Send(link, ..) | Self::Close(link, _)) = *self;
+        link
     }
 
-    /// Takes note of a link that opens or ends. It must see each event before the core acts on it.
-    pub fn observe(&mut self, event: &LinkEvent) {
-        match *event {
-            LinkEvent::Up(link, _, version) if version < WireVersion::NEWEST => {
-                _ = self.older.insert(link, version)
-            }
-            LinkEvent::Down(link, _) => _ = self.older.remove(&link),
-            LinkEvent::Up(..) | LinkEvent::Frame(..) => {}
-        }
-    }
-
-    /// Sends a frame on one link. Returns false, and sends nothing, if the other end is too old to read it.
-    pub fn send(&mut self, link: LinkId, frame: &Frame) -> bool {
-        self.send_all([link], frame)
-    }
-
-    /// The same on several links. It encodes the frame at most once for each version.
-    pub fn send_all(&mut self, links: impl IntoIterator<Item = LinkId>, frame: &Frame) -> bool {
-        let (mut encoded, mut is_sent) = ([const { None }; WireVersion::ALL.len()], true);
-        for link in links {
-            let version = self.older.get(&link).copied().unwrap_or(WireVersion::NEWEST);
-            match encoded[version as usize - 1].get_or_insert_with(|| frame.encode_for(version)) {
-                Some(bytes) => self.queue.push_back(LinkAction::Send(link, frame.lane(), bytes.clone())),
-                None => is_sent = false,
-            }
-        }
-        is_sent
-    }
-
-    /// Ends a link.
-    pub fn close(&mut self, link: LinkId, ending: Ending) {
-        self.older.remove(&link);
-        self.queue.push_back(LinkAction::Close(link, ending));
-    }
-
-    /// The next action.
-    pub fn poll(&mut self) -> Option<LinkAction> {
-        self.queue.pop_front()
+    /// The same, to be renamed.
+    pub fn link_mut(&mut self) -> &mut LinkId {
+        let (Self::Dial(link, _) | Self::Send(link, ..) | Self::Close(link, _)) = self;
+        link
     }
 }

@@ -21,6 +21,11 @@ impl WireVersion {
         Self::ALL.into_iter().find(|&version| version as u16 == number)
     }
 
+    /// Whether small frames can travel together.
+    pub(crate) fn has_packs(self) -> bool {
+        self >= Self::V2
+    }
+
     /// Its name in the handshake.
     pub(crate) fn alpn(self) -> &'static [u8] {
         match self {

@@ -120,10 +120,19 @@ pub struct Chunk {
 }
 
 /// What a client says first, and whenever it doubts that the link is alive.
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Greeting {
     /// Whether the answer is to report on the shard's groups.
     pub wants_status: bool,
+    /// Whether the sender waits for the leaders to be spread. It counts only from an administrator.
+    pub wants_spread: bool,
+}
+
+impl Greeting {
+    /// One that asks for nothing more.
+    pub const PLAIN: Self = Self { wants_status: false, wants_spread: false };
+    /// One that asks for the status.
+    pub const STATUS: Self = Self { wants_status: true, wants_spread: false };
 }
 
 /// Answers a [`Greeting`].

@@ -2,6 +2,7 @@
 
 use loggos_core::{Bundle, ClientId, Slot, Stamp, Version, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::{Epoch, Membership};
 
@@ -30,6 +31,9 @@ impl Request {
     }
 }
 
+/// The requests of one slot. With many groups there is mostly one, and a batch then needs no allocation.
+pub type Requests = SmallVec<[Request; 1]>;
+
 /// The value of one slot. The default is the no-op that fills a gap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct Batch {
@@ -39,7 +43,7 @@ pub struct Batch {
     /// Every batch says so, and not only the first, because a recovery can lose any one slot.
     pub version: Version,
     /// The requests, run in order.
-    pub requests: Vec<Request>,
+    pub requests: Requests,
     /// A change of the group's voters.
     pub change: Option<Box<ConfigChange>>,
 }

@@ -31,11 +31,12 @@ mod message;
 mod outbox;
 pub mod register;
 mod replica;
+mod slot_map;
 mod tuning;
 mod voter_config;
 
 pub use ballot::{Ballot, Epoch, Term};
-pub use batch::{Batch, ConfigChange, Request};
+pub use batch::{Batch, ConfigChange, Request, Requests};
 pub use context::{Env, ReplicaContext};
 pub use delivery::Semantics;
 pub use limits::ProtocolLimits;

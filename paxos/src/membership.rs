@@ -61,6 +61,33 @@ impl Membership {
     }
 }
 
+/// Some of one membership's voters, as a bit for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Votes(u64);
+
+const _: () = assert!(NODES <= u64::BITS as usize);
+
+impl Votes {
+    /// Counts `member`, if it is a voter.
+    pub(crate) fn insert(&mut self, member: Member, membership: &Membership) {
+        if let Some(index) = membership.0.iter().position(|&voter| voter == member) {
+            self.0 |= 1 << index;
+        }
+    }
+
+    pub(crate) fn is_majority(self, membership: &Membership) -> bool {
+        self.0.count_ones() as usize > membership.0.len() / 2
+    }
+
+    /// The voters that are not among them.
+    pub(crate) fn missing(self, membership: &Membership) -> impl Iterator<Item = Member> {
+        (0..)
+            .zip(membership.voters())
+            .filter(move |(index, _)| self.0 >> index & 1 == 0)
+            .map(|(_, &voter)| voter)
+    }
+}
+
 impl Archive for Membership {
     type Archived = ArchivedVec<Archived<Member>>;
     type Resolver = VecResolver;
@@ -99,6 +126,19 @@ mod tests {
             assert!(of(size).has_majority(|voter| voter.node.0 < needed));
             assert!(!of(size).has_majority(|voter| voter.node.0 < needed - 1));
         }
+    }
+
+    #[test]
+    fn a_vote_counts_once_and_only_from_a_voter() {
+        let (membership, mut votes) = (of(3), Votes::default());
+        let [first, second, third] = membership.voters().try_into().unwrap();
+        for member in [second, second, Member { incarnation: Incarnation(8), ..first }] {
+            votes.insert(member, &membership);
+        }
+        assert!(!votes.is_majority(&membership));
+        assert_eq!(Vec::from_iter(votes.missing(&membership)), [first, third]);
+        votes.insert(third, &membership);
+        assert!(votes.is_majority(&membership));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use clap::{
     ArgAction, Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use loggos::{Builder, Io, Mode, Node, Reads};
+use loggos::{Builder, Io, Leaders, Mode, Node, Reads};
 use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA};
 use loggos_paxos::Tuning;
 
@@ -35,6 +35,9 @@ pub struct NodeFlags {
     /// How a leader confirms reads: by its lease, or by asking a quorum.
     #[arg(long, value_name = "lease|quorum", default_value_t)]
     pub reads: Reads,
+    /// auto gathers a shard's leaders on one node until that is busy; spread gives each node an equal share.
+    #[arg(long, value_name = "auto|spread", default_value_t)]
+    pub leaders: Leaders,
     /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused.
     #[arg(long, value_name = "SIZE", default_value_t = ByteSize(DEFAULT_QUOTA))]
     pub quota: ByteSize,
@@ -55,6 +58,7 @@ impl NodeFlags {
             format!("--pipeline={}", self.pipeline),
             format!("--max-batch={}", self.max_batch),
             format!("--reads={}", self.reads),
+            format!("--leaders={}", self.leaders),
             format!("--quota={}", self.quota.as_u64()),
             format!("--io={}", self.io),
             format!("--drain-timeout={}", self.drain_timeout),
@@ -73,7 +77,7 @@ impl NodeFlags {
     pub(crate) fn apply(&self, node: Builder) -> Builder {
         let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
         let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
-        let mut node = node.drain_timeout(self.drain_timeout.into());
+        let mut node = node.leaders(self.leaders).drain_timeout(self.drain_timeout.into());
         if let Some(replicas) = self.replicas {
             node = node.replicas(replicas);
         }

@@ -115,6 +115,7 @@ pub(crate) fn frame(frame: &Frame) -> String {
         }
         Frame::Map(map) => format!("map {}", epoch(map.epoch)),
         Frame::AdminRequest(_) => "admin request".into(),
+        Frame::Pack(_) => "pack".into(),
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
         Frame::Call(Call { id, group, body }) => match body {

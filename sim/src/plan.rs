@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::ShardLimits;
+use loggos::shard::{GatheringLimits, ShardLimits};
 use loggos_client::internal::ClientLimits;
-use loggos_core::{Mode, Reads};
+use loggos_core::{Leaders, Mode, Reads};
 use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
 use loggos_storage::WalLimits;
 
@@ -50,6 +50,8 @@ pub struct Plan {
     pub latency: Duration,
     /// The longest that a disk request takes, unless the disk stalls.
     pub disk_latency: Duration,
+    /// The processor time that a shard is told each of its turns has taken.
+    pub turn_cost: Duration,
     /// What the network does to frames.
     pub network_faults: NetworkFaults,
 }
@@ -104,6 +106,7 @@ impl Plan {
             timeout: Duration::from_secs(5),
             latency: Duration::from_millis(1),
             disk_latency: Duration::from_millis(1),
+            turn_cost: Duration::ZERO,
             network_faults: NetworkFaults::default(),
         }
     }
@@ -147,6 +150,7 @@ impl Plan {
             pipeline,
             max_batch: pick(rng, [1, 3, 100]),
             reads: pick(rng, [Reads::Lease, Reads::Lease, Reads::Quorum]),
+            leaders: pick(rng, [Leaders::Auto, Leaders::Auto, Leaders::Spread]),
         };
         let accept_ahead = pipeline * pick(rng, [1, 4, 100]);
         let (mut limits, client_limits) = shrunken(rng);
@@ -170,6 +174,7 @@ impl Plan {
             timeout: millis(rng, [300, 1500, 5000]),
             latency: millis(rng, [1, 3, 10]),
             disk_latency: millis(rng, [1, 5, 20]),
+            turn_cost: millis(rng, [0, 2, 6]),
             network_faults: NetworkFaults {
                 loss: chance(rng),
                 duplication: chance(rng),
@@ -252,6 +257,13 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     wal.group_bytes = 0;
     wal.write_bytes = pick(rng, [512, 65_536]);
     wal.backlog_bytes = pick(rng, [2048, 1 << 20]);
+    shard.gathering = GatheringLimits {
+        window: millis(rng, [100, 500]),
+        busy_bytes: pick(rng, [500, 1 << 20]),
+        hold: millis(rng, [300, 1500]),
+        memory: Duration::from_secs(4),
+        ..shard.gathering
+    };
     (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
 }
 

@@ -1,5 +1,7 @@
 //! From what an operator wants, and how the cluster is, to the next step.
 
+use loggos_net::wire::Greeting;
+
 use super::{
     Recovery,
     step::{Refusal, Step},
@@ -30,6 +32,14 @@ pub enum Goal {
 }
 
 impl Goal {
+    /// How to ask for the status. Adding and removing a node end only once the leaders are spread evenly.
+    pub(crate) fn greeting(&self) -> Greeting {
+        Greeting {
+            wants_spread: matches!(self, Self::Add(_) | Self::Remove(_) | Self::Shrink(_)),
+            ..Greeting::STATUS
+        }
+    }
+
     /// The next step, or why there must be none.
     pub(crate) fn next_step(&self, status: &Status) -> Result<Step, Refusal> {
         let view = || View::of(status);

@@ -20,24 +20,31 @@ use std::{
 
 pub use goal::Goal;
 use loggos_core::ClusterId;
-use loggos_net::{Role, wire::AdminRequest};
+use loggos_net::{
+    Role,
+    wire::{AdminRequest, Greeting},
+};
 pub use recovery::Recovery;
 pub use step::Step;
-use tokio::task::JoinSet;
+use tokio::{sync::Semaphore, task::JoinSet};
 pub use verification::{Comparison, Verification};
 
 use crate::{
-    Cause, Client, Cluster, Error, NodeAddress, Status, TlsError, Versions, quic::Quic, random::random_id,
-    survey, transport::Transport,
+    Cause, Client, Cluster, Error, NodeAddress, Status, TlsError, Versions,
+    links::Certificates,
+    random::random_id,
+    survey::{self, Surveyor},
 };
 
 /// The pause between two steps of an upgrade.
 const POLL: Duration = Duration::from_millis(50);
+/// Requests that are under way at once. Each has a socket of its own.
+const SENDS: usize = 64;
 
 /// A handle on a cluster, with an administrator's certificate. Its calls need a tokio runtime.
 pub struct Admin {
     cluster: Cluster,
-    quic: Quic,
+    surveyor: Surveyor,
     /// As of the last status, since the nodes that it was first given may all be removed.
     nodes: Vec<NodeAddress>,
 }
@@ -45,7 +52,8 @@ pub struct Admin {
 impl Admin {
     /// A handle with `ca.pem`, `admin.pem` and `admin.key` from the folder `certs`.
     pub fn connect(cluster: Cluster, certs: impl AsRef<Path>) -> Result<Self, TlsError> {
-        Ok(Self { quic: Quic::new(certs.as_ref(), Role::Admin)?, nodes: cluster.nodes().to_vec(), cluster })
+        let surveyor = Surveyor::new(Certificates::open(certs.as_ref(), Role::Admin)?, None);
+        Ok(Self { surveyor, nodes: cluster.nodes().to_vec(), cluster })
     }
 
     /// A new client with this certificate, for the calls that [need it](crate::StateMachine::needs_admin).
@@ -54,13 +62,16 @@ impl Admin {
     /// # Panics
     /// As [`Client::connect`] does.
     pub fn client(&self) -> Client {
-        Client::over(self.cluster.clone(), self.quic.clone())
+        Client::over(self.cluster.clone(), self.surveyor.certificates().clone())
     }
 
     /// Asks every node how it is.
     pub async fn status(&mut self) -> Result<Status, Error> {
-        let transport: Arc<dyn Transport> = Arc::new(self.quic.clone());
-        let status = survey::gather(&self.nodes, &transport, survey::PATIENCE).await?;
+        self.survey(Greeting::STATUS).await
+    }
+
+    async fn survey(&mut self, greeting: Greeting) -> Result<Status, Error> {
+        let status = self.surveyor.gather(&self.nodes, greeting, survey::PATIENCE).await?;
         self.nodes = status.nodes.iter().map(|node| node.address.clone()).collect();
         Ok(status)
     }
@@ -68,7 +79,7 @@ impl Admin {
     /// Takes the next step towards `goal`, and returns it. Call this, with a pause in between, until it is
     /// [`Step::Done`] or [`Step::NotStarted`].
     pub async fn pursue(&mut self, goal: &Goal) -> Result<Step, Error> {
-        let step = goal.next_step(&self.status().await?).map_err(refused)?;
+        let step = goal.next_step(&self.survey(goal.greeting()).await?).map_err(refused)?;
         let problem = self.send(step.requests()).await;
         let problem = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
         let waiting = |(node, _): &(NodeAddress, _)| Step::Wait {
@@ -115,9 +126,13 @@ impl Admin {
 
     /// Returns why one of the requests may not have arrived. Whether they worked shows in the next status.
     async fn send(&self, requests: &[(NodeAddress, AdminRequest)]) -> Option<String> {
+        let sockets = Arc::new(Semaphore::new(SENDS));
         let sending = JoinSet::from_iter(requests.iter().cloned().map(|(address, request)| {
-            let quic = self.quic.clone();
-            async move { survey::ask_shard(&quic, address, Some(request), survey::PATIENCE).await }
+            let (surveyor, sockets) = (self.surveyor.clone(), sockets.clone());
+            async move {
+                let _socket = sockets.acquire().await;
+                surveyor.send(address, request).await
+            }
         }));
         sending.join_all().await.into_iter().find_map(Result::err)
     }

@@ -22,7 +22,9 @@ impl<T> Router<T> {
             }
             LinkEvent::Frame(link, bytes) => {
                 let frame = Frame::decode(&bytes).map_err(|error| error.to_string());
-                if let Err(reason) = frame.and_then(|frame| self.handle_frame(link, frame, now)) {
+                if let Err(reason) = frame.and_then(|frame| {
+                    frame.unpack().try_for_each(|frame| self.handle_frame(link, frame, now))
+                }) {
                     self.nodes.close(link, Ending::Refused(reason), now);
                     self.handle_link_lost(link, now);
                 }
@@ -189,6 +191,7 @@ impl<T> Router<T> {
 
     /// Moves a group on from a failed attempt, unless an earlier failure has done so already.
     fn fail_over(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
+        self.next_sweep = now;
         let group = &mut self.groups[attempt.group];
         group.is_away |= attempt.kind == Kind::StaleRead;
         if group.leader == attempt.node && attempt.sent >= group.paused_until {

@@ -10,7 +10,11 @@ mod nodes;
 mod operation;
 mod queue;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 pub use limits::ClientLimits;
@@ -44,7 +48,7 @@ pub struct Router<T> {
     routing: Option<Routing>,
     groups: Vec<Group<T>>,
     /// The groups that may have something to send, in the order of their turns.
-    active: Vec<usize>,
+    active: VecDeque<usize>,
     attempts: BTreeMap<u64, Attempt>,
     last_attempt: u64,
     /// Attempts of this step that were not sent, because their node is too old to read them.
@@ -53,6 +57,8 @@ pub struct Router<T> {
     /// Operations that have been submitted, and whose outcomes have not been taken.
     pending: usize,
     next_tick: Instant,
+    /// Until then no operation times out, and no group is in trouble, so that a tick need not look at any.
+    next_sweep: Instant,
 }
 
 struct Group<T> {
@@ -96,19 +102,26 @@ impl<T> Router<T> {
             unrouted: Vec::new(),
             routing: None,
             groups: Vec::new(),
-            active: Vec::new(),
+            active: VecDeque::new(),
             attempts: BTreeMap::new(),
             last_attempt: 0,
             too_new: Vec::new(),
             outcomes: Vec::new(),
             pending: 0,
             next_tick: Instant::default(),
+            next_sweep: Instant::default(),
         }
+    }
+
+    /// Says which of its home node's `shards` it runs on. It then needs no link to that node's first.
+    pub fn set_home_shard(&mut self, shard: u16, shards: u16) {
+        self.nodes.set_known_shard(self.home, shard, shards);
     }
 
     /// Takes an operation with its command or query. It will have exactly one outcome.
     pub fn submit(&mut self, operation: Operation<T>, bytes: &[u8]) {
         self.pending += 1;
+        self.next_sweep = self.next_sweep.min(operation.deadline);
         self.enqueue(operation, bytes);
     }
 
@@ -118,15 +131,19 @@ impl<T> Router<T> {
             self.next_tick = now + self.tick_length();
             self.tick(now);
         }
-        let (mut active, mut recent) = (std::mem::take(&mut self.active), self.recent_requests(now));
-        active.retain(|&index| {
-            // A node pays far more for a request than for a command in it. So with many under way, a group
-            // waits its turn, and its calls gather.
-            let must_wait = recent >= self.limits.requests;
-            self.groups[index].is_active = must_wait || !self.send(index, &mut recent, now);
-            self.groups[index].is_active
-        });
-        self.active = active;
+        let (mut recent, mut stuck) = (self.recent_requests(now), 0);
+        // A node pays far more for a request than for a command in it. So with many under way, a group waits
+        // its turn, and its calls gather.
+        while recent < self.limits.requests
+            && let Some(&index) = self.active.get(stuck)
+        {
+            if self.send(index, &mut recent, now) {
+                self.groups[index].is_active = false;
+                self.active.swap_remove_front(stuck);
+            } else {
+                stuck += 1;
+            }
+        }
         self.refuse_too_new(now);
     }
 
@@ -141,7 +158,7 @@ impl<T> Router<T> {
     }
 
     /// The operations that have ended.
-    pub fn outcomes(&mut self) -> impl Iterator<Item = (T, Result<Bytes, Error>)> {
+    pub fn outcomes(&mut self) -> impl ExactSizeIterator<Item = (T, Result<Bytes, Error>)> {
         self.pending -= self.outcomes.len();
         self.outcomes.drain(..)
     }
@@ -181,7 +198,7 @@ impl<T> Router<T> {
 
     fn activate(&mut self, index: usize) {
         if !std::mem::replace(&mut self.groups[index].is_active, true) {
-            self.active.push(index);
+            self.active.push_back(index);
         }
     }
 
@@ -241,15 +258,24 @@ impl<T> Router<T> {
         }
         let resend = self.limits.resend;
         self.abandon(|attempt| now.since(attempt.sent) >= resend, now);
+        self.expire(now);
+    }
 
+    /// Fails the operations whose time is up. A step does that too.
+    pub fn expire(&mut self, now: Instant) {
         // Where waiting cannot help, operations that have not been sent fail at once.
         let (hopeless, unreachable) = (self.nodes.is_hopeless(), self.nodes.obstacle());
+        if now < self.next_sweep && !hopeless {
+            return;
+        }
         for (operation, _) in
             self.unrouted.extract_if(.., |(operation, _)| hopeless || now >= operation.deadline)
         {
             let cause = unreachable.clone().unwrap_or(Cause::Timeout);
             self.outcomes.push((operation.token, Err(Error::DidNotHappen(cause))));
         }
+        let deadlines = self.unrouted.iter().map(|(operation, _)| operation.deadline);
+        self.next_sweep = deadlines.min().unwrap_or(Instant(u64::MAX));
         for index in 0..self.groups.len() {
             let group = &mut self.groups[index];
             group.is_away &= !group.queues[Kind::StaleRead as usize].is_empty();
@@ -267,6 +293,9 @@ impl<T> Router<T> {
                     &mut self.outcomes,
                 );
             }
+            let is_troubled = group.is_away || group.no_quorum_since.is_some();
+            let deadlines = group.queues.iter().filter_map(GroupQueue::first_deadline);
+            self.next_sweep = deadlines.chain(is_troubled.then_some(now)).fold(self.next_sweep, Instant::min);
             self.activate(index);
         }
     }

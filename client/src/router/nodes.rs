@@ -12,8 +12,8 @@ use loggos_core::{
     shard_of,
 };
 use loggos_net::{
-    Cluster, Frame, NodeAddress,
-    link::{Ending, LinkAction, LinkActions, LinkEvent, LinkId},
+    Cluster, Frame, LinkActions, NodeAddress,
+    link::{Ending, LinkAction, LinkEvent, LinkId},
     wire::{Greeting, Welcome},
 };
 use loggos_paxos::Epoch;
@@ -43,6 +43,8 @@ struct Node {
     /// Whether the map no longer has it. Its place is then free for another.
     is_removed: bool,
     shards: u16,
+    /// The shard to which a link is kept even if no call needs it.
+    known_shard: u16,
     links: BTreeMap<u16, LinkId>,
     /// Why its last link ended, until one works again.
     last_error: Option<Ending>,
@@ -108,6 +110,10 @@ impl Nodes {
 
     pub(super) fn len(&self) -> usize {
         self.nodes.len()
+    }
+
+    pub(super) fn set_known_shard(&mut self, node: usize, shard: u16, shards: u16) {
+        (self.nodes[node].known_shard, self.nodes[node].shards) = (shard, shards);
     }
 
     pub(super) fn max_batch(&self) -> usize {
@@ -259,7 +265,7 @@ impl Nodes {
             self.follow_map(welcome.nodes);
             // An idle client too, or it could be left with only nodes that are gone.
             for node in 0..self.len() {
-                self.dial(node, 0, now);
+                self.dial(node, self.nodes[node].known_shard, now);
             }
         }
         Ok(Some(welcome.groups))
@@ -321,7 +327,7 @@ impl Nodes {
         self.handle_down(id, ending, now);
     }
 
-    /// Keeps a link to each node's first shard, prods the quiet links, and returns the dead ones.
+    /// Keeps a link to each node, prods the quiet links, and returns the dead ones.
     /// A slow request is told from a dead node by whether a greeting still gets its answer.
     pub(super) fn tick(&mut self, now: Instant) -> Vec<LinkId> {
         let mut dead = Vec::new();
@@ -342,7 +348,7 @@ impl Nodes {
             self.close(id, Ending::Lost("no answer".into()), now);
         }
         for node in 0..self.len() {
-            self.dial(node, 0, now);
+            self.dial(node, self.nodes[node].known_shard, now);
         }
         dead
     }
@@ -373,7 +379,7 @@ impl Nodes {
     }
 }
 
-const GREETING: Frame = Frame::Greeting(Greeting { wants_status: false });
+const GREETING: Frame = Frame::Greeting(Greeting::PLAIN);
 
 impl Node {
     fn new(address: NodeAddress) -> Self {
@@ -383,6 +389,7 @@ impl Node {
             alternatives: VecDeque::new(),
             is_removed: false,
             shards: 1,
+            known_shard: 0,
             links: BTreeMap::new(),
             last_error: None,
             rejection: None,

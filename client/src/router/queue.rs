@@ -82,6 +82,13 @@ impl<T> GroupQueue<T> {
         self.builders.iter().any(|builder| !builder.operations.is_empty()) || !self.batches.is_empty()
     }
 
+    /// None of its operations times out before this.
+    pub(super) fn first_deadline(&self) -> Option<Instant> {
+        let open = self.builders.iter().flat_map(|builder| builder.operations.iter().flatten());
+        let batches = self.batches.iter().chain(self.in_flight.values().map(|request| &request.batch));
+        open.map(|operation| operation.deadline).chain(batches.map(|batch| batch.first_deadline)).min()
+    }
+
     /// The lowest sequence number whose answer may still be wanted.
     pub(super) fn acknowledged(&self) -> u64 {
         self.in_flight.keys().next().copied().unwrap_or(self.next_sequence)

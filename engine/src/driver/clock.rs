@@ -1,6 +1,6 @@
 //! The real clocks.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use loggos_core::{Instant, Stamp};
 use rustix::time::{ClockId, clock_gettime};
@@ -13,4 +13,9 @@ pub(crate) fn now() -> Instant {
 
 pub(crate) fn stamp() -> Stamp {
     Stamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64)
+}
+
+/// The processor time that this thread has used. Unlike the other clocks, it takes a system call.
+pub(crate) fn thread_cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

@@ -1,18 +1,21 @@
 //! How other threads reach a shard.
 
-use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc, thread};
+use std::{
+    io,
+    net::SocketAddr,
+    os::fd::OwnedFd,
+    sync::Arc,
+    task::{Wake, Waker},
+    thread,
+};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_core::limits::THREAD_QUEUE;
-use loggos_net::{
-    Credentials,
-    link::{LinkEvent, LinkId},
-};
+use loggos_net::{Credentials, link::LinkId, wire::Welcome};
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
 
-use super::local_link::LocalLink;
 use crate::{Error, Metrics, NodeAddress, shard::DiskTask};
 
 pub(crate) enum Command {
@@ -26,14 +29,12 @@ pub(crate) enum Command {
     JobDone,
     /// A disk task to a shared disk has ended.
     DiskTaskDone(Box<thread::Result<DiskTask>>),
-    /// The node's own handle opens a link.
-    Open(LinkId, LocalLink),
-    /// Something has happened on such a link.
-    Link(LinkEvent),
     /// The node's certificates have changed.
     Certify(Credentials),
     /// Someone wants the shard's figures.
     Measure(oneshot::Sender<Metrics>),
+    /// The node's own handle wants the shard's status.
+    Describe(oneshot::Sender<Welcome>),
     /// A test cuts the node off from these others.
     Ignore(Vec<String>),
     Stop,
@@ -61,8 +62,19 @@ impl Mailbox {
         }
     }
 
+    /// Wakes the shard with no command.
+    pub(crate) fn waker(&self) -> Waker {
+        Arc::new(self.clone()).into()
+    }
+
     fn ring(&self) {
         let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+    }
+}
+
+impl Wake for Mailbox {
+    fn wake(self: Arc<Self>) {
+        self.ring();
     }
 }
 

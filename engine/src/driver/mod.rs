@@ -5,16 +5,17 @@
 
 pub(crate) mod certs;
 pub(crate) mod clock;
+mod handle_links;
+mod home;
 mod inbox;
-mod local;
-mod local_link;
 mod portable;
 mod pump;
 pub(crate) mod resolver;
 mod uring;
 
+pub(crate) use handle_links::HandleLinks;
+pub(crate) use home::OwnNode;
 pub(crate) use inbox::{Command, Inbox, Mailbox};
-pub(crate) use local::Local;
 pub(crate) use pump::Pump;
 
 use crate::{Error, Io, StateMachine};

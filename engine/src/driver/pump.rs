@@ -1,7 +1,6 @@
 //! One turn of a shard against the real network.
 
 use std::{
-    collections::BTreeMap,
     net::SocketAddr,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::Arc,
@@ -21,7 +20,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Command, Inbox, Mailbox, clock, local_link::LocalLink, resolver};
+use super::{Command, HandleLinks, Inbox, Mailbox, clock, resolver};
 use crate::{
     Error, Metrics, NodeAddress, StateMachine,
     shard::{DiskTask, Job, Shard},
@@ -30,7 +29,7 @@ use crate::{
 type Helper<T> = (Sender<T>, JoinHandle<()>);
 type Finished<M> = (Job<M>, Result<(), loggos_storage::Error>);
 
-/// A shard with its socket, its inbox and its helper threads. A driver calls
+/// A shard with its socket, its inbox, its share of the handle and its helper threads. A driver calls
 /// [`begin_turn`](Self::begin_turn), starts the disk request that it returns, calls
 /// [`end_turn`](Self::end_turn), and waits.
 pub(crate) struct Pump<M> {
@@ -45,8 +44,11 @@ pub(crate) struct Pump<M> {
     workers: Vec<Helper<Job<M>>>,
     /// By [`DiskTask::lane`]. They are never waited for, since a shared disk may hang for ever.
     runners: Vec<Sender<DiskTask>>,
-    locals: BTreeMap<LinkId, LocalLink>,
+    handle: HandleLinks,
     finished: Receiver<thread::Result<Finished<M>>>,
+    /// What the socket has reported.
+    received: Vec<LinkEvent>,
+    /// What the shard has yet to hear of.
     events: Vec<LinkEvent>,
 }
 
@@ -55,6 +57,7 @@ impl<M: StateMachine> Pump<M> {
         shard: Shard<M>,
         endpoint: Endpoint,
         inbox: Inbox,
+        handle: HandleLinks,
         siblings: Arc<[Mailbox]>,
         directory: Option<Directory>,
         shared_disks: usize,
@@ -91,7 +94,7 @@ impl<M: StateMachine> Pump<M> {
             helper.map(|(tasks, _)| tasks)
         };
         let runners = (0..shared_disks * DiskTask::LANES).map(runner).collect::<Result<_, _>>()?;
-        let (disk, events, locals) = (disk.transpose()?, Vec::new(), BTreeMap::new());
+        let (disk, received, events) = (disk.transpose()?, Vec::new(), Vec::new());
         Ok(Self {
             shard,
             endpoint,
@@ -102,17 +105,26 @@ impl<M: StateMachine> Pump<M> {
             disk,
             workers,
             runners,
-            locals,
+            handle,
             finished,
+            received,
             events,
         })
     }
 
     /// Reads all input, steps the groups, and sends their accepts, ahead of this node's own write.
     pub(super) fn begin_turn(&mut self) -> Result<Option<Arc<DiskRequest>>, Error> {
-        self.endpoint.receive(&mut self.events);
+        self.endpoint.read(&mut self.received);
+        self.endpoint.poll(&mut self.received);
+        for event in self.received.drain(..) {
+            match event.link() {
+                LinkId::Local(_) => self.handle.handle_link(event),
+                _ => self.events.push(event),
+            }
+        }
+        self.handle.turn(&mut self.events);
         let commands = self.inbox.take();
-        // Read after the frames, or a pause in between could serve a new read under an old lease.
+        // Read after the frames and the calls, or a pause in between could serve a new read under an old lease.
         let now = clock::now();
         for command in commands {
             match command {
@@ -130,16 +142,13 @@ impl<M: StateMachine> Pump<M> {
                 Command::DiskTaskDone(task) => {
                     self.shard.handle_disk_task_done(task.unwrap_or_else(|panic| resume_unwind(panic)), now)
                 }
-                Command::Open(link, local) => {
-                    self.locals.insert(link, local);
+                Command::Certify(credentials) => {
+                    self.endpoint.certify(&credentials);
+                    self.endpoint.evict_untrusted(&mut self.received);
                 }
-                Command::Link(event) => {
-                    if let LinkEvent::Down(link, _) = &event {
-                        self.locals.remove(link);
-                    }
-                    self.events.push(event);
+                Command::Describe(reply) => {
+                    let _ = reply.send(self.shard.welcome(true, now));
                 }
-                Command::Certify(credentials) => self.endpoint.certify(&credentials, &mut self.events),
                 Command::Measure(reply) => {
                     let _ = reply.send(self.metrics(now));
                 }
@@ -148,6 +157,9 @@ impl<M: StateMachine> Pump<M> {
             }
         }
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
+        if now >= self.shard.deadline() {
+            self.shard.set_cpu_time(clock::thread_cpu_time());
+        }
         self.shard.step(now, clock::stamp());
         while let Some(task) = self.shard.poll_disk_task() {
             assert!(self.runners[task.lane()].send(task).is_ok(), "the runners outlive the shard");
@@ -163,23 +175,28 @@ impl<M: StateMachine> Pump<M> {
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.
     pub(super) fn end_turn(&mut self) -> Option<Duration> {
-        let backlog =
-            |link| self.locals.get(&link).map_or_else(|| self.endpoint.backlog(link), LocalLink::backlog);
-        self.shard.deliver(clock::now(), backlog);
+        self.shard.deliver(clock::now(), |link| self.endpoint.backlog(link));
         self.transmit();
         while let Some(job) = self.shard.poll_job() {
             assert!(self.workers[job.lane()].0.send(job).is_ok(), "the workers outlive the shard");
         }
-        let quic =
-            self.endpoint.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
-        (!self.shard.is_stopped()).then(|| self.shard.deadline().since(clock::now()).min(quic))
+        if self.shard.is_stopped() {
+            return None;
+        }
+        if !self.events.is_empty() || !self.received.is_empty() || self.handle.has_events() {
+            return Some(Duration::ZERO);
+        }
+        let timers = self.endpoint.deadline().into_iter().chain(self.handle.deadline());
+        let wait = timers.min().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
+        Some(self.shard.deadline().since(clock::now()).min(wait))
     }
 
-    /// Blocks until the socket or the inbox has something, for `wait` at most.
+    /// Blocks until the inbox has something or the socket is ready, for `wait` at most.
     pub(super) fn await_input(&mut self, wait: Duration) -> Result<(), Error> {
+        let room = if self.endpoint.is_blocked() { PollFlags::OUT } else { PollFlags::empty() };
         let mut sources = [
             PollFd::new(self.inbox.bell(), PollFlags::IN),
-            PollFd::new(self.endpoint.socket(), PollFlags::IN),
+            PollFd::new(self.endpoint.socket(), PollFlags::IN | room),
         ];
         match poll(&mut sources, Timespec::try_from(wait).ok().as_ref()) {
             Ok(_) if sources[0].revents().contains(PollFlags::IN) => self.inbox.silence(),
@@ -204,21 +221,26 @@ impl<M: StateMachine> Pump<M> {
 
     fn transmit(&mut self) {
         while let Some(action) = self.shard.poll_link() {
-            match action {
-                LinkAction::Send(link @ LinkId::Local(_), _, frame) => {
-                    if let Some(local) = self.locals.get(&link) {
-                        local.send(frame.clone());
-                    }
-                }
-                LinkAction::Close(link @ LinkId::Local(_), _) => {
-                    self.locals.remove(&link);
-                }
-                LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
-                LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
-                LinkAction::Dial(link, address) => self.dial(link, address),
+            match action.link() {
+                LinkId::Local(_) => self.handle.handle_shard_action(action),
+                _ => self.act(action),
             }
         }
+        if self.handle.has_events() {
+            self.handle.turn(&mut self.events);
+        }
+        while let Some(action) = self.handle.poll_link() {
+            self.act(action);
+        }
         self.endpoint.flush();
+    }
+
+    fn act(&mut self, action: LinkAction) {
+        match action {
+            LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
+            LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
+            LinkAction::Dial(link, address) => self.dial(link, address),
+        }
     }
 
     fn dial(&mut self, link: LinkId, address: NodeAddress) {
@@ -231,18 +253,19 @@ impl<M: StateMachine> Pump<M> {
 
     fn connect(&mut self, link: LinkId, address: &NodeAddress, socket: SocketAddr) {
         if let Err(ending) = self.endpoint.dial(link, &address.name, socket) {
-            self.events.push(LinkEvent::Down(link, ending));
+            self.received.push(LinkEvent::Down(link, ending));
         }
     }
 
     fn fail(&mut self, link: LinkId, reason: String) {
-        self.events.push(LinkEvent::Down(link, Ending::Lost(reason)));
+        self.received.push(LinkEvent::Down(link, Ending::Lost(reason)));
     }
 }
 
 impl<M> Drop for Pump<M> {
     /// Waits for the helpers that use the directory, so that it is unlocked once the node has stopped.
     fn drop(&mut self) {
+        self.endpoint.close_all(&Ending::Lost("the node has stopped".into()));
         // They could be waiting for room in the inbox.
         self.inbox.close();
         let disk = self.disk.take().map(|(_, thread)| thread);

@@ -55,12 +55,12 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
     let socket = pump.endpoint.socket().try_clone().map_err(Error::system("watch the socket"))?;
     let socket = PollableFd::new(socket).map_err(Error::system("watch the socket"))?;
     let bell = PollableFd::new(pump.inbox.bell().clone()).map_err(Error::system("watch the inbox"))?;
-    let (mut socket_state, mut bell_state) = (PollState::new(), PollState::new());
+    let [mut socket_state, mut room_state, mut bell_state] = std::array::from_fn(|_| PollState::new());
     let (mut log, mut turns) = (Log::default(), 0);
     loop {
         turns = (turns + 1) % REARM_TURNS;
         if turns == 0 {
-            (socket_state, bell_state) = (PollState::new(), PollState::new());
+            [socket_state, room_state, bell_state] = std::array::from_fn(|_| PollState::new());
             visit_ring(&bell).await?;
         }
         if let Some(request) = pump.begin_turn()? {
@@ -87,8 +87,9 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
         let mut timer = pin!(glommio::timer::sleep(wait));
         let (written, has_rung) = poll_fn(|cx| {
             let (written, has_rung) = (log.poll(cx), bell.poll_readable(cx, &mut bell_state).is_ready());
-            let is_readable = socket.poll_readable(cx, &mut socket_state).is_ready();
-            if written.is_some() || has_rung || is_readable || timer.as_mut().poll(cx).is_ready() {
+            let is_ready = socket.poll_readable(cx, &mut socket_state).is_ready()
+                || (pump.endpoint.is_blocked() && socket.poll_writable(cx, &mut room_state).is_ready());
+            if written.is_some() || has_rung || is_ready || timer.as_mut().poll(cx).is_ready() {
                 Poll::Ready((written, has_rung))
             } else {
                 Poll::Pending

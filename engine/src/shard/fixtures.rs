@@ -84,7 +84,7 @@ pub(super) fn frames(output: &mut Output) -> Vec<Frame> {
         LinkAction::Send(_, _, bytes) => Some(Frame::decode(&bytes).unwrap()),
         LinkAction::Dial(..) | LinkAction::Close(..) => None,
     };
-    actions(output).into_iter().filter_map(frame).collect()
+    actions(output).into_iter().filter_map(frame).flat_map(Frame::unpack).collect()
 }
 
 /// Groups on a back end, with no peers. Jobs are done at once, and the log's writes only when a test says.

@@ -8,7 +8,7 @@ use loggos_core::{Instant, Slot, StateMachine};
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkEvent, LinkId},
-    wire::{AdminRequest, Call, Hello},
+    wire::{AdminRequest, Call, Greeting, Hello},
 };
 use loggos_paxos::{Envelope, Message, NotLeader, Span};
 
@@ -37,7 +37,9 @@ impl<M: StateMachine> Shard<M> {
             }
             LinkEvent::Frame(link, bytes) => {
                 let frame = Frame::decode(&bytes).map_err(|error| error.to_string());
-                if let Err(reason) = frame.and_then(|frame| self.handle_frame(link, frame, now)) {
+                if let Err(reason) = frame.and_then(|frame| {
+                    frame.unpack().try_for_each(|frame| self.handle_frame(link, frame, now))
+                }) {
                     let ending = Ending::Refused(reason);
                     self.forget_link(link, &ending, now);
                     self.output.links().close(link, ending);
@@ -126,7 +128,12 @@ impl<M: StateMachine> Shard<M> {
         match self.clients.handle_frame(link, frame, now)? {
             None => {}
             Some(Wanted::Peering(role, hello)) => self.handle_hello(link, &role, hello, now)?,
-            Some(Wanted::Welcome { wants_status }) => self.send_welcome(link, wants_status, now),
+            Some(Wanted::Welcome(Greeting { wants_status, wants_spread })) => {
+                if wants_spread {
+                    self.spread_leaders(now);
+                }
+                self.send_welcome(link, wants_status, now)
+            }
             Some(Wanted::Call { call, is_admin }) => self.handle_call(link, call, is_admin, now),
             Some(Wanted::Admin(request)) => {
                 self.handle_admin_request(request, now)?;
@@ -143,7 +150,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// Gives a call to its group, which answers in [`deliver`](Self::deliver), or else refuses it now.
     fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
-        let (caller, group) = (Caller { link, id: call.id }, call.group);
+        let (caller, group, cost) = (Caller { link, id: call.id }, call.group, call.body.items().cost());
         let Self { node, groups, backend, quota, limits, output, .. } = self;
         let admission = Admission { groups, backend: &**backend, quota, limits, now };
         let admitted = admission.check(&call, is_admin, output).and_then(|()| {
@@ -151,11 +158,16 @@ impl<M: StateMachine> Shard<M> {
             groups.admit(group, caller, call.body, replier).map_err(|NotLeader| Rejection::NotLeader)
         });
         let answer = match admitted {
-            Ok(()) => return,
+            Ok(()) => return self.gathering.note_call(cost),
             Err(Rejection::NotLeader) => self.health(now).redirect(group),
             Err(Rejection::Answer(answer)) => answer,
         };
         Replier::new(now, self.node.map(), &mut self.output, &|_| 0).answer(caller, Slot(0), answer);
+    }
+
+    /// Has the leaders spread for a while, because an administrator waits for that.
+    pub fn spread_leaders(&mut self, now: Instant) {
+        self.gathering.spread(now);
     }
 
     /// Takes an administrator's request. It may come to nothing, and does no harm if it is repeated.

@@ -7,6 +7,8 @@ use loggos_net::limits::LinkLimits;
 use loggos_paxos::ProtocolLimits;
 use loggos_storage::WalLimits;
 
+use super::gathering::GatheringLimits;
+
 /// A shard's bounds and time-outs. Tests shrink them, so that edge cases become routine.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ShardLimits {
@@ -16,6 +18,8 @@ pub struct ShardLimits {
     pub link: LinkLimits,
     /// Those of its log.
     pub wal: WalLimits,
+    /// When leaders are spread.
+    pub gathering: GatheringLimits,
     /// How long one disk request may take before the shard stops leading.
     pub disk_stall: Duration,
     /// How long a shard's log is idle before its last write is sealed.
@@ -51,6 +55,7 @@ impl Default for ShardLimits {
             protocol: Arc::default(),
             link: LinkLimits::default(),
             wal: WalLimits::default(),
+            gathering: GatheringLimits::default(),
             disk_stall: ms(2000),
             seal_after: ms(200),
             disk_retry: ms(500),

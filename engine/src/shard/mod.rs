@@ -23,6 +23,7 @@ mod completions;
 #[cfg(test)]
 mod fixtures;
 mod frames;
+mod gathering;
 mod groups;
 mod health;
 mod identity;
@@ -41,11 +42,13 @@ mod snapshot_transfer;
 mod start;
 mod warnings;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use backend::Backend;
 pub use backend::DiskTask;
 use clients::Clients;
+use gathering::Gathering;
+pub use gathering::GatheringLimits;
 pub use groups::Group;
 use groups::{Groups, RecoveredGroups};
 use health::Health;
@@ -79,6 +82,7 @@ pub struct Shard<M> {
     peers: Peers,
     clients: Clients,
     groups: Groups<M>,
+    gathering: Gathering,
     backend: Box<dyn Backend<M>>,
     sender: SnapshotSender,
     receiver: SnapshotReceiver,
@@ -105,6 +109,7 @@ impl<M: StateMachine> Shard<M> {
             peers: Peers::new(setup.limits.clone()),
             clients: Clients::default(),
             groups: Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable()),
+            gathering: Gathering::new(setup.tuning.leaders, setup.limits.gathering, now),
             backend,
             sender: SnapshotSender::new(setup.limits.clone()),
             receiver: SnapshotReceiver::new(setup.limits.clone()),
@@ -120,6 +125,11 @@ impl<M: StateMachine> Shard<M> {
         shard.follow_map(now);
         shard.groups.update_reached();
         shard
+    }
+
+    /// Takes the processor time that its thread has used so far. Once for each tick is enough.
+    pub fn set_cpu_time(&mut self, total: Duration) {
+        self.gathering.set_cpu_time(total);
     }
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
@@ -198,6 +208,8 @@ impl<M: StateMachine> Shard<M> {
         let Self { node, peers, groups, backend, output, .. } = self;
         output.meter().log_elections(node.map(), backend.vacancy());
         self.quota.post(node.shard(), groups.state_bytes());
+        let gathers = self.gathering.tick(node.map().map(Arc::as_ref), groups.waiting_bytes(), now);
+        peers.set_gathering(node.shard(), gathers);
         peers.tick(backend.is_fit(now));
         backend.tick(groups, peers.detector(), self.shutdown.is_requested(), now);
         peers.close_silent(node, output, now);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use loggos_core::Instant;
-use loggos_net::link::LinkActions;
+use loggos_net::LinkActions;
 
 use super::{meter::Meter, warnings::Warnings};
 use crate::Metrics;

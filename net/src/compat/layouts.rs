@@ -1,10 +1,12 @@
 //! The types that release 1 archives otherwise than today. No field or variant here may ever change.
 
 use bytes::Bytes;
-use loggos_core::{Bundle, ClientId, ClusterId, GroupId, InPlace, Incarnation, Mode, Slot, Stamp};
+use loggos_core::{
+    Bundle, ClientId, ClusterId, GroupId, Incarnation, Instant, Mode, Slot, Stamp, Unarchiver,
+};
 use loggos_paxos::{
     Ballot, ConfigChange, Epoch, Member, Membership, Span,
-    election::{Heartbeat, HeartbeatReply},
+    election::{Contact, HeartbeatReply, LeaseRequest},
     founding::ClusterSettings,
     map::MapV1,
 };
@@ -13,7 +15,7 @@ use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError};
 use crate::{
     NodeAddress,
     archive::{Buffer, frames},
-    wire::{Audit, Chunk, DiskStatus, Finding, Greeting, Pull, Standing},
+    wire::{Audit, Chunk, DiskStatus, Finding, Pull, Standing},
 };
 
 frames! {
@@ -65,6 +67,18 @@ layouts! {
         Joining,
         Founded(ClusterId),
     }
+
+    struct Heartbeat {
+        sent: Instant,
+        health: Health,
+        map: Epoch,
+        version: u64,
+        requests: Option<Vec<LeaseRequest>>,
+    }
+
+    struct Health { restarts: u32, your_restarts: u32, fit: bool, is_draining: bool, reaches: Vec<Contact> }
+
+    struct Greeting { wants_status: bool }
 
     struct Envelope { group: GroupId, from: Member, message: Message }
 

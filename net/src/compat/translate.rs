@@ -3,14 +3,14 @@
 use loggos_core::{Bundle, Support, Version};
 use loggos_paxos as paxos;
 use loggos_paxos::{
-    founding,
-    founding::Charter,
+    election,
+    founding::{self, Charter},
     map::{Map, MapV1},
 };
 
 use super::layouts::{
-    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Hello, LogEntry, Message, ReplicaStatus,
-    Reply, Request, Stage, Welcome,
+    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Greeting, Health, Heartbeat, Hello,
+    LogEntry, Message, ReplicaStatus, Reply, Request, Stage, Welcome,
 };
 use crate::wire;
 
@@ -30,6 +30,16 @@ impl<New, Old: Translate<New>> Translate<Vec<New>> for Vec<Old> {
 
     fn downgrade(new: Vec<New>) -> Option<Self> {
         new.into_iter().map(Old::downgrade).collect()
+    }
+}
+
+impl Translate<paxos::Requests> for Vec<Request> {
+    fn upgrade(self) -> paxos::Requests {
+        self.into_iter().map(Request::upgrade).collect()
+    }
+
+    fn downgrade(new: paxos::Requests) -> Option<Self> {
+        new.into_iter().map(Request::downgrade).collect()
     }
 }
 
@@ -92,12 +102,38 @@ macro_rules! translate_enum {
 
 translate_enum! {
     Frame => crate::Frame,
-    same { [Heartbeat(body)] [HeartbeatReply(body)] [Greeting(body)] [Pull(body)] [Chunk(body)] }
+    same { [HeartbeatReply(body)] [Pull(body)] [Chunk(body)] }
     nested {
         body in [Hello(body)] body in [Paxos(body)] body in [Welcome(body)] body in [Call(body)]
-        body in [Reply(body)] body in [Map(body)] body in [AdminRequest(body)]
+        body in [Reply(body)] body in [Map(body)] body in [AdminRequest(body)] body in [Heartbeat(body)]
+        body in [Greeting(body)]
     }
+    added { [Pack(_)] }
+}
+
+translate_struct! {
+    Heartbeat => election::Heartbeat,
+    same { sent map version requests }
+    nested { health }
     added {}
+}
+
+translate_struct! {
+    Health => election::Health,
+    same { restarts your_restarts fit is_draining reaches }
+    nested {}
+    added { gathers: false }
+}
+
+impl Translate<wire::Greeting> for Greeting {
+    /// An administrator's program of release 1 may be waiting for the leaders to spread, and cannot say so.
+    fn upgrade(self) -> wire::Greeting {
+        wire::Greeting { wants_status: self.wants_status, wants_spread: self.wants_status }
+    }
+
+    fn downgrade(new: wire::Greeting) -> Option<Self> {
+        Some(Self { wants_status: new.wants_status })
+    }
 }
 
 translate_struct! {

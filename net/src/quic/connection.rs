@@ -9,18 +9,18 @@ use bytes::Bytes;
 use quinn_proto::{Dir, Event, StreamEvent, StreamId};
 use rustls::pki_types::CertificateDer;
 
-use super::config;
+use super::config::{self, Purpose};
 use crate::{
     Credentials, FrameError, Lane, Reassembler, Role, WireVersion,
-    limits::{CLIENT_WINDOW_BYTES, LANE_BYTES},
+    limits::{CALL_LANE_BYTES, CLIENT_WINDOW_BYTES, LANE_BYTES},
     link::{Ending, LinkEvent, LinkId},
 };
 
 pub(super) struct Connection {
     pub(super) quic: quinn_proto::Connection,
     pub(super) link: LinkId,
-    /// Whether something has happened that may give it something to send.
-    pub(super) is_dirty: bool,
+    /// The most that may wait on one lane.
+    lane_bytes: usize,
     is_up: bool,
     /// The name of the node at the other end, if it is one.
     pub(super) node: Option<String>,
@@ -36,11 +36,11 @@ struct Outgoing {
 }
 
 impl Connection {
-    pub(super) fn new(quic: quinn_proto::Connection, link: LinkId) -> Self {
+    pub(super) fn new(quic: quinn_proto::Connection, link: LinkId, purpose: Purpose) -> Self {
         Self {
             quic,
             link,
-            is_dirty: true,
+            lane_bytes: if purpose == Purpose::Calling { CALL_LANE_BYTES } else { LANE_BYTES },
             is_up: false,
             node: None,
             outgoing: Default::default(),
@@ -51,17 +51,16 @@ impl Connection {
     /// Queues a frame, or drops it if the other end has stopped reading.
     pub(super) fn send(&mut self, lane: Lane, frame: Bytes) {
         let outgoing = &mut self.outgoing[lane as usize];
-        if self.is_up && outgoing.bytes + frame.len() <= LANE_BYTES {
+        if self.is_up && outgoing.bytes + frame.len() <= self.lane_bytes {
             outgoing.bytes += frame.len();
             outgoing.frames.push_back(frame);
-            self.is_dirty = true;
         }
     }
 
     pub(super) fn close(&mut self, now: Instant, ending: &Ending) {
         let (code, reason) = config::farewell(ending);
         self.quic.close(now, code, reason);
-        (self.is_dirty, self.is_up) = (true, false);
+        self.is_up = false;
         (self.outgoing, self.incoming) = Default::default();
     }
 

@@ -6,7 +6,7 @@
 use std::io::{self, Cursor, Read};
 
 use bytes::Bytes;
-use loggos_core::{InPlace, Mismatch, Slot, Stamp, StateMachine, Unreadable, Version};
+use loggos_core::{Mismatch, Slot, Stamp, StateMachine, Unarchiver, Unreadable, Version};
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
 
 use super::{Delivery, sessions::Table};
@@ -71,7 +71,7 @@ impl<M: StateMachine> Delivery<M> {
         archive.extend_from_reader(&mut image.take(u64::from_le_bytes(length)))?;
         let archive = Bytes::from_owner(archive);
         let engine: Engine = rkyv::access::<Archived<Engine>, BoxedError>(&archive)
-            .and_then(|engine| rkyv::api::deserialize_using(engine, &mut InPlace(&archive)))
+            .and_then(|engine| rkyv::api::deserialize_using(engine, &mut Unarchiver::InPlace(&archive)))
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
 
         let is_later = engine.applied > self.applied();

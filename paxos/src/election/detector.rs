@@ -44,8 +44,16 @@ pub struct Health {
     pub fit: bool,
     /// Whether it would rather lead nothing.
     pub is_draining: bool,
+    /// Whether it agrees that the groups of a shard should have one leader between them.
+    pub gathers: bool,
     /// The shards that answer it.
     pub reaches: Vec<Contact>,
+}
+
+impl Health {
+    fn reaches_replica(&self, group: GroupId, member: Member) -> bool {
+        self.reaches.iter().any(|contact| contact.member == member && contact.runs(group))
+    }
 }
 
 /// Whether a member is draining, and its restart count.
@@ -64,6 +72,8 @@ pub struct Detector {
     restarts_at_start: u32,
     fit: bool,
     is_draining: bool,
+    /// Its own shard's number, while it agrees to gather.
+    gathering: Option<u16>,
     peers: BTreeMap<(NodeId, u16), Peer>,
     /// As of the last tick, until the next input.
     digest: Option<u64>,
@@ -91,8 +101,8 @@ impl Peer {
 impl Detector {
     /// A detector that has met nobody.
     pub fn new(limits: Arc<ProtocolLimits>) -> Self {
-        let (ticks, restarts_at_start, is_draining, peers, digest) = Default::default();
-        Self { limits, ticks, restarts_at_start, fit: true, is_draining, peers, digest }
+        let (ticks, restarts_at_start, is_draining, gathering, peers, digest) = Default::default();
+        Self { limits, ticks, restarts_at_start, fit: true, is_draining, gathering, peers, digest }
     }
 
     /// Takes note of a new link. `run` is a number that the peer draws at every start.
@@ -126,6 +136,11 @@ impl Detector {
         (self.is_draining, self.digest) = (is_draining, None);
     }
 
+    /// Has this shard, which has that number, agree to gather the leaders or not.
+    pub fn set_gathering(&mut self, shard: u16, agrees: bool) {
+        (self.gathering, self.digest) = (agrees.then_some(shard), None);
+    }
+
     /// Whether it is the last choice.
     pub fn is_draining(&self) -> bool {
         self.is_draining
@@ -142,7 +157,7 @@ impl Detector {
             }
         }
         let mut hasher = DefaultHasher::new();
-        (self.fit, self.is_draining, self.restarts()).hash(&mut hasher);
+        (self.fit, self.is_draining, self.gathering, self.restarts()).hash(&mut hasher);
         for peer in self.trusted() {
             (peer.contact, &peer.health, peer.steady >= self.limits.settle_ticks).hash(&mut hasher);
         }
@@ -161,6 +176,7 @@ impl Detector {
             your_restarts: self.peers.get(&to.key()).map_or(0, |peer| peer.restarts_at_start),
             fit: self.fit,
             is_draining: self.is_draining,
+            gathers: self.gathering.is_some(),
             reaches: self.trusted().map(|peer| peer.contact).collect(),
         }
     }
@@ -230,9 +246,37 @@ impl Detector {
         peer.map_or(self.limits.patience_ticks, |peer| peer.patience)
     }
 
-    /// Ω's output: of the voters that could lead, the map's favourite among those with the least against
-    /// them.
+    /// Ω's output: the voter that should lead.
     pub(crate) fn nominee(&self, context: &ReplicaContext) -> Option<Member> {
+        self.gatherer(context).or_else(|| self.favourite(context))
+    }
+
+    /// The voter that leads all the groups of this group's shard, if leaders are gathered. The voters take the
+    /// shards in turn, as the first of them numbers its own.
+    ///
+    /// Each voter must agree, be well, and reach all the others. Then they all come to the same answer. If some
+    /// went by this and others by the map, they could hand a group back and forth for ever.
+    fn gatherer(&self, context: &ReplicaContext) -> Option<Member> {
+        let (mut shard, voters) = (self.gathering?, context.membership.voters());
+        for (index, &voter) in voters.iter().enumerate() {
+            if self.candidacy(context, voter)? != (false, 0) || !context.wanted.contains(&voter.node) {
+                return None;
+            }
+            if voter != context.me {
+                let Peer { contact, health, .. } = self.peer(context.group, voter)?;
+                let is_reached =
+                    |&other: &Member| other == voter || health.reaches_replica(context.group, other);
+                if !health.gathers || !voters.iter().all(is_reached) {
+                    return None;
+                }
+                shard = if index == 0 { contact.shard } else { shard };
+            }
+        }
+        Some(voters[usize::from(shard) % voters.len()])
+    }
+
+    /// Of the voters that could lead, the map's favourite among those with the least against them.
+    fn favourite(&self, context: &ReplicaContext) -> Option<Member> {
         let mut best: Option<(Handicap, Member)> = None;
         for voter in context.audience().filter_map(|node| context.membership.on(node)) {
             match self.candidacy(context, voter) {
@@ -259,9 +303,8 @@ impl Detector {
         if voter == context.me {
             return self.may_lead(context).then(|| (self.is_draining, self.restarts()));
         }
-        let Health { restarts, fit, is_draining, reaches, .. } = &self.peer(context.group, voter)?.health;
-        let is_reached =
-            |other| reaches.iter().any(|contact| contact.member == other && contact.runs(context.group));
+        let health @ Health { restarts, fit, is_draining, .. } = &self.peer(context.group, voter)?.health;
+        let is_reached = |other| health.reaches_replica(context.group, other);
         (*fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
             .then_some((*is_draining, *restarts))
     }

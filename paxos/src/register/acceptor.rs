@@ -1,10 +1,8 @@
 //! One member's copy of the register: the two tasks of the paper's figure 12.
 
-use std::collections::BTreeMap;
-
 use loggos_core::{Budget, Slot};
 
-use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span};
+use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span, slot_map::SlotMap};
 
 /// What one member has promised, and what it has accepted beyond its chosen slots.
 ///
@@ -13,7 +11,7 @@ use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Acceptor {
     promised: Ballot,
-    accepted: BTreeMap<Slot, LogEntry>,
+    accepted: SlotMap<LogEntry>,
     bytes: usize,
 }
 
@@ -40,7 +38,7 @@ impl Acceptor {
             self.promise(ballot, env);
         }
         let last = if span == Span::Single { from } else { Slot(u64::MAX) };
-        let held = self.accepted.range(from..=last).map(|(_, entry)| entry);
+        let held = self.accepted.values_from(from).take_while(|entry| entry.slot <= last);
         let mut budget = Budget::new(env.context.limits.page_bytes);
         let entries: Vec<_> =
             held.clone().take_while(|entry| budget.spend(entry.batch.cost())).cloned().collect();
@@ -54,7 +52,7 @@ impl Acceptor {
         if !self.admits(ballot, env) || slot > chosen.plus(env.context.limits.accept_ahead) {
             return;
         }
-        if slot > chosen && self.accepted.get(&slot).is_none_or(|held| held.ballot != ballot) {
+        if slot > chosen && self.accepted.get(slot).is_none_or(|held| held.ballot != ballot) {
             env.record(Record::Accepted(entry.clone()));
             self.restore_entry(entry);
         } else if ballot > self.promised {
@@ -86,38 +84,39 @@ impl Acceptor {
         self.restore_promise(entry.ballot);
         // A snapshot's entries are replayed before the log's, which may be older.
         if self.ballot_at(entry.slot) <= Some(entry.ballot) {
-            self.take(entry.slot);
             self.bytes += entry.batch.cost();
-            self.accepted.insert(entry.slot, entry);
+            self.bytes -= self.accepted.insert(entry.slot, entry).map_or(0, |old| old.batch.cost());
         }
     }
 
     pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
-        self.accepted.get(&slot).map(|entry| entry.ballot)
+        self.accepted.get(slot).map(|entry| entry.ballot)
     }
 
     /// Gives up a slot that is moving into the log.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<LogEntry> {
-        self.accepted.remove(&slot).inspect(|entry| self.bytes -= entry.batch.cost())
+        self.accepted.remove(slot).inspect(|entry| self.bytes -= entry.batch.cost())
     }
 
     /// Gives up the slots that a snapshot covers.
     pub(crate) fn discard(&mut self, through: Slot) {
-        while let Some(&slot) = self.accepted.keys().next().filter(|&&slot| slot <= through) {
-            self.take(slot);
-        }
+        self.retain(|entry| entry.slot > through);
     }
 
     /// Gives up all that it accepted up to the end of `epoch`, and binds itself to refuse ballots of
     /// earlier ones. It must not be a voter of `epoch` itself. Votes in later ones may count, and stay.
     pub(crate) fn leave(&mut self, epoch: Epoch) {
         self.restore_promise(Ballot { epoch, ..Ballot::default() });
-        self.accepted.retain(|_, entry| entry.ballot.epoch > epoch);
+        self.retain(|entry| entry.ballot.epoch > epoch);
+    }
+
+    fn retain(&mut self, keep: impl FnMut(&LogEntry) -> bool) {
+        self.accepted.retain(keep);
         self.bytes = self.entries().map(|entry| entry.batch.cost()).sum();
     }
 
     pub(crate) fn entries(&self) -> impl Iterator<Item = &LogEntry> {
-        self.accepted.values()
+        self.accepted.values_from(Slot(0))
     }
 
     pub(crate) fn bytes(&self) -> usize {

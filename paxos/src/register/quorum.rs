@@ -1,12 +1,12 @@
 //! Reading and writing through a majority: the two procedures of the paper's figure 12,
 //! with its retransmission module.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use loggos_core::{Instant, Slot};
 
 use super::{Reading, Register, RegisterOutcome};
-use crate::{Ballot, Batch, Env, LogEntry, Member, Message, Span};
+use crate::{Ballot, Batch, Env, LogEntry, Member, Message, Span, membership::Votes, slot_map::SlotMap};
 
 /// The operations that the owner of one ballot has under way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -15,7 +15,7 @@ pub struct QuorumRegister {
     released: Option<Ballot>,
     chosen: Slot,
     reads: Vec<Read>,
-    writes: BTreeMap<Slot, Write>,
+    writes: SlotMap<Write>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -29,14 +29,15 @@ struct Read {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Write {
     batch: Batch,
-    votes: BTreeSet<Member>,
+    /// A ballot has one epoch, so these are always of the same membership.
+    votes: Votes,
     sent: Instant,
 }
 
 impl QuorumRegister {
     /// The register under `ballot`. `released` names the ballot that was handed over to it, if any.
     pub fn new(ballot: Ballot, released: Option<Ballot>) -> Self {
-        Self { ballot, released, chosen: Slot(0), reads: Vec::new(), writes: BTreeMap::new() }
+        Self { ballot, released, chosen: Slot(0), reads: Vec::new(), writes: SlotMap::default() }
     }
 
     /// Sets the decision that rides on the next accepts.
@@ -49,12 +50,12 @@ impl QuorumRegister {
         match message {
             Message::Rejected { ballot, by } if ballot == self.ballot => Some(RegisterOutcome::Aborted(by)),
             Message::Accepted { ballot, slot } if ballot == self.ballot => {
-                let write = self.writes.get_mut(&slot)?;
-                write.votes.insert(sender);
-                if !env.context.membership.has_majority(|voter| write.votes.contains(&voter)) {
+                let write = self.writes.get_mut(slot)?;
+                write.votes.insert(sender, &env.context.membership);
+                if !write.votes.is_majority(&env.context.membership) {
                     return None;
                 }
-                Some(RegisterOutcome::Written(slot, self.writes.remove(&slot)?.batch))
+                Some(RegisterOutcome::Written(slot, self.writes.remove(slot)?.batch))
             }
             Message::Promise { ballot, from, span, chosen, entries, more } if ballot == self.ballot => {
                 let awaits = |read: &Read| read.so_far.span == span && read.owed.get(&sender) == Some(&from);
@@ -91,10 +92,10 @@ impl QuorumRegister {
                 }
             }
         }
-        for (&slot, write) in &mut self.writes {
+        for (slot, write) in self.writes.iter_mut() {
             if env.is_overdue(write.sent) {
                 write.sent = env.now;
-                for voter in context.membership.voters().iter().filter(|voter| !write.votes.contains(voter)) {
+                for voter in write.votes.missing(&context.membership) {
                     let entry = LogEntry { slot, ballot, batch: write.batch.clone() };
                     env.send(voter.node, Message::Accept { entry, chosen });
                 }
@@ -118,7 +119,7 @@ impl Register for QuorumRegister {
 
     fn write(&mut self, slot: Slot, batch: Batch, env: &mut Env<'_>) {
         let entry = LogEntry { slot, ballot: self.ballot, batch: batch.clone() };
-        let earlier = self.writes.insert(slot, Write { batch, votes: BTreeSet::new(), sent: env.now });
+        let earlier = self.writes.insert(slot, Write { batch, votes: Votes::default(), sent: env.now });
         assert!(earlier.is_none(), "slot {slot} is written twice under one ballot");
         env.broadcast(Message::Accept { entry, chosen: self.chosen });
     }

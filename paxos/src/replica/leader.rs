@@ -11,6 +11,7 @@ use crate::{
     election::{Detector, ElectionReason},
     lease::Lease,
     register::QuorumRegister,
+    slot_map::SlotMap,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,7 +38,7 @@ pub(super) struct Leader {
     announced: Slot,
     register: QuorumRegister,
     /// Decisions that wait for those of earlier slots.
-    decided: BTreeMap<Slot, Batch>,
+    decided: SlotMap<Batch>,
     followers: BTreeMap<NodeId, Progress>,
 }
 
@@ -83,7 +84,7 @@ impl Leader {
             change_slot: Slot(0),
             announced: Slot(0),
             register,
-            decided: BTreeMap::new(),
+            decided: SlotMap::default(),
             followers: BTreeMap::new(),
         }
     }
@@ -231,10 +232,15 @@ impl Leader {
     }
 
     fn decide(&mut self, slot: Slot, batch: Batch, durable: &mut DurableState, env: &mut Env<'_>) {
-        self.decided.insert(slot, batch);
+        let mut due = None;
+        if slot == durable.log.chosen().next() {
+            due = Some(batch);
+        } else {
+            self.decided.insert(slot, batch);
+        }
         loop {
             let next = durable.log.chosen().next();
-            let Some(batch) = self.decided.remove(&next) else { return };
+            let Some(batch) = due.take().or_else(|| self.decided.remove(next)) else { return };
             durable.choose_accepted(self.ballot, next, env);
             if durable.log.chosen() < next {
                 durable.learn(batch, env);

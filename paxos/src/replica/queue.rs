@@ -27,8 +27,7 @@ impl Queue {
             (Budget::new(context.limits.batch_bytes), Budget::new(context.tuning.max_batch));
         let fits = |request: &&Request| bytes.spend(request.cost()) && commands.spend(request.commands.len());
         let count = self.requests.iter().take_while(fits).count();
-        let requests: Vec<_> = self.requests.drain(..count).collect();
-
+        let requests = self.requests.drain(..count).collect();
         (count > 0).then_some(Batch { stamp, requests, ..Batch::default() })
     }
 

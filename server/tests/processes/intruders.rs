@@ -54,10 +54,7 @@ async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
     let connection = connect(cluster, Some("client")).await;
     let call = Frame::Call(Call { id: 1, group: GroupId(group), body: CallBody::Write(request) });
     let mut sending = connection.open_uni().await.unwrap();
-    sending
-        .write_all_chunks(&mut [Frame::Greeting(Greeting { wants_status: false }).encode(), call.encode()])
-        .await
-        .unwrap();
+    sending.write_all_chunks(&mut [Frame::Greeting(Greeting::PLAIN).encode(), call.encode()]).await.unwrap();
     loop {
         let (mut stream, mut reassembler, mut frame) =
             (connection.accept_uni().await.unwrap(), Reassembler::default(), None);
@@ -112,7 +109,7 @@ fn write_expired_certificate(folder: &Path, stem: &str) {
 #[tokio::test]
 async fn o2_no_certificate_an_expired_one_or_the_wrong_role_is_refused_and_logged() {
     let cluster = Fixture::started(2, &[]).await;
-    let greeting = Frame::Greeting(Greeting { wants_status: true }).encode();
+    let greeting = Frame::Greeting(Greeting::STATUS).encode();
     write_expired_certificate(&cluster.certs(), "expired");
     for (stem, frame, complaint) in [
         (None, &greeting, "no certificates"),
@@ -209,7 +206,7 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
             body: CallBody::Read(Queries { version: 1, items: Bundle::from_iter([b"\x01\x01\0k"]) }),
         })
     };
-    let calls = [Frame::Greeting(Greeting { wants_status: false })].into_iter().chain((1..=2000).map(get));
+    let calls = [Frame::Greeting(Greeting::PLAIN)].into_iter().chain((1..=2000).map(get));
     let mut sending = connection.open_uni().await.unwrap();
     sending.write_all(&Vec::from_iter(calls.flat_map(|frame| frame.encode()))).await.unwrap();
     assert_eq!(cluster.kv().increment("others are served", 1).await, Ok(1));
@@ -234,8 +231,7 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
 #[tokio::test]
 async fn o2_only_an_admin_may_give_an_order() {
     let mut cluster = Fixture::started(2, &[]).await;
-    let frames =
-        [Frame::Greeting(Greeting { wants_status: false }), Frame::AdminRequest(AdminRequest::Drain(true))];
+    let frames = [Frame::Greeting(Greeting::PLAIN), Frame::AdminRequest(AdminRequest::Drain(true))];
     for stem in ["client", "n2"] {
         let reason =
             refusal(connect(&cluster, Some(stem)).await, &frames.each_ref().map(Frame::encode).concat())
@@ -249,7 +245,7 @@ async fn o2_only_an_admin_may_give_an_order() {
 async fn u1_a_client_that_offers_only_the_first_wire_version_is_answered_in_it() {
     let cluster = Fixture::started(1, &[]).await;
     let connection = connect(&cluster, Some("client")).await;
-    let greeting = Frame::Greeting(Greeting { wants_status: true }).encode_for(loggos_net::WireVersion::V1);
+    let greeting = Frame::Greeting(Greeting::STATUS).encode_for(loggos_net::WireVersion::V1);
     connection.open_uni().await.unwrap().write_chunk(greeting.unwrap()).await.unwrap();
     let mut prefix = [0; 8];
     connection.accept_uni().await.unwrap().read_exact(&mut prefix).await.unwrap();

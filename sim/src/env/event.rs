@@ -25,6 +25,8 @@ pub(crate) enum Input {
     Link(LinkEvent),
     Identity(Box<Identity>),
     AdminRequest(Box<AdminRequest>),
+    /// An operator has greeted the shard, and waits for the leaders to spread.
+    Spread,
     DiskDone(Result<(), Error>),
     JobDone(Box<Job<Probe>>, Result<(), Error>),
     DiskTaskDone(Box<DiskTask>),

@@ -241,6 +241,7 @@ impl SimNode {
     pub(crate) fn turn(&mut self, thread: Thread, plan: &Plan, env: &mut Env) -> Turn {
         let (index, loss) = (self.position(thread).expect("its turn has come"), plan.network_faults.loss);
         let is_congested = loss > 0.0 && env.rng().f64() < loss / 5.0;
+        self.shards[index].charge(plan.turn_cost);
         let turn = self.shards[index].turn(env.take_inputs(thread), is_congested, &self.clock, env.now());
         if let Turn::Ran(output) = &turn {
             if output.has_disk_request {

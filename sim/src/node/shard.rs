@@ -24,6 +24,7 @@ pub(crate) struct SimShard {
     tasks: BTreeMap<usize, (DiskTask, TaskTrace)>,
     /// Outside forced-log mode, where a snapshot that arrives is kept.
     scratch: MemoryDisk,
+    cpu_time: Duration,
 }
 
 /// How a shard's turn ended.
@@ -50,8 +51,8 @@ pub(crate) struct Output {
 
 impl SimShard {
     pub(super) fn new(engine: Shard<Probe>) -> Self {
-        let (disk_request, disk_health, jobs, tasks, scratch) = Default::default();
-        Self { engine, disk_request, disk_health, jobs, tasks, scratch }
+        let (disk_request, disk_health, jobs, tasks, scratch, cpu_time) = Default::default();
+        Self { engine, disk_request, disk_health, jobs, tasks, scratch, cpu_time }
     }
 
     pub(crate) fn engine(&self) -> &Shard<Probe> {
@@ -72,6 +73,12 @@ impl SimShard {
 
     pub(super) fn scratch_files(&self) -> impl Iterator<Item = &str> {
         self.scratch.files.keys().map(String::as_str)
+    }
+
+    /// Adds to the processor time that its thread has used.
+    pub(super) fn charge(&mut self, cost: Duration) {
+        self.cpu_time += cost;
+        self.engine.set_cpu_time(self.cpu_time);
     }
 
     /// The same turn as the real drivers take.
@@ -127,6 +134,7 @@ impl SimShard {
                 // The operator learns from the status whether it took effect.
                 let _ = self.engine.handle_admin_request(*request, now);
             }
+            Input::Spread => self.engine.spread_leaders(now),
             Input::DiskDone(result) => self.engine.handle_disk_done(result, now)?,
             Input::JobDone(job, result) => self.engine.handle_job_done(*job, result, now)?,
             Input::DiskTaskDone(task) => self.engine.handle_disk_task_done(*task, now),

@@ -1,6 +1,6 @@
 //! Counting the paths that frames and disk calls show the engine to have taken.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use loggos_core::{GroupId, Instant};
 use loggos_net::{
@@ -18,6 +18,8 @@ pub(super) struct Coverage {
     call_sizes: BTreeMap<(Thread, u64), usize>,
     /// The highest ballot that has led each group.
     leaders: BTreeMap<GroupId, Ballot>,
+    /// The shards whose last heartbeat agreed to gather the leaders.
+    gathering: BTreeSet<Thread>,
 }
 
 impl Coverage {
@@ -39,6 +41,10 @@ impl Coverage {
                 _ => {}
             },
             Frame::Chunk(_) => tally.count(Fired::ChunkSent),
+            Frame::Heartbeat(heartbeat) if heartbeat.health.gathers => {
+                tally.count_if(self.gathering.insert(from), Fired::Gathering)
+            }
+            Frame::Heartbeat(_) => tally.count_if(self.gathering.remove(&from), Fired::Spreading),
             Frame::HeartbeatReply(reply) => tally.count_if(!reply.refused.is_empty(), Fired::LeaseRefused),
             Frame::Hello(Hello { stage: Stage::Agreed(1.., _), .. }) => tally.count(Fired::FoundingRound),
             _ => {}

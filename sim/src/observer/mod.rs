@@ -157,12 +157,30 @@ impl Observer {
         env: &mut Env,
     ) -> Verdict {
         let frame = Frame::decode(bytes).map_err(|error| Promise::NoPanic.broken(error))?;
-        env.trace(|| format!("{from} > {to} {}", describe::frame(&frame)));
+        self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
+        env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
+        env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
+        let mut has_message = false;
+        for frame in frame.unpack() {
+            has_message |= matches!(frame, Frame::Paxos(_));
+            self.observe_unpacked((from, to), &frame, nodes, plan, env)?;
+        }
+        env.count_if(has_message, Fired::PeerFrame);
+        Ok(())
+    }
+
+    fn observe_unpacked(
+        &mut self,
+        (from, to): (Thread, Thread),
+        frame: &Frame,
+        nodes: &Nodes,
+        plan: &Plan,
+        env: &mut Env,
+    ) -> Verdict {
+        env.trace(|| format!("{from} > {to} {}", describe::frame(frame)));
         let (now, tally) = (env.now(), env.tally_mut());
-        self.digest = digest(&(self.digest, now, from, to, xxh3_64(bytes)));
-        tally.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
-        self.coverage.count_frame(from, to, &frame, tally);
-        match (&frame, to.node()) {
+        self.coverage.count_frame(from, to, frame, tally);
+        match (frame, to.node()) {
             (Frame::Paxos(envelope @ Envelope { group, from, message }), Some(node)) => {
                 self.acceptors.check(envelope, node, tally)?;
                 if let Message::Accept { entry, .. } = message {

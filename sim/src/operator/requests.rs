@@ -23,3 +23,10 @@ pub(super) fn send(
         env.deliver(nodes[node].thread(address.port - 1), Input::AdminRequest(Box::new(request.clone())));
     }
 }
+
+/// Does what an operator's greetings do.
+pub(super) fn ask_to_spread(nodes: &Nodes, env: &mut Env) {
+    for thread in nodes.indices().flat_map(|node| nodes[node].threads()) {
+        env.deliver(thread, Input::Spread);
+    }
+}

@@ -2,7 +2,10 @@
 
 mod admission;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use admission::ADMINS_ONLY;
 pub(crate) use admission::{Admission, Rejection};
@@ -10,7 +13,7 @@ use loggos_core::Instant;
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkId},
-    wire::{AdminRequest, Call, Hello},
+    wire::{AdminRequest, Call, Greeting, Hello},
 };
 
 use super::output::Output;
@@ -19,11 +22,13 @@ use super::output::Output;
 #[derive(Default)]
 pub(crate) struct Clients {
     links: BTreeMap<LinkId, InboundLink>,
+    /// The links that have opened lately, each with when, the oldest first.
+    arrivals: VecDeque<(Instant, LinkId)>,
 }
 
 enum InboundLink {
-    /// It has said nothing since this instant.
-    New(Role, Instant),
+    /// It has said nothing yet.
+    New(Role),
     /// A client, with the id of its last call and the time of its last welcome.
     Client { last_call: u64, welcomed: Instant, is_admin: bool },
 }
@@ -33,9 +38,8 @@ enum InboundLink {
 pub(crate) enum Wanted {
     /// To be a peer. Its certificate has this role.
     Peering(Role, Hello),
-    Welcome {
-        wants_status: bool,
-    },
+    /// An answer to this greeting, less what it has no right to ask.
+    Welcome(Greeting),
     /// An answer to a call that it has not made before.
     Call {
         call: Call,
@@ -50,7 +54,8 @@ impl Clients {
     }
 
     pub(crate) fn insert(&mut self, link: LinkId, role: Role, now: Instant) {
-        self.links.insert(link, InboundLink::New(role, now));
+        self.links.insert(link, InboundLink::New(role));
+        self.arrivals.push_back((now, link));
     }
 
     pub(crate) fn remove(&mut self, link: LinkId) {
@@ -66,19 +71,19 @@ impl Clients {
     ) -> Result<Option<Wanted>, String> {
         let Some(inbound) = self.links.get_mut(&link) else { return Ok(None) };
         Ok(Some(match (&mut *inbound, frame) {
-            (InboundLink::New(role, _), Frame::Hello(hello)) => Wanted::Peering(role.clone(), hello),
-            (InboundLink::New(role, _), Frame::Greeting(greeting)) => {
-                *inbound =
-                    InboundLink::Client { last_call: 0, welcomed: now, is_admin: *role == Role::Admin };
-                Wanted::Welcome { wants_status: greeting.wants_status }
+            (InboundLink::New(role), Frame::Hello(hello)) => Wanted::Peering(role.clone(), hello),
+            (InboundLink::New(role), Frame::Greeting(greeting)) => {
+                let is_admin = *role == Role::Admin;
+                *inbound = InboundLink::Client { last_call: 0, welcomed: now, is_admin };
+                welcome(greeting, is_admin)
             }
             // Once a turn is enough, and a welcome is far larger than a greeting.
             (InboundLink::Client { welcomed, .. }, Frame::Greeting(_)) if *welcomed == now => {
                 return Ok(None);
             }
-            (InboundLink::Client { welcomed, .. }, Frame::Greeting(greeting)) => {
+            (InboundLink::Client { welcomed, is_admin, .. }, Frame::Greeting(greeting)) => {
                 *welcomed = now;
-                Wanted::Welcome { wants_status: greeting.wants_status }
+                welcome(greeting, *is_admin)
             }
             (InboundLink::Client { last_call, .. }, Frame::Call(call)) if call.id <= *last_call => {
                 return Ok(None);
@@ -97,9 +102,11 @@ impl Clients {
 
     /// Ends the links that have not said what they want within `patience`.
     pub(crate) fn close_silent(&mut self, patience: Duration, output: &mut Output, now: Instant) {
-        let is_silent = |_: &LinkId, inbound: &mut InboundLink| matches!(inbound, InboundLink::New(_, since) if now.since(*since) > patience);
-        for (link, _) in self.links.extract_if(.., is_silent) {
-            output.links().close(link, Ending::Lost("no answer".into()));
+        while let Some((_, link)) = self.arrivals.pop_front_if(|(since, _)| now.since(*since) > patience) {
+            if matches!(self.links.get(&link), Some(InboundLink::New(_))) {
+                self.links.remove(&link);
+                output.links().close(link, Ending::Lost("no answer".into()));
+            }
         }
     }
 
@@ -108,6 +115,10 @@ impl Clients {
             output.links().close(link, Ending::Lost(reason.into()));
         }
     }
+}
+
+fn welcome(greeting: Greeting, is_admin: bool) -> Wanted {
+    Wanted::Welcome(Greeting { wants_spread: greeting.wants_spread && is_admin, ..greeting })
 }
 
 #[cfg(test)]

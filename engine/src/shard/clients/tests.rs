@@ -17,7 +17,7 @@ use crate::shard::{
 fn greeted(role: Role) -> Clients {
     let mut clients = Clients::default();
     clients.insert(LINK, role, NOW);
-    let wanted = clients.handle_frame(LINK, Frame::Greeting(Greeting { wants_status: false }), NOW);
+    let wanted = clients.handle_frame(LINK, Frame::Greeting(Greeting::PLAIN), NOW);
     assert_eq!(wanted, Ok(Some(Wanted::Welcome { wants_status: false })));
     clients
 }

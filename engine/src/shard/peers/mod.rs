@@ -52,6 +52,11 @@ impl Peers {
         self.detector.set_draining(is_draining);
     }
 
+    /// Has this shard, which has that number, agree to gather the leaders or not.
+    pub(crate) fn set_gathering(&mut self, shard: u16, agrees: bool) {
+        self.detector.set_gathering(shard, agrees);
+    }
+
     pub(crate) fn has(&self, link: LinkId) -> bool {
         self.table.links.contains_key(&link)
     }

@@ -1,0 +1,162 @@
+//! Whether this shard agrees to gather the leaders of its groups on one node.
+//!
+//! With one leader, a wave of calls over many groups costs one round of messages and one synced write on each
+//! node. With three leaders it costs three of each. So gathering is faster, until the one leader's thread or
+//! links are the limit. The failure detector picks the node, once all shards agree.
+
+use std::time::Duration;
+
+use loggos_core::{Instant, Leaders, limits::MIB};
+use loggos_paxos::map::Map;
+
+/// When leaders are spread, and for how long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct GatheringLimits {
+    /// The time over which load is measured.
+    pub window: Duration,
+    /// The share of a window for which a busy shard's thread runs.
+    pub busy_percent: u32,
+    /// Bytes of calls that wait on a busy shard all through a window. Under such a load, bytes cost more than
+    /// messages do, and each node's links should carry their share.
+    pub busy_bytes: usize,
+    /// How long leaders stay spread after the last sign that they should be.
+    pub hold: Duration,
+    /// How long a shard goes by the load at which it was last busy. That may have been a passing trouble.
+    pub memory: Duration,
+}
+
+impl Default for GatheringLimits {
+    fn default() -> Self {
+        let secs = Duration::from_secs;
+        Self { window: secs(1), busy_percent: 85, busy_bytes: 4 * MIB, hold: secs(10), memory: secs(600) }
+    }
+}
+
+pub(super) struct Gathering {
+    limits: GatheringLimits,
+    leaders: Leaders,
+    /// The processor time that the shard's thread has used.
+    cpu_time: Duration,
+    window: Window,
+    /// The most bytes of calls that it has taken in a window while it was busy, and when it last was.
+    peak: Option<(usize, Instant)>,
+    spread_until: Instant,
+}
+
+struct Window {
+    start: Instant,
+    cpu_time_at_start: Duration,
+    taken_bytes: usize,
+    least_waiting_bytes: usize,
+}
+
+impl Gathering {
+    pub(super) fn new(leaders: Leaders, limits: GatheringLimits, now: Instant) -> Self {
+        let (cpu_time, peak, spread_until) = Default::default();
+        Self { limits, leaders, cpu_time, window: Window::new(now, cpu_time), peak, spread_until }
+    }
+
+    pub(super) fn set_cpu_time(&mut self, total: Duration) {
+        self.cpu_time = total;
+    }
+
+    /// Counts a call that the shard has taken.
+    pub(super) fn note_call(&mut self, bytes: usize) {
+        self.window.taken_bytes += bytes;
+    }
+
+    /// Has the leaders spread for a while.
+    pub(super) fn spread(&mut self, now: Instant) {
+        self.spread_until = now + self.limits.hold;
+    }
+
+    /// Lets one tick pass, and says whether the shard agrees to gather. Where nodes hold different groups,
+    /// each would hear from several leaders all the same.
+    pub(super) fn tick(&mut self, map: Option<&Map>, waiting_bytes: usize, now: Instant) -> bool {
+        let Some(map) = map.filter(|map| map.nodes.len() <= map.replicas as usize) else { return false };
+        self.measure(map.nodes.len(), waiting_bytes, now);
+        self.leaders == Leaders::Auto && now >= self.spread_until
+    }
+
+    fn measure(&mut self, nodes: usize, waiting_bytes: usize, now: Instant) {
+        self.window.least_waiting_bytes = self.window.least_waiting_bytes.min(waiting_bytes);
+        let length = now.since(self.window.start);
+        if length < self.limits.window {
+            return;
+        }
+        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, .. } =
+            std::mem::replace(&mut self.window, Window::new(now, self.cpu_time));
+        let is_running =
+            self.cpu_time.saturating_sub(cpu_time_at_start) >= length * self.limits.busy_percent / 100;
+        self.peak.take_if(|(_, at)| now.since(*at) >= self.limits.memory);
+        // A shard that takes no calls would be no less busy if the leaders were spread.
+        if taken_bytes > 0 && (is_running || least_waiting_bytes >= self.limits.busy_bytes) {
+            self.peak = Some((self.peak.map_or(0, |(bytes, _)| bytes).max(taken_bytes), now));
+            self.spread(now);
+        } else if now >= self.spread_until {
+            self.peak = None;
+        } else if self.peak.is_some_and(|(bytes, _)| taken_bytes * nodes > bytes / 2) {
+            // Its thread has time to spare now, but it would not if it took the other nodes' calls again.
+            self.spread(now);
+        }
+    }
+}
+
+impl Window {
+    fn new(start: Instant, cpu_time_at_start: Duration) -> Self {
+        Self { start, cpu_time_at_start, taken_bytes: 0, least_waiting_bytes: usize::MAX }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One shard of three, whose load is given second by second.
+    struct Load {
+        gathering: Gathering,
+        now: Instant,
+    }
+
+    impl Load {
+        fn new() -> Self {
+            Self { gathering: Gathering::new(Leaders::Auto, Default::default(), Instant(0)), now: Instant(0) }
+        }
+
+        /// Says whether the leaders are spread at the end.
+        fn run(&mut self, seconds: u32, cpu_percent: u64, taken: usize, waiting: usize) -> bool {
+            for _ in 0..seconds {
+                self.now = self.now + Duration::from_secs(1);
+                self.gathering
+                    .set_cpu_time(self.gathering.cpu_time + Duration::from_millis(10 * cpu_percent));
+                self.gathering.note_call(taken);
+                self.gathering.measure(3, waiting, self.now);
+            }
+            self.now < self.gathering.spread_until
+        }
+    }
+
+    #[test]
+    fn leaders_spread_once_the_thread_is_busy_and_gather_once_the_load_has_halved() {
+        let mut load = Load::new();
+        assert!(!load.run(5, 80, 800, 0));
+        assert!(load.run(1, 95, 900, 0));
+        assert!(load.run(60, 50, 300, 0), "it takes a third of the same load");
+        assert!(load.run(9, 30, 140, 0));
+        assert!(!load.run(1, 30, 140, 0));
+        assert!(!load.run(5, 50, 420, 0));
+    }
+
+    #[test]
+    fn a_standing_queue_of_bytes_spreads_them_and_a_busy_follower_does_not() {
+        assert!(Load::new().run(1, 10, 900, 4 * MIB));
+        assert!(!Load::new().run(5, 100, 0, 0));
+    }
+
+    #[test]
+    fn an_old_peak_is_forgotten() {
+        let mut load = Load::new();
+        assert!(load.run(1, 95, 900, 0) && load.run(600, 50, 300, 0));
+        assert!(!load.run(10, 50, 300, 0));
+    }
+}
