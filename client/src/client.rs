@@ -225,7 +225,12 @@ impl Client {
     }
 
     /// Begins a call as soon as there is room for it, with what is left of its time, or says why not.
-    pub(crate) async fn begin(&self, kind: Kind, route: u64, bytes: impl AsRef<[u8]>) -> Result<CallFuture<'_>, Error> {
+    pub(crate) async fn begin(
+        &self,
+        kind: Kind,
+        route: u64,
+        bytes: impl AsRef<[u8]>,
+    ) -> Result<CallFuture<'_>, Error> {
         if let Some(outcome) = self.try_begin(kind, route, bytes.as_ref()) {
             return Ok(outcome);
         }

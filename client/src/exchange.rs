@@ -9,10 +9,11 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     task::{Context, Poll, Waker},
     time::Duration,
+    vec::Drain,
 };
 
 use bytes::Bytes;
-use loggos_core::limits::ITEM_BYTES;
+use loggos_core::{limits::ITEM_BYTES, prefetch, prefetch_bytes};
 use slab::Slab;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -37,9 +38,32 @@ struct State {
 
 enum CallState {
     Waiting(Waker),
-    Ended(Result<Bytes, Error>),
+    Ended(Result<Bytes, Error>, Successor),
     /// Its future was dropped.
     Abandoned,
+}
+
+/// A call that is woken a little after another, and so is likely to be polled a little after it. The earlier one
+/// has it fetched into the cache.
+#[derive(Clone, Copy, Default)]
+struct Successor {
+    key: u32,
+    /// The address in its waker. In the common executors that is where its task is.
+    task: usize,
+}
+
+/// How many calls later a successor is woken.
+const AHEAD: usize = 3;
+/// How much of its task is fetched.
+const TASK_BYTES: usize = 576;
+
+impl Successor {
+    fn prefetch(self, calls: &Slab<CallState>) {
+        if let Some(call) = calls.get(self.key as usize).filter(|_| self.task != 0) {
+            prefetch(call);
+            prefetch_bytes(std::ptr::without_provenance(self.task), TASK_BYTES);
+        }
+    }
 }
 
 /// Submissions, and all their bytes in the same order.
@@ -129,14 +153,21 @@ impl Exchange {
         !state.is_closed
     }
 
-    pub(crate) fn complete(&self, outcomes: impl ExactSizeIterator<Item = (Token, Result<Bytes, Error>)>) {
+    pub(crate) fn complete(&self, outcomes: Drain<'_, (Token, Result<Bytes, Error>)>) {
         if outcomes.len() == 0 {
             return;
         }
-        let (mut state, mut wakers, mut room) = (self.state(), Vec::with_capacity(outcomes.len()), 0);
+        let (mut state, mut room) = (self.state(), 0);
+        let hint = |(token, _): &(Token, _)| match state.calls.get(token.key as usize) {
+            Some(CallState::Waiting(waker)) => Successor { key: token.key, task: waker.data().addr() },
+            _ => Successor::default(),
+        };
+        let hints = Vec::from_iter(outcomes.as_slice().iter().skip(AHEAD).map(hint));
+        let (mut hints, mut wakers) = (hints.into_iter(), Vec::with_capacity(outcomes.len()));
         for (Token { key, length }, outcome) in outcomes {
             room += cost(length as usize) as usize;
-            match std::mem::replace(&mut state.calls[key as usize], CallState::Ended(outcome)) {
+            let ended = CallState::Ended(outcome, hints.next().unwrap_or_default());
+            match std::mem::replace(&mut state.calls[key as usize], ended) {
                 CallState::Waiting(waker) => wakers.push(waker),
                 _ => {
                     state.calls.remove(key as usize);
@@ -144,7 +175,13 @@ impl Exchange {
             }
         }
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        let mut wakers = wakers.into_iter();
+        while let Some(waker) = wakers.next() {
+            if let Some(later) = wakers.as_slice().get(4 * AHEAD) {
+                prefetch_bytes(later.data(), 1);
+            }
+            waker.wake();
+        }
         self.room.add_permits(room);
     }
 
@@ -196,9 +233,10 @@ impl Future for CallFuture<'_> {
             }
             _ => {
                 self.key = None;
-                let CallState::Ended(outcome) = state.calls.remove(key) else {
+                let CallState::Ended(outcome, successor) = state.calls.remove(key) else {
                     unreachable!("its future is here")
                 };
+                successor.prefetch(&state.calls);
                 Poll::Ready(outcome)
             }
         }
@@ -210,7 +248,7 @@ impl Drop for CallFuture<'_> {
         let Some(key) = self.key else { return };
         let mut state = self.exchange.state();
         let progress = std::mem::replace(&mut state.calls[key as usize], CallState::Abandoned);
-        if matches!(progress, CallState::Ended(_)) {
+        if matches!(progress, CallState::Ended(..)) {
             state.calls.remove(key as usize);
         }
     }

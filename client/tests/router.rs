@@ -83,9 +83,12 @@ fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
             router.submit(write(route), b"");
         }
         router.step(at(now));
-        Vec::from_iter(std::iter::from_fn(|| router.poll_link()).filter_map(|action| {
+        let frames = std::iter::from_fn(|| router.poll_link()).filter_map(|action| {
             let LinkAction::Send(_, _, frame) = action else { return None };
-            let Frame::Call(call) = Frame::decode(&frame).unwrap() else { return None };
+            Some(Frame::decode(&frame).unwrap())
+        });
+        Vec::from_iter(frames.flat_map(Frame::unpack).filter_map(|frame| {
+            let Frame::Call(call) = frame else { return None };
             Some((call.group.0, call.body.items().len()))
         }))
     };

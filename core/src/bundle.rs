@@ -8,6 +8,7 @@ use rkyv::{
     util::AlignedVec,
     vec::{ArchivedVec, VecResolver},
 };
+use smallvec::SmallVec;
 
 use crate::limits::ITEM_BYTES;
 
@@ -96,13 +97,13 @@ impl<T: AsRef<[u8]>> FromIterator<T> for Bundle {
 #[derive(Default)]
 pub struct BundleBuilder {
     items: AlignedVec<ALIGN>,
-    lengths: Vec<[u8; WORD]>,
+    lengths: SmallVec<[[u8; WORD]; 16]>,
 }
 
 impl BundleBuilder {
     /// A builder with room for `count` items that cost `bytes` in all.
     pub fn with_capacity(count: usize, bytes: usize) -> Self {
-        Self { items: AlignedVec::with_capacity(bytes + WORD), lengths: Vec::with_capacity(count) }
+        Self { items: AlignedVec::with_capacity(bytes + WORD), lengths: SmallVec::with_capacity(count) }
     }
 
     /// The bytes that `item` adds to a bundle.

@@ -37,8 +37,7 @@ impl Relay {
             {
                 let alias = Ipv4Addr::new(127, 1, from as u8 + 1, to as u8 + 1);
                 for port in *port..*port + cluster.ports_per_node() {
-                    let socket =
-                        udp_socket((alias, port).into()).context("cannot open the relay")?;
+                    let socket = udp_socket((alias, port).into()).context("cannot open the relay")?;
                     inbounds.push((socket, (from, to), SocketAddr::new(host.parse()?, port)));
                 }
                 *host = alias.to_string();

@@ -5,7 +5,12 @@ use loggos_core::{
     Bundle, ClientId, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Stamp, Support, Version,
     limits::REQUEST_BYTES,
 };
-use loggos_net::{Frame, FrameError, Reassembler, WireVersion, wire::*};
+use loggos_net::{
+    Frame, FrameError, Lane, LinkActions, Reassembler, Role, WireVersion,
+    limits::{PACK_BYTES, PART_BYTES},
+    link::{LinkAction, LinkEvent, LinkId},
+    wire::*,
+};
 use loggos_paxos::{
     election::{Contact, Health, Heartbeat, HeartbeatReply, LeaseRequest},
     founding::{Charter, ClusterSettings, Stage},
@@ -37,7 +42,7 @@ fn messages(version: Version) -> Vec<Message> {
     let entry = LogEntry {
         slot: from,
         ballot,
-        batch: Batch { stamp: Stamp(0x55), version, requests: vec![request(version)], change },
+        batch: Batch { stamp: Stamp(0x55), version, requests: [request(version)].into(), change },
     };
     vec![
         Message::Prepare { ballot, from, span: Span::Onward, released: Some(ballot) },
@@ -106,6 +111,7 @@ fn samples(version: Version) -> Vec<Frame> {
         your_restarts: 2,
         fit: true,
         is_draining: true,
+        gathers: version == SECOND,
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
     let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
@@ -134,7 +140,7 @@ fn samples(version: Version) -> Vec<Frame> {
             is_last: true,
             bytes: request().commands,
         }),
-        Frame::Greeting(Greeting { wants_status: true }),
+        Frame::Greeting(Greeting { wants_status: true, wants_spread: true }),
         Frame::Welcome(Welcome {
             cluster: Some(ClusterId(0xdd)),
             absent: vec!["n1".into()],
@@ -195,7 +201,41 @@ fn samples(version: Version) -> Vec<Frame> {
         answers(version).into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })),
     );
     frames.extend((version == SECOND).then_some(Frame::AdminRequest(AdminRequest::Upgrade(version))));
+    frames.extend((version == SECOND).then(|| pack(&frames)));
     frames
+}
+
+/// The pack that the first few of `frames` on one lane make.
+fn pack(frames: &[Frame]) -> Frame {
+    let small = frames.iter().filter(|frame| frame.lane() == Lane::Log);
+    let [pack] = sent(WireVersion::V2, small.take(5)).try_into().unwrap();
+    pack
+}
+
+fn vote(group: u32, slot: u64) -> Frame {
+    let message = Message::Accepted { ballot: BALLOT, slot: Slot(slot) };
+    Frame::Paxos(Envelope { group: GroupId(group), from: FROM, message })
+}
+
+fn call(id: u64, bytes: usize) -> Frame {
+    let request = Request { commands: Bundle::from_iter([vec![1; bytes]]), ..request(Version::FIRST) };
+    Frame::Call(Call { id, group: GROUP, body: CallBody::Write(request) })
+}
+
+/// The bytes that leave on a link of this version, if `frames` are sent in one turn.
+fn sent_bytes<'a>(version: WireVersion, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<Bytes> {
+    let (mut actions, link) = (LinkActions::default(), LinkId::Accepted(1));
+    actions.observe(&LinkEvent::Up(link, Role::Client, version));
+    for frame in frames {
+        assert!(actions.send(link, frame));
+    }
+    let bytes =
+        |action| if let LinkAction::Send(_, _, bytes) = action { bytes } else { panic!("{action:?}") };
+    std::iter::from_fn(|| actions.poll()).map(bytes).collect()
+}
+
+fn sent<'a>(version: WireVersion, frames: impl IntoIterator<Item = &'a Frame>) -> Vec<Frame> {
+    sent_bytes(version, frames).iter().map(|bytes| Frame::decode(bytes).unwrap()).collect()
 }
 
 fn reassemble(stream: &[u8], step: usize) -> Result<Vec<Bytes>, FrameError> {
@@ -233,11 +273,12 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
         Frame::Call(call) => call.body.version().is_some(),
         Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
         Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
-        frame => matches!(frame, Frame::Map(_)),
+        frame => matches!(frame, Frame::Map(_) | Frame::Pack(_)),
     };
     for frame in samples(SECOND) {
         match frame.encode_for(WireVersion::V1).map(|bytes| Frame::decode(&bytes).unwrap()) {
             Some(Frame::Hello(hello)) => assert_eq!(hello.stage, Stage::Blank),
+            Some(Frame::Heartbeat(heartbeat)) => assert!(!heartbeat.health.gathers),
             Some(Frame::Welcome(welcome)) => assert!(welcome.map.is_some_and(|map| map.check().is_ok())),
             sent => assert_eq!(sent, Some(frame).filter(|frame| !must_be_withheld(frame))),
         }
@@ -253,6 +294,30 @@ fn commands_stay_in_the_frame_that_brought_them() {
         };
         assert!(bytes.as_ptr_range().contains(&decoded.commands.as_bytes().as_ptr()));
     }
+}
+
+#[test]
+fn packed_commands_do_not_keep_their_frame_in_memory() {
+    let [bytes] = sent_bytes(WireVersion::V2, &[call(1, 100), call(2, 100)]).try_into().unwrap();
+    let is_copied = |frame| {
+        let Frame::Call(call) = frame else { panic!("{frame:?}") };
+        !bytes.as_ptr_range().contains(&call.body.items().as_bytes().as_ptr())
+    };
+    assert_eq!(Vec::from_iter(Frame::decode(&bytes).unwrap().unpack().map(is_copied)), [true, true]);
+}
+
+#[test]
+fn a_run_of_votes_takes_the_room_of_one() {
+    let size = |votes: &[Frame]| sent_bytes(WireVersion::V2, votes).concat().len();
+    let run = Vec::from_iter((1..=8).map(|slot| vote(0, slot)).chain([vote(1, 9)]));
+    assert_eq!(size(&run), size(&[vote(0, 1), vote(1, 9)]));
+    assert_eq!(Vec::from_iter(sent(WireVersion::V2, &run).into_iter().flat_map(Frame::unpack)), run);
+}
+
+#[test]
+fn u1_release_1_is_sent_no_pack() {
+    let frames = [vote(0, 1), vote(0, 2), call(1, 10), call(2, 10)];
+    assert_eq!(sent(WireVersion::V1, &frames), frames);
 }
 
 #[test]
@@ -285,6 +350,20 @@ fn the_largest_request_can_be_accepted_promised_and_fetched() {
 
 proptest! {
     #[test]
+    fn packing_keeps_each_lane_whole_and_in_order(
+        picks in vec((0..3u32, prop_oneof![0..4u64, u64::MAX - 1..], 0..2 * PART_BYTES), 0..300),
+    ) {
+        let frame = |&(kind, number, bytes)| if kind == 2 { call(number, bytes) } else { vote(kind, number) };
+        let frames = Vec::from_iter(picks.iter().map(frame));
+        prop_assert!(sent_bytes(WireVersion::V2, &frames).iter().all(|bytes| bytes.len() <= 2 * PACK_BYTES));
+        let arrived = Vec::from_iter(sent(WireVersion::V2, &frames).into_iter().flat_map(Frame::unpack));
+        for lane in Lane::ALL {
+            let is_on_lane = |frame: &&Frame| frame.lane() == lane;
+            prop_assert!(arrived.iter().filter(is_on_lane).eq(frames.iter().filter(is_on_lane)));
+        }
+    }
+
+    #[test]
     fn frames_come_back_however_the_stream_is_cut(step in 1..300usize) {
         let (samples, encoded): (Vec<_>, Vec<_>) = encoded().into_iter().unzip();
         let stream = encoded.concat();
@@ -298,9 +377,9 @@ proptest! {
         edits in vec((any::<Index>(), any::<u8>()), 1..4),
     ) {
         let mut stream = which.get(&encoded()).1.to_vec();
-        for (index, byte) in edits.iter() {
-*index.get_mut(&mut stream) = *byte;
-}
+        for (index, byte) in &edits {
+            *index.get_mut(&mut stream) = *byte;
+        }
         for frame in reassemble(&stream, 64).iter().flatten().flat_map(Frame::decode) {
             prop_assert_eq!(Frame::decode(&frame.encode())?, frame);
         }

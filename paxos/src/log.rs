@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use loggos_core::{Budget, Slot};
+use loggos_core::{Budget, Slot, prefetch_back};
 
 use crate::Batch;
 
@@ -28,6 +28,10 @@ impl Log {
         self.bytes
     }
 
+    pub(crate) fn prefetch(&self) {
+        prefetch_back(&self.batches);
+    }
+
     pub(crate) fn push(&mut self, batch: Batch) {
         self.bytes += batch.cost();
         self.batches.push_back(batch);
@@ -38,9 +42,10 @@ impl Log {
     }
 
     /// The batches from `from` on, as many as fit in `bytes`.
-    pub(crate) fn page(&self, from: Slot, bytes: usize) -> Vec<Batch> {
-        let (mut budget, batches) = (Budget::new(bytes), (0..).map_while(|index| self.get(from.plus(index))));
-        batches.take_while(|batch| budget.spend(batch.cost())).cloned().collect()
+    pub(crate) fn page(&self, from: Slot, bytes: usize) -> impl Iterator<Item = &Batch> {
+        let (mut budget, batches) =
+            (Budget::new(bytes), (0..).map_while(move |index| self.get(from.plus(index))));
+        batches.take_while(move |batch| budget.spend(batch.cost()))
     }
 
     /// Drops the oldest batches until at most `bytes` are left, but none beyond `through`.

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use loggos_core::Slot;
+use loggos_core::{Slot, prefetch_back};
 
 /// A map from slots, kept in order in a ring. Slots nearly always come at the back and leave at the front,
 /// which takes no search and no allocation.
@@ -19,6 +19,10 @@ impl<T> Default for SlotMap<T> {
 }
 
 impl<T> SlotMap<T> {
+    pub(crate) fn prefetch(&self) {
+        prefetch_back(&self.0);
+    }
+
     pub(crate) fn get(&self, slot: Slot) -> Option<&T> {
         self.find(slot).ok().map(|index| &self.0[index].1)
     }

@@ -85,7 +85,7 @@ fn request(client: u128, sequence: u64, after: u64) -> Request {
 fn deliver(delivery: &mut Delivery<Counter>, request: Request) -> Delivered {
     let mut outcome = None;
     delivery
-        .apply(&Batch { stamp: Stamp(0), requests: vec![request], ..Batch::default() }, |_, delivered| {
+        .apply(&Batch { stamp: Stamp(0), requests: [request].into(), ..Batch::default() }, |_, delivered| {
             outcome = Some(delivered)
         })
         .unwrap();
@@ -133,7 +133,11 @@ fn time_never_runs_backwards() {
     for (sequence, (stamp, expected)) in (0..).zip([(50, 50), (10, 50), (70, 70)]) {
         delivery
             .apply(
-                &Batch { stamp: Stamp(stamp), requests: vec![request(1, sequence, 0)], ..Batch::default() },
+                &Batch {
+                    stamp: Stamp(stamp),
+                    requests: [request(1, sequence, 0)].into(),
+                    ..Batch::default()
+                },
                 |_, _| {},
             )
             .unwrap();
@@ -172,7 +176,7 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
         .apply(
             &Batch {
                 stamp: Stamp(50),
-                requests: vec![request(1, 0, 0)],
+                requests: [request(1, 0, 0)].into(),
                 change: change(),
                 ..Batch::default()
             },
@@ -198,7 +202,7 @@ fn the_bytes_of_a_frozen_state_are_pinned() {
     for (golden, version) in [("tests/golden", Version::FIRST), ("tests/golden-2", at(2, 2))] {
         let (mut delivery, mut bytes) = (delivery_with(Semantics::BY_VERSION, &[1, 2]), Vec::new());
         let batch =
-            Batch { stamp: Stamp(0x55), version, requests: vec![request(0xc1, 5, 0)], change: change() };
+            Batch { stamp: Stamp(0x55), version, requests: [request(0xc1, 5, 0)].into(), change: change() };
         delivery.apply(&batch, |_, _| {}).unwrap();
         delivery.freeze().read_to_end(&mut bytes).unwrap();
         let rows = bytes
@@ -271,7 +275,7 @@ fn u2_no_slot_and_no_snapshot_is_taken_that_the_program_cannot_run() {
         );
     }
 
-    let early = Batch { requests: vec![Request { version: 2, ..request(1, 0, 0) }], ..Batch::default() };
+    let early = Batch { requests: [Request { version: 2, ..request(1, 0, 0) }].into(), ..Batch::default() };
     let mut new = delivery_with(Semantics::BY_VERSION, &[1, 2]);
     assert!(matches!(
         new.apply(&early, |_, _| {}),

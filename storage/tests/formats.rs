@@ -77,7 +77,7 @@ fn sample_at(version: Version) -> MemoryDisk {
     let batch = Batch {
         stamp: Stamp(0x55),
         version,
-        requests: vec![request],
+        requests: [request].into(),
         change: Some(ConfigChange { epoch, voters: Membership::new([ballot.owner]) }.into()),
     };
     let accepted = Record::Accepted(LogEntry { slot: Slot(1), ballot, batch });

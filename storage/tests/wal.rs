@@ -31,7 +31,7 @@ fn accepted(slot: u64, size: usize) -> Record {
         version: 1,
         commands,
     };
-    let batch = Batch { stamp: Stamp(9), requests: vec![request], ..Batch::default() };
+    let batch = Batch { stamp: Stamp(9), requests: [request].into(), ..Batch::default() };
     Record::Accepted(LogEntry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })
 }
 

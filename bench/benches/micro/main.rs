@@ -44,7 +44,7 @@ fn request(commands: Bundle) -> Request {
 }
 
 fn entry(commands: u64) -> LogEntry {
-    let batch = Batch { requests: vec![request(puts(0..commands))], ..Batch::default() };
+    let batch = Batch { requests: [request(puts(0..commands))].into(), ..Batch::default() };
     LogEntry { slot: Slot(1), ballot: Default::default(), batch }
 }
 

@@ -14,6 +14,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
     time::Duration,
+    vec::Drain,
 };
 
 use bytes::Bytes;
@@ -158,7 +159,7 @@ impl<T> Router<T> {
     }
 
     /// The operations that have ended.
-    pub fn outcomes(&mut self) -> impl ExactSizeIterator<Item = (T, Result<Bytes, Error>)> {
+    pub fn outcomes(&mut self) -> Drain<'_, (T, Result<Bytes, Error>)> {
         self.pending -= self.outcomes.len();
         self.outcomes.drain(..)
     }

@@ -24,7 +24,7 @@ impl Pair {
     /// One with so many links, which have finished their handshakes and have found the path's MTU.
     fn with_links(count: u64) -> Self {
         let (folder, any_port) = (tempfile::tempdir().unwrap(), "127.0.0.1:0".parse().unwrap());
-        certs::generate(folder.path(), &["n1".into()]).unwrap();
+        certs::generate(folder.path(), &["n1"]).unwrap();
         let keyring = |role| Keyring::open(folder.path(), role).unwrap();
         let node = Endpoint::listen(any_port, keyring(Role::Node("n1".into())).credentials()).unwrap();
         let client = Endpoint::for_client(any_port, keyring(Role::Client).credentials()).unwrap();

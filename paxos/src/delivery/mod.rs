@@ -5,8 +5,9 @@ mod image;
 mod semantics;
 mod sessions;
 
-use std::{convert::Infallible, ops::Deref, sync::Arc};
+use std::{cell::Cell, convert::Infallible, ops::Deref, sync::Arc};
 
+use arrayvec::ArrayVec;
 use loggos_core::{
     Bundle, BundleBuilder, Context, GroupId, Mismatch, Slot, Stamp, StateMachine, Support, Unreadable,
     Version,
@@ -19,6 +20,15 @@ use crate::{Batch, ProtocolLimits, Request, VoterConfig};
 
 /// Items shown to [`StateMachine::prefetch`] at once: few enough to stay in the nearest cache.
 const PREFETCH: usize = 32;
+/// The room that is set aside for each reply, on a guess.
+const REPLY_BYTES: usize = 20;
+/// The largest buffer for replies that is kept.
+const SPARE_REPLY_BYTES: usize = 64 << 10;
+
+thread_local! {
+    /// The buffer into which state machines write a reply. All of a thread's groups share it.
+    static SPARE_REPLY: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// A state machine, and all else that is a function of the log.
 pub struct Delivery<M> {
@@ -193,19 +203,22 @@ fn answer<R: Deref<Target: StateMachine>, E>(
     limit: usize,
     mut run: impl FnMut(&mut R, &[u8], &mut Vec<u8>) -> Result<(), E>,
 ) -> Result<Bundle, E> {
-    let items = Vec::from_iter(items.iter());
-    let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * 20);
-    let mut reply = Vec::new();
-    for (index, item) in items.iter().enumerate() {
-        if index.is_multiple_of(PREFETCH) {
-            machine.prefetch(&items[index..items.len().min(index + PREFETCH)]);
+    let (mut items, mut reply) = (items.iter(), SPARE_REPLY.take());
+    let mut replies = BundleBuilder::with_capacity(items.len(), items.len() * REPLY_BYTES);
+    'all: while items.len() > 0 {
+        let few = ArrayVec::<_, PREFETCH>::from_iter(items.by_ref().take(PREFETCH));
+        machine.prefetch(&few);
+        for item in few {
+            reply.clear();
+            run(&mut machine, item, &mut reply)?;
+            replies.push(&reply);
+            if replies.bytes() >= limit {
+                break 'all;
+            }
         }
-        reply.clear();
-        run(&mut machine, item, &mut reply)?;
-        replies.push(&reply);
-        if replies.bytes() >= limit {
-            break;
-        }
+    }
+    if reply.capacity() <= SPARE_REPLY_BYTES {
+        SPARE_REPLY.set(reply);
     }
     Ok(replies.finish())
 }

@@ -75,7 +75,7 @@ impl Sessions {
         run: impl FnOnce() -> Result<Bundle, E>,
     ) -> Result<Delivered, E> {
         let forgotten = self.forgotten;
-        if !self.by_client.contains_key(&request.client) && request.after < forgotten {
+        if request.after < forgotten && !self.by_client.contains_key(&request.client) {
             return Ok(Delivered::Forgotten);
         }
         let (last_use, last_time) = (context.slot, context.time);

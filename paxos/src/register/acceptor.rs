@@ -119,6 +119,10 @@ impl Acceptor {
         self.accepted.values_from(Slot(0))
     }
 
+    pub(crate) fn prefetch(&self) {
+        self.accepted.prefetch();
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }

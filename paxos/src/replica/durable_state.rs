@@ -84,7 +84,7 @@ impl DurableState {
     }
 
     /// The chosen batches from `from` on, as many as are held and fit in `bytes`.
-    pub fn page(&self, from: Slot, bytes: usize) -> Vec<Batch> {
+    pub fn page(&self, from: Slot, bytes: usize) -> impl Iterator<Item = &Batch> {
         self.log.page(from, bytes)
     }
 

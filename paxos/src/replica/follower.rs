@@ -49,7 +49,8 @@ impl Replica {
             }
             Message::Compacted { through } => self.catch_up.handle_compacted(sender.node, through),
             Message::Fetch { from } => {
-                let batches = self.durable.log.page(from, self.context.limits.page_bytes);
+                let batches =
+                    Vec::from_iter(self.durable.log.page(from, self.context.limits.page_bytes).cloned());
                 if !batches.is_empty() {
                     self.context.env(now, outbox).send(sender.node, Message::Chosen { from, batches });
                 }

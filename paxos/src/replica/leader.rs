@@ -34,6 +34,12 @@ pub(super) struct Leader {
     calm: Option<u64>,
     /// The last slot in which it proposed voters.
     change_slot: Slot,
+    /// How far the log was chosen at its last tick.
+    chosen_at_tick: Slot,
+    /// The last decision that has ridden on an accept.
+    chosen_in_accept: Slot,
+    /// Whether its last tick has left the followers unasked, so that what they last said may be old.
+    is_progress_old: bool,
     /// In summer, the last decision that it had written down on its own.
     announced: Slot,
     register: QuorumRegister,
@@ -82,6 +88,9 @@ impl Leader {
             needs_slot: false,
             calm: None,
             change_slot: Slot(0),
+            chosen_at_tick: chosen,
+            chosen_in_accept: chosen,
+            is_progress_old: false,
             announced: Slot(0),
             register,
             decided: SlotMap::default(),
@@ -277,7 +286,7 @@ impl Leader {
             if !self.consensus.propose(fresh, &mut self.register, env) {
                 return;
             }
-            self.calm = None;
+            (self.calm, self.chosen_in_accept) = (None, chosen);
         }
     }
 
@@ -314,29 +323,38 @@ impl Leader {
         }
         let (context, chosen, mut is_in_place) =
             (env.context, durable.log.chosen(), !env.context.epoch.is_recovery());
-        let mut has_sent = false;
         for node in context.audience() {
             let (progress, voter) = (self.followers.get(&node), context.membership.on(node));
-            if progress.is_none_or(|progress| progress.behind || progress.chosen < chosen)
+            is_in_place &= context.wanted.contains(&node)
+                && progress.is_none_or(|progress| voter == Some(progress.member));
+        }
+        let better = detector.successor(context);
+        // In a busy group the accepts carry the decisions, and nobody need be asked until something is to move.
+        let is_streaming = self.chosen_in_accept > std::mem::replace(&mut self.chosen_at_tick, chosen);
+        let may_skip = is_streaming && is_in_place && better.is_none();
+        let (was_progress_old, mut has_sent) =
+            (std::mem::replace(&mut self.is_progress_old, may_skip), false);
+        for node in context.audience() {
+            let progress = self.followers.get(&node);
+            if progress.is_none_or(|progress| progress.behind || (progress.chosen < chosen && !may_skip))
                 && detector.hears(context.group, node)
             {
                 env.send(node, Message::Decide { ballot: self.ballot, chosen });
                 has_sent = true;
             }
-            is_in_place &= context.wanted.contains(&node)
-                && progress.is_none_or(|progress| voter == Some(progress.member));
         }
         let ready = |node| match self.follower(node) {
             _ if node == context.me.node => Some(context.me),
             follower => follower.filter(|&member| detector.is_well(context.group, member)),
         };
-        let is_free = !self.may_change(chosen) && durable.config().next().is_none();
-        let successor =
-            detector.successor(context).filter(|&member| is_free && ready(member.node) == Some(member));
+        let is_free = !was_progress_old && !self.may_change(chosen) && durable.config().next().is_none();
+        let successor = better.filter(|&member| is_free && ready(member.node) == Some(member));
         let may_plan = is_free && !is_in_place && successor.is_none();
         self.next_voters = may_plan.then(|| next_voters(context, ready)).flatten();
         self.successor = successor;
-        self.calm = detector.digest().filter(|_| !has_sent && self.is_at_rest(durable));
+        self.calm = detector
+            .digest()
+            .filter(|_| !has_sent && !may_skip && !was_progress_old && self.is_at_rest(durable));
     }
 
     /// The same where the voters are disks, which have no progress to report.

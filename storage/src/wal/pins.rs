@@ -1,7 +1,6 @@
 //! Which segments each group still needs.
 
-use std::collections::BTreeMap;
-
+use foldhash::HashMap;
 use loggos_core::GroupId;
 
 /// A moment in one group's stream of records. A snapshot taken then makes the earlier ones dispensable.
@@ -15,7 +14,7 @@ pub struct SnapshotPoint {
 /// A group that has logged nothing since its last snapshot has no pin.
 #[derive(Debug, Default)]
 pub(super) struct Pins {
-    by_group: BTreeMap<GroupId, Pin>,
+    by_group: HashMap<GroupId, Pin>,
     records: u64,
 }
 
@@ -48,6 +47,7 @@ impl Pins {
         group
     }
 
+    /// In no particular order.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u64, GroupId)> {
         self.by_group.iter().map(|(&group, pin)| (pin.segment, group))
     }

@@ -18,7 +18,7 @@ fn greeted(role: Role) -> Clients {
     let mut clients = Clients::default();
     clients.insert(LINK, role, NOW);
     let wanted = clients.handle_frame(LINK, Frame::Greeting(Greeting::PLAIN), NOW);
-    assert_eq!(wanted, Ok(Some(Wanted::Welcome { wants_status: false })));
+    assert_eq!(wanted, Ok(Some(Wanted::Welcome(Greeting::PLAIN))));
     clients
 }
 

@@ -15,6 +15,7 @@ use loggos_paxos::{NotLeader, ReadTicket, Replica, Request, delivery::Delivered}
 use super::{feed::Feed, owner::StateSummary};
 use crate::shard::{
     limits::ShardLimits,
+    machine::Few,
     replier::{Caller, Replier},
 };
 
@@ -54,6 +55,11 @@ impl PendingCalls {
     /// The cost of all the calls.
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    /// Whether any read waits for the leader's word, or for the state machine.
+    pub(crate) fn has_reads(&self) -> bool {
+        !self.reads.is_empty() || !self.ready.is_empty()
     }
 
     pub(crate) fn has(&self, request: &Request) -> bool {
@@ -160,8 +166,8 @@ impl PendingCalls {
         count: usize,
         chosen: Slot,
         replier: &mut Replier<'_>,
-    ) -> Vec<(Caller, Queries)> {
-        let mut taken = Vec::new();
+    ) -> Few<(Caller, Queries)> {
+        let mut taken = Few::new();
         while let Some((caller, queries)) = self.ready.pop_front_if(|_| taken.len() < count) {
             self.bytes -= queries.items.cost();
             if replier.has_room(caller) {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, io::Read, sync::Arc};
 
-use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
+use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version, prefetch};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, delivery::Delivery, map::Map,
@@ -20,7 +20,7 @@ use super::{
 use crate::shard::{
     jobs::Task,
     limits::ShardLimits,
-    machine::{ApplyRound, Auditor, Host, Hosted, State, without_state},
+    machine::{ApplyRound, Auditor, Few, Host, Hosted, State, without_state},
     meter::Meter,
     replier::{Caller, Replier},
 };
@@ -101,6 +101,15 @@ impl<M: StateMachine> Group<M> {
 
     pub(crate) fn id(&self) -> GroupId {
         self.replica.context().group
+    }
+
+    /// Starts to load what a slot touches, beyond the group itself.
+    pub(super) fn prefetch(&self) {
+        self.replica.prefetch();
+        self.feed.prefetch();
+        if let Some(state) = self.owner.get(self.replica.context().generation) {
+            prefetch(state);
+        }
     }
 
     pub(crate) fn auditor(&self) -> &Auditor {
@@ -221,7 +230,7 @@ impl<M: StateMachine> Group<M> {
         if let Some(work) = self.done.take() {
             self.report(*work, replier);
         }
-        let task = if self.owner.is_lent() || self.halted.is_some() {
+        let task = if self.owner.is_lent() || self.halted.is_some() || self.is_idle() {
             None
         } else {
             self.work(host, stamp, replier)
@@ -231,6 +240,18 @@ impl<M: StateMachine> Group<M> {
         self.calls.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
         self.check_leadership(replier);
         task
+    }
+
+    /// Whether its state has nothing to apply, answer, load, commit or hash.
+    fn is_idle(&self) -> bool {
+        let StateSummary { applied, committed, .. } = self.summary();
+        let is_level =
+            applied == self.replica.chosen() && committed.is_none_or(|committed| committed >= applied);
+        is_level
+            && self.has_state()
+            && self.arrived.is_none()
+            && !self.calls.has_reads()
+            && !self.auditor.is_waiting()
     }
 
     fn work(&mut self, host: &Arc<Host<M>>, stamp: Stamp, replier: &mut Replier<'_>) -> Option<Task<M>> {
@@ -266,8 +287,13 @@ impl<M: StateMachine> Group<M> {
             let is_slow = host.is_slow(group);
             let mut work = ApplyRound {
                 reads: self.calls.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
-                batches: self.replica.durable().page(applied.next(), limits.protocol.page_bytes),
-                applied: Vec::new(),
+                batches: self
+                    .replica
+                    .durable()
+                    .page(applied.next(), limits.protocol.page_bytes)
+                    .cloned()
+                    .collect(),
+                applied: Few::new(),
                 room: limits.round_bytes,
                 commits: committed.is_some_and(|committed| committed < chosen)
                     && replier.now() >= self.next_commit,
@@ -298,6 +324,9 @@ impl<M: StateMachine> Group<M> {
             }
             self.owner.take_back(state);
             self.report(work, replier);
+            if self.is_idle() {
+                return None;
+            }
         }
     }
 

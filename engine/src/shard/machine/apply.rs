@@ -6,16 +6,20 @@ use loggos_paxos::{
     Batch, Request,
     delivery::{Delivered, Delivery},
 };
+use smallvec::SmallVec;
 
 use crate::shard::replier::Caller;
 
+/// With many groups, a round mostly has one of each thing, and then allocates nothing.
+pub(crate) type Few<T> = SmallVec<[T; 1]>;
+
 pub(crate) struct ApplyRound {
     /// Queries that may be answered from the state as it is, and afterwards their replies.
-    pub(crate) reads: Vec<(Caller, Queries)>,
+    pub(crate) reads: Few<(Caller, Queries)>,
     /// The next chosen slots.
-    pub(crate) batches: Vec<Batch>,
+    pub(crate) batches: Few<Batch>,
     /// What came of them.
-    pub(crate) applied: Vec<Applied>,
+    pub(crate) applied: Few<Applied>,
     /// Whether a machine that keeps its own files is to commit afterwards.
     pub(crate) commits: bool,
     /// For the replies to writes. Small commands can have large ones.
@@ -29,7 +33,7 @@ pub(crate) struct Applied {
     /// The report of a machine that was woken, as one item.
     pub(crate) report: Option<Bundle>,
     /// Each with its outcome, unless there was no room to keep that.
-    pub(crate) requests: Vec<(Request, Option<Delivered>)>,
+    pub(crate) requests: Few<(Request, Option<Delivered>)>,
 }
 
 impl ApplyRound {
@@ -57,7 +61,7 @@ impl Applied {
         delivery: &mut Delivery<impl StateMachine>,
         room: &mut Budget,
     ) -> Result<Self, Unreadable> {
-        let mut outcomes = Vec::with_capacity(batch.requests.len());
+        let mut outcomes = Few::with_capacity(batch.requests.len());
         let report = delivery.apply(&batch, |_, delivered| {
             let fits = match &delivered {
                 Delivered::Applied(replies) | Delivered::Repeated(replies) => room.spend(replies.cost()),

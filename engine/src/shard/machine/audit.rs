@@ -43,6 +43,11 @@ impl Auditor {
         self.0.as_ref().map(|case| (case.audit.number, case.finding))
     }
 
+    /// Whether the state has yet to reach an audit's slot.
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.0.as_ref().is_some_and(|case| case.finding == Finding::Waiting)
+    }
+
     /// Whether a leader that has `proposed` so far is to propose a slot even with nothing in it.
     pub(crate) fn wants_slot_after(&self, proposed: Slot) -> bool {
         self.0.as_ref().is_some_and(|case| {

@@ -7,7 +7,7 @@ mod chunks;
 mod hosted;
 mod state;
 
-pub(crate) use apply::{Applied, ApplyRound};
+pub(crate) use apply::{Applied, ApplyRound, Few};
 pub(crate) use audit::{Auditor, Hashing};
 pub(crate) use chunks::{ChunkReader, next_chunk};
 pub use hosted::Hosted;
