@@ -114,6 +114,9 @@ impl Pairs {
     /// Stops a key from expiring, or lets it again. One that went while a transaction held it would come
     /// back with that transaction's writes.
     pub(crate) fn set_expiring(&mut self, key: &[u8], is_expiring: bool) {
+        if self.expiry_bytes == 0 {
+            return;
+        }
         match self.get(key).and_then(|held| Some((held.expiry?, key.into()))) {
             Some(entry) if is_expiring => _ = self.expiries.insert(entry),
             Some(entry) => _ = self.expiries.remove(&entry),

@@ -4,28 +4,27 @@
 //! then on it blocks every other use of its keys, and their expiry. A lock that still waits blocks only later
 //! locks, so that plain commands slip through between transactions, and form no convoy behind them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Bound,
-};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Id, program::Scope};
+use super::{Id, program::Scope, wait_queue::WaitQueue};
 use crate::Version;
 
 /// What a lock, and each of its keys, is taken to cost beyond the key's bytes.
 const ITEM_BYTES: u64 = 128;
 /// How far down a queue its length is counted.
 const COUNTED: usize = 64;
-
-type WaitQueue = BTreeSet<(Version, Id)>;
+/// The keys for which a table keeps memory, however few locks it has.
+const SPARE_KEYS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct LockTable {
     by_id: BTreeMap<Id, KeyLock>,
-    by_key: BTreeMap<Bytes, WaitQueue>,
+    /// It is never iterated, since its order differs between replicas.
+    by_key: HashMap<Bytes, WaitQueue>,
     /// Those on the whole group.
     on_group: WaitQueue,
     all: WaitQueue,
@@ -80,7 +79,7 @@ impl LockTable {
                     self.by_key.entry(key.clone()).or_default().insert(entry);
                 }
             }
-            Scope::Group => _ = self.on_group.insert(entry),
+            Scope::Group => self.on_group.insert(entry),
         }
         self.all.insert(entry);
         self.bytes += cost(&lock.scope);
@@ -98,10 +97,16 @@ impl LockTable {
         let entry = (lock.place, id);
         if let Scope::Keys(keys) = &lock.scope {
             for key in keys {
-                if self.by_key.get_mut(key).is_some_and(|queue| queue.remove(&entry) && queue.is_empty()) {
-                    self.by_key.remove(key);
+                if let Some((key, mut queue)) = self.by_key.remove_entry(key) {
+                    queue.remove(&entry);
+                    if queue.first().is_some() {
+                        self.by_key.insert(key, queue);
+                    }
                 }
             }
+        }
+        if self.by_key.capacity() > 8 * self.by_key.len().max(SPARE_KEYS) {
+            self.by_key.shrink_to(2 * self.by_key.len().max(SPARE_KEYS));
         }
         self.on_group.remove(&entry);
         self.all.remove(&entry);
@@ -127,30 +132,27 @@ impl LockTable {
         keys: impl Iterator<Item = &'a [u8]>,
         horizon: Version,
     ) -> Option<Version> {
-        self.first_holder(keys.filter_map(|key| self.by_key.get(key)), horizon)
+        let queues = keys.filter_map(|key| self.by_key.get(key)).chain([&self.on_group]);
+        let mut fronts = queues.filter_map(WaitQueue::first);
+        fronts
+            .find(|(_, id)| self.by_id[id].prepared.is_some_and(|at| at <= horizon))
+            .map(|&(place, _)| place)
     }
 
-    /// The same for the keys from `start` on, and below `end`.
+    /// The same for the keys from `start` on, and below `end`. The holder of the lowest comes first.
     pub(super) fn holder_within(
         &self,
         start: &[u8],
         end: Option<&[u8]>,
         horizon: Version,
     ) -> Option<Version> {
-        let queues = self.by_key.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let queues = queues.take_while(|(key, _)| end.is_none_or(|end| &key[..] < end));
-        self.first_holder(queues.map(|(_, queue)| queue), horizon)
-    }
-
-    fn first_holder<'a>(
-        &'a self,
-        queues: impl Iterator<Item = &'a WaitQueue>,
-        horizon: Version,
-    ) -> Option<Version> {
-        let mut fronts = queues.chain([&self.on_group]).filter_map(WaitQueue::first);
-        fronts
-            .find(|(_, id)| self.by_id[id].prepared.is_some_and(|at| at <= horizon))
-            .map(|&(place, _)| place)
+        let lowest = self.by_id.values().filter_map(|lock| match &lock.scope {
+            Scope::Keys(keys) if lock.prepared.is_some_and(|at| at <= horizon) => {
+                keys.get(keys.partition_point(|key| &key[..] < start)).map(|key| &key[..])
+            }
+            _ => None,
+        });
+        self.holder(lowest.min().filter(|&key| end.is_none_or(|end| key < end)).into_iter(), horizon)
     }
 }
 

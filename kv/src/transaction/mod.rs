@@ -22,6 +22,7 @@ mod participant;
 mod program;
 mod shares;
 mod sweep;
+mod wait_queue;
 mod wire;
 mod workspace;
 

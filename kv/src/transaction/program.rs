@@ -1,6 +1,6 @@
 //! What a transaction does. Logs hold these types, so each can only gain variants, at its end.
 
-use std::{collections::BTreeSet, fmt};
+use std::fmt;
 
 use bytes::Bytes;
 use loggos_core::{GroupId, Routing};
@@ -135,7 +135,8 @@ pub enum Fault {
 /// The part of a group that a program touches.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Scope {
-    Keys(BTreeSet<Bytes>),
+    /// In their order, each once.
+    Keys(Vec<Bytes>),
     Group,
 }
 
@@ -227,7 +228,14 @@ impl Program {
     }
 
     pub(crate) fn scope(&self) -> Scope {
-        if self.is_about_all() { Scope::Group } else { Scope::Keys(self.keys().cloned().collect()) }
+        if self.is_about_all() {
+            return Scope::Group;
+        }
+        let mut keys = Vec::with_capacity(self.length());
+        keys.extend(self.keys().cloned());
+        keys.sort_unstable();
+        keys.dedup();
+        Scope::Keys(keys)
     }
 
     /// The bytes that it may read and compute, unless it is too large as it stands.
