@@ -12,7 +12,9 @@ use crate::{
     error::{BAD_REPLY, invalid},
     reply::Reply,
     route,
-    transaction::{Conflict, Driver, Network, Sweeps, TxnRequest},
+    transaction::{
+        Conflict, Driver, Network, Output, Sweeps, TxnRequest, Unfinished, await_own_locks, plain,
+    },
     value::StoredValue,
 };
 
@@ -52,7 +54,12 @@ pub type Written = Result<Version, Option<Entry>>;
 impl Kv {
     /// The store of the cluster that a client, or a node's handle, reaches.
     pub fn new(client: impl Into<Client>) -> Self {
-        Self(Network { client: client.into(), sweeps: Sweeps::default() })
+        Self(Network { client: client.into(), sweeps: Sweeps::default(), resident: None })
+    }
+
+    /// The same store, for one resident caller.
+    pub(crate) fn for_resident(&self, unfinished: Unfinished) -> Self {
+        Self(Network { resident: Some(unfinished), ..self.0.clone() })
     }
 
     /// The client underneath.
@@ -119,6 +126,15 @@ impl Kv {
             |reply: Reply<'_>, _: &Bytes| if let Reply::Number(sum, _) = reply { Some(sum) } else { None };
         let key = key.as_ref();
         self.call(move || Command::Increment { key, by }, sum).await
+    }
+
+    /// Sends the plain command that stands for a step, and returns that step's output.
+    pub(crate) async fn run_plain(&self, command: Command<'_>) -> Result<Output, Error> {
+        if let Some(key) = self.0.resident.as_ref().and_then(|own| own.holding([command.key()].into_iter())) {
+            Box::pin(await_own_locks(&self.0, key)).await;
+        }
+        let output = self.call(|| command, |reply, bytes| plain::output(command, reply, bytes));
+        output.await.or_else(plain::failed_output)
     }
 
     async fn write(&self, command: Command<'_>) -> Result<Written, Error> {

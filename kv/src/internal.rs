@@ -10,9 +10,9 @@ pub use crate::{
     number::integer,
     reply::Reply,
     transaction::{
-        Action, Answer, BackupOp, Conflict, Driver, Expiry, Fault, Host, Id, Only, Output, Program, Report,
-        Source, State, Step, Sweeps, Test, TxnOutcome, TxnRecord, TxnRequest, TxnResponse, WaitPolicy, Write,
-        Writes,
+        Action, Answer, Backlog, BackupOp, Conflict, Driver, Expiry, Fault, Host, Id, Only, Output, Program,
+        Report, Source, State, Step, Sweeps, Test, TxnOutcome, TxnRecord, TxnRequest, TxnResponse,
+        Unfinished, WaitPolicy, Write, Writes,
     },
     value::StoredValue,
 };
@@ -20,6 +20,18 @@ pub use crate::{
 /// Runs any program, all or nothing.
 pub fn run(kv: &Kv, program: &Program) -> impl Future<Output = Result<TxnOutcome, Error>> {
     kv.run(program)
+}
+
+/// Sends a command that [stands for a step](Step::as_plain), and returns that step's output.
+pub fn run_plain(kv: &Kv, command: Command<'_>) -> impl Future<Output = Result<Output, Error>> {
+    kv.run_plain(command)
+}
+
+/// The same store for one [resident](Host::resident) caller, whose calls must be made within a tokio
+/// runtime. Their tasks and timers run there. That runtime must go on until `backlog` is
+/// [drained](Backlog::drained), or some keys stay locked until a sweep.
+pub fn resident(kv: &Kv, backlog: &Backlog) -> Kv {
+    kv.for_resident(Unfinished::new(backlog.clone()))
 }
 
 /// Does what [`Kv::sweep`] does, for some groups. It asks a nearby replica first, so it costs an idle cluster

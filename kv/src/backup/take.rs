@@ -84,7 +84,7 @@ impl<H: Host> Driver<H> {
         if try_join_all(self.routing().owners().map(freeze)).await?.contains(&TxnResponse::Missing) {
             return Err(AttemptError::Retry);
         }
-        self.commit(id, vec![Writes::default(); shares.len()]).await?;
+        self.commit(id, &vec![Writes::default(); shares.len()]).await?;
         let mut head = Head::default();
         for report in reports {
             let [Output::Number(keys)] = report.outputs[..] else {

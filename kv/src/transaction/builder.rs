@@ -126,12 +126,13 @@ impl Kv {
 
     /// Runs any program.
     pub(crate) async fn run(&self, program: &Program) -> Result<TxnOutcome, Error> {
-        match (&program.conditions[..], &program.steps[..]) {
-            ([], []) => Ok(TxnOutcome::Ran(Vec::new())),
-            ([], [Step(key, Action::Put(value, Expiry::Never))]) => {
-                self.put(key, value).await.map(|_| TxnOutcome::Ran(vec![Output::Done]))
-            }
-            _ => Box::pin(async { self.driver().await?.run(program).await }).await,
+        match program.as_plain() {
+            Some(command) => Ok(match self.run_plain(command).await? {
+                Output::Failed(fault) if !program.is_lenient => TxnOutcome::Failed(fault),
+                output => TxnOutcome::Ran(vec![output]),
+            }),
+            None if program.length() == 0 => Ok(TxnOutcome::Ran(Vec::new())),
+            None => Box::pin(async { self.driver().await?.run(program).await }).await,
         }
     }
 }

@@ -6,9 +6,9 @@
 
 use std::{sync::OnceLock, time::Duration};
 
-use futures_lite::future::or;
+use futures_lite::future::{or, poll_once};
 use futures_util::future::join_all;
-use loggos_client::Error;
+use loggos_client::{Error, internal::Kind};
 use loggos_core::GroupId;
 use tokio::sync::oneshot;
 
@@ -59,7 +59,11 @@ impl<H: Host> Driver<H> {
                 Err(AttemptError::Retry) => (None, None),
             };
             if let Some(&id) = id.get() {
-                self.conclude(id, shares.iter().map(|share| share.group).collect(), writes).await;
+                let groups = shares.iter().map(|share| share.group).collect();
+                match writes {
+                    Some(writes) => self.conclude_committed(id, program, groups, writes).await,
+                    None => self.conclude(id, groups, None).await,
+                }
             }
             match ending {
                 Some(ending) => return ending,
@@ -83,7 +87,8 @@ impl<H: Host> Driver<H> {
             Ok((outputs, writes)) => (TxnOutcome::Ran(outputs), writes),
             Err(fault) => (TxnOutcome::Failed(fault), vec![Writes::default(); shares.len()]),
         };
-        self.commit(id, writes.clone()).await.map(|()| (outcome, writes))
+        self.commit(id, &writes).await?;
+        Ok((outcome, writes))
     }
 
     /// Phase one: a yes from each group.
@@ -94,16 +99,15 @@ impl<H: Host> Driver<H> {
         begun: &OnceLock<Id>,
     ) -> Result<(Id, Vec<Report>), AttemptError> {
         let (first, rest) = shares.split_first().expect("it has a group");
-        let groups = shares.iter().map(|share| share.group.0).collect();
-        let (id, answer) = match self
-            .ask(first.group, TxnRequest::Begin { groups, policy, probe: first.probe.clone() })
-            .await?
-        {
+        let groups = Vec::from_iter(shares.iter().map(|share| share.group.0));
+        let begin = TxnRequest::encode_begin(&groups, policy, &first.probe);
+        let (id, answer) = match self.ask_encoded(Kind::Write, first.group, begin).await? {
             TxnResponse::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
             refusal => return Err(self.attempt_error(first, refusal)),
         };
 
-        let mut reports = vec![self.await_yes(id, first, policy, Some(TxnResponse::Answer(answer))).await?];
+        let mut reports = Vec::with_capacity(shares.len());
+        reports.push(self.await_yes(id, first, policy, Some(TxnResponse::Answer(answer))).await?);
         if policy == WaitPolicy::Try {
             // Every vote is awaited, or a lock could arrive after its own clean-up.
             for vote in join_all(rest.iter().map(|share| self.await_yes(id, share, policy, None))).await {
@@ -118,8 +122,8 @@ impl<H: Host> Driver<H> {
     }
 
     /// Phase two. The transaction is decided when the coordinator applies this request.
-    pub(crate) async fn commit(&self, id: Id, writes: Vec<Writes>) -> Result<(), AttemptError> {
-        match self.ask(id.coordinator(), TxnRequest::Commit(id, writes)).await {
+    pub(crate) async fn commit(&self, id: Id, writes: &[Writes]) -> Result<(), AttemptError> {
+        match self.ask_encoded(Kind::Write, id.coordinator(), TxnRequest::encode_commit(id, writes)).await {
             Ok(TxnResponse::State(State::Committed)) => Ok(()),
             // Nobody else commits it, and this request ran once. So a missing record was an aborted one.
             Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => Err(AttemptError::Retry),
@@ -138,18 +142,19 @@ impl<H: Host> Driver<H> {
     ) -> Result<Report, AttemptError> {
         let mut wait = Wait::default();
         loop {
-            let request = match response {
+            let (kind, request) = match response {
                 None | Some(TxnResponse::Ready) => {
-                    TxnRequest::Prepare { id, policy, probe: share.probe.clone() }
+                    (Kind::Write, TxnRequest::encode_prepare(id, policy, &share.probe))
                 }
                 Some(TxnResponse::Answer(Answer::Ran(report))) => return Ok(report),
                 Some(TxnResponse::Answer(Answer::Held(conflict))) if policy == WaitPolicy::Queue => {
-                    self.pause(share.group, conflict, &mut wait).await?;
-                    TxnRequest::LockStatus(id)
+                    // Boxed, since each group's vote has this future, and few of them wait.
+                    Box::pin(self.pause(share.group, conflict, &mut wait)).await?;
+                    (Kind::Read, TxnRequest::LockStatus(id).encode())
                 }
                 Some(refusal) => return Err(self.attempt_error(share, refusal)),
             };
-            response = Some(self.ask(share.group, request).await?);
+            response = Some(self.ask_encoded(kind, share.group, request).await?);
         }
     }
 
@@ -181,27 +186,26 @@ impl<H: Host> Driver<H> {
         or(work, heartbeats).await
     }
 
-    /// Has an attempt finished everywhere: with its `writes` if it is known to have committed, and otherwise
-    /// as its record says once it can no longer commit. It waits a little for that, so that the caller's next
-    /// call finds the keys free. Whatever fails here is left to a sweep.
+    /// Has a committed transaction finished everywhere. A resident caller goes on as soon as the requests are
+    /// with its client, if the backlog has room.
+    async fn conclude_committed(&self, id: Id, program: &Program, groups: Vec<GroupId>, writes: Vec<Writes>) {
+        let admitted = self.host().resident().and_then(|unfinished| unfinished.admit(program, &writes));
+        let Some((keys, place)) = admitted else { return self.conclude(id, groups, Some(writes)).await };
+        let driver = self.for_background();
+        let mut rest = Box::pin(async move {
+            driver.clean_up(id, groups, Some(writes), || drop(keys)).await;
+            drop(place);
+        });
+        if poll_once(&mut rest).await.is_none() {
+            self.host().spawn(rest);
+        }
+    }
+
+    /// Has an attempt [cleaned up](Self::clean_up). It waits a little for that, so that the caller's next
+    /// call finds the keys free.
     pub(crate) async fn conclude(&self, id: Id, groups: Vec<GroupId>, writes: Option<Vec<Writes>>) {
         let (driver, (freed, is_freed)) = (self.for_background(), oneshot::channel::<()>());
-        self.host().spawn(async move {
-            let groups = groups.into_iter().map(|group| group.0).collect();
-            let record = match writes {
-                Some(writes) => TxnRecord { groups, state: State::Committed, writes },
-                None => match driver.ask(id.coordinator(), TxnRequest::Abort(id, None)).await {
-                    Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => {
-                        TxnRecord { groups, state: State::Aborted, writes: Vec::new() }
-                    }
-                    _ => return driver.start_sweep(id.coordinator()),
-                },
-            };
-            let _ = driver.finish(id, record, || drop(freed)).await;
-            if id.number.0.is_multiple_of(SWEEP_EVERY) {
-                driver.start_sweep(id.coordinator());
-            }
-        });
+        self.host().spawn(async move { driver.clean_up(id, groups, writes, || drop(freed)).await });
         or(
             async {
                 let _ = is_freed.await;
@@ -209,5 +213,30 @@ impl<H: Host> Driver<H> {
             self.host().sleep(STALL),
         )
         .await;
+    }
+
+    /// Finishes an attempt everywhere: with its `writes` if it is known to have committed, and otherwise as
+    /// its record says once it can no longer commit. Whatever fails here is left to a sweep.
+    async fn clean_up(
+        &self,
+        id: Id,
+        groups: Vec<GroupId>,
+        writes: Option<Vec<Writes>>,
+        on_freed: impl FnOnce(),
+    ) {
+        let groups = groups.into_iter().map(|group| group.0).collect();
+        let record = match writes {
+            Some(writes) => TxnRecord { groups, state: State::Committed, writes },
+            None => match self.ask(id.coordinator(), TxnRequest::Abort(id, None)).await {
+                Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => {
+                    TxnRecord { groups, state: State::Aborted, writes: Vec::new() }
+                }
+                _ => return self.start_sweep(id.coordinator()),
+            },
+        };
+        let _ = self.finish(id, record, on_freed).await;
+        if id.number.0.is_multiple_of(SWEEP_EVERY) {
+            self.start_sweep(id.coordinator());
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::{sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
+use futures_lite::future::or;
 use futures_util::future::{join_all, try_join_all};
 use loggos_client::{Cause, Client, Error, internal::Kind};
 use loggos_core::{GroupId, Instant, Routing};
@@ -11,6 +12,7 @@ use tokio::sync::oneshot;
 use super::{
     Action, Answer, Conflict, Fault, Host, Output, Program, Step, TxnRequest, TxnResponse, WaitPolicy,
     shares::{self, Share},
+    unfinished::Freeing,
 };
 use crate::{
     TRANSACTION_STEPS, Version,
@@ -66,7 +68,14 @@ impl<H: Host> Driver<H> {
             steps => return Err(invalid(InvalidCommand::Steps(steps))),
         }
         let kind = if program.is_read() { Kind::Read } else { Kind::Write };
+        let resident = self.host.resident();
+        if let Some(keys) = resident.and_then(|unfinished| unfinished.in_the_way_of(program)) {
+            await_own_locks(&self.host, keys).await;
+        }
         let Some(group) = program.group(self.routing) else {
+            if resident.is_some() {
+                return Box::pin(self.run_across(program)).await;
+            }
             let (driver, program) = (self.clone(), program.clone());
             return self.detach(kind, async move { driver.run_across(&program).await }).await;
         };
@@ -223,7 +232,16 @@ impl<H: Host> Driver<H> {
     pub(crate) async fn ask(&self, group: GroupId, request: TxnRequest) -> Result<TxnResponse, Error> {
         let (kind, bytes) = (if request.is_query() { Kind::Read } else { Kind::Write }, request.encode());
         drop(request);
-        interpret(kind, &self.call(kind, group, &bytes).await?)
+        self.ask_encoded(kind, group, bytes).await
+    }
+
+    pub(super) async fn ask_encoded(
+        &self,
+        kind: Kind,
+        group: GroupId,
+        request: Vec<u8>,
+    ) -> Result<TxnResponse, Error> {
+        interpret(kind, &self.call(kind, group, &request).await?)
     }
 
     pub(crate) async fn call(&self, kind: Kind, group: GroupId, bytes: &[u8]) -> Result<Bytes, Error> {
@@ -267,6 +285,12 @@ impl<H: Host> Driver<H> {
         });
         outcome.await.unwrap_or_else(|_| Err(kind.doubt(Cause::Closed)))
     }
+}
+
+/// Waits for a resident caller's own transactions to free `keys`, which is sooner than polling would find
+/// out. If they are held up, it goes on, and meets their locks as any other call would.
+pub(crate) async fn await_own_locks(host: &impl Host, keys: Freeing<'_>) {
+    or(keys.wait(), host.sleep(STALL)).await;
 }
 
 fn interpret(kind: Kind, reply: &[u8]) -> Result<TxnResponse, Error> {

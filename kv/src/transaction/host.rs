@@ -10,6 +10,8 @@ use bytes::Bytes;
 use loggos_client::{Client, Error, internal, internal::Kind};
 use loggos_core::{GroupId, Instant};
 
+use super::Unfinished;
+
 /// Calls, a clock and tasks.
 pub trait Host: Clone + Send + Sync + 'static {
     /// Makes one call, as a client does.
@@ -24,7 +26,7 @@ pub trait Host: Clone + Send + Sync + 'static {
     /// The time, on a clock that only this host uses.
     fn now(&self) -> Instant;
 
-    /// Waits. It is used only within what is [spawned](Self::spawn).
+    /// Waits. It is used only within what is [spawned](Self::spawn), and by a [resident](Self::resident).
     fn sleep(&self, span: Duration) -> impl Future<Output = ()> + Send;
 
     /// Runs `task` to its end, unless the host ends first.
@@ -32,6 +34,11 @@ pub trait Host: Clone + Send + Sync + 'static {
 
     /// What its drivers share.
     fn sweeps(&self) -> &Sweeps;
+
+    /// The unfinished transactions of its caller, if that is *resident*: it runs where the host's tasks do,
+    /// drops no call's future, and lets those tasks end before it stops. Such a caller drives a transaction
+    /// on its own task, and has the reply as soon as that has committed.
+    fn resident(&self) -> Option<&Unfinished>;
 }
 
 /// The groups that are being swept, so that a thousand waiting calls start one sweep.
@@ -49,11 +56,12 @@ impl Sweeps {
     }
 }
 
-/// The host that ships: a client, and the runtime that it works on.
+/// The host that ships: a client, and the runtime that it works on, or else that of its resident caller.
 #[derive(Clone)]
 pub(crate) struct Network {
     pub(crate) client: Client,
     pub(crate) sweeps: Sweeps,
+    pub(crate) resident: Option<Unfinished>,
 }
 
 impl Host for Network {
@@ -71,10 +79,17 @@ impl Host for Network {
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        internal::runtime(&self.client).spawn(task);
+        match self.resident {
+            Some(_) => tokio::spawn(task),
+            None => internal::runtime(&self.client).spawn(task),
+        };
     }
 
     fn sweeps(&self) -> &Sweeps {
         &self.sweeps
+    }
+
+    fn resident(&self) -> Option<&Unfinished> {
+        self.resident.as_ref()
     }
 }

@@ -9,6 +9,8 @@
 //! 3. The driver runs the program on that, and `Commit` puts all its writes into the record.
 //! 4. `Finish` gives each group its writes, and frees the keys. Then `Forget` removes the record.
 //!
+//! A caller that lives on can have its reply after the third step, and leave the fourth [`Unfinished`].
+//!
 //! The record alone decides, and only `Begin` makes one. So anyone can [sweep](Driver::sweep) up after a
 //! driver that has died, and one that was only slow finds its record aborted or gone.
 
@@ -19,23 +21,26 @@ mod driver;
 mod host;
 mod lock_table;
 mod participant;
+pub(crate) mod plain;
 mod program;
 mod shares;
 mod sweep;
+mod unfinished;
 mod wait_queue;
 mod wire;
 mod workspace;
 
 pub use builder::{Committed, Transaction, Unmet};
 pub(crate) use commit::AttemptError;
-pub(crate) use driver::Wait;
 pub use driver::{Driver, TxnOutcome};
+pub(crate) use driver::{Wait, await_own_locks};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
 pub(crate) use participant::Participant;
 pub(crate) use program::check_pair;
 pub use program::{Action, Expiry, Fault, Only, Output, Program, Step, Test};
 pub(crate) use shares::{Share, split};
+pub use unfinished::{Backlog, Unfinished};
 pub use wire::{
     Answer, BackupOp, Conflict, Id, Report, Source, State, TxnRecord, TxnRequest, TxnResponse, WaitPolicy,
     Write, Writes,

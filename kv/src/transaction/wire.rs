@@ -9,7 +9,11 @@ use super::{Action, Fault, Output, Program, program::check_pair};
 use crate::{Version, command::InvalidCommand};
 
 const KIND: u8 = 7;
-/// The number of [`TxnRequest::Backup`] among its variants.
+// The numbers of some of the variants of `TxnRequest`.
+const RUN: u32 = 0;
+const BEGIN: u32 = 2;
+const PREPARE: u32 = 3;
+const COMMIT: u32 = 6;
 const BACKUP: u32 = 12;
 
 /// Names one attempt at a transaction. Its coordinator gives it, and never gives it again.
@@ -203,12 +207,27 @@ impl Id {
 impl TxnRequest {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
-        encode(self, Vec::new())
+        encode_request(self)
     }
 
     /// The same as [`Run`](Self::Run) encodes to, without taking the program.
     pub(crate) fn encode_run(program: &Program) -> Vec<u8> {
-        encode(&(0u8, program), Vec::new())
+        encode_request(&(RUN, program))
+    }
+
+    /// Likewise for [`Begin`](Self::Begin).
+    pub(super) fn encode_begin(groups: &[u32], policy: WaitPolicy, probe: &Program) -> Vec<u8> {
+        encode_request(&(BEGIN, groups, policy, probe))
+    }
+
+    /// Likewise for [`Prepare`](Self::Prepare).
+    pub(super) fn encode_prepare(id: Id, policy: WaitPolicy, probe: &Program) -> Vec<u8> {
+        encode_request(&(PREPARE, id, policy, probe))
+    }
+
+    /// Likewise for [`Commit`](Self::Commit).
+    pub(super) fn encode_commit(id: Id, writes: &[Writes]) -> Vec<u8> {
+        encode_request(&(COMMIT, id, writes))
     }
 
     /// The request in `bytes`, or `None` if they are a plain command's.
@@ -270,6 +289,7 @@ impl TxnRequest {
 impl TxnResponse {
     /// Appends its bytes.
     pub fn encode(&self, out: &mut Vec<u8>) {
+        out.reserve(64);
         *out = encode(self, std::mem::take(out));
     }
 
@@ -293,12 +313,41 @@ impl Conflict {
     }
 }
 
+/// A request can be large, so it is measured first, and allocated once.
+fn encode_request(request: &impl Serialize) -> Vec<u8> {
+    let size = postcard::serialize_with_flavor(request, postcard::ser_flavors::Size::default());
+    encode(request, Vec::with_capacity(1 + size.unwrap_or(0)))
+}
+
 fn encode(value: &impl Serialize, mut out: Vec<u8>) -> Vec<u8> {
-    out.reserve(64);
     out.push(KIND);
     postcard::to_extend(value, out).expect("these types always encode")
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     postcard::take_from_bytes(bytes).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::Step, *};
+
+    #[test]
+    fn a_request_has_the_same_bytes_when_it_is_encoded_from_borrowed_parts() {
+        let (id, policy) = (Id { number: Version(300), coordinator: 2 }, WaitPolicy::Queue);
+        let probe = Program::from_iter([Step("k".into(), Action::Look)]);
+        let pairs = vec![Write { key: "k".into(), value: Some("v".into()), expiry: Some(5) }];
+        let writes = vec![Writes::default(), Writes { clears: true, pairs }];
+        for (bytes, request) in [
+            (TxnRequest::encode_run(&probe), TxnRequest::Run(probe.clone())),
+            (
+                TxnRequest::encode_begin(&[1, 200], policy, &probe),
+                TxnRequest::Begin { groups: vec![1, 200], policy, probe: probe.clone() },
+            ),
+            (TxnRequest::encode_prepare(id, policy, &probe), TxnRequest::Prepare { id, policy, probe }),
+            (TxnRequest::encode_commit(id, &writes), TxnRequest::Commit(id, writes)),
+        ] {
+            assert_eq!(bytes, request.encode());
+        }
+    }
 }

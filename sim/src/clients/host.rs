@@ -14,15 +14,18 @@ use std::{
 use bytes::Bytes;
 use loggos_client::{Error, internal::Kind};
 use loggos_core::Instant;
-use loggos_kv::internal::{Host, Sweeps};
+use loggos_kv::internal::{Backlog, Host, Sweeps, Unfinished};
 use tokio::sync::oneshot;
+
+/// Room for two or three of the bank's transactions, so that a resident teller sometimes finds none.
+const BACKLOG_BYTES: u32 = 1300;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Runs tasks, in an order that depends on nothing but its input. Dropping it kills them.
-#[derive(Default)]
 pub(super) struct Executor {
     host: SimHost,
+    unfinished: Unfinished,
     tasks: Vec<(Task, Arc<WakeFlag>)>,
 }
 
@@ -31,6 +34,7 @@ pub(super) struct Executor {
 pub(crate) struct SimHost {
     queues: Arc<Mutex<CallQueues>>,
     sweeps: Sweeps,
+    resident: Option<Unfinished>,
 }
 
 #[derive(Default)]
@@ -51,9 +55,21 @@ pub(super) struct Call {
 
 struct WakeFlag(AtomicBool);
 
+impl Default for Executor {
+    fn default() -> Self {
+        let unfinished = Unfinished::new(Backlog::new(BACKLOG_BYTES));
+        Self { host: SimHost::default(), unfinished, tasks: Vec::new() }
+    }
+}
+
 impl Executor {
     pub(super) fn host(&self) -> &SimHost {
         &self.host
+    }
+
+    /// The same host for a caller that has its reply at the commit, as the Redis port does.
+    pub(super) fn resident_host(&self) -> SimHost {
+        SimHost { resident: Some(self.unfinished.clone()), ..self.host.clone() }
     }
 
     /// Runs until all tasks wait.
@@ -128,6 +144,10 @@ impl Host for SimHost {
 
     fn sweeps(&self) -> &Sweeps {
         &self.sweeps
+    }
+
+    fn resident(&self) -> Option<&Unfinished> {
+        self.resident.as_ref()
     }
 }
 

@@ -52,6 +52,8 @@ struct Teller {
     ending: Option<Ending>,
     /// Whether it meets a fault now and then.
     is_frail: bool,
+    /// Whether it has the reply to each of the bank's transactions at the commit, and goes on at once.
+    is_resident: bool,
     /// The fault that it meets after so many more calls.
     fault: Option<(u32, CallerFault)>,
     frozen_until: Duration,
@@ -59,7 +61,8 @@ struct Teller {
 
 impl Tellers {
     pub(crate) fn add(&mut self, client: usize, is_frail: bool) {
-        self.tellers.insert(client, Teller { is_frail, ..Teller::default() });
+        let is_resident = self.tellers.len().is_multiple_of(2);
+        self.tellers.insert(client, Teller { is_frail, is_resident, ..Teller::default() });
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -206,7 +209,11 @@ impl Teller {
     ) where
         F: Future<Output = Ending> + Send,
     {
-        let (host, (sender, ending)) = (self.executor.host().clone(), oneshot::channel());
+        let host = match transaction {
+            Some(_) if self.is_resident => self.executor.resident_host(),
+            _ => self.executor.host().clone(),
+        };
+        let (sender, ending) = oneshot::channel();
         let (groups, timeout) = (plan.groups, plan.timeout);
         self.executor.host().spawn(async move {
             // Nobody waits for it if the teller has been given other work.
@@ -228,7 +235,7 @@ impl Teller {
             }
             Some((_, CallerFault::Death)) => {
                 let was_working = self.work.is_some();
-                *self = Self { is_frail: self.is_frail, ..Self::default() };
+                *self = Self { is_frail: self.is_frail, is_resident: self.is_resident, ..Self::default() };
                 env.count(Fired::TellerDied);
                 if was_working {
                     session.think(env);

@@ -124,3 +124,26 @@ fn twenty_tellers_on_a_few_keys_all_get_their_turn() -> Verdict {
     assert!(tally[Fired::Queued] > 50 && tally[Fired::Audit] > 20, "{tally:?}");
     world.finish()
 }
+
+/// Every other teller has its reply at the commit. The bank's books show if a later call misses those writes.
+#[test]
+fn a_reply_at_the_commit_holds_though_tellers_die_and_leaders_crash() -> Verdict {
+    for seed in 1..=4 {
+        let world = &mut world(seed)?;
+        for _ in 0..4 {
+            world.add_busy_teller(ms(5), true);
+        }
+        for group in [0, 1, 2, 0, 1, 2] {
+            world.run_for(4 * SECOND)?;
+            if let Some(leader) = world.leader(group) {
+                world.crash(leader, Death::PowerCut);
+                world.run_for(SECOND)?;
+                world.start(leader)?;
+            }
+        }
+        let tally = world.tally();
+        assert!(tally[Fired::TellerDied] > 0 && tally[Fired::TransactionCommitted] > 20, "{tally:?}");
+        world.finish()?;
+    }
+    Ok(())
+}
