@@ -18,6 +18,9 @@ impl<'a> BufferReservation<'a> {
     /// Notes that the connection now buffers `bytes`, and says whether it may.
     pub(crate) fn set(&mut self, bytes: usize) -> bool {
         let old = std::mem::replace(&mut self.own, bytes);
+        if bytes == old {
+            return true;
+        }
         let total = self.total.fetch_add(bytes.wrapping_sub(old), Relaxed) + bytes - old;
         bytes <= old.max(FREE_BYTES) || total <= BUFFER_BYTES
     }

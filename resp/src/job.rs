@@ -1,18 +1,28 @@
 //! What a command becomes: steps for the store, and a way to make a reply of their outputs.
 
+use std::{ops::Deref, slice};
+
 use bytes::Bytes;
-use loggos_kv::internal::{Action, Output, Program, Step};
+use loggos_kv::internal::{Action, Command, Output, Step, Test};
 
 use crate::{peer::Peer, scan::KeyScan, value::Value};
 
 pub(crate) type Render = Box<dyn FnOnce(&mut Peer, &[Output]) -> Value + Send>;
 
 pub(crate) struct Job {
-    pub(crate) program: Program,
-    /// It runs in the order of the commands, so it may change the connection.
+    pub(crate) conditions: Vec<(Bytes, Test)>,
+    pub(crate) steps: Steps,
+    /// It runs in the order of the commands, so it may change the connection. One that captures nothing is
+    /// not allocated.
     pub(crate) render: Render,
     /// What to do instead outside a transaction, where there may be too many keys for one reply.
     pub(crate) key_scan: Option<Box<KeyScan>>,
+}
+
+/// Most commands have one step, which is kept without an allocation.
+pub(crate) enum Steps {
+    One(Step),
+    Many(Vec<Step>),
 }
 
 /// A job, or the error of a command whose arguments are wrong.
@@ -24,7 +34,8 @@ impl Job {
         render: impl FnOnce(&mut Peer, &[Output]) -> Value + Send + 'static,
     ) -> Self {
         Self {
-            program: Program { is_lenient: true, ..Program::from_iter(steps) },
+            conditions: Vec::new(),
+            steps: steps.into_iter().collect(),
             render: Box::new(render),
             key_scan: None,
         }
@@ -45,6 +56,49 @@ impl Job {
     /// One that needs no key.
     pub(crate) fn local(render: impl FnOnce(&mut Peer) -> Value + Send + 'static) -> Self {
         Self::new([], |peer, _| render(peer))
+    }
+
+    /// The keys that it names, some more than once.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.conditions.iter().map(|(key, _)| key).chain(self.steps.iter().flat_map(Step::keys))
+    }
+
+    /// The plain command that does all of its work, if there is one.
+    pub(crate) fn as_plain(&self) -> Option<Command<'_>> {
+        match (&self.conditions[..], &self.steps) {
+            ([], Steps::One(step)) => step.as_plain(),
+            _ => None,
+        }
+    }
+}
+
+impl Steps {
+    pub(crate) fn into_vec(self) -> Vec<Step> {
+        match self {
+            Self::One(step) => vec![step],
+            Self::Many(steps) => steps,
+        }
+    }
+}
+
+impl FromIterator<Step> for Steps {
+    fn from_iter<I: IntoIterator<Item = Step>>(steps: I) -> Self {
+        let mut steps = steps.into_iter().fuse();
+        match (steps.next(), steps.next()) {
+            (Some(only), None) => Self::One(only),
+            (first, second) => Self::Many(first.into_iter().chain(second).chain(steps).collect()),
+        }
+    }
+}
+
+impl Deref for Steps {
+    type Target = [Step];
+
+    fn deref(&self) -> &[Step] {
+        match self {
+            Self::One(step) => slice::from_ref(step),
+            Self::Many(steps) => steps,
+        }
     }
 }
 

@@ -2,11 +2,13 @@
 //! through any [`Client`](loggos_client::Client). Only the `loggos` command is meant to use it, so its API is
 //! not stable.
 //!
-//! A [`Listener`] accepts connections. Each has its requests read by a [`Parser`]. Its *session* turns each
-//! request into a *job*, by the table of commands: steps for the store, and a way to make the reply. The jobs
-//! of a pipeline then run in *batches*, within which no two calls share a key.
+//! A [`Listener`] accepts connections, and deals them out to its threads. Each has its requests read by a
+//! [`Parser`]. Its *session* turns each request into a *job*, by the table of commands: steps for the store,
+//! and a way to make the reply. The jobs of a pipeline then run in *batches*, within which no two calls share
+//! a key. A job that comes alone, and that one of the store's plain commands can do, needs no batch.
 
 mod budget;
+mod closing;
 mod commands;
 mod connection;
 mod glob;
@@ -22,6 +24,7 @@ mod session;
 mod tls;
 mod value;
 mod watches;
+mod workers;
 
 pub use listener::{LISTENING, Listener};
 pub use parse::{Malformed, Parser};

@@ -15,6 +15,8 @@ pub(crate) const BATCH_BYTES: usize = 4 * MIB;
 /// but may then read only [`FREE_BYTES`].
 pub(crate) const LARGE_BATCHES: usize = 128;
 pub(crate) const FEW_COMMANDS: usize = 16;
+/// The keys and values of the node's transactions that have been answered, and are not yet finished.
+pub(crate) const UNFINISHED_BYTES: u32 = 8 * MIB as u32;
 /// Bytes in a pattern from its first wildcard on. Matching costs up to that for each byte of a key.
 pub(crate) const PATTERN_BYTES: usize = 256;
 /// Unsent replies beyond which a connection's commands wait.
@@ -34,5 +36,6 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a client may read nothing while replies wait for it.
 pub(crate) const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a connection that is being closed waits for its client to see why.
+/// How long a connection that is being closed waits for its client to see why. A node that stops waits as
+/// long for its connections, and then for its unfinished transactions.
 pub(crate) const LINGER: Duration = Duration::from_secs(2);

@@ -1,6 +1,6 @@
 //! Accepts connections, and serves each on a task of its own.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, net, num::NonZero, sync::Arc, time::Duration};
 
 use loggos_client::{Client, Mode};
 use tokio::{
@@ -16,6 +16,7 @@ use crate::{
     limits::{HANDSHAKE_TIMEOUT, LINGER},
     peer::Peer,
     server::Server,
+    workers::Workers,
 };
 
 /// What a node logs before the address that it listens on.
@@ -34,28 +35,42 @@ impl Listener {
         Self { socket, password, tls }
     }
 
-    /// Serves clients until `stop`. Then it gives the commands that are under way a moment to end. `mode` and
-    /// `quota` are only reported, by `INFO` and `CONFIG GET`.
-    pub async fn serve(self, client: &Client, mode: Mode, quota: u64, stop: impl Future) -> io::Result<()> {
+    /// Serves clients until `stop`, on so many `threads`, of which the caller's is one. Then it gives the
+    /// commands and transactions that are under way a moment to end. `mode` and `quota` are only reported, by
+    /// `INFO` and `CONFIG GET`.
+    pub async fn serve(
+        self,
+        client: &Client,
+        threads: impl Future<Output = NonZero<usize>>,
+        mode: Mode,
+        quota: u64,
+        stop: impl Future,
+    ) -> io::Result<()> {
         let Self { socket, password, tls } = self;
         let address = socket.local_addr()?;
         let server = Arc::new(Server::new(client, password, address.port(), mode, quota));
         tracing::info!("{LISTENING}{address}");
+        // Clients that come meanwhile wait to be accepted, so that they too are dealt out evenly.
+        let workers = Workers::start(threads.await, &server).await?;
         tokio::select! {
             _ = stop => {}
-            () = accept(socket, tls, &server) => {}
+            () = accept(socket, tls, &server, &workers) => {}
         }
-        let _ = timeout(LINGER, server.close_connections()).await;
+        server.close_connections();
+        let _ = timeout(LINGER, server.connections_closed()).await;
+        let _ = timeout(LINGER, server.transactions_finished()).await;
         Ok(())
     }
 }
 
-async fn accept(socket: TcpListener, mut tls: Option<Tls>, server: &Arc<Server>) {
+async fn accept(socket: TcpListener, mut tls: Option<Tls>, server: &Arc<Server>, workers: &Workers) {
     for id in 1.. {
         match socket.accept().await {
             Ok((stream, address)) if server.connections() < server.info().max_connections => {
+                // It leaves this thread's runtime, to join that of its worker.
+                let Ok(stream) = stream.into_std() else { continue };
                 let peer = Peer::new(server.clone(), id, address);
-                tokio::spawn(handshake(stream, tls.as_mut().map(Tls::acceptor), peer, server.register()));
+                workers.spawn(handshake(stream, tls.as_mut().map(Tls::acceptor), peer, server.register()));
             }
             Ok((mut stream, _)) => {
                 let _ = timeout(LINGER, stream.write_all(b"-ERR max number of clients reached\r\n")).await;
@@ -68,12 +83,18 @@ async fn accept(socket: TcpListener, mut tls: Option<Tls>, server: &Arc<Server>)
     }
 }
 
-async fn handshake(stream: TcpStream, tls: Option<TlsAcceptor>, peer: Peer, closing: watch::Receiver<()>) {
+async fn handshake(
+    stream: net::TcpStream,
+    tls: Option<TlsAcceptor>,
+    peer: Peer,
+    _counted: watch::Receiver<()>,
+) {
+    let Ok(stream) = TcpStream::from_std(stream) else { return };
     let _ = stream.set_nodelay(true);
     // A client that vanishes would otherwise keep its place for ever.
     let _ = rustix::net::sockopt::set_socket_keepalive(&stream, true);
-    let Some(tls) = tls else { return connection::serve(stream, peer, closing).await };
+    let Some(tls) = tls else { return connection::serve(stream, peer).await };
     if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
-        Box::pin(connection::serve(stream, peer, closing)).await;
+        Box::pin(connection::serve(stream, peer)).await;
     }
 }

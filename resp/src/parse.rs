@@ -40,14 +40,15 @@ impl Parser {
         let (most_bytes, most_words) =
             if is_authenticated { (REQUEST_BYTES, WORDS) } else { UNAUTHENTICATED };
         while self.missing == 0 {
-            let Some(line) = self.line(input)? else { return Ok(None) };
-            let Some(count) = line.strip_prefix(b"*") else {
-                match split(&line).ok_or("unbalanced quotes in request")? {
+            if input.first() != Some(&b'*') {
+                let Some(words) = self.line(input, split)? else { return Ok(None) };
+                match words.ok_or("unbalanced quotes in request")? {
                     words if words.is_empty() => continue,
                     words => return Ok(Some(words)),
                 }
-            };
-            self.missing = number(count).ok_or("invalid multibulk length")?.try_into().unwrap_or(0);
+            }
+            let Some(count) = self.line(input, |line| number(&line[1..]))? else { return Ok(None) };
+            self.missing = count.ok_or("invalid multibulk length")?.try_into().unwrap_or(0);
             if self.missing > most_words {
                 return Err(Malformed(format!("invalid multibulk length: the limit is {most_words}")));
             }
@@ -57,8 +58,8 @@ impl Parser {
             let length = match (self.length, input.first()) {
                 (Some(length), _) => length,
                 (None, Some(b'$') | None) => {
-                    let Some(line) = self.line(input)? else { return Ok(None) };
-                    let length = number(&line[1..]).and_then(|length| usize::try_from(length).ok());
+                    let Some(length) = self.line(input, |line| number(&line[1..]))? else { return Ok(None) };
+                    let length = length.and_then(|length| usize::try_from(length).ok());
                     *self.length.insert(length.ok_or("invalid bulk length")?)
                 }
                 (None, Some(other)) => {
@@ -85,16 +86,21 @@ impl Parser {
         self.bytes + self.words.capacity() * size_of::<Bytes>()
     }
 
-    /// Takes a line off the input, and leaves out its ending.
-    fn line(&mut self, input: &mut BytesMut) -> Result<Option<BytesMut>, Malformed> {
+    /// Takes a line off the input, and returns what `read` makes of it without its ending.
+    fn line<T>(
+        &mut self,
+        input: &mut BytesMut,
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>, Malformed> {
         let within = &input[self.searched..input.len().min(LINE_BYTES)];
         let Some(found) = within.iter().position(|&byte| byte == b'\n') else {
             self.searched += within.len();
             return if self.searched < LINE_BYTES { Ok(None) } else { Err("too big inline request".into()) };
         };
-        let mut line = input.split_to(std::mem::take(&mut self.searched) + found + 1);
-        line.truncate(line.len() - if line.ends_with(b"\r\n") { 2 } else { 1 });
-        Ok(Some(line))
+        let line = &input[..std::mem::take(&mut self.searched) + found];
+        let (length, made) = (line.len() + 1, read(line.strip_suffix(b"\r").unwrap_or(line)));
+        input.advance(length);
+        Ok(Some(made))
     }
 }
 

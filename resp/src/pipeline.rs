@@ -10,8 +10,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use loggos_kv::{
-    Cause, Error, TRANSACTION_BYTES, internal,
-    internal::{Action, Fault, Program, TxnOutcome},
+    Cause, Error, Kv, TRANSACTION_BYTES, internal,
+    internal::{Action, Fault, Program, Step, Test, TxnOutcome},
 };
 use tokio::sync::SemaphorePermit;
 
@@ -50,10 +50,6 @@ struct Pending {
 }
 
 impl<'a> PipelineBatch<'a> {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.pending.is_empty()
-    }
-
     pub(crate) fn is_full(&self) -> bool {
         self.pending.len() >= BATCH_COMMANDS || self.bytes >= BATCH_BYTES / 4 || self.is_about_all
     }
@@ -62,35 +58,36 @@ impl<'a> PipelineBatch<'a> {
         self.is_in_doubt
     }
 
-    /// Adds a job, or gives it back if it must wait for this batch.
-    pub(crate) fn offer(&mut self, job: Job) -> Option<Job> {
-        let (program, new) = (&job.program, self.programs.len());
-        let (first, is_about_all) = (program.keys().next(), program.is_about_all());
+    /// Adds a job, or gives it back if it must wait for this batch. No job may follow one that `is_last`.
+    pub(crate) fn offer(&mut self, job: Job, is_last: bool) -> Option<Job> {
+        let new = self.programs.len();
+        let (first, is_about_all) = (job.keys().next(), job.steps.iter().any(Step::is_about_all));
         // Conditions and marks are of the state before a program's first step.
-        let looks_back =
-            !program.conditions.is_empty() || program.steps.iter().any(|step| step.1 == Action::Mark);
-        let is_link = !is_about_all && !looks_back && program.keys().all(|key| Some(key) == first);
+        let looks_back = !job.conditions.is_empty() || job.steps.iter().any(|step| step.1 == Action::Mark);
+        let is_link = !is_about_all && !looks_back && job.keys().all(|key| Some(key) == first);
         let index = match first.and_then(|key| *self.chains.get(key)?) {
             Some(chain) if is_link => chain,
-            _ if program.keys().any(|key| self.chains.contains_key(key)) || (is_about_all && new > 0) => {
+            _ if job.keys().any(|key| self.chains.contains_key(key)) || (is_about_all && new > 0) => {
                 return Some(job);
             }
             _ => new,
         };
         let is_called = (first.is_some() || is_about_all)
             && !job.key_scan.as_ref().is_some_and(|key_scan| key_scan.is_scan());
-        self.chains.extend(program.keys().map(|key| (key.clone(), is_link.then_some(index))));
+        if !is_last {
+            self.chains.extend(job.keys().map(|key| (key.clone(), is_link.then_some(index))));
+        }
         self.bytes +=
-            program.steps.iter().map(|step| ITEM_BYTES + step.0.len() + step.payload().len()).sum::<usize>();
+            job.steps.iter().map(|step| ITEM_BYTES + step.0.len() + step.payload().len()).sum::<usize>();
         self.is_about_all |= is_about_all;
 
-        let Job { program, render, key_scan } = job;
+        let Job { conditions, steps, render, key_scan } = job;
         let place = is_called.then(|| {
-            let (start, count) =
-                (self.programs.get(index).map_or(0, |chain| chain.steps.len()), program.steps.len());
+            let (start, count) = (self.programs.get(index).map_or(0, |chain| chain.steps.len()), steps.len());
+            let steps = steps.into_vec();
             match self.programs.get_mut(index) {
-                Some(chain) => chain.steps.extend(program.steps),
-                None => self.programs.push(program),
+                Some(chain) => chain.steps.extend(steps),
+                None => self.programs.push(program(conditions, steps)),
             }
             (index, start..start + count)
         });
@@ -98,10 +95,10 @@ impl<'a> PipelineBatch<'a> {
         None
     }
 
-    pub(crate) async fn run(&mut self, server: &'a Server) {
+    pub(crate) async fn run(&mut self, server: &'a Server, kv: &Kv) {
         self.permit = match self.programs.len() {
-            ..=FEW_COMMANDS => server.large_batches().try_acquire().ok(),
-            _ => server.large_batches().acquire().await.ok(),
+            ..=FEW_COMMANDS => server.try_admit_large_batch(),
+            _ => server.admit_large_batch().await,
         };
         let room = (if self.permit.is_some() { BATCH_BYTES } else { FREE_BYTES } / self.programs.len().max(1))
             as u32;
@@ -109,19 +106,18 @@ impl<'a> PipelineBatch<'a> {
         for program in &mut self.programs {
             program.room = room;
         }
-        self.outcomes =
-            join_all(self.programs.iter().map(|program| internal::run(server.kv(), program))).await;
+        self.outcomes = join_all(self.programs.iter().map(|program| internal::run(kv, program))).await;
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);
     }
 
     /// The reply to the next command.
-    pub(crate) async fn reply(&mut self, server: &'a Server, peer: &mut Peer) -> Option<Value> {
+    pub(crate) async fn reply(&mut self, server: &'a Server, kv: &Kv, peer: &mut Peer) -> Option<Value> {
         let Pending { render, key_scan, place } = self.pending.pop_front()?;
         let outcome = match place.map(|(index, steps)| (&self.outcomes[index], index, steps)) {
             Some((Ok(TxnOutcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
             None if key_scan.is_none() => return Some(render(peer, &[])),
             None => Ok(TxnOutcome::Failed(Fault::TooLarge)),
-            Some((_, index, steps)) => Box::pin(self.retry_alone(server, index, steps)).await,
+            Some((_, index, steps)) => Box::pin(self.retry_alone(server, kv, index, steps)).await,
         };
         self.is_in_doubt |= is_unknown(&outcome);
         Some(match (outcome, key_scan) {
@@ -129,7 +125,7 @@ impl<'a> PipelineBatch<'a> {
             (Ok(TxnOutcome::Unmet(_)), _) => Value::NullArray,
             (Ok(TxnOutcome::Failed(_)), Some(key_scan)) => {
                 self.enlarge(server).await;
-                Box::pin(key_scan.run(server.kv(), server.cursors())).await
+                Box::pin(key_scan.run(kv, server.cursors())).await
             }
             (Ok(TxnOutcome::Failed(fault)), None) => fault.into(),
             (Err(failure), _) => failure.into(),
@@ -140,6 +136,7 @@ impl<'a> PipelineBatch<'a> {
     async fn retry_alone(
         &mut self,
         server: &'a Server,
+        kv: &Kv,
         index: usize,
         steps: Range<usize>,
     ) -> Result<TxnOutcome, Error> {
@@ -155,16 +152,21 @@ impl<'a> PipelineBatch<'a> {
         self.enlarge(server).await;
         let (conditions, steps) =
             (self.programs[index].conditions.clone(), self.programs[index].steps[steps].to_vec());
-        internal::run(server.kv(), &Program { conditions, steps, is_lenient: true, room: u32::MAX }).await
+        internal::run(kv, &program(conditions, steps)).await
     }
 
     async fn enlarge(&mut self, server: &'a Server) {
         if self.permit.is_none() {
-            self.permit = server.large_batches().acquire().await.ok();
+            self.permit = server.admit_large_batch().await;
         }
     }
 }
 
-fn is_unknown(outcome: &Result<TxnOutcome, Error>) -> bool {
+/// A step that fails is only that command's error.
+fn program(conditions: Vec<(Bytes, Test)>, steps: Vec<Step>) -> Program {
+    Program { conditions, steps, is_lenient: true, room: u32::MAX }
+}
+
+pub(crate) fn is_unknown<T>(outcome: &Result<T, Error>) -> bool {
     matches!(outcome, Err(Error::OutcomeUnknown(_)))
 }

@@ -3,26 +3,33 @@
 use std::{sync::atomic::AtomicUsize, time::Instant};
 
 use loggos_client::{Client, Mode};
-use loggos_kv::Kv;
+use loggos_kv::{Kv, VALUE_BYTES, internal, internal::Backlog};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subtle::ConstantTimeEq;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use crate::{
     budget::BufferReservation,
-    limits::{CONNECTIONS, LARGE_BATCHES, TIMEOUT},
+    closing::{Closing, ClosingSignal},
+    limits::{BATCH_BYTES, CONNECTIONS, LARGE_BATCHES, TIMEOUT, UNFINISHED_BYTES},
     scan::Cursors,
 };
 
+/// The values of the longest kind that a large batch may read.
+const BATCH_VALUES: u32 = (BATCH_BYTES / VALUE_BYTES) as u32;
+
 pub(crate) struct Server {
     kv: Kv,
+    backlog: Backlog,
     password: Option<Vec<u8>>,
     cursors: Cursors,
     /// The sum of the connections' [reservations](BufferReservation).
     buffered: AtomicUsize,
-    large_batches: Semaphore,
+    /// It has a permit for each value of the longest kind that commands may be reading at once.
+    read_room: Semaphore,
     /// Each connection has a receiver.
-    closing: watch::Sender<()>,
+    connections: watch::Sender<()>,
+    closing: Closing,
     info: ServerInfo,
 }
 
@@ -39,11 +46,13 @@ impl Server {
     pub(crate) fn new(client: &Client, password: Option<Vec<u8>>, port: u16, mode: Mode, quota: u64) -> Self {
         Self {
             kv: Kv::new(client.with_timeout(TIMEOUT)),
+            backlog: Backlog::new(UNFINISHED_BYTES),
             password,
             cursors: Cursors::new(),
             buffered: AtomicUsize::new(0),
-            large_batches: Semaphore::new(LARGE_BATCHES),
-            closing: watch::Sender::new(()),
+            read_room: Semaphore::new(LARGE_BATCHES * BATCH_VALUES as usize),
+            connections: watch::Sender::new(()),
+            closing: Closing::default(),
             info: ServerInfo {
                 max_connections: max_connections(),
                 port,
@@ -54,8 +63,9 @@ impl Server {
         }
     }
 
-    pub(crate) fn kv(&self) -> &Kv {
-        &self.kv
+    /// The store, for a new connection. Its transactions run on that connection's runtime.
+    pub(crate) fn kv(&self) -> Kv {
+        internal::resident(&self.kv, &self.backlog)
     }
 
     pub(crate) fn cursors(&self) -> &Cursors {
@@ -80,24 +90,47 @@ impl Server {
         BufferReservation::of(&self.buffered)
     }
 
-    /// It has a permit for each batch that may read the full amount at once.
-    pub(crate) fn large_batches(&self) -> &Semaphore {
-        &self.large_batches
+    /// Waits for a place among the batches that may read the full amount.
+    pub(crate) async fn admit_large_batch(&self) -> Option<SemaphorePermit<'_>> {
+        self.read_room.acquire_many(BATCH_VALUES).await.ok()
     }
 
-    /// Counts a connection until the receiver is dropped. That changes when the connection is to close.
+    /// The same if one is free now.
+    pub(crate) fn try_admit_large_batch(&self) -> Option<SemaphorePermit<'_>> {
+        self.read_room.try_acquire_many(BATCH_VALUES).ok()
+    }
+
+    /// Takes the part of such a place that one value needs, if that is free now.
+    pub(crate) fn try_admit_value(&self) -> Option<SemaphorePermit<'_>> {
+        self.read_room.try_acquire().ok()
+    }
+
+    /// Counts a connection until the receiver is dropped.
     pub(crate) fn register(&self) -> watch::Receiver<()> {
-        self.closing.subscribe()
+        self.connections.subscribe()
     }
 
     pub(crate) fn connections(&self) -> usize {
-        self.closing.receiver_count()
+        self.connections.receiver_count()
     }
 
-    /// Tells all connections to close, and waits until they have.
-    pub(crate) async fn close_connections(&self) {
-        self.closing.send_replace(());
-        self.closing.closed().await;
+    /// It ends when the connections are to close.
+    pub(crate) fn closing(&self) -> ClosingSignal<'_> {
+        self.closing.signal()
+    }
+
+    /// Tells all connections to close.
+    pub(crate) fn close_connections(&self) {
+        self.closing.set();
+    }
+
+    pub(crate) async fn connections_closed(&self) {
+        self.connections.closed().await;
+    }
+
+    /// Waits until no transaction that has been answered is unfinished.
+    pub(crate) async fn transactions_finished(&self) {
+        self.backlog.drained().await;
     }
 }
 

@@ -103,7 +103,7 @@ impl Session {
             Handler::Session if spec.name == "unwatch" && self.queue.is_some() => OK.into(),
             Handler::Session => return Ok(self.control(spec.name, &words[1..]).unwrap_or_else(Job::from)),
         };
-        job.program.steps.iter().try_for_each(Step::check).map_err(error)?;
+        job.steps.iter().try_for_each(Step::check).map_err(error)?;
         let Some(queue) = &mut self.queue else { return Ok(job) };
         queue.push(job, words.iter().map(Bytes::len).sum::<usize>() + spec.own_reply_bytes())?;
         Ok(Value::Status("QUEUED").into())
@@ -160,7 +160,7 @@ impl Session {
             };
             Value::Array(queue.renders.into_iter().map(reply).collect())
         });
-        job.program.conditions = watches.into_conditions();
+        job.conditions = watches.into_conditions();
         Ok(job)
     }
 }
@@ -171,8 +171,8 @@ impl Queue {
             return Ok(());
         }
         self.bytes += bytes;
-        self.renders.push((job.program.steps.len(), job.render));
-        self.steps.extend(job.program.steps);
+        self.renders.push((job.steps.len(), job.render));
+        self.steps.extend(job.steps.into_vec());
         match (self.bytes, self.steps.len().max(self.renders.len())) {
             (..=TRANSACTION_BYTES, ..=TRANSACTION_STEPS) => Ok(()),
             (..=TRANSACTION_BYTES, _) => {

@@ -47,7 +47,11 @@ impl Value {
     pub(crate) fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
         let mut line = |kind: char, rest: &dyn Display| _ = write!(out, "{kind}{rest}\r\n");
         match (self, protocol) {
-            (Self::Status(text), _) => line('+', text),
+            (Self::Status(text), _) => {
+                for part in ["+", text, "\r\n"] {
+                    out.extend_from_slice(part.as_bytes());
+                }
+            }
             (Self::Error(text), _) => {
                 // A line break from a client's own words would pass for the end of this reply.
                 let is_break = |byte: &&u8| matches!(byte, b'\r' | b'\n');

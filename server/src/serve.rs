@@ -6,7 +6,7 @@ use clap::{Arg, Args, Command, builder::BoolishValueParser};
 use loggos::{Cluster, Mode, Node, block_on};
 use loggos_kv::{Kv, Store};
 
-use crate::{NodeFlags, Signals, config, http, logs::LogFlags, resp::RespFlags, sweeper};
+use crate::{NodeFlags, Signals, config, http, logs::LogFlags, resp, resp::RespFlags, sweeper};
 
 #[derive(Args)]
 #[command(mut_args = config::with_variable)]
@@ -61,7 +61,8 @@ impl Serve {
 
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         self.logs.install();
-        let mut node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
+        let mut node =
+            Node::builder(self.name.clone(), self.cluster, self.certs).mode(self.mode).join(self.join);
         if let Some(address) = self.listen {
             node = node.listen(address);
         }
@@ -94,7 +95,10 @@ impl Serve {
             }
         };
         match resp {
-            Some(listener) => listener.serve(&handle, self.mode, self.flags.quota.as_u64(), stop).await?,
+            Some(listener) => {
+                let threads = resp::threads(&handle, &self.name, self.flags.shards);
+                listener.serve(&handle, threads, self.mode, self.flags.quota.as_u64(), stop).await?
+            }
             None => stop.await,
         }
         handle.shutdown().await;

@@ -2,6 +2,7 @@
 
 use std::{fs, sync::Arc};
 
+use loggos_kv::internal::{TxnRequest, TxnResponse};
 use rustix::process::Signal;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tokio::{
@@ -86,6 +87,58 @@ async fn a_failover_is_only_a_delay_and_each_command_counts_once_and_in_order() 
             assert_eq!(redis.line().await, expected);
         }
     }
+}
+
+#[tokio::test]
+async fn a_write_across_groups_is_seen_at_once_everywhere_and_a_node_that_stops_leaves_nothing_open() {
+    let mut fixture = open(3, &[]).await;
+    let (mut writer, mut reader) = (connect(&fixture, 0).await, connect(&fixture, 1).await);
+    let mset = |prefix: usize, turn: usize| {
+        format!("MSET{}\r\n", String::from_iter((0..10).map(|key| format!(" {prefix}:{key} {turn}"))))
+    };
+    for turn in 0..40 {
+        writer.expect(&mset(0, turn), &["+OK"]).await;
+        let redis = if turn % 2 == 0 { &mut reader } else { &mut writer };
+        assert_eq!(redis.ask(&format!("GET 0:{}\r\n", turn % 10)).await, turn.to_string());
+    }
+
+    let mut writers = Vec::new();
+    for _ in 0..6 {
+        writers.push(connect(&fixture, 0).await);
+    }
+    for (index, writer) in writers.iter_mut().enumerate() {
+        writer.send(&mset(index, 40)).await;
+    }
+    for mut writer in writers {
+        writer.expect("", &["+OK"]).await;
+    }
+    drop(writer);
+    assert!(fixture.terminate(0).await);
+    let kv = fixture.kv();
+    for group in 0..kv.client().layout().await.unwrap().groups {
+        let open = kv.client().read(group.into(), TxnRequest::ListOpen.encode()).await.unwrap();
+        assert_eq!(TxnResponse::decode(&open), Some(TxnResponse::Open(Vec::new())));
+    }
+}
+
+#[tokio::test]
+async fn there_is_a_thread_for_each_shard_and_an_idle_connection_on_any_is_closed_at_the_end() {
+    let mut fixture = open(1, &[]).await;
+    let mut pool = Vec::new();
+    for count in 1..=6 {
+        let mut redis = connect(&fixture, 0).await;
+        redis.expect("INCR k\r\n", &[&format!(":{count}")]).await;
+        pool.push(redis);
+    }
+    let threads = fs::read_dir(format!("/proc/{}/task", fixture.pid(0).unwrap())).unwrap();
+    let names = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
+    let shards = fixture.client().unwrap().status().await.unwrap().nodes[0].shards.clone().unwrap();
+    assert_eq!(1 + names.filter(|name| name.starts_with("resp-")).count(), usize::from(shards));
+    fixture.signal(0, Signal::TERM);
+    for mut redis in pool {
+        assert_eq!(redis.line().await, "");
+    }
+    assert!(fixture.terminate(0).await);
 }
 
 #[tokio::test]
