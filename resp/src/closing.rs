@@ -15,8 +15,8 @@ pub(crate) struct Closing {
     notify: Notify,
 }
 
-/// Ends when the flag is set. A connection polls it after each request, so it joins the list of waiters, which
-/// all threads share, only once. From then on it only reads the flag.
+/// Ends when the flag is set. A connection polls it after each request, so it joins the list of waiters,
+/// which all threads share, only once. From then on it only reads the flag.
 pub(crate) struct ClosingSignal<'a> {
     closing: &'a Closing,
     notified: Pin<Box<Notified<'a>>>,

@@ -103,8 +103,8 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         }
     }
 
-    /// Runs a job, with those behind it that can run at the same time, and says what may follow. After a write
-    /// that may yet take effect, nothing may: no later command could be ordered after it.
+    /// Runs a job, with those behind it that can run at the same time, and says what may follow. After a
+    /// write that may yet take effect, nothing may: no later command could be ordered after it.
     async fn answer(&mut self, job: Job, then: Then) -> io::Result<Then> {
         if let Some(command) = job.as_plain().filter(|_| self.io.input.is_empty()) {
             // A plain read cannot be told to read less. Without room for any value, it runs as a batch.

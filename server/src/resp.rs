@@ -12,7 +12,7 @@ use crate::{config, exit::Usage};
 
 const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
 const PASSWORD_BYTES: usize = 1024;
-/// How long a node waits for its own status at each try. A status also waits that long for a node that is down.
+/// How long a node waits for its own status at each try. It takes all of that if another node is down.
 const STATUS_TIMEOUTS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
 
 #[derive(Args)]

@@ -108,7 +108,8 @@ mod tests {
         fn a_plain_command_gives_and_leaves_what_its_step_does(
             turns in vec((select(&["a", "b"][..]), select(actions()), 0..4u64, any::<bool>()), 1..60),
         ) {
-            let ([mut plain, mut general], mut context) = ([Store::default(), Store::default()], Context::default());
+            let (mut plain, mut general) = (Store::default(), Store::default());
+            let mut context = Context::default();
             for (key, action, elapsed, wakes) in turns {
                 context.time = Stamp(context.time.0 + elapsed);
                 for store in [&mut plain, &mut general].into_iter().filter(|_| wakes) {
@@ -116,8 +117,8 @@ mod tests {
                 }
                 let step = Step(key.into(), action);
                 let command = step.as_plain().unwrap();
-                let run = TxnRequest::Run(Program { is_lenient: true, ..Program::from_iter([step.clone()]) }).encode();
-                let bytes = command.encode().unwrap();
+                let program = Program { is_lenient: true, ..Program::from_iter([step.clone()]) };
+                let (bytes, run) = (command.encode().unwrap(), TxnRequest::Run(program).encode());
                 let (reply, state) = send(&mut plain, &context, &step, &bytes);
                 let (response, expected) = send(&mut general, &context, &step, &run);
                 prop_assert_eq!(state, expected);
