@@ -2,6 +2,7 @@
 
 use std::{
     io::ErrorKind,
+    num::NonZero,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     thread::{self, JoinHandle},
@@ -132,6 +133,11 @@ impl Node {
     /// A handle on the cluster, through this node.
     pub fn handle(&self) -> Handle {
         self.handle.clone()
+    }
+
+    /// How many shards it runs, each on a thread of its own.
+    pub fn shards(&self) -> NonZero<u16> {
+        NonZero::new(self.threads.len() as u16).expect("a node has a shard")
     }
 
     /// Hands its groups over, closes its links and seals its logs. It blocks for up to about the

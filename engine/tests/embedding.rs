@@ -151,15 +151,16 @@ fn subscribers_see_one_order_across_a_change_of_leader() {
 }
 
 /// Its `apply` waits at a gate that the test opens.
-struct Gated;
+struct Gated(&'static Gate);
 
-static GATE: (Mutex<(bool, usize)>, Condvar) = (Mutex::new((false, 0)), Condvar::new());
+/// Whether it is open, and how many commands have come to it.
+type Gate = (Mutex<(bool, usize)>, Condvar);
 
 impl StateMachine for Gated {
     fn apply(&mut self, _: &Context, command: &[u8], _: &mut Vec<u8>) {
-        let mut gate = GATE.0.lock().unwrap();
+        let mut gate = self.0.0.lock().unwrap();
         gate.1 += 1;
-        drop(GATE.1.wait_timeout_while(gate, EVENTUALLY, |(is_open, _)| command == b"wait" && !*is_open));
+        drop(self.0.1.wait_timeout_while(gate, EVENTUALLY, |(is_open, _)| command == b"wait" && !*is_open));
     }
 
     fn query(&self, _: &[u8], _: &mut Vec<u8>) {}
@@ -174,9 +175,28 @@ impl StateMachine for Gated {
 }
 
 #[test]
+fn a_handles_calls_time_out_while_its_shard_is_stuck() {
+    static GATE: Gate = (Mutex::new((false, 0)), Condvar::new());
+    let cluster = TestCluster::start_with(1, |node| node.groups(1).start(|_| Gated(&GATE))).unwrap();
+    let handle = cluster.handle(0);
+    thread::scope(|scope| {
+        let call = scope.spawn(|| block_on(handle.with_timeout(EVENTUALLY).propose(0, "wait")));
+        eventually(|| GATE.0.lock().unwrap().1 == 1);
+        let late = block_on(handle.with_timeout(Duration::from_millis(50)).propose(0, "late"));
+        assert_eq!(late, Err(CallError::DidNotHappen(Cause::Timeout)));
+        GATE.0.lock().unwrap().0 = true;
+        GATE.1.notify_all();
+        assert_eq!(call.join().unwrap().unwrap(), "");
+    });
+    block_on(handle.with_timeout(EVENTUALLY).propose(0, "last")).unwrap();
+    assert_eq!(GATE.0.lock().unwrap().1, 2);
+}
+
+#[test]
 fn a_node_goes_on_leading_while_its_machine_is_stuck_and_old_commands_are_compacted() {
+    static GATE: Gate = (Mutex::new((false, 0)), Condvar::new());
     let cluster =
-        TestCluster::start_with(1, |node| node.groups(1).apply_thread(true).start(|_| Gated)).unwrap();
+        TestCluster::start_with(1, |node| node.groups(1).apply_thread(true).start(|_| Gated(&GATE))).unwrap();
     let client = cluster.client().with_timeout(EVENTUALLY);
     thread::scope(|scope| {
         let call = scope.spawn(|| block_on(client.propose(0, "wait")));
@@ -228,4 +248,16 @@ async fn a_fingerprint_that_cannot_be_read_fails_the_verification_and_not_the_no
         assert!(!verification.is_done() && start.elapsed() < EVENTUALLY);
     }
     cluster.client().with_timeout(EVENTUALLY).propose(0, "more").await.unwrap();
+}
+
+#[test]
+fn a_handle_reaches_every_shard_of_every_node() {
+    let cluster =
+        TestCluster::start_with(3, |node| node.shards(3).groups(7).start(|_| loggos_kv::Store::default()))
+            .unwrap();
+    let stores =
+        [0, 1, 2].map(|node| loggos_kv::Kv::new(cluster.handle(node).with_timeout(Duration::from_secs(60))));
+    for (key, (round, kv)) in (0..50).flat_map(|key| (1..).zip(&stores).map(move |turn| (key, turn))) {
+        assert_eq!(block_on(kv.increment(format!("{key}"), 1)), Ok(round));
+    }
 }

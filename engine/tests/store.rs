@@ -142,3 +142,31 @@ async fn a_lock_has_one_holder_and_each_gets_a_higher_token() {
         !second.renew().await.unwrap() && !second.release().await.unwrap() && third.release().await.unwrap()
     );
 }
+
+#[tokio::test]
+async fn bulk_calls_give_each_item_its_own_result_in_order() {
+    let (_cluster, both) = start();
+    for (round, kv) in both.iter().enumerate() {
+        let mut pairs =
+            Vec::from_iter((0..3000).map(|number| (format!("{number}"), format!("{round}/{number}"))));
+        pairs[7].0 = "k".repeat(loggos_kv::KEY_BYTES + 1);
+        let written = kv.put_all(&pairs).await;
+        assert_eq!(Vec::from_iter((0..pairs.len()).filter(|&index| written[index].is_err())), [7]);
+        assert!(matches!(written[7], Err(Error::DidNotHappen(Cause::Invalid(_)))));
+
+        pairs[7].0 = "absent".into();
+        let keys = Vec::from_iter(pairs.iter().map(|(key, _)| key));
+        for (read, (key, value)) in kv.get_all(&keys).await.into_iter().zip(&pairs) {
+            assert_eq!(read.unwrap().as_deref(), (key != "absent").then_some(value.as_bytes()));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_bulk_call_may_be_larger_than_all_that_a_client_holds() {
+    let (_cluster, [_, kv]) = start();
+    let value = vec![7; 1 << 20];
+    let written = kv.put_all(&[("key", &value); 70]).await;
+    let versions = std::collections::BTreeSet::from_iter(written.into_iter().map(Result::unwrap));
+    assert_eq!(versions.len(), 70);
+}

@@ -90,8 +90,6 @@ impl Kv {
 
     /// Sets `key` to `value`, for good.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
-        let done =
-            |reply: Reply<'_>, _: &Bytes| if let Reply::Done(version) = reply { Some(version) } else { None };
         let (key, value) = (key.as_ref(), value.as_ref());
         self.call(move || Command::Put { key, value }, done).await
     }
@@ -170,7 +168,7 @@ impl Kv {
     }
 
     /// Sends a plain command or query again, after a transaction has held it up.
-    async fn wait_out(&self, kind: Kind, route: u64, bytes: Bytes) -> Result<Bytes, Error> {
+    pub(crate) async fn wait_out(&self, kind: Kind, route: u64, bytes: Bytes) -> Result<Bytes, Error> {
         match (kind, self.driver().await?) {
             (Kind::Write, driver) => driver.write(bytes.into()).await,
             (_, driver) => driver.read(route, bytes).await,
@@ -206,7 +204,11 @@ pub(crate) fn interpret<T>(
     }
 }
 
-fn value(reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Bytes>> {
+pub(crate) fn done(reply: Reply<'_>, _: &Bytes) -> Option<Version> {
+    if let Reply::Done(version) = reply { Some(version) } else { None }
+}
+
+pub(crate) fn value(reply: Reply<'_>, bytes: &Bytes) -> Option<Option<Bytes>> {
     match reply {
         Reply::Found(stored) => Some(Some(bytes.slice_ref(stored.value))),
         reply => (reply == Reply::Absent).then_some(None),

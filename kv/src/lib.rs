@@ -14,6 +14,7 @@
 //! ```
 
 mod backup;
+mod bulk;
 mod calls;
 mod codec;
 mod command;

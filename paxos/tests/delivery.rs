@@ -149,7 +149,7 @@ fn time_never_runs_backwards() {
 fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
     let mut by_time = delivery(Semantics::FIRST);
     for (client, seconds, remembered) in [(1, 0, 1), (2, 500, 2), (3, 700, 2), (4, 5000, 1)] {
-        let requests = vec![request(client, 0, by_time.applied().0)];
+        let requests = [request(client, 0, by_time.applied().0)].into();
         by_time
             .apply(&Batch { stamp: Stamp(seconds * 1_000_000), requests, ..Batch::default() }, |_, _| {})
             .unwrap();

@@ -41,7 +41,7 @@ impl Listener {
     pub async fn serve(
         self,
         client: &Client,
-        threads: impl Future<Output = NonZero<usize>>,
+        threads: NonZero<usize>,
         mode: Mode,
         quota: u64,
         stop: impl Future,
@@ -50,8 +50,7 @@ impl Listener {
         let address = socket.local_addr()?;
         let server = Arc::new(Server::new(client, password, address.port(), mode, quota));
         tracing::info!("{LISTENING}{address}");
-        // Clients that come meanwhile wait to be accepted, so that they too are dealt out evenly.
-        let workers = Workers::start(threads.await, &server).await?;
+        let workers = Workers::start(threads, &server).await?;
         tokio::select! {
             _ = stop => {}
             () = accept(socket, tls, &server, &workers) => {}

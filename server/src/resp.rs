@@ -1,10 +1,9 @@
 //! The flags for serving Redis clients, and the checks that keep that port from being open to everyone.
 
-use std::{env, fs, num::NonZero, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
+use std::{env, fs, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use anyhow::Context;
 use clap::Args;
-use loggos::Client;
 use loggos_resp::{Listener, Tls};
 use tokio::net::TcpListener;
 
@@ -12,8 +11,6 @@ use crate::{config, exit::Usage};
 
 const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
 const PASSWORD_BYTES: usize = 1024;
-/// How long a node waits for its own status at each try. It takes all of that if another node is down.
-const STATUS_TIMEOUTS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
 
 #[derive(Args)]
 #[command(next_help_heading = "Redis protocol")]
@@ -72,22 +69,4 @@ impl RespFlags {
         }
         Ok(Some(password))
     }
-}
-
-/// How many threads serve the Redis clients of the node `name`: one for each of its shards.
-pub(crate) async fn threads(client: &Client, name: &str, shards_flag: Option<u16>) -> NonZero<usize> {
-    let mut shards = shards_flag;
-    for timeout in STATUS_TIMEOUTS {
-        if shards.is_none()
-            && let Ok(status) = client.with_timeout(timeout).status().await
-        {
-            shards = status.node(name).and_then(|node| node.shards.clone().ok());
-        }
-    }
-    shards.and_then(|shards| NonZero::new(shards.into())).unwrap_or_else(|| {
-        tracing::warn!(
-            "one thread serves all Redis clients, since the status lacks this node's shards: set --shards"
-        );
-        NonZero::<usize>::MIN
-    })
 }

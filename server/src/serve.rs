@@ -6,7 +6,7 @@ use clap::{Arg, Args, Command, builder::BoolishValueParser};
 use loggos::{Cluster, Mode, Node, block_on};
 use loggos_kv::{Kv, Store};
 
-use crate::{NodeFlags, Signals, config, http, logs::LogFlags, resp, resp::RespFlags, sweeper};
+use crate::{NodeFlags, Signals, config, http, logs::LogFlags, resp::RespFlags, sweeper};
 
 #[derive(Args)]
 #[command(mut_args = config::with_variable)]
@@ -61,8 +61,7 @@ impl Serve {
 
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         self.logs.install();
-        let mut node =
-            Node::builder(self.name.clone(), self.cluster, self.certs).mode(self.mode).join(self.join);
+        let mut node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
         if let Some(address) = self.listen {
             node = node.listen(address);
         }
@@ -96,8 +95,9 @@ impl Serve {
         };
         match resp {
             Some(listener) => {
-                let threads = resp::threads(&handle, &self.name, self.flags.shards);
-                listener.serve(&handle, threads, self.mode, self.flags.quota.as_u64(), stop).await?
+                listener
+                    .serve(&handle, node.shards().into(), self.mode, self.flags.quota.as_u64(), stop)
+                    .await?
             }
             None => stop.await,
         }

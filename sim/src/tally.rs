@@ -129,7 +129,7 @@ fired! {
     Discarded: "snapshot given up",
     OverQuota: "request refused for the quota",
     PeerMessage: "protocol message between nodes",
-    PeerFrame: "frame with protocol messages",
+    LoneDecision: "decision sent on its own",
     Packed: "small frames sent as one",
     AlwaysBehind: "rare: disk worked but stayed behind, so its shard was unfit to lead",
     DraftSetAside: "rare: damaged files set aside while a draft was among them",

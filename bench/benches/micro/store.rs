@@ -23,7 +23,7 @@ pub(crate) fn measure(group: &mut Group<'_>) {
             Delivery::new(GroupId(0), Store::default(), config, Support::of::<Store>().into(), &limits);
         let mut apply = |commands: Bundle| {
             sequence += 1;
-            let requests = vec![Request { sequence, acknowledged: sequence, ..request(commands) }];
+            let requests = [Request { sequence, acknowledged: sequence, ..request(commands) }].into();
             let report = |_: &Request, delivered| assert!(matches!(delivered, Delivered::Applied(_)));
             delivery.apply(&Batch { requests, ..Batch::default() }, report).unwrap()
         };

@@ -72,6 +72,7 @@ pub(super) fn count_message(message: &Message, is_from_leader: impl Fn() -> bool
         Message::Compacted { .. } => Fired::Compacted,
         Message::Rejected { .. } => Fired::Rejected,
         Message::HandOver { .. } => Fired::HandOver,
+        Message::Decide { .. } => Fired::LoneDecision,
         Message::Ahead { .. } => Fired::Ahead,
         Message::Confirm { .. } => Fired::QuorumRead,
         _ => return,

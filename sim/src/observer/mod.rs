@@ -160,12 +160,9 @@ impl Observer {
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
         env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
-        let mut has_message = false;
         for frame in frame.unpack() {
-            has_message |= matches!(frame, Frame::Paxos(_));
             self.observe_unpacked((from, to), &frame, nodes, plan, env)?;
         }
-        env.count_if(has_message, Fired::PeerFrame);
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 mod counts;
 mod disks;
+mod gathering;
 mod machines;
 mod maintenance;
 mod membership;

@@ -151,6 +151,7 @@ impl TestReplica {
                 is_draining: prefer != Some(peer.node.0 as usize),
                 your_restarts: 1,
                 restarts: 0,
+                gathers: false,
                 reaches,
             };
             detector.handle_health(contact(peer), health);
