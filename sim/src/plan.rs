@@ -111,6 +111,11 @@ impl Plan {
         }
     }
 
+    /// The same with each node leading its share of the groups at all times.
+    pub fn spread(self) -> Self {
+        Self { tuning: Tuning { leaders: Leaders::Spread, ..self.tuning }, ..self }
+    }
+
     /// The same in summer, on three disks.
     pub fn calm_summer(nodes: usize) -> Self {
         Self { mode: Mode::Summer, disks: 3, ..Self::calm(nodes) }

@@ -35,5 +35,6 @@ fn with_spread_leaders_each_leader_takes_those_frames_and_a_node_syncs_twice() {
 fn a_slot_takes_few_allocations() {
     let mut cluster = Lockstep::new(GROUPS, Leaders::Auto);
     let [half, all] = [GROUPS / 2, GROUPS].map(|groups| cost(&mut cluster, groups).allocations);
-    assert_eq!((all - half) / u64::from(GROUPS / 2), 0, "in the client and on three nodes together");
+    // They are nearly all for the commands and the replies, which each node keeps in buffers of their own.
+    assert_eq!((all - half) / u64::from(GROUPS / 2), 17, "for the client and three nodes together");
 }

@@ -69,7 +69,7 @@ async fn the_figures_count_what_was_done() {
 
 #[tokio::test]
 async fn readiness_status_and_the_log_follow_the_loss_of_nodes() {
-    let mut cluster = Fixture::new(3, &["--http=127.0.0.1:0"]);
+    let mut cluster = Fixture::new(3, &["--http=127.0.0.1:0", "--leaders=spread"]);
     cluster.start(0).unwrap();
     cluster.await_log(0, "is up").await;
     await_readiness(&cluster, 0, 503, "waits for n2, n3").await;

@@ -12,27 +12,38 @@ use crate::{Fired, Tally};
 #[derive(Default)]
 pub(crate) struct Acceptors {
     promised: BTreeMap<(GroupId, Member), Ballot>,
+    /// The promises that show in this turn's packs, each with the number of its pack. A pack leaves where its
+    /// first message would, so the others may have been sent after frames that come later.
+    packed: Vec<(u64, (GroupId, Member), Ballot)>,
     /// The batch that each ballot proposed in each slot, and a bit for each node that it was sent to.
     proposed: BTreeMap<(GroupId, Slot), BTreeMap<Ballot, (u64, u64)>>,
 }
 
 impl Acceptors {
-    /// Takes a message as it leaves for the node `to`.
+    /// Takes a message as it leaves for the node `to`. If it is in a `pack`, and not the first there, that is
+    /// the pack's number.
     pub(crate) fn check(
         &mut self,
         Envelope { group, from, message }: &Envelope,
         to: usize,
+        pack: Option<u64>,
         tally: &mut Tally,
     ) -> Verdict {
         match message {
             Message::Promise { ballot, .. }
             | Message::Accepted { ballot, .. }
             | Message::Prepare { ballot, span: loggos_paxos::Span::Onward, .. } => {
-                let promised = self.promised.entry((*group, *from)).or_default();
+                let key = (*group, *from);
+                let earlier =
+                    self.packed.iter().filter(|it| (Some(it.0), it.1) == (pack, key)).map(|it| it.2);
+                let promised = earlier.chain(self.promised.get(&key).copied()).max().unwrap_or_default();
                 let detail =
                     || format!("{from:?} promised {promised:?} in group {group}, and then sent {message:?}");
-                Promise::Register.require(*ballot >= *promised, detail)?;
-                *promised = *ballot;
+                Promise::Register.require(*ballot >= promised, detail)?;
+                match pack {
+                    Some(pack) => self.packed.push((pack, key, *ballot)),
+                    None => _ = self.promised.insert(key, *ballot),
+                }
             }
             Message::Accept { entry: LogEntry { slot, ballot, batch }, .. } => {
                 let (ballots, batch) = (self.proposed.entry((*group, *slot)).or_default(), digest(batch));
@@ -49,5 +60,13 @@ impl Acceptors {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Takes note that all the frames of a turn have left.
+    pub(crate) fn end_turn(&mut self) {
+        for (_, key, ballot) in self.packed.drain(..) {
+            let promised = self.promised.entry(key).or_default();
+            *promised = ballot.max(*promised);
+        }
     }
 }

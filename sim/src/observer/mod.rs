@@ -160,16 +160,23 @@ impl Observer {
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
         env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
-        for frame in frame.unpack() {
-            self.observe_unpacked((from, to), &frame, nodes, plan, env)?;
+        let pack = env.tally_mut()[Fired::Packed];
+        for (index, frame) in frame.unpack().enumerate() {
+            self.observe_unpacked((from, to), &frame, (index > 0).then_some(pack), nodes, plan, env)?;
         }
         Ok(())
+    }
+
+    /// Takes note that all the frames of a turn have left.
+    pub(crate) fn end_turn(&mut self) {
+        self.acceptors.end_turn();
     }
 
     fn observe_unpacked(
         &mut self,
         (from, to): (Thread, Thread),
         frame: &Frame,
+        pack: Option<u64>,
         nodes: &Nodes,
         plan: &Plan,
         env: &mut Env,
@@ -179,7 +186,7 @@ impl Observer {
         self.coverage.count_frame(from, to, frame, tally);
         match (frame, to.node()) {
             (Frame::Paxos(envelope @ Envelope { group, from, message }), Some(node)) => {
-                self.acceptors.check(envelope, node, tally)?;
+                self.acceptors.check(envelope, node, pack, tally)?;
                 if let Message::Accept { entry, .. } = message {
                     self.voters.check(*group, entry, self.agreement.chosen(*group))?;
                 }
@@ -221,7 +228,7 @@ impl Observer {
             self.durability
                 .note_written(disk, &[(ReplicaId { group, generation: 0 }, Record::Accepted(entry.clone()))]);
             let (from, message) = (entry.ballot.owner, Message::Accept { entry, chosen: Slot(0) });
-            self.acceptors.check(&Envelope { group, from, message }, index, env.tally_mut())?;
+            self.acceptors.check(&Envelope { group, from, message }, index, None, env.tally_mut())?;
         }
         Ok(())
     }

@@ -140,6 +140,7 @@ impl World {
                 LinkAction::Close(link, ending) => network.close((thread, link), ending, plan, env),
             }
         }
+        observer.end_turn();
         Ok(())
     }
 

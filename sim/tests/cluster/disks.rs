@@ -158,7 +158,7 @@ fn d5_a_disk_that_is_always_behind_does_not_starve_the_groups_that_its_node_led(
         wal: WalLimits { write_bytes: 512, backlog_bytes: 2048, ..Plan::calm(3).limits.wal },
         ..Plan::calm(3).limits
     };
-    let mut world = World::founded(Plan { limits, groups: 3, keys: 30, ..Plan::calm(3) }, 1)?;
+    let mut world = World::founded(Plan { limits, groups: 3, keys: 30, ..Plan::calm(3) }.spread(), 1)?;
     world.add_busy_client(16, ms(5));
     assert_eq!(world.leader(2), Some(2));
     let chosen = world.chosen(2);

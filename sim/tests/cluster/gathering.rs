@@ -1,8 +1,6 @@
 //! Where the leaders are: gathered while that pays, and spread otherwise.
 
 use loggos_client::admin::{Goal, Step};
-use loggos_core::Leaders;
-use loggos_paxos::Tuning;
 use sim::{Build, Death, Fired, Plan};
 
 use crate::*;
@@ -38,9 +36,8 @@ fn each_shard_has_one_leader_from_the_start_and_the_nodes_take_the_shards_in_tur
 
 #[test]
 fn they_are_spread_by_the_flag_by_a_node_of_release_1_and_by_more_nodes_than_replicas() -> Verdict {
-    let by_flag = Plan { tuning: Tuning { leaders: Leaders::Spread, ..Tuning::default() }, ..plan(3) };
     let by_release = Plan { builds: vec![Build::Current, Build::Current, Build::Release1], ..plan(3) };
-    settle(&mut busy(by_flag, 1)?, &[4; 3])?;
+    settle(&mut busy(plan(3).spread(), 1)?, &[4; 3])?;
     settle(&mut busy(by_release, 1)?, &[4; 3])?;
     settle(&mut busy(Plan { replicas: 3, ..plan(4) }, 1)?, &[3; 4])
 }
@@ -84,6 +81,8 @@ fn the_others_share_the_groups_of_a_lost_leader_and_it_gets_them_back() -> Verdi
 fn adding_a_node_ends_with_the_leaders_spread_even_if_they_gather_later() -> Verdict {
     let mut world = busy(Plan { founders: 2, replicas: 3, ..plan(3) }, 1)?;
     world.start(2)?;
+    world.pursue(Goal::Add(world.address(2)))?.unwrap();
+    await_ready(&mut world, 2, 5 * SECOND)?;
     assert_eq!(world.pursue(Goal::Add(world.address(2)))?, Ok(Step::Done));
     assert_eq!(led(&world), [4; 3]);
     settle(&mut world, &[12, 0, 0])

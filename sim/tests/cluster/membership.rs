@@ -243,7 +243,7 @@ fn a_step_that_would_lose_a_quorum_is_refused_and_changes_nothing() -> Verdict {
 
 #[test]
 fn a_drained_or_stopping_node_hands_over_first_and_leads_again_once_it_is_stable() -> Verdict {
-    let mut world = busy(Plan { groups: 6, ..three_of(3) }, 1)?;
+    let mut world = busy(Plan { groups: 6, ..three_of(3) }.spread(), 1)?;
     assert_eq!(world.pursue(Goal::Drain("n1".into()))?, Ok(Step::Done));
     world.run_for(5 * SECOND)?;
     assert_eq!(load(&world), [(6, 0), (6, 3), (6, 3)]);

@@ -149,7 +149,8 @@ fn p6_a_node_that_keeps_crashing_stops_being_given_leadership() -> Verdict {
 
 #[test]
 fn leaders_spread_evenly_and_return_without_failing_a_call() -> Verdict {
-    let mut world = World::founded(Plan { groups: 12, keys: 50, shards: vec![1, 2, 3], ..Plan::calm(3) }, 1)?;
+    let mut world =
+        World::founded(Plan { groups: 12, keys: 50, shards: vec![1, 2, 3], ..Plan::calm(3) }.spread(), 1)?;
     let spread = |world: &World| {
         [0, 1, 2].map(|node| (0..12).filter(|&group| world.leader(group) == Some(node)).count())
     };
