@@ -26,6 +26,7 @@ struct Usage {
     sent_bytes: Option<u64>,
     peak_memory_bytes: Option<u64>,
     datagram_bytes: Option<u64>,
+    client_links: Option<u64>,
 }
 
 /// The figures at one moment, since each process began.
@@ -82,6 +83,11 @@ impl Cost {
         share(self.0.generator, ops)
     }
 
+    /// The links that clients had to all nodes at the later moment.
+    pub(crate) fn client_links(&self) -> Option<u64> {
+        self.0.nodes.iter().map(|usage| usage.client_links).reduce(|one, other| Some(one? + other?))?
+    }
+
     /// The smallest datagram size that path discovery has settled on, between any two nodes.
     pub(crate) fn datagram_bytes(&self) -> Option<u64> {
         self.0.nodes.iter().filter_map(|usage| usage.datagram_bytes).filter(|&bytes| bytes > 0).min()
@@ -93,6 +99,10 @@ fn share(total: Option<u64>, ops: u64) -> Option<f64> {
 }
 
 impl Gauge {
+    pub(crate) fn cpu_time(&self) -> Option<Duration> {
+        cpu_us(self.pid).map(Duration::from_micros)
+    }
+
     async fn read(&self) -> Usage {
         let (pid, cpu_us) = (self.pid, cpu_us(self.pid));
         let written = machine::field(&format!("/proc/{pid}/io"), "write_bytes");
@@ -106,6 +116,7 @@ impl Gauge {
             sent_bytes: metric(r#"loggos_network_bytes_total{direction="sent"}"#),
             peak_memory_bytes: peak.map(|peak| peak << 10),
             datagram_bytes: metric("loggos_datagram_bytes"),
+            client_links: metric("loggos_client_links"),
         }
     }
 

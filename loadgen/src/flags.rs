@@ -13,11 +13,16 @@ use serde::Serialize;
 
 use crate::{
     faults::Fault,
+    machine,
+    plan::{Neighbours, Plan},
     workload::{Distribution, KEYS, Workload},
 };
 
 /// The most operations that may be under way.
 const IN_FLIGHT: i64 = 1_000_000;
+/// The most clients of either kind. Each takes a port of this machine.
+const CLIENTS: i64 = 50_000;
+const THREADS: i64 = 1024;
 
 /// Drives a cluster, and prints throughput and latency.
 ///
@@ -63,6 +68,16 @@ pub struct Flags {
     #[arg(long, value_name = "N", default_value_t = 65_536, requires = "rate", conflicts_with = "in_flight")]
     #[arg(value_parser = value_parser!(u32).range(1..=IN_FLIGHT))]
     pub(crate) max_in_flight: u32,
+    /// Clients that share the operations in flight, each with links of its own [default: 1, and at least
+    /// one for each thread].
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=CLIENTS))]
+    clients: Option<u32>,
+    /// More clients, which make one call and then stay connected and silent.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(0..=CLIENTS))]
+    pub(crate) idle_clients: u32,
+    /// Threads that share the clients [default: by the cores that the nodes leave, and 1 on a small machine].
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=THREADS))]
+    threads: Option<u32>,
     /// What the operations do. If any reads, all keys are written first.
     #[arg(long, value_enum, default_value_t = Workload::Put)]
     pub(crate) workload: Workload,
@@ -79,7 +94,7 @@ pub struct Flags {
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     #[arg(value_parser = value_parser!(u64).range(1..=KEYS))]
     pub(crate) keys: u64,
-    /// For etcd: send the puts in transactions of so many. Each put counts as an operation.
+    /// For etcd: send the puts or gets in transactions of so many. Each counts as an operation.
     #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "rate")]
     #[arg(value_parser = value_parser!(u32).range(1..=128))]
     pub(crate) etcd_batch: u32,
@@ -139,11 +154,27 @@ impl Flags {
         !self.faults.is_empty()
     }
 
+    /// The most operations that are under way, in either kind of loop.
+    pub(crate) fn most_in_flight(&self) -> u32 {
+        self.rate.map_or(self.in_flight, |_| self.max_in_flight)
+    }
+
+    pub(crate) fn plan(&self) -> Plan {
+        let neighbours = match (&self.cluster, self.node.shards) {
+            (Some(_), _) => Neighbours::Threads(0),
+            (None, Some(shards)) => Neighbours::Threads(self.nodes as u32 * u32::from(shards)),
+            (None, None) => Neighbours::Nodes(self.nodes as u32),
+        };
+        let workers = self.most_in_flight() / self.etcd_batch;
+        Plan::new(self.threads, self.clients, workers, neighbours.spare_threads(machine::cores()))
+    }
+
     fn complaint(&self, is_tuned: bool) -> Option<&'static str> {
         let (is_loggos, is_batched) = (self.target == Target::Loggos, self.etcd_batch > 1);
         let needs_disks = self.faults.iter().any(|fault| fault.needs_disks());
         let erases = self.faults.iter().any(|fault| self.mode.iter().any(|&mode| fault.erases(mode)));
         let replicas = self.node.replicas.unwrap_or(u32::MAX).min(self.nodes as u32);
+        let Plan { clients, workers, .. } = self.plan();
         let rules = [
             (is_loggos && self.cluster.is_some() && self.certs.is_none(), "--cluster needs --certs"),
             (
@@ -152,12 +183,19 @@ impl Flags {
             ),
             (self.target == Target::Etcd && is_tuned, "--mode and the tuning flags mean nothing to etcd"),
             (
-                is_batched && (self.target != Target::Etcd || self.workload != Workload::Put),
-                "--etcd-batch needs --target etcd and --workload put",
+                is_batched
+                    && (self.target != Target::Etcd
+                        || !matches!(self.workload, Workload::Put | Workload::Get)),
+                "--etcd-batch needs --target etcd and --workload put or get",
             ),
             (
                 !self.in_flight.is_multiple_of(self.etcd_batch) || self.keys < self.etcd_batch.into(),
                 "--etcd-batch must divide --in-flight, and be no more than --keys",
+            ),
+            (
+                clients > workers,
+                "each client and thread needs a call in flight: --clients and --threads must be no more than \
+                 --in-flight (divided by --etcd-batch), or with --rate, than --max-in-flight",
             ),
             (
                 self.faults.contains(&Fault::Partition) && self.nodes < 2,

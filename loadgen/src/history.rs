@@ -12,8 +12,8 @@ use loggos_history::{self as history, Action, Operation, Workload};
 /// The longest history that is kept, which takes about 4 GiB.
 const OPERATIONS: usize = 50_000_000;
 
+/// All clients share it, since they make one history.
 pub(crate) struct Recorder {
-    client: Client,
     keys: u64,
     origin: Instant,
     state: Mutex<State>,
@@ -27,23 +27,23 @@ struct State {
 }
 
 impl Recorder {
-    pub(crate) fn new(client: Client, keys: u64, value_size: usize) -> Self {
+    pub(crate) fn new(keys: u64, value_size: usize) -> Self {
         // Keys of its own, since a history starts with none set.
         let workload = Workload::new(format!("check:{:016x}:", fastrand::u64(..)), keys, value_size);
         let state = Mutex::new(State { workload, history: Vec::new(), spoiled: None });
-        Self { client, keys, origin: Instant::now(), state }
+        Self { keys, origin: Instant::now(), state }
     }
 
-    pub(crate) async fn call(&self) -> anyhow::Result<()> {
+    pub(crate) async fn call(&self, client: &Client) -> anyhow::Result<()> {
         let (key, action) = self.state().workload.draw(&mut fastrand::Rng::new());
-        self.record(key, action).await
+        self.record(client, key, action).await
     }
 
     /// Reads every key once more, so that no lost write goes unseen, and checks the history.
     /// Returns its length.
-    pub(crate) async fn check(&self) -> anyhow::Result<usize> {
+    pub(crate) async fn check(&self, client: &Client) -> anyhow::Result<usize> {
         for first in (0..self.keys).step_by(1024) {
-            let reads = (first..self.keys.min(first + 1024)).map(|key| self.record(key, Action::Get));
+            let reads = (first..self.keys.min(first + 1024)).map(|key| self.record(client, key, Action::Get));
             futures_util::future::try_join_all(reads).await.context("cannot read the keys back")?;
         }
         let State { history, spoiled, .. } = &mut *self.state();
@@ -54,13 +54,13 @@ impl Recorder {
         Ok(history.len())
     }
 
-    async fn record(&self, key: u64, action: Action) -> anyhow::Result<()> {
+    async fn record(&self, client: &Client, key: u64, action: Action) -> anyhow::Result<()> {
         let (route, bytes) = self.state().workload.encode(key, action);
         let now = || self.origin.elapsed().as_nanos() as u64;
         let began = now();
         let result = match action {
-            Action::Get => self.client.read(route, bytes).await,
-            _ => self.client.propose(route, bytes).await,
+            Action::Get => client.read(route, bytes).await,
+            _ => client.propose(route, bytes).await,
         };
         let (ended, mut state) = (now(), self.state());
         match Workload::outcome(&result) {

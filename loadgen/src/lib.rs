@@ -3,20 +3,26 @@
 //! The command line and its JSON are stable. This is not.
 
 pub mod chart;
+mod clients;
 mod cost;
 mod etcd;
 mod faults;
 mod flags;
+mod generator;
 mod history;
 mod load;
 mod machine;
 mod pace;
+mod pauses;
+mod plan;
 mod relay;
 pub mod report;
 mod resp;
+mod runtime_thread;
 mod store;
 mod tally;
 mod testbed;
+mod totals;
 mod workload;
 
 use std::{env, fs::File, process::ExitCode};
@@ -25,8 +31,10 @@ use anyhow::bail;
 pub use flags::Flags;
 use loggos::Mode;
 use loggos_server::{Cli, Signals};
+pub use machine::hardware;
 pub use report::Report;
-pub use testbed::Testbed;
+pub use resp::Resp;
+pub use testbed::{Testbed, scratch};
 pub use workload::key;
 
 /// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
@@ -53,8 +61,12 @@ pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
 
 /// Makes one run, on a cluster of its own unless the flags name one. Each second's histogram goes to `log`.
 pub async fn measure(flags: &Flags, mode: Mode, log: Option<&File>) -> anyhow::Result<Report> {
-    let mut testbed = Testbed::open(flags, mode).await?;
-    let measured = load::run(flags, &mut testbed, log).await?;
+    measure_on(&mut Testbed::open(flags, mode).await?, flags, log).await
+}
+
+/// The same on a cluster that is open already. The flags must describe it as those that opened it did.
+pub async fn measure_on(testbed: &mut Testbed, flags: &Flags, log: Option<&File>) -> anyhow::Result<Report> {
+    let measured = load::run(flags, testbed, log).await?;
     testbed.check()?;
-    Ok(Report::new(flags, &testbed, measured))
+    Ok(Report::new(flags, testbed, measured))
 }

@@ -1,68 +1,47 @@
-//! The load. Each worker makes one call, waits for its answer, and makes the next: at once in a closed
-//! loop, and in an open one if the timetable has one due. There a worker with nothing due ends, and
-//! the pacer starts new ones.
+//! One run: it connects the clients, starts a generator on each thread, and gathers what they count.
 
 use std::{
     fs::File,
-    ops::Range,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use futures_util::future::try_join_all;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use tokio::{sync::Notify, task::JoinSet, time::sleep_until};
+use tokio::{
+    sync::mpsc::{self, UnboundedReceiver},
+    task::JoinSet,
+    time::{sleep_until, timeout},
+};
 
 use crate::{
     Flags, Testbed,
+    clients::Clients,
     cost::{Cost, Reading},
     faults::Injected,
+    generator::{Generator, Shared},
     history::Recorder,
-    pace::{Alarm, Timetable},
+    pauses,
     store::Store,
-    tally::{Log, Seen, Tally},
-    workload::{Mix, Operation, key},
+    tally::{Interval, Tally},
+    totals::{Log, Seen, Totals},
+    workload::key,
 };
 
-/// The pacer wakes no more often. An operation may start so much late, which counts in its latency.
-const PACE: Duration = Duration::from_micros(200);
+/// How often the progress bar moves.
+const REDRAW: Duration = Duration::from_millis(250);
 
 pub(crate) struct Measured {
     pub(crate) seen: Seen,
     /// Operations that were due, and never started because too many were under way.
     pub(crate) unsent: u64,
     pub(crate) cost: Cost,
+    /// How long the machine stood still.
+    pub(crate) paused: Option<Duration>,
     pub(crate) faults: Injected,
     /// The length of the history, if it was checked and passed.
     pub(crate) checked: Option<usize>,
-}
-
-struct Run {
-    store: Store,
-    recorder: Option<Recorder>,
-    value: Vec<u8>,
-    keys: u64,
-    /// Operations in one call.
-    batch: u32,
-    workers_max: u32,
-    window: Range<Instant>,
-    state: Mutex<State>,
-    /// Rung when the last worker ends.
-    idle: Notify,
-}
-
-struct State {
-    mix: Mix,
-    timetable: Option<Timetable>,
-    tally: Tally,
-    workers: u32,
-}
-
-/// One call, and when it is meant to start.
-struct Turn {
-    due: Instant,
-    operation: Operation,
-    key: u64,
 }
 
 pub(crate) async fn run(
@@ -72,161 +51,102 @@ pub(crate) async fn run(
 ) -> anyhow::Result<Measured> {
     let value = Vec::from_iter((0..flags.value_size).map(|_| fastrand::u8(..)));
     let progress = progress_bar(flags, testbed.label())?;
+    progress.set_message("connecting");
+    let threads = connect(flags, testbed).await?;
     if flags.workload.needs_keys() {
         progress.set_message("writing the keys");
-        fill(&testbed.store, flags.keys, &value)
-            .await
-            .context("cannot write the keys that are to be read")?;
+        fill(&threads, flags.keys, &value).await.context("cannot write the keys that are to be read")?;
     }
-    let (origin, gauges) = (Instant::now(), testbed.gauges());
+    let (gauges, log) = (testbed.gauges(), log.map(File::try_clone).transpose()?);
+    let recorder = flags.check.then(|| Arc::new(Recorder::new(flags.keys, flags.value_size)));
+    let origin = Instant::now();
     let window = origin + flags.warm_up..origin + flags.warm_up + flags.duration;
-    let log = log.map(File::try_clone).transpose()?;
     let log = log.map(|file| Log::new(file, testbed.label(), SystemTime::now() + flags.warm_up));
-    let client = testbed.store.kv().filter(|_| flags.check).map(|kv| kv.client().clone());
-    let run = Arc::new(Run {
-        store: testbed.store.clone(),
-        recorder: client.map(|client| Recorder::new(client, flags.keys, flags.value_size)),
-        value,
-        keys: flags.keys,
-        batch: flags.etcd_batch,
-        workers_max: flags.rate.map_or(flags.in_flight, |_| flags.max_in_flight) / flags.etcd_batch,
-        state: Mutex::new(State {
-            mix: Mix::new(
-                flags.workload,
-                flags.distribution,
-                flags.keys,
-                rand::SeedableRng::seed_from_u64(fastrand::u64(..)),
-            ),
-            timetable: flags.rate.map(|rate| Timetable::new(origin, rate, window.end - origin)),
-            tally: Tally::new(window.clone(), log),
-            workers: 0,
-        }),
-        window,
-        idle: Notify::new(),
-    });
+    let shared = Shared { value, recorder: recorder.clone(), origin, window: window.clone() };
+
+    let (sender, intervals) = mpsc::unbounded_channel();
+    let generating = try_join_all(threads.iter().zip(0..).map(|(Clients { stores, thread }, index)| {
+        let tally = Tally::new(window.clone(), sender.clone());
+        thread.run(Generator::new(flags, index, stores.clone(), shared.clone(), tally).run())
+    }));
+    drop(sender);
+    let totals = Totals::new(window.clone(), threads.len() as u32, log);
     let gauging = async {
-        sleep_until(run.window.start.into()).await;
+        sleep_until(window.start.into()).await;
         let before = Reading::take(&gauges).await;
-        sleep_until(run.window.end.into()).await;
+        sleep_until(window.end.into()).await;
         Ok(Reading::take(&gauges).await.since(before))
     };
-    let injecting = testbed.inject(&flags.faults, run.window.end);
-    let (faults, cost, ()) = tokio::select! {
-        ended = async { tokio::try_join!(injecting, gauging, run.drive()) } => ended?,
-        never = run.show(&progress) => never,
-    };
-    let seen = run.state().tally.finish(Instant::now())?;
+    let (faults, cost, paused, unsent, seen) = tokio::try_join!(
+        testbed.inject(&flags.faults, window.end),
+        gauging,
+        pauses::watch(window.clone()),
+        generating,
+        gather(intervals, totals, window.start, &progress),
+    )?;
+
     progress.set_message("checking the history");
-    let checked = match &run.recorder {
-        Some(recorder) => Some(recorder.check().await?),
+    let checked = match recorder.zip(threads[0].stores[0].kv()) {
+        Some((recorder, kv)) => Some(recorder.check(kv.client()).await?),
         None => None,
     };
-    let unsent = run.state().timetable.as_ref().map_or(0, Timetable::left);
-    Ok(Measured { seen, unsent, cost, faults, checked })
+    Ok(Measured { seen, unsent: unsent.iter().sum(), cost, paused, faults, checked })
 }
 
-impl Run {
-    /// Starts workers for as long as the run lasts, and waits for them.
-    async fn drive(self: &Arc<Self>) -> anyhow::Result<()> {
-        let mut alarm = Alarm::new().context("cannot make a timer")?;
-        while let Some(next) = self.hire(Instant::now()) {
-            alarm.sleep_until(next).await?;
-        }
-        while self.state().workers > 0 {
-            self.idle.notified().await;
-        }
-        Ok(())
+/// Starts the threads one after the other, so that few handshakes are under way however many there are.
+async fn connect(flags: &Flags, testbed: &Testbed) -> anyhow::Result<Vec<Clients>> {
+    testbed.reserve_files(flags)?;
+    let (plan, mut threads) = (flags.plan(), Vec::new());
+    for index in 0..plan.threads {
+        let count = plan.workers_by_client(index).len() as u32;
+        threads.push(testbed.connector.connect_on_thread(format!("load {index}"), count).await?);
     }
+    Ok(threads)
+}
 
-    /// Starts a worker for each call that is due and has room. Says when to look again.
-    fn hire(self: &Arc<Self>, now: Instant) -> Option<Instant> {
-        let mut state = self.state();
-        while state.workers < self.workers_max
-            && let Some(turn) = state.take(now)
-        {
-            state.workers += 1;
-            tokio::spawn(self.clone().work(turn));
+/// Adds up the threads' intervals until all their tallies are gone, and shows how far the run is.
+async fn gather(
+    mut intervals: UnboundedReceiver<Interval>,
+    mut totals: Totals,
+    start: Instant,
+    progress: &ProgressBar,
+) -> anyhow::Result<Seen> {
+    progress.set_message("warming up");
+    loop {
+        match timeout(REDRAW, intervals.recv()).await {
+            Ok(Some(interval)) => totals.add(interval),
+            Ok(None) => return totals.finish(),
+            Err(_) => {}
         }
-        Some(state.timetable.as_ref()?.next()?.max(now + PACE)).filter(|_| now < self.window.end)
-    }
-
-    async fn work(self: Arc<Self>, mut turn: Turn) {
-        loop {
-            let outcome = self.call(&turn).await;
-            let (now, mut state) = (Instant::now(), self.state());
-            state.tally.record(outcome, self.batch.into(), turn.due, now);
-            match (now < self.window.end).then(|| state.take(now)).flatten() {
-                Some(next) => turn = next,
-                None => {
-                    state.workers -= 1;
-                    if state.workers == 0 {
-                        self.idle.notify_one();
-                    }
-                    return;
-                }
-            }
+        progress.set_position(start.elapsed().as_millis() as u64);
+        let Seen { timeline, errors, .. } = totals.seen();
+        if let Some(second) = timeline.last() {
+            progress.set_message(format!("{} a second, {errors} errors", second.acknowledged));
         }
-    }
-
-    async fn call(&self, turn: &Turn) -> anyhow::Result<()> {
-        // What is rare is boxed, so that the tasks stay small.
-        if let Some(recorder) = &self.recorder {
-            return Box::pin(recorder.call()).await;
-        }
-        if let (Store::Etcd(etcd), 2..) = (&self.store, self.batch) {
-            let keys = (turn.key..).take(self.batch as usize).map(|number| key(number % self.keys));
-            return Box::pin(etcd.put_all(keys.collect(), &self.value)).await;
-        }
-        let key = &key(turn.key);
-        if turn.operation != Operation::Write {
-            let is_right = self.store.get(key).await?.is_some_and(|value| value == self.value);
-            ensure!(is_right, "{} does not hold what was written to it", key.escape_ascii());
-        }
-        if turn.operation != Operation::Read {
-            self.store.put(key, &self.value).await?;
-        }
-        Ok(())
-    }
-
-    async fn show(&self, progress: &ProgressBar) -> ! {
-        progress.set_message("warming up");
-        loop {
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            let (now, mut state) = (Instant::now(), self.state());
-            progress.set_position((now - self.window.start).as_millis() as u64);
-            let Seen { timeline, errors, .. } = state.tally.advance(now);
-            if let Some(second) = timeline.last() {
-                progress.set_message(format!("{} a second, {errors} errors", second.acknowledged));
-            }
-        }
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("no worker panics")
     }
 }
 
-impl State {
-    fn take(&mut self, now: Instant) -> Option<Turn> {
-        let due = self.timetable.as_mut().map_or(Some(now), |timetable| timetable.take(now))?;
-        let (operation, key) = self.mix.draw();
-        Some(Turn { due, operation, key })
-    }
-}
-
-async fn fill(store: &Store, keys: u64, value: &[u8]) -> anyhow::Result<()> {
+/// Writes every key, through the first client of each thread.
+async fn fill(threads: &[Clients], keys: u64, value: &[u8]) -> anyhow::Result<()> {
     // Enough to keep the cluster busy, and few enough that large values do not queue for long.
     let writers = ((4 << 20) / value.len().max(1024)).max(1);
-    let writers = (0..writers).map(|first| {
+    let writer = |store: &Store, first: usize| {
         let (store, value, numbers) = (store.clone(), value.to_vec(), (first as u64..keys).step_by(writers));
         async move {
             for number in numbers {
                 store.put(&key(number), &value).await?;
             }
-            Ok(())
+            anyhow::Ok(())
         }
+    };
+    let filling = threads.iter().enumerate().map(|(index, Clients { stores, thread })| {
+        let own =
+            Vec::from_iter((index..writers).step_by(threads.len()).map(|first| writer(&stores[0], first)));
+        thread.run(async {
+            JoinSet::from_iter(own).join_all().await.into_iter().collect::<anyhow::Result<()>>()
+        })
     });
-    JoinSet::from_iter(writers).join_all().await.into_iter().collect()
+    try_join_all(filling).await.map(drop)
 }
 
 /// It shows only on a terminal.

@@ -12,14 +12,18 @@ use loggos_client::Client;
 use rustix::net::sockopt;
 use tokio::{net::TcpStream, time::timeout};
 
+/// The cores that this process may use.
+pub(crate) fn cores() -> u32 {
+    thread::available_parallelism().map_or(1, |cores| cores.get() as u32)
+}
+
 /// Its cores, memory and kernel, in words.
-pub(crate) fn hardware() -> String {
-    let cores = thread::available_parallelism().map_or(1, usize::from);
+pub fn hardware() -> String {
     let model = field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.into());
     let memory = kibibytes("/proc/meminfo", "MemTotal").unwrap_or(0) as f64 / f64::from(1 << 20);
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let release = kernel.split(|c: char| c != '.' && !c.is_ascii_digit()).next().unwrap_or_default();
-    format!("{cores} cores of {model}, {memory:.0} GiB, Linux {release}")
+    format!("{} cores of {model}, {memory:.0} GiB, Linux {release}", cores())
 }
 
 /// The kind of file system that `path` is on.

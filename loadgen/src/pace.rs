@@ -19,29 +19,37 @@ const NANOS: u128 = 1_000_000_000;
 pub(crate) struct Timetable {
     origin: Instant,
     rate: u64,
-    taken: u64,
+    /// The number of the next operation, among those of all threads.
+    next: u64,
+    threads: u64,
     total: u64,
 }
 
 impl Timetable {
     pub(crate) fn new(origin: Instant, rate: u64, length: Duration) -> Self {
-        Self { origin, rate, taken: 0, total: (length.as_nanos() * u128::from(rate)).div_ceil(NANOS) as u64 }
+        let total = (length.as_nanos() * u128::from(rate)).div_ceil(NANOS) as u64;
+        Self { origin, rate, next: 0, threads: 1, total }
+    }
+
+    /// The part of it that falls to one of `threads`, which take the operations in turn.
+    pub(crate) fn share(self, thread: u32, threads: u32) -> Self {
+        Self { next: thread.into(), threads: threads.into(), ..self }
     }
 
     /// When the first operation that has not been taken is due.
     pub(crate) fn next(&self) -> Option<Instant> {
-        let (seconds, rest) = (self.taken / self.rate, self.taken % self.rate);
-        (self.left() > 0)
+        let (seconds, rest) = (self.next / self.rate, self.next % self.rate);
+        (self.next < self.total)
             .then(|| self.origin + Duration::new(seconds, (rest * NANOS as u64 / self.rate) as u32))
     }
 
     /// Takes that operation, if it is due by `now`.
     pub(crate) fn take(&mut self, now: Instant) -> Option<Instant> {
-        self.next().filter(|&due| due <= now).inspect(|_| self.taken += 1)
+        self.next().filter(|&due| due <= now).inspect(|_| self.next += self.threads)
     }
 
     pub(crate) fn left(&self) -> u64 {
-        self.total - self.taken
+        self.total.saturating_sub(self.next).div_ceil(self.threads)
     }
 }
 
@@ -79,5 +87,17 @@ mod tests {
         assert_eq!(due_by(ms(1000)), [250, 500, 750, 1000].map(ms));
         assert_eq!(due_by(ms(9000)), [1250, 1500].map(ms));
         assert_eq!(timetable.left(), 0);
+    }
+
+    #[test]
+    fn threads_take_the_operations_in_turn() {
+        let (origin, ms) = (Instant::now(), Duration::from_millis);
+        let due = [0, 1, 2].map(|thread| {
+            let mut timetable = Timetable::new(origin, 10, ms(400)).share(thread, 3);
+            let left = timetable.left();
+            let due = std::iter::from_fn(|| Some((timetable.take(origin + ms(400))? - origin).as_millis()));
+            (left, Vec::from_iter(due))
+        });
+        assert_eq!(due, [(2, vec![0, 300]), (1, vec![100]), (1, vec![200])]);
     }
 }

@@ -22,15 +22,14 @@ use tokio::{
     time::timeout,
 };
 
-/// Connections to each server.
-const CONNECTIONS: usize = 2;
 /// The longest reply that is waited for.
 const REPLY_BYTES: usize = loggos_kv::VALUE_BYTES + 64;
 
 type Reply = anyhow::Result<Option<Bytes>>;
 
+/// A client of the Redis protocol. Clones share its connections.
 #[derive(Clone)]
-pub(crate) struct Resp(Arc<Pool>);
+pub struct Resp(Arc<Pool>);
 
 struct Pool {
     connections: Vec<Arc<Connection>>,
@@ -53,9 +52,13 @@ struct Queue {
 }
 
 impl Resp {
-    pub(crate) async fn connect(servers: &[SocketAddr]) -> anyhow::Result<Self> {
+    /// Connections to each server.
+    pub(crate) const CONNECTIONS: usize = 2;
+
+    /// Connects to each of `servers`. Calls take the connections in turn.
+    pub async fn connect(servers: &[SocketAddr]) -> anyhow::Result<Self> {
         let (mut connections, mut carriers) = (Vec::new(), JoinSet::new());
-        for &server in servers.iter().cycle().take(servers.len() * CONNECTIONS) {
+        for &server in servers.iter().cycle().take(servers.len() * Self::CONNECTIONS) {
             let (stream, connection) = (crate::machine::dial(server).await?, Arc::<Connection>::default());
             carriers.spawn(connection.clone().carry(stream));
             connections.push(connection);
@@ -63,7 +66,8 @@ impl Resp {
         Ok(Self(Arc::new(Pool { connections, turn: AtomicUsize::new(0), _carriers: carriers })))
     }
 
-    pub(crate) fn call(&self, words: &[&[u8]]) -> impl Future<Output = Reply> + use<> {
+    /// Sends a command at once. The reply is its string, if it is a bulk string.
+    pub fn call(&self, words: &[&[u8]]) -> impl Future<Output = Reply> + use<> {
         let Pool { connections, turn, .. } = &*self.0;
         let connection = &connections[turn.fetch_add(1, Ordering::Relaxed) % connections.len()];
         let ((caller, reply), mut queue) = (oneshot::channel(), connection.queue());

@@ -1,7 +1,8 @@
-//! The two calls that every target has.
+//! The calls that every target has.
 
+use anyhow::ensure;
 use bytes::Bytes;
-use loggos_kv::Kv;
+use loggos_kv::{Kv, Transaction};
 
 use crate::{etcd::Etcd, resp::Resp, workload::Key};
 
@@ -23,6 +24,28 @@ impl Store {
             Self::Loggos(kv) => Ok(kv.put(key, value).await.map(drop)?),
             Self::Etcd(etcd) => Box::pin(etcd.put(key, value)).await,
             Self::Resp(resp) => resp.call(&[b"SET", key, value]).await.map(drop),
+        }
+    }
+
+    /// Sets all of `keys` or none. A key may be among them twice.
+    pub(crate) async fn put_all(&self, mut keys: Vec<Key>, value: &[u8]) -> anyhow::Result<()> {
+        match self {
+            Self::Loggos(kv) => {
+                let puts = keys.iter().fold(Transaction::new(), |puts, key| puts.put(key, value));
+                ensure!(kv.transact(&puts).await?.is_ok(), "a transaction with no condition was not run");
+                Ok(())
+            }
+            Self::Etcd(etcd) => {
+                // etcd refuses a transaction that puts a key twice.
+                keys.sort_unstable();
+                keys.dedup();
+                etcd.put_all(keys, value).await
+            }
+            Self::Resp(resp) => {
+                let pairs = keys.iter().flat_map(|key| [key, value]);
+                let words = Vec::from_iter([&b"MSET"[..]].into_iter().chain(pairs));
+                resp.call(&words).await.map(drop)
+            }
         }
     }
 

@@ -4,26 +4,24 @@ use std::{
     env,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use loggos::{Cluster, Mode, NodeAddress};
 use loggos_client::{Client, Status};
-use loggos_kv::Kv;
 use loggos_server::{LocalCluster, Program};
 use tempfile::TempDir;
 
 use crate::{
     Flags,
+    clients::{Clients, Connector},
     cost::Gauge,
     etcd::{Etcd, Members},
     faults::{self, Fault, Injected},
     flags::Target,
     machine,
     relay::Relay,
-    resp::Resp,
-    store::Store,
 };
 
 /// With this first argument the program is `loggos`, which is how it starts its own nodes.
@@ -31,7 +29,10 @@ pub(crate) const AS_LOGGOS: &str = "loggos";
 
 /// A cluster that is ready for load.
 pub struct Testbed {
-    pub(crate) store: Store,
+    pub(crate) connector: Connector,
+    /// They stay connected and silent for as long as it lasts.
+    idle: Option<Clients>,
+    pub(crate) etcd_version: Option<String>,
     /// Where its nodes listen.
     pub(crate) addresses: Vec<SocketAddr>,
     /// A Loggos cluster as it was before the load.
@@ -47,15 +48,40 @@ pub(crate) enum Nodes {
 }
 
 impl Testbed {
-    /// Connects to the cluster that the flags name, or else starts one.
+    /// Connects to the cluster that the flags name, or else starts one. Then connects the idle clients.
     pub async fn open(flags: &Flags, mode: Mode) -> anyhow::Result<Self> {
+        let mut testbed = Self::find_or_start(flags, mode).await?;
+        testbed.reserve_files(flags)?;
+        if flags.idle_clients > 0 {
+            let idle = testbed.connector.connect_on_thread("idle clients".into(), flags.idle_clients).await;
+            testbed.idle = Some(idle.context("cannot connect the idle clients")?);
+        }
+        Ok(testbed)
+    }
+
+    /// Makes room for the sockets of all clients that the flags ask for.
+    pub(crate) fn reserve_files(&self, flags: &Flags) -> anyhow::Result<()> {
+        let plan = flags.plan();
+        self.connector.reserve_files(plan.clients + flags.idle_clients, plan.threads)
+    }
+
+    fn new(connector: Connector, addresses: Vec<SocketAddr>) -> Self {
+        Self { connector, idle: None, etcd_version: None, addresses, status: None, relay: None, own: None }
+    }
+
+    async fn of_etcd(members: Vec<SocketAddr>) -> anyhow::Result<Self> {
+        let etcd_version = Some(Etcd::connect(&members).await?.version.escape_debug().to_string());
+        Ok(Self { etcd_version, ..Self::new(Connector::Etcd(members.clone()), members) })
+    }
+
+    async fn find_or_start(flags: &Flags, mode: Mode) -> anyhow::Result<Self> {
         match (&flags.cluster, flags.target) {
             (Some(cluster), _) => Self::visit(flags, cluster).await,
             (None, Target::Etcd) => {
                 let scratch = scratch(flags, true)?;
-                let (members, etcd) = Members::start(scratch.path(), flags.nodes, flags.workload).await?;
-                let (addresses, own) = (members.addresses.clone(), Some((Nodes::Etcd(members), scratch)));
-                Ok(Self { store: Store::Etcd(etcd), addresses, status: None, relay: None, own })
+                let members = Members::start(scratch.path(), flags.nodes, flags.workload).await?;
+                let testbed = Self::of_etcd(members.addresses.clone()).await?;
+                Ok(Self { own: Some((Nodes::Etcd(members), scratch)), ..testbed })
             }
             (None, _) => Self::start(flags, mode).await,
         }
@@ -66,15 +92,15 @@ impl Testbed {
         // To Loggos's client, one node is enough to find the rest.
         addresses.retain(|address| address.is_ok() || flags.target != Target::Loggos);
         let addresses: Vec<_> = addresses.into_iter().collect::<Result<_, _>>()?;
-        let (store, status) = match flags.target {
+        match flags.target {
             Target::Loggos => {
-                let client = Client::connect(cluster.clone(), flags.certs.as_ref().expect("it is required"))?;
-                (Store::Loggos(Kv::new(client.clone())), Some(client.status().await?))
+                let (cluster, certs) = (cluster.clone(), flags.certs.clone().expect("it is required"));
+                let status = Some(Client::connect(cluster.clone(), &certs)?.status().await?);
+                Ok(Self { status, ..Self::new(Connector::Loggos { cluster, certs }, addresses) })
             }
-            Target::Etcd => (Store::Etcd(Etcd::connect(&addresses).await?), None),
-            Target::Resp => (Store::Resp(Resp::connect(&addresses).await?), None),
-        };
-        Ok(Self { store, addresses, status, relay: None, own: None })
+            Target::Etcd => Self::of_etcd(addresses).await,
+            Target::Resp => Ok(Self::new(Connector::Resp(addresses.clone()), addresses)),
+        }
     }
 
     async fn start(flags: &Flags, mode: Mode) -> anyhow::Result<Self> {
@@ -95,14 +121,15 @@ impl Testbed {
         {
             eprintln!("loadgen: io_uring is not available{cause}");
         }
-        let store = if flags.target == Target::Resp {
+        let connector = if flags.target == Target::Resp {
             let ports: Option<Vec<_>> = cluster.running().map(|node| cluster.resp_address(node)).collect();
-            Store::Resp(Resp::connect(&ports.context("a node has no port for Redis clients")?).await?)
+            Connector::Resp(ports.context("a node has no port for Redis clients")?)
         } else {
-            Store::Loggos(Kv::new(cluster.client()?))
+            Connector::Loggos { cluster: cluster.addresses().clone(), certs: cluster.certs() }
         };
         let addresses = resolve(cluster.addresses()).await.into_iter().collect::<Result<_, _>>()?;
-        Ok(Self { store, addresses, status, relay, own: Some((Nodes::Loggos(cluster.into()), scratch)) })
+        let own = Some((Nodes::Loggos(cluster.into()), scratch));
+        Ok(Self { status, relay, own, ..Self::new(connector, addresses) })
     }
 
     /// Its nodes, if they are this program's own and Loggos's.
@@ -112,9 +139,9 @@ impl Testbed {
 
     /// Loggos's mode, or else the target.
     pub(crate) fn label(&self) -> String {
-        match (&self.status, &self.store) {
+        match (&self.status, &self.connector) {
             (Some(status), _) => status.mode.to_string(),
-            (None, Store::Etcd(_)) => "etcd".into(),
+            (None, Connector::Etcd(_)) => "etcd".into(),
             (None, _) => "resp".into(),
         }
     }
@@ -136,6 +163,11 @@ impl Testbed {
             Some((Nodes::Etcd(members), _)) => members.pids().map(|pid| Gauge { pid, http: None }).collect(),
             None => Vec::new(),
         }
+    }
+
+    /// The processor time that its own nodes have used together, since they began.
+    pub fn cpu_time(&self) -> Option<Duration> {
+        self.gauges().iter().map(Gauge::cpu_time).sum()
     }
 
     /// Injects faults until `end`, if its nodes are this program's own and Loggos's.
@@ -165,7 +197,7 @@ async fn resolve(cluster: &Cluster) -> Vec<anyhow::Result<SocketAddr>> {
 }
 
 /// A folder for the nodes' files, which is removed when it is dropped.
-fn scratch(flags: &Flags, needs_disk: bool) -> anyhow::Result<TempDir> {
+pub fn scratch(flags: &Flags, needs_disk: bool) -> anyhow::Result<TempDir> {
     let parent = flags.dir.clone().unwrap_or_else(default_parent);
     if needs_disk && is_in_memory(&parent) {
         eprintln!("loadgen: {} is in memory, so a sync costs nothing. --dir picks a disk.", parent.display());

@@ -9,6 +9,8 @@ use serde::Serialize;
 pub(crate) const KEYS: u64 = 1_000_000_000_000;
 /// A prime above that. Multiplying by it permutes any number of keys, so popular ones are not neighbours.
 const SCATTER: u128 = 2_305_843_009_213_693_951;
+/// The keys that one operation of [`Workload::Mset`] sets.
+pub(crate) const MSET_KEYS: usize = 10;
 /// YCSB's exponent.
 const SKEW: f64 = 0.99;
 
@@ -19,6 +21,8 @@ pub(crate) enum Workload {
     Put,
     /// Read a key, linearizably.
     Get,
+    /// Overwrite 10 keys atomically, as one operation.
+    Mset,
     /// YCSB A: half reads, half writes.
     A,
     /// YCSB B: 95% reads, 5% writes.
@@ -35,7 +39,7 @@ pub(crate) enum Workload {
 impl Workload {
     fn read_percent(self) -> u32 {
         match self {
-            Self::Put | Self::Check => 0,
+            Self::Put | Self::Mset | Self::Check => 0,
             Self::A | Self::F => 50,
             Self::B => 95,
             Self::Get | Self::C => 100,
@@ -62,6 +66,8 @@ pub(crate) enum Operation {
     Read,
     Write,
     ReadThenWrite,
+    /// Of its key and of more, which are drawn when it starts.
+    WriteMany,
 }
 
 /// A source of operations.
@@ -84,13 +90,18 @@ impl Mix {
         let operation = match self.workload {
             _ if self.random.random_ratio(self.workload.read_percent(), 100) => Operation::Read,
             Workload::F => Operation::ReadThenWrite,
+            Workload::Mset => Operation::WriteMany,
             _ => Operation::Write,
         };
-        let number = match self.ranks {
+        (operation, self.draw_key())
+    }
+
+    /// The number of a key.
+    pub(crate) fn draw_key(&mut self) -> u64 {
+        match self.ranks {
             Some(ranks) => (self.random.sample(ranks) as u128 * SCATTER % u128::from(self.keys)) as u64,
             None => self.random.random_range(0..self.keys),
-        };
-        (operation, number)
+        }
     }
 }
 

@@ -2,8 +2,11 @@
 
 use std::{
     fs,
+    io::{BufRead, BufReader, Read, Write},
+    net::{TcpListener, TcpStream},
     path::Path,
     process::{Command, Stdio},
+    sync::mpsc,
     thread,
     time::{Duration, Instant},
 };
@@ -54,6 +57,9 @@ fn each_setting_runs_without_errors_and_is_reported() {
         ("--workload=get --reads=quorum", "reads", "quorum".into()),
         ("--nodes=1 --max-batch=1", "nodes", 1.into()),
         ("--nodes=5 --mode=winter", "mode", "winter".into()),
+        ("--workload=mset", "workload", "mset".into()),
+        ("--workload=mset --target=resp", "workload", "mset".into()),
+        ("--workload=get --threads=3", "clients", 3.into()),
         ("--shards=2", "shards", 2.into()),
         ("--io=portable --workload=f", "io", "portable".into()),
         ("--target=resp --workload=a", "distribution", "zipfian".into()),
@@ -93,6 +99,111 @@ fn an_open_loop_counts_the_wait_and_what_it_never_sent() {
 }
 
 #[test]
+fn each_client_has_links_of_its_own_and_idle_ones_keep_theirs() {
+    let flags = "--clients=20 --idle-clients=30 --threads=2 --in-flight=50";
+    let report = report(&format!("{flags} --nodes=1 --shards=1 --duration=1s --warm-up=0s"));
+    let settings = ["clients", "idle_clients", "threads", "in_flight", "errors"].map(|name| &report[name]);
+    assert_eq!(settings, [20, 30, 2, 50, 0], "{report}");
+    // The node has a client of its own, and so had the check that it is ready.
+    assert!((50..60).contains(&report["client_links"].as_u64().unwrap()), "{report}");
+}
+
+/// Answers one connection as a Redis server without keys would, and returns its commands.
+fn serve_redis(mut stream: TcpStream) -> Vec<Vec<Vec<u8>>> {
+    fn length(reader: &mut impl BufRead) -> Option<usize> {
+        reader.lines().next()?.ok()?[1..].parse().ok()
+    }
+    let (mut reader, mut commands) = (BufReader::new(stream.try_clone().unwrap()), Vec::new());
+    stream.set_nodelay(true).unwrap();
+    while let Some(words) = length(&mut reader) {
+        let command = Vec::from_iter((0..words).map(|_| {
+            let mut word = vec![0; length(&mut reader).unwrap() + 2];
+            reader.read_exact(&mut word).unwrap();
+            word[..word.len() - 2].to_vec()
+        }));
+        stream.write_all(if command[0] == b"GET" { b"$-1\r\n" } else { b"+OK\r\n" }).unwrap();
+        commands.push(command);
+    }
+    commands
+}
+
+#[test]
+fn a_server_sees_every_busy_client_at_work_and_one_command_for_each_mset() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, (accepted, connections)) = (listener.local_addr().unwrap(), mpsc::channel());
+    thread::spawn(move || {
+        for stream in listener.incoming() {
+            accepted.send(thread::spawn(|| serve_redis(stream.unwrap()))).unwrap();
+        }
+    });
+    let flags = format!(
+        "--json --target=resp --cluster=mock={address} --workload=mset --clients=4 --idle-clients=3 --threads=2 \
+         --rate=200 --duration=2s --warm-up=0s"
+    );
+    let output = Command::new(env!("CARGO_BIN_EXE_loadgen")).args(flags.split(' ')).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+
+    // A client has two connections.
+    let connections = Vec::from_iter(connections.iter().take(14).map(|served| served.join().unwrap()));
+    let (gets, msets): (Vec<_>, Vec<_>) = connections.iter().flatten().partition(|words| words[0] == b"GET");
+    let busy = connections.iter().filter(|commands| commands.iter().any(|words| words[0] == b"MSET"));
+    assert_eq!((gets.len(), busy.count()), (7, 8));
+    assert!(msets.iter().all(|words| words[0] == b"MSET" && words.len() == 21 && words[20].len() == 128));
+    assert!(msets.iter().any(|words| words[1] != words[3]));
+    let figure = |name: &str| report[name].as_u64().unwrap() as usize;
+    assert!(msets.len() + figure("unsent") == 400 && figure("ops") <= msets.len(), "{report}");
+}
+
+#[test]
+fn the_log_and_the_timeline_have_all_threads_in_each_second() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let flags =
+        format!("--threads=3 --in-flight=6 --duration=2s --nodes=1 --hdr-log={}", log.path().display());
+    let (report, log) = (report(&flags), fs::read(log).unwrap());
+    let starts = Vec::from_iter(IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
+        LogEntry::Interval(second) => Some(second.start_timestamp().as_secs_f64()),
+        _ => None,
+    }));
+    // The third has the calls that were under way at the end.
+    assert_eq!(Vec::from_iter(starts.iter().map(|start| (start - starts[0]).round())), [0.0, 1.0, 2.0]);
+    let timeline = report["timeline"].as_array().unwrap();
+    assert_eq!(Vec::from_iter(timeline.iter().map(|second| &second["until_s"])), [1.0, 2.0]);
+}
+
+/// To a process, being stopped is the same as a machine that stands still.
+#[test]
+fn a_pause_of_the_machine_is_reported() {
+    let (scratch, log) = (tempfile::tempdir().unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let flags =
+        format!("--json --rate=100 --duration=4s --warm-up=0s --nodes=1 --hdr-log={}", log.path().display());
+    let child = loadgen(scratch.path(), &flags).stdout(Stdio::piped()).spawn().unwrap();
+    let is_measuring = eventually(|| fs::metadata(log.path()).unwrap().len() > 0);
+    kill_process(Pid::from_child(&child), Signal::STOP).unwrap();
+    thread::sleep(Duration::from_millis(600));
+    kill_process(Pid::from_child(&child), Signal::CONT).unwrap();
+    let report: Value = serde_json::from_slice(&child.wait_with_output().unwrap().stdout).unwrap();
+    assert!(is_measuring && report["machine_pause_ms"].as_f64() > Some(200.0), "{report}");
+}
+
+#[test]
+fn the_limit_on_open_files_is_raised_or_else_named() {
+    let scratch = tempfile::tempdir().unwrap();
+    let under = |limit: &str| {
+        let flags = "--idle-clients=150 --in-flight=1 --duration=100ms --warm-up=0s --nodes=1 --shards=1";
+        let loadgen = loadgen(scratch.path(), flags);
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\"")]);
+        let output = shell.arg(loadgen.get_program()).args(loadgen.get_args()).output().unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    let (has_run, complaint) = under("-Sn 128");
+    assert!(has_run, "{complaint}");
+    let (has_run, complaint) = under("-n 128");
+    assert!(!has_run && complaint.contains("open files, and the hard limit is 128"), "{complaint}");
+}
+
+#[test]
 fn the_page_stands_alone_and_the_log_has_each_second() {
     let out = tempfile::tempdir().unwrap();
     let [page, log] = ["page.html", "latencies.hlog"].map(|name| out.path().join(name));
@@ -102,6 +213,9 @@ fn the_page_stands_alone_and_the_log_has_each_second() {
 
     let page = fs::read_to_string(page).unwrap();
     assert!(page.matches("<svg").count() == 3 && page.contains("200 due a second"), "{page}");
+    for text in [&table, &page] {
+        assert!(text.contains("machine paused") && text.contains("idle clients 0, threads"), "{text}");
+    }
     assert!(["src=", "href=", "url(", "<script"].iter().all(|loads| !page.contains(loads)), "{page}");
     let log = fs::read(log).unwrap();
     let tags = IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
@@ -114,10 +228,13 @@ fn the_page_stands_alone_and_the_log_has_each_second() {
 #[test]
 #[ignore = "needs etcd: scripts/with-etcd cargo test --workspace --test runs -- --ignored"]
 fn etcd_takes_the_same_load() {
-    for flags in ["--workload=f", "--etcd-batch=8"] {
+    // Among 100 keys, ten that are drawn often have one twice.
+    for flags in
+        ["--workload=f", "--etcd-batch=8", "--etcd-batch=8 --workload=get", "--workload=mset --clients=4"]
+    {
         let report = report(&format!("--target=etcd --duration=2s --in-flight=32 --keys=100 {flags}"));
         assert_eq!((&report["mode"], &report["errors"]), (&"etcd".into(), &0.into()), "{report}");
-        assert!(report["ops"].as_u64() > Some(0) && report["version"].is_string(), "{report}");
+        assert!(report["ops"].as_u64() > Some(0) && report["version"].as_str() >= Some("3.5"), "{report}");
     }
 }
 
@@ -131,7 +248,8 @@ fn the_modes_stand_side_by_side() {
 
 #[test]
 fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
-    let report = report("--check --faults=partition,pause,kill --duration=12s --in-flight=32");
+    let report =
+        report("--check --faults=partition,pause,kill --duration=12s --in-flight=32 --clients=4 --threads=2");
     assert!(report["faults"]["partition"].as_u64() >= Some(1), "{report}");
     assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
 }
@@ -184,6 +302,11 @@ fn wrong_flags_are_named() {
         ("--target=etcd --pipeline=2", "mean nothing to etcd"),
         ("--target=resp --check", "need --target loggos"),
         ("--etcd-batch=8", "needs --target etcd"),
+        ("--target=etcd --etcd-batch=8 --workload=mset", "--workload put or get"),
+        ("--clients=5 --in-flight=4", "no more than --in-flight"),
+        ("--threads=5 --rate=10 --max-in-flight=4", "no more than --in-flight"),
+        ("--target=etcd --etcd-batch=8 --in-flight=16 --clients=3", "no more than --in-flight"),
+        ("--threads=0", "--threads"),
     ] {
         let output = loadgen(scratch.path(), flags).output().unwrap();
         assert_eq!(output.status.code(), Some(2));

@@ -50,8 +50,17 @@ impl Etcd {
 
     /// The keys must differ.
     pub(crate) async fn put_all(&self, keys: Vec<Key>, value: &[u8]) -> anyhow::Result<()> {
-        let op = |key: Key| RequestOp { put: Some(Put { key: key.into(), value: value.into() }) };
-        self.call(Transaction { ops: keys.into_iter().map(op).collect() }).await
+        let op =
+            |key: Key| RequestOp { range: None, put: Some(Put { key: key.into(), value: value.into() }) };
+        self.call(Transaction { ops: keys.into_iter().map(op).collect() }).await.map(drop)
+    }
+
+    /// The value of each key, from one linearizable transaction.
+    pub(crate) async fn get_all(&self, keys: &[Key]) -> anyhow::Result<Vec<Option<Bytes>>> {
+        let op = |key: &Key| RequestOp { range: Some(Range { key: key.into() }), put: None };
+        let found = self.call(Transaction { ops: keys.iter().map(op).collect() }).await?.ops;
+        ensure!(found.len() == keys.len(), "etcd answered {} of {} reads", found.len(), keys.len());
+        Ok(found.into_iter().map(|op| Some(op.range?.pairs.pop()?.value)).collect())
     }
 
     pub(crate) async fn get(&self, key: &Key) -> anyhow::Result<Option<Bytes>> {

@@ -22,15 +22,13 @@ use crate::workload::Workload;
 pub(crate) const AS_ETCD: &str = "etcd";
 const READY_WITHIN: Duration = Duration::from_secs(60);
 
-/// The fastest that were found, of those that leave every write synced before its reply.
+/// For etcd 3.5. The fastest that were found, of those that leave every write synced before its reply.
 const SETTINGS: &[&str] = &[
     "--quota-backend-bytes=8589934592",
-    "--experimental-backend-bbolt-freelist-type=map",
     "--experimental-warning-apply-duration=1m",
     "--snapshot-count=1000000",
     // Or a busy machine costs it its leader.
     "--election-timeout=5000",
-    "--logger=zap",
     "--log-level=error",
 ];
 /// Rare commits to its B-tree suit writes. But each read copies the buffer that they need.
@@ -48,7 +46,7 @@ pub(crate) struct Members {
 
 impl Members {
     /// Starts them with their files in `dir`, and waits for a leader.
-    pub(crate) async fn start(dir: &Path, size: usize, workload: Workload) -> anyhow::Result<(Self, Etcd)> {
+    pub(crate) async fn start(dir: &Path, size: usize, workload: Workload) -> anyhow::Result<Self> {
         let (first, _) = reserve_ports(2 * size).context("cannot find free ports on loopback")?;
         let address = |index: usize| SocketAddr::from((Ipv4Addr::LOCALHOST, first + index as u16));
         let all =
@@ -59,7 +57,7 @@ impl Members {
             let (mut command, log) =
                 (Command::new(env::current_exe()?), dir.join(&name).with_extension("log"));
             command.arg(AS_ETCD).args(SETTINGS).env("GOGC", GOGC);
-            command.args(if workload == Workload::Put { FOR_WRITES } else { FOR_READS });
+            command.args(if workload.needs_keys() { FOR_READS } else { FOR_WRITES });
             command.arg("--data-dir").arg(dir.join(&name)).args([
                 format!("--name={name}"),
                 format!("--initial-cluster={}", all.join(",")),
@@ -81,7 +79,7 @@ impl Members {
             tokio::time::sleep(Duration::from_millis(100)).await;
             members.check()?;
             match Etcd::connect(&members.addresses).await {
-                Ok(etcd) => return Ok((members, etcd)),
+                Ok(_) => return Ok(members),
                 Err(error) if start.elapsed() > READY_WITHIN => return Err(error),
                 Err(_) => {}
             }

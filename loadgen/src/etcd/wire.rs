@@ -47,7 +47,7 @@ pub(super) struct Pair {
     pub(super) value: Bytes,
 }
 
-/// A transaction with no condition.
+/// A transaction with no condition. One that only reads is linearizable if its ranges are.
 #[derive(Message)]
 pub(super) struct Transaction {
     #[prost(message, repeated, tag = 2)]
@@ -56,13 +56,27 @@ pub(super) struct Transaction {
 
 impl Call for Transaction {
     const PATH: &str = "/etcdserverpb.KV/Txn";
-    type Reply = ();
+    type Reply = Responses;
 }
 
 #[derive(Message)]
 pub(super) struct RequestOp {
+    #[prost(message, optional, tag = 1)]
+    pub(super) range: Option<Range>,
     #[prost(message, optional, tag = 2)]
     pub(super) put: Option<Put>,
+}
+
+#[derive(Message)]
+pub(super) struct Responses {
+    #[prost(message, repeated, tag = 3)]
+    pub(super) ops: Vec<ResponseOp>,
+}
+
+#[derive(Message)]
+pub(super) struct ResponseOp {
+    #[prost(message, optional, tag = 1)]
+    pub(super) range: Option<Found>,
 }
 
 #[derive(Message)]

@@ -10,7 +10,7 @@ use crate::{
     cost::NodeCost,
     faults::Injected,
     load::Measured,
-    tally::{Second, Seen},
+    totals::{Second, Seen},
 };
 
 /// One run. Its fields are those of `--json`.
@@ -25,6 +25,8 @@ pub struct Report {
     pub p99_us: u64,
     pub(super) p999_us: u64,
     pub(super) max_us: u64,
+    /// The time for which the machine itself stood still, between the warm-up and the end.
+    pub(super) machine_pause_ms: Option<f64>,
     pub(super) errors: u64,
     pub(super) first_error: Option<String>,
     ops: u64,
@@ -37,6 +39,8 @@ pub struct Report {
     pub node_costs: Vec<NodeCost>,
     /// The load generator's own processor time, the client's included.
     pub generator_cpu_us_per_op: Option<f64>,
+    /// The links that clients had to those nodes at the end, as the nodes count them. Only Loggos tells.
+    pub client_links: Option<u64>,
     #[serde(flatten)]
     pub(super) settings: Settings,
     pub(super) timeline: Vec<Second>,
@@ -46,7 +50,7 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn new(flags: &Flags, testbed: &Testbed, measured: Measured) -> Self {
-        let Measured { seen, unsent, cost, faults, checked } = measured;
+        let Measured { seen, unsent, cost, paused, faults, checked } = measured;
         let Seen { latencies, timeline, errors, first_error, slowest_failure_us } = seen;
         let ops = timeline.iter().map(|second| second.acknowledged).sum();
         Self {
@@ -56,6 +60,7 @@ impl Report {
             p99_us: latencies.value_at_quantile(0.99),
             p999_us: latencies.value_at_quantile(0.999),
             max_us: latencies.max().max(slowest_failure_us),
+            machine_pause_ms: paused.map(|paused| paused.as_micros() as f64 / 1000.0),
             errors,
             first_error,
             ops,
@@ -64,6 +69,7 @@ impl Report {
             linearizable_ops: checked,
             node_costs: cost.of_nodes(ops),
             generator_cpu_us_per_op: cost.of_generator(ops),
+            client_links: cost.client_links(),
             settings: Settings::new(flags, testbed, cost.datagram_bytes()),
             timeline,
             latencies,

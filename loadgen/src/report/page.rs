@@ -54,7 +54,7 @@ fn charts(reports: &[Report]) -> [Chart; 3] {
     ]
 }
 
-fn stretches(report: &Report) -> impl Iterator<Item = &[crate::tally::Second]> {
+fn stretches(report: &Report) -> impl Iterator<Item = &[crate::totals::Second]> {
     report.timeline.chunks(report.timeline.len().div_ceil(POINTS).max(1))
 }
 

@@ -8,7 +8,6 @@ use crate::{
     Flags, Testbed,
     flags::Target,
     machine,
-    store::Store,
     workload::{Distribution, Key, Workload},
 };
 
@@ -24,6 +23,9 @@ pub(super) struct Settings {
     /// With a rate, the most that may be.
     in_flight: u32,
     pub(super) rate: Option<u64>,
+    clients: u32,
+    idle_clients: u32,
+    threads: u32,
     etcd_batch: u32,
     keys: u64,
     key_size: usize,
@@ -64,18 +66,19 @@ struct Tuning {
 impl Settings {
     pub(super) fn new(flags: &Flags, testbed: &Testbed, datagram_bytes: Option<u64>) -> Self {
         let (status, own, node) = (testbed.status.as_ref(), testbed.own.as_ref(), &flags.node);
+        let plan = flags.plan();
         Self {
             target: flags.target,
-            version: match &testbed.store {
-                Store::Etcd(etcd) => Some(etcd.version.escape_debug().to_string()),
-                _ => own.map(|_| env!("CARGO_PKG_VERSION").into()),
-            },
+            version: testbed.etcd_version.clone().or(own.map(|_| env!("CARGO_PKG_VERSION").into())),
             workload: flags.workload,
             distribution: flags.distribution,
             duration_s: flags.duration.as_secs_f64(),
             warm_up_s: flags.warm_up.as_secs_f64(),
-            in_flight: flags.rate.map_or(flags.in_flight, |_| flags.max_in_flight),
+            in_flight: flags.most_in_flight(),
             rate: flags.rate,
+            clients: plan.clients,
+            idle_clients: flags.idle_clients,
+            threads: plan.threads,
             etcd_batch: flags.etcd_batch,
             keys: flags.keys,
             key_size: size_of::<Key>(),
@@ -114,6 +117,7 @@ impl Settings {
     fn load(&self) -> Vec<Option<String>> {
         let Self { workload, distribution, key_size, value_size, etcd_batch, .. } = self;
         let in_flight = HumanCount(self.in_flight.into());
+        let [clients, idle] = [self.clients, self.idle_clients].map(|count| HumanCount(count.into()));
         vec![
             Some(format!("{workload:?}: {value_size}-byte values").to_lowercase()),
             Some(
@@ -124,6 +128,7 @@ impl Settings {
                 None => format!("{in_flight} in flight"),
             }),
             (*etcd_batch > 1).then(|| format!("{etcd_batch} in a transaction")),
+            Some(format!("clients {clients}, idle clients {idle}, threads {}", self.threads)),
             Some(format!("{} s after {} s of warm-up", self.duration_s, self.warm_up_s)),
         ]
     }

@@ -45,6 +45,7 @@ pub(super) fn rows(reports: &[Report]) -> Vec<Vec<String>> {
     row("p99", &|it| Some(milliseconds(it.p99_us)));
     row("p99.9", &|it| Some(milliseconds(it.p999_us)));
     row("max", &|it| Some(milliseconds(it.max_us)));
+    row("machine paused", &|it| it.machine_pause_ms.map(|paused| format!("{paused:.2} ms")));
     row("errors", &|it| Some(count(it.errors)));
     row("due, never sent", &|it| it.settings.rate.map(|_| count(it.unsent)));
     row("CPU µs/op, load", &|it| it.generator_cpu_us_per_op.map(|micros| format!("{micros:.2}")));
