@@ -1,8 +1,7 @@
 //! Loggos beside etcd, and beside its own defaults.
 
-use std::{collections::BTreeMap, process::Command};
+use std::collections::BTreeMap;
 
-use anyhow::{Context, ensure};
 use loadgen::{
     Report,
     chart::{Axis, Chart, Line},
@@ -10,6 +9,7 @@ use loadgen::{
 };
 
 use crate::{
+    beside::rate_of,
     rig::{Rig, print_table},
     sample::Sample,
 };
@@ -23,7 +23,9 @@ struct Runs(BTreeMap<String, Vec<Report>>);
 pub(crate) async fn run(rig: &Rig, beside: Option<&str>) -> anyhow::Result<()> {
     let (mut runs, mut other) = (Runs::default(), Vec::new());
     for _ in 0..rig.rounds {
-        other.extend(beside.map(rate_of).transpose()?);
+        if let Some(command) = beside {
+            other.push(rate_of(command, IN_FLIGHT[0]).await?);
+        }
         round(rig, &mut runs).await?;
     }
     let settings = ["loggos 4096", "etcd 4096"].map(|name| runs.0[name][0].settings().join("\n"));
@@ -53,6 +55,7 @@ async fn round(rig: &Rig, runs: &mut Runs) -> anyhow::Result<()> {
     // Until nearly all keys exist, as they do in the other runs.
     run("loggos keys", &format!("--keys=1000000 --warm-up={}ms", 4 * rig.warm_up.as_millis())).await?;
     run("loggos quorum", "--workload=get --reads=quorum").await?;
+    run("etcd batched get", "--target=etcd --workload=get --etcd-batch=128").await?;
     for (target, top) in [("loggos", top), ("etcd", their_top)] {
         run(&format!("{target} get"), &format!("--target={target} --workload=get")).await?;
         run(&format!("{target} half"), &format!("--target={target} --rate={}", top / 2)).await?;
@@ -63,14 +66,6 @@ async fn round(rig: &Rig, runs: &mut Runs) -> anyhow::Result<()> {
         }
     }
     Ok(())
-}
-
-fn rate_of(command: &str) -> anyhow::Result<f64> {
-    let output = Command::new("sh").args(["-c", command]).output().context("cannot run sh")?;
-    let [said, complaint] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    ensure!(output.status.success(), "{command} failed ({}): {}", output.status, complaint.trim());
-    let rate = said.split_whitespace().skip_while(|&word| word != "ops/s").nth(1);
-    rate.and_then(|rate| rate.parse().ok()).with_context(|| format!("{command} printed no `ops/s N`"))
 }
 
 impl Runs {
@@ -101,6 +96,12 @@ impl Runs {
             against_etcd("median write in ms, 1 in flight", "1", Sample::p50_ms),
             against_etcd("p99 write in ms, open loop, each at half its own top rate", "half", Sample::p99_ms),
             row("reads a second, confirmed by a majority", rate("loggos quorum"), "etcd", rate("etcd get")),
+            row(
+                "reads a second, confirmed by a majority",
+                rate("loggos quorum"),
+                "etcd, 128 gets to a transaction",
+                rate("etcd batched get"),
+            ),
             against_top("reads a second, under a lease", "loggos get"),
             against_top("writes a second, 1,000 groups", "loggos groups"),
             against_top("writes a second, ten times the keys", "loggos keys"),

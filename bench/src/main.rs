@@ -1,6 +1,9 @@
 //! `bench` runs the experiments of `docs/performance.md`, and prints their tables in Markdown.
 
+mod beside;
+mod child;
 mod compare;
+mod operating_points;
 mod paper;
 mod recovery;
 mod rig;
@@ -15,7 +18,7 @@ use rig::Rig;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Runs an experiment in rounds, each run on a fresh cluster, and prints medians. Run nothing else meanwhile.
+/// Runs an experiment in rounds, on clusters of its own, and prints medians. Run nothing else meanwhile.
 #[derive(Parser)]
 #[command(name = "bench")]
 struct Cli {
@@ -33,6 +36,10 @@ enum Experiment {
         #[arg(long, value_name = "COMMAND")]
         beside: Option<String>,
     },
+    /// Loggos under light and heavy load, with many groups and many clients, and through its Redis port.
+    ///
+    /// The parts `clients` and `redis` need redis-server and redis-benchmark on the PATH.
+    OperatingPoints(operating_points::Options),
     /// Modes, workloads and tuning flags, beside the defaults.
     Settings,
     /// The experiments of appendix A of "Deconstructing Paxos".
@@ -49,6 +56,7 @@ fn main() -> ExitCode {
         rig.prepare()?;
         match experiment {
             Experiment::Compare { beside } => compare::run(&rig, beside.as_deref()).await,
+            Experiment::OperatingPoints(options) => operating_points::run(&rig, &options).await,
             Experiment::Settings => settings::run(&rig).await,
             Experiment::Paper { figures } => paper::run(&rig, &figures).await,
         }

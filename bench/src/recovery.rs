@@ -4,10 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
-use loadgen::{
-    Testbed,
-    chart::{Axis, Chart, Line},
-};
+use loadgen::chart::{Axis, Chart, Line};
 use loggos_kv::Kv;
 
 use crate::{rig::Rig, sample::Sample};
@@ -35,8 +32,7 @@ pub(crate) async fn run(rig: &Rig) -> anyhow::Result<Chart> {
 
 /// The node is alone, so all that it knows afterwards has come from its disk.
 async fn restart(rig: &Rig, writes: u32) -> anyhow::Result<[Duration; 2]> {
-    let flags = rig.flags("--nodes=1 --shards=1")?;
-    let mut testbed = Testbed::open(&flags, flags.mode[0]).await?;
+    let mut testbed = rig.open("--nodes=1 --shards=1").await?;
     let cluster = testbed.cluster().context("the node is not this program's own")?;
     let kv = Kv::new(cluster.client()?);
     let write = async |first: u32| {

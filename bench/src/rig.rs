@@ -9,7 +9,9 @@ use std::{
 use anyhow::Context;
 use clap::{Args, value_parser};
 use comfy_table::{Table, presets::ASCII_MARKDOWN};
-use loadgen::{Flags, Report, chart::Chart};
+use loadgen::{Flags, Report, Testbed, chart::Chart};
+
+use crate::sample::Sample;
 
 #[derive(Args)]
 pub(crate) struct Rig {
@@ -18,7 +20,7 @@ pub(crate) struct Rig {
     pub(crate) rounds: u8,
     /// How long each run measures.
     #[arg(long, global = true, default_value = "5s")]
-    duration: humantime::Duration,
+    pub(crate) duration: humantime::Duration,
     /// How long each runs before that. At full load, a node's memory and log take some seconds to settle.
     #[arg(long, global = true, default_value = "4s")]
     pub(crate) warm_up: humantime::Duration,
@@ -36,19 +38,33 @@ impl Rig {
         fs::create_dir_all(&self.charts).with_context(|| format!("cannot make {:?}", self.charts))
     }
 
-    /// loadgen's flags, with the rig's times. `words` may set a warm-up of their own.
-    pub(crate) fn flags(&self, words: &str) -> anyhow::Result<Flags> {
-        let mut line = format!("loadgen --duration={}ms {words}", self.duration.as_millis());
-        if !words.contains("--warm-up") {
-            line += &format!(" --warm-up={}ms", self.warm_up.as_millis());
-        }
-        Ok(Flags::parse_checked(line.split_whitespace())?)
+    /// loadgen's arguments, with the rig's times. `words` may set times of their own.
+    pub(crate) fn arguments(&self, words: &str) -> Vec<String> {
+        let times = [("--duration", self.duration), ("--warm-up", self.warm_up)];
+        let unset = times.iter().filter(|(flag, _)| !words.contains(flag));
+        let times = unset.map(|(flag, time)| format!("{flag}={}ms", time.as_millis()));
+        times.chain(words.split_whitespace().map(String::from)).collect()
     }
 
-    /// One run of loadgen. An operation that fails ends the experiment.
-    pub(crate) async fn run(&self, words: &str) -> anyhow::Result<Report> {
+    /// The same, parsed.
+    pub(crate) fn flags(&self, words: &str) -> anyhow::Result<Flags> {
+        Ok(Flags::parse_checked(["loadgen".into()].into_iter().chain(self.arguments(words)))?)
+    }
+
+    /// Starts the cluster that `words` describe.
+    pub(crate) async fn open(&self, words: &str) -> anyhow::Result<Testbed> {
         let flags = self.flags(words)?;
-        let report = loadgen::measure(&flags, flags.mode[0], None).await;
+        Testbed::open(&flags, flags.mode[0]).await.with_context(|| format!("loadgen {words}"))
+    }
+
+    /// One run of loadgen, on a fresh cluster. An operation that fails ends the experiment.
+    pub(crate) async fn run(&self, words: &str) -> anyhow::Result<Report> {
+        self.run_on(&mut self.open(words).await?, words).await
+    }
+
+    /// The same on a cluster that is open already.
+    pub(crate) async fn run_on(&self, testbed: &mut Testbed, words: &str) -> anyhow::Result<Report> {
+        let report = loadgen::measure_on(testbed, &self.flags(words)?, None).await;
         let report = report.and_then(|report| report.ensure_no_errors().map(|()| report));
         let report = report.with_context(|| format!("loadgen {words}"))?;
         eprintln!("{:>9} a second, p50 {:>7} µs: loadgen {words}", report.ops_per_sec, report.p50_us);
@@ -74,6 +90,18 @@ impl Rig {
             }
         }
         Ok(results)
+    }
+
+    /// Calls `measure` once in each round. Returns each of its figures over the rounds.
+    pub(crate) async fn in_rounds<const N: usize>(
+        &self,
+        measure: impl AsyncFn() -> anyhow::Result<[f64; N]>,
+    ) -> anyhow::Result<[Sample; N]> {
+        let mut rounds = Vec::new();
+        for _ in 0..self.rounds {
+            rounds.push(measure().await?);
+        }
+        Ok(std::array::from_fn(|index| rounds.iter().map(|figures| figures[index]).collect()))
     }
 
     pub(crate) fn draw(&self, name: &str, chart: &Chart) -> anyhow::Result<()> {

@@ -1,6 +1,14 @@
 //! Experiments in miniature. They check what the program makes, never its figures.
 
-use std::{fs, process::Command};
+use std::{
+    fs,
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
 
 /// Returns what it printed, and the names of its charts.
 fn bench(words: &[&str]) -> (String, Vec<String>) {
@@ -22,4 +30,51 @@ fn a_figure_has_a_chart_and_a_row_for_each_step() {
     let steps = table.lines().filter_map(|line| Some(line.split('|').nth(1)?.trim()));
     assert_eq!(Vec::from_iter(steps), ["replicas", "----------", "3", "5", "7"], "{table}");
     assert_eq!(charts, ["figure-23.svg"]);
+}
+
+#[test]
+fn operating_points_has_a_row_for_each_measure_that_was_picked() {
+    let (table, _) = bench(&["operating-points", "failover", "writes", "--beside", "echo ops/s $IN_FLIGHT"]);
+    let rows = table.lines().filter(|line| line.starts_with('|')).skip(2);
+    let rows = Vec::from_iter(rows.map(|row| Vec::from_iter(row.split('|').map(str::trim))));
+    let expected = [
+        ["writes a second, 64 in flight", "64.0"],
+        ["writes a second, 4,096 in flight", "4,100"],
+        ["seconds for the longest write, after kill -9 of the node that leads most", ""],
+    ];
+    assert_eq!(Vec::from_iter(rows.iter().map(|cells| [cells[1], cells[4]])), expected, "{table}");
+}
+
+#[test]
+fn a_missing_program_is_named_before_any_run() {
+    let empty = tempfile::tempdir().unwrap();
+    for (words, complaint) in [
+        ("writes redis", "need redis-server on the PATH"),
+        ("writes baseline --baseline=./loadgen", "cannot run the baseline"),
+        ("writes baseline", "--baseline <PATH>"),
+    ] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_bench"));
+        command.arg("operating-points").args(words.split(' ')).env("PATH", empty.path());
+        let output = command.current_dir(empty.path()).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && said.contains(complaint) && !said.contains("a second"), "{said}");
+    }
+}
+
+#[test]
+fn an_interrupt_ends_what_the_other_command_started() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_bench"));
+    command.args(["operating-points", "writes", "--duration=100ms", "--warm-up=0s"]);
+    command.args(["--beside", "sleep 600 & echo $! >new; mv new pid; wait"]);
+    let mut child = command.current_dir(dir.path()).stderr(Stdio::null()).spawn().unwrap();
+    let (start, file) = (Instant::now(), dir.path().join("pid"));
+    while !file.exists() && start.elapsed() < Duration::from_secs(60) {
+        thread::sleep(Duration::from_millis(20));
+    }
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    assert!(!child.wait().unwrap().success());
+    // One that has ended and is not yet reaped has no command line either.
+    let sleeper = Path::new("/proc").join(fs::read_to_string(file).unwrap().trim()).join("cmdline");
+    assert_eq!(fs::read_to_string(sleeper).unwrap_or_default(), "");
 }
