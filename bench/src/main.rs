@@ -16,7 +16,7 @@ use clap::{Parser, Subcommand};
 use rig::Rig;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: loadgen::Allocator = loadgen::Allocator;
 
 /// Runs an experiment in rounds, on clusters of its own, and prints medians. Run nothing else meanwhile.
 #[derive(Parser)]

@@ -2,6 +2,7 @@
 //!
 //! The command line and its JSON are stable. This is not.
 
+mod allocator;
 pub mod chart;
 mod clients;
 mod cost;
@@ -27,6 +28,7 @@ mod workload;
 
 use std::{env, fs::File, process::ExitCode};
 
+pub use allocator::Allocator;
 use anyhow::bail;
 pub use flags::Flags;
 use loggos::Mode;
@@ -40,6 +42,7 @@ pub use workload::key;
 /// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
 pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
     let until_interrupted = async {
+        allocator::map_large_blocks();
         let mut signals = Signals::catch()?;
         tokio::select! {
             () = signals.next() => bail!("interrupted"),

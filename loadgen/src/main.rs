@@ -11,7 +11,7 @@ use anyhow::Context;
 use loadgen::{Flags, Report, report};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: loadgen::Allocator = loadgen::Allocator;
 
 fn main() -> ExitCode {
     loadgen::main(async || {
