@@ -16,7 +16,7 @@ use clap::{Parser, Subcommand};
 use rig::Rig;
 
 #[global_allocator]
-static ALLOCATOR: loadgen::Allocator = loadgen::Allocator;
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Runs an experiment in rounds, on clusters of its own, and prints medians. Run nothing else meanwhile.
 #[derive(Parser)]

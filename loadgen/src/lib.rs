@@ -2,7 +2,6 @@
 //!
 //! The command line and its JSON are stable. This is not.
 
-mod allocator;
 pub mod chart;
 mod clients;
 mod cost;
@@ -28,7 +27,6 @@ mod workload;
 
 use std::{env, fs::File, process::ExitCode};
 
-pub use allocator::Allocator;
 use anyhow::bail;
 pub use flags::Flags;
 use loggos::Mode;
@@ -42,7 +40,6 @@ pub use workload::key;
 /// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
 pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
     let until_interrupted = async {
-        allocator::map_large_blocks();
         let mut signals = Signals::catch()?;
         tokio::select! {
             () = signals.next() => bail!("interrupted"),

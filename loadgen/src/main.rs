@@ -11,7 +11,7 @@ use anyhow::Context;
 use loadgen::{Flags, Report, report};
 
 #[global_allocator]
-static ALLOCATOR: loadgen::Allocator = loadgen::Allocator;
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     loadgen::main(async || {
