@@ -9,7 +9,7 @@ impl Client {
     ///
     /// This costs less than a task or a future for each. It is not a transaction: each command succeeds or
     /// fails on its own, and they may take effect in any order. If they are more than a client holds, the later
-    /// ones begin as the earlier ones end, and each has the whole time-out.
+    /// ones begin as the earlier ones end, and the time-out of each counts from when its turn comes.
     ///
     /// ```no_run
     /// # async fn demo(client: loggos_client::Client) -> Result<(), loggos_client::Error> {

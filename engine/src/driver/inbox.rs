@@ -11,18 +11,18 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_core::limits::THREAD_QUEUE;
-use loggos_net::{Credentials, link::LinkId, wire::Welcome};
+use loggos_net::{Credentials, wire::Welcome};
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
 
-use crate::{Error, Metrics, NodeAddress, shard::DiskTask};
+use crate::{Error, Metrics, shard::DiskTask};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
     Adopt(Identity),
-    /// A name that was to be dialled has been looked up.
-    Resolved(LinkId, NodeAddress, io::Result<SocketAddr>),
+    /// A host that was to be dialled has been looked up.
+    Resolved(String, io::Result<SocketAddr>),
     /// The disk request in flight has ended.
     DiskDone(Result<(), loggos_storage::Error>),
     /// A job has ended, and waits in a queue of its own.

@@ -1,6 +1,7 @@
 //! One turn of a shard against the real network.
 
 use std::{
+    io,
     net::SocketAddr,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::Arc,
@@ -9,7 +10,6 @@ use std::{
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_core::limits::NODES;
 use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
@@ -20,7 +20,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{Command, HandleLinks, Inbox, Mailbox, clock, resolver};
+use super::{Command, HandleLinks, Inbox, Mailbox, clock, resolver::Resolver};
 use crate::{
     Error, Metrics, NodeAddress, StateMachine,
     shard::{DiskTask, Job, Shard},
@@ -38,7 +38,7 @@ pub(crate) struct Pump<M> {
     pub(super) inbox: Inbox,
     pub(super) directory: Option<Directory>,
     siblings: Arc<[Mailbox]>,
-    lookups: Sender<(LinkId, NodeAddress)>,
+    resolver: Resolver,
     disk: Option<Helper<Arc<DiskRequest>>>,
     /// By [`Job::lane`].
     workers: Vec<Helper<Job<M>>>,
@@ -62,11 +62,7 @@ impl<M: StateMachine> Pump<M> {
         directory: Option<Directory>,
         shared_disks: usize,
     ) -> Result<Self, Error> {
-        let local = endpoint.socket().local_addr().ok();
-        let (lookups, _) = inbox.helper("resolver", NODES, move |(link, address)| {
-            let resolved = resolver::resolve(&address, local);
-            Command::Resolved(link, address, resolved)
-        })?;
+        let resolver = Resolver::new(inbox.mailbox(), endpoint.socket().local_addr().ok());
         let disk = directory.clone().map(|mut directory| {
             inbox.helper("disk", 1, move |request: Arc<DiskRequest>| {
                 Command::DiskDone(request.perform(&mut directory))
@@ -101,7 +97,7 @@ impl<M: StateMachine> Pump<M> {
             inbox,
             directory,
             siblings,
-            lookups,
+            resolver,
             disk,
             workers,
             runners,
@@ -129,10 +125,7 @@ impl<M: StateMachine> Pump<M> {
         for command in commands {
             match command {
                 Command::Adopt(identity) => self.shard.handle_identity(identity),
-                Command::Resolved(link, address, Ok(socket)) => self.connect(link, &address, socket),
-                Command::Resolved(link, address, Err(error)) => {
-                    self.fail(link, format!("{} does not resolve: {error}", address.host));
-                }
+                Command::Resolved(host, found) => self.handle_resolved(&host, &found),
                 Command::DiskDone(result) => self.shard.handle_disk_done(result, now)?,
                 Command::JobDone => {
                     let finished = self.finished.try_recv().expect("the job is queued before its notice");
@@ -238,7 +231,10 @@ impl<M: StateMachine> Pump<M> {
     fn act(&mut self, action: LinkAction) {
         match action {
             LinkAction::Send(link, lane, frame) => self.endpoint.send(link, lane, frame),
-            LinkAction::Close(link, ending) => self.endpoint.close(link, &ending),
+            LinkAction::Close(link, ending) => {
+                self.resolver.cancel(link);
+                self.endpoint.close(link, &ending);
+            }
             LinkAction::Dial(link, address) => self.dial(link, address),
         }
     }
@@ -246,8 +242,20 @@ impl<M: StateMachine> Pump<M> {
     fn dial(&mut self, link: LinkId, address: NodeAddress) {
         if let Ok(ip) = address.host.parse() {
             self.connect(link, &address, SocketAddr::new(ip, address.port));
-        } else if self.lookups.try_send((link, address)).is_err() {
-            self.fail(link, "name resolution is not answering".into());
+        } else if let Err(error) = self.resolver.request(link, address) {
+            self.fail(link, error.to_string());
+        }
+    }
+
+    fn handle_resolved(&mut self, host: &str, found: &io::Result<SocketAddr>) {
+        for (link, address) in self.resolver.finish(host) {
+            match *found {
+                Ok(mut socket) => {
+                    socket.set_port(address.port);
+                    self.connect(link, &address, socket);
+                }
+                Err(ref error) => self.fail(link, format!("{host} does not resolve: {error}")),
+            }
         }
     }
 

@@ -41,6 +41,9 @@ pub(super) struct Gathering {
     /// The most bytes of calls that it has taken in a window while it was busy, and when it last was.
     peak: Option<(usize, Instant)>,
     spread_until: Instant,
+    /// How long it holds the leaders spread when it is busy. That doubles while gathering again proves too early,
+    /// as it does when the busy groups are not among those that this shard keeps.
+    hold: Duration,
 }
 
 struct Window {
@@ -53,7 +56,15 @@ struct Window {
 impl Gathering {
     pub(super) fn new(leaders: Leaders, limits: GatheringLimits, now: Instant) -> Self {
         let (cpu_time, peak, spread_until) = Default::default();
-        Self { limits, leaders, cpu_time, window: Window::new(now, cpu_time), peak, spread_until }
+        Self {
+            limits,
+            leaders,
+            cpu_time,
+            window: Window::new(now, cpu_time),
+            peak,
+            spread_until,
+            hold: limits.hold,
+        }
     }
 
     pub(super) fn set_cpu_time(&mut self, total: Duration) {
@@ -67,7 +78,7 @@ impl Gathering {
 
     /// Has the leaders spread for a while.
     pub(super) fn spread(&mut self, now: Instant) {
-        self.spread_until = now + self.limits.hold;
+        self.spread_until = self.spread_until.max(now + self.limits.hold);
     }
 
     /// Lets one tick pass, and says whether the shard agrees to gather. Where nodes hold different groups,
@@ -92,7 +103,13 @@ impl Gathering {
         // A shard that takes no calls would be no less busy if the leaders were spread.
         if taken_bytes > 0 && (is_running || least_waiting_bytes >= self.limits.busy_bytes) {
             self.peak = Some((self.peak.map_or(0, |(bytes, _)| bytes).max(taken_bytes), now));
-            self.spread(now);
+            if now >= self.spread_until {
+                let was_too_early =
+                    self.spread_until > Instant(0) && now < self.spread_until + self.limits.hold;
+                self.hold =
+                    if was_too_early { (self.hold * 2).min(self.limits.memory) } else { self.limits.hold };
+            }
+            self.spread_until = now + self.hold;
         } else if now >= self.spread_until {
             self.peak = None;
         } else if self.peak.is_some_and(|(bytes, _)| taken_bytes * nodes > bytes / 2) {
@@ -151,6 +168,16 @@ mod tests {
     fn a_standing_queue_of_bytes_spreads_them_and_a_busy_follower_does_not() {
         assert!(Load::new().run(1, 10, 900, 4 * MIB));
         assert!(!Load::new().run(5, 100, 0, 0));
+    }
+
+    #[test]
+    fn a_load_that_all_moves_away_comes_back_ever_more_rarely() {
+        let mut load = Load::new();
+        for hold in [10, 20, 40, 80, 160, 320, 600, 600] {
+            assert!(load.run(1, 95, 900, 0) && load.run(hold - 1, 5, 0, 0));
+            assert!(!load.run(1, 5, 0, 0));
+        }
+        assert!(!load.run(10, 5, 0, 0) && load.run(1, 95, 900, 0) && !load.run(10, 5, 0, 0));
     }
 
     #[test]

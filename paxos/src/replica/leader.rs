@@ -332,8 +332,13 @@ impl Leader {
         // In a busy group the accepts carry the decisions, and nobody need be asked until something is to move.
         let is_streaming = self.chosen_in_accept > std::mem::replace(&mut self.chosen_at_tick, chosen);
         let may_skip = is_streaming && is_in_place && better.is_none();
-        let (was_progress_old, mut has_sent) =
-            (std::mem::replace(&mut self.is_progress_old, may_skip), false);
+        if std::mem::replace(&mut self.is_progress_old, may_skip) && !may_skip {
+            // Any of them may have fallen behind since it was last asked.
+            for progress in self.followers.values_mut() {
+                progress.behind = true;
+            }
+        }
+        let mut has_sent = false;
         for node in context.audience() {
             let progress = self.followers.get(&node);
             if progress.is_none_or(|progress| progress.behind || (progress.chosen < chosen && !may_skip))
@@ -347,14 +352,12 @@ impl Leader {
             _ if node == context.me.node => Some(context.me),
             follower => follower.filter(|&member| detector.is_well(context.group, member)),
         };
-        let is_free = !was_progress_old && !self.may_change(chosen) && durable.config().next().is_none();
+        let is_free = !self.may_change(chosen) && durable.config().next().is_none();
         let successor = better.filter(|&member| is_free && ready(member.node) == Some(member));
         let may_plan = is_free && !is_in_place && successor.is_none();
         self.next_voters = may_plan.then(|| next_voters(context, ready)).flatten();
         self.successor = successor;
-        self.calm = detector
-            .digest()
-            .filter(|_| !has_sent && !may_skip && !was_progress_old && self.is_at_rest(durable));
+        self.calm = detector.digest().filter(|_| !has_sent && !may_skip && self.is_at_rest(durable));
     }
 
     /// The same where the voters are disks, which have no progress to report.

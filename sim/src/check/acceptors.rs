@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use loggos_core::{GroupId, Slot};
+use loggos_net::Lane;
 use loggos_paxos::{Ballot, Envelope, LogEntry, Member, Message};
 
 use super::{Promise, Verdict, digest};
@@ -12,21 +13,21 @@ use crate::{Fired, Tally};
 #[derive(Default)]
 pub(crate) struct Acceptors {
     promised: BTreeMap<(GroupId, Member), Ballot>,
-    /// The promises that show in this turn's packs, each with the number of its pack. A pack leaves where its
-    /// first message would, so the others may have been sent after frames that come later.
-    packed: Vec<(u64, (GroupId, Member), Ballot)>,
+    /// The promises that show in this turn's packs, each with where it went. A pack leaves where its
+    /// first message would, so the others may have been sent after later frames on other links or lanes.
+    packed: Vec<((usize, Lane), (GroupId, Member), Ballot)>,
     /// The batch that each ballot proposed in each slot, and a bit for each node that it was sent to.
     proposed: BTreeMap<(GroupId, Slot), BTreeMap<Ballot, (u64, u64)>>,
 }
 
 impl Acceptors {
-    /// Takes a message as it leaves for the node `to`. If it is in a `pack`, and not the first there, that is
-    /// the pack's number.
+    /// Takes a message as it leaves for the node `to`. `is_packed` if it is in a pack, and not the first
+    /// there.
     pub(crate) fn check(
         &mut self,
         Envelope { group, from, message }: &Envelope,
-        to: usize,
-        pack: Option<u64>,
+        (to, lane): (usize, Lane),
+        is_packed: bool,
         tally: &mut Tally,
     ) -> Verdict {
         match message {
@@ -35,14 +36,15 @@ impl Acceptors {
             | Message::Prepare { ballot, span: loggos_paxos::Span::Onward, .. } => {
                 let key = (*group, *from);
                 let earlier =
-                    self.packed.iter().filter(|it| (Some(it.0), it.1) == (pack, key)).map(|it| it.2);
+                    self.packed.iter().filter(|it| (it.0, it.1) == ((to, lane), key)).map(|it| it.2);
                 let promised = earlier.chain(self.promised.get(&key).copied()).max().unwrap_or_default();
                 let detail =
                     || format!("{from:?} promised {promised:?} in group {group}, and then sent {message:?}");
                 Promise::Register.require(*ballot >= promised, detail)?;
-                match pack {
-                    Some(pack) => self.packed.push((pack, key, *ballot)),
-                    None => _ = self.promised.insert(key, *ballot),
+                if is_packed {
+                    self.packed.push(((to, lane), key, *ballot));
+                } else {
+                    self.promised.insert(key, *ballot);
                 }
             }
             Message::Accept { entry: LogEntry { slot, ballot, batch }, .. } => {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use coverage::Coverage;
 use loggos_core::{GroupId, Incarnation, Mode, NodeId, Slot};
 use loggos_net::{
-    Frame, WireVersion,
+    Frame, Lane, WireVersion,
     wire::{Call, CallBody},
 };
 use loggos_paxos::{
@@ -160,9 +160,8 @@ impl Observer {
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
         env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
-        let pack = env.tally_mut()[Fired::Packed];
         for (index, frame) in frame.unpack().enumerate() {
-            self.observe_unpacked((from, to), &frame, (index > 0).then_some(pack), nodes, plan, env)?;
+            self.observe_unpacked((from, to), &frame, index > 0, nodes, plan, env)?;
         }
         Ok(())
     }
@@ -176,7 +175,7 @@ impl Observer {
         &mut self,
         (from, to): (Thread, Thread),
         frame: &Frame,
-        pack: Option<u64>,
+        is_packed: bool,
         nodes: &Nodes,
         plan: &Plan,
         env: &mut Env,
@@ -186,7 +185,7 @@ impl Observer {
         self.coverage.count_frame(from, to, frame, tally);
         match (frame, to.node()) {
             (Frame::Paxos(envelope @ Envelope { group, from, message }), Some(node)) => {
-                self.acceptors.check(envelope, node, pack, tally)?;
+                self.acceptors.check(envelope, (node, frame.lane()), is_packed, tally)?;
                 if let Message::Accept { entry, .. } = message {
                     self.voters.check(*group, entry, self.agreement.chosen(*group))?;
                 }
@@ -228,7 +227,12 @@ impl Observer {
             self.durability
                 .note_written(disk, &[(ReplicaId { group, generation: 0 }, Record::Accepted(entry.clone()))]);
             let (from, message) = (entry.ballot.owner, Message::Accept { entry, chosen: Slot(0) });
-            self.acceptors.check(&Envelope { group, from, message }, index, None, env.tally_mut())?;
+            self.acceptors.check(
+                &Envelope { group, from, message },
+                (index, Lane::Log),
+                false,
+                env.tally_mut(),
+            )?;
         }
         Ok(())
     }
