@@ -13,11 +13,16 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_core::{limits::ITEM_BYTES, prefetch, prefetch_bytes};
+use loggos_core::limits::ITEM_BYTES;
 use slab::Slab;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{Cause, Error, Layout, router::Kind};
+use crate::{
+    Cause, Error, Layout,
+    prefetch::{prefetch, prefetch_bytes},
+    router::Kind,
+    wakes,
+};
 
 pub(crate) struct Exchange {
     state: Mutex<State>,
@@ -203,7 +208,7 @@ impl Exchange {
         let driver = state.driver.take();
         drop(state);
         if let Some(driver) = driver {
-            driver.wake();
+            wakes::wake(driver);
         }
     }
 

@@ -16,6 +16,7 @@ pub use crate::{
     session::Session,
     status::Report,
     survey::Home,
+    wakes::defer_wakes,
 };
 
 // For the engine, which gives each node a client, and for the key-value store.

@@ -14,6 +14,7 @@ mod exchange;
 pub mod internal;
 mod layout;
 mod links;
+mod prefetch;
 mod pump;
 mod random;
 mod router;
@@ -22,6 +23,7 @@ mod status;
 mod subscription;
 mod survey;
 mod typed;
+mod wakes;
 
 pub use client::{Client, block_on};
 pub use error::{Cause, Error};

@@ -122,8 +122,7 @@ impl Links {
         }
         let timers = self.endpoints().filter_map(|endpoint| endpoint.deadline());
         if let Some(deadline) = timers.chain(deadline).min().map(tokio::time::Instant::from_std) {
-            // A timer that runs out early costs one idle turn, which is less than moving it for every call.
-            if self.timer.is_elapsed() || deadline < self.timer.deadline() {
+            if deadline != self.timer.deadline() {
                 self.timer.as_mut().reset(deadline);
             }
             is_due |= self.timer.as_mut().poll(cx).is_ready();

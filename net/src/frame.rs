@@ -1,7 +1,7 @@
 //! Everything that crosses a link, and the lane that it takes.
 
 use bytes::Bytes;
-use loggos_core::{GroupId, Unarchiver};
+use loggos_core::Unarchiver;
 use loggos_paxos::{
     Envelope, Message,
     election::{Heartbeat, HeartbeatReply},
@@ -84,12 +84,6 @@ impl Frame {
             | Self::AdminRequest(_)
             | Self::Welcome(_) => Lane::Control,
         }
-    }
-
-    /// The groups that the frames in it are for, if it is a pack.
-    pub fn packed_groups(&self) -> impl Iterator<Item = GroupId> + Clone {
-        let parts = if let Self::Pack(Pack(parts)) = self { &parts[..] } else { &[] };
-        parts.iter().filter_map(Part::group)
     }
 
     /// The frames in it, if it is a pack, and otherwise itself.

@@ -58,15 +58,6 @@ impl Pack {
 }
 
 impl Part {
-    pub(crate) fn group(&self) -> Option<GroupId> {
-        match self {
-            Self::Paxos(Envelope { group, .. })
-            | Self::Votes(Votes { group, .. })
-            | Self::Call(Call { group, .. }) => Some(*group),
-            Self::Reply(_) => None,
-        }
-    }
-
     /// Roughly the bytes of its commands or replies.
     pub(crate) fn payload_bytes(&self) -> usize {
         match self {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use loggos_core::{Budget, Slot, prefetch_back};
+use loggos_core::{Budget, Slot};
 
 use crate::Batch;
 
@@ -26,10 +26,6 @@ impl Log {
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
-    }
-
-    pub(crate) fn prefetch(&self) {
-        prefetch_back(&self.batches);
     }
 
     pub(crate) fn push(&mut self, batch: Batch) {

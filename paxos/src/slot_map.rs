@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use loggos_core::{Slot, prefetch_back};
+use loggos_core::Slot;
 
 /// A map from slots, kept in order in a ring. Slots nearly always come at the back and leave at the front,
 /// which takes no search and no allocation.
@@ -19,10 +19,6 @@ impl<T> Default for SlotMap<T> {
 }
 
 impl<T> SlotMap<T> {
-    pub(crate) fn prefetch(&self) {
-        prefetch_back(&self.0);
-    }
-
     pub(crate) fn get(&self, slot: Slot) -> Option<&T> {
         self.find(slot).ok().map(|index| &self.0[index].1)
     }

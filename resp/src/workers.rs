@@ -2,6 +2,7 @@
 
 use std::{io, num::NonZero, sync::Arc, thread};
 
+use loggos_client::internal;
 use tokio::{
     runtime::{Builder, Handle},
     sync::oneshot,
@@ -26,6 +27,9 @@ impl Workers {
         let mut workers = vec![Worker { runtime: Handle::current(), tasks: Arc::default(), _stop: None }];
         for index in 1..count.get() {
             workers.push(Worker::start(index, server.clone()).await?);
+        }
+        for worker in &workers {
+            worker.runtime.spawn(internal::defer_wakes());
         }
         Ok(Self(workers))
     }

@@ -166,7 +166,11 @@ impl<T> Router<T> {
 
     /// When to step again, if no input comes first. An idle router needs no timer.
     pub fn deadline(&self) -> Option<Instant> {
-        (self.pending > 0).then_some(self.next_tick)
+        // While all that it has is newly sent, there is nothing to do until a link has been quiet for too long.
+        let oldest = self.attempts.values().next().filter(|_| self.active.is_empty());
+        let quiet_until =
+            oldest.map(|attempt| (attempt.sent + self.limits.patience / 4).min(self.next_sweep));
+        (self.pending > 0).then(|| self.next_tick.max(quiet_until.unwrap_or_default()))
     }
 
     fn tick_length(&self) -> Duration {

@@ -57,7 +57,6 @@ impl<M: StateMachine> Shard<M> {
 
     fn handle_bytes(&mut self, link: LinkId, bytes: &Bytes, now: Instant) -> Result<(), String> {
         let frame = Frame::decode(bytes).map_err(|error| error.to_string())?;
-        self.groups.prefetch(frame.packed_groups());
         frame.unpack().try_for_each(|frame| self.handle_frame(link, frame, now))
     }
 

@@ -30,8 +30,7 @@ pub struct ShardLimits {
     pub transfer_silence: Duration,
     /// The period at which an idle shard looks over its groups.
     pub idle_housekeeping: Duration,
-    /// The groups from which on an idle shard sends only every second heartbeat, since each visits them all,
-    /// and a busy one does not count on finding them in the cache.
+    /// The groups from which on an idle shard sends only every second heartbeat, since each visits them all.
     pub crowd: usize,
     /// How long a node that is asked to stop waits for others to take over its groups.
     pub drain: Duration,

@@ -119,10 +119,6 @@ impl Acceptor {
         self.accepted.values_from(Slot(0))
     }
 
-    pub(crate) fn prefetch(&self) {
-        self.accepted.prefetch();
-    }
-
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }

@@ -34,10 +34,8 @@ pub(super) struct Leader {
     calm: Option<u64>,
     /// The last slot in which it proposed voters.
     change_slot: Slot,
-    /// How far the log was chosen at its last tick.
-    chosen_at_tick: Slot,
-    /// The last decision that has ridden on an accept.
-    chosen_in_accept: Slot,
+    /// The last slot in use at each of its last two ticks, the earlier first.
+    proposed_at_ticks: [Slot; 2],
     /// Whether its last tick has left the followers unasked, so that what they last said may be old.
     is_progress_old: bool,
     /// In summer, the last decision that it had written down on its own.
@@ -88,8 +86,7 @@ impl Leader {
             needs_slot: false,
             calm: None,
             change_slot: Slot(0),
-            chosen_at_tick: chosen,
-            chosen_in_accept: chosen,
+            proposed_at_ticks: [chosen; 2],
             is_progress_old: false,
             announced: Slot(0),
             register,
@@ -286,7 +283,7 @@ impl Leader {
             if !self.consensus.propose(fresh, &mut self.register, env) {
                 return;
             }
-            (self.calm, self.chosen_in_accept) = (None, chosen);
+            self.calm = None;
         }
     }
 
@@ -330,7 +327,9 @@ impl Leader {
         }
         let better = detector.successor(context);
         // In a busy group the accepts carry the decisions, and nobody need be asked until something is to move.
-        let is_streaming = self.chosen_in_accept > std::mem::replace(&mut self.chosen_at_tick, chosen);
+        let ([before_last, last], proposed) = (self.proposed_at_ticks, self.proposed());
+        self.proposed_at_ticks = [last, proposed];
+        let is_streaming = before_last < last && last < proposed;
         let may_skip = is_streaming && is_in_place && better.is_none();
         if std::mem::replace(&mut self.is_progress_old, may_skip) && !may_skip {
             // Any of them may have fallen behind since it was last asked.

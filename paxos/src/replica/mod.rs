@@ -17,7 +17,7 @@ use catch_up::CatchUp;
 pub use durable_state::DurableState;
 use leader::Leader;
 pub use leader::ReadTicket;
-use loggos_core::{Instant, NodeId, Slot, Stamp, Version, prefetch, prefetch_bytes};
+use loggos_core::{Instant, NodeId, Slot, Stamp, Version};
 
 use crate::{
     Ballot, Batch, Epoch, Member, Message, Outbox, ReplicaContext, Request, election::Nominations,
@@ -84,16 +84,6 @@ impl Replica {
     /// Its place in the group.
     pub fn context(&self) -> &ReplicaContext {
         &self.context
-    }
-
-    /// Starts to load what a slot touches, beyond the replica itself.
-    pub fn prefetch(&self) {
-        prefetch_bytes(self.context.membership.voters().as_ptr().cast(), 64);
-        self.durable.acceptor.prefetch();
-        self.durable.log.prefetch();
-        if let Some(leader) = &self.leader {
-            prefetch(&**leader);
-        }
     }
 
     /// The end of the chosen slots that it holds.

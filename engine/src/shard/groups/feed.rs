@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use loggos_core::{Budget, Bundle, Slot, Stamp, limits::ITEM_BYTES, prefetch_back};
+use loggos_core::{Budget, Bundle, Slot, Stamp, limits::ITEM_BYTES};
 use loggos_net::feed::{Page, Position};
 use loggos_paxos::delivery::Delivered;
 
@@ -57,10 +57,6 @@ impl Feed {
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
-    }
-
-    pub(super) fn prefetch(&self) {
-        prefetch_back(&self.runs);
     }
 
     pub(crate) fn push(&mut self, Applied { slot, time, report, requests }: Applied) {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, io::Read, sync::Arc};
 
-use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version, prefetch};
+use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, delivery::Delivery, map::Map,
@@ -101,15 +101,6 @@ impl<M: StateMachine> Group<M> {
 
     pub(crate) fn id(&self) -> GroupId {
         self.replica.context().group
-    }
-
-    /// Starts to load what a slot touches, beyond the group itself.
-    pub(super) fn prefetch(&self) {
-        self.replica.prefetch();
-        self.feed.prefetch();
-        if let Some(state) = self.owner.get(self.replica.context().generation) {
-            prefetch(state);
-        }
     }
 
     pub(crate) fn auditor(&self) -> &Auditor {

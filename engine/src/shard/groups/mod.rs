@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub(crate) use feed::Feed;
 pub use group::Group;
-use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version, prefetch};
+use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
     DurableState, Envelope, Member, Message, NotLeader, Outbox, Replica, ReplicaContext, Tuning,
@@ -121,15 +121,6 @@ impl<M: StateMachine> Groups<M> {
 
     pub(crate) fn get(&self, id: GroupId) -> Option<&Group<M>> {
         self.groups.get(self.assignment.index(id)?)
-    }
-
-    /// Brings groups that are about to get input into the cache: first each itself, then what it points at.
-    pub(crate) fn prefetch(&self, ids: impl Iterator<Item = GroupId> + Clone) {
-        if self.groups.len() >= self.limits.crowd {
-            let groups = ids.filter_map(|id| self.get(id));
-            groups.clone().for_each(prefetch);
-            groups.for_each(Group::prefetch);
-        }
     }
 
     pub(crate) fn replicas(&self) -> impl Iterator<Item = &Replica> + Clone {

@@ -1,28 +1,19 @@
 //! Asking the processor for memory ahead of its use.
 //!
-//! A turn visits thousands of calls or groups, and hardly any of them is still in the cache. Fetched one by
+//! With thousands of calls in flight, hardly any is still in the cache when its outcome comes. Fetched one by
 //! one, each costs a full trip to memory. Asked for together, the trips overlap.
-
-use std::collections::VecDeque;
 
 const LINE_BYTES: usize = 64;
 
 /// Starts to load `value` into the cache.
 #[inline]
-pub fn prefetch<T>(value: &T) {
+pub(crate) fn prefetch<T>(value: &T) {
     prefetch_bytes(std::ptr::from_ref(value).cast(), size_of::<T>());
-}
-
-/// The same for the last item of a ring, and for the place after it.
-#[inline]
-pub fn prefetch_back<T>(ring: &VecDeque<T>) {
-    let last = ring.back().map_or(ring.as_slices().0.as_ptr(), std::ptr::from_ref);
-    prefetch_bytes(last.cast(), 2 * size_of::<T>());
 }
 
 /// The same for `count` bytes at any address, valid or not. On other processors than x86-64 it does nothing.
 #[inline]
-pub fn prefetch_bytes(start: *const (), count: usize) {
+pub(crate) fn prefetch_bytes(start: *const (), count: usize) {
     let skew = start.addr() % LINE_BYTES;
     for offset in (0..skew + count).step_by(LINE_BYTES) {
         prefetch_line(start.cast::<i8>().wrapping_sub(skew).wrapping_add(offset));
