@@ -155,7 +155,13 @@ impl World {
 
     /// Has a new teller sweep all groups once. Returns how many open transactions it met, unless it failed.
     pub fn sweep(&mut self) -> Result<Option<i64>, Violation> {
-        let (teller, groups) = (self.add_teller(), self.plan.groups);
+        let teller = self.add_teller();
+        self.sweep_by(teller)
+    }
+
+    /// The same for a teller that may have swept before.
+    pub(super) fn sweep_by(&mut self, teller: usize) -> Result<Option<i64>, Violation> {
+        let groups = self.plan.groups;
         self.assign(teller, move |driver| async move {
             let mut open = 0;
             for group in Routing::new(groups).owners() {

@@ -25,18 +25,18 @@ fn seeds_150_to_299() {
 ///
 /// Keep these below 5,000, and under their default software: `sim --seeds 5000` needs every counter to fire.
 const RARE_CASES: [(u64, Software, Fired); 12] = [
-    (458, Software::Current, Fired::AlwaysBehind),            // 611
-    (68, Software::Current, Fired::DraftSetAside),            // 1185, 1616 or 2248
-    (1185, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
-    (996, Software::Current, Fired::LockAfterLastCaller),     // 3724
-    (579, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
-    (317, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
-    (357, Software::Current, Fired::DamagedDiskReread),       // 4421
-    (365, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
-    (39, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
-    (836, Software::Current, Fired::ManyUnknownWrites),       // 3358
-    (2744, Software::Current, Fired::ManyUnknownIncrements),  // 14464
-    (497, Software::Current, Fired::ManyUnreadPuts),          // 1794
+    (347, Software::Current, Fired::AlwaysBehind),            // 611
+    (1609, Software::Current, Fired::DraftSetAside),          // 1185, 1616 or 2248
+    (467, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
+    (907, Software::Current, Fired::LockAfterLastCaller),     // 3724
+    (483, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (327, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
+    (93, Software::Current, Fired::DamagedDiskReread),        // 4421
+    (447, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
+    (71, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
+    (335, Software::Current, Fired::ManyUnknownWrites),       // 3358
+    (9, Software::Current, Fired::ManyUnknownIncrements),     // 14464
+    (1044, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]
@@ -67,6 +67,12 @@ fn seeds_that_once_had_rare_cases() {
             "seed {seed} --software release1"
         );
     }
+}
+
+/// Its groups are slower than a client's resend, and forget clients, so only a sweeper that stays can finish.
+#[test]
+fn seed_with_sweeps_that_end_in_doubt() {
+    run(3237..3238);
 }
 
 #[test]
