@@ -8,8 +8,8 @@ impl Client {
     /// [Proposes](Self::propose) each command on its route, and returns their results in the same order.
     ///
     /// This costs less than a task or a future for each. It is not a transaction: each command succeeds or
-    /// fails on its own, and they may take effect in any order. If they are more than a client holds, the later
-    /// ones begin as the earlier ones end, and the time-out of each counts from when its turn comes.
+    /// fails on its own, and they may take effect in any order. If they are more than a client holds, the
+    /// later ones begin as the earlier ones end, and the time-out of each counts from when its turn comes.
     ///
     /// ```no_run
     /// # async fn demo(client: loggos_client::Client) -> Result<(), loggos_client::Error> {

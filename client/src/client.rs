@@ -55,8 +55,8 @@ impl Shared {
     }
 }
 
-/// A new session, and the callers' end of it. `home` is the node and shard that it is part of, if any, and how
-/// many shards that node has.
+/// A new session, and the callers' end of it. `home` is the node and shard that it is part of, if any, and
+/// how many shards that node has.
 pub(crate) fn new_session(cluster: &Cluster, home: Option<(&str, u16, u16)>) -> (CloseOnDrop, Session) {
     let limits = Arc::new(ClientLimits::default());
     let exchange = Arc::new(Exchange::new(limits.bytes));

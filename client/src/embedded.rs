@@ -1,7 +1,7 @@
 //! The client behind a node's handle.
 //!
-//! It has one session for each shard, for that shard's groups, and the shard drives it. So a call goes from its
-//! caller straight to the shard, and no thread is in front of them all.
+//! It has one session for each shard, for that shard's groups, and the shard drives it. So a call goes from
+//! its caller straight to the shard, and no thread is in front of them all.
 
 use std::{
     io,

@@ -48,8 +48,8 @@ enum CallState {
     Abandoned,
 }
 
-/// A call that is woken a little after another, and so is likely to be polled a little after it. The earlier one
-/// has it fetched into the cache.
+/// A call that is woken a little after another, and so is likely to be polled a little after it. The earlier
+/// one has it fetched into the cache.
 #[derive(Clone, Copy, Default)]
 struct Successor {
     key: u32,

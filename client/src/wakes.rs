@@ -1,7 +1,7 @@
 //! Waking a session's driver once for all the calls that a thread's tasks make in one go.
 //!
-//! A shard that is woken by the first call starts on that one alone, and each turn of a shard costs far more than
-//! a call does.
+//! A shard that is woken by the first call starts on that one alone, and each turn of a shard costs far more
+//! than a call does.
 
 use std::{
     cell::RefCell,
@@ -31,8 +31,8 @@ pub(crate) fn wake(driver: Waker) {
     DEFERRED.try_with(defer).ok().flatten().unwrap_or(driver).wake();
 }
 
-/// While this runs as a task, the calls that its thread makes reach their shards only after the tasks that are
-/// ready have had their turn. The runtime must have a single thread, and nothing on it may block.
+/// While this runs as a task, the calls that its thread makes reach their shards only after the tasks that
+/// are ready have had their turn. The runtime must have a single thread, and nothing on it may block.
 pub async fn defer_wakes() -> Infallible {
     /// Passes on what is left when the task is dropped.
     struct Undo;

@@ -37,7 +37,8 @@ pub use resp::Resp;
 pub use testbed::{Testbed, scratch};
 pub use workload::key;
 
-/// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with it.
+/// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with
+/// it.
 pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
     let until_interrupted = async {
         let mut signals = Signals::catch()?;

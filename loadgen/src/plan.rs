@@ -1,7 +1,7 @@
 //! How the load is divided among threads and clients.
 
-/// Unless `--clients` is given, a thread is added only for so many calls in flight. Fewer do not fill one, and
-/// would be split into smaller batches for nothing.
+/// Unless `--clients` is given, a thread is added only for so many calls in flight. Fewer do not fill one,
+/// and would be split into smaller batches for nothing.
 const CALLS_PER_THREAD: u32 = 256;
 
 /// The numbers of threads, clients and workers. Each thread has a client, and each client a worker.

@@ -1,4 +1,5 @@
-//! Puts and gets on random keys, as delivery runs them: in a store that fits the caches, and in one that does not.
+//! Puts and gets on random keys, as delivery runs them: in a store that fits the caches, and in one that does
+//! not.
 
 use std::sync::Arc;
 

@@ -73,8 +73,8 @@ pub(super) struct Benchmark {
 }
 
 impl Benchmark {
-    /// Commands a second. redis-benchmark takes a count, so trials find the one that lasts the rig's duration.
-    /// They are its warm-up too.
+    /// Commands a second. redis-benchmark takes a count, so trials find the one that lasts the rig's
+    /// duration. They are its warm-up too.
     pub(super) async fn rate(&self, rig: &Rig, server: SocketAddr, name: &str) -> anyhow::Result<f64> {
         let least = u64::from(self.clients) * 10;
         let mut count = least;

@@ -166,7 +166,8 @@ impl<T> Router<T> {
 
     /// When to step again, if no input comes first. An idle router needs no timer.
     pub fn deadline(&self) -> Option<Instant> {
-        // While all that it has is newly sent, there is nothing to do until a link has been quiet for too long.
+        // While all that it has is newly sent, there is nothing to do until a link has been quiet for too
+        // long.
         let oldest = self.attempts.values().next().filter(|_| self.active.is_empty());
         let quiet_until =
             oldest.map(|attempt| (attempt.sent + self.limits.patience / 4).min(self.next_sweep));

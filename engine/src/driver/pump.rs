@@ -120,7 +120,8 @@ impl<M: StateMachine> Pump<M> {
         }
         self.handle.turn(&mut self.events);
         let commands = self.inbox.take();
-        // Read after the frames and the calls, or a pause in between could serve a new read under an old lease.
+        // Read after the frames and the calls, or a pause in between could serve a new read under an old
+        // lease.
         let now = clock::now();
         for command in commands {
             match command {

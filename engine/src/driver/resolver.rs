@@ -16,7 +16,8 @@ use crate::NodeAddress;
 /// Hosts that are being looked up at once. A node can have three addresses.
 const LOOKUPS: usize = 3 * NODES;
 
-/// A shard's look-ups. Each host has one at a time, on a thread of its own, so a name that hangs holds up no other.
+/// A shard's look-ups. Each host has one at a time, on a thread of its own, so a name that hangs holds up no
+/// other.
 pub(super) struct Resolver {
     mailbox: Mailbox,
     local: Option<SocketAddr>,

@@ -41,8 +41,8 @@ pub(super) struct Gathering {
     /// The most bytes of calls that it has taken in a window while it was busy, and when it last was.
     peak: Option<(usize, Instant)>,
     spread_until: Instant,
-    /// How long it holds the leaders spread when it is busy. That doubles while gathering again proves too early,
-    /// as it does when the busy groups are not among those that this shard keeps.
+    /// How long it holds the leaders spread when it is busy. That doubles while gathering again proves too
+    /// early, as it does when the busy groups are not among those that this shard keeps.
     hold: Duration,
 }
 

@@ -68,7 +68,8 @@ impl Lockstep {
         })
     }
 
-    /// Puts one key in each of the first `groups`, and waits for all replies. No time passes, so no timer runs.
+    /// Puts one key in each of the first `groups`, and waits for all replies. No time passes, so no timer
+    /// runs.
     pub(crate) fn wave(&mut self, groups: u32) -> Cost {
         let put = Command::Put { key: b"key", value: &[7; 128] }.encode().unwrap();
         let (version, deadline) = (1, self.now + Duration::from_secs(5));

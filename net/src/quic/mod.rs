@@ -36,9 +36,9 @@ const READS: usize = 16;
 
 /// A socket and all its connections. Nothing blocks, and a turn visits only the connections that are active.
 ///
-/// A turn is [`read`](Self::read), [`poll`](Self::poll), any sends, and [`flush`](Self::flush). The next is due
-/// when the socket is readable, at the [`deadline`](Self::deadline), or when a socket that
-/// [is blocked](Self::is_blocked) becomes writable.
+/// A turn is [`read`](Self::read), [`poll`](Self::poll), any sends, and [`flush`](Self::flush). The next is
+/// due when the socket is readable, at the [`deadline`](Self::deadline), or when a socket that [is
+/// blocked](Self::is_blocked) becomes writable.
 pub struct Endpoint {
     socket: Socket,
     quic: quinn_proto::Endpoint,

@@ -129,8 +129,8 @@ impl Socket {
         }
     }
 
-    /// Returns false if the kernel has no room. Any other error is the network's: there is no route, or a probe
-    /// is too large for the path. QUIC takes that as a loss.
+    /// Returns false if the kernel has no room. Any other error is the network's: there is no route, or a
+    /// probe is too large for the path. QUIC takes that as a loss.
     fn try_send(&mut self, transmit: &Transmit, bytes: &[u8]) -> bool {
         #[cfg(test)]
         match self.room.checked_sub(1) {

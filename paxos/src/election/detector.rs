@@ -251,11 +251,11 @@ impl Detector {
         self.gatherer(context).or_else(|| self.favourite(context))
     }
 
-    /// The voter that leads all the groups of this group's shard, if leaders are gathered. The voters take the
-    /// shards in turn, as the first of them numbers its own.
+    /// The voter that leads all the groups of this group's shard, if leaders are gathered. The voters take
+    /// the shards in turn, as the first of them numbers its own.
     ///
-    /// Each voter must agree, be well, and reach all the others. Then they all come to the same answer. If some
-    /// went by this and others by the map, they could hand a group back and forth for ever.
+    /// Each voter must agree, be well, and reach all the others. Then they all come to the same answer. If
+    /// some went by this and others by the map, they could hand a group back and forth for ever.
     fn gatherer(&self, context: &ReplicaContext) -> Option<Member> {
         let (mut shard, voters) = (self.gathering?, context.membership.voters());
         for (index, &voter) in voters.iter().enumerate() {

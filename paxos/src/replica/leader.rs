@@ -326,7 +326,8 @@ impl Leader {
                 && progress.is_none_or(|progress| voter == Some(progress.member));
         }
         let better = detector.successor(context);
-        // In a busy group the accepts carry the decisions, and nobody need be asked until something is to move.
+        // In a busy group the accepts carry the decisions, and nobody need be asked until something is to
+        // move.
         let ([before_last, last], proposed) = (self.proposed_at_ticks, self.proposed());
         self.proposed_at_ticks = [last, proposed];
         let is_streaming = before_last < last && last < proposed;

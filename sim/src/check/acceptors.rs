@@ -10,12 +10,15 @@ use loggos_paxos::{Ballot, Envelope, LogEntry, Member, Message};
 use super::{Promise, Verdict, digest};
 use crate::{Fired, Tally};
 
+/// The node that a message goes to, and its lane.
+type Route = (usize, Lane);
+
 #[derive(Default)]
 pub(crate) struct Acceptors {
     promised: BTreeMap<(GroupId, Member), Ballot>,
     /// The promises that show in this turn's packs, each with where it went. A pack leaves where its
     /// first message would, so the others may have been sent after later frames on other links or lanes.
-    packed: Vec<((usize, Lane), (GroupId, Member), Ballot)>,
+    packed: Vec<(Route, (GroupId, Member), Ballot)>,
     /// The batch that each ballot proposed in each slot, and a bit for each node that it was sent to.
     proposed: BTreeMap<(GroupId, Slot), BTreeMap<Ballot, (u64, u64)>>,
 }
@@ -26,7 +29,7 @@ impl Acceptors {
     pub(crate) fn check(
         &mut self,
         Envelope { group, from, message }: &Envelope,
-        (to, lane): (usize, Lane),
+        (to, lane): Route,
         is_packed: bool,
         tally: &mut Tally,
     ) -> Verdict {

@@ -80,8 +80,9 @@ impl World {
         }
         self.env.count_if(self.observer.atomic_commit().votes() > votes, Fired::LockAfterLastCaller);
         let (votes, end) = (self.observer.atomic_commit().votes(), self.now() + EVENTUALLY);
-        // As a server does, it sweeps again and again, with one client. A new one's first write to a group can end
-        // as "outcome unknown" every time, if that group has forgotten clients and is slower than a resend.
+        // As a server does, it sweeps again and again, with one client. A new one's first write to a group
+        // can end as "outcome unknown" every time, if that group has forgotten clients and is slower than a
+        // resend.
         let sweeper = self.add_teller();
         loop {
             let open = self.sweep_by(sweeper)?;
