@@ -68,7 +68,7 @@ impl Connector {
         let most = limit.maximum.unwrap_or(u64::MAX);
         ensure!(
             needed <= most,
-            "{clients} clients need {needed} open files, and the hard limit is {most}: raise it with `ulimit -Hn`"
+            "{clients} clients need {needed} open files, and the hard limit is {most}: raise it, as root, with `ulimit -Hn {needed}`"
         );
         let wanted = most.min(needed + SPARE_FILES);
         if limit.current.is_some_and(|current| current < wanted) {

@@ -195,7 +195,7 @@ impl Flags {
             (
                 clients > workers,
                 "each client and thread needs a call in flight: --clients and --threads must be no more than \
-                 --in-flight (divided by --etcd-batch), or with --rate, than --max-in-flight",
+                 --in-flight (256 with --check, and divided by --etcd-batch), or with --rate, than --max-in-flight",
             ),
             (
                 self.faults.contains(&Fault::Partition) && self.nodes < 2,

@@ -20,11 +20,11 @@ use crate::rig::{Rig, print_table};
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// The parts to measure [default: all, but baseline only with --baseline].
+    /// The parts to measure [default: all, which takes some 12 minutes]. `baseline` needs --baseline.
     #[arg(value_enum)]
     parts: Vec<Part>,
-    /// A shell command that measures other writes, with as many in flight as the environment variable
-    /// IN_FLIGHT says, and prints `ops/s N`.
+    /// A shell command that measures the writes of a system to compare with, and prints `ops/s N`. The
+    /// environment variable IN_FLIGHT tells it how many to keep in flight.
     #[arg(long, value_name = "COMMAND")]
     beside: Option<String>,
     /// An older release's loadgen.
@@ -38,7 +38,7 @@ enum Part {
     Writes,
     /// 1,000 groups, beside the default.
     Groups,
-    /// From 1 to 16,384 in flight: the worst that a doubling does to the rate.
+    /// From 1 to 16,384 in flight: the lowest ratio of a rate to the rate with half as many.
     Doubling,
     /// 500 clients with one write each, beside redis-server.
     Clients,

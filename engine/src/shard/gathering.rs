@@ -104,6 +104,9 @@ impl Gathering {
         if taken_bytes > 0 && (is_running || least_waiting_bytes >= self.limits.busy_bytes) {
             self.peak = Some((self.peak.map_or(0, |(bytes, _)| bytes).max(taken_bytes), now));
             if now >= self.spread_until {
+                let cause =
+                    if is_running { "its thread hardly rests" } else { "many bytes of calls wait on it" };
+                tracing::info!("a shard is busy, so the leaders of its groups are spread: {cause}");
                 let was_too_early =
                     self.spread_until > Instant(0) && now < self.spread_until + self.limits.hold;
                 self.hold =

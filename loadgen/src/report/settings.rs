@@ -60,6 +60,7 @@ struct Tuning {
     pipeline: usize,
     max_batch: usize,
     reads: String,
+    leaders: String,
     io: String,
 }
 
@@ -100,6 +101,7 @@ impl Settings {
                 fast_path: node.fast_path,
                 pipeline: node.pipeline,
                 max_batch: node.max_batch,
+                leaders: node.leaders.to_string(),
                 reads: match status {
                     Some(status) if status.mode == loggos::Mode::Summer => "disks".into(),
                     _ => node.reads.to_string(),
@@ -147,8 +149,11 @@ impl Settings {
                 format!("replicas {replicas}, groups {groups}, shards {}", shards.unwrap_or(0))
             }),
             Some(if self.tls { "mutual TLS" } else { "no TLS from the client" }.into()),
-            self.tuning.as_ref().map(|Tuning { fast_path, reads, io, .. }| {
-                format!("io {io}, fast path {}, reads {reads}", if *fast_path { "on" } else { "off" })
+            self.tuning.as_ref().map(|Tuning { fast_path, reads, leaders, io, .. }| {
+                format!(
+                    "io {io}, fast path {}, reads {reads}, leaders {leaders}",
+                    if *fast_path { "on" } else { "off" }
+                )
             }),
         ]
     }
