@@ -35,8 +35,8 @@ const RARE_CASES: [(u64, Software, Fired); 12] = [
     (447, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
     (71, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
     (335, Software::Current, Fired::ManyUnknownWrites),       // 3358
-    (9, Software::Current, Fired::ManyUnknownIncrements),     // 14464
-    (1044, Software::Current, Fired::ManyUnreadPuts),         // 1794
+    (2180, Software::Current, Fired::ManyUnknownIncrements),  // 14464
+    (1780, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]

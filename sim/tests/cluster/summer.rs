@@ -124,7 +124,12 @@ fn d5_a_disk_that_hangs_or_fills_costs_nothing_and_a_short_stall_of_all_no_elect
 
 #[test]
 fn d5_a_disk_on_which_only_snapshots_hang_holds_up_no_start_and_its_log_levels_off() -> Verdict {
-    let mut world = seasoned(1, 1)?;
+    // In some of these, the disk that hangs is the only one with a group's latest snapshot.
+    (1..=6).try_for_each(start_with_hanging_snapshots)
+}
+
+fn start_with_hanging_snapshots(seed: u64) -> Verdict {
+    let mut world = seasoned(1, seed)?;
     world.crash(0, Death::Kill);
     world.stall_lane(0, 1, 0, 60 * SECOND);
     world.start(0)?;

@@ -34,6 +34,8 @@ pub(super) struct SharedDisk {
 #[derive(Default)]
 pub(super) struct MaintenanceLane {
     pub(super) is_busy: bool,
+    /// When its last task began.
+    pub(super) started: Instant,
     /// Whether a snapshot could not be written. Then no task is begun before `rests_until`.
     pub(super) has_failed: bool,
     pub(super) rests_until: Instant,

@@ -28,7 +28,7 @@ impl Summer {
                 .or_else(|| self.fetch(index, groups, now))
                 .or_else(|| self.save(index, groups));
             let lane = &mut self.disks[index].maintenance;
-            (lane.is_busy, lane.has_failed) = (task.is_some(), false);
+            (lane.is_busy, lane.has_failed, lane.started) = (task.is_some(), false, now);
             self.tasks.extend(task);
         }
     }
@@ -54,7 +54,9 @@ impl Summer {
         };
         let (group, saved) = self.needy.iter().find_map(|&(group, goal)| {
             let chosen = groups.get(group)?.replica().chosen();
-            let saved = session.snapshot(group).filter(|saved| saved.slot >= goal && goal > chosen);
+            // Where the one that is needed cannot be had, an older one and this disk's log may get as far.
+            let least = if self.can_fetch(group, goal, now) { goal } else { chosen.next() };
+            let saved = session.snapshot(group).filter(|saved| saved.slot >= least && goal > chosen);
             Some((group, saved.filter(|_| !is_taken(group))?))
         })?;
         let (member, volume, chunk) =
@@ -64,6 +66,16 @@ impl Summer {
             let image = volume.fetch(group, saved, chunk).await;
             TaskResult::Maintenance(member, Maintenance::Fetched(group, saved, image))
         }))
+    }
+
+    /// Whether a snapshot of at least `goal` is on a disk that answers, and whose maintenance does not hang.
+    fn can_fetch(&self, group: GroupId, goal: Slot, now: Instant) -> bool {
+        self.disks.iter().any(|disk| {
+            let MaintenanceLane { is_busy, started, .. } = disk.maintenance;
+            let saved = disk.answering(now, &self.limits).and_then(|session| session.snapshot(group));
+            saved.is_some_and(|saved| saved.slot >= goal)
+                && !(is_busy && now.since(started) >= self.limits.transfer_silence)
+        })
     }
 
     /// Saves the next group of the disk's checkpoint.
