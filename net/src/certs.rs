@@ -10,7 +10,7 @@ use std::{
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose,
+    KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
 };
 
 use crate::{Role, TlsError, address::check_name, tls::PemFile};
@@ -25,7 +25,7 @@ type NewFile = (String, String);
 /// Writes a certificate and a key for each node to `folder`, and for clients and for admins unless it has
 /// theirs. They are signed by the `ca.pem` and `ca.key` there, which are made if the folder has neither.
 ///
-/// All are valid for ten years. No file is ever overwritten, and only its owner can read a key.
+/// All have ECDSA P-256 keys, and are valid for ten years. No file is ever overwritten, and only its owner can read a key.
 /// Returns the names of the files that it wrote.
 pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<Vec<String>, TlsError> {
     let folder = folder.as_ref();
@@ -51,7 +51,7 @@ pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<V
 }
 
 fn new_ca() -> Result<(Authority, Vec<NewFile>), rcgen::Error> {
-    let (mut ca, key) = (params("Loggos CA", Vec::new())?, KeyPair::generate()?);
+    let (mut ca, key) = (params("Loggos CA", Vec::new())?, new_key()?);
     ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let files = vec![("ca.pem".into(), ca.self_signed(&key)?.pem()), ("ca.key".into(), key.serialize_pem())];
@@ -75,7 +75,7 @@ fn read_ca(folder: &Path) -> Result<Authority, TlsError> {
 }
 
 fn issue(role: &Role, ca: &Authority) -> Result<[NewFile; 2], rcgen::Error> {
-    let (mut leaf, key) = (params(role.file_stem(), vec![role.dns_name()])?, KeyPair::generate()?);
+    let (mut leaf, key) = (params(role.file_stem(), vec![role.dns_name()])?, new_key()?);
     leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
     if matches!(role, Role::Node(_)) {
         leaf.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
@@ -84,6 +84,11 @@ fn issue(role: &Role, ca: &Authority) -> Result<[NewFile; 2], rcgen::Error> {
         (format!("{}.pem", role.file_stem()), leaf.signed_by(&key, ca)?.pem()),
         (format!("{}.key", role.file_stem()), key.serialize_pem()),
     ])
+}
+
+/// Not rcgen's default, P-384. A handshake runs on a shard's thread, and with that curve it takes milliseconds.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)
 }
 
 fn params(common_name: &str, dns_names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
