@@ -1,7 +1,8 @@
 //! Exactly once: the replies that a group keeps until their clients have seen them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, hash_map::Entry};
 
+use foldhash::HashMap;
 use loggos_core::{Bundle, ClientId, Context, Slot, Stamp, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -23,8 +24,10 @@ pub enum Delivered {
 
 pub(super) struct Sessions {
     limits: Semantics,
-    by_client: BTreeMap<ClientId, Session>,
-    by_last_use: BTreeSet<(Slot, ClientId)>,
+    by_client: HashMap<ClientId, Session>,
+    /// Each client once, under the slot and with the time of some use of its session. Only a client that is
+    /// about to be forgotten is filed anew under its last use, so that a request need not touch this.
+    by_use: BTreeMap<(Slot, ClientId), Stamp>,
     /// The cost of all replies.
     bytes: usize,
     /// The last slot in which a client that is now forgotten was active.
@@ -51,13 +54,7 @@ pub(super) struct Table {
 
 impl Sessions {
     pub(super) fn new(limits: Semantics) -> Self {
-        Self {
-            limits,
-            by_client: BTreeMap::new(),
-            by_last_use: BTreeSet::new(),
-            bytes: 0,
-            forgotten: Slot(0),
-        }
+        Self { limits, by_client: HashMap::default(), by_use: BTreeMap::new(), bytes: 0, forgotten: Slot(0) }
     }
 
     /// Goes by other limits from now on.
@@ -74,15 +71,21 @@ impl Sessions {
         context: &Context,
         run: impl FnOnce() -> Result<Bundle, E>,
     ) -> Result<Delivered, E> {
-        let forgotten = self.forgotten;
-        if request.after < forgotten && !self.by_client.contains_key(&request.client) {
-            return Ok(Delivered::Forgotten);
-        }
-        let (last_use, last_time) = (context.slot, context.time);
-        let fresh = || Session { last_use, last_time, forgotten, acknowledged: 0, replies: Vec::new() };
-        let session = self.by_client.entry(request.client).or_insert_with(fresh);
-        self.by_last_use.remove(&(session.last_use, request.client));
-        self.by_last_use.insert((last_use, request.client));
+        let (last_use, last_time, forgotten) = (context.slot, context.time, self.forgotten);
+        let session = match self.by_client.entry(request.client) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(_) if request.after < forgotten => return Ok(Delivered::Forgotten),
+            Entry::Vacant(unknown) => {
+                self.by_use.insert((last_use, request.client), last_time);
+                unknown.insert(Session {
+                    last_use,
+                    last_time,
+                    forgotten,
+                    acknowledged: 0,
+                    replies: Vec::new(),
+                })
+            }
+        };
         self.bytes -= session.cost(&self.limits);
         (session.last_use, session.last_time) = (last_use, last_time);
         session.acknowledged = session.acknowledged.max(request.acknowledged);
@@ -119,30 +122,39 @@ impl Sessions {
 
     /// Forgets the clients that have been idle longest, while any bound is passed.
     fn forget(&mut self, now: Stamp) {
-        while let Some(&(last_use, client)) = self.by_last_use.first() {
-            let session = &self.by_client[&client];
+        // The log's time never runs backwards, so no client has been idle since before the first entry.
+        while let Some(first) = self.by_use.first_entry() {
             let is_idle =
-                u128::from(now.0.saturating_sub(session.last_time.0)) > self.limits.client_idle.as_micros();
+                u128::from(now.0.saturating_sub(first.get().0)) > self.limits.client_idle.as_micros();
             if !is_idle
                 && self.by_client.len() <= self.limits.clients
                 && self.bytes <= self.limits.session_bytes
             {
                 return;
             }
-            (self.bytes, self.forgotten) = (self.bytes - session.cost(&self.limits), last_use);
-            self.by_last_use.pop_first();
-            self.by_client.remove(&client);
+            let ((filed, client), _) = first.remove_entry();
+            let session = &self.by_client[&client];
+            if filed < session.last_use {
+                self.by_use.insert((session.last_use, client), session.last_time);
+            } else {
+                (self.bytes, self.forgotten) = (self.bytes - session.cost(&self.limits), filed);
+                self.by_client.remove(&client);
+            }
         }
     }
 
+    /// Equal sessions give equal tables.
     pub(super) fn to_table(&self) -> Table {
-        Table { forgotten: self.forgotten, sessions: self.by_client.clone().into_iter().collect() }
+        let mut sessions = Vec::from_iter(self.by_client.clone());
+        sessions.sort_unstable_by_key(|&(client, _)| client);
+        Table { forgotten: self.forgotten, sessions }
     }
 
     pub(super) fn load(&mut self, Table { forgotten, sessions }: Table) {
         self.forgotten = forgotten;
-        self.by_last_use = sessions.iter().map(|(client, session)| (session.last_use, *client)).collect();
         self.by_client = sessions.into_iter().collect();
+        let uses = self.by_client.iter().map(|(&client, it)| ((it.last_use, client), it.last_time));
+        self.by_use = uses.collect();
         self.set_limits(self.limits);
     }
 }
