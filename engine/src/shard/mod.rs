@@ -134,6 +134,12 @@ impl<M: StateMachine> Shard<M> {
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
     pub fn step(&mut self, now: Instant, stamp: Stamp) {
+        self.step_observed(now, stamp, |_| {});
+    }
+
+    /// The same, and shows `observe` each message of its replicas as the outbox lets it go. Packs do not keep
+    /// that order across links.
+    pub fn step_observed(&mut self, now: Instant, stamp: Stamp, mut observe: impl FnMut(&Envelope)) {
         self.groups.set_stamp(stamp);
         if now >= self.next_tick {
             self.next_tick = now + self.limits.protocol.tick;
@@ -145,6 +151,7 @@ impl<M: StateMachine> Shard<M> {
         self.advance_identity(now);
         loop {
             while let Some(outgoing) = self.groups.outbox().poll_message() {
+                observe(&outgoing.envelope);
                 self.route(outgoing, now);
             }
             if !self.groups.advance(now, self.output.meter()) {

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use loggos::shard::{DiskTask, Group, Shard};
 use loggos_core::{GroupId, Incarnation, Instant, Mode, Version};
 use loggos_net::wire::Welcome;
-use loggos_paxos::Replica;
+use loggos_paxos::{Envelope, Replica};
 use loggos_storage::{DiskRequest, Error, Identity};
 
 use super::{
@@ -238,11 +238,18 @@ impl SimNode {
     }
 
     /// Runs one of its shards, and schedules the disk request and the jobs that this begins.
-    pub(crate) fn turn(&mut self, thread: Thread, plan: &Plan, env: &mut Env) -> Turn {
+    pub(crate) fn turn(
+        &mut self,
+        thread: Thread,
+        plan: &Plan,
+        messages: &mut Vec<Envelope>,
+        env: &mut Env,
+    ) -> Turn {
         let (index, loss) = (self.position(thread).expect("its turn has come"), plan.network_faults.loss);
         let is_congested = loss > 0.0 && env.rng().f64() < loss / 5.0;
         self.shards[index].charge(plan.turn_cost);
-        let turn = self.shards[index].turn(env.take_inputs(thread), is_congested, &self.clock, env.now());
+        let turn =
+            self.shards[index].turn(env.take_inputs(thread), is_congested, &self.clock, env.now(), messages);
         if let Turn::Ran(output) = &turn {
             if output.has_disk_request {
                 env.schedule_after(self.disk_stalled_until, plan.disk_latency, Event::Disk(thread));

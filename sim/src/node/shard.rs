@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use loggos::shard::{DiskTask, Job, Shard};
 use loggos_core::Instant;
 use loggos_net::link::LinkAction;
+use loggos_paxos::Envelope;
 use loggos_storage::{DiskRequest, Error, Identity, MemoryDisk};
 
 use super::{clock::Clock, disk::SimDisk};
@@ -81,19 +82,20 @@ impl SimShard {
         self.engine.set_cpu_time(self.cpu_time);
     }
 
-    /// The same turn as the real drivers take.
+    /// The same turn as the real drivers take. Appends what its replicas send to `messages`.
     pub(super) fn turn(
         &mut self,
         inputs: Vec<Input>,
         is_congested: bool,
         clock: &Clock,
         time: Duration,
+        messages: &mut Vec<Envelope>,
     ) -> Turn {
         let now = clock.read(time);
         if let Err(error) = inputs.into_iter().try_for_each(|input| self.handle(input, now)) {
             return Turn::Failed(error);
         }
-        self.engine.step(now, clock.stamp(time));
+        self.engine.step_observed(now, clock.stamp(time), |envelope| messages.push(envelope.clone()));
         if let Some(reason) = self.engine.take_expulsion() {
             return Turn::Expelled(reason, self.poll_links());
         }

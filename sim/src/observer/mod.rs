@@ -8,7 +8,7 @@ use bytes::Bytes;
 use coverage::Coverage;
 use loggos_core::{GroupId, Incarnation, Mode, NodeId, Slot};
 use loggos_net::{
-    Frame, Lane, WireVersion,
+    Frame, WireVersion,
     wire::{Call, CallBody},
 };
 use loggos_paxos::{
@@ -160,22 +160,18 @@ impl Observer {
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
         env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
-        for (index, frame) in frame.unpack().enumerate() {
-            self.observe_unpacked((from, to), &frame, index > 0, nodes, plan, env)?;
-        }
-        Ok(())
+        frame.unpack().try_for_each(|frame| self.observe_unpacked((from, to), &frame, nodes, plan, env))
     }
 
-    /// Takes note that all the frames of a turn have left.
-    pub(crate) fn end_turn(&mut self) {
-        self.acceptors.end_turn();
+    /// Takes the messages of a shard's turn, in the order in which its outbox let them go.
+    pub(crate) fn observe_messages(&mut self, messages: &[Envelope]) -> Verdict {
+        messages.iter().try_for_each(|envelope| self.acceptors.check_promise(envelope))
     }
 
     fn observe_unpacked(
         &mut self,
         (from, to): (Thread, Thread),
         frame: &Frame,
-        is_packed: bool,
         nodes: &Nodes,
         plan: &Plan,
         env: &mut Env,
@@ -184,9 +180,9 @@ impl Observer {
         let (now, tally) = (env.now(), env.tally_mut());
         self.coverage.count_frame(from, to, frame, tally);
         match (frame, to.node()) {
-            (Frame::Paxos(envelope @ Envelope { group, from, message }), Some(node)) => {
-                self.acceptors.check(envelope, (node, frame.lane()), is_packed, tally)?;
+            (Frame::Paxos(Envelope { group, from, message }), Some(node)) => {
                 if let Message::Accept { entry, .. } = message {
+                    self.acceptors.check_proposal(*group, entry, node, tally)?;
                     self.voters.check(*group, entry, self.agreement.chosen(*group))?;
                 }
                 let leader = || nodes.leader(group.0).and_then(|leader| self.number(leader, nodes));
@@ -226,13 +222,7 @@ impl Observer {
             self.voters.check(group, &entry, self.agreement.chosen(group))?;
             self.durability
                 .note_written(disk, &[(ReplicaId { group, generation: 0 }, Record::Accepted(entry.clone()))]);
-            let (from, message) = (entry.ballot.owner, Message::Accept { entry, chosen: Slot(0) });
-            self.acceptors.check(
-                &Envelope { group, from, message },
-                (index, Lane::Log),
-                false,
-                env.tally_mut(),
-            )?;
+            self.acceptors.check_proposal(group, &entry, index, env.tally_mut())?;
         }
         Ok(())
     }

@@ -99,7 +99,10 @@ impl World {
 
     fn shard_turn(&mut self, node: usize, thread: Thread) -> Verdict {
         let Self { plan, env, nodes, shared, observer, .. } = self;
-        let output = match nodes[node].turn(thread, plan, env) {
+        let mut messages = Vec::new();
+        let turn = nodes[node].turn(thread, plan, &mut messages, env);
+        observer.observe_messages(&messages)?;
+        let output = match turn {
             Turn::Ran(output) => *output,
             Turn::Failed(error) => return self.fail(node, &error),
             Turn::Expelled(reason, actions) => {
@@ -140,7 +143,6 @@ impl World {
                 LinkAction::Close(link, ending) => network.close((thread, link), ending, plan, env),
             }
         }
-        observer.end_turn();
         Ok(())
     }
 
