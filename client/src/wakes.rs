@@ -39,20 +39,20 @@ pub async fn defer_wakes() -> Infallible {
 
     impl Drop for Undo {
         fn drop(&mut self) {
-            let deferred = DEFERRED.try_with(RefCell::take).ok().flatten();
-            for driver in deferred.into_iter().flat_map(|deferred| deferred.drivers) {
-                driver.wake();
-            }
+            pass_on(DEFERRED.try_with(RefCell::take).ok().flatten());
         }
     }
 
     let _undo = Undo;
     poll_fn(|cx| {
-        let deferred = DEFERRED.replace(Some(Deferred { task: cx.waker().clone(), drivers: Vec::new() }));
-        for driver in deferred.into_iter().flat_map(|deferred| deferred.drivers) {
-            driver.wake();
-        }
+        pass_on(DEFERRED.replace(Some(Deferred { task: cx.waker().clone(), drivers: Vec::new() })));
         Poll::Pending
     })
     .await
+}
+
+fn pass_on(deferred: Option<Deferred>) {
+    for driver in deferred.into_iter().flat_map(|deferred| deferred.drivers) {
+        driver.wake();
+    }
 }

@@ -100,11 +100,11 @@ impl LinkActions {
         self.polled += 1;
         Some(match queued {
             Queued::Action(action) => action,
-            Queued::Pack { link, lane, pack, .. } => {
+            Queued::Pack { link, lane, pack, bytes } => {
                 if self.open.get(&(link, lane)) == Some(&(self.polled - 1)) {
                     self.open.remove(&(link, lane));
                 }
-                let (bytes, spare) = Frame::encode_pack(pack);
+                let (bytes, spare) = Frame::encode_pack(pack, bytes);
                 self.spares.extend((self.spares.len() < SPARES).then_some(spare));
                 LinkAction::Send(link, lane, bytes)
             }

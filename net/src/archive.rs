@@ -13,13 +13,15 @@ const _: () = assert!(
 /// Fails to compile if rkyv's `big_endian` feature is on.
 const _: rkyv::rend::u32_le = <Archived<u32>>::from_native(0);
 
-/// Declares an enum of frames, each with its kind, and its codec.
+/// Declares an enum of frames, each with its kind, and its codec. `as` gives a kind a name.
 macro_rules! frames {
-    ($(#[$meta:meta])* $vis:vis enum $frames:ident { $($(#[$doc:meta])* $kind:literal => $name:ident($body:ty),)* }) => {
+    ($(#[$meta:meta])* $vis:vis enum $frames:ident { $($(#[$doc:meta])* $kind:literal $(as $constant:ident)? => $name:ident($body:ty),)* }) => {
         $(#[$meta])*
         $vis enum $frames {
             $($(#[$doc])* $name($body),)*
         }
+
+        $($(pub(crate) const $constant: u16 = $kind;)?)*
 
         impl $frames {
             /// Appends its archive, and returns its kind.

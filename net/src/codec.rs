@@ -4,21 +4,20 @@
 //! (`u16`), little-endian. Each kind is an archive of its own, so a new kind moves no old byte.
 
 use bytes::Bytes;
-use loggos_core::{Unarchiver, limits::ITEM_BYTES};
+use loggos_core::Unarchiver;
 use rkyv::rancor::BoxedError;
 
 use crate::{
     Frame, WireVersion,
     archive::Buffer,
     compat::{self, Translate},
+    frame::PACK_KIND,
     limits::FRAME_BYTES,
     pack::Pack,
     wire::{Answer, Chunk, Reply},
 };
 
 pub(crate) const PREFIX: usize = 8;
-/// The kind of [`Frame::Pack`].
-const PACK: u16 = 13;
 
 /// Why bytes are not a frame.
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +40,7 @@ pub enum FrameError {
 impl Frame {
     /// The bytes to send, in the newest version.
     pub fn encode(&self) -> Bytes {
-        self.encode_with(WireVersion::NEWEST, |buffer| self.archive(buffer))
+        Self::encode_with(WireVersion::NEWEST, self.payload_bytes(), |buffer| self.archive(buffer))
     }
 
     /// The same in `version`, unless that cannot express it.
@@ -49,30 +48,30 @@ impl Frame {
         match version {
             WireVersion::V1 => {
                 let frame = compat::Frame::downgrade(self.clone())?;
-                Some(self.encode_with(version, |buffer| frame.archive(buffer)))
+                Some(Self::encode_with(version, self.payload_bytes(), |buffer| frame.archive(buffer)))
             }
             WireVersion::V2 => Some(self.encode()),
         }
     }
 
-    /// The bytes of a pack, or of its only frame. It gives the pack back empty.
-    pub(crate) fn encode_pack(mut pack: Pack) -> (Bytes, Pack) {
+    /// The bytes of a pack, or of its only frame. It takes about `cost` bytes, and is given back empty.
+    pub(crate) fn encode_pack(mut pack: Pack, cost: usize) -> (Bytes, Pack) {
         if let Some(only) = pack.take_only().map(|part| Self::from_part(part).0) {
             return (only.encode(), pack);
         }
         let frame = Self::Pack(pack);
-        let bytes = frame.encode();
+        let bytes = Self::encode_with(WireVersion::NEWEST, cost, |buffer| frame.archive(buffer));
         let Self::Pack(mut pack) = frame else { unreachable!("it was made of a pack") };
         pack.0.clear();
         (bytes, pack)
     }
 
     fn encode_with(
-        &self,
         version: WireVersion,
+        payload_bytes: usize,
         archive: impl FnOnce(Buffer) -> (u16, Result<Buffer, BoxedError>),
     ) -> Bytes {
-        let mut buffer = Buffer::with_capacity(256 + self.payload_bytes());
+        let mut buffer = Buffer::with_capacity(256 + payload_bytes);
         buffer.resize(PREFIX, 0);
         let (kind, buffer) = archive(buffer);
         let mut buffer = buffer.expect("a frame can be archived in memory");
@@ -95,12 +94,17 @@ impl Frame {
         let frame = match version {
             WireVersion::V1 => compat::Frame::unarchive(kind, bytes, Unarchiver::InPlace(bytes))
                 .map(|frame| frame.map(compat::Frame::upgrade)),
-            WireVersion::V2 if kind == PACK => Self::unarchive(kind, bytes, Unarchiver::Copying),
+            WireVersion::V2 if kind == PACK_KIND => Self::unarchive(kind, bytes, Unarchiver::Copying),
             WireVersion::V2 => Self::unarchive(kind, bytes, Unarchiver::InPlace(bytes)),
         };
         frame.ok_or(FrameError::Kind(kind))?.map_err(|error| {
             FrameError::Malformed(error.to_string().lines().next().unwrap_or_default().into())
         })
+    }
+
+    /// Decodes `bytes`, and gives `handle` each frame that they stand for. It stops at the first error.
+    pub fn for_each_in(bytes: &Bytes, handle: impl FnMut(Self) -> Result<(), String>) -> Result<(), String> {
+        Self::decode(bytes).map_err(|error| error.to_string())?.unpack().try_for_each(handle)
     }
 
     /// Roughly the bytes of its commands, replies or chunk.
@@ -110,7 +114,6 @@ impl Frame {
             Self::Call(call) => call.body.items().cost(),
             Self::Chunk(Chunk { bytes: bundle, .. })
             | Self::Reply(Reply { answer: Answer::Done(bundle), .. }) => bundle.as_bytes().len(),
-            Self::Pack(Pack(parts)) => parts.iter().map(|part| ITEM_BYTES + part.payload_bytes()).sum(),
             _ => 0,
         }
     }

@@ -60,7 +60,7 @@ frames! {
         /// An administrator's request.
         12 => AdminRequest(AdminRequest),
         /// Several small frames.
-        13 => Pack(Pack),
+        13 as PACK_KIND => Pack(Pack),
     }
 }
 

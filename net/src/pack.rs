@@ -4,7 +4,7 @@ use loggos_core::{GroupId, Slot};
 use loggos_paxos::{Ballot, Envelope, Member, Message};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::wire::{Answer, Call, Reply};
+use crate::wire::{Call, Reply};
 
 /// Frames of one lane, in the order in which they were sent.
 ///
@@ -54,18 +54,6 @@ impl Pack {
     pub(crate) fn take_only(&mut self) -> Option<Part> {
         let is_alone = self.0.len() == 1;
         self.0.pop_if(|part| is_alone && !matches!(part, Part::Votes(Votes { more: 1.., .. })))
-    }
-}
-
-impl Part {
-    /// Roughly the bytes of its commands or replies.
-    pub(crate) fn payload_bytes(&self) -> usize {
-        match self {
-            Self::Paxos(envelope) => envelope.message.cost(),
-            Self::Call(call) => call.body.items().cost(),
-            Self::Reply(Reply { answer: Answer::Done(replies), .. }) => replies.cost(),
-            Self::Reply(_) | Self::Votes(_) => 0,
-        }
     }
 }
 

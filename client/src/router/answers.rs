@@ -21,10 +21,7 @@ impl<T> Router<T> {
                 self.handle_link_lost(link, now);
             }
             LinkEvent::Frame(link, bytes) => {
-                let frame = Frame::decode(&bytes).map_err(|error| error.to_string());
-                if let Err(reason) = frame.and_then(|frame| {
-                    frame.unpack().try_for_each(|frame| self.handle_frame(link, frame, now))
-                }) {
+                if let Err(reason) = Frame::for_each_in(&bytes, |frame| self.handle_frame(link, frame, now)) {
                     self.nodes.close(link, Ending::Refused(reason), now);
                     self.handle_link_lost(link, now);
                 }

@@ -4,7 +4,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use loggos_core::{Instant, Slot, StateMachine};
 use loggos_net::{
     Frame, Role,
@@ -37,7 +36,7 @@ impl<M: StateMachine> Shard<M> {
                 self.peers.handle_connected(link, self.node.hello(self.groups.reached()), &mut self.output)
             }
             LinkEvent::Frame(link, bytes) => {
-                if let Err(reason) = self.handle_bytes(link, &bytes, now) {
+                if let Err(reason) = Frame::for_each_in(&bytes, |frame| self.handle_frame(link, frame, now)) {
                     let ending = Ending::Refused(reason);
                     self.forget_link(link, &ending, now);
                     self.output.links().close(link, ending);
@@ -53,11 +52,6 @@ impl<M: StateMachine> Shard<M> {
         if let (false, Ending::Refused(reason)) = (was_peer, ending) {
             self.output.warn(format!("refused a link: {reason}"), now);
         }
-    }
-
-    fn handle_bytes(&mut self, link: LinkId, bytes: &Bytes, now: Instant) -> Result<(), String> {
-        let frame = Frame::decode(bytes).map_err(|error| error.to_string())?;
-        frame.unpack().try_for_each(|frame| self.handle_frame(link, frame, now))
     }
 
     fn handle_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {

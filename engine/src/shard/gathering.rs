@@ -1,8 +1,8 @@
 //! Whether this shard agrees to gather the leaders of its groups on one node.
 //!
 //! With one leader, a wave of calls over many groups costs one round of messages and one synced write on each
-//! node. With three leaders it costs three of each. So gathering is faster, until the one leader's thread or
-//! links are the limit. The failure detector picks the node, once all shards agree.
+//! node. With three leaders it costs three rounds, and twice the writes. So gathering is faster, until the one
+//! leader's thread or links are the limit. The failure detector picks the node, once all shards agree.
 
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ pub(super) struct Gathering {
     /// The most bytes of calls that it has taken in a window while it was busy, and when it last was.
     peak: Option<(usize, Instant)>,
     spread_until: Instant,
+    /// Whether load has spread them, and not an administrator.
+    was_busy: bool,
     /// How long it holds the leaders spread when it is busy. That doubles while gathering again proves too
     /// early, as it does when the busy groups are not among those that this shard keeps.
     hold: Duration,
@@ -55,7 +57,7 @@ struct Window {
 
 impl Gathering {
     pub(super) fn new(leaders: Leaders, limits: GatheringLimits, now: Instant) -> Self {
-        let (cpu_time, peak, spread_until) = Default::default();
+        let (cpu_time, peak, spread_until, was_busy) = Default::default();
         Self {
             limits,
             leaders,
@@ -63,6 +65,7 @@ impl Gathering {
             window: Window::new(now, cpu_time),
             peak,
             spread_until,
+            was_busy,
             hold: limits.hold,
         }
     }
@@ -78,6 +81,7 @@ impl Gathering {
 
     /// Has the leaders spread for a while.
     pub(super) fn spread(&mut self, now: Instant) {
+        self.was_busy &= now < self.spread_until;
         self.spread_until = self.spread_until.max(now + self.limits.hold);
     }
 
@@ -107,12 +111,11 @@ impl Gathering {
                 let cause =
                     if is_running { "its thread hardly rests" } else { "many bytes of calls wait on it" };
                 tracing::info!("a shard is busy, so the leaders of its groups are spread: {cause}");
-                let was_too_early =
-                    self.spread_until > Instant(0) && now < self.spread_until + self.limits.hold;
+                let was_too_early = self.was_busy && now < self.spread_until + self.limits.hold;
                 self.hold =
                     if was_too_early { (self.hold * 2).min(self.limits.memory) } else { self.limits.hold };
             }
-            self.spread_until = now + self.hold;
+            (self.spread_until, self.was_busy) = (now + self.hold, true);
         } else if now >= self.spread_until {
             self.peak = None;
         } else if self.peak.is_some_and(|(bytes, _)| taken_bytes * nodes > bytes / 2) {
@@ -181,6 +184,14 @@ mod tests {
             assert!(!load.run(1, 5, 0, 0));
         }
         assert!(!load.run(10, 5, 0, 0) && load.run(1, 95, 900, 0) && !load.run(10, 5, 0, 0));
+    }
+
+    #[test]
+    fn an_administrators_request_does_not_lengthen_the_next_hold() {
+        let mut load = Load::new();
+        load.gathering.spread(load.now);
+        assert!(load.run(9, 5, 0, 0) && !load.run(1, 5, 0, 0));
+        assert!(load.run(1, 95, 900, 0) && !load.run(10, 5, 0, 0));
     }
 
     #[test]
