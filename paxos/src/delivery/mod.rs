@@ -181,8 +181,8 @@ impl<M: StateMachine> Delivery<M> {
     fn raise(&mut self, version: Version) -> Result<(), Mismatch> {
         let version = self.version.join(version);
         self.support.check_reached(version)?;
-        for env in self.version.machine.max(self.support.oldest) + 1..=version.machine {
-            (self.context.version, self.context.command_version) = (env, env);
+        for machine in self.version.machine.max(self.support.oldest) + 1..=version.machine {
+            (self.context.version, self.context.command_version) = (machine, machine);
             self.machine.upgrade(&self.context);
         }
         self.set_version(version);
