@@ -1,6 +1,7 @@
 //! Exactly-once delivery, and log time.
 
 use std::{
+    collections::BTreeMap,
     io::{self, Read},
     time::Duration,
 };
@@ -13,6 +14,7 @@ use loggos_paxos::{
     delivery::{Delivered, Delivery},
     *,
 };
+use proptest::collection::vec;
 
 /// Replies with how many commands it has run.
 #[derive(Default)]
@@ -166,6 +168,35 @@ fn clients_are_forgotten_when_idle_or_when_their_replies_take_too_much() {
         deliver(hoarder, request(1, sequence, 0));
     }
     assert_eq!((hoarder.clients(), deliver(hoarder, request(1, 0, 0))), (0, Delivered::Forgotten));
+}
+
+proptest::proptest! {
+    /// Replicas of different releases share a log, so each must forget the same client at the same slot.
+    #[test]
+    fn the_client_that_is_forgotten_is_the_one_unused_for_longest(
+        slots in vec((vec(0..8_u128, 1..4), 0..400_u64), 1..60),
+    ) {
+        let delivery = &mut delivery(Semantics { clients: 4, ..Semantics::FIRST });
+        let idle = Semantics::FIRST.client_idle.as_secs();
+        // For each client: its last slot, and that slot's time.
+        let (mut expected, mut seconds) = (BTreeMap::new(), 0);
+        for (slot, (clients, pause)) in (1..).zip(slots) {
+            seconds += pause;
+            let requests = clients.iter().map(|&client| request(client, slot, slot)).collect();
+            let batch = Batch { stamp: Stamp(seconds * 1_000_000), requests, ..Batch::default() };
+            delivery.apply(&batch, |_, _| {}).unwrap();
+            for client in clients {
+                expected.insert(client, (slot, seconds));
+                while let Some((&oldest, &(_, used))) = expected.iter().min_by_key(|&(client, last)| (last, client))
+                    && (expected.len() > 4 || seconds - used > idle)
+                {
+                    expected.remove(&oldest);
+                }
+            }
+            assert_eq!(delivery.clients(), expected.len());
+            assert!(expected.iter().all(|(&client, &(slot, _))| delivery.remembers(&request(client, slot, 0))));
+        }
+    }
 }
 
 #[test]
