@@ -146,6 +146,36 @@ fn start_with_hanging_snapshots(seed: u64) -> Verdict {
 }
 
 #[test]
+fn d5_a_hanging_snapshot_of_a_slot_that_no_log_shows_as_chosen_holds_up_no_start() -> Verdict {
+    let snapshots = |world: &World| {
+        let files = world.shared_files(0).into_iter();
+        Vec::from_iter(files.filter(|(name, _)| name.ends_with(".snapshot")).map(|(name, _)| name))
+    };
+    let mut rebids = 0;
+    for delay in 0..10 {
+        // The first disk alone takes a checkpoint, and the node dies before it has logged the last decision.
+        let mut world = seasoned(2, 2)?;
+        world.crash(1, Death::Kill);
+        world.run_for(2 * SECOND)?;
+        (1..3).for_each(|disk| world.stall_lane(disk, 1, 0, 20 * SECOND));
+        let before = snapshots(&world);
+        world.run_until("a checkpoint", 20 * SECOND, |world| snapshots(world) != before)?;
+        world.run_for(ms(2 * delay))?;
+        world.crash(0, Death::Kill);
+        world.stall_lane(0, 1, 1, 60 * SECOND);
+        let elections = count(&mut world, Fired::Election, |world| {
+            world.start(1)?;
+            world.run_for(6 * SECOND)
+        })?;
+        assert_writes_flow(&mut world)?;
+        rebids += u32::from(elections > 2);
+        world.finish()?;
+    }
+    assert!(rebids > 0, "the hanging disk never had the latest snapshot");
+    Ok(())
+}
+
+#[test]
 fn a_snapshot_that_fails_once_at_any_call_of_a_start_is_no_lasting_obstacle() -> Verdict {
     for calls in 0..40 {
         let mut world = seasoned(1, 1)?;

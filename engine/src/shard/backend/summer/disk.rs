@@ -4,10 +4,11 @@ use loggos_core::{GroupId, Instant, Slot};
 use loggos_paxos::{Member, Message, Outgoing, Recipient, Term, register::DiskReport};
 use loggos_storage::{
     Error,
-    shared::{DiskLog, ShardVolume, Superblock, Volume},
+    shared::{DiskLog, Saved, ShardVolume, Superblock, Volume},
 };
 
 use super::{
+    maintenance_lane::MaintenanceLane,
     session::DiskSession,
     task::{DiskTask, Lane, TaskResult},
 };
@@ -28,19 +29,6 @@ pub(super) struct SharedDisk {
     /// Since when its visit is under way.
     visiting: Option<Instant>,
     pub(super) maintenance: MaintenanceLane,
-}
-
-/// The state of a disk's second lane.
-#[derive(Default)]
-pub(super) struct MaintenanceLane {
-    pub(super) is_busy: bool,
-    /// When its last task began.
-    pub(super) started: Instant,
-    /// Whether a snapshot could not be written. Then no task is begun before `rests_until`.
-    pub(super) has_failed: bool,
-    pub(super) rests_until: Instant,
-    /// The group whose snapshot it fetches, or has fetched and is being loaded, and since when.
-    pub(super) loading: Option<(GroupId, Instant)>,
 }
 
 impl SharedDisk {
@@ -99,6 +87,11 @@ impl SharedDisk {
         self.session().filter(|_| self.last_failure.is_none() && !self.hangs(now, limits))
     }
 
+    /// Its snapshot of `group`, if that can be fetched for all that is known.
+    pub(super) fn snapshot(&self, group: GroupId, now: Instant, limits: &ShardLimits) -> Option<Saved> {
+        self.answering(now, limits).filter(|_| !self.maintenance.hangs())?.snapshot(group)
+    }
+
     /// Its member, if that answers and its logs can be read.
     pub(super) fn sound_member(&self, now: Instant, limits: &ShardLimits) -> Option<Member> {
         self.answering(now, limits).filter(|session| session.is_sound()).and(self.member())
@@ -122,12 +115,15 @@ impl SharedDisk {
         if *to != Recipient::All && *to != Recipient::Node(session.acceptor().disk().node) {
             return;
         }
-        let waits_for_disk = self.maintenance.is_busy || self.maintenance.has_failed;
+        let unreadable = || {
+            let stuck = session.snapshot(envelope.group).filter(|_| self.maintenance.hangs());
+            stuck.map_or(session.spoiled(envelope.group), |saved| saved.slot)
+        };
         match &envelope.message {
-            // Its promise would name slots that may be only in its spoiled snapshot.
-            Message::Prepare { .. } if session.spoiled(envelope.group) > chosen => {}
+            // Its promise would name slots that may be only in a snapshot that cannot be read.
+            Message::Prepare { .. } if unreadable() > chosen => {}
             // A checkpoint that waits for slots must get them. One that waits for the disk bounds its log.
-            Message::Accept { .. } if session.is_overfull(budget) && waits_for_disk => {
+            Message::Accept { .. } if session.is_overfull(budget) && self.maintenance.waits_for_disk() => {
                 session.acceptor_mut().handle_gap()
             }
             message => session.acceptor_mut().handle(envelope.group, message),

@@ -41,6 +41,9 @@ impl Summer {
         for session in self.disks.iter_mut().filter_map(SharedDisk::session_mut) {
             session.tick(is_serving, has_looked, now, &self.limits);
         }
+        for disk in &mut self.disks {
+            disk.maintenance.tick(self.limits.transfer_silence, now);
+        }
     }
 
     /// Tells each replica what the disks show. Says whether all have the slots that are chosen there.

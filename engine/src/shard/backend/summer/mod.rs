@@ -7,6 +7,7 @@
 mod checkpoint;
 mod disk;
 mod leadership;
+mod maintenance_lane;
 mod session;
 mod snapshots;
 mod task;

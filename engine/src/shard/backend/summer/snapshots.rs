@@ -5,7 +5,6 @@ use loggos_paxos::Member;
 
 use super::{
     Summer,
-    disk::MaintenanceLane,
     task::{DiskTask, Lane, Maintenance, TaskResult},
 };
 use crate::shard::{
@@ -21,14 +20,12 @@ impl Summer {
         groups: &mut Groups<M>,
         now: Instant,
     ) {
-        let MaintenanceLane { is_busy, rests_until, .. } = self.disks[index].maintenance;
-        if !is_busy && now >= rests_until && self.disks[index].answering(now, &self.limits).is_some() {
-            let task = self
-                .sweep(index)
-                .or_else(|| self.fetch(index, groups, now))
-                .or_else(|| self.save(index, groups));
-            let lane = &mut self.disks[index].maintenance;
-            (lane.is_busy, lane.has_failed, lane.started) = (task.is_some(), false, now);
+        if self.disks[index].maintenance.is_idle(now)
+            && self.disks[index].answering(now, &self.limits).is_some()
+        {
+            let task =
+                self.sweep(index).or_else(|| self.fetch(index, groups)).or_else(|| self.save(index, groups));
+            self.disks[index].maintenance.begin(task.as_ref(), now);
             self.tasks.extend(task);
         }
     }
@@ -44,38 +41,25 @@ impl Summer {
     }
 
     /// Fetches the snapshot of a group whose log has stood still behind it since the last tick.
-    fn fetch<M: StateMachine>(&mut self, index: usize, groups: &Groups<M>, now: Instant) -> Option<DiskTask> {
+    fn fetch<M: StateMachine>(&mut self, index: usize, groups: &Groups<M>) -> Option<DiskTask> {
         let session =
             self.disks[index].session().filter(|_| self.disks[index].maintenance.loading.is_none())?;
-        // A fetch that takes long may hang, so then another disk is asked as well.
         let is_taken = |group| {
-            let mut loading = self.disks.iter().filter_map(|other| other.maintenance.loading);
-            loading.any(|(other, since)| other == group && now.since(since) < self.limits.transfer_silence)
+            let mut lanes = self.disks.iter().map(|other| &other.maintenance);
+            lanes.any(|lane| lane.loading == Some(group) && !lane.hangs())
         };
         let (group, saved) = self.needy.iter().find_map(|&(group, goal)| {
             let chosen = groups.get(group)?.replica().chosen();
-            // Where the one that is needed cannot be had, an older one and this disk's log may get as far.
-            let least = if self.can_fetch(group, goal, now) { goal } else { chosen.next() };
-            let saved = session.snapshot(group).filter(|saved| saved.slot >= least && goal > chosen);
+            let saved = session.snapshot(group).filter(|saved| saved.slot >= goal && goal > chosen);
             Some((group, saved.filter(|_| !is_taken(group))?))
         })?;
         let (member, volume, chunk) =
             (session.acceptor().disk(), session.shard_volume().clone(), self.limits.chunk_bytes);
-        self.disks[index].maintenance.loading = Some((group, now));
+        self.disks[index].maintenance.loading = Some(group);
         Some(DiskTask::new(index, Lane::Maintenance, async move {
             let image = volume.fetch(group, saved, chunk).await;
             TaskResult::Maintenance(member, Maintenance::Fetched(group, saved, image))
         }))
-    }
-
-    /// Whether a snapshot of at least `goal` is on a disk that answers, and whose maintenance does not hang.
-    fn can_fetch(&self, group: GroupId, goal: Slot, now: Instant) -> bool {
-        self.disks.iter().any(|disk| {
-            let MaintenanceLane { is_busy, started, .. } = disk.maintenance;
-            let saved = disk.answering(now, &self.limits).and_then(|session| session.snapshot(group));
-            saved.is_some_and(|saved| saved.slot >= goal)
-                && !(is_busy && now.since(started) >= self.limits.transfer_silence)
-        })
     }
 
     /// Saves the next group of the disk's checkpoint.
@@ -92,9 +76,13 @@ impl Summer {
         }))
     }
 
-    /// The highest slot of which an answering disk has a snapshot of `group`.
+    /// The highest slot of which a snapshot of `group` can be fetched.
     pub(super) fn best_snapshot(&self, group: GroupId, now: Instant) -> Option<Slot> {
-        self.answering(now).filter_map(|session| session.snapshot(group)).map(|saved| saved.slot).max()
+        self.disks
+            .iter()
+            .filter_map(|disk| disk.snapshot(group, now, &self.limits))
+            .map(|saved| saved.slot)
+            .max()
     }
 
     /// Notes which groups only a snapshot can help, and the least slot that it must have.
@@ -121,7 +109,7 @@ impl Summer {
         now: Instant,
     ) {
         let disk = &mut self.disks[index];
-        disk.maintenance.is_busy = false;
+        disk.maintenance.end();
         let session = disk.session_mut().filter(|session| session.acceptor().disk() == member);
         match result {
             Maintenance::Swept => {}
@@ -130,8 +118,7 @@ impl Summer {
                     (None, _) => {}
                     (Some(checkpoint), Ok(saved)) => checkpoint.handle_saved(group, saved),
                     (Some(_), Err(error)) => {
-                        disk.maintenance.has_failed = true;
-                        disk.maintenance.rests_until = now + self.limits.disk_retry;
+                        disk.maintenance.fail(now + self.limits.disk_retry);
                         output.warn(format!("{error}; trying again"), now);
                     }
                 }
@@ -161,7 +148,7 @@ impl Summer {
         now: Instant,
     ) {
         for disk in &mut self.disks {
-            disk.maintenance.loading.take_if(|(group, _)| *group == id);
+            disk.maintenance.loading.take_if(|group| *group == id);
         }
         let delivery = groups.get(id).and_then(Group::delivery).expect("it has just come back");
         let (slot, config) = (delivery.applied(), delivery.config().clone());

@@ -1,6 +1,12 @@
 //! Disk tasks: work on a shared disk, done off the shard's thread.
 
-use std::pin::Pin;
+use std::{
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use futures_lite::future::{block_on, poll_once};
 use loggos_core::{GroupId, Incarnation};
@@ -24,7 +30,18 @@ pub struct DiskTask {
     disk: usize,
     lane: Lane,
     calls: Pin<Box<dyn Future<Output = TaskResult> + Send>>,
+    call_count: CallCount,
     done: Option<TaskResult>,
+}
+
+/// How many calls a task has made. Its shard can read that while a driver's thread has the task.
+#[derive(Clone, Default)]
+pub(super) struct CallCount(Arc<AtomicU64>);
+
+impl CallCount {
+    pub(super) fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 pub(super) enum TaskResult {
@@ -49,7 +66,11 @@ impl DiskTask {
         lane: Lane,
         calls: impl Future<Output = TaskResult> + Send + 'static,
     ) -> Self {
-        Self { disk, lane, calls: Box::pin(calls), done: None }
+        Self { disk, lane, calls: Box::pin(calls), call_count: CallCount::default(), done: None }
+    }
+
+    pub(super) fn call_count(&self) -> CallCount {
+        self.call_count.clone()
     }
 
     /// Which of all the shard's lanes it runs in. They are numbered disk by disk.
@@ -60,6 +81,7 @@ impl DiskTask {
     /// Makes at most one call, which blocks. Says whether the disk task is finished.
     pub fn advance(&mut self) -> bool {
         self.done = self.done.take().or_else(|| block_on(poll_once(&mut self.calls)));
+        self.call_count.0.fetch_add(1, Ordering::Relaxed);
         self.done.is_some()
     }
 
