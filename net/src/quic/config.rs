@@ -84,6 +84,13 @@ fn transport(purpose: Purpose) -> Arc<TransportConfig> {
     let ack_delay = Duration::from_millis(if purpose == Purpose::Calling { 25 } else { 5 });
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(VarInt::from_u32(10)).max_ack_delay(Some(ack_delay));
+    // One end is enough to keep an idle link open. Clients come in thousands, so they wait as long as they can:
+    // a link that does lapse is dialled again by the next call.
+    let keep_alive = match purpose {
+        Purpose::Serving => None,
+        Purpose::Peering => Some(Duration::from_secs(4)),
+        Purpose::Calling => Some(Duration::from_secs(8)),
+    };
     config
         .max_concurrent_bidi_streams(VarInt::from_u32(0))
         .max_concurrent_uni_streams(VarInt::from_u32(Lane::ALL.len() as u32))
@@ -92,8 +99,7 @@ fn transport(purpose: Purpose) -> Arc<TransportConfig> {
         // More than all lanes can fill, so that a full lane never keeps a heartbeat out.
         .send_window(LANE_BYTES as u64)
         .initial_rtt(Duration::from_millis(10))
-        // One end is enough to keep an idle link open.
-        .keep_alive_interval((purpose != Purpose::Serving).then_some(Duration::from_secs(4)))
+        .keep_alive_interval(keep_alive)
         .max_idle_timeout(Some(VarInt::from_u32(10_000).into()))
         .ack_frequency_config(Some(acks))
         .mtu_discovery_config(Some(discovery))
