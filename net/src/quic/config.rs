@@ -16,7 +16,11 @@ use quinn_proto::{
     crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 
-use crate::{Credentials, Lane, WireVersion, limits::LANE_BYTES, link::Ending};
+use crate::{
+    Credentials, Lane, WireVersion,
+    limits::{CLIENT_KEEP_ALIVE, LANE_BYTES},
+    link::Ending,
+};
 
 /// The largest datagram that path discovery tries: a jumbo frame's worth. Links start at 1,200.
 pub(super) const MTU_MAX: u16 = 8900;
@@ -84,12 +88,11 @@ fn transport(purpose: Purpose) -> Arc<TransportConfig> {
     let ack_delay = Duration::from_millis(if purpose == Purpose::Calling { 25 } else { 5 });
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(VarInt::from_u32(10)).max_ack_delay(Some(ack_delay));
-    // One end is enough to keep an idle link open. Clients come in thousands, so they wait as long as they can:
-    // a link that does lapse is dialled again by the next call.
+    // One end is enough to keep an idle link open.
     let keep_alive = match purpose {
         Purpose::Serving => None,
         Purpose::Peering => Some(Duration::from_secs(4)),
-        Purpose::Calling => Some(Duration::from_secs(8)),
+        Purpose::Calling => Some(CLIENT_KEEP_ALIVE),
     };
     config
         .max_concurrent_bidi_streams(VarInt::from_u32(0))
