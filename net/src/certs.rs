@@ -25,8 +25,8 @@ type NewFile = (String, String);
 /// Writes a certificate and a key for each node to `folder`, and for clients and for admins unless it has
 /// theirs. They are signed by the `ca.pem` and `ca.key` there, which are made if the folder has neither.
 ///
-/// All have ECDSA P-256 keys, and are valid for ten years. No file is ever overwritten, and only its owner can read a key.
-/// Returns the names of the files that it wrote.
+/// All have ECDSA P-256 keys, and are valid for ten years. No file is ever overwritten, and only its owner
+/// can read a key. Returns the names of the files that it wrote.
 pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<Vec<String>, TlsError> {
     let folder = folder.as_ref();
     let has_ca = folder.join("ca.pem").exists();
@@ -86,7 +86,8 @@ fn issue(role: &Role, ca: &Authority) -> Result<[NewFile; 2], rcgen::Error> {
     ])
 }
 
-/// Not rcgen's default, P-384. A handshake runs on a shard's thread, and with that curve it takes milliseconds.
+/// Not rcgen's default, P-384. A handshake runs on a shard's thread, and with that curve it takes
+/// milliseconds.
 fn new_key() -> Result<KeyPair, rcgen::Error> {
     KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)
 }

@@ -24,8 +24,8 @@ pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
 pub const LANE_BYTES: usize = 32 * MIB;
 /// The same at a client's end. It is more than a client holds of calls, so that none is dropped.
 pub const CALL_LANE_BYTES: usize = 96 * MIB;
-/// How often a client pings an idle link, which ends after 10 s of silence. Clients come in thousands, so they
-/// wait nearly that long. A link that does lapse is dialled again by the next call.
+/// How often a client pings an idle link, which ends after 10 s of silence. Clients come in thousands, so
+/// they wait nearly that long. A link that does lapse is dialled again by the next call.
 pub const CLIENT_KEEP_ALIVE: Duration = Duration::from_secs(8);
 /// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
 pub const AUDIT_AHEAD: u64 = 1 << 14;

@@ -1,8 +1,8 @@
 //! Whether this shard agrees to gather the leaders of its groups on one node.
 //!
 //! With one leader, a wave of calls over many groups costs one round of messages and one synced write on each
-//! node. With three leaders it costs three rounds, and twice the writes. So gathering is faster, until the one
-//! leader's thread or links are the limit. The failure detector picks the node, once all shards agree.
+//! node. With three leaders it costs three rounds, and twice the writes. So gathering is faster, until the
+//! one leader's thread or links are the limit. The failure detector picks the node, once all shards agree.
 
 use std::time::Duration;
 

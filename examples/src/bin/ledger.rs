@@ -1,4 +1,5 @@
-//! `ledger NAME CLUSTER CERTS DIR` runs one node of the ledger in `src/lib.rs`, until its standard input closes.
+//! `ledger NAME CLUSTER CERTS DIR` runs one node of the ledger in `src/lib.rs`, until its standard input
+//! closes.
 
 use std::{env, io, thread};
 

@@ -9,11 +9,15 @@ use crate::*;
 
 /// A cluster that has been written to for long enough to have snapshots.
 fn seasoned(nodes: usize, seed: u64) -> Result<World, Violation> {
+    seasoned_on(Plan::calm_summer(nodes), seed)
+}
+
+fn seasoned_on(plan: Plan, seed: u64) -> Result<World, Violation> {
     let limits = ShardLimits {
         wal: WalLimits { bytes: 256 << 10, group_bytes: 0, ..WalLimits::default() },
         ..ShardLimits::default()
     };
-    let mut world = World::founded(Plan { groups: 2, keys: 64, limits, ..Plan::calm_summer(nodes) }, seed)?;
+    let mut world = World::founded(Plan { groups: 2, keys: 64, limits, ..plan }, seed)?;
     world.add_busy_client(4, ms(20));
     world.run_for(SECOND + Duration::from_micros(seed * 337))?;
     Ok(world)
@@ -173,6 +177,23 @@ fn d5_a_hanging_snapshot_of_a_slot_that_no_log_shows_as_chosen_holds_up_no_start
     }
     assert!(rebids > 0, "the hanging disk never had the latest snapshot");
     Ok(())
+}
+
+#[test]
+fn d5_a_start_from_one_disk_whose_every_snapshot_call_is_slow_takes_one_election() -> Verdict {
+    let mut world = seasoned_on(Plan { disks: 1, ..Plan::calm_summer(1) }, 1)?;
+    world.crash(0, Death::Kill);
+    let elections = count(&mut world, Fired::Election, |world| {
+        world.stall_lane(0, 1, 0, ms(3500));
+        world.start(0)?;
+        (0..900).try_for_each(|_| {
+            world.stall_lane(0, 1, 0, ms(3500));
+            world.run_for(ms(100))
+        })
+    })?;
+    assert_eq!(elections, u64::from(world.plan.groups));
+    assert_writes_flow(&mut world)?;
+    world.finish()
 }
 
 #[test]

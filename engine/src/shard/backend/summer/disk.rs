@@ -1,10 +1,10 @@
 //! One entry of `--disks`: whether a disk answers there, and the tasks that are under way on it.
 
-use loggos_core::{GroupId, Instant, Slot};
+use loggos_core::{Instant, Slot};
 use loggos_paxos::{Member, Message, Outgoing, Recipient, Term, register::DiskReport};
 use loggos_storage::{
     Error,
-    shared::{DiskLog, Saved, ShardVolume, Superblock, Volume},
+    shared::{DiskLog, ShardVolume, Superblock, Volume},
 };
 
 use super::{
@@ -85,11 +85,6 @@ impl SharedDisk {
     /// Its session, if the disk answers.
     pub(super) fn answering(&self, now: Instant, limits: &ShardLimits) -> Option<&DiskSession> {
         self.session().filter(|_| self.last_failure.is_none() && !self.hangs(now, limits))
-    }
-
-    /// Its snapshot of `group`, if that can be fetched for all that is known.
-    pub(super) fn snapshot(&self, group: GroupId, now: Instant, limits: &ShardLimits) -> Option<Saved> {
-        self.answering(now, limits).filter(|_| !self.maintenance.hangs())?.snapshot(group)
     }
 
     /// Its member, if that answers and its logs can be read.

@@ -12,8 +12,8 @@ pub(super) struct MaintenanceLane {
     /// Whether a snapshot could not be written. Then no task is begun before `rests_until`.
     has_failed: bool,
     rests_until: Instant,
-    /// The group whose snapshot it fetches, or has fetched and is being loaded.
-    pub(super) loading: Option<GroupId>,
+    /// The group whose snapshot it fetches, or has fetched and is being loaded, and since when.
+    pub(super) loading: Option<(GroupId, Instant)>,
 }
 
 /// How far the task under way has been seen to come.
@@ -34,7 +34,8 @@ impl MaintenanceLane {
         self.task.is_some() || self.has_failed
     }
 
-    /// Whether one call has taken too long. A task as a whole may take any time, since a snapshot can be large.
+    /// Whether one call has taken too long. A task as a whole may take any time, since a snapshot can be
+    /// large.
     pub(super) fn hangs(&self) -> bool {
         self.task.as_ref().is_some_and(|task| task.hangs)
     }

@@ -13,7 +13,8 @@ use crate::shard::{
 };
 
 impl Summer {
-    /// Starts a task in a disk's maintenance lane, if that is idle and there is any.
+    /// Starts a task in a disk's maintenance lane, if that is idle and there is any. A fetch goes first,
+    /// since a group waits for it.
     pub(super) fn start_maintenance<M: StateMachine>(
         &mut self,
         index: usize,
@@ -23,8 +24,10 @@ impl Summer {
         if self.disks[index].maintenance.is_idle(now)
             && self.disks[index].answering(now, &self.limits).is_some()
         {
-            let task =
-                self.sweep(index).or_else(|| self.fetch(index, groups)).or_else(|| self.save(index, groups));
+            let task = self
+                .fetch(index, groups, now)
+                .or_else(|| self.sweep(index))
+                .or_else(|| self.save(index, groups));
             self.disks[index].maintenance.begin(task.as_ref(), now);
             self.tasks.extend(task);
         }
@@ -41,12 +44,13 @@ impl Summer {
     }
 
     /// Fetches the snapshot of a group whose log has stood still behind it since the last tick.
-    fn fetch<M: StateMachine>(&mut self, index: usize, groups: &Groups<M>) -> Option<DiskTask> {
+    fn fetch<M: StateMachine>(&mut self, index: usize, groups: &Groups<M>, now: Instant) -> Option<DiskTask> {
         let session =
             self.disks[index].session().filter(|_| self.disks[index].maintenance.loading.is_none())?;
+        // Another disk may be faster, so a fetch that takes long is made there as well.
         let is_taken = |group| {
-            let mut lanes = self.disks.iter().map(|other| &other.maintenance);
-            lanes.any(|lane| lane.loading == Some(group) && !lane.hangs())
+            let mut loading = self.disks.iter().filter_map(|other| other.maintenance.loading);
+            loading.any(|(other, since)| other == group && now.since(since) < self.limits.transfer_silence)
         };
         let (group, saved) = self.needy.iter().find_map(|&(group, goal)| {
             let chosen = groups.get(group)?.replica().chosen();
@@ -55,7 +59,7 @@ impl Summer {
         })?;
         let (member, volume, chunk) =
             (session.acceptor().disk(), session.shard_volume().clone(), self.limits.chunk_bytes);
-        self.disks[index].maintenance.loading = Some(group);
+        self.disks[index].maintenance.loading = Some((group, now));
         Some(DiskTask::new(index, Lane::Maintenance, async move {
             let image = volume.fetch(group, saved, chunk).await;
             TaskResult::Maintenance(member, Maintenance::Fetched(group, saved, image))
@@ -76,13 +80,17 @@ impl Summer {
         }))
     }
 
-    /// The highest slot of which a snapshot of `group` can be fetched.
+    /// The highest slot of which a snapshot of `group` can be fetched. A disk on which snapshots hang counts
+    /// only if the others are no majority, since there is then nothing to do but wait for it.
     pub(super) fn best_snapshot(&self, group: GroupId, now: Instant) -> Option<Slot> {
-        self.disks
-            .iter()
-            .filter_map(|disk| disk.snapshot(group, now, &self.limits))
-            .map(|saved| saved.slot)
-            .max()
+        let answering = || {
+            self.disks
+                .iter()
+                .filter_map(|disk| Some((disk.answering(now, &self.limits)?, disk.maintenance.hangs())))
+        };
+        let are_others_enough = answering().filter(|&(_, hangs)| !hangs).count() * 2 > self.disks.len();
+        let usable = answering().filter(|&(_, hangs)| !(hangs && are_others_enough));
+        usable.filter_map(|(session, _)| session.snapshot(group)).map(|saved| saved.slot).max()
     }
 
     /// Notes which groups only a snapshot can help, and the least slot that it must have.
@@ -148,7 +156,7 @@ impl Summer {
         now: Instant,
     ) {
         for disk in &mut self.disks {
-            disk.maintenance.loading.take_if(|group| *group == id);
+            disk.maintenance.loading.take_if(|(group, _)| *group == id);
         }
         let delivery = groups.get(id).and_then(Group::delivery).expect("it has just come back");
         let (slot, config) = (delivery.applied(), delivery.config().clone());
