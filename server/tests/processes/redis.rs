@@ -244,7 +244,12 @@ async fn keys_beyond_one_transaction_are_walked_and_a_full_store_can_be_read_and
         .await;
     redis.expect("KEYS *899\r\n", &["*1", &key(899)]).await;
     redis.expect(&array(&["SET", "large", &"x".repeat(1 << 20)]), &["+OK"]).await;
-    while !redis.ask("SET k 1\r\n").await.starts_with("-OOM did not happen") {}
+    // Each shard notices at its own tick, and either group may be the one that commits the MSET.
+    let group = |key: &str| loggos_kv::route(key.as_bytes()) % 2;
+    let elsewhere = (0..).map(|number| format!("k{number}")).find(|key| group(key) != group("k")).unwrap();
+    for key in ["k", &elsewhere] {
+        while !redis.ask(&format!("SET {key} 1\r\n")).await.starts_with("-OOM did not happen") {}
+    }
     redis.expect("INCR k\r\nSTRLEN k\r\nMSET a 1 b 2 c 3 d 4\r\n", &["-OOM", ":", "-OOM"]).await;
     redis.expect("FLUSHALL\r\nDBSIZE\r\nSCAN 12345\r\n", &["+OK", ":0", "-ERR invalid cursor"]).await;
 }
