@@ -16,12 +16,23 @@ pub const CLIENT_LINKS: usize = 4096;
 pub const LINKS: usize = 2 * CLIENT_LINKS;
 /// Bytes that a shard buffers for all its clients' links. Beyond it, the fullest is closed.
 pub const CLIENT_BUFFER_BYTES: usize = 128 * MIB;
-/// Bytes on a client's link that are sent and not acknowledged.
+/// Bytes on one lane that are on their way. It allows about 50 MB/s at a round trip of 300 ms.
+pub const LANE_WINDOW_BYTES: usize = 16 * MIB;
+/// Bytes on a link between nodes that are sent and not acknowledged.
+pub const WINDOW_BYTES: usize = 2 * LANE_WINDOW_BYTES;
+/// The same at a node's end of a client's link.
 pub const CLIENT_WINDOW_BYTES: usize = 2 * MIB;
+/// The same at a client's end.
+pub const CALL_WINDOW_BYTES: usize = 8 * MIB;
+/// The part of each of these three windows that only the Control lane may use.
+pub const CONTROL_RESERVE_BYTES: usize = 128 * KIB;
+/// Memory for what has arrived on a link ahead of a gap. A sender that keeps to its window needs less.
+/// Beyond it, the link is closed.
+pub const EARLY_BYTES: usize = 2 * WINDOW_BYTES;
 /// Unsent bytes on a client's link beyond which it gets no large reply, and must ask again.
 pub const REPLY_BACKLOG_BYTES: usize = 8 * MIB;
 /// Unsent bytes on one lane of a link. Further frames are dropped, and later sent again.
-pub const LANE_BYTES: usize = 32 * MIB;
+pub const LANE_BYTES: usize = 64 * MIB;
 /// The same at a client's end. It is more than a client holds of calls, so that none is dropped.
 pub const CALL_LANE_BYTES: usize = 96 * MIB;
 /// How often a client pings an idle link, which ends after 10 s of silence. Clients come in thousands, so

@@ -12,22 +12,25 @@ use bytes::Bytes;
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, ConnectionError, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
     TransportConfig, VarInt,
-    congestion::CubicConfig,
     crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 
+use super::{congestion, sizes::MTU_MAX};
 use crate::{
     Credentials, Lane, WireVersion,
-    limits::{CLIENT_KEEP_ALIVE, LANE_BYTES},
+    limits::{CLIENT_KEEP_ALIVE, LANE_WINDOW_BYTES},
     link::Ending,
 };
 
-/// The largest datagram that path discovery tries: a jumbo frame's worth. Links start at 1,200.
-pub(super) const MTU_MAX: u16 = 8900;
 /// The most that the kernel delivers, or takes, as one run of datagrams.
 pub(super) const RUN_BYTES: usize = 1 << 16;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
-const WINDOW_BYTES: u32 = 8 << 20;
+/// A packet is lost once one has arrived that is so many later. quinn discards a packet that more than 128
+/// have overtaken, so a higher threshold would wait in vain, and a lower one would repeat what may yet arrive.
+const LOST_AFTER_PACKETS: u32 = 129;
+/// It is also lost once any later one has arrived, and so many round trips have passed. With jitter, quinn
+/// measures the quickest packets, and the slowest can take three times as long.
+const LOST_AFTER_ROUND_TRIPS: f32 = 3.0;
 const CODE_LOST: VarInt = VarInt::from_u32(0);
 const CODE_REFUSED: VarInt = VarInt::from_u32(1);
 
@@ -43,6 +46,27 @@ pub fn udp_socket(address: SocketAddr) -> io::Result<UdpSocket> {
     rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
     rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
     Ok(socket)
+}
+
+/// What to tell the operator, if the system has given a socket smaller buffers than [`udp_socket`] asks for.
+pub(super) fn buffer_warning(socket: &UdpSocket) -> Option<String> {
+    let buffers = [
+        ("receive", "net.core.rmem_max", rustix::net::sockopt::socket_recv_buffer_size(socket)),
+        ("send", "net.core.wmem_max", rustix::net::sockopt::socket_send_buffer_size(socket)),
+    ];
+    let small = buffers.into_iter().filter_map(|(buffer, sysctl, reported)| {
+        // Linux reports twice the size that was set, to allow for its own bookkeeping.
+        let bytes = reported.ok()? / if cfg!(target_os = "linux") { 2 } else { 1 };
+        (bytes < SOCKET_BUFFER_BYTES).then(|| (format!("a {buffer} buffer of {} KiB", bytes >> 10), sysctl))
+    });
+    let (sizes, sysctls): (Vec<_>, Vec<_>) = small.unzip();
+    (!sizes.is_empty()).then(|| {
+        let (sizes, sysctls) = (sizes.join(" and "), sysctls.join(" and "));
+        format!(
+            "the UDP socket got only {sizes}, which can slow links down: \
+             set {sysctls} to {SOCKET_BUFFER_BYTES}"
+        )
+    })
 }
 
 /// The settings of an endpoint.
@@ -67,22 +91,25 @@ pub(super) enum Purpose {
 pub(super) fn dialler(credentials: &Credentials, purpose: Purpose) -> ClientConfig {
     let tls = QuicClientConfig::try_from(credentials.client.clone()).expect("ring has QUIC's initial cipher");
     let mut config = ClientConfig::new(Arc::new(tls));
-    config.transport_config(transport(purpose));
+    config.transport_config(Arc::new(transport(purpose)));
     config
 }
 
 pub(super) fn server(credentials: &Credentials) -> ServerConfig {
     let tls = QuicServerConfig::try_from(credentials.server.clone()).expect("ring has QUIC's initial cipher");
     let mut config = ServerConfig::with_crypto(Arc::new(tls));
-    config.transport_config(transport(Purpose::Serving));
+    config.transport_config(Arc::new(transport(Purpose::Serving)));
     config
 }
 
-fn transport(purpose: Purpose) -> Arc<TransportConfig> {
-    let (mut config, mut discovery, mut cubic) =
-        (TransportConfig::default(), MtuDiscoveryConfig::default(), CubicConfig::default());
-    discovery.upper_bound(MTU_MAX);
-    cubic.initial_window(1 << 20);
+/// All but the send window, which the connection sets for each write.
+pub(super) fn transport(purpose: Purpose) -> TransportConfig {
+    let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
+    // Plain loss can pass for a black hole, or end a search early, so neither verdict stands for long.
+    discovery
+        .upper_bound(MTU_MAX)
+        .black_hole_cooldown(Duration::from_millis(250))
+        .interval(Duration::from_secs(120));
     // A packet with nothing but an acknowledgement costs its receiver a turn. Most can ride on an answer.
     // The answer to a call can take a while, when a node has many.
     let ack_delay = Duration::from_millis(if purpose == Purpose::Calling { 25 } else { 5 });
@@ -98,16 +125,16 @@ fn transport(purpose: Purpose) -> Arc<TransportConfig> {
         .max_concurrent_bidi_streams(VarInt::from_u32(0))
         .max_concurrent_uni_streams(VarInt::from_u32(Lane::ALL.len() as u32))
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW_BYTES.into())
-        // More than all lanes can fill, so that a full lane never keeps a heartbeat out.
-        .send_window(LANE_BYTES as u64)
+        .stream_receive_window(VarInt::from_u32(LANE_WINDOW_BYTES as u32))
+        .packet_threshold(LOST_AFTER_PACKETS)
+        .time_threshold(LOST_AFTER_ROUND_TRIPS)
         .initial_rtt(Duration::from_millis(10))
         .keep_alive_interval(keep_alive)
         .max_idle_timeout(Some(VarInt::from_u32(10_000).into()))
         .ack_frequency_config(Some(acks))
         .mtu_discovery_config(Some(discovery))
-        .congestion_controller_factory(Arc::new(cubic));
-    Arc::new(config)
+        .congestion_controller_factory(Arc::new(congestion::Factory));
+    config
 }
 
 /// The wire version that a completed handshake has agreed on.

@@ -6,26 +6,51 @@ use std::{
 };
 
 use bytes::Bytes;
-use quinn_proto::{Dir, Event, StreamEvent, StreamId};
+use quinn_proto::{ConnectionEvent, Dir, Event, StreamEvent, StreamId, Transmit};
 use rustls::pki_types::CertificateDer;
 
-use super::config::{self, Purpose};
+use super::{
+    ack_pacer::AckPacer,
+    black_hole::BlackHoleDetector,
+    config::{self, Purpose},
+    resequencer::Resequencer,
+};
 use crate::{
-    Credentials, FrameError, Lane, Reassembler, Role, WireVersion,
-    limits::{CALL_LANE_BYTES, CLIENT_WINDOW_BYTES, LANE_BYTES},
+    Credentials, Lane, Reassembler, Role, WireVersion,
+    limits::{
+        CALL_LANE_BYTES, CALL_WINDOW_BYTES, CLIENT_WINDOW_BYTES, CONTROL_RESERVE_BYTES, EARLY_BYTES,
+        LANE_BYTES, WINDOW_BYTES,
+    },
     link::{Ending, LinkEvent, LinkId},
 };
+
+/// Datagrams after which the streams must be read, so that quinn never holds the 1,024 gaps that it allows.
+const UNREAD_DATAGRAMS: usize = 512;
 
 pub(super) struct Connection {
     pub(super) quic: quinn_proto::Connection,
     pub(super) link: LinkId,
     /// The most that may wait on one lane.
     lane_bytes: usize,
+    /// The most that may be sent and not acknowledged.
+    window_bytes: usize,
     is_up: bool,
     /// The name of the node at the other end, if it is one.
     pub(super) node: Option<String>,
     outgoing: [Outgoing; Lane::ALL.len()],
-    incoming: BTreeMap<StreamId, Reassembler>,
+    /// The lanes below Control, in the order in which they next get room in the window.
+    turns: [Lane; 2],
+    incoming: BTreeMap<StreamId, Incoming>,
+    /// Datagrams since the last poll.
+    unread: usize,
+    black_holes: BlackHoleDetector,
+    acks: AckPacer,
+}
+
+#[derive(Default)]
+struct Incoming {
+    pieces: Resequencer,
+    frames: Reassembler,
 }
 
 #[derive(Default)]
@@ -41,10 +66,15 @@ impl Connection {
             quic,
             link,
             lane_bytes: if purpose == Purpose::Calling { CALL_LANE_BYTES } else { LANE_BYTES },
+            window_bytes: if purpose == Purpose::Calling { CALL_WINDOW_BYTES } else { WINDOW_BYTES },
             is_up: false,
             node: None,
             outgoing: Default::default(),
+            turns: [Lane::Log, Lane::Bulk],
             incoming: BTreeMap::new(),
+            unread: 0,
+            black_holes: BlackHoleDetector::default(),
+            acks: AckPacer::default(),
         }
     }
 
@@ -60,6 +90,7 @@ impl Connection {
     pub(super) fn close(&mut self, now: Instant, ending: &Ending) {
         let (code, reason) = config::farewell(ending);
         self.quic.close(now, code, reason);
+        self.acks.release();
         self.is_up = false;
         (self.outgoing, self.incoming) = Default::default();
     }
@@ -73,15 +104,37 @@ impl Connection {
         self.outgoing.iter().map(|outgoing| outgoing.bytes).sum()
     }
 
+    #[cfg(test)]
+    pub(super) fn backlog_of(&self, lane: Lane) -> usize {
+        self.outgoing[lane as usize].bytes
+    }
+
     /// What a client's link holds of frames, in both directions.
     pub(super) fn buffered(&self) -> usize {
         // QUIC does not say how much it keeps unacknowledged, but with a backlog that is all it may.
         let unacknowledged = if self.backlog() > 0 { CLIENT_WINDOW_BYTES } else { 0 };
-        unacknowledged + self.backlog() + self.incoming.values().map(Reassembler::buffered).sum::<usize>()
+        let incoming = self.incoming.values().map(|it| it.pieces.buffered() + it.frames.buffered());
+        unacknowledged + self.backlog() + incoming.sum::<usize>()
+    }
+
+    /// The packets that it has sent, and those of them that were lost, without probes for a larger MTU.
+    pub(super) fn packets(&self) -> (u64, u64) {
+        let path = self.quic.stats().path;
+        (path.sent_packets - path.sent_plpmtud_probes, path.lost_packets)
+    }
+
+    /// Takes a datagram, and says whether it must be polled before it takes another.
+    #[must_use]
+    pub(super) fn handle_datagram(&mut self, datagram: ConnectionEvent) -> bool {
+        self.quic.handle_event(datagram);
+        self.unread += 1;
+        self.unread >= UNREAD_DATAGRAMS
     }
 
     /// Turns what QUIC has to report into link events.
     pub(super) fn poll(&mut self, now: Instant, events: &mut Vec<LinkEvent>) {
+        self.unread = 0;
+        self.black_holes.check(now, &mut self.quic);
         let mut is_readable = false;
         while let Some(event) = self.quic.poll() {
             match event {
@@ -91,7 +144,7 @@ impl Connection {
                         if let Role::Node(name) = &role {
                             self.node = Some(name.clone());
                         } else {
-                            self.quic.set_send_window(CLIENT_WINDOW_BYTES as u64);
+                            self.window_bytes = CLIENT_WINDOW_BYTES;
                         }
                         events.push(LinkEvent::Up(self.link, role, version));
                     }
@@ -109,42 +162,89 @@ impl Connection {
         }
         if is_readable
             && self.is_up
-            && let Err(error) = self.read(events)
+            && let Err(ending) = self.read(events)
         {
-            self.evict(now, Ending::Refused(error.to_string()), events);
+            self.evict(now, ending, events);
         }
     }
 
     /// Hands queued frames to QUIC, as far as flow control allows.
     pub(super) fn write(&mut self) {
-        for (lane, outgoing) in (0..).zip(&mut self.outgoing) {
-            if outgoing.frames.is_empty() || !self.is_up {
-                continue;
-            }
-            let Some(id) = outgoing.stream.or_else(|| self.quic.streams().open(Dir::Uni)) else { continue };
-            let mut stream = self.quic.send_stream(id);
-            if outgoing.stream.replace(id).is_none() {
-                stream.set_priority(-lane).expect("the stream was opened just now");
-            }
-            if let Ok(written) = stream.write_chunks(outgoing.frames.make_contiguous()) {
-                outgoing.frames.drain(..written.chunks);
-                outgoing.bytes -= written.bytes;
-            }
+        self.write_lane(Lane::Control, self.window_bytes);
+        // All streams share one window. The other lanes get less of it, so that they cannot keep a heartbeat
+        // out, and they take turns to go first, so that neither can keep the other out.
+        let ([first, second], window) = (self.turns, self.window_bytes - CONTROL_RESERVE_BYTES);
+        if self.write_lane(first, window) {
+            self.turns = [second, first];
         }
+        self.write_lane(second, window);
     }
 
-    fn read(&mut self, events: &mut Vec<LinkEvent>) -> Result<(), FrameError> {
+    /// Puts the next run of at most `segments` datagrams in `buffer`, which must be empty.
+    pub(super) fn poll_transmit(
+        &mut self,
+        now: Instant,
+        segments: usize,
+        buffer: &mut Vec<u8>,
+    ) -> Option<Transmit> {
+        if self.acks.defers(now) {
+            return None;
+        }
+        let mut transmit = self.quic.poll_transmit(now, segments, buffer);
+        if transmit.is_none() && self.black_holes.take_ping() {
+            self.quic.ping();
+            transmit = self.quic.poll_transmit(now, segments, buffer);
+        }
+        self.acks.note(now, transmit.as_ref(), self.quic.rtt());
+        transmit.inspect(|transmit| self.black_holes.note_sent(now, transmit))
+    }
+
+    /// When it must next be polled and flushed, even if nothing arrives.
+    pub(super) fn deadline(&mut self) -> Option<Instant> {
+        self.quic.poll_timeout().into_iter().chain(self.acks.deadline()).min()
+    }
+
+    /// Says whether QUIC has taken anything, which it does until it holds `window` bytes of all lanes.
+    fn write_lane(&mut self, lane: Lane, window: usize) -> bool {
+        let outgoing = &mut self.outgoing[lane as usize];
+        if outgoing.frames.is_empty() || !self.is_up {
+            return false;
+        }
+        let Some(id) = outgoing.stream.or_else(|| self.quic.streams().open(Dir::Uni)) else { return false };
+        self.quic.set_send_window(window as u64);
+        let mut stream = self.quic.send_stream(id);
+        if outgoing.stream.replace(id).is_none() {
+            // Streams of equal priority take turns by the packet, so a snapshot advances under any load.
+            stream.set_priority(i32::from(lane == Lane::Control)).expect("the stream was opened just now");
+        }
+        let Ok(written) = stream.write_chunks(outgoing.frames.make_contiguous()) else { return false };
+        outgoing.frames.drain(..written.chunks);
+        outgoing.bytes -= written.bytes;
+        self.acks.release();
+        true
+    }
+
+    fn read(&mut self, events: &mut Vec<LinkEvent>) -> Result<(), Ending> {
         while let Some(id) = self.quic.streams().accept(Dir::Uni) {
             if self.incoming.len() < Lane::ALL.len() {
-                self.incoming.insert(id, Reassembler::default());
+                self.incoming.insert(id, Incoming::default());
             }
         }
-        for (&id, reassembler) in &mut self.incoming {
-            let mut stream = self.quic.recv_stream(id);
-            let Ok(mut chunks) = stream.read(true) else { continue };
-            while let Ok(Some(chunk)) = chunks.next(usize::MAX) {
-                reassembler.push(&chunk.bytes, |frame| events.push(LinkEvent::Frame(self.link, frame)))?;
+        let mut early = 0;
+        for (&id, Incoming { pieces, frames }) in &mut self.incoming {
+            if let Ok(mut chunks) = self.quic.recv_stream(id).read(false) {
+                while let Ok(Some(chunk)) = chunks.next(usize::MAX) {
+                    let pushed = pieces.push(chunk.offset, &chunk.bytes, |bytes| {
+                        frames.push(bytes, |frame| events.push(LinkEvent::Frame(self.link, frame)))
+                    });
+                    pushed.map_err(|error| Ending::Refused(error.to_string()))?;
+                }
             }
+            early += pieces.buffered();
+        }
+        // Flow control does not bound this, since QUIC gives credit for all that has been read.
+        if early > EARLY_BYTES {
+            return Err(Ending::Lost("too much has arrived out of order".into()));
         }
         Ok(())
     }

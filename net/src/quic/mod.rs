@@ -3,8 +3,14 @@
 //! It drives quinn-proto itself. quinn's own runtime needs `Send + Sync`, which a shard is not, and would
 //! take each of a client's frames through three more tasks.
 
+mod ack_pacer;
+mod black_hole;
 mod config;
+mod congestion;
 mod connection;
+mod gauge;
+mod resequencer;
+mod sizes;
 mod socket;
 mod table;
 
@@ -112,6 +118,17 @@ impl Endpoint {
         self.socket.traffic()
     }
 
+    /// The packets that it has sent on a link, and those of them that were lost. Probes for a larger MTU are
+    /// left out, since they are expected to be lost.
+    pub fn packets(&self, link: LinkId) -> Option<(u64, u64)> {
+        self.connections.get(link).map(Connection::packets)
+    }
+
+    /// A sentence for the log, if the system has capped the socket's buffers. It says what to set.
+    pub fn buffer_warning(&self) -> Option<String> {
+        config::buffer_warning(self.socket())
+    }
+
     /// How often its turns have looked at a connection.
     pub fn visits(&self) -> u64 {
         self.connections.visits()
@@ -199,11 +216,7 @@ impl Endpoint {
                     connection.quic.handle_event(answer);
                 }
             }
-            connection.poll(now, events);
-            if connection.node.as_ref().is_some_and(|node| self.ignored.contains(node)) {
-                events
-                    .retain(|event| !matches!(event, LinkEvent::Frame(link, _) if *link == connection.link));
-            }
+            report(now, connection, &self.ignored, events);
         });
         self.shed_clients(events);
     }
@@ -221,7 +234,7 @@ impl Endpoint {
             connection.write();
             let segments = socket.segments_per_send(connection.quic.current_mtu());
             while !socket.is_blocked()
-                && let Some(transmit) = connection.quic.poll_transmit(now, segments, socket.fresh_buffer())
+                && let Some(transmit) = connection.poll_transmit(now, segments, socket.fresh_buffer())
             {
                 socket.send(transmit);
             }
@@ -276,8 +289,10 @@ impl Endpoint {
         let response = match self.quic.handle(now, meta.addr, to, None, datagram, self.socket.fresh_buffer())
         {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
-                if let Some(connection) = self.connections.for_input(handle.0) {
-                    connection.quic.handle_event(event);
+                if let Some(connection) = self.connections.for_input(handle.0)
+                    && connection.handle_datagram(event)
+                {
+                    report(now, connection, &self.ignored, events);
                 }
                 None
             }
@@ -305,6 +320,14 @@ impl Endpoint {
         if let Some(transmit) = response {
             self.socket.send(transmit);
         }
+    }
+}
+
+/// Appends a connection's events, without its frames if it leads to an `ignored` node.
+fn report(now: Instant, connection: &mut Connection, ignored: &[String], events: &mut Vec<LinkEvent>) {
+    connection.poll(now, events);
+    if connection.node.as_ref().is_some_and(|node| ignored.contains(node)) {
+        events.retain(|event| !matches!(event, LinkEvent::Frame(link, _) if *link == connection.link));
     }
 }
 

@@ -137,9 +137,10 @@ impl Table {
             let Some(entry) = &mut self.entries[handle] else { continue };
             (entry.must_flush, self.visits) = (false, self.visits + 1);
             let is_done = flush(&mut entry.connection);
-            let quic = &mut entry.connection.quic;
+            let connection = &mut entry.connection;
             // Sending can end a connection too, which then has no timer left to bring it back.
-            let timer = if quic.is_drained() { Some(Instant::now()) } else { quic.poll_timeout() };
+            let timer =
+                if connection.quic.is_drained() { Some(Instant::now()) } else { connection.deadline() };
             self.set_timer(handle, timer);
             self.recount(handle);
             if !is_done {

@@ -1,11 +1,14 @@
+//! Endpoints on real sockets.
+
 use std::time::Duration;
 
 use loggos_core::{Bundle, Slot};
+use rustix::net::sockopt::{set_socket_recv_buffer_size, set_socket_send_buffer_size};
 use tempfile::TempDir;
 
-use super::*;
 use crate::{
     Frame, Keyring, certs,
+    quic::{sizes::MTU_MAX, *},
     wire::{Answer, Reply},
 };
 
@@ -48,7 +51,7 @@ impl Pair {
     }
 
     fn lost_packets(&self) -> u64 {
-        self.client.connections.get(LINK).unwrap().quic.stats().path.lost_packets
+        self.client.packets(LINK).unwrap().1
     }
 }
 
@@ -81,10 +84,10 @@ fn a_turn_visits_only_the_connections_that_have_input_or_a_timer_due() {
 
 #[test]
 fn the_largest_send_arrives_whole() {
-    let (receiver, size) = (UdpSocket::bind("127.0.0.1:0").unwrap(), usize::from(config::MTU_MAX));
+    let (receiver, size) = (UdpSocket::bind("127.0.0.1:0").unwrap(), usize::from(MTU_MAX));
     receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
     let mut socket = Socket::bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let count = socket.segments_per_send(config::MTU_MAX);
+    let count = socket.segments_per_send(MTU_MAX);
     socket.fresh_buffer().resize(count * size, 0);
     socket.send(quinn_proto::Transmit {
         destination: receiver.local_addr().unwrap(),
@@ -114,6 +117,56 @@ fn a_full_socket_delays_datagrams_and_loses_none() {
     assert!(matches!(&pair.events[..], [LinkEvent::Frame(_, bytes)] if *bytes == frame(1 << 20)));
     assert!(times_blocked > 0);
     assert_eq!(pair.lost_packets(), lost);
+}
+
+#[test]
+fn small_socket_buffers_carry_a_large_load_with_little_loss() {
+    let mut pair = Pair::with_links(1);
+    for socket in [pair.node.socket(), pair.client.socket()] {
+        set_socket_recv_buffer_size(socket, 208 << 10).unwrap();
+        set_socket_send_buffer_size(socket, 208 << 10).unwrap();
+    }
+    let load = frame(1 << 20);
+    for _ in 0..64 {
+        pair.client.send(LINK, Lane::Log, load.clone());
+    }
+    pair.run_until(|pair| pair.events.len() == 64);
+    assert!(pair.events.iter().all(|event| matches!(event, LinkEvent::Frame(_, bytes) if *bytes == load)));
+    let (sent, lost) = pair.client.packets(LINK).unwrap();
+    assert!(lost < sent / 5, "{lost} of {sent} packets were lost");
+}
+
+#[test]
+fn the_warning_names_each_small_buffer_and_its_sysctl() {
+    let pair = Pair::with_links(1);
+    let socket = pair.node.socket();
+    // Whether it is silent at first depends on the machine's caps.
+    let is_capped = |name| {
+        let cap = std::fs::read_to_string(format!("/proc/sys/net/core/{name}"));
+        cap.ok().map(|cap| cap.trim().parse::<u64>().unwrap() < 4 << 20)
+    };
+    if let (Some(receive), Some(send)) = (is_capped("rmem_max"), is_capped("wmem_max")) {
+        assert_eq!(pair.node.buffer_warning().is_some(), receive || send);
+        set_socket_recv_buffer_size(socket, 100 << 10).unwrap();
+        assert_eq!(pair.node.buffer_warning().unwrap().contains("wmem_max"), send);
+    }
+    set_socket_recv_buffer_size(socket, 100 << 10).unwrap();
+    set_socket_send_buffer_size(socket, 50 << 10).unwrap();
+    assert_eq!(
+        pair.node.buffer_warning().unwrap(),
+        "the UDP socket got only a receive buffer of 100 KiB and a send buffer of 50 KiB, which can slow \
+         links down: set net.core.rmem_max and net.core.wmem_max to 4194304"
+    );
+}
+
+#[test]
+fn packets_are_counted_for_each_link() {
+    let mut pair = Pair::with_links(1);
+    let (before, _) = pair.client.packets(LINK).unwrap();
+    pair.client.send(LINK, Lane::Log, frame(10 * usize::from(MTU_MAX)));
+    pair.run_until(|pair| !pair.events.is_empty());
+    assert!(pair.client.packets(LINK).unwrap().0 > before + 10);
+    assert_eq!(pair.client.packets(LinkId::Dialled(1)), None);
 }
 
 #[test]
