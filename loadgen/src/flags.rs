@@ -15,11 +15,14 @@ use crate::{
     faults::Fault,
     machine,
     plan::{Neighbours, Plan},
+    relay::Conditions,
     workload::{Distribution, KEYS, Workload},
 };
 
 /// The most operations that may be under way.
 const IN_FLIGHT: i64 = 1_000_000;
+/// The same in an open loop, where each call that an overloaded cluster leaves waiting takes a place.
+const OPEN_IN_FLIGHT: i64 = 10_000_000;
 /// The most clients of either kind. Each takes a port of this machine.
 const CLIENTS: i64 = 50_000;
 const THREADS: i64 = 1024;
@@ -64,9 +67,10 @@ pub struct Flags {
     #[arg(long, value_name = "N", conflicts_with = "in_flight")]
     #[arg(value_parser = value_parser!(u64).range(1..=1_000_000_000))]
     pub(crate) rate: Option<u64>,
-    /// With --rate: while so many are under way, the next ones start late.
+    /// With --rate: while so many are under way, the next ones start late. A call times out after 5 s, so
+    /// 10 times the rate holds none back.
     #[arg(long, value_name = "N", default_value_t = 65_536, requires = "rate", conflicts_with = "in_flight")]
-    #[arg(value_parser = value_parser!(u32).range(1..=IN_FLIGHT))]
+    #[arg(value_parser = value_parser!(u32).range(1..=OPEN_IN_FLIGHT))]
     pub(crate) max_in_flight: u32,
     /// Clients that share the operations in flight, each with links of its own [default: 1, and at least
     /// one for each thread].
@@ -101,6 +105,10 @@ pub struct Flags {
     /// Faults to inject into its own nodes, in turn.
     #[arg(long, value_enum, value_name = "KIND,...", value_delimiter = ',')]
     pub(crate) faults: Vec<Fault>,
+    /// The network between its own nodes, such as rtt=50ms,jitter=10ms,loss=1%,rate=100Mbit,mtu=1500.
+    /// Each key is optional. The rate is what each node may send. Clients reach the nodes directly.
+    #[arg(long, value_name = "KEY=VALUE,...")]
+    pub(crate) net: Option<Conditions>,
     /// Make a mix of all calls, on keys of its own, and check that their history is linearizable.
     #[arg(long, conflicts_with_all = ["workload", "distribution"])]
     pub(crate) check: bool,
@@ -176,6 +184,11 @@ impl Flags {
         let replicas = self.node.replicas.unwrap_or(u32::MAX).min(self.nodes as u32);
         let Plan { clients, workers, .. } = self.plan();
         let rules = [
+            (
+                self.net.is_some() && (self.cluster.is_some() || self.target == Target::Etcd),
+                "--net applies only between Loggos nodes that loadgen starts, so not with --cluster or --target etcd",
+            ),
+            (self.net.is_some() && self.nodes < 2, "--net applies between nodes, so it needs at least 2"),
             (is_loggos && self.cluster.is_some() && self.certs.is_none(), "--cluster needs --certs"),
             (
                 !is_loggos && (self.check || self.has_faults() || self.certs.is_some()),

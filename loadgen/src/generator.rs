@@ -121,7 +121,7 @@ impl Generator {
     fn hire(self: &Arc<Self>, now: Instant) -> Option<Instant> {
         let mut state = self.state();
         while let Some(&client) = state.vacancies.front()
-            && let Some(turn) = state.take(client, now)
+            && let Some(turn) = state.take(client, self.batch, now)
         {
             state.vacancies.pop_front();
             tokio::spawn(self.clone().work(turn));
@@ -132,9 +132,13 @@ impl Generator {
     async fn work(self: Arc<Self>, mut turn: Turn) {
         loop {
             let outcome = self.call(&turn).await;
+            if outcome.is_err() {
+                // Calls that fail at once must not keep the thread from the pacer and the clients.
+                tokio::task::consume_budget().await;
+            }
             let (now, mut state) = (Instant::now(), self.state());
             state.tally.record(outcome, self.batch.into(), turn.due, now);
-            match (now < self.shared.window.end).then(|| state.take(turn.client, now)).flatten() {
+            match (now < self.shared.window.end).then(|| state.take(turn.client, self.batch, now)).flatten() {
                 Some(next) => turn = next,
                 None => {
                     state.vacancies.push_back(turn.client);
@@ -202,8 +206,9 @@ impl Generator {
 }
 
 impl State {
-    fn take(&mut self, client: u32, now: Instant) -> Option<Turn> {
+    fn take(&mut self, client: u32, batch: u32, now: Instant) -> Option<Turn> {
         let due = self.timetable.as_mut().map_or(Some(now), |timetable| timetable.take(now))?;
+        self.tally.start(batch.into(), now);
         let (operation, key) = self.mix.draw();
         Some(Turn { due, client, operation, key })
     }

@@ -23,6 +23,7 @@ use crate::{
     generator::{Generator, Shared},
     history::Recorder,
     pauses,
+    relay::Traffic,
     store::Store,
     tally::{Interval, Tally},
     totals::{Log, Seen, Totals},
@@ -37,6 +38,8 @@ pub(crate) struct Measured {
     /// Operations that were due, and never started because too many were under way.
     pub(crate) unsent: u64,
     pub(crate) cost: Cost,
+    /// What each node sent to its peers, if that went through a relay.
+    pub(crate) traffic: Option<Vec<Traffic>>,
     /// How long the machine stood still.
     pub(crate) paused: Option<Duration>,
     pub(crate) faults: Injected,
@@ -77,9 +80,18 @@ pub(crate) async fn run(
         sleep_until(window.end.into()).await;
         Ok(Reading::take(&gauges).await.since(before))
     };
-    let (faults, cost, paused, unsent, seen) = tokio::try_join!(
+    let relay = testbed.relay();
+    let counting = async {
+        let Some(relay) = relay else { return Ok(None) };
+        sleep_until(window.start.into()).await;
+        let before = relay.traffic();
+        sleep_until(window.end.into()).await;
+        Ok(Some(relay.traffic().into_iter().zip(before).map(|(now, then)| now.since(then)).collect()))
+    };
+    let (faults, cost, traffic, paused, unsent, seen) = tokio::try_join!(
         testbed.inject(&flags.faults, window.end),
         gauging,
+        counting,
         pauses::watch(window.clone()),
         generating,
         gather(intervals, totals, window.start, &progress),
@@ -90,7 +102,7 @@ pub(crate) async fn run(
         Some((recorder, kv)) => Some(recorder.check(kv.client()).await?),
         None => None,
     };
-    Ok(Measured { seen, unsent: unsent.iter().sum(), cost, paused, faults, checked })
+    Ok(Measured { seen, unsent: unsent.iter().sum(), cost, traffic, paused, faults, checked })
 }
 
 /// Starts the threads one after the other, so that few handshakes are under way however many there are.
@@ -119,9 +131,9 @@ async fn gather(
             Err(_) => {}
         }
         progress.set_position(start.elapsed().as_millis() as u64);
-        let Seen { timeline, errors, .. } = totals.seen();
+        let Seen { timeline, failures, .. } = totals.seen();
         if let Some(second) = timeline.last() {
-            progress.set_message(format!("{} a second, {errors} errors", second.acknowledged));
+            progress.set_message(format!("{} a second, {} errors", second.acknowledged, failures.total()));
         }
     }
 }

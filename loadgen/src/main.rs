@@ -28,6 +28,13 @@ async fn run(flags: Flags) -> anyhow::Result<()> {
     let mut reports = Vec::new();
     for &mode in &flags.mode {
         let report = loadgen::measure(&flags, mode, log.as_ref()).await?;
+        if report.unsent > 0 {
+            eprintln!(
+                "loadgen: {} calls were due and never started, so the load fell short of --rate. \
+                 A higher --max-in-flight lets more start.",
+                report.unsent
+            );
+        }
         if flags.json {
             writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
         }

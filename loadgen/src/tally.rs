@@ -9,6 +9,8 @@ use std::{
 use hdrhistogram::Histogram;
 use tokio::sync::mpsc::UnboundedSender;
 
+use crate::failures::{Failure, Failures};
+
 const SECOND: Duration = Duration::from_secs(1);
 
 /// The operations that ended in one second of the window, or after its end.
@@ -16,31 +18,43 @@ pub(crate) struct Interval {
     /// Its place among a thread's intervals. All threads cut the window in the same places.
     pub(crate) index: usize,
     pub(crate) span: Range<Instant>,
+    /// The operations that began in it, whenever they were due.
+    pub(crate) started: u64,
     /// Microseconds, for each operation that was acknowledged.
     pub(crate) latencies: Histogram<u64>,
     pub(crate) failed: u64,
     /// The longest that one of those took to fail.
     pub(crate) slowest_failure_us: u64,
-    /// The same as `failed`, but that the first interval has the warm-up's too.
-    pub(crate) errors: u64,
+    /// Microseconds, for each of those that did not happen.
+    pub(crate) refusals: Histogram<u64>,
+    /// The same operations as in `failed`, but that the first interval has the warm-up's too.
+    pub(crate) failures: Failures,
     pub(crate) first_error: Option<(Instant, String)>,
 }
 
 impl Interval {
     fn new(index: usize, span: Range<Instant>) -> Self {
-        let latencies = Histogram::new(3).expect("three digits are allowed");
-        Self { index, span, latencies, failed: 0, slowest_failure_us: 0, errors: 0, first_error: None }
+        let (latencies, refusals) = (histogram(), histogram());
+        let (started, failed, slowest_failure_us, failures, first_error) = Default::default();
+        Self { index, span, started, latencies, failed, slowest_failure_us, refusals, failures, first_error }
     }
 
     /// Adds another thread's count of the same interval.
     pub(crate) fn merge(&mut self, other: Self) {
         self.span.end = self.span.end.max(other.span.end);
+        self.started += other.started;
         self.latencies.add(other.latencies).expect("it grows to fit");
         self.failed += other.failed;
         self.slowest_failure_us = self.slowest_failure_us.max(other.slowest_failure_us);
-        self.errors += other.errors;
+        self.refusals.add(other.refusals).expect("it grows to fit");
+        self.failures.merge(other.failures);
         self.first_error = self.first_error.take().into_iter().chain(other.first_error).min();
     }
+}
+
+/// An empty one, which grows to fit.
+pub(crate) fn histogram() -> Histogram<u64> {
+    Histogram::new(3).expect("three digits are allowed")
 }
 
 /// It hands each interval on when that ends, so a long run takes no more memory than a short one.
@@ -57,6 +71,14 @@ impl Tally {
         Self { window, current, ended }
     }
 
+    /// Counts `count` operations that begin `now`.
+    pub(crate) fn start(&mut self, count: u64, now: Instant) {
+        self.advance(now);
+        if now >= self.window.start {
+            self.current.started += count;
+        }
+    }
+
     /// Counts `count` operations that were meant to start at `due`, and ended `now`.
     pub(crate) fn record(&mut self, outcome: anyhow::Result<()>, count: u64, due: Instant, now: Instant) {
         self.advance(now);
@@ -66,11 +88,15 @@ impl Tally {
             Ok(()) if is_measured => current.latencies.record_n(micros, count).expect("it grows to fit"),
             Ok(()) => {}
             Err(error) => {
+                let failure = Failure::of(&error);
+                if is_measured && failure.is_refusal {
+                    current.refusals.record_n(micros, count).expect("it grows to fit");
+                }
                 if is_measured {
                     current.failed += count;
                     current.slowest_failure_us = current.slowest_failure_us.max(micros);
                 }
-                current.errors += count;
+                current.failures.record(failure, count);
                 current.first_error.get_or_insert_with(|| (now, format!("{error:#}")));
             }
         }

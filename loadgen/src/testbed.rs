@@ -4,6 +4,7 @@ use std::{
     env,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -37,7 +38,7 @@ pub struct Testbed {
     pub(crate) addresses: Vec<SocketAddr>,
     /// A Loggos cluster as it was before the load.
     pub(crate) status: Option<Status>,
-    relay: Option<Relay>,
+    relay: Option<Arc<Relay>>,
     /// In this order, so that the nodes are gone before their folder is removed.
     pub(crate) own: Option<(Nodes, TempDir)>,
 }
@@ -113,8 +114,12 @@ impl Testbed {
         if flags.target == Target::Resp {
             cluster.set_resp(any_port);
         }
-        let relay =
-            flags.faults.contains(&Fault::Partition).then(|| Relay::insert(&mut cluster)).transpose()?;
+        let needs_relay = flags.net.is_some() || flags.faults.contains(&Fault::Partition);
+        let relay = needs_relay.then(|| Relay::insert(&mut cluster)).transpose()?.map(Arc::new);
+        if let (Some(relay), Some(conditions)) = (&relay, flags.net) {
+            // From the start, so that path discovery never sees a better network.
+            relay.set_conditions(conditions);
+        }
         let status = Some(cluster.start_all().await?);
         if let Some((_, cause)) =
             cluster.log(0).lines().find_map(|line| line.split_once("io_uring is not available"))
@@ -135,6 +140,12 @@ impl Testbed {
     /// Its nodes, if they are this program's own and Loggos's.
     pub fn cluster(&mut self) -> Option<&mut LocalCluster> {
         if let Some((Nodes::Loggos(cluster), _)) = &mut self.own { Some(cluster) } else { None }
+    }
+
+    /// The network between its nodes, if it was opened with `--net` or `--faults partition`. A clone can
+    /// change the network while a run has the testbed.
+    pub fn relay(&self) -> Option<Arc<Relay>> {
+        self.relay.clone()
     }
 
     /// Loggos's mode, or else the target.
@@ -175,7 +186,7 @@ impl Testbed {
         let (Some((Nodes::Loggos(cluster), _)), Some(status)) = (&mut self.own, &self.status) else {
             return Ok(Injected::new());
         };
-        faults::inject(kinds, cluster, status.mode, self.relay.as_ref(), end).await
+        faults::inject(kinds, cluster, status.mode, self.relay.as_deref(), end).await
     }
 
     /// Fails if one of its own nodes has died.

@@ -18,12 +18,16 @@ use hdrhistogram::{
 };
 use serde::Serialize;
 
-use crate::tally::Interval;
+use crate::{
+    failures::Failures,
+    tally::{Interval, histogram},
+};
 
 /// One second of a run. The last may be shorter.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Second {
     pub(crate) until_s: f64,
+    pub(crate) started: u64,
     pub(crate) acknowledged: u64,
     pub(crate) failed: u64,
     pub(crate) median_us: u64,
@@ -40,10 +44,12 @@ pub(crate) struct Seen {
     /// Up to the end only, so this is what the rate is of.
     pub(crate) timeline: Vec<Second>,
     /// Failures at any time, the warm-up included.
-    pub(crate) errors: u64,
+    pub(crate) failures: Failures,
     pub(crate) first_error: Option<String>,
     /// The longest that an operation took to fail, after the warm-up.
     pub(crate) slowest_failure_us: u64,
+    /// Microseconds, for each operation that failed after the warm-up, and did not happen.
+    pub(crate) refusals: Histogram<u64>,
 }
 
 /// Merges the threads' tallies, an interval at a time.
@@ -87,9 +93,9 @@ impl Log {
 
 impl Totals {
     pub(crate) fn new(window: Range<Instant>, threads: u32, log: Option<Log>) -> Self {
-        let latencies = Histogram::new(3).expect("three digits are allowed");
-        let (timeline, errors, first_error, slowest_failure_us) = Default::default();
-        let seen = Seen { latencies, timeline, errors, first_error, slowest_failure_us };
+        let (latencies, refusals) = (histogram(), histogram());
+        let (timeline, failures, first_error, slowest_failure_us) = Default::default();
+        let seen = Seen { latencies, timeline, failures, first_error, slowest_failure_us, refusals };
         Self { seen, window, threads, partial: BTreeMap::new(), log }
     }
 
@@ -123,12 +129,23 @@ impl Totals {
     }
 
     fn count(&mut self, interval: Interval) {
-        let Interval { span, latencies, failed, slowest_failure_us, errors, first_error, .. } = interval;
+        let Interval {
+            span,
+            started,
+            latencies,
+            failed,
+            slowest_failure_us,
+            refusals,
+            failures,
+            first_error,
+            ..
+        } = interval;
         let (seen, is_in_window) = (&mut self.seen, span.start < self.window.end);
         let span = span.start - self.window.start..span.end - self.window.start;
         if is_in_window {
             seen.timeline.push(Second {
                 until_s: span.end.as_secs_f64(),
+                started,
                 acknowledged: latencies.len(),
                 failed,
                 median_us: latencies.value_at_quantile(0.5),
@@ -142,7 +159,8 @@ impl Totals {
             log.failure = log.append(&latencies, span).err();
         }
         seen.latencies.add(latencies).expect("it grows to fit");
-        seen.errors += errors;
+        seen.refusals.add(refusals).expect("it grows to fit");
+        seen.failures.merge(failures);
         seen.first_error = seen.first_error.take().or(first_error.map(|(_, error)| error));
         seen.slowest_failure_us = seen.slowest_failure_us.max(slowest_failure_us);
     }
@@ -150,6 +168,7 @@ impl Totals {
 
 #[cfg(test)]
 mod tests {
+    use loggos_client::{Cause, Error};
     use tokio::sync::mpsc;
 
     use super::*;
@@ -170,25 +189,49 @@ mod tests {
 
     #[test]
     fn the_warm_up_counts_only_its_errors_and_a_straggler_only_its_latency() {
-        let Seen { latencies, timeline, errors, first_error, slowest_failure_us } = seen(|[tally], at| {
-            tally.record(Ok(()), 1, at(0), at(999));
-            tally.record(Err(anyhow::anyhow!("early")), 1, at(0), at(999));
-            tally.record(Ok(()), 3, at(999), at(1000));
-            tally.record(Err(anyhow::anyhow!("late")), 2, at(3000), at(3100));
-            tally.record(Ok(()), 1, at(3400), at(5400));
-            tally.finish(at(5400));
-        });
+        let Seen { latencies, timeline, failures, first_error, slowest_failure_us, .. } =
+            seen(|[tally], at| {
+                tally.record(Ok(()), 1, at(0), at(999));
+                tally.record(Err(anyhow::anyhow!("early")), 1, at(0), at(999));
+                tally.record(Ok(()), 3, at(999), at(1000));
+                tally.record(Err(anyhow::anyhow!("late")), 2, at(3000), at(3100));
+                tally.record(Ok(()), 1, at(3400), at(5400));
+                tally.finish(at(5400));
+            });
 
         let seconds =
             Vec::from_iter(timeline.iter().map(|it| (it.until_s, it.acknowledged, it.failed, it.tail_us)));
         assert_eq!(seconds, [(1.0, 3, 0, 1000), (2.0, 0, 0, 0), (2.5, 0, 2, 0)]);
         assert_eq!((latencies.len(), latencies.max() / 10_000), (4, 200));
-        assert_eq!((errors, first_error.as_deref(), slowest_failure_us), (3, Some("early"), 100_000));
+        assert_eq!(
+            (failures.total(), first_error.as_deref(), slowest_failure_us),
+            (3, Some("early"), 100_000)
+        );
+    }
+
+    #[test]
+    fn errors_are_counted_by_outcome_and_kind_and_only_refusals_are_timed() {
+        let refused = |cause| Err(Error::DidNotHappen(cause).into());
+        let Seen { timeline, failures, refusals, .. } = seen(|[one, other], at| {
+            one.start(1, at(0));
+            one.record(refused(Cause::NoLeader), 1, at(0), at(900));
+            one.start(3, at(1100));
+            one.record(refused(Cause::Overloaded), 3, at(1100), at(1101));
+            one.finish(at(3500));
+            other.start(2, at(1200));
+            other.record(refused(Cause::Overloaded), 1, at(1200), at(1202));
+            other.record(Err(Error::OutcomeUnknown(Cause::Overloaded).into()), 1, at(1200), at(6200));
+            other.finish(at(6200));
+        });
+        let error_kinds = [("no_leader", 1), ("overloaded", 5)].into();
+        assert_eq!(failures, Failures { did_not_happen: 5, outcome_unknown: 1, error_kinds });
+        assert_eq!((refusals.len(), refusals.value_at_quantile(0.5), refusals.max()), (4, 1000, 2000));
+        assert_eq!(Vec::from_iter(timeline.iter().map(|second| second.started)), [5, 0, 0]);
     }
 
     #[test]
     fn a_second_has_the_operations_of_all_threads_however_far_one_is_behind() {
-        let Seen { latencies, timeline, errors, first_error, .. } = seen(|[ahead, behind], at| {
+        let Seen { latencies, timeline, failures, first_error, .. } = seen(|[ahead, behind], at| {
             ahead.record(Ok(()), 1, at(1100), at(1102));
             ahead.record(Err(anyhow::anyhow!("later")), 1, at(1100), at(1900));
             ahead.record(Ok(()), 4, at(3200), at(3201));
@@ -200,6 +243,6 @@ mod tests {
         });
         let seconds = timeline.iter().map(|it| (it.acknowledged, it.failed, it.median_us, it.slowest_us));
         assert_eq!(Vec::from_iter(seconds), [(3, 2, 1000, 2000), (0, 0, 0, 0), (4, 0, 1000, 1000)]);
-        assert_eq!((latencies.len(), errors, first_error.as_deref()), (8, 2, Some("sooner")));
+        assert_eq!((latencies.len(), failures.total(), first_error.as_deref()), (8, 2, Some("sooner")));
     }
 }

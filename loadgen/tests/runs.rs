@@ -108,8 +108,8 @@ fn each_client_has_links_of_its_own_and_idle_ones_keep_theirs() {
     assert!((50..60).contains(&report["client_links"].as_u64().unwrap()), "{report}");
 }
 
-/// Answers one connection as a Redis server without keys would, and returns its commands.
-fn serve_redis(mut stream: TcpStream) -> Vec<Vec<Vec<u8>>> {
+/// Answers one connection as a Redis server without keys would, and returns its commands. Each takes it `time`.
+fn serve_redis(mut stream: TcpStream, time: Duration) -> Vec<Vec<Vec<u8>>> {
     fn length(reader: &mut impl BufRead) -> Option<usize> {
         reader.lines().next()?.ok()?[1..].parse().ok()
     }
@@ -121,6 +121,7 @@ fn serve_redis(mut stream: TcpStream) -> Vec<Vec<Vec<u8>>> {
             reader.read_exact(&mut word).unwrap();
             word[..word.len() - 2].to_vec()
         }));
+        thread::sleep(time);
         stream.write_all(if command[0] == b"GET" { b"$-1\r\n" } else { b"+OK\r\n" }).unwrap();
         commands.push(command);
     }
@@ -133,7 +134,7 @@ fn a_server_sees_every_busy_client_at_work_and_one_command_for_each_mset() {
     let (address, (accepted, connections)) = (listener.local_addr().unwrap(), mpsc::channel());
     thread::spawn(move || {
         for stream in listener.incoming() {
-            accepted.send(thread::spawn(|| serve_redis(stream.unwrap()))).unwrap();
+            accepted.send(thread::spawn(|| serve_redis(stream.unwrap(), Duration::ZERO))).unwrap();
         }
     });
     let flags = format!(
@@ -255,6 +256,104 @@ fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
 }
 
 #[test]
+fn a_write_takes_a_round_trip_of_the_network_in_each_mode() {
+    let lines = run(
+        "--json --net=mtu=1500,rtt=20ms --mode=forced-log,winter --duration=1s --warm-up=500ms --in-flight=8",
+    );
+    for report in lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
+        assert!(
+            report["net"] == "rtt=20ms,mtu=1500" && report["p50_us"].as_u64() >= Some(20_000),
+            "{report}"
+        );
+        assert!(report["datagram_bytes"].as_u64() <= Some(1472), "{report}");
+        let (all, nodes) = (&report["net_traffic"], report["net_traffic_by_node"].as_array().unwrap());
+        let passed = Vec::from_iter(nodes.iter().map(|node| node["passed_bytes"].as_u64().unwrap()));
+        assert!(passed.len() == 3 && !passed.contains(&0), "{report}");
+        assert_eq!(all["passed_bytes"], passed.iter().sum::<u64>(), "{report}");
+        for cause in ["loss", "queue", "cut", "relay"] {
+            assert_eq!(all[format!("dropped_by_{cause}")], 0, "{report}");
+        }
+    }
+    assert_eq!(lines.lines().count(), 2);
+}
+
+#[test]
+fn a_history_on_a_lossy_network_is_checked_and_the_losses_are_counted() {
+    let report = report("--check --net=rtt=2ms,jitter=1ms,loss=1%,rate=100Mbit --duration=3s --in-flight=16");
+    assert!(report["net_traffic"]["dropped_by_loss"].as_u64() > Some(0), "{report}");
+    assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+}
+
+#[test]
+fn faults_strike_through_a_slow_network_and_restarted_nodes_rejoin() {
+    let report =
+        report("--check --net=rtt=4ms --faults=partition,kill --duration=12s --warm-up=0s --in-flight=16");
+    assert!(report["faults"]["kill"].as_u64() >= Some(1), "{report}");
+    assert!(report["net_traffic"]["dropped_by_cut"].as_u64() > Some(0), "{report}");
+    assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+}
+
+#[test]
+fn the_table_and_the_page_name_the_network() {
+    let page = tempfile::NamedTempFile::new().unwrap();
+    let flags = "--net=rtt=200us --duration=200ms --warm-up=0s --in-flight=1";
+    let table = run(&format!("{flags} --report={}", page.path().display()));
+    for text in [table, fs::read_to_string(page).unwrap()] {
+        assert!(text.contains("network rtt=0.2ms") && text.contains("datagrams dropped"), "{text}");
+        assert!(!text.contains("did not happen"), "{text}");
+    }
+}
+
+/// The store is soon full, and then refuses each write.
+#[test]
+fn refused_calls_are_counted_by_kind_and_timed() {
+    let scratch = tempfile::tempdir().unwrap();
+    let fail = |format: &str| {
+        let flags =
+            "--nodes=1 --groups=1 --quota=100000 --value-size=10000 --rate=200 --duration=1s --warm-up=0s";
+        let output = loadgen(scratch.path(), &format!("{flags} {format}")).output().unwrap();
+        assert_eq!(output.status.code(), Some(1), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    };
+    let report: Value = serde_json::from_str(&fail("--json")).unwrap();
+    let figure = |name: &str| report[name].as_u64().unwrap();
+    assert_eq!((figure("did_not_happen"), figure("outcome_unknown")), (figure("errors"), 0), "{report}");
+    assert_eq!(report["error_kinds"], serde_json::json!({ "over_quota": figure("errors") }), "{report}");
+    assert!(["refused_p50_us", "refused_p99_us", "max_us"].map(figure).is_sorted(), "{report}");
+    let table = fail("--timeline");
+    assert!(
+        ["did not happen", "outcome unknown", "refused, p99"].iter().all(|row| table.contains(row)),
+        "{table}"
+    );
+}
+
+/// The server takes ten times as long for a write as the load allows it.
+#[test]
+fn an_open_loop_starts_every_call_under_overload_unless_it_is_capped() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    thread::spawn(move || {
+        for stream in listener.incoming() {
+            thread::spawn(|| serve_redis(stream.unwrap(), Duration::from_millis(20)));
+        }
+    });
+    let overload = |cap: u32| {
+        let flags = format!(
+            "--json --target=resp --cluster=mock={address} --rate=1000 --max-in-flight={cap} --duration=300ms \
+             --warm-up=0s"
+        );
+        let output = Command::new(env!("CARGO_BIN_EXE_loadgen")).args(flags.split(' ')).output().unwrap();
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let [ops, unsent] = ["ops", "unsent"].map(|name| report[name].as_u64().unwrap());
+        let started = report["timeline"][0]["started"].as_u64().unwrap();
+        assert!(ops <= started && started + unsent <= 300, "{report}");
+        (unsent, String::from_utf8_lossy(&output.stderr).contains("never started"))
+    };
+    assert_eq!(overload(10_000), (0, false));
+    assert!(matches!(overload(10), (200.., true)));
+}
+
+#[test]
 fn nodes_that_lose_their_memory_in_turn_lose_no_write() {
     let lines = run(
         "--json --check --mode=winter,forced-log --nodes=4 --replicas=3 --faults=wipe,term,roll --duration=6s --in-flight=32",
@@ -307,9 +406,19 @@ fn wrong_flags_are_named() {
         ("--threads=5 --rate=10 --max-in-flight=4", "no more than --in-flight"),
         ("--target=etcd --etcd-batch=8 --in-flight=16 --clients=3", "no more than --in-flight"),
         ("--threads=0", "--threads"),
+        ("--net=rtt=-5ms", "rtt must be a time"),
+        ("--net=loss=NaN%", "loss must be from 0% to 100%"),
+        ("--net=mtu=1200", "the least that QUIC can use"),
+        ("--net=rtt=1ms,rtt=2ms", "rtt is given twice"),
+        ("--net=speed=1Mbit", "unknown key"),
+        ("--net=rtt=1ms --target=etcd", "not with --cluster or --target etcd"),
+        ("--net=rtt=1ms --nodes=1", "needs at least 2"),
     ] {
         let output = loadgen(scratch.path(), flags).output().unwrap();
         assert_eq!(output.status.code(), Some(2));
         assert!(String::from_utf8_lossy(&output.stderr).contains(complaint), "{flags}");
     }
+    let flags = ["loadgen", "--net=rtt=1ms", "--cluster=n1=127.0.0.1:7100", "--certs=certs"];
+    let complaint = loadgen::Flags::parse_checked(flags).err().unwrap().to_string();
+    assert!(complaint.contains("not with --cluster"), "{complaint}");
 }

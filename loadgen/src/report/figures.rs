@@ -8,8 +8,10 @@ use super::settings::Settings;
 use crate::{
     Flags, Testbed,
     cost::NodeCost,
+    failures::Failures,
     faults::Injected,
     load::Measured,
+    relay::Traffic,
     totals::{Second, Seen},
 };
 
@@ -29,8 +31,14 @@ pub struct Report {
     pub(super) machine_pause_ms: Option<f64>,
     pub(super) errors: u64,
     pub(super) first_error: Option<String>,
+    #[serde(flatten)]
+    pub(super) failures: Failures,
+    /// The median time after which an operation failed that did not happen.
+    pub(super) refused_p50_us: Option<u64>,
+    pub(super) refused_p99_us: Option<u64>,
     ops: u64,
-    pub(super) unsent: u64,
+    /// Operations of an open loop that were due, and never started.
+    pub unsent: u64,
     #[serde(skip_serializing_if = "Injected::is_empty")]
     pub(super) faults: Injected,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -41,6 +49,10 @@ pub struct Report {
     pub generator_cpu_us_per_op: Option<f64>,
     /// The links that clients had to those nodes at the end, as the nodes count them. Only Loggos tells.
     pub client_links: Option<u64>,
+    /// What the nodes sent each other between the warm-up and the end, if that went through the relay.
+    pub net_traffic: Option<Traffic>,
+    /// The same for each sending node.
+    pub net_traffic_by_node: Option<Vec<Traffic>>,
     #[serde(flatten)]
     pub(super) settings: Settings,
     pub(super) timeline: Vec<Second>,
@@ -50,8 +62,9 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn new(flags: &Flags, testbed: &Testbed, measured: Measured) -> Self {
-        let Measured { seen, unsent, cost, paused, faults, checked } = measured;
-        let Seen { latencies, timeline, errors, first_error, slowest_failure_us } = seen;
+        let Measured { seen, unsent, cost, traffic, paused, faults, checked } = measured;
+        let Seen { latencies, timeline, failures, first_error, slowest_failure_us, refusals } = seen;
+        let refused_us = |quantile| (!refusals.is_empty()).then(|| refusals.value_at_quantile(quantile));
         let ops = timeline.iter().map(|second| second.acknowledged).sum();
         Self {
             mode: testbed.label(),
@@ -61,8 +74,11 @@ impl Report {
             p999_us: latencies.value_at_quantile(0.999),
             max_us: latencies.max().max(slowest_failure_us),
             machine_pause_ms: paused.map(|paused| paused.as_micros() as f64 / 1000.0),
-            errors,
+            errors: failures.total(),
             first_error,
+            failures,
+            refused_p50_us: refused_us(0.5),
+            refused_p99_us: refused_us(0.99),
             ops,
             unsent,
             faults,
@@ -70,6 +86,8 @@ impl Report {
             node_costs: cost.of_nodes(ops),
             generator_cpu_us_per_op: cost.of_generator(ops),
             client_links: cost.client_links(),
+            net_traffic: traffic.as_ref().map(|nodes| nodes.iter().copied().sum()),
+            net_traffic_by_node: traffic,
             settings: Settings::new(flags, testbed, cost.datagram_bytes()),
             timeline,
             latencies,

@@ -36,6 +36,8 @@ pub(super) struct Settings {
     tls: bool,
     mtu: Option<u32>,
     datagram_bytes: Option<u64>,
+    /// The conditions between the nodes, as `--net` takes them.
+    net: Option<String>,
     /// The load generator's machine, and if the cluster is its own, the nodes' too.
     hardware: String,
     own_cluster: bool,
@@ -88,6 +90,7 @@ impl Settings {
             tls: flags.target == Target::Loggos,
             mtu: testbed.addresses.iter().filter_map(|&address| machine::mtu(address)).min(),
             datagram_bytes,
+            net: flags.net.map(|conditions| conditions.to_string()),
             hardware: machine::hardware(),
             own_cluster: own.is_some(),
             file_system: own.and_then(|(_, scratch)| machine::file_system(scratch.path())),
@@ -155,6 +158,7 @@ impl Settings {
                     if *fast_path { "on" } else { "off" }
                 )
             }),
+            self.net.as_ref().map(|net| format!("network {net}")),
         ]
     }
 

@@ -47,11 +47,19 @@ pub(super) fn rows(reports: &[Report]) -> Vec<Vec<String>> {
     row("max", &|it| Some(milliseconds(it.max_us)));
     row("machine paused", &|it| it.machine_pause_ms.map(|paused| format!("{paused:.2} ms")));
     row("errors", &|it| Some(count(it.errors)));
+    if reports.iter().any(|report| report.errors > 0) {
+        row("did not happen", &|it| Some(count(it.failures.did_not_happen)));
+        row("outcome unknown", &|it| Some(count(it.failures.outcome_unknown)));
+        row("refused, p50", &|it| it.refused_p50_us.map(milliseconds));
+        row("refused, p99", &|it| it.refused_p99_us.map(milliseconds));
+    }
     row("due, never sent", &|it| it.settings.rate.map(|_| count(it.unsent)));
     row("CPU µs/op, load", &|it| it.generator_cpu_us_per_op.map(|micros| format!("{micros:.2}")));
     row("CPU µs/op, nodes", &|it| by_node(it, 2, |node| node.cpu_us_per_op));
     row("disk B/op", &|it| by_node(it, 0, |node| node.disk_bytes_per_op));
     row("sent B/op", &|it| by_node(it, 0, |node| node.sent_bytes_per_op));
+    row("datagrams passed", &|it| it.net_traffic.map(|traffic| count(traffic.passed_datagrams)));
+    row("datagrams dropped", &|it| it.net_traffic.map(|traffic| count(traffic.dropped())));
     row("peak MiB", &|it| by_node(it, 0, |node| Some((node.peak_memory_bytes? >> 20) as f64)));
     for kind in BTreeSet::from_iter(reports.iter().flat_map(|report| report.faults.keys())) {
         row(&format!("{kind:?}s").to_lowercase(), &|it| Some(it.faults.get(kind).unwrap_or(&0).to_string()));
