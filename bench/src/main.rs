@@ -3,6 +3,9 @@
 mod beside;
 mod child;
 mod compare;
+mod failover;
+mod leaders;
+mod networks;
 mod operating_points;
 mod paper;
 mod recovery;
@@ -40,6 +43,8 @@ enum Experiment {
     ///
     /// The parts `clients` and `redis` need redis-server and redis-benchmark on the PATH.
     OperatingPoints(operating_points::Options),
+    /// Loggos on long, slow and lossy networks, under overload, and with other election time-outs.
+    Networks(networks::Options),
     /// Modes, workloads and tuning flags, beside the defaults.
     Settings,
     /// The experiments of appendix A of "Deconstructing Paxos".
@@ -57,6 +62,7 @@ fn main() -> ExitCode {
         match experiment {
             Experiment::Compare { beside } => compare::run(&rig, beside.as_deref()).await,
             Experiment::OperatingPoints(options) => operating_points::run(&rig, &options).await,
+            Experiment::Networks(options) => networks::run(&rig, &options).await,
             Experiment::Settings => settings::run(&rig).await,
             Experiment::Paper { figures } => paper::run(&rig, &figures).await,
         }

@@ -64,8 +64,18 @@ impl Rig {
 
     /// The same on a cluster that is open already.
     pub(crate) async fn run_on(&self, testbed: &mut Testbed, words: &str) -> anyhow::Result<Report> {
+        let report = self.run_despite_errors(testbed, words).await?;
+        report.ensure_no_errors().with_context(|| format!("loadgen {words}"))?;
+        Ok(report)
+    }
+
+    /// The same, where operations that fail are among the results.
+    pub(crate) async fn run_despite_errors(
+        &self,
+        testbed: &mut Testbed,
+        words: &str,
+    ) -> anyhow::Result<Report> {
         let report = loadgen::measure_on(testbed, &self.flags(words)?, None).await;
-        let report = report.and_then(|report| report.ensure_no_errors().map(|()| report));
         let report = report.with_context(|| format!("loadgen {words}"))?;
         eprintln!("{:>9} a second, p50 {:>7} µs: loadgen {words}", report.ops_per_sec, report.p50_us);
         if let Some(path) = &self.runs {
@@ -92,15 +102,24 @@ impl Rig {
         Ok(results)
     }
 
-    /// Calls `measure` once in each round. Returns each of its figures over the rounds.
-    pub(crate) async fn in_rounds<const N: usize>(
+    /// Calls `measure` once in each round.
+    pub(crate) async fn repeat<R>(
         &self,
-        measure: impl AsyncFn() -> anyhow::Result<[f64; N]>,
-    ) -> anyhow::Result<[Sample; N]> {
+        measure: impl AsyncFn() -> anyhow::Result<R>,
+    ) -> anyhow::Result<Vec<R>> {
         let mut rounds = Vec::new();
         for _ in 0..self.rounds {
             rounds.push(measure().await?);
         }
+        Ok(rounds)
+    }
+
+    /// The same, but returns each of its figures over the rounds.
+    pub(crate) async fn in_rounds<const N: usize>(
+        &self,
+        measure: impl AsyncFn() -> anyhow::Result<[f64; N]>,
+    ) -> anyhow::Result<[Sample; N]> {
+        let rounds = self.repeat(measure).await?;
         Ok(std::array::from_fn(|index| rounds.iter().map(|figures| figures[index]).collect()))
     }
 

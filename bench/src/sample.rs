@@ -15,6 +15,11 @@ impl FromIterator<f64> for Sample {
 }
 
 impl Sample {
+    /// One `figure` of each round. One that is unknown is not a number, and shows as `?`.
+    pub(crate) fn of<R>(rounds: &[R], figure: impl Fn(&R) -> Option<f64>) -> Self {
+        rounds.iter().map(|round| figure(round).unwrap_or(f64::NAN)).collect()
+    }
+
     pub(crate) fn rate(rounds: &[Report]) -> Self {
         rounds.iter().map(|report| report.ops_per_sec as f64).collect()
     }
@@ -32,10 +37,17 @@ impl Sample {
         sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
     }
 
+    pub(crate) fn least(&self) -> f64 {
+        self.sorted()[0]
+    }
+
+    pub(crate) fn most(&self) -> f64 {
+        self.sorted()[self.0.len() - 1]
+    }
+
     /// The least and the most.
     pub(crate) fn spread(&self) -> String {
-        let sorted = self.sorted();
-        format!("{} to {}", rounded(sorted[0]), rounded(sorted[sorted.len() - 1]))
+        format!("{} to {}", rounded(self.least()), rounded(self.most()))
     }
 
     fn sorted(&self) -> Vec<f64> {
@@ -72,6 +84,11 @@ pub(crate) fn rounded(number: f64) -> String {
         }
         _ => "?".into(),
     }
+}
+
+/// A count, in full.
+pub(crate) fn whole(number: f64) -> String {
+    if number.is_finite() { HumanCount(number.round() as u64).to_string() } else { "?".into() }
 }
 
 #[cfg(test)]

@@ -46,6 +46,20 @@ fn operating_points_has_a_row_for_each_measure_that_was_picked() {
 }
 
 #[test]
+fn networks_has_rows_for_each_fault_that_was_picked() {
+    let (table, _) =
+        bench(&["networks", "faults", "--only=mtu,n9", "--case-duration=1s", "--data-mb=1", "--give-up=1ms"]);
+    let rows = table.lines().filter(|line| line.starts_with('|')).skip(2);
+    let rows = Vec::from_iter(rows.map(|row| Vec::from_iter(row.split('|').map(str::trim))));
+    assert_eq!(
+        Vec::from_iter(rows.iter().map(|cells| cells[1])),
+        ["N9", "N9", "MTU", "MTU", "MTU", "MTU"],
+        "{table}"
+    );
+    assert_eq!([rows[0][3], rows[1][3]], ["not within 1ms"; 2], "{table}");
+}
+
+#[test]
 fn a_missing_program_is_named_before_any_run() {
     let empty = tempfile::tempdir().unwrap();
     for (words, complaint) in [

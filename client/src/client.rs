@@ -237,13 +237,11 @@ impl Client {
         let (start, exchange, length) =
             (std::time::Instant::now(), self.shared.exchange(route), bytes.as_ref().len());
         check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
-        // The timer is the client's runtime's, wherever this is polled.
-        let room = {
-            let _entered = self.shared.runtime.enter();
-            tokio::time::timeout(self.timeout, exchange.reserve(length))
-        }
-        .await;
-        room.unwrap_or(Err(Cause::Overloaded)).map_err(Error::DidNotHappen)?;
+        // A call that had spent all its time here would be sent only to time out.
+        exchange
+            .reserve(length, self.timeout / 2, &self.shared.runtime)
+            .await
+            .map_err(Error::DidNotHappen)?;
         let timeout = self.timeout.saturating_sub(start.elapsed());
         exchange.submit(Submission { kind, version: self.version, route, timeout }, bytes.as_ref())
     }

@@ -40,8 +40,9 @@ pub enum Cause {
     /// The group was between leaders.
     #[error("timed out while the group had no leader")]
     NoLeader,
-    /// The leader, or the client itself, had more work than it could queue.
-    #[error("timed out under overload")]
+    /// The cluster, or the way to it, has more work than it can finish within the call's time-out. The call
+    /// may fail well before that is up.
+    #[error("overloaded: more calls wait than can finish in time")]
     Overloaded,
     /// The command could add to a state that has reached its quota, of so many bytes.
     #[error("the store has reached its quota of {0} bytes: delete keys, or raise the quota")]

@@ -8,14 +8,18 @@ use std::{
     pin::Pin,
     sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     task::{Context, Poll, Waker},
-    time::Duration,
+    time::{Duration, Instant},
     vec::Drain,
 };
 
 use bytes::Bytes;
 use loggos_core::limits::ITEM_BYTES;
 use slab::Slab;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::{
+    runtime::Handle,
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
 
 use crate::{
     Cause, Error, Layout,
@@ -28,6 +32,8 @@ pub(crate) struct Exchange {
     state: Mutex<State>,
     /// Bytes that calls may still take. A call gives its share back when the session is done with it.
     room: Semaphore,
+    /// Until then, a call that finds no room does not wait for it.
+    shut_until: Mutex<Option<Instant>>,
     /// Set before any call succeeds.
     layout: OnceLock<Layout>,
 }
@@ -104,6 +110,11 @@ pub(crate) struct Token {
     length: u32,
 }
 
+/// How long room must not have run out before callers wait for it again, once one has waited in vain.
+const SHUT_FOR: Duration = Duration::from_millis(100);
+/// How long a call that is refused for want of room takes, so that a caller who tries again does not spin.
+const REFUSAL: Duration = Duration::from_millis(10);
+
 /// The room that a command of this length takes.
 fn cost(length: usize) -> u32 {
     (ITEM_BYTES + length) as u32
@@ -111,7 +122,12 @@ fn cost(length: usize) -> u32 {
 
 impl Exchange {
     pub(crate) fn new(room: usize) -> Self {
-        Self { state: Mutex::default(), room: Semaphore::new(room), layout: OnceLock::new() }
+        Self {
+            state: Mutex::default(),
+            room: Semaphore::new(room),
+            shut_until: Mutex::default(),
+            layout: OnceLock::new(),
+        }
     }
 
     /// Takes the room for a command of this length, if there is enough now.
@@ -119,9 +135,31 @@ impl Exchange {
         self.room.try_acquire_many(cost(length)).map(SemaphorePermit::forget).is_ok()
     }
 
-    /// The same, but it waits until there is. It fails once the exchange is closed.
-    pub(crate) async fn reserve(&self, length: usize) -> Result<(), Cause> {
-        self.room.acquire_many(cost(length)).await.map(SemaphorePermit::forget).map_err(|_| Cause::Closed)
+    /// The same, but it waits for up to `patience`, on the timer of `runtime`. It fails once the exchange is
+    /// closed.
+    ///
+    /// If one caller has waited in vain, so would those behind it. So from then on they are refused at once,
+    /// for as long as the room keeps running out.
+    pub(crate) async fn reserve(
+        &self,
+        length: usize,
+        patience: Duration,
+        runtime: &Handle,
+    ) -> Result<(), Cause> {
+        let shut_until = || self.shut_until.lock().expect("no holder panics");
+        let is_shut = shut_until().is_some_and(|until| Instant::now() < until);
+        let acquiring = {
+            let _entered = runtime.enter();
+            timeout(
+                if is_shut { patience.min(REFUSAL) } else { patience },
+                self.room.acquire_many(cost(length)),
+            )
+        };
+        let Ok(acquired) = acquiring.await else {
+            *shut_until() = Some(Instant::now() + SHUT_FOR);
+            return Err(Cause::Overloaded);
+        };
+        acquired.map(SemaphorePermit::forget).map_err(|_| Cause::Closed)
     }
 
     pub(crate) fn layout(&self) -> Option<Layout> {

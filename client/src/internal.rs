@@ -12,6 +12,7 @@ use crate::{
 };
 pub use crate::{
     embedded::embedded_client,
+    peer_status::{merge_peers, peer_status},
     router::{ClientLimits, Kind, Operation, Router},
     session::Session,
     status::Report,

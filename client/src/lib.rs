@@ -14,6 +14,7 @@ mod exchange;
 pub mod internal;
 mod layout;
 mod links;
+mod peer_status;
 mod prefetch;
 mod pump;
 mod random;
@@ -36,6 +37,7 @@ pub use loggos_net::{
     AddressError, Cluster, NodeAddress, TlsError,
     feed::{Event, Page, Position},
 };
+pub use peer_status::PeerStatus;
 pub use rkyv::Archived;
 pub use status::{DiskStatus, GroupStatus, NodeStatus, Status, Versions};
 pub use subscription::Subscription;

@@ -71,7 +71,11 @@ impl Session {
 
     fn submit(&mut self, now: loggos_core::Instant) {
         self.queue.drain(|Submission { kind, version, route, timeout }, token, command| {
-            self.router.submit(Operation { kind, version, route, deadline: now + timeout, token }, command);
+            self.router.submit(
+                Operation { kind, version, route, deadline: now + timeout, token },
+                command,
+                now,
+            );
         });
     }
 

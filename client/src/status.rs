@@ -1,12 +1,15 @@
 //! A cluster's status, put together from what its shards say.
 
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 use loggos_core::{ClusterId, GroupId, Mode, Slot, Support, Version};
 use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
 use loggos_paxos::{Epoch, Member, map::Map};
 
-use crate::{Cause, Error, NodeAddress};
+use crate::{
+    Cause, Error, NodeAddress,
+    peer_status::{PeerStatus, merge_peers, peer_status},
+};
 
 /// A cluster, as its nodes describe it.
 #[derive(Clone, Debug)]
@@ -65,6 +68,12 @@ pub struct NodeStatus {
     pub is_ready: bool,
     /// Whether it gives its groups away, until it restarts.
     pub is_draining: bool,
+    /// Whether it gives its groups away because it is far slower to reach a majority than other nodes are.
+    pub is_slow: bool,
+    /// Its election time-out, if it is up and says.
+    pub election_timeout: Option<Duration>,
+    /// Its links to the other nodes, by name.
+    pub peers: Vec<PeerStatus>,
     /// Whether it gives its replicas away, in order to be removed.
     pub is_leaving: bool,
     /// In summer, the shared disks as it finds them.
@@ -224,6 +233,9 @@ impl Status {
             is_ready: member.is_some()
                 && held.all(|group| group.ready.contains(name) && group.leader.is_some()),
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),
+            is_slow: shards.iter().any(|shard| shard.is_slow),
+            election_timeout: shards.first().and_then(|shard| shard.election_timeout),
+            peers: merge_peers(shards.iter().flat_map(|shard| shard.peers.iter().cloned().map(peer_status))),
             is_leaving: self
                 .map
                 .as_ref()

@@ -28,6 +28,9 @@ fn welcome(groups: u32) -> Bytes {
         nodes: Vec::new(),
         member: None,
         is_draining: false,
+        is_slow: false,
+        election_timeout: None,
+        peers: Vec::new(),
         map: None,
         replicas: Vec::new(),
         disks: Vec::new(),
@@ -44,6 +47,7 @@ fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
     router.submit(
         Operation { kind: Kind::Write, version: 1, route: 0, deadline: at(60_000), token: () },
         b"command",
+        at(0),
     );
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
@@ -72,7 +76,7 @@ fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     let limits = ClientLimits { requests: 2, ..ClientLimits::default() };
     let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, limits.into());
     let write = |route| Operation { kind: Kind::Write, version: 1, route, deadline: at(60_000), token: () };
-    router.submit(write(0), b"");
+    router.submit(write(0), b"", at(0));
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
     router.handle_link(LinkEvent::Up(link, Role::Node("n1".into()), WireVersion::NEWEST), at(0));
@@ -80,7 +84,7 @@ fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     // Each request that leaves, as its group and the number of its commands.
     let mut step = |routes: &[u64], now| {
         for &route in routes.iter() {
-            router.submit(write(route), b"");
+            router.submit(write(route), b"", at(now));
         }
         router.step(at(now));
         let frames = std::iter::from_fn(|| router.poll_link()).filter_map(|action| {

@@ -12,6 +12,7 @@ mod settings;
 mod time;
 mod typed;
 mod version;
+mod window;
 
 pub use bundle::{Bundle, BundleBuilder, MalformedBundle, Unarchiver};
 pub use id::{ClientId, ClusterId, GroupId, Incarnation, NodeId, Slot};
@@ -22,3 +23,4 @@ pub use settings::{Leaders, Mode, ParseError, Reads, parse_error};
 pub use time::{Instant, Stamp};
 pub use typed::{Data, Lineage, Migrate, TypedMachine, Versioned, unwrap_reply};
 pub use version::{Mismatch, Support, Unreadable, Version};
+pub use window::{BySize, SizeClass, Window, WindowLimits};

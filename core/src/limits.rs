@@ -3,7 +3,7 @@
 //!
 //! A *soft* bound is passed only to let a single larger item through.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 /// Bytes in a kibibyte.
 pub const KIB: usize = 1 << 10;
@@ -22,6 +22,10 @@ pub const DEFAULT_GROUPS: u32 = 12;
 pub const DEFAULT_QUOTA: u64 = 4 << 30;
 /// How long a node that is asked to stop waits for others to take over its groups, likewise.
 pub const DEFAULT_DRAIN: Duration = Duration::from_secs(2);
+/// How long a leader may be silent before it is replaced, likewise.
+pub const DEFAULT_ELECTION_TIMEOUT: Duration = Duration::from_millis(300);
+/// What that may be set to. The least is two of the rarest heartbeats, so nodes with any values get along.
+pub const ELECTION_TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(10);
 /// Shards on a node.
 pub const SHARDS: u16 = 256;
 /// Bytes in a node's name.

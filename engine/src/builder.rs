@@ -51,6 +51,15 @@ impl Builder {
         self
     }
 
+    /// How long a leader may be silent before it is replaced, from 100 ms to 10 s. The default is 300 ms.
+    ///
+    /// Heartbeats and leases follow from it. It should be at least three round trips to the farthest node, or
+    /// reads will not be served under a lease. Nodes may differ in it, so a rolling restart can change it.
+    pub fn election_timeout(mut self, timeout: Duration) -> Self {
+        self.0.election_timeout = timeout;
+        self
+    }
+
     /// The mode, the same on every node. The default is [`Mode::ForcedLog`].
     pub fn mode(mut self, mode: Mode) -> Self {
         self.0.mode = mode;

@@ -4,7 +4,10 @@ use std::{fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr
 
 use loggos_core::{
     ParseError,
-    limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA, GROUPS, REPLICAS, SHARDS},
+    limits::{
+        DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS, DEFAULT_QUOTA, ELECTION_TIMEOUTS, GROUPS,
+        REPLICAS, SHARDS,
+    },
     parse_error,
 };
 use loggos_paxos::{Tuning, founding::ClusterSettings, limits::PIPELINE};
@@ -62,6 +65,7 @@ pub(crate) struct Config {
     pub(crate) tuning: Tuning,
     pub(crate) io: Io,
     pub(crate) drain_timeout: Duration,
+    pub(crate) election_timeout: Duration,
 }
 
 impl Config {
@@ -83,6 +87,7 @@ impl Config {
             tuning: Tuning::default(),
             io: Io::default(),
             drain_timeout: DEFAULT_DRAIN,
+            election_timeout: DEFAULT_ELECTION_TIMEOUT,
         }
     }
 
@@ -98,6 +103,7 @@ impl Config {
         within("max-batch", self.tuning.max_batch, 1..=u32::MAX as usize)?;
         within("the port to listen on", self.listening(me).port, 1..=u16::MAX)?;
         within("drain-timeout, in seconds,", self.drain_timeout.as_secs(), 0..=3600)?;
+        within("election-timeout", self.election_timeout, ELECTION_TIMEOUTS)?;
         if let Some(shards) = self.shards.filter(|&shards| shards > self.free_ports(me)) {
             let why = "each needs the next port, and that would run into another node's or past 65535";
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
@@ -142,6 +148,7 @@ impl Config {
 
     pub(crate) fn limits(&self) -> ShardLimits {
         ShardLimits { drain: self.drain_timeout, ..ShardLimits::default() }
+            .with_election_timeout(self.election_timeout)
     }
 
     pub(crate) fn settings(&self) -> ClusterSettings {
@@ -175,11 +182,11 @@ impl Config {
     }
 }
 
-fn within<T: PartialOrd + fmt::Display>(what: &str, value: T, range: RangeInclusive<T>) -> Result<(), Error> {
+fn within<T: PartialOrd + fmt::Debug>(what: &str, value: T, range: RangeInclusive<T>) -> Result<(), Error> {
     if range.contains(&value) {
         return Ok(());
     }
-    Err(Error::Config(format!("{what} must be from {} to {}, not {value}", range.start(), range.end())))
+    Err(Error::Config(format!("{what} must be from {:?} to {:?}, not {value:?}", range.start(), range.end())))
 }
 
 #[cfg(test)]

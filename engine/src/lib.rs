@@ -62,8 +62,8 @@ pub use error::Error;
 pub use handle::Handle;
 pub use loggos_client::{
     Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
-    GroupId, GroupStatus, Layout, Lineage, Migrate, NodeStatus, Page, Position, Slot, Stamp, StateMachine,
-    Status, Subscription, TlsError, Typed, TypedMachine, Versioned, Versions, admin, block_on,
+    GroupId, GroupStatus, Layout, Lineage, Migrate, NodeStatus, Page, PeerStatus, Position, Slot, Stamp,
+    StateMachine, Status, Subscription, TlsError, Typed, TypedMachine, Versioned, Versions, admin, block_on,
 };
 pub use loggos_core::{Leaders, Mode, ParseError, Reads};
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};

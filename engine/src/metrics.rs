@@ -2,6 +2,8 @@
 
 use std::time::SystemTime;
 
+use loggos_client::{PeerStatus, internal::merge_peers};
+
 /// A node's figures, from [`Handle::metrics`](crate::Handle::metrics). Counts begin at its start.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -38,6 +40,14 @@ pub struct Metrics {
     pub stale_reads: u64,
     /// Requests that it has turned away for want of room. Their clients try again.
     pub busy_answers: u64,
+    /// Requests that it has dropped because their callers had stopped waiting.
+    pub expired_requests: u64,
+    /// The bytes of writes that it lets be under way, which follows how fast they finish.
+    pub write_window_bytes: u64,
+    /// Whether it leaves its groups to others, because it is far slower to reach a majority than they are.
+    pub is_slow: bool,
+    /// Its links to the other nodes, by name.
+    pub peers: Vec<PeerStatus>,
     /// Slots that it knows to be chosen, and has yet to apply.
     pub lag_slots: u64,
     /// The cost of the calls that it has taken, and not answered.
@@ -70,7 +80,9 @@ impl Metrics {
         }
         sum!(groups groups_led groups_leaderless elections fast_slots regular_slots synced_bytes);
         sum!(lease_reads quorum_reads stale_reads busy_answers lag_slots call_queue_bytes disk_queue_bytes);
-        sum!(log_bytes state_bytes sent_bytes received_bytes client_links);
+        sum!(log_bytes state_bytes sent_bytes received_bytes client_links expired_requests write_window_bytes);
+        self.is_slow |= other.is_slow;
+        self.peers = merge_peers(self.peers.drain(..).chain(other.peers));
         self.batch_commands.add(&other.batch_commands);
         self.pipeline_slots.add(&other.pipeline_slots);
         self.commit_micros.add(&other.commit_micros);

@@ -52,6 +52,9 @@ impl Node {
         let cores = cores();
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(&listening, credentials)?];
+        if let Some(warning) = endpoints[0].buffer_warning() {
+            tracing::warn!("{warning}");
+        }
         let run = random()?;
         let mut start = |directory: Option<&mut Directory>, identity: Identity| {
             let replicas = config.replicas.zip(identity.map.as_ref().map(|map| map.replicas));
@@ -199,6 +202,7 @@ fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Ide
         stage,
         map: None,
         loss: None,
+        lease: Duration::ZERO,
     })
 }
 

@@ -27,6 +27,9 @@ struct Usage {
     peak_memory_bytes: Option<u64>,
     datagram_bytes: Option<u64>,
     client_links: Option<u64>,
+    elections: Option<u64>,
+    lease_reads: Option<u64>,
+    quorum_reads: Option<u64>,
 }
 
 /// The figures at one moment, since each process began.
@@ -62,6 +65,9 @@ impl Reading {
             cpu_us: less(now.cpu_us, then.cpu_us),
             written_bytes: less(now.written_bytes, then.written_bytes),
             sent_bytes: less(now.sent_bytes, then.sent_bytes),
+            elections: less(now.elections, then.elections),
+            lease_reads: less(now.lease_reads, then.lease_reads),
+            quorum_reads: less(now.quorum_reads, then.quorum_reads),
             ..*now
         });
         Cost(Self { generator: less(self.generator, earlier.generator), nodes: nodes.collect() })
@@ -85,12 +91,28 @@ impl Cost {
 
     /// The links that clients had to all nodes at the later moment.
     pub(crate) fn client_links(&self) -> Option<u64> {
-        self.0.nodes.iter().map(|usage| usage.client_links).reduce(|one, other| Some(one? + other?))?
+        self.total(|usage| usage.client_links)
+    }
+
+    pub(crate) fn elections(&self) -> Option<u64> {
+        self.total(|usage| usage.elections)
+    }
+
+    /// The share of linearizable reads that needed no quorum, if there were any.
+    pub(crate) fn lease_share(&self) -> Option<f64> {
+        let by_lease = self.total(|usage| usage.lease_reads)?;
+        let reads = by_lease + self.total(|usage| usage.quorum_reads)?;
+        (reads > 0).then(|| by_lease as f64 / reads as f64)
     }
 
     /// The smallest datagram size that path discovery has settled on, between any two nodes.
     pub(crate) fn datagram_bytes(&self) -> Option<u64> {
         self.0.nodes.iter().filter_map(|usage| usage.datagram_bytes).filter(|&bytes| bytes > 0).min()
+    }
+
+    /// It is unknown unless it is known of every node.
+    fn total(&self, figure: fn(&Usage) -> Option<u64>) -> Option<u64> {
+        self.0.nodes.iter().map(figure).reduce(|one, other| Some(one? + other?))?
     }
 }
 
@@ -103,10 +125,14 @@ impl Gauge {
         cpu_us(self.pid).map(Duration::from_micros)
     }
 
+    pub(crate) fn peak_memory_bytes(&self) -> Option<u64> {
+        machine::kibibytes(&format!("/proc/{}/status", self.pid), "VmHWM").map(|peak| peak << 10)
+    }
+
     async fn read(&self) -> Usage {
         let (pid, cpu_us) = (self.pid, cpu_us(self.pid));
         let written = machine::field(&format!("/proc/{pid}/io"), "write_bytes");
-        let peak = machine::kibibytes(&format!("/proc/{pid}/status"), "VmHWM");
+        let peak_memory_bytes = self.peak_memory_bytes();
         let metrics =
             tokio::time::timeout(SCRAPE_WITHIN, self.scrape()).await.ok().flatten().unwrap_or_default();
         let metric = |name| metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
@@ -114,9 +140,12 @@ impl Gauge {
             cpu_us,
             written_bytes: written.and_then(|bytes| bytes.parse().ok()),
             sent_bytes: metric(r#"loggos_network_bytes_total{direction="sent"}"#),
-            peak_memory_bytes: peak.map(|peak| peak << 10),
+            peak_memory_bytes,
             datagram_bytes: metric("loggos_datagram_bytes"),
             client_links: metric("loggos_client_links"),
+            elections: metric("loggos_elections_total"),
+            lease_reads: metric(r#"loggos_reads_total{by="lease"}"#),
+            quorum_reads: metric(r#"loggos_reads_total{by="quorum"}"#),
         }
     }
 

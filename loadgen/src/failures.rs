@@ -30,10 +30,13 @@ impl Failure {
 
 /// Its fields are those of `--json`. The first two add up to all errors, and so do the kinds.
 #[derive(Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct Failures {
-    pub(crate) did_not_happen: u64,
-    pub(crate) outcome_unknown: u64,
-    pub(crate) error_kinds: BTreeMap<&'static str, u64>,
+pub struct Failures {
+    /// Operations that are known to have had no effect.
+    pub did_not_happen: u64,
+    /// Those that may have had one.
+    pub outcome_unknown: u64,
+    /// Both together, by their cause.
+    pub error_kinds: BTreeMap<&'static str, u64>,
 }
 
 impl Failures {

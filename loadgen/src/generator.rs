@@ -59,6 +59,8 @@ struct State {
     /// For each worker that there is room for, its client. Clients take turns, so that a light open loop
     /// uses all of them.
     vacancies: VecDeque<u32>,
+    /// When the pacer last looked for calls that are due.
+    looked: Instant,
 }
 
 /// One call, and when it is meant to start.
@@ -81,7 +83,7 @@ impl Generator {
         let length = shared.window.end - shared.origin;
         let timetable =
             flags.rate.map(|rate| Timetable::new(shared.origin, rate, length).share(thread, plan.threads));
-        let state = Mutex::new(State { mix, timetable, tally, vacancies });
+        let state = Mutex::new(State { mix, timetable, tally, vacancies, looked: shared.origin });
         let (keys, batch) = (flags.keys, flags.etcd_batch);
         Self { clients, shared, keys, batch, workers_max, state, idle: Notify::new() }
     }
@@ -120,6 +122,11 @@ impl Generator {
     /// Starts a worker for each call that is due and has room. Says when to look again.
     fn hire(self: &Arc<Self>, now: Instant) -> Option<Instant> {
         let mut state = self.state();
+        // After the end, a call may start only if it is the pacer's sleep that has made it late.
+        let looked = std::mem::replace(&mut state.looked, now);
+        if now >= self.shared.window.end && state.timetable.as_ref()?.next()? < looked {
+            return None;
+        }
         while let Some(&client) = state.vacancies.front()
             && let Some(turn) = state.take(client, self.batch, now)
         {

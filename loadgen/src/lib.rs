@@ -30,6 +30,7 @@ use std::{env, fs::File, process::ExitCode};
 
 use anyhow::bail;
 pub use flags::Flags;
+pub use load::write_keys;
 use loggos::Mode;
 use loggos_server::{Cli, Signals};
 pub use machine::hardware;

@@ -18,7 +18,7 @@ use tokio::{
 use crate::{
     Flags, Testbed,
     clients::Clients,
-    cost::{Cost, Reading},
+    cost::{Cost, Gauge, Reading},
     faults::Injected,
     generator::{Generator, Shared},
     history::Recorder,
@@ -38,6 +38,8 @@ pub(crate) struct Measured {
     /// Operations that were due, and never started because too many were under way.
     pub(crate) unsent: u64,
     pub(crate) cost: Cost,
+    /// The highest peak of any node, half-way through the window.
+    pub(crate) halfway_peak_memory_bytes: Option<u64>,
     /// What each node sent to its peers, if that went through a relay.
     pub(crate) traffic: Option<Vec<Traffic>>,
     /// How long the machine stood still.
@@ -52,7 +54,7 @@ pub(crate) async fn run(
     testbed: &mut Testbed,
     log: Option<&File>,
 ) -> anyhow::Result<Measured> {
-    let value = Vec::from_iter((0..flags.value_size).map(|_| fastrand::u8(..)));
+    let value = random_value(flags);
     let progress = progress_bar(flags, testbed.label())?;
     progress.set_message("connecting");
     let threads = connect(flags, testbed).await?;
@@ -77,8 +79,10 @@ pub(crate) async fn run(
     let gauging = async {
         sleep_until(window.start.into()).await;
         let before = Reading::take(&gauges).await;
+        sleep_until((window.start + flags.duration / 2).into()).await;
+        let halfway_peak = gauges.iter().filter_map(Gauge::peak_memory_bytes).max();
         sleep_until(window.end.into()).await;
-        Ok(Reading::take(&gauges).await.since(before))
+        Ok((Reading::take(&gauges).await.since(before), halfway_peak))
     };
     let relay = testbed.relay();
     let counting = async {
@@ -88,7 +92,7 @@ pub(crate) async fn run(
         sleep_until(window.end.into()).await;
         Ok(Some(relay.traffic().into_iter().zip(before).map(|(now, then)| now.since(then)).collect()))
     };
-    let (faults, cost, traffic, paused, unsent, seen) = tokio::try_join!(
+    let (faults, (cost, halfway_peak_memory_bytes), traffic, paused, unsent, seen) = tokio::try_join!(
         testbed.inject(&flags.faults, window.end),
         gauging,
         counting,
@@ -102,7 +106,18 @@ pub(crate) async fn run(
         Some((recorder, kv)) => Some(recorder.check(kv.client()).await?),
         None => None,
     };
-    Ok(Measured { seen, unsent: unsent.iter().sum(), cost, traffic, paused, faults, checked })
+    let unsent = unsent.iter().sum();
+    Ok(Measured { seen, unsent, cost, halfway_peak_memory_bytes, traffic, paused, faults, checked })
+}
+
+/// Writes each key that the flags name once, and measures nothing.
+pub async fn write_keys(testbed: &Testbed, flags: &Flags) -> anyhow::Result<()> {
+    let threads = connect(flags, testbed).await?;
+    fill(&threads, flags.keys, &random_value(flags)).await.context("cannot write the keys")
+}
+
+fn random_value(flags: &Flags) -> Vec<u8> {
+    (0..flags.value_size).map(|_| fastrand::u8(..)).collect()
 }
 
 /// Starts the threads one after the other, so that few handshakes are under way however many there are.

@@ -142,6 +142,13 @@ impl Testbed {
         if let Some((Nodes::Loggos(cluster), _)) = &mut self.own { Some(cluster) } else { None }
     }
 
+    /// The same cluster, as if it were someone else's. A run on that leaves this testbed free, for a second
+    /// run or to stop and start nodes. Its report has nothing of the nodes' costs or traffic.
+    pub fn visitor(&self) -> Self {
+        let (status, etcd_version) = (self.status.clone(), self.etcd_version.clone());
+        Self { status, etcd_version, ..Self::new(self.connector.clone(), self.addresses.clone()) }
+    }
+
     /// The network between its nodes, if it was opened with `--net` or `--faults partition`. A clone can
     /// change the network while a run has the testbed.
     pub fn relay(&self) -> Option<Arc<Relay>> {

@@ -55,6 +55,16 @@ impl LinkActions {
         }
     }
 
+    /// Whether the other end of a link answers [markers](crate::wire::Marker), and takes a window of pages or
+    /// chunks.
+    pub fn has_flow_control(&self, link: LinkId) -> bool {
+        self.version(link).has_flow_control()
+    }
+
+    fn version(&self, link: LinkId) -> WireVersion {
+        self.older.get(&link).copied().unwrap_or(WireVersion::NEWEST)
+    }
+
     /// Sends a frame on one link. Returns false, and sends nothing, if the other end is too old to read it.
     pub fn send(&mut self, link: LinkId, frame: &Frame) -> bool {
         self.send_all([link], frame)
@@ -65,7 +75,7 @@ impl LinkActions {
         let (mut encoded, mut is_sent) = ([const { None }; WireVersion::ALL.len()], true);
         let (lane, cost) = (frame.lane(), ITEM_BYTES + frame.payload_bytes());
         for link in links {
-            let version = self.older.get(&link).copied().unwrap_or(WireVersion::NEWEST);
+            let version = self.version(link);
             if version.has_packs()
                 && cost <= PART_BYTES
                 && let Some(part) = frame.to_part()

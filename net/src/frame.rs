@@ -12,10 +12,13 @@ use rkyv::{Archived, rancor::BoxedError};
 use crate::{
     archive::{Buffer, frames},
     pack::{Pack, Part, Votes},
-    wire::{AdminRequest, Answer, Call, Chunk, Greeting, Hello, Pull, Reply, Welcome},
+    wire::{
+        AdminRequest, Answer, Call, Chunk, Greeting, Hello, Marker, Pull, Reply, Traffic, TransferAlive,
+        Welcome,
+    },
 };
 
-/// One of a link's independent streams. An earlier one is never held up by a later one.
+/// One of a link's independent streams. The first goes ahead of the others, which share what it leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Lane {
     /// Heartbeats, votes and other small frames.
@@ -33,6 +36,7 @@ impl Lane {
 
 frames! {
     /// Everything that crosses a link.
+    #[expect(clippy::large_enum_variant, reason = "frames are handled one at a time, and never queued")]
     #[derive(Clone, Debug, PartialEq, Eq)]
     pub enum Frame {
         /// Opens a link between shards.
@@ -61,6 +65,12 @@ frames! {
         12 => AdminRequest(AdminRequest),
         /// Several small frames.
         13 as PACK_KIND => Pack(Pack),
+        /// Asks how much of some traffic has arrived.
+        14 => Marker(Marker),
+        /// Answers a marker.
+        15 => Receipt(Marker),
+        /// Keeps a slow transfer from being given up.
+        16 => TransferAlive(TransferAlive),
     }
 }
 
@@ -74,9 +84,13 @@ impl Frame {
                 Some(Part::Call(_) | Part::Reply(_)) => Lane::Log,
                 Some(Part::Votes(_)) | None => Lane::Control,
             },
-            Self::Call(_) | Self::Reply(_) => Lane::Log,
-            Self::Chunk(_) | Self::Map(_) => Lane::Bulk,
+            Self::Call(_) | Self::Reply(_) | Self::Marker(Marker { traffic: Traffic::Accepts, .. }) => {
+                Lane::Log
+            }
+            Self::Chunk(_) | Self::Map(_) | Self::Marker(_) => Lane::Bulk,
             Self::Pull(_)
+            | Self::Receipt(_)
+            | Self::TransferAlive(_)
             | Self::Hello(_)
             | Self::Heartbeat(_)
             | Self::HeartbeatReply(_)
@@ -132,7 +146,7 @@ fn lane_of(message: &Message) -> Lane {
         // A decision or a hand-over that overtook its accepts would start a needless fetch.
         Message::Accept { .. } | Message::Decide { .. } | Message::HandOver { .. } => Lane::Log,
         Message::Promise { entries, .. } if !entries.is_empty() => Lane::Log,
-        Message::Chosen { .. } => Lane::Bulk,
+        Message::Chosen { batches, .. } if !batches.is_empty() => Lane::Bulk,
         _ => Lane::Control,
     }
 }

@@ -26,6 +26,11 @@ impl WireVersion {
         self >= Self::V2
     }
 
+    /// Whether a receiver says what has arrived, and takes a window of pages or chunks.
+    pub(crate) fn has_flow_control(self) -> bool {
+        self >= Self::V2
+    }
+
     /// Its name in the handshake.
     pub(crate) fn alpn(self) -> &'static [u8] {
         match self {

@@ -1,6 +1,8 @@
-//! The frames that open a link, carry a snapshot, or pass between a client and a node.
+//! The frames that open a link, control its flow, carry a snapshot, or pass between a client and a node.
 
-use loggos_core::{Bundle, ClusterId, GroupId, Incarnation, Mode, NodeId, Slot, Support, Version};
+use std::time::Duration;
+
+use loggos_core::{Bundle, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Support, Version};
 use loggos_paxos::{
     Epoch, Member, Membership, Request, VoterConfig,
     founding::{ClusterSettings, Stage},
@@ -89,7 +91,45 @@ pub enum Finding {
     Unreadable,
 }
 
-/// Asks for one chunk of a group's state. Asking for the first has the state frozen.
+/// The kinds of data that can fill a link between shards. Each is counted on its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Traffic {
+    /// Accepts, and the entries in promises.
+    Accepts,
+    /// Pages of chosen slots, for a replica that is catching up.
+    Pages,
+    /// Chunks of a snapshot.
+    Chunks,
+}
+
+impl Traffic {
+    /// All of them.
+    pub const ALL: [Self; 3] = [Self::Accepts, Self::Pages, Self::Chunks];
+}
+
+/// Follows some traffic on its lane, and comes back as a receipt once the other end has dealt with all that
+/// was ahead of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Marker {
+    /// What it follows.
+    pub traffic: Traffic,
+    /// The bytes of that which have been sent on the link so far.
+    pub bytes: u64,
+    /// When it was sent, by the sender's clock.
+    pub sent: Instant,
+}
+
+/// Says that one end of a snapshot's transfer, which has this number, is still at work on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum TransferAlive {
+    /// The chunk that was pulled is being read, or is on its way.
+    Sending(u64),
+    /// A chunk is being written, or the state loaded.
+    Storing(u64),
+}
+
+/// Asks for a group's state from some chunk on, and says that the earlier ones are stored. Asking for the
+/// first has the state frozen.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Pull {
     /// The group.
@@ -160,6 +200,12 @@ pub struct Welcome {
     pub member: Option<Member>,
     /// Whether it gives its groups away.
     pub is_draining: bool,
+    /// Whether it does so because it is far slower to reach a majority than other nodes are.
+    pub is_slow: bool,
+    /// The node's election time-out. Release 1 does not say.
+    pub election_timeout: Option<Duration>,
+    /// The shard's links to other nodes, if the greeting asked.
+    pub peers: Vec<PeerStatus>,
     /// The map, if the greeting asked, and this is the first shard.
     pub map: Option<Map>,
     /// The shard's replicas, if the greeting asked.
@@ -170,6 +216,19 @@ pub struct Welcome {
     pub support: Support,
     /// The highest version that the shard knows its cluster to have reached.
     pub reached: Version,
+}
+
+/// How one link between shards looks from one end.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct PeerStatus {
+    /// The node at the other end.
+    pub name: String,
+    /// How long heartbeats have lately taken to be answered, if any has been.
+    pub round_trip: Option<Duration>,
+    /// How many of a million packets to it have lately been lost.
+    pub loss_ppm: u32,
+    /// The bytes that it has been sent, and has not confirmed.
+    pub backlog_bytes: u64,
 }
 
 /// How one shared disk looks to one node.
@@ -222,6 +281,8 @@ pub struct Call {
     pub id: u64,
     /// The group.
     pub group: GroupId,
+    /// The milliseconds after which nobody waits for the answer any more.
+    pub time_left_ms: u32,
     /// What is asked.
     pub body: CallBody,
 }
@@ -295,7 +356,7 @@ pub enum Answer {
     NotLeader(Option<String>),
     /// No node can lead while these nodes or disks are missing.
     NoQuorum(Vec<String>),
-    /// The shard has as much work as it will hold.
+    /// The shard cannot take it just now, or its time ran out before it was proposed.
     Busy,
     /// The group has forgotten clients since the request's `after`, and cannot tell if it ran before.
     Forgotten,
@@ -305,4 +366,6 @@ pub enum Answer {
     OverQuota(Vec<u32>, u64),
     /// The call is written for a later version of the state machine than this one, which the group is at.
     NeedsUpgrade(u32),
+    /// The shard has as many writes under way as it can finish in good time.
+    Overloaded,
 }

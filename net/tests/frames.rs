@@ -1,5 +1,7 @@
 //! The bytes of each frame, and what happens to bytes that are not one.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use loggos_core::{
     Bundle, ClientId, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Stamp, Support, Version,
@@ -111,10 +113,19 @@ fn samples(version: Version) -> Vec<Frame> {
         your_restarts: 2,
         fit: true,
         is_draining: true,
+        is_slow: version == SECOND,
         gathers: version == SECOND,
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
     let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
+    let span = |millis| (version == SECOND).then_some(Duration::from_millis(millis));
+    let time_left_ms = if version == SECOND { 5000 } else { u32::MAX };
+    let peer = |round_trip| PeerStatus {
+        name: "n1".into(),
+        round_trip: Some(round_trip),
+        loss_ppm: 3,
+        backlog_bytes: 4,
+    };
     let mut frames = vec![
         Frame::Hello(Hello {
             name: "n2".into(),
@@ -128,8 +139,21 @@ fn samples(version: Version) -> Vec<Frame> {
             support: support.clone(),
             reached: version,
         }),
-        Frame::Heartbeat(Heartbeat { sent: Instant(0x77), health, map: EPOCH, version: 4, requests }),
-        Frame::HeartbeatReply(HeartbeatReply { sent: Instant(0x77), version: Some(4), refused: vec![GROUP] }),
+        Frame::Heartbeat(Heartbeat {
+            sent: Instant(0x77),
+            health,
+            delay: span(2),
+            takes_any_lease: version == SECOND,
+            map: EPOCH,
+            version: 4,
+            requests,
+        }),
+        Frame::HeartbeatReply(HeartbeatReply {
+            sent: Instant(0x77),
+            version: Some(4),
+            refused: vec![GROUP],
+            lease: span(250),
+        }),
         Frame::Pull(Pull { group: GROUP, transfer: 2, index: 3 }),
         Frame::Chunk(Chunk {
             transfer: 2,
@@ -152,6 +176,9 @@ fn samples(version: Version) -> Vec<Frame> {
             epoch: EPOCH,
             member: Some(FROM),
             is_draining: true,
+            is_slow: version == SECOND,
+            election_timeout: span(300),
+            peers: span(2).map(peer).into_iter().collect(),
             map: Some(map.clone()),
             nodes: vec!["n1=h:7".parse().unwrap()],
             disks: vec![DiskStatus {
@@ -177,10 +204,10 @@ fn samples(version: Version) -> Vec<Frame> {
             support,
             reached: version,
         }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Write(request()) }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Read(queries()) }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::StaleRead(queries()) }),
-        Frame::Call(Call { id: 6, group: GROUP, body: CallBody::Follow(request().commands) }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Write(request()) }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Read(queries()) }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::StaleRead(queries()) }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Follow(request().commands) }),
         Frame::Map(map.clone()),
         Frame::AdminRequest(AdminRequest::Amend(map.clone())),
         Frame::AdminRequest(AdminRequest::Recover(map)),
@@ -201,6 +228,13 @@ fn samples(version: Version) -> Vec<Frame> {
         answers(version).into_iter().map(|answer| Frame::Reply(Reply { id: 6, chosen: Slot(1), answer })),
     );
     frames.extend((version == SECOND).then_some(Frame::AdminRequest(AdminRequest::Upgrade(version))));
+    if version == SECOND {
+        let marker = |traffic| Marker { traffic, bytes: 5, sent: Instant(0x77) };
+        frames.extend(Traffic::ALL.map(|traffic| Frame::Marker(marker(traffic))));
+        frames.push(Frame::Receipt(marker(Traffic::Pages)));
+        frames.extend([TransferAlive::Sending(2), TransferAlive::Storing(2)].map(Frame::TransferAlive));
+        frames.push(Frame::Reply(Reply { id: 6, chosen: Slot(1), answer: Answer::Overloaded }));
+    }
     frames.extend((version == SECOND).then(|| pack(&frames)));
     frames
 }
@@ -219,7 +253,7 @@ fn vote(group: u32, slot: u64) -> Frame {
 
 fn call(id: u64, bytes: usize) -> Frame {
     let request = Request { commands: Bundle::from_iter([vec![1; bytes]]), ..request(Version::FIRST) };
-    Frame::Call(Call { id, group: GROUP, body: CallBody::Write(request) })
+    Frame::Call(Call { id, group: GROUP, time_left_ms: u32::MAX, body: CallBody::Write(request) })
 }
 
 /// The bytes that leave on a link of this version, if `frames` are sent in one turn.
@@ -273,12 +307,26 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
         Frame::Call(call) => call.body.version().is_some(),
         Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
         Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
-        frame => matches!(frame, Frame::Map(_) | Frame::Pack(_)),
+        frame => matches!(
+            frame,
+            Frame::Map(_) | Frame::Pack(_) | Frame::Marker(_) | Frame::Receipt(_) | Frame::TransferAlive(_)
+        ),
     };
     for frame in samples(SECOND) {
         match frame.encode_for(WireVersion::V1).map(|bytes| Frame::decode(&bytes).unwrap()) {
             Some(Frame::Hello(hello)) => assert_eq!(hello.stage, Stage::Blank),
-            Some(Frame::Heartbeat(heartbeat)) => assert!(!heartbeat.health.gathers),
+            Some(Frame::Heartbeat(heartbeat)) => {
+                assert!(!heartbeat.health.gathers && !heartbeat.takes_any_lease)
+            }
+            Some(Frame::HeartbeatReply(reply)) => assert_eq!(reply.lease, None),
+            Some(Frame::Call(call)) if !must_be_withheld(&frame) => {
+                assert!(matches!(frame, Frame::Call(sample) if sample.body == call.body))
+            }
+            Some(Frame::Reply(reply))
+                if matches!(frame, Frame::Reply(Reply { answer: Answer::Overloaded, .. })) =>
+            {
+                assert_eq!(reply.answer, Answer::Busy)
+            }
             Some(Frame::Welcome(welcome)) => assert!(welcome.map.is_some_and(|map| map.check().is_ok())),
             sent => assert_eq!(sent, Some(frame).filter(|frame| !must_be_withheld(frame))),
         }
@@ -287,7 +335,12 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
 
 #[test]
 fn commands_stay_in_the_frame_that_brought_them() {
-    let frame = Frame::Call(Call { id: 1, group: GROUP, body: CallBody::Write(request(Version::FIRST)) });
+    let frame = Frame::Call(Call {
+        id: 1,
+        group: GROUP,
+        time_left_ms: 1,
+        body: CallBody::Write(request(Version::FIRST)),
+    });
     for bytes in WireVersion::ALL.map(|version| frame.encode_for(version).unwrap()) {
         let Ok(Frame::Call(Call { body: CallBody::Write(decoded), .. })) = Frame::decode(&bytes) else {
             panic!()

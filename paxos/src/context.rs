@@ -5,8 +5,8 @@ use std::sync::Arc;
 use loggos_core::{GroupId, Instant, NodeId};
 
 use crate::{
-    Envelope, Epoch, Member, Membership, Message, Outbox, Outgoing, ProtocolLimits, Recipient, Record,
-    ReplicaId, Tuning, VoterConfig,
+    Backoff, Envelope, Epoch, Member, Membership, Message, Outbox, Outgoing, ProtocolLimits, Recipient,
+    Record, ReplicaId, Tuning, VoterConfig,
 };
 
 /// A replica's place in its group.
@@ -82,9 +82,9 @@ impl Env<'_> {
             .record(ReplicaId { group: self.context.group, generation: self.context.generation }, record);
     }
 
-    /// Whether something sent at `sent` has gone unanswered for long enough to be sent again.
-    pub(crate) fn is_overdue(&self, sent: Instant) -> bool {
-        self.now >= sent + self.context.limits.resend
+    /// Whether something has gone unanswered for long enough to be sent again.
+    pub(crate) fn is_overdue(&self, backoff: &Backoff) -> bool {
+        backoff.is_due(self.context.limits.resend, self.now)
     }
 
     fn post(&mut self, to: Recipient, message: Message) {

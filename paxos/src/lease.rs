@@ -3,6 +3,11 @@
 //! A higher ballot needs a promise from a majority, and so from one member that granted the lease.
 //! That member either promised first, and then grants nothing, or waits until its grant runs out.
 //! Only reads depend on any of this. Writes are safe whatever the clocks do.
+//!
+//! Nodes may differ in how long their leases are. Each member says for how long it is bound, and the leader
+//! goes by that.
+
+use std::time::Duration;
 
 use loggos_core::Instant;
 
@@ -20,7 +25,7 @@ pub(crate) struct Grant {
 
 impl Grant {
     pub(crate) fn at_start(now: Instant, limits: &ProtocolLimits) -> Self {
-        Self { holder: None, until: Instant::default(), forgotten_until: now + limits.lease }
+        Self { holder: None, until: Instant::default(), forgotten_until: now + limits.forgotten_lease() }
     }
 
     /// The last ballot that was granted a lease.
@@ -33,8 +38,8 @@ impl Grant {
     }
 
     /// Replaces any earlier grant. `ballot` has won a majority, so no lower one still has a lease.
-    pub(crate) fn renew(&mut self, ballot: Ballot, now: Instant, limits: &ProtocolLimits) {
-        (self.holder, self.until) = (Some(ballot), now + limits.lease);
+    pub(crate) fn renew(&mut self, ballot: Ballot, until: Instant) {
+        (self.holder, self.until) = (Some(ballot), until);
     }
 
     /// Ends a grant to `ballot`, whose owner has stopped reading under it.
@@ -56,23 +61,24 @@ impl Grant {
     }
 }
 
-/// A leader's side: for each member, when the latest renewal that it granted was *sent*.
-/// The member's own count began later than that, however long the messages took.
+/// A leader's side: for each member, until when it is sure to be bound.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Lease(Vec<(Member, Instant)>);
 
 impl Lease {
-    pub(crate) fn renew(&mut self, member: Member, sent: Instant) {
+    /// Counts a grant of this `length` from when it was asked for. The member's own count began later than
+    /// that, however long the messages took.
+    pub(crate) fn renew(&mut self, member: Member, sent: Instant, length: Duration) {
+        let until = sent + length / 100 * (100 - DRIFT_PERCENT);
         match self.0.iter_mut().find(|(known, _)| *known == member) {
-            Some((_, latest)) => *latest = sent.max(*latest),
-            None => self.0.push((member, sent)),
+            Some((_, latest)) => *latest = until.max(*latest),
+            None => self.0.push((member, until)),
         }
     }
 
     pub(crate) fn is_valid(&self, now: Instant, context: &ReplicaContext) -> bool {
-        let term = context.limits.lease * (100 - DRIFT_PERCENT) / 100;
         context
             .membership
-            .has_majority(|voter| self.0.iter().any(|&(member, sent)| member == voter && now < sent + term))
+            .has_majority(|voter| self.0.iter().any(|&(member, until)| member == voter && now < until))
     }
 }

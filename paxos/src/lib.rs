@@ -14,6 +14,7 @@
 //! [`founding`] decides who the first members are, a [`VoterConfig`] says who they are now, and the
 //! [`map`] who they should be.
 
+mod backoff;
 mod ballot;
 mod batch;
 pub mod consensus;
@@ -35,6 +36,7 @@ mod slot_map;
 mod tuning;
 mod voter_config;
 
+pub use backoff::Backoff;
 pub use ballot::{Ballot, Epoch, Term};
 pub use batch::{Batch, ConfigChange, Request, Requests};
 pub use context::{Env, ReplicaContext};

@@ -53,7 +53,7 @@ pub enum Message {
     Learned { ballot: Ballot, chosen: Slot, behind: bool },
     /// Asks for chosen batches.
     Fetch { from: Slot },
-    /// Answers `Fetch` with one page: the paper's UPDATE.
+    /// Answers `Fetch` with a page: the paper's UPDATE. An empty one says that the page is on its way.
     Chosen { from: Slot, batches: Vec<Batch> },
     /// Answers `Fetch` when the slots are chosen but no longer held: only a snapshot can help.
     Compacted { through: Slot },

@@ -106,6 +106,16 @@ impl Outbox {
         self.ready.pop_front()
     }
 
+    /// The position of the last record so far.
+    pub fn recorded(&self) -> LogPosition {
+        self.recorded
+    }
+
+    /// The position up to which the records are durable.
+    pub fn durable(&self) -> LogPosition {
+        self.durable
+    }
+
     /// Takes note that the records up to `position` are durable, and frees what waited for them.
     pub fn handle_durable(&mut self, position: LogPosition) {
         assert!(self.durable <= position && position <= self.recorded);

@@ -2,7 +2,7 @@
 
 use std::{ops::RangeInclusive, time::UNIX_EPOCH};
 
-use loggos::{Histogram, Metrics};
+use loggos::{Histogram, Metrics, PeerStatus};
 use prometheus::{
     TextEncoder,
     proto::{self, LabelPair, Metric, MetricFamily, MetricType},
@@ -33,6 +33,14 @@ pub(crate) fn encode(it: &Metrics) -> String {
         counters("reads_total", "Queries that it has taken, by what vouched for them.", "by",
             &[("lease", it.lease_reads), ("quorum", it.quorum_reads), ("stale", it.stale_reads)]),
         counter("busy_total", "Requests turned away for want of room.", it.busy_answers),
+        counter("expired_total", "Requests dropped because their callers had stopped waiting.", it.expired_requests),
+        gauge("write_window_bytes", "Bytes of writes that it lets be under way.", it.write_window_bytes),
+        gauge("slow", "1 if it gives its groups away because it is slow to reach a majority.", it.is_slow.into()),
+        peers("peer_round_trip_seconds", "How long its heartbeats take to be answered.", &it.peers,
+            |peer| Some(peer.round_trip?.as_secs_f64())),
+        peers("peer_loss_ratio", "The share of its packets that has lately been lost.", &it.peers, |peer| Some(peer.loss)),
+        peers("peer_backlog_bytes", "What it has sent, and the peer has not confirmed.", &it.peers,
+            |peer| Some(peer.backlog_bytes as f64)),
         gauge("lag_slots", "Slots that it knows to be chosen, and has yet to apply.", it.lag_slots),
         gauge("call_queue_bytes", "Calls that it has taken, and not answered.", it.call_queue_bytes),
         gauge("disk_queue_bytes", "What waits for its disks.", it.disk_queue_bytes),
@@ -45,14 +53,23 @@ pub(crate) fn encode(it: &Metrics) -> String {
         gauge("client_links", "Links that clients have to its shards.", it.client_links),
         gauge("certificate_expiry_timestamp_seconds", "When its certificate expires.", expiry.as_secs()),
     ];
+    let families = Vec::from_iter(families.into_iter().filter(|family| !family.get_metric().is_empty()));
     TextEncoder::new().encode_to_string(&families).expect("each family has a name and a metric")
 }
 
 fn gauge(name: &str, help: &str, value: u64) -> MetricFamily {
-    let (mut metric, mut gauge) = (Metric::default(), proto::Gauge::default());
-    gauge.set_value(value as f64);
-    metric.set_gauge(gauge);
-    family(name, help, MetricType::GAUGE, vec![metric])
+    family(name, help, MetricType::GAUGE, vec![level(value as f64)])
+}
+
+/// A gauge for each peer that has a `value`.
+fn peers(
+    name: &str,
+    help: &str,
+    peers: &[PeerStatus],
+    value: fn(&PeerStatus) -> Option<f64>,
+) -> MetricFamily {
+    let of_peer = |peer: &PeerStatus| Some(labelled(level(value(peer)?), "peer", &peer.name));
+    family(name, help, MetricType::GAUGE, peers.iter().filter_map(of_peer).collect())
 }
 
 fn counter(name: &str, help: &str, value: u64) -> MetricFamily {
@@ -60,14 +77,8 @@ fn counter(name: &str, help: &str, value: u64) -> MetricFamily {
 }
 
 fn counters(name: &str, help: &str, label: &str, values: &[(&str, u64)]) -> MetricFamily {
-    let labelled = |&(kind, value): &(&str, u64)| {
-        let (mut metric, mut pair) = (count(value), LabelPair::default());
-        pair.set_name(label.into());
-        pair.set_value(kind.into());
-        metric.set_label(vec![pair]);
-        metric
-    };
-    family(name, help, MetricType::COUNTER, values.iter().map(labelled).collect())
+    let metrics = values.iter().map(|&(kind, value)| labelled(count(value), label, kind));
+    family(name, help, MetricType::COUNTER, metrics.collect())
 }
 
 /// Shows the buckets within `bounds`. So many of the histogram's units make one of the metric's: `scale`.
@@ -90,6 +101,21 @@ fn histogram(
     histogram.set_sample_sum(source.sum() as f64 / scale);
     metric.set_histogram(histogram);
     family(name, help, MetricType::HISTOGRAM, vec![metric])
+}
+
+fn labelled(mut metric: Metric, label: &str, value: &str) -> Metric {
+    let mut pair = LabelPair::default();
+    pair.set_name(label.into());
+    pair.set_value(value.into());
+    metric.set_label(vec![pair]);
+    metric
+}
+
+fn level(value: f64) -> Metric {
+    let (mut metric, mut gauge) = (Metric::default(), proto::Gauge::default());
+    gauge.set_value(value);
+    metric.set_gauge(gauge);
+    metric
 }
 
 fn count(value: u64) -> Metric {

@@ -6,7 +6,7 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use loggos::{Builder, Io, Leaders, Mode, Node, Reads};
-use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_GROUPS, DEFAULT_QUOTA};
+use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS, DEFAULT_QUOTA};
 use loggos_paxos::Tuning;
 
 /// The flags that tune a node. Commands that start nodes pass them on.
@@ -47,6 +47,9 @@ pub struct NodeFlags {
     /// How long a node that is asked to stop waits for others to take its groups over.
     #[arg(long, value_name = "DURATION", default_value_t = DEFAULT_DRAIN.into())]
     pub drain_timeout: humantime::Duration,
+    /// How long a leader may be silent before it is replaced: 100ms to 10s, and at least three round trips.
+    #[arg(long, value_name = "DURATION", default_value_t = DEFAULT_ELECTION_TIMEOUT.into())]
+    pub election_timeout: humantime::Duration,
 }
 
 impl NodeFlags {
@@ -62,6 +65,7 @@ impl NodeFlags {
             format!("--quota={}", self.quota.as_u64()),
             format!("--io={}", self.io),
             format!("--drain-timeout={}", self.drain_timeout),
+            format!("--election-timeout={}", self.election_timeout),
         ];
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
         args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
@@ -77,6 +81,7 @@ impl NodeFlags {
     pub(crate) fn apply(&self, node: Builder) -> Builder {
         let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
         let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
+        let node = node.election_timeout(self.election_timeout.into());
         let mut node = node.leaders(self.leaders).drain_timeout(self.drain_timeout.into());
         if let Some(replicas) = self.replicas {
             node = node.replicas(replicas);

@@ -1,13 +1,15 @@
 //! `loggos status`.
 
+use std::time::Duration;
 use std::{
     collections::BTreeMap,
     io::{self, Write},
 };
 
+use bytesize::ByteSize;
 use clap::Args;
 use comfy_table::{Table, presets::NOTHING};
-use loggos_client::{GroupStatus, NodeStatus, Status, Versions};
+use loggos_client::{GroupStatus, NodeStatus, PeerStatus, Status, Versions};
 use serde_json::{Value, json};
 
 use crate::target::Target;
@@ -46,6 +48,10 @@ fn address(node: &NodeStatus) -> String {
     node.address.to_string().split_off(node.address.name.len() + 1)
 }
 
+fn millis(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
+}
+
 fn to_json(status: &Status) -> Value {
     let node = |node: &NodeStatus| {
         let (shards, problem) = (node.shards.as_ref().ok(), node.shards.as_ref().err());
@@ -55,6 +61,12 @@ fn to_json(status: &Status) -> Value {
             "ready": node.is_ready,
             "draining": node.is_draining,
             "leaving": node.is_leaving,
+            "slow": node.is_slow,
+            "election_timeout_ms": node.election_timeout.map(millis),
+            "peers": Vec::from_iter(node.peers.iter().map(|peer| {
+                let PeerStatus { name, round_trip, loss, backlog_bytes, .. } = peer;
+                json!({ "name": name, "round_trip_ms": round_trip.map(millis), "loss": loss, "backlog_bytes": backlog_bytes })
+            })),
             "address": address(node),
             "shards": shards,
             "behind": behind(status, node),
@@ -102,6 +114,7 @@ fn to_tables(status: &Status) -> String {
             Err(problem) => format!("DOWN: {problem}"),
             Ok(_) if node.is_leaving => "up, leaving".into(),
             Ok(_) if node.is_draining => "up, drained".into(),
+            Ok(_) if node.is_slow => "up, slow".into(),
             Ok(_) if node.is_ready => "up".into(),
             Ok(_) => "up, not ready".into(),
         };
@@ -122,7 +135,12 @@ fn to_tables(status: &Status) -> String {
     }
     let cluster = status.cluster_id.map_or("not founded yet".into(), |id| id.to_string());
     let tables = Vec::from_iter(
-        [nodes].into_iter().chain(disks(status)).chain([groups]).map(|table| table.trim_fmt()),
+        [nodes]
+            .into_iter()
+            .chain(links(status))
+            .chain(disks(status))
+            .chain([groups])
+            .map(|table| table.trim_fmt()),
     );
     let verdict = match &problems(status)[..] {
         [] => "healthy".into(),
@@ -163,7 +181,12 @@ fn problems(status: &Status) -> Vec<String> {
         Err(problem) => Some(format!("{} is down: {problem}", node.address.name)),
         Ok(_) => status
             .incompatibility(node)
-            .or_else(|| (!node.is_ready).then(|| format!("{} is not ready", node.address.name))),
+            .or_else(|| (!node.is_ready).then(|| format!("{} is not ready", node.address.name)))
+            .or_else(|| {
+                node.is_slow.then(|| {
+                    format!("{} is slow to reach the others, and gives its groups away", node.address.name)
+                })
+            }),
     };
     let disks = status.nodes.iter().flat_map(|node| {
         node.disks
@@ -173,6 +196,22 @@ fn problems(status: &Status) -> Vec<String> {
     let leaderless = groups(|group| group.leader.is_none(), "no leader, so no service,");
     let short = groups(|group| group.voters.len() < group.wanted.len(), "a replica is missing");
     leaderless.into_iter().chain(status.nodes.iter().filter_map(node)).chain(disks).chain(short).collect()
+}
+
+/// The links between the nodes, as each finds its own.
+fn links(status: &Status) -> Option<Table> {
+    let mut table = Table::new();
+    table.load_style(NOTHING).set_header(["from", "to", "round trip", "loss", "backlog"]);
+    for (node, peer) in status.nodes.iter().flat_map(|node| node.peers.iter().map(move |peer| (node, peer))) {
+        table.add_row([
+            node.address.name.clone(),
+            peer.name.escape_debug().to_string(),
+            peer.round_trip.map_or("-".into(), |span| format!("{:.1} ms", millis(span))),
+            format!("{:.1}%", peer.loss * 100.0),
+            ByteSize(peer.backlog_bytes).to_string(),
+        ]);
+    }
+    (!table.is_empty()).then_some(table)
 }
 
 /// In summer: the shared disks, as each node finds them.

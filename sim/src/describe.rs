@@ -113,12 +113,15 @@ pub(crate) fn frame(frame: &Frame) -> String {
         Frame::Chunk(chunk) => {
             format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
         }
+        Frame::TransferAlive(alive) => format!("transfer {alive:?}"),
+        Frame::Marker(marker) => format!("marker {:?} {}", marker.traffic, marker.bytes),
+        Frame::Receipt(marker) => format!("receipt {:?} {}", marker.traffic, marker.bytes),
         Frame::Map(map) => format!("map {}", epoch(map.epoch)),
         Frame::AdminRequest(_) => "admin request".into(),
         Frame::Pack(_) => "pack".into(),
         Frame::Greeting(_) => "greeting".into(),
         Frame::Welcome(welcome) => format!("welcome founded={}", welcome.cluster.is_some()),
-        Frame::Call(Call { id, group, body }) => match body {
+        Frame::Call(Call { id, group, body, .. }) => match body {
             CallBody::Write(request) => format!("g{group} call {id}: write sequence={}", request.sequence),
             CallBody::StaleRead(_) => format!("g{group} call {id}: stale read"),
             CallBody::Follow(_) => format!("g{group} call {id}: follow"),

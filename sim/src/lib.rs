@@ -24,7 +24,7 @@ mod software;
 mod tally;
 mod world;
 
-pub use clients::CallerFault;
+pub use clients::{CallerFault, FloodReport, Pace};
 pub use loggos_history as history;
 pub use plan::{Machines, NetworkFaults, Plan};
 pub use run::{Report, is_summer, run_seed, run_seed_with};

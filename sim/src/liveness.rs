@@ -40,8 +40,10 @@ fn bound(world: &World, group: u32) -> Duration {
     if plan.disks > 0 {
         return on_the_slowest_clock(bound_on_disks(world)) + d * 13;
     }
-    let suspicion = limits.protocol.tick * world.patience_max();
-    let reconnection = limits.link.silence + limits.link.redial;
+    // Nodes may differ in their election time-outs, and a restart waits out the longest lease of the past.
+    let (suspicion, lease, silence) =
+        (world.longest_suspicion(), world.longest_lease(), world.longest_silence());
+    let reconnection = silence + limits.link.redial;
     // Two neighbouring pages hold more than one page's limit between them.
     let (slots, bytes) = world.backlog(group).fold((0, 0), |(slots, bytes), cost| (slots + 1, bytes + cost));
     let catch_up = (d + plan.disk_latency + SCHEDULING)
@@ -51,11 +53,12 @@ fn bound(world: &World, group: u32) -> Duration {
     let chunks = (world.snapshot_bytes() / limits.chunk_bytes + 3) as u32;
     let catch_up = catch_up
         + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
-    l * 24
-        + l * 10 * n
-        + d * 13
-        + on_the_slowest_clock(limits.protocol.lease + suspicion + reconnection)
-        + catch_up
+    // Founders that are too few wait for other nodes to dial, before there is any group to decide.
+    let is_founded = (0..plan.nodes()).any(|node| world.replica(node, group).is_some());
+    let is_waiting = !is_founded && plan.founders < plan.replicas as usize;
+    let founding = (reconnection + limits.protocol.tick) * if is_waiting { 2 } else { 0 };
+    let waits = on_the_slowest_clock(founding + lease + suspicion + reconnection);
+    l * 24 + l * 10 * n + d * 13 + waits + catch_up
 }
 
 /// In summer: the disks are tried again, a leader is given up after the longest patience, and its

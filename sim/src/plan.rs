@@ -1,11 +1,11 @@
 //! What a simulated cluster is like.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::{GatheringLimits, ShardLimits};
+use loggos::shard::{GatheringLimits, ShardLimits, SlownessLimits};
 use loggos_client::internal::ClientLimits;
-use loggos_core::{Leaders, Mode, Reads};
+use loggos_core::{Leaders, Mode, Reads, WindowLimits};
 use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
 use loggos_storage::WalLimits;
 
@@ -36,6 +36,8 @@ pub struct Plan {
     pub tuning: Tuning,
     /// The bounds of nodes.
     pub limits: ShardLimits,
+    /// The nodes that are given an election time-out from their next start on, in place of that in `limits`.
+    pub election_timeouts: BTreeMap<usize, Duration>,
     /// The bounds of clients.
     pub client_limits: ClientLimits,
     /// Each node's quota.
@@ -50,6 +52,8 @@ pub struct Plan {
     pub latency: Duration,
     /// The longest that a disk request takes, unless the disk stalls.
     pub disk_latency: Duration,
+    /// The bytes a second at which a shard can write its log, if that is limited.
+    pub disk_rate: Option<u64>,
     /// The processor time that a shard is told each of its turns has taken.
     pub turn_cost: Duration,
     /// What the network does to frames.
@@ -99,6 +103,7 @@ impl Plan {
                 wal: WalLimits { segment_bytes: 1 << 20, bytes: 4 << 20, ..WalLimits::default() },
                 ..ShardLimits::default()
             },
+            election_timeouts: BTreeMap::new(),
             client_limits: ClientLimits::default(),
             quota: u64::MAX,
             value_size: 40,
@@ -106,6 +111,7 @@ impl Plan {
             timeout: Duration::from_secs(5),
             latency: Duration::from_millis(1),
             disk_latency: Duration::from_millis(1),
+            disk_rate: None,
             turn_cost: Duration::ZERO,
             network_faults: NetworkFaults::default(),
         }
@@ -172,6 +178,7 @@ impl Plan {
             groups,
             tuning,
             limits,
+            election_timeouts: BTreeMap::new(),
             client_limits,
             quota: if rng.u8(..10) == 0 { 600 } else { u64::MAX },
             value_size: pick(rng, [0, 0, 40, 700]),
@@ -179,6 +186,7 @@ impl Plan {
             timeout: millis(rng, [300, 1500, 5000]),
             latency: millis(rng, [1, 3, 10]),
             disk_latency: millis(rng, [1, 5, 20]),
+            disk_rate: None,
             turn_cost: millis(rng, [0, 2, 6]),
             network_faults: NetworkFaults {
                 loss: chance(rng),
@@ -207,6 +215,14 @@ impl Plan {
         self
     }
 
+    /// The bounds of one node, from its next start on. Release 1 takes no election time-out.
+    pub fn limits_of(&self, node: usize) -> ShardLimits {
+        match self.election_timeouts.get(&node).filter(|_| self.builds[node] != Build::Release1) {
+            Some(&timeout) => self.limits.clone().with_election_timeout(timeout),
+            None => self.limits.clone(),
+        }
+    }
+
     /// The number of nodes.
     pub fn nodes(&self) -> usize {
         self.shards.len()
@@ -221,6 +237,7 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     wal.segment_bytes = pick(rng, [32_768, 131_072]);
     // At times far longer than the patience, so that only the lease holds an election back.
     protocol.lease = millis(rng, [120, 250, 700]);
+    protocol.first_lease = protocol.lease;
     let is_shipped = protocol.patience_ticks == 6 && protocol.lease == ProtocolLimits::default().lease;
     shard.crowd = if is_shipped { 2 } else { usize::MAX };
     protocol.patience_ticks_max = protocol.patience_ticks * 3;
@@ -252,6 +269,7 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     shard.log_bytes = pick(rng, [2000, 20_000, 1 << 20]);
     shard.chunk_bytes = pick(rng, [300, 2000, 65_536]);
     shard.transfer_silence = millis(rng, [400, 1500]);
+    shard.transfer_heartbeat = shard.transfer_silence / 4;
     shard.disk_retry = millis(rng, [50, 500]);
     shard.idle_housekeeping = millis(rng, [50, 500]);
     shard.drain = millis(rng, [100, 500]);
@@ -269,6 +287,19 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
         memory: Duration::from_secs(4),
         ..shard.gathering
     };
+    let (least_bytes, target) = (pick(rng, [300, 4096]), millis(rng, [100, 500]));
+    shard.window = WindowLimits {
+        target,
+        initial_bytes: least_bytes * pick(rng, [1, 100]),
+        least_bytes,
+        large_bytes: 500,
+    };
+    client.window = WindowLimits { target: target * 4 / 5, ..shard.window };
+    client.overload = millis(rng, [100, 2000]);
+    shard.follower_bytes = pick(rng, [1000, 65_536]);
+    shard.chunk_window = pick(rng, [1, 3, 8]);
+    shard.spill_bytes = pick(rng, [5000, 1 << 20]);
+    shard.slowness = SlownessLimits { period: millis(rng, [200, 1000]), ..shard.slowness };
     (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
 }
 

@@ -11,7 +11,7 @@ use crate::{
     NetworkFaults, Plan, Software, Tally, World,
     check::{Promise, Violation},
     liveness,
-    nemesis::{Nemesis, upgrades},
+    nemesis::{LAG, Nemesis, upgrades},
     plan::millis,
 };
 
@@ -34,6 +34,11 @@ pub fn is_summer(seed: u64) -> bool {
     matches!(seed % 8, 5 | 7)
 }
 
+/// Whether a seed's only faults are slow links, as one in sixteen's are. Nothing then needs to be sent twice.
+fn is_congested(seed: u64, software: Software) -> bool {
+    seed % 16 == 10 && software == Software::Current
+}
+
 /// Runs the cluster, the load and the faults that `seed` picks. With `trace`, prints all that happens.
 pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
     run_seed_with(seed, Software::of(seed), trace)
@@ -48,22 +53,25 @@ pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Repor
     if trace {
         println!("{:#?}", world.plan);
     }
-    let liveness = catch_unwind(AssertUnwindSafe(|| {
-        faults_then_calm(&mut world, seed.is_multiple_of(7), software == Software::Mixed)
-    }))
-    .unwrap_or_else(|panic| {
-        let text =
-            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
-    })?;
+    let liveness = catch_unwind(AssertUnwindSafe(|| faults_then_calm(&mut world, seed, software)))
+        .unwrap_or_else(|panic| {
+            let text =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
+        })?;
     Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
 }
 
-fn faults_then_calm(world: &mut World, has_maintenance: bool, is_mixed: bool) -> Result<f64, Violation> {
+fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<f64, Violation> {
+    let (has_maintenance, is_mixed) = (seed.is_multiple_of(7), software == Software::Mixed);
+    let is_congested = is_congested(seed, software);
+    if is_congested {
+        world.plan.network_faults = NetworkFaults::default();
+    }
     for node in 0..world.plan.founders {
         world.start(node)?;
     }
-    let mut nemesis = Nemesis::new(world);
+    let mut nemesis = if is_congested { Nemesis::congesting() } else { Nemesis::new(world) };
     nemesis.disturb_founding(world)?;
     let head_start = millis(world.rng(), [100, 300, 2000, 2000]);
     let head_start = world.up_to(head_start);
@@ -113,7 +121,8 @@ fn faults_then_calm(world: &mut World, has_maintenance: bool, is_mixed: bool) ->
     // Its empty slots would pass for progress.
     world.set_maintenance(false);
     // A frame that is still held back is a fault that has not ended.
-    let lingering = world.plan.network_faults.delay.max(world.disk_stall_left());
+    let lingering = world.plan.network_faults.delay.max(world.disk_stall_left()).max(LAG);
+    world.speed_network_up();
     world.plan.network_faults = NetworkFaults::default();
     world.run_for(lingering)?;
     if is_mixed {
@@ -125,6 +134,9 @@ fn faults_then_calm(world: &mut World, has_maintenance: bool, is_mixed: bool) ->
         upgrades::finish(world)?;
     }
     world.finish()?;
+    if is_congested {
+        world.check_traffic()?;
+    }
     if has_maintenance {
         world.verify()?;
     }

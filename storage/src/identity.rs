@@ -1,6 +1,6 @@
 //! The file that says whose directory this is.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::BufMut;
 use loggos_core::{Incarnation, Mode, Support, Version};
@@ -42,6 +42,9 @@ pub struct Identity {
     pub map: Option<Arc<Map>>,
     /// If the directory's earlier files were set aside: why, and where they are.
     pub loss: Option<String>,
+    /// The longest lease that it may have granted, if that is longer than release 1's, and otherwise zero. The
+    /// next process must wait it out, whatever election time-out that has.
+    pub lease: Duration,
 }
 
 impl Identity {
@@ -184,6 +187,9 @@ impl Identity {
         }
         put_bytes(&mut body, &self.map.as_ref().map(|map| map.encode()).unwrap_or_default());
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
+        if self.format > FIRST_FORMAT {
+            body.put_u64_le(self.lease.as_nanos() as u64);
+        }
         header::wrapped_file(NAME.into(), MAGIC, self.format, &body)
     }
 
@@ -228,6 +234,7 @@ impl Identity {
             return Err(Malformed("its fields contradict each other"));
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
-        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss })
+        let lease = Duration::from_nanos(if format > FIRST_FORMAT { body.u64()? } else { 0 });
+        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss, lease })
     }
 }

@@ -20,6 +20,7 @@ mod names;
 pub mod record;
 pub mod shared;
 pub mod snapshot;
+mod spill;
 mod wal;
 
 pub use directory::Directory;
@@ -30,4 +31,5 @@ pub use identity::Identity;
 pub use inspect::{Finding, inspect};
 pub use limits::WalLimits;
 pub use memory_disk::MemoryDisk;
+pub use spill::SpillFile;
 pub use wal::{Blank, Owner, Recovered, SECTOR, SnapshotPoint, Wal, Write};

@@ -16,7 +16,7 @@ pub(crate) enum Kind {
     Snapshot(GroupId),
     /// A state machine's own folder.
     State(ReplicaId),
-    /// One of the others, not yet complete.
+    /// One of the others, not yet complete, or a file that only the process which wrote it has a use for.
     Draft,
 }
 
@@ -36,6 +36,10 @@ pub(crate) fn state(ReplicaId { group, generation: number }: ReplicaId) -> Strin
     format!("state-{group}-{number}")
 }
 
+pub(crate) fn spill(group: GroupId, number: u64) -> String {
+    format!("spill-{group}-{number}.tmp")
+}
+
 /// A file in the folder where the `number`th set of damaged files is kept.
 pub(crate) fn aside(number: u32, name: &str) -> String {
     format!("{ASIDE}{number}/{name}")
@@ -51,6 +55,7 @@ pub(crate) fn kind(name: &str) -> Option<Kind> {
     match (stem.split_once('-'), ending) {
         _ if name == IDENTITY => Some(Kind::Identity),
         _ if name == MAP => Some(Kind::Snapshot(GroupId::MAP)),
+        (Some(("spill", _)), "tmp") => Some(Kind::Draft),
         (_, "tmp") => kind(stem).map(|_| Kind::Draft),
         (Some(("shard", shard)), "manifest") => shard.parse().ok().map(Kind::Manifest),
         (Some(("shard", rest)), "wal") => {

@@ -2,6 +2,8 @@
 
 mod dump;
 
+use std::time::Duration;
+
 use loggos_core::{
     Bundle, ClientId, GroupId, Incarnation, Mismatch, Mode, NodeId, Slot, Stamp, Support, Version,
 };
@@ -35,6 +37,7 @@ fn identity_at(version: Version) -> Identity {
         name: "n2".into(),
         incarnation: Incarnation(0xb2),
         shards: 1,
+        lease: Duration::from_secs(u64::from(version.cluster) - 1),
         settings: ClusterSettings {
             names: vec!["n1".into(), "n2".into()],
             mode: Mode::ForcedLog,

@@ -4,7 +4,6 @@ mod baseline;
 mod doubling;
 mod failover;
 mod idle;
-mod leaders;
 mod redis;
 mod redis_port;
 mod row;

@@ -3,11 +3,10 @@
 use anyhow::Context;
 
 use super::{
-    leaders::Leaders,
     redis::{self, Benchmark, Server},
     row::Row,
 };
-use crate::{rig::Rig, sample::Sample};
+use crate::{leaders::Leaders, rig::Rig, sample::Sample};
 
 const CLIENTS: u32 = 50;
 const COMMANDS: [&str; 3] = ["SET", "GET", "MSET"];

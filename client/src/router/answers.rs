@@ -7,6 +7,8 @@ use loggos_net::{
     wire::{Answer, Reply},
 };
 
+use loggos_paxos::Backoff;
+
 use super::{Attempt, Completions, Group, Kind, Operation, Router};
 use crate::{Cause, Error};
 
@@ -76,8 +78,18 @@ impl<T> Router<T> {
 
     fn handle_reply(&mut self, attempt: Attempt, Reply { chosen, answer, .. }: Reply, now: Instant) {
         self.activate(attempt.group);
-        let group = &mut self.groups[attempt.group];
+        if let Some(charge) = attempt.charge {
+            match answer {
+                Answer::Done(_) => {
+                    self.flow.finish(charge, now.since(attempt.sent), self.nodes.write_target(attempt.link))
+                }
+                Answer::Overloaded => self.flow.back_off(charge),
+                _ => self.flow.release(charge),
+            }
+        }
+        let (pause, group) = (self.tick_length(), &mut self.groups[attempt.group]);
         group.chosen = group.chosen.max(chosen);
+        group.is_stuck &= attempt.kind != Kind::Write;
         let queue = &mut group.queues[attempt.kind as usize];
         let Some(mut request) = queue.take_in_flight(attempt.sequence) else { return };
         let outcomes = &mut self.outcomes;
@@ -89,6 +101,9 @@ impl<T> Router<T> {
                             .take()
                             .map(|operation| (operation.token, Ok(replies.as_bytes().slice_ref(reply)))),
                     );
+                }
+                if attempt.kind == Kind::Write {
+                    group.refusals[request.batch.class] = None;
                 }
                 queue.requeue(request.batch);
                 if attempt.kind != Kind::StaleRead {
@@ -149,7 +164,14 @@ impl<T> Router<T> {
                 // This node may be behind one that took an earlier attempt.
                 (cause, None)
             }
-            Answer::Busy => (Cause::Overloaded, Some(attempt.node)),
+            // One that is in doubt is not paced by the window, and takes the pause of any other failure.
+            Answer::Overloaded if attempt.kind == Kind::Write && !request.is_in_doubt => {
+                let class = request.batch.class;
+                queue.retry(attempt.sequence, request);
+                (group.obstacle, group.no_quorum_since) = (Some(Cause::Overloaded), None);
+                return group.note_refusal(class, pause, now);
+            }
+            Answer::Busy | Answer::Overloaded => (Cause::Overloaded, Some(attempt.node)),
             Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),
             // A node that holds no replica, or a new one, cannot tell an election from a lost majority.
             Answer::NotLeader(None) if group.no_quorum_since.is_some() => {
@@ -162,6 +184,8 @@ impl<T> Router<T> {
             }
         };
         queue.retry(attempt.sequence, request);
+        // Whatever stands in the way now, it is not that leader's window.
+        group.refusals = Default::default();
         let has_no_quorum = matches!(obstacle, Cause::NoQuorum(_));
         group.no_quorum_since = has_no_quorum.then(|| group.no_quorum_since.unwrap_or(now));
         group.obstacle = Some(obstacle);
@@ -169,20 +193,37 @@ impl<T> Router<T> {
     }
 
     pub(super) fn handle_link_lost(&mut self, link: LinkId, now: Instant) {
-        self.abandon(|attempt| attempt.link == link, now);
+        for (_, attempt) in Vec::from_iter(self.attempts.extract_if(.., |_, attempt| attempt.link == link)) {
+            self.abandon(attempt, None, now);
+        }
     }
 
-    /// Gives up on attempts that have had no answer. A node may have proposed any of them.
-    pub(super) fn abandon(&mut self, is_lost: impl Fn(&Attempt) -> bool, now: Instant) {
-        for (_, attempt) in Vec::from_iter(self.attempts.extract_if(.., |_, attempt| is_lost(attempt))) {
-            self.nodes.handle_abandoned(attempt.link);
-            let queue = &mut self.groups[attempt.group].queues[attempt.kind as usize];
-            if let Some(mut request) = queue.take_in_flight(attempt.sequence) {
-                request.is_in_doubt |= attempt.kind == Kind::Write;
-                queue.retry(attempt.sequence, request);
-                self.fail_over(attempt, None, now);
-                self.activate(attempt.group);
-            }
+    /// Gives up on the attempts that have had no answer for long, though their links are alive. Their node is
+    /// tried again, since it would say so if it no longer led.
+    pub(super) fn resend_overdue(&mut self, now: Instant) {
+        let is_overdue = |_: &u64, attempt: &mut Attempt| {
+            now.since(attempt.sent) >= Backoff::wait(self.limits.resend, attempt.resends)
+        };
+        for (_, attempt) in Vec::from_iter(self.attempts.extract_if(.., is_overdue)) {
+            self.abandon(attempt, Some(attempt.node), now);
+        }
+    }
+
+    /// Gives up on an attempt that has had no answer, and that a node may have proposed. With no `next` node
+    /// to try, its link is gone.
+    fn abandon(&mut self, attempt: Attempt, next: Option<usize>, now: Instant) {
+        self.nodes.handle_abandoned(attempt.link);
+        if let Some(charge) = attempt.charge {
+            self.flow.release(charge);
+        }
+        let queue = &mut self.groups[attempt.group].queues[attempt.kind as usize];
+        if let Some(mut request) = queue.take_in_flight(attempt.sequence) {
+            request.is_in_doubt |= attempt.kind == Kind::Write;
+            request.resends += u32::from(next.is_some());
+            queue.retry(attempt.sequence, request);
+            // Any copy can answer a stale read, and this one may be stuck.
+            self.fail_over(attempt, next.filter(|_| attempt.kind != Kind::StaleRead), now);
+            self.activate(attempt.group);
         }
     }
 
@@ -192,7 +233,7 @@ impl<T> Router<T> {
         let group = &mut self.groups[attempt.group];
         group.is_away |= attempt.kind == Kind::StaleRead;
         if group.leader == attempt.node && attempt.sent >= group.paused_until {
-            group.back_off(next.unwrap_or(self.nodes.after(attempt.node)), &self.limits, now);
+            group.back_off(next.unwrap_or(self.nodes.after(attempt.node)), self.nodes.backoff(), now);
         }
     }
 }

@@ -3,12 +3,16 @@
 //! Operations queue by group and kind, and leave in batches, as numbered requests. A request stays *in
 //! flight*, and is sent again unchanged, for as long as an earlier attempt may have been proposed. One that
 //! certainly was not goes back into its queue, so only requests in flight can end as "outcome unknown".
+//! `sending` sends the requests, as far as `flow` lets it, and `answers` takes what comes back.
 
 mod answers;
+mod flow;
+mod group;
 mod limits;
 mod nodes;
 mod operation;
 mod queue;
+mod sending;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -18,14 +22,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use flow::{Charge, WriteFlow};
+use group::Group;
 pub use limits::ClientLimits;
-use loggos_core::{ClientId, GroupId, Instant, Routing, Slot};
+use loggos_core::{BySize, ClientId, Instant, Routing, SizeClass};
 use loggos_net::{
-    Cluster, Frame,
+    Cluster,
     link::{LinkAction, LinkId},
-    wire::{Call, CallBody, Queries},
 };
-use loggos_paxos::Request;
 use nodes::Nodes;
 pub(crate) use nodes::check_welcome;
 use operation::Completions;
@@ -50,6 +54,10 @@ pub struct Router<T> {
     groups: Vec<Group<T>>,
     /// The groups that may have something to send, in the order of their turns.
     active: VecDeque<usize>,
+    flow: WriteFlow,
+    /// Writes that were refused for overload. They fail at the next tick, so that a caller who tries again at
+    /// once does not spin.
+    refused: Vec<T>,
     attempts: BTreeMap<u64, Attempt>,
     last_attempt: u64,
     /// Attempts of this step that were not sent, because their node is too old to read them.
@@ -62,24 +70,6 @@ pub struct Router<T> {
     next_sweep: Instant,
 }
 
-struct Group<T> {
-    /// By [`Kind`].
-    queues: [GroupQueue<T>; 4],
-    is_active: bool,
-    /// The node to try next.
-    leader: usize,
-    /// Whether stale reads go there too, since the home node has failed one.
-    is_away: bool,
-    /// The last slot known to be chosen.
-    chosen: Slot,
-    /// Failures since the last success, which set the pause before the next try.
-    failures: u32,
-    paused_until: Instant,
-    /// What last stood in the way.
-    obstacle: Option<Cause>,
-    no_quorum_since: Option<Instant>,
-}
-
 /// A call that has been sent and not answered.
 #[derive(Clone, Copy)]
 struct Attempt {
@@ -89,6 +79,10 @@ struct Attempt {
     node: usize,
     link: LinkId,
     sent: Instant,
+    /// The attempts at its request that have gone unanswered before it.
+    resends: u32,
+    /// What it counts for in the window, if anything.
+    charge: Option<Charge>,
 }
 
 impl<T> Router<T> {
@@ -99,6 +93,8 @@ impl<T> Router<T> {
             id,
             home: home.unwrap_or(id.0 as usize % cluster.nodes().len()),
             nodes: Nodes::new(cluster, limits.clone()),
+            flow: WriteFlow::new(&limits),
+            refused: Vec::new(),
             limits,
             unrouted: Vec::new(),
             routing: None,
@@ -120,10 +116,21 @@ impl<T> Router<T> {
     }
 
     /// Takes an operation with its command or query. It will have exactly one outcome.
-    pub fn submit(&mut self, operation: Operation<T>, bytes: &[u8]) {
+    pub fn submit(&mut self, operation: Operation<T>, bytes: &[u8], now: Instant) {
         self.pending += 1;
+        if operation.kind == Kind::Write && !self.admit(&operation, bytes.len(), now) {
+            self.next_sweep = now;
+            return self.refused.push(operation.token);
+        }
         self.next_sweep = self.next_sweep.min(operation.deadline);
         self.enqueue(operation, bytes);
+    }
+
+    /// Whether a write of so many bytes can hope to finish in time.
+    fn admit(&mut self, write: &Operation<T>, bytes: usize, now: Instant) -> bool {
+        let group = self.routing.map(|routing| &self.groups[routing.group_of(write.route).0 as usize]);
+        !group.is_some_and(|group| group.is_shut(self.flow.class(bytes), self.limits.window.target, now))
+            && self.flow.admit(bytes, write.deadline.since(now), now)
     }
 
     /// Runs the timers, and sends all that can be sent.
@@ -132,19 +139,8 @@ impl<T> Router<T> {
             self.next_tick = now + self.tick_length();
             self.tick(now);
         }
-        let (mut recent, mut stuck) = (self.recent_requests(now), 0);
-        // A node pays far more for a request than for a command in it. So with many under way, a group waits
-        // its turn, and its calls gather.
-        while recent < self.limits.requests
-            && let Some(&index) = self.active.get(stuck)
-        {
-            if self.send(index, &mut recent, now) {
-                self.groups[index].is_active = false;
-                self.active.swap_remove_front(stuck);
-            } else {
-                stuck += 1;
-            }
-        }
+        self.serve_lines(now);
+        self.serve_active(now);
         self.refuse_too_new(now);
     }
 
@@ -161,6 +157,9 @@ impl<T> Router<T> {
     /// The operations that have ended.
     pub fn outcomes(&mut self) -> Drain<'_, (T, Result<Bytes, Error>)> {
         self.pending -= self.outcomes.len();
+        if self.pending == 0 {
+            self.flow.rest();
+        }
         self.outcomes.drain(..)
     }
 
@@ -168,22 +167,15 @@ impl<T> Router<T> {
     pub fn deadline(&self) -> Option<Instant> {
         // While all that it has is newly sent, there is nothing to do until a link has been quiet for too
         // long.
-        let oldest = self.attempts.values().next().filter(|_| self.active.is_empty());
+        let oldest =
+            self.attempts.values().next().filter(|_| self.active.is_empty() && !self.flow.has_line());
         let quiet_until =
-            oldest.map(|attempt| (attempt.sent + self.limits.patience / 4).min(self.next_sweep));
+            oldest.map(|attempt| (attempt.sent + self.nodes.patience() / 4).min(self.next_sweep));
         (self.pending > 0).then(|| self.next_tick.max(quiet_until.unwrap_or_default()))
     }
 
     fn tick_length(&self) -> Duration {
-        self.limits.backoff / 4
-    }
-
-    /// The requests that await an answer. One that is older than a tick does not count, so that a far or
-    /// stuck group does not hold up the rest for long.
-    fn recent_requests(&self, now: Instant) -> usize {
-        let is_recent = |attempt: &&Attempt| now.since(attempt.sent) < self.tick_length();
-        let recent = self.attempts.values().rev().take_while(is_recent);
-        recent.filter(|attempt| attempt.kind != Kind::Follow).count()
+        self.nodes.backoff() / 4
     }
 
     fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8]) {
@@ -196,9 +188,10 @@ impl<T> Router<T> {
             && NEED_A_LEADER.iter().all(|&kind| group.queues[kind as usize].is_empty())
         {
             // What was true for the last call says nothing about this one.
-            (group.obstacle, group.no_quorum_since) = (None, None);
+            (group.obstacle, group.no_quorum_since, group.refusals) = Default::default();
         }
-        group.queues[operation.kind as usize].push(operation, bytes, self.nodes.max_batch(), &self.limits);
+        let most = [self.nodes.max_batch(), self.limits.request_bytes.min(self.flow.request_bytes())];
+        group.queues[operation.kind as usize].push(operation, bytes, self.flow.class(bytes.len()), most);
         self.activate(index);
     }
 
@@ -208,70 +201,40 @@ impl<T> Router<T> {
         }
     }
 
-    /// Sends what a group has ready, and counts its requests. Returns false if it has to wait for a pause
-    /// or a link.
-    fn send(&mut self, index: usize, requests: &mut usize, now: Instant) -> bool {
-        let before = self.attempts.len();
-        let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_queue(index, kind, now));
-        *requests += self.attempts.len() - before;
-        self.send_queue(index, Kind::Follow, now) && sent == [true; 3]
-    }
-
-    fn send_queue(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
-        let (group, id) = (&mut self.groups[index], GroupId(index as u32));
-        let (queue, is_home) = (&mut group.queues[kind as usize], kind == Kind::StaleRead && !group.is_away);
-        if !queue.has_unsent() {
-            return true;
-        }
-        if now < group.paused_until && !is_home {
-            return false;
-        }
-        let Some((node, link)) = self.nodes.route(id, if is_home { self.home } else { group.leader }, now)
-        else {
-            return false;
-        };
-        group.leader = if is_home { group.leader } else { node };
-        queue.seal(group.chosen, &self.limits);
-        let acknowledged = queue.acknowledged();
-        for (sequence, request) in queue.mark_sent() {
-            let (version, items) = (request.batch.version, request.batch.bundle.clone());
-            let body = match kind {
-                Kind::Write => CallBody::Write(Request {
-                    client: self.id,
-                    sequence,
-                    acknowledged,
-                    after: request.after,
-                    version,
-                    commands: items,
-                }),
-                Kind::Read => CallBody::Read(Queries { version, items }),
-                Kind::StaleRead => CallBody::StaleRead(Queries { version, items }),
-                Kind::Follow => CallBody::Follow(items),
-            };
-            self.last_attempt += 1;
-            self.attempts
-                .insert(self.last_attempt, Attempt { group: index, kind, sequence, node, link, sent: now });
-            if !self.nodes.call(link, &Frame::Call(Call { id: self.last_attempt, group: id, body }), now) {
-                self.too_new.push(self.last_attempt);
-            }
-        }
-        true
-    }
-
     fn tick(&mut self, now: Instant) {
         for link in self.nodes.tick(now) {
             self.handle_link_lost(link, now);
         }
-        let resend = self.limits.resend;
-        self.abandon(|attempt| now.since(attempt.sent) >= resend, now);
+        self.resend_overdue(now);
+        self.set_stuck_aside(now);
+        let queued = |class| {
+            let queueing = self.groups.iter().filter(|group| group.is_queueing(class, &self.limits));
+            queueing.map(|group| group.writes().waiting_bytes(class)).sum()
+        };
+        self.flow.tick(queued, now);
         self.expire(now);
+    }
+
+    /// Frees the room that stuck writes take up in the window, or one group's trouble would stop all others.
+    fn set_stuck_aside(&mut self, now: Instant) {
+        let least = self.flow.stuck_after(self.limits.window.target);
+        for attempt in self.attempts.values_mut().take_while(|attempt| now.since(attempt.sent) >= least) {
+            if now.since(attempt.sent) >= self.flow.stuck_after(self.nodes.write_target(attempt.link))
+                && let Some(charge) = attempt.charge.take()
+            {
+                self.flow.release(charge);
+                self.groups[attempt.group].is_stuck = true;
+            }
+        }
     }
 
     /// Fails the operations whose time is up. A step does that too.
     pub fn expire(&mut self, now: Instant) {
+        let overloaded = Err(Error::DidNotHappen(Cause::Overloaded));
+        self.outcomes.extend(self.refused.drain(..).map(|token| (token, overloaded.clone())));
         // Where waiting cannot help, operations that have not been sent fail at once.
         let (hopeless, unreachable) = (self.nodes.is_hopeless(), self.nodes.obstacle());
-        if now < self.next_sweep && !hopeless {
+        if now + self.flow.margin(SizeClass::Small) < self.next_sweep && !hopeless {
             return;
         }
         for (operation, _) in
@@ -288,44 +251,34 @@ impl<T> Router<T> {
             if group.queues.iter().all(GroupQueue::is_empty) {
                 continue;
             }
-            let is_stuck =
+            let has_no_quorum =
                 group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.no_quorum);
-            let cause = unreachable.as_ref().or(group.obstacle.as_ref()).unwrap_or(&Cause::Timeout);
+            let is_overloaded = SizeClass::ALL.map(|class| {
+                group.refusals[class].is_some()
+                    || (self.flow.is_overloaded(class, now) && group.is_queueing(class, &self.limits))
+            });
+            let is_held = group.is_held.0.contains(&true);
             for (kind, queue) in group.queues.iter_mut().enumerate() {
-                queue.expire(
-                    now,
-                    hopeless || (is_stuck && kind != Kind::StaleRead as usize),
-                    cause,
-                    &mut self.outcomes,
-                );
+                let is_write = kind == Kind::Write as usize;
+                let (mut margins, mut cause) = (BySize::default(), group.obstacle.as_ref());
+                if hopeless || (has_no_quorum && kind != Kind::StaleRead as usize) {
+                    margins = BySize([Duration::MAX; 2]);
+                } else if is_write && is_overloaded.contains(&true) && group.no_quorum_since.is_none() {
+                    // Any other obstacle is from before it came to wait in line.
+                    cause = Some(&Cause::Overloaded);
+                    margins = BySize(SizeClass::ALL.map(|class| {
+                        if is_overloaded[class as usize] { self.flow.margin(class) } else { Duration::ZERO }
+                    }));
+                } else if is_write && is_held {
+                    cause = cause.or(Some(&Cause::Overloaded));
+                }
+                let cause = unreachable.as_ref().or(cause).unwrap_or(&Cause::Timeout);
+                queue.expire(now, margins, cause, &mut self.outcomes);
             }
             let is_troubled = group.is_away || group.no_quorum_since.is_some();
             let deadlines = group.queues.iter().filter_map(GroupQueue::first_deadline);
             self.next_sweep = deadlines.chain(is_troubled.then_some(now)).fold(self.next_sweep, Instant::min);
             self.activate(index);
         }
-    }
-}
-
-impl<T> Group<T> {
-    fn new(leader: usize) -> Self {
-        Self {
-            queues: std::array::from_fn(|_| GroupQueue::new()),
-            is_active: false,
-            leader,
-            is_away: false,
-            chosen: Slot(0),
-            failures: 0,
-            paused_until: Instant::default(),
-            obstacle: None,
-            no_quorum_since: None,
-        }
-    }
-
-    /// Turns to the node `next`: at once the first time, then after ever longer pauses.
-    fn back_off(&mut self, next: usize, limits: &ClientLimits, now: Instant) {
-        let pause: Duration = limits.backoff * self.failures.min(4) / 4;
-        (self.leader, self.failures, self.paused_until) =
-            (next, self.failures.saturating_add(1), now + pause);
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use loggos_core::{
     ClusterId, GroupId, Instant, Version,
-    limits::{GROUPS, NODES, SHARDS},
+    limits::{DEFAULT_ELECTION_TIMEOUT, ELECTION_TIMEOUTS, GROUPS, NODES, SHARDS},
     shard_of,
 };
 use loggos_net::{
@@ -25,6 +25,8 @@ pub(super) struct Nodes {
     actions: LinkActions,
     /// The most commands in a request, as the last node to speak wanted it.
     max_batch: usize,
+    /// That node's election time-out, if it named one.
+    election_timeout: Option<Duration>,
     limits: Arc<ClientLimits>,
     /// The first cluster seen. A winter cluster that lost all its nodes is not the same store.
     cluster: Option<ClusterId>,
@@ -63,6 +65,8 @@ struct Link {
     silent_since: Instant,
     greeted: Instant,
     patience: Duration,
+    /// How long its first greeting took to be answered.
+    round_trip: Duration,
     unanswered: usize,
     /// Whether a call was given up, and nothing has come since. Its silence goes on counting.
     is_suspect: bool,
@@ -99,6 +103,7 @@ impl Nodes {
         Self {
             actions: LinkActions::default(),
             max_batch: 1,
+            election_timeout: None,
             limits,
             cluster: None,
             reached: Version::FIRST,
@@ -118,6 +123,23 @@ impl Nodes {
 
     pub(super) fn max_batch(&self) -> usize {
         self.max_batch
+    }
+
+    /// How long a link may be silent, unless it is a slow one. By then the other nodes give up on a leader too.
+    pub(super) fn patience(&self) -> Duration {
+        self.election_timeout.unwrap_or(self.limits.patience)
+    }
+
+    /// The longest pause between tries. It is shorter where a new leader is there sooner.
+    pub(super) fn backoff(&self) -> Duration {
+        let share = self.election_timeout.map_or(1.0, |it| it.div_duration_f64(DEFAULT_ELECTION_TIMEOUT));
+        self.limits.backoff.mul_f64(share.min(1.0))
+    }
+
+    /// How long a write on this link should take at most. It stays below its node's own target.
+    pub(super) fn write_target(&self, link: LinkId) -> Duration {
+        let at_node = self.limits.window.target.max(self.election_timeout.unwrap_or_default() * 4 / 5);
+        at_node + self.links.get(&link).map_or(Duration::ZERO, |link| link.round_trip)
     }
 
     pub(super) fn cluster(&self) -> Option<ClusterId> {
@@ -237,14 +259,18 @@ impl Nodes {
         welcome: Welcome,
         now: Instant,
     ) -> Result<Option<u32>, String> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(None) };
         check_welcome(&welcome)?;
+        let (least, most) = ELECTION_TIMEOUTS.into_inner();
+        self.election_timeout = welcome.election_timeout.map(|timeout| timeout.clamp(least, most));
+        let patience = self.patience();
+        let Some(link) = self.links.get_mut(&id) else { return Ok(None) };
         if welcome.shard != link.shard {
             return Err(format!("expected shard {}, found shard {}", link.shard, welcome.shard));
         }
         if link.state == State::Greeting {
             // A handshake that began before the node did has taken far longer than a round trip.
-            link.patience = link.patience.min(self.limits.patience.max(now.since(link.silent_since) * 4));
+            link.round_trip = now.since(link.silent_since);
+            link.patience = patience.max(link.patience.min(link.round_trip * 4));
         }
         (link.silent_since, link.is_suspect) = (now, false);
         let node = &mut self.nodes[link.node];
@@ -370,6 +396,7 @@ impl Nodes {
                     silent_since: now,
                     greeted: now,
                     patience,
+                    round_trip: Duration::ZERO,
                     unanswered: 0,
                     is_suspect: false,
                 },

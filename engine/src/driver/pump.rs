@@ -153,6 +153,7 @@ impl<M: StateMachine> Pump<M> {
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
         if now >= self.shard.deadline() {
             self.shard.set_cpu_time(clock::thread_cpu_time());
+            self.shard.set_packets(|link| self.endpoint.packets(link));
         }
         self.shard.step(now, clock::stamp());
         while let Some(task) = self.shard.poll_disk_task() {

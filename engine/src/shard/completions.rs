@@ -67,15 +67,27 @@ impl<M: StateMachine> Shard<M> {
                 self.backend.handle_snapshot(draft.label(), point);
                 self.may_save = true;
             }
-            Task::Produce { link, number, image, chunk } => self.sender.handle_produced(
-                link,
-                number,
-                image,
-                chunk.expect("it was read"),
-                &mut self.output,
-            ),
+            Task::Produce { peer, number, image, chunk } => {
+                let route = self.peers.link_of(peer).map(|link| (link, self.peers.flow_mut(link)));
+                let produced = (number, image, chunk.expect("it was read"));
+                self.sender.handle_produced((peer, route), produced, &mut self.jobs, &mut self.output, now)
+            }
             Task::Store { draft, last: None, .. } => {
-                self.receiver.handle_stored(draft, &mut self.output, now)
+                let Self { node, receiver, groups, backend, jobs, output, .. } = self;
+                // A recovery waits for the moment at which no job has the draft.
+                let may_go_on = !node.must_change_cluster();
+                receiver.handle_stored((draft, may_go_on), groups, &**backend, jobs, output, now)
+            }
+            Task::Spill { node, file, .. } => self.log_sender.handle_spilled(
+                (node, file, true),
+                &mut self.groups,
+                &mut self.jobs,
+                &mut self.output,
+                now,
+            ),
+            Task::Unspill { node, file, first, batches } => {
+                let Self { log_sender, groups, peers, jobs, output, .. } = self;
+                log_sender.handle_unspilled((node, file, first, batches), groups, peers, jobs, output, now)
             }
             Task::Store { draft, last: Some((Coverage { slot, .. }, point)), .. } => {
                 self.backend.handle_snapshot(draft.label(), point);
@@ -104,7 +116,7 @@ impl<M: StateMachine> Shard<M> {
             }
             Task::Blank(blank) if blank.is_filled() => self.backend.handle_blank(true),
             unfinished @ (Task::Save { .. } | Task::Blank(_)) => self.jobs.push(unfinished),
-            Task::Discard(_) | Task::Remove(_) | Task::Halt(_) => {}
+            Task::Discard(_) | Task::Remove(_) | Task::RemoveSpill(_) | Task::Halt(_) => {}
         }
     }
 
@@ -119,6 +131,13 @@ impl<M: StateMachine> Shard<M> {
                 self.receiver.finish();
                 self.jobs.push(Task::Discard(draft));
             }
+            Task::Spill { node, file, .. } => self.log_sender.handle_spilled(
+                (node, file, false),
+                &mut self.groups,
+                &mut self.jobs,
+                &mut self.output,
+                now,
+            ),
             Task::Discard(_) => {}
             // The log can do without, and a snapshot may well fit.
             Task::Blank(_) => {
@@ -126,10 +145,11 @@ impl<M: StateMachine> Shard<M> {
                 return Ok(());
             }
             // The folder for a blank state is made again when there is room.
-            task @ Task::Renew { .. } => self.jobs.stall(task),
+            task @ (Task::Renew { .. } | Task::RemoveSpill(_)) => self.jobs.stall(task),
             Task::Produce { .. }
             | Task::Restore { .. }
             | Task::Load { .. }
+            | Task::Unspill { .. }
             | Task::Remove(_)
             | Task::Hash(_)
             | Task::Halt(_)
@@ -154,6 +174,8 @@ impl<M: StateMachine> Shard<M> {
     fn finish_receiving(&mut self, now: Instant) {
         if let Some(group) = self.receiver.finish() {
             self.backend.handle_received(group, &mut self.jobs);
+            let (replica, outbox) = self.groups.replica_mut(group).expect("this shard asked for it");
+            replica.fetch(now, outbox);
         }
         self.start_receiving(now);
     }

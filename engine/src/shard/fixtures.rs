@@ -1,6 +1,8 @@
 //! What the unit tests of a shard's components share.
 
-use loggos_core::{Bundle, ClientId, GroupId, Incarnation, Instant, Mode, Slot, Support};
+use std::time::Duration;
+
+use loggos_core::{Bundle, ClientId, GroupId, Incarnation, Instant, Mode, Slot, Support, Window};
 use loggos_kv::{Store, internal::Command};
 use loggos_net::{
     Cluster, Frame,
@@ -49,6 +51,7 @@ pub(super) fn setup(index: usize, nodes: u32) -> Setup {
         stage: Stage::Founded(map.cluster),
         map: Some(map.into()),
         loss: None,
+        lease: Duration::ZERO,
     };
     let (tuning, quota) = (Tuning::default(), Quota::new(u64::MAX, 1));
     Setup { identity, shard: 0, run: 1, cluster, tuning, limits: limits.into(), quota, disks: Vec::new() }
@@ -70,7 +73,7 @@ pub(super) fn put(id: u64, key: &str) -> Call {
         Bundle::from_iter([Command::Put { key: key.as_bytes(), value: b"value" }.encode().unwrap()]);
     let request =
         Request { client: ClientId(1), sequence: id, acknowledged: id, after: Slot(0), version: 1, commands };
-    Call { id, group: GROUP, body: CallBody::Write(request) }
+    Call { id, group: GROUP, time_left_ms: 5000, body: CallBody::Write(request) }
 }
 
 /// What the network has been asked to do since this was last called.
@@ -93,6 +96,7 @@ pub(super) struct Rig {
     pub(super) groups: Groups<Store>,
     pub(super) backend: Box<dyn Backend<Store>>,
     pub(super) jobs: Jobs<Store>,
+    pub(super) window: Window,
     pub(super) output: Output,
     pub(super) disk: MemoryDisk,
     pub(super) now: Instant,
@@ -110,8 +114,16 @@ impl Rig {
         let mut groups = Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable());
         let node = node_of(&setup);
         groups.follow_map(node.map().unwrap(), node.me(), NOW);
-        let mut rig =
-            Self { node, groups, backend, jobs: Jobs::new(), output: Output::default(), disk, now: NOW };
+        let mut rig = Self {
+            node,
+            groups,
+            backend,
+            jobs: Jobs::new(),
+            window: Window::new(setup.limits.window),
+            output: Output::default(),
+            disk,
+            now: NOW,
+        };
         rig.turn();
         rig
     }
@@ -135,9 +147,11 @@ impl Rig {
     }
 
     /// Gives the group a call, and takes a turn.
-    pub(super) fn call(&mut self, Call { id, group, body }: Call) {
-        let replier = &mut Replier::new(self.now, self.node.map(), &mut self.output, &|_| 0);
-        self.groups.admit(group, Caller { link: LINK, id }, body, replier).unwrap();
+    pub(super) fn call(&mut self, Call { id, group, body, time_left_ms }: Call) {
+        let deadline = self.now + Duration::from_millis(time_left_ms.into());
+        let replier =
+            &mut Replier::new(self.now, self.node.map(), &mut self.window, &mut self.output, &|_| 0);
+        self.groups.admit(group, Caller { link: LINK, id, deadline }, body, replier).unwrap();
         self.turn();
     }
 
@@ -151,8 +165,10 @@ impl Rig {
             }
         }
         self.backend.flush(&mut self.groups, false, self.now);
-        self.groups
-            .deliver(&mut Replier::new(self.now, self.node.map(), &mut self.output, &|_| 0), &mut self.jobs);
+        self.groups.deliver(
+            &mut Replier::new(self.now, self.node.map(), &mut self.window, &mut self.output, &|_| 0),
+            &mut self.jobs,
+        );
         while let Some(task) = self.do_job() {
             let (Task::Renew { state: Some(state), .. } | Task::Restore { state, .. }) = task else {
                 panic!("a turn has made another kind of job");

@@ -2,13 +2,13 @@
 //!
 //! Whatever the other end has sent is checked before it reaches a replica. An error ends its link.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use loggos_core::{Instant, Slot, StateMachine};
 use loggos_net::{
     Frame, Role,
     link::{Ending, LinkEvent, LinkId},
-    wire::{AdminRequest, Call, Greeting, Hello},
+    wire::{AdminRequest, Call, Greeting, Hello, TransferAlive},
 };
 use loggos_paxos::{Envelope, Message, NotLeader, Span};
 
@@ -16,6 +16,7 @@ use super::{
     Shard, admin,
     clients::{Admission, Rejection, Wanted},
     identity::Objection,
+    peer_id::PeerId,
     peers::check_hello,
     replier::{Caller, Replier},
     shutdown::STOPPING,
@@ -90,34 +91,70 @@ impl<M: StateMachine> Shard<M> {
         let Some(sender) = self.peers.sender(link) else { return Ok(()) };
         let Self { node, groups, backend, jobs, output, .. } = self;
         match frame {
-            Frame::Paxos(envelope) if envelope.from.node != sender => {
+            Frame::Paxos(envelope) if envelope.from.node != sender.node => {
                 return Err("it sent a message in another node's name".into());
             }
-            Frame::Paxos(envelope) => self.handle_message(envelope, now),
+            Frame::Paxos(envelope) => self.handle_message(link, envelope, now),
             Frame::Heartbeat(heartbeat) => {
                 self.peers.handle_heartbeat(link, heartbeat, node, groups, output, now)
             }
-            Frame::HeartbeatReply(reply) => self.peers.handle_heartbeat_reply(link, &reply, groups),
-            Frame::Pull(pull) => self.sender.handle_pull((link, sender), pull, groups, jobs, output, now),
-            Frame::Chunk(chunk) => self.receiver.handle_chunk(link, chunk, groups, &**backend, jobs),
+            Frame::HeartbeatReply(reply) => self.peers.handle_heartbeat_reply(link, &reply, groups, now),
+            Frame::Marker(marker) => self.peers.handle_marker(link, marker, groups.outbox(), output),
+            Frame::Receipt(receipt) => self.peers.handle_receipt(link, receipt),
+            Frame::Pull(pull) => {
+                let (transfer, route) = (pull.transfer, (link, self.peers.flow_mut(link)));
+                self.sender.handle_pull((sender, route), pull, groups, jobs, output, now);
+                self.keep_transfer(sender, link, transfer, now);
+            }
+            Frame::Chunk(chunk) => self.receiver.handle_chunk((sender, chunk), groups, &**backend, jobs, now),
+            Frame::TransferAlive(TransferAlive::Storing(transfer)) => {
+                self.keep_transfer(sender, link, transfer, now)
+            }
+            Frame::TransferAlive(TransferAlive::Sending(transfer)) => {
+                _ = self.receiver.hear(sender, transfer, now)
+            }
             _ => return Err("it sent a client's frame on a link between nodes".into()),
         }
         Ok(())
     }
 
+    /// Keeps a snapshot that `peer` is at work on, and the log that follows it.
+    fn keep_transfer(&mut self, peer: PeerId, link: LinkId, transfer: u64, now: Instant) {
+        if let Some((group, slot)) = self.sender.hear(peer, transfer, now) {
+            let group = self.groups.get_mut(group).expect("it was frozen here");
+            self.log_sender.handle_transfer(
+                (peer.node, link, slot),
+                group,
+                &mut self.jobs,
+                &mut self.output,
+                now,
+            );
+        }
+    }
+
     /// What would add to a log that the disk is not keeping up with is dropped, and sent again later.
-    fn handle_message(&mut self, envelope: Envelope, now: Instant) {
-        let is_too_much = match envelope.message {
+    fn handle_message(&mut self, link: LinkId, envelope: Envelope, now: Instant) {
+        let (is_stuck, node) = (self.is_stuck(), envelope.from.node);
+        let Self { log_sender, groups, peers, jobs, output, .. } = self;
+        let Some(group) = groups.get_mut(envelope.group) else { return };
+        let is_for_replica = match envelope.message {
             Message::Accept { .. } | Message::Prepare { span: Span::Single, .. } => {
-                self.groups.is_lagging() || self.backend.is_backlogged()
+                !is_stuck && !self.backend.is_backlogged()
             }
-            Message::Chosen { .. } => self.groups.is_lagging() || self.backend.is_overfull(),
-            _ => false,
+            // With flow control, no more than a window of them follows the last receipt.
+            Message::Chosen { .. } => !is_stuck || output.links().has_flow_control(link),
+            Message::Fetch { from } => {
+                !log_sender.handle_fetch((node, link, from), group, peers.flow_mut(link), jobs, output, now)
+            }
+            Message::Learned { behind: false, .. } => {
+                log_sender.handle_caught_up(node, envelope.group, jobs);
+                group.handle_caught_up(node);
+                true
+            }
+            _ => true,
         };
-        if is_too_much {
-            self.groups.wake(envelope.group);
-        } else {
-            self.groups.handle_message(envelope, now);
+        if is_for_replica {
+            groups.handle_message(envelope, now);
         }
     }
 
@@ -147,11 +184,13 @@ impl<M: StateMachine> Shard<M> {
 
     /// Gives a call to its group, which answers in [`deliver`](Self::deliver), or else refuses it now.
     fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
-        let (caller, group, cost) = (Caller { link, id: call.id }, call.group, call.body.items().cost());
-        let Self { node, groups, backend, quota, limits, output, .. } = self;
-        let admission = Admission { groups, backend: &**backend, quota, limits, now };
+        let deadline = now + Duration::from_millis(call.time_left_ms.into());
+        let (caller, group, cost) =
+            (Caller { link, id: call.id, deadline }, call.group, call.body.items().cost());
+        let Self { node, groups, backend, quota, window, limits, output, .. } = self;
+        let admission = Admission { groups, backend: &**backend, quota, window, limits, now };
         let admitted = admission.check(&call, is_admin, output).and_then(|()| {
-            let replier = &mut Replier::new(now, node.map(), output, &|_| 0);
+            let replier = &mut Replier::new(now, node.map(), window, output, &|_| 0);
             groups.admit(group, caller, call.body, replier).map_err(|NotLeader| Rejection::NotLeader)
         });
         let answer = match admitted {
@@ -159,7 +198,11 @@ impl<M: StateMachine> Shard<M> {
             Err(Rejection::NotLeader) => self.health(now).redirect(group),
             Err(Rejection::Answer(answer)) => answer,
         };
-        Replier::new(now, self.node.map(), &mut self.output, &|_| 0).answer(caller, Slot(0), answer);
+        Replier::new(now, self.node.map(), &mut self.window, &mut self.output, &|_| 0).answer(
+            caller,
+            Slot(0),
+            answer,
+        );
     }
 
     /// Has the leaders spread for a while, because an administrator waits for that.

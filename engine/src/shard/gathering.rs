@@ -53,6 +53,9 @@ struct Window {
     cpu_time_at_start: Duration,
     taken_bytes: usize,
     least_waiting_bytes: usize,
+    /// Its ticks, and those at which accepts waited for the links.
+    ticks: u32,
+    congested_ticks: u32,
 }
 
 impl Gathering {
@@ -87,29 +90,40 @@ impl Gathering {
 
     /// Lets one tick pass, and says whether the shard agrees to gather. Where nodes hold different groups,
     /// each would hear from several leaders all the same.
-    pub(super) fn tick(&mut self, map: Option<&Map>, waiting_bytes: usize, now: Instant) -> bool {
+    pub(super) fn tick(
+        &mut self,
+        map: Option<&Map>,
+        waiting_bytes: usize,
+        is_congested: bool,
+        now: Instant,
+    ) -> bool {
         let Some(map) = map.filter(|map| map.nodes.len() <= map.replicas as usize) else { return false };
+        self.window.congested_ticks += u32::from(is_congested);
         self.measure(map.nodes.len(), waiting_bytes, now);
         self.leaders == Leaders::Auto && now >= self.spread_until
     }
 
     fn measure(&mut self, nodes: usize, waiting_bytes: usize, now: Instant) {
         self.window.least_waiting_bytes = self.window.least_waiting_bytes.min(waiting_bytes);
+        self.window.ticks += 1;
         let length = now.since(self.window.start);
         if length < self.limits.window {
             return;
         }
-        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, .. } =
+        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, ticks, congested_ticks, .. } =
             std::mem::replace(&mut self.window, Window::new(now, self.cpu_time));
         let is_running =
             self.cpu_time.saturating_sub(cpu_time_at_start) >= length * self.limits.busy_percent / 100;
         self.peak.take_if(|(_, at)| now.since(*at) >= self.limits.memory);
+        let causes = [
+            (is_running, "its thread hardly rests"),
+            (congested_ticks * 2 > ticks, "its links to other nodes do not keep up"),
+            (least_waiting_bytes >= self.limits.busy_bytes, "many bytes of calls wait on it"),
+        ];
         // A shard that takes no calls would be no less busy if the leaders were spread.
-        if taken_bytes > 0 && (is_running || least_waiting_bytes >= self.limits.busy_bytes) {
+        if let Some((_, cause)) = causes.into_iter().find(|&(holds, _)| holds && taken_bytes > 0) {
             self.peak = Some((self.peak.map_or(0, |(bytes, _)| bytes).max(taken_bytes), now));
             if now >= self.spread_until {
-                let cause =
-                    if is_running { "its thread hardly rests" } else { "many bytes of calls wait on it" };
                 tracing::info!("a shard is busy, so the leaders of its groups are spread: {cause}");
                 let was_too_early = self.was_busy && now < self.spread_until + self.limits.hold;
                 self.hold =
@@ -127,7 +141,14 @@ impl Gathering {
 
 impl Window {
     fn new(start: Instant, cpu_time_at_start: Duration) -> Self {
-        Self { start, cpu_time_at_start, taken_bytes: 0, least_waiting_bytes: usize::MAX }
+        Self {
+            start,
+            cpu_time_at_start,
+            taken_bytes: 0,
+            least_waiting_bytes: usize::MAX,
+            ticks: 0,
+            congested_ticks: 0,
+        }
     }
 }
 
@@ -174,6 +195,13 @@ mod tests {
     fn a_standing_queue_of_bytes_spreads_them_and_a_busy_follower_does_not() {
         assert!(Load::new().run(1, 10, 900, 4 * MIB));
         assert!(!Load::new().run(5, 100, 0, 0));
+    }
+
+    #[test]
+    fn links_that_do_not_keep_up_spread_them() {
+        let mut load = Load::new();
+        load.gathering.window.congested_ticks = 1;
+        assert!(load.run(1, 10, 900, 0));
     }
 
     #[test]

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
+use loggos_client::internal::{merge_peers, peer_status};
 use loggos_core::{GroupId, Instant, Slot, StateMachine};
 use loggos_net::{
     NodeAddress,
     wire::{Answer, ReplicaStatus, Welcome},
 };
-use loggos_paxos::{election::Detector, map::Map};
+use loggos_paxos::map::Map;
 
 use super::{
     backend::Backend,
     groups::{Group, Groups},
     identity::LocalNode,
+    peers::Peers,
 };
 use crate::Metrics;
 
@@ -24,7 +26,7 @@ pub(crate) struct Health<'a, M> {
     pub(crate) node: &'a LocalNode,
     pub(crate) groups: &'a Groups<M>,
     pub(crate) backend: &'a dyn Backend<M>,
-    pub(crate) detector: &'a Detector,
+    pub(crate) peers: &'a Peers,
     pub(crate) now: Instant,
 }
 
@@ -46,7 +48,10 @@ impl<M: StateMachine> Health<'_, M> {
             epoch: map.map(|map| map.epoch).unwrap_or_default(),
             nodes: node.addresses().iter().cloned().chain(unlisted).collect(),
             member: node.me(),
-            is_draining: self.detector.is_draining(),
+            is_draining: self.peers.detector().is_draining(),
+            is_slow: self.peers.detector().is_slow(),
+            election_timeout: Some(self.peers.election_timeout()),
+            peers: if wants_status { self.peers.statuses() } else { Vec::new() },
             map: map.filter(|_| wants_status && node.shard() == 0).map(|map| Map::clone(map)),
             replicas: groups.all().iter().filter(|_| wants_status).map(|group| status(group, now)).collect(),
             disks: if wants_status { self.backend.disk_statuses(groups, now) } else { Vec::new() },
@@ -59,8 +64,9 @@ impl<M: StateMachine> Health<'_, M> {
     pub(crate) fn redirect(&self, id: GroupId) -> Answer {
         let (group, map) = (self.groups.get(id).expect("the call was checked"), self.node.map());
         let hint = group.hint(self.now, map);
-        let missing =
-            |map: &Arc<Map>| self.backend.missing_majority(group.replica(), map, self.detector, self.now);
+        let missing = |map: &Arc<Map>| {
+            self.backend.missing_majority(group.replica(), map, self.peers.detector(), self.now)
+        };
         map.filter(|_| hint.is_none()).and_then(missing).map_or(Answer::NotLeader(hint), Answer::NoQuorum)
     }
 
@@ -107,6 +113,8 @@ impl<M: StateMachine> Health<'_, M> {
             disk_queue_bytes: self.backend.queued_bytes() as u64,
             log_bytes: replicas().map(|replica| replica.durable().held_bytes() as u64).sum(),
             state_bytes: self.groups.state_bytes(),
+            is_slow: self.peers.detector().is_slow(),
+            peers: merge_peers(self.peers.statuses().into_iter().map(peer_status)),
             ..counts
         }
     }
@@ -116,7 +124,7 @@ impl<M: StateMachine> Health<'_, M> {
     }
 
     fn trouble_with_voters(&self) -> Option<String> {
-        self.backend.trouble(self.node, self.groups, self.detector, self.now)
+        self.backend.trouble(self.node, self.groups, self.peers.detector(), self.now)
     }
 }
 

@@ -3,7 +3,7 @@
 //! The first shard speaks for the node. No step counts until it is durable, and then the first shard tells
 //! the others.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use loggos_core::{ClusterId, Instant, Mismatch, Support, Version, limits::NODES};
 use loggos_net::{
@@ -51,6 +51,8 @@ pub(crate) struct LocalNode {
     founding: Founding,
     /// It founds nothing before this.
     found_after: Instant,
+    /// The lease that its identity must have on record, once any longer one of the last process has run out.
+    lease: (Duration, Instant),
     /// The latest map that it has heard of.
     next_map: Option<Arc<Map>>,
     /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
@@ -76,6 +78,7 @@ impl LocalNode {
             window: limits.protocol.window,
             founding: Founding::new(me, settings.names.len(), support.clone()),
             found_after: if is_short { now + wait } else { now },
+            lease: (limits.protocol.lease_to_record(), now + limits.protocol.forgotten_lease()),
             support,
             next_map: None,
             to_adopt: None,
@@ -222,6 +225,9 @@ impl LocalNode {
         let identity = Some(&self.identity).filter(|_| self.shard == 0)?;
         let map = match (self.next_map.as_ref().filter(|map| self.is_news(map)), &identity.stage) {
             (Some(map), _) => map.clone(),
+            (None, Stage::Founded(_)) if identity.lease > self.lease.0 && now >= self.lease.1 => {
+                return Some(Identity { lease: self.lease.0, ..identity.clone() });
+            }
             (None, _) if now < self.found_after => return None,
             (None, stage) => match (self.founding.advance(stage)?, stage) {
                 (Stage::Founded(cluster), Stage::Agreed(_, charter)) if cluster == charter.cluster_id() => {
@@ -266,10 +272,12 @@ impl LocalNode {
     /// and must be [handled](Self::handle_map) again. `caveat` is logged with a new cluster.
     pub(crate) fn adopt(&mut self, caveat: Option<&str>) -> Option<Arc<Map>> {
         let identity = self.to_adopt.take().expect("an identity waits");
-        let before = std::mem::replace(&mut self.identity, identity).stage.founded();
+        let before = std::mem::replace(&mut self.identity, identity);
         self.addresses = addresses(&self.identity, &self.cluster);
-        if let Some((map, me)) = self.map().zip(self.me()).filter(|_| self.shard == 0) {
-            log_map(map, me, before, caveat);
+        if let Some((map, me)) = self.map().zip(self.me()).filter(|_| self.shard == 0)
+            && before.founded_map().is_none_or(|known| known.epoch != map.epoch)
+        {
+            log_map(map, me, before.stage.founded(), caveat);
         }
         self.next_map.take()
     }

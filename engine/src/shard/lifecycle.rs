@@ -48,6 +48,9 @@ impl<M: StateMachine> Shard<M> {
                 if !self.receiver.give_up(&mut self.jobs) {
                     return;
                 }
+                // Nor may one leave, or any slot that the recovery may have dropped.
+                self.sender.clear();
+                self.log_sender.clear(&mut self.jobs);
                 self.close_links("the cluster was recovered, and has a new id");
             }
             if self.node.must_adopt() {

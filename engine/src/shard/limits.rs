@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use loggos_core::limits::{DEFAULT_DRAIN, MIB};
+use loggos_core::{
+    WindowLimits,
+    limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, KIB, MIB},
+};
 use loggos_net::limits::LinkLimits;
 use loggos_paxos::ProtocolLimits;
 use loggos_storage::WalLimits;
@@ -20,14 +23,21 @@ pub struct ShardLimits {
     pub wal: WalLimits,
     /// When leaders are spread.
     pub gathering: GatheringLimits,
+    /// When it gives its groups away, though it is alive.
+    pub slowness: SlownessLimits,
+    /// Those of the writes that it has taken and not answered.
+    pub window: WindowLimits,
     /// How long one disk request may take before the shard stops leading.
     pub disk_stall: Duration,
     /// How long a shard's log is idle before its last write is sealed.
     pub seal_after: Duration,
     /// The pause before a write that found the disk full is made again.
     pub disk_retry: Duration,
-    /// How long a snapshot's transfer, or a follower's catch-up, may go without progress.
+    /// How long a snapshot's transfer, or a follower's catch-up, may go without a sign of life.
     pub transfer_silence: Duration,
+    /// How often the receiver of a snapshot gives one. It does not grow with the election time-out, since the
+    /// sender's may be shorter.
+    pub transfer_heartbeat: Duration,
     /// The period at which an idle shard looks over its groups.
     pub idle_housekeeping: Duration,
     /// The groups from which on an idle shard sends only every second heartbeat, since each visits them all.
@@ -46,6 +56,28 @@ pub struct ShardLimits {
     pub log_bytes: usize,
     /// Bytes in one chunk of a snapshot.
     pub chunk_bytes: usize,
+    /// Chunks of a snapshot that are sent ahead of the last that is stored.
+    pub chunk_window: usize,
+    /// Soft: bytes of decided slots that may be on their way to one follower, as accepts and again as pages.
+    pub follower_bytes: usize,
+    /// Bytes of one group's log that wait on the disk for a follower which is sent a snapshot, plus twice the
+    /// group's state. Without a disk they wait in memory, and only the second part applies.
+    pub spill_bytes: usize,
+}
+
+/// When a shard counts as slow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SlownessLimits {
+    /// The time over which the delay is measured.
+    pub period: Duration,
+    /// A difference in delay that is not worth moving a group for.
+    pub margin: Duration,
+}
+
+impl Default for SlownessLimits {
+    fn default() -> Self {
+        Self { period: Duration::from_secs(1), margin: Duration::from_millis(20) }
+    }
 }
 
 impl Default for ShardLimits {
@@ -56,10 +88,13 @@ impl Default for ShardLimits {
             link: LinkLimits::default(),
             wal: WalLimits::default(),
             gathering: GatheringLimits::default(),
+            slowness: SlownessLimits::default(),
+            window: WindowLimits { initial_bytes: 256 * KIB, ..WindowLimits::default() },
             disk_stall: ms(2000),
             seal_after: ms(200),
             disk_retry: ms(500),
             transfer_silence: ms(3000),
+            transfer_heartbeat: ms(750),
             idle_housekeeping: ms(500),
             crowd: 256,
             drain: DEFAULT_DRAIN,
@@ -68,6 +103,25 @@ impl Default for ShardLimits {
             queue_bytes: 32 * MIB,
             log_bytes: 32 * MIB,
             chunk_bytes: MIB,
+            chunk_window: 8,
+            follower_bytes: 8 * MIB,
+            spill_bytes: 1024 * MIB,
+        }
+    }
+}
+
+impl ShardLimits {
+    /// The same with this election time-out. A long one means a slow network, so all that must outlast a few
+    /// round trips grows with it.
+    pub fn with_election_timeout(self, timeout: Duration) -> Self {
+        let margin = self.slowness.margin + timeout.saturating_sub(DEFAULT_ELECTION_TIMEOUT) / 3;
+        Self {
+            protocol: Arc::new(self.protocol.with_election_timeout(timeout)),
+            link: LinkLimits { silence: self.link.silence.max(timeout * 4), ..self.link },
+            slowness: SlownessLimits { margin, ..self.slowness },
+            window: WindowLimits { target: self.window.target.max(timeout), ..self.window },
+            transfer_silence: self.transfer_silence.max(timeout * 10),
+            ..self
         }
     }
 }

@@ -62,7 +62,15 @@ impl Meter {
     }
 
     pub(crate) fn note_answer(&mut self, answer: &Answer) {
-        self.counts.busy_answers += u64::from(matches!(answer, Answer::Busy));
+        self.counts.busy_answers += u64::from(matches!(answer, Answer::Busy | Answer::Overloaded));
+    }
+
+    pub(crate) fn note_expired(&mut self) {
+        self.counts.expired_requests += 1;
+    }
+
+    pub(crate) fn expired_requests(&self) -> u64 {
+        self.counts.expired_requests
     }
 
     pub(crate) fn counts(&self) -> Metrics {

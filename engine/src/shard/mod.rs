@@ -18,6 +18,7 @@
 mod admin;
 mod assignment;
 mod backend;
+mod catch_up;
 mod clients;
 mod completions;
 #[cfg(test)]
@@ -33,6 +34,7 @@ mod limits;
 mod machine;
 mod meter;
 mod output;
+mod peer_id;
 mod peers;
 mod quota;
 mod replier;
@@ -46,6 +48,7 @@ use std::{sync::Arc, time::Duration};
 
 use backend::Backend;
 pub use backend::DiskTask;
+use catch_up::LogSender;
 use clients::Clients;
 use gathering::Gathering;
 pub use gathering::GatheringLimits;
@@ -55,13 +58,13 @@ use health::Health;
 use identity::LocalNode;
 pub use jobs::Job;
 use jobs::Jobs;
-pub use limits::ShardLimits;
-use loggos_core::{GroupId, Instant, Stamp, StateMachine};
+pub use limits::{ShardLimits, SlownessLimits};
+use loggos_core::{GroupId, Instant, Stamp, StateMachine, Window};
 use loggos_net::{
     link::{LinkAction, LinkId},
     wire::Welcome,
 };
-use loggos_paxos::{Envelope, Outgoing, election::Detector};
+use loggos_paxos::{Envelope, Message, Outgoing, Recipient, election::Detector};
 use loggos_storage::{DiskRequest, Identity};
 pub use machine::{Host, Hosted};
 use output::Output;
@@ -81,9 +84,12 @@ pub struct Shard<M> {
     node: LocalNode,
     peers: Peers,
     clients: Clients,
+    /// The writes that it has taken and not answered.
+    window: Window,
     groups: Groups<M>,
     gathering: Gathering,
     backend: Box<dyn Backend<M>>,
+    log_sender: LogSender,
     sender: SnapshotSender,
     receiver: SnapshotReceiver,
     jobs: Jobs<M>,
@@ -108,8 +114,10 @@ impl<M: StateMachine> Shard<M> {
             node: LocalNode::new(&setup, host.support().clone(), now),
             peers: Peers::new(setup.limits.clone()),
             clients: Clients::default(),
+            window: Window::new(setup.limits.window),
             groups: Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable()),
             gathering: Gathering::new(setup.tuning.leaders, setup.limits.gathering, now),
+            log_sender: LogSender::new(setup.limits.clone(), backend.has_own_disk()),
             backend,
             sender: SnapshotSender::new(setup.limits.clone()),
             receiver: SnapshotReceiver::new(setup.limits.clone()),
@@ -130,6 +138,11 @@ impl<M: StateMachine> Shard<M> {
     /// Takes the processor time that its thread has used so far. Once for each tick is enough.
     pub fn set_cpu_time(&mut self, total: Duration) {
         self.gathering.set_cpu_time(total);
+    }
+
+    /// Takes the packets that each link has sent and lost so far, likewise.
+    pub fn set_packets(&mut self, packets: impl Fn(LinkId) -> Option<(u64, u64)>) {
+        self.peers.note_packets(packets);
     }
 
     /// Runs the timers and steps each group that has had input. New slots get `stamp`.
@@ -158,14 +171,20 @@ impl<M: StateMachine> Shard<M> {
                 break;
             }
         }
+        if !self.is_stuck() {
+            self.peers.send_receipts(self.groups.outbox(), &mut self.output);
+        }
+        self.log_sender.send(&self.groups, &mut self.peers, &mut self.jobs, &mut self.output, now);
         self.backend.flush(&mut self.groups, self.shutdown.is_closing(), now);
     }
 
     /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
     /// are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
-        self.groups
-            .deliver(&mut Replier::new(now, self.node.map(), &mut self.output, &backlog), &mut self.jobs);
+        self.groups.deliver(
+            &mut Replier::new(now, self.node.map(), &mut self.window, &mut self.output, &backlog),
+            &mut self.jobs,
+        );
         if std::mem::take(&mut self.may_save) {
             self.start_saving(now);
         }
@@ -198,13 +217,25 @@ impl<M: StateMachine> Shard<M> {
 
     /// Sends a replica's message to its voters. If the sender is one of them, it gets the message at once.
     fn route(&mut self, outgoing: Outgoing, now: Instant) {
+        if let (Recipient::Node(node), Message::Fetch { .. }) = (outgoing.to, &outgoing.envelope.message)
+            && self.receiver.defers_fetch(outgoing.envelope.group, node)
+        {
+            return;
+        }
+        let is_catching_up = |node, group| self.log_sender.is_catching_up(node, group);
         if let Some(outgoing) = self.backend.route(outgoing, &self.groups)
             && let Some(Envelope { group, from, message }) =
-                self.peers.send(outgoing, &self.groups, &mut self.output, now)
+                self.peers.send(outgoing, &self.groups, is_catching_up, &mut self.output, now)
         {
             let (replica, outbox) = self.groups.replica_mut(group).expect("the message came from this group");
             replica.handle(from, message, now, outbox);
         }
+    }
+
+    /// Whether it takes no more slots until its state machines or its snapshots have caught up. It then sends
+    /// no receipts, so that its peers stop sending.
+    fn is_stuck(&self) -> bool {
+        self.groups.is_lagging() || self.backend.is_overfull()
     }
 
     fn tick(&mut self, now: Instant) {
@@ -215,9 +246,14 @@ impl<M: StateMachine> Shard<M> {
         let Self { node, peers, groups, backend, output, .. } = self;
         output.meter().log_elections(node.map(), backend.vacancy());
         self.quota.post(node.shard(), groups.state_bytes());
-        let gathers = self.gathering.tick(node.map().map(Arc::as_ref), groups.waiting_bytes(), now);
+        let gathers = self.gathering.tick(
+            node.map().map(Arc::as_ref),
+            groups.waiting_bytes(),
+            peers.is_congested(now),
+            now,
+        );
         peers.set_gathering(node.shard(), gathers);
-        peers.tick(backend.is_fit(now));
+        peers.tick(backend.is_fit(now), output, now);
         backend.tick(groups, peers.detector(), self.shutdown.is_requested(), now);
         peers.close_silent(node, output, now);
         self.clients.close_silent(self.limits.link.silence, output, now);
@@ -225,8 +261,9 @@ impl<M: StateMachine> Shard<M> {
             peers.dial(node, groups.assignment(), output, now);
         }
         peers.greet(node, groups, output, now);
-        self.sender.tick(|link| peers.has(link), now);
-        self.receiver.tick(|link| peers.has(link), &mut self.jobs, output, now);
+        self.log_sender.tick(groups, &mut self.jobs, output, now);
+        self.sender.tick(now);
+        self.receiver.tick(groups, |node, group| peers.find(node, group), &mut self.jobs, output, now);
         peers.send_heartbeats(!is_active, node, groups, output, now);
         self.read_map(now);
     }
@@ -255,8 +292,8 @@ impl<M: StateMachine> Shard<M> {
 
     fn start_receiving(&mut self, now: Instant) {
         if !self.jobs.is_paused(now) && !self.node.must_adopt() {
-            let link_to = |node, group| self.peers.link_to(node, group);
-            self.receiver.start(&self.groups, link_to, &*self.backend, &mut self.output, now);
+            let find = |node, group| self.peers.find(node, group);
+            self.receiver.start(&self.groups, find, &*self.backend, &mut self.output, now);
         }
     }
 }
@@ -280,6 +317,16 @@ impl<M: StateMachine> Shard<M> {
         slots + self.groups.waiting_bytes() + self.backend.queued_bytes()
     }
 
+    /// How many requests it has dropped because their callers had stopped waiting.
+    pub fn expired_requests(&self) -> u64 {
+        self.output.expired_requests()
+    }
+
+    /// Its bounds.
+    pub fn limits(&self) -> &ShardLimits {
+        &self.limits
+    }
+
     /// Its failure detector.
     pub fn detector(&self) -> &Detector {
         self.peers.detector()
@@ -301,18 +348,13 @@ impl<M: StateMachine> Shard<M> {
         Metrics {
             unready: if self.shutdown.is_requested() { Some(STOPPING.into()) } else { health.unreadiness() },
             quota_bytes: self.quota.bytes(),
+            write_window_bytes: self.window.size() as u64,
             client_links: self.clients.len() as u64,
             ..health.gauges(self.output.counts())
         }
     }
 
     fn health(&self, now: Instant) -> Health<'_, M> {
-        Health {
-            node: &self.node,
-            groups: &self.groups,
-            backend: &*self.backend,
-            detector: self.detector(),
-            now,
-        }
+        Health { node: &self.node, groups: &self.groups, backend: &*self.backend, peers: &self.peers, now }
     }
 }

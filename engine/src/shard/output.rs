@@ -32,6 +32,11 @@ impl Output {
         self.meter.counts()
     }
 
+    /// One of those, without a copy of the rest.
+    pub(crate) fn expired_requests(&self) -> u64 {
+        self.meter.expired_requests()
+    }
+
     /// See [`Warnings::warn`].
     pub(crate) fn warn(&mut self, text: String, now: Instant) {
         self.warnings.warn(text, now);

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_core::{Bundle, Instant, Slot};
+use loggos_core::{Bundle, Instant, Slot, Window};
 use loggos_net::{
     Frame,
     limits::{CLIENT_BUFFER_BYTES, FRAME_BYTES, REPLY_BACKLOG_BYTES},
@@ -18,6 +18,8 @@ use super::{meter::Meter, output::Output};
 pub(crate) struct Caller {
     pub(crate) link: LinkId,
     pub(crate) id: u64,
+    /// When it stops waiting.
+    pub(crate) deadline: Instant,
 }
 
 /// Replies up to this size are sent whatever waits on their link: a refusal would be no smaller.
@@ -27,6 +29,7 @@ const SMALL_BYTES: usize = 1024;
 pub(crate) struct Replier<'a> {
     now: Instant,
     map: Option<&'a Arc<Map>>,
+    window: &'a mut Window,
     output: &'a mut Output,
     /// The bytes that wait on a link from earlier turns.
     backlog: &'a dyn Fn(LinkId) -> usize,
@@ -38,10 +41,11 @@ impl<'a> Replier<'a> {
     pub(crate) fn new(
         now: Instant,
         map: Option<&'a Arc<Map>>,
+        window: &'a mut Window,
         output: &'a mut Output,
         backlog: &'a dyn Fn(LinkId) -> usize,
     ) -> Self {
-        Self { now, map, output, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
+        Self { now, map, window, output, backlog, sent: BTreeMap::new(), sent_in_all: 0 }
     }
 
     pub(crate) fn now(&self) -> Instant {
@@ -51,6 +55,11 @@ impl<'a> Replier<'a> {
     /// The cluster map, which has the names that clients know the nodes by.
     pub(crate) fn map(&self) -> Option<&'a Arc<Map>> {
         self.map
+    }
+
+    /// The shard's writes that are taken and not answered.
+    pub(crate) fn window(&mut self) -> &mut Window {
+        self.window
     }
 
     pub(crate) fn meter(&mut self) -> &mut Meter {

@@ -40,6 +40,7 @@ pub fn start<M: StateMachine, S: Starter>(
     clock: impl Fn() -> Instant + Sync,
 ) -> Result<Vec<Shard<M>>, S::Error> {
     let is_converted = setup.identity.convert(host.support())?;
+    let has_longer_lease = note_lease(&mut setup);
     if let Some(disk) = starter.disk().filter(|_| shards != setup.identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", setup.identity.shards);
         reshard(disk, &mut setup.identity, shards, &setup.limits, host)?;
@@ -52,14 +53,24 @@ pub fn start<M: StateMachine, S: Starter>(
         let (backend, recovered) = unopened.open(&setup, disk, host)?;
         Ok(Shard::new(setup, host.clone(), backend, recovered, now))
     })?;
-    if let Some(disk) = starter.disk().filter(|_| is_converted) {
-        DiskRequest::store(setup.identity.file()).perform(disk)?;
+    let Some(disk) = starter.disk().filter(|_| is_converted || has_longer_lease) else { return Ok(opened) };
+    DiskRequest::store(setup.identity.file()).perform(disk)?;
+    if is_converted {
         tracing::info!(
             "the data directory now has format {}, which older releases refuse",
             setup.identity.format
         );
     }
     Ok(opened)
+}
+
+/// Has the replicas wait out the longest lease that the last process may have granted. Returns whether this
+/// one's are longer, which the identity must say before any is granted.
+fn note_lease(Setup { identity, limits, .. }: &mut Setup) -> bool {
+    let (earlier, protocol) = (identity.lease, Arc::make_mut(&mut Arc::make_mut(limits).protocol));
+    protocol.earlier_lease = earlier;
+    identity.lease = earlier.max(protocol.lease_to_record());
+    identity.lease > earlier
 }
 
 /// Starts a node with `start`, which is given its identity. If that finds damage, and other nodes

@@ -76,8 +76,11 @@ impl Lockstep {
         self.cost = Cost::default();
         count(&mut self.cost, || {
             for route in 0..groups.into() {
-                self.router
-                    .submit(Operation { kind: Kind::Write, version, route, deadline, token: () }, &put);
+                self.router.submit(
+                    Operation { kind: Kind::Write, version, route, deadline, token: () },
+                    &put,
+                    self.now,
+                );
             }
         });
         self.settle();
@@ -191,6 +194,7 @@ fn start(node: usize, cluster: &Cluster, groups: u32, tuning: Tuning) -> (Shard<
         stage: Stage::Blank,
         map: None,
         loss: None,
+        lease: Duration::ZERO,
     };
     let setup = Setup {
         identity: Identity::open(&mut disk.0, fresh).unwrap(),

@@ -15,7 +15,7 @@ use crate::{
     totals::{Second, Seen},
 };
 
-/// One run. Its fields are those of `--json`.
+/// One run. Its fields are those of `--json`, but for the few that are skipped.
 #[derive(Serialize)]
 pub struct Report {
     pub(super) mode: String,
@@ -26,17 +26,21 @@ pub struct Report {
     /// Its 99th percentile.
     pub p99_us: u64,
     pub(super) p999_us: u64,
-    pub(super) max_us: u64,
+    /// The longest that an operation took, be it to fail.
+    pub max_us: u64,
     /// The time for which the machine itself stood still, between the warm-up and the end.
     pub(super) machine_pause_ms: Option<f64>,
-    pub(super) errors: u64,
+    /// Operations that failed, in the warm-up too.
+    pub errors: u64,
     pub(super) first_error: Option<String>,
+    /// The same, by outcome and by kind.
     #[serde(flatten)]
-    pub(super) failures: Failures,
+    pub failures: Failures,
     /// The median time after which an operation failed that did not happen.
-    pub(super) refused_p50_us: Option<u64>,
+    pub refused_p50_us: Option<u64>,
     pub(super) refused_p99_us: Option<u64>,
-    ops: u64,
+    /// Operations that were acknowledged between the warm-up and the end.
+    pub ops: u64,
     /// Operations of an open loop that were due, and never started.
     pub unsent: u64,
     #[serde(skip_serializing_if = "Injected::is_empty")]
@@ -53,6 +57,15 @@ pub struct Report {
     pub net_traffic: Option<Traffic>,
     /// The same for each sending node.
     pub net_traffic_by_node: Option<Vec<Traffic>>,
+    /// How often one of those nodes came to lead a group in that time, hand-overs included.
+    #[serde(skip)]
+    pub elections: Option<u64>,
+    /// The share of the reads in that time that a lease vouched for, from 0 to 1.
+    #[serde(skip)]
+    pub lease_share: Option<f64>,
+    /// The most memory that any of those nodes had ever had resident, half-way through that time.
+    #[serde(skip)]
+    pub halfway_peak_memory_bytes: Option<u64>,
     #[serde(flatten)]
     pub(super) settings: Settings,
     pub(super) timeline: Vec<Second>,
@@ -62,7 +75,8 @@ pub struct Report {
 
 impl Report {
     pub(crate) fn new(flags: &Flags, testbed: &Testbed, measured: Measured) -> Self {
-        let Measured { seen, unsent, cost, traffic, paused, faults, checked } = measured;
+        let Measured { seen, unsent, cost, halfway_peak_memory_bytes, traffic, paused, faults, checked } =
+            measured;
         let Seen { latencies, timeline, failures, first_error, slowest_failure_us, refusals } = seen;
         let refused_us = |quantile| (!refusals.is_empty()).then(|| refusals.value_at_quantile(quantile));
         let ops = timeline.iter().map(|second| second.acknowledged).sum();
@@ -88,6 +102,9 @@ impl Report {
             client_links: cost.client_links(),
             net_traffic: traffic.as_ref().map(|nodes| nodes.iter().copied().sum()),
             net_traffic_by_node: traffic,
+            elections: cost.elections(),
+            lease_share: cost.lease_share(),
+            halfway_peak_memory_bytes,
             settings: Settings::new(flags, testbed, cost.datagram_bytes()),
             timeline,
             latencies,
@@ -99,6 +116,12 @@ impl Report {
         let first = self.first_error.as_deref().unwrap_or_default();
         ensure!(self.errors == 0, "{} operations failed. The first: {first}", self.errors);
         Ok(())
+    }
+
+    /// The fewest operations that were acknowledged in a whole second, if the run lasted for one.
+    pub fn worst_second(&self) -> Option<u64> {
+        let whole = self.timeline.iter().filter(|second| second.until_s.fract() == 0.0);
+        whole.map(|second| second.acknowledged).min()
     }
 
     /// The load, the cluster and the machine, in a line each.

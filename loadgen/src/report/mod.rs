@@ -9,4 +9,4 @@ pub use figures::Report;
 pub use page::page;
 pub use table::{table, timeline};
 
-pub use crate::cost::NodeCost;
+pub use crate::{cost::NodeCost, failures::Failures};

@@ -6,7 +6,7 @@ use loggos_core::{
 };
 use loggos_paxos::{
     Ballot, ConfigChange, Epoch, Member, Membership, Span,
-    election::{Contact, HeartbeatReply, LeaseRequest},
+    election::{Contact, LeaseRequest},
     founding::ClusterSettings,
     map::MapV1,
 };
@@ -75,6 +75,8 @@ layouts! {
         version: u64,
         requests: Option<Vec<LeaseRequest>>,
     }
+
+    struct HeartbeatReply { sent: Instant, version: Option<u64>, refused: Vec<GroupId> }
 
     struct Health { restarts: u32, your_restarts: u32, fit: bool, is_draining: bool, reaches: Vec<Contact> }
 

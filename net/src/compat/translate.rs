@@ -9,8 +9,8 @@ use loggos_paxos::{
 };
 
 use super::layouts::{
-    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Greeting, Health, Heartbeat, Hello,
-    LogEntry, Message, ReplicaStatus, Reply, Request, Stage, Welcome,
+    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Greeting, Health, Heartbeat,
+    HeartbeatReply, Hello, LogEntry, Message, ReplicaStatus, Reply, Request, Stage, Welcome,
 };
 use crate::wire;
 
@@ -68,13 +68,15 @@ macro_rules! translate_struct {
 }
 
 /// Translates an enum variant by variant. A variant is the `same` in both versions, or has one field, named
-/// after `nested`, with a translation of its own. Those that are `added` cannot be downgraded.
+/// after `nested`, with a translation of its own. Those that are `added` cannot be downgraded, unless they
+/// are `merged` into an old one.
 macro_rules! translate_enum {
     (
         $old:ident => $new:ty,
         same { $([$($same:tt)*])* }
         nested { $($field:ident in [$($nested:tt)*])* }
         added { $([$($added:tt)*])* }
+        $(merged { $($merged:ident => $into:ident)* })?
     ) => {
         impl Translate<$new> for $old {
             fn upgrade(self) -> $new {
@@ -94,6 +96,7 @@ macro_rules! translate_enum {
                     $(New::$($same)* => Some(Self::$($same)*),)*
                     $(New::$($nested)* => Translate::downgrade($field).map(|$field| Self::$($nested)*),)*
                     $(New::$($added)* => None,)*
+                    $($(New::$merged => Some(Self::$into),)*)?
                 }
             }
         }
@@ -102,27 +105,48 @@ macro_rules! translate_enum {
 
 translate_enum! {
     Frame => crate::Frame,
-    same { [HeartbeatReply(body)] [Pull(body)] [Chunk(body)] }
+    same { [Pull(body)] [Chunk(body)] }
     nested {
         body in [Hello(body)] body in [Paxos(body)] body in [Welcome(body)] body in [Call(body)]
         body in [Reply(body)] body in [Map(body)] body in [AdminRequest(body)] body in [Heartbeat(body)]
-        body in [Greeting(body)]
+        body in [Greeting(body)] body in [HeartbeatReply(body)]
     }
-    added { [Pack(_)] }
+    added { [Pack(_)] [Marker(_)] [Receipt(_)] [TransferAlive(_)] }
 }
 
 translate_struct! {
     Heartbeat => election::Heartbeat,
     same { sent map version requests }
     nested { health }
-    added {}
+    added { delay: None, takes_any_lease: false }
 }
 
 translate_struct! {
-    Health => election::Health,
-    same { restarts your_restarts fit is_draining reaches }
+    HeartbeatReply => election::HeartbeatReply,
+    same { sent version refused }
     nested {}
-    added { gathers: false }
+    added { lease: None }
+}
+
+impl Translate<election::Health> for Health {
+    fn upgrade(self) -> election::Health {
+        let Self { restarts, your_restarts, fit, is_draining, reaches } = self;
+        election::Health {
+            restarts,
+            your_restarts,
+            fit,
+            is_draining,
+            is_slow: false,
+            gathers: false,
+            reaches,
+        }
+    }
+
+    /// A slow node passes for a draining one, or the reader would hand back each group that it is given.
+    fn downgrade(new: election::Health) -> Option<Self> {
+        let election::Health { restarts, your_restarts, fit, reaches, .. } = new;
+        Some(Self { restarts, your_restarts, fit, is_draining: new.is_draining || new.is_slow, reaches })
+    }
 }
 
 impl Translate<wire::Greeting> for Greeting {
@@ -240,7 +264,10 @@ translate_struct! {
     Welcome => wire::Welcome,
     same { cluster absent mode groups shard shards max_batch epoch nodes member is_draining disks }
     nested { map replicas }
-    added { support: Support::first(), reached: Version::FIRST }
+    added {
+        support: Support::first(), reached: Version::FIRST, is_slow: false, election_timeout: None,
+        peers: Vec::new()
+    }
 }
 
 translate_struct! {
@@ -250,7 +277,7 @@ translate_struct! {
     added { version: Version::FIRST }
 }
 
-translate_struct! { Call => wire::Call, same { id group } nested { body } added {} }
+translate_struct! { Call => wire::Call, same { id group } nested { body } added { time_left_ms: u32::MAX } }
 
 translate_enum! {
     CallBody => wire::CallBody,
@@ -279,6 +306,7 @@ translate_enum! {
     }
     nested {}
     added { [NeedsUpgrade(_)] }
+    merged { Overloaded => Busy }
 }
 
 translate_enum! {

@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use loggos_core::{GroupId, NodeId, shard_of};
+use loggos_core::{GroupId, Instant, NodeId, shard_of};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use crate::{Member, ProtocolLimits, ReplicaContext, limits::RESTARTS};
@@ -44,6 +44,8 @@ pub struct Health {
     pub fit: bool,
     /// Whether it would rather lead nothing.
     pub is_draining: bool,
+    /// Whether it takes far longer to reach a majority than other nodes do.
+    pub is_slow: bool,
     /// Whether it agrees that the groups of a shard should have one leader between them.
     pub gathers: bool,
     /// The shards that answer it.
@@ -56,8 +58,13 @@ impl Health {
     }
 }
 
-/// Whether a member is draining, and its restart count.
-type Handicap = (bool, u32);
+/// What stands against a member as a leader, the weightiest first. The default is nothing.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Handicap {
+    is_draining: bool,
+    is_slow: bool,
+    restarts: u32,
+}
 
 /// Which peers a shard trusts, and which of them should lead.
 ///
@@ -72,9 +79,11 @@ pub struct Detector {
     restarts_at_start: u32,
     fit: bool,
     is_draining: bool,
+    is_slow: bool,
     /// Its own shard's number, while it agrees to gather.
     gathering: Option<u16>,
     peers: BTreeMap<(NodeId, u16), Peer>,
+    in_transit: Vec<(Contact, Instant)>,
     /// As of the last tick, until the next input.
     digest: Option<u64>,
 }
@@ -101,8 +110,20 @@ impl Peer {
 impl Detector {
     /// A detector that has met nobody.
     pub fn new(limits: Arc<ProtocolLimits>) -> Self {
-        let (ticks, restarts_at_start, is_draining, gathering, peers, digest) = Default::default();
-        Self { limits, ticks, restarts_at_start, fit: true, is_draining, gathering, peers, digest }
+        let (ticks, restarts_at_start, is_draining, is_slow, gathering, peers, in_transit, digest) =
+            Default::default();
+        Self {
+            limits,
+            ticks,
+            restarts_at_start,
+            fit: true,
+            is_draining,
+            is_slow,
+            gathering,
+            peers,
+            in_transit,
+            digest,
+        }
     }
 
     /// Takes note of a new link. `run` is a number that the peer draws at every start.
@@ -136,6 +157,28 @@ impl Detector {
         (self.is_draining, self.digest) = (is_draining, None);
     }
 
+    /// Makes this shard a worse choice than any that is not slow, or undoes that.
+    pub fn set_slow(&mut self, is_slow: bool) {
+        (self.is_slow, self.digest) = (is_slow, None);
+    }
+
+    /// Whether it is slow.
+    pub fn is_slow(&self) -> bool {
+        self.is_slow
+    }
+
+    /// Takes the peers to which accepts are on their way, each with when the oldest of those may have been
+    /// sent. None is on its way to any other.
+    pub fn set_in_transit(&mut self, in_transit: impl IntoIterator<Item = (Contact, Instant)>) {
+        self.in_transit.clear();
+        self.in_transit.extend(in_transit);
+    }
+
+    /// Whether an accept that was sent to `node`'s replica of `group` at `sent` may still be on its way.
+    pub(crate) fn is_in_transit(&self, group: GroupId, node: NodeId, sent: Instant) -> bool {
+        self.in_transit.iter().any(|&(to, since)| to.member.node == node && to.runs(group) && since <= sent)
+    }
+
     /// Has this shard, which has that number, agree to gather the leaders or not.
     pub fn set_gathering(&mut self, shard: u16, agrees: bool) {
         (self.gathering, self.digest) = (agrees.then_some(shard), None);
@@ -157,7 +200,7 @@ impl Detector {
             }
         }
         let mut hasher = DefaultHasher::new();
-        (self.fit, self.is_draining, self.gathering, self.restarts()).hash(&mut hasher);
+        (self.fit, self.is_draining, self.is_slow, self.gathering, self.restarts()).hash(&mut hasher);
         for peer in self.trusted() {
             (peer.contact, &peer.health, peer.steady >= self.limits.settle_ticks).hash(&mut hasher);
         }
@@ -176,6 +219,7 @@ impl Detector {
             your_restarts: self.peers.get(&to.key()).map_or(0, |peer| peer.restarts_at_start),
             fit: self.fit,
             is_draining: self.is_draining,
+            is_slow: self.is_slow,
             gathers: self.gathering.is_some(),
             reaches: self.trusted().map(|peer| peer.contact).collect(),
         }
@@ -259,7 +303,8 @@ impl Detector {
     fn gatherer(&self, context: &ReplicaContext) -> Option<Member> {
         let (mut shard, voters) = (self.gathering?, context.membership.voters());
         for (index, &voter) in voters.iter().enumerate() {
-            if self.candidacy(context, voter)? != (false, 0) || !context.wanted.contains(&voter.node) {
+            if self.candidacy(context, voter)? != Handicap::default() || !context.wanted.contains(&voter.node)
+            {
                 return None;
             }
             if voter != context.me {
@@ -280,7 +325,7 @@ impl Detector {
         let mut best: Option<(Handicap, Member)> = None;
         for voter in context.audience().filter_map(|node| context.membership.on(node)) {
             match self.candidacy(context, voter) {
-                Some((false, 0)) => return Some(voter),
+                Some(handicap) if handicap == Handicap::default() => return Some(voter),
                 Some(handicap) if best.is_none_or(|(least, _)| handicap < least) => {
                     best = Some((handicap, voter))
                 }
@@ -301,12 +346,18 @@ impl Detector {
     /// What stands against `voter`, if it could lead.
     fn candidacy(&self, context: &ReplicaContext, voter: Member) -> Option<Handicap> {
         if voter == context.me {
-            return self.may_lead(context).then(|| (self.is_draining, self.restarts()));
+            let Self { is_draining, is_slow, .. } = *self;
+            return self.may_lead(context).then(|| Handicap {
+                is_draining,
+                is_slow,
+                restarts: self.restarts(),
+            });
         }
-        let health @ Health { restarts, fit, is_draining, .. } = &self.peer(context.group, voter)?.health;
+        let health = &self.peer(context.group, voter)?.health;
+        let Health { restarts, fit, is_draining, is_slow, .. } = *health;
         let is_reached = |other| health.reaches_replica(context.group, other);
-        (*fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
-            .then_some((*is_draining, *restarts))
+        (fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
+            .then_some(Handicap { is_draining, is_slow, restarts })
     }
 
     fn restarts(&self) -> u32 {
@@ -356,6 +407,18 @@ mod tests {
         assert_eq!(detector.patience_max(), limits.patience_ticks + 2);
         live(&mut detector, 3 * limits.forgive_ticks);
         assert_eq!(detector.patience_max(), limits.patience_ticks);
+    }
+
+    #[test]
+    fn nothing_stays_on_its_way_to_a_shard_that_is_gone() {
+        let (mut detector, gone) = (Detector::new(Arc::default()), Contact { shard: 1, shards: 2, ..PEER });
+        let is_in_transit = |detector: &Detector| {
+            [4, 5].map(|sent| detector.is_in_transit(GroupId(1), NodeId(1), Instant(sent)))
+        };
+        detector.set_in_transit([(gone, Instant(5))]);
+        assert_eq!(is_in_transit(&detector), [false, true]);
+        detector.set_in_transit([(PEER, Instant(6))]);
+        assert_eq!(is_in_transit(&detector), [false, false]);
     }
 
     #[test]

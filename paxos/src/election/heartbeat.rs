@@ -1,10 +1,12 @@
 //! Heartbeats: one for each pair of shards, however many groups they share.
 
+use std::time::Duration;
+
 use loggos_core::{GroupId, Instant};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::Health;
-use crate::{Ballot, Epoch, Member};
+use crate::{Ballot, Epoch, Member, ProtocolLimits};
 
 /// A leader's request for a lease on one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -25,6 +27,10 @@ pub struct Heartbeat {
     pub sent: Instant,
     /// For the recipient's detector.
     pub health: Health,
+    /// How long the sender has lately taken to hear back from a majority of the nodes, if it knows.
+    pub delay: Option<Duration>,
+    /// Whether the sender goes by the length that a reply gives its leases. Release 1 does not.
+    pub takes_any_lease: bool,
     /// The epoch of the sender's map.
     pub map: Epoch,
     /// Which list of lease requests is meant.
@@ -42,6 +48,22 @@ pub struct HeartbeatReply {
     pub version: Option<u64>,
     /// The groups on that list that were not granted, in the list's order.
     pub refused: Vec<GroupId>,
+    /// How long the others were granted for. Release 1 does not say.
+    pub lease: Option<Duration>,
+}
+
+impl Heartbeat {
+    /// For how long a node with these `limits` grants the leases that it asks for.
+    pub fn lease(&self, limits: &ProtocolLimits) -> Duration {
+        if self.takes_any_lease { limits.lease } else { limits.first_lease }
+    }
+}
+
+impl HeartbeatReply {
+    /// For how long its leases were granted.
+    pub fn lease(&self, limits: &ProtocolLimits) -> Duration {
+        self.lease.unwrap_or(limits.first_lease)
+    }
 }
 
 /// The lease requests made over one link, in both directions. A list crosses the link only when it
@@ -65,6 +87,7 @@ impl LeaseRequests {
         &mut self,
         now: Instant,
         health: Health,
+        delay: Option<Duration>,
         map: Epoch,
         requests: Vec<LeaseRequest>,
     ) -> Heartbeat {
@@ -72,25 +95,34 @@ impl LeaseRequests {
             (self.ours, self.ours_known) = (List { version: self.ours.version + 1, requests }, false);
         }
         let requests = (!self.ours_known).then(|| self.ours.requests.clone());
-        Heartbeat { sent: now, health, map, version: self.ours.version, requests }
+        Heartbeat {
+            sent: now,
+            health,
+            delay,
+            takes_any_lease: true,
+            map,
+            version: self.ours.version,
+            requests,
+        }
     }
 
-    /// Puts each lease request of a heartbeat to `grant`, and returns the answer.
+    /// Puts each lease request of a heartbeat to `grant`, which binds a replica for `lease`, and returns the answer.
     pub fn answer(
         &mut self,
         heartbeat: &mut Heartbeat,
+        lease: Duration,
         mut grant: impl FnMut(LeaseRequest) -> bool,
     ) -> HeartbeatReply {
-        let (sent, version) = (heartbeat.sent, heartbeat.version);
+        let (sent, version, lease) = (heartbeat.sent, heartbeat.version, Some(lease));
         if let Some(requests) = heartbeat.requests.take().filter(|_| version > self.theirs.version) {
             self.theirs = List { version, requests };
         }
         if version != self.theirs.version {
-            return HeartbeatReply { sent, version: None, refused: Vec::new() };
+            return HeartbeatReply { sent, version: None, refused: Vec::new(), lease };
         }
         let refused =
             self.theirs.requests.iter().filter(|&&request| !grant(request)).map(|request| request.group);
-        HeartbeatReply { sent, version: Some(version), refused: refused.collect() }
+        HeartbeatReply { sent, version: Some(version), refused: refused.collect(), lease }
     }
 
     /// The lease requests that `reply` grants. An answer to an older list grants none.
@@ -111,6 +143,7 @@ mod tests {
         leader.heartbeat(
             Instant(0),
             Health::default(),
+            None,
             Epoch::default(),
             groups.iter().map(request).collect(),
         )
@@ -119,19 +152,19 @@ mod tests {
     #[test]
     fn a_known_list_is_not_sent_again_but_is_checked_again() {
         let (mut leader, mut follower) = (LeaseRequests::default(), LeaseRequests::default());
-        let reply = follower.answer(&mut beat(&mut leader, &[1, 2]), |_| true);
+        let reply = follower.answer(&mut beat(&mut leader, &[1, 2]), Duration::ZERO, |_| true);
         assert_eq!(leader.granted(&reply).count(), 2);
 
         let mut second = beat(&mut leader, &[1, 2]);
         assert_eq!(second.requests, None);
-        let reply = follower.answer(&mut second, |request| request.group == GroupId(2));
+        let reply = follower.answer(&mut second, Duration::ZERO, |request| request.group == GroupId(2));
         assert_eq!(Vec::from_iter(leader.granted(&reply).map(|request| request.group)), [GroupId(2)]);
     }
 
     #[test]
     fn an_answer_to_an_older_list_grants_nothing() {
         let (mut leader, mut follower) = (LeaseRequests::default(), LeaseRequests::default());
-        let late = follower.answer(&mut beat(&mut leader, &[1]), |_| true);
+        let late = follower.answer(&mut beat(&mut leader, &[1]), Duration::ZERO, |_| true);
         beat(&mut leader, &[1, 2]);
         assert_eq!(leader.granted(&late).count(), 0);
     }

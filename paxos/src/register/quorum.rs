@@ -3,10 +3,12 @@
 
 use std::collections::BTreeMap;
 
-use loggos_core::{Instant, Slot};
+use loggos_core::{Instant, NodeId, Slot};
 
 use super::{Reading, Register, RegisterOutcome};
-use crate::{Ballot, Batch, Env, LogEntry, Member, Message, Span, membership::Votes, slot_map::SlotMap};
+use crate::{
+    Backoff, Ballot, Batch, Env, LogEntry, Member, Message, Span, membership::Votes, slot_map::SlotMap,
+};
 
 /// The operations that the owner of one ballot has under way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -23,7 +25,7 @@ struct Read {
     so_far: Reading,
     /// The voters that have not finished answering, and the page that each one owes.
     owed: BTreeMap<Member, Slot>,
-    sent: Instant,
+    backoff: Backoff,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -31,7 +33,10 @@ struct Write {
     batch: Batch,
     /// A ballot has one epoch, so these are always of the same membership.
     votes: Votes,
-    sent: Instant,
+    backoff: Backoff,
+    first_sent: Instant,
+    /// When each voter was last sent another copy. One that gets many must not keep the others from getting any.
+    repeats: BTreeMap<NodeId, Instant>,
 }
 
 impl QuorumRegister {
@@ -65,6 +70,7 @@ impl QuorumRegister {
                 read.merge(sender, chosen, entries);
                 if let Some(from) = next_page {
                     read.owed.insert(sender, from);
+                    read.backoff.reset();
                     env.send(sender.node, self.prepare(from, span));
                     return None;
                 }
@@ -81,26 +87,41 @@ impl QuorumRegister {
         }
     }
 
-    /// Asks again those voters whose answer is overdue.
-    pub fn retransmit(&mut self, env: &mut Env<'_>) {
+    /// Asks again those voters whose answer is overdue. `may_be_lost` says whether an accept that was sent to
+    /// a node at some time is no longer on its way. A copy would only queue up behind one that is.
+    pub fn retransmit(&mut self, may_be_lost: impl Fn(NodeId, Instant) -> bool, env: &mut Env<'_>) {
         let (ballot, released, chosen, context) = (self.ballot, self.released, self.chosen, env.context);
         for read in &mut self.reads {
-            if env.is_overdue(read.sent) {
-                read.sent = env.now;
+            if env.is_overdue(&read.backoff) {
+                read.backoff.repeat(env.now);
                 for (voter, &from) in &read.owed {
                     env.send(voter.node, Message::Prepare { ballot, from, span: read.so_far.span, released });
                 }
             }
         }
-        for (slot, write) in self.writes.iter_mut() {
-            if env.is_overdue(write.sent) {
-                write.sent = env.now;
-                for voter in write.votes.missing(&context.membership) {
-                    let entry = LogEntry { slot, ballot, batch: write.batch.clone() };
-                    env.send(voter.node, Message::Accept { entry, chosen });
+        for (slot, Write { batch, votes, backoff, first_sent, repeats }) in self.writes.iter_mut() {
+            if !env.is_overdue(backoff) {
+                continue;
+            }
+            let mut is_repeated = false;
+            for Member { node, .. } in votes.missing(&context.membership) {
+                if may_be_lost(node, repeats.get(&node).copied().unwrap_or(*first_sent)) {
+                    let entry = LogEntry { slot, ballot, batch: batch.clone() };
+                    env.send(node, Message::Accept { entry, chosen });
+                    repeats.insert(node, env.now);
+                    is_repeated = true;
                 }
             }
+            if is_repeated {
+                backoff.repeat(env.now);
+            }
         }
+    }
+
+    /// Has all that is under way sent again as soon as it would be for the first time.
+    pub fn reset_backoff(&mut self) {
+        self.reads.iter_mut().for_each(|read| read.backoff.reset());
+        self.writes.iter_mut().for_each(|(_, write)| write.backoff.reset());
     }
 
     fn prepare(&self, from: Slot, span: Span) -> Message {
@@ -113,13 +134,22 @@ impl Register for QuorumRegister {
         let so_far =
             Reading { from, span, chosen: Slot(0), holder: env.context.me.node, found: BTreeMap::new() };
         let owed = env.context.membership.voters().iter().map(|&voter| (voter, from)).collect();
-        self.reads.push(Read { so_far, owed, sent: env.now });
+        self.reads.push(Read { so_far, owed, backoff: Backoff::new(env.now) });
         env.broadcast(self.prepare(from, span));
     }
 
     fn write(&mut self, slot: Slot, batch: Batch, env: &mut Env<'_>) {
         let entry = LogEntry { slot, ballot: self.ballot, batch: batch.clone() };
-        let earlier = self.writes.insert(slot, Write { batch, votes: Votes::default(), sent: env.now });
+        let earlier = self.writes.insert(
+            slot,
+            Write {
+                batch,
+                votes: Votes::default(),
+                backoff: Backoff::new(env.now),
+                first_sent: env.now,
+                repeats: BTreeMap::new(),
+            },
+        );
         assert!(earlier.is_none(), "slot {slot} is written twice under one ballot");
         env.broadcast(Message::Accept { entry, chosen: self.chosen });
     }
@@ -141,5 +171,36 @@ impl Read {
     fn finish(mut self) -> Reading {
         self.so_far.found = self.so_far.found.split_off(&self.so_far.chosen.next());
         self.so_far
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use loggos_core::{GroupId, Incarnation};
+
+    use super::*;
+    use crate::{Membership, Outbox, Recipient, ReplicaContext, Tuning, VoterConfig};
+
+    #[test]
+    fn copies_back_off_and_each_voter_gets_one_once_its_own_has_arrived() {
+        let voters = [0, 1].map(|node| Member { node: NodeId(node), incarnation: Incarnation(1) });
+        let config = VoterConfig::new(1, Membership::new(voters), 8);
+        let context = ReplicaContext::new(GroupId(0), voters[0], &config, Tuning::default(), Arc::default());
+        let (mut register, mut outbox) =
+            (QuorumRegister::new(Ballot::default(), None), Outbox::without_log());
+        register.write(Slot(1), Batch::default(), &mut context.env(Instant(0), &mut outbox));
+        outbox.poll_message();
+        let mut copies = Vec::new();
+        for step in 1..=15 {
+            let now = Instant(0) + context.limits.resend * step;
+            // All that the second voter is sent takes ten steps to arrive.
+            let has_arrived = |node, sent| node == NodeId(0) || sent + context.limits.resend * 10 <= now;
+            register.retransmit(has_arrived, &mut context.env(now, &mut outbox));
+            copies.extend(std::iter::from_fn(|| outbox.poll_message()).map(|copy| (step, copy.to)));
+        }
+        let expected = [(1, 0), (3, 0), (7, 0), (11, 0), (11, 1), (15, 0)];
+        assert_eq!(copies, expected.map(|(step, node)| (step, Recipient::Node(NodeId(node)))));
     }
 }

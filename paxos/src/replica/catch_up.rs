@@ -1,9 +1,9 @@
 //! Learning decisions, and fetching the batches that this replica missed.
 
-use loggos_core::{Instant, NodeId, Slot};
+use loggos_core::{NodeId, Slot};
 
 use super::DurableState;
-use crate::{Ballot, Batch, Env, Message};
+use crate::{Backoff, Ballot, Batch, Env, Message};
 
 /// The latest word on how far the log is chosen, and the fetch that is under way to get there.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -14,8 +14,7 @@ pub(super) struct CatchUp {
     /// How far `holder` has the log.
     target: Slot,
     holder: NodeId,
-    asked: Option<Instant>,
-    unanswered: u32,
+    asked: Option<Backoff>,
     /// The holder no longer has the slots up to this one.
     compacted: Slot,
 }
@@ -64,7 +63,15 @@ impl CatchUp {
 
     pub(super) fn handle_compacted(&mut self, sender: NodeId, through: Slot) {
         if sender == self.holder {
-            (self.compacted, self.unanswered) = (through, 0);
+            self.compacted = through;
+        }
+        self.handle_delay(sender);
+    }
+
+    /// Takes note that `sender` has answered, though with no slots yet.
+    pub(super) fn handle_delay(&mut self, sender: NodeId) {
+        if let Some(asked) = self.asked.as_mut().filter(|_| sender == self.holder) {
+            asked.reset();
         }
     }
 
@@ -75,19 +82,21 @@ impl CatchUp {
 
     /// Lets the next fetch leave at once.
     pub(super) fn restart(&mut self) {
-        (self.asked, self.unanswered) = (None, 0);
+        self.asked = None;
     }
 
     /// Chooses what is at hand, and asks for the rest.
     pub(super) fn advance(&mut self, durable: &mut DurableState, env: &mut Env<'_>) {
         durable.choose_accepted(self.ballot, self.decided, env);
         if durable.log.chosen() >= self.target {
-            self.restart();
-        } else if self.asked.is_none_or(|asked| env.is_overdue(asked)) {
-            self.unanswered += u32::from(self.asked.is_some());
-            self.asked = Some(env.now);
-            env.send(self.holder, Message::Fetch { from: durable.log.chosen().next() });
+            return self.restart();
         }
+        match &mut self.asked {
+            None => self.asked = Some(Backoff::new(env.now)),
+            Some(asked) if env.is_overdue(asked) => asked.repeat(env.now),
+            Some(_) => return,
+        }
+        env.send(self.holder, Message::Fetch { from: durable.log.chosen().next() });
     }
 
     /// Whether a log that ends at `chosen` has all that is known to be chosen.
@@ -97,6 +106,6 @@ impl CatchUp {
 
     /// Whether the holder has failed to answer twice running.
     pub(super) fn is_stalled(&self) -> bool {
-        self.unanswered >= 2
+        self.asked.is_some_and(|asked| asked.repeats() >= 2)
     }
 }

@@ -2,16 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use loggos_core::Instant;
-
-use crate::{Ballot, Env, Member, Message, ReplicaContext};
+use crate::{Backoff, Ballot, Env, Member, Message, ReplicaContext};
 
 /// Numbered rounds of `Confirm`. One is under way at a time, and reads gather for the next.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Confirmations {
     wanted: u64,
     asked: u64,
-    asked_at: Instant,
+    backoff: Backoff,
     confirmed: u64,
     answers: BTreeMap<Member, u64>,
 }
@@ -30,10 +28,18 @@ impl Confirmations {
 
     /// Starts a round if reads wait for one, and none is under way or that one is overdue.
     pub(super) fn ask(&mut self, ballot: Ballot, env: &mut Env<'_>) {
-        if self.wanted > self.confirmed && (self.asked == self.confirmed || env.is_overdue(self.asked_at)) {
-            (self.asked, self.asked_at) = (self.asked + 1, env.now);
-            env.broadcast(Message::Confirm { ballot, round: self.asked });
+        if self.wanted <= self.confirmed {
+            return;
         }
+        if self.asked == self.confirmed {
+            self.backoff = Backoff::new(env.now);
+        } else if env.is_overdue(&self.backoff) {
+            self.backoff.repeat(env.now);
+        } else {
+            return;
+        }
+        self.asked += 1;
+        env.broadcast(Message::Confirm { ballot, round: self.asked });
     }
 
     pub(super) fn handle_answer(&mut self, sender: Member, round: u64, context: &ReplicaContext) {

@@ -1,5 +1,7 @@
 //! How a replica answers the other members.
 
+use std::time::Duration;
+
 use loggos_core::{Instant, NodeId, Slot};
 
 use super::Replica;
@@ -55,6 +57,7 @@ impl Replica {
                     self.context.env(now, outbox).send(sender.node, Message::Chosen { from, batches });
                 }
             }
+            Message::Chosen { batches, .. } if batches.is_empty() => self.catch_up.handle_delay(sender.node),
             Message::Chosen { from, batches } => {
                 let limit = self.learning_limit();
                 let env = &mut self.context.env(now, outbox);
@@ -79,6 +82,13 @@ impl Replica {
         self.catch_up.snapshot_source(self.chosen())
     }
 
+    /// Asks at once for the slots that it lacks, if any.
+    pub fn fetch(&mut self, now: Instant, outbox: &mut Outbox) {
+        self.catch_up.restart();
+        self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
+        self.enter_epoch(now, outbox);
+    }
+
     /// Goes on after another replica's snapshot of `slot`, which lies beyond all that this one has
     /// chosen. In forced-log mode the snapshot must be on disk, with its
     /// [`residue`](crate::DurableState::residue).
@@ -87,9 +97,7 @@ impl Replica {
             self.resign();
         }
         self.durable.skip_to(slot, config);
-        self.catch_up.restart();
-        self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
-        self.enter_epoch(now, outbox);
+        self.fetch(now, outbox);
     }
 
     /// Beyond its floor, a leader learns only from its own votes. If it took a higher ballot's
@@ -99,12 +107,18 @@ impl Replica {
         permission.map_or(Slot(u64::MAX), |permission| permission.floor)
     }
 
-    /// Takes a leader's lease request from a heartbeat, and says whether its lease is renewed.
-    pub fn handle_lease_request(&mut self, request: LeaseRequest, now: Instant, outbox: &mut Outbox) -> bool {
+    /// Takes a leader's lease request from a heartbeat, and says whether its lease is renewed for `length`.
+    pub fn handle_lease_request(
+        &mut self,
+        request: LeaseRequest,
+        length: Duration,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) -> bool {
         if !self.follow(request.ballot, now, outbox) {
             return false;
         }
-        self.grant.renew(request.ballot, now, &self.context.limits);
+        self.grant.renew(request.ballot, now + length);
         self.silence = 0;
         self.excluded_in = request.voter.is_none().then_some(request.ballot.epoch);
         request.voter.is_none_or(|voter| voter == self.context.me)

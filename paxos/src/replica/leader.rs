@@ -1,6 +1,6 @@
 //! What a replica holds while it owns a ballot: as a candidate first, then with the permission.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use loggos_core::{Instant, NodeId, Reads, Slot, Stamp, Version};
 
@@ -144,6 +144,11 @@ impl Leader {
         self.queue.push(request);
     }
 
+    /// Takes back the queued requests of which `is_unwanted` holds.
+    pub(super) fn withdraw(&mut self, is_unwanted: impl FnMut(&Request) -> bool) {
+        self.queue.withdraw(is_unwanted);
+    }
+
     /// Has a new slot proposed even with nothing in it.
     pub(super) fn request_slot(&mut self) {
         self.needs_slot = true;
@@ -159,9 +164,9 @@ impl Leader {
         self.queue.into_requests().into_iter()
     }
 
-    /// Takes note that `voter` has granted the lease which was asked for at `sent`.
-    pub(super) fn renew_lease(&mut self, voter: Member, sent: Instant) {
-        self.lease.renew(voter, sent);
+    /// Takes note that `voter` has granted the lease which was asked for at `sent`, for `length`.
+    pub(super) fn renew_lease(&mut self, voter: Member, sent: Instant, length: Duration) {
+        self.lease.renew(voter, sent, length);
     }
 
     pub(super) fn holds_lease(&self, now: Instant, context: &ReplicaContext) -> bool {
@@ -314,7 +319,8 @@ impl Leader {
     /// Repeats what is overdue, tells the followers of decisions, and looks for a better leader
     /// or better voters.
     pub(super) fn tick(&mut self, durable: &DurableState, detector: &Detector, env: &mut Env<'_>) {
-        self.register.retransmit(env);
+        let group = env.context.group;
+        self.register.retransmit(|node, sent| !detector.is_in_transit(group, node, sent), env);
         if !self.is_permitted() {
             return;
         }
@@ -362,7 +368,7 @@ impl Leader {
 
     /// The same where the voters are disks, which have no progress to report.
     pub(super) fn tick_on_disks(&mut self, chosen: Slot, env: &mut Env<'_>) {
-        self.register.retransmit(env);
+        self.register.retransmit(|_, _| true, env);
         if self.is_permitted() && std::mem::replace(&mut self.announced, chosen) < chosen {
             env.broadcast(Message::Decide { ballot: self.ballot, chosen });
         }
@@ -373,8 +379,10 @@ impl Leader {
         self.followers.get(&node).filter(|progress| !progress.behind).map(|progress| progress.member)
     }
 
-    pub(super) fn forget_follower(&mut self, node: NodeId) {
+    /// Takes note of a new link to `node`. What was on the old one is lost.
+    pub(super) fn handle_link(&mut self, node: NodeId) {
         self.followers.remove(&node);
+        self.register.reset_backoff();
         self.calm = None;
     }
 }

@@ -1,5 +1,7 @@
 //! How a replica comes to lead, keeps its lease, and stops.
 
+use std::time::Duration;
+
 use loggos_core::{Instant, NodeId};
 
 use super::{Leader, Replica};
@@ -71,18 +73,18 @@ impl Replica {
         })
     }
 
-    /// Takes note that a lease request, in a heartbeat sent at `sent`, was granted.
-    pub fn handle_granted(&mut self, request: LeaseRequest, sent: Instant) {
+    /// Takes note that a lease request, in a heartbeat sent at `sent`, was granted for `length`.
+    pub fn handle_granted(&mut self, request: LeaseRequest, sent: Instant, length: Duration) {
         let leader = self.leader.as_mut().filter(|leader| leader.ballot() == request.ballot);
         if let Some((leader, voter)) = leader.zip(request.voter) {
-            leader.renew_lease(voter, sent);
+            leader.renew_lease(voter, sent, length);
         }
     }
 
     /// Takes note of a new link to `node`, which may have restarted and forgotten decisions.
     pub fn handle_link(&mut self, node: NodeId) {
         if let Some(leader) = &mut self.leader {
-            leader.forget_follower(node);
+            leader.handle_link(node);
         }
     }
 
@@ -187,9 +189,10 @@ impl Replica {
     /// A leader is one of the majority behind its own lease.
     fn renew_own_lease(&mut self, now: Instant) {
         if let Some(request) = self.lease_request(self.context.me.node) {
-            self.grant.renew(request.ballot, now, &self.context.limits);
+            let length = self.context.limits.lease;
+            self.grant.renew(request.ballot, now + length);
             self.silence = 0;
-            self.handle_granted(request, now);
+            self.handle_granted(request, now, length);
         }
     }
 }

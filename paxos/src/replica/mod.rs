@@ -147,6 +147,13 @@ impl Replica {
         Ok(())
     }
 
+    /// Drops each request that waits for a slot, and of which `is_unwanted` holds. Those have not happened.
+    pub fn withdraw(&mut self, is_unwanted: impl FnMut(&Request) -> bool) {
+        if let Some(leader) = &mut self.leader {
+            leader.withdraw(is_unwanted);
+        }
+    }
+
     /// Has a slot proposed even if no request comes, so that the log's time moves on.
     pub fn stamp_a_slot(&mut self) -> Result<(), NotLeader> {
         self.leader.as_mut().filter(|leader| leader.is_permitted()).ok_or(NotLeader)?.request_slot();

@@ -21,6 +21,10 @@ impl Queue {
         self.requests.push_back(request);
     }
 
+    pub(super) fn withdraw(&mut self, mut is_unwanted: impl FnMut(&Request) -> bool) {
+        self.requests.retain(|request| !is_unwanted(request));
+    }
+
     /// The oldest requests, as many as fit in a slot.
     pub(super) fn seal(&mut self, stamp: Stamp, context: &ReplicaContext) -> Option<Batch> {
         let (mut bytes, mut commands) =

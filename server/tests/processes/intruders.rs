@@ -52,7 +52,12 @@ async fn refusal(connection: quinn::Connection, bytes: &[u8]) -> String {
 
 async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
     let connection = connect(cluster, Some("client")).await;
-    let call = Frame::Call(Call { id: 1, group: GroupId(group), body: CallBody::Write(request) });
+    let call = Frame::Call(Call {
+        id: 1,
+        group: GroupId(group),
+        time_left_ms: u32::MAX,
+        body: CallBody::Write(request),
+    });
     let mut sending = connection.open_uni().await.unwrap();
     sending.write_all_chunks(&mut [Frame::Greeting(Greeting::PLAIN).encode(), call.encode()]).await.unwrap();
     loop {
@@ -201,6 +206,7 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
     let connection = connect(&cluster, Some("client")).await;
     let get = |id| {
         Frame::Call(Call {
+            time_left_ms: u32::MAX,
             id,
             group: GroupId(0),
             body: CallBody::Read(Queries { version: 1, items: Bundle::from_iter([b"\x01\x01\0k"]) }),

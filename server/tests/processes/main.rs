@@ -14,6 +14,7 @@ mod monitoring;
 mod operators;
 mod redis;
 mod summer;
+mod timeouts;
 mod upkeep;
 
 use std::{

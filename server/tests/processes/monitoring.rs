@@ -15,14 +15,13 @@ fn http(cluster: &Fixture, node: usize, request: &str) -> (u16, String) {
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
 }
 
+fn value_of(page: &str, series: &str) -> Option<f64> {
+    page.lines().find_map(|line| line.strip_prefix(&format!("loggos_{series} "))?.parse().ok())
+}
+
 /// One series, summed over the running nodes.
 fn total(cluster: &Fixture, series: &str) -> f64 {
-    let value = |node| {
-        let page = http(cluster, node, "GET /metrics").1;
-        page.lines()
-            .find_map(|line| line.strip_prefix(&format!("loggos_{series} "))?.parse::<f64>().ok())
-            .expect(series)
-    };
+    let value = |node| value_of(&http(cluster, node, "GET /metrics").1, series).expect(series);
     cluster.running().map(value).sum()
 }
 
@@ -65,6 +64,30 @@ async fn the_figures_count_what_was_done() {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
     assert_eq!(((total(&cluster, "certificate_expiry_timestamp_seconds") - now) / 86_400.0).round(), 3650.0);
     assert_eq!([http(&cluster, 0, "GET /").0, http(&cluster, 0, "POST /ready").0], [404, 405]);
+}
+
+#[tokio::test]
+async fn the_figures_tell_of_each_link_and_of_the_flow_of_writes() {
+    let cluster = Fixture::started(3, &["--http=127.0.0.1:0"]).await;
+    cluster.kv().put("k", "v").await.unwrap();
+    for (node, peers) in [["n2", "n3"], ["n1", "n3"], ["n1", "n2"]].into_iter().enumerate() {
+        eventually(|| {
+            let page = http(&cluster, node, "GET /metrics").1;
+            let value = |series: &str| value_of(&page, series);
+            let is_link_idle = |peer: &str| {
+                let value = |name| value(&format!("peer_{name}{{peer=\"{peer}\"}}"));
+                value("round_trip_seconds") > Some(0.0)
+                    && value("loss_ratio").is_some_and(|loss| (0.0..=1.0).contains(&loss))
+                    && value("backlog_bytes") == Some(0.0)
+            };
+            let is_right = peers.into_iter().all(is_link_idle)
+                && page.matches("{peer=").count() == 3 * peers.len()
+                && ["slow", "expired_total"].map(value) == [Some(0.0); 2]
+                && value("write_window_bytes") > Some(0.0);
+            if is_right { Ok(()) } else { Err(page) }
+        })
+        .await;
+    }
 }
 
 #[tokio::test]

@@ -8,6 +8,7 @@ mod log;
 mod order;
 mod promise;
 mod replicas;
+mod traffic;
 mod versions;
 mod voters;
 
@@ -18,5 +19,6 @@ pub(crate) use log::{Agreement, Durability, Validity};
 pub(crate) use order::TotalOrder;
 pub use promise::{Promise, Verdict, Violation};
 pub(crate) use replicas::{equal_replicas, one_cluster, single_lease};
+pub(crate) use traffic::Traffic;
 pub(crate) use versions::Versions;
 pub(crate) use voters::Voters;

@@ -15,6 +15,8 @@ use crate::{
 pub(crate) struct TotalOrder {
     orders: BTreeMap<GroupId, Vec<Applied>>,
     applied: BTreeSet<usize>,
+    /// The writes outside the history that are said not to have happened.
+    refused: BTreeSet<usize>,
 }
 
 impl TotalOrder {
@@ -33,6 +35,8 @@ impl TotalOrder {
         let follows = position == order.len() && order.last().is_none_or(|last| last.time <= applied.time);
         Promise::TotalOrder.require(follows, || format!("{applied:?} does not follow {:?}", order.last()))?;
         order.push(applied);
+        let is_refused = applied.operation.is_some_and(|operation| self.refused.contains(&operation));
+        Promise::Validity.require(!is_refused, || format!("{applied:?} was said not to have happened"))?;
         let detail =
             || format!("operation {:?} was applied again, in slot {}", applied.operation, applied.slot);
         Promise::AtMostOnce
@@ -59,6 +63,17 @@ impl TotalOrder {
     /// Takes that an operation found its key held by a transaction, and so changed nothing.
     pub(crate) fn disregard(&mut self, operation: usize) {
         self.applied.remove(&operation);
+    }
+
+    /// Takes that a write outside the history is done, or else has not happened and never will.
+    pub(crate) fn check_outcome(&mut self, operation: usize, is_done: bool) -> Verdict {
+        let was_applied = self.applied.contains(&operation);
+        if is_done {
+            return Promise::Durability
+                .require(was_applied, || format!("write {operation} was never applied"));
+        }
+        self.refused.insert(operation);
+        Promise::Validity.require(!was_applied, || format!("write {operation} was refused, and applied"))
     }
 
     /// Compares what clients were told of their writes with what was applied.

@@ -48,6 +48,8 @@ pub enum Promise {
     Recovery,
     /// Once faults end, each group decides within the bound, and every call ends.
     Liveness,
+    /// However slow the links are, a follower is sent little more than one byte for each byte that is chosen.
+    Traffic,
     /// No invariant of the engine's own breaks.
     NoPanic,
 }

@@ -1,8 +1,9 @@
-//! The simulated clients: those whose calls are in the history, background clients, and tellers.
+//! The simulated clients: those whose calls are in the history, background clients, floods and tellers.
 
 mod background;
 pub(crate) mod backup;
 mod bank;
+mod flood;
 mod host;
 mod recorder;
 mod session;
@@ -12,6 +13,8 @@ use std::time::Duration;
 
 pub(crate) use background::BackgroundClient;
 use bytes::Bytes;
+use flood::Flood;
+pub use flood::{FloodReport, Pace};
 pub(crate) use host::SimHost;
 use loggos_client::{
     Error,
@@ -27,7 +30,7 @@ pub(crate) use tellers::{Ending, Tellers};
 use crate::{
     Build, Plan,
     check::Violation,
-    env::Env,
+    env::{Env, Event},
     history::{Action, Operation},
     observer::Observer,
     probe,
@@ -43,6 +46,7 @@ struct SimClient {
     session: Session,
     build: Build,
     background: Option<BackgroundClient>,
+    flood: Option<Flood>,
     /// The reply to the last call that is not in the history.
     reply: Option<Bytes>,
     /// A teller's calls are not counted.
@@ -68,6 +72,7 @@ impl Clients {
             session,
             build,
             background: None,
+            flood: None,
             reply: None,
             open_calls: 0,
             last_error: None,
@@ -120,6 +125,22 @@ impl Clients {
         self.clients[client].background = Some(role);
     }
 
+    pub(crate) fn set_flood(
+        &mut self,
+        client: usize,
+        pace: Pace,
+        value_bytes: usize,
+        keys: usize,
+        env: &mut Env,
+    ) {
+        self.clients[client].flood = Some(Flood::new(pace, value_bytes, keys));
+        self.keep_busy(client, if let Pace::InFlight(count) = pace { count } else { 1 }, Duration::ZERO, env);
+    }
+
+    pub(crate) fn take_flood_report(&mut self, client: usize) -> FloodReport {
+        std::mem::take(&mut self.clients[client].flood.as_mut().expect("it is a flood").report)
+    }
+
     pub(crate) fn retire(&mut self, client: usize) {
         self.clients[client].session.retire();
     }
@@ -160,6 +181,12 @@ impl Clients {
         }
         if self.tellers.contains(index) {
             self.tellers.start_at_random(index, may_back_up, plan, env);
+        } else if let Some(flood) = &mut client.flood {
+            if let Pace::Rate(rate) = flood.pace {
+                env.schedule(env.now() + Duration::from_secs(1) / rate, Event::Call(index));
+            }
+            let request = flood.next_call(index, env);
+            client.submit(request, plan, env);
         } else if let Some(background) = &client.background {
             client.submit(background.next_call(index, env), plan, env);
         } else {
@@ -191,6 +218,9 @@ impl Clients {
                         background.check_reply(index, reply, observer.order(), env)?
                     }
                     (Some(_), Err(_)) => {}
+                    (None, _) if let Some(flood) = &mut client.flood => {
+                        flood.end(call, &result, observer, env)?
+                    }
                     (None, _) if call < self.recorder.history().len() => {
                         self.recorder.end(thread, call, &result, observer, env)?
                     }
@@ -198,7 +228,9 @@ impl Clients {
                 }
                 client.open_calls -= 1;
                 client.last_error = result.err().or(client.last_error.take());
-                client.session.think(env);
+                if !matches!(client.flood, Some(Flood { pace: Pace::Rate(_), .. })) {
+                    client.session.think(env);
+                }
             }
         }
         if let Some(deadline) = deadline {

@@ -71,6 +71,7 @@ impl Recorder {
         env.trace(|| format!("{client} ends call {call}: {operation:?} {:?}", result.as_ref().err()));
         env.count_if(outcome == Outcome::DidNotHappen, Fired::DidNotHappen);
         env.count_if(matches!(result, Err(Error::DidNotHappen(Cause::NeedsUpgrade { .. }))), Fired::TooEarly);
+        env.count_if(matches!(result, Err(Error::DidNotHappen(Cause::Overloaded))), Fired::Shed);
         env.count_if(outcome == Outcome::Unknown, Fired::OutcomeUnknown);
         env.count_if(result.is_ok() && operation.action == Action::Get, Fired::Read);
         Ok(())

@@ -71,8 +71,8 @@ impl Session {
 
     pub(super) fn submit(&mut self, request: Request, timeout: Duration, env: &mut Env) {
         let Request { kind, version, route, bytes, token } = request;
-        let deadline = Instant::default() + env.now() + timeout;
-        self.router.submit(Operation { kind, version, route, deadline, token }, &bytes);
+        let now = Instant::default() + env.now();
+        self.router.submit(Operation { kind, version, route, deadline: now + timeout, token }, &bytes, now);
         env.wake_soon(self.thread());
     }
 

@@ -48,6 +48,8 @@ pub(crate) enum Event {
         node: usize,
         shard: u16,
     },
+    /// A turn ends on this node's uplink, which has this number.
+    Transmitted(usize, u64),
     /// A busy client makes its next call.
     Call(usize),
     /// The operator takes its next step.

@@ -11,6 +11,11 @@ pub(super) enum Fault {
     CutLink,
     CutOneWay,
     Relocate,
+    /// One node's bandwidth, or that of all, is limited.
+    Throttle,
+    Lag,
+    /// A node restarts with another election time-out.
+    Retime,
     Crash,
     Stop,
     Blackout,
@@ -30,11 +35,12 @@ pub(super) enum Fault {
     Shared(DiskFault),
 }
 
-pub(super) const FAULTS: [Fault; 24] = {
+pub(super) const FAULTS: [Fault; 28] = {
     use Fault::*;
     [
         Partition, Partition, CutLink, CutOneWay, Relocate, Crash, Crash, Stop, Blackout, Pause, Clocks,
         DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush, Wipe, Wipe, Add, Add, Remove, Remove, Drain,
+        Throttle, Throttle, Lag, Retime,
     ]
 };
 
@@ -48,6 +54,9 @@ pub(super) enum DiskFault {
     Rot,
     Replace,
 }
+
+/// Those of a run in which nothing is lost, and the network is only slow.
+pub(super) const CONGESTION: [Fault; 3] = [Fault::Throttle, Fault::Throttle, Fault::Lag];
 
 pub(super) const SUMMER_FAULTS: [Fault; 16] = {
     use DiskFault::*;

@@ -6,7 +6,7 @@ pub(crate) mod upgrades;
 
 use std::time::Duration;
 
-use fault::{FAULTS, Fault, SUMMER_FAULTS, may_end};
+use fault::{CONGESTION, FAULTS, Fault, SUMMER_FAULTS, may_end};
 use loggos_client::admin::Goal;
 use loggos_core::Mode;
 
@@ -15,6 +15,9 @@ use crate::{
     check::Verdict,
     plan::{millis, pick},
 };
+
+/// The most that a slow node's frames are held back.
+pub(crate) const LAG: Duration = Duration::from_millis(120);
 
 /// Each run has its own few kinds of fault, at its own pace. With all kinds at once, runs would be
 /// alike, and too broken to get anywhere interesting.
@@ -31,6 +34,11 @@ impl Nemesis {
         };
         let faults = (0..rng.usize(2..10)).map(|_| draw(rng)).collect();
         Self { faults, pace: millis(rng, [150, 500, 500, 1000]) }
+    }
+
+    /// One that only slows the network.
+    pub(crate) fn congesting() -> Self {
+        Self { faults: CONGESTION.into(), pace: Duration::from_secs(1) }
     }
 
     /// Now and then, restarts a node in the few moments that founding takes.
@@ -51,6 +59,9 @@ impl Nemesis {
         self.wait(world)?;
         if world.rng().u8(..3) > 0 {
             world.heal_network();
+        }
+        if world.rng().u8(..3) == 0 {
+            world.speed_network_up();
         }
         summer::mend_some(world);
         for node in 0..world.plan.nodes() {
@@ -124,6 +135,21 @@ impl Nemesis {
                 }
             }
             Fault::Relocate => world.relocate(victim),
+            Fault::Throttle => {
+                // Heartbeats alone take some 20,000 bytes a second.
+                let (rate, is_alone) = (pick(world.rng(), [40_000, 80_000, 300_000]), world.rng().bool());
+                (0..nodes)
+                    .filter(|&node| node == victim || !is_alone)
+                    .for_each(|node| world.throttle(node, rate));
+            }
+            Fault::Lag => world.lag(victim, LAG / 3, LAG),
+            Fault::Retime if may_end(victim, world) => {
+                world.crash(victim, death);
+                world.count(Fired::Retimed);
+                let timeout = millis(world.rng(), [100, 300, 900]);
+                world.plan.election_timeouts.insert(victim, timeout);
+                world.start(victim)?;
+            }
             Fault::Crash if may_end(victim, world) => {
                 let patience = millis(world.rng(), [0, 200]);
                 world.await_disk_request(victim, patience)?;
@@ -218,6 +244,8 @@ impl Nemesis {
                 world.partition(&[victim]);
                 if may_end(ally, world) {
                     world.stop(ally)?;
+                    // Its lease of before must be waited out all the same.
+                    world.plan.election_timeouts.remove(&ally);
                     world.start(ally)?;
                 }
             }

@@ -1,6 +1,6 @@
 //! Opening a node's shards, as the real one does when it starts.
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::{
@@ -61,11 +61,12 @@ impl Boot<'_> {
             stage: if joins || node >= plan.founders { Stage::Joining } else { Stage::Blank },
             map: None,
             loss: None,
+            lease: Duration::ZERO,
         };
         let fresh =
             if plan.mode == Mode::Summer { self.open_volumes(fresh, build, env.rng())? } else { fresh };
         let (run, quota, host) = (env.rng().u64(..), Quota::new(plan.quota, shards), self.host(build));
-        let limits = Arc::new(plan.limits.clone());
+        let limits = Arc::new(plan.limits_of(node));
         let mut start = |disk: Option<&mut SimDisk>, identity: Identity| {
             let (has_disk, old_shards, old_format) = (disk.is_some(), identity.shards, identity.format);
             let setup = Setup {

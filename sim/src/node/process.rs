@@ -251,8 +251,12 @@ impl SimNode {
         let turn =
             self.shards[index].turn(env.take_inputs(thread), is_congested, &self.clock, env.now(), messages);
         if let Turn::Ran(output) = &turn {
+            env.count_if(output.has_expired, Fired::Expired);
             if output.has_disk_request {
-                env.schedule_after(self.disk_stalled_until, plan.disk_latency, Event::Disk(thread));
+                let bytes = self.shards[index].disk_write_bytes() as f64;
+                let transfer = plan.disk_rate.map_or(0.0, |rate| bytes / rate as f64);
+                let start = self.disk_stalled_until.max(env.now()) + Duration::from_secs_f64(transfer);
+                env.schedule_after(start, plan.disk_latency, Event::Disk(thread));
             }
             for &lane in &output.jobs {
                 let start =
@@ -290,6 +294,8 @@ impl SimNode {
         match job.kind() {
             "save" => env.count(Fired::Saved),
             "restore" => env.count(Fired::Installed),
+            "spill" => env.count(Fired::Spilled),
+            "unspill" => env.count(Fired::Unspilled),
             "discard" => env.count(Fired::Discarded),
             "blank" => env.count(Fired::Blanked),
             _ => {}

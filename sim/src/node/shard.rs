@@ -39,6 +39,8 @@ pub(crate) enum Turn {
 /// What a shard wants done after a turn.
 pub(crate) struct Output {
     pub(crate) has_disk_request: bool,
+    /// Whether it has dropped a request because its time was up.
+    pub(crate) has_expired: bool,
     /// The lanes in which a job has begun.
     pub(crate) jobs: Vec<usize>,
     /// The same for tasks on shared disks.
@@ -68,6 +70,11 @@ impl SimShard {
         self.disk_request.is_some()
     }
 
+    /// The size of the write to the log that is in flight, if any is.
+    pub(super) fn disk_write_bytes(&self) -> usize {
+        if let Some(DiskRequest::Write(write)) = self.disk_request.as_deref() { write.size() } else { 0 }
+    }
+
     pub(crate) fn has_job(&self, kind: &str) -> bool {
         self.jobs.iter().flatten().any(|job| job.kind() == kind)
     }
@@ -91,7 +98,7 @@ impl SimShard {
         time: Duration,
         messages: &mut Vec<Envelope>,
     ) -> Turn {
-        let now = clock.read(time);
+        let (now, expired) = (clock.read(time), self.engine.expired_requests());
         if let Err(error) = inputs.into_iter().try_for_each(|input| self.handle(input, now)) {
             return Turn::Failed(error);
         }
@@ -120,6 +127,7 @@ impl SimShard {
         let (identity, deadline) = (self.engine.poll_identity(), clock.when(self.engine.deadline()));
         Turn::Ran(Box::new(Output {
             has_disk_request,
+            has_expired: self.engine.expired_requests() > expired,
             jobs,
             tasks,
             identity,

@@ -25,6 +25,7 @@ pub(super) struct Coverage {
 impl Coverage {
     /// Takes any frame but a protocol message.
     pub(super) fn count_frame(&mut self, from: Thread, to: Thread, frame: &Frame, tally: &mut Tally) {
+        tally.count_if(matches!(frame, Frame::Heartbeat(heartbeat) if heartbeat.health.is_slow), Fired::Slow);
         match frame {
             Frame::Call(call) => {
                 self.call_sizes.insert((from, call.id), call.body.items().len());
@@ -37,6 +38,7 @@ impl Coverage {
                 (Answer::NoQuorum(_), _) => tally.count(Fired::NoQuorum),
                 (Answer::OverQuota(..), _) => tally.count(Fired::OverQuota),
                 (Answer::Busy, _) => tally.count(Fired::Busy),
+                (Answer::Overloaded, _) => tally.count(Fired::Overloaded),
                 (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
                 _ => {}
             },
@@ -68,7 +70,7 @@ pub(super) fn count_message(message: &Message, is_from_leader: impl Fn() -> bool
         Message::Promise { more: true, .. } => Fired::PagedPromise,
         Message::Promise { span: Span::Single, entries, .. } if !entries.is_empty() => Fired::Displaced,
         Message::Fetch { .. } if is_from_leader() => Fired::LeaderCatchUp,
-        Message::Chosen { .. } => Fired::CatchUp,
+        Message::Chosen { batches, .. } if !batches.is_empty() => Fired::CatchUp,
         Message::Compacted { .. } => Fired::Compacted,
         Message::Rejected { .. } => Fired::Rejected,
         Message::HandOver { .. } => Fired::HandOver,

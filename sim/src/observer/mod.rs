@@ -20,8 +20,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{
     Fired, Plan, Tally,
     check::{
-        self, Acceptors, Agreement, AtomicCommit, Durability, Promise, TotalOrder, Validity, Verdict,
-        Versions, Voters, digest,
+        self, Acceptors, Agreement, AtomicCommit, Durability, Promise, TotalOrder, Traffic, Validity,
+        Verdict, Versions, Voters, digest,
     },
     describe,
     env::{Env, Thread},
@@ -37,6 +37,7 @@ pub(crate) struct Observer {
     validity: Validity,
     durability: Durability,
     order: TotalOrder,
+    traffic: Traffic,
     voters: Voters,
     versions: Versions,
     acceptors: Acceptors,
@@ -70,6 +71,10 @@ impl Observer {
     /// The last slot that any replica of a group has ever chosen.
     pub(crate) fn chosen(&self, group: u32) -> Slot {
         self.agreement.chosen(GroupId(group))
+    }
+
+    pub(crate) fn traffic(&self) -> &Traffic {
+        &self.traffic
     }
 
     pub(crate) fn voters(&self) -> &Voters {
@@ -178,6 +183,7 @@ impl Observer {
     ) -> Verdict {
         env.trace(|| format!("{from} > {to} {}", describe::frame(frame)));
         let (now, tally) = (env.now(), env.tally_mut());
+        self.traffic.note_sent(frame);
         self.coverage.count_frame(from, to, frame, tally);
         match (frame, to.node()) {
             (Frame::Paxos(Envelope { group, from, message }), Some(node)) => {
@@ -313,6 +319,11 @@ impl Observer {
         self.order.disregard(call);
     }
 
+    /// Takes that a write which is not in the history has been answered, or has certainly not happened.
+    pub(crate) fn observe_outcome(&mut self, call: usize, is_done: bool) -> Verdict {
+        self.order.check_outcome(call, is_done)
+    }
+
     /// Takes what state machines have applied since the last time.
     pub(crate) fn observe_applied(&mut self, env: &mut Env) -> Verdict {
         self.probes.count_commits(env.tally_mut());
@@ -394,6 +405,7 @@ impl Observer {
         if mode != Mode::Winter {
             self.durability.check(group, slot, batch, self.voters.of(group, slot).1)?;
         }
+        self.traffic.note_chosen(batch.cost());
         let change = if mode == Mode::Summer { Fired::Swapped } else { Fired::Change };
         tally.count_if(self.voters.note_chosen(group, slot, batch), change);
         tally.count_if(self.versions.check(group, slot, batch)?, Fired::Upgraded);

@@ -13,7 +13,7 @@ use loggos_kv::internal::{Command, Driver, Output, Program, TxnOutcome};
 
 use super::World;
 use crate::{
-    CallerFault,
+    CallerFault, FloodReport, Pace,
     check::{Promise, Verdict, Violation},
     clients::{BackgroundClient, Ending, SimHost, backup},
     env::Event,
@@ -67,6 +67,18 @@ impl World {
         let client = self.add_busy_client(1, Duration::from_millis(100));
         self.clients.set_background(client, role);
         client
+    }
+
+    /// Adds one that keeps writing values of `value_bytes` to so many `keys` of its own.
+    pub fn add_flood(&mut self, pace: Pace, value_bytes: usize, keys: usize) -> usize {
+        let client = self.add_client();
+        self.clients.set_flood(client, pace, value_bytes, keys, &mut self.env);
+        client
+    }
+
+    /// What has become of its writes since this was last asked.
+    pub fn take_flood_report(&mut self, client: usize) -> FloodReport {
+        self.clients.take_flood_report(client)
     }
 
     /// Lets a busy client finish its calls, and make no more.

@@ -72,6 +72,7 @@ impl World {
             }
             Event::DiskTask(thread, lane) => self.advance_disk_task(thread, lane)?,
             Event::Connect { from, node, shard } => self.connect(from, node, shard),
+            Event::Transmitted(node, uplink) => self.network.handle_transmitted(node, uplink, plan, env),
             Event::Call(client) => clients.call_at_random(client, verifier.is_some(), plan, env),
             Event::Operate => operator.step(nodes, observer, env),
             Event::Verify => {

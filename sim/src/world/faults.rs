@@ -145,6 +145,26 @@ impl World {
         self.network.relocate(node);
     }
 
+    /// Limits what a node sends to the other nodes together. Its frames then wait in queues.
+    pub fn throttle(&mut self, node: usize, bytes_a_second: u64) {
+        self.env.trace(|| format!("n{} sends {bytes_a_second} bytes a second", node + 1));
+        self.env.count(Fired::Throttle);
+        self.network.throttle(node, bytes_a_second);
+    }
+
+    /// Has each frame that a node sends to another take from `least` to `most` longer.
+    pub fn lag(&mut self, node: usize, least: Duration, most: Duration) {
+        self.env.trace(|| format!("n{}'s frames take {least:?} to {most:?} longer", node + 1));
+        self.env.count(Fired::Lag);
+        self.network.lag(node, least, most);
+    }
+
+    /// Undoes [`throttle`](Self::throttle) and [`lag`](Self::lag) for all nodes.
+    pub fn speed_network_up(&mut self) {
+        self.env.trace(|| "the network is fast again".into());
+        self.network.speed_up(&self.plan, &mut self.env);
+    }
+
     /// Ends all cuts, and lets all names resolve.
     pub fn heal_network(&mut self) {
         self.env.trace(|| "the network heals".into());

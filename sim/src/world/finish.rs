@@ -36,6 +36,12 @@ impl World {
         self.check_history()
     }
 
+    /// Checks that nodes have sent each other little more than was chosen. It holds only if no frame and no
+    /// replica has been lost.
+    pub fn check_traffic(&self) -> Verdict {
+        self.observer.traffic().check((self.plan.replicas as usize).min(self.plan.founders) - 1)
+    }
+
     /// Checks what the clients have seen so far.
     pub fn check_history(&self) -> Verdict {
         self.observer.order().check_outcomes(self.clients.history())?;

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 pub use faults::Death;
-use loggos::DiskStatus;
+use loggos::{DiskStatus, shard::Shard};
 use loggos_client::Status;
 use loggos_core::{NodeId, Routing, Slot, Version};
 use loggos_net::NodeAddress;
@@ -28,6 +28,7 @@ use crate::{
     node::{Nodes, SimNode},
     observer::Observer,
     operator::{Operator, Verifier},
+    probe::Probe,
     shared::SharedDisks,
 };
 
@@ -242,9 +243,23 @@ impl World {
         ends.fold(self.shared.stalled_until(), Duration::max).saturating_sub(self.now())
     }
 
-    /// The longest suspicion time-out on any running shard, in ticks.
-    pub(crate) fn patience_max(&self) -> u32 {
-        self.nodes.engines().map(|shard| shard.detector().patience_max()).max().unwrap_or(0)
+    /// The longest suspicion time-out on any running shard.
+    pub(crate) fn longest_suspicion(&self) -> Duration {
+        self.longest(|shard| shard.limits().protocol.tick * shard.detector().patience_max())
+    }
+
+    /// The longest lease that any running shard grants, or has had to wait out.
+    pub(crate) fn longest_lease(&self) -> Duration {
+        self.longest(|shard| shard.limits().protocol.forgotten_lease())
+    }
+
+    /// The longest that any running shard keeps a silent link.
+    pub(crate) fn longest_silence(&self) -> Duration {
+        self.longest(|shard| shard.limits().link.silence)
+    }
+
+    fn longest(&self, span: impl Fn(&Shard<Probe>) -> Duration) -> Duration {
+        self.nodes.engines().map(span).max().unwrap_or_default()
     }
 
     /// The cost of each slot that some running replica of a group lacks.

@@ -1,5 +1,6 @@
 //! Whole simulated clusters: steered by hand through each fault, counted, and left to fixed seeds.
 
+mod congestion;
 mod counts;
 mod disks;
 mod gathering;
@@ -11,6 +12,7 @@ mod processes;
 mod recovery;
 mod seeds;
 mod summer;
+mod timeouts;
 mod transactions;
 mod upgrades;
 

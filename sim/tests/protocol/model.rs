@@ -65,6 +65,7 @@ impl Model for Bounds {
     fn init_states(&self) -> Vec<State> {
         let limits = ProtocolLimits {
             lease: Duration::ZERO,
+            first_lease: Duration::ZERO,
             resend: Duration::ZERO,
             page_bytes: 1,
             ..ProtocolLimits::default()

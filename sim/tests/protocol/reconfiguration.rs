@@ -122,12 +122,19 @@ impl Model for Bounds {
             Action::RequestLease(leader, node) => {
                 let (request, mut is_granted) =
                     (state.replica(leader).lease_request(member(node).node)?, false);
+                let lease = ProtocolLimits::default().lease;
                 state.act(node, |test_replica, now| {
-                    is_granted =
-                        test_replica.replica.handle_lease_request(request, now, &mut test_replica.outbox)
+                    is_granted = test_replica.replica.handle_lease_request(
+                        request,
+                        lease,
+                        now,
+                        &mut test_replica.outbox,
+                    )
                 });
                 is_granted.then_some(())?;
-                state.act(leader, |test_replica, now| test_replica.replica.handle_granted(request, now));
+                state.act(leader, |test_replica, now| {
+                    test_replica.replica.handle_granted(request, now, lease)
+                });
                 state.lease_requests -= 1;
             }
             Action::Expire => {

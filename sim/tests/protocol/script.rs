@@ -199,11 +199,12 @@ impl Stage {
         let packets = Vec::from_iter(self.in_transit.extract_if(.., |packet| is_wanted(packet.0, packet.1)));
         for (from, to, packet) in packets {
             let (TestReplica { replica, outbox, .. }, now) = (&mut self.replicas[to], self.now);
+            let lease = replica.context().limits.lease;
             match packet {
                 Packet::Paxos(envelope) => replica.handle(envelope.from, envelope.message, now, outbox),
-                Packet::HeartbeatReply(request, sent) => replica.handle_granted(request, sent),
+                Packet::HeartbeatReply(request, sent) => replica.handle_granted(request, sent, lease),
                 Packet::Heartbeat(request, sent) => {
-                    let is_granted = replica.handle_lease_request(request, now, outbox);
+                    let is_granted = replica.handle_lease_request(request, lease, now, outbox);
                     self.in_transit.extend(is_granted.then_some((
                         to,
                         from,

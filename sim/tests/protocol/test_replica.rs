@@ -147,6 +147,7 @@ impl TestReplica {
             detector.handle_reply(contact(peer));
             let reaches = context.membership.voters().iter().copied().map(contact).collect();
             let health = election::Health {
+                is_slow: false,
                 fit: true,
                 is_draining: prefer != Some(peer.node.0 as usize),
                 your_restarts: 1,

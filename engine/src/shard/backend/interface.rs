@@ -29,6 +29,11 @@ pub(crate) trait Backend<M: StateMachine>: Send {
         Outbox::without_log()
     }
 
+    /// Whether jobs keep their files on a disk, and not in memory.
+    fn has_own_disk(&self) -> bool {
+        false
+    }
+
     fn on_unreadable(&self) -> OnUnreadable {
         OnUnreadable::StopNode
     }

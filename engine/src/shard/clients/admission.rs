@@ -1,7 +1,7 @@
 //! Admission control: whether a call is taken. One that is refused here has not happened.
 
 use loggos_core::{
-    GroupId, Instant, StateMachine,
+    GroupId, Instant, StateMachine, Window,
     limits::{REQUEST_BYTES, check_command},
 };
 use loggos_net::{
@@ -39,6 +39,7 @@ pub(crate) struct Admission<'a, M> {
     pub(crate) groups: &'a Groups<M>,
     pub(crate) backend: &'a dyn Backend<M>,
     pub(crate) quota: &'a Quota,
+    pub(crate) window: &'a Window,
     pub(crate) limits: &'a ShardLimits,
     pub(crate) now: Instant,
 }
@@ -94,7 +95,7 @@ impl<M: StateMachine> Admission<'_, M> {
         })
     }
 
-    /// Refuses what there is no room for: in the shard's queues, in its log, or under the quota.
+    /// Refuses what there is no room for: in the shard's queues, in its window, in its log, or under the quota.
     fn check_room(&self, group: &Group<M>, body: &CallBody) -> Result<(), Answer> {
         if self.groups.waiting_bytes() >= self.limits.queue_bytes {
             return Err(Answer::Busy);
@@ -102,6 +103,9 @@ impl<M: StateMachine> Admission<'_, M> {
         let CallBody::Write(request) = body else { return Ok(()) };
         if self.groups.is_lagging() || self.backend.is_backlogged() || !self.backend.is_writing(self.now) {
             return Err(Answer::Busy);
+        }
+        if !self.window.has_room(self.limits.window.class_of(&request.commands)) && !group.knows(request) {
+            return Err(Answer::Overloaded);
         }
         if !self.quota.is_reached() || group.knows(request) {
             return Ok(());

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use loggos_core::{GroupId, Mode};
+use loggos_core::{GroupId, Mode, SizeClass};
 use loggos_net::{
     Frame, Role,
     link::{LinkAction, LinkId},
@@ -50,11 +50,15 @@ fn a_link_that_never_speaks_is_closed_and_an_idle_client_is_not() {
 }
 
 fn check(rig: &mut Rig, call: &Call, quota: &Quota, limits: &ShardLimits) -> Result<(), Rejection> {
-    Admission { groups: &rig.groups, backend: &*rig.backend, quota, limits, now: rig.now }.check(
-        call,
-        false,
-        &mut rig.output,
-    )
+    Admission {
+        groups: &rig.groups,
+        backend: &*rig.backend,
+        quota,
+        window: &rig.window,
+        limits,
+        now: rig.now,
+    }
+    .check(call, false, &mut rig.output)
 }
 
 #[test]
@@ -66,6 +70,19 @@ fn a_call_is_refused_for_the_map_and_when_the_queue_is_full() {
     assert_eq!(check(&mut rig, &put(1, "key"), &quota, &limits), Ok(()));
     rig.call(put(1, "key"));
     assert_eq!(check(&mut rig, &put(2, "key"), &quota, &limits), Err(Answer::Busy.into()));
+}
+
+#[test]
+fn beyond_the_window_a_new_write_is_refused_and_a_retry_or_a_large_one_is_not() {
+    let (mut rig, quota) = (Rig::leading(Mode::ForcedLog, setup(0, 1)), Quota::new(u64::MAX, 1));
+    rig.call(put(1, "key"));
+    rig.window.take(SizeClass::Small, rig.window.size());
+    let mut limits = ShardLimits::default();
+    limits.window.large_bytes = 1000;
+    let mut check = |call| check(&mut rig, &call, &quota, &limits);
+    assert_eq!(check(put(1, "key")), Ok(()));
+    assert_eq!(check(put(2, "key")), Err(Answer::Overloaded.into()));
+    assert_eq!(check(put(3, &"k".repeat(1000))), Ok(()));
 }
 
 #[test]

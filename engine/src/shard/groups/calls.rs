@@ -1,11 +1,11 @@
 //! The calls that a group has taken, and not yet answered.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, VecDeque, btree_map::Entry},
     time::Duration,
 };
 
-use loggos_core::{Bundle, BundleBuilder, ClientId, Instant, Slot, Stamp, StateMachine};
+use loggos_core::{Bundle, BundleBuilder, ClientId, Instant, SizeClass, Slot, Stamp, StateMachine};
 use loggos_net::{
     feed::Position,
     wire::{Answer, CallBody, Queries},
@@ -21,14 +21,24 @@ use crate::shard::{
 
 #[derive(Default)]
 pub(crate) struct PendingCalls {
-    /// Each with its cost, and when it came.
-    writes: BTreeMap<(ClientId, u64), (Caller, usize, Instant)>,
+    writes: BTreeMap<(ClientId, u64), Write>,
+    /// None of those runs out of time before this, unless it has been found to.
+    next_deadline: Option<Instant>,
+    /// Those that ran out of time before they were proposed, and have yet to be answered.
+    expired: Vec<Write>,
     /// Those that need the leader's word, in the order of their tickets.
     reads: VecDeque<Read>,
     /// Those that need only the state machine.
     ready: VecDeque<(Caller, Queries)>,
     subscribers: Vec<Subscribers>,
     bytes: usize,
+}
+
+struct Write {
+    caller: Caller,
+    class: SizeClass,
+    cost: usize,
+    since: Instant,
 }
 
 struct Read {
@@ -74,32 +84,59 @@ impl PendingCalls {
         replica: &mut Replica,
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
-        let (cost, version, now, meter) =
-            (body.items().cost(), body.version(), replier.now(), replier.meter());
+        let (cost, version, now) = (body.items().cost(), body.version(), replier.now());
         match body {
             CallBody::Write(request) => {
-                let key = key(&request);
+                let (key, class) = (key(&request), replier.window().limits().class_of(&request.commands));
+                self.next_deadline = Some(self.next_deadline.unwrap_or(caller.deadline).min(caller.deadline));
                 // A retry of a request that is still under way only changes where its answer goes.
-                if let Some((waiting, ..)) = self.writes.get_mut(&key) {
-                    *waiting = caller;
+                if let Some(waiting) = self.writes.get_mut(&key) {
+                    waiting.caller = caller;
                     return Ok(());
                 }
                 replica.submit(request)?;
-                self.writes.insert(key, (caller, cost, now));
+                replier.window().take(class, cost);
+                self.writes.insert(key, Write { caller, class, cost, since: now });
             }
             CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) => {
                 let ticket = replica.begin_read(now)?;
-                meter.note_reads(version.map_or(0, |_| items.len()), Some(ticket));
+                replier.meter().note_reads(version.map_or(0, |_| items.len()), Some(ticket));
                 self.reads.push_back(Read { caller, items, ticket, version, time: None });
             }
             CallBody::StaleRead(queries) if replica.is_copy() => {
-                meter.note_reads(queries.items.len(), None);
+                replier.meter().note_reads(queries.items.len(), None);
                 self.ready.push_back((caller, queries));
             }
             CallBody::StaleRead(_) => return Err(NotLeader),
         }
         self.bytes += cost;
         Ok(())
+    }
+
+    /// Takes the writes out of the replica's queue that nobody waits for any more.
+    pub(crate) fn withdraw_expired(&mut self, replica: &mut Replica, now: Instant) {
+        if self.next_deadline.is_none_or(|deadline| now < deadline) {
+            return;
+        }
+        replica.withdraw(|request| match self.writes.entry(key(request)) {
+            Entry::Occupied(write) if now >= write.get().caller.deadline => {
+                self.expired.push(write.remove());
+                true
+            }
+            _ => false,
+        });
+        self.next_deadline =
+            self.writes.values().map(|write| write.caller.deadline).filter(|&at| at > now).min();
+    }
+
+    /// Answers those, in case their clients' clocks are slower.
+    pub(crate) fn refuse_expired(&mut self, chosen: Slot, replier: &mut Replier<'_>) {
+        for Write { caller, class, cost, .. } in self.expired.drain(..) {
+            self.bytes -= cost;
+            replier.window().release(class, cost);
+            replier.meter().note_expired();
+            replier.answer(caller, chosen, Answer::Busy);
+        }
     }
 
     /// Answers the write that waits for `request`, if one does.
@@ -110,9 +147,10 @@ impl PendingCalls {
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
-        let Some((caller, cost, since)) = self.writes.remove(&key(request)) else { return };
+        let Some(Write { caller, class, cost, since }) = self.writes.remove(&key(request)) else { return };
         let took = replier.now().since(since);
         replier.meter().note_commit(took);
+        replier.window().finish(class, cost, took);
         self.bytes -= cost;
         match delivered {
             Some(Delivered::Applied(replies) | Delivered::Repeated(replies)) => {
@@ -160,7 +198,8 @@ impl PendingCalls {
         }
     }
 
-    /// Up to `count` reads for the state machine. Those with no room for their replies are refused.
+    /// Up to `count` reads for the state machine. Those whose time is up, or whose replies have no room,
+    /// are refused.
     pub(crate) fn take_reads(
         &mut self,
         count: usize,
@@ -170,7 +209,10 @@ impl PendingCalls {
         let mut taken = Few::new();
         while let Some((caller, queries)) = self.ready.pop_front_if(|_| taken.len() < count) {
             self.bytes -= queries.items.cost();
-            if replier.has_room(caller) {
+            if replier.now() >= caller.deadline {
+                replier.meter().note_expired();
+                replier.answer(caller, chosen, Answer::Busy)
+            } else if replier.has_room(caller) {
                 taken.push((caller, queries))
             } else {
                 replier.answer(caller, chosen, Answer::Busy)
@@ -223,7 +265,12 @@ impl PendingCalls {
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
-        let unproposed = unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.0));
+        self.refuse_expired(chosen, replier);
+        for write in self.writes.values() {
+            replier.window().release(write.class, write.cost);
+        }
+        let unproposed =
+            unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.caller));
         let readers = self
             .reads
             .drain(..)
@@ -232,7 +279,7 @@ impl PendingCalls {
         for caller in unproposed.chain(readers) {
             replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
-        for (caller, ..) in std::mem::take(&mut self.writes).into_values() {
+        for Write { caller, .. } in std::mem::take(&mut self.writes).into_values() {
             replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
         self.bytes = self.ready.iter().map(|(_, queries)| queries.items.cost()).sum();

@@ -204,6 +204,7 @@ impl<M: StateMachine> Group<M> {
         if needs_upgrade || before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
             let _ = self.replica.stamp_a_slot();
         }
+        self.calls.withdraw_expired(&mut self.replica, now);
         self.replica.advance(now, stamp, outbox);
         if let Some((before, _)) = before {
             meter.note_proposals(&self.replica, before);
@@ -221,6 +222,7 @@ impl<M: StateMachine> Group<M> {
         if let Some(work) = self.done.take() {
             self.report(*work, replier);
         }
+        self.calls.refuse_expired(self.replica.chosen(), replier);
         let task = if self.owner.is_lent() || self.halted.is_some() || self.is_idle() {
             None
         } else {

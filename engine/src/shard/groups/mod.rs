@@ -8,14 +8,14 @@ mod recovered;
 mod retention;
 mod worklist;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub(crate) use feed::Feed;
 pub use group::Group;
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    DurableState, Envelope, Member, Message, NotLeader, Outbox, Replica, ReplicaContext, Tuning,
+    DurableState, Envelope, Member, NotLeader, Outbox, Replica, ReplicaContext, Tuning,
     election::LeaseRequest, map::Map,
 };
 pub(crate) use owner::StateSummary;
@@ -185,11 +185,6 @@ impl<M: StateMachine> Groups<M> {
         }
     }
 
-    /// Has a group advanced in this turn, with no input.
-    pub(crate) fn wake(&mut self, id: GroupId) {
-        self.enlist(id);
-    }
-
     fn enlist(&mut self, id: GroupId) -> Option<usize> {
         let index = self.assignment.index(id).filter(|&index| index < self.groups.len())?;
         self.to_advance.insert(index);
@@ -234,31 +229,31 @@ impl<M: StateMachine> Groups<M> {
 
     /// Takes a message from another node's replica.
     pub(crate) fn handle_message(&mut self, Envelope { group, from, message }: Envelope, now: Instant) {
-        let Some(index) = self.enlist(group) else { return };
-        let group = &mut self.groups[index];
-        match message {
-            Message::Fetch { from: slot } => group.keep_log_for(from.node, slot, now),
-            Message::Learned { behind: false, .. } => group.handle_caught_up(from.node),
-            _ => {}
+        if let Some((replica, outbox)) = self.replica_mut(group) {
+            replica.handle(from, message, now, outbox);
         }
-        group.replica_mut().handle(from, message, now, &mut self.outbox);
     }
 
     /// Takes a leader's request for a lease, and says whether it is granted. Heartbeats and ticks reach every
     /// group, so they touch as little of an idle one as they can.
-    pub(crate) fn handle_lease_request(&mut self, request: LeaseRequest, now: Instant) -> bool {
+    pub(crate) fn handle_lease_request(
+        &mut self,
+        request: LeaseRequest,
+        length: Duration,
+        now: Instant,
+    ) -> bool {
         let Some(index) = self.assignment.index(request.group) else { return false };
         let Some(replica) = self.groups.get_mut(index).map(Group::replica_mut) else { return false };
         if replica.leading().is_some() {
             self.to_advance.insert(index);
         }
-        replica.handle_lease_request(request, now, &mut self.outbox)
+        replica.handle_lease_request(request, length, now, &mut self.outbox)
     }
 
-    /// Takes note that a peer has granted a request, which was in a heartbeat that left at `sent`.
-    pub(crate) fn handle_lease_granted(&mut self, request: LeaseRequest, sent: Instant) {
+    /// Takes note that a peer has granted a request for `length`, which was in a heartbeat that left at `sent`.
+    pub(crate) fn handle_lease_granted(&mut self, request: LeaseRequest, sent: Instant, length: Duration) {
         let index = self.assignment.index(request.group).expect("this shard made the request");
-        self.groups[index].replica_mut().handle_granted(request, sent);
+        self.groups[index].replica_mut().handle_granted(request, sent, length);
     }
 
     /// Takes note of a new link to `node`.

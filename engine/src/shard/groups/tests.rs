@@ -1,7 +1,9 @@
+use std::time::Duration;
+
 use loggos_core::{Mismatch, Mode, Slot, Unreadable};
 use loggos_net::{
     Frame,
-    wire::{Answer, Reply},
+    wire::{Answer, Call, Reply},
 };
 
 use crate::shard::fixtures::{GROUP, Rig, frames, put, setup};
@@ -18,10 +20,29 @@ fn a_write_is_answered_once_it_is_applied_and_then_costs_nothing() {
 }
 
 #[test]
+fn a_write_whose_caller_has_stopped_waiting_is_never_proposed() {
+    let mut setup = setup(0, 1);
+    setup.tuning.pipeline = 1;
+    let mut rig = Rig::leading(Mode::ForcedLog, setup);
+    for (id, time_left_ms) in [(1, 10), (2, 10), (3, 11)] {
+        rig.call(Call { time_left_ms, ..put(id, "key") });
+    }
+    rig.now = rig.now + Duration::from_millis(10);
+    rig.sync();
+    let is_done = |frame| {
+        let Frame::Reply(Reply { id, answer, .. }) = frame else { panic!("{frame:?}") };
+        (id, matches!(answer, Answer::Done(_)))
+    };
+    let answers = Vec::from_iter(frames(&mut rig.output).into_iter().map(is_done));
+    assert_eq!(answers, [(2, false), (1, true), (3, true)], "the first was proposed in time");
+    assert_eq!((rig.output.counts().batch_commands.sum(), rig.groups.waiting_bytes()), (2, 0));
+}
+
+#[test]
 fn only_a_group_that_has_had_input_is_advanced() {
     let mut rig = Rig::leading(Mode::Winter, setup(0, 1));
     assert!(!rig.groups.advance(rig.now, rig.output.meter()));
-    rig.groups.wake(GROUP);
+    rig.groups.get_mut(GROUP);
     assert_eq!([(); 2].map(|()| rig.groups.advance(rig.now, rig.output.meter())), [true, false]);
 }
 

@@ -5,14 +5,15 @@ mod task;
 use std::collections::VecDeque;
 
 use loggos_core::{Instant, StateMachine};
-use loggos_net::link::LinkId;
 pub use task::Job;
 pub(crate) use task::Task;
+
+use super::peer_id::PeerId;
 
 /// The jobs that wait for a worker. Each lane runs one job at a time, and keeps its order.
 ///
 /// The queue is bounded by those who fill it. At most one group is being saved and one received, and one is
-/// sent on each link. A group's state is with one job at most, and the log requests one segment at a time.
+/// sent to each peer. A spill has one page being written and one read. A group's state is with one job at most, and the log requests one segment at a time.
 pub(crate) struct Jobs<M> {
     queue: VecDeque<Task<M>>,
     is_working: [bool; 2],
@@ -53,9 +54,9 @@ impl<M: StateMachine> Jobs<M> {
         job.into()
     }
 
-    /// Whether a chunk for `link` waits to be read.
-    pub(crate) fn has_chunk_for(&self, link: LinkId) -> bool {
-        self.queue.iter().any(|task| matches!(task, Task::Produce { link: other, .. } if *other == link))
+    /// Whether a chunk for `peer` waits to be read.
+    pub(crate) fn has_chunk_for(&self, peer: PeerId) -> bool {
+        self.queue.iter().any(|task| matches!(task, Task::Produce { peer: other, .. } if *other == peer))
     }
 
     /// Takes note that the disk is full, so that no snapshot is begun for a while.

@@ -2,17 +2,17 @@
 
 use std::{io::Read, sync::Arc};
 
-use loggos_core::{Bundle, GroupId, StateMachine, Unreadable, Version};
-use loggos_net::link::LinkId;
-use loggos_paxos::{ReplicaId, VoterConfig};
+use loggos_core::{Bundle, GroupId, NodeId, Slot, StateMachine, Unreadable, Version};
+use loggos_paxos::{Batch, ReplicaId, VoterConfig};
 use loggos_storage::{
-    Blank, Disk, Error, Folder, SnapshotPoint,
+    Blank, Disk, Error, Folder, SnapshotPoint, SpillFile,
     snapshot::{self, Coverage, Draft, Label},
 };
 
 use crate::shard::{
     limits::ShardLimits,
     machine::{ApplyRound, ChunkReader, Hashing, Host, State, next_chunk},
+    peer_id::PeerId,
 };
 
 /// A piece of background work. The driver calls [`perform`](Self::perform), and hands it back.
@@ -22,13 +22,19 @@ pub(crate) enum Task<M> {
     /// Writes the next chunk of a group's own snapshot. The image is dropped with the last.
     Save { draft: Draft, image: Option<ChunkReader>, coverage: Coverage, point: Option<SnapshotPoint> },
     /// Reads the next chunk for a follower. The image is dropped with the last.
-    Produce { link: LinkId, number: u64, image: Option<ChunkReader>, chunk: Option<Bundle> },
+    Produce { peer: PeerId, number: u64, image: Option<ChunkReader>, chunk: Option<Bundle> },
     /// Writes a chunk that arrived, and with the last one completes the snapshot.
     Store { draft: Draft, chunk: Bundle, last: Option<(Coverage, Option<SnapshotPoint>)> },
     /// Loads a snapshot that arrived into a state machine.
     Restore { state: Box<State<M>>, serial: u64 },
     /// The same with a snapshot from a shared disk.
     Load { state: Box<State<M>>, image: Vec<u8> },
+    /// Writes a page of the log to a file, for a follower that will need it after its snapshot.
+    Spill { node: NodeId, file: SpillFile, batches: Vec<Batch> },
+    /// Reads that back. If it cannot be read, the follower does without.
+    Unspill { node: NodeId, file: SpillFile, first: Slot, batches: Option<Vec<Batch>> },
+    /// Removes such files.
+    RemoveSpill(Vec<SpillFile>),
     /// Fills one chunk of a segment for the log.
     Blank(Blank),
     /// Removes a snapshot that will not be completed.
@@ -124,6 +130,12 @@ impl<M: StateMachine> Job<M> {
                 hashing.advance();
                 Ok(())
             }
+            Task::Spill { file, batches, .. } => file.write(disk, &std::mem::take(batches)),
+            Task::Unspill { file, batches, .. } => {
+                *batches = file.read(disk).inspect_err(|error| tracing::warn!("{error}")).ok();
+                Ok(())
+            }
+            Task::RemoveSpill(files) => files.iter().try_for_each(|file| file.remove(disk)),
             Task::Blank(blank) => blank.advance(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
@@ -152,9 +164,11 @@ impl<M: StateMachine> Job<M> {
             Task::Produce { .. } => "produce",
             Task::Store { .. } => "store",
             Task::Restore { .. } | Task::Load { .. } => "restore",
+            Task::Spill { .. } => "spill",
+            Task::Unspill { .. } => "unspill",
             Task::Blank(_) => "blank",
             Task::Discard(_) => "discard",
-            Task::Remove(_) => "remove",
+            Task::Remove(_) | Task::RemoveSpill(_) => "remove",
             Task::Renew { .. } => "renew",
             Task::Hash(_) => "hash",
             Task::Run { .. } => "run",

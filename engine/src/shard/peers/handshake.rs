@@ -6,9 +6,9 @@ use loggos_net::{
     link::{Ending, LinkId},
     wire::Hello,
 };
-use loggos_paxos::{Epoch, Member, election::Contact, map::Map};
+use loggos_paxos::{Backoff, Epoch, Member, election::Contact, map::Map};
 
-use super::{Peers, table::LinkState};
+use super::{Flow, Peers, table::LinkState};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
 
 impl Peers {
@@ -61,13 +61,13 @@ impl Peers {
             return Err(format!("expected shard {}, found shard {}", peer.target.1, hello.shard));
         }
         let known = hello.standing.map(|standing| standing.map);
-        if !matches!(peer.state, LinkState::Open { .. }) {
+        if !matches!(peer.state, LinkState::Open(_)) {
             node.handle_hello(&hello);
             let (name, shards) = (hello.name.clone(), hello.shards);
             peer.state = LinkState::Met(Box::new(hello));
             self.table.set_shards(name, shards);
         }
-        self.open(link, node, groups)?;
+        self.open(link, node, groups, output)?;
         self.send_map(link, known, node, output, now);
         Ok(())
     }
@@ -80,13 +80,14 @@ impl Peers {
         output: &mut Output,
         now: Instant,
     ) {
-        let unsure = self.table.links.iter().filter_map(|(&link, peer)| match peer.state {
-            LinkState::Dialling | LinkState::Open { is_mutual: true, .. } => None,
-            LinkState::Up | LinkState::Met(_) | LinkState::Open { .. } => Some(link),
+        let unsure = self.table.links.iter().filter_map(|(&link, peer)| match &peer.state {
+            LinkState::Dialling => None,
+            LinkState::Up | LinkState::Met(_) => Some(link),
+            LinkState::Open(open) => (!open.is_mutual).then_some(link),
         });
         for link in Vec::from_iter(unsure) {
             output.links().send(link, &Frame::Hello(node.hello(groups.reached())));
-            if let Err(reason) = self.open(link, node, groups) {
+            if let Err(reason) = self.open(link, node, groups, output) {
                 self.close(link, Ending::Refused(reason), node, output, now);
             }
         }
@@ -98,6 +99,7 @@ impl Peers {
         link: LinkId,
         node: &LocalNode,
         groups: &mut Groups<M>,
+        output: &mut Output,
     ) -> Result<(), String> {
         let Some(LinkState::Met(hello)) = self.table.links.get(&link).map(|peer| &peer.state) else {
             return Ok(());
@@ -115,7 +117,8 @@ impl Peers {
             checked.map_err(|mismatch| format!("{} {mismatch}", hello.name))?;
             let member = Member { node: standing.node, incarnation: hello.incarnation };
             let (contact, run) = (Contact { member, shard: hello.shard, shards: hello.shards }, hello.run);
-            self.table.open(link, contact, run, hello.support.clone());
+            let flow = output.links().has_flow_control(link).then(|| Flow::new(link));
+            self.table.open(link, contact, run, hello.support.clone(), flow);
             self.detector.meet(contact, run);
             groups.handle_link(member.node);
         }
@@ -134,9 +137,11 @@ impl Peers {
     ) {
         let Some(map) = node.map().filter(|map| node.shard() == 0 && known < Some(map.epoch)) else { return };
         let Some(peer) = self.table.links.get_mut(&link).filter(|peer| peer.target.1 == 0) else { return };
-        if peer.map_sent.is_none_or(|sent| now.since(sent) >= self.limits.protocol.resend) {
-            peer.map_sent = Some(now);
-            output.links().send(link, &Frame::Map(Map::clone(map)));
+        match peer.map_sent.as_mut().filter(|(epoch, _)| *epoch == map.epoch) {
+            None => peer.map_sent = Some((map.epoch, Backoff::new(now))),
+            Some((_, backoff)) if backoff.is_due(self.limits.protocol.resend, now) => backoff.repeat(now),
+            Some(_) => return,
         }
+        output.links().send(link, &Frame::Map(Map::clone(map)));
     }
 }

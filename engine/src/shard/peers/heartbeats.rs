@@ -3,10 +3,14 @@
 
 use loggos_core::{Instant, StateMachine};
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::election::{Contact, Heartbeat, HeartbeatReply, LeaseRequests};
+use loggos_paxos::election::{Heartbeat, HeartbeatReply};
 
-use super::{Peers, table::LinkState};
+use super::{Peers, table::OpenLink};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
+
+const OPEN: &str = "only a link that has a sender is given the protocol's frames";
+/// The ticks that a peer's leases must last for, if every second heartbeat is to be enough.
+const SKIPPING_TICKS: u32 = 5;
 
 impl Peers {
     /// Sends this tick's heartbeats. An idle shard with many groups sends only every second one.
@@ -18,14 +22,22 @@ impl Peers {
         output: &mut Output,
         now: Instant,
     ) {
-        let may_skip = is_idle && groups.all().len() >= self.limits.crowd;
+        let is_patient =
+            |(.., open): (_, _, &OpenLink)| open.lease >= self.limits.protocol.tick * SKIPPING_TICKS;
+        let may_skip =
+            is_idle && groups.all().len() >= self.limits.crowd && self.table.open_links().all(is_patient);
         self.has_skipped_heartbeat = may_skip && !self.has_skipped_heartbeat;
         let Some(map) = node.map().filter(|_| !self.has_skipped_heartbeat) else { return };
-        for (&link, peer) in &mut self.table.links {
-            let LinkState::Open { contact, requests, .. } = &mut peer.state else { continue };
+        for (link, OpenLink { contact, requests, .. }) in self.table.open_links_mut() {
             let shared = groups.leaders().filter(|replica| contact.runs(replica.context().group));
             let wanted = shared.filter_map(|replica| replica.lease_request(contact.member.node)).collect();
-            let heartbeat = requests.heartbeat(now, self.detector.health(*contact), map.epoch, wanted);
+            let heartbeat = requests.heartbeat(
+                now,
+                self.detector.health(*contact),
+                self.slowness.delay(),
+                map.epoch,
+                wanted,
+            );
             output.links().send(link, &Frame::Heartbeat(heartbeat));
         }
     }
@@ -40,9 +52,12 @@ impl Peers {
         output: &mut Output,
         now: Instant,
     ) {
-        let (contact, requests) = self.open_link(link);
-        let reply = requests.answer(&mut heartbeat, |request| groups.handle_lease_request(request, now));
-        self.detector.handle_health(contact, heartbeat.health);
+        let (lease, open) =
+            (heartbeat.lease(&self.limits.protocol), self.table.open_link_mut(link).expect(OPEN));
+        let grant = |request| groups.handle_lease_request(request, lease, now);
+        let reply = open.requests.answer(&mut heartbeat, lease, grant);
+        open.delay = heartbeat.delay;
+        self.detector.handle_health(open.contact, heartbeat.health);
         output.links().send(link, &Frame::HeartbeatReply(reply));
         self.send_map(link, Some(heartbeat.map), node, output, now);
     }
@@ -53,18 +68,14 @@ impl Peers {
         link: LinkId,
         reply: &HeartbeatReply,
         groups: &mut Groups<M>,
+        now: Instant,
     ) {
-        let (contact, requests) = self.open_link(link);
-        for request in requests.granted(reply) {
-            groups.handle_lease_granted(request, reply.sent);
+        let open = self.table.open_link_mut(link).expect(OPEN);
+        open.lease = reply.lease(&self.limits.protocol);
+        for request in open.requests.granted(reply) {
+            groups.handle_lease_granted(request, reply.sent, open.lease);
         }
-        self.detector.handle_reply(contact);
-    }
-
-    fn open_link(&mut self, link: LinkId) -> (Contact, &mut LeaseRequests) {
-        match self.table.links.get_mut(&link).map(|peer| &mut peer.state) {
-            Some(LinkState::Open { contact, requests, .. }) => (*contact, requests),
-            _ => unreachable!("only a link that has a sender is given the protocol's frames"),
-        }
+        open.quality.note_round_trip(now.since(reply.sent));
+        self.detector.handle_reply(open.contact);
     }
 }

@@ -1,33 +1,44 @@
 //! A shard's links to the shards of other nodes: dialling them, watching them, and sending on them.
 //!
 //! `handshake` opens a link to the protocol, and `heartbeats` carries the leases and feeds the failure
-//! detector.
+//! detector. `sending` keeps the protocol's messages within each link's window, and `monitoring` judges the
+//! links.
 
 mod compatibility;
+mod flow;
 mod handshake;
 mod heartbeats;
+mod monitoring;
+mod quality;
+mod sending;
+mod slowness;
 mod table;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 pub(crate) use compatibility::check_hello;
-use loggos_core::{GroupId, Instant, NodeId, StateMachine, Support, Version, shard_of};
+pub(crate) use flow::Flow;
+use flow::Receipts;
+use loggos_core::{GroupId, Instant, NodeId, Support, Version, shard_of};
 use loggos_net::{
-    Frame, Role,
+    Role,
     limits::LinkLimits,
     link::{Ending, LinkId},
 };
-use loggos_paxos::{Envelope, Outgoing, Recipient, election::Detector, map::Map};
+use loggos_paxos::{election::Detector, map::Map};
+use slowness::Slowness;
 use table::{LinkState, PeerTable};
 
 use super::{
-    assignment::Assignment, groups::Groups, identity::LocalNode, limits::ShardLimits, output::Output,
+    assignment::Assignment, identity::LocalNode, limits::ShardLimits, output::Output, peer_id::PeerId,
 };
 
 /// The peer links of one shard, and its opinion of who is alive at their other ends.
 pub(crate) struct Peers {
     table: PeerTable,
     detector: Detector,
+    slowness: Slowness,
+    receipts: Receipts,
     limits: Arc<ShardLimits>,
     has_skipped_heartbeat: bool,
 }
@@ -35,16 +46,17 @@ pub(crate) struct Peers {
 impl Peers {
     pub(crate) fn new(limits: Arc<ShardLimits>) -> Self {
         let detector = Detector::new(limits.protocol.clone());
-        Self { table: PeerTable::default(), detector, limits, has_skipped_heartbeat: false }
+        let (slowness, (table, receipts, has_skipped_heartbeat)) =
+            (Slowness::new(limits.slowness), Default::default());
+        Self { table, detector, slowness, receipts, limits, has_skipped_heartbeat }
     }
 
     pub(crate) fn detector(&self) -> &Detector {
         &self.detector
     }
 
-    /// Lets one tick pass for the failure detector. `is_fit` says whether this shard's disk works.
-    pub(crate) fn tick(&mut self, is_fit: bool) {
-        self.detector.tick(is_fit);
+    pub(crate) fn election_timeout(&self) -> Duration {
+        self.limits.protocol.election_timeout()
     }
 
     /// Makes this shard the last choice as a leader, or undoes that.
@@ -62,13 +74,29 @@ impl Peers {
     }
 
     /// The open link to `node`'s replica of `group`.
-    pub(crate) fn link_to(&self, node: NodeId, group: GroupId) -> Option<LinkId> {
+    fn link_to(&self, node: NodeId, group: GroupId) -> Option<LinkId> {
         self.table.route(node, group)
+    }
+
+    /// The same, with the process at its other end.
+    pub(crate) fn find(&self, node: NodeId, group: GroupId) -> Option<(PeerId, LinkId)> {
+        let link = self.link_to(node, group)?;
+        Some((self.table.open_link(link)?.id(), link))
+    }
+
+    /// The open link to a process.
+    pub(crate) fn link_of(&self, peer: PeerId) -> Option<LinkId> {
+        self.table.open_links().find(|(.., open)| open.id() == peer).map(|(link, ..)| link)
+    }
+
+    /// What is on its way over an open link, unless the other end is too old to say what has arrived.
+    pub(crate) fn flow_mut(&mut self, link: LinkId) -> Option<&mut Flow> {
+        self.table.open_link_mut(link)?.flow.as_mut()
     }
 
     /// The open links, each with its node's name and the versions that it runs.
     pub(crate) fn programs(&self) -> impl Iterator<Item = (LinkId, &str, &Support)> {
-        self.table.programs()
+        self.table.open_links().map(|(link, name, open)| (link, name, &open.support))
     }
 
     /// Takes note that a frame has come. If the link is a peer's, says whether it is past its first hello.
@@ -84,38 +112,10 @@ impl Peers {
     }
 
     /// Who sent a frame of the protocol. There is none if the frame overtook its sender's hello.
-    pub(crate) fn sender(&mut self, link: LinkId) -> Option<NodeId> {
-        let LinkState::Open { contact, is_mutual, .. } = &mut self.table.links.get_mut(&link)?.state else {
-            return None;
-        };
-        *is_mutual = true;
-        Some(contact.member.node)
-    }
-
-    /// Sends a replica's message to the peers that it is for. Returns it if it is for that replica too.
-    pub(crate) fn send<M: StateMachine>(
-        &self,
-        Outgoing { to, envelope }: Outgoing,
-        groups: &Groups<M>,
-        output: &mut Output,
-        now: Instant,
-    ) -> Option<Envelope> {
-        let (me, group, frame) = (envelope.from, envelope.group, Frame::Paxos(envelope));
-        let is_sent = match to {
-            Recipient::Node(node) => output.links().send_all(self.link_to(node, group), &frame),
-            Recipient::All => {
-                let sender = groups.get(group).expect("the message came from this group");
-                let audience = sender.replica().context().audience();
-                output.links().send_all(audience.filter_map(|node| self.link_to(node, group)), &frame)
-            }
-        };
-        if !is_sent {
-            let warning =
-                "the cluster is being upgraded, and a node still runs release 1, which cannot follow";
-            output.warn(format!("{warning}. `loggos status` names it"), now);
-        }
-        let Frame::Paxos(envelope) = frame else { unreachable!("it was made of an envelope") };
-        (to == Recipient::All || to == Recipient::Node(me.node)).then_some(envelope)
+    pub(crate) fn sender(&mut self, link: LinkId) -> Option<PeerId> {
+        let open = self.table.open_link_mut(link)?;
+        open.is_mutual = true;
+        Some(open.id())
     }
 
     /// Dials the links that are missing: one to each shard that shares a group with this one.
@@ -155,10 +155,8 @@ impl Peers {
         now: Instant,
     ) {
         let is_kept = |id| map.nodes.iter().any(|entry| entry.id == id);
-        let removed = self.table.links.iter().filter(|(_, peer)| {
-            matches!(peer.state, LinkState::Open { contact, .. } if !is_kept(contact.member.node))
-        });
-        for link in Vec::from_iter(removed.map(|(&link, _)| link)) {
+        let removed = self.table.open_links().filter(|(.., open)| !is_kept(open.contact.member.node));
+        for link in Vec::from_iter(removed.map(|(link, ..)| link)) {
             self.close(link, Ending::Lost("the node was removed".into()), node, output, now);
         }
         self.table.retain_nodes(map);

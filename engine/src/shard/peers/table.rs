@@ -1,13 +1,17 @@
 //! The table of links to other nodes' shards.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use loggos_core::{GroupId, Instant, NodeId, Support, shard_of};
 use loggos_net::{link::LinkId, wire::Hello};
 use loggos_paxos::{
+    Backoff, Epoch,
     election::{Contact, LeaseRequests},
     map::Map,
 };
+
+use super::{flow::Flow, quality::Quality};
+use crate::shard::peer_id::PeerId;
 
 /// One shard of another node, by name: a node has no number until it has joined.
 pub(super) type Target = (String, u16);
@@ -29,8 +33,8 @@ pub(super) struct PeerTable {
 pub(super) struct PeerLink {
     pub(super) target: Target,
     pub(super) heard: Instant,
-    /// When the other end was last sent the map.
-    pub(super) map_sent: Option<Instant>,
+    /// The last map that the other end was sent.
+    pub(super) map_sent: Option<(Epoch, Backoff)>,
     pub(super) state: LinkState,
 }
 
@@ -40,14 +44,40 @@ pub(super) enum LinkState {
     Up,
     /// Both have said hello, but one of them is not in the other's map yet.
     Met(Box<Hello>),
-    /// Both are in the same cluster. `is_mutual` once the other end is known to know that.
-    Open {
-        contact: Contact,
-        run: u64,
-        support: Support,
-        requests: LeaseRequests,
-        is_mutual: bool,
-    },
+    /// Both are in the same cluster.
+    Open(Box<OpenLink>),
+}
+
+pub(super) struct OpenLink {
+    pub(super) contact: Contact,
+    pub(super) run: u64,
+    pub(super) support: Support,
+    /// Whether the other end is known to have opened it too.
+    pub(super) is_mutual: bool,
+    pub(super) requests: LeaseRequests,
+    /// The length of the leases that the other end last granted.
+    pub(super) lease: Duration,
+    /// How long the other end says that it takes to reach a majority.
+    pub(super) delay: Option<Duration>,
+    /// There is none to a node of release 1.
+    pub(super) flow: Option<Flow>,
+    pub(super) quality: Quality,
+}
+
+impl PeerLink {
+    fn open(&self) -> Option<&OpenLink> {
+        if let LinkState::Open(open) = &self.state { Some(open) } else { None }
+    }
+
+    fn open_mut(&mut self) -> Option<&mut OpenLink> {
+        if let LinkState::Open(open) = &mut self.state { Some(open) } else { None }
+    }
+}
+
+impl OpenLink {
+    pub(super) fn id(&self) -> PeerId {
+        PeerId { node: self.contact.member.node, shard: self.contact.shard, run: self.run }
+    }
 }
 
 impl PeerTable {
@@ -58,10 +88,18 @@ impl PeerTable {
     }
 
     /// Opens a link to the protocol.
-    pub(super) fn open(&mut self, link: LinkId, contact: Contact, run: u64, support: Support) {
+    pub(super) fn open(
+        &mut self,
+        link: LinkId,
+        contact: Contact,
+        run: u64,
+        support: Support,
+        flow: Option<Flow>,
+    ) {
         let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
-        peer.state =
-            LinkState::Open { contact, run, support, requests: LeaseRequests::default(), is_mutual: false };
+        let (is_mutual, requests, lease, delay, quality) = Default::default();
+        let open = OpenLink { contact, run, support, is_mutual, requests, lease, delay, flow, quality };
+        peer.state = LinkState::Open(Box::new(open));
         let routes = self.routes.entry(contact.member.node).or_default();
         routes.resize(contact.shards.into(), None);
         routes[usize::from(contact.shard)] = Some(link);
@@ -79,12 +117,21 @@ impl PeerTable {
         Some(target)
     }
 
-    /// The open links, each with its node's name and what that can run.
-    pub(super) fn programs(&self) -> impl Iterator<Item = (LinkId, &str, &Support)> {
-        self.links.iter().filter_map(|(&link, peer)| match &peer.state {
-            LinkState::Open { support, .. } => Some((link, &*peer.target.0, support)),
-            LinkState::Dialling | LinkState::Up | LinkState::Met(_) => None,
-        })
+    /// The open links, each with its node's name.
+    pub(super) fn open_links(&self) -> impl Iterator<Item = (LinkId, &str, &OpenLink)> + Clone {
+        self.links.iter().filter_map(|(&link, peer)| Some((link, &*peer.target.0, peer.open()?)))
+    }
+
+    pub(super) fn open_links_mut(&mut self) -> impl Iterator<Item = (LinkId, &mut OpenLink)> {
+        self.links.iter_mut().filter_map(|(&link, peer)| Some((link, peer.open_mut()?)))
+    }
+
+    pub(super) fn open_link(&self, link: LinkId) -> Option<&OpenLink> {
+        self.links.get(&link)?.open()
+    }
+
+    pub(super) fn open_link_mut(&mut self, link: LinkId) -> Option<&mut OpenLink> {
+        self.links.get_mut(&link)?.open_mut()
     }
 
     pub(super) fn find(&self, target: &Target) -> Option<LinkId> {
@@ -99,7 +146,7 @@ impl PeerTable {
             LinkState::Dialling => false,
             LinkState::Up => true,
             LinkState::Met(known) => known.run == hello.run,
-            LinkState::Open { run, .. } => *run == hello.run,
+            LinkState::Open(open) => open.run == hello.run,
         })
     }
 

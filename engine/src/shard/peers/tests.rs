@@ -34,7 +34,10 @@ fn a_link_carries_the_protocol_only_after_the_hello() {
     assert!(peers.accept(LINK, &theirs, hello(&rig), &mut rig.output, NOW));
     assert_eq!((peers.sender(LINK), peers.link_to(NodeId(1), GROUP)), (None, None));
     peers.handle_hello(LINK, theirs, &mut rig.node, &mut rig.groups, &mut rig.output, NOW).unwrap();
-    assert_eq!((peers.sender(LINK), peers.link_to(NodeId(1), GROUP)), (Some(NodeId(1)), Some(LINK)));
+    assert_eq!(
+        (peers.sender(LINK).map(|peer| peer.node), peers.link_to(NodeId(1), GROUP)),
+        (Some(NodeId(1)), Some(LINK))
+    );
 }
 
 #[test]

@@ -1,12 +1,15 @@
-//! The side that sends a snapshot, a chunk for each pull.
+//! The side that sends a snapshot.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
-use loggos_core::{Bundle, GroupId, Instant, NodeId, Slot, StateMachine};
+use loggos_core::{Bundle, GroupId, Instant, Slot, StateMachine};
 use loggos_net::{
     Frame,
     link::LinkId,
-    wire::{Chunk, Pull},
+    wire::{Chunk, Pull, Traffic, TransferAlive},
 };
 use loggos_paxos::VoterConfig;
 
@@ -16,15 +19,20 @@ use crate::shard::{
     limits::ShardLimits,
     machine::{ChunkReader, State},
     output::Output,
+    peer_id::PeerId,
+    peers::Flow,
 };
 
-/// Sends at most one snapshot on each link.
+/// Sends at most one snapshot to each peer.
 pub(crate) struct SnapshotSender {
     limits: Arc<ShardLimits>,
-    outgoing: BTreeMap<LinkId, Outgoing>,
+    outgoing: BTreeMap<PeerId, Outgoing>,
     /// First pulls that came while a job had the state.
-    deferred: BTreeMap<LinkId, (NodeId, Pull)>,
+    deferred: BTreeMap<PeerId, (Pull, Instant)>,
 }
+
+/// An open link, with its flow control if it has any.
+pub(crate) type Route<'a> = (LinkId, Option<&'a mut Flow>);
 
 struct Outgoing {
     group: GroupId,
@@ -35,10 +43,16 @@ struct Outgoing {
     config: VoterConfig,
     /// `None` while a job has it, and after the last chunk.
     image: Option<ChunkReader>,
+    /// The first chunk that the receiver has not stored, and those from there on that have been read.
     index: u64,
-    /// Chunk `index`, once it has been read.
-    chunk: Option<Bundle>,
-    pulled: Instant,
+    chunks: VecDeque<Unstored>,
+    heard: Instant,
+}
+
+struct Unstored {
+    chunk: Chunk,
+    /// The link that it was last sent on, and its position in that one's flow.
+    sent: Option<(LinkId, u64)>,
 }
 
 impl SnapshotSender {
@@ -46,59 +60,81 @@ impl SnapshotSender {
         Self { limits, outgoing: BTreeMap::new(), deferred: BTreeMap::new() }
     }
 
-    /// Gives up the transfers whose link has ended, or whose receiver is silent.
-    pub(crate) fn tick(&mut self, is_open: impl Fn(LinkId) -> bool, now: Instant) {
-        self.outgoing
-            .retain(|&link, it| is_open(link) && now.since(it.pulled) < self.limits.transfer_silence);
-        self.deferred.retain(|&link, _| is_open(link));
+    /// Gives up all transfers.
+    pub(crate) fn clear(&mut self) {
+        (self.outgoing, self.deferred) = Default::default();
     }
 
-    /// Takes a request for a chunk, from `node` on `link`. The first of a transfer freezes the state.
+    /// Gives up the transfers whose receiver is silent.
+    pub(crate) fn tick(&mut self, now: Instant) {
+        let is_recent = |heard| now.since(heard) < self.limits.transfer_silence;
+        self.outgoing.retain(|_, outgoing| is_recent(outgoing.heard));
+        self.deferred.retain(|_, &mut (_, heard)| is_recent(heard));
+    }
+
+    /// Takes note that `peer` is at work on a transfer. Returns its group and slot, if it is known.
+    pub(crate) fn hear(&mut self, peer: PeerId, transfer: u64, now: Instant) -> Option<(GroupId, Slot)> {
+        let outgoing = self.outgoing.get_mut(&peer).filter(|outgoing| outgoing.transfer == transfer)?;
+        outgoing.heard = now;
+        Some((outgoing.group, outgoing.slot))
+    }
+
+    /// Takes a request for chunks. The first of a transfer freezes the state.
     pub(crate) fn handle_pull<M: StateMachine>(
         &mut self,
-        (link, node): (LinkId, NodeId),
+        (peer, (link, flow)): (PeerId, Route<'_>),
         pull: Pull,
         groups: &mut Groups<M>,
         jobs: &mut Jobs<M>,
         output: &mut Output,
         now: Instant,
     ) {
-        let Pull { group: id, transfer, index } = pull;
-        let Some(group) = groups.get_mut(id) else { return };
-        let is_new =
-            index == 0 && self.outgoing.get(&link).is_none_or(|outgoing| outgoing.transfer < transfer);
-        if is_new && !jobs.has_chunk_for(link) {
-            let Some(delivery) = group.state_mut().map(State::delivery_mut) else {
-                self.deferred.insert(link, (node, pull));
-                return;
-            };
-            let image = Some(ChunkReader::new(delivery.freeze(), id, self.limits.chunk_bytes));
-            let (number, slot, config) =
-                (output.fresh_number(), delivery.applied(), delivery.config().clone());
-            let outgoing = Outgoing {
-                group: id,
-                transfer,
-                number,
-                slot,
-                config,
-                image: None,
-                index,
-                chunk: None,
-                pulled: now,
-            };
-            self.outgoing.insert(link, outgoing);
-            jobs.push(Task::Produce { link, number, image, chunk: None });
+        let Pull { group, transfer, index } = pull;
+        if index == 0 && self.outgoing.get(&peer).is_none_or(|outgoing| outgoing.transfer < transfer) {
+            return self.begin(peer, pull, groups, jobs, output, now);
         }
-        let is_meant = |outgoing: &&mut Outgoing| (outgoing.group, outgoing.transfer) == (id, transfer);
-        let Some(outgoing) = self.outgoing.get_mut(&link).filter(is_meant) else { return };
-        outgoing.pulled = now;
-        group.keep_log_for(node, outgoing.slot.next(), now);
-        if index == outgoing.index {
-            outgoing.send_chunk(link, output);
-        } else if let Some(image) = outgoing.image.take_if(|_| index == outgoing.index + 1) {
-            (outgoing.index, outgoing.chunk) = (index, None);
-            jobs.push(Task::Produce { link, number: outgoing.number, image: Some(image), chunk: None });
+        let is_meant = |it: &&mut Outgoing| (it.group, it.transfer) == (group, transfer) && it.index <= index;
+        let Some(outgoing) = self.outgoing.get_mut(&peer).filter(is_meant) else { return };
+        let stored = outgoing.chunks.len().min((index - outgoing.index).try_into().unwrap_or(usize::MAX));
+        outgoing.chunks.drain(..stored);
+        outgoing.index += stored as u64;
+        if stored == 0 {
+            // The receiver is still waiting, either for a chunk that is on its way, or for one that was lost.
+            let has_arrived =
+                |position| flow.as_ref().is_none_or(|it| it.has_arrived(Traffic::Chunks, position));
+            let first = outgoing.chunks.front_mut();
+            if first.and_then(|it| it.sent.take_if(|&mut (_, position)| has_arrived(position))).is_none() {
+                output.links().send(link, &Frame::TransferAlive(TransferAlive::Sending(transfer)));
+            }
         }
+        outgoing.advance((peer, (link, flow)), self.limits.chunk_window, jobs, output, now);
+    }
+
+    /// Freezes the state for a new transfer, and has its first chunk read.
+    fn begin<M: StateMachine>(
+        &mut self,
+        peer: PeerId,
+        pull: Pull,
+        groups: &mut Groups<M>,
+        jobs: &mut Jobs<M>,
+        output: &mut Output,
+        now: Instant,
+    ) {
+        let Pull { group: id, transfer, .. } = pull;
+        let Some(group) = groups.get_mut(id).filter(|_| !jobs.has_chunk_for(peer)) else { return };
+        let Some(delivery) = group.state_mut().map(State::delivery_mut) else {
+            self.deferred.insert(peer, (pull, now));
+            return;
+        };
+        let image = Some(ChunkReader::new(delivery.freeze(), id, self.limits.chunk_bytes));
+        let (number, slot, config) = (output.fresh_number(), delivery.applied(), delivery.config().clone());
+        let chunks = VecDeque::new();
+        let outgoing =
+            Outgoing { group: id, transfer, number, slot, config, image: None, index: 0, chunks, heard: now };
+        self.outgoing.insert(peer, outgoing);
+        self.deferred.remove(&peer);
+        group.keep_log_for(peer.node, slot.next(), now);
+        jobs.push(Task::Produce { peer, number, image, chunk: None });
     }
 
     /// Takes the first pulls again that came while a job had the state.
@@ -109,35 +145,55 @@ impl SnapshotSender {
         output: &mut Output,
         now: Instant,
     ) {
-        for (link, (node, pull)) in std::mem::take(&mut self.deferred) {
-            self.handle_pull((link, node), pull, groups, jobs, output, now);
+        for (peer, (pull, _)) in std::mem::take(&mut self.deferred) {
+            self.begin(peer, pull, groups, jobs, output, now);
         }
     }
 
-    /// Takes a chunk that a job has read, and sends it.
-    pub(crate) fn handle_produced(
+    /// Takes a chunk of the image with this `number` that a job has read, and sends it if there is a link.
+    pub(crate) fn handle_produced<M: StateMachine>(
         &mut self,
-        link: LinkId,
-        number: u64,
-        image: Option<ChunkReader>,
-        chunk: Bundle,
+        (peer, route): (PeerId, Option<Route<'_>>),
+        (number, image, bytes): (u64, Option<ChunkReader>, Bundle),
+        jobs: &mut Jobs<M>,
         output: &mut Output,
+        now: Instant,
     ) {
-        if let Some(outgoing) = self.outgoing.get_mut(&link).filter(|outgoing| outgoing.number == number) {
-            (outgoing.image, outgoing.chunk) = (image, Some(chunk));
-            outgoing.send_chunk(link, output);
+        let Some(outgoing) = self.outgoing.get_mut(&peer).filter(|it| it.number == number) else { return };
+        let Outgoing { transfer, slot, .. } = *outgoing;
+        let (index, config) = (outgoing.index + outgoing.chunks.len() as u64, outgoing.config.clone());
+        let chunk = Chunk { transfer, image: number, index, slot, config, is_last: image.is_none(), bytes };
+        outgoing.chunks.push_back(Unstored { chunk, sent: None });
+        outgoing.image = image;
+        if let Some(route) = route {
+            outgoing.advance((peer, route), self.limits.chunk_window, jobs, output, now);
         }
     }
 }
 
 impl Outgoing {
-    fn send_chunk(&self, link: LinkId, output: &mut Output) {
-        let Some(bytes) = self.chunk.clone() else { return };
-        let Self { transfer, number, slot, index, .. } = *self;
-        let (config, is_last) = (self.config.clone(), self.image.is_none());
-        output.links().send(
-            link,
-            &Frame::Chunk(Chunk { transfer, image: number, index, slot, config, is_last, bytes }),
-        );
+    /// Sends the chunks that this link has not carried, and has the next one read if the window has room.
+    fn advance<M: StateMachine>(
+        &mut self,
+        (peer, (link, mut flow)): (PeerId, Route<'_>),
+        window: usize,
+        jobs: &mut Jobs<M>,
+        output: &mut Output,
+        now: Instant,
+    ) {
+        for Unstored { chunk, sent } in
+            self.chunks.iter_mut().filter(|it| it.sent.is_none_or(|(on, _)| on != link))
+        {
+            output.links().send(link, &Frame::Chunk(chunk.clone()));
+            let count = |flow: &mut &mut Flow| {
+                flow.note_sent(Traffic::Chunks, chunk.bytes.cost(), output.links(), now)
+            };
+            *sent = Some((link, flow.as_mut().map_or(0, count)));
+        }
+        // Release 1 drops any chunk but the one that it has asked for.
+        let window = if flow.is_some() { window } else { 1 };
+        if let Some(image) = self.image.take_if(|_| self.chunks.len() < window) {
+            jobs.push(Task::Produce { peer, number: self.number, image: Some(image), chunk: None });
+        }
     }
 }

@@ -12,9 +12,11 @@ use crate::shard::{
     ShardLimits,
     fixtures::{GROUP, LINK, NOW, Rig, frames, put, setup},
     jobs::Task,
+    peer_id::PeerId,
 };
 
 const SLOTS: Slot = Slot(5);
+const PEER: PeerId = PeerId { node: NodeId(1), shard: 0, run: 1 };
 
 /// A replica that has the slots, and one that has been told that they are compacted.
 struct Pair {
@@ -40,7 +42,7 @@ impl Pair {
         while behind.groups.outbox().poll_message().is_some() {}
         let limits = Arc::new(ShardLimits { chunk_bytes: 64, ..ShardLimits::default() });
         let (sender, mut receiver) = (SnapshotSender::new(limits.clone()), SnapshotReceiver::new(limits));
-        receiver.start(&behind.groups, |_, _| Some(LINK), &*behind.backend, &mut behind.output, NOW);
+        receiver.start(&behind.groups, |_, _| Some((PEER, LINK)), &*behind.backend, &mut behind.output, NOW);
         Self { ahead, sender, behind, receiver }
     }
 
@@ -54,9 +56,16 @@ impl Pair {
 
     fn answer(&mut self, pull: Pull) -> Chunk {
         let Rig { groups, jobs, output, .. } = &mut self.ahead;
-        self.sender.handle_pull((LINK, NodeId(1)), pull, groups, jobs, output, NOW);
-        if let Some(Task::Produce { link, number, image, chunk }) = self.ahead.do_job() {
-            self.sender.handle_produced(link, number, image, chunk.unwrap(), &mut self.ahead.output);
+        self.sender.handle_pull((PEER, (LINK, None)), pull, groups, jobs, output, NOW);
+        if let Some(Task::Produce { peer, number, image, chunk }) = self.ahead.do_job() {
+            let Rig { jobs, output, .. } = &mut self.ahead;
+            self.sender.handle_produced(
+                (peer, Some((LINK, None))),
+                (number, image, chunk.unwrap()),
+                jobs,
+                output,
+                NOW,
+            );
         }
         let Some(Frame::Chunk(chunk)) = frames(&mut self.ahead.output).pop() else {
             panic!("nothing was sent")
@@ -67,10 +76,11 @@ impl Pair {
     /// Gives the receiver a chunk. Says whether it was the last.
     fn receive(&mut self, chunk: Chunk) -> bool {
         let Rig { groups, backend, jobs, .. } = &mut self.behind;
-        self.receiver.handle_chunk(LINK, chunk, groups, &**backend, jobs);
+        self.receiver.handle_chunk((PEER, chunk), groups, &**backend, jobs, NOW);
         match self.behind.do_job() {
             Some(Task::Store { draft, last: None, .. }) => {
-                self.receiver.handle_stored(draft, &mut self.behind.output, NOW)
+                let Rig { groups, backend, jobs, output, .. } = &mut self.behind;
+                self.receiver.handle_stored((draft, true), groups, &**backend, jobs, output, NOW)
             }
             Some(Task::Store { draft, last: Some((coverage, _)), .. }) => {
                 return self.receiver.install(

@@ -102,7 +102,7 @@ fn the_largest_send_arrives_whole() {
 }
 
 #[test]
-fn a_full_socket_delays_datagrams_and_loses_none() {
+fn n11_a_full_socket_delays_datagrams_and_loses_none() {
     let mut pair = Pair::with_links(1);
     let lost = pair.lost_packets();
     pair.client.send(LINK, Lane::Log, frame(1 << 20));
@@ -120,7 +120,7 @@ fn a_full_socket_delays_datagrams_and_loses_none() {
 }
 
 #[test]
-fn small_socket_buffers_carry_a_large_load_with_little_loss() {
+fn n11_small_socket_buffers_carry_a_large_load_with_little_loss() {
     let mut pair = Pair::with_links(1);
     for socket in [pair.node.socket(), pair.client.socket()] {
         set_socket_recv_buffer_size(socket, 208 << 10).unwrap();
@@ -137,7 +137,7 @@ fn small_socket_buffers_carry_a_large_load_with_little_loss() {
 }
 
 #[test]
-fn the_warning_names_each_small_buffer_and_its_sysctl() {
+fn n11_the_warning_names_each_small_buffer_and_its_sysctl() {
     let pair = Pair::with_links(1);
     let socket = pair.node.socket();
     // Whether it is silent at first depends on the machine's caps.

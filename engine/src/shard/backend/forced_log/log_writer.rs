@@ -162,7 +162,7 @@ impl LogWriter {
         self.is_overfull
     }
 
-    /// Whether to refuse new slots. Catch-up does not count: it has one page under way for each group, and
+    /// Whether to refuse new slots. Catch-up does not count: its senders have a window, and it
     /// can last long enough to starve the other groups.
     pub(super) fn is_backlogged(&self) -> bool {
         self.is_overfull() || self.wal.backlog_of_votes() > self.limits.wal.backlog_bytes

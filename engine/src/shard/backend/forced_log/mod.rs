@@ -47,6 +47,10 @@ impl<M: StateMachine> Backend<M> for ForcedLog {
         Outbox::with_log()
     }
 
+    fn has_own_disk(&self) -> bool {
+        true
+    }
+
     fn flush(&mut self, groups: &mut Groups<M>, _: bool, now: Instant) {
         self.log.collect(groups.outbox(), now);
     }

@@ -1,4 +1,6 @@
-//! Links that lose, repeat, reorder and delay frames, and that can be cut.
+//! Links that lose, repeat, reorder and delay frames, and that can be cut or throttled.
+
+mod uplink;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,6 +12,7 @@ use loggos_net::{
     Lane, Role, WireVersion,
     link::{Ending, LinkEvent, LinkId},
 };
+use uplink::Uplink;
 
 use crate::{
     Fired, Plan,
@@ -26,6 +29,11 @@ pub(crate) struct Network {
     /// Pairs of nodes, the first of which cannot send to the second. Clients reach all nodes.
     cuts: BTreeSet<(usize, usize)>,
     unresolvable: BTreeSet<usize>,
+    /// Those of the nodes that are throttled, each with a number that no other uplink has had.
+    uplinks: BTreeMap<usize, (u64, Uplink<End>)>,
+    throttled: u64,
+    /// The least and the most that is added to the way of each frame that a node sends to another.
+    lags: BTreeMap<usize, [Duration; 2]>,
     accepted: u64,
 }
 
@@ -67,6 +75,36 @@ impl Network {
     }
 
     pub(crate) fn send(&mut self, from: End, lane: Lane, frame: &Bytes, plan: &Plan, env: &mut Env) {
+        let node = from.0.node().filter(|_| self.peer(from).is_some_and(|to| to.node().is_some()));
+        let Some((node, (_, uplink))) = node.and_then(|node| Some((node, self.uplinks.get_mut(&node)?)))
+        else {
+            return self.carry(from, lane, frame, plan, env);
+        };
+        let is_queued = uplink.push(from, lane, frame.clone());
+        env.count_if(!is_queued, Fired::Loss);
+        self.transmit(node, env);
+    }
+
+    /// Ends a turn on the uplink with this number, unless that is gone.
+    pub(crate) fn handle_transmitted(&mut self, node: usize, number: u64, plan: &Plan, env: &mut Env) {
+        let Some((_, uplink)) = self.uplinks.get_mut(&node).filter(|(own, _)| *own == number) else { return };
+        let frames = uplink.end_turn();
+        uplink.retain(|end| self.ends.contains_key(&end));
+        for (from, lane, frame) in frames {
+            self.carry(from, lane, &frame, plan, env);
+        }
+        self.transmit(node, env);
+    }
+
+    fn transmit(&mut self, node: usize, env: &mut Env) {
+        let (number, uplink) = self.uplinks.get_mut(&node).expect("it is throttled");
+        if let Some(span) = uplink.begin_turn() {
+            env.schedule(env.now() + span, Event::Transmitted(node, *number));
+        }
+    }
+
+    /// Takes a frame that has left its sender to the other end.
+    fn carry(&mut self, from: End, lane: Lane, frame: &Bytes, plan: &Plan, env: &mut Env) {
         let Some(&((to, link), arrivals)) = self.ends.get(&from) else { return };
         if self.is_cut(from.0, to) {
             return;
@@ -74,7 +112,10 @@ impl Network {
         let faults = plan.network_faults;
         let copies = usize::from(!strikes(faults.loss, Fired::Loss, env))
             + usize::from(strikes(faults.duplication, Fired::Duplicate, env));
-        let in_order = (env.now() + env.up_to(plan.latency)).max(arrivals[lane as usize]);
+        let lag = to.node().and(from.0.node()).and_then(|node| self.lags.get(&node));
+        let lag =
+            lag.map_or(Duration::ZERO, |&[least, most]| least + (most - least).mul_f64(env.rng().f64()));
+        let in_order = (env.now() + lag + env.up_to(plan.latency)).max(arrivals[lane as usize]);
         self.ends.entry(from).and_modify(|(_, arrivals)| arrivals[lane as usize] = in_order);
         for copy in 0..copies {
             let is_late = copy > 0 || strikes(faults.reordering, Fired::Reorder, env);
@@ -109,6 +150,26 @@ impl Network {
     pub(crate) fn relocate(&mut self, node: usize) {
         self.sever(node);
         self.unresolvable.insert(node);
+    }
+
+    pub(crate) fn throttle(&mut self, node: usize, bytes_a_second: u64) {
+        self.throttled += 1;
+        let (_, uplink) = self.uplinks.entry(node).or_insert((self.throttled, Uplink::new(bytes_a_second)));
+        uplink.set_rate(bytes_a_second);
+    }
+
+    pub(crate) fn lag(&mut self, node: usize, least: Duration, most: Duration) {
+        self.lags.insert(node, [least, most]);
+    }
+
+    /// Gives all links their full speed back. What waits for an uplink leaves at once.
+    pub(crate) fn speed_up(&mut self, plan: &Plan, env: &mut Env) {
+        self.lags.clear();
+        for (_, uplink) in std::mem::take(&mut self.uplinks).into_values() {
+            for (from, lane, frame) in uplink.into_frames() {
+                self.carry(from, lane, &frame, plan, env);
+            }
+        }
     }
 
     pub(crate) fn heal(&mut self) {

@@ -10,11 +10,11 @@ const STEADY: Duration = Duration::from_millis(300);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// For each node, the number of groups that it leads.
-pub(super) struct Leaders(Vec<usize>);
+pub(crate) struct Leaders(Vec<usize>);
 
 impl Leaders {
     /// Waits until each group has a leader, and they have stopped moving.
-    pub(super) async fn settled(cluster: &mut LocalCluster) -> anyhow::Result<Self> {
+    pub(crate) async fn settled(cluster: &mut LocalCluster) -> anyhow::Result<Self> {
         let (start, mut last) = (Instant::now(), Vec::new());
         loop {
             let status =
@@ -30,20 +30,20 @@ impl Leaders {
     }
 
     /// The node that leads the most groups.
-    pub(super) fn most(&self) -> usize {
+    pub(crate) fn most(&self) -> usize {
         (0..self.0.len()).max_by_key(|&node| self.0[node]).expect("there is a node")
     }
 
     /// The node that leads the fewest. Among several nodes it is never the same one, even in a tie.
-    pub(super) fn fewest(&self) -> usize {
+    pub(crate) fn fewest(&self) -> usize {
         (0..self.0.len()).min_by_key(|&node| self.0[node]).expect("there is a node")
     }
 
-    pub(super) fn groups(&self) -> usize {
+    pub(crate) fn groups(&self) -> usize {
         self.0.iter().sum()
     }
 
-    pub(super) fn describe(&self, node: usize) -> String {
+    pub(crate) fn describe(&self, node: usize) -> String {
         format!("n{}, which leads {} of {} groups", node + 1, self.0[node], self.groups())
     }
 }

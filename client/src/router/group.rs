@@ -1,0 +1,107 @@
+//! What the router keeps for one group: its queues, where to send them, and when.
+
+use std::time::Duration;
+
+use loggos_core::{BySize, Instant, SizeClass, Slot};
+
+use super::{ClientLimits, Kind, queue::GroupQueue};
+use crate::Cause;
+
+/// The writes that may wait for a leader that keeps turning them away. A light caller never has so many.
+const REFUSED_WRITES: usize = 16;
+
+pub(super) struct Group<T> {
+    /// By [`Kind`].
+    pub(super) queues: [GroupQueue<T>; 4],
+    pub(super) is_active: bool,
+    /// The node to try next.
+    pub(super) leader: usize,
+    /// Whether stale reads go there too, since the home node has failed one.
+    pub(super) is_away: bool,
+    /// The last slot known to be chosen.
+    pub(super) chosen: Slot,
+    /// Failures since the last success, which set the pause before the next try.
+    pub(super) failures: u32,
+    pub(super) paused_until: Instant,
+    /// What last stood in the way.
+    pub(super) obstacle: Option<Cause>,
+    pub(super) no_quorum_since: Option<Instant>,
+    /// Whether it is in line for room in the window.
+    pub(super) is_held: BySize<bool>,
+    /// Whether a write of its is stuck, so that it must not fill the window with more.
+    pub(super) is_stuck: bool,
+    pub(super) refusals: BySize<Option<Refusals>>,
+}
+
+/// An overloaded leader has turned its writes away, and taken none since.
+#[derive(Clone, Copy)]
+pub(super) struct Refusals {
+    since: Instant,
+    pause: Duration,
+    until: Instant,
+}
+
+impl<T> Group<T> {
+    pub(super) fn new(leader: usize) -> Self {
+        let (is_active, is_away, chosen, failures, paused_until, obstacle, no_quorum_since) =
+            Default::default();
+        let (queues, (is_held, is_stuck, refusals)) =
+            (std::array::from_fn(|_| GroupQueue::new()), Default::default());
+        Self {
+            queues,
+            is_active,
+            leader,
+            is_away,
+            chosen,
+            failures,
+            paused_until,
+            obstacle,
+            no_quorum_since,
+            is_held,
+            is_stuck,
+            refusals,
+        }
+    }
+
+    pub(super) fn writes(&self) -> &GroupQueue<T> {
+        &self.queues[Kind::Write as usize]
+    }
+
+    /// Whether its writes of this class wait only because so many are under way: in all, or of its own.
+    pub(super) fn is_queueing(&self, class: SizeClass, limits: &ClientLimits) -> bool {
+        let is_sound = self.obstacle.is_none() && !self.is_stuck;
+        self.is_held[class] || (is_sound && !self.writes().has_sequence_number(limits))
+    }
+
+    /// Turns to the node `next`: at once the first time, then after ever longer pauses, up to `most`.
+    pub(super) fn back_off(&mut self, next: usize, most: Duration, now: Instant) {
+        let pause = most * self.failures.min(4) / 4;
+        (self.leader, self.failures, self.paused_until) =
+            (next, self.failures.saturating_add(1), now + pause);
+    }
+
+    /// Takes note that the leader has had no room for a write. The first pause is `least`.
+    pub(super) fn note_refusal(&mut self, class: SizeClass, least: Duration, now: Instant) {
+        self.refusals[class].get_or_insert(Refusals { since: now, pause: least, until: now + least });
+    }
+
+    /// Whether it must wait before it tries an overloaded leader again with a write of this class.
+    pub(super) fn is_backing_off(&self, class: SizeClass, now: Instant) -> bool {
+        self.refusals[class].is_some_and(|refusals| now < refusals.until)
+    }
+
+    /// Takes note that it has sent a write. After a refusal it sends one in each pause, and those double up to
+    /// `most`.
+    pub(super) fn note_write(&mut self, class: SizeClass, most: Duration, now: Instant) {
+        if let Some(Refusals { pause, until, .. }) = &mut self.refusals[class] {
+            *pause = (*pause * 2).min(most);
+            *until = now + *pause;
+        }
+    }
+
+    /// Whether a new write would only add to those that the leader has turned away for `patience`.
+    pub(super) fn is_shut(&self, class: SizeClass, patience: Duration, now: Instant) -> bool {
+        self.refusals[class].is_some_and(|refusals| now.since(refusals.since) >= patience)
+            && self.writes().has_at_least(class, REFUSED_WRITES)
+    }
+}
