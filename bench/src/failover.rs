@@ -97,9 +97,9 @@ impl Writer {
                 Ok(Self::Resp(Resp::connect(&[port]).await?))
             }
             Access::OwnClient => {
-                let client = cluster.client()?;
-                client.status().await?;
-                Ok(Self::Kv(Kv::new(client)))
+                let kv = Kv::new(cluster.client()?);
+                kv.get("any key").await?;
+                Ok(Self::Kv(kv))
             }
         }
     }

@@ -2,12 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use futures_util::future::try_join_all;
 use loadgen::chart::{Axis, Chart, Line};
 use loggos_kv::Kv;
 
-use crate::{rig::Rig, sample::Sample};
+use crate::{
+    rig::{Rig, cluster_of},
+    sample::Sample,
+};
 
 /// The longest still fits in the log, so no snapshot cuts it short.
 const WRITES: [u32; 5] = [0, 200_000, 400_000, 600_000, 800_000];
@@ -33,7 +36,7 @@ pub(crate) async fn run(rig: &Rig) -> anyhow::Result<Chart> {
 /// The node is alone, so all that it knows afterwards has come from its disk.
 async fn restart(rig: &Rig, writes: u32) -> anyhow::Result<[Duration; 2]> {
     let mut testbed = rig.open("--nodes=1 --shards=1").await?;
-    let cluster = testbed.cluster().context("the node is not this program's own")?;
+    let cluster = cluster_of(&mut testbed)?;
     let kv = Kv::new(cluster.client()?);
     let write = async |first: u32| {
         for number in (first..writes).step_by(WRITERS as usize) {

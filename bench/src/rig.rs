@@ -10,6 +10,7 @@ use anyhow::Context;
 use clap::{Args, value_parser};
 use comfy_table::{Table, presets::ASCII_MARKDOWN};
 use loadgen::{Flags, Report, Testbed, chart::Chart};
+use loggos_server::LocalCluster;
 
 use crate::sample::Sample;
 
@@ -127,6 +128,11 @@ impl Rig {
         let path = self.charts.join(name).with_extension("svg");
         fs::write(&path, chart.svg()?).with_context(|| format!("cannot write {path:?}"))
     }
+}
+
+/// The nodes that a testbed has started.
+pub(crate) fn cluster_of(testbed: &mut Testbed) -> anyhow::Result<&mut LocalCluster> {
+    testbed.cluster().context("the nodes are not this program's own")
 }
 
 pub(crate) fn print_table(

@@ -1,14 +1,14 @@
-//! A router against a node that never answers a call.
+//! A router against a node that answers little or nothing.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use loggos_client::internal::{ClientLimits, Kind, Operation, Router};
-use loggos_core::{ClientId, ClusterId, Instant, Mode, Support, Version};
+use loggos_core::{ClientId, ClusterId, Instant, Mode, Slot, Support, Version};
 use loggos_net::{
     Frame, Role, WireVersion,
     link::{LinkAction, LinkEvent},
-    wire::Welcome,
+    wire::{Answer, Reply, Welcome},
 };
 
 fn at(millis: u64) -> Instant {
@@ -40,8 +40,9 @@ fn welcome(groups: u32) -> Bytes {
     Frame::Welcome(welcome).encode()
 }
 
-/// The milliseconds from a call until its link is closed, if the node died after its welcome.
-fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
+/// The milliseconds from a call until its link is closed, if the node died after its welcome. With a
+/// `refusal`, it first turns the call down after so many milliseconds.
+fn time_to_notice(handshake: u64, round_trip: u64, refusal: Option<u64>) -> Option<u64> {
     let mut router =
         Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, ClientLimits::default().into());
     router.submit(
@@ -52,8 +53,14 @@ fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
     router.handle_link(LinkEvent::Up(link, Role::Node("n1".into()), WireVersion::NEWEST), at(handshake));
-    let called = handshake + round_trip;
+    let mut called = handshake + round_trip;
     router.handle_link(LinkEvent::Frame(link, welcome(1)), at(called));
+    if let Some(delay) = refusal {
+        router.step(at(called));
+        called += delay;
+        let reply = Reply { id: 1, chosen: Slot(0), answer: Answer::NotLeader(None) };
+        router.handle_link(LinkEvent::Frame(link, Frame::Reply(reply).encode()), at(called));
+    }
     (0..30_000).step_by(10).find(|waited| {
         router.step(at(called + waited));
         std::iter::from_fn(|| router.poll_link()).any(|action| matches!(action, LinkAction::Close(..)))
@@ -62,13 +69,19 @@ fn time_to_notice(handshake: u64, round_trip: u64) -> Option<u64> {
 
 #[test]
 fn a_handshake_that_waited_for_the_node_to_start_does_not_make_the_link_pass_for_slow() {
-    assert_eq!(time_to_notice(1000, 1), time_to_notice(1, 1));
-    assert!(time_to_notice(1, 1).is_some_and(|millis| (300..400).contains(&millis)));
+    assert_eq!(time_to_notice(1000, 1, None), time_to_notice(1, 1, None));
+    assert!(time_to_notice(1, 1, None).is_some_and(|millis| (300..400).contains(&millis)));
+}
+
+#[test]
+fn nor_does_one_slow_greeting_once_a_call_has_been_answered_sooner() {
+    assert!(time_to_notice(200, 200, None).is_some_and(|millis| millis >= 800));
+    assert!(time_to_notice(200, 200, Some(1)).is_some_and(|millis| (300..400).contains(&millis)));
 }
 
 #[test]
 fn a_slow_link_is_given_up_too_although_its_calls_are_sent_again_meanwhile() {
-    assert!(time_to_notice(1000, 1000).is_some_and(|millis| (4000..5100).contains(&millis)));
+    assert!(time_to_notice(1000, 1000, None).is_some_and(|millis| (4000..5100).contains(&millis)));
 }
 
 #[test]

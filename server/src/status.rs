@@ -1,9 +1,9 @@
 //! `loggos status`.
 
-use std::time::Duration;
 use std::{
     collections::BTreeMap,
     io::{self, Write},
+    time::Duration,
 };
 
 use bytesize::ByteSize;

@@ -68,10 +68,10 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
     if is_congested {
         world.plan.network_faults = NetworkFaults::default();
     }
+    let mut nemesis = if is_congested { Nemesis::congesting() } else { Nemesis::new(world) };
     for node in 0..world.plan.founders {
         world.start(node)?;
     }
-    let mut nemesis = if is_congested { Nemesis::congesting() } else { Nemesis::new(world) };
     nemesis.disturb_founding(world)?;
     let head_start = millis(world.rng(), [100, 300, 2000, 2000]);
     let head_start = world.up_to(head_start);

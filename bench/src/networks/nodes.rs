@@ -1,4 +1,4 @@
-//! Getting at a testbed's nodes and their network, and waiting for them.
+//! Getting at the network between a testbed's nodes, and waiting for them.
 
 use std::{
     sync::Arc,
@@ -12,10 +12,6 @@ use loggos_server::LocalCluster;
 use tokio::time::{sleep, timeout_at};
 
 const POLL: Duration = Duration::from_millis(100);
-
-pub(super) fn cluster_of(testbed: &mut Testbed) -> anyhow::Result<&mut LocalCluster> {
-    testbed.cluster().context("the nodes are not this program's own")
-}
 
 pub(super) fn relay_of(testbed: &Testbed) -> anyhow::Result<Arc<Relay>> {
     testbed.relay().context("the nodes have no relay between them")

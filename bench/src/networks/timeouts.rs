@@ -5,11 +5,11 @@ use std::time::Duration;
 use indicatif::HumanCount;
 use loadgen::Report;
 
-use super::{findings::Findings, nodes::cluster_of};
+use super::findings::Findings;
 use crate::{
     failover::{Access, longest_writes},
     leaders::Leaders,
-    rig::Rig,
+    rig::{Rig, cluster_of},
     sample::Sample,
 };
 

@@ -6,7 +6,11 @@ use super::{
     redis::{self, Benchmark, Server},
     row::Row,
 };
-use crate::{leaders::Leaders, rig::Rig, sample::Sample};
+use crate::{
+    leaders::Leaders,
+    rig::{Rig, cluster_of},
+    sample::Sample,
+};
 
 const CLIENTS: u32 = 50;
 const COMMANDS: [&str; 3] = ["SET", "GET", "MSET"];
@@ -41,7 +45,7 @@ pub(super) async fn measure(rig: &Rig) -> anyhow::Result<Vec<Row>> {
 
 async fn round(rig: &Rig) -> anyhow::Result<Vec<Rates>> {
     let (mut testbed, server) = (rig.open("--target=resp").await?, Server::start(rig).await?);
-    let cluster = testbed.cluster().context("the nodes are not this program's own")?;
+    let cluster = cluster_of(&mut testbed)?;
     redis::fill(cluster.resp_address(0).context("a node has no Redis port")?).await?;
     redis::fill(server.address).await?;
     let mut rates = Vec::new();

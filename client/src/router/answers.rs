@@ -42,7 +42,7 @@ impl<T> Router<T> {
             }
             Frame::Reply(reply) => {
                 let attempt = self.attempts.remove(&reply.id);
-                self.nodes.handle_reply(link, attempt.is_some(), now);
+                self.nodes.handle_reply(link, attempt.map(|attempt| attempt.sent), now);
                 if let Some(attempt) = attempt {
                     self.handle_reply(attempt, reply, now);
                 }

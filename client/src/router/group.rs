@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loggos_core::{BySize, Instant, SizeClass, Slot};
 
-use super::{ClientLimits, Kind, queue::GroupQueue};
+use super::{ClientLimits, Kind, flow::WriteFlow, queue::GroupQueue};
 use crate::Cause;
 
 /// The writes that may wait for a leader that keeps turning them away. A light caller never has so many.
@@ -41,6 +41,17 @@ pub(super) struct Refusals {
     until: Instant,
 }
 
+/// How the calls in one queue are to fail, if they are not answered.
+pub(super) struct Outlook {
+    /// What stands in their way, if anything is known to.
+    pub(super) cause: Option<Cause>,
+    /// How long before their deadlines those that are not in flight are given up.
+    pub(super) margins: BySize<Duration>,
+}
+
+/// The margins where waiting cannot help.
+pub(super) const AT_ONCE: BySize<Duration> = BySize([Duration::MAX; 2]);
+
 impl<T> Group<T> {
     pub(super) fn new(leader: usize) -> Self {
         let (is_active, is_away, chosen, failures, paused_until, obstacle, no_quorum_since) =
@@ -71,6 +82,38 @@ impl<T> Group<T> {
     pub(super) fn is_queueing(&self, class: SizeClass, limits: &ClientLimits) -> bool {
         let is_sound = self.obstacle.is_none() && !self.is_stuck;
         self.is_held[class] || (is_sound && !self.writes().has_sequence_number(limits))
+    }
+
+    /// How its calls of this kind are to fail.
+    pub(super) fn outlook(
+        &self,
+        kind: Kind,
+        flow: &WriteFlow,
+        limits: &ClientLimits,
+        now: Instant,
+    ) -> Outlook {
+        let plain = Outlook { cause: self.obstacle.clone(), margins: BySize::default() };
+        let has_no_quorum = self.no_quorum_since.is_some_and(|since| now.since(since) >= limits.no_quorum);
+        if has_no_quorum && kind != Kind::StaleRead {
+            return Outlook { margins: AT_ONCE, ..plain };
+        }
+        if kind != Kind::Write {
+            return plain;
+        }
+        let margins = SizeClass::ALL.map(|class| {
+            let is_overloaded = self.refusals[class].is_some()
+                || (flow.is_overloaded(class, now) && self.is_queueing(class, limits));
+            is_overloaded.then(|| flow.margin(class))
+        });
+        if margins != [None; 2] && self.no_quorum_since.is_none() {
+            // Any other obstacle is from before it came to wait in line.
+            return Outlook {
+                cause: Some(Cause::Overloaded),
+                margins: BySize(margins.map(Option::unwrap_or_default)),
+            };
+        }
+        let is_held = self.is_held.0.contains(&true);
+        Outlook { cause: plain.cause.or(is_held.then_some(Cause::Overloaded)), ..plain }
     }
 
     /// Turns to the node `next`: at once the first time, then after ever longer pauses, up to `most`.

@@ -23,9 +23,9 @@ use std::{
 
 use bytes::Bytes;
 use flow::{Charge, WriteFlow};
-use group::Group;
+use group::{AT_ONCE, Group, Outlook};
 pub use limits::ClientLimits;
-use loggos_core::{BySize, ClientId, Instant, Routing, SizeClass};
+use loggos_core::{ClientId, Instant, Routing, SizeClass};
 use loggos_net::{
     Cluster,
     link::{LinkAction, LinkId},
@@ -251,29 +251,11 @@ impl<T> Router<T> {
             if group.queues.iter().all(GroupQueue::is_empty) {
                 continue;
             }
-            let has_no_quorum =
-                group.no_quorum_since.is_some_and(|since| now.since(since) >= self.limits.no_quorum);
-            let is_overloaded = SizeClass::ALL.map(|class| {
-                group.refusals[class].is_some()
-                    || (self.flow.is_overloaded(class, now) && group.is_queueing(class, &self.limits))
-            });
-            let is_held = group.is_held.0.contains(&true);
-            for (kind, queue) in group.queues.iter_mut().enumerate() {
-                let is_write = kind == Kind::Write as usize;
-                let (mut margins, mut cause) = (BySize::default(), group.obstacle.as_ref());
-                if hopeless || (has_no_quorum && kind != Kind::StaleRead as usize) {
-                    margins = BySize([Duration::MAX; 2]);
-                } else if is_write && is_overloaded.contains(&true) && group.no_quorum_since.is_none() {
-                    // Any other obstacle is from before it came to wait in line.
-                    cause = Some(&Cause::Overloaded);
-                    margins = BySize(SizeClass::ALL.map(|class| {
-                        if is_overloaded[class as usize] { self.flow.margin(class) } else { Duration::ZERO }
-                    }));
-                } else if is_write && is_held {
-                    cause = cause.or(Some(&Cause::Overloaded));
-                }
-                let cause = unreachable.as_ref().or(cause).unwrap_or(&Cause::Timeout);
-                queue.expire(now, margins, cause, &mut self.outcomes);
+            for kind in [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow] {
+                let Outlook { cause, margins } = group.outlook(kind, &self.flow, &self.limits, now);
+                let margins = if hopeless { AT_ONCE } else { margins };
+                let cause = unreachable.as_ref().or(cause.as_ref()).unwrap_or(&Cause::Timeout);
+                group.queues[kind as usize].expire(now, margins, cause, &mut self.outcomes);
             }
             let is_troubled = group.is_away || group.no_quorum_since.is_some();
             let deadlines = group.queues.iter().filter_map(GroupQueue::first_deadline);

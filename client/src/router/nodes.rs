@@ -65,7 +65,7 @@ struct Link {
     silent_since: Instant,
     greeted: Instant,
     patience: Duration,
-    /// How long its first greeting took to be answered.
+    /// The least time in which its greeting, or any call since, was answered.
     round_trip: Duration,
     unanswered: usize,
     /// Whether a call was given up, and nothing has come since. Its silence goes on counting.
@@ -75,6 +75,11 @@ struct Link {
 impl Link {
     fn is_awaited(&self) -> bool {
         self.unanswered > 0 || self.is_suspect
+    }
+
+    /// Takes a better measure of the round trip. That can only lower its patience, down to `least`.
+    fn set_round_trip(&mut self, round_trip: Duration, least: Duration) {
+        (self.round_trip, self.patience) = (round_trip, least.max(self.patience.min(round_trip * 4)));
     }
 }
 
@@ -230,10 +235,17 @@ impl Nodes {
         true
     }
 
-    pub(super) fn handle_reply(&mut self, id: LinkId, was_awaited: bool, now: Instant) {
-        if let Some(link) = self.links.get_mut(&id) {
-            (link.silent_since, link.is_suspect) = (now, false);
-            link.unanswered = link.unanswered.saturating_sub(was_awaited.into());
+    /// Takes a reply to a call that was `sent` then, unless that was given up.
+    pub(super) fn handle_reply(&mut self, id: LinkId, sent: Option<Instant>, now: Instant) {
+        let patience = self.patience();
+        let Some(link) = self.links.get_mut(&id) else { return };
+        (link.silent_since, link.is_suspect) = (now, false);
+        if let Some(sent) = sent {
+            link.unanswered = link.unanswered.saturating_sub(1);
+            // The greeting may have waited behind the handshakes of a crowd of clients.
+            if now.since(sent) < link.round_trip {
+                link.set_round_trip(now.since(sent), patience);
+            }
         }
     }
 
@@ -269,8 +281,7 @@ impl Nodes {
         }
         if link.state == State::Greeting {
             // A handshake that began before the node did has taken far longer than a round trip.
-            link.round_trip = now.since(link.silent_since);
-            link.patience = patience.max(link.patience.min(link.round_trip * 4));
+            link.set_round_trip(now.since(link.silent_since), patience);
         }
         (link.silent_since, link.is_suspect) = (now, false);
         let node = &mut self.nodes[link.node];

@@ -52,8 +52,8 @@ impl<T> Router<T> {
     /// The requests that await an answer. One that is older than a tick does not count, so that a far or
     /// stuck group does not hold up the rest for long.
     fn recent_requests(&self, now: Instant) -> usize {
-        let is_recent = |attempt: &&Attempt| now.since(attempt.sent) < self.tick_length();
-        let recent = self.attempts.values().rev().take_while(is_recent);
+        let tick = self.tick_length();
+        let recent = self.attempts.values().rev().take_while(|attempt| now.since(attempt.sent) < tick);
         recent.filter(|attempt| attempt.kind != Kind::Follow).count()
     }
 

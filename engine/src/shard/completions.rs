@@ -78,13 +78,10 @@ impl<M: StateMachine> Shard<M> {
                 let may_go_on = !node.must_change_cluster();
                 receiver.handle_stored((draft, may_go_on), groups, &**backend, jobs, output, now)
             }
-            Task::Spill { node, file, .. } => self.log_sender.handle_spilled(
-                (node, file, true),
-                &mut self.groups,
-                &mut self.jobs,
-                &mut self.output,
-                now,
-            ),
+            Task::Spill { node, file, .. } => {
+                let Self { log_sender, groups, jobs, output, .. } = self;
+                log_sender.handle_spilled(node, file, groups, jobs, output, now)
+            }
             Task::Unspill { node, file, first, batches } => {
                 let Self { log_sender, groups, peers, jobs, output, .. } = self;
                 log_sender.handle_unspilled((node, file, first, batches), groups, peers, jobs, output, now)
@@ -131,13 +128,7 @@ impl<M: StateMachine> Shard<M> {
                 self.receiver.finish();
                 self.jobs.push(Task::Discard(draft));
             }
-            Task::Spill { node, file, .. } => self.log_sender.handle_spilled(
-                (node, file, false),
-                &mut self.groups,
-                &mut self.jobs,
-                &mut self.output,
-                now,
-            ),
+            Task::Spill { node, file, .. } => self.log_sender.handle_spill_failed(node, file, &mut self.jobs),
             Task::Discard(_) => {}
             // The log can do without, and a snapshot may well fit.
             Task::Blank(_) => {

@@ -69,12 +69,8 @@ impl Meter {
         self.counts.expired_requests += 1;
     }
 
-    pub(crate) fn expired_requests(&self) -> u64 {
-        self.counts.expired_requests
-    }
-
-    pub(crate) fn counts(&self) -> Metrics {
-        self.counts.clone()
+    pub(crate) fn counts(&self) -> &Metrics {
+        &self.counts
     }
 
     /// Logs the elections that were won since the last call. `vacancy` says how a leader is found missing.

@@ -317,9 +317,9 @@ impl<M: StateMachine> Shard<M> {
         slots + self.groups.waiting_bytes() + self.backend.queued_bytes()
     }
 
-    /// How many requests it has dropped because their callers had stopped waiting.
-    pub fn expired_requests(&self) -> u64 {
-        self.output.expired_requests()
+    /// Those of its [figures](Self::metrics) that only count up, which cost nothing to read.
+    pub fn counts(&self) -> &Metrics {
+        self.output.counts()
     }
 
     /// Its bounds.
@@ -350,7 +350,7 @@ impl<M: StateMachine> Shard<M> {
             quota_bytes: self.quota.bytes(),
             write_window_bytes: self.window.size() as u64,
             client_links: self.clients.len() as u64,
-            ..health.gauges(self.output.counts())
+            ..health.gauges(self.counts().clone())
         }
     }
 

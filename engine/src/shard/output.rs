@@ -28,13 +28,8 @@ impl Output {
     }
 
     /// The counts so far.
-    pub(crate) fn counts(&self) -> Metrics {
+    pub(crate) fn counts(&self) -> &Metrics {
         self.meter.counts()
-    }
-
-    /// One of those, without a copy of the rest.
-    pub(crate) fn expired_requests(&self) -> u64 {
-        self.meter.expired_requests()
     }
 
     /// See [`Warnings::warn`].

@@ -18,6 +18,8 @@ use crate::{
 
 /// The most that a slow node's frames are held back.
 pub(crate) const LAG: Duration = Duration::from_millis(120);
+/// The longest election time-out that a node is given.
+const LONG_TIMEOUT: Duration = Duration::from_millis(900);
 
 /// Each run has its own few kinds of fault, at its own pace. With all kinds at once, runs would be
 /// alike, and too broken to get anywhere interesting.
@@ -27,13 +29,19 @@ pub(crate) struct Nemesis {
 }
 
 impl Nemesis {
+    /// It must be made before the nodes start.
     pub(crate) fn new(world: &mut World) -> Self {
         let (is_summer, rng) = (world.plan.mode == Mode::Summer, world.rng());
         let draw = |rng: &mut _| {
             if is_summer { pick(rng, SUMMER_FAULTS) } else { pick(rng, FAULTS) }
         };
-        let faults = (0..rng.usize(2..10)).map(|_| draw(rng)).collect();
-        Self { faults, pace: millis(rng, [150, 500, 500, 1000]) }
+        let faults = Vec::from_iter((0..rng.usize(2..10)).map(|_| draw(rng)));
+        let pace = millis(rng, [150, 500, 500, 1000]);
+        if faults.iter().any(|fault| matches!(fault, Fault::Ambush)) && rng.bool() {
+            // The node that restarts in an ambush then comes back with a shorter lease than it has granted.
+            world.plan.election_timeouts = (0..world.plan.nodes()).map(|node| (node, LONG_TIMEOUT)).collect();
+        }
+        Self { faults, pace }
     }
 
     /// One that only slows the network.
@@ -146,7 +154,7 @@ impl Nemesis {
             Fault::Retime if may_end(victim, world) => {
                 world.crash(victim, death);
                 world.count(Fired::Retimed);
-                let timeout = millis(world.rng(), [100, 300, 900]);
+                let timeout = pick(world.rng(), [LONG_TIMEOUT / 9, LONG_TIMEOUT / 3, LONG_TIMEOUT]);
                 world.plan.election_timeouts.insert(victim, timeout);
                 world.start(victim)?;
             }
@@ -240,7 +248,7 @@ impl Nemesis {
             Fault::Ambush if nodes > 1 => {
                 let ally = (victim + 1) % nodes;
                 (1..=nodes / 2).for_each(|distance| world.cut(victim, (victim + nodes - distance) % nodes));
-                world.run_for(world.plan.limits.protocol.lease * 3 / 2)?;
+                world.run_for(world.plan.limits_of(victim).protocol.lease * 3 / 2)?;
                 world.partition(&[victim]);
                 if may_end(ally, world) {
                     world.stop(ally)?;

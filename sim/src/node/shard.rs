@@ -98,7 +98,7 @@ impl SimShard {
         time: Duration,
         messages: &mut Vec<Envelope>,
     ) -> Turn {
-        let (now, expired) = (clock.read(time), self.engine.expired_requests());
+        let (now, expired) = (clock.read(time), self.engine.counts().expired_requests);
         if let Err(error) = inputs.into_iter().try_for_each(|input| self.handle(input, now)) {
             return Turn::Failed(error);
         }
@@ -127,7 +127,7 @@ impl SimShard {
         let (identity, deadline) = (self.engine.poll_identity(), clock.when(self.engine.deadline()));
         Turn::Ran(Box::new(Output {
             has_disk_request,
-            has_expired: self.engine.expired_requests() > expired,
+            has_expired: self.engine.counts().expired_requests > expired,
             jobs,
             tasks,
             identity,

@@ -7,11 +7,8 @@ use tokio::time::sleep;
 
 use crate::{
     leaders::Leaders,
-    networks::{
-        findings::Findings,
-        nodes::{cluster_of, relay_of},
-    },
-    rig::Rig,
+    networks::{findings::Findings, nodes::relay_of},
+    rig::{Rig, cluster_of},
     sample::Sample,
 };
 

@@ -11,9 +11,9 @@ use crate::{
     leaders::Leaders,
     networks::{
         findings::Findings,
-        nodes::{cluster_of, relay_of, time_until},
+        nodes::{relay_of, time_until},
     },
-    rig::Rig,
+    rig::{Rig, cluster_of},
 };
 
 /// The network while the data is written.

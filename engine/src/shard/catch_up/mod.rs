@@ -167,23 +167,47 @@ impl LogSender {
         }
     }
 
-    /// Takes note that a job has written a page for `node`, or has found no room for it.
+    /// Takes note that a job has written a page for `node`.
     pub(crate) fn handle_spilled<M: StateMachine>(
         &mut self,
-        (node, file, is_written): (NodeId, SpillFile, bool),
+        node: NodeId,
+        file: SpillFile,
         groups: &mut Groups<M>,
         jobs: &mut Jobs<M>,
         output: &mut Output,
         now: Instant,
     ) {
-        let Some(laggard) = self.laggards.get_mut(&(node, file.group)) else {
-            return jobs.push(Task::RemoveSpill(vec![file]));
-        };
-        match laggard.spill.as_mut().is_some_and(|spill| spill.handle_written(file)) {
-            true if is_written => self.spill((node, file.group), groups, jobs, output, now),
-            true => discard(laggard, jobs),
-            false => jobs.push(Task::RemoveSpill(vec![file])),
+        if self.take_written(node, file, jobs).is_some() {
+            self.spill((node, file.group), groups, jobs, output, now);
         }
+    }
+
+    /// Takes note that the job has found no room for it. The follower will need another snapshot.
+    pub(crate) fn handle_spill_failed<M: StateMachine>(
+        &mut self,
+        node: NodeId,
+        file: SpillFile,
+        jobs: &mut Jobs<M>,
+    ) {
+        if let Some(laggard) = self.take_written(node, file, jobs) {
+            discard(laggard, jobs);
+        }
+    }
+
+    /// Gives a file to the laggard that it was written for, or else has it removed.
+    fn take_written<M: StateMachine>(
+        &mut self,
+        node: NodeId,
+        file: SpillFile,
+        jobs: &mut Jobs<M>,
+    ) -> Option<&mut Laggard> {
+        if let Some(laggard) = self.laggards.get_mut(&(node, file.group))
+            && laggard.spill.as_mut().is_some_and(|spill| spill.handle_written(file))
+        {
+            return Some(laggard);
+        }
+        jobs.push(Task::RemoveSpill(vec![file]));
+        None
     }
 
     /// Takes the page that starts at `first`, which a job has read for `node` unless it is damaged.

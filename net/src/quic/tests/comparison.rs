@@ -1,34 +1,25 @@
-//! The table in `docs/quic.md`: other controllers and thresholds, on the same paths.
+//! The table in `docs/quic.md`: quinn's controllers and thresholds beside ours, on the same paths.
 
-use std::{any::Any, sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use quinn_proto::{
-    RttEstimator, TransportConfig, VarInt,
-    congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig},
+    TransportConfig,
+    congestion::{BbrConfig, CubicConfig},
 };
 
 use super::{
     network::{Network, Report, Setup, ms},
     scenarios::{gigabit, jittery, lan, shared, shrink, wan},
 };
-use crate::quic::{
-    congestion::INITIAL_WINDOW,
-    gauge::{Ack, Gauge},
-};
+use crate::quic::congestion::INITIAL_WINDOW;
 
 type Tune = fn(&mut TransportConfig);
 
-const CANDIDATES: [(&str, Tune); 7] = [
-    ("release 1", |it| {
-        it.congestion_controller_factory(cubic(1 << 20)).packet_threshold(3).time_threshold(1.125);
-        it.stream_receive_window(VarInt::from_u32(8 << 20));
-    }),
-    ("Cubic", |it| _ = it.congestion_controller_factory(cubic(INITIAL_WINDOW))),
-    ("BBR", |it| _ = it.congestion_controller_factory(Arc::new(BbrConfig::default()))),
-    ("filtered Cubic", |it| _ = it.congestion_controller_factory(Arc::new(FilterFactory))),
-    ("ours, 3 and 9/8", |it| _ = it.packet_threshold(3).time_threshold(1.125)),
-    ("ours, 129 and 2", |it| _ = it.time_threshold(2.0)),
-    ("**ours**", |_| {}),
+const CANDIDATES: [(&str, Tune); 4] = [
+    ("quinn's Cubic", |it| _ = it.congestion_controller_factory(cubic())),
+    ("quinn's BBR", |it| _ = it.congestion_controller_factory(Arc::new(BbrConfig::default()))),
+    ("quinn's thresholds", |it| _ = it.packet_threshold(3).time_threshold(1.125)),
+    ("**Loggos**", |_| {}),
 ];
 
 #[test]
@@ -78,63 +69,8 @@ fn compare_the_candidates() {
     }
 }
 
-fn cubic(initial_window: u64) -> Arc<CubicConfig> {
+fn cubic() -> Arc<CubicConfig> {
     let mut cubic = CubicConfig::default();
-    cubic.initial_window(initial_window);
+    cubic.initial_window(INITIAL_WINDOW);
     Arc::new(cubic)
-}
-
-/// quinn's Cubic, which hears only of the losses that the gauge takes for congestion.
-struct Filter {
-    cubic: Box<dyn Controller>,
-    gauge: Gauge,
-    mtu: u64,
-}
-
-struct FilterFactory;
-
-impl ControllerFactory for FilterFactory {
-    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Filter {
-            cubic: cubic(INITIAL_WINDOW).build(now, mtu),
-            gauge: Gauge::new(now),
-            mtu: mtu.into(),
-        })
-    }
-}
-
-impl Controller for Filter {
-    fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
-        self.gauge.note_ack(now, Ack { bytes, first_sent: sent, last_sent: sent }, 0, self.mtu);
-        self.cubic.on_ack(now, sent, bytes, app_limited, rtt);
-    }
-
-    fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, bytes: u64) {
-        self.gauge.note_loss(bytes);
-        if is_persistent || self.gauge.shows_queue() || self.gauge.shows_heavy_loss(self.mtu) {
-            self.gauge.forget_losses();
-            self.cubic.on_congestion_event(now, sent, is_persistent, bytes);
-        }
-    }
-
-    fn on_mtu_update(&mut self, mtu: u16) {
-        self.mtu = mtu.into();
-        self.cubic.on_mtu_update(mtu);
-    }
-
-    fn window(&self) -> u64 {
-        self.cubic.window()
-    }
-
-    fn initial_window(&self) -> u64 {
-        self.cubic.initial_window()
-    }
-
-    fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { cubic: self.cubic.clone_box(), gauge: self.gauge.clone(), mtu: self.mtu })
-    }
-
-    fn into_any(self: Box<Self>) -> Box<dyn Any> {
-        self
-    }
 }

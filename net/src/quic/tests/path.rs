@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::BytesMut;
+use fastrand::Rng;
 
 /// The bytes of the IPv4 and UDP headers.
 pub(super) const HEADERS: usize = 28;
@@ -29,12 +30,18 @@ pub(super) struct Path {
     /// Datagrams and their links, by when they arrive and then by when they were sent.
     in_transit: BTreeMap<(Duration, u64), (usize, BytesMut)>,
     sent: u64,
-    random: u64,
+    rng: Rng,
 }
 
 impl Path {
     pub(super) fn new(shape: Shape, seed: u64) -> Self {
-        Self { shape, idle_at: Duration::ZERO, in_transit: BTreeMap::new(), sent: 0, random: seed }
+        Self {
+            shape,
+            idle_at: Duration::ZERO,
+            in_transit: BTreeMap::new(),
+            sent: 0,
+            rng: Rng::with_seed(seed),
+        }
     }
 
     pub(super) fn send(&mut self, now: Duration, link: usize, datagram: &[u8]) {
@@ -46,8 +53,8 @@ impl Path {
             return;
         }
         self.idle_at = self.idle_at.max(now) + Duration::from_nanos(bytes as u64 * 8000 / megabits);
-        if self.draw() >= loss {
-            let arrival = self.idle_at + delay - jitter + jitter.mul_f64(2.0 * self.draw());
+        if self.rng.f64() >= loss {
+            let arrival = self.idle_at + delay - jitter + jitter.mul_f64(2.0 * self.rng.f64());
             self.sent += 1;
             self.in_transit.insert((arrival, self.sent), (link, datagram.into()));
         }
@@ -59,11 +66,5 @@ impl Path {
 
     pub(super) fn receive(&mut self, now: Duration) -> Option<(usize, BytesMut)> {
         self.in_transit.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove())
-    }
-
-    /// A number from 0 up to 1, from a linear congruential generator.
-    fn draw(&mut self) -> f64 {
-        self.random = self.random.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-        (self.random >> 11) as f64 / (1u64 << 53) as f64
     }
 }
