@@ -31,7 +31,7 @@ struct Flags {
     /// Of those, run only the ones whose clusters are in summer mode.
     #[arg(long, conflicts_with = "seed")]
     summer: bool,
-    /// Instead of the totals, list the seeds in which this counter fires. Names are those of `sim::Fired`.
+    /// List the seeds in which this counter fires. Names are those of `sim::Fired`.
     #[arg(
         long,
         value_name = "COUNTER",
@@ -40,6 +40,9 @@ struct Flags {
         hide_possible_values = true
     )]
     find: Vec<Fired>,
+    /// List every seed that breaks a promise, and not only the first.
+    #[arg(long, conflicts_with = "seed")]
+    keep_going: bool,
     /// What the nodes have installed [default: mixed for two seeds in nine, and else current].
     #[arg(long)]
     software: Option<Software>,
@@ -83,7 +86,7 @@ fn one(seed: u64, software: Option<Software>, trace: bool) -> Result<ExitCode, (
 }
 
 fn many(
-    &Flags { seeds, first, summer, software, jobs, ref find, .. }: &Flags,
+    &Flags { seeds, first, summer, software, jobs, keep_going, ref find, .. }: &Flags,
 ) -> Result<ExitCode, (u64, Violation)> {
     let jobs = jobs.map_or(thread::available_parallelism().map_or(1, usize::from), usize::from);
     let chosen = (first..first + seeds).filter(|&seed| !summer || is_summer(seed));
@@ -106,11 +109,14 @@ fn many(
                     totals.liveness = totals.liveness.max(report.liveness);
                 }
                 Err(violation) => {
+                    if keep_going {
+                        progress.suspend(|| println!("seed {seed}: {violation}"));
+                    }
                     totals.failure.get_or_insert((seed, violation));
                 }
             }
             progress.inc(1);
-            if totals.failure.is_some() {
+            if totals.failure.is_some() && !keep_going {
                 return;
             }
         }
@@ -124,9 +130,6 @@ fn many(
 
     let Totals { tally, liveness, failure } = totals.into_inner().expect("no job panics");
     failure.map_or(Ok(()), Err)?;
-    if !find.is_empty() {
-        return Ok(ExitCode::SUCCESS);
-    }
     for &(fired, text) in Fired::ALL {
         println!("{:>14}  {text}", HumanCount(tally[fired]).to_string());
     }

@@ -35,7 +35,9 @@ struct Line {
     groups: BTreeSet<(Instant, usize)>,
     /// Since when every tick has found writes that wait for earlier ones.
     since: Option<Instant>,
-    /// The bytes of those.
+    /// Whether writes have been refused or given up since.
+    is_shedding: bool,
+    /// The bytes of those that wait.
     bytes: usize,
     /// The bytes that are under way to each node.
     by_node: Vec<usize>,
@@ -76,13 +78,24 @@ impl WriteFlow {
         if timeout >= self.timeout || now.since(self.timeout_seen) >= TIMEOUT_MEMORY {
             (self.timeout, self.timeout_seen) = (timeout, now);
         }
+        // The wait is a guess, and the cluster may yet spread its leaders. So the first write is refused only
+        // if it is far too long.
+        let longest = if self.lines[class].is_shedding { timeout } else { timeout.saturating_mul(2) };
         if self.is_overloaded(class, now)
-            && self.window.time_to_finish(class, self.lines[class].bytes) > timeout
+            && self.window.time_to_finish(class, self.lines[class].bytes) > longest
         {
+            self.lines[class].is_shedding = true;
             return false;
         }
         self.lines[class].bytes += bytes;
         true
+    }
+
+    /// Takes note that a write has been given up for overload.
+    pub(super) fn note_given_up(&mut self) {
+        for line in &mut self.lines.0 {
+            line.is_shedding = line.since.is_some();
+        }
     }
 
     /// Whether writes of this class have waited for the window for so long that it is no passing burst.
@@ -94,9 +107,10 @@ impl WriteFlow {
     /// The time before their deadlines at which writes that wait under overload are given up. Sent any later,
     /// they would end with an unknown outcome. Requests differ in how long they take. Small writes come in
     /// numbers that meet the worst of that, and others can at once take the place of one that is given up.
+    /// However quick they are, a pause of some node must not be enough to leave them in doubt.
     pub(super) fn margin(&self, class: SizeClass) -> Duration {
         let halves = if class == SizeClass::Small { 5 } else { 3 };
-        (self.window.latency() * halves / 2).min(self.timeout / 2)
+        (self.window.latency() * halves / 2).max(self.window.limits().target / 4).min(self.timeout / 2)
     }
 
     /// Whether a group may send a request of this class without waiting in line.
@@ -135,13 +149,14 @@ impl WriteFlow {
             let line = &mut self.lines[class];
             line.bytes = queued(class);
             line.since = (line.bytes > 0).then(|| line.since.unwrap_or(now));
+            line.is_shedding &= line.since.is_some();
         }
     }
 
     /// Takes note that no call is pending, after which no tick may come for a long time.
     pub(super) fn rest(&mut self) {
         for line in &mut self.lines.0 {
-            line.since = None;
+            (line.since, line.is_shedding) = (None, false);
         }
     }
 

@@ -28,6 +28,8 @@ pub(super) struct Group<T> {
     pub(super) no_quorum_since: Option<Instant>,
     /// Whether it is in line for room in the window.
     pub(super) is_held: BySize<bool>,
+    /// Whether its writes had used up all their sequence numbers when it last sent any.
+    pub(super) is_at_limit: bool,
     /// Whether a write of its is stuck, so that it must not fill the window with more.
     pub(super) is_stuck: bool,
     pub(super) refusals: BySize<Option<Refusals>>,
@@ -69,6 +71,7 @@ impl<T> Group<T> {
             obstacle,
             no_quorum_since,
             is_held,
+            is_at_limit: false,
             is_stuck,
             refusals,
         }
@@ -79,9 +82,9 @@ impl<T> Group<T> {
     }
 
     /// Whether its writes of this class wait only because so many are under way: in all, or of its own.
-    pub(super) fn is_queueing(&self, class: SizeClass, limits: &ClientLimits) -> bool {
+    pub(super) fn is_queueing(&self, class: SizeClass) -> bool {
         let is_sound = self.obstacle.is_none() && !self.is_stuck;
-        self.is_held[class] || (is_sound && !self.writes().has_sequence_number(limits))
+        self.is_held[class] || (is_sound && self.is_at_limit)
     }
 
     /// How its calls of this kind are to fail.
@@ -101,8 +104,8 @@ impl<T> Group<T> {
             return plain;
         }
         let margins = SizeClass::ALL.map(|class| {
-            let is_overloaded = self.refusals[class].is_some()
-                || (flow.is_overloaded(class, now) && self.is_queueing(class, limits));
+            let is_overloaded =
+                self.refusals[class].is_some() || (flow.is_overloaded(class, now) && self.is_queueing(class));
             is_overloaded.then(|| flow.margin(class))
         });
         if margins != [None; 2] && self.no_quorum_since.is_none() {

@@ -208,7 +208,7 @@ impl<T> Router<T> {
         self.resend_overdue(now);
         self.set_stuck_aside(now);
         let queued = |class| {
-            let queueing = self.groups.iter().filter(|group| group.is_queueing(class, &self.limits));
+            let queueing = self.groups.iter().filter(|group| group.is_queueing(class));
             queueing.map(|group| group.writes().waiting_bytes(class)).sum()
         };
         self.flow.tick(queued, now);
@@ -255,7 +255,11 @@ impl<T> Router<T> {
                 let Outlook { cause, margins } = group.outlook(kind, &self.flow, &self.limits, now);
                 let margins = if hopeless { AT_ONCE } else { margins };
                 let cause = unreachable.as_ref().or(cause.as_ref()).unwrap_or(&Cause::Timeout);
+                let ended = self.outcomes.len();
                 group.queues[kind as usize].expire(now, margins, cause, &mut self.outcomes);
+                if *cause == Cause::Overloaded && self.outcomes.len() > ended {
+                    self.flow.note_given_up();
+                }
             }
             let is_troubled = group.is_away || group.no_quorum_since.is_some();
             let deadlines = group.queues.iter().filter_map(GroupQueue::first_deadline);

@@ -111,11 +111,11 @@ impl<T> GroupQueue<T> {
         batches.front().map(|batch| batch.first_deadline).or_else(open)
     }
 
-    /// The bytes of this class that wait.
+    /// What the operations of this class that wait will count for in the window.
     pub(super) fn waiting_bytes(&self, class: SizeClass) -> usize {
         let Waiting { builders, batches } = &self.waiting[class];
         let open = builders.iter().map(|builder| builder.bundle.bytes());
-        open.chain(batches.iter().map(|batch| batch.bundle.as_bytes().len())).sum()
+        open.chain(batches.iter().map(|batch| batch.bundle.cost())).sum()
     }
 
     /// Whether at least `count` operations of this class wait.

@@ -121,7 +121,10 @@ impl<T> Router<T> {
             && !group.is_backing_off(class, now)
     }
 
+    /// Takes note of what keeps a group from sending more. A tick cannot look for itself, since it comes
+    /// between the replies that make room and the requests that take it.
     fn hold(&mut self, index: usize, class: SizeClass, now: Instant) {
+        self.groups[index].is_at_limit = !self.groups[index].writes().has_sequence_number(&self.limits);
         if self.may_write(index, class, now) && !self.groups[index].is_held[class] {
             let group = &mut self.groups[index];
             group.is_held[class] = true;

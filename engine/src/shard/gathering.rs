@@ -38,6 +38,9 @@ pub(super) struct Gathering {
     /// The processor time that the shard's thread has used.
     cpu_time: Duration,
     window: Window,
+    last_tick: Instant,
+    /// For how much longer accepts have lately waited for the links than they have not.
+    congestion: Duration,
     /// The most bytes of calls that it has taken in a window while it was busy, and when it last was.
     peak: Option<(usize, Instant)>,
     spread_until: Instant,
@@ -53,9 +56,8 @@ struct Window {
     cpu_time_at_start: Duration,
     taken_bytes: usize,
     least_waiting_bytes: usize,
-    /// Its ticks, and those at which accepts waited for the links.
-    ticks: u32,
-    congested_ticks: u32,
+    /// The time for which accepts waited for the links.
+    congested: Duration,
 }
 
 impl Gathering {
@@ -66,6 +68,8 @@ impl Gathering {
             leaders,
             cpu_time,
             window: Window::new(now, cpu_time),
+            last_tick: now,
+            congestion: Duration::ZERO,
             peak,
             spread_until,
             was_busy,
@@ -98,26 +102,33 @@ impl Gathering {
         now: Instant,
     ) -> bool {
         let Some(map) = map.filter(|map| map.nodes.len() <= map.replicas as usize) else { return false };
-        self.window.congested_ticks += u32::from(is_congested);
+        // After a pause of its own, all accepts look late.
+        let span = now.since(std::mem::replace(&mut self.last_tick, now)).min(self.limits.window / 10);
+        self.window.congested += if is_congested { span } else { Duration::ZERO };
+        self.congestion = match is_congested {
+            true => (self.congestion + span).min(self.limits.window),
+            false => self.congestion.saturating_sub(span),
+        };
         self.measure(map.nodes.len(), waiting_bytes, now);
         self.leaders == Leaders::Auto && now >= self.spread_until
     }
 
     fn measure(&mut self, nodes: usize, waiting_bytes: usize, now: Instant) {
         self.window.least_waiting_bytes = self.window.least_waiting_bytes.min(waiting_bytes);
-        self.window.ticks += 1;
         let length = now.since(self.window.start);
-        if length < self.limits.window {
+        // Behind such a link, calls are soon near their time-outs, and cannot wait for the window to end.
+        let is_urgent = self.congestion > self.limits.window / 2 && now >= self.spread_until;
+        if length < self.limits.window && !(is_urgent && self.window.taken_bytes > 0) {
             return;
         }
-        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, ticks, congested_ticks, .. } =
+        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, congested, .. } =
             std::mem::replace(&mut self.window, Window::new(now, self.cpu_time));
         let is_running =
             self.cpu_time.saturating_sub(cpu_time_at_start) >= length * self.limits.busy_percent / 100;
         self.peak.take_if(|(_, at)| now.since(*at) >= self.limits.memory);
         let causes = [
             (is_running, "its thread hardly rests"),
-            (congested_ticks * 2 > ticks, "its links to other nodes do not keep up"),
+            (is_urgent || congested * 2 > length, "its links to other nodes do not keep up"),
             (least_waiting_bytes >= self.limits.busy_bytes, "many bytes of calls wait on it"),
         ];
         // A shard that takes no calls would be no less busy if the leaders were spread.
@@ -146,8 +157,7 @@ impl Window {
             cpu_time_at_start,
             taken_bytes: 0,
             least_waiting_bytes: usize::MAX,
-            ticks: 0,
-            congested_ticks: 0,
+            congested: Duration::ZERO,
         }
     }
 }
@@ -200,7 +210,7 @@ mod tests {
     #[test]
     fn links_that_do_not_keep_up_spread_them() {
         let mut load = Load::new();
-        load.gathering.window.congested_ticks = 1;
+        load.gathering.window.congested = Duration::from_millis(600);
         assert!(load.run(1, 10, 900, 0));
     }
 

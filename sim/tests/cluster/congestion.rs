@@ -1,5 +1,6 @@
 //! Links and disks that are slow, and loads that are too much for them.
 
+use loggos_paxos::Tuning;
 use loggos_storage::WalLimits;
 use sim::{Death, Fired, FloodReport, Machines, Pace};
 
@@ -95,6 +96,13 @@ fn assert_no_collapse(
         world.finish()?;
     }
     Ok(())
+}
+
+/// Its requests are so small that it runs out of sequence numbers long before its window is full.
+#[test]
+fn n7_one_client_with_a_slot_for_each_write_is_refused_at_once_too() -> Verdict {
+    let tuning = Tuning { max_batch: 1, pipeline: 1, ..Tuning::default() };
+    assert_no_collapse(Plan { tuning, disk_latency: ms(4), ..Plan::calm(3) }, 1, (300, 10), |_| {})
 }
 
 #[test]
