@@ -118,9 +118,14 @@ impl WriteFlow {
         self.window.has_room(class) && self.lines[class].groups.is_empty()
     }
 
-    /// Puts a group in line.
-    pub(super) fn hold(&mut self, class: SizeClass, deadline: Instant, group: usize) {
-        self.lines[class].groups.insert((deadline, group));
+    /// Puts a group in line, or moves it from its `old` place. A write that was turned away comes back to the
+    /// front of its group's, and is older than the one for which the group was waiting.
+    pub(super) fn hold(&mut self, class: SizeClass, group: usize, old: Option<Instant>, deadline: Instant) {
+        let groups = &mut self.lines[class].groups;
+        if let Some(old) = old {
+            groups.remove(&(old, group));
+        }
+        groups.insert((deadline, group));
     }
 
     /// The group whose turn it is, if there is room. `leader` gives a group's node.

@@ -26,8 +26,8 @@ pub(super) struct Group<T> {
     /// What last stood in the way.
     pub(super) obstacle: Option<Cause>,
     pub(super) no_quorum_since: Option<Instant>,
-    /// Whether it is in line for room in the window.
-    pub(super) is_held: BySize<bool>,
+    /// The deadline under which it is in line for room in the window, if it is.
+    pub(super) held: BySize<Option<Instant>>,
     /// Whether its writes had used up all their sequence numbers when it last sent any.
     pub(super) is_at_limit: bool,
     /// Whether a write of its is stuck, so that it must not fill the window with more.
@@ -58,7 +58,7 @@ impl<T> Group<T> {
     pub(super) fn new(leader: usize) -> Self {
         let (is_active, is_away, chosen, failures, paused_until, obstacle, no_quorum_since) =
             Default::default();
-        let (queues, (is_held, is_stuck, refusals)) =
+        let (queues, (held, is_stuck, refusals)) =
             (std::array::from_fn(|_| GroupQueue::new()), Default::default());
         Self {
             queues,
@@ -70,7 +70,7 @@ impl<T> Group<T> {
             paused_until,
             obstacle,
             no_quorum_since,
-            is_held,
+            held,
             is_at_limit: false,
             is_stuck,
             refusals,
@@ -84,7 +84,7 @@ impl<T> Group<T> {
     /// Whether its writes of this class wait only because so many are under way: in all, or of its own.
     pub(super) fn is_queueing(&self, class: SizeClass) -> bool {
         let is_sound = self.obstacle.is_none() && !self.is_stuck;
-        self.is_held[class] || (is_sound && self.is_at_limit)
+        self.held[class].is_some() || (is_sound && self.is_at_limit)
     }
 
     /// How its calls of this kind are to fail.
@@ -115,7 +115,7 @@ impl<T> Group<T> {
                 margins: BySize(margins.map(Option::unwrap_or_default)),
             };
         }
-        let is_held = self.is_held.0.contains(&true);
+        let is_held = self.held.0 != [None; 2];
         Outlook { cause: plain.cause.or(is_held.then_some(Cause::Overloaded)), ..plain }
     }
 

@@ -18,14 +18,14 @@ impl<T> Router<T> {
     pub(super) fn serve_lines(&mut self, now: Instant) {
         for class in SizeClass::ALL {
             while let Some(index) = self.flow.next_in_line(class, |index| self.groups[index].leader) {
-                self.groups[index].is_held[class] = false;
+                self.groups[index].held[class] = None;
                 if self.may_write(index, class, now)
                     && let Some(route) = self.route(index, Kind::Write, now)
                 {
                     self.send_write(index, class, route, now);
                     self.hold(index, class, now);
                 }
-                if !self.groups[index].is_held[class] && self.groups[index].writes().has_unsent() {
+                if self.groups[index].held[class].is_none() && self.groups[index].writes().has_unsent() {
                     self.activate(index);
                 }
             }
@@ -125,10 +125,10 @@ impl<T> Router<T> {
     /// between the replies that make room and the requests that take it.
     fn hold(&mut self, index: usize, class: SizeClass, now: Instant) {
         self.groups[index].is_at_limit = !self.groups[index].writes().has_sequence_number(&self.limits);
-        if self.may_write(index, class, now) && !self.groups[index].is_held[class] {
+        if self.may_write(index, class, now) {
             let group = &mut self.groups[index];
-            group.is_held[class] = true;
-            self.flow.hold(class, group.writes().next_deadline(class).expect("it may write"), index);
+            let deadline = group.writes().next_deadline(class).expect("it may write");
+            self.flow.hold(class, index, group.held[class].replace(deadline), deadline);
         }
     }
 
