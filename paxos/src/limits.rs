@@ -52,7 +52,7 @@ pub struct ProtocolLimits {
     pub page_bytes: usize,
     /// How far beyond its last chosen slot an acceptor accepts. No less than the pipeline.
     pub accept_ahead: usize,
-    /// Soft: bytes that an acceptor holds beyond a gap in its log.
+    /// Soft: bytes of decided slots that an acceptor holds beyond a gap in its log.
     pub gap_bytes: usize,
     /// For each cluster version from 1 on, the limits that decide what a log means.
     pub semantics: [Semantics; Version::NEWEST_CLUSTER as usize],

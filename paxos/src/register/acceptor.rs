@@ -119,6 +119,13 @@ impl Acceptor {
         self.accepted.values_from(Slot(0))
     }
 
+    /// Whether its entries up to slot `through` have at least so many bytes.
+    pub(crate) fn holds(&self, bytes: usize, through: Slot) -> bool {
+        let later =
+            || self.accepted.values_from(through.next()).map(|entry| entry.batch.cost()).sum::<usize>();
+        self.bytes >= bytes && self.bytes - later() >= bytes
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }

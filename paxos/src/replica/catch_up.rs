@@ -1,9 +1,15 @@
 //! Learning decisions, and fetching the batches that this replica missed.
 
+use std::time::Duration;
+
 use loggos_core::{NodeId, Slot};
 
 use super::DurableState;
 use crate::{Backoff, Ballot, Batch, Env, Message};
+
+/// The longest first wait before a fetch is repeated. A holder forgets a replica that is silent for 3 s, however
+/// long that replica's own time-outs are.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// The latest word on how far the log is chosen, and the fetch that is under way to get there.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -91,9 +97,10 @@ impl CatchUp {
         if durable.log.chosen() >= self.target {
             return self.restart();
         }
+        let wait = env.context.limits.resend.min(LONGEST_WAIT);
         match &mut self.asked {
             None => self.asked = Some(Backoff::new(env.now)),
-            Some(asked) if env.is_overdue(asked) => asked.repeat(env.now),
+            Some(asked) if asked.is_due(wait, env.now) => asked.repeat(env.now),
             Some(_) => return,
         }
         env.send(self.holder, Message::Fetch { from: durable.log.chosen().next() });

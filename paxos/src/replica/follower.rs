@@ -23,10 +23,10 @@ impl Replica {
                 let ballot = entry.ballot;
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
-                    // Beyond a gap, slots only pile up. Catch-up will bring them, and the leader repeats the
-                    // rest.
+                    // Beyond a gap, decided slots only pile up. Catch-up will bring them, and the leader
+                    // repeats the rest. The undecided ones are no more than its pipeline.
                     let (chosen, acceptor) = (self.chosen(), &mut self.durable.acceptor);
-                    if chosen >= announced || acceptor.bytes() < self.context.limits.gap_bytes {
+                    if chosen >= announced || !acceptor.holds(self.context.limits.gap_bytes, announced) {
                         acceptor.handle_accept(entry, chosen, &mut self.context.env(now, outbox));
                     }
                 }
