@@ -31,8 +31,8 @@ pub enum Cause {
     /// No link could be had to these nodes, each with its reason.
     #[error("cannot reach {0}")]
     Unreachable(String),
-    /// The cluster has not been founded, for want of these nodes.
-    #[error("the cluster is not founded yet, and waits for {}", .0.join(", "))]
+    /// The cluster has not been founded, for want of these nodes if there are any.
+    #[error("the cluster is not founded yet{}{}", if .0.is_empty() { "" } else { ", and waits for " }, .0.join(", "))]
     NotFounded(Vec<String>),
     /// The group has no majority without these nodes, or in summer, these disks.
     #[error("no majority: the voters on {} are missing", .0.join(", "))]

@@ -11,6 +11,7 @@ use crate::{
     admin::{Goal, Recovery, Step, Verification},
 };
 pub use crate::{
+    cluster_time::ClusterTime,
     embedded::embedded_client,
     peer_status::{merge_peers, peer_status},
     router::{ClientLimits, Kind, Operation, Router},

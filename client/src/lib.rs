@@ -7,6 +7,7 @@
 pub mod admin;
 mod bulk;
 mod client;
+mod cluster_time;
 mod embedded;
 mod error;
 mod exchange;

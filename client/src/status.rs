@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use loggos_core::{ClusterId, GroupId, Mode, Slot, Support, Version};
-use loggos_net::wire::{self, Finding, ReplicaStatus, Welcome};
+use loggos_net::wire::{self, ClockStatus, Finding, ReplicaStatus, Welcome};
 use loggos_paxos::{Epoch, Member, map::Map};
 
 use crate::{
@@ -70,6 +70,10 @@ pub struct NodeStatus {
     pub is_draining: bool,
     /// Whether it gives its groups away because it is far slower to reach a majority than other nodes are.
     pub is_slow: bool,
+    /// The seconds by which its wall clock is ahead of the median of all nodes', if it has compared them.
+    pub clock_offset: Option<f64>,
+    /// Whether it gives its groups away because that is too far, either way.
+    pub is_clock_off: bool,
     /// Its election time-out, if it is up and says.
     pub election_timeout: Option<Duration>,
     /// Its links to the other nodes, by name.
@@ -117,6 +121,8 @@ pub struct GroupStatus {
     pub wanted: Vec<String>,
     /// The last slot applied on each of either that is up.
     pub applied: BTreeMap<String, Slot>,
+    /// How far its log's time is ahead of the clocks. It is zero unless they have been set back.
+    pub time_ahead: Duration,
     /// The version that each of those has reached.
     pub(crate) versions: BTreeMap<String, Version>,
     /// The last audit on each node, by its number.
@@ -185,7 +191,15 @@ impl Status {
             }
         }
         let held = |id| Vec::from_iter(replicas.get(&id).into_iter().flat_map(BTreeMap::values).copied());
-        let group = |id| GroupStatus::new(id, first.mode, map.as_ref(), &held(id));
+        let mut ahead = BTreeMap::<_, Duration>::new();
+        let shards = reports.iter().filter_map(|(_, report)| report.as_ref().ok()).flatten();
+        for &(id, lead) in shards.flat_map(|shard| &shard.logs_ahead) {
+            ahead.entry(id).and_modify(|most| *most = lead.max(*most)).or_insert(lead);
+        }
+        let group = |id| GroupStatus {
+            time_ahead: ahead.get(&id).copied().unwrap_or_default(),
+            ..GroupStatus::new(id, first.mode, map.as_ref(), &held(id))
+        };
         let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
         let mut status =
             Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, versions: None, map };
@@ -229,7 +243,10 @@ impl Status {
         let (name, shards) = (&address.name, report.as_deref().unwrap_or_default());
         let member = shards.first().and_then(|shard| shard.member);
         let mut held = self.all_groups().filter(|group| group.wanted.contains(name));
+        let clocks = || shards.iter().filter_map(|shard| shard.clock);
         NodeStatus {
+            clock_offset: clocks().max_by_key(|clock| clock.is_off).map(ClockStatus::offset_seconds),
+            is_clock_off: clocks().any(|clock| clock.is_off),
             is_ready: member.is_some()
                 && held.all(|group| group.ready.contains(name) && group.leader.is_some()),
             is_draining: !shards.is_empty() && shards.iter().all(|shard| shard.is_draining),

@@ -31,6 +31,8 @@ fn welcome(groups: u32) -> Bytes {
         is_slow: false,
         election_timeout: None,
         peers: Vec::new(),
+        clock: None,
+        logs_ahead: Vec::new(),
         map: None,
         replicas: Vec::new(),
         disks: Vec::new(),

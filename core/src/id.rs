@@ -5,23 +5,23 @@ use std::fmt;
 use rkyv::{Archive, Deserialize, Serialize};
 
 macro_rules! id {
-    ($(#[$doc:meta])* $name:ident($integer:ty), $format:literal) => {
+    ($(#[$doc:meta])* $name:ident($integer:ty) $(, $format:literal)?) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(Archive, Serialize, Deserialize)]
         pub struct $name(pub $integer);
 
-        impl fmt::Display for $name {
+        $(impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 write!(f, $format, self.0)
             }
-        }
+        })?
     };
 }
 
 id! {
     /// One independent log and its state machine. Groups are numbered from 0.
-    GroupId(u32), "{}"
+    GroupId(u32)
 }
 id! {
     /// A node's number in the cluster map. Founders are numbered in the order of their names.
@@ -47,6 +47,13 @@ id! {
 impl GroupId {
     /// The group that keeps the cluster map.
     pub const MAP: Self = Self(u32::MAX);
+}
+
+/// Its number, or `map`.
+impl fmt::Display for GroupId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::MAP { f.write_str("map") } else { write!(f, "{}", self.0) }
+    }
 }
 
 impl Slot {

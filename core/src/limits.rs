@@ -18,7 +18,7 @@ pub const REPLICAS: usize = 9;
 pub const GROUPS: u32 = 4096;
 /// Groups, unless an operator says otherwise. It spreads evenly over 1, 2, 3, 4 or 6 nodes or shards.
 pub const DEFAULT_GROUPS: u32 = 12;
-/// The quota, likewise.
+/// The quota, likewise, unless a container's memory allows less.
 pub const DEFAULT_QUOTA: u64 = 4 << 30;
 /// How long a node that is asked to stop waits for others to take over its groups, likewise.
 pub const DEFAULT_DRAIN: Duration = Duration::from_secs(2);
@@ -32,6 +32,10 @@ pub const SHARDS: u16 = 256;
 pub const NAME_BYTES: usize = 63;
 /// Bytes in one command, query or reply.
 pub const COMMAND_BYTES: usize = 3 * MIB;
+/// Levels of boxes, vectors and other pointers in a typed command or query.
+pub const NESTING: usize = 32_768;
+/// The stack of a thread that runs state machines. It has 2 KiB for each of those levels.
+pub const MACHINE_STACK_BYTES: usize = 64 * MIB;
 /// Bytes in one request, as a node enforces it.
 pub const REQUEST_BYTES: usize = 4 * MIB;
 /// What a queued item is taken to cost beyond its payload, so that byte bounds bound counts too.

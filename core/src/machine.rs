@@ -3,6 +3,7 @@
 use std::{
     io::{self, Read},
     ops::RangeInclusive,
+    time::Duration,
 };
 
 use crate::{GroupId, Slot, Stamp};
@@ -72,6 +73,21 @@ pub trait StateMachine: Send + 'static {
         true
     }
 
+    /// The most that a command may add to the [size](Self::size) beyond its own length. Room for that is
+    /// held under the quota while the command is under way. By default it is 0.
+    fn extra_growth(command: &[u8]) -> u64 {
+        let _ = command;
+        0
+    }
+
+    /// A guess at how long a command or query would take, if that is far more than its length suggests. Work
+    /// of over a few milliseconds is done on another thread than the shard's. The guess decides nothing else,
+    /// so it need not be deterministic. By default it is 0.
+    fn time_to_run(&self, item: &[u8]) -> Duration {
+        let _ = item;
+        Duration::ZERO
+    }
+
     /// Says why a command must be refused before it is proposed. By default none is.
     fn check(command: &[u8]) -> Result<(), String> {
         let _ = command;
@@ -99,10 +115,16 @@ pub trait StateMachine: Send + 'static {
 
     /// The time at which it wants to be [woken](Self::wake). By default there is none.
     ///
-    /// Once the leader's clock has passed it, a slot is logged even if no client writes, and
+    /// Once the log's time has passed it, a slot is logged even if no client writes, and
     /// linearizable reads wait until the alarm has been moved on.
     fn alarm(&self) -> Option<Stamp> {
         None
+    }
+
+    /// The time from which on those reads must wait. By default it is the alarm. It can be later in a machine
+    /// that spreads its work over many wakes, if `query` answers as though that work were done.
+    fn read_alarm(&self) -> Option<Stamp> {
+        self.alarm()
     }
 
     /// Runs before a slot's commands, if the slot's time has reached the alarm. It must make progress
@@ -188,7 +210,8 @@ pub struct Context {
     pub group: GroupId,
     /// The slot, which the command may share with others.
     pub slot: Slot,
-    /// The time by the log. It is the same on every replica, and never runs backwards.
+    /// The time by the log. It is the same on every replica, and never runs backwards. It follows the
+    /// clocks of most nodes, and goes on at their pace if they are set back.
     pub time: Stamp,
     /// The [version](StateMachine::VERSIONS) that the group's state machine is at.
     pub version: u32,

@@ -95,16 +95,17 @@ impl Builder {
 
     /// The number of threads that run groups. Shard *i* listens on the node's port + *i*. It may change
     /// at any start, except in summer, where founding fixes it for all nodes. The default is what it last
-    /// was, or else the node's share of the machine's cores.
+    /// was, or else the node's share of the cores, as far as its container's limits go.
     pub fn shards(mut self, shards: u16) -> Self {
         self.0.shards = Some(shards);
         self
     }
 
     /// The [size](StateMachine::size) of all its state machines at which it refuses commands that
-    /// [may add](StateMachine::may_grow) to them. The default is 4 GiB.
+    /// [may add](StateMachine::may_grow) to them. The default is 4 GiB, or as much as fits in the
+    /// memory of the process's container.
     pub fn quota(mut self, bytes: u64) -> Self {
-        self.0.quota = bytes;
+        self.0.quota = Some(bytes);
         self
     }
 

@@ -5,14 +5,13 @@ use std::{fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr
 use loggos_core::{
     ParseError,
     limits::{
-        DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS, DEFAULT_QUOTA, ELECTION_TIMEOUTS, GROUPS,
-        REPLICAS, SHARDS,
+        DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS, ELECTION_TIMEOUTS, GROUPS, REPLICAS, SHARDS,
     },
     parse_error,
 };
 use loggos_paxos::{Tuning, founding::ClusterSettings, limits::PIPELINE};
 
-use crate::{Cluster, Error, Mode, NodeAddress, shard::ShardLimits};
+use crate::{Cluster, Error, Mode, NodeAddress, container::Container, shard::ShardLimits};
 
 /// How shards wait for the network and the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,7 +59,7 @@ pub(crate) struct Config {
     pub(crate) replicas: Option<u32>,
     pub(crate) join: bool,
     pub(crate) shards: Option<u16>,
-    pub(crate) quota: u64,
+    pub(crate) quota: Option<u64>,
     pub(crate) apply_thread: bool,
     pub(crate) tuning: Tuning,
     pub(crate) io: Io,
@@ -82,7 +81,7 @@ impl Config {
             replicas: None,
             join: false,
             shards: None,
-            quota: DEFAULT_QUOTA,
+            quota: None,
             apply_thread: false,
             tuning: Tuning::default(),
             io: Io::default(),
@@ -157,9 +156,10 @@ impl Config {
         ClusterSettings { names, mode: self.mode, groups: self.groups, replicas }
     }
 
-    /// One shard for each of this node's share of `cores`, as far as groups and ports go.
-    pub(crate) fn default_shards(&self, me: &NodeAddress, cores: usize) -> u16 {
-        let share = (cores / self.neighbours(me).count()).clamp(1, self.groups as usize);
+    /// One shard for each of this node's share of `cores`, as far as its `container`, groups and ports go.
+    pub(crate) fn default_shards(&self, me: &NodeAddress, cores: usize, container: Container) -> u16 {
+        let share =
+            (cores / self.neighbours(me).count()).min(container.shards()).clamp(1, self.groups as usize);
         (share as u16).min(SHARDS).min(self.free_ports(me))
     }
 
@@ -171,7 +171,8 @@ impl Config {
         (self.neighbours(me).count() * usize::from(shards) <= cores).then_some(core)
     }
 
-    fn neighbours<'a>(&'a self, me: &'a NodeAddress) -> impl Iterator<Item = &'a NodeAddress> {
+    /// The nodes on the same machine as `me`, and itself.
+    pub(crate) fn neighbours<'a>(&'a self, me: &'a NodeAddress) -> impl Iterator<Item = &'a NodeAddress> {
         self.cluster.nodes().iter().filter(|node| node.shares_host(me))
     }
 
@@ -207,8 +208,18 @@ mod tests {
             ("a=x:1,b=x:2,c=x:3", 64, 1),
         ] {
             let config = config(cluster);
-            assert_eq!(config.default_shards(config.check().unwrap(), cores), shards, "{cluster} on {cores}");
+            assert_eq!(
+                config.default_shards(config.check().unwrap(), cores, Container::default()),
+                shards,
+                "{cluster} on {cores}"
+            );
         }
+    }
+
+    #[test]
+    fn p11_default_shards_fit_the_container() {
+        let (config, container) = (config("a=x:1,b=y:1,c=z:1"), Container { cores: Some(2.0), memory: None });
+        assert_eq!(config.default_shards(config.check().unwrap(), 64, container), 2);
     }
 
     #[test]

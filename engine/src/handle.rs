@@ -2,6 +2,8 @@
 
 use std::{ops::Deref, sync::Arc};
 
+use crossbeam_channel::Sender;
+use loggos_client::internal::ClusterTime;
 use tokio::sync::{oneshot, watch};
 
 use crate::{
@@ -20,6 +22,8 @@ pub struct Handle {
     pub(crate) shards: Arc<[Mailbox]>,
     /// Its sender is dropped when the last shard has ended.
     pub(crate) running: watch::Receiver<()>,
+    pub(crate) reload: Sender<()>,
+    pub(crate) time: ClusterTime,
 }
 
 impl Handle {
@@ -58,9 +62,21 @@ impl Handle {
         futures_lite::future::or(gather, stopped).await
     }
 
+    /// Has the node read its certificates now, and log what has come of that. It also finds new files by
+    /// itself, within two seconds.
+    pub fn reload_certificates(&self) {
+        let _ = self.reload.try_send(());
+    }
+
+    /// The time as its shards have it.
+    #[doc(hidden)]
+    pub fn cluster_time(&self) -> &ClusterTime {
+        &self.time
+    }
+
     pub(crate) fn stop(&self) {
         for shard in self.shards.iter() {
-            shard.send(Command::Stop);
+            shard.stop();
         }
     }
 }

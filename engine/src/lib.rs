@@ -44,8 +44,10 @@
 //! | watch it, verify it, upgrade it, or change its nodes | [`Handle::metrics`], [`admin::Admin`] |
 //! | test it | [`testing::TestCluster`] |
 
+mod background;
 mod builder;
 mod config;
+mod container;
 mod driver;
 mod error;
 mod handle;

@@ -1,6 +1,6 @@
 //! What a node has done since it started, and how it is now.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use loggos_client::{PeerStatus, internal::merge_peers};
 
@@ -46,6 +46,10 @@ pub struct Metrics {
     pub write_window_bytes: u64,
     /// Whether it leaves its groups to others, because it is far slower to reach a majority than they are.
     pub is_slow: bool,
+    /// The seconds by which its wall clock is ahead of the median of all nodes', if it has compared them.
+    pub clock_offset: Option<f64>,
+    /// The most by which a group's log time is ahead of the clocks. It is zero unless they have been set back.
+    pub time_ahead: Duration,
     /// Its links to the other nodes, by name.
     pub peers: Vec<PeerStatus>,
     /// Slots that it knows to be chosen, and has yet to apply.
@@ -70,6 +74,10 @@ pub struct Metrics {
     pub client_links: u64,
     /// When the certificate that it presents expires.
     pub certificate_expiry: Option<SystemTime>,
+    /// When the CA that has signed that expires.
+    pub ca_expiry: Option<SystemTime>,
+    /// The lines that it has left out of its log, because that did not take them.
+    pub dropped_log_lines: u64,
 }
 
 impl Metrics {
@@ -81,6 +89,9 @@ impl Metrics {
         sum!(groups groups_led groups_leaderless elections fast_slots regular_slots synced_bytes);
         sum!(lease_reads quorum_reads stale_reads busy_answers lag_slots call_queue_bytes disk_queue_bytes);
         sum!(log_bytes state_bytes sent_bytes received_bytes client_links expired_requests write_window_bytes);
+        self.clock_offset = self.clock_offset.or(other.clock_offset);
+        self.time_ahead = self.time_ahead.max(other.time_ahead);
+        (self.ca_expiry, self.dropped_log_lines) = (other.ca_expiry, other.dropped_log_lines);
         self.is_slow |= other.is_slow;
         self.peers = merge_peers(self.peers.drain(..).chain(other.peers));
         self.batch_commands.add(&other.batch_commands);

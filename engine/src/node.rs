@@ -4,14 +4,15 @@ use std::{
     io::ErrorKind,
     num::NonZero,
     panic::{AssertUnwindSafe, catch_unwind},
+    path::Path,
     sync::Arc,
     thread::{self, JoinHandle},
     time::Duration,
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
-use loggos_client::internal::embedded_client;
-use loggos_core::{Incarnation, Routing, Support};
+use loggos_client::internal::{ClusterTime, embedded_client};
+use loggos_core::{Incarnation, Routing, Support, limits::MIB};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
 use loggos_storage::{Directory, Disk, Identity};
@@ -20,9 +21,11 @@ use tokio::sync::watch;
 
 use crate::{
     Error, Handle, Io, Mode, NodeAddress, StateMachine, StorageError,
+    background::{Background, log, thread_for_machines},
     config::Config,
+    container::Container,
     driver,
-    driver::{HandleLinks, Inbox, OwnNode, Pump, certs, clock, resolver},
+    driver::{HandleLinks, Inbox, OwnNode, Pump, Shared, certs, clock, files, resolver},
     shard,
     shard::{Host, Quota, Setup, Shard, Starter},
     shared_disks,
@@ -34,13 +37,17 @@ pub struct Node {
     handle: Handle,
     ended: Receiver<Result<(), Error>>,
     threads: Vec<JoinHandle<()>>,
+    quota: u64,
+    background: Background,
 }
 
 /// What the shards' threads share. It is dropped when the last has ended.
 struct Running {
     handle: Handle,
     _alive: watch::Sender<()>,
-    _watcher: Sender<()>,
+    background: Background,
+    /// Nothing is sent on it. The threads that watch files end when it is dropped.
+    _watchers: Sender<()>,
 }
 
 impl Node {
@@ -49,7 +56,11 @@ impl Node {
         let keyring = Keyring::open(&config.certs, Role::Node(me.name.clone()))?;
         let (credentials, listening) = (keyring.credentials(), config.listening(me));
         let io = driver::choose(config.io)?;
-        let cores = cores();
+        let (cores, container) = (cores(), Container::read(Path::new("/")));
+        // Containers that share cores would all pin their shards to the same few.
+        let may_pin = container.cores.is_none_or(|limit| limit >= cores.len() as f64);
+        let container = container.share(config.neighbours(me).count());
+        let quota = |shards| config.quota.unwrap_or(container.default_quota(shards));
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(&listening, credentials)?];
         if let Some(warning) = endpoints[0].buffer_warning() {
@@ -69,12 +80,12 @@ impl Node {
             for shard in endpoints.len() as u16..shards {
                 endpoints.push(listen(&listening.shard(shard), credentials)?);
             }
-            match open_shards(config, identity, run, directory, host) {
+            match open_shards(config, identity, run, quota(shards), directory, host) {
                 Err(Error::Storage(error)) => Ok(Err(error)),
                 recovered => recovered.map(Ok),
             }
         };
-        let shards = config.shards.unwrap_or(config.default_shards(me, cores.len()));
+        let shards = config.shards.unwrap_or(config.default_shards(me, cores.len(), container));
         let fresh = fresh_identity(config, shards, host.support())?;
         let mut directory = None;
         let recovered = match (config.mode, &config.dir) {
@@ -97,6 +108,7 @@ impl Node {
         };
 
         let shards = recovered.len() as u16;
+        let io = directory.as_ref().map_or(Ok(io), |directory| driver::suit(io, config.io, directory))?;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
         let (home, routing) =
@@ -105,26 +117,36 @@ impl Node {
             embedded_client(config.cluster.clone(), keyring.clone(), home, routing, shards)
                 .map_err(Error::system("start a thread"))?;
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
-        let handle = Handle { client, shards: mailboxes.clone(), running };
-        let watcher = certs::watch(keyring, mailboxes.clone())?;
-        let running = Arc::new(Running { handle: handle.clone(), _alive: alive, _watcher: watcher });
-        let mut node = Self { handle, ended, threads: Vec::new() };
+        let shared = Shared {
+            shards: mailboxes,
+            directory,
+            shared_disks: config.disks.len(),
+            background: Background::start().map_err(Error::system("start a thread"))?,
+            time: ClusterTime::new(routing, clock::stamp()),
+        };
+        let (watchers, watched) = bounded(0);
+        let reload = certs::watch(keyring, &shared, watched.clone())?;
+        files::watch(&shared, watched)?;
+        let background = shared.background.clone();
+        let handle =
+            Handle { client, shards: shared.shards.clone(), running, reload, time: shared.time.clone() };
+        let running = Arc::new(Running {
+            handle: handle.clone(),
+            _alive: alive,
+            background: background.clone(),
+            _watchers: watchers,
+        });
+        let mut node = Self { handle, ended, threads: Vec::new(), quota: quota(shards), background };
         for (index, (((shard, endpoint), inbox), session)) in
             (0..).zip(recovered.into_iter().zip(endpoints).zip(inboxes).zip(sessions))
         {
             let handle = HandleLinks::new(session, me.shard(index), inbox.mailbox().waker());
-            let pump = Pump::new(
-                shard,
-                endpoint,
-                inbox,
-                handle,
-                mailboxes.clone(),
-                directory.clone(),
-                config.disks.len(),
-            )?;
-            let core = config.core(me, index, shards, cores.len()).map(|core| cores[core]);
+            let pump = Pump::new(shard, endpoint, inbox, handle, shared.clone())?;
+            let core =
+                config.core(me, index, shards, cores.len()).filter(|_| may_pin).map(|core| cores[core]);
             node.threads.push(spawn(index, core, io, pump, report.clone(), running.clone())?);
         }
+        log_limits(container, cores.len(), shards, node.quota);
         tracing::info!(
             "{me} is up: mode {}, {} groups, {shards} shards, io {io}",
             config.mode,
@@ -141,6 +163,11 @@ impl Node {
     /// How many shards it runs, each on a thread of its own.
     pub fn shards(&self) -> NonZero<u16> {
         NonZero::new(self.threads.len() as u16).expect("a node has a shard")
+    }
+
+    /// Its [quota](crate::Builder::quota), whether that was set or is the default.
+    pub fn quota(&self) -> u64 {
+        self.quota
     }
 
     /// Hands its groups over, closes its links and seals its logs. It blocks for up to about the
@@ -162,6 +189,7 @@ impl Drop for Node {
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
+        self.background.flush();
     }
 }
 
@@ -170,6 +198,23 @@ fn cores() -> Vec<usize> {
     let allowed = sched_getaffinity(None).ok();
     let cores = allowed.map(|set| Vec::from_iter((0..CpuSet::MAX_CPU).filter(|&core| set.is_set(core))));
     cores.unwrap_or(vec![0])
+}
+
+fn log_limits(container: Container, cores: usize, shards: u16, quota: u64) {
+    let mebibytes = |bytes: u64| bytes as f64 / MIB as f64;
+    let cores = container.cores.map_or(cores as f64, |limit| limit.min(cores as f64));
+    let memory =
+        container.memory.map_or("the machine's".into(), |bytes| format!("{:.0} MiB of", mebibytes(bytes)));
+    tracing::info!(
+        "it may use {cores:.1} cores and {memory} memory, and its quota is {:.0} MiB",
+        mebibytes(quota)
+    );
+    if let Some(largest) = container.largest_quota(shards).filter(|&largest| quota > largest) {
+        tracing::warn!(
+            "with that quota it may be killed for want of memory: {:.0} MiB would fit its container",
+            mebibytes(largest)
+        );
+    }
 }
 
 fn random() -> Result<u64, Error> {
@@ -220,6 +265,7 @@ fn open_shards<M: StateMachine>(
     config: &Config,
     identity: Identity,
     run: u64,
+    quota: u64,
     directory: Option<&mut Directory>,
     host: &Arc<Host<M>>,
 ) -> Result<Vec<Shard<M>>, Error> {
@@ -231,7 +277,7 @@ fn open_shards<M: StateMachine>(
         cluster: config.cluster.clone(),
         tuning: config.tuning,
         limits: Arc::new(config.limits()),
-        quota: Quota::new(config.quota, shards),
+        quota: Quota::new(quota, shards),
         disks: shared_disks::volumes(config),
     };
     shard::start(&mut Threads(directory), setup, shards, host, clock::now)
@@ -255,12 +301,17 @@ impl Starter for Threads<'_> {
         let directory = self.0.as_deref();
         let run = |input| work(input, Threads(directory.cloned().as_mut()).disk());
         let outcomes = thread::scope(|scope| {
-            let threads = Vec::from_iter(inputs.into_iter().map(|input| scope.spawn(|| run(input))));
-            Vec::from_iter(threads.into_iter().map(|thread| thread.join()))
+            let start = |input| thread_for_machines("recovery").spawn_scoped(scope, || run(input));
+            let threads = Vec::from_iter(inputs.into_iter().map(start));
+            Vec::from_iter(threads.into_iter().map(|thread| thread.map(|thread| thread.join())))
         });
         (0..)
             .zip(outcomes)
-            .map(|(shard, outcome)| Ok(outcome.map_err(|_| Error::Panicked(shard))??))
+            .map(|(shard, outcome)| {
+                Ok(outcome
+                    .map_err(Error::system("start a thread"))?
+                    .map_err(|_| Error::Panicked(shard))??)
+            })
             .collect()
     }
 }
@@ -274,6 +325,7 @@ fn spawn<M: StateMachine>(
     running: Arc<Running>,
 ) -> Result<JoinHandle<()>, Error> {
     let run = move || {
+        running.background.enter();
         if let Some(core) = core {
             let mut set = CpuSet::new();
             set.set(core);
@@ -282,8 +334,8 @@ fn spawn<M: StateMachine>(
         }
         let ended = catch_unwind(AssertUnwindSafe(|| driver::run(io, pump)));
         let ended = ended.unwrap_or(Err(Error::Panicked(shard)));
-        let _ = report.send(ended.inspect_err(|error| tracing::error!("the node stops: {error}")));
+        let _ = report.send(ended.inspect_err(|error| log!(ERROR, "the node stops: {error}")));
         running.handle.stop();
     };
-    thread::Builder::new().name(format!("shard-{shard}")).spawn(run).map_err(Error::system("start a thread"))
+    thread_for_machines(&format!("shard-{shard}")).spawn(run).map_err(Error::system("start a thread"))
 }

@@ -5,7 +5,7 @@ use loggos_client::{Error, GroupId};
 
 use crate::Kv;
 pub use crate::{
-    backup::read_backup,
+    backup::{Leads, read_backup},
     command::{Command, InvalidCommand},
     number::integer,
     reply::Reply,

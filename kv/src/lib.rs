@@ -18,6 +18,7 @@ mod bulk;
 mod calls;
 mod codec;
 mod command;
+mod effort;
 mod error;
 #[doc(hidden)]
 pub mod internal;

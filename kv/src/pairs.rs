@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Version,
-    table::{Frozen, PAIR_OVERHEAD, Table},
+    table::{Frozen, PAIR_OVERHEAD, PREFETCH, Table},
     value::StoredValue,
 };
 
@@ -29,6 +29,10 @@ pub(crate) struct Pairs {
     past: Past,
     expiries: BTreeSet<(Stamp, Box<[u8]>)>,
     expiry_bytes: u64,
+    /// When it last removed keys whose time had come. No snapshot has this, so only reads may depend on it.
+    swept: Option<Stamp>,
+    /// The longest value that it has held, likewise.
+    longest: usize,
 }
 
 /// What is known of earlier changes.
@@ -50,6 +54,21 @@ impl Pairs {
     /// The pairs in order, from `key` on.
     pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], StoredValue<'_>)> + use<'_> {
         self.table.from(key).map(|(key, held)| (key, stored_value(held)))
+    }
+
+    /// See [`Table::visit_keys`].
+    pub(crate) fn visit_keys(&self, prefix: &[u8], visit: impl FnMut(&[u8]) -> bool) {
+        self.table.visit_keys(prefix, visit);
+    }
+
+    /// No value that it holds is longer.
+    pub(crate) fn longest_value(&self) -> usize {
+        self.longest
+    }
+
+    /// See [`Table::is_about_to_grow`].
+    pub(crate) fn is_about_to_grow(&self) -> bool {
+        self.table.is_about_to_grow()
     }
 
     pub(crate) fn count(&self) -> u64 {
@@ -95,6 +114,7 @@ impl Pairs {
         if let Some(expiry) = expiry {
             self.note_expiry(expiry, key);
         }
+        self.longest = self.longest.max(value.len());
         StoredValue { version: self.version(), expiry, value }
             .with_parts(|parts| self.table.set(key, Some(parts)));
     }
@@ -128,6 +148,28 @@ impl Pairs {
         self.expiries.first().map(|&(expiry, _)| expiry)
     }
 
+    /// The first expiry that the last sweep had not reached. The keys that it left over are known to be gone.
+    pub(crate) fn next_unswept_expiry(&self) -> Option<Stamp> {
+        match (self.next_expiry()?, self.swept) {
+            (next, Some(swept)) if next <= swept => {
+                let later = (Stamp(swept.0.checked_add(1)?), Box::default());
+                self.expiries.range(later..).next().map(|&(expiry, _)| expiry)
+            }
+            (next, _) => Some(next),
+        }
+    }
+
+    /// The time of the last sweep, or 0.
+    pub(crate) fn swept(&self) -> Stamp {
+        self.swept.unwrap_or_default()
+    }
+
+    /// Whether the last sweep left `key` over, which holds `held`. Nothing can change it before a later one.
+    pub(crate) fn is_left_over(&self, key: &[u8], held: StoredValue<'_>) -> bool {
+        held.expiry
+            .is_some_and(|expiry| Some(expiry) <= self.swept && self.expiries.contains(&(expiry, key.into())))
+    }
+
     /// Whether one of `keys` is still there after its time, since more fell due than one slot removes.
     pub(crate) fn is_overdue<'a>(&self, time: Stamp, mut keys: impl Iterator<Item = &'a [u8]>) -> bool {
         let is_due = |expiry: Option<Stamp>| expiry.is_some_and(|expiry| expiry <= time);
@@ -137,14 +179,20 @@ impl Pairs {
     /// Removes keys whose time has come, and returns them.
     pub(crate) fn expire(&mut self, time: Stamp) -> Vec<Box<[u8]>> {
         let (mut keys, mut cost) = (Vec::new(), 0);
-        while let Some((_, key)) =
-            self.expiries.first().filter(|(expiry, _)| *expiry <= time && cost < EXPIRY_BYTES).cloned()
-        {
-            self.advance(time);
-            self.set(&key, None, None);
+        while cost < EXPIRY_BYTES && self.next_expiry().is_some_and(|expiry| expiry <= time) {
+            let (_, key) = self.expiries.pop_first().expect("one is due");
             cost += expiry_cost(&key);
             keys.push(key);
         }
+        for few in keys.chunks(PREFETCH) {
+            self.prefetch(few.iter().map(|key| &**key));
+            for key in few {
+                self.advance(time);
+                self.past.note_removal(key);
+                self.table.set(key, None);
+            }
+        }
+        (self.expiry_bytes, self.swept) = (self.expiry_bytes - cost, Some(time));
         keys
     }
 
@@ -162,6 +210,7 @@ impl Pairs {
         }
         let mut pairs = Self { past, ..Self::default() };
         pairs.table = Table::restore(table, |key, held| {
+            pairs.longest = pairs.longest.max(held.len());
             if let Some(expiry) = StoredValue::decode(held)?.expiry {
                 pairs.note_expiry(expiry, key);
             }

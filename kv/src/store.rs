@@ -1,6 +1,9 @@
 //! The state machine.
 
-use std::io::{self, Cursor, Read};
+use std::{
+    io::{self, Cursor, Read},
+    time::Duration,
+};
 
 use loggos_core::{Context, Stamp, StateMachine};
 
@@ -8,11 +11,12 @@ use crate::{
     Condition, VALUE_BYTES, Version,
     backup::Views,
     command::{Command, InvalidCommand},
+    effort,
     message::Message,
     number::add_integer,
     pairs::Pairs,
     reply::Reply,
-    transaction::{Answer, Participant, TxnRequest, TxnResponse},
+    transaction::{Answer, Conflict, Participant, TxnRequest, TxnResponse},
     watch::changes,
 };
 
@@ -98,7 +102,22 @@ impl Store {
         }
         match self.blocked_reply(&command, horizon) {
             Some(held) => held.encode(reply),
-            None => self.read(command).encode(reply),
+            None => self.read_as_swept(command, reply),
+        }
+    }
+
+    /// Answers a query as though no key were left over from the last wake. A key that a transaction holds
+    /// does not expire, and so is not left over.
+    fn read_as_swept(&self, query: Command<'_>, reply: &mut Vec<u8>) {
+        let is_gone = |key, held| self.pairs.is_left_over(key, held) && !self.participant.holds_all();
+        match self.read(query) {
+            Reply::Found(held) if is_gone(query.key(), held) => Reply::Absent.encode(reply),
+            // To skip them could take as long as to remove them, so it is asked again.
+            Reply::Page(pairs, _) if pairs.iter().any(|&(key, held)| is_gone(key, held)) => {
+                let conflict = Conflict { place: Version(0), ahead: 1, version: self.pairs.version() };
+                TxnResponse::Answer(Answer::Held(conflict)).encode(reply)
+            }
+            answer => answer.encode(reply),
         }
     }
 }
@@ -176,6 +195,14 @@ impl StateMachine for Store {
         Message::decode(command).is_ok_and(|message| message.may_grow())
     }
 
+    fn extra_growth(command: &[u8]) -> u64 {
+        TxnRequest::extra_growth(command)
+    }
+
+    fn time_to_run(&self, item: &[u8]) -> Duration {
+        effort::time_to_run(&self.pairs, item)
+    }
+
     fn needs_admin(item: &[u8]) -> bool {
         Message::peek_is_backup(item)
     }
@@ -186,6 +213,10 @@ impl StateMachine for Store {
 
     fn alarm(&self) -> Option<Stamp> {
         self.pairs.next_expiry().filter(|_| !self.participant.holds_all())
+    }
+
+    fn read_alarm(&self) -> Option<Stamp> {
+        self.pairs.next_unswept_expiry().filter(|_| !self.participant.holds_all())
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {

@@ -26,7 +26,12 @@ pub(crate) const PAIR_OVERHEAD: u64 = 48;
 /// Buckets of the top layer that are emptied with each write.
 const MERGE_BUCKETS: usize = 32;
 /// Lookups whose cache misses overlap.
-const PREFETCH: usize = 64;
+pub(crate) const PREFETCH: usize = 64;
+
+/// The pairs from which on it takes a layer milliseconds to grow.
+const LARGE_LAYER: usize = 1 << 17;
+/// More keys than a shard adds in one turn.
+const FEW_KEYS: usize = 1 << 14;
 
 type Layer = HashTable<Pair>;
 
@@ -122,6 +127,20 @@ impl Table {
     pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + use<'_> {
         let mut cursor = self.order.seek(key);
         std::iter::from_fn(move || next(&self.layers, &self.hasher, &self.order, &mut cursor))
+    }
+
+    /// Shows `visit` the keys that start with `prefix`, in order, for as long as it returns true. It is far
+    /// quicker than [`from`](Self::from), which looks each key up.
+    pub(crate) fn visit_keys(&self, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
+        let mut cursor = self.order.seek(prefix);
+        while self.order.next(&mut cursor).is_some_and(|key| key.starts_with(prefix) && visit(key)) {}
+    }
+
+    /// Whether a few more keys could have a large layer grow, which moves all its pairs at once.
+    pub(crate) fn is_about_to_grow(&self) -> bool {
+        self.layers
+            .iter()
+            .any(|layer| layer.len() >= LARGE_LAYER && layer.capacity() - layer.len() < FEW_KEYS)
     }
 
     /// Sets a key to a value that comes in two parts, or removes it.

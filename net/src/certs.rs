@@ -51,7 +51,10 @@ pub fn generate(folder: impl AsRef<Path>, nodes: &[impl AsRef<str>]) -> Result<V
 }
 
 fn new_ca() -> Result<(Authority, Vec<NewFile>), rcgen::Error> {
-    let (mut ca, key) = (params("Loggos CA", Vec::new())?, new_key()?);
+    let key = new_key()?;
+    // While one replaces another, a name of its own keeps any verifier from taking it for the other.
+    let tag = String::from_iter(key.public_key_raw().iter().rev().take(4).map(|byte| format!("{byte:02x}")));
+    let mut ca = params(&format!("Loggos CA {tag}"), Vec::new())?;
     ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let files = vec![("ca.pem".into(), ca.self_signed(&key)?.pem()), ("ca.key".into(), key.serialize_pem())];
@@ -76,6 +79,9 @@ fn read_ca(folder: &Path) -> Result<Authority, TlsError> {
 
 fn issue(role: &Role, ca: &Authority) -> Result<[NewFile; 2], rcgen::Error> {
     let (mut leaf, key) = (params(role.file_stem(), vec![role.dns_name()])?, new_key()?);
+    // RFC 5280 demands the authority's identifier, and so does OpenSSL when it is strict.
+    (leaf.use_authority_key_identifier_extension, leaf.is_ca) = (true, IsCa::ExplicitNoCa);
+    leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
     if matches!(role, Role::Node(_)) {
         leaf.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);

@@ -20,6 +20,7 @@ mod quic;
 mod tls;
 mod version;
 pub mod wire;
+mod x509;
 
 pub use actions::LinkActions;
 pub use address::{AddressError, Cluster, NodeAddress};
@@ -31,3 +32,4 @@ pub use pack::Pack;
 pub use quic::{Endpoint, udp_socket};
 pub use tls::{Credentials, Role, TlsError, plain_server};
 pub use version::WireVersion;
+pub use x509::Validity;

@@ -16,7 +16,7 @@ use rustls::{
     version::TLS13,
 };
 
-use crate::WireVersion;
+use crate::{Validity, WireVersion, x509};
 
 /// What a certificate entitles its holder to be.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,11 +73,18 @@ impl fmt::Display for Role {
 pub struct TlsError {
     path: PathBuf,
     reason: String,
+    is_early: bool,
 }
 
 impl TlsError {
     pub(crate) fn new(path: &Path, reason: impl fmt::Display) -> Self {
-        Self { path: path.to_owned(), reason: reason.to_string() }
+        Self { path: path.to_owned(), reason: reason.to_string(), is_early: false }
+    }
+
+    /// Whether a certificate is not valid yet. That may pass by itself, as when a machine has just booted and
+    /// its clock is not set.
+    pub fn is_temporary(&self) -> bool {
+        self.is_early
     }
 }
 
@@ -87,7 +94,8 @@ pub struct Credentials {
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) server: Arc<ServerConfig>,
     verifier: Arc<dyn ClientCertVerifier>,
-    expiry: SystemTime,
+    validity: Validity,
+    ca_validity: Validity,
 }
 
 /// What credentials are made of.
@@ -108,18 +116,16 @@ impl Files {
 impl Credentials {
     /// Checks the files as a peer would.
     pub(crate) fn new(files: &Files, role: &Role) -> Result<Self, TlsError> {
-        let mut roots = RootCertStore::empty();
-        for ca in files.ca.certificates()? {
-            roots.add(ca).map_err(|error| files.ca.error(error))?;
-        }
+        let (cas, provider) = (files.ca.certificates()?, provider());
+        let (roots, verifier) = trust(&cas).map_err(|error| files.ca.error(error))?;
         let (chain, key) = (files.chain.certificates()?, files.key.key()?);
-
-        let (roots, provider) = (Arc::new(roots), provider());
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
-        let verifier = verifier.map_err(|error| files.ca.error(error))?;
+        files.chain.check_keys(&chain)?;
+        let validity = files.chain.check_dates(&chain)?;
         let invalid =
             |error| files.chain.error(format!("is not valid under {}: {error}", files.ca.path.display()));
-        verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()).map_err(invalid)?;
+        if let Err(error) = verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
+            return files.ca.check_keys(&cas).and(Err(invalid(error)));
+        }
         let found = Role::of(&chain[0]);
         if found.as_ref() != Some(role) {
             let found = found.map_or("no Loggos name".into(), |found| found.to_string());
@@ -135,8 +141,10 @@ impl Credentials {
             verify_server_cert_signed_by_trust_anchor(&leaf, &roots, &chain[1..], UnixTime::now(), all)
                 .map_err(invalid)?;
         }
-        let expiry =
-            expiry(&chain).ok_or_else(|| files.chain.error("has no date of expiry that can be read"))?;
+        // While one CA replaces another, only the one that has signed this chain counts.
+        let signers =
+            cas.chunks(1).filter(|ca| trust(ca).is_ok_and(|(_, alone)| is_trusted(&*alone, &chain)));
+        let ca_validity = signers.filter_map(Validity::of).max_by_key(|ca| ca.end).unwrap_or(validity);
 
         let unusable = mismatch(&files.chain, &files.key);
         let mut client = ClientConfig::builder_with_provider(provider.clone())
@@ -155,26 +163,47 @@ impl Credentials {
         (client.alpn_protocols, server.alpn_protocols) = (protocols.clone(), protocols);
         // A resumed session would skip the check of a certificate that has expired since.
         server.send_tls13_tickets = 0;
-        Ok(Self { client: Arc::new(client), server: Arc::new(server), verifier, expiry })
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), verifier, validity, ca_validity })
     }
 
-    /// When the first certificate in its own chain expires.
-    pub fn expiry(&self) -> SystemTime {
-        self.expiry
+    /// When its own chain is valid.
+    pub fn validity(&self) -> Validity {
+        self.validity
+    }
+
+    /// The same for the CA that has signed that. Being in `ca.pem`, it is trusted whatever its dates.
+    pub fn ca_validity(&self) -> Validity {
+        self.ca_validity
     }
 
     /// Whether the holder of `chain` would be let in now.
     pub(crate) fn trusts(&self, chain: &[CertificateDer<'_>]) -> bool {
-        chain
-            .split_first()
-            .is_some_and(|(leaf, rest)| self.verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok())
+        is_trusted(&*self.verifier, chain)
     }
+}
+
+/// The roots that `cas` make, and a verifier of clients that goes by them.
+fn trust(
+    cas: &[CertificateDer<'static>],
+) -> Result<(Arc<RootCertStore>, Arc<dyn ClientCertVerifier>), String> {
+    let mut roots = RootCertStore::empty();
+    cas.iter().try_for_each(|ca| roots.add(ca.clone())).map_err(|error| error.to_string())?;
+    let roots = Arc::new(roots);
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider()).build();
+    Ok((roots, verifier.map_err(|error| error.to_string())?))
+}
+
+fn is_trusted(verifier: &dyn ClientCertVerifier, chain: &[CertificateDer<'_>]) -> bool {
+    chain
+        .split_first()
+        .is_some_and(|(leaf, rest)| verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok())
 }
 
 /// TLS for other protocols' clients, which show no certificate of their own.
 pub fn plain_server(chain_path: &Path, key_path: &Path) -> Result<Arc<ServerConfig>, TlsError> {
     let (chain_file, key_file) = (PemFile::read(chain_path.into())?, PemFile::read(key_path.into())?);
     let (chain, key) = (chain_file.certificates()?, key_file.key()?);
+    chain_file.check_keys(&chain[..1])?;
     let config = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
@@ -183,13 +212,6 @@ pub fn plain_server(chain_path: &Path, key_path: &Path) -> Result<Arc<ServerConf
 
 fn mismatch(chain: &PemFile, key: &PemFile) -> impl Fn(rustls::Error) -> TlsError + Copy {
     move |error| key.error(format!("does not go with {}: {error}", chain.path.display()))
-}
-
-fn expiry(chain: &[CertificateDer<'_>]) -> Option<SystemTime> {
-    let end = |der: &CertificateDer<'_>| {
-        Some(x509_parser::parse_x509_certificate(der).ok()?.1.validity().not_after.to_datetime().into())
-    };
-    chain.iter().filter_map(end).min()
 }
 
 /// ring, with its fastest cipher first.
@@ -222,6 +244,30 @@ impl PemFile {
         let certificates = CertificateDer::pem_slice_iter(&self.text).collect::<Result<Vec<_>, _>>();
         let certificates = certificates.ok().filter(|certificates| !certificates.is_empty());
         certificates.ok_or_else(|| self.error("holds no certificate in PEM form"))
+    }
+
+    /// Fails if any of these certificates, which are this file's, has a key that cannot be used.
+    fn check_keys(&self, certificates: &[CertificateDer<'_>]) -> Result<(), TlsError> {
+        let usable = "ECDSA P-256 or P-384, Ed25519, or RSA of at least 2048 bits";
+        let found = certificates.iter().find_map(|der| x509::unsupported_key(der));
+        found.map_or(Ok(()), |kind| {
+            Err(self.error(format!("has a key of type {kind}, and it must be {usable}")))
+        })
+    }
+
+    /// Fails unless this chain, which is this file's, is valid now.
+    fn check_dates(&self, chain: &[CertificateDer<'_>]) -> Result<Validity, TlsError> {
+        let validity = Validity::of(chain).ok_or_else(|| self.error("has no dates that can be read"))?;
+        let now = SystemTime::now();
+        let error = |what: &str, time| {
+            let [time, now] = [time, now].map(x509::in_words);
+            self.error(format!("{what} {time}, and this machine's clock says {now}"))
+        };
+        match (now < validity.start, now > validity.end) {
+            (true, _) => Err(TlsError { is_early: true, ..error("is not valid before", validity.start) }),
+            (_, true) => Err(error("expired at", validity.end)),
+            _ => Ok(validity),
+        }
     }
 
     pub(crate) fn error(&self, reason: impl fmt::Display) -> TlsError {

@@ -206,6 +206,10 @@ pub struct Welcome {
     pub election_timeout: Option<Duration>,
     /// The shard's links to other nodes, if the greeting asked.
     pub peers: Vec<PeerStatus>,
+    /// Its wall clock, if it has anything to compare that with.
+    pub clock: Option<ClockStatus>,
+    /// The groups whose log's time is ahead of the clocks, and by how much, if the greeting asked.
+    pub logs_ahead: Vec<(GroupId, Duration)>,
     /// The map, if the greeting asked, and this is the first shard.
     pub map: Option<Map>,
     /// The shard's replicas, if the greeting asked.
@@ -216,6 +220,22 @@ pub struct Welcome {
     pub support: Support,
     /// The highest version that the shard knows its cluster to have reached.
     pub reached: Version,
+}
+
+/// How a node's wall clock compares with the others'.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct ClockStatus {
+    /// The microseconds by which it is ahead of their median.
+    pub offset_micros: i64,
+    /// Whether that is so far, either way, that the node gives its groups away.
+    pub is_off: bool,
+}
+
+impl ClockStatus {
+    /// The offset in seconds.
+    pub fn offset_seconds(self) -> f64 {
+        self.offset_micros as f64 / 1e6
+    }
 }
 
 /// How one link between shards looks from one end.

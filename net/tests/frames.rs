@@ -114,6 +114,7 @@ fn samples(version: Version) -> Vec<Frame> {
         fit: true,
         is_draining: true,
         is_slow: version == SECOND,
+        is_clock_off: version == SECOND,
         gathers: version == SECOND,
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
@@ -147,12 +148,14 @@ fn samples(version: Version) -> Vec<Frame> {
             map: EPOCH,
             version: 4,
             requests,
+            log_times: Vec::from_iter((version == SECOND).then_some((GROUP, Stamp(9)))),
         }),
         Frame::HeartbeatReply(HeartbeatReply {
             sent: Instant(0x77),
             version: Some(4),
             refused: vec![GROUP],
             lease: span(250),
+            clock: (version == SECOND).then_some(Stamp(8)),
         }),
         Frame::Pull(Pull { group: GROUP, transfer: 2, index: 3 }),
         Frame::Chunk(Chunk {
@@ -179,6 +182,8 @@ fn samples(version: Version) -> Vec<Frame> {
             is_slow: version == SECOND,
             election_timeout: span(300),
             peers: span(2).map(peer).into_iter().collect(),
+            clock: (version == SECOND).then_some(ClockStatus { offset_micros: -5, is_off: true }),
+            logs_ahead: Vec::from_iter(span(900).map(|lead| (GROUP, lead))),
             map: Some(map.clone()),
             nodes: vec!["n1=h:7".parse().unwrap()],
             disks: vec![DiskStatus {

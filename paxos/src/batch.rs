@@ -37,7 +37,7 @@ pub type Requests = SmallVec<[Request; 1]>;
 /// The value of one slot. The default is the no-op that fills a gap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct Batch {
-    /// The wall clock of the leader that first proposed it.
+    /// The log's time, as the leader that first proposed it had it.
     pub stamp: Stamp,
     /// The version under which that leader proposed it. If that is above the log's so far, it raises it.
     /// Every batch says so, and not only the first, because a recovery can lose any one slot.

@@ -1,9 +1,10 @@
 //! What a command becomes: steps for the store, and a way to make a reply of their outputs.
 
-use std::{ops::Deref, slice};
+use std::{ops::Deref, slice, time::Duration};
 
 use bytes::Bytes;
-use loggos_kv::internal::{Action, Command, Output, Step, Test};
+use loggos_client::{Stamp, internal::ClusterTime};
+use loggos_kv::internal::{Action, Command, Expiry, Output, Step, Test};
 
 use crate::{peer::Peer, scan::KeyScan, value::Value};
 
@@ -61,6 +62,21 @@ impl Job {
     /// The keys that it names, some more than once.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> {
         self.conditions.iter().map(|(key, _)| key).chain(self.steps.iter().flat_map(Step::keys))
+    }
+
+    /// Turns the client's times of expiry, which are by the clocks, into those of each key's log.
+    pub(crate) fn convert_times(&mut self, time: &ClusterTime) {
+        let steps = match &mut self.steps {
+            Steps::One(step) => slice::from_mut(step),
+            Steps::Many(steps) => steps,
+        };
+        for Step(key, action) in steps {
+            if let Action::Put(_, expiry) | Action::Expire(expiry, _) = action
+                && let Expiry::At(micros) = *expiry
+            {
+                *expiry = by_log(Stamp(micros), time.lead(loggos_kv::route(key)), time.now());
+            }
+        }
     }
 
     /// The plain command that does all of its work, if there is one.
@@ -121,4 +137,25 @@ pub(crate) fn number(output: &Output) -> Value {
 /// How many steps found their key, or made their change.
 pub(crate) fn hits(outputs: &[Output]) -> Value {
     Value::Integer(outputs.iter().filter(|output| **output != Output::Nothing).count() as i64)
+}
+
+/// The expiry for a log with this `lead` on the clocks. If that is not known, it is a lifetime, which ends late by
+/// as long as the command takes, and never early.
+fn by_log(end: Stamp, lead: Option<Duration>, now: Stamp) -> Expiry {
+    match lead {
+        None if end > now => Expiry::In(end.0 - now.0),
+        _ => Expiry::At((end + lead.unwrap_or_default()).0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn p8_a_time_becomes_the_logs_or_else_a_lifetime() {
+        assert_eq!(by_log(Stamp(30), Some(Duration::from_micros(500)), Stamp(10)), Expiry::At(530));
+        assert_eq!(by_log(Stamp(30), None, Stamp(10)), Expiry::In(20));
+        assert_eq!(by_log(Stamp(5), None, Stamp(10)), Expiry::At(5));
+    }
 }

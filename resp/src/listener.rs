@@ -2,7 +2,7 @@
 
 use std::{io, net, num::NonZero, sync::Arc, time::Duration};
 
-use loggos_client::{Client, Mode};
+use loggos_client::{Client, Mode, internal::ClusterTime};
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
@@ -41,6 +41,7 @@ impl Listener {
     pub async fn serve(
         self,
         client: &Client,
+        time: ClusterTime,
         threads: NonZero<usize>,
         mode: Mode,
         quota: u64,
@@ -48,7 +49,7 @@ impl Listener {
     ) -> io::Result<()> {
         let Self { socket, password, tls } = self;
         let address = socket.local_addr()?;
-        let server = Arc::new(Server::new(client, password, address.port(), mode, quota));
+        let server = Arc::new(Server::new(client, time, password, address.port(), mode, quota));
         tracing::info!("{LISTENING}{address}");
         let workers = Workers::start(threads, &server).await?;
         tokio::select! {

@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::AtomicUsize, time::Instant};
 
-use loggos_client::{Client, Mode};
+use loggos_client::{Client, Mode, internal::ClusterTime};
 use loggos_kv::{Kv, VALUE_BYTES, internal, internal::Backlog};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subtle::ConstantTimeEq;
@@ -20,6 +20,7 @@ const BATCH_VALUES: u32 = (BATCH_BYTES / VALUE_BYTES) as u32;
 
 pub(crate) struct Server {
     kv: Kv,
+    time: ClusterTime,
     backlog: Backlog,
     password: Option<Vec<u8>>,
     cursors: Cursors,
@@ -43,9 +44,17 @@ pub(crate) struct ServerInfo {
 }
 
 impl Server {
-    pub(crate) fn new(client: &Client, password: Option<Vec<u8>>, port: u16, mode: Mode, quota: u64) -> Self {
+    pub(crate) fn new(
+        client: &Client,
+        time: ClusterTime,
+        password: Option<Vec<u8>>,
+        port: u16,
+        mode: Mode,
+        quota: u64,
+    ) -> Self {
         Self {
             kv: Kv::new(client.with_timeout(TIMEOUT)),
+            time,
             backlog: Backlog::new(UNFINISHED_BYTES),
             password,
             cursors: Cursors::new(),
@@ -66,6 +75,10 @@ impl Server {
     /// The store, for a new connection. Its transactions run on that connection's runtime.
     pub(crate) fn kv(&self) -> Kv {
         internal::resident(&self.kv, &self.backlog)
+    }
+
+    pub(crate) fn time(&self) -> &ClusterTime {
+        &self.time
     }
 
     pub(crate) fn cursors(&self) -> &Cursors {

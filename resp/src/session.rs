@@ -98,12 +98,13 @@ impl Session {
         if !self.peer.is_authenticated() && !matches!(spec.name, "auth" | "hello") {
             return Err(Value::Error("NOAUTH Authentication required.".into()));
         }
-        let job = match spec.handler {
+        let mut job = match spec.handler {
             Handler::Plan(plan) => plan(spec.name, &words[1..]).unwrap_or_else(Job::from),
             Handler::Session if spec.name == "unwatch" && self.queue.is_some() => OK.into(),
             Handler::Session => return Ok(self.control(spec.name, &words[1..]).unwrap_or_else(Job::from)),
         };
         job.steps.iter().try_for_each(Step::check).map_err(error)?;
+        job.convert_times(self.peer.server().time());
         let Some(queue) = &mut self.queue else { return Ok(job) };
         queue.push(job, words.iter().map(Bytes::len).sum::<usize>() + spec.own_reply_bytes())?;
         Ok(Value::Status("QUEUED").into())

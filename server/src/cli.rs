@@ -27,7 +27,7 @@ use crate::{
 #[derive(Parser)]
 #[command(name = "loggos", version)]
 #[command(
-    after_help = "Exit status: 0 done, 1 no such key, 2 bad usage, 3 did not happen, 4 outcome unknown."
+    after_help = "Exit status: 0 done, 1 no such key, 2 bad usage or a removed node, 3 did not happen, 4 outcome unknown."
 )]
 pub struct Cli {
     #[command(subcommand)]
@@ -84,7 +84,16 @@ impl Cli {
     /// Runs a command line, which starts with the program's name. A failure is one line on standard error.
     pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         match config::complete(Self::command(), args.into_iter().collect()) {
-            Ok(args) => Self::parse_from(args).run(),
+            Ok(args) => {
+                let cli = Self::parse_from(args);
+                let log =
+                    if let Command::Serve(serve) = &cli.command { Some(serve.open_log()) } else { None };
+                let code = cli.run();
+                if let Some(log) = log {
+                    log.close();
+                }
+                code
+            }
             Err(error) => fail(&error.into()),
         }
     }

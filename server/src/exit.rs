@@ -4,7 +4,10 @@ use std::process::ExitCode;
 
 use loggos_kv::BackupError;
 
+use crate::logs;
+
 pub(crate) const NO_SUCH_KEY: u8 = 1;
+/// Running the same command again cannot help, so the systemd unit does not.
 const BAD_USAGE: u8 = 2;
 const DID_NOT_HAPPEN: u8 = 3;
 const OUTCOME_UNKNOWN: u8 = 4;
@@ -16,14 +19,19 @@ pub(crate) struct Usage(pub(crate) String);
 
 /// Reports the error in one line, and returns the status that goes with it.
 pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
-    eprintln!("loggos: {error:#}");
+    logs::say(&format!("loggos: {error:#}"));
     exit_status(error).into()
 }
 
 fn exit_status(error: &anyhow::Error) -> u8 {
-    let is_usage = error.is::<Usage>()
-        || error.is::<loggos_net::TlsError>()
-        || matches!(error.downcast_ref(), Some(loggos::Error::Config(_) | loggos::Error::Tls(_)));
+    let is_usage = match error.downcast_ref() {
+        Some(loggos::Error::Config(_) | loggos::Error::Removed { .. } | loggos::Error::Fenced { .. }) => true,
+        Some(loggos::Error::Tls(tls)) => !tls.is_temporary(),
+        _ => {
+            error.is::<Usage>()
+                || error.downcast_ref().is_some_and(|tls: &loggos::TlsError| !tls.is_temporary())
+        }
+    };
     match error.downcast_ref() {
         Some(loggos_client::Error::OutcomeUnknown(_)) => OUTCOME_UNKNOWN,
         _ if matches!(error.downcast_ref(), Some(BackupError::Unfinished(_) | BackupError::Displaced)) => {

@@ -17,6 +17,7 @@ mod logs;
 mod metrics;
 mod node_flags;
 mod nodes;
+mod problems;
 mod resp;
 mod serve;
 mod signals;

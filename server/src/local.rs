@@ -19,7 +19,7 @@ use loggos_core::limits::{NODES, SHARDS};
 use loggos_resp::LISTENING;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::serve::Serve;
+use crate::{problems::problems, serve::Serve};
 
 const READY_WITHIN: Duration = Duration::from_secs(60);
 
@@ -231,8 +231,14 @@ impl LocalCluster {
             self.check()?;
             match client.status().await {
                 Ok(status) if holds(&status) => return Ok(status),
-                last if start.elapsed() > READY_WITHIN => bail!("the cluster did not get ready: {last:?}"),
-                _ => {}
+                _ if start.elapsed() <= READY_WITHIN => {}
+                Ok(status) => match problems(&status).join("; ") {
+                    none if none.is_empty() => {
+                        bail!("the cluster is healthy, but not as it was expected to be")
+                    }
+                    some => bail!("the cluster did not get ready: {some}"),
+                },
+                Err(error) => bail!("the cluster did not get ready: {error}"),
             }
         }
     }

@@ -1,6 +1,9 @@
 //! A node's figures, under the names and in the form that Prometheus takes.
 
-use std::{ops::RangeInclusive, time::UNIX_EPOCH};
+use std::{
+    ops::RangeInclusive,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use loggos::{Histogram, Metrics, PeerStatus};
 use prometheus::{
@@ -14,7 +17,7 @@ const MICROS: f64 = 1e6;
 
 #[rustfmt::skip]
 pub(crate) fn encode(it: &Metrics) -> String {
-    let expiry = it.certificate_expiry.and_then(|at| at.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+    let unix = |time: Option<SystemTime>| time.and_then(|at| at.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs();
     let families = [
         gauge("ready", "1 if the node votes and has caught up in all its groups.", it.unready.is_none().into()),
         gauge("groups", "Groups that the node should hold.", it.groups),
@@ -51,7 +54,13 @@ pub(crate) fn encode(it: &Metrics) -> String {
             &[("sent", it.sent_bytes), ("received", it.received_bytes)]),
         gauge("datagram_bytes", "The largest datagram that all its links to other nodes carry.", it.datagram_bytes.unwrap_or(0)),
         gauge("client_links", "Links that clients have to its shards.", it.client_links),
-        gauge("certificate_expiry_timestamp_seconds", "When its certificate expires.", expiry.as_secs()),
+        gauge("certificate_expiry_timestamp_seconds", "When its certificate expires.", unix(it.certificate_expiry)),
+        gauge("ca_expiry_timestamp_seconds", "When the CA that has signed that expires.", unix(it.ca_expiry)),
+        seconds("clock_offset_seconds", "How far its wall clock is ahead of the median of all nodes'.", it.clock_offset),
+        seconds("log_time_ahead_seconds", "How far the log's time is ahead of the clocks, in the worst group.",
+            Some(it.time_ahead.as_secs_f64())),
+        counter("dropped_log_lines_total", "Lines that standard error did not take in time.",
+            it.dropped_log_lines + crate::logs::dropped_lines()),
     ];
     let families = Vec::from_iter(families.into_iter().filter(|family| !family.get_metric().is_empty()));
     TextEncoder::new().encode_to_string(&families).expect("each family has a name and a metric")
@@ -59,6 +68,11 @@ pub(crate) fn encode(it: &Metrics) -> String {
 
 fn gauge(name: &str, help: &str, value: u64) -> MetricFamily {
     family(name, help, MetricType::GAUGE, vec![level(value as f64)])
+}
+
+/// A gauge, if there is a `value`.
+fn seconds(name: &str, help: &str, value: Option<f64>) -> MetricFamily {
+    family(name, help, MetricType::GAUGE, Vec::from_iter(value.map(level)))
 }
 
 /// A gauge for each peer that has a `value`.

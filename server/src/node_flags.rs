@@ -6,14 +6,14 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use loggos::{Builder, Io, Leaders, Mode, Node, Reads};
-use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS, DEFAULT_QUOTA};
+use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS};
 use loggos_paxos::Tuning;
 
 /// The flags that tune a node. Commands that start nodes pass them on.
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Tuning")]
 pub struct NodeFlags {
-    /// Threads on each node [default: as at the last start, or the node's share of the cores].
+    /// Threads on each node [default: as at the last start, or as many as its cores and container allow].
     #[arg(long, value_name = "N")]
     pub shards: Option<u16>,
     /// Independent logs that the keys are spread over. Fixed at founding.
@@ -38,9 +38,10 @@ pub struct NodeFlags {
     /// auto gathers a shard's leaders on one node until that is busy; spread gives each node an equal share.
     #[arg(long, value_name = "auto|spread", default_value_t)]
     pub leaders: Leaders,
-    /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused.
-    #[arg(long, value_name = "SIZE", default_value_t = ByteSize(DEFAULT_QUOTA))]
-    pub quota: ByteSize,
+    /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused
+    /// [default: 4 GiB, or what fits in its container].
+    #[arg(long, value_name = "SIZE")]
+    pub quota: Option<ByteSize>,
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
     pub io: Io,
@@ -62,11 +63,11 @@ impl NodeFlags {
             format!("--max-batch={}", self.max_batch),
             format!("--reads={}", self.reads),
             format!("--leaders={}", self.leaders),
-            format!("--quota={}", self.quota.as_u64()),
             format!("--io={}", self.io),
             format!("--drain-timeout={}", self.drain_timeout),
             format!("--election-timeout={}", self.election_timeout),
         ];
+        args.extend(self.quota.map(|quota| format!("--quota={}", quota.as_u64())));
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
         args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
         args
@@ -79,12 +80,15 @@ impl NodeFlags {
     }
 
     pub(crate) fn apply(&self, node: Builder) -> Builder {
-        let node = node.groups(self.groups).quota(self.quota.as_u64()).io(self.io).reads(self.reads);
+        let node = node.groups(self.groups).io(self.io).reads(self.reads);
         let node = node.fast_path(self.fast_path).pipeline(self.pipeline).max_batch(self.max_batch);
         let node = node.election_timeout(self.election_timeout.into());
         let mut node = node.leaders(self.leaders).drain_timeout(self.drain_timeout.into());
         if let Some(replicas) = self.replicas {
             node = node.replicas(replicas);
+        }
+        if let Some(quota) = self.quota {
+            node = node.quota(quota.as_u64());
         }
         if let Some(shards) = self.shards {
             node = node.shards(shards);

@@ -6,7 +6,12 @@ use clap::{Arg, Args, Command, builder::BoolishValueParser};
 use loggos::{Cluster, Mode, Node, block_on};
 use loggos_kv::{Kv, Store};
 
-use crate::{NodeFlags, Signals, config, http, logs::LogFlags, resp::RespFlags, sweeper};
+use crate::{
+    NodeFlags, Signals, config, http,
+    logs::{Log, LogFlags},
+    resp::RespFlags,
+    sweeper,
+};
 
 #[derive(Args)]
 #[command(mut_args = config::with_variable)]
@@ -59,8 +64,13 @@ impl Serve {
         serve.get_arguments().filter_map(Arg::get_env).map(OsString::from).collect()
     }
 
+    pub(crate) fn open_log(&self) -> Log {
+        self.logs.install()
+    }
+
     pub(crate) async fn run(self) -> anyhow::Result<()> {
-        self.logs.install();
+        // First of all, since it would otherwise end a node that is still reading its files.
+        let mut hangups = Signals::catch_hangups()?;
         let mut node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
         if let Some(address) = self.listen {
             node = node.listen(address);
@@ -86,6 +96,13 @@ impl Serve {
         if let Some(listener) = monitor {
             tokio::spawn(http::serve(listener, handle.clone()));
         }
+        let reloader = handle.clone();
+        tokio::spawn(async move {
+            loop {
+                hangups.next().await;
+                reloader.reload_certificates();
+            }
+        });
         tokio::spawn(sweeper::run(Kv::new(handle.clone())));
         let stop = async {
             tokio::select! {
@@ -96,7 +113,14 @@ impl Serve {
         match resp {
             Some(listener) => {
                 listener
-                    .serve(&handle, node.shards().into(), self.mode, self.flags.quota.as_u64(), stop)
+                    .serve(
+                        &handle,
+                        handle.cluster_time().clone(),
+                        node.shards().into(),
+                        self.mode,
+                        node.quota(),
+                        stop,
+                    )
                     .await?
             }
             None => stop.await,

@@ -1,4 +1,4 @@
-//! The ways in which a process is asked to end.
+//! The ways in which a process is asked to end, or to reload.
 
 use std::{future::poll_fn, io, task::Poll};
 
@@ -16,6 +16,11 @@ impl Signals {
     /// Leaves SIGHUP as it is, so that `nohup` works.
     pub(crate) fn catch_as_server() -> io::Result<Self> {
         Self::of(&[SignalKind::interrupt(), SignalKind::terminate()])
+    }
+
+    /// Catches SIGHUP alone.
+    pub(crate) fn catch_hangups() -> io::Result<Self> {
+        Self::of(&[SignalKind::hangup()])
     }
 
     fn of(kinds: &[SignalKind]) -> io::Result<Self> {

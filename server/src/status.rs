@@ -12,10 +12,10 @@ use comfy_table::{Table, presets::NOTHING};
 use loggos_client::{GroupStatus, NodeStatus, PeerStatus, Status, Versions};
 use serde_json::{Value, json};
 
-use crate::target::Target;
-
-/// Groups that one problem names.
-const NAMED: usize = 12;
+use crate::{
+    problems::{problems, roughly},
+    target::Target,
+};
 
 #[derive(Args)]
 pub(crate) struct ShowStatus {
@@ -62,6 +62,8 @@ fn to_json(status: &Status) -> Value {
             "draining": node.is_draining,
             "leaving": node.is_leaving,
             "slow": node.is_slow,
+            "clock_offset_ms": node.clock_offset.map(|seconds| (seconds * 1e6).round() / 1e3),
+            "clock_off": node.is_clock_off,
             "election_timeout_ms": node.election_timeout.map(millis),
             "peers": Vec::from_iter(node.peers.iter().map(|peer| {
                 let PeerStatus { name, round_trip, loss, backlog_bytes, .. } = peer;
@@ -87,6 +89,7 @@ fn to_json(status: &Status) -> Value {
             "voters": voters,
             "wanted": wanted,
             "applied": applied(group),
+            "time_ahead_ms": millis(group.time_ahead),
             "applied_by_node": BTreeMap::from_iter(by_node.iter().map(|(name, slot)| (name, slot.0))),
         })
     };
@@ -106,7 +109,7 @@ fn to_tables(status: &Status) -> String {
     let (mut nodes, mut groups) = (Table::new(), Table::new());
     nodes
         .load_style(NOTHING)
-        .set_header(["node", "address", "votes in", "leads", "behind", "state", "version"]);
+        .set_header(["node", "address", "votes in", "leads", "behind", "state", "version", "clock"]);
     for node in &status.nodes {
         let name = &node.address.name;
         let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
@@ -115,6 +118,7 @@ fn to_tables(status: &Status) -> String {
             Ok(_) if node.is_leaving => "up, leaving".into(),
             Ok(_) if node.is_draining => "up, drained".into(),
             Ok(_) if node.is_slow => "up, slow".into(),
+            Ok(_) if node.is_clock_off => "up, clock off".into(),
             Ok(_) if node.is_ready => "up".into(),
             Ok(_) => "up, not ready".into(),
         };
@@ -126,6 +130,7 @@ fn to_tables(status: &Status) -> String {
             behind(status, node).map_or("-".into(), |slots| slots.to_string()),
             state,
             node.versions.map_or("-".into(), brief),
+            node.clock_offset.map_or("-".into(), |seconds| format!("{seconds:+.3} s")),
         ]);
     }
     groups.load_style(NOTHING).set_header(["group", "leader", "voters", "applied"]);
@@ -150,7 +155,21 @@ fn to_tables(status: &Status) -> String {
         .versions
         .map(|versions| format!("\n{versions}{}", pending_upgrade(status)))
         .unwrap_or_default();
-    format!("cluster {cluster}, mode {}: {verdict}{versions}\n\n{}", status.mode, tables.join("\n\n"))
+    format!(
+        "cluster {cluster}, mode {}: {verdict}{versions}{}\n\n{}",
+        status.mode,
+        logs_ahead(status),
+        tables.join("\n\n")
+    )
+}
+
+/// A line that says so, if any log's time is ahead of the clocks. Nothing need be done about it.
+fn logs_ahead(status: &Status) -> String {
+    let leads =
+        Vec::from_iter(status.groups.iter().map(|group| group.time_ahead).filter(|lead| !lead.is_zero()));
+    let Some(most) = leads.iter().max() else { return String::new() };
+    let (most, count, all) = (roughly(most.as_secs_f64()), leads.len(), status.groups.len());
+    format!("\nthe log's time is up to {most} ahead of the clocks in {count} of {all} groups")
 }
 
 fn brief(Versions { cluster, machine, .. }: Versions) -> String {
@@ -165,37 +184,6 @@ fn pending_upgrade(status: &Status) -> String {
         [] => format!("\nan upgrade to {newest} is pending: run `loggos upgrade`"),
         names => format!("\nan upgrade to {newest} is pending, and waits for {}", names.join(", ")),
     }
-}
-
-/// All that is wrong, the worst first.
-fn problems(status: &Status) -> Vec<String> {
-    let groups = |is_afflicted: fn(&GroupStatus) -> bool, what: &str| {
-        let ids =
-            Vec::from_iter(status.groups.iter().filter(|group| is_afflicted(group)).map(|group| group.id));
-        let named = Vec::from_iter(ids.iter().take(NAMED).map(ToString::to_string)).join(", ");
-        let more = if ids.len() > NAMED { ", ..." } else { "" };
-        (!ids.is_empty())
-            .then(|| format!("{what} in {} of {} groups: {named}{more}", ids.len(), status.groups.len()))
-    };
-    let node = |node: &NodeStatus| match &node.shards {
-        Err(problem) => Some(format!("{} is down: {problem}", node.address.name)),
-        Ok(_) => status
-            .incompatibility(node)
-            .or_else(|| (!node.is_ready).then(|| format!("{} is not ready", node.address.name)))
-            .or_else(|| {
-                node.is_slow.then(|| {
-                    format!("{} is slow to reach the others, and gives its groups away", node.address.name)
-                })
-            }),
-    };
-    let disks = status.nodes.iter().flat_map(|node| {
-        node.disks
-            .iter()
-            .filter_map(|disk| Some(format!("on {}, {}", node.address.name, disk.problem.as_ref()?)))
-    });
-    let leaderless = groups(|group| group.leader.is_none(), "no leader, so no service,");
-    let short = groups(|group| group.voters.len() < group.wanted.len(), "a replica is missing");
-    leaderless.into_iter().chain(status.nodes.iter().filter_map(node)).chain(disks).chain(short).collect()
 }
 
 /// The links between the nodes, as each finds its own.

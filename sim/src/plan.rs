@@ -300,6 +300,7 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     shard.chunk_window = pick(rng, [1, 3, 8]);
     shard.spill_bytes = pick(rng, [5000, 1 << 20]);
     shard.slowness = SlownessLimits { period: millis(rng, [200, 1000]), ..shard.slowness };
+    shard.turn_work = Duration::from_nanos(pick(rng, [1500, 10_000, 4_000_000, 4_000_000]));
     (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
 }
 

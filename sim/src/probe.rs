@@ -5,6 +5,7 @@ use std::{
     io::{self, Read},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
 };
 
 use loggos_core::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
@@ -14,7 +15,7 @@ use loggos_kv::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Build, Fired, Tally};
+use crate::{Build, Fired, Tally, check::Lifetimes};
 
 /// Its commands are the store's, after 8 bytes that name the operation. In version 2 those are inverted, and
 /// the state also has the slot of its migration.
@@ -33,7 +34,7 @@ pub(crate) struct Probe {
 type Exchange = (TxnRequest, TxnResponse);
 
 /// What a replica applied, with its place in its group's order.
-type Application = (GroupId, usize, Applied, Option<Exchange>);
+type Application = (GroupId, usize, Applied, Option<Exchange>, Option<Lifetimes>);
 
 /// What all the probes of a world share.
 #[derive(Clone, Default)]
@@ -152,7 +153,17 @@ impl Probe {
         let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
         let request = command.and_then(|command| TxnRequest::decode(untag(command).1)?.ok());
         let exchange = request.and_then(|request| Some((request, TxnResponse::decode(reply)?)));
-        lock(&self.probes.applied).push((context.group, self.events, applied, exchange));
+        let lifetimes = match (command.map(|command| Command::decode(untag(command).1)), Reply::decode(reply))
+        {
+            (Some(Ok(Command::Write { key, micros: micros @ 1.., .. })), Some(Reply::Done(_))) => {
+                Some(Lifetimes::Begun(key.into(), Duration::from_micros(micros)))
+            }
+            (None, Some(Reply::Expired(keys, _))) => {
+                Some(Lifetimes::Ended(keys.into_iter().map(Vec::from).collect()))
+            }
+            _ => None,
+        };
+        lock(&self.probes.applied).push((context.group, self.events, applied, exchange, lifetimes));
         self.events += 1;
     }
 }
@@ -218,12 +229,24 @@ impl StateMachine for Probe {
         Store::may_grow(untag(command).1)
     }
 
+    fn extra_growth(command: &[u8]) -> u64 {
+        Store::extra_growth(untag(command).1)
+    }
+
+    fn time_to_run(&self, item: &[u8]) -> Duration {
+        self.store.time_to_run(untag(item).1)
+    }
+
     fn check(command: &[u8]) -> Result<(), String> {
         Store::check(untag(command).1)
     }
 
     fn alarm(&self) -> Option<Stamp> {
         self.store.alarm()
+    }
+
+    fn read_alarm(&self) -> Option<Stamp> {
+        self.store.read_alarm()
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {

@@ -98,6 +98,9 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
         2 => {
             world.add_subscriber(group);
         }
+        _ if nemesis.sets_clocks() => {
+            world.add_tenant(Duration::from_millis(500));
+        }
         _ => {}
     }
     if world.plan.groups > 1 && world.rng().u8(..3) > 0 {
@@ -134,6 +137,7 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
         upgrades::finish(world)?;
     }
     world.finish()?;
+    world.check_expiry()?;
     if is_congested {
         world.check_traffic()?;
     }

@@ -80,6 +80,8 @@ fired! {
     Gathering: "shard agreed to gather the leaders",
     Spreading: "shard stopped agreeing to that",
     Slow: "heartbeat of a node that found itself slow",
+    ClockOff: "heartbeat of a node that found its clock off",
+    LogAhead: "heartbeat told of a log that is ahead of the clocks",
     Rejected: "ballot rejected",
     Inherited: "slot proposed again under a later ballot",
     NoOp: "gap filled with a no-op",

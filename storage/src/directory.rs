@@ -5,13 +5,13 @@ use std::{
     io::{self, ErrorKind, Read, Seek, SeekFrom},
     ops::Range,
     os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
-    path::{Path, PathBuf},
+    path::{self, Path, PathBuf},
     sync::Arc,
 };
 
 use rustix::fs::{Advice, OFlags, fadvise, fstatvfs};
 
-use crate::{Disk, Error, SECTOR, Write};
+use crate::{Disk, Error, Inventory, SECTOR, Write, names};
 
 /// Zeros go only where their file would fit so many times, so that they never take the room of real data.
 const ROOM_FOR_ZEROS: u64 = 16;
@@ -21,6 +21,7 @@ const ROOM_FOR_ZEROS: u64 = 16;
 pub struct Directory {
     path: PathBuf,
     folder: Arc<File>,
+    inventory: Arc<Inventory>,
     segment: Option<(String, Arc<File>)>,
     buffer: Vec<u8>,
 }
@@ -47,7 +48,28 @@ impl Directory {
         })?;
         // The last process may have died between a rename and its sync.
         folder.sync_all().map_err(failed("sync"))?;
-        Ok(Self { path: path.to_owned(), folder: Arc::new(folder), segment: None, buffer: Vec::new() })
+        // The process may change its working directory later.
+        let path = path::absolute(path).map_err(failed("find"))?;
+        let inventory = Inventory::new(&path, &folder.metadata().map_err(failed("find"))?).into();
+        Ok(Self { path, folder: Arc::new(folder), inventory, segment: None, buffer: Vec::new() })
+    }
+
+    /// Where it is.
+    pub fn root(&self) -> &Path {
+        &self.path
+    }
+
+    /// Its files as they are now. The list follows all changes that are made through it or a clone.
+    pub fn take_inventory(&self) -> Result<Arc<Inventory>, Error> {
+        crate::disk::list(&mut self.clone())?.iter().for_each(|(name, _)| self.inventory.record(name));
+        Ok(self.inventory.clone())
+    }
+
+    /// Whether its file system can bypass the page cache. It must have an identity file, to try that on.
+    pub fn has_direct_io(&self) -> bool {
+        let direct = OFlags::DIRECT.bits() as i32;
+        let opened = OpenOptions::new().read(true).custom_flags(direct).open(self.path(names::IDENTITY));
+        !opened.is_err_and(|error| error.kind() == ErrorKind::InvalidInput)
     }
 
     /// Opens a segment for synced writes that bypass the page cache, where the file system can.
@@ -110,13 +132,17 @@ impl Disk for Directory {
     }
 
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()> {
-        let file = OpenOptions::new().write(true).create(true).truncate(false).open(self.path(name))?;
-        file.write_all_at(bytes, offset as u64)?;
-        file.set_len(size as u64)?;
-        file.sync_data()?;
-        // Or snapshots would keep a second copy of the state in memory, and take fresh pages for each chunk.
-        let _ = fadvise(&file, 0, None, Advice::DontNeed);
-        Ok(())
+        self.inventory.change(&[name], || {
+            // A draft that was deleted half-way must not be finished with a hole in it.
+            let file =
+                OpenOptions::new().write(true).create(offset == 0).truncate(false).open(self.path(name))?;
+            file.write_all_at(bytes, offset as u64)?;
+            file.set_len(size as u64)?;
+            file.sync_data()?;
+            // Or snapshots would keep a second copy of the state in memory, and take fresh pages for each chunk.
+            let _ = fadvise(&file, 0, None, Advice::DontNeed);
+            Ok(())
+        })
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -124,7 +150,7 @@ impl Disk for Directory {
         if let Some(folder) = &inner {
             create_durably(folder)?;
         }
-        fs::rename(self.path(from), self.path(to))?;
+        self.inventory.change(&[from, to], || fs::rename(self.path(from), self.path(to)))?;
         if let Some(folder) = &inner {
             File::open(folder)?.sync_all()?;
         }
@@ -132,12 +158,13 @@ impl Disk for Directory {
     }
 
     fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
-        create_durably(&self.path(name)).map(|()| self.path(name))
+        self.inventory.change(&[name], || create_durably(&self.path(name))).map(|()| self.path(name))
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
         let path = self.path(name);
-        match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+        let remove = || if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+        match self.inventory.change(&[name], remove) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed.and_then(|()| self.folder.sync_all()),
         }

@@ -19,8 +19,8 @@ pub trait Disk {
     /// Up to `limit` bytes of a file from `offset` on, or `None` if there is no such file.
     fn read(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>>;
 
-    /// Writes `bytes` at `offset`, and makes the file `size` long. It is created if need be, but
-    /// its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
+    /// Writes `bytes` at `offset`, and makes the file `size` long. At offset 0 it is created if need
+    /// be, but its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()>;
 
     /// Like [`put`](Self::put), of zeros in whole sectors. Nothing depends on them, so a disk that is short

@@ -4,7 +4,7 @@ use std::{io, path::PathBuf};
 
 use loggos_core::{Mismatch, Unreadable};
 
-use crate::format::NEWEST_FORMAT;
+use crate::{format::NEWEST_FORMAT, inventory::Displaced};
 
 /// Why a data directory or a shared disk cannot be used. Its message names the file. Its variants are not
 /// part of the stable API.
@@ -39,6 +39,10 @@ pub enum Error {
     #[doc(hidden)]
     #[error("the disk {} cannot be used: {reason}", path.display())]
     Unfit { path: PathBuf, reason: String },
+    /// Someone else has changed the directory under a running node.
+    #[doc(hidden)]
+    #[error(transparent)]
+    Displaced(#[from] Displaced),
     /// Another process runs on the directory.
     #[doc(hidden)]
     #[error("{} is in use by another process", path.display())]

@@ -29,15 +29,15 @@ pub(crate) fn segment(shard: u16, number: u64) -> String {
 }
 
 pub(crate) fn snapshot(group: GroupId) -> String {
-    if group == GroupId::MAP { MAP.into() } else { format!("group-{group}.snapshot") }
+    if group == GroupId::MAP { MAP.into() } else { format!("group-{}.snapshot", group.0) }
 }
 
 pub(crate) fn state(ReplicaId { group, generation: number }: ReplicaId) -> String {
-    format!("state-{group}-{number}")
+    format!("state-{}-{number}", group.0)
 }
 
 pub(crate) fn spill(group: GroupId, number: u64) -> String {
-    format!("spill-{group}-{number}.tmp")
+    format!("spill-{}-{number}.tmp", group.0)
 }
 
 /// A file in the folder where the `number`th set of damaged files is kept.

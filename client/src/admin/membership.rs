@@ -119,10 +119,9 @@ impl View<'_> {
                 || (group.wanted.iter().all(votes) && group.members.len() > group.wanted.len())
         };
         let is_misled = |group: &&GroupStatus| {
-            let first = self
-                .status
-                .node(&group.wanted[0])
-                .filter(|node| node.member.is_some() && !node.is_draining && !node.is_slow);
+            let first = self.status.node(&group.wanted[0]).filter(|node| {
+                node.member.is_some() && !(node.is_draining || node.is_slow || node.is_clock_off)
+            });
             first.is_some_and(|first| group.leader.as_ref() != Some(&first.address.name))
         };
         Step::wait_for(

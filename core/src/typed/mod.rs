@@ -4,6 +4,7 @@ mod versioned;
 
 use std::{
     io::{self, Cursor, Read},
+    num::NonZero,
     ops::RangeInclusive,
 };
 
@@ -14,10 +15,11 @@ use rkyv::{
     rancor::BoxedError,
     ser::allocator::ArenaHandle,
     util::AlignedVec,
+    validation::{Validator, archive::ArchiveValidator, shared::SharedValidator},
 };
 pub use versioned::{Lineage, Migrate, Versioned};
 
-use crate::{Context, Mismatch, StateMachine};
+use crate::{Context, Mismatch, StateMachine, limits::NESTING};
 
 /// The last byte of a typed reply: whether an archive stands before it.
 const ANSWERED: u8 = 1;
@@ -38,23 +40,7 @@ pub trait Data:
 
     /// Checks an archive, and shows it to `look` where it lies. It is copied only if it is not aligned.
     fn view<R>(bytes: &[u8], look: impl FnOnce(&Archived<Self>) -> R) -> Result<R, String> {
-        let mut failure = match rkyv::access(bytes) {
-            Ok(archived) => return Ok(look(archived)),
-            Err(error) => error,
-        };
-        // rkyv checks the alignment of addresses, and a command lies at any multiple of 8. Replicas must come
-        // to one verdict wherever it lies, so it is valid if it is at either offset from a multiple of 16.
-        for offset in [0, 8].into_iter().filter(|&offset| offset != bytes.as_ptr().addr() % 16) {
-            let mut copy = AlignedVec::<16>::with_capacity(offset + bytes.len());
-            copy.resize(offset, 0);
-            copy.extend_from_slice(bytes);
-            match rkyv::access(&copy[offset..]) {
-                Ok(archived) => return Ok(look(archived)),
-                Err(error) if offset == 0 => failure = error,
-                Err(_) => {}
-            }
-        }
-        Err(explain::<Self>(failure))
+        view_within::<Self, R>(bytes, None, look)
     }
 
     /// The value that an archive holds.
@@ -71,19 +57,60 @@ impl<T> Data for T where
 {
 }
 
+/// [`Data::view`] for a command or a query. Any client can send one, and checking it takes stack for each
+/// level.
+fn view_call<T: Data, R>(bytes: &[u8], look: impl FnOnce(&Archived<T>) -> R) -> Result<R, String> {
+    // rkyv counts the root as a level, and fails as the last one is used up.
+    view_within::<T, R>(bytes, NonZero::new(NESTING + 2), look)
+}
+
+fn view_within<T: Data, R>(
+    bytes: &[u8],
+    depth: Option<NonZero<usize>>,
+    look: impl FnOnce(&Archived<T>) -> R,
+) -> Result<R, String> {
+    let mut failure = match access::<T>(bytes, depth) {
+        Ok(archived) => return Ok(look(archived)),
+        Err(error) => error,
+    };
+    // rkyv checks the alignment of addresses, and a command lies at any multiple of 8. Replicas must come
+    // to one verdict wherever it lies, so it is valid if it is at either offset from a multiple of 16.
+    for offset in [0, 8].into_iter().filter(|&offset| offset != bytes.as_ptr().addr() % 16) {
+        let mut copy = AlignedVec::<16>::with_capacity(offset + bytes.len());
+        copy.resize(offset, 0);
+        copy.extend_from_slice(bytes);
+        match access::<T>(&copy[offset..], depth) {
+            Ok(archived) => return Ok(look(archived)),
+            Err(error) if offset == 0 => failure = error,
+            Err(_) => {}
+        }
+    }
+    Err(explain::<T>(failure))
+}
+
+fn access<T: Data>(bytes: &[u8], depth: Option<NonZero<usize>>) -> Result<&Archived<T>, BoxedError> {
+    let mut validator =
+        Validator::new(ArchiveValidator::with_max_depth(bytes, depth), SharedValidator::new());
+    rkyv::api::access_with_context(bytes, &mut validator)
+}
+
 fn explain<T>(error: BoxedError) -> String {
-    format!(
-        "not a valid {}: {}",
-        std::any::type_name::<T>(),
-        error.to_string().lines().next().unwrap_or_default()
-    )
+    let (name, text) = (std::any::type_name::<T>(), error.to_string());
+    match text.lines().next().unwrap_or_default() {
+        // That is all that rkyv says once it has counted the levels down to none.
+        "`Option` is `None`, expected `Some`" => {
+            format!("the {name} is nested more than {NESTING} levels deep, which is the limit")
+        }
+        cause => format!("not a valid {name}: {cause}"),
+    }
 }
 
 /// A [`StateMachine`] in your own types. All that its documentation says of determinism and panics holds.
 ///
 /// Commands and queries are checked, and then read where they lie, in the frame that brought them.
-/// Bytes that are not a valid archive never reach these methods. A snapshot is an archive of the whole
-/// machine, made on the shard's thread, which suits up to some tens of megabytes in a group.
+/// Bytes that are not a valid archive never reach these methods, and nor does one that is nested more than
+/// 32,768 levels deep. A snapshot is an archive of the whole machine, made on the shard's thread, which suits
+/// up to some tens of megabytes in a group.
 ///
 /// Logs and snapshots hold these types' archives, and an archive's layout follows from all of a type's
 /// fields and variants. So once there is data, the types are fixed, and so is what `execute` does. To change
@@ -123,11 +150,14 @@ impl<T: TypedMachine> StateMachine for T {
     }
 
     fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {
-        T::Command::view(command, |command| wrap_reply(&self.execute(context, command), reply))
+        view_call::<T::Command, _>(command, |command| wrap_reply(&self.execute(context, command), reply))
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
-        refuse_if_malformed(T::Query::view(query, |query| wrap_reply(&self.answer(query), reply)), reply);
+        refuse_if_malformed(
+            view_call::<T::Query, _>(query, |query| wrap_reply(&self.answer(query), reply)),
+            reply,
+        );
     }
 
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
@@ -143,7 +173,7 @@ impl<T: TypedMachine> StateMachine for T {
     }
 
     fn check(command: &[u8]) -> Result<(), String> {
-        T::Command::view(command, |_| ())
+        view_call::<T::Command, _>(command, |_| ())
     }
 
     /// A hash of the size and the alignment of each of its five types' archives. rkyv's format fixes those,

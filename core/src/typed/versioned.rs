@@ -7,7 +7,7 @@ use std::{
 
 use rkyv::Archived;
 
-use super::{Data, TypedMachine, read_state, refuse_if_malformed, wrap_reply};
+use super::{Data, TypedMachine, read_state, refuse_if_malformed, view_call, wrap_reply};
 use crate::{Context, StateMachine};
 
 /// How a typed machine takes over from `Old`, whose [`VERSION`](TypedMachine::VERSION) is one lower.
@@ -118,7 +118,7 @@ impl<T: TypedMachine> Convert<T> for T {
         reply: &mut Vec<u8>,
         execute: impl FnOnce(&Archived<T::Command>) -> T::Reply,
     ) -> Result<(), String> {
-        T::Command::view(command, |command| wrap_reply(&execute(command), reply))
+        view_call::<T::Command, _>(command, |command| wrap_reply(&execute(command), reply))
     }
 
     fn question(
@@ -127,7 +127,7 @@ impl<T: TypedMachine> Convert<T> for T {
         reply: &mut Vec<u8>,
         answer: impl FnOnce(&Archived<T::Query>) -> T::Answer,
     ) -> Result<(), String> {
-        T::Query::view(query, |query| wrap_reply(&answer(query), reply))
+        view_call::<T::Query, _>(query, |query| wrap_reply(&answer(query), reply))
     }
 }
 

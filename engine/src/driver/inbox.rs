@@ -4,19 +4,26 @@ use std::{
     io,
     net::SocketAddr,
     os::fd::OwnedFd,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Wake, Waker},
     thread,
 };
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use loggos_core::limits::THREAD_QUEUE;
 use loggos_net::{Credentials, wire::Welcome};
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::oneshot;
 
-use crate::{Error, Metrics, shard::DiskTask};
+use crate::{
+    Error, Metrics,
+    background::{Background, thread_for_machines},
+    shard::DiskTask,
+};
 
 pub(crate) enum Command {
     /// The first shard has stored the node's next identity.
@@ -37,14 +44,20 @@ pub(crate) enum Command {
     Describe(oneshot::Sender<Welcome>),
     /// A test cuts the node off from these others.
     Ignore(Vec<String>),
+    /// The node's files are not where a restart would look for them.
+    Fail(loggos_storage::Error),
     Stop,
 }
 
-/// The sending end of a shard's queue.
+/// The sending end of a shard's queue. It never blocks, since one shard may send to another.
+///
+/// Questions are dropped beyond [`THREAD_QUEUE`]. All else is bounded by its senders: a helper has one result
+/// at a time, and the rest follow rare events.
 #[derive(Clone)]
 pub(crate) struct Mailbox {
     queue: Sender<Command>,
     bell: Arc<OwnedFd>,
+    is_stopping: Arc<AtomicBool>,
 }
 
 impl Mailbox {
@@ -55,10 +68,17 @@ impl Mailbox {
         }
     }
 
-    /// The same, but if the queue is full it drops the command rather than wait.
+    /// The same for a question, which is dropped if many wait.
     pub(crate) fn offer(&self, command: Command) {
-        if self.queue.try_send(command).is_ok() {
-            self.ring();
+        if self.queue.len() < THREAD_QUEUE {
+            self.send(command);
+        }
+    }
+
+    /// Asks the shard to stop, unless that has been done.
+    pub(crate) fn stop(&self) {
+        if !self.is_stopping.swap(true, Relaxed) {
+            self.send(Command::Stop);
         }
     }
 
@@ -88,8 +108,11 @@ impl Inbox {
     pub(crate) fn new() -> Result<Self, Error> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
             .map_err(Error::system("open an eventfd"))?;
-        let (sender, queue) = bounded(THREAD_QUEUE);
-        Ok(Self { queue, mailbox: Mailbox { queue: sender, bell: Arc::new(bell) } })
+        let (sender, queue) = unbounded();
+        Ok(Self {
+            queue,
+            mailbox: Mailbox { queue: sender, bell: Arc::new(bell), is_stopping: Arc::default() },
+        })
     }
 
     pub(crate) fn mailbox(&self) -> Mailbox {
@@ -116,18 +139,19 @@ impl Inbox {
     }
 
     /// Starts a thread for work that would block the shard, and whose results come to this inbox.
-    /// It ends when the returned queue, which holds `capacity` jobs, is dropped.
+    /// It ends when the returned queue, which holds one job, is dropped.
     pub(super) fn helper<T: Send + 'static>(
         &self,
         name: &str,
-        capacity: usize,
+        background: &Background,
         mut work: impl FnMut(T) -> Command + Send + 'static,
     ) -> Result<(Sender<T>, thread::JoinHandle<()>), Error> {
-        let ((jobs, queue), mailbox) = (bounded(capacity), self.mailbox());
-        let run = move || queue.into_iter().for_each(|job| mailbox.send(work(job)));
-        Ok((
-            jobs,
-            thread::Builder::new().name(name.into()).spawn(run).map_err(Error::system("start a thread"))?,
-        ))
+        let ((jobs, queue), mailbox) = (bounded(1), self.mailbox());
+        let background = background.clone();
+        let run = move || {
+            background.enter();
+            queue.into_iter().for_each(|job| mailbox.send(work(job)));
+        };
+        Ok((jobs, thread_for_machines(name).spawn(run).map_err(Error::system("start a thread"))?))
     }
 }

@@ -5,18 +5,22 @@
 
 pub(crate) mod certs;
 pub(crate) mod clock;
+pub(crate) mod files;
 mod handle_links;
 mod home;
 mod inbox;
 mod portable;
 mod pump;
 pub(crate) mod resolver;
+mod shared;
 mod uring;
 
 pub(crate) use handle_links::HandleLinks;
 pub(crate) use home::OwnNode;
 pub(crate) use inbox::{Command, Inbox, Mailbox};
+use loggos_storage::Directory;
 pub(crate) use pump::Pump;
+pub(crate) use shared::Shared;
 
 use crate::{Error, Io, StateMachine};
 
@@ -33,6 +37,19 @@ pub(crate) fn choose(asked: Io) -> Result<Io, Error> {
         }
         Err(error) => Err(error),
     }
+}
+
+/// The driver that is left of the `chosen` one for a data directory. io_uring's writes need direct I/O.
+pub(crate) fn suit(chosen: Io, asked: Io, directory: &Directory) -> Result<Io, Error> {
+    if chosen != Io::Uring || directory.has_direct_io() {
+        return Ok(chosen);
+    }
+    let cause = format!("the file system of {} has no direct I/O (O_DIRECT)", directory.root().display());
+    if asked == Io::Uring {
+        return Err(Error::Config(format!("{cause}, which --io uring needs: use --io auto")));
+    }
+    tracing::warn!("{cause}, so shards run on plain threads. Writes are synced all the same");
+    Ok(Io::Portable)
 }
 
 /// Runs a shard on this thread until it has stopped.

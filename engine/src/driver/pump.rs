@@ -6,7 +6,7 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::Arc,
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -14,15 +14,15 @@ use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
 };
-use loggos_storage::{Directory, Disk, DiskRequest, MemoryDisk};
+use loggos_storage::{Disk, DiskRequest, MemoryDisk};
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     io::Errno,
 };
 
-use super::{Command, HandleLinks, Inbox, Mailbox, clock, resolver::Resolver};
+use super::{Command, HandleLinks, Inbox, Shared, certs::ExpiryWatch, clock, resolver::Resolver};
 use crate::{
-    Error, Metrics, NodeAddress, StateMachine,
+    Error, Metrics, NodeAddress, Stamp, StateMachine,
     shard::{DiskTask, Job, Shard},
 };
 
@@ -36,8 +36,8 @@ pub(crate) struct Pump<M> {
     pub(super) shard: Shard<M>,
     pub(super) endpoint: Endpoint,
     pub(super) inbox: Inbox,
-    pub(super) directory: Option<Directory>,
-    siblings: Arc<[Mailbox]>,
+    pub(super) shared: Shared,
+    expiry: ExpiryWatch,
     resolver: Resolver,
     disk: Option<Helper<Arc<DiskRequest>>>,
     /// By [`Job::lane`].
@@ -58,13 +58,12 @@ impl<M: StateMachine> Pump<M> {
         endpoint: Endpoint,
         inbox: Inbox,
         handle: HandleLinks,
-        siblings: Arc<[Mailbox]>,
-        directory: Option<Directory>,
-        shared_disks: usize,
+        shared: Shared,
     ) -> Result<Self, Error> {
+        let Shared { directory, shared_disks, background, .. } = &shared;
         let resolver = Resolver::new(inbox.mailbox(), endpoint.socket().local_addr().ok());
         let disk = directory.clone().map(|mut directory| {
-            inbox.helper("disk", 1, move |request: Arc<DiskRequest>| {
+            inbox.helper("disk", background, move |request: Arc<DiskRequest>| {
                 Command::DiskDone(request.perform(&mut directory))
             })
         });
@@ -72,7 +71,7 @@ impl<M: StateMachine> Pump<M> {
         let worker = |name| {
             let (finish, scratch) = (finish.clone(), Box::new(MemoryDisk::default()) as Box<dyn Disk + Send>);
             let mut files = directory.clone().map_or(scratch, |directory| Box::new(directory));
-            inbox.helper(name, 1, move |mut job: Job<M>| {
+            inbox.helper(name, background, move |mut job: Job<M>| {
                 // The state machine runs here too. If it panics, that must stop the shard.
                 let _ = finish.send(
                     catch_unwind(AssertUnwindSafe(|| job.perform(&mut *files))).map(|result| (job, result)),
@@ -82,11 +81,14 @@ impl<M: StateMachine> Pump<M> {
         };
         let workers = vec![worker("snapshots")?, worker("apply")?];
         let runner = |lane| {
-            let helper =
-                inbox.helper(&format!("disk-{}", lane / DiskTask::LANES), 1, |mut task: DiskTask| {
+            let helper = inbox.helper(
+                &format!("disk-{}", lane / DiskTask::LANES),
+                background,
+                |mut task: DiskTask| {
                     let finished = catch_unwind(AssertUnwindSafe(|| while !task.advance() {}));
                     Command::DiskTaskDone(Box::new(finished.map(|()| task)))
-                });
+                },
+            );
             helper.map(|(tasks, _)| tasks)
         };
         let runners = (0..shared_disks * DiskTask::LANES).map(runner).collect::<Result<_, _>>()?;
@@ -95,8 +97,8 @@ impl<M: StateMachine> Pump<M> {
             shard,
             endpoint,
             inbox,
-            directory,
-            siblings,
+            shared,
+            expiry: ExpiryWatch::default(),
             resolver,
             disk,
             workers,
@@ -122,7 +124,7 @@ impl<M: StateMachine> Pump<M> {
         let commands = self.inbox.take();
         // Read after the frames and the calls, or a pause in between could serve a new read under an old
         // lease.
-        let now = clock::now();
+        let (now, wall) = clock::both();
         for command in commands {
             match command {
                 Command::Adopt(identity) => self.shard.handle_identity(identity),
@@ -147,20 +149,25 @@ impl<M: StateMachine> Pump<M> {
                     let _ = reply.send(self.metrics(now));
                 }
                 Command::Ignore(nodes) => self.endpoint.ignore(nodes),
+                Command::Fail(error) => return Err(error.into()),
                 Command::Stop => self.shard.stop(now),
             }
         }
         self.events.drain(..).for_each(|event| self.shard.handle_link(event, now));
-        if now >= self.shard.deadline() {
+        let is_tick = self.shard.is_tick_due(now);
+        if is_tick {
             self.shard.set_cpu_time(clock::thread_cpu_time());
             self.shard.set_packets(|link| self.endpoint.packets(link));
         }
-        self.shard.step(now, clock::stamp());
+        self.shard.step(now, wall);
+        if is_tick {
+            self.follow_time();
+        }
         while let Some(task) = self.shard.poll_disk_task() {
             assert!(self.runners[task.lane()].send(task).is_ok(), "the runners outlive the shard");
         }
         if let Some(identity) = self.shard.poll_identity() {
-            for sibling in &self.siblings[1..] {
+            for sibling in &self.shared.shards[1..] {
                 sibling.send(Command::Adopt(identity.clone()));
             }
         }
@@ -170,7 +177,10 @@ impl<M: StateMachine> Pump<M> {
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.
     pub(super) fn end_turn(&mut self) -> Option<Duration> {
-        self.shard.deliver(clock::now(), |link| self.endpoint.backlog(link));
+        let begun = clock::now();
+        self.shard.deliver(begun, |link| self.endpoint.backlog(link));
+        let delivered = clock::now();
+        self.shard.note_delivery_time(delivered.since(begun), delivered);
         self.transmit();
         while let Some(job) = self.shard.poll_job() {
             assert!(self.workers[job.lane()].0.send(job).is_ok(), "the workers outlive the shard");
@@ -183,7 +193,19 @@ impl<M: StateMachine> Pump<M> {
         }
         let timers = self.endpoint.deadline().into_iter().chain(self.handle.deadline());
         let wait = timers.min().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
-        Some(self.shard.deadline().since(clock::now()).min(wait))
+        let now = clock::now();
+        Some(self.shard.deadline(now).since(now).min(wait))
+    }
+
+    /// Passes the cluster's time on, to the node's other threads and to the watch on certificates.
+    fn follow_time(&mut self) {
+        let (now, at) = (clock::now(), Instant::now());
+        let (time, is_first) = (self.shard.time(now), self.shard.number() == 0);
+        self.shard.leads(now).for_each(|(group, lead)| self.shared.time.post_lead(group, lead));
+        if is_first {
+            self.shared.time.post(time, at);
+        }
+        self.expiry.check(&mut self.endpoint, is_first, &mut self.received, time, now);
     }
 
     /// Blocks until the inbox has something or the socket is ready, for `wait` at most.
@@ -209,9 +231,21 @@ impl<M: StateMachine> Pump<M> {
 
     fn metrics(&self, now: loggos_core::Instant) -> Metrics {
         let (sent_bytes, received_bytes) = self.endpoint.traffic();
-        let certificate_expiry = Some(self.endpoint.expiry());
-        let datagram_bytes = self.endpoint.datagram_bytes().map(u64::from);
-        Metrics { sent_bytes, received_bytes, datagram_bytes, certificate_expiry, ..self.shard.metrics(now) }
+        let (metrics, validity) = (self.shard.metrics(now), self.endpoint.credentials().validity());
+        // The shard would take the other nodes for lost.
+        let has_expired = validity.end < UNIX_EPOCH + self.shard.time(now).since(Stamp(0));
+        let expired =
+            has_expired.then(|| format!("this node's certificate expired at {}", validity.end_in_words()));
+        Metrics {
+            unready: metrics.unready.clone().map(|cause| expired.unwrap_or(cause)),
+            sent_bytes,
+            received_bytes,
+            datagram_bytes: self.endpoint.datagram_bytes().map(u64::from),
+            certificate_expiry: Some(validity.end),
+            ca_expiry: Some(self.endpoint.credentials().ca_validity().end),
+            dropped_log_lines: self.shared.background.dropped_lines(),
+            ..metrics
+        }
     }
 
     fn transmit(&mut self) {
@@ -276,7 +310,7 @@ impl<M> Drop for Pump<M> {
     /// Waits for the helpers that use the directory, so that it is unlocked once the node has stopped.
     fn drop(&mut self) {
         self.endpoint.close_all(&Ending::Lost("the node has stopped".into()));
-        // They could be waiting for room in the inbox.
+        // Whoever has a question in it is waiting for the answer.
         self.inbox.close();
         let disk = self.disk.take().map(|(_, thread)| thread);
         for thread in self.workers.drain(..).map(|(_, thread)| thread).chain(disk) {

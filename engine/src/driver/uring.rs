@@ -64,7 +64,7 @@ async fn drive<M: StateMachine>(mut pump: Pump<M>) -> Result<(), Error> {
             visit_ring(&bell).await?;
         }
         if let Some(request) = pump.begin_turn()? {
-            match (&*request, &pump.directory) {
+            match (&*request, &pump.shared.directory) {
                 (DiskRequest::Write(write), Some(directory)) => {
                     log.start(directory.path(&write.file()), request.clone()).await;
                     if write.size() >= EAGER_BYTES {

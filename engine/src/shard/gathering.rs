@@ -9,6 +9,8 @@ use std::time::Duration;
 use loggos_core::{Instant, Leaders, limits::MIB};
 use loggos_paxos::map::Map;
 
+use crate::background::log;
+
 /// When leaders are spread, and for how long.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct GatheringLimits {
@@ -135,7 +137,7 @@ impl Gathering {
         if let Some((_, cause)) = causes.into_iter().find(|&(holds, _)| holds && taken_bytes > 0) {
             self.peak = Some((self.peak.map_or(0, |(bytes, _)| bytes).max(taken_bytes), now));
             if now >= self.spread_until {
-                tracing::info!("a shard is busy, so the leaders of its groups are spread: {cause}");
+                log!(INFO, "a shard is busy, so the leaders of its groups are spread: {cause}");
                 let was_too_early = self.was_busy && now < self.spread_until + self.limits.hold;
                 self.hold =
                     if was_too_early { (self.hold * 2).min(self.limits.memory) } else { self.limits.hold };

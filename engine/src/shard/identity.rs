@@ -18,7 +18,7 @@ use loggos_paxos::{
 use loggos_storage::Identity;
 
 use super::{output::Output, setup::Setup};
-use crate::Error;
+use crate::{Error, background::log};
 
 /// Why something that another node or an administrator has sent cannot be taken.
 #[derive(Debug)]
@@ -297,13 +297,13 @@ fn addresses(identity: &Identity, told: &Cluster) -> Vec<NodeAddress> {
 fn log_map(map: &Map, me: Member, before: Option<ClusterId>, caveat: Option<&str>) {
     let (id, names) = (map.cluster, Vec::from_iter(map.nodes.iter().map(|entry| &*entry.name)).join(", "));
     match (before, caveat) {
-        (Some(before), _) if before == id => tracing::info!("map {} has the nodes {names}", map.epoch.number),
-        (Some(before), _) => tracing::warn!("cluster {before} was recovered as cluster {id}, on {names}"),
+        (Some(before), _) if before == id => log!(INFO, "map {} has the nodes {names}", map.epoch.number),
+        (Some(before), _) => log!(WARN, "cluster {before} was recovered as cluster {id}, on {names}"),
         (None, _) if !map.is_founder(me) => {
-            tracing::info!("joined cluster {id} as a new member, to catch up and then vote")
+            log!(INFO, "joined cluster {id} as a new member, to catch up and then vote")
         }
-        (None, Some(caveat)) => tracing::warn!("founded cluster {id}, {caveat}"),
-        (None, None) => tracing::info!("founded cluster {id}"),
+        (None, Some(caveat)) => log!(WARN, "founded cluster {id}, {caveat}"),
+        (None, None) => log!(INFO, "founded cluster {id}"),
     }
 }
 

@@ -7,7 +7,7 @@ use loggos_paxos::{Replica, map::Map};
 use loggos_storage::Identity;
 
 use super::{Shard, identity::Objection, shutdown::STOPPING};
-use crate::Error;
+use crate::{Error, background::log};
 
 impl<M: StateMachine> Shard<M> {
     /// On the first shard: a new identity to pass to the others, once, when it has become durable.
@@ -84,7 +84,7 @@ impl<M: StateMachine> Shard<M> {
         }
         let reached = self.groups.reached();
         if self.node.shard() == 0 {
-            tracing::info!("the cluster is at {reached}");
+            log!(INFO, "the cluster is at {reached}");
         }
         self.groups.for_each_replica(|_, _| {});
         self.peers.close_outdated(reached, &mut self.node, &mut self.output, now);

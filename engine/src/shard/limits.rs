@@ -27,6 +27,12 @@ pub struct ShardLimits {
     pub slowness: SlownessLimits,
     /// Those of the writes that it has taken and not answered.
     pub window: WindowLimits,
+    /// How far a wall clock may be from the median before it counts as off, and a log's time ahead of that
+    /// before it counts as ahead.
+    pub clock_tolerance: Duration,
+    /// Soft: the time for which state machines are guessed to run in one turn. A slot or a read that would
+    /// take longer by itself runs as a job.
+    pub turn_work: Duration,
     /// How long one disk request may take before the shard stops leading.
     pub disk_stall: Duration,
     /// How long a shard's log is idle before its last write is sealed.
@@ -90,6 +96,8 @@ impl Default for ShardLimits {
             gathering: GatheringLimits::default(),
             slowness: SlownessLimits::default(),
             window: WindowLimits { initial_bytes: 256 * KIB, ..WindowLimits::default() },
+            clock_tolerance: ms(500),
+            turn_work: ms(4),
             disk_stall: ms(2000),
             seal_after: ms(200),
             disk_retry: ms(500),

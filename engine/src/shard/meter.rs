@@ -6,7 +6,7 @@ use loggos_core::{GroupId, Slot};
 use loggos_net::wire::Answer;
 use loggos_paxos::{Ballot, ReadTicket, Replica, election::ElectionReason, map::Map};
 
-use crate::Metrics;
+use crate::{Metrics, background::log};
 
 /// Groups that one line of the log names.
 const NAMED: usize = 16;
@@ -75,7 +75,8 @@ impl Meter {
 
     /// Logs the elections that were won since the last call. `vacancy` says how a leader is found missing.
     pub(crate) fn log_elections(&mut self, map: Option<&Arc<Map>>, vacancy: &str) {
-        for (reason, groups) in std::mem::take(&mut self.elected) {
+        for (reason, mut groups) in std::mem::take(&mut self.elected) {
+            groups.sort_unstable();
             let why = match reason {
                 ElectionReason::Vacancy => vacancy.into(),
                 ElectionReason::HandOver(from) => {
@@ -87,9 +88,9 @@ impl Meter {
             };
             let named = Vec::from_iter(groups.iter().take(NAMED).map(GroupId::to_string)).join(", ");
             match groups.len() {
-                1 => tracing::info!("elected in group {named}: {why}"),
-                ..=NAMED => tracing::info!("elected in groups {named}: {why}"),
-                count => tracing::info!("elected in groups {named} and {} more: {why}", count - NAMED),
+                1 => log!(INFO, "elected in group {named}: {why}"),
+                ..=NAMED => log!(INFO, "elected in groups {named}: {why}"),
+                count => log!(INFO, "elected in groups {named} and {} more: {why}", count - NAMED),
             }
         }
     }

@@ -78,6 +78,11 @@ pub use start::{Starter, start, start_or_set_aside};
 
 use crate::Metrics;
 
+/// Far more than a turn is meant to take, and than a busy machine usually adds to one.
+const SLOW_DELIVERY: Duration = Duration::from_millis(100);
+const SLOW_MACHINE: &str = "applying commands has held a shard up for over 100 ms, which delays heartbeats and can \
+    cause elections. If the state machine is that slow, turn on `Builder::apply_thread`";
+
 /// One thread's share of a node.
 pub struct Shard<M> {
     limits: Arc<ShardLimits>,
@@ -145,16 +150,17 @@ impl<M: StateMachine> Shard<M> {
         self.peers.note_packets(packets);
     }
 
-    /// Runs the timers and steps each group that has had input. New slots get `stamp`.
-    pub fn step(&mut self, now: Instant, stamp: Stamp) {
-        self.step_observed(now, stamp, |_| {});
+    /// Runs the timers and steps each group that has had input. `wall` is the wall clock, as of `now`.
+    pub fn step(&mut self, now: Instant, wall: Stamp) {
+        self.step_observed(now, wall, |_| {});
     }
 
     /// The same, and shows `observe` each message of its replicas as the outbox lets it go. Packs do not keep
     /// that order across links.
-    pub fn step_observed(&mut self, now: Instant, stamp: Stamp, mut observe: impl FnMut(&Envelope)) {
-        self.groups.set_stamp(stamp);
-        if now >= self.next_tick {
+    pub fn step_observed(&mut self, now: Instant, wall: Stamp, mut observe: impl FnMut(&Envelope)) {
+        self.peers.clocks_mut().set_own(wall, now);
+        self.groups.set_time(self.time(now));
+        if self.is_tick_due(now) {
             self.next_tick = now + self.limits.protocol.tick;
             self.advance_stop(now);
             if !self.shutdown.is_closing() {
@@ -178,8 +184,8 @@ impl<M: StateMachine> Shard<M> {
         self.backend.flush(&mut self.groups, self.shutdown.is_closing(), now);
     }
 
-    /// Applies the chosen slots, and answers the calls that waited. `backlog` says how many bytes
-    /// are still to be sent on a link.
+    /// Applies the chosen slots for a few milliseconds at most, and answers the calls that waited. `backlog`
+    /// says how many bytes are still to be sent on a link.
     pub fn deliver(&mut self, now: Instant, backlog: impl Fn(LinkId) -> usize) {
         self.groups.deliver(
             &mut Replier::new(now, self.node.map(), &mut self.window, &mut self.output, &backlog),
@@ -187,6 +193,13 @@ impl<M: StateMachine> Shard<M> {
         );
         if std::mem::take(&mut self.may_save) {
             self.start_saving(now);
+        }
+    }
+
+    /// Takes how long that has really taken.
+    pub fn note_delivery_time(&mut self, took: Duration, now: Instant) {
+        if took >= SLOW_DELIVERY {
+            self.output.warn(SLOW_MACHINE.into(), now);
         }
     }
 
@@ -211,8 +224,13 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// When to take the next turn, if no input comes first.
-    pub fn deadline(&self) -> Instant {
-        self.next_tick
+    pub fn deadline(&self, now: Instant) -> Instant {
+        if self.groups.has_deferred() { now } else { self.next_tick }
+    }
+
+    /// Whether a turn at `now` would run the timers.
+    pub fn is_tick_due(&self, now: Instant) -> bool {
+        now >= self.next_tick
     }
 
     /// Sends a replica's message to its voters. If the sender is one of them, it gets the message at once.
@@ -245,7 +263,7 @@ impl<M: StateMachine> Shard<M> {
         }
         let Self { node, peers, groups, backend, output, .. } = self;
         output.meter().log_elections(node.map(), backend.vacancy());
-        self.quota.post(node.shard(), groups.state_bytes());
+        self.quota.post(node.shard(), groups.state_bytes(), groups.remembered_bytes());
         let gathers = self.gathering.tick(
             node.map().map(Arc::as_ref),
             groups.waiting_bytes(),
@@ -253,7 +271,12 @@ impl<M: StateMachine> Shard<M> {
             now,
         );
         peers.set_gathering(node.shard(), gathers);
+        if backend.check_peer_links().is_err() && node.addresses().len() > 1 {
+            let is_leading = groups.leaders().next().is_some();
+            peers.clocks_mut().compare_with_log(groups.latest_log_time(now), is_leading, now);
+        }
         peers.tick(backend.is_fit(now), output, now);
+        groups.track_leads(now);
         backend.tick(groups, peers.detector(), self.shutdown.is_requested(), now);
         peers.close_silent(node, output, now);
         self.clients.close_silent(self.limits.link.silence, output, now);
@@ -262,6 +285,7 @@ impl<M: StateMachine> Shard<M> {
         }
         peers.greet(node, groups, output, now);
         self.log_sender.tick(groups, &mut self.jobs, output, now);
+        self.log_sender.release_level(groups, peers, now);
         self.sender.tick(now);
         self.receiver.tick(groups, |node, group| peers.find(node, group), &mut self.jobs, output, now);
         peers.send_heartbeats(!is_active, node, groups, output, now);
@@ -320,6 +344,21 @@ impl<M: StateMachine> Shard<M> {
     /// Those of its [figures](Self::metrics) that only count up, which cost nothing to read.
     pub fn counts(&self) -> &Metrics {
         self.output.counts()
+    }
+
+    /// The time by the clocks of most nodes.
+    pub fn time(&self, now: Instant) -> Stamp {
+        self.peers.clocks().time(now)
+    }
+
+    /// How far the log of each of its groups is ahead of that, if it knows.
+    pub fn leads(&mut self, now: Instant) -> impl Iterator<Item = (GroupId, Option<Duration>)> {
+        self.groups.known_leads(now)
+    }
+
+    /// Which of its node's shards it is.
+    pub fn number(&self) -> u16 {
+        self.node.shard()
     }
 
     /// Its bounds.

@@ -4,6 +4,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use loggos_core::Instant;
 
+use crate::background::log;
+
 const QUIET: Duration = Duration::from_secs(60);
 const DISTINCT: usize = 64;
 
@@ -18,7 +20,7 @@ impl Warnings {
     pub(crate) fn warn(&mut self, text: String, now: Instant) {
         self.logged.retain(|_, &mut logged| now.since(logged) < QUIET);
         if self.logged.len() < DISTINCT && !self.logged.contains_key(&text) {
-            tracing::warn!("{text}");
+            log!(WARN, "{text}");
             self.logged.insert(text, now);
         }
     }

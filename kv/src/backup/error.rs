@@ -16,6 +16,9 @@ pub enum BackupError {
     /// The file cannot be read or written.
     #[error(transparent)]
     Io(#[from] io::Error),
+    /// The cluster runs another state machine.
+    #[error("the cluster's state machine is not the built-in key-value store, and only that has backups")]
+    NotAStore,
     /// The file is not a whole backup.
     #[error("it is not a sound backup: {0}")]
     Damaged(String),

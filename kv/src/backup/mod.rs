@@ -4,6 +4,7 @@
 
 mod error;
 mod file;
+mod leads;
 mod restore;
 mod take;
 mod view;
@@ -12,9 +13,13 @@ use std::io::{Read, Seek, Write};
 
 pub use error::BackupError;
 pub use file::{Backup, read_backup};
+pub use leads::Leads;
 pub(crate) use view::Views;
 
-use crate::Kv;
+use crate::{
+    Kv,
+    transaction::{TxnRequest, TxnResponse},
+};
 
 impl Kv {
     /// Writes all keys to `file`, as they were at one moment during this call, so with no half of a
@@ -27,7 +32,8 @@ impl Kv {
         file: impl Write,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.back_up(file, u32::MAX, progress).await
+        let leads = self.survey().await?;
+        self.driver().await?.back_up(file, u32::MAX, &leads, progress).await
     }
 
     /// Fills an empty cluster, of any size, mode or number of groups, from a backup. First it reads and
@@ -42,6 +48,16 @@ impl Kv {
         file: impl Read + Seek,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        self.driver().await?.restore(file, progress).await
+        let leads = self.survey().await?;
+        self.driver().await?.restore(file, &leads, progress).await
+    }
+
+    /// Makes sure that the cluster runs this store, by a read, which can do another machine no harm.
+    async fn survey(&self) -> Result<Leads, BackupError> {
+        let reply = self.client().read(0, TxnRequest::ListOpen.encode()).await?;
+        if !matches!(TxnResponse::decode(&reply), Some(TxnResponse::Open(_))) {
+            return Err(BackupError::NotAStore);
+        }
+        Ok(Leads::of(&self.client().status().await?))
     }
 }

@@ -11,12 +11,13 @@ use futures_util::future::try_join_all;
 use loggos_client::Error;
 
 use super::{
-    Backup, BackupError,
+    Backup, BackupError, Leads,
     file::{RESTORING, Reader},
 };
 use crate::{
     Version,
     error::{BAD_REPLY, did_not_happen, invalid},
+    key::group_of,
     transaction::{
         Action, BackupOp, Driver, Expiry, Host, Output, Program, Step, Test, TxnOutcome, TxnRequest, Write,
     },
@@ -34,6 +35,7 @@ impl<H: Host> Driver<H> {
     pub async fn restore(
         &self,
         mut file: impl Read + Seek,
+        leads: &Leads,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
         let start = file.stream_position()?;
@@ -51,7 +53,7 @@ impl<H: Host> Driver<H> {
         let raise = |group| driver.ask(group, TxnRequest::Backup(BackupOp::RaiseVersion(head.version)));
         try_join_all(self.routing().owners().map(raise)).await.map_err(did_not_happen)?;
 
-        let filled = async { self.fill(self.take_over(marker, name).await?, file, progress).await };
+        let filled = async { self.fill(self.take_over(marker, name).await?, file, leads, progress).await };
         filled.await.map(|()| head.backup()).map_err(|error| match error {
             BackupError::NotEmpty(_) | BackupError::Displaced => error,
             _ => BackupError::Unfinished(Box::new(error)),
@@ -85,9 +87,11 @@ impl<H: Host> Driver<H> {
         &self,
         marker: Version,
         file: impl Read,
+        leads: &Leads,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<(), BackupError> {
         let put = |Write { key, value, expiry }| {
+            let expiry = expiry.map(|micros| leads.by_log(group_of(&key, self.routing()), micros));
             Step(key, Action::Put(value.unwrap_or_default(), expiry.map_or(Expiry::Never, Expiry::At)))
         };
         let (mut file, mut done) = (Reader::new(file)?, 0);

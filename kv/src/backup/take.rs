@@ -7,7 +7,7 @@ use futures_util::future::{join_all, try_join_all};
 use loggos_client::{Error, GroupId, Stamp, internal::Kind};
 
 use super::{
-    Backup, BackupError,
+    Backup, BackupError, Leads,
     file::{Head, RESTORING, Writer},
     view::LIFETIME,
 };
@@ -15,8 +15,8 @@ use crate::{
     error::{BAD_REPLY, did_not_happen},
     reply::Reply,
     transaction::{
-        Action, AttemptError, BackupOp, Conflict, Driver, Host, Id, Output, Program, Share, Step, TxnRequest,
-        TxnResponse, Wait, WaitPolicy, Write, Writes, split,
+        Action, AttemptError, BackupOp, Conflict, Driver, Host, Id, Output, Program, Report, Share, Step,
+        TxnRequest, TxnResponse, Wait, WaitPolicy, Write, Writes, split,
     },
 };
 
@@ -28,12 +28,14 @@ impl<H: Host> Driver<H> {
         &self,
         file: impl io::Write,
         page: u32,
+        leads: &Leads,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
         let driver = self.clone();
-        let (id, head) =
+        let (id, reports) =
             self.detach(Kind::Read, async move { driver.freeze().await }).await.map_err(did_not_happen)?;
-        let copied = self.copy(id, head, file, page, progress).await;
+        let head = self.head(&reports, leads)?;
+        let copied = self.copy(id, head, file, page, leads, progress).await;
         if copied.is_err() {
             self.broadcast(self.routing().owners(), BackupOp::Release(id)).await;
         }
@@ -43,8 +45,8 @@ impl<H: Host> Driver<H> {
         })
     }
 
-    /// Has every group freeze a view, all of one moment.
-    async fn freeze(&self) -> Result<(Id, Head), Error> {
+    /// Has every group freeze a view, all of one moment. Returns what each had then.
+    async fn freeze(&self) -> Result<(Id, Vec<Report>), Error> {
         let shares = split(&Program::from_iter([Step(Bytes::new(), Action::Count)]), self.routing());
         let (mut policy, nothing) = (WaitPolicy::Try, vec![Writes::default(); shares.len()]);
         loop {
@@ -78,22 +80,27 @@ impl<H: Host> Driver<H> {
         shares: &[Share],
         policy: WaitPolicy,
         begun: &OnceLock<Id>,
-    ) -> Result<(Id, Head), AttemptError> {
+    ) -> Result<(Id, Vec<Report>), AttemptError> {
         let (id, reports) = self.prepare_all(shares, policy, begun).await?;
         let freeze = |group| self.ask(group, TxnRequest::Backup(BackupOp::Freeze(id)));
         if try_join_all(self.routing().owners().map(freeze)).await?.contains(&TxnResponse::Missing) {
             return Err(AttemptError::Retry);
         }
         self.commit(id, &vec![Writes::default(); shares.len()]).await?;
+        Ok((id, reports))
+    }
+
+    fn head(&self, reports: &[Report], leads: &Leads) -> Result<Head, Error> {
         let mut head = Head::default();
-        for report in reports {
+        for (group, report) in self.routing().owners().zip(reports) {
             let [Output::Number(keys)] = report.outputs[..] else {
-                return Err(Error::DidNotHappen(BAD_REPLY).into());
+                return Err(Error::DidNotHappen(BAD_REPLY));
             };
             head.keys += keys as u64;
-            (head.time, head.version) = (head.time.max(report.time), head.version.max(report.version));
+            head.time = head.time.max(leads.by_clocks(group, report.time));
+            head.version = head.version.max(report.version);
         }
-        Ok((id, head))
+        Ok(head)
     }
 
     async fn copy(
@@ -102,6 +109,7 @@ impl<H: Host> Driver<H> {
         head: Head,
         file: impl io::Write,
         count: u32,
+        leads: &Leads,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<(), BackupError> {
         let (mut file, mut done, mut kept) = (Writer::new(file, head)?, 0, self.host().now());
@@ -113,7 +121,7 @@ impl<H: Host> Driver<H> {
                     self.broadcast(self.routing().owners().skip(index), BackupOp::KeepAlive(id)).await;
                 }
                 let pairs;
-                (pairs, has_more) = self.page(group, BackupOp::Page { id, after, count }).await?;
+                (pairs, has_more) = self.page(group, BackupOp::Page { id, after, count }, leads).await?;
                 (after, done) = (pairs.last().map(|pair| pair.key.clone()), done + pairs.len() as u64);
                 file.write(pairs)?;
                 progress(done, head.keys);
@@ -127,7 +135,12 @@ impl<H: Host> Driver<H> {
     }
 
     /// The pairs, and whether there are more.
-    async fn page(&self, group: GroupId, page: BackupOp) -> Result<(Vec<Write>, bool), BackupError> {
+    async fn page(
+        &self,
+        group: GroupId,
+        page: BackupOp,
+        leads: &Leads,
+    ) -> Result<(Vec<Write>, bool), BackupError> {
         let reply = self.renewed().call(Kind::Read, group, &TxnRequest::Backup(page).encode()).await?;
         let Some(Reply::Page(pairs, has_more)) = Reply::decode(&reply) else {
             return Err(BackupError::ViewLost(group));
@@ -138,7 +151,7 @@ impl<H: Host> Driver<H> {
         let pairs = pairs.into_iter().map(|(key, held)| Write {
             key: reply.slice_ref(key),
             value: Some(reply.slice_ref(held.value)),
-            expiry: held.expiry.map(|Stamp(micros)| micros),
+            expiry: held.expiry.map(|Stamp(micros)| leads.by_clocks(group, micros)),
         });
         Ok((pairs.collect(), has_more))
     }

@@ -81,9 +81,11 @@ impl<H: Host> Driver<H> {
         policy: WaitPolicy,
         begun: &OnceLock<Id>,
     ) -> Result<(TxnOutcome, Vec<Writes>), AttemptError> {
+        let start = self.host().now();
         let (id, reports) = self.prepare_all(shares, policy, begun).await?;
+        let took = self.host().now().since(start);
         // One that writes nothing commits too: only that proves that it held all its keys at once.
-        let (outcome, writes) = match shares::join(program, self.routing(), shares, &reports) {
+        let (outcome, writes) = match shares::join(program, self.routing(), shares, &reports, took) {
             Ok((outputs, writes)) => (TxnOutcome::Ran(outputs), writes),
             Err(fault) => (TxnOutcome::Failed(fault), vec![Writes::default(); shares.len()]),
         };

@@ -153,8 +153,13 @@ impl<H: Host> Driver<H> {
                 TxnResponse::Answer(Answer::Unmet(index)) => {
                     return Ok(Some(TxnOutcome::Unmet(share.condition(index))));
                 }
+                // Under locks it would be no smaller, and all other calls would have to wait.
+                TxnResponse::Answer(Answer::Failed(fault)) => return Ok(Some(TxnOutcome::Failed(fault))),
                 _ => return Ok(None),
             }
+        }
+        if shares::lists_too_much(&reports) {
+            return Ok(Some(TxnOutcome::Failed(Fault::TooLarge)));
         }
         let readings = || shares.iter().zip(&reports);
         let rechecks = Vec::from_iter(readings().map(|(share, first)| share.recheck(first.version)));
@@ -168,7 +173,7 @@ impl<H: Host> Driver<H> {
                 return Ok(None);
             }
         }
-        let joined = shares::join(program, self.routing, shares, &reports);
+        let joined = shares::join(program, self.routing, shares, &reports, Duration::ZERO);
         Ok(Some(joined.map_or_else(TxnOutcome::Failed, |(outputs, _)| TxnOutcome::Ran(outputs))))
     }
 

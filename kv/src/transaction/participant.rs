@@ -63,7 +63,7 @@ impl Participant {
     pub(crate) fn query(&self, pairs: &Pairs, request: &TxnRequest) -> TxnResponse {
         match *request {
             TxnRequest::Run(ref program) => {
-                TxnResponse::Answer(match self.evaluate(pairs, Stamp(0), program) {
+                TxnResponse::Answer(match self.evaluate(pairs, pairs.swept(), program) {
                     Ok(effects) => report(pairs, Stamp(0), effects, false),
                     Err(answer) => answer,
                 })
@@ -184,9 +184,14 @@ impl Participant {
     }
 }
 
-fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+/// Whether `program` touches a key that is still there after `time`.
+fn is_overdue(pairs: &Pairs, time: Stamp, program: &Program) -> bool {
     let any_is_overdue = program.is_about_all() && pairs.next_expiry().is_some_and(|expiry| expiry <= time);
-    if any_is_overdue || pairs.is_overdue(time, program.keys().map(|key| &key[..])) {
+    any_is_overdue || pairs.is_overdue(time, program.keys().map(|key| &key[..]))
+}
+
+fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+    if is_overdue(pairs, time, program) {
         return Err(Answer::OVERDUE);
     }
     let is_unmet = |(key, test): &(bytes::Bytes, Test)| match test {
@@ -248,7 +253,7 @@ impl Base for Own<'_> {
         (self.1, self.0.version())
     }
 
-    fn now(&self) -> Stamp {
+    fn now(&self, _: &[u8]) -> Stamp {
         self.1
     }
 
@@ -256,7 +261,7 @@ impl Base for Own<'_> {
         self.0.count()
     }
 
-    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-        self.0.from(prefix).map(|(key, _)| key).take_while(move |key| key.starts_with(prefix))
+    fn visit_keys(&self, prefix: &[u8], visit: impl FnMut(&[u8]) -> bool) {
+        self.0.visit_keys(prefix, visit);
     }
 }

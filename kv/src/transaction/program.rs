@@ -188,6 +188,18 @@ impl Step {
         check_pair(&self.0, self.payload())
     }
 
+    /// Whether it can add to the store's size. A key that expires is kept twice.
+    pub(super) fn may_grow(&self) -> bool {
+        use Action::*;
+        match &self.1 {
+            Put(..) | Increment(_) | IncrementFraction(_) | Splice { .. } => true,
+            Rename(to) => to.len() > self.0.len(),
+            Expire(Expiry::Never | Expiry::Kept | Expiry::In(0), _) => false,
+            Expire(_, only) => only.if_expires != Some(true),
+            Get | Look | Length | Mark | SkipIf { .. } | Delete | Count | List | Clear => false,
+        }
+    }
+
     fn is_read(&self) -> bool {
         use Action::*;
         matches!(self.1, Get | Look | Length | Mark | SkipIf { .. } | Count | List)

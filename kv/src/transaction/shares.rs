@@ -1,15 +1,21 @@
 //! Splits a program among its groups, and runs it on what they report.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use loggos_core::{GroupId, Routing, Stamp};
 
 use super::{
     Action, Fault, Output, Program, Report, Step, Test, Writes,
-    workspace::{self, Base},
+    workspace::{self, Base, LISTED_BYTES},
 };
-use crate::{Version, key::group_of, value::StoredValue};
+use crate::{TRANSACTION_BYTES, Version, key::group_of, value::StoredValue};
+
+/// How far apart the clocks of two leaders can be, if neither is off.
+const SKEW: Duration = Duration::from_secs(1);
 
 /// One group's part of a program.
 pub(crate) struct Share {
@@ -78,16 +84,27 @@ impl Share {
     }
 }
 
-/// Runs `program` on a report for each of its shares. Returns the outputs, and each share's writes.
+/// Whether the keys that the groups have listed are more than any program has room for.
+pub(super) fn lists_too_much(reports: &[Report]) -> bool {
+    let lists = reports.iter().flat_map(|report| &report.outputs);
+    let keys = lists.flat_map(|output| if let Output::Keys(keys) = output { &keys[..] } else { &[] });
+    keys.map(|key| key.len() + LISTED_BYTES).sum::<usize>() > TRANSACTION_BYTES
+}
+
+/// Runs `program` on a report for each of its shares, which it `took` so long to get. Returns the outputs, and each
+/// share's writes.
 pub(super) fn join(
     program: &Program,
     routing: Routing,
     shares: &[Share],
     reports: &[Report],
+    took: Duration,
 ) -> Result<(Vec<Output>, Vec<Writes>), Fault> {
     let mut base = Gathered {
         routing,
         presents: BTreeMap::new(),
+        last_vote: reports.iter().map(|report| Stamp(report.time)).max().unwrap_or_default(),
+        spread: took + SKEW,
         values: BTreeMap::new(),
         count: 0,
         listed: BTreeSet::new(),
@@ -119,6 +136,9 @@ pub(super) fn join(
 struct Gathered<'a> {
     routing: Routing,
     presents: BTreeMap<GroupId, (Stamp, Version)>,
+    last_vote: Stamp,
+    /// The votes are no further apart. If the times of two differ by more, the log of one is ahead of the clocks.
+    spread: Duration,
     values: BTreeMap<&'a [u8], StoredValue<'a>>,
     count: u64,
     listed: BTreeSet<&'a [u8]>,
@@ -134,16 +154,21 @@ impl Base for Gathered<'_> {
     }
 
     /// That of the last vote, which may be seconds after the first.
-    fn now(&self) -> Stamp {
-        self.presents.values().map(|&(time, _)| time).max().unwrap_or_default()
+    fn now(&self, key: &[u8]) -> Stamp {
+        let (own, _) = self.present(key);
+        if self.last_vote.since(own) <= self.spread {
+            return self.last_vote;
+        }
+        let times = self.presents.values().map(|&(time, _)| time);
+        times.filter(|time| time.since(own) <= self.spread).fold(own, Stamp::max)
     }
 
     fn count(&self) -> u64 {
         self.count
     }
 
-    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-        let listed: &BTreeSet<&'a [u8]> = &self.listed;
-        listed.range(prefix..).copied().take_while(move |key| key.starts_with(prefix))
+    fn visit_keys(&self, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
+        let listed: &BTreeSet<&[u8]> = &self.listed;
+        listed.range(prefix..).all(|key| key.starts_with(prefix) && visit(key));
     }
 }

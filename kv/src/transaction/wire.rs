@@ -5,8 +5,8 @@ use bytes::Bytes;
 use loggos_core::GroupId;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{Action, Fault, Output, Program, program::check_pair};
-use crate::{Version, command::InvalidCommand};
+use super::{Action, Fault, Output, Program, Step, program::check_pair};
+use crate::{TRANSACTION_BYTES, Version, command::InvalidCommand};
 
 const KIND: u8 = 7;
 // The numbers of some of the variants of `TxnRequest`.
@@ -256,15 +256,22 @@ impl TxnRequest {
 
     /// Whatever follows a decision is never refused, and nor is what a deletion needs.
     pub(crate) fn may_grow(&self) -> bool {
-        use Action::*;
         match self {
-            Self::Run(program) => program
-                .steps
-                .iter()
-                .any(|step| matches!(step.1, Put(..) | Increment(_) | IncrementFraction(_) | Splice { .. })),
+            Self::Run(program) => program.steps.iter().any(Step::may_grow),
             Self::Commit(_, all) => all.iter().flat_map(|writes| &writes.pairs).any(|it| it.value.is_some()),
             _ => false,
         }
+    }
+
+    /// What the request in `bytes` may add beyond their length: the zeros with which it pads values.
+    pub(crate) fn extra_growth(bytes: &[u8]) -> u64 {
+        // This is asked of every command, and decodes only those that can pad.
+        let program = bytes.strip_prefix(&[KIND, RUN as u8]).and_then(decode::<Program>).unwrap_or_default();
+        let offsets = program.steps.iter().filter_map(|step| match step.1 {
+            Action::Splice { offset, .. } => offset,
+            _ => None,
+        });
+        offsets.fold(0, u64::saturating_add).min(TRANSACTION_BYTES as u64)
     }
 
     fn check(&self) -> Result<(), InvalidCommand> {
@@ -330,7 +337,7 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::Step, *};
+    use super::*;
 
     #[test]
     fn a_request_has_the_same_bytes_when_it_is_encoded_from_borrowed_parts() {

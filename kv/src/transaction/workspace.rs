@@ -1,7 +1,7 @@
 //! Runs a program's steps, and keeps what they would change. A group does that on its own pairs, and a
 //! driver on what the groups have told it, so a step means the same in both.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use loggos_core::Stamp;
@@ -15,6 +15,8 @@ use crate::{
 
 /// More than an output or a write takes on the wire, besides its key and value.
 const ITEM_BYTES: usize = 24;
+/// What a listed key counts as, besides its bytes.
+pub(super) const LISTED_BYTES: usize = 8;
 /// What the work of adding two fractions counts as.
 const FRACTION_BYTES: usize = 1024;
 
@@ -23,10 +25,12 @@ pub(super) trait Base {
     fn get(&self, key: &[u8]) -> Option<StoredValue<'_>>;
     /// The log's time and the last version, in the group of `key`.
     fn present(&self, key: &[u8]) -> (Stamp, Version);
-    /// The time from which lifetimes count. It is the same for all keys, so that they go together.
-    fn now(&self) -> Stamp;
+    /// The time from which the lifetime of `key` counts. It is the same for all keys whose logs agree on the
+    /// time, so that they go together.
+    fn now(&self, key: &[u8]) -> Stamp;
     fn count(&self) -> u64;
-    fn list<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a [u8]>;
+    /// Shows `visit` the keys that start with `prefix`, in order, for as long as it returns true.
+    fn visit_keys(&self, prefix: &[u8], visit: impl FnMut(&[u8]) -> bool);
 }
 
 /// What a program gave, and what it is to change.
@@ -94,12 +98,12 @@ impl<B: Base> Workspace<'_, B> {
             (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
             (Action::Mark, _) => Output::Mark(self.base.present(key).1),
             (Action::Put(value, expiry), _) => {
-                let expiry = self.resolve(*expiry, old_expiry);
+                let expiry = self.resolve(key, *expiry, old_expiry);
                 self.set(key, Some(Draft { value: value.clone(), expiry, step: Some(index) }))?
             }
             (Action::Delete, Some(_)) => self.set(key, None)?,
             (Action::Expire(expiry, only), Some(_)) => {
-                let expiry = self.resolve(*expiry, old_expiry);
+                let expiry = self.resolve(key, *expiry, old_expiry);
                 if !only.allows(old_expiry, expiry) {
                     return Ok(Output::Nothing);
                 }
@@ -122,7 +126,10 @@ impl<B: Base> Workspace<'_, B> {
             (Action::Rename(to), Some(_)) => {
                 let draft = self.lift(key)?;
                 self.set(key, None)?;
-                self.set(to, Some(draft))?
+                // It keeps what is left of its lifetime, though one of the two logs be ahead.
+                let [here, there] = [key, to].map(|key| self.base.now(key));
+                let expiry = draft.expiry.map(|at| at + there.since(here) - here.since(there));
+                self.set(to, Some(Draft { expiry, ..draft }))?
             }
             (Action::Count, _) => Output::Number(self.count as i64),
             (Action::List, _) => Output::Keys(self.list(key)?),
@@ -153,8 +160,8 @@ impl<B: Base> Workspace<'_, B> {
     }
 
     /// A new expiry that has passed for the transaction has passed in every group, whatever its own time.
-    fn resolve(&self, expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
-        let now = self.base.now().0;
+    fn resolve(&self, key: &[u8], expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
+        let now = self.base.now(key).0;
         let at = match expiry {
             Expiry::Never => return None,
             Expiry::Kept => return old,
@@ -207,17 +214,26 @@ impl<B: Base> Workspace<'_, B> {
     }
 
     fn list(&mut self, prefix: &Bytes) -> Result<Vec<Bytes>, Fault> {
-        let drafted = self.drafts.range(prefix.clone()..).map(|(key, _)| &key[..]);
-        let stored = (!self.is_cleared).then(|| self.base.list(prefix)).into_iter().flatten();
-        let (mut keys, mut room) = (BTreeSet::new(), self.room);
-        for key in drafted.take_while(|key| key.starts_with(prefix)).chain(stored) {
-            room = room.checked_sub(key.len() + 8).ok_or(Fault::TooLarge)?;
-            if self.drafts.get(key).is_none_or(Option::is_some) {
-                keys.insert(Bytes::copy_from_slice(key));
+        // There can be a hundred thousand, so they share one buffer.
+        let (mut buffer, mut places, mut room) = (Vec::new(), Vec::new(), Some(self.room));
+        let mut take = |key: &[u8]| {
+            room = room.and_then(|room| room.checked_sub(key.len() + LISTED_BYTES));
+            if room.is_some() && self.drafts.get(key).is_none_or(Option::is_some) {
+                places.push(buffer.len()..buffer.len() + key.len());
+                buffer.extend_from_slice(key);
             }
+            room.is_some()
+        };
+        let drafted = self.drafts.range(prefix.clone()..).map(|(key, _)| key);
+        if drafted.take_while(|key| key.starts_with(prefix)).all(|key| take(key)) && !self.is_cleared {
+            self.base.visit_keys(prefix, take);
         }
-        self.room = room;
-        Ok(keys.into_iter().collect())
+        self.room = room.ok_or(Fault::TooLarge)?;
+        let buffer = Bytes::from(buffer);
+        let mut keys = Vec::from_iter(places.into_iter().map(|place| buffer.slice(place)));
+        keys.sort();
+        keys.dedup();
+        Ok(keys)
     }
 
     fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
@@ -254,7 +270,7 @@ mod tests {
             (Stamp(10), Version(1))
         }
 
-        fn now(&self) -> Stamp {
+        fn now(&self, _: &[u8]) -> Stamp {
             Stamp(20)
         }
 
@@ -262,9 +278,7 @@ mod tests {
             1
         }
 
-        fn list<'a>(&'a self, _: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-            std::iter::empty()
-        }
+        fn visit_keys(&self, _: &[u8], _: impl FnMut(&[u8]) -> bool) {}
     }
 
     #[test]

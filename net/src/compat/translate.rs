@@ -118,14 +118,14 @@ translate_struct! {
     Heartbeat => election::Heartbeat,
     same { sent map version requests }
     nested { health }
-    added { delay: None, takes_any_lease: false }
+    added { delay: None, takes_any_lease: false, log_times: Vec::new() }
 }
 
 translate_struct! {
     HeartbeatReply => election::HeartbeatReply,
     same { sent version refused }
     nested {}
-    added { lease: None }
+    added { lease: None, clock: None }
 }
 
 impl Translate<election::Health> for Health {
@@ -137,15 +137,18 @@ impl Translate<election::Health> for Health {
             fit,
             is_draining,
             is_slow: false,
+            is_clock_off: false,
             gathers: false,
             reaches,
         }
     }
 
-    /// A slow node passes for a draining one, or the reader would hand back each group that it is given.
+    /// A node that is slow, or whose clock is off, passes for a draining one. Otherwise the reader would hand
+    /// back each group that it is given.
     fn downgrade(new: election::Health) -> Option<Self> {
         let election::Health { restarts, your_restarts, fit, reaches, .. } = new;
-        Some(Self { restarts, your_restarts, fit, is_draining: new.is_draining || new.is_slow, reaches })
+        let is_draining = new.is_draining || new.is_slow || new.is_clock_off;
+        Some(Self { restarts, your_restarts, fit, is_draining, reaches })
     }
 }
 
@@ -266,7 +269,7 @@ translate_struct! {
     nested { map replicas }
     added {
         support: Support::first(), reached: Version::FIRST, is_slow: false, election_timeout: None,
-        peers: Vec::new()
+        peers: Vec::new(), clock: None, logs_ahead: Vec::new()
     }
 }
 

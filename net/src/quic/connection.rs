@@ -16,7 +16,7 @@ use super::{
     resequencer::Resequencer,
 };
 use crate::{
-    Credentials, Lane, Reassembler, Role, WireVersion,
+    Credentials, Lane, Reassembler, Role, Validity, WireVersion,
     limits::{
         CALL_LANE_BYTES, CALL_WINDOW_BYTES, CLIENT_WINDOW_BYTES, CONTROL_RESERVE_BYTES, EARLY_BYTES,
         LANE_BYTES, WINDOW_BYTES,
@@ -37,6 +37,8 @@ pub(super) struct Connection {
     is_up: bool,
     /// The name of the node at the other end, if it is one.
     pub(super) node: Option<String>,
+    /// That of the other end's certificates, once it is up.
+    validity: Option<Validity>,
     outgoing: [Outgoing; Lane::ALL.len()],
     /// The lanes below Control, in the order in which they next get room in the window.
     turns: [Lane; 2],
@@ -69,6 +71,7 @@ impl Connection {
             window_bytes: if purpose == Purpose::Calling { CALL_WINDOW_BYTES } else { WINDOW_BYTES },
             is_up: false,
             node: None,
+            validity: None,
             outgoing: Default::default(),
             turns: [Lane::Log, Lane::Bulk],
             incoming: BTreeMap::new(),
@@ -93,6 +96,11 @@ impl Connection {
         self.acks.release();
         self.is_up = false;
         (self.outgoing, self.incoming) = Default::default();
+    }
+
+    /// When the other end's certificates are valid, if it is up.
+    pub(super) fn validity(&self) -> Option<Validity> {
+        self.validity.filter(|_| self.is_up)
     }
 
     pub(super) fn is_client(&self) -> bool {
@@ -141,6 +149,7 @@ impl Connection {
                 Event::Connected => match self.outcome_of_handshake() {
                     Ok((role, version)) => {
                         (self.is_up, is_readable) = (true, true);
+                        self.validity = self.chain().and_then(|chain| Validity::of(&chain));
                         if let Role::Node(name) = &role {
                             self.node = Some(name.clone());
                         } else {

@@ -32,13 +32,16 @@ use socket::Socket;
 use table::{Load, Table};
 
 use crate::{
-    Credentials, Lane, Role,
+    Credentials, Lane, Role, Validity,
     limits::{CLIENT_BUFFER_BYTES, CLIENT_LINKS, LINKS},
     link::{Ending, LinkEvent, LinkId},
 };
 
 /// System calls in one `read`, so that a flood cannot keep the shard from its timers.
 const READS: usize = 16;
+/// Links whose certificates are verified again in one `poll`. Each takes a tenth of a millisecond or more.
+const VERIFICATIONS: usize = 8;
+const RECERTIFIED: &str = "the certificates have changed";
 
 /// A socket and all its connections. Nothing blocks, and a turn visits only the connections that are active.
 ///
@@ -54,6 +57,8 @@ pub struct Endpoint {
     accepted: u64,
     datagrams: Vec<(RecvMeta, BytesMut)>,
     ignored: Vec<String>,
+    /// The links that have not been verified since the credentials changed.
+    unverified: Vec<LinkId>,
 }
 
 impl Endpoint {
@@ -87,6 +92,7 @@ impl Endpoint {
             accepted: 0,
             datagrams: Vec::new(),
             ignored: Vec::new(),
+            unverified: Vec::new(),
         })
     }
 
@@ -96,21 +102,29 @@ impl Endpoint {
         self.credentials = credentials.clone();
     }
 
-    /// Ends the links that its credentials would not let in, and the handshakes that are under way.
+    /// Ends the handshakes that are under way, and over its next turns the links that its credentials would
+    /// not let in.
     pub fn evict_untrusted(&mut self, events: &mut Vec<LinkEvent>) {
-        let untrusted = self
-            .connections
-            .iter()
-            .filter(|(_, it)| !it.quic.is_closed() && !it.is_trusted_by(&self.credentials));
-        for handle in Vec::from_iter(untrusted.map(|(handle, _)| handle)) {
-            // Not a refusal: the other end may have a new certificate by now.
-            self.evict(handle, "the certificates have changed", events);
-        }
+        self.evict_where(|it| it.validity().is_none(), RECERTIFIED, events);
+        self.unverified = self.connections.iter().map(|(_, connection)| connection.link).collect();
     }
 
-    /// When the certificate that it presents expires.
-    pub fn expiry(&self) -> SystemTime {
-        self.credentials.expiry()
+    /// Ends the links on which either end's certificate has expired by `now`.
+    pub fn evict_expired(&mut self, now: SystemTime, events: &mut Vec<LinkEvent>) {
+        let own = self.credentials.validity().end;
+        let has_expired = |it: &Connection| it.validity().is_some_and(|other| other.end.min(own) < now);
+        self.evict_where(has_expired, "a certificate on it has expired", events);
+    }
+
+    /// The validity of the client's certificate that ends first.
+    pub fn first_client_to_expire(&self) -> Option<Validity> {
+        let clients = self.connections.iter().filter(|(_, connection)| connection.is_client());
+        clients.filter_map(|(_, client)| client.validity()).min_by_key(|validity| validity.end)
+    }
+
+    /// What it presents, and trusts by.
+    pub fn credentials(&self) -> &Credentials {
+        &self.credentials
     }
 
     /// The bytes of all datagrams that it has sent, and received.
@@ -219,6 +233,7 @@ impl Endpoint {
             report(now, connection, &self.ignored, events);
         });
         self.shed_clients(events);
+        self.verify_some(events);
     }
 
     /// The bytes that wait to be sent on a link.
@@ -249,7 +264,7 @@ impl Endpoint {
 
     /// When the next turn is due, even if nothing arrives.
     pub fn deadline(&self) -> Option<Instant> {
-        self.connections.deadline()
+        if self.unverified.is_empty() { self.connections.deadline() } else { Some(Instant::now()) }
     }
 
     /// Keeps clients within their bounds, so that they can crowd out neither peers nor memory.
@@ -268,6 +283,30 @@ impl Endpoint {
                 return;
             };
             let Some((handle, _)) = client else { return };
+            self.evict(handle, reason, events);
+        }
+    }
+
+    fn verify_some(&mut self, events: &mut Vec<LinkEvent>) {
+        for link in self.unverified.split_off(self.unverified.len().saturating_sub(VERIFICATIONS)) {
+            let is_untrusted = |it: &Connection| !it.quic.is_closed() && !it.is_trusted_by(&self.credentials);
+            if self.connections.get(link).is_some_and(is_untrusted)
+                && let Some(handle) = self.connections.handle_of(link)
+            {
+                self.evict(handle, RECERTIFIED, events);
+            }
+        }
+    }
+
+    /// It is not a refusal, since the other end may have a new certificate by now.
+    fn evict_where(
+        &mut self,
+        is_due: impl Fn(&Connection) -> bool,
+        reason: &str,
+        events: &mut Vec<LinkEvent>,
+    ) {
+        let due = self.connections.iter().filter(|(_, it)| !it.quic.is_closed() && is_due(it));
+        for handle in Vec::from_iter(due.map(|(handle, _)| handle)) {
             self.evict(handle, reason, events);
         }
     }

@@ -69,6 +69,10 @@ impl Table {
         Some(&self.entries[*self.handles.get(&link)?].as_ref()?.connection)
     }
 
+    pub(super) fn handle_of(&self, link: LinkId) -> Option<usize> {
+        self.handles.get(&link).copied()
+    }
+
     pub(super) fn insert(&mut self, handle: usize, connection: Connection) {
         if self.entries.len() <= handle {
             self.entries.resize_with(handle + 1, || None);

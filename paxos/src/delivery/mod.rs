@@ -101,7 +101,12 @@ impl<M: StateMachine> Delivery<M> {
 
     /// Roughly the bytes of its state, with the replies that it remembers.
     pub fn size(&self) -> usize {
-        self.machine.size() as usize + self.sessions.size()
+        self.machine.size() as usize + self.remembered_bytes()
+    }
+
+    /// Those of the replies alone.
+    pub fn remembered_bytes(&self) -> usize {
+        self.sessions.size()
     }
 
     /// How many clients it remembers.

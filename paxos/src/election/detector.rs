@@ -46,6 +46,8 @@ pub struct Health {
     pub is_draining: bool,
     /// Whether it takes far longer to reach a majority than other nodes do.
     pub is_slow: bool,
+    /// Whether its wall clock is far from those of most nodes.
+    pub is_clock_off: bool,
     /// Whether it agrees that the groups of a shard should have one leader between them.
     pub gathers: bool,
     /// The shards that answer it.
@@ -59,10 +61,11 @@ impl Health {
 }
 
 /// What stands against a member as a leader, the weightiest first. The default is nothing.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Handicap {
     is_draining: bool,
     is_slow: bool,
+    is_clock_off: bool,
     restarts: u32,
 }
 
@@ -80,6 +83,8 @@ pub struct Detector {
     fit: bool,
     is_draining: bool,
     is_slow: bool,
+    is_clock_off: bool,
+    has_old_peer: bool,
     /// Its own shard's number, while it agrees to gather.
     gathering: Option<u16>,
     peers: BTreeMap<(NodeId, u16), Peer>,
@@ -119,6 +124,8 @@ impl Detector {
             fit: true,
             is_draining,
             is_slow,
+            is_clock_off: false,
+            has_old_peer: false,
             gathering,
             peers,
             in_transit,
@@ -167,6 +174,23 @@ impl Detector {
         self.is_slow
     }
 
+    /// Makes this shard a worse choice than any whose clock is right, or undoes that.
+    pub fn set_clock_off(&mut self, is_off: bool) {
+        (self.is_clock_off, self.digest) = (is_off, None);
+    }
+
+    /// Whether its clock is off.
+    pub fn is_clock_off(&self) -> bool {
+        self.is_clock_off
+    }
+
+    /// Says whether any peer runs release 1, which knows of no handicap but draining. All must rank this shard
+    /// alike, or two could each nominate itself for ever. So it then counts as draining if it is slow, or its
+    /// clock is off.
+    pub fn set_old_peer(&mut self, has_old_peer: bool) {
+        self.has_old_peer = has_old_peer;
+    }
+
     /// Takes the peers to which accepts are on their way, each with when the oldest of those may have been
     /// sent. None is on its way to any other.
     pub fn set_in_transit(&mut self, in_transit: impl IntoIterator<Item = (Contact, Instant)>) {
@@ -200,7 +224,7 @@ impl Detector {
             }
         }
         let mut hasher = DefaultHasher::new();
-        (self.fit, self.is_draining, self.is_slow, self.gathering, self.restarts()).hash(&mut hasher);
+        (self.fit, self.handicap(), self.gathering).hash(&mut hasher);
         for peer in self.trusted() {
             (peer.contact, &peer.health, peer.steady >= self.limits.settle_ticks).hash(&mut hasher);
         }
@@ -214,12 +238,14 @@ impl Detector {
 
     /// What to tell `to` in a heartbeat.
     pub fn health(&self, to: Contact) -> Health {
+        let Handicap { is_draining, is_slow, is_clock_off, restarts } = self.handicap();
         Health {
-            restarts: self.restarts(),
+            restarts,
             your_restarts: self.peers.get(&to.key()).map_or(0, |peer| peer.restarts_at_start),
             fit: self.fit,
-            is_draining: self.is_draining,
-            is_slow: self.is_slow,
+            is_draining,
+            is_slow,
+            is_clock_off,
             gathers: self.gathering.is_some(),
             reaches: self.trusted().map(|peer| peer.contact).collect(),
         }
@@ -346,18 +372,26 @@ impl Detector {
     /// What stands against `voter`, if it could lead.
     fn candidacy(&self, context: &ReplicaContext, voter: Member) -> Option<Handicap> {
         if voter == context.me {
-            let Self { is_draining, is_slow, .. } = *self;
-            return self.may_lead(context).then(|| Handicap {
-                is_draining,
-                is_slow,
-                restarts: self.restarts(),
-            });
+            return self.may_lead(context).then(|| self.handicap());
         }
         let health = &self.peer(context.group, voter)?.health;
-        let Health { restarts, fit, is_draining, is_slow, .. } = *health;
+        let Health { restarts, fit, is_draining, is_slow, is_clock_off, .. } = *health;
         let is_reached = |other| health.reaches_replica(context.group, other);
         (fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
-            .then_some(Handicap { is_draining, is_slow, restarts })
+            .then_some(Handicap { is_draining, is_slow, is_clock_off, restarts })
+    }
+
+    fn handicap(&self) -> Handicap {
+        let Self { is_draining, is_slow, is_clock_off, .. } = *self;
+        let restarts = self.restarts();
+        if self.has_old_peer {
+            return Handicap {
+                is_draining: is_draining || is_slow || is_clock_off,
+                restarts,
+                ..Handicap::default()
+            };
+        }
+        Handicap { is_draining, is_slow, is_clock_off, restarts }
     }
 
     fn restarts(&self) -> u32 {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use loggos_core::{GroupId, Instant};
+use loggos_core::{GroupId, Instant, Stamp};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::Health;
@@ -37,6 +37,8 @@ pub struct Heartbeat {
     pub version: u64,
     /// That list, until the recipient is known to have it.
     pub requests: Option<Vec<LeaseRequest>>,
+    /// The time of each log that the sender leads and that is ahead of the clocks, in the order of the groups.
+    pub log_times: Vec<(GroupId, Stamp)>,
 }
 
 /// The answer to a [`Heartbeat`].
@@ -50,6 +52,8 @@ pub struct HeartbeatReply {
     pub refused: Vec<GroupId>,
     /// How long the others were granted for. Release 1 does not say.
     pub lease: Option<Duration>,
+    /// The sender's wall clock. Release 1 does not say.
+    pub clock: Option<Stamp>,
 }
 
 impl Heartbeat {
@@ -103,6 +107,7 @@ impl LeaseRequests {
             map,
             version: self.ours.version,
             requests,
+            log_times: Vec::new(),
         }
     }
 
@@ -118,11 +123,11 @@ impl LeaseRequests {
             self.theirs = List { version, requests };
         }
         if version != self.theirs.version {
-            return HeartbeatReply { sent, version: None, refused: Vec::new(), lease };
+            return HeartbeatReply { sent, version: None, refused: Vec::new(), lease, clock: None };
         }
         let refused =
             self.theirs.requests.iter().filter(|&&request| !grant(request)).map(|request| request.group);
-        HeartbeatReply { sent, version: Some(version), refused: refused.collect(), lease }
+        HeartbeatReply { sent, version: Some(version), refused: refused.collect(), lease, clock: None }
     }
 
     /// The lease requests that `reply` grants. An answer to an older list grants none.

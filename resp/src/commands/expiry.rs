@@ -3,7 +3,8 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use loggos_kv::internal::{Action, Expiry, Only, Output};
+use loggos_client::Stamp;
+use loggos_kv::internal::{Action, Expiry, Only, Output, Step};
 
 use super::args::{integer, is};
 use crate::{
@@ -68,9 +69,13 @@ pub(super) fn persist(_: &str, args: &[Bytes]) -> Planned {
 
 pub(super) fn ttl(name: &str, args: &[Bytes]) -> Planned {
     let Unit { millis, is_absolute } = Unit::of(name);
-    Ok(Job::on(&args[0], Action::Look, move |found| match found {
+    let route = loggos_kv::route(&args[0]);
+    Ok(Job::new([Step(args[0].clone(), Action::Look)], move |peer, outputs| match outputs[0] {
         Output::Found { expiry: Some(micros), .. } => {
-            let left = (micros / 1000) as i64 - if is_absolute { 0 } else { now() };
+            let time = peer.server().time();
+            let [end, now] = [Stamp(micros) - time.lead(route).unwrap_or_default(), time.now()]
+                .map(|at| (at.0 / 1000) as i64);
+            let left = end - if is_absolute { 0 } else { now };
             Value::Integer((left.max(0) + millis / 2) / millis)
         }
         Output::Found { .. } => Value::Integer(-1),

@@ -27,9 +27,13 @@ pub(crate) fn with_variable(flag: Arg) -> Arg {
 }
 
 /// The address that a flag's `HOST:PORT` stands for.
-pub(crate) fn resolve(flag: &str, text: &str) -> Result<SocketAddr, Usage> {
-    let found = text.to_socket_addrs().map_err(|error| Usage(format!("{flag} {text}: {error}")))?;
-    loggos::NodeAddress::pick(found).ok_or_else(|| Usage(format!("{flag} {text}: the name has no address")))
+pub(crate) fn resolve(flag: &str, text: &str) -> anyhow::Result<SocketAddr> {
+    let found = text.to_socket_addrs().map_err(|error| match error.kind() {
+        std::io::ErrorKind::InvalidInput => Usage(format!("{flag} {text}: {error}")).into(),
+        // It is no mistake in the flag, since at boot a name may not resolve yet.
+        _ => anyhow::anyhow!("{flag} {text}: the name does not resolve: {error}"),
+    })?;
+    loggos::NodeAddress::pick(found).ok_or_else(|| anyhow::anyhow!("{flag} {text}: the name has no address"))
 }
 
 /// Adds to a command line what its configuration file says, and neither it nor the environment does.

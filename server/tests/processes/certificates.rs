@@ -1,8 +1,11 @@
-//! Certificates that are added, signed by a CA of one's own, and replaced while the cluster serves.
+//! Certificates that are added, signed by a CA of one's own, replaced while the cluster serves, and out of
+//! date.
+
+use std::time::SystemTime;
 
 use loggos_client::Client;
 
-use crate::{load::Load, *};
+use crate::{load::Load, monitoring::await_readiness, *};
 
 const NEW: &str = "new certificates are in use";
 
@@ -87,4 +90,87 @@ async fn a_ca_of_ones_own_signs_nodes_now_and_later() {
     assert!(before.iter().all(|(path, sum)| contents(&folder)[path] == *sum));
     cluster.start_all().await.unwrap();
     cluster.kv().put("k", "v").await.unwrap();
+}
+
+/// Replaces a certificate and its key with ones that are valid between these times.
+fn reissue(folder: &Path, stem: &str, name: &str, (start, end): (SystemTime, SystemTime)) {
+    let read = |name| fs::read_to_string(folder.join(name)).unwrap();
+    let ca =
+        rcgen::Issuer::from_ca_cert_pem(&read("ca.pem"), rcgen::KeyPair::from_pem(&read("ca.key")).unwrap());
+    let (mut leaf, key) =
+        (rcgen::CertificateParams::new([name.into()]).unwrap(), rcgen::KeyPair::generate().unwrap());
+    (leaf.not_before, leaf.not_after) = (start.into(), end.into());
+    fs::write(folder.join(stem).with_extension("pem"), leaf.signed_by(&key, &ca.unwrap()).unwrap().pem())
+        .unwrap();
+    fs::write(folder.join(stem).with_extension("key"), key.serialize_pem()).unwrap();
+}
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+#[test]
+fn p10_a_certificate_that_is_not_valid_yet_is_worth_a_restart_and_an_expired_one_is_not() {
+    let (cluster, now) = (Fixture::new(1, &[]), SystemTime::now());
+    for (start, status, complaint) in
+        [(now + DAY, 3, "is not valid before"), (now - 2 * DAY, 2, "expired at")]
+    {
+        reissue(&cluster.certs(), "n1", "n1.node.loggos", (start, start + DAY));
+        assert_fails(&mut cluster.command(0), status, &[complaint, "this machine's clock says"]);
+    }
+}
+
+#[tokio::test]
+async fn o9_certificates_that_are_ending_are_warned_of_and_a_live_link_ends_with_its_own() {
+    let (mut cluster, now) = (Fixture::new(1, &[]), SystemTime::now());
+    let (mut ca, key) = (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+    (ca.is_ca, ca.not_after) =
+        (rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained), (now + 9 * DAY).into());
+    fs::write(cluster.certs().join("ca.pem"), ca.self_signed(&key).unwrap().pem()).unwrap();
+    fs::write(cluster.certs().join("ca.key"), key.serialize_pem()).unwrap();
+    reissue(&cluster.certs(), "n1", "n1.node.loggos", (now - 99 * DAY, now + 9 * DAY));
+    reissue(&cluster.certs(), "client", "client.loggos", (now - DAY, now + 99 * DAY));
+    cluster.start_all().await.unwrap();
+    cluster.await_log(0, "this node's certificate expires at").await;
+    cluster.await_log(0, "the CA's certificate in ca.pem expires at").await;
+
+    // A busy machine may need several tries to open a link in time.
+    let kv = loop {
+        let end = SystemTime::now() + Duration::from_secs(5);
+        reissue(&cluster.certs(), "client", "client.loggos", (now - DAY, end));
+        if let Ok(kv) = cluster.client().map(Kv::new)
+            && kv.put("k", "v").await.is_ok()
+        {
+            break kv;
+        }
+        assert!(now.elapsed().unwrap() < EVENTUALLY, "no link comes up");
+    };
+    cluster.await_log(0, "the certificate of a client of this node expire").await;
+    let start = Instant::now();
+    while kv.get("k").await.is_ok() {
+        assert!(start.elapsed() < EVENTUALLY, "the link lives on");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+#[tokio::test]
+async fn o9_a_node_whose_certificate_has_expired_says_so_and_does_not_blame_the_others() {
+    let (cluster, start) = (Fixture::started(3, &["--http=127.0.0.1:0"]).await, SystemTime::now());
+    // On a busy machine, one may expire before it is loaded.
+    while !cluster.log(2).contains(NEW) {
+        assert!(start.elapsed().unwrap() < EVENTUALLY, "none is loaded");
+        reissue(
+            &cluster.certs(),
+            "n3",
+            "n3.node.loggos",
+            (start - DAY, SystemTime::now() + Duration::from_secs(5)),
+        );
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
+    await_readiness(&cluster, 2, 503, "this node's certificate expired at").await;
+}
+
+#[test]
+fn o9_a_key_of_a_type_that_cannot_be_used_is_named() {
+    let cluster = Fixture::new(1, &[]);
+    fs::write(cluster.certs().join("n1.pem"), include_str!("p-521.pem")).unwrap();
+    assert_fails(&mut cluster.command(0), 2, &["n1.pem: has a key of type ECDSA P-521"]);
 }

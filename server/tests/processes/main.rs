@@ -9,6 +9,7 @@ mod crashes;
 mod intruders;
 mod listing;
 mod load;
+mod machines;
 mod membership;
 mod monitoring;
 mod operators;

@@ -120,7 +120,7 @@ async fn m3_recover_says_what_may_be_lost_asks_first_and_fences_the_old_members(
         assert!(matches!(refused, Err(Error::DidNotHappen(Cause::ClusterChanged(..)))), "{refused:?}");
         assert_fails(
             &mut cluster.command(1),
-            3,
+            2,
             &[if mode == "--mode=winter" { "n2 was removed" } else { "n2 is fenced off" }],
         );
     }
@@ -169,7 +169,7 @@ async fn m5_a_cluster_grows_and_its_founders_leave_and_are_told_so() {
     }
     succeed(cluster.loggos(&["node", "remove", "n1"])).await;
     assert_fails(&mut cluster.loggos(&["node", "remove", "n9"]), 3, &["no node \"n9\""]);
-    assert_fails(&mut cluster.command(0), 3, &["n1 was removed"]);
+    assert_fails(&mut cluster.command(0), 2, &["n1 was removed"]);
     assert_eq!(shares(&mut cluster, (12, 4)).await, 3);
 
     succeed(cluster.loggos(&["node", "drain", "n4"])).await;

@@ -25,7 +25,7 @@ fn total(cluster: &Fixture, series: &str) -> f64 {
     cluster.running().map(value).sum()
 }
 
-async fn await_readiness(cluster: &Fixture, node: usize, status: u16, words: &str) {
+pub(crate) async fn await_readiness(cluster: &Fixture, node: usize, status: u16, words: &str) {
     eventually(|| match http(cluster, node, "GET /ready") {
         (found, body) if found == status && body.contains(words) => Ok(()),
         other => Err(format!("{other:?}")),
@@ -62,7 +62,9 @@ async fn the_figures_count_what_was_done() {
     }
     assert!(total(&cluster, "network_bytes_total{direction=\"sent\"}") > 1000.0);
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
-    assert_eq!(((total(&cluster, "certificate_expiry_timestamp_seconds") - now) / 86_400.0).round(), 3650.0);
+    for series in ["certificate_expiry_timestamp_seconds", "ca_expiry_timestamp_seconds"] {
+        assert_eq!(((total(&cluster, series) - now) / 86_400.0).round(), 3650.0);
+    }
     assert_eq!([http(&cluster, 0, "GET /").0, http(&cluster, 0, "POST /ready").0], [404, 405]);
 }
 
@@ -83,6 +85,8 @@ async fn the_figures_tell_of_each_link_and_of_the_flow_of_writes() {
             let is_right = peers.into_iter().all(is_link_idle)
                 && page.matches("{peer=").count() == 3 * peers.len()
                 && ["slow", "expired_total"].map(value) == [Some(0.0); 2]
+                && value("clock_offset_seconds").is_some()
+                && ["log_time_ahead_seconds", "dropped_log_lines_total"].map(value) == [Some(0.0); 2]
                 && value("write_window_bytes") > Some(0.0);
             if is_right { Ok(()) } else { Err(page) }
         })

@@ -236,7 +236,7 @@ async fn connections_that_have_read_large_replies_keep_no_share_of_the_buffers()
 }
 
 #[tokio::test]
-async fn keys_beyond_one_transaction_are_walked_and_a_full_store_can_be_read_and_flushed() {
+async fn o6_o8_keys_beyond_one_transaction_are_walked_and_a_full_store_can_be_read_and_flushed() {
     let fixture = open(1, &["--quota=4MB", "--groups=2"]).await;
     let (mut redis, key) = (connect(&fixture, 0).await, |number| format!("{number:k>4000}"));
     redis
@@ -251,6 +251,9 @@ async fn keys_beyond_one_transaction_are_walked_and_a_full_store_can_be_read_and
         while !redis.ask(&format!("SET {key} 1\r\n")).await.starts_with("-OOM did not happen") {}
     }
     redis.expect("INCR k\r\nSTRLEN k\r\nMSET a 1 b 2 c 3 d 4\r\n", &["-OOM", ":", "-OOM"]).await;
+    let growing =
+        "RENAME large {large}-and-more\r\nEXPIRE large 100\r\nPERSIST large\r\nRENAME {k}-none k\r\n";
+    redis.expect(growing, &["-OOM", "-OOM", ":0", "-ERR no such key"]).await;
     redis.expect("FLUSHALL\r\nDBSIZE\r\nSCAN 12345\r\n", &["+OK", ":0", "-ERR invalid cursor"]).await;
 }
 

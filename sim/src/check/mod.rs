@@ -4,6 +4,7 @@
 mod acceptors;
 mod atomic;
 mod digest;
+mod expiry;
 mod log;
 mod order;
 mod promise;
@@ -15,6 +16,7 @@ mod voters;
 pub(crate) use acceptors::Acceptors;
 pub(crate) use atomic::AtomicCommit;
 pub(crate) use digest::digest;
+pub(crate) use expiry::{Expiry, Lifetimes};
 pub(crate) use log::{Agreement, Durability, Validity};
 pub(crate) use order::TotalOrder;
 pub use promise::{Promise, Verdict, Violation};

@@ -50,6 +50,8 @@ pub enum Promise {
     Liveness,
     /// However slow the links are, a follower is sent little more than one byte for each byte that is chosen.
     Traffic,
+    /// One wrong clock makes no key expire early, and no number of them keeps a key from expiring.
+    Expiry,
     /// No invariant of the engine's own breaks.
     NoPanic,
 }

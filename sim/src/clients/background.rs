@@ -20,11 +20,13 @@ use crate::{
 
 /// Operations that are not in the history are numbered from here.
 const UNRECORDED: usize = 1 << 40;
+/// Far more than a run takes, and less than a clock is set wrong by.
+const LONG_LIFETIME: Duration = Duration::from_secs(1800);
 
 /// A client that makes one call at a time, for ever.
 pub(crate) enum BackgroundClient {
     Subscriber(Subscription),
-    /// Sets keys that last for up to this long.
+    /// Sets keys that last for up to this long, and one that outlasts any run.
     ExpiringWriter(Duration),
     /// Reads those keys from any replica.
     StaleReader,
@@ -45,7 +47,7 @@ impl BackgroundClient {
     }
 
     pub(super) fn next_call(&self, client: usize, env: &mut Env) -> Request {
-        let (token, key) = (UNRECORDED + env.scheduled() * 64 + client, &[b't', env.rng().u8(..3)][..]);
+        let (token, key) = (UNRECORDED + env.scheduled() * 64 + client, &[b't', env.rng().u8(..4)][..]);
         let encode = |command: Command<'_>| command.encode().expect("it is small");
         let (kind, route, bytes) = match self {
             Self::Subscriber(Subscription { group, from, .. }) => {
@@ -57,7 +59,8 @@ impl BackgroundClient {
                 (Kind::StaleRead, loggos_kv::route(key), probe::tag(token, &read.encode()))
             }
             Self::ExpiringWriter(lifetime) => {
-                let micros = env.up_to(*lifetime).as_micros() as u64;
+                let lifetime = if key[1] == 0 { LONG_LIFETIME } else { env.up_to(*lifetime) };
+                let micros = lifetime.as_micros() as u64;
                 let write = Command::Write { key, condition: Condition::Always, value: Some(key), micros };
                 (Kind::Write, loggos_kv::route(key), probe::tag(token, &encode(write)))
             }

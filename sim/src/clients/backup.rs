@@ -3,7 +3,10 @@
 use std::io::Cursor;
 
 use loggos_client::{Cause, Error};
-use loggos_kv::{BackupError, internal::Driver};
+use loggos_kv::{
+    BackupError,
+    internal::{Driver, Leads},
+};
 
 use super::host::SimHost;
 
@@ -11,13 +14,13 @@ use super::host::SimHost;
 const PAGE: u32 = 2;
 
 pub(crate) async fn restore(driver: &Driver<SimHost>, file: Vec<u8>) -> Result<(), Error> {
-    driver.restore(Cursor::new(file), |_, _| ()).await.map_err(as_call)?;
+    driver.restore(Cursor::new(file), &Leads::default(), |_, _| ()).await.map_err(as_call)?;
     Ok(())
 }
 
 pub(crate) async fn back_up(driver: &Driver<SimHost>) -> Result<Vec<u8>, Error> {
     let mut file = Vec::new();
-    driver.back_up(&mut file, PAGE, |_, _| ()).await.map_err(as_call)?;
+    driver.back_up(&mut file, PAGE, &Leads::default(), |_, _| ()).await.map_err(as_call)?;
     Ok(file)
 }
 

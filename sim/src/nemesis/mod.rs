@@ -26,6 +26,8 @@ const LONG_TIMEOUT: Duration = Duration::from_millis(900);
 pub(crate) struct Nemesis {
     faults: Vec<Fault>,
     pace: Duration,
+    /// Once a clock has been set: the only node whose clock is, if there is one.
+    wrong_clock: Option<Option<usize>>,
 }
 
 impl Nemesis {
@@ -41,12 +43,17 @@ impl Nemesis {
             // The node that restarts in an ambush then comes back with a shorter lease than it has granted.
             world.plan.election_timeouts = (0..world.plan.nodes()).map(|node| (node, LONG_TIMEOUT)).collect();
         }
-        Self { faults, pace }
+        Self { faults, pace, wrong_clock: None }
     }
 
     /// One that only slows the network.
     pub(crate) fn congesting() -> Self {
-        Self { faults: CONGESTION.into(), pace: Duration::from_secs(1) }
+        Self { faults: CONGESTION.into(), pace: Duration::from_secs(1), wrong_clock: None }
+    }
+
+    /// Whether wrong clocks are among its faults.
+    pub(crate) fn sets_clocks(&self) -> bool {
+        self.faults.iter().any(|fault| matches!(fault, Fault::Clocks))
     }
 
     /// Now and then, restarts a node in the few moments that founding takes.
@@ -177,13 +184,10 @@ impl Nemesis {
             Fault::Pause => world.pause(victim),
             Fault::Clocks => {
                 for node in 0..nodes {
-                    let (share, forwards) = (
-                        if node == victim { -1.0 } else { pick(world.rng(), [1.0, 0.3]) },
-                        world.rng().bool(),
-                    );
+                    let share = if node == victim { -1.0 } else { pick(world.rng(), [1.0, 0.3]) };
                     world.drift(node, share);
-                    world.jump_wall_clock(node, forwards);
                 }
+                self.set_clocks(victim, world);
             }
             Fault::DiskStall => {
                 let span = world.up_to(self.pace * 2);
@@ -261,6 +265,19 @@ impl Nemesis {
             _ => {}
         }
         Ok(())
+    }
+
+    /// In half of the runs one clock goes ahead and back again, and in the others all may be anything.
+    fn set_clocks(&mut self, victim: usize, world: &mut World) {
+        let (hour, years) = (3600, 300_000_000);
+        if let Some(node) = *self.wrong_clock.get_or_insert_with(|| world.rng().bool().then_some(victim)) {
+            let error = if world.clock_error(node) == 0 { pick(world.rng(), [hour, years]) } else { 0 };
+            return world.set_clock_error(node, error);
+        }
+        for node in 0..world.plan.nodes() {
+            let error = pick(world.rng(), [-years, -hour, 0, 0, hour, hour, years]);
+            world.set_clock_error(node, error);
+        }
     }
 
     fn wait(&self, world: &mut World) -> Verdict {

@@ -5,6 +5,8 @@ use std::time::Duration;
 use loggos_core::{Instant, Stamp};
 
 const MILLION: u128 = 1_000_000;
+/// What a right wall clock reads when the world begins.
+const BEGINNING: Duration = Duration::from_secs(1_800_000_000);
 
 /// Runs at its own rate from its own origin. True time is a [`Duration`] since the world began.
 pub(crate) struct Clock {
@@ -12,13 +14,16 @@ pub(crate) struct Clock {
     anchor: (Duration, Instant),
     /// Ticks for each million true ones.
     rate: u32,
-    /// The wall clock's reading when the steady clock reads zero.
+    /// The wall clock's reading when the steady clock reads zero, were it right.
     wall: Duration,
+    /// The seconds by which it has been set wrong.
+    error: i64,
 }
 
 impl Clock {
     pub(crate) fn new(now: Duration, reading: Instant) -> Self {
-        Self { anchor: (now, reading), rate: MILLION as u32, wall: Duration::from_secs(1_800_000_000) }
+        let wall = BEGINNING + now - Duration::from_nanos(reading.0);
+        Self { anchor: (now, reading), rate: MILLION as u32, wall, error: 0 }
     }
 
     pub(crate) fn read(&self, now: Duration) -> Instant {
@@ -29,7 +34,10 @@ impl Clock {
     }
 
     pub(crate) fn stamp(&self, now: Duration) -> Stamp {
-        Stamp(self.wall.as_micros() as u64 + self.read(now).0 / 1000)
+        Stamp(
+            (self.wall.as_micros() as u64 + self.read(now).0 / 1000)
+                .saturating_add_signed(self.error * 1_000_000),
+        )
     }
 
     /// The true time at which it will read `reading`.
@@ -38,13 +46,13 @@ impl Clock {
         self.anchor.0 + Duration::from_nanos(nanos as u64)
     }
 
-    /// Makes the wall clock read `wall` at the true time `now`.
-    pub(crate) fn set_wall(&mut self, now: Duration, wall: Duration) {
-        self.wall = wall - Duration::from_nanos(self.read(now).0);
+    /// The seconds by which the wall clock has been set ahead, apart from its drift.
+    pub(crate) fn error(&self) -> i64 {
+        self.error
     }
 
-    pub(crate) fn jump_wall(&mut self, span: Duration, forwards: bool) {
-        self.wall = if forwards { self.wall + span } else { self.wall - span };
+    pub(crate) fn set_error(&mut self, seconds: i64) {
+        self.error = seconds;
     }
 
     pub(crate) fn set_rate(&mut self, now: Duration, rate: u32) {

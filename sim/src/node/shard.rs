@@ -124,7 +124,7 @@ impl SimShard {
             let earlier = self.tasks.insert(task.lane(), (task, TaskTrace::new(time)));
             assert!(earlier.is_none(), "a lane has one task at a time");
         }
-        let (identity, deadline) = (self.engine.poll_identity(), clock.when(self.engine.deadline()));
+        let (identity, deadline) = (self.engine.poll_identity(), clock.when(self.engine.deadline(now)));
         Turn::Ran(Box::new(Output {
             has_disk_request,
             has_expired: self.engine.counts().expired_requests > expired,

@@ -25,7 +25,11 @@ pub(super) struct Coverage {
 impl Coverage {
     /// Takes any frame but a protocol message.
     pub(super) fn count_frame(&mut self, from: Thread, to: Thread, frame: &Frame, tally: &mut Tally) {
-        tally.count_if(matches!(frame, Frame::Heartbeat(heartbeat) if heartbeat.health.is_slow), Fired::Slow);
+        if let Frame::Heartbeat(heartbeat) = frame {
+            tally.count_if(heartbeat.health.is_slow, Fired::Slow);
+            tally.count_if(heartbeat.health.is_clock_off, Fired::ClockOff);
+            tally.count_if(!heartbeat.log_times.is_empty(), Fired::LogAhead);
+        }
         match frame {
             Frame::Call(call) => {
                 self.call_sizes.insert((from, call.id), call.body.items().len());

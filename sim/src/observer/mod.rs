@@ -2,7 +2,7 @@
 
 mod coverage;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use coverage::Coverage;
@@ -20,7 +20,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{
     Fired, Plan, Tally,
     check::{
-        self, Acceptors, Agreement, AtomicCommit, Durability, Promise, TotalOrder, Traffic, Validity,
+        self, Acceptors, Agreement, AtomicCommit, Durability, Expiry, Promise, TotalOrder, Traffic, Validity,
         Verdict, Versions, Voters, digest,
     },
     describe,
@@ -37,6 +37,7 @@ pub(crate) struct Observer {
     validity: Validity,
     durability: Durability,
     order: TotalOrder,
+    expiry: Expiry,
     traffic: Traffic,
     voters: Voters,
     versions: Versions,
@@ -93,6 +94,14 @@ impl Observer {
     /// The checker that clients compare their replies with.
     pub(crate) fn order(&self) -> &TotalOrder {
         &self.order
+    }
+
+    pub(crate) fn expiry(&mut self) -> &mut Expiry {
+        &mut self.expiry
+    }
+
+    pub(crate) fn overdue_key(&self, time: Duration) -> Option<&[u8]> {
+        self.expiry.overdue(time)
     }
 
     pub(crate) fn atomic_commit(&mut self) -> &mut AtomicCommit {
@@ -164,6 +173,9 @@ impl Observer {
         let frame = Frame::decode(bytes).map_err(|error| Promise::NoPanic.broken(error))?;
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
         env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
+        if bytes[4] == WireVersion::V1 as u8 && matches!(frame, Frame::HeartbeatReply(_)) {
+            self.expiry.note_lone_clock();
+        }
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
         frame.unpack().try_for_each(|frame| self.observe_unpacked((from, to), &frame, nodes, plan, env))
     }
@@ -327,10 +339,13 @@ impl Observer {
     /// Takes what state machines have applied since the last time.
     pub(crate) fn observe_applied(&mut self, env: &mut Env) -> Verdict {
         self.probes.count_commits(env.tally_mut());
-        for (group, place, applied, exchange) in self.probes.take_applied() {
+        for (group, place, applied, exchange, lifetimes) in self.probes.take_applied() {
             let is_first = self.order.check(group, place, applied)?;
             env.count_if(is_first, if applied.operation.is_some() { Fired::Command } else { Fired::Woken });
             env.count(Fired::Applied);
+            if let Some(lifetimes) = lifetimes.filter(|_| is_first) {
+                self.expiry.check(group, lifetimes, env.now())?;
+            }
             if let Some((request, response)) = exchange.filter(|_| is_first) {
                 self.atomic_commit.check(group.0, &request, &response, env.tally_mut())?;
             }
@@ -346,9 +361,15 @@ impl Observer {
         mode: Mode,
         env: &mut Env,
     ) -> Verdict {
+        let groups = nodes.shard(thread).expect("it has had a turn").engine().groups();
+        // First, since a lone voter applies a slot in the very turn in which it stamps it.
+        let mut leaders = groups.iter().map(|group| group.replica()).filter(|it| it.leading().is_some());
+        if leaders.any(|it| mode == Mode::Summer || it.context().membership.voters().len() == 1) {
+            self.expiry.note_lone_clock();
+        }
         self.observe_applied(env)?;
         let mut led = Vec::new();
-        for group in nodes.shard(thread).expect("it has had a turn").engine().groups() {
+        for group in groups {
             let (replica, id) = (group.replica(), group.replica().context().group);
             self.observe_log(thread, replica, mode, env.tally_mut())?;
             let Some(ballot) = replica.leading() else { continue };

@@ -180,17 +180,17 @@ impl World {
         self.nodes[node].clock_mut().set_rate(self.env.now(), (rate * 1e6) as u32);
     }
 
-    /// Sets all wall clocks to one time, later than any. At first they are days apart.
-    pub fn agree_on_wall_clocks(&mut self) {
-        for node in self.nodes.indices() {
-            self.nodes[node].clock_mut().set_wall(self.env.now(), Duration::from_secs(1_900_000_000));
-        }
+    /// Sets a node's wall clock so many seconds ahead of the right time, or behind it.
+    pub fn set_clock_error(&mut self, node: usize, seconds: i64) {
+        self.env.trace(|| format!("n{}'s wall clock is {seconds} s ahead", node + 1));
+        self.env.count(Fired::WallJump);
+        self.nodes[node].clock_mut().set_error(seconds);
+        self.observer.expiry().note_clock_error(node, seconds);
     }
 
-    /// Moves a node's wall clock by an hour.
-    pub fn jump_wall_clock(&mut self, node: usize, forwards: bool) {
-        self.env.count(Fired::WallJump);
-        self.nodes[node].clock_mut().jump_wall(Duration::from_secs(3600), forwards);
+    /// What that was last set to.
+    pub fn clock_error(&self, node: usize) -> i64 {
+        self.nodes[node].clock().error()
     }
 
     /// Holds up the disk requests that a node makes during `span`, until its end.

@@ -42,6 +42,18 @@ impl World {
         self.observer.traffic().check((self.plan.replicas as usize).min(self.plan.founders) - 1)
     }
 
+    /// Checks that the keys which are due by now do expire, whatever the clocks say.
+    pub fn check_expiry(&mut self) -> Verdict {
+        let (due, limit) = (self.now(), Duration::from_secs(30));
+        match self.run_until("expiry", limit, |world| world.observer.overdue_key(due).is_none()) {
+            Err(violation) if violation.promise == Promise::Liveness => {
+                let key = self.observer.overdue_key(due).unwrap_or_default().escape_ascii();
+                Err(Promise::Expiry.broken(format!("{key} is still there, {limit:?} after its time")))
+            }
+            verdict => verdict,
+        }
+    }
+
     /// Checks what the clients have seen so far.
     pub fn check_history(&self) -> Verdict {
         self.observer.order().check_outcomes(self.clients.history())?;

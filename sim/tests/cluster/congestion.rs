@@ -53,7 +53,7 @@ fn n6_large_values_fill_slow_links_with_no_error_and_small_writes_pass() -> Verd
             (world.add_flood(Pace::InFlight(in_flight), MB, 24), world.add_flood(Pace::Rate(20), 10, 99));
         world.run_for(6 * SECOND)?;
         let (large, small) = (world.take_flood_report(large), world.take_flood_report(small));
-        assert!(large.shed.is_empty() && small.shed.is_empty());
+        assert!(large.shed.is_empty() && small.shed.is_empty(), "{large:.1?}");
         assert_eq!([large.errors, small.errors].concat(), []);
         // One node's link carries 6 a second to its two followers, so this takes the leaders spread.
         assert!(large.done.len() >= 6 * 8, "{} of {in_flight}", large.done.len());

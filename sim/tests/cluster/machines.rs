@@ -76,7 +76,6 @@ fn a_key_is_read_until_its_time_and_never_after_even_across_a_change_of_leader()
     for (seed, machines) in (0..12).zip([Machines::Inline, Machines::Slow].into_iter().cycle()) {
         let mut world = World::founded(Plan { machines, ..Plan::calm(3) }, seed)?;
         let (client, key, lifetime) = (world.add_client(), &b"brief"[..], SECOND + ms(7 * seed));
-        world.agree_on_wall_clocks();
         let sent = world.now();
         world.ask(
             client,

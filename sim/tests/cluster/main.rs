@@ -1,5 +1,6 @@
 //! Whole simulated clusters: steered by hand through each fault, counted, and left to fixed seeds.
 
+mod clocks;
 mod congestion;
 mod counts;
 mod disks;
@@ -14,6 +15,7 @@ mod seeds;
 mod summer;
 mod timeouts;
 mod transactions;
+mod turns;
 mod upgrades;
 
 use std::time::Duration;

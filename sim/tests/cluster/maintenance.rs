@@ -87,8 +87,6 @@ fn a_restore_that_is_cut_off_anywhere_is_finished_by_the_next_on_a_bad_network()
     let mut interrupted = 0;
     for calls in (0..).step_by(2) {
         let world = &mut World::founded(Plan { groups: 4, ..Plan::calm(5) }, calls.into())?;
-        // Or a new leader's clock would have the groups forget all clients.
-        world.agree_on_wall_clocks();
         world.plan.network_faults =
             NetworkFaults { loss: 0.02, duplication: 0.05, reordering: 0.05, delay: ms(50) };
         world.plan.timeout = SECOND * 30;

@@ -105,22 +105,28 @@ fn p4_a_follower_that_restarts_honours_the_lease_that_it_granted() -> Verdict {
 }
 
 #[test]
-fn p5_clock_jumps_and_drift_cause_no_election_and_no_stale_read() -> Verdict {
+fn p5_clock_jumps_and_drift_cause_no_election_but_hand_overs_and_no_stale_read() -> Verdict {
     let mut world = World::founded(Plan::calm(3), 1)?;
     let (leader, others) = roles(&world);
     world.add_busy_client(4, ms(20));
     let elections = count(&mut world, Fired::Election, |world| {
-        for (forwards, share) in [(true, 1.0), (false, -1.0), (false, -1.0)] {
-            world.jump_wall_clock(leader, forwards);
+        for (error, share) in [(3600, 1.0), (0, -1.0), (-3600, -1.0)] {
+            world.set_clock_error(leader, error);
             world.drift(leader, share);
             others.iter().for_each(|&node| world.drift(node, -share));
             world.run_for(3 * SECOND)?;
         }
         Ok(())
     })?;
-    assert_eq!(elections, 0);
+    // It hands over as its clock goes wrong, takes the group back, and hands over again.
+    assert_eq!((elections, failed_calls(&world)), (3, 0));
 
     // The slowest leader against the fastest followers.
+    let (leader, others) = roles(&world);
+    world.drift(leader, -1.0);
+    others.iter().for_each(|&node| world.drift(node, 1.0));
+    world.run_for(SECOND)?;
+    assert_eq!(world.leader(0), Some(leader));
     world.pause(leader);
     world.run_until("an election", SECOND, |world| world.leader(0) != Some(leader))?;
     world.resume(leader);

@@ -25,18 +25,18 @@ fn seeds_150_to_299() {
 ///
 /// Keep these below 5,000, and under their default software: `sim --seeds 5000` needs every counter to fire.
 const RARE_CASES: [(u64, Software, Fired); 12] = [
-    (1748, Software::Current, Fired::AlwaysBehind),            // 611
-    (97, Software::Current, Fired::DraftSetAside),             // 1185, 1616 or 2248
-    (318, Software::Current, Fired::LockDuringSweep),          // 1185, 1616 or 2248
-    (172, Software::Current, Fired::LockAfterLastCaller),      // 3724
-    (1979, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
-    (3117, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
-    (3103, Software::Current, Fired::DamagedDiskReread),       // 4421
-    (4069, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
-    (3245, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
-    (190, Software::Current, Fired::ManyUnknownWrites),        // 3358
-    (979, Software::Current, Fired::ManyUnknownIncrements),    // 14464
-    (970, Software::Current, Fired::ManyUnreadPuts),           // 1794
+    (172, Software::Current, Fired::AlwaysBehind),            // 611
+    (3, Software::Current, Fired::DraftSetAside),             // 1185, 1616 or 2248
+    (788, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
+    (824, Software::Current, Fired::LockAfterLastCaller),     // 3724
+    (172, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (325, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
+    (23, Software::Current, Fired::DamagedDiskReread),        // 4421
+    (327, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
+    (15, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
+    (2, Software::Current, Fired::ManyUnknownWrites),         // 3358
+    (248, Software::Current, Fired::ManyUnknownIncrements),   // 14464
+    (1410, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]

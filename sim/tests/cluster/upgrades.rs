@@ -66,6 +66,18 @@ fn u1_founders_of_different_releases_start_at_the_oldest_and_others_at_the_newes
 }
 
 #[test]
+fn u1_a_drained_node_of_release_1_and_one_whose_clock_is_off_agree_on_a_leader() -> Verdict {
+    let builds = vec![Build::Current, Build::Current, Build::Release1];
+    let mut world = World::founded(Plan { builds, groups: 3, ..Plan::calm(3) }, 1)?;
+    assert_eq!(world.pursue(Goal::Drain("n3".into()))?, Ok(Step::Done));
+    world.set_clock_error(0, 3600);
+    world.run_for(2 * SECOND)?;
+    assert_eq!([0, 1, 2].map(|group| world.leader(group)), [Some(1); 3]);
+    world.crash(1, sim::Death::Kill);
+    world.run_until("elections", 2 * SECOND, |world| (0..3).all(|group| world.leader(group).is_some()))
+}
+
+#[test]
 fn u1_a_node_goes_back_before_the_upgrade_and_is_refused_after_it() -> Verdict {
     let mut world = busy(Plan { builds: vec![Build::Current; 3], ..Plan::calm(3) }, 1)?;
     [Build::Next, Build::Current].into_iter().try_for_each(|build| install(&mut world, 0, build))?;

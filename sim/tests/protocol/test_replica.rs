@@ -148,6 +148,7 @@ impl TestReplica {
             let reaches = context.membership.voters().iter().copied().map(contact).collect();
             let health = election::Health {
                 is_slow: false,
+                is_clock_off: false,
                 fit: true,
                 is_draining: prefer != Some(peer.node.0 as usize),
                 your_restarts: 1,

@@ -40,7 +40,7 @@ impl ShardVolume {
 
     /// The snapshot of `group` that is taken while `log` is the last.
     pub(super) fn snapshot(&self, LogId { term, number }: LogId, group: GroupId) -> String {
-        format!("{}/{}-{number}-{group}.snapshot", folder(self.disk), self.stem(term))
+        format!("{}/{}-{number}-{}.snapshot", folder(self.disk), self.stem(term), group.0)
     }
 
     /// What follows the shard's number in a name, if that is this shard's.

@@ -46,12 +46,7 @@ pub(super) fn trouble<M: StateMachine>(
         Stage::Joining => {
             return Some(without_memory("this node finds no other that remembers the cluster"));
         }
-        _ => {
-            return Some(format!(
-                "founding needs every node, and waits for {}",
-                node.absent_founders().join(", ")
-            ));
-        }
+        _ => return Some(founding_wait(node)),
     }
     let mut unled = groups.replicas().filter(|replica| replica.leader_hint(now).is_none());
     unled.find_map(|replica| match missing_majority(replica, node.map()?, detector) {
@@ -61,4 +56,16 @@ pub(super) fn trouble<M: StateMachine>(
         _ => (!replica.is_voter() && replica.context().is_wanted())
             .then(|| without_memory("this node has no vote, and finds no majority to give it one")),
     })
+}
+
+/// What a founder is waiting for.
+fn founding_wait(node: &LocalNode) -> String {
+    let (absent, settings) = (node.absent_founders(), &node.identity().settings);
+    if !absent.is_empty() {
+        format!("founding needs every node, and waits for {}", absent.join(", "))
+    } else if settings.names.len() < settings.replicas as usize {
+        "there are fewer founders than replicas, so founding waits a moment for any node that remembers a cluster".into()
+    } else {
+        "all founders are there, and founding is under way".into()
+    }
 }

@@ -151,6 +151,27 @@ impl LogSender {
         }
     }
 
+    /// Stops keeping the log for the followers that have received all that they lacked, and ask for no more. Only
+    /// in a quiet group do they say so themselves.
+    pub(crate) fn release_level<M: StateMachine>(
+        &mut self,
+        groups: &mut Groups<M>,
+        peers: &mut Peers,
+        now: Instant,
+    ) {
+        for (&(node, id), laggard) in &mut self.laggards {
+            if laggard.stage == Stage::Level
+                && now.since(laggard.heard) >= self.limits.protocol.resend
+                && let Some((flow, group)) = peers.flow_mut(laggard.link).zip(groups.get_mut(id))
+            {
+                laggard.note_receipts(flow);
+                if laggard.backlog() == 0 && laggard.spill.is_none() {
+                    group.handle_caught_up(node);
+                }
+            }
+        }
+    }
+
     fn spill<M: StateMachine>(
         &mut self,
         (node, id): (NodeId, GroupId),

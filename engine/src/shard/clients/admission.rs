@@ -107,12 +107,17 @@ impl<M: StateMachine> Admission<'_, M> {
         if !self.window.has_room(self.limits.window.class_of(&request.commands)) && !group.knows(request) {
             return Err(Answer::Overloaded);
         }
-        if !self.quota.is_reached() || group.knows(request) {
+        if self.quota.room() > self.groups.expected_growth() || group.knows(request) {
             return Ok(());
         }
         let growing = (0..).zip(request.commands.iter()).filter(|(_, command)| M::may_grow(command));
         let growing = Vec::from_iter(growing.map(|(index, _)| index));
-        if growing.is_empty() { Ok(()) } else { Err(Answer::OverQuota(growing, self.quota.bytes())) }
+        match self.quota.room() {
+            _ if growing.is_empty() => Ok(()),
+            0 => Err(Answer::OverQuota(growing, self.quota.bytes())),
+            // The writes that are under way may use the rest up, or may not.
+            _ => Err(Answer::Busy),
+        }
     }
 }
 

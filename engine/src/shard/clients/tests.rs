@@ -89,7 +89,7 @@ fn beyond_the_window_a_new_write_is_refused_and_a_retry_or_a_large_one_is_not() 
 fn over_the_quota_a_new_write_is_refused_and_a_retry_is_not() {
     let (mut rig, mut quota) = (Rig::leading(Mode::Winter, setup(0, 1)), Quota::new(10, 1));
     rig.call(put(1, "key"));
-    quota.post(0, 10);
+    quota.post(0, 10, 0);
     let mut check = |call| check(&mut rig, &call, &quota, &ShardLimits::default());
     assert_eq!(check(put(1, "key")), Ok(()));
     assert_eq!(check(put(2, "key")), Err(Answer::OverQuota(vec![0], 10).into()));

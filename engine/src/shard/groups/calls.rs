@@ -38,6 +38,8 @@ struct Write {
     caller: Caller,
     class: SizeClass,
     cost: usize,
+    /// What it may add to the state beyond its cost.
+    growth: u64,
     since: Instant,
 }
 
@@ -47,7 +49,7 @@ struct Read {
     ticket: ReadTicket,
     /// The version that its queries are written for. Subscribers have none.
     version: Option<u32>,
-    /// The leader's clock in the turn in which it came. It must see the effect of all alarms until then.
+    /// The log's time in the turn in which it came. It must see the effect of all alarms until then.
     time: Option<Stamp>,
 }
 
@@ -67,6 +69,11 @@ impl PendingCalls {
         self.bytes
     }
 
+    /// What the writes may add to the state beyond their cost.
+    pub(crate) fn growth(&self) -> u64 {
+        self.writes.values().map(|write| write.growth).fold(0, u64::saturating_add)
+    }
+
     /// Whether any read waits for the leader's word, or for the state machine.
     pub(crate) fn has_reads(&self) -> bool {
         !self.reads.is_empty() || !self.ready.is_empty()
@@ -76,11 +83,12 @@ impl PendingCalls {
         self.writes.contains_key(&key(request))
     }
 
-    /// Takes a valid call.
+    /// Takes a valid call, which may add `growth` to the state beyond its cost.
     pub(crate) fn admit(
         &mut self,
         caller: Caller,
         body: CallBody,
+        growth: u64,
         replica: &mut Replica,
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
@@ -96,7 +104,7 @@ impl PendingCalls {
                 }
                 replica.submit(request)?;
                 replier.window().take(class, cost);
-                self.writes.insert(key, Write { caller, class, cost, since: now });
+                self.writes.insert(key, Write { caller, class, cost, growth, since: now });
             }
             CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) => {
                 let ticket = replica.begin_read(now)?;
@@ -147,7 +155,9 @@ impl PendingCalls {
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
-        let Some(Write { caller, class, cost, since }) = self.writes.remove(&key(request)) else { return };
+        let Some(Write { caller, class, cost, since, .. }) = self.writes.remove(&key(request)) else {
+            return;
+        };
         let took = replier.now().since(since);
         replier.meter().note_commit(took);
         replier.window().finish(class, cost, took);
@@ -179,7 +189,7 @@ impl PendingCalls {
         // If the clock has been set back, no slot will be stamped with the read's time.
         let is_due = |read: &mut Read| {
             replica.may_read(read.ticket, summary.applied)
-                && summary.alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
+                && summary.read_alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
         };
         while let Some(Read { caller, items, version, .. }) = self.reads.pop_front_if(is_due) {
             if let Some(version) = version {

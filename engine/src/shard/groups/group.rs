@@ -1,6 +1,6 @@
 //! One replica with its state machine, and the calls that wait on them.
 
-use std::{collections::BTreeMap, io::Read, sync::Arc};
+use std::{collections::BTreeMap, io::Read, sync::Arc, time::Duration};
 
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
@@ -13,8 +13,10 @@ use loggos_storage::{
 };
 
 use super::{
+    allowance::{Allowance, fill, time_for_report},
     calls::PendingCalls,
     feed::Feed,
+    log_clock::LogClock,
     owner::{StateOwner, StateSummary},
 };
 use crate::shard::{
@@ -47,6 +49,8 @@ pub struct Group<M> {
     arrived: Option<Arrival>,
     feed: Feed,
     next_commit: Instant,
+    clock: LogClock,
+    has_known_time: bool,
     /// The time of the last slot that it asked for because of an alarm.
     alarm_proposed_at: Stamp,
     /// The nodes that are catching up: the first slot that each still needs, and when it said so.
@@ -85,6 +89,8 @@ impl<M: StateMachine> Group<M> {
             arrived,
             feed,
             next_commit,
+            clock: LogClock::default(),
+            has_known_time: false,
             alarm_proposed_at,
             laggards,
         }
@@ -141,7 +147,29 @@ impl<M: StateMachine> Group<M> {
         self.halted.is_none() && self.owner.summary(self.replica.context().generation).is_some()
     }
 
-    /// Whether it has nothing to propose, apply, commit or answer, when the leader's clock says `stamp`.
+    /// The log's time, when the cluster's clocks say `time`.
+    pub(super) fn time(&self, time: Stamp, now: Instant) -> Stamp {
+        time.max(self.clock.read(now))
+    }
+
+    pub(super) fn clock_mut(&mut self) -> &mut LogClock {
+        &mut self.clock
+    }
+
+    /// Whether the log's time is known here, and is not merely that of an old slot.
+    pub(super) fn knows_time(&mut self, now: Instant) -> bool {
+        let is_level = || self.replica.is_ready(now) && self.summary().applied == self.replica.chosen();
+        let knows = self.clock.is_told(now) || is_level();
+        self.has_known_time |= knows;
+        knows
+    }
+
+    /// Whether that was ever so.
+    pub(super) fn has_known_time(&self) -> bool {
+        self.has_known_time
+    }
+
+    /// Whether it has nothing to propose, apply, commit or answer, when the log's time is `stamp`.
     pub(crate) fn is_at_rest(&self, stamp: Stamp) -> bool {
         let (StateSummary { applied, committed, alarm, .. }, leading) =
             (self.summary(), self.replica.leading());
@@ -165,6 +193,11 @@ impl<M: StateMachine> Group<M> {
         self.calls.bytes()
     }
 
+    /// What those may add to its state beyond their cost.
+    pub(super) fn expected_growth(&self) -> u64 {
+        self.calls.growth()
+    }
+
     /// Whether `request` is under way or has run, so that taking it again adds nothing to the state.
     pub(crate) fn knows(&self, request: &Request) -> bool {
         self.calls.has(request) || self.delivery().is_some_and(|delivery| delivery.remembers(request))
@@ -175,10 +208,11 @@ impl<M: StateMachine> Group<M> {
         &mut self,
         caller: Caller,
         body: CallBody,
+        growth: u64,
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         self.check_leadership(replier);
-        self.calls.admit(caller, body, &mut self.replica, replier)
+        self.calls.admit(caller, body, growth, &mut self.replica, replier)
     }
 
     /// Acts on all the input so far. If the alarm is due, the log's time must get there. If the cluster has
@@ -186,12 +220,14 @@ impl<M: StateMachine> Group<M> {
     pub(crate) fn advance(
         &mut self,
         now: Instant,
-        stamp: Stamp,
+        time: Stamp,
         reached: Version,
         outbox: &mut Outbox,
         meter: &mut Meter,
     ) {
-        let StateSummary { alarm, applied, version, .. } = self.summary();
+        let StateSummary { alarm, applied, version, time: last, .. } = self.summary();
+        self.clock.observe_slot(last, self.replica.leading().is_some(), now);
+        let stamp = self.time(time, now);
         self.replica.propose_under(version.join(reached));
         let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
         let needs_upgrade = self.is_being_upgraded() && self.has_state() && is_idle();
@@ -211,12 +247,13 @@ impl<M: StateMachine> Group<M> {
         }
     }
 
-    /// Applies the chosen slots, and answers each call that need wait no longer. Returns what of that
-    /// must be done by a job.
+    /// Applies the chosen slots as far as the `allowance` goes, and answers each call that need wait no longer.
+    /// Returns what of that must be done by a job.
     pub(crate) fn deliver(
         &mut self,
         host: &Arc<Host<M>>,
-        stamp: Stamp,
+        time: Stamp,
+        allowance: &mut Allowance,
         replier: &mut Replier<'_>,
     ) -> Option<Task<M>> {
         if let Some(work) = self.done.take() {
@@ -226,8 +263,9 @@ impl<M: StateMachine> Group<M> {
         let task = if self.owner.is_lent() || self.halted.is_some() || self.is_idle() {
             None
         } else {
-            self.work(host, stamp, replier)
+            self.work(host, self.time(time, replier.now()), allowance, replier)
         };
+        self.clock.observe_slot(self.summary().time, self.replica.leading().is_some(), replier.now());
         let limits = &self.limits;
         let reply_bytes = limits.protocol.semantics(self.summary().version).reply_bytes;
         self.calls.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
@@ -247,7 +285,13 @@ impl<M: StateMachine> Group<M> {
             && !self.auditor.is_waiting()
     }
 
-    fn work(&mut self, host: &Arc<Host<M>>, stamp: Stamp, replier: &mut Replier<'_>) -> Option<Task<M>> {
+    fn work(
+        &mut self,
+        host: &Arc<Host<M>>,
+        stamp: Stamp,
+        allowance: &mut Allowance,
+        replier: &mut Replier<'_>,
+    ) -> Option<Task<M>> {
         let (context, chosen) = (self.replica.context(), self.replica.chosen());
         let (group, limits) = (context.group, self.limits.clone());
         if !self.has_state() {
@@ -272,7 +316,7 @@ impl<M: StateMachine> Group<M> {
                 Arrival::Image(image) => Task::Load { state, image },
             });
         }
-        loop {
+        while allowance.permits_more() {
             let summary @ StateSummary { applied, committed, .. } = self.summary();
             let state = self.owner.get_mut(self.replica.context().generation).expect("it has a state");
             let pause = self.auditor.observe(state.delivery_mut(), &limits);
@@ -280,18 +324,19 @@ impl<M: StateMachine> Group<M> {
             let is_slow = host.is_slow(group);
             let mut work = ApplyRound {
                 reads: self.calls.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
-                batches: self
-                    .replica
-                    .durable()
-                    .page(applied.next(), limits.protocol.page_bytes)
-                    .cloned()
-                    .collect(),
+                batches: Few::new(),
                 applied: Few::new(),
                 room: limits.round_bytes,
                 commits: committed.is_some_and(|committed| committed < chosen)
                     && replier.now() >= self.next_commit,
             };
-            work.batches.truncate(pause);
+            let page = self.replica.durable().page(applied.next(), limits.protocol.page_bytes).take(pause);
+            let time = if is_slow {
+                work.batches.extend(page.cloned());
+                Duration::MAX
+            } else {
+                fill(&mut work, page, state.delivery(), allowance.left())
+            };
             let slots = work.batches.iter().zip(applied.0 + 1..).take_while(|_| self.checks_ahead);
             let unreadable = slots
                 .map(|(batch, slot)| host.check_commands(group, Slot(slot), batch))
@@ -307,7 +352,7 @@ impl<M: StateMachine> Group<M> {
                 return None;
             }
             let mut state = self.owner.lend().expect("it has a state");
-            if is_slow {
+            if time > limits.turn_work {
                 self.next_commit =
                     if work.commits { replier.now() + limits.commit_after } else { self.next_commit };
                 return Some(Task::Run { state, work: Box::new(work) });
@@ -315,12 +360,15 @@ impl<M: StateMachine> Group<M> {
             if let Err(unreadable) = work.run(state.delivery_mut()) {
                 return Some(Task::Halt(unreadable));
             }
+            let reports = work.applied.iter().filter_map(|slot| slot.report.as_ref());
+            allowance.spend(time + reports.map(time_for_report).sum::<Duration>());
             self.owner.take_back(state);
             self.report(work, replier);
             if self.is_idle() {
-                return None;
+                break;
             }
         }
+        None
     }
 
     fn report(&mut self, ApplyRound { reads, applied, .. }: ApplyRound, replier: &mut Replier<'_>) {

@@ -1,17 +1,22 @@
 //! A shard's groups, and which of them need attention in this turn.
 
+mod allowance;
 mod calls;
 mod feed;
 mod group;
+mod log_clock;
 mod owner;
 mod recovered;
 mod retention;
+mod time;
 mod worklist;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use allowance::Allowance;
 pub(crate) use feed::Feed;
 pub use group::Group;
+use log_clock::LogClock;
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
@@ -31,6 +36,10 @@ use super::{
     replier::{Caller, Replier},
     setup::Setup,
 };
+use crate::background::log;
+
+/// The replies that a group may remember for its clients before they count against the quota.
+const FREE_REPLY_BYTES: u64 = 1 << 20;
 
 /// What a shard does with a chosen command that a state machine cannot read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,11 +70,17 @@ pub(crate) struct Groups<M> {
     has_worked: bool,
     /// For each group: whether it has been advanced since a tick last found it at rest.
     is_active: Vec<bool>,
-    /// The wall clock, as of this turn or the last.
-    stamp: Stamp,
+    /// The time by the cluster's clocks, as of this turn or the last.
+    time: Stamp,
+    /// That of the log which is furthest ahead.
+    foremost: LogClock,
+    leads: BTreeMap<GroupId, Duration>,
     reached: Version,
     is_lagging: bool,
     state_bytes: u64,
+    /// The replies that they remember beyond [`FREE_REPLY_BYTES`].
+    remembered_bytes: u64,
+    expected_growth: u64,
     /// The groups that it led at the last housekeeping.
     led: Vec<usize>,
 }
@@ -95,10 +110,14 @@ impl<M: StateMachine> Groups<M> {
             waiting_bytes: 0,
             has_worked: false,
             is_active: vec![false; count],
-            stamp: Stamp::default(),
+            time: Stamp::default(),
+            foremost: LogClock::default(),
+            leads: BTreeMap::new(),
             reached: Version::FIRST,
             is_lagging: false,
             state_bytes: 0,
+            remembered_bytes: 0,
+            expected_growth: 0,
             led: Vec::new(),
         }
     }
@@ -156,8 +175,18 @@ impl<M: StateMachine> Groups<M> {
         self.state_bytes
     }
 
-    /// How much of that is in memory. A state on disk says nothing of how much memory there is, and costs
-    /// nothing to snapshot.
+    /// The replies that they remember and that count against the quota, likewise.
+    pub(crate) fn remembered_bytes(&self) -> u64 {
+        self.remembered_bytes
+    }
+
+    /// What the writes that were taken since, or were under way then, may add beyond their own size.
+    pub(crate) fn expected_growth(&self) -> u64 {
+        self.expected_growth
+    }
+
+    /// How much of the state machines' size is in memory. A state on disk says nothing of how much memory
+    /// there is, and costs nothing to snapshot.
     pub(crate) fn state_bytes_in_memory(&self) -> usize {
         if self.host.is_durable() { 0 } else { self.state_bytes as usize }
     }
@@ -268,7 +297,7 @@ impl<M: StateMachine> Groups<M> {
         if self.on_unreadable == OnUnreadable::StopNode {
             return Err(unreadable);
         }
-        tracing::error!("{unreadable}");
+        log!(ERROR, "{unreadable}");
         self.get_mut(unreadable.group).expect("it is this shard's").halt(unreadable);
         Ok(())
     }
@@ -282,12 +311,16 @@ impl<M: StateMachine> Groups<M> {
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         let index = self.enlist(id).expect("the call was checked");
-        tally(&mut self.waiting_bytes, &mut self.groups[index], |group| group.admit(caller, body, replier))
-    }
-
-    /// Sets the wall clock, which new slots are stamped with.
-    pub(crate) fn set_stamp(&mut self, stamp: Stamp) {
-        self.stamp = stamp;
+        let growth = match &body {
+            CallBody::Write(request) => {
+                request.commands.iter().map(M::extra_growth).fold(0, u64::saturating_add)
+            }
+            _ => 0,
+        };
+        let admit = |group: &mut Group<M>| group.admit(caller, body, growth, replier);
+        tally(&mut self.waiting_bytes, &mut self.groups[index], admit)?;
+        self.expected_growth = self.expected_growth.saturating_add(growth);
+        Ok(())
     }
 
     /// Lets one tick pass for each replica, and lists the groups that have something to do.
@@ -295,7 +328,7 @@ impl<M: StateMachine> Groups<M> {
         for (index, group) in self.groups.iter_mut().enumerate() {
             let may_have_work = self.is_active[index] || !group.replica().is_quiet(now);
             tick(group.replica_mut(), &mut self.outbox);
-            self.is_active[index] = may_have_work && !group.is_at_rest(self.stamp);
+            self.is_active[index] = may_have_work && !group.is_at_rest(group.time(self.time, now));
             if self.is_active[index] {
                 self.to_advance.insert(index);
             }
@@ -312,25 +345,39 @@ impl<M: StateMachine> Groups<M> {
         let any = !self.to_advance.is_empty();
         self.has_worked |= any;
         for index in self.to_advance.drain() {
-            self.groups[index].advance(now, self.stamp, self.reached, &mut self.outbox, meter);
+            self.groups[index].advance(now, self.time, self.reached, &mut self.outbox, meter);
             self.to_deliver.insert(index);
             self.is_active[index] = true;
         }
         any
     }
 
-    /// Has the groups that were advanced apply their chosen slots, and answer their callers.
+    /// Has the groups that were advanced apply their chosen slots, and answer their callers. Those that find
+    /// the turn's time used up go first in the next.
     pub(crate) fn deliver(&mut self, replier: &mut Replier<'_>, jobs: &mut Jobs<M>) {
+        let (mut allowance, mut deferred) = (Allowance::new(self.limits.turn_work), Vec::new());
         for index in self.to_deliver.drain() {
             let group = &mut self.groups[index];
-            let deliver = |group: &mut Group<M>| group.deliver(&self.host, self.stamp, replier);
+            let deliver =
+                |group: &mut Group<M>| group.deliver(&self.host, self.time, &mut allowance, replier);
             if let Some(task) = tally(&mut self.waiting_bytes, group, deliver) {
                 jobs.push(task);
             }
             if let Some(hashing) = group.auditor_mut().poll() {
                 jobs.push(Task::Hash(hashing));
             }
+            self.foremost.observe(group.summary().time, replier.now());
+            deferred.extend(allowance.take_deferred().then_some(index));
         }
+        // The first of them may have had all of this turn.
+        let begun = deferred.len().min(1);
+        deferred.rotate_left(begun);
+        deferred.into_iter().for_each(|index| self.to_deliver.insert(index));
+    }
+
+    /// Whether the last turn has left work for the next.
+    pub(crate) fn has_deferred(&self) -> bool {
+        !self.to_deliver.is_empty()
     }
 
     /// Raises [`reached`](Self::reached) to the highest version of any group. Says whether it has risen.
@@ -355,6 +402,12 @@ impl<M: StateMachine> Groups<M> {
     /// Measures the states, trims the logs in memory, and notes which groups it leads.
     pub(crate) fn housekeep(&mut self, now: Instant) {
         self.state_bytes = self.groups.iter().map(|group| group.summary().size).sum();
+        let remembered = self.groups.iter().map(|group| group.summary().remembered);
+        self.remembered_bytes = remembered.map(|bytes| bytes.saturating_sub(FREE_REPLY_BYTES)).sum();
+        if self.expected_growth > 0 {
+            self.expected_growth =
+                self.groups.iter().map(Group::expected_growth).fold(0, u64::saturating_add);
+        }
         let budget = self.limits.log_bytes + self.state_bytes_in_memory() / 8;
         self.is_lagging = retention::trim(&mut self.groups, budget, now);
         let leads = |&index: &usize| self.groups[index].replica().leading().is_some();

@@ -19,8 +19,12 @@ pub(crate) struct StateSummary {
     pub(crate) applied: Slot,
     pub(crate) version: Version,
     pub(crate) committed: Option<Slot>,
+    pub(crate) time: Stamp,
     pub(crate) alarm: Option<Stamp>,
+    pub(crate) read_alarm: Option<Stamp>,
     pub(crate) size: u64,
+    /// The bytes of the replies that are kept for clients that ask again.
+    pub(crate) remembered: u64,
 }
 
 impl<M: StateMachine> StateOwner<M> {
@@ -62,8 +66,11 @@ impl<M: StateMachine> StateOwner<M> {
             applied: state.delivery().applied(),
             version: state.delivery().version(),
             committed: state.committed(),
+            time: state.delivery().time(),
             alarm: machine.alarm(),
+            read_alarm: machine.read_alarm(),
             size: machine.size(),
+            remembered: state.delivery().remembered_bytes() as u64,
         });
         (self.state, self.is_lent) = (Some(state), false);
     }

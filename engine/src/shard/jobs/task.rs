@@ -9,10 +9,13 @@ use loggos_storage::{
     snapshot::{self, Coverage, Draft, Label},
 };
 
-use crate::shard::{
-    limits::ShardLimits,
-    machine::{ApplyRound, ChunkReader, Hashing, Host, State, next_chunk},
-    peer_id::PeerId,
+use crate::{
+    background::log,
+    shard::{
+        limits::ShardLimits,
+        machine::{ApplyRound, ChunkReader, Hashing, Host, State, next_chunk},
+        peer_id::PeerId,
+    },
 };
 
 /// A piece of background work. The driver calls [`perform`](Self::perform), and hands it back.
@@ -132,7 +135,7 @@ impl<M: StateMachine> Job<M> {
             }
             Task::Spill { file, batches, .. } => file.write(disk, &std::mem::take(batches)),
             Task::Unspill { file, batches, .. } => {
-                *batches = file.read(disk).inspect_err(|error| tracing::warn!("{error}")).ok();
+                *batches = file.read(disk).inspect_err(|error| log!(WARN, "{error}")).ok();
                 Ok(())
             }
             Task::RemoveSpill(files) => files.iter().try_for_each(|file| file.remove(disk)),

@@ -10,7 +10,7 @@ use loggos_paxos::delivery::Delivery;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{chunks::ChunkReader, next_chunk};
-use crate::shard::limits::ShardLimits;
+use crate::{background::log, shard::limits::ShardLimits};
 
 /// A group's last audit. Boxed, since most groups have had none.
 #[derive(Default)]
@@ -116,7 +116,7 @@ impl Hashing {
         match next_chunk(&mut self.image) {
             Ok(chunk) => self.hasher.update(&chunk),
             Err(error) => {
-                tracing::warn!("a verification has failed: {error}");
+                log!(WARN, "a verification has failed: {error}");
                 (self.image, self.has_failed) = (None, true);
             }
         }

@@ -1,9 +1,11 @@
 //! Reading a frozen state in chunks of bounded size.
 
-use std::io::Read;
+use std::io::{self, Read};
 
 use loggos_core::GroupId;
 use loggos_storage::Error;
+
+use crate::background;
 
 /// A frozen state, as it is being read.
 pub(crate) struct ChunkReader {
@@ -24,6 +26,13 @@ impl ChunkReader {
         let path = format!("group {}", self.group).into();
         let count = read.map_err(|cause| Error::Io { action: "take a snapshot of", path, cause })?;
         Ok((chunk, count < self.chunk_bytes))
+    }
+}
+
+impl Drop for ChunkReader {
+    /// One that is given up may be the last holder of a whole state.
+    fn drop(&mut self) {
+        background::free(std::mem::replace(&mut self.source, Box::new(io::empty())));
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{
     io::{self, Read},
     sync::Arc,
+    time::Duration,
 };
 
 use loggos_core::{Context, Stamp, StateMachine};
@@ -79,6 +80,14 @@ impl<M: StateMachine> StateMachine for Hosted<M> {
 
     fn alarm(&self) -> Option<Stamp> {
         either!(self, machine => machine.alarm())
+    }
+
+    fn read_alarm(&self) -> Option<Stamp> {
+        either!(self, machine => machine.read_alarm())
+    }
+
+    fn time_to_run(&self, item: &[u8]) -> Duration {
+        either!(self, machine => machine.time_to_run(item))
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {

@@ -3,7 +3,7 @@
 
 use loggos_core::{Instant, StateMachine};
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::election::{Heartbeat, HeartbeatReply};
+use loggos_paxos::election::{Heartbeat, HeartbeatReply, LeaseRequest};
 
 use super::{Peers, table::OpenLink};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
@@ -31,13 +31,14 @@ impl Peers {
         for (link, OpenLink { contact, requests, .. }) in self.table.open_links_mut() {
             let shared = groups.leaders().filter(|replica| contact.runs(replica.context().group));
             let wanted = shared.filter_map(|replica| replica.lease_request(contact.member.node)).collect();
-            let heartbeat = requests.heartbeat(
+            let mut heartbeat = requests.heartbeat(
                 now,
                 self.detector.health(*contact),
                 self.slowness.delay(),
                 map.epoch,
                 wanted,
             );
+            heartbeat.log_times = groups.log_times_for(*contact, now);
             output.links().send(link, &Frame::Heartbeat(heartbeat));
         }
     }
@@ -54,8 +55,18 @@ impl Peers {
     ) {
         let (lease, open) =
             (heartbeat.lease(&self.limits.protocol), self.table.open_link_mut(link).expect(OPEN));
-        let grant = |request| groups.handle_lease_request(request, lease, now);
-        let reply = open.requests.answer(&mut heartbeat, lease, grant);
+        let times = std::mem::take(&mut heartbeat.log_times);
+        let grant = |request: LeaseRequest| {
+            let is_granted = groups.handle_lease_request(request, lease, now);
+            if is_granted {
+                groups.follow_time(request.group, &times, now);
+            }
+            is_granted
+        };
+        let reply = HeartbeatReply {
+            clock: self.clocks.own(now),
+            ..open.requests.answer(&mut heartbeat, lease, grant)
+        };
         open.delay = heartbeat.delay;
         self.detector.handle_health(open.contact, heartbeat.health);
         output.links().send(link, &Frame::HeartbeatReply(reply));
@@ -77,5 +88,8 @@ impl Peers {
         }
         open.quality.note_round_trip(now.since(reply.sent));
         self.detector.handle_reply(open.contact);
+        if let Some(wall) = reply.clock {
+            self.clocks.handle_reading(open.contact.member.node, wall, reply.sent, now);
+        }
     }
 }

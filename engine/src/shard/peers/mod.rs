@@ -2,8 +2,9 @@
 //!
 //! `handshake` opens a link to the protocol, and `heartbeats` carries the leases and feeds the failure
 //! detector. `sending` keeps the protocol's messages within each link's window, and `monitoring` judges the
-//! links.
+//! links and the [`Clocks`].
 
+mod clocks;
 mod compatibility;
 mod flow;
 mod handshake;
@@ -16,6 +17,7 @@ mod table;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+pub(crate) use clocks::Clocks;
 pub(crate) use compatibility::check_hello;
 pub(crate) use flow::Flow;
 use flow::Receipts;
@@ -38,6 +40,7 @@ pub(crate) struct Peers {
     table: PeerTable,
     detector: Detector,
     slowness: Slowness,
+    clocks: Clocks,
     receipts: Receipts,
     limits: Arc<ShardLimits>,
     has_skipped_heartbeat: bool,
@@ -48,11 +51,20 @@ impl Peers {
         let detector = Detector::new(limits.protocol.clone());
         let (slowness, (table, receipts, has_skipped_heartbeat)) =
             (Slowness::new(limits.slowness), Default::default());
-        Self { table, detector, slowness, receipts, limits, has_skipped_heartbeat }
+        let clocks = Clocks::new(limits.clock_tolerance);
+        Self { table, detector, slowness, clocks, receipts, limits, has_skipped_heartbeat }
     }
 
     pub(crate) fn detector(&self) -> &Detector {
         &self.detector
+    }
+
+    pub(crate) fn clocks(&self) -> &Clocks {
+        &self.clocks
+    }
+
+    pub(crate) fn clocks_mut(&mut self) -> &mut Clocks {
+        &mut self.clocks
     }
 
     pub(crate) fn election_timeout(&self) -> Duration {
@@ -161,6 +173,7 @@ impl Peers {
         }
         self.table.retain_nodes(map);
         self.detector.retain(is_kept);
+        self.clocks.retain(is_kept);
     }
 
     /// Ends the links of nodes that cannot run the version which the cluster has `reached`.

@@ -1,15 +1,15 @@
-//! What a shard makes of its links' round trips, losses and backlogs.
+//! What a shard makes of its links' round trips, losses and backlogs, and of its peers' clocks.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use loggos_core::{Instant, limits::KIB};
 use loggos_net::{
     link::LinkId,
-    wire::{PeerStatus, Traffic},
+    wire::{ClockStatus, PeerStatus, Traffic},
 };
 
 use super::{Peers, table::OpenLink};
-use crate::shard::output::Output;
+use crate::{background::log, shard::output::Output};
 
 /// A few bytes that wait show a stall, and not a lack of bandwidth.
 const CONGESTED_BYTES: usize = 64 * KIB;
@@ -28,7 +28,29 @@ impl Peers {
         if self.slowness.is_due(now) {
             self.judge_slowness();
         }
+        self.judge_clock(now);
+        // Only release 1 has no flow control.
+        self.detector.set_old_peer(self.table.open_links().any(|(.., open)| open.flow.is_none()));
         self.detector.tick(is_fit);
+    }
+
+    fn judge_clock(&mut self, now: Instant) {
+        self.clocks.tick(now);
+        let off = self.clocks.status().filter(|status| status.is_off);
+        if off.is_some() == self.detector.is_clock_off() {
+            return;
+        }
+        self.detector.set_clock_off(off.is_some());
+        match off.map(ClockStatus::offset_seconds) {
+            Some(seconds) => log!(
+                WARN,
+                "this node's clock is {:.1} s {} the cluster's, so it leaves its groups to others until that \
+                 is corrected",
+                seconds.abs(),
+                if seconds > 0.0 { "ahead of" } else { "behind" },
+            ),
+            None => log!(INFO, "this node's clock agrees with the cluster's again"),
+        }
     }
 
     fn judge_slowness(&mut self) {
@@ -45,11 +67,12 @@ impl Peers {
         }
         self.detector.set_slow(is_slow);
         match self.slowness.delay().zip(best).filter(|_| is_slow) {
-            Some((own, best)) => tracing::warn!(
+            Some((own, best)) => log!(
+                WARN,
                 "this node is slow, and leaves its groups to others until it recovers: it takes {own:.1?} to \
                  reach a majority, and another node takes {best:.1?}"
             ),
-            None => tracing::info!("this node is no longer slow, and takes its groups back"),
+            None => log!(INFO, "this node is no longer slow, and takes its groups back"),
         }
     }
 

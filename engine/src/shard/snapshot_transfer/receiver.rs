@@ -11,13 +11,16 @@ use loggos_net::{
 use loggos_paxos::{Backoff, VoterConfig};
 use loggos_storage::snapshot::{Coverage, Draft};
 
-use crate::shard::{
-    backend::Backend,
-    groups::Groups,
-    jobs::{Jobs, Task},
-    limits::ShardLimits,
-    output::Output,
-    peer_id::PeerId,
+use crate::{
+    background::log,
+    shard::{
+        backend::Backend,
+        groups::Groups,
+        jobs::{Jobs, Task},
+        limits::ShardLimits,
+        output::Output,
+        peer_id::PeerId,
+    },
 };
 
 /// Receives one snapshot at a time.
@@ -241,7 +244,7 @@ impl SnapshotReceiver {
         *is_loading = true;
         replica.install(slot, image.take().expect("it came with the first chunk").1, now, outbox);
         groups.get_mut(*group).expect("this shard asked for it").handle_arrival(serial);
-        tracing::info!("group {group} was far behind, and goes on from a snapshot of slot {slot}");
+        log!(INFO, "group {group} was far behind, and goes on from a snapshot of slot {slot}");
         true
     }
 

@@ -4,10 +4,13 @@ use loggos_core::{Instant, StateMachine, limits::REPLICAS};
 use loggos_paxos::{Member, Membership, Replica};
 
 use super::{Summer, disk::SharedDisk, session::DiskSession};
-use crate::shard::{groups::Groups, shutdown::STOPPING};
+use crate::{
+    background::log,
+    shard::{groups::Groups, shutdown::STOPPING},
+};
 
-/// A shard that is behind the disks ranks after all that are not.
-const BEHIND: u32 = REPLICAS as u32;
+/// A shard that is behind the disks, or whose clock is off, ranks after all others.
+const HANDICAP: u32 = REPLICAS as u32;
 
 impl Summer {
     /// Lets one tick pass, and then bids or steps down if it should.
@@ -15,6 +18,7 @@ impl Summer {
         &mut self,
         groups: &mut Groups<M>,
         is_stopping: bool,
+        is_clock_off: bool,
         now: Instant,
     ) {
         self.tick_disks(groups, now);
@@ -22,8 +26,14 @@ impl Summer {
         let (me, rank) = (context.me, context.wanted.iter().position(|&node| node == context.me.node));
         let is_level = self.tick_replicas(me, groups, now);
         self.find_needy(groups, now);
-        let rank = rank.unwrap_or_default() as u32 + if is_level { 0 } else { BEHIND };
-        let obstacle = if is_stopping { Some(STOPPING) } else { self.obstacle(groups, now) };
+        let rank = rank.unwrap_or_default() as u32 + if is_level && !is_clock_off { 0 } else { HANDICAP };
+        // Only once, since no other node may know better.
+        let has_jumped = !std::mem::replace(&mut self.was_clock_off, is_clock_off) && is_clock_off;
+        let obstacle = match (is_stopping, has_jumped) {
+            (true, _) => Some(STOPPING),
+            (_, true) => Some("its clock has jumped ahead"),
+            _ => self.obstacle(groups, now),
+        };
         match (self.term.is_some(), obstacle) {
             (true, Some(obstacle)) => self.step_down(obstacle, groups),
             (true, None) => self.swap_disks(groups, now),
@@ -89,7 +99,7 @@ impl Summer {
 
     fn stand<M: StateMachine>(&mut self, me: Member, rank: u32, groups: &mut Groups<M>, now: Instant) {
         let Some(term) = self.detector.stand(me, rank, &self.limits.protocol) else { return };
-        tracing::info!("shard {} finds no leader on the disks, and bids in round {}", self.shard, term.round);
+        log!(INFO, "shard {} finds no leader on the disks, and bids in round {}", self.shard, term.round);
         self.term = Some(term);
         for session in self.sessions_mut() {
             session.begin(term);
@@ -99,7 +109,7 @@ impl Summer {
 
     pub(super) fn step_down<M: StateMachine>(&mut self, reason: &str, groups: &mut Groups<M>) {
         let Some(term) = self.term.take() else { return };
-        tracing::info!("shard {} gives up round {}: {reason}", self.shard, term.round);
+        log!(INFO, "shard {} gives up round {}: {reason}", self.shard, term.round);
         self.detector.handle_resignation(term);
         for session in self.sessions_mut() {
             session.resign();

@@ -40,6 +40,7 @@ pub(super) struct Summer {
     detector: DiskDetector,
     /// Its own, while it leads or bids to.
     term: Option<Term>,
+    was_clock_off: bool,
     /// At most one for each lane.
     tasks: VecDeque<DiskTask>,
     /// How large a log may grow before the next is begun.
@@ -61,6 +62,7 @@ impl Summer {
             disks: disks.iter().cloned().enumerate().map(|(index, it)| SharedDisk::new(index, it)).collect(),
             detector: DiskDetector::default(),
             term: None,
+            was_clock_off: false,
             tasks: VecDeque::new(),
             budget: limits.wal.bytes,
             needy: Vec::new(),
@@ -108,9 +110,9 @@ impl<M: StateMachine> Backend<M> for Summer {
         None
     }
 
-    fn tick(&mut self, groups: &mut Groups<M>, _: &Detector, is_stopping: bool, now: Instant) {
+    fn tick(&mut self, groups: &mut Groups<M>, detector: &Detector, is_stopping: bool, now: Instant) {
         self.budget = self.limits.wal.budget(groups.all().len(), groups.state_bytes() as usize);
-        self.tick_leadership(groups, is_stopping, now);
+        self.tick_leadership(groups, is_stopping, detector.is_clock_off(), now);
     }
 
     fn vacancy(&self) -> &'static str {

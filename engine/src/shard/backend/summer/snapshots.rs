@@ -7,9 +7,12 @@ use super::{
     Summer,
     task::{DiskTask, Lane, Maintenance, TaskResult},
 };
-use crate::shard::{
-    groups::{Group, Groups},
-    output::Output,
+use crate::{
+    background::log,
+    shard::{
+        groups::{Group, Groups},
+        output::Output,
+    },
 };
 
 impl Summer {
@@ -163,7 +166,7 @@ impl Summer {
         let (replica, outbox) = groups.replica_mut(id).expect("it is this shard's");
         if slot > replica.chosen() {
             replica.install(slot, config, now, outbox);
-            tracing::debug!("group {id} goes on from a snapshot of slot {slot}");
+            log!(DEBUG, "group {id} goes on from a snapshot of slot {slot}");
         }
         self.learn(id, groups, now);
     }

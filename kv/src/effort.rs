@@ -1,0 +1,116 @@
+//! Guesses at how long a message takes to run. They pick the thread that it runs on, and nothing else.
+
+use std::time::Duration;
+
+use crate::{
+    TRANSACTION_BYTES, VALUE_BYTES,
+    command::Command,
+    message::Message,
+    pairs::Pairs,
+    transaction::{Action, BackupOp, Program, Step, TxnRequest, Writes},
+    value::StoredValue,
+};
+
+// Each is in nanoseconds, and about what it takes with nothing in the cache.
+const STEP: u64 = 500;
+const FRACTION: u64 = 20_000;
+const SCANNED_PAIR: u64 = 200;
+const LISTED_KEY: u64 = 40;
+/// For each pair of a table that grows.
+const MOVED_PAIR: u64 = 40;
+const BYTES_A_NANO: u64 = 2;
+/// The values that are worth looking up to see how long they are.
+const LONG_VALUE: usize = 16 << 10;
+
+pub(crate) fn time_to_run(pairs: &Pairs, item: &[u8]) -> Duration {
+    Duration::from_nanos(match Message::decode(item) {
+        Ok(Message::Plain(command)) => of_plain(pairs, command),
+        Ok(Message::Txn(request)) => of_request(pairs, &request),
+        Err(_) => 0,
+    })
+}
+
+fn of_plain(pairs: &Pairs, command: Command<'_>) -> u64 {
+    match command {
+        Command::Scan { count, bytes, .. } => of_page(pairs, count, bytes),
+        Command::Get { key } | Command::Delete { key } => of_key(pairs, key, false),
+        _ => of_key(pairs, command.key(), true),
+    }
+}
+
+fn of_request(pairs: &Pairs, request: &TxnRequest) -> u64 {
+    let of_writes = |writes: &Writes| -> u64 {
+        writes.pairs.iter().map(|write| STEP + of_key(pairs, &write.key, write.value.is_some())).sum()
+    };
+    match request {
+        TxnRequest::Run(program)
+        | TxnRequest::Begin { probe: program, .. }
+        | TxnRequest::Prepare { probe: program, .. } => of_program(pairs, program),
+        TxnRequest::Read { query, .. } => Command::decode(query).map_or(0, |query| of_plain(pairs, query)),
+        TxnRequest::Commit(_, all) => all.iter().map(|writes| writes.pairs.len() as u64 * STEP).sum(),
+        TxnRequest::Finish(_, Some(writes)) => of_writes(writes),
+        TxnRequest::Backup(BackupOp::Page { count, .. }) => of_page(pairs, *count, u32::MAX),
+        TxnRequest::Backup(BackupOp::Freeze(_)) => pairs.count(),
+        _ => 0,
+    }
+}
+
+fn of_program(pairs: &Pairs, program: &Program) -> u64 {
+    let room = TRANSACTION_BYTES.min(program.room as usize) as u64;
+    let of_step = |Step(key, action): &Step| match action {
+        Action::List => pairs.count().min(room / 8) * LISTED_KEY,
+        Action::IncrementFraction(_) => FRACTION + of_key(pairs, key, true),
+        Action::Splice { offset, .. } => {
+            offset.unwrap_or(0).min(room) / BYTES_A_NANO + of_key(pairs, key, true)
+        }
+        Action::Rename(to) => of_key(pairs, key, false) + of_key(pairs, to, true),
+        Action::Put(..) | Action::Increment(_) => of_key(pairs, key, true),
+        _ => of_key(pairs, key, false),
+    };
+    program.length() as u64 * STEP + program.steps.iter().map(of_step).sum::<u64>()
+}
+
+fn of_page(pairs: &Pairs, count: u32, bytes: u32) -> u64 {
+    let bytes = VALUE_BYTES.min(bytes as usize);
+    pairs.count().min(count.into()).min((bytes / StoredValue::HEAD) as u64) * SCANNED_PAIR
+}
+
+/// Most stores have neither long values nor a table about to grow, and then no key is looked up.
+fn of_key(pairs: &Pairs, key: &[u8], may_add: bool) -> u64 {
+    let may_grow = may_add && pairs.is_about_to_grow();
+    if !may_grow && pairs.longest_value() < LONG_VALUE {
+        return 0;
+    }
+    match pairs.get(key) {
+        Some(held) => held.value.len() as u64 / BYTES_A_NANO,
+        None => u64::from(may_grow) * pairs.count() * MOVED_PAIR,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEAVY: Duration = Duration::from_millis(4);
+
+    #[test]
+    fn o6_only_the_key_that_could_make_a_large_table_grow_is_heavy() {
+        let (mut pairs, put) =
+            (Pairs::default(), |key: &[u8]| Command::Put { key, value: b"" }.encode().unwrap());
+        let mut keys = (0u32..).map(u32::to_be_bytes);
+        while !pairs.is_about_to_grow() {
+            assert_eq!(time_to_run(&pairs, &put(b"new")), Duration::ZERO);
+            pairs.set(&keys.next().unwrap(), Some(b""), None);
+        }
+        assert!(time_to_run(&pairs, &put(b"new")) > HEAVY && time_to_run(&pairs, &put(&[0; 4])).is_zero());
+    }
+
+    #[test]
+    fn o6_many_reads_are_heavy_only_if_their_value_is_long() {
+        let mut pairs = Pairs::default();
+        pairs.set(b"long", Some(&vec![0; VALUE_BYTES]), None);
+        pairs.set(b"short", Some(b""), None);
+        let read = |key| time_to_run(&pairs, &Command::Get { key }.encode().unwrap()) * 100;
+        assert!(read(b"long") > HEAVY && read(b"short").is_zero());
+    }
+}
