@@ -1,6 +1,9 @@
 //! When keys expire, by the true time.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use loggos_core::GroupId;
 
@@ -21,6 +24,8 @@ pub(crate) struct Expiry {
     due: BTreeMap<(GroupId, Vec<u8>), Duration>,
     /// The one node whose clock has been ahead.
     culprit: Option<usize>,
+    /// Each node, with the peers whose last answer to its heartbeat was in release 1's form, which has no time.
+    untold: BTreeSet<(usize, usize)>,
     /// Whether the nodes may have had no way to tell a wrong clock from a right one.
     is_excused: bool,
 }
@@ -30,6 +35,20 @@ impl Expiry {
     /// majority.
     pub(crate) fn note_clock_error(&mut self, node: usize, seconds: i64) {
         self.is_excused |= seconds < 0 || (seconds > 0 && *self.culprit.get_or_insert(node) != node);
+        // It may stamp a slot before the next answer comes.
+        if self.untold.iter().any(|&(asker, _)| Some(asker) == self.culprit) {
+            self.note_lone_clock();
+        }
+    }
+
+    /// Takes note of whether `peer`'s answer to a heartbeat of `asker` can tell the time.
+    pub(crate) fn note_answer(&mut self, asker: usize, peer: usize, tells_time: bool) {
+        if tells_time {
+            self.untold.remove(&(asker, peer));
+        } else {
+            self.untold.insert((asker, peer));
+            self.note_lone_clock();
+        }
     }
 
     /// Takes note that a leader may have had no other clock to compare its own with.
@@ -57,5 +76,27 @@ impl Expiry {
     /// A key that was due before `time`, and is still there.
     pub(crate) fn overdue(&self, time: Duration) -> Option<&[u8]> {
         self.due.iter().find(|&(_, &due)| due < time).map(|((_, key), _)| &key[..])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a key may go an hour early right after node 0's clock has jumped, given the answers before that.
+    fn is_excused(answers: &[(usize, usize, bool)]) -> bool {
+        let (mut expiry, group, now) = (Expiry::default(), GroupId(0), Duration::ZERO);
+        answers.iter().for_each(|&(asker, peer, tells_time)| expiry.note_answer(asker, peer, tells_time));
+        expiry.check(group, Lifetimes::Begun(b"key".to_vec(), Duration::from_secs(3600)), now).unwrap();
+        expiry.note_clock_error(0, 3600);
+        expiry.check(group, Lifetimes::Ended(vec![b"key".to_vec()]), now).is_ok()
+    }
+
+    #[test]
+    fn a_jump_is_excused_at_once_on_a_node_whose_peers_do_not_tell_it_the_time() {
+        assert!(is_excused(&[(0, 1, false)]));
+        assert!(!is_excused(&[(0, 1, true)]));
+        assert!(!is_excused(&[(0, 1, false), (0, 1, true)]));
+        assert!(!is_excused(&[(2, 1, false)]));
     }
 }

@@ -172,12 +172,15 @@ impl Observer {
     ) -> Verdict {
         let frame = Frame::decode(bytes).map_err(|error| Promise::NoPanic.broken(error))?;
         self.digest = digest(&(self.digest, env.now(), from, to, xxh3_64(bytes)));
-        env.count_if(bytes[4] == WireVersion::V1 as u8, Fired::OldFrame);
-        if bytes[4] == WireVersion::V1 as u8 && matches!(frame, Frame::HeartbeatReply(_)) {
-            self.expiry.note_lone_clock();
-        }
+        let is_old = bytes[4] == WireVersion::V1 as u8;
+        env.count_if(is_old, Fired::OldFrame);
         env.count_if(matches!(frame, Frame::Pack(_)), Fired::Packed);
-        frame.unpack().try_for_each(|frame| self.observe_unpacked((from, to), &frame, nodes, plan, env))
+        frame.unpack().try_for_each(|frame| {
+            if let (Frame::HeartbeatReply(_), Some(asker), Some(peer)) = (&frame, to.node(), from.node()) {
+                self.expiry.note_answer(asker, peer, !is_old);
+            }
+            self.observe_unpacked((from, to), &frame, nodes, plan, env)
+        })
     }
 
     /// Takes the messages of a shard's turn, in the order in which its outbox let them go.
