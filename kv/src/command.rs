@@ -125,6 +125,11 @@ impl<'a> Command<'a> {
         command.check().map(|()| command)
     }
 
+    /// Whether `bytes` are about a single key, if they are a command at all. It reads only their first byte.
+    pub(crate) fn is_for_one_key(bytes: &[u8]) -> bool {
+        matches!(bytes.first(), Some(&(GET | PUT | DELETE | WRITE | INCREMENT)))
+    }
+
     fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&[kind, low, high], rest) = bytes.split_first_chunk()?;
         let (key, mut rest) = rest.split_at_checked(u16::from_le_bytes([low, high]).into())?;

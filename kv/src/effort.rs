@@ -22,7 +22,16 @@ const BYTES_A_NANO: u64 = 2;
 /// The values that are worth looking up to see how long they are.
 const LONG_VALUE: usize = 16 << 10;
 
+/// This is asked of every command on every replica, so the usual one is not decoded.
+#[inline]
 pub(crate) fn time_to_run(pairs: &Pairs, item: &[u8]) -> Duration {
+    if Command::is_for_one_key(item) && !has_slow_keys(pairs, true) {
+        return Duration::ZERO;
+    }
+    of_message(pairs, item)
+}
+
+fn of_message(pairs: &Pairs, item: &[u8]) -> Duration {
     Duration::from_nanos(match Message::decode(item) {
         Ok(Message::Plain(command)) => of_plain(pairs, command),
         Ok(Message::Txn(request)) => of_request(pairs, &request),
@@ -76,14 +85,17 @@ fn of_page(pairs: &Pairs, count: u32, bytes: u32) -> u64 {
 }
 
 /// Most stores have neither long values nor a table about to grow, and then no key is looked up.
+fn has_slow_keys(pairs: &Pairs, may_add: bool) -> bool {
+    (may_add && pairs.is_about_to_grow()) || pairs.longest_value() >= LONG_VALUE
+}
+
 fn of_key(pairs: &Pairs, key: &[u8], may_add: bool) -> u64 {
-    let may_grow = may_add && pairs.is_about_to_grow();
-    if !may_grow && pairs.longest_value() < LONG_VALUE {
+    if !has_slow_keys(pairs, may_add) {
         return 0;
     }
     match pairs.get(key) {
         Some(held) => held.value.len() as u64 / BYTES_A_NANO,
-        None => u64::from(may_grow) * pairs.count() * MOVED_PAIR,
+        None => u64::from(may_add && pairs.is_about_to_grow()) * pairs.count() * MOVED_PAIR,
     }
 }
 
