@@ -83,15 +83,14 @@ pub struct Window {
     limits: WindowLimits,
     size: usize,
     used: BySize<usize>,
-    /// How long writes have taken lately, in seconds, and how many bytes were under way meanwhile.
+    /// How long writes have taken lately, in seconds.
     latency: f64,
-    load: f64,
 }
 
 impl Window {
     /// An empty window.
     pub fn new(limits: WindowLimits) -> Self {
-        Self { limits, size: limits.initial_bytes, used: BySize::default(), latency: 0.0, load: 0.0 }
+        Self { limits, size: limits.initial_bytes, used: BySize::default(), latency: 0.0 }
     }
 
     /// Its bounds.
@@ -107,6 +106,11 @@ impl Window {
     /// The bytes that each class may have under way. The bound is soft.
     pub fn size(&self) -> usize {
         self.size
+    }
+
+    /// The bytes of this class that are under way.
+    pub fn used(&self, class: SizeClass) -> usize {
+        self.used[class]
     }
 
     /// Whether another request of this class may begin.
@@ -130,7 +134,6 @@ impl Window {
         let (used, WindowLimits { target, initial_bytes, .. }) = (self.used[class], self.limits);
         let weight = (bytes as f64 / used as f64).min(1.0) / 2.0;
         self.latency += (latency.as_secs_f64() - self.latency) * weight;
-        self.load += (used as f64 - self.load) * weight;
         self.release(class, bytes);
 
         // A window far beyond what is used has never been tried, and would let a sudden flood in.
@@ -152,12 +155,6 @@ impl Window {
     /// How long writes have taken lately.
     pub fn latency(&self) -> Duration {
         Duration::from_secs_f64(self.latency)
-    }
-
-    /// How long it would take to finish what is under way of a class and `queued` bytes more, by Little's
-    /// law. It holds only while the bottleneck is busy.
-    pub fn time_to_finish(&self, class: SizeClass, queued: usize) -> Duration {
-        self.latency().mul_f64((self.used[class] + queued) as f64 / self.load.max(1.0))
     }
 }
 
@@ -195,8 +192,7 @@ mod tests {
                 let mut window = Window::new(WindowLimits::default());
                 let (latency, busy) = saturate(&mut window, rate, request, round_trip);
                 assert!((0.4..0.6).contains(&latency) && busy > 0.98, "{rate}: {latency} {busy}");
-                let wait = window.time_to_finish(Small, 3 * rate as usize).as_secs_f64();
-                assert!((3.2..3.8).contains(&wait), "{rate}: {wait}");
+                assert!((0.4..0.6).contains(&window.latency().as_secs_f64()), "{rate}");
             }
         }
     }

@@ -171,6 +171,10 @@ impl<T> Router<T> {
                 (group.obstacle, group.no_quorum_since) = (Some(Cause::Overloaded), None);
                 return group.note_refusal(class, pause, now);
             }
+            // It came too late to be run, which says nothing against the node.
+            Answer::Busy if now >= request.batch.last_deadline && !request.is_in_doubt => {
+                return fail(request.batch.operations, Error::DidNotHappen(Cause::Overloaded), outcomes);
+            }
             Answer::Busy | Answer::Overloaded => (Cause::Overloaded, Some(attempt.node)),
             Answer::NoQuorum(missing) => (Cause::NoQuorum(missing), None),
             // A node that holds no replica, or a new one, cannot tell an election from a lost majority.

@@ -7,7 +7,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use loggos_core::{BySize, Instant, SizeClass, Window};
 
-use super::ClientLimits;
+use super::{
+    ClientLimits,
+    backlog::{Backlog, Waiting},
+};
 
 /// A write should take no more than this part of its time-out, which leaves it time to wait its turn.
 const TIMEOUT_PARTS: u32 = 3;
@@ -33,12 +36,7 @@ pub(super) struct WriteFlow {
 struct Line {
     /// Each with the deadline of its oldest write that waits.
     groups: BTreeSet<(Instant, usize)>,
-    /// Since when every tick has found writes that wait for earlier ones.
-    since: Option<Instant>,
-    /// Whether writes have been refused or given up since.
-    is_shedding: bool,
-    /// The bytes of those that wait.
-    bytes: usize,
+    backlog: Backlog,
     /// The bytes that are under way to each node.
     by_node: Vec<usize>,
 }
@@ -78,30 +76,30 @@ impl WriteFlow {
         if timeout >= self.timeout || now.since(self.timeout_seen) >= TIMEOUT_MEMORY {
             (self.timeout, self.timeout_seen) = (timeout, now);
         }
-        // The wait is a guess, and the cluster may yet spread its leaders. So the first write is refused only
-        // if it is far too long.
-        let longest = if self.lines[class].is_shedding { timeout } else { timeout.saturating_mul(2) };
-        if self.is_overloaded(class, now)
-            && self.window.time_to_finish(class, self.lines[class].bytes) > longest
-        {
-            self.lines[class].is_shedding = true;
+        let patience = self.patience();
+        let backlog = &mut self.lines[class].backlog;
+        if backlog.outlasts(self.window.used(class), patience, timeout) {
+            backlog.note_shed();
             return false;
         }
-        self.lines[class].bytes += bytes;
+        backlog.note_admitted(bytes);
         true
     }
 
     /// Takes note that a write has been given up for overload.
     pub(super) fn note_given_up(&mut self) {
         for line in &mut self.lines.0 {
-            line.is_shedding = line.since.is_some();
+            line.backlog.note_shed();
         }
     }
 
-    /// Whether writes of this class have waited for the window for so long that it is no passing burst.
+    /// Whether writes of this class have waited for so long that it is no passing burst.
     pub(super) fn is_overloaded(&self, class: SizeClass, now: Instant) -> bool {
-        let patience = self.overload.min(self.timeout / 5 * 3);
-        self.lines[class].since.is_some_and(|since| now.since(since) >= patience)
+        self.lines[class].backlog.has_lasted(self.patience(), now)
+    }
+
+    fn patience(&self) -> Duration {
+        self.overload.min(self.timeout / 5 * 3)
     }
 
     /// The time before their deadlines at which writes that wait under overload are given up. Sent any later,
@@ -148,20 +146,17 @@ impl WriteFlow {
         self.lines.0.iter().any(|line| !line.groups.is_empty())
     }
 
-    /// Lets one tick pass. `queued` gives the bytes of a class that wait for earlier writes to finish.
-    pub(super) fn tick(&mut self, queued: impl Fn(SizeClass) -> usize, now: Instant) {
+    /// Lets one tick pass.
+    pub(super) fn tick(&mut self, waiting: impl Fn(SizeClass) -> Waiting, now: Instant) {
         for class in SizeClass::ALL {
-            let line = &mut self.lines[class];
-            line.bytes = queued(class);
-            line.since = (line.bytes > 0).then(|| line.since.unwrap_or(now));
-            line.is_shedding &= line.since.is_some();
+            self.lines[class].backlog.tick(waiting(class), self.overload, self.timeout, now);
         }
     }
 
     /// Takes note that no call is pending, after which no tick may come for a long time.
     pub(super) fn rest(&mut self) {
         for line in &mut self.lines.0 {
-            (line.since, line.is_shedding) = (None, false);
+            line.backlog = Backlog::default();
         }
     }
 
@@ -185,6 +180,7 @@ impl WriteFlow {
         target: Duration,
     ) {
         self.lines[class].by_node[node] -= bytes;
+        self.lines[class].backlog.note_finished(bytes);
         self.window.set_target(target.min(self.timeout / TIMEOUT_PARTS));
         self.window.finish(class, bytes, latency);
     }

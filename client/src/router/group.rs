@@ -87,6 +87,12 @@ impl<T> Group<T> {
         self.held[class].is_some() || (is_sound && self.is_at_limit)
     }
 
+    /// Whether writes of this class wait while it is in some trouble.
+    pub(super) fn is_held_up(&self, class: SizeClass) -> bool {
+        (self.obstacle.is_some() || self.is_stuck || self.failures > 0)
+            && self.writes().next_deadline(class).is_some()
+    }
+
     /// How its calls of this kind are to fail.
     pub(super) fn outlook(
         &self,

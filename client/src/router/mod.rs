@@ -6,6 +6,7 @@
 //! `sending` sends the requests, as far as `flow` lets it, and `answers` takes what comes back.
 
 mod answers;
+mod backlog;
 mod flow;
 mod group;
 mod limits;
@@ -21,6 +22,7 @@ use std::{
     vec::Drain,
 };
 
+use backlog::Waiting;
 use bytes::Bytes;
 use flow::{Charge, WriteFlow};
 use group::{AT_ONCE, Group, Outlook};
@@ -207,11 +209,14 @@ impl<T> Router<T> {
         }
         self.resend_overdue(now);
         self.set_stuck_aside(now);
-        let queued = |class| {
+        let waiting = |class| {
             let queueing = self.groups.iter().filter(|group| group.is_queueing(class));
-            queueing.map(|group| group.writes().waiting_bytes(class)).sum()
+            Waiting {
+                bytes: queueing.map(|group| group.writes().waiting_bytes(class)).sum(),
+                is_held_up: self.groups.iter().any(|group| group.is_held_up(class)),
+            }
         };
-        self.flow.tick(queued, now);
+        self.flow.tick(waiting, now);
         self.expire(now);
     }
 

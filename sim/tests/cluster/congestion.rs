@@ -64,6 +64,28 @@ fn n6_large_values_fill_slow_links_with_no_error_and_small_writes_pass() -> Verd
     Ok(())
 }
 
+/// A few writes may run out of time. The ones that take their places do not, so they must not be refused.
+#[test]
+fn n6_slow_spells_do_not_turn_a_load_that_fits_into_refusals() -> Verdict {
+    for seed in 0..3 {
+        let mut world = World::founded(twelve_groups().spread(), seed)?;
+        throttle_all(&mut world, 2_500_000);
+        let flood = world.add_flood(Pace::InFlight(32), MB / 5, 100);
+        world.run_for(6 * SECOND)?;
+        for _ in 0..3 {
+            throttle_all(&mut world, 700_000);
+            world.run_for(ms(1500))?;
+            throttle_all(&mut world, 2_500_000);
+            world.run_for(5 * SECOND)?;
+        }
+        let FloodReport { shed, errors, .. } = world.take_flood_report(flood);
+        assert!(shed.iter().all(|&waited| waited > 2 * SECOND), "{shed:.1?}");
+        assert_eq!(errors, []);
+        world.finish()?;
+    }
+    Ok(())
+}
+
 /// Offers from half to ten times `capacity` writes of `bytes` a second, from so many clients.
 fn assert_no_collapse(
     plan: Plan,
@@ -103,6 +125,28 @@ fn assert_no_collapse(
 fn n7_one_client_with_a_slot_for_each_write_is_refused_at_once_too() -> Verdict {
     let tuning = Tuning { max_batch: 1, pipeline: 1, ..Tuning::default() };
     assert_no_collapse(Plan { tuning, disk_latency: ms(4), ..Plan::calm(3) }, 1, (300, 10), |_| {})
+}
+
+/// It leaves more writes waiting than can finish. Sent as their time runs out, they would keep it that way.
+#[test]
+fn n7_an_interruption_under_overload_leaves_no_lasting_collapse() -> Verdict {
+    let tuning = Tuning { max_batch: 1, pipeline: 1, ..Tuning::default() };
+    for stall in [ms(900), 6 * SECOND] {
+        let mut world = World::founded(Plan { tuning, disk_latency: ms(1), ..Plan::calm(3) }, 1)?;
+        let flood = world.add_flood(Pace::Rate(5000), 10, 20);
+        world.run_for(5 * SECOND)?;
+        let best = watch(&mut world, &[flood], 2)?.done.len();
+        (0..3).for_each(|node| world.stall_disk(node, stall));
+        world.run_for(stall + SECOND)?;
+        for _ in 0..4 {
+            let FloodReport { done, errors, .. } = watch(&mut world, &[flood], 2)?;
+            assert!(done.len() >= best * 9 / 10, "{} of {best}, after {stall:?}", done.len());
+            assert_eq!(errors.first(), None, "after {stall:?}");
+        }
+        assert!(median(watch(&mut world, &[flood], 1)?.shed) < ms(50));
+        world.finish()?;
+    }
+    Ok(())
 }
 
 #[test]
