@@ -37,7 +37,7 @@ impl<T> Router<T> {
                 if let Some(groups) =
                     self.nodes.handle_welcome(link, welcome, now)?.filter(|_| self.routing.is_none())
                 {
-                    self.start_routing(Routing::new(groups));
+                    self.start_routing(Routing::new(groups), now);
                 }
             }
             Frame::Reply(reply) => {
@@ -53,12 +53,12 @@ impl<T> Router<T> {
     }
 
     /// Sets up the groups, and queues the operations that have waited for that.
-    fn start_routing(&mut self, routing: Routing) {
+    fn start_routing(&mut self, routing: Routing, now: Instant) {
         self.routing = Some(routing);
         // Leaders are spread in this order when all is well.
         self.groups = routing.owners().map(|group| Group::new(group.0 as usize % self.nodes.len())).collect();
         for (operation, bytes) in std::mem::take(&mut self.unrouted) {
-            self.enqueue(operation, &bytes);
+            self.enqueue(operation, &bytes, now);
         }
     }
 
@@ -104,6 +104,7 @@ impl<T> Router<T> {
                 }
                 if attempt.kind == Kind::Write {
                     group.refusals[request.batch.class] = None;
+                    self.flow.note_done(request.batch.class, request.batch.bundle.cost());
                 }
                 queue.requeue(request.batch);
                 if attempt.kind != Kind::StaleRead {

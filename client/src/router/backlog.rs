@@ -1,8 +1,11 @@
-//! The writes of one size class that wait in the client: since when some have, and how fast they move.
+//! The writes of one size class that wait for earlier ones, and the pace at which those finish.
 
 use std::time::Duration;
 
 use loggos_core::Instant;
+
+/// About how far back the pace is averaged. A write waits for seconds, so one slow second must not count for much.
+const MEMORY: Duration = Duration::from_secs(3);
 
 /// What a tick finds of one class's writes.
 #[derive(Clone, Copy, Default)]
@@ -13,60 +16,49 @@ pub(super) struct Waiting {
     pub(super) is_held_up: bool,
 }
 
-/// It lasts until it has drained. If an election or a pause ended it, each would let a flood in, whose writes
-/// would be sent just as their time ran out.
+/// An election or a pause only interrupts it. If that ended it, each would let a flood in.
 #[derive(Default)]
 pub(super) struct Backlog {
-    since: Option<Instant>,
-    /// The bytes that wait for earlier ones.
     bytes: usize,
-    pace: Pace,
-}
-
-/// How fast writes finish while others wait for them, and so while the bottleneck is busy.
-#[derive(Default)]
-struct Pace {
-    /// The last tick that found such writes.
+    /// The last tick that found it.
     seen: Instant,
-    /// The bytes that have finished since the last tick, if that found any.
+    /// The bytes that have finished since the last tick, if that found it.
     finished: Option<usize>,
-    /// The time that has been measured, and the bytes that finished in it. Both fade together.
+    /// The time for which it has been found, and the bytes that finished meanwhile. Both fade together.
     span: Duration,
     carried: f64,
-    /// Whether it has been too slow for some write.
+    /// Whether it has cost a write.
     is_shedding: bool,
 }
 
 impl Backlog {
-    /// Lets one tick pass. The pace is an average over about `memory`, and is forgotten after a break of
-    /// `timeout`.
-    pub(super) fn tick(&mut self, waiting: Waiting, memory: Duration, timeout: Duration, now: Instant) {
-        let has_drained = waiting.bytes == 0 && !waiting.is_held_up;
-        self.since = (!has_drained).then(|| self.since.unwrap_or(now));
-        self.bytes = waiting.bytes;
-        if waiting.bytes > 0 {
-            self.pace.measure(memory, now);
-        } else if has_drained || now.since(self.pace.seen) >= timeout {
-            self.pace = Pace::default();
-        } else {
-            self.pace.finished = None;
+    /// Lets one tick pass. A break of `timeout` ends it, since none of its writes is left by then.
+    pub(super) fn tick(&mut self, waiting: Waiting, timeout: Duration, now: Instant) {
+        if waiting.bytes == 0 {
+            self.finished = None;
+            if !waiting.is_held_up || now.since(self.seen) >= timeout {
+                *self = Self::default();
+            }
+            return;
         }
+        if let Some(finished) = self.finished.replace(0) {
+            self.span += now.since(self.seen);
+            self.carried += finished as f64;
+        }
+        if self.span > MEMORY {
+            self.carried *= MEMORY.div_duration_f64(self.span);
+            self.span = MEMORY;
+        }
+        (self.bytes, self.seen) = (waiting.bytes, now);
     }
 
-    /// Whether writes have waited for `patience` without a break.
-    pub(super) fn has_lasted(&self, patience: Duration, now: Instant) -> bool {
-        self.since.is_some_and(|since| now.since(since) >= patience)
-    }
-
-    /// Whether its pace has been measured for `patience`, and is too slow to finish what waits and `under_way`
-    /// bytes more within `timeout`.
+    /// Whether it has lasted for `patience`, and moves too slowly to finish within `timeout`, along with
+    /// `under_way` bytes more. Until something has finished, it has no pace to judge by.
     pub(super) fn outlasts(&self, under_way: usize, patience: Duration, timeout: Duration) -> bool {
-        let Pace { span, carried, is_shedding, .. } = self.pace;
+        let has_pace = self.finished.is_some() && self.span >= patience.min(MEMORY) && self.carried > 0.0;
         // The cluster may yet spread its leaders. So until a write has failed, the wait must be far too long.
-        let longest = timeout.as_secs_f64() * if is_shedding { 1.0 } else { 2.0 };
-        self.bytes > 0
-            && span >= patience
-            && (self.bytes + under_way) as f64 * span.as_secs_f64() > carried * longest
+        let longest = timeout.as_secs_f64() * if self.is_shedding { 1.0 } else { 2.0 };
+        has_pace && (self.bytes + under_way) as f64 * self.span.as_secs_f64() > self.carried * longest
     }
 
     pub(super) fn note_admitted(&mut self, bytes: usize) {
@@ -74,26 +66,12 @@ impl Backlog {
     }
 
     pub(super) fn note_finished(&mut self, bytes: usize) {
-        self.pace.finished = self.pace.finished.map(|finished| finished + bytes);
+        self.finished = self.finished.map(|finished| finished + bytes);
     }
 
     /// Takes note that a write has been refused or given up.
     pub(super) fn note_shed(&mut self) {
-        self.pace.is_shedding = true;
-    }
-}
-
-impl Pace {
-    fn measure(&mut self, memory: Duration, now: Instant) {
-        if let Some(finished) = self.finished.replace(0) {
-            self.span += now.since(self.seen);
-            self.carried += finished as f64;
-        }
-        if self.span > memory {
-            self.carried *= memory.div_duration_f64(self.span);
-            self.span = memory;
-        }
-        self.seen = now;
+        self.is_shedding = true;
     }
 }
 
@@ -102,7 +80,6 @@ mod tests {
     use super::*;
 
     const TICK: Duration = Duration::from_millis(10);
-    const MEMORY: Duration = Duration::from_secs(3);
     const TIMEOUT: Duration = Duration::from_secs(5);
     const QUEUED: Waiting = Waiting { bytes: 2000, is_held_up: false };
     const HELD_UP: Waiting = Waiting { bytes: 0, is_held_up: true };
@@ -126,16 +103,12 @@ mod tests {
             for _ in 0..ticks {
                 self.now = self.now + TICK;
                 self.backlog.note_finished(bytes_a_tick);
-                self.backlog.tick(waiting, MEMORY, TIMEOUT, self.now);
+                self.backlog.tick(waiting, TIMEOUT, self.now);
             }
         }
 
         fn refuses(&self, under_way: usize) -> bool {
             self.backlog.outlasts(under_way, MEMORY, TIMEOUT)
-        }
-
-        fn has_lasted(&self) -> bool {
-            self.backlog.has_lasted(MEMORY, self.now)
         }
     }
 
@@ -158,8 +131,9 @@ mod tests {
     fn trouble_neither_ends_it_nor_counts_against_its_pace() {
         let mut rig = Rig::steady();
         rig.run(400, HELD_UP, 0);
+        assert!(!rig.refuses(1_000_000));
         rig.run(1, QUEUED, 0);
-        assert!(rig.has_lasted() && !rig.refuses(2900) && rig.refuses(3100));
+        assert!(!rig.refuses(2900) && rig.refuses(3100));
     }
 
     #[test]
@@ -167,9 +141,15 @@ mod tests {
         for (ticks, waiting) in [(1, Waiting::default()), (500, HELD_UP)] {
             let mut rig = Rig::steady();
             rig.run(ticks, waiting, 0);
-            rig.run(200, QUEUED, 0);
+            rig.run(200, QUEUED, 10);
             assert!(!rig.refuses(1_000_000));
-            assert_eq!(rig.has_lasted(), waiting.is_held_up);
         }
+    }
+
+    #[test]
+    fn an_outage_is_not_taken_for_a_pace() {
+        let mut rig = Rig::default();
+        rig.run(400, QUEUED, 0);
+        assert!(!rig.refuses(1_000_000));
     }
 }

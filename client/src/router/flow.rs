@@ -22,7 +22,7 @@ const LOOKAHEAD: usize = 32;
 
 pub(super) struct WriteFlow {
     window: Window,
-    /// How long the window must have been full for that to count as overload.
+    /// How long writes must have waited for that to count as overload.
     overload: Duration,
     lines: BySize<Line>,
     /// The longest time-out of any recent write, and when that came. A few that have little time left must
@@ -93,12 +93,8 @@ impl WriteFlow {
         }
     }
 
-    /// Whether writes of this class have waited for so long that it is no passing burst.
-    pub(super) fn is_overloaded(&self, class: SizeClass, now: Instant) -> bool {
-        self.lines[class].backlog.has_lasted(self.patience(), now)
-    }
-
-    fn patience(&self) -> Duration {
+    /// How long writes must have waited for it to be no passing burst.
+    pub(super) fn patience(&self) -> Duration {
         self.overload.min(self.timeout / 5 * 3)
     }
 
@@ -149,7 +145,7 @@ impl WriteFlow {
     /// Lets one tick pass.
     pub(super) fn tick(&mut self, waiting: impl Fn(SizeClass) -> Waiting, now: Instant) {
         for class in SizeClass::ALL {
-            self.lines[class].backlog.tick(waiting(class), self.overload, self.timeout, now);
+            self.lines[class].backlog.tick(waiting(class), self.timeout, now);
         }
     }
 
@@ -180,9 +176,13 @@ impl WriteFlow {
         target: Duration,
     ) {
         self.lines[class].by_node[node] -= bytes;
-        self.lines[class].backlog.note_finished(bytes);
         self.window.set_target(target.min(self.timeout / TIMEOUT_PARTS));
         self.window.finish(class, bytes, latency);
+    }
+
+    /// Counts a request that has run towards the backlog's pace, whether or not it still had a charge.
+    pub(super) fn note_done(&mut self, class: SizeClass, bytes: usize) {
+        self.lines[class].backlog.note_finished(bytes);
     }
 
     /// Takes a request that a node has had no room for.

@@ -28,6 +28,8 @@ pub(super) struct Group<T> {
     pub(super) no_quorum_since: Option<Instant>,
     /// The deadline under which it is in line for room in the window, if it is.
     pub(super) held: BySize<Option<Instant>>,
+    /// Since when some of its writes have waited to be sent, for whatever reason, if any wait.
+    pub(super) waiting_since: BySize<Instant>,
     /// Whether its writes had used up all their sequence numbers when it last sent any.
     pub(super) is_at_limit: bool,
     /// Whether a write of its is stuck, so that it must not fill the window with more.
@@ -71,6 +73,7 @@ impl<T> Group<T> {
             obstacle,
             no_quorum_since,
             held,
+            waiting_since: BySize::default(),
             is_at_limit: false,
             is_stuck,
             refusals,
@@ -83,14 +86,23 @@ impl<T> Group<T> {
 
     /// Whether its writes of this class wait only because so many are under way: in all, or of its own.
     pub(super) fn is_queueing(&self, class: SizeClass) -> bool {
-        let is_sound = self.obstacle.is_none() && !self.is_stuck;
-        self.held[class].is_some() || (is_sound && self.is_at_limit)
+        self.held[class].is_some() || (self.is_at_limit && !self.is_in_trouble())
     }
 
     /// Whether writes of this class wait while it is in some trouble.
     pub(super) fn is_held_up(&self, class: SizeClass) -> bool {
-        (self.obstacle.is_some() || self.is_stuck || self.failures > 0)
+        self.is_in_trouble() && self.writes().next_deadline(class).is_some()
+    }
+
+    fn is_in_trouble(&self) -> bool {
+        self.obstacle.is_some() || self.is_stuck || self.failures > 0
+    }
+
+    /// Whether it is queueing, and has had writes of this class waiting for `patience` without a break.
+    fn is_backed_up(&self, class: SizeClass, patience: Duration, now: Instant) -> bool {
+        self.is_queueing(class)
             && self.writes().next_deadline(class).is_some()
+            && now.since(self.waiting_since[class]) >= patience
     }
 
     /// How its calls of this kind are to fail.
@@ -111,7 +123,7 @@ impl<T> Group<T> {
         }
         let margins = SizeClass::ALL.map(|class| {
             let is_overloaded =
-                self.refusals[class].is_some() || (flow.is_overloaded(class, now) && self.is_queueing(class));
+                self.refusals[class].is_some() || self.is_backed_up(class, flow.patience(), now);
             is_overloaded.then(|| flow.margin(class))
         });
         if margins != [None; 2] && self.no_quorum_since.is_none() {

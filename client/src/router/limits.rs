@@ -25,7 +25,7 @@ pub struct ClientLimits {
     /// Those of the writes that it has sent, and that are not answered. The target is below a node's, so that
     /// one client alone is not turned away.
     pub window: WindowLimits,
-    /// How long its window must have been full before it refuses writes that are unlikely to finish in time.
+    /// How long writes must have waited before it refuses those that are unlikely to finish in time.
     pub overload: Duration,
     /// Bytes of calls that one client holds. Further callers wait.
     pub bytes: usize,

@@ -125,7 +125,7 @@ impl<T> Router<T> {
             return self.refused.push(operation.token);
         }
         self.next_sweep = self.next_sweep.min(operation.deadline);
-        self.enqueue(operation, bytes);
+        self.enqueue(operation, bytes, now);
     }
 
     /// Whether a write of so many bytes can hope to finish in time.
@@ -180,7 +180,7 @@ impl<T> Router<T> {
         self.nodes.backoff() / 4
     }
 
-    fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8]) {
+    fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8], now: Instant) {
         let Some(routing) = self.routing else {
             return self.unrouted.push((operation, bytes.to_vec()));
         };
@@ -193,7 +193,11 @@ impl<T> Router<T> {
             (group.obstacle, group.no_quorum_since, group.refusals) = Default::default();
         }
         let most = [self.nodes.max_batch(), self.limits.request_bytes.min(self.flow.request_bytes())];
-        group.queues[operation.kind as usize].push(operation, bytes, self.flow.class(bytes.len()), most);
+        let class = self.flow.class(bytes.len());
+        if operation.kind == Kind::Write && group.writes().next_deadline(class).is_none() {
+            group.waiting_since[class] = now;
+        }
+        group.queues[operation.kind as usize].push(operation, bytes, class, most);
         self.activate(index);
     }
 
