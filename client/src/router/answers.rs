@@ -103,8 +103,10 @@ impl<T> Router<T> {
                     );
                 }
                 if attempt.kind == Kind::Write {
-                    group.refusals[request.batch.class] = None;
-                    self.flow.note_done(request.batch.class, request.batch.bundle.cost());
+                    let (class, bytes) = (request.batch.class, request.batch.bundle.cost());
+                    group.refusals[class] = None;
+                    group.backlogs[class].iter_mut().for_each(|backlog| backlog.note_finished(bytes));
+                    self.flow.note_done(class, bytes);
                 }
                 queue.requeue(request.batch);
                 if attempt.kind != Kind::StaleRead {

@@ -52,17 +52,29 @@ impl Backlog {
         (self.bytes, self.seen) = (waiting.bytes, now);
     }
 
-    /// Whether it has lasted for `patience`, and moves too slowly to finish within `timeout`, along with
-    /// `under_way` bytes more. Until something has finished, it has no pace to judge by.
-    pub(super) fn outlasts(&self, under_way: usize, patience: Duration, timeout: Duration) -> bool {
-        let has_pace = self.finished.is_some() && self.span >= patience.min(MEMORY) && self.carried > 0.0;
-        // The cluster may yet spread its leaders. So until a write has failed, the wait must be far too long.
-        let longest = timeout.as_secs_f64() * if self.is_shedding { 1.0 } else { 2.0 };
-        has_pace && (self.bytes + under_way) as f64 * self.span.as_secs_f64() > self.carried * longest
+    /// Takes a new write of `bytes`, unless it [outlasts](Self::outlasts) the `wait` that the write can afford.
+    pub(super) fn admit(
+        &mut self,
+        bytes: usize,
+        under_way: usize,
+        patience: Duration,
+        wait: Duration,
+    ) -> bool {
+        if self.outlasts(under_way, patience, wait) {
+            self.note_shed();
+            return false;
+        }
+        self.bytes += bytes;
+        true
     }
 
-    pub(super) fn note_admitted(&mut self, bytes: usize) {
-        self.bytes += bytes;
+    /// Whether it has lasted for `patience`, and moves too slowly to finish within `wait`, along with
+    /// `under_way` bytes more. Until something has finished, it has no pace to judge by.
+    fn outlasts(&self, under_way: usize, patience: Duration, wait: Duration) -> bool {
+        let has_pace = self.finished.is_some() && self.span >= patience.min(MEMORY) && self.carried > 0.0;
+        // The cluster may yet spread its leaders. So until a write has failed, the wait must be far too long.
+        let longest = wait.as_secs_f64() * if self.is_shedding { 1.0 } else { 2.0 };
+        has_pace && (self.bytes + under_way) as f64 * self.span.as_secs_f64() > self.carried * longest
     }
 
     pub(super) fn note_finished(&mut self, bytes: usize) {

@@ -76,14 +76,13 @@ impl WriteFlow {
         if timeout >= self.timeout || now.since(self.timeout_seen) >= TIMEOUT_MEMORY {
             (self.timeout, self.timeout_seen) = (timeout, now);
         }
-        let patience = self.patience();
-        let backlog = &mut self.lines[class].backlog;
-        if backlog.outlasts(self.window.used(class), patience, timeout) {
-            backlog.note_shed();
-            return false;
-        }
-        backlog.note_admitted(bytes);
-        true
+        let (patience, wait) = (self.patience(), self.longest_wait(class, timeout));
+        self.lines[class].backlog.admit(bytes, self.window.used(class), patience, wait)
+    }
+
+    /// How long a write with this `timeout` may wait under overload before it is given up.
+    pub(super) fn longest_wait(&self, class: SizeClass, timeout: Duration) -> Duration {
+        timeout.saturating_sub(self.margin(class))
     }
 
     /// Takes note that a write has been given up for overload.
@@ -91,6 +90,11 @@ impl WriteFlow {
         for line in &mut self.lines.0 {
             line.backlog.note_shed();
         }
+    }
+
+    /// The longest time-out of any recent write.
+    pub(super) fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// How long writes must have waited for it to be no passing burst.

@@ -4,7 +4,12 @@ use std::time::Duration;
 
 use loggos_core::{BySize, Instant, SizeClass, Slot};
 
-use super::{ClientLimits, Kind, flow::WriteFlow, queue::GroupQueue};
+use super::{
+    ClientLimits, Kind,
+    backlog::{Backlog, Waiting},
+    flow::WriteFlow,
+    queue::GroupQueue,
+};
 use crate::Cause;
 
 /// The writes that may wait for a leader that keeps turning them away. A light caller never has so many.
@@ -35,6 +40,9 @@ pub(super) struct Group<T> {
     /// Whether a write of its is stuck, so that it must not fill the window with more.
     pub(super) is_stuck: bool,
     pub(super) refusals: BySize<Option<Refusals>>,
+    /// What has piled up since its leader turned a write away. The client's backlog leaves that out, or one
+    /// crowded leader would cost the other groups their writes.
+    pub(super) backlogs: BySize<Option<Box<Backlog>>>,
 }
 
 /// An overloaded leader has turned its writes away, and taken none since.
@@ -74,6 +82,7 @@ impl<T> Group<T> {
             no_quorum_since,
             held,
             waiting_since: BySize::default(),
+            backlogs: BySize::default(),
             is_at_limit: false,
             is_stuck,
             refusals,
@@ -147,6 +156,20 @@ impl<T> Group<T> {
     /// Takes note that the leader has had no room for a write. The first pause is `least`.
     pub(super) fn note_refusal(&mut self, class: SizeClass, least: Duration, now: Instant) {
         self.refusals[class].get_or_insert(Refusals { since: now, pause: least, until: now + least });
+        self.backlogs[class].get_or_insert_default();
+    }
+
+    /// Lets one tick pass for its backlogs. Each ends once few writes wait.
+    pub(super) fn tick(&mut self, timeout: Duration, now: Instant) {
+        let writes = &self.queues[Kind::Write as usize];
+        for class in SizeClass::ALL {
+            self.backlogs[class].take_if(|_| !writes.has_at_least(class, REFUSED_WRITES));
+            if let Some(backlog) = &mut self.backlogs[class] {
+                let is_held_up = self.failures > 0 || self.is_stuck;
+                let bytes = if is_held_up { 0 } else { writes.waiting_bytes(class) };
+                backlog.tick(Waiting { bytes, is_held_up }, timeout, now);
+            }
+        }
     }
 
     /// Whether it must wait before it tries an overloaded leader again with a write of this class.
@@ -163,8 +186,25 @@ impl<T> Group<T> {
         }
     }
 
+    /// Whether its leader can be hoped to take a new write of `bytes` within `timeout`.
+    pub(super) fn admit(
+        &mut self,
+        bytes: usize,
+        timeout: Duration,
+        flow: &WriteFlow,
+        limits: &ClientLimits,
+        now: Instant,
+    ) -> bool {
+        let class = flow.class(bytes);
+        let has_time = |backlog: &mut Backlog| {
+            backlog.admit(bytes, 0, flow.patience(), flow.longest_wait(class, timeout))
+        };
+        !self.is_shut(class, limits.window.target, now)
+            && self.backlogs[class].as_deref_mut().is_none_or(has_time)
+    }
+
     /// Whether a new write would only add to those that the leader has turned away for `patience`.
-    pub(super) fn is_shut(&self, class: SizeClass, patience: Duration, now: Instant) -> bool {
+    fn is_shut(&self, class: SizeClass, patience: Duration, now: Instant) -> bool {
         self.refusals[class].is_some_and(|refusals| now.since(refusals.since) >= patience)
             && self.writes().has_at_least(class, REFUSED_WRITES)
     }

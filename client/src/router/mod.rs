@@ -130,9 +130,10 @@ impl<T> Router<T> {
 
     /// Whether a write of so many bytes can hope to finish in time.
     fn admit(&mut self, write: &Operation<T>, bytes: usize, now: Instant) -> bool {
-        let group = self.routing.map(|routing| &self.groups[routing.group_of(write.route).0 as usize]);
-        !group.is_some_and(|group| group.is_shut(self.flow.class(bytes), self.limits.window.target, now))
-            && self.flow.admit(bytes, write.deadline.since(now), now)
+        let group = self.routing.map(|routing| &mut self.groups[routing.group_of(write.route).0 as usize]);
+        let timeout = write.deadline.since(now);
+        group.is_none_or(|group| group.admit(bytes, timeout, &self.flow, &self.limits, now))
+            && self.flow.admit(bytes, timeout, now)
     }
 
     /// Runs the timers, and sends all that can be sent.
@@ -221,6 +222,7 @@ impl<T> Router<T> {
             }
         };
         self.flow.tick(waiting, now);
+        self.groups.iter_mut().for_each(|group| group.tick(self.flow.timeout(), now));
         self.expire(now);
     }
 
@@ -268,6 +270,7 @@ impl<T> Router<T> {
                 group.queues[kind as usize].expire(now, margins, cause, &mut self.outcomes);
                 if *cause == Cause::Overloaded && self.outcomes.len() > ended {
                     self.flow.note_given_up();
+                    group.backlogs.0.iter_mut().flatten().for_each(|backlog| backlog.note_shed());
                 }
             }
             let is_troubled = group.is_away || group.no_quorum_since.is_some();

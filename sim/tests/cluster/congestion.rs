@@ -127,6 +127,22 @@ fn n7_one_client_with_a_slot_for_each_write_is_refused_at_once_too() -> Verdict 
     assert_no_collapse(Plan { tuning, disk_latency: ms(4), ..Plan::calm(3) }, 1, (300, 10), |_| {})
 }
 
+/// Together they send more than the leader's window holds, so each is turned away now and then.
+#[test]
+fn n7_many_clients_of_one_crowded_leader_are_refused_at_once_too() -> Verdict {
+    let tuning = Tuning { max_batch: 1, pipeline: 1, ..Tuning::default() };
+    let mut world = World::founded(Plan { tuning, disk_latency: ms(1), ..Plan::calm(3) }, 1)?;
+    let floods = Vec::from_iter((0..12).map(|_| world.add_flood(Pace::Rate(250), 10, 20)));
+    // By then the writes are gone that came before anyone knew the pace.
+    world.run_for(14 * SECOND)?;
+    let FloodReport { done, shed, errors } = watch(&mut world, &floods, 4)?;
+    assert!(world.tally()[Fired::Overloaded] > 0 && done.len() > 4 * 500, "{}", done.len());
+    let late = shed.iter().filter(|&&waited| waited > ms(50)).count();
+    assert!(late < shed.len() / 10, "{late} of {}", shed.len());
+    assert_eq!(errors, []);
+    world.finish()
+}
+
 /// It leaves more writes waiting than can finish. Sent as their time runs out, they would keep it that way.
 #[test]
 fn n7_an_interruption_under_overload_leaves_no_lasting_collapse() -> Verdict {
