@@ -40,8 +40,8 @@ pub(super) struct Group<T> {
     /// Whether a write of its is stuck, so that it must not fill the window with more.
     pub(super) is_stuck: bool,
     pub(super) refusals: BySize<Option<Refusals>>,
-    /// What has piled up since its leader turned a write away. The client's backlog leaves that out, or one
-    /// crowded leader would cost the other groups their writes.
+    /// What has piled up since its leader turned a write away, until few wait. The client's backlog leaves that
+    /// out, or one crowded leader would cost the other groups their writes.
     pub(super) backlogs: BySize<Option<Box<Backlog>>>,
 }
 
@@ -159,11 +159,25 @@ impl<T> Group<T> {
         self.backlogs[class].get_or_insert_default();
     }
 
-    /// Lets one tick pass for its backlogs. Each ends once few writes wait.
-    pub(super) fn tick(&mut self, timeout: Duration, now: Instant) {
+    /// Takes note that some of its writes have been given up for overload. If they were the client's last, no
+    /// tick comes to end its backlogs.
+    pub(super) fn note_given_up(&mut self) {
+        self.end_short_backlogs();
+        self.backlogs.0.iter_mut().flatten().for_each(|backlog| backlog.note_shed());
+    }
+
+    fn end_short_backlogs(&mut self) {
         let writes = &self.queues[Kind::Write as usize];
         for class in SizeClass::ALL {
             self.backlogs[class].take_if(|_| !writes.has_at_least(class, REFUSED_WRITES));
+        }
+    }
+
+    /// Lets one tick pass for its backlogs.
+    pub(super) fn tick(&mut self, timeout: Duration, now: Instant) {
+        self.end_short_backlogs();
+        let writes = &self.queues[Kind::Write as usize];
+        for class in SizeClass::ALL {
             if let Some(backlog) = &mut self.backlogs[class] {
                 let is_held_up = self.failures > 0 || self.is_stuck;
                 let bytes = if is_held_up { 0 } else { writes.waiting_bytes(class) };

@@ -270,7 +270,7 @@ impl<T> Router<T> {
                 group.queues[kind as usize].expire(now, margins, cause, &mut self.outcomes);
                 if *cause == Cause::Overloaded && self.outcomes.len() > ended {
                     self.flow.note_given_up();
-                    group.backlogs.0.iter_mut().flatten().for_each(|backlog| backlog.note_shed());
+                    group.note_given_up();
                 }
             }
             let is_troubled = group.is_away || group.no_quorum_since.is_some();
