@@ -4,7 +4,7 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::Either;
-use loggos_core::{ClientId, Routing, limits::check_command, shard_of};
+use loggos_core::{ClientId, GroupId, Routing, limits::check_command, shard_of};
 use loggos_net::{Role, wire::Greeting};
 use tokio::runtime;
 
@@ -17,6 +17,7 @@ use crate::{
     router::{ClientLimits, Kind, Router},
     session::Session,
     survey::Surveyor,
+    watch::Watches,
 };
 
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
@@ -40,6 +41,7 @@ struct Shared {
     /// With several exchanges, this says whose group a route is.
     routing: Routing,
     runtime: runtime::Handle,
+    watches: Watches,
 }
 
 impl Shared {
@@ -139,7 +141,8 @@ impl Client {
         routing: Routing,
         runtime: runtime::Handle,
     ) -> Self {
-        let shared = Arc::new(Shared { cluster, surveyor, exchanges, routing, runtime });
+        let shared =
+            Arc::new(Shared { cluster, surveyor, exchanges, routing, runtime, watches: Watches::default() });
         Self { shared, timeout: Self::TIMEOUT, version: 1 }
     }
 
@@ -195,6 +198,15 @@ impl Client {
         let gather =
             async move { shared.surveyor.gather(shared.cluster.nodes(), Greeting::STATUS, timeout).await };
         self.shared.runtime.spawn(gather).await.unwrap_or(Err(Error::DidNotHappen(Cause::Closed)))
+    }
+
+    /// The group of a route. The [layout](Self::layout) must be known.
+    pub(crate) fn group_of(&self, route: u64) -> GroupId {
+        Routing::new(self.shared.layout().expect("a node has answered").groups).group_of(route)
+    }
+
+    pub(crate) fn watches(&self) -> &Watches {
+        &self.shared.watches
     }
 
     /// Where it does its work.

@@ -7,7 +7,7 @@ use loggos_net::{Keyring, wire::AdminRequest};
 use tokio::runtime;
 
 use crate::{
-    Client, Cluster, ClusterId, Error, NodeAddress, Status,
+    Client, Cluster, ClusterId, Error, NodeAddress, Position, Status,
     admin::{Goal, Recovery, Step, Verification},
 };
 pub use crate::{
@@ -19,6 +19,7 @@ pub use crate::{
     status::Report,
     survey::Home,
     wakes::defer_wakes,
+    watch::{Parked, WatchSet},
 };
 
 // For the engine, which gives each node a client, and for the key-value store.
@@ -41,6 +42,11 @@ pub fn call(
     bytes: impl AsRef<[u8]>,
 ) -> impl Future<Output = Result<Bytes, Error>> {
     client.call(kind, route, bytes)
+}
+
+/// Parks a watch for the events `from` a position on that `filter` selects. The client must know the layout.
+pub fn park(client: &Client, route: u64, from: Position, filter: Bytes) -> Parked {
+    client.park(route, from, filter)
 }
 
 /// Makes many calls of one kind. An item that is an error is its own result.

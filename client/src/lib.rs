@@ -15,6 +15,7 @@ mod exchange;
 pub mod internal;
 mod layout;
 mod links;
+mod parking;
 mod peer_status;
 mod prefetch;
 mod pump;
@@ -26,6 +27,7 @@ mod subscription;
 mod survey;
 mod typed;
 mod wakes;
+mod watch;
 
 pub use client::{Client, block_on};
 pub use error::{Cause, Error};

@@ -123,7 +123,9 @@ pub struct GroupStatus {
     pub applied: BTreeMap<String, Slot>,
     /// How far its log's time is ahead of the clocks. It is zero unless they have been set back.
     pub time_ahead: Duration,
-    /// The version that each of those has reached.
+    /// The nodes whose disks have lost chosen slots of it, and that neither vote nor lead until those are repaired.
+    pub damaged: Vec<String>,
+    /// The version that each node in `applied` has reached.
     pub(crate) versions: BTreeMap<String, Version>,
     /// The last audit on each node, by its number.
     pub(crate) audits: BTreeMap<String, (u64, Finding)>,
@@ -319,6 +321,7 @@ impl GroupStatus {
                 group.wanted.iter().any(|wanted| wanted == name),
             );
             group.voters.extend((is_member && replica.is_voter).then(|| name.into()));
+            group.damaged.extend(replica.is_damaged.then(|| name.into()));
             group.ready.extend((is_member && replica.is_ready).then(|| name.into()));
             group.holders.extend((is_member || is_wanted || !replica.is_blank).then_some(member));
             group.is_held |= is_member || !replica.is_blank;

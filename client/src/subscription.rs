@@ -11,7 +11,7 @@ impl Client {
     /// Follows the commands that a group runs, `from` a position on. All subscribers see the same
     /// ones in the same order, each once, whatever becomes of leaders.
     ///
-    /// Nodes keep only recent commands. One that asks for older ones fails with [`Cause::Compacted`].
+    /// Nodes keep commands only for as long as their retention says. One that asks for older ones fails with [`Cause::Compacted`].
     pub async fn subscribe(&self, route: u64, from: impl Into<Position>) -> Result<Subscription, Error> {
         let from = from.into();
         let next = if from == Position::NOW { self.follow(route, from, &[]).await?.next } else { from };

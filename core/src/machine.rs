@@ -139,6 +139,14 @@ pub trait StateMachine: Send + 'static {
         true
     }
 
+    /// Shows `visit` the keys that an event is about, and returns true, if a filter is a prefix of the keys that its
+    /// subscriber wants. The engine then finds the watches for an event by looking these up, and does not ask
+    /// [`select`](Self::select) for each. `command` is `None` for an alarm. By default it returns false.
+    fn keys_of(command: Option<&[u8]>, reply: &[u8], visit: &mut dyn FnMut(&[u8])) -> bool {
+        let _ = (command, reply, visit);
+        false
+    }
+
     /// What the engine calls in place of [`apply`](Self::apply), which it is by default. An error says why
     /// the command cannot be read. It stops the node at that slot, and nothing of the slot is kept.
     fn try_apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) -> Result<(), String> {

@@ -10,7 +10,7 @@ use std::{
 use loggos_core::Support;
 
 use crate::{
-    Cluster, Durable, Error, GroupId, Io, Leaders, Mode, Node, Reads, StateMachine, config::Config,
+    Cluster, Durable, Error, GroupId, Io, Leaders, Mode, Node, Reads, Retain, StateMachine, config::Config,
     shard::Host,
 };
 
@@ -144,6 +144,13 @@ impl Builder {
     /// [`Leaders::Spread`] is enough to spread them. In summer it has no effect.
     pub fn leaders(mut self, leaders: Leaders) -> Self {
         self.0.tuning.leaders = leaders;
+        self
+    }
+
+    /// How much history the node keeps for subscriptions and watches. Only forced-log mode takes it. The default is
+    /// the last two minutes, but at least 64 MiB and at most 2 GiB.
+    pub fn retain(mut self, retain: Retain) -> Self {
+        self.0.retain = Some(retain);
         self
     }
 

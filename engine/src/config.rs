@@ -11,7 +11,7 @@ use loggos_core::{
 };
 use loggos_paxos::{Tuning, founding::ClusterSettings, limits::PIPELINE};
 
-use crate::{Cluster, Error, Mode, NodeAddress, container::Container, shard::ShardLimits};
+use crate::{Cluster, Error, Mode, NodeAddress, Retain, container::Container, shard::ShardLimits};
 
 /// How shards wait for the network and the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,6 +60,7 @@ pub(crate) struct Config {
     pub(crate) join: bool,
     pub(crate) shards: Option<u16>,
     pub(crate) quota: Option<u64>,
+    pub(crate) retain: Option<Retain>,
     pub(crate) apply_thread: bool,
     pub(crate) tuning: Tuning,
     pub(crate) io: Io,
@@ -82,6 +83,7 @@ impl Config {
             join: false,
             shards: None,
             quota: None,
+            retain: None,
             apply_thread: false,
             tuning: Tuning::default(),
             io: Io::default(),
@@ -114,6 +116,12 @@ impl Config {
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));
         }
+        if self.mode != Mode::ForcedLog && self.retain.is_some() {
+            return Err(Error::Config(format!(
+                "--retain needs a log on the node's own disk, and {} mode has none",
+                self.mode
+            )));
+        }
         self.check_disks().map(|()| me)
     }
 
@@ -145,9 +153,10 @@ impl Config {
         address
     }
 
-    pub(crate) fn limits(&self) -> ShardLimits {
-        ShardLimits { drain: self.drain_timeout, ..ShardLimits::default() }
-            .with_election_timeout(self.election_timeout)
+    pub(crate) fn limits(&self, shards: u16) -> ShardLimits {
+        let mut limits = ShardLimits { drain: self.drain_timeout, ..ShardLimits::default() };
+        limits.wal.retention = self.retain.map(Retain::retention).unwrap_or_default().share(shards);
+        limits.with_election_timeout(self.election_timeout)
     }
 
     pub(crate) fn settings(&self) -> ClusterSettings {

@@ -52,6 +52,19 @@ pub enum Error {
         /// The cluster that has taken its place.
         successor: ClusterId,
     },
+    /// The data directory has gone back in time, as when an older copy of it is restored. At its next start, the node
+    /// sets its files aside and rejoins as a new member.
+    #[error(
+        "the data directory of {name} has gone back in time: {witness} has seen it further on. At its next start, it \
+         sets its files aside and rejoins as a new member"
+    )]
+    #[non_exhaustive]
+    WentBack {
+        /// The node.
+        name: String,
+        /// The node that has noticed.
+        witness: String,
+    },
     /// A shard cannot listen on its address.
     #[error("cannot listen on {0} (UDP): {1}")]
     Listen(NodeAddress, io::Error),

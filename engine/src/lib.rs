@@ -53,6 +53,7 @@ mod error;
 mod handle;
 mod metrics;
 mod node;
+mod retain;
 #[doc(hidden)]
 pub mod shard;
 mod shared_disks;
@@ -72,3 +73,4 @@ pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as gene
 pub use loggos_storage::Error as StorageError;
 pub use metrics::{Histogram, Metrics};
 pub use node::Node;
+pub use retain::Retain;

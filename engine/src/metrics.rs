@@ -16,6 +16,10 @@ pub struct Metrics {
     pub groups_led: u64,
     /// The groups that it should hold, and in which it knows of no leader.
     pub groups_leaderless: u64,
+    /// The groups of which its disk has lost chosen slots that are yet to be repaired. The map's counts too.
+    pub groups_damaged: u64,
+    /// The files that it has found damaged while it ran, and has had written anew.
+    pub rotted_files: u64,
     /// How often it has come to lead a group.
     pub elections: u64,
     /// The commands in each slot that it has applied. So the count is of slots, and the sum of commands.
@@ -86,7 +90,8 @@ impl Metrics {
         macro_rules! sum {
             ($($field:ident)*) => { $(self.$field += other.$field;)* };
         }
-        sum!(groups groups_led groups_leaderless elections fast_slots regular_slots synced_bytes);
+        sum!(groups groups_led groups_leaderless groups_damaged rotted_files elections fast_slots);
+        sum!(regular_slots synced_bytes);
         sum!(lease_reads quorum_reads stale_reads busy_answers lag_slots call_queue_bytes disk_queue_bytes);
         sum!(log_bytes state_bytes sent_bytes received_bytes client_links expired_requests write_window_bytes);
         self.clock_offset = self.clock_offset.or(other.clock_offset);

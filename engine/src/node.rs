@@ -248,6 +248,7 @@ fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Ide
         map: None,
         loss: None,
         lease: Duration::ZERO,
+        runs: Default::default(),
     })
 }
 
@@ -276,7 +277,7 @@ fn open_shards<M: StateMachine>(
         run,
         cluster: config.cluster.clone(),
         tuning: config.tuning,
-        limits: Arc::new(config.limits()),
+        limits: Arc::new(config.limits(shards)),
         quota: Quota::new(quota, shards),
         disks: shared_disks::volumes(config),
     };

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Bound, time::Duration};
 
 use loggos::{Client, testing::TestCluster};
-use loggos_kv::{Cause, Condition, Error, Kv, Scan, Store};
+use loggos_kv::{Cause, Condition, Cursor, Error, Kv, Scan, Store};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -169,4 +169,38 @@ async fn a_bulk_call_may_be_larger_than_all_that_a_client_holds() {
     let written = kv.put_all(&[("key", &value); 70]).await;
     let versions = std::collections::BTreeSet::from_iter(written.into_iter().map(Result::unwrap));
     assert_eq!(versions.len(), 70);
+}
+
+#[tokio::test]
+async fn o12_a_cursor_is_refused_for_another_prefix_unless_it_is_of_release_1() {
+    let (_cluster, [_, kv]) = start();
+    let cursor = kv.watch("a/").await.unwrap().cursor();
+    let refusal = kv.watch_from("b/", cursor.clone()).await.err().unwrap();
+    assert!(
+        matches!(refusal, Error::DidNotHappen(Cause::Invalid(reason)) if reason.contains("another prefix"))
+    );
+
+    let released: Cursor = cursor.to_string().split_once('_').unwrap().0.parse().unwrap();
+    kv.put("a/1", "").await.unwrap();
+    let mut watch = kv.watch_from("a/", released).await.unwrap();
+    assert_eq!(watch.next().await.unwrap()[0].key, "a/1");
+    assert!(kv.watch_from("b/", watch.cursor()).await.is_err());
+}
+
+#[tokio::test]
+async fn o11_the_cursor_of_a_quiet_watch_moves_on_by_itself() {
+    let (_cluster, both) = start();
+    for kv in both {
+        let mut watch = kv.watch("{t}quiet").await.unwrap();
+        kv.put("{t}busy", "").await.unwrap();
+        let later = kv.watch("{t}quiet").await.unwrap().cursor();
+        let moving = async {
+            while watch.cursor() != later {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), moving).await.unwrap();
+        kv.put("{t}quiet no more", "").await.unwrap();
+        assert_eq!(watch.next().await.unwrap()[0].key, "{t}quiet no more");
+    }
 }

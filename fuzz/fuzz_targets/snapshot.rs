@@ -7,7 +7,7 @@ use loggos_core::{GroupId, Incarnation, Slot, StateMachine, Support};
 use loggos_kv::Store;
 use loggos_paxos::{Member, Membership, ProtocolLimits, VoterConfig, delivery::Delivery, map::Map};
 use loggos_storage::{
-    MemoryDisk,
+    MemoryDisk, NEWEST_FORMAT,
     snapshot::{self, Coverage, Draft, Label},
 };
 
@@ -26,7 +26,7 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     .restore(&mut &*bytes);
 
     let label = Label { incarnation: Incarnation(1), group: GroupId(0), generation: 3, serial: 1 };
-    let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label));
+    let (mut disk, mut draft) = (MemoryDisk::default(), Draft::new(label, NEWEST_FORMAT));
     bytes.chunks(20).for_each(|chunk| draft.append(&mut disk, chunk).unwrap());
     draft.finish(&mut disk, &Coverage { slot: Slot(1), residue: Vec::new() }).unwrap();
     let file = disk.files.values_mut().next().unwrap();
@@ -38,5 +38,5 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     let loaded = snapshot::load(&mut disk, label.incarnation, label.group, |state| {
         state.read_to_end(&mut found).map(drop)
     });
-    assert!(if loaded.is_ok() { found == bytes } else { bytes.starts_with(&found) });
+    assert!(if loaded.is_ok_and(|loaded| loaded.is_some_and(|it| !it.has_lost_state())) { found == bytes } else { bytes.starts_with(&found) });
 });

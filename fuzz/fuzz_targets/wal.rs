@@ -1,11 +1,11 @@
 //! Any bytes decode as records or are refused. A sealed log of those records, once scribbled on,
-//! comes back as a prefix of them or is refused.
+//! comes back as a prefix of them, less some of their batches, or is refused.
 
 #![no_main]
 
 use loggos_core::Incarnation;
-use loggos_paxos::{DurableState, Member, Membership, VoterConfig};
-use loggos_storage::{MemoryDisk, Owner, SECTOR, Wal, WalLimits, record};
+use loggos_paxos::{DurableState, Member, Membership, Record, VoterConfig};
+use loggos_storage::{MemoryDisk, NEWEST_FORMAT, Owner, SECTOR, Wal, WalLimits, record};
 
 libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let (scribbles, bytes) = input;
@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
     let mut disk = MemoryDisk::default();
     let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
         .unwrap()
-        .open(&mut disk)
+        .open(&mut disk, NEWEST_FORMAT, Vec::new())
         .unwrap();
     for (replica, record) in records.iter() {
         wal.append(*replica, record.clone());
@@ -39,6 +39,14 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         found.push((replica, record));
         Ok(Ok(()))
     });
-    assert!(records.starts_with(&found));
+    let is_left_of = |found: &Record, written: &Record| match (found, written) {
+        (Record::Damaged(left), Record::Accepted(entry)) => {
+            (left.slot, left.ballot, left.digest) == (entry.slot, entry.ballot, entry.batch.digest())
+        }
+        (Record::Lost(lost, digest), Record::Learned(slot, batch)) => (lost, *digest) == (slot, Some(batch.digest())),
+        _ => found == written,
+    };
+    assert!(found.len() <= records.len());
+    assert!(found.iter().zip(&records).all(|(found, written)| found.0 == written.0 && is_left_of(&found.1, &written.1)));
     assert!(!scribbles.is_empty() || (recovered.is_ok() && found == records));
 });

@@ -25,7 +25,7 @@ const LONG_VALUE: usize = 16 << 10;
 /// This is asked of every command on every replica, so the usual one is not decoded.
 #[inline]
 pub(crate) fn time_to_run(pairs: &Pairs, item: &[u8]) -> Duration {
-    if Command::is_for_one_key(item) && !has_slow_keys(pairs, true) {
+    if Command::is_for_one_key(item) && !has_slow_keys(pairs, true) && !pairs.is_about_to_shrink() {
         return Duration::ZERO;
     }
     of_message(pairs, item)
@@ -42,7 +42,8 @@ fn of_message(pairs: &Pairs, item: &[u8]) -> Duration {
 fn of_plain(pairs: &Pairs, command: Command<'_>) -> u64 {
     match command {
         Command::Scan { count, bytes, .. } => of_page(pairs, count, bytes),
-        Command::Get { key } | Command::Delete { key } => of_key(pairs, key, false),
+        Command::Get { key } => of_key(pairs, key, false),
+        Command::Delete { key } => of_key(pairs, key, false) + of_shrinking(pairs),
         _ => of_key(pairs, command.key(), true),
     }
 }
@@ -74,9 +75,14 @@ fn of_program(pairs: &Pairs, program: &Program) -> u64 {
         }
         Action::Rename(to) => of_key(pairs, key, false) + of_key(pairs, to, true),
         Action::Put(..) | Action::Increment(_) => of_key(pairs, key, true),
+        Action::Delete => of_key(pairs, key, false) + of_shrinking(pairs),
         _ => of_key(pairs, key, false),
     };
     program.length() as u64 * STEP + program.steps.iter().map(of_step).sum::<u64>()
+}
+
+fn of_shrinking(pairs: &Pairs) -> u64 {
+    u64::from(pairs.is_about_to_shrink()) * pairs.count() * MOVED_PAIR
 }
 
 fn of_page(pairs: &Pairs, count: u32, bytes: u32) -> u64 {

@@ -131,6 +131,10 @@ impl Order {
         }
         leaf.count -= 1;
         self.heads[index] = head(leaf.first());
+        if leaf.bytes.len() < leaf.bytes.capacity() / 4 {
+            // A new allocation, since one that shrinks in place would keep its page in use.
+            leaf.bytes = leaf.bytes.clone();
+        }
         if leaf.count == 0 {
             self.leaves.remove(index);
             self.heads.remove(index);

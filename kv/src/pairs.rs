@@ -71,6 +71,11 @@ impl Pairs {
         self.table.is_about_to_grow()
     }
 
+    /// See [`Table::is_about_to_shrink`].
+    pub(crate) fn is_about_to_shrink(&self) -> bool {
+        self.table.is_about_to_shrink()
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.table.count()
     }

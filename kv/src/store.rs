@@ -227,14 +227,11 @@ impl StateMachine for Store {
 
     /// The filter is a prefix, and only commands that changed a key are wanted.
     fn select(prefix: &[u8], command: &[u8], reply: &[u8]) -> bool {
-        match Message::decode(command) {
-            Ok(Message::Plain(command)) => {
-                command.key().starts_with(prefix)
-                    && matches!(Reply::decode(reply), Some(Reply::Done(_) | Reply::Number(..)))
-            }
-            Ok(Message::Txn(request)) => changes::of_transaction(request, reply)
-                .is_none_or(|changes| changes.iter().any(|change| change.key.starts_with(prefix))),
-            Err(_) => false,
-        }
+        let mut is_wanted = false;
+        !Self::keys_of(Some(command), reply, &mut |key| is_wanted |= key.starts_with(prefix)) || is_wanted
+    }
+
+    fn keys_of(command: Option<&[u8]>, reply: &[u8], visit: &mut dyn FnMut(&[u8])) -> bool {
+        changes::visit_keys(command, reply, visit)
     }
 }

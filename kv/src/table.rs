@@ -3,6 +3,9 @@
 //! It is a stack of layers, nearly always of one. Freezing shares the layers and starts a new one
 //! on top, which takes the writes. Once the frozen view is dropped, each write also moves a few
 //! pairs back down, so no step ever costs more than a few lookups.
+//!
+//! After many deletes the pairs that are left lie scattered, and each keeps a page of the allocator's in use. So once
+//! the table has lost half its size, each delete also moves a few pairs to new memory, where they lie together.
 
 use std::{
     hash::BuildHasher,
@@ -25,6 +28,12 @@ use crate::{
 pub(crate) const PAIR_OVERHEAD: u64 = 48;
 /// Buckets of the top layer that are emptied with each write.
 const MERGE_BUCKETS: usize = 32;
+/// Bytes of pairs that are moved for each byte that is deleted.
+const COMPACTION: usize = 2;
+/// The most buckets that one delete looks through for those.
+const COMPACTION_BUCKETS: usize = 64;
+/// A layer gives its buckets back once it has room for so many times its pairs.
+const SPARSE: usize = 8;
 /// Lookups whose cache misses overlap.
 pub(crate) const PREFETCH: usize = 64;
 
@@ -40,6 +49,10 @@ pub(crate) struct Table {
     layers: Vec<Arc<Layer>>,
     /// The next bucket of the top layer to move down.
     cursor: usize,
+    /// The next bucket of the bottom layer to move to new memory.
+    compacted: usize,
+    /// The most that its size has been since it was last empty.
+    peak: u64,
     hasher: RandomState,
     order: Order,
     pairs: u64,
@@ -92,8 +105,8 @@ fn prefetch(layer: &Layer, hashes: impl Iterator<Item = u32>) {
 
 impl Default for Table {
     fn default() -> Self {
-        let (cursor, hasher, order, pairs, bytes) = Default::default();
-        Self { layers: vec![Arc::default()], cursor, hasher, order, pairs, bytes }
+        let (cursor, compacted, peak, hasher, order, pairs, bytes) = Default::default();
+        Self { layers: vec![Arc::default()], cursor, compacted, peak, hasher, order, pairs, bytes }
     }
 }
 
@@ -143,6 +156,12 @@ impl Table {
             .any(|layer| layer.len() >= LARGE_LAYER && layer.capacity() - layer.len() < FEW_KEYS)
     }
 
+    /// Whether a few deletes could have a large layer shrink, which does that too.
+    pub(crate) fn is_about_to_shrink(&self) -> bool {
+        let bottom = &self.layers[0];
+        bottom.len() >= LARGE_LAYER / 2 && bottom.len() < bottom.num_buckets() / SPARSE + FEW_KEYS
+    }
+
     /// Sets a key to a value that comes in two parts, or removes it.
     pub(crate) fn set(&mut self, key: &[u8], value: Option<[&[u8]; 2]>) {
         let (hash, [head, tail]) = (self.hash(key), value.unwrap_or_default());
@@ -161,11 +180,33 @@ impl Table {
             (Some(_), None) => self.order.remove(key),
             _ => {}
         }
+        self.peak = if self.pairs == 0 { 0 } else { self.peak.max(self.size()) };
         self.pairs = self.pairs + u64::from(value.is_some()) - u64::from(old.is_some());
         self.bytes = self.bytes + value.map_or(0, |_| length as u64) - old.unwrap_or(0) as u64;
         let bytes = [key, head, tail].concat().into();
         self.place(Pair { bytes, hash, key_length: key.len() as u16, is_deleted: value.is_none() });
         self.merge(MERGE_BUCKETS);
+        if let Some(deleted) = old.filter(|_| value.is_none() && self.size() < self.peak / 2) {
+            self.compact(deleted * COMPACTION);
+        }
+    }
+
+    /// Moves about `bytes` of pairs to new memory, and gives back buckets that it has no use for.
+    fn compact(&mut self, mut bytes: usize) {
+        let Some(layer) = Arc::get_mut(&mut self.layers[0]) else { return };
+        if layer.len() < layer.num_buckets() / SPARSE {
+            layer.shrink_to(layer.len() * 2, |pair| widen(pair.hash));
+        }
+        for _ in 0..COMPACTION_BUCKETS {
+            self.compacted = (self.compacted + 1) % layer.num_buckets();
+            if let Some(pair) = layer.get_bucket_mut(self.compacted) {
+                pair.bytes = pair.bytes.clone();
+                bytes = bytes.saturating_sub(pair.bytes.len());
+            }
+            if bytes == 0 {
+                return;
+            }
+        }
     }
 
     pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {

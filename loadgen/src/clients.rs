@@ -1,6 +1,6 @@
 //! Making clients, each with links of its own.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -12,6 +12,8 @@ use crate::{etcd::Etcd, resp::Resp, runtime_thread::RuntimeThread, store::Store,
 
 /// Clients that connect at a time. Thousands of handshakes at once would time out.
 const CONNECTING: usize = 16;
+/// How long a watch rests after a failure.
+const WATCH_PAUSE: Duration = Duration::from_millis(100);
 /// Open files that a run needs besides its clients' sockets, and that each of its threads does.
 const OTHER_FILES: u64 = 64;
 const THREAD_FILES: u64 = 8;
@@ -58,6 +60,29 @@ impl Connector {
         });
         let stores = thread.run(connecting.buffer_unordered(CONNECTING).try_collect()).await?;
         Ok(Clients { stores, thread })
+    }
+
+    /// Starts a thread with one client, which keeps `count` watches on prefixes that no key of the load has.
+    pub(crate) async fn watch_on_thread(&self, count: u32) -> anyhow::Result<Clients> {
+        let clients = self.connect_on_thread("watches".into(), 1).await?;
+        let kv = clients.stores[0].kv().context("only Loggos has watches")?.clone();
+        let watching = stream::iter(0..count).map(move |number| {
+            let kv = kv.clone();
+            async move {
+                let mut watch = kv.watch(format!("watched:{number}:")).await?;
+                tokio::spawn(async move {
+                    loop {
+                        // A fault may make it fail, and it then goes on.
+                        if watch.next().await.is_err() {
+                            tokio::time::sleep(WATCH_PAUSE).await;
+                        }
+                    }
+                });
+                anyhow::Ok(())
+            }
+        });
+        clients.thread.run(watching.buffer_unordered(CONNECTING).try_collect::<()>()).await?;
+        Ok(clients)
     }
 
     /// Raises the limit on open files, if it is too low for so many clients on so many threads.

@@ -25,6 +25,7 @@ const IN_FLIGHT: i64 = 1_000_000;
 const OPEN_IN_FLIGHT: i64 = 10_000_000;
 /// The most clients of either kind. Each takes a port of this machine.
 const CLIENTS: i64 = 50_000;
+const WATCHES: i64 = 100_000;
 const THREADS: i64 = 1024;
 
 /// Drives a cluster, and prints throughput and latency.
@@ -79,6 +80,9 @@ pub struct Flags {
     /// More clients, which make one call and then stay connected and silent.
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(0..=CLIENTS))]
     pub(crate) idle_clients: u32,
+    /// Watches on prefixes that no operation writes to. They share one more client.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u32).range(0..=WATCHES))]
+    pub(crate) watches: u32,
     /// Threads that share the clients [default: by the cores that the nodes leave, and 1 on a small machine].
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=THREADS))]
     threads: Option<u32>,
@@ -193,6 +197,11 @@ impl Flags {
             (
                 !is_loggos && (self.check || self.has_faults() || self.certs.is_some()),
                 "--check, --faults and --certs need --target loggos",
+            ),
+            (!is_loggos && self.watches > 0, "--watches needs --target loggos"),
+            (
+                self.node.retain.is_some() && self.mode.iter().any(|&mode| mode != Mode::ForcedLog),
+                "--retain needs --mode forced-log",
             ),
             (self.target == Target::Etcd && is_tuned, "--mode and the tuning flags mean nothing to etcd"),
             (

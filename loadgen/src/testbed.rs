@@ -33,6 +33,7 @@ pub struct Testbed {
     pub(crate) connector: Connector,
     /// They stay connected and silent for as long as it lasts.
     idle: Option<Clients>,
+    watches: Option<Clients>,
     pub(crate) etcd_version: Option<String>,
     /// Where its nodes listen.
     pub(crate) addresses: Vec<SocketAddr>,
@@ -49,13 +50,19 @@ pub(crate) enum Nodes {
 }
 
 impl Testbed {
-    /// Connects to the cluster that the flags name, or else starts one. Then connects the idle clients.
+    /// Connects to the cluster that the flags name, or else starts one. Then connects the idle clients, and
+    /// makes the watches.
     pub async fn open(flags: &Flags, mode: Mode) -> anyhow::Result<Self> {
         let mut testbed = Self::find_or_start(flags, mode).await?;
         testbed.reserve_files(flags)?;
         if flags.idle_clients > 0 {
             let idle = testbed.connector.connect_on_thread("idle clients".into(), flags.idle_clients).await;
             testbed.idle = Some(idle.context("cannot connect the idle clients")?);
+        }
+        if flags.watches > 0 {
+            testbed.watches = Some(
+                testbed.connector.watch_on_thread(flags.watches).await.context("cannot make the watches")?,
+            );
         }
         Ok(testbed)
     }
@@ -67,7 +74,16 @@ impl Testbed {
     }
 
     fn new(connector: Connector, addresses: Vec<SocketAddr>) -> Self {
-        Self { connector, idle: None, etcd_version: None, addresses, status: None, relay: None, own: None }
+        Self {
+            connector,
+            idle: None,
+            watches: None,
+            etcd_version: None,
+            addresses,
+            status: None,
+            relay: None,
+            own: None,
+        }
     }
 
     async fn of_etcd(members: Vec<SocketAddr>) -> anyhow::Result<Self> {

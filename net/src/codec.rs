@@ -14,7 +14,7 @@ use crate::{
     frame::PACK_KIND,
     limits::FRAME_BYTES,
     pack::Pack,
-    wire::{Answer, Chunk, Reply},
+    wire::{Answer, Chunk, EventRun, Reply},
 };
 
 pub(crate) const PREFIX: usize = 8;
@@ -111,6 +111,7 @@ impl Frame {
     pub(crate) fn payload_bytes(&self) -> usize {
         match self {
             Self::Paxos(envelope) => envelope.message.cost(),
+            Self::HistoryPage(page) => page.runs.iter().map(EventRun::cost).sum(),
             Self::Call(call) => call.body.items().cost(),
             Self::Chunk(Chunk { bytes: bundle, .. })
             | Self::Reply(Reply { answer: Answer::Done(bundle), .. }) => bundle.as_bytes().len(),

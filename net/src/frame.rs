@@ -13,8 +13,8 @@ use crate::{
     archive::{Buffer, frames},
     pack::{Pack, Part, Votes},
     wire::{
-        AdminRequest, Answer, Call, Chunk, Greeting, Hello, Marker, Pull, Reply, Traffic, TransferAlive,
-        Welcome,
+        AdminRequest, Answer, Call, Chunk, Greeting, Hello, HistoryPage, HistoryRequest, Marker, Pull, Reply,
+        Traffic, TransferAlive, Welcome,
     },
 };
 
@@ -71,6 +71,10 @@ frames! {
         15 => Receipt(Marker),
         /// Keeps a slow transfer from being given up.
         16 => TransferAlive(TransferAlive),
+        /// Asks for events that a subscriber wants.
+        17 => HistoryRequest(HistoryRequest),
+        /// Answers that.
+        18 => HistoryPage(HistoryPage),
     }
 }
 
@@ -87,8 +91,9 @@ impl Frame {
             Self::Call(_) | Self::Reply(_) | Self::Marker(Marker { traffic: Traffic::Accepts, .. }) => {
                 Lane::Log
             }
-            Self::Chunk(_) | Self::Map(_) | Self::Marker(_) => Lane::Bulk,
+            Self::Chunk(_) | Self::HistoryPage(_) | Self::Map(_) | Self::Marker(_) => Lane::Bulk,
             Self::Pull(_)
+            | Self::HistoryRequest(_)
             | Self::Receipt(_)
             | Self::TransferAlive(_)
             | Self::Hello(_)

@@ -19,6 +19,7 @@ mod pack;
 mod quic;
 mod tls;
 mod version;
+pub mod watch;
 pub mod wire;
 mod x509;
 

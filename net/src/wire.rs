@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use loggos_core::{Bundle, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Support, Version};
+use loggos_core::{
+    Bundle, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Stamp, Support, Version,
+};
 use loggos_paxos::{
     Epoch, Member, Membership, Request, VoterConfig,
     founding::{ClusterSettings, Stage},
     map::Map,
+    progress::Sighting,
 };
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -35,6 +38,8 @@ pub struct Hello {
     pub support: Support,
     /// The highest version that it knows its cluster to have reached.
     pub reached: Version,
+    /// How far it has seen the recipient's shards.
+    pub sightings: Vec<Sighting>,
 }
 
 /// A founded node's place in its cluster.
@@ -157,6 +162,50 @@ pub struct Chunk {
     pub is_last: bool,
     /// The bytes, as one item.
     pub bytes: Bundle,
+}
+
+/// Asks any replica for the events of a group, for a subscriber of a leader that lacks them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct HistoryRequest {
+    /// The group.
+    pub group: GroupId,
+    /// The first slot.
+    pub from: Slot,
+}
+
+/// Answers a [`HistoryRequest`].
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct HistoryPage {
+    /// What was asked.
+    pub request: HistoryRequest,
+    /// The slot after the last that it covers. It is the first if the sender has nothing.
+    pub end: Slot,
+    /// The events, in order.
+    pub runs: Vec<EventRun>,
+}
+
+/// The events of one request, or the one of an alarm.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct EventRun {
+    /// Their slot.
+    pub slot: Slot,
+    /// How many of that slot's events come before them.
+    pub index: u32,
+    /// The log's time there.
+    pub time: Stamp,
+    /// The version of the state machine that they are written for.
+    pub version: u32,
+    /// The commands, unless it is an alarm.
+    pub commands: Option<Bundle>,
+    /// The replies, or the alarm's report.
+    pub replies: Bundle,
+}
+
+impl EventRun {
+    /// What it counts for against a bound on bytes.
+    pub fn cost(&self) -> usize {
+        self.commands.as_ref().map_or(0, Bundle::cost) + self.replies.cost()
+    }
 }
 
 /// What a client says first, and whenever it doubts that the link is alive.
@@ -291,6 +340,8 @@ pub struct ReplicaStatus {
     pub version: Version,
     /// The number of its last audit, and what has come of that.
     pub audit: Option<(u64, Finding)>,
+    /// Whether its disk has lost chosen slots that are yet to be repaired.
+    pub is_damaged: bool,
 }
 
 /// One attempt at a request. A retry is a new call.
@@ -318,6 +369,8 @@ pub enum CallBody {
     StaleRead(Queries),
     /// To give each subscriber its next [page](crate::feed).
     Follow(Bundle),
+    /// To say which of a client's [watches](crate::watch) have an event.
+    Watch(Bundle),
 }
 
 /// Queries that one client sent together.
@@ -335,7 +388,7 @@ impl CallBody {
         match self {
             Self::Write(request) => Some(request.version),
             Self::Read(queries) | Self::StaleRead(queries) => Some(queries.version),
-            Self::Follow(_) => None,
+            Self::Follow(_) | Self::Watch(_) => None,
         }
     }
 
@@ -345,7 +398,8 @@ impl CallBody {
             Self::Write(request) => &request.commands,
             Self::Read(Queries { items, .. })
             | Self::StaleRead(Queries { items, .. })
-            | Self::Follow(items) => items,
+            | Self::Follow(items)
+            | Self::Watch(items) => items,
         }
     }
 }

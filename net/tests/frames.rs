@@ -54,6 +54,11 @@ fn messages(version: Version) -> Vec<Message> {
             span: Span::Single,
             chosen,
             entries: vec![entry.clone()],
+            damaged: Vec::from_iter((version == SECOND).then_some(DamagedEntry {
+                slot: Slot(3),
+                ballot,
+                digest: Digest(0xd1),
+            })),
             more: true,
         },
         Message::Chosen { from, batches: vec![entry.batch.clone()] },
@@ -116,6 +121,7 @@ fn samples(version: Version) -> Vec<Frame> {
         is_slow: version == SECOND,
         is_clock_off: version == SECOND,
         gathers: version == SECOND,
+        damaged: Vec::from_iter((version == SECOND).then_some(GROUP)),
         reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
     };
     let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
@@ -127,6 +133,7 @@ fn samples(version: Version) -> Vec<Frame> {
         loss_ppm: 3,
         backlog_bytes: 4,
     };
+    let progress = (version == SECOND).then_some(progress::Progress { starts: 2, run: 8, writes: 0x33 });
     let mut frames = vec![
         Frame::Hello(Hello {
             name: "n2".into(),
@@ -139,6 +146,11 @@ fn samples(version: Version) -> Vec<Frame> {
             standing: Some(Standing { node: FROM.node, lineage: ClusterId(0xdd), map: EPOCH }),
             support: support.clone(),
             reached: version,
+            sightings: Vec::from_iter(progress.map(|progress| progress::Sighting {
+                member: FROM,
+                shard: 1,
+                progress,
+            })),
         }),
         Frame::Heartbeat(Heartbeat {
             sent: Instant(0x77),
@@ -149,6 +161,7 @@ fn samples(version: Version) -> Vec<Frame> {
             version: 4,
             requests,
             log_times: Vec::from_iter((version == SECOND).then_some((GROUP, Stamp(9)))),
+            progress,
         }),
         Frame::HeartbeatReply(HeartbeatReply {
             sent: Instant(0x77),
@@ -205,6 +218,7 @@ fn samples(version: Version) -> Vec<Frame> {
                 applied: Slot(1),
                 version,
                 audit: Some((8, Finding::Hashed(9))),
+                is_damaged: version == SECOND,
             }],
             support,
             reached: version,
@@ -239,6 +253,27 @@ fn samples(version: Version) -> Vec<Frame> {
         frames.push(Frame::Receipt(marker(Traffic::Pages)));
         frames.extend([TransferAlive::Sending(2), TransferAlive::Storing(2)].map(Frame::TransferAlive));
         frames.push(Frame::Reply(Reply { id: 6, chosen: Slot(1), answer: Answer::Overloaded }));
+        let lost = LostSlots { from: Slot(2), through: Slot(2), digest: Some(Digest(0xd1)) };
+        frames.push(Frame::Paxos(Envelope { group: GROUP, from: FROM, message: Message::Repair(lost) }));
+        let (items, asked) = (request().commands, HistoryRequest { group: GROUP, from: Slot(2) });
+        frames.push(Frame::Call(Call {
+            id: 6,
+            group: GROUP,
+            time_left_ms,
+            body: CallBody::Watch(items.clone()),
+        }));
+        let run = EventRun {
+            slot: Slot(2),
+            index: 1,
+            time: Stamp(9),
+            version: 3,
+            commands: Some(items.clone()),
+            replies: items,
+        };
+        frames.extend([
+            Frame::HistoryRequest(asked),
+            Frame::HistoryPage(HistoryPage { request: asked, end: Slot(3), runs: vec![run] }),
+        ]);
     }
     frames.extend((version == SECOND).then(|| pack(&frames)));
     frames
@@ -309,7 +344,8 @@ fn the_bytes_are_pinned() {
 fn u1_release_1_is_sent_nothing_that_it_would_misread() {
     let must_be_withheld = |frame: &Frame| match frame {
         Frame::Paxos(envelope) => envelope.message.cost() > 0,
-        Frame::Call(call) => call.body.version().is_some(),
+        Frame::Call(call) => !matches!(call.body, CallBody::Follow(_)),
+        Frame::HistoryRequest(_) | Frame::HistoryPage(_) => true,
         Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
         Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
         frame => matches!(
@@ -332,10 +368,34 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
             {
                 assert_eq!(reply.answer, Answer::Busy)
             }
+            Some(Frame::Paxos(sent))
+                if matches!(frame, Frame::Paxos(Envelope { message: Message::Repair(_), .. })) =>
+            {
+                assert_eq!(sent.message, Message::Fetch { from: Slot(2) })
+            }
             Some(Frame::Welcome(welcome)) => assert!(welcome.map.is_some_and(|map| map.check().is_ok())),
             sent => assert_eq!(sent, Some(frame).filter(|frame| !must_be_withheld(frame))),
         }
     }
+}
+
+#[test]
+fn d10_release_1_is_not_sent_a_promise_with_a_damaged_entry() {
+    let (ballot, from) = (BALLOT, Slot(2));
+    let damaged = vec![DamagedEntry { slot: from, ballot, digest: Digest(1) }];
+    let message = Message::Promise {
+        ballot,
+        from,
+        span: Span::Onward,
+        chosen: Slot(1),
+        entries: Vec::new(),
+        damaged,
+        more: false,
+    };
+    assert_eq!(
+        Frame::Paxos(Envelope { group: GROUP, from: FROM, message }).encode_for(WireVersion::V1),
+        None
+    );
 }
 
 #[test]

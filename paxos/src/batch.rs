@@ -3,6 +3,7 @@
 use loggos_core::{Bundle, ClientId, Slot, Stamp, Version, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{Epoch, Membership};
 
@@ -58,7 +59,34 @@ impl Batch {
     pub fn cost(&self) -> usize {
         ITEM_BYTES + self.requests.iter().map(Request::cost).sum::<usize>()
     }
+
+    /// The hash of all its fields. Logs store it, so it must never change.
+    pub fn digest(&self) -> Digest {
+        let Self { stamp, version, requests, change } = self;
+        let versions = u64::from(version.cluster) << 32 | u64::from(version.machine);
+        let mut hash = hash_words([stamp.0, versions, version.layout, requests.len() as u64], 0);
+        for Request { client, sequence, acknowledged, after, version, commands } in requests {
+            let (low, high) = (client.0 as u64, (client.0 >> 64) as u64);
+            hash = hash_words([low, high, *sequence, *acknowledged, after.0, u64::from(*version)], hash);
+            hash = xxh3_64_with_seed(commands.as_bytes(), hash);
+        }
+        if let Some(ConfigChange { epoch, voters }) = change.as_deref() {
+            hash = hash_words([epoch.generation.into(), epoch.number.into()], hash);
+            for voter in voters.voters() {
+                hash = hash_words([voter.node.0.into(), voter.incarnation.0], hash);
+            }
+        }
+        Digest(hash)
+    }
 }
+
+fn hash_words<const N: usize>(words: [u64; N], seed: u64) -> u64 {
+    xxh3_64_with_seed(words.map(u64::to_le_bytes).as_flattened(), seed)
+}
+
+/// Tells a batch from any other. A replica that has lost a batch knows a good copy by it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize)]
+pub struct Digest(pub u64);
 
 /// A proposal of new voters. It is void unless it is the first to be chosen in its epoch.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]

@@ -5,7 +5,7 @@
 use loggos_core::{GroupId, Slot, limits::ITEM_BYTES};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Ballot, Batch, Epoch, Member};
+use crate::{Ballot, Batch, Digest, Epoch, Member};
 
 /// A message with its sender. It may be lost, repeated, delayed or overtaken.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -32,14 +32,42 @@ pub struct LogEntry {
     pub batch: Batch,
 }
 
+/// What an acceptor still knows of an entry whose batch its disk has lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct DamagedEntry {
+    pub slot: Slot,
+    pub ballot: Ballot,
+    pub digest: Digest,
+}
+
+/// A run of chosen slots whose batches a replica has lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct LostSlots {
+    /// The first.
+    pub from: Slot,
+    /// The last.
+    pub through: Slot,
+    /// If it is one record's slot, the digest of its batch. The slots of a snapshot have none.
+    pub digest: Option<Digest>,
+}
+
 /// The protocol of one group. A field named `chosen` ends a prefix of slots that the sender holds
 /// and knows to be chosen.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub enum Message {
     /// Phase 1, the paper's READ. `released` is a ballot whose owner has given up its lease.
     Prepare { ballot: Ballot, from: Slot, span: Span, released: Option<Ballot> },
-    /// The paper's ackREAD: what the sender has accepted beyond `chosen`. `more` marks a full page.
-    Promise { ballot: Ballot, from: Slot, span: Span, chosen: Slot, entries: Vec<LogEntry>, more: bool },
+    /// The paper's ackREAD: what the sender has accepted beyond `chosen`. `more` marks a full page. Each
+    /// page lists all the `damaged` entries.
+    Promise {
+        ballot: Ballot,
+        from: Slot,
+        span: Span,
+        chosen: Slot,
+        entries: Vec<LogEntry>,
+        damaged: Vec<DamagedEntry>,
+        more: bool,
+    },
     /// Phase 2, the paper's WRITE, with the last decision riding on it.
     Accept { entry: LogEntry, chosen: Slot },
     /// The paper's ackWRITE: a vote.
@@ -67,6 +95,8 @@ pub enum Message {
     HandOver { ballot: Ballot },
     /// The sender's log has reached `epoch`, in which the recipient votes, and which has no leader.
     Ahead { epoch: Epoch, chosen: Slot },
+    /// Asks any replica for chosen batches that the sender's disk has lost. It is answered as `Fetch` is.
+    Repair(LostSlots),
 }
 
 impl Message {
@@ -78,7 +108,7 @@ impl Message {
             // A leader that forgot its ballot could use it again, for a different batch.
             Self::Prepare { span, .. } => *span == Span::Onward,
             // This paces catch-up by the disk, so that pages neither pile up nor have to be dropped.
-            Self::Fetch { .. } => true,
+            Self::Fetch { .. } | Self::Repair(_) => true,
             Self::Accept { .. }
             | Self::Rejected { .. }
             | Self::Decide { .. }
@@ -117,6 +147,11 @@ pub enum Record {
     Learned(Slot, Batch),
     /// The replica is deleted, and will take no further part in this epoch or an earlier one.
     Cleared(Epoch),
+    /// What is left of an `Accepted` whose batch is damaged.
+    Damaged(DamagedEntry),
+    /// All slots up to this one are chosen, and those that no earlier record has given are lost. It is what is
+    /// left of a `Learned`, with its batch's digest, or of a snapshot.
+    Lost(Slot, Option<Digest>),
 }
 
 impl Record {
@@ -129,7 +164,9 @@ impl Record {
     pub fn cost(&self) -> usize {
         match self {
             Self::Accepted(LogEntry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
-            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) => ITEM_BYTES,
+            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) | Self::Damaged(_) | Self::Lost(..) => {
+                ITEM_BYTES
+            }
         }
     }
 }

@@ -34,6 +34,7 @@ impl Outgoing {
             Message::Prepare { ballot, from, .. } => (0, ballot, from),
             Message::Promise { ballot, from, span, .. } => (1 + span as u8, ballot, from),
             Message::Fetch { from } => (3, Ballot::default(), from),
+            Message::Repair(lost) => (4, Ballot::default(), lost.from),
             _ => return None,
         };
         Some((self.envelope.group, self.to, kind, ballot, from))

@@ -3,6 +3,7 @@
 use std::{
     ffi::OsString,
     io::{self, Write},
+    os::unix::process::CommandExt,
     path::PathBuf,
     process::ExitCode,
 };
@@ -88,17 +89,22 @@ impl Cli {
                 let cli = Self::parse_from(args);
                 let log =
                     if let Command::Serve(serve) = &cli.command { Some(serve.open_log()) } else { None };
-                let code = cli.run();
+                let outcome = cli.run();
+                let must_restart = matches!(
+                    outcome.as_ref().map_err(|error| error.downcast_ref()),
+                    Err(Some(loggos::Error::WentBack { .. }))
+                );
+                let code = outcome.unwrap_or_else(|error| fail(&error));
                 if let Some(log) = log {
                     log.close();
                 }
-                code
+                if must_restart { fail(&restart()) } else { code }
             }
             Err(error) => fail(&error.into()),
         }
     }
 
-    fn run(self) -> ExitCode {
+    fn run(self) -> anyhow::Result<ExitCode> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let outcome = runtime.map_err(Into::into).and_then(|runtime| {
             let outcome = runtime.block_on(self.command.run());
@@ -107,18 +113,24 @@ impl Cli {
             outcome
         });
         match outcome {
-            Ok(code) => code,
             // Whoever reads the output has seen enough.
             Err(error)
                 if error
                     .downcast_ref()
                     .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
             {
-                ExitCode::SUCCESS
+                Ok(ExitCode::SUCCESS)
             }
-            Err(error) => fail(&error),
+            outcome => outcome,
         }
     }
+}
+
+/// Replaces this process with a new start of itself, and returns only if it cannot.
+fn restart() -> anyhow::Error {
+    let exec = |program| std::process::Command::new(program).args(std::env::args_os().skip(1)).exec();
+    anyhow::Error::new(std::env::current_exe().map_or_else(|error| error, exec))
+        .context("cannot start the node again")
 }
 
 impl Command {

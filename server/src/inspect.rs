@@ -8,28 +8,42 @@ use std::{
 use anyhow::ensure;
 use bytesize::ByteSize;
 use comfy_table::{Table, presets::NOTHING};
-use loggos_storage::{Directory, Error, Finding};
+use loggos_storage::{Directory, Error, Finding, Inspection};
+
+/// The damaged parts of one file that are named.
+const NAMED: usize = 4;
 
 pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
-    let report = loggos_storage::inspect(&mut Directory::open_existing(dir)?)?;
-    let mut table = Table::new();
+    let Inspection { files, replicas } = loggos_storage::inspect(&mut Directory::open_existing(dir)?)?;
+    let (mut table, mut out) = (Table::new(), io::stdout());
     table.load_style(NOTHING).set_header(["file", "size", "contents"]);
-    for Finding { name, size, verdict, .. } in &report {
-        let contents = match verdict {
-            Ok(contents) => contents.clone(),
-            Err(Error::Damaged { reason, .. }) => format!("DAMAGED: {reason}"),
-            Err(error) => format!("UNUSABLE: {error}"),
-        };
-        table.add_row([
-            name.escape_debug().to_string(),
-            size.map_or("-".into(), |size| ByteSize(size).to_string()),
-            contents,
-        ]);
+    for finding @ Finding { name, size, .. } in &files {
+        let size = size.map_or("-".into(), |size| ByteSize(size).to_string());
+        table.add_row([name.escape_debug().to_string(), size, contents(finding)]);
     }
-    writeln!(io::stdout(), "{}", table.trim_fmt())?;
-    let bad = Vec::from_iter(
-        report.iter().filter(|finding| finding.verdict.is_err()).map(|finding| &*finding.name),
+    writeln!(out, "{}", table.trim_fmt())?;
+    let names = |is_bad: fn(&&Finding) -> bool| {
+        Vec::from_iter(files.iter().filter(is_bad).map(|it| &*it.name)).join(", ")
+    };
+    let (unusable, flawed) = (names(|it| it.verdict.is_err()), names(|it| !it.flaws.is_empty()));
+    ensure!(unusable.is_empty(), "the node cannot start from these files, because of {unusable}");
+    for (group, loss) in replicas.iter().filter_map(|(group, durable)| Some((group, durable.loss()?))) {
+        writeln!(out, "group {group} has lost {loss}, and needs a good copy from another node")?;
+    }
+    ensure!(
+        flawed.is_empty(),
+        "there is damage in {flawed}. The node can start, and repairs what has a good copy"
     );
-    ensure!(bad.is_empty(), "the node cannot start, because of {}", bad.join(", "));
     Ok(())
+}
+
+fn contents(Finding { verdict, flaws, .. }: &Finding) -> String {
+    let named = Vec::from_iter(flaws.iter().take(NAMED).map(ToString::to_string)).join("; ");
+    match verdict {
+        Ok(contents) if flaws.is_empty() => contents.clone(),
+        Ok(_) if flaws.len() <= NAMED => format!("DAMAGED: {named}"),
+        Ok(_) => format!("DAMAGED: {named}; and {} more", flaws.len() - NAMED),
+        Err(Error::Damaged { reason, .. }) => format!("DAMAGED: {reason}"),
+        Err(error) => format!("UNUSABLE: {error}"),
+    }
 }

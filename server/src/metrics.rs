@@ -44,6 +44,8 @@ pub(crate) fn encode(it: &Metrics) -> String {
         peers("peer_loss_ratio", "The share of its packets that has lately been lost.", &it.peers, |peer| Some(peer.loss)),
         peers("peer_backlog_bytes", "What it has sent, and the peer has not confirmed.", &it.peers,
             |peer| Some(peer.backlog_bytes as f64)),
+        gauge("groups_damaged", "Groups of which it has lost chosen slots that are yet to be repaired.", it.groups_damaged),
+        counter("rotted_files_total", "Files that it has found damaged while it ran.", it.rotted_files),
         gauge("lag_slots", "Slots that it knows to be chosen, and has yet to apply.", it.lag_slots),
         gauge("call_queue_bytes", "Calls that it has taken, and not answered.", it.call_queue_bytes),
         gauge("disk_queue_bytes", "What waits for its disks.", it.disk_queue_bytes),

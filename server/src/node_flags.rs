@@ -5,7 +5,7 @@ use clap::{
     ArgAction, Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use loggos::{Builder, Io, Leaders, Mode, Node, Reads};
+use loggos::{Builder, Io, Leaders, Node, Reads, Retain};
 use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS};
 use loggos_paxos::Tuning;
 
@@ -42,6 +42,10 @@ pub struct NodeFlags {
     /// [default: 4 GiB, or what fits in its container].
     #[arg(long, value_name = "SIZE")]
     pub quota: Option<ByteSize>,
+    /// How much of its log a node keeps for watches, such as 10GiB or 1h. Only for forced-log mode
+    /// [default: 2m, but at least 64MiB and at most 2GiB].
+    #[arg(long, value_name = "SIZE|DURATION", value_parser = parse_retain)]
+    pub retain: Option<Retain>,
     /// How shards do I/O. auto takes io_uring where it works.
     #[arg(long, value_name = "auto|uring|portable", default_value_t)]
     pub io: Io,
@@ -68,6 +72,11 @@ impl NodeFlags {
             format!("--election-timeout={}", self.election_timeout),
         ];
         args.extend(self.quota.map(|quota| format!("--quota={}", quota.as_u64())));
+        args.extend(self.retain.and_then(|retain| match retain {
+            Retain::Size(bytes) => Some(format!("--retain={bytes}")),
+            Retain::Age(age) => Some(format!("--retain={}", humantime::format_duration(age))),
+            _ => None,
+        }));
         args.extend(self.shards.map(|shards| format!("--shards={shards}")));
         args.extend(self.replicas.map(|replicas| format!("--replicas={replicas}")));
         args
@@ -76,7 +85,7 @@ impl NodeFlags {
     /// Checks that each is within its range.
     pub fn check(&self) -> Result<(), loggos::Error> {
         let alone = "n1=localhost:1".parse().expect("it is an address");
-        self.apply(Node::builder("n1", alone, "").mode(Mode::Winter)).check()
+        self.apply(Node::builder("n1", alone, "").dir("")).check()
     }
 
     pub(crate) fn apply(&self, node: Builder) -> Builder {
@@ -93,6 +102,31 @@ impl NodeFlags {
         if let Some(shards) = self.shards {
             node = node.shards(shards);
         }
+        if let Some(retain) = self.retain {
+            node = node.retain(retain);
+        }
         node
+    }
+}
+
+/// `5m` is minutes. `5M` is megabytes, though as a duration it would be months.
+fn parse_retain(text: &str) -> Result<Retain, String> {
+    let age = humantime::parse_duration(text).ok().filter(|_| !text.ends_with('M')).map(Retain::Age);
+    let size = || text.parse().ok().map(|size: ByteSize| Retain::Size(size.as_u64()));
+    age.or_else(size).ok_or_else(|| "expected a size such as 10GiB, or a duration such as 1h".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn retention_is_a_size_or_a_duration() {
+        assert_eq!(parse_retain("5m"), Ok(Retain::Age(Duration::from_secs(300))));
+        assert_eq!(parse_retain("5M"), Ok(Retain::Size(5_000_000)));
+        assert_eq!(parse_retain("1GiB"), Ok(Retain::Size(1 << 30)));
+        assert!(parse_retain("long").is_err());
     }
 }

@@ -36,7 +36,8 @@ pub(crate) fn problems(status: &Status) -> Vec<String> {
     let leaderless = groups(|group| group.leader.is_none(), "no leader, so no service,");
     let short = groups(|group| group.voters.len() < group.wanted.len(), "a replica is missing");
     let nodes = status.nodes.iter().filter_map(node).chain(status.nodes.iter().filter_map(wrong_clock));
-    leaderless.into_iter().chain(nodes).chain(disks).chain(short).collect()
+    let damaged = groups(|group| !group.damaged.is_empty(), "a damaged replica waits for a good copy");
+    leaderless.into_iter().chain(damaged).chain(nodes).chain(disks).chain(short).collect()
 }
 
 fn wrong_clock(node: &NodeStatus) -> Option<String> {

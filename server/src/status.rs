@@ -81,13 +81,14 @@ fn to_json(status: &Status) -> Value {
         })
     };
     let group = |group: &GroupStatus| {
-        let GroupStatus { id, leader, round, voters, wanted, applied: by_node, .. } = group;
+        let GroupStatus { id, leader, round, voters, wanted, damaged, applied: by_node, .. } = group;
         json!({
             "id": id.0,
             "leader": leader,
             "round": round,
             "voters": voters,
             "wanted": wanted,
+            "damaged": damaged,
             "applied": applied(group),
             "time_ahead_ms": millis(group.time_ahead),
             "applied_by_node": BTreeMap::from_iter(by_node.iter().map(|(name, slot)| (name, slot.0))),

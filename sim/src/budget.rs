@@ -21,6 +21,9 @@ const FRAME_LIFETIME: Duration = Duration::from_millis(1500);
 pub(crate) struct LossBudget {
     /// The incarnations whose state is gone, and since when.
     lost: BTreeMap<Incarnation, Duration>,
+    /// The nodes whose files have rotted, each with its incarnation and life then. They count as lost until a later
+    /// process is whole.
+    rotted: BTreeMap<usize, (Incarnation, u32)>,
     /// The fewest replicas that the operator has ever asked for.
     fewest: Option<usize>,
 }
@@ -33,6 +36,22 @@ impl LossBudget {
     /// Takes a node that has started. If it is its old self, its state was not lost after all.
     pub(crate) fn note_started(&mut self, node: &SimNode) {
         self.lost.remove(&node.incarnation());
+    }
+
+    pub(crate) fn note_rot(&mut self, index: usize, node: &SimNode) {
+        self.rotted.insert(index, (node.incarnation(), node.life()));
+    }
+
+    /// Takes a node after a turn.
+    pub(crate) fn note_turn(&mut self, index: usize, node: &SimNode) {
+        if self.rotted.get(&index).is_some_and(|&(_, life)| node.life() > life && node.is_repaired()) {
+            self.rotted.remove(&index);
+        }
+    }
+
+    /// Whether any node may have rot that is not repaired.
+    pub(crate) fn has_rot(&self) -> bool {
+        !self.rotted.is_empty()
     }
 
     /// Takes that the operator wants one node fewer than `map` has.
@@ -55,7 +74,8 @@ impl LossBudget {
         let first = observer.map().is_none().then_some(plan.founders);
         let sizes = observer.voters().live().map(|voters| voters.voters().len()).chain(wanted);
         let size = sizes.chain(first).chain(self.fewest).fold(plan.replicas as usize, usize::min);
-        let victims = victims.iter().map(|&node| nodes[node].incarnation());
+        let rotted = self.rotted.values().map(|&(incarnation, _)| incarnation);
+        let victims = victims.iter().map(|&node| nodes[node].incarnation()).chain(rotted);
         BTreeSet::from_iter(self.missed(nodes, observer, now).chain(victims)).len()
             <= size.saturating_sub(1) / 2
     }

@@ -44,10 +44,11 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
             let released = released.map(|old| format!(" released={}", ballot(old))).unwrap_or_default();
             format!("prepare {} {}{released}", ballot(b), slots(from, span))
         }
-        Message::Promise { ballot: b, from, span, chosen, ref entries, more } => {
+        Message::Promise { ballot: b, from, span, chosen, ref entries, ref damaged, more } => {
             let entry =
                 |entry: &LogEntry| format!("{}={}@{}", entry.slot, batch(&entry.batch), ballot(entry.ballot));
-            let entries = list(entries.iter().map(entry).collect());
+            let damaged = damaged.iter().map(|entry| format!("{}=?@{}", entry.slot, ballot(entry.ballot)));
+            let entries = list(entries.iter().map(entry).chain(damaged).collect());
             format!(
                 "promise {} {} chosen={chosen}{entries}{}",
                 ballot(b),
@@ -68,6 +69,7 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
         Message::Chosen { from, ref batches } => {
             format!("page from={from}{}", list(batches.iter().map(&batch).collect()))
         }
+        Message::Repair(lost) => format!("repair slots={}..={}", lost.from, lost.through),
         Message::Compacted { through } => format!("compacted through={through}"),
         Message::Confirm { ballot: b, round } => format!("confirm {} round={round}", ballot(b)),
         Message::Confirmed { ballot: b, round } => format!("confirmed {} round={round}", ballot(b)),
@@ -114,6 +116,10 @@ pub(crate) fn frame(frame: &Frame) -> String {
             format!("chunk {}/{} slot={} last={}", chunk.transfer, chunk.index, chunk.slot, chunk.is_last)
         }
         Frame::TransferAlive(alive) => format!("transfer {alive:?}"),
+        Frame::HistoryRequest(request) => format!("g{} history from={}", request.group, request.from),
+        Frame::HistoryPage(page) => {
+            format!("g{} events slots={}..{}", page.request.group, page.request.from, page.end)
+        }
         Frame::Marker(marker) => format!("marker {:?} {}", marker.traffic, marker.bytes),
         Frame::Receipt(marker) => format!("receipt {:?} {}", marker.traffic, marker.bytes),
         Frame::Map(map) => format!("map {}", epoch(map.epoch)),
@@ -125,6 +131,7 @@ pub(crate) fn frame(frame: &Frame) -> String {
             CallBody::Write(request) => format!("g{group} call {id}: write sequence={}", request.sequence),
             CallBody::StaleRead(_) => format!("g{group} call {id}: stale read"),
             CallBody::Follow(_) => format!("g{group} call {id}: follow"),
+            CallBody::Watch(_) => format!("g{group} call {id}: watch"),
             CallBody::Read(_) => format!("g{group} call {id}: read"),
         },
         Frame::Reply(Reply { id, answer: Answer::Done(replies), .. }) => {

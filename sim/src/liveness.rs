@@ -7,7 +7,10 @@
 use std::time::Duration;
 
 use loggos_core::limits::REPLICAS;
-use loggos_paxos::limits::{DRIFT_PERCENT, RESTARTS};
+use loggos_paxos::{
+    Backoff,
+    limits::{DRIFT_PERCENT, RESTARTS},
+};
 use loggos_storage::SECTOR;
 
 use crate::{World, check::Violation, env::SCHEDULING, history::Action};
@@ -53,12 +56,17 @@ fn bound(world: &World, group: u32) -> Duration {
     let chunks = (world.snapshot_bytes() / limits.chunk_bytes + 3) as u32;
     let catch_up = catch_up
         + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
+    // A repair is asked for again at worst, and then brings a page in each tick, or a snapshot.
+    let pages = (world.snapshot_bytes() / limits.protocol.page_bytes + 1) as u32 + chunks;
+    let repair =
+        (limits.protocol.resend.max(lease) * Backoff::MOST + (l + d) * 2 * pages + limits.idle_housekeeping)
+            * world.lost_runs() as u32;
     // Founders that are too few wait for other nodes to dial, before there is any group to decide.
     let is_founded = (0..plan.nodes()).any(|node| world.replica(node, group).is_some());
     let is_waiting = !is_founded && plan.founders < plan.replicas as usize;
     let founding = (reconnection + limits.protocol.tick) * if is_waiting { 2 } else { 0 };
     let waits = on_the_slowest_clock(founding + lease + suspicion + reconnection);
-    l * 24 + l * 10 * n + d * 13 + waits + catch_up
+    l * 24 + l * 10 * n + d * 13 + waits + catch_up + repair
 }
 
 /// In summer: the disks are tried again, a leader is given up after the longest patience, and its

@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use loggos::shard::{GatheringLimits, ShardLimits, SlownessLimits};
+use loggos::shard::{GatheringLimits, ScrubLimits, ShardLimits, SlownessLimits};
 use loggos_client::internal::ClientLimits;
 use loggos_core::{Leaders, Mode, Reads, WindowLimits};
 use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
-use loggos_storage::WalLimits;
+use loggos_storage::{Retention, WalLimits};
 
 use crate::{Build, Software};
 
@@ -100,7 +100,12 @@ impl Plan {
             tuning: Tuning::default(),
             // Only because simulated files are held in memory.
             limits: ShardLimits {
-                wal: WalLimits { segment_bytes: 1 << 20, bytes: 4 << 20, ..WalLimits::default() },
+                wal: WalLimits {
+                    segment_bytes: 1 << 20,
+                    bytes: 4 << 20,
+                    retention: Retention::NONE,
+                    ..WalLimits::default()
+                },
                 ..ShardLimits::default()
             },
             election_timeouts: BTreeMap::new(),
@@ -301,6 +306,16 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     shard.spill_bytes = pick(rng, [5000, 1 << 20]);
     shard.slowness = SlownessLimits { period: millis(rng, [200, 1000]), ..shard.slowness };
     shard.turn_work = Duration::from_nanos(pick(rng, [1500, 10_000, 4_000_000, 4_000_000]));
+    let by_age = Retention { age: Duration::from_secs(2), least_bytes: 0, most_bytes: 1 << 20 };
+    wal.retention =
+        pick(rng, [Retention::NONE, Retention { least_bytes: 200_000, ..Retention::NONE }, by_age]);
+    shard.scrub = ScrubLimits {
+        step_bytes: pick(rng, [8192, 1 << 20]),
+        pause: Duration::ZERO,
+        rest: millis(rng, [500, 60_000]),
+    };
+    shard.tidy_after = millis(rng, [500, 30_000]);
+    shard.sightings_period = millis(rng, [100, 1000]);
     (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
 }
 

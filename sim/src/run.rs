@@ -93,10 +93,10 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
         }
         1 => {
             world.add_tenant(Duration::from_millis(500));
-            world.add_subscriber(group);
+            world.add_rewinding_subscriber(group);
         }
         2 => {
-            world.add_subscriber(group);
+            world.add_rewinding_subscriber(group);
         }
         _ if nemesis.sets_clocks() => {
             world.add_tenant(Duration::from_millis(500));

@@ -83,7 +83,7 @@ impl Directory {
         }
     }
 
-    /// A buffer that is aligned for direct writes.
+    /// A buffer that is aligned for direct I/O.
     fn aligned(&mut self, size: usize) -> &mut [u8] {
         self.buffer.resize(self.buffer.len().max(size + SECTOR), 0);
         let start = self.buffer.as_ptr().align_offset(SECTOR);
@@ -131,6 +131,28 @@ impl Disk for Directory {
         Ok(Some(contents))
     }
 
+    fn read_direct(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>> {
+        let direct =
+            OpenOptions::new().read(true).custom_flags(OFlags::DIRECT.bits() as i32).open(self.path(name));
+        let file = match direct {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::InvalidInput => return self.read(name, offset, limit),
+            opened => opened?,
+        };
+        let end = offset.saturating_add(limit).min(file.metadata()?.len() as usize).max(offset);
+        let start = offset - offset % SECTOR;
+        let (buffer, mut filled) = (self.aligned((end - start).next_multiple_of(SECTOR)), 0);
+        while start + filled < end && filled.is_multiple_of(SECTOR) {
+            match file.read_at(&mut buffer[filled..], (start + filled) as u64) {
+                Ok(0) => break,
+                Ok(count) => filled += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Some(buffer.get(offset - start..filled.min(end - start)).unwrap_or_default().to_vec()))
+    }
+
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()> {
         self.inventory.change(&[name], || {
             // A draft that was deleted half-way must not be finished with a hole in it.
@@ -155,6 +177,13 @@ impl Disk for Directory {
             File::open(folder)?.sync_all()?;
         }
         self.folder.sync_all()
+    }
+
+    fn link(&mut self, name: &str, second: &str) -> io::Result<()> {
+        match fs::hard_link(self.path(name), self.path(second)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            linked => linked.and_then(|()| self.folder.sync_all()),
+        }
     }
 
     fn folder(&mut self, name: &str) -> io::Result<PathBuf> {

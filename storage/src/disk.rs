@@ -19,6 +19,12 @@ pub trait Disk {
     /// Up to `limit` bytes of a file from `offset` on, or `None` if there is no such file.
     fn read(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>>;
 
+    /// The same from the medium itself. A cache would hide rot, and must not be filled from a file that is being
+    /// written past it.
+    fn read_direct(&mut self, name: &str, offset: usize, limit: usize) -> io::Result<Option<Vec<u8>>> {
+        self.read(name, offset, limit)
+    }
+
     /// Writes `bytes` at `offset`, and makes the file `size` long. At offset 0 it is created if need
     /// be, but its name is durable only after a [`rename`](Self::rename). A crash may keep any part.
     fn put(&mut self, name: &str, offset: usize, bytes: &[u8], size: usize) -> io::Result<()>;
@@ -35,6 +41,9 @@ pub trait Disk {
     /// Gives a file another name, which may be in a folder that is yet to be made. A crash leaves both
     /// names as they were, or both changed.
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Gives a file a second name, unless that is taken.
+    fn link(&mut self, name: &str, second: &str) -> io::Result<()>;
 
     /// Makes a folder for someone else's files, unless it is there, and says where it is.
     fn folder(&mut self, name: &str) -> io::Result<PathBuf>;
@@ -91,6 +100,11 @@ fn replace(disk: &mut dyn Disk, file: &NewFile) -> io::Result<()> {
     let draft = file.recycles.clone().unwrap_or_else(|| names::draft(&file.name));
     disk.put(&draft, 0, &file.contents, file.size)?;
     disk.rename(&draft, &file.name)
+}
+
+/// The size of a file, or 0 if there is none. It lists them all.
+pub(crate) fn size(disk: &mut dyn Disk, name: &str) -> Result<usize, Error> {
+    Ok(list(disk)?.into_iter().find(|(listed, _)| listed == name).map_or(0, |(_, size)| size as usize))
 }
 
 pub(crate) fn failed(disk: &dyn Disk, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {

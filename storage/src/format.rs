@@ -1,9 +1,9 @@
 //! The versions of the file formats.
 
-/// The format of the files that have been the same in every release.
-pub(crate) const FIRST_FORMAT: u32 = 1;
+/// The format of release 1's files, and of those that have been the same since.
+pub const FIRST_FORMAT: u32 = 1;
 /// The newest format that this build reads. It reads all earlier ones too.
-pub(crate) const NEWEST_FORMAT: u32 = 2;
+pub const NEWEST_FORMAT: u32 = 2;
 
 // The identity file and a shared disk's manifests take the cluster version as their format, so that an older
 // program refuses them.

@@ -5,7 +5,7 @@ use std::path::Path;
 use bytes::BufMut;
 
 use crate::{
-    Disk, Error, NewFile,
+    Disk, Error, NewFile, SECTOR,
     codec::{Malformed, Reader, put_bytes},
     format::{FIRST_FORMAT, NEWEST_FORMAT},
 };
@@ -20,10 +20,32 @@ pub(crate) fn wrap(magic: &[u8; 8], format: u32, body: &[u8]) -> Vec<u8> {
     contents
 }
 
-/// A file of just that.
+/// A file of just that. No peer could replace such a file, so from format 2 on each half of it is a copy, on
+/// sectors of its own.
 pub(crate) fn wrapped_file(name: String, magic: &[u8; 8], format: u32, body: &[u8]) -> NewFile {
-    let contents = wrap(magic, format, body);
+    let mut contents = wrap(magic, format, body);
+    if format > FIRST_FORMAT {
+        contents.resize(contents.len().next_multiple_of(SECTOR), 0);
+        contents.extend_from_within(..);
+    }
     NewFile { name, size: contents.len(), contents, recycles: None }
+}
+
+/// Undoes [`wrapped_file`]. Says too whether one of the copies is damaged.
+pub(crate) fn unwrap_file<T>(
+    path: &Path,
+    magic: &[u8; 8],
+    contents: &[u8],
+    decode: impl Fn(&mut Reader<'_>, u32) -> Result<T, Malformed>,
+) -> Result<(T, bool), Error> {
+    let second = &contents[contents.len() / 2..];
+    match (open(magic, contents), open(magic, second)) {
+        (Err(_), Ok(_)) => Ok((unwrap_at(path, magic, second, decode)?, true)),
+        (first, second) => {
+            let is_flawed = first.is_ok_and(|(format, _)| format > FIRST_FORMAT) && second.is_err();
+            Ok((unwrap_at(path, magic, contents, decode)?, is_flawed))
+        }
+    }
 }
 
 /// Checks the wrapping at the start of a file, and decodes the body.

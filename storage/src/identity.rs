@@ -7,6 +7,7 @@ use loggos_core::{Incarnation, Mode, Support, Version};
 use loggos_paxos::{
     founding::{Charter, ClusterSettings, Stage},
     map::Map,
+    progress::{Run, Runs},
 };
 
 use crate::{
@@ -45,6 +46,8 @@ pub struct Identity {
     /// The longest lease that it may have granted, if that is longer than release 1's, and otherwise zero. The
     /// next process must wait it out, whatever election time-out that has.
     pub lease: Duration,
+    /// Its last processes, from format 2 on.
+    pub runs: Runs,
 }
 
 impl Identity {
@@ -56,7 +59,7 @@ impl Identity {
     /// The identity on `disk`, which must have the name and the settings of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
-        let Some(mut found) = Self::read(disk)? else {
+        let Some((mut found, is_flawed)) = Self::read_copies(disk)? else {
             if disk::list(disk)?
                 .iter()
                 .any(|(name, _)| names::kind(name).is_some_and(|kind| kind != Kind::Draft))
@@ -75,8 +78,31 @@ impl Identity {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
         difference.map_or(Ok(()), |difference| Err(Error::Foreign { path: disk.path(NAME), difference }))?;
+        Self::expect_no_mark(disk)?;
+        if is_flawed {
+            tracing::warn!(
+                "{} is damaged in one of its two copies, and is written anew",
+                disk.path(NAME).display()
+            );
+        }
         // Before anything is written, since the litter may be what fills the disk.
         found.sweep(disk).map(|()| found)
+    }
+
+    /// Marks a directory that has gone back in time, so that the next start takes it for a damaged one.
+    pub fn mark_went_back(disk: &mut dyn Disk) -> Result<(), Error> {
+        DiskRequest::store(NewFile {
+            name: names::WENT_BACK.into(),
+            contents: Vec::new(),
+            size: 0,
+            recycles: None,
+        })
+        .perform(disk)
+    }
+
+    pub(crate) fn expect_no_mark(disk: &mut dyn Disk) -> Result<(), Error> {
+        let reason = "the directory has gone back in time, and another node has seen this one further on";
+        disk::read(disk, names::WENT_BACK, 0)?.map_or(Ok(()), |_| Err(damaged(disk, NAME, reason)))
     }
 
     /// Moves all files of a directory that has this `damage` into a folder of their own, and starts
@@ -141,9 +167,14 @@ impl Identity {
 
     /// The identity on `disk`, if it has one.
     pub fn read(disk: &mut dyn Disk) -> Result<Option<Self>, Error> {
+        Ok(Self::read_copies(disk)?.map(|(identity, _)| identity))
+    }
+
+    /// The same, with whether one of its copies is damaged.
+    pub(crate) fn read_copies(disk: &mut dyn Disk) -> Result<Option<(Self, bool)>, Error> {
         let contents = disk::read(disk, NAME, usize::MAX)?;
         contents
-            .map(|contents| header::unwrap_at(&disk.path(NAME), MAGIC, &contents, Self::decode))
+            .map(|contents| header::unwrap_file(&disk.path(NAME), MAGIC, &contents, Self::decode))
             .transpose()
     }
 
@@ -189,6 +220,11 @@ impl Identity {
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
         if self.format > FIRST_FORMAT {
             body.put_u64_le(self.lease.as_nanos() as u64);
+            put_list(&mut body, &self.runs.0, |body, run| {
+                body.put_u64_le(run.starts);
+                body.put_u64_le(run.id);
+                put_list(body, &run.writes, |body, writes| body.put_u64_le(*writes));
+            });
         }
         header::wrapped_file(NAME.into(), MAGIC, self.format, &body)
     }
@@ -235,6 +271,10 @@ impl Identity {
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
         let lease = Duration::from_nanos(if format > FIRST_FORMAT { body.u64()? } else { 0 });
-        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss, lease })
+        let run = |body: &mut Reader<'_>| {
+            Ok(Run { starts: body.u64()?, id: body.u64()?, writes: body.list(Reader::u64)? })
+        };
+        let runs = Runs(if body.0.is_empty() { Vec::new() } else { body.list(run)? });
+        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss, lease, runs })
     }
 }

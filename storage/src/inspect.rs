@@ -3,13 +3,24 @@
 use std::collections::BTreeMap;
 
 use loggos_core::{GroupId, Routing};
+use loggos_paxos::{DurableState, Record, ReplicaId};
 
 use crate::{
-    Disk, Error, Identity, Owner, disk,
+    Disk, Error, Identity, Owner, Part, disk,
     names::{self, Kind},
     snapshot,
-    wal::Manifest,
+    wal::{Manifest, Segment, SegmentReader},
 };
+
+/// What a data directory holds.
+#[derive(Debug)]
+pub struct Inspection {
+    /// Its files, by name.
+    pub files: Vec<Finding>,
+    /// What a start would find of each group, less the batches that it could apply. It means nothing if any file's
+    /// verdict is an error.
+    pub replicas: BTreeMap<GroupId, DurableState>,
+}
 
 /// One file that is there, or should be.
 #[derive(Debug)]
@@ -19,64 +30,151 @@ pub struct Finding {
     pub name: String,
     /// Its size, if it is there.
     pub size: Option<u64>,
-    /// What it holds, or what is wrong with it.
+    /// What it holds, or why a start could not use it.
     pub verdict: Result<String, Error>,
+    /// What is damaged in it, though a start could.
+    pub flaws: Vec<Part>,
+}
+
+struct Inspector<'a> {
+    disk: &'a mut dyn Disk,
+    identity: Identity,
+    verdicts: BTreeMap<String, (Result<String, Error>, Vec<Part>)>,
+    replicas: BTreeMap<GroupId, DurableState>,
 }
 
 /// Reads every file, and checks it as a start would. Fails only if the identity cannot be read.
-pub fn inspect(disk: &mut dyn Disk) -> Result<Vec<Finding>, Error> {
-    let identity =
-        Identity::read(disk)?.ok_or_else(|| disk::damaged(disk, names::IDENTITY, "it is missing"))?;
-    let mut verdicts = BTreeMap::from([(names::IDENTITY.to_owned(), Ok(describe(&identity)))]);
-    let mut needed = BTreeMap::<GroupId, u64>::new();
-    for shard in 0..identity.shards {
-        let owner = Owner { incarnation: identity.incarnation, shard };
-        let verdict = Manifest::read(disk, owner, identity.may_lack_logs()).map(|manifest| {
-            for (&group, &serial) in &manifest.snapshots {
-                needed.entry(group).and_modify(|known| *known = serial.max(*known)).or_insert(serial);
-            }
-            for &segment in &manifest.segments {
-                let mut records = 0;
-                let count = &mut |_: &mut dyn Disk, _, _| {
-                    records += 1;
-                    Ok(Ok(()))
-                };
-                let verdict = manifest.replay(disk, segment, count).map(|(end, is_torn)| {
-                    format!(
-                        "{records} records in {end} bytes{}",
-                        if is_torn { ", then a torn write" } else { "" }
-                    )
-                });
-                verdicts.insert(names::segment(shard, segment.number), verdict);
-            }
-            format!("lists {} segments", manifest.segments.len())
-        });
-        verdicts.insert(names::manifest(shard), verdict);
+pub fn inspect(disk: &mut dyn Disk) -> Result<Inspection, Error> {
+    let identity = Identity::read_copies(disk)?;
+    let (identity, is_flawed) =
+        identity.ok_or_else(|| disk::damaged(disk, names::IDENTITY, "it is missing"))?;
+    let verdict = (Identity::expect_no_mark(disk).map(|()| describe(&identity)), copy_flaws(is_flawed));
+    let verdicts = BTreeMap::from([(names::IDENTITY.to_owned(), verdict)]);
+    let mut inspector = Inspector { disk, identity, verdicts, replicas: BTreeMap::new() };
+    let manifests =
+        Vec::from_iter((0..inspector.identity.shards).filter_map(|shard| inspector.manifest(shard)));
+    for group in Routing::new(inspector.identity.settings.groups).all() {
+        inspector.snapshot(group, manifests.iter().filter_map(|it| it.snapshots.get(&group)).copied().max());
     }
-    for group in Routing::new(identity.settings.groups).all() {
-        let verdict = snapshot::load(disk, identity.incarnation, group, |_| Ok(())).and_then(|found| {
-            let serial = found.as_ref().map_or(0, |(label, _)| label.serial);
-            snapshot::expect_serial(disk, group, serial, needed.get(&group).copied().unwrap_or(0))?;
-            Ok(found.map(|(_, coverage)| format!("snapshot {serial}, of slot {}", coverage.slot)))
-        });
-        verdicts.extend(verdict.transpose().map(|verdict| (names::snapshot(group), verdict)));
+    for manifest in &manifests {
+        for &segment in &manifest.segments {
+            inspector.segment(manifest, segment);
+        }
+    }
+    inspector.finish()
+}
+
+impl Inspector<'_> {
+    fn manifest(&mut self, shard: u16) -> Option<Manifest> {
+        let owner = Owner { incarnation: self.identity.incarnation, shard };
+        let (verdict, manifest) = match Manifest::read(self.disk, owner, self.identity.may_lack_logs()) {
+            Ok(it) => {
+                ((Ok(format!("lists {} segments", it.segments.len())), copy_flaws(it.is_flawed)), Some(it))
+            }
+            Err(error) => ((Err(error), Vec::new()), None),
+        };
+        self.verdicts.insert(names::manifest(shard), verdict);
+        manifest
     }
 
-    let sizes = BTreeMap::from_iter(disk::list(disk)?);
-    for name in sizes.keys() {
-        let what = match names::kind(name) {
-            Some(Kind::Draft) => "unfinished, and removed at the next start",
-            Some(Kind::State(_)) => "a state machine's own files, which are not checked",
-            Some(_) => "not in use",
-            None if name.starts_with(names::ASIDE) => "damaged files, set aside",
-            None => "not a Loggos file",
-        };
-        verdicts.entry(name.clone()).or_insert(Ok(what.into()));
+    /// `needed` is the serial that the logs rely on.
+    fn snapshot(&mut self, group: GroupId, needed: Option<u64>) {
+        let loaded =
+            snapshot::load(self.disk, self.identity.incarnation, group, |_| Ok(())).and_then(|found| {
+                let serial = found.as_ref().map_or(0, |found| found.label.serial);
+                snapshot::expect_serial(self.disk, group, serial, needed.unwrap_or(0)).map(|()| found)
+            });
+        let mut durable = self.identity.founded_map().map(|map| DurableState::new(map.origin(group)));
+        let verdict = loaded.transpose().map(|loaded| match loaded {
+            Ok(found) => {
+                let contents = format!("snapshot {}, of slot {}", found.label.serial, found.coverage.slot);
+                let flaws = Vec::from_iter(found.flaw.as_ref().map(|flaw| flaw.part));
+                if let Some(durable) = &mut durable {
+                    let slot = if found.has_lost_state() { Default::default() } else { found.coverage.slot };
+                    durable.restore(
+                        found.label.generation,
+                        slot,
+                        durable.origin().clone(),
+                        found.into_residue(),
+                    );
+                }
+                (Ok(contents), flaws)
+            }
+            Err(error) => {
+                durable = None;
+                (Err(error), Vec::new())
+            }
+        });
+        self.verdicts.extend(verdict.map(|verdict| (names::snapshot(group), verdict)));
+        self.replicas.extend(durable.map(|durable| (group, durable)));
     }
-    Ok(verdicts
-        .into_iter()
-        .map(|(name, verdict)| Finding { size: sizes.get(&name).copied(), name, verdict })
-        .collect())
+
+    fn segment(&mut self, manifest: &Manifest, segment: Segment) {
+        let (is_needed, mut flaws) = (segment.number >= manifest.needed, Vec::new());
+        let verdict = match self.read_segment(manifest, segment, is_needed, &mut flaws) {
+            Ok(contents) if !is_needed => Ok(format!("history: {contents}")),
+            Err(_) if !is_needed => Ok("history that cannot be read, and that no group needs".into()),
+            Err(error) => {
+                // Later records would not follow from what is left.
+                self.replicas.clear();
+                Err(error)
+            }
+            verdict => verdict,
+        };
+        flaws.retain(|_| is_needed);
+        self.verdicts.insert(names::segment(manifest.owner.shard, segment.number), (verdict, flaws));
+    }
+
+    fn read_segment(
+        &mut self,
+        manifest: &Manifest,
+        segment: Segment,
+        is_needed: bool,
+        flaws: &mut Vec<Part>,
+    ) -> Result<String, Error> {
+        let (mut reader, mut count) = (SegmentReader::open(self.disk, manifest, segment)?, 0);
+        while let Some(write) = reader.next(self.disk)? {
+            count += write.records.len();
+            flaws.extend(write.flaws);
+            for (replica, record) in write.records.into_iter().filter(|_| is_needed) {
+                self.replay(replica, record)
+                    .map_err(|reason| disk::damaged(self.disk, &reader.name(), reason))?;
+            }
+        }
+        let tail = if reader.is_torn() { ", then a torn write" } else { "" };
+        Ok(format!("{count} records in {} bytes{tail}", reader.end()))
+    }
+
+    fn replay(&mut self, replica: ReplicaId, record: Record) -> Result<(), String> {
+        let Some(durable) = self.replicas.get_mut(&replica.group) else { return Ok(()) };
+        durable.replay(replica.generation, record).map(|()| durable.trim(0, durable.chosen()))
+    }
+
+    fn finish(mut self) -> Result<Inspection, Error> {
+        let sizes = BTreeMap::from_iter(disk::list(self.disk)?);
+        for name in sizes.keys() {
+            let what = match names::kind(name) {
+                Some(Kind::Draft) => "unfinished, and removed at the next start",
+                Some(Kind::State(_)) => "a state machine's own files, which are not checked",
+                Some(Kind::WentBack) => "says that the directory has gone back in time",
+                Some(_) => "not in use",
+                None if name.starts_with(names::ASIDE) => "damaged files, set aside",
+                None => "not a Loggos file",
+            };
+            self.verdicts.entry(name.clone()).or_insert((Ok(what.into()), Vec::new()));
+        }
+        let finding = |(name, (verdict, flaws)): (String, _)| Finding {
+            size: sizes.get(&name).copied(),
+            name,
+            verdict,
+            flaws,
+        };
+        Ok(Inspection { files: self.verdicts.into_iter().map(finding).collect(), replicas: self.replicas })
+    }
+}
+
+fn copy_flaws(is_flawed: bool) -> Vec<Part> {
+    is_flawed.then_some(Part::Copy("its contents")).into_iter().collect()
 }
 
 fn describe(Identity { name, shards, settings, stage, .. }: &Identity) -> String {

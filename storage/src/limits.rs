@@ -1,5 +1,7 @@
 //! The sizes of a log.
 
+use std::time::Duration;
+
 use loggos_core::limits::{KIB, MIB};
 
 /// The sizes of a shard's log, on its own disk or on a shared one.
@@ -16,6 +18,42 @@ pub struct WalLimits {
     pub bytes: usize,
     /// What each group adds to `bytes`, since even a tiny snapshot costs a few syncs.
     pub group_bytes: usize,
+    /// What is kept of the log that snapshots have replaced.
+    pub retention: Retention,
+}
+
+/// Which segments a log keeps as history, for subscribers and for replicas that are behind. Sizes count from the
+/// end of the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Retention {
+    /// It keeps what is younger than this.
+    pub age: Duration,
+    /// Soft: it keeps this much, however old.
+    pub least_bytes: usize,
+    /// Soft: it keeps no more than this, however young.
+    pub most_bytes: usize,
+}
+
+impl Retention {
+    /// No history.
+    pub const NONE: Self = Self { age: Duration::ZERO, least_bytes: 0, most_bytes: 0 };
+
+    /// Whether to keep a segment of this `age`, which so many bytes of log follow.
+    pub(crate) fn keeps(&self, age: Duration, later_bytes: usize) -> bool {
+        later_bytes < self.least_bytes || (age < self.age && later_bytes < self.most_bytes)
+    }
+
+    /// One shard's share of a node's.
+    pub fn share(self, shards: u16) -> Self {
+        let shards = usize::from(shards);
+        Self { least_bytes: self.least_bytes / shards, most_bytes: self.most_bytes / shards, ..self }
+    }
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { age: Duration::from_secs(120), least_bytes: 64 * MIB, most_bytes: 2048 * MIB }
+    }
 }
 
 impl Default for WalLimits {
@@ -26,6 +64,7 @@ impl Default for WalLimits {
             segment_bytes: 32 * MIB,
             bytes: 160 * MIB,
             group_bytes: 128 * KIB,
+            retention: Retention::default(),
         }
     }
 }

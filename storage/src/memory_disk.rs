@@ -44,6 +44,12 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
+    fn link(&mut self, name: &str, second: &str) -> io::Result<()> {
+        let file = self.files.get(name).ok_or(io::ErrorKind::NotFound)?.clone();
+        self.files.entry(second.into()).or_insert(file);
+        Ok(())
+    }
+
     fn folder(&mut self, name: &str) -> io::Result<PathBuf> {
         self.files.entry(name.into()).or_default();
         Ok(name.into())

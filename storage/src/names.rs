@@ -5,12 +5,15 @@ use loggos_paxos::ReplicaId;
 
 pub(crate) const IDENTITY: &str = "identity";
 pub(crate) const ASIDE: &str = "damaged-";
+/// Says that a peer has seen the node further on than its files are.
+pub(crate) const WENT_BACK: &str = "went-back";
 const MAP: &str = "map.snapshot";
 
 /// What a file is, going by its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Identity,
+    WentBack,
     Manifest(u16),
     Segment(u16, u64),
     Snapshot(GroupId),
@@ -45,6 +48,11 @@ pub(crate) fn aside(number: u32, name: &str) -> String {
     format!("{ASIDE}{number}/{name}")
 }
 
+/// A damaged file that has been replaced with nothing better.
+pub(crate) fn kept(name: &str) -> String {
+    format!("{ASIDE}{name}")
+}
+
 pub(crate) fn draft(name: &str) -> String {
     format!("{name}.tmp")
 }
@@ -54,6 +62,7 @@ pub(crate) fn kind(name: &str) -> Option<Kind> {
     let (stem, ending) = name.rsplit_once('.').unwrap_or((name, ""));
     match (stem.split_once('-'), ending) {
         _ if name == IDENTITY => Some(Kind::Identity),
+        _ if name == WENT_BACK => Some(Kind::WentBack),
         _ if name == MAP => Some(Kind::Snapshot(GroupId::MAP)),
         (Some(("spill", _)), "tmp") => Some(Kind::Draft),
         (_, "tmp") => kind(stem).map(|_| Kind::Draft),

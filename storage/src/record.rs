@@ -3,7 +3,8 @@
 use bytes::{BufMut, Bytes};
 use loggos_core::{Bundle, ClientId, GroupId, Incarnation, NodeId, Slot, Stamp, Version};
 use loggos_paxos::{
-    Ballot, Batch, ConfigChange, Epoch, LogEntry, Member, Membership, Record, ReplicaId, Request,
+    Ballot, Batch, ConfigChange, DamagedEntry, Digest, Epoch, LogEntry, Member, Membership, Record,
+    ReplicaId, Request,
 };
 
 pub use crate::codec::Malformed;
@@ -14,6 +15,9 @@ const ACCEPTED: u8 = 2;
 const CHOSEN: u8 = 3;
 const LEARNED: u8 = 4;
 const CLEARED: u8 = 5;
+const DAMAGED: u8 = 6;
+const LOST_BATCH: u8 = 7;
+const LOST_STATE: u8 = 8;
 
 /// Set in a batch's count of requests if the batch and its requests name their versions. Release 1 finds such
 /// a count too large, and so refuses the batch.
@@ -26,8 +30,17 @@ pub fn size(record: &Record) -> usize {
     9 + match record {
         Record::Promised(_) => BALLOT,
         Record::Accepted(entry) => 8 + BALLOT + batch_size(&entry.batch),
-        Record::Chosen(_) | Record::Cleared(_) => 8,
+        Record::Chosen(_) | Record::Cleared(_) | Record::Lost(_, None) => 8,
+        Record::Damaged(_) => 16 + BALLOT,
+        Record::Lost(_, Some(_)) => 16,
         Record::Learned(_, batch) => 8 + batch_size(batch),
+    }
+}
+
+pub(crate) fn batch_of(record: &Record) -> Option<&Batch> {
+    match record {
+        Record::Accepted(LogEntry { batch, .. }) | Record::Learned(_, batch) => Some(batch),
+        _ => None,
     }
 }
 
@@ -42,8 +55,7 @@ pub(crate) fn batch_size(batch: &Batch) -> usize {
 
 /// Appends one record.
 pub fn encode(replica: ReplicaId, record: &Record, out: &mut impl BufMut) {
-    out.put_u32_le(replica.group.0);
-    out.put_u32_le(replica.generation);
+    put_replica(out, replica);
     match record {
         Record::Promised(ballot) => {
             out.put_u8(PROMISED);
@@ -68,6 +80,19 @@ pub fn encode(replica: ReplicaId, record: &Record, out: &mut impl BufMut) {
             out.put_u64_le(slot.0);
             put_batch(out, batch);
         }
+        Record::Damaged(DamagedEntry { slot, ballot, digest }) => {
+            out.put_u8(DAMAGED);
+            out.put_u64_le(slot.0);
+            put_ballot(out, *ballot);
+            out.put_u64_le(digest.0);
+        }
+        Record::Lost(slot, digest) => {
+            out.put_u8(if digest.is_some() { LOST_BATCH } else { LOST_STATE });
+            out.put_u64_le(slot.0);
+            if let Some(digest) = digest {
+                out.put_u64_le(digest.0);
+            }
+        }
     }
 }
 
@@ -75,22 +100,42 @@ pub fn encode(replica: ReplicaId, record: &Record, out: &mut impl BufMut) {
 pub fn decode(bytes: &[u8]) -> Result<Vec<(ReplicaId, Record)>, Malformed> {
     let (reader, mut records) = (&mut Reader(bytes), Vec::new());
     while !reader.0.is_empty() {
-        let replica = ReplicaId { group: GroupId(reader.u32()?), generation: reader.u32()? };
-        let record = match reader.u8()? {
-            PROMISED => Record::Promised(ballot(reader)?),
-            ACCEPTED => Record::Accepted(LogEntry {
-                slot: Slot(reader.u64()?),
-                ballot: ballot(reader)?,
-                batch: batch(reader)?,
-            }),
-            CHOSEN => Record::Chosen(Slot(reader.u64()?)),
-            LEARNED => Record::Learned(Slot(reader.u64()?), batch(reader)?),
-            CLEARED => Record::Cleared(epoch(reader)?),
-            _ => return Err(Malformed("a record is of an unknown kind")),
-        };
-        records.push((replica, record));
+        records.push(read(reader)?);
     }
     Ok(records)
+}
+
+pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(ReplicaId, Record), Malformed> {
+    let replica = replica(reader)?;
+    let record = match reader.u8()? {
+        PROMISED => Record::Promised(ballot(reader)?),
+        ACCEPTED => Record::Accepted(LogEntry {
+            slot: Slot(reader.u64()?),
+            ballot: ballot(reader)?,
+            batch: batch(reader)?,
+        }),
+        CHOSEN => Record::Chosen(Slot(reader.u64()?)),
+        LEARNED => Record::Learned(Slot(reader.u64()?), batch(reader)?),
+        CLEARED => Record::Cleared(epoch(reader)?),
+        DAMAGED => Record::Damaged(DamagedEntry {
+            slot: Slot(reader.u64()?),
+            ballot: ballot(reader)?,
+            digest: Digest(reader.u64()?),
+        }),
+        LOST_BATCH => Record::Lost(Slot(reader.u64()?), Some(Digest(reader.u64()?))),
+        LOST_STATE => Record::Lost(Slot(reader.u64()?), None),
+        _ => return Err(Malformed("a record is of an unknown kind")),
+    };
+    Ok((replica, record))
+}
+
+pub(crate) fn put_replica(out: &mut impl BufMut, replica: ReplicaId) {
+    out.put_u32_le(replica.group.0);
+    out.put_u32_le(replica.generation);
+}
+
+pub(crate) fn replica(reader: &mut Reader<'_>) -> Result<ReplicaId, Malformed> {
+    Ok(ReplicaId { group: GroupId(reader.u32()?), generation: reader.u32()? })
 }
 
 fn put_epoch(out: &mut impl BufMut, epoch: Epoch) {
@@ -102,12 +147,12 @@ fn epoch(reader: &mut Reader<'_>) -> Result<Epoch, Malformed> {
     Ok(Epoch { generation: reader.u32()?, number: reader.u32()? })
 }
 
-fn put_member(out: &mut impl BufMut, member: Member) {
+pub(crate) fn put_member(out: &mut impl BufMut, member: Member) {
     out.put_u32_le(member.node.0);
     out.put_u64_le(member.incarnation.0);
 }
 
-fn member(reader: &mut Reader<'_>) -> Result<Member, Malformed> {
+pub(crate) fn member(reader: &mut Reader<'_>) -> Result<Member, Malformed> {
     Ok(Member { node: NodeId(reader.u32()?), incarnation: Incarnation(reader.u64()?) })
 }
 

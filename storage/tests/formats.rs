@@ -10,10 +10,11 @@ use loggos_core::{
 use loggos_paxos::{
     founding::{Charter, ClusterSettings, Stage},
     map::{Map, NodeEntry},
+    progress::{Progress, Run, Runs, Sighting},
     *,
 };
 use loggos_storage::{
-    DiskRequest, Error, Folder, Identity, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
+    DiskRequest, Error, Folder, Identity, MemoryDisk, Owner, SECTOR, SlotReplies, Wal, WalLimits,
     snapshot::{Coverage, Draft, Label},
 };
 
@@ -38,6 +39,11 @@ fn identity_at(version: Version) -> Identity {
         incarnation: Incarnation(0xb2),
         shards: 1,
         lease: Duration::from_secs(u64::from(version.cluster) - 1),
+        runs: Runs(Vec::from_iter((version == SECOND).then(|| Run {
+            starts: 2,
+            id: 0x44,
+            writes: vec![0x33],
+        }))),
         settings: ClusterSettings {
             names: vec!["n1".into(), "n2".into()],
             mode: Mode::ForcedLog,
@@ -50,10 +56,14 @@ fn identity_at(version: Version) -> Identity {
     }
 }
 
-fn open_log(disk: &mut MemoryDisk, incarnation: u64) -> Result<Wal, Error> {
+fn open_log(disk: &mut MemoryDisk, incarnation: u64, format: u32) -> Result<Wal, Error> {
     let owner = Owner { incarnation: Incarnation(incarnation), shard: 0 };
     let limits = WalLimits { segment_bytes: 4 * SECTOR, ..WalLimits::default() };
-    Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.open(disk)
+    Wal::recover(disk, owner, true, [(GroupId(9), 1)].into(), &limits, |_, _, _| Ok(Ok(())))?.open(
+        disk,
+        format,
+        Vec::new(),
+    )
 }
 
 fn sample() -> MemoryDisk {
@@ -64,7 +74,7 @@ fn sample() -> MemoryDisk {
 fn sample_at(version: Version) -> MemoryDisk {
     let mut disk = MemoryDisk::default();
     Identity::open(&mut disk, identity_at(version)).unwrap();
-    let mut wal = open_log(&mut disk, 0xb2).unwrap();
+    let mut wal = open_log(&mut disk, 0xb2, version.cluster).unwrap();
     let epoch = Epoch { generation: 1, number: 2 };
     let ballot =
         Ballot { epoch, round: 7, owner: Member { node: NodeId(1), incarnation: Incarnation(0xb2) } };
@@ -93,12 +103,22 @@ fn sample_at(version: Version) -> MemoryDisk {
     ] {
         wal.append(ReplicaId { group: GroupId(9), generation: 3 }, record);
     }
+    let requests = [Some(Bundle::from_iter(["ok"]))].into();
+    let replies = SlotReplies { slot: Slot(1), time: Stamp(0x55), report: None, requests };
+    wal.append_replies(ReplicaId { group: GroupId(9), generation: 3 }, &replies);
+    wal.set_sightings(vec![Sighting {
+        member: ballot.owner,
+        shard: 1,
+        progress: Progress { starts: 2, run: 0x44, writes: 0x33 },
+    }]);
     while let Some(request) = wal.poll(true) {
         request.perform(&mut disk).unwrap();
         wal.handle_done();
     }
-    let mut draft =
-        Draft::new(Label { incarnation: Incarnation(0xb2), group: GroupId(9), generation: 3, serial: 1 });
+    let mut draft = Draft::new(
+        Label { incarnation: Incarnation(0xb2), group: GroupId(9), generation: 3, serial: 1 },
+        version.cluster,
+    );
     draft.append(&mut disk, b"state").unwrap();
     draft.finish(&mut disk, &Coverage { slot: Slot(2), residue: vec![Record::Promised(ballot)] }).unwrap();
     let folder =
@@ -145,7 +165,7 @@ fn an_identity_comes_back_only_to_its_own_node_and_settings() {
     ] {
         assert!(Identity::open(&mut disk, other).unwrap_err().to_string().contains(complaint));
     }
-    assert!(matches!(open_log(&mut disk, 0xb1), Err(Error::Foreign { .. })));
+    assert!(matches!(open_log(&mut disk, 0xb1, 1), Err(Error::Foreign { .. })));
     assert_eq!(disk, sample());
 }
 

@@ -3,7 +3,7 @@
 use loggos_core::{GroupId, Incarnation, Slot};
 use loggos_paxos::*;
 use loggos_storage::{
-    Error, MemoryDisk, Owner, SECTOR, Wal, WalLimits,
+    Error, FIRST_FORMAT, MemoryDisk, NEWEST_FORMAT, Owner, Part, Retention, SECTOR, Wal, WalLimits,
     snapshot::{self, Coverage, Draft, Label},
 };
 
@@ -15,7 +15,11 @@ fn coverage() -> Coverage {
 }
 
 fn draft(disk: &mut MemoryDisk, chunks: &[&[u8]]) -> Draft {
-    let mut draft = Draft::new(LABEL);
+    draft_in(NEWEST_FORMAT, disk, chunks)
+}
+
+fn draft_in(format: u32, disk: &mut MemoryDisk, chunks: &[&[u8]]) -> Draft {
+    let mut draft = Draft::new(LABEL, format);
     for chunk in chunks.iter() {
         draft.append(disk, chunk).unwrap();
     }
@@ -27,7 +31,7 @@ fn load(disk: &mut MemoryDisk) -> Result<Option<(Vec<u8>, Coverage)>, Error> {
     let loaded = snapshot::load(disk, LABEL.incarnation, LABEL.group, |source| {
         source.read_to_end(&mut state).map(drop)
     })?;
-    Ok(loaded.map(|(_, coverage)| (state, coverage)))
+    Ok(loaded.map(|loaded| (state, loaded.coverage)))
 }
 
 #[test]
@@ -42,9 +46,9 @@ fn the_old_snapshot_stands_until_the_new_one_is_whole() {
 }
 
 #[test]
-fn every_flipped_bit_every_cut_and_a_swap_of_chunks_is_damage() {
+fn in_format_1_every_flipped_bit_every_cut_and_a_swap_of_chunks_is_damage() {
     let mut disk = MemoryDisk::default();
-    draft(&mut disk, &[b"one", b"two"]).finish(&mut disk, &coverage()).unwrap();
+    draft_in(FIRST_FORMAT, &mut disk, &[b"one", b"two"]).finish(&mut disk, &coverage()).unwrap();
     let whole = disk.files[NAME].clone();
     let flipped = (0..whole.len() * 8).map(|bit| {
         let mut file = whole.clone();
@@ -61,11 +65,61 @@ fn every_flipped_bit_every_cut_and_a_swap_of_chunks_is_damage() {
     }
 }
 
+/// Every combination of the parts of a snapshot that can be damaged.
+#[test]
+fn d10_the_decision_table_of_a_snapshot() {
+    let mut whole = MemoryDisk::default();
+    draft(&mut whole, &[b"one", b"two"]).finish(&mut whole, &coverage()).unwrap();
+    for harm in 0..16 {
+        let [header, state, last, trailer] = [1, 2, 4, 8].map(|bit| harm & bit != 0);
+        let (mut disk, mut found) = (whole.clone(), Vec::new());
+        for (is_hit, byte) in [(header, 20), (state, 72), (last, 90), (trailer, SECTOR + 30)] {
+            disk.files.get_mut(NAME).unwrap()[byte] ^= u8::from(is_hit);
+        }
+        let loaded = snapshot::load(&mut disk, LABEL.incarnation, LABEL.group, |source| {
+            source.read_to_end(&mut found).map(drop)
+        });
+        if trailer && (header || last) {
+            assert!(matches!(loaded, Err(Error::Damaged { .. })), "{harm:04b}");
+            continue;
+        }
+        let loaded = loaded.unwrap().unwrap();
+        assert_eq!((loaded.label, &loaded.coverage, loaded.flaw.is_some()), (LABEL, &coverage(), harm > 0));
+        assert_eq!(found, if state { &b"one"[..] } else { b"onetwo" }, "{harm:04b}");
+        assert_eq!(loaded.flaw.is_some_and(|flaw| flaw.part == Part::State(LABEL.group, Slot(5))), state);
+    }
+}
+
+#[test]
+fn d10_no_flipped_bit_costs_the_promise_or_passes_for_the_state() {
+    let mut whole = MemoryDisk::default();
+    draft(&mut whole, &[b"one", b"two"]).finish(&mut whole, &coverage()).unwrap();
+    for bit in (0..140 * 8).chain(SECTOR * 8..whole.files[NAME].len() * 8) {
+        let mut disk = whole.clone();
+        disk.files.get_mut(NAME).unwrap()[bit / 8] ^= 1 << (bit % 8);
+        let (state, found) = load(&mut disk).unwrap().unwrap();
+        assert!(found == coverage() && b"onetwo".starts_with(&state), "bit {bit}");
+    }
+}
+
+#[test]
+fn a_snapshot_that_has_lost_its_state_is_kept_when_nothing_better_replaces_it() {
+    let disk = &mut MemoryDisk::default();
+    draft(disk, &[b"old"]).finish(disk, &coverage()).unwrap();
+    let old = disk.files[NAME].clone();
+    for _ in 0..2 {
+        draft(disk, &[b""])
+            .finish(disk, &Coverage { slot: Slot(0), residue: vec![Record::Lost(Slot(5), None)] })
+            .unwrap();
+        assert_eq!(disk.files["damaged-group-0.snapshot"], old);
+    }
+}
+
 #[test]
 fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     let (owner, limits) = (
         Owner { incarnation: LABEL.incarnation, shard: 0 },
-        WalLimits { segment_bytes: 3 * SECTOR, ..WalLimits::default() },
+        WalLimits { segment_bytes: 5 * SECTOR, retention: Retention::NONE, ..WalLimits::default() },
     );
     let recover = |disk: &mut MemoryDisk, serial| {
         let mut rounds = Vec::new();
@@ -77,7 +131,7 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
             });
         recovered.and_then(|recovered| {
             let is_torn = recovered.is_torn();
-            Ok((recovered.open(disk)?, rounds, is_torn))
+            Ok((recovered.open(disk, NEWEST_FORMAT, Vec::new())?, rounds, is_torn))
         })
     };
     let disk = &mut MemoryDisk::default();
@@ -102,5 +156,5 @@ fn covered_segments_are_recycled_and_the_log_then_needs_that_snapshot() {
     }
     // The open segment still holds a write from its earlier life, which is neither a record nor a tear.
     let (_, rounds, was_torn) = recover(disk, 6).unwrap();
-    assert_eq!((rounds, was_torn), (Vec::from_iter(35..=41), false));
+    assert_eq!((rounds, was_torn), (Vec::from_iter(34..=41), false));
 }

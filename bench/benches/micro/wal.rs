@@ -3,7 +3,7 @@
 use criterion::BenchmarkId;
 use loggos_core::{GroupId, Incarnation};
 use loggos_paxos::{Record, ReplicaId};
-use loggos_storage::{Directory, DiskRequest, Owner, Wal, WalLimits};
+use loggos_storage::{Directory, DiskRequest, NEWEST_FORMAT, Owner, Retention, Wal, WalLimits};
 
 use crate::{Group, entry, for_each_batch};
 
@@ -14,10 +14,11 @@ pub(crate) fn measure(group: &mut Group<'_>) {
         let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let (mut disk, record) =
             (Directory::open(scratch.path()).unwrap(), Record::Accepted(entry(commands)));
-        let (owner, limits) = (Owner { incarnation: Incarnation(1), shard: 0 }, WalLimits::default());
+        let owner = Owner { incarnation: Incarnation(1), shard: 0 };
+        let limits = WalLimits { retention: Retention::NONE, ..WalLimits::default() };
         let mut wal = Wal::recover(&mut disk, owner, true, [].into(), &limits, |_, _, _| Ok(Ok(())))
             .unwrap()
-            .open(&mut disk)
+            .open(&mut disk, NEWEST_FORMAT, Vec::new())
             .unwrap();
 
         wal.append(REPLICA, record.clone());

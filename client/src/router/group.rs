@@ -17,7 +17,7 @@ const REFUSED_WRITES: usize = 16;
 
 pub(super) struct Group<T> {
     /// By [`Kind`].
-    pub(super) queues: [GroupQueue<T>; 4],
+    pub(super) queues: [GroupQueue<T>; 5],
     pub(super) is_active: bool,
     /// The node to try next.
     pub(super) leader: usize,

@@ -40,7 +40,7 @@ use queue::GroupQueue;
 
 use crate::{Cause, Error, Layout};
 
-const NEED_A_LEADER: [Kind; 3] = [Kind::Write, Kind::Read, Kind::Follow];
+const NEED_A_LEADER: [Kind; 4] = [Kind::Write, Kind::Read, Kind::Follow, Kind::Watch];
 
 /// The client's core. Give it input, [`step`](Self::step), then take its actions and outcomes.
 pub struct Router<T> {
@@ -262,7 +262,7 @@ impl<T> Router<T> {
             if group.queues.iter().all(GroupQueue::is_empty) {
                 continue;
             }
-            for kind in [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow] {
+            for kind in [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow, Kind::Watch] {
                 let Outlook { cause, margins } = group.outlook(kind, &self.flow, &self.limits, now);
                 let margins = if hopeless { AT_ONCE } else { margins };
                 let cause = unreachable.as_ref().or(cause.as_ref()).unwrap_or(&Cause::Timeout);

@@ -16,6 +16,8 @@ pub enum Kind {
     StaleRead,
     /// A subscriber's request for its next page.
     Follow,
+    /// A request to be told which of the client's watches have an event.
+    Watch,
 }
 
 impl Kind {

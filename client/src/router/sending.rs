@@ -54,7 +54,7 @@ impl<T> Router<T> {
     fn recent_requests(&self, now: Instant) -> usize {
         let tick = self.tick_length();
         let recent = self.attempts.values().rev().take_while(|attempt| now.since(attempt.sent) < tick);
-        recent.filter(|attempt| attempt.kind != Kind::Follow).count()
+        recent.filter(|attempt| !matches!(attempt.kind, Kind::Follow | Kind::Watch)).count()
     }
 
     /// Sends what a group has ready, and counts its requests. Returns false if it has to wait for a pause
@@ -63,7 +63,8 @@ impl<T> Router<T> {
         let before = self.attempts.len();
         let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_queue(index, kind, now));
         *requests += self.attempts.len() - before;
-        self.send_queue(index, Kind::Follow, now) && sent == [true; 3]
+        [Kind::Follow, Kind::Watch].map(|kind| self.send_queue(index, kind, now)) == [true; 2]
+            && sent == [true; 3]
     }
 
     fn send_queue(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
@@ -164,6 +165,7 @@ impl<T> Router<T> {
             Kind::Read => CallBody::Read(Queries { version, items }),
             Kind::StaleRead => CallBody::StaleRead(Queries { version, items }),
             Kind::Follow => CallBody::Follow(items),
+            Kind::Watch => CallBody::Watch(items),
         };
         if let Some(charge) = charge {
             self.flow.take(charge);

@@ -14,7 +14,7 @@ use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
 };
-use loggos_storage::{Disk, DiskRequest, MemoryDisk};
+use loggos_storage::{Disk, DiskRequest, Identity, MemoryDisk};
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     io::Errno,
@@ -172,7 +172,11 @@ impl<M: StateMachine> Pump<M> {
             }
         }
         self.transmit();
-        self.shard.take_expulsion().map_or_else(|| Ok(self.shard.poll_disk(now)), Err)
+        let Some(reason) = self.shard.take_expulsion() else { return Ok(self.shard.poll_disk(now)) };
+        if let (Error::WentBack { .. }, Some(directory)) = (&reason, &mut self.shared.directory) {
+            Identity::mark_went_back(directory)?;
+        }
+        Err(reason)
     }
 
     /// Applies what is chosen and replies. Returns how long to wait, or `None` once stopped.

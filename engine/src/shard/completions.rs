@@ -1,14 +1,16 @@
 //! Input from the disks and the workers: which component each finished piece of work goes back to.
 
-use loggos_core::{Instant, StateMachine};
-use loggos_storage::{Error, snapshot::Coverage};
+use loggos_core::{Instant, Slot, StateMachine};
+use loggos_paxos::ReplicaId;
+use loggos_storage::{Error, LoggedSlot, Target, snapshot::Coverage};
 
 use super::{
     Shard,
     backend::DiskTask,
-    jobs::{Job, Task},
+    jobs::{Job, Purpose, Task},
     machine::{ApplyRound, State},
 };
+use crate::background::log;
 
 impl<M: StateMachine> Shard<M> {
     /// Takes the result of the request from [`poll_disk`](Self::poll_disk), which frees the votes that waited
@@ -25,7 +27,7 @@ impl<M: StateMachine> Shard<M> {
             }
             Err(error) if error.is_disk_full() && !self.shutdown.is_closing() => {
                 self.backend.handle_disk_full(now);
-                self.warn_of_full_disk(&error, now);
+                self.handle_full_disk(&error, now);
             }
             Err(error) => return Err(error),
         }
@@ -111,9 +113,49 @@ impl<M: StateMachine> Shard<M> {
                 let group = self.groups.get_mut(hashing.group()).expect("it is this shard's");
                 group.auditor_mut().take_back(hashing);
             }
+            Task::Read { replica, read, purpose, slots } => {
+                self.handle_read(replica, read.first(), purpose, slots, now)
+            }
+            Task::Scrub { scrub, damage, .. } => {
+                if let Some((target, damage)) = self.backend.handle_scrubbed(scrub, damage, now) {
+                    log!(WARN, "{damage}. The node has a good copy in memory, and writes it anew");
+                    self.output.meter().note_rot();
+                    if target == Target::Identity {
+                        self.node.rewrite();
+                    }
+                }
+            }
             Task::Blank(blank) if blank.is_filled() => self.backend.handle_blank(true),
             unfinished @ (Task::Save { .. } | Task::Blank(_)) => self.jobs.push(unfinished),
-            Task::Discard(_) | Task::Remove(_) | Task::RemoveSpill(_) | Task::Halt(_) => {}
+            Task::Discard(_) | Task::Remove(_) | Task::RemoveSpill(_) | Task::Shed(_) | Task::Halt(_) => {}
+        }
+    }
+
+    fn handle_read(
+        &mut self,
+        replica: ReplicaId,
+        first: Slot,
+        purpose: Purpose,
+        mut slots: Vec<LoggedSlot>,
+        now: Instant,
+    ) {
+        let Self { groups, log_sender, peers, output, .. } = self;
+        let group = groups.get(replica.group).expect("it is this shard's");
+        // The replica may have been deleted meanwhile, for a recovery that has dropped these slots.
+        slots.retain(|_| group.replica_id() == replica);
+        let page =
+            |node, slots: Vec<LoggedSlot>| (node, first, slots.into_iter().map(|slot| slot.batch).collect());
+        match purpose {
+            Purpose::CatchUp(node) => log_sender.handle_read(page(node, slots), group, peers, output, now),
+            Purpose::Repair(node) => log_sender.handle_repair_read(page(node, slots), group, peers, output),
+            Purpose::Subscribers => {
+                let (history, mut sources) = self.history(now);
+                history.handle_read((replica.group, first), slots, &mut sources);
+            }
+            Purpose::SubscribersOf(node) => {
+                let (history, mut sources) = self.history(now);
+                history.handle_read_for(node, (replica.group, first), slots, &mut sources);
+            }
         }
     }
 
@@ -122,6 +164,7 @@ impl<M: StateMachine> Shard<M> {
         match task {
             Task::Save { draft, .. } => {
                 self.backend.end_saving();
+                self.backend.mark_stale(draft.label().group);
                 self.jobs.push(Task::Discard(draft));
             }
             Task::Store { draft, .. } => {
@@ -136,22 +179,25 @@ impl<M: StateMachine> Shard<M> {
                 return Ok(());
             }
             // The folder for a blank state is made again when there is room.
-            task @ (Task::Renew { .. } | Task::RemoveSpill(_)) => self.jobs.stall(task),
+            task @ (Task::Renew { .. } | Task::RemoveSpill(_) | Task::Shed(_)) => self.jobs.stall(task),
             Task::Produce { .. }
             | Task::Restore { .. }
             | Task::Load { .. }
             | Task::Unspill { .. }
+            | Task::Read { .. }
+            | Task::Scrub { .. }
             | Task::Remove(_)
             | Task::Hash(_)
             | Task::Halt(_)
             | Task::Run { .. } => return Err(error),
         }
         self.jobs.pause(now + self.limits.disk_retry);
-        self.warn_of_full_disk(&error, now);
+        self.handle_full_disk(&error, now);
         Ok(())
     }
 
-    fn warn_of_full_disk(&mut self, error: &Error, now: Instant) {
+    fn handle_full_disk(&mut self, error: &Error, now: Instant) {
+        self.backend.make_room(&mut self.jobs);
         self.output.warn(format!("{error}; trying again until there is room"), now);
     }
 

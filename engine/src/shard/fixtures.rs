@@ -52,6 +52,7 @@ pub(super) fn setup(index: usize, nodes: u32) -> Setup {
         map: Some(map.into()),
         loss: None,
         lease: Duration::ZERO,
+        runs: Default::default(),
     };
     let (tuning, quota) = (Tuning::default(), Quota::new(u64::MAX, 1));
     Setup { identity, shard: 0, run: 1, cluster, tuning, limits: limits.into(), quota, disks: Vec::new() }
@@ -111,7 +112,14 @@ impl Rig {
         let unopened =
             Unopened::read(&blank(setup.clone()), has_disk.then_some(&mut disk as &mut dyn Disk), &host);
         let (backend, recovered) = unopened.unwrap().open(&setup, Some(&mut disk), &host).unwrap();
-        let mut groups = Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable());
+        let mut groups = Groups::new(
+            &setup,
+            host,
+            recovered,
+            backend.new_outbox(),
+            backend.on_unreadable(),
+            backend.keeps_history(),
+        );
         let node = node_of(&setup);
         groups.follow_map(node.map().unwrap(), node.me(), NOW);
         let mut rig = Self {

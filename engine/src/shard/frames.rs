@@ -68,7 +68,10 @@ impl<M: StateMachine> Shard<M> {
 
     fn handle_hello(&mut self, link: LinkId, role: &Role, hello: Hello, now: Instant) -> Result<(), String> {
         let reached = self.groups.reached();
-        match check_hello(&hello, role, &self.node, reached, self.backend.check_peer_links()) {
+        let checked = check_hello(&hello, role, &self.node, reached, self.backend.check_peer_links());
+        match checked
+            .and_then(|()| self.node.check_sightings(&hello, self.backend.writes(), &mut self.output, now))
+        {
             Ok(()) => {}
             Err(Objection::Refuse(reason)) => return Err(reason),
             Err(Objection::Expel(error)) => {
@@ -113,6 +116,14 @@ impl<M: StateMachine> Shard<M> {
             Frame::TransferAlive(TransferAlive::Sending(transfer)) => {
                 _ = self.receiver.hear(sender, transfer, now)
             }
+            Frame::HistoryRequest(request) => {
+                let (history, mut sources) = self.history(now);
+                history.handle_request(sender.node, request, &mut sources);
+            }
+            Frame::HistoryPage(page) => {
+                let (history, mut sources) = self.history(now);
+                history.handle_page(sender.node, page, &mut sources);
+            }
             _ => return Err("it sent a client's frame on a link between nodes".into()),
         }
         Ok(())
@@ -144,8 +155,10 @@ impl<M: StateMachine> Shard<M> {
             // With flow control, no more than a window of them follows the last receipt.
             Message::Chosen { .. } => !is_stuck || output.links().has_flow_control(link),
             Message::Fetch { from } => {
-                !log_sender.handle_fetch((node, link, from), group, peers.flow_mut(link), jobs, output, now)
+                let log = (group, self.backend.index());
+                !log_sender.handle_fetch((node, link, from), log, peers.flow_mut(link), jobs, output, now)
             }
+            Message::Repair(lost) => !log_sender.handle_repair(node, lost, group, self.backend.index(), jobs),
             Message::Learned { behind: false, .. } => {
                 log_sender.handle_caught_up(node, envelope.group, jobs);
                 group.handle_caught_up(node);

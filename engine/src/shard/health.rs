@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use loggos_client::internal::{merge_peers, peer_status};
-use loggos_core::{GroupId, Instant, Slot, StateMachine};
+use loggos_core::{GroupId, Instant, StateMachine};
 use loggos_net::{
     NodeAddress,
     wire::{Answer, ClockStatus, ReplicaStatus, Welcome},
@@ -77,13 +77,13 @@ impl<M: StateMachine> Health<'_, M> {
         if !self.backend.is_fit(self.now) {
             return Some(UNFIT.into());
         }
-        self.halt_reason().or_else(|| self.trouble_with_voters())
+        self.halt_reason().or_else(|| self.trouble_with_voters()).or_else(|| self.unrepaired())
     }
 
     /// Why it cannot be counted on, unless it votes and has caught up in every group that it should hold.
     pub(crate) fn unreadiness(&self) -> Option<String> {
-        if let Some(halt) = self.halt_reason() {
-            return Some(halt);
+        if let Some(reason) = self.halt_reason().or_else(|| self.unrepaired()) {
+            return Some(reason);
         }
         let mut held = self.groups.replicas().filter(|replica| replica.context().is_wanted());
         let unready = match held.find(|replica| !replica.is_ready(self.now)) {
@@ -110,6 +110,7 @@ impl<M: StateMachine> Health<'_, M> {
             groups_led: replicas().filter(|replica| replica.leading().is_some()).count() as u64,
             groups_leaderless: held().filter(|replica| replica.leader_hint(self.now).is_none()).count()
                 as u64,
+            groups_damaged: self.groups.damaged().len() as u64,
             lag_slots: groups().map(lag).sum(),
             call_queue_bytes: self.groups.waiting_bytes() as u64,
             disk_queue_bytes: self.backend.queued_bytes() as u64,
@@ -127,6 +128,19 @@ impl<M: StateMachine> Health<'_, M> {
         self.groups.all().iter().find_map(|group| Some(group.halted()?.to_string()))
     }
 
+    /// What a group lacks, if that keeps it or its replica here from serving, and no snapshot is on its way.
+    fn unrepaired(&self) -> Option<String> {
+        self.groups.replicas().find_map(|replica| {
+            let durable = replica.durable();
+            let is_held_up = || durable.has_gap() || replica.leading().is_none() && !replica.is_ready(self.now);
+            let loss = durable.loss().filter(|_| is_held_up() && replica.snapshot_source().is_none())?;
+            Some(format!(
+                "group {} has lost {loss} to damage, and no node within reach has sent a good copy. It waits for one",
+                replica.context().group
+            ))
+        })
+    }
+
     fn trouble_with_voters(&self) -> Option<String> {
         self.backend.trouble(self.node, self.groups, self.peers.detector(), self.now)
     }
@@ -142,10 +156,11 @@ fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
         is_voter: replica.is_copy(),
         is_ready: replica.is_ready(now) && group.halted().is_none(),
         is_changing: replica.is_changing(),
-        is_blank: replica.chosen() == Slot(0) && replica.durable().held_bytes() == 0,
+        is_blank: replica.durable().is_blank(),
         leading: replica.leading().map(|ballot| ballot.round),
         applied: group.summary().applied,
         version: group.summary().version,
         audit: group.auditor().report(),
+        is_damaged: replica.durable().has_gap(),
     }
 }

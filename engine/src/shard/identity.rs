@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use loggos_core::{ClusterId, Instant, Mismatch, Support, Version, limits::NODES};
+use loggos_core::{ClusterId, GroupId, Instant, Mismatch, Support, Version, limits::NODES};
 use loggos_net::{
     Cluster, NodeAddress,
     wire::{Hello, Standing},
@@ -14,6 +14,7 @@ use loggos_paxos::{
     Member,
     founding::{Charter, Founding, Stage},
     map::Map,
+    progress::Progress,
 };
 use loggos_storage::Identity;
 
@@ -58,6 +59,8 @@ pub(crate) struct LocalNode {
     /// A durable identity that this shard has yet to take on, and one that the others have yet to be told.
     to_adopt: Option<Identity>,
     to_announce: Option<Identity>,
+    /// Whether the identity's file is damaged.
+    must_rewrite: bool,
 }
 
 impl LocalNode {
@@ -83,6 +86,7 @@ impl LocalNode {
             next_map: None,
             to_adopt: None,
             to_announce: None,
+            must_rewrite: false,
         }
     }
 
@@ -140,7 +144,40 @@ impl LocalNode {
             standing: self.map().zip(self.me()).map(standing),
             support: self.support.clone(),
             reached,
+            sightings: Vec::new(),
         }
+    }
+
+    /// How far this shard has come, if its log has had so many forced `writes`.
+    pub(crate) fn progress(&self, writes: u64) -> Option<Progress> {
+        self.identity.runs.progress(writes)
+    }
+
+    /// Checks that a peer has not seen the node further on than that.
+    pub(crate) fn check_sightings(
+        &self,
+        hello: &Hello,
+        writes: u64,
+        output: &mut Output,
+        now: Instant,
+    ) -> Result<(), Objection> {
+        let Identity { name, incarnation, runs, .. } = &self.identity;
+        if !hello.sightings.iter().any(|seen| runs.lack(seen, *incarnation, (self.shard, writes))) {
+            return Ok(());
+        }
+        // With one replica of each group, an older copy is all that an operator can go on from.
+        if self.map().is_some_and(|map| map.wanted(GroupId::MAP).len() == 1) {
+            let warning =
+                "the data directory has gone back in time, and no other node has the writes that it lacks";
+            output.warn(warning.into(), now);
+            return Ok(());
+        }
+        Err(Objection::Expel(Error::WentBack { name: name.clone(), witness: hello.name.clone() }))
+    }
+
+    /// Has the identity stored anew.
+    pub(crate) fn rewrite(&mut self) {
+        self.must_rewrite = true;
     }
 
     /// Takes a peer's checked hello, which counts towards founding if both are founders.
@@ -225,6 +262,7 @@ impl LocalNode {
         let identity = Some(&self.identity).filter(|_| self.shard == 0)?;
         let map = match (self.next_map.as_ref().filter(|map| self.is_news(map)), &identity.stage) {
             (Some(map), _) => map.clone(),
+            (None, _) if self.must_rewrite => return Some(identity.clone()),
             (None, Stage::Founded(_)) if identity.lease > self.lease.0 && now >= self.lease.1 => {
                 return Some(Identity { lease: self.lease.0, ..identity.clone() });
             }
@@ -249,7 +287,7 @@ impl LocalNode {
     /// Takes the node's next identity, which is durable.
     pub(crate) fn handle_durable(&mut self, identity: Identity) {
         self.to_announce = Some(identity.clone()).filter(|_| self.shard == 0);
-        self.to_adopt = Some(identity);
+        (self.to_adopt, self.must_rewrite) = (Some(identity), false);
     }
 
     /// On the first shard: a durable identity to pass to the others, once.

@@ -21,6 +21,8 @@ pub struct ShardLimits {
     pub link: LinkLimits,
     /// Those of its log.
     pub wal: WalLimits,
+    /// How fast its files are checked for rot.
+    pub scrub: ScrubLimits,
     /// When leaders are spread.
     pub gathering: GatheringLimits,
     /// When it gives its groups away, though it is alive.
@@ -37,6 +39,10 @@ pub struct ShardLimits {
     pub disk_stall: Duration,
     /// How long a shard's log is idle before its last write is sealed.
     pub seal_after: Duration,
+    /// How long it stays in one segment before it gives back the room that it has no use for.
+    pub tidy_after: Duration,
+    /// How often it stores how far it has seen its peers, while they write.
+    pub sightings_period: Duration,
     /// The pause before a write that found the disk full is made again.
     pub disk_retry: Duration,
     /// How long a snapshot's transfer, or a follower's catch-up, may go without a sign of life.
@@ -71,6 +77,23 @@ pub struct ShardLimits {
     pub spill_bytes: usize,
 }
 
+/// The pace at which a shard reads its files back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ScrubLimits {
+    /// Soft: bytes in one step.
+    pub step_bytes: usize,
+    /// The least time between two steps.
+    pub pause: Duration,
+    /// The time between two passes over all files.
+    pub rest: Duration,
+}
+
+impl Default for ScrubLimits {
+    fn default() -> Self {
+        Self { step_bytes: 2 * MIB, pause: Duration::from_millis(400), rest: Duration::from_secs(60) }
+    }
+}
+
 /// When a shard counts as slow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SlownessLimits {
@@ -93,6 +116,7 @@ impl Default for ShardLimits {
             protocol: Arc::default(),
             link: LinkLimits::default(),
             wal: WalLimits::default(),
+            scrub: ScrubLimits::default(),
             gathering: GatheringLimits::default(),
             slowness: SlownessLimits::default(),
             window: WindowLimits { initial_bytes: 256 * KIB, ..WindowLimits::default() },
@@ -100,6 +124,8 @@ impl Default for ShardLimits {
             turn_work: ms(4),
             disk_stall: ms(2000),
             seal_after: ms(200),
+            tidy_after: ms(30_000),
+            sightings_period: ms(1000),
             disk_retry: ms(500),
             transfer_silence: ms(3000),
             transfer_heartbeat: ms(750),

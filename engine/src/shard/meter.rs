@@ -69,6 +69,10 @@ impl Meter {
         self.counts.expired_requests += 1;
     }
 
+    pub(crate) fn note_rot(&mut self) {
+        self.counts.rotted_files += 1;
+    }
+
     pub(crate) fn counts(&self) -> &Metrics {
         &self.counts
     }

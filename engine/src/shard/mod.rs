@@ -27,6 +27,7 @@ mod frames;
 mod gathering;
 mod groups;
 mod health;
+mod history;
 mod identity;
 mod jobs;
 mod lifecycle;
@@ -55,20 +56,25 @@ pub use gathering::GatheringLimits;
 pub use groups::Group;
 use groups::{Groups, RecoveredGroups};
 use health::Health;
+use history::{History, Sources};
 use identity::LocalNode;
 pub use jobs::Job;
 use jobs::Jobs;
-pub use limits::{ShardLimits, SlownessLimits};
+pub use limits::{ScrubLimits, ShardLimits, SlownessLimits};
 use loggos_core::{GroupId, Instant, Stamp, StateMachine, Window};
 use loggos_net::{
     link::{LinkAction, LinkId},
     wire::Welcome,
 };
-use loggos_paxos::{Envelope, Message, Outgoing, Recipient, election::Detector};
+use loggos_paxos::{
+    Envelope, Message, Outgoing, Recipient,
+    election::Detector,
+    progress::{Progress, Sighting},
+};
 use loggos_storage::{DiskRequest, Identity};
 pub use machine::{Host, Hosted};
 use output::Output;
-use peers::Peers;
+use peers::{Peers, Sightings};
 pub use quota::Quota;
 use replier::Replier;
 pub use setup::Setup;
@@ -94,6 +100,7 @@ pub struct Shard<M> {
     groups: Groups<M>,
     gathering: Gathering,
     backend: Box<dyn Backend<M>>,
+    history: History,
     log_sender: LogSender,
     sender: SnapshotSender,
     receiver: SnapshotReceiver,
@@ -117,11 +124,19 @@ impl<M: StateMachine> Shard<M> {
     ) -> Self {
         let mut shard = Self {
             node: LocalNode::new(&setup, host.support().clone(), now),
-            peers: Peers::new(setup.limits.clone()),
+            peers: Peers::new(setup.limits.clone(), Sightings::new(backend.sightings())),
             clients: Clients::default(),
             window: Window::new(setup.limits.window),
-            groups: Groups::new(&setup, host, recovered, backend.new_outbox(), backend.on_unreadable()),
+            groups: Groups::new(
+                &setup,
+                host,
+                recovered,
+                backend.new_outbox(),
+                backend.on_unreadable(),
+                backend.keeps_history(),
+            ),
             gathering: Gathering::new(setup.tuning.leaders, setup.limits.gathering, now),
+            history: History::new(setup.limits.clone()),
             log_sender: LogSender::new(setup.limits.clone(), backend.has_own_disk()),
             backend,
             sender: SnapshotSender::new(setup.limits.clone()),
@@ -180,7 +195,14 @@ impl<M: StateMachine> Shard<M> {
         if !self.is_stuck() {
             self.peers.send_receipts(self.groups.outbox(), &mut self.output);
         }
-        self.log_sender.send(&self.groups, &mut self.peers, &mut self.jobs, &mut self.output, now);
+        self.log_sender.send(
+            (&self.groups, self.backend.index()),
+            &mut self.peers,
+            &mut self.jobs,
+            &mut self.output,
+            now,
+        );
+        self.store_sightings(now);
         self.backend.flush(&mut self.groups, self.shutdown.is_closing(), now);
     }
 
@@ -191,6 +213,8 @@ impl<M: StateMachine> Shard<M> {
             &mut Replier::new(now, self.node.map(), &mut self.window, &mut self.output, &backlog),
             &mut self.jobs,
         );
+        let (history, mut sources) = self.history(now);
+        history.start(&mut sources);
         if std::mem::take(&mut self.may_save) {
             self.start_saving(now);
         }
@@ -288,7 +312,9 @@ impl<M: StateMachine> Shard<M> {
         self.log_sender.release_level(groups, peers, now);
         self.sender.tick(now);
         self.receiver.tick(groups, |node, group| peers.find(node, group), &mut self.jobs, output, now);
-        peers.send_heartbeats(!is_active, node, groups, output, now);
+        peers.send_heartbeats(!is_active, node.progress(backend.writes()), node, groups, output, now);
+        let (history, mut sources) = self.history(now);
+        history.tick(&mut sources);
         self.read_map(now);
     }
 
@@ -300,12 +326,26 @@ impl<M: StateMachine> Shard<M> {
             self.backend.mark_stale(deleted);
         }
         self.groups.housekeep(now);
-        self.backend.housekeep(&self.groups, &mut self.jobs, now);
+        self.peers.set_damaged(self.groups.damaged());
+        let time = self.time(now);
+        self.backend.housekeep(&self.groups, &mut self.jobs, time, now);
         self.may_save = true;
         self.jobs.resume(now);
         self.start_receiving(now);
         let trouble = self.health(now).trouble();
         self.output.warn_if_lasting(trouble, self.limits.link.silence, now);
+    }
+
+    fn store_sightings(&mut self, now: Instant) {
+        let period = if self.shutdown.is_closing() { Duration::ZERO } else { self.limits.sightings_period };
+        if let Some(sightings) = self.peers.sightings_mut().poll_changed(period, now) {
+            self.backend.store_sightings(sightings);
+        }
+    }
+
+    fn history(&mut self, now: Instant) -> (&mut History, Sources<'_, M>) {
+        let Self { history, groups, backend, peers, jobs, output, .. } = self;
+        (history, Sources { groups, index: backend.index(), peers, jobs, output, now })
     }
 
     fn start_saving(&mut self, now: Instant) {
@@ -339,6 +379,21 @@ impl<M: StateMachine> Shard<M> {
     pub fn held_bytes(&self) -> usize {
         let slots: usize = self.groups.replicas().map(|replica| replica.durable().held_bytes()).sum();
         slots + self.groups.waiting_bytes() + self.backend.queued_bytes()
+    }
+
+    /// How far it has come, if it has a disk of its own.
+    pub fn progress(&self) -> Option<Progress> {
+        self.node.progress(self.backend.writes())
+    }
+
+    /// How far it has seen its peers, as it has stored that.
+    pub fn sightings(&self) -> &[Sighting] {
+        self.backend.sightings()
+    }
+
+    /// Whether all that it has recorded is on its disk.
+    pub fn is_synced(&self) -> bool {
+        self.groups.is_synced()
     }
 
     /// Those of its [figures](Self::metrics) that only count up, which cost nothing to read.

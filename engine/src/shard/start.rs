@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use loggos_core::{GroupId, Instant, StateMachine};
-use loggos_storage::{Disk, DiskRequest, Error, Identity};
+use loggos_storage::{Disk, DiskRequest, Error, FIRST_FORMAT, Identity};
 
 use super::{
     Shard,
@@ -39,27 +39,37 @@ pub fn start<M: StateMachine, S: Starter>(
     host: &Arc<Host<M>>,
     clock: impl Fn() -> Instant + Sync,
 ) -> Result<Vec<Shard<M>>, S::Error> {
-    let is_converted = setup.identity.convert(host.support())?;
-    let has_longer_lease = note_lease(&mut setup);
+    let mut identity = setup.identity.clone();
+    let is_converted = identity.convert(host.support())?;
     if let Some(disk) = starter.disk().filter(|_| shards != setup.identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", setup.identity.shards);
         reshard(disk, &mut setup.identity, shards, &setup.limits, host)?;
     }
-    let setups = Vec::from_iter((0..shards).map(|shard| Setup { shard, ..setup.clone() }));
-    let read =
-        starter.for_each_shard(setups, |setup, disk| Ok((Unopened::read(&setup, disk, host)?, setup)))?;
-    let opened = starter.for_each_shard(read, |(unopened, setup), disk| {
-        let now = clock();
-        let (backend, recovered) = unopened.open(&setup, disk, host)?;
-        Ok(Shard::new(setup, host.clone(), backend, recovered, now))
-    })?;
-    let Some(disk) = starter.disk().filter(|_| is_converted || has_longer_lease) else { return Ok(opened) };
-    DiskRequest::store(setup.identity.file()).perform(disk)?;
-    if is_converted {
+    setup.identity.format = identity.format;
+    let has_longer_lease = note_lease(&mut setup);
+    let of_shard = |shard| Setup { shard, ..setup.clone() };
+    let read = starter
+        .for_each_shard((0..shards).collect(), |shard, disk| Unopened::read(&of_shard(shard), disk, host))?;
+    // Before any other file has the new format, or an older release would find some that it cannot read.
+    if let Some(disk) = starter.disk().filter(|_| is_converted) {
+        DiskRequest::store(setup.identity.file()).perform(disk)?;
         tracing::info!(
             "the data directory now has format {}, which older releases refuse",
             setup.identity.format
         );
+    }
+    let records_runs = starter.disk().is_some() && setup.identity.format > FIRST_FORMAT;
+    if records_runs {
+        setup.identity.runs.end(read.iter().map(Unopened::writes).collect());
+        setup.identity.runs.begin(setup.run);
+    }
+    let opened = starter.for_each_shard((0..).zip(read).collect(), |(shard, unopened), disk| {
+        let (setup, now) = (Setup { shard, ..setup.clone() }, clock());
+        let (backend, recovered) = unopened.open(&setup, disk, host)?;
+        Ok(Shard::new(setup, host.clone(), backend, recovered, now))
+    })?;
+    if let Some(disk) = starter.disk().filter(|_| records_runs || has_longer_lease) {
+        DiskRequest::store(setup.identity.file()).perform(disk)?;
     }
     Ok(opened)
 }
@@ -73,8 +83,8 @@ fn note_lease(Setup { identity, limits, .. }: &mut Setup) -> bool {
     identity.lease > earlier
 }
 
-/// Starts a node with `start`, which is given its identity. If that finds damage, and other nodes
-/// hold what this one did, the files are set aside and it starts again as `fresh`.
+/// Starts a node with `start`, which is given its identity. If that finds damage that may have cost a promise, and
+/// other nodes hold what this one did, the files are set aside and it starts again as `fresh`.
 pub fn start_or_set_aside<D: Disk, T, E: From<Error>>(
     disk: &mut D,
     fresh: Identity,

@@ -195,6 +195,7 @@ fn start(node: usize, cluster: &Cluster, groups: u32, tuning: Tuning) -> (Shard<
         map: None,
         loss: None,
         lease: Duration::ZERO,
+        runs: Default::default(),
     };
     let setup = Setup {
         identity: Identity::open(&mut disk.0, fresh).unwrap(),

@@ -37,6 +37,20 @@ pub(super) fn of_event(Event { command, reply, .. }: &Event) -> Option<Vec<Chang
     }
 }
 
+/// Shows `visit` the keys that an event has changed. Returns false if it has removed all keys.
+pub(crate) fn visit_keys(command: Option<&[u8]>, reply: &[u8], visit: &mut dyn FnMut(&[u8])) -> bool {
+    match (command.map(Message::decode), Reply::decode(reply)) {
+        (None, Some(Reply::Expired(keys, _))) => keys.into_iter().for_each(visit),
+        (Some(Ok(Message::Plain(command))), Some(Reply::Done(_) | Reply::Number(..))) => visit(command.key()),
+        (Some(Ok(Message::Txn(request))), _) => {
+            let Some(changes) = of_transaction(request, reply) else { return false };
+            changes.iter().for_each(|change| visit(&change.key));
+        }
+        _ => {}
+    }
+    true
+}
+
 /// The change that a plain command made, if any. The command lies within `bytes`.
 fn of_plain(command: Command<'_>, reply: Reply<'_>, bytes: &Bytes) -> Option<Change> {
     let (value, version) = match (command, reply) {
@@ -51,7 +65,7 @@ fn of_plain(command: Command<'_>, reply: Reply<'_>, bytes: &Bytes) -> Option<Cha
 }
 
 /// The changes that a transaction's request made, or `None` if it removed all keys.
-pub(crate) fn of_transaction(request: TxnRequest, reply: &[u8]) -> Option<Vec<Change>> {
+fn of_transaction(request: TxnRequest, reply: &[u8]) -> Option<Vec<Change>> {
     match (request, TxnResponse::decode(reply)) {
         (TxnRequest::Run(program), Some(TxnResponse::Answer(Answer::Ran(report)))) => {
             let fetch = |source| match source {

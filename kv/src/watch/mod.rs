@@ -1,24 +1,21 @@
 //! Changes to keys, as they happen. They are read from the groups' own commands and replies.
 
 pub(crate) mod changes;
+mod cursor;
 
-use std::{fmt, pin::Pin, str::FromStr};
+use std::{pin::Pin, sync::Arc};
 
 use bytes::Bytes;
 pub use changes::Change;
+pub use cursor::Cursor;
 use futures_util::{StreamExt, future::try_join_all, stream::FuturesUnordered};
-use loggos_client::{Cause, ClusterId, Error, Page, ParseError, Position, Slot};
-use loggos_core::{Routing, parse_error};
+use loggos_client::{
+    Cause, Error, Page, Position,
+    internal::{Parked, park},
+};
+use loggos_core::Routing;
 
-use crate::{Kv, error::invalid, key::routes};
-
-/// How far a [`Watch`] has come. It can be stored as text, and parsed again.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cursor {
-    cluster: ClusterId,
-    /// For each group that the watch follows.
-    positions: Vec<Position>,
-}
+use crate::{Kv, key::routes};
 
 /// The changes to all keys with some prefix: each once, and those of one key in their order.
 pub struct Watch {
@@ -26,6 +23,8 @@ pub struct Watch {
     prefix: Bytes,
     routes: Vec<u64>,
     cursor: Cursor,
+    /// For each group: how far it has come since the cursor's position, if it has been waiting there.
+    parked: Vec<Option<Arc<Parked>>>,
     polls: FuturesUnordered<Poll>,
 }
 
@@ -38,27 +37,22 @@ impl Kv {
         self.watch_groups(prefix.as_ref(), routes).await
     }
 
-    /// Goes on from the [cursor](Watch::cursor) of an earlier watch on the same prefix. Nodes keep only
-    /// recent changes: if some are gone, [`Watch::next`] fails with [`Cause::Compacted`]. Then start a
-    /// new watch, and scan.
+    /// Goes on from the [cursor](Watch::cursor) of an earlier watch on the same prefix, and refuses any other. Nodes
+    /// keep changes only for as long as their retention says: if some are gone, [`Watch::next`] fails with
+    /// [`Cause::Compacted`]. Then start a new watch, and scan.
     pub async fn watch_from(&self, prefix: impl AsRef<[u8]>, cursor: Cursor) -> Result<Watch, Error> {
         let layout = self.client().layout().await?;
         let routes = routes(prefix.as_ref(), Routing::new(layout.groups));
-        if cursor.cluster != layout.cluster {
-            return Err(Error::DidNotHappen(Cause::ClusterChanged(cursor.cluster, layout.cluster)));
-        }
-        if cursor.positions.len() != routes.len() {
-            return Err(invalid("the cursor is of a watch on another prefix"));
-        }
+        let cursor = cursor.fit(layout, prefix.as_ref(), routes.len())?;
         Ok(Watch::new(self, prefix.as_ref(), routes, cursor))
     }
 
     pub(crate) async fn watch_groups(&self, prefix: &[u8], routes: Vec<u64>) -> Result<Watch, Error> {
         let pages =
             try_join_all(routes.iter().map(|&route| self.client().follow(route, Position::NOW, &[]))).await?;
-        let (cluster, positions) =
-            (self.client().layout().await?.cluster, pages.iter().map(|page| page.next).collect());
-        Ok(Watch::new(self, prefix, routes, Cursor { cluster, positions }))
+        let (layout, positions) =
+            (self.client().layout().await?, pages.iter().map(|page| page.next).collect());
+        Ok(Watch::new(self, prefix, routes, Cursor::new(layout, prefix, positions)))
     }
 }
 
@@ -67,11 +61,12 @@ impl Watch {
         let mut watch = Self {
             kv: kv.clone(),
             prefix: Bytes::copy_from_slice(prefix),
+            parked: vec![None; routes.len()],
             routes,
             cursor,
             polls: FuturesUnordered::new(),
         };
-        (0..watch.routes.len()).for_each(|index| watch.ask(index));
+        (0..watch.routes.len()).for_each(|index| watch.ask(index, false));
         watch
     }
 
@@ -83,8 +78,11 @@ impl Watch {
     pub async fn next(&mut self) -> Result<Vec<Change>, Error> {
         loop {
             let (index, page) = self.polls.next().await.expect("each group is always being asked");
+            if let Some(parked) = self.parked[index].take() {
+                self.cursor.positions[index] = parked.position();
+            }
             let changes = page.and_then(|page| self.read(index, &page));
-            self.ask(index);
+            self.ask(index, changes.is_err());
             let changes = changes?;
             if !changes.is_empty() {
                 return Ok(changes);
@@ -92,9 +90,14 @@ impl Watch {
         }
     }
 
-    /// The place after all that [`next`](Self::next) has returned.
+    /// The place after all that [`next`](Self::next) has returned. While no key with its prefix changes, that moves on by
+    /// itself.
     pub fn cursor(&self) -> Cursor {
-        self.cursor.clone()
+        let mut cursor = self.cursor.clone();
+        for (position, parked) in cursor.positions.iter_mut().zip(&self.parked) {
+            *position = parked.as_ref().map_or(*position, |parked| parked.position());
+        }
+        cursor
     }
 
     /// Moves the cursor over a page, or as far as a flush, which is reported alone.
@@ -112,35 +115,15 @@ impl Watch {
         Ok(all)
     }
 
-    fn ask(&mut self, index: usize) {
+    /// Asks a group for its next page: at once, or else when its leader says that there is an event.
+    fn ask(&mut self, index: usize, is_urgent: bool) {
         let (client, prefix) = (self.kv.client().clone(), self.prefix.clone());
         let (route, from) = (self.routes[index], self.cursor.positions[index]);
-        self.polls.push(Box::pin(async move { (index, client.follow(route, from, &prefix).await) }));
-    }
-}
-
-impl fmt::Display for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.cluster)?;
-        self.positions.iter().try_for_each(|Position { slot, index }| write!(f, "-{slot}.{index}"))
-    }
-}
-
-impl FromStr for Cursor {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let position = |text: &str| {
-            let (slot, index) = text.split_once('.')?;
-            Some(Position {
-                slot: Slot(slot.parse().ok().filter(|&slot| slot > 0)?),
-                index: index.parse().ok()?,
-            })
-        };
-        let parse = |(cluster, positions): (&str, &str)| {
-            let cluster = ClusterId(u128::from_str_radix(cluster, 16).ok()?);
-            Some(Self { cluster, positions: positions.split('-').map(position).collect::<Option<_>>()? })
-        };
-        text.split_once('-').and_then(parse).ok_or(parse_error("the cursor of a watch"))
+        let parked = (!is_urgent).then(|| Arc::new(park(&client, route, from, prefix.clone())));
+        self.parked[index].clone_from(&parked);
+        self.polls.push(Box::pin(async move {
+            let from = if let Some(parked) = parked { parked.woken().await } else { from };
+            (index, client.follow(route, from, &prefix).await)
+        }));
     }
 }

@@ -25,6 +25,7 @@ pub(super) struct Settings {
     pub(super) rate: Option<u64>,
     clients: u32,
     idle_clients: u32,
+    watches: u32,
     threads: u32,
     etcd_batch: u32,
     keys: u64,
@@ -81,6 +82,7 @@ impl Settings {
             rate: flags.rate,
             clients: plan.clients,
             idle_clients: flags.idle_clients,
+            watches: flags.watches,
             threads: plan.threads,
             etcd_batch: flags.etcd_batch,
             keys: flags.keys,
@@ -134,6 +136,7 @@ impl Settings {
             }),
             (*etcd_batch > 1).then(|| format!("{etcd_batch} in a transaction")),
             Some(format!("clients {clients}, idle clients {idle}, threads {}", self.threads)),
+            (self.watches > 0).then(|| format!("quiet watches {}", HumanCount(self.watches.into()))),
             Some(format!("{} s after {} s of warm-up", self.duration_s, self.warm_up_s)),
         ]
     }

@@ -68,15 +68,16 @@ macro_rules! translate_struct {
 }
 
 /// Translates an enum variant by variant. A variant is the `same` in both versions, or has one field, named
-/// after `nested`, with a translation of its own. Those that are `added` cannot be downgraded, unless they
-/// are `merged` into an old one.
+/// after `nested`, with a translation of its own. Those that are `added` cannot be downgraded. Any others
+/// have arms of their own, under `upgrade` and `downgrade`.
 macro_rules! translate_enum {
     (
         $old:ident => $new:ty,
         same { $([$($same:tt)*])* }
         nested { $($field:ident in [$($nested:tt)*])* }
         added { $([$($added:tt)*])* }
-        $(merged { $($merged:ident => $into:ident)* })?
+        $(upgrade { $($from_old:pat => $to_new:expr),* })?
+        $(downgrade { $($from_new:pat => $to_old:expr),* })?
     ) => {
         impl Translate<$new> for $old {
             fn upgrade(self) -> $new {
@@ -87,6 +88,7 @@ macro_rules! translate_enum {
                         let $field = $field.upgrade();
                         New::$($nested)*
                     })*
+                    $($($from_old => $to_new,)*)?
                 }
             }
 
@@ -96,7 +98,7 @@ macro_rules! translate_enum {
                     $(New::$($same)* => Some(Self::$($same)*),)*
                     $(New::$($nested)* => Translate::downgrade($field).map(|$field| Self::$($nested)*),)*
                     $(New::$($added)* => None,)*
-                    $($(New::$merged => Some(Self::$into),)*)?
+                    $($($from_new => $to_old,)*)?
                 }
             }
         }
@@ -111,14 +113,14 @@ translate_enum! {
         body in [Reply(body)] body in [Map(body)] body in [AdminRequest(body)] body in [Heartbeat(body)]
         body in [Greeting(body)] body in [HeartbeatReply(body)]
     }
-    added { [Pack(_)] [Marker(_)] [Receipt(_)] [TransferAlive(_)] }
+    added { [Pack(_)] [Marker(_)] [Receipt(_)] [TransferAlive(_)] [HistoryRequest(_)] [HistoryPage(_)] }
 }
 
 translate_struct! {
     Heartbeat => election::Heartbeat,
     same { sent map version requests }
     nested { health }
-    added { delay: None, takes_any_lease: false, log_times: Vec::new() }
+    added { delay: None, takes_any_lease: false, log_times: Vec::new(), progress: None }
 }
 
 translate_struct! {
@@ -139,15 +141,16 @@ impl Translate<election::Health> for Health {
             is_slow: false,
             is_clock_off: false,
             gathers: false,
+            damaged: Vec::new(),
             reaches,
         }
     }
 
-    /// A node that is slow, or whose clock is off, passes for a draining one. Otherwise the reader would hand
+    /// A node that is slow or damaged, or whose clock is off, passes for a draining one. Otherwise the reader would hand
     /// back each group that it is given.
     fn downgrade(new: election::Health) -> Option<Self> {
+        let is_draining = new.is_draining || new.is_slow || new.is_clock_off || !new.damaged.is_empty();
         let election::Health { restarts, your_restarts, fit, reaches, .. } = new;
-        let is_draining = new.is_draining || new.is_slow || new.is_clock_off;
         Some(Self { restarts, your_restarts, fit, is_draining, reaches })
     }
 }
@@ -167,7 +170,7 @@ translate_struct! {
     Hello => wire::Hello,
     same { name incarnation run shard shards settings standing }
     nested { stage }
-    added { support: Support::first(), reached: Version::FIRST }
+    added { support: Support::first(), reached: Version::FIRST, sightings: Vec::new() }
 }
 
 impl Translate<founding::Stage> for Stage {
@@ -238,11 +241,24 @@ translate_enum! {
         [Ahead { epoch, chosen }]
     }
     nested {
-        entries in [Promise { ballot, from, span, chosen, entries, more }]
         entry in [Accept { entry, chosen }]
         batches in [Chosen { from, batches }]
     }
     added {}
+    upgrade {
+        Self::Promise { ballot, from, span, chosen, entries, more } => {
+            let (entries, damaged) = (entries.upgrade(), Vec::new());
+            paxos::Message::Promise { ballot, from, span, chosen, entries, damaged, more }
+        }
+    }
+    downgrade {
+        // The reader would take a damaged entry for an empty slot.
+        paxos::Message::Promise { ballot, from, span, chosen, entries, damaged, more } => {
+            let entries = Translate::downgrade(entries).filter(|_| damaged.is_empty())?;
+            Some(Self::Promise { ballot, from, span, chosen, entries, more })
+        },
+        paxos::Message::Repair(lost) => Some(Self::Fetch { from: lost.from })
+    }
 }
 
 translate_struct! { LogEntry => paxos::LogEntry, same { slot ballot } nested { batch } added {} }
@@ -277,7 +293,7 @@ translate_struct! {
     ReplicaStatus => wire::ReplicaStatus,
     same { group epoch voters promised is_voter is_ready is_changing is_blank leading applied audit }
     nested {}
-    added { version: Version::FIRST }
+    added { version: Version::FIRST, is_damaged: false }
 }
 
 translate_struct! { Call => wire::Call, same { id group } nested { body } added { time_left_ms: u32::MAX } }
@@ -286,7 +302,7 @@ translate_enum! {
     CallBody => wire::CallBody,
     same { [Follow(items)] }
     nested { request in [Write(request)] queries in [Read(queries)] queries in [StaleRead(queries)] }
-    added {}
+    added { [Watch(_)] }
 }
 
 impl Translate<wire::Queries> for Bundle {
@@ -309,7 +325,7 @@ translate_enum! {
     }
     nested {}
     added { [NeedsUpgrade(_)] }
-    merged { Overloaded => Busy }
+    downgrade { wire::Answer::Overloaded => Some(Self::Busy) }
 }
 
 translate_enum! {

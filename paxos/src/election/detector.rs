@@ -50,6 +50,8 @@ pub struct Health {
     pub is_clock_off: bool,
     /// Whether it agrees that the groups of a shard should have one leader between them.
     pub gathers: bool,
+    /// The groups of which it has lost chosen slots, and which it cannot lead until they are repaired.
+    pub damaged: Vec<GroupId>,
     /// The shards that answer it.
     pub reaches: Vec<Contact>,
 }
@@ -84,6 +86,7 @@ pub struct Detector {
     is_draining: bool,
     is_slow: bool,
     is_clock_off: bool,
+    damaged: Vec<GroupId>,
     has_old_peer: bool,
     /// Its own shard's number, while it agrees to gather.
     gathering: Option<u16>,
@@ -125,6 +128,7 @@ impl Detector {
             is_draining,
             is_slow,
             is_clock_off: false,
+            damaged: Vec::new(),
             has_old_peer: false,
             gathering,
             peers,
@@ -184,9 +188,14 @@ impl Detector {
         self.is_clock_off
     }
 
+    /// Makes this shard no choice at all for these groups.
+    pub fn set_damaged(&mut self, groups: Vec<GroupId>) {
+        (self.damaged, self.digest) = (groups, None);
+    }
+
     /// Says whether any peer runs release 1, which knows of no handicap but draining. All must rank this shard
-    /// alike, or two could each nominate itself for ever. So it then counts as draining if it is slow, or its
-    /// clock is off.
+    /// alike, or two could each nominate itself for ever. So it then counts as draining if it is slow or
+    /// damaged, or its clock is off.
     pub fn set_old_peer(&mut self, has_old_peer: bool) {
         self.has_old_peer = has_old_peer;
     }
@@ -224,7 +233,7 @@ impl Detector {
             }
         }
         let mut hasher = DefaultHasher::new();
-        (self.fit, self.handicap(), self.gathering).hash(&mut hasher);
+        (self.fit, self.handicap(), self.gathering, &self.damaged).hash(&mut hasher);
         for peer in self.trusted() {
             (peer.contact, &peer.health, peer.steady >= self.limits.settle_ticks).hash(&mut hasher);
         }
@@ -247,6 +256,7 @@ impl Detector {
             is_slow,
             is_clock_off,
             gathers: self.gathering.is_some(),
+            damaged: self.damaged.clone(),
             reaches: self.trusted().map(|peer| peer.contact).collect(),
         }
     }
@@ -286,6 +296,11 @@ impl Detector {
     /// Whether another node's replica of `group` answers, be it a voter or not.
     pub fn hears(&self, group: GroupId, node: NodeId) -> bool {
         self.peer_on(group, node).is_some()
+    }
+
+    /// The nodes of which that holds.
+    pub(crate) fn peers(&self, group: GroupId) -> impl Iterator<Item = NodeId> {
+        self.trusted().filter(move |peer| peer.contact.runs(group)).map(|peer| peer.contact.member.node)
     }
 
     /// Whether `member`'s replica of `group` answers, and its disk works.
@@ -372,12 +387,14 @@ impl Detector {
     /// What stands against `voter`, if it could lead.
     fn candidacy(&self, context: &ReplicaContext, voter: Member) -> Option<Handicap> {
         if voter == context.me {
-            return self.may_lead(context).then(|| self.handicap());
+            return (self.may_lead(context) && !self.damaged.contains(&context.group))
+                .then(|| self.handicap());
         }
         let health = &self.peer(context.group, voter)?.health;
         let Health { restarts, fit, is_draining, is_slow, is_clock_off, .. } = *health;
         let is_reached = |other| health.reaches_replica(context.group, other);
-        (fit && context.membership.has_majority(|other| other == voter || is_reached(other)))
+        let is_able = fit && !health.damaged.contains(&context.group);
+        (is_able && context.membership.has_majority(|other| other == voter || is_reached(other)))
             .then_some(Handicap { is_draining, is_slow, is_clock_off, restarts })
     }
 
@@ -386,7 +403,7 @@ impl Detector {
         let restarts = self.restarts();
         if self.has_old_peer {
             return Handicap {
-                is_draining: is_draining || is_slow || is_clock_off,
+                is_draining: is_draining || is_slow || is_clock_off || !self.damaged.is_empty(),
                 restarts,
                 ..Handicap::default()
             };

@@ -6,7 +6,7 @@ use loggos_core::{GroupId, Instant, Stamp};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::Health;
-use crate::{Ballot, Epoch, Member, ProtocolLimits};
+use crate::{Ballot, Epoch, Member, ProtocolLimits, progress::Progress};
 
 /// A leader's request for a lease on one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -39,6 +39,8 @@ pub struct Heartbeat {
     pub requests: Option<Vec<LeaseRequest>>,
     /// The time of each log that the sender leads and that is ahead of the clocks, in the order of the groups.
     pub log_times: Vec<(GroupId, Stamp)>,
+    /// How far the sender has come, if it has a disk of its own.
+    pub progress: Option<Progress>,
 }
 
 /// The answer to a [`Heartbeat`].
@@ -108,6 +110,7 @@ impl LeaseRequests {
             version: self.ours.version,
             requests,
             log_times: Vec::new(),
+            progress: None,
         }
     }
 

@@ -1,8 +1,10 @@
 //! One member's copy of the register: the two tasks of the paper's figure 12.
 
+use std::collections::BTreeMap;
+
 use loggos_core::{Budget, Slot};
 
-use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span, slot_map::SlotMap};
+use crate::{Ballot, DamagedEntry, Env, Epoch, LogEntry, Message, Record, Span, slot_map::SlotMap};
 
 /// What one member has promised, and what it has accepted beyond its chosen slots.
 ///
@@ -12,6 +14,8 @@ use crate::{Ballot, Env, Epoch, LogEntry, Message, Record, Span, slot_map::SlotM
 pub struct Acceptor {
     promised: Ballot,
     accepted: SlotMap<LogEntry>,
+    /// Entries whose batches are lost. Their slots are not empty: the vote may have helped to choose one.
+    damaged: BTreeMap<Slot, DamagedEntry>,
     bytes: usize,
 }
 
@@ -43,7 +47,8 @@ impl Acceptor {
         let entries: Vec<_> =
             held.clone().take_while(|entry| budget.spend(entry.batch.cost())).cloned().collect();
         let more = held.count() > entries.len();
-        env.send(ballot.owner.node, Message::Promise { ballot, from, span, chosen, entries, more });
+        let damaged = self.damaged.range(from..=last).map(|(_, &entry)| entry).collect();
+        env.send(ballot.owner.node, Message::Promise { ballot, from, span, chosen, entries, damaged, more });
     }
 
     /// Answers an `Accept`, unless it is so far beyond `chosen` that this member must catch up first.
@@ -83,35 +88,68 @@ impl Acceptor {
     pub(crate) fn restore_entry(&mut self, entry: LogEntry) {
         self.restore_promise(entry.ballot);
         // A snapshot's entries are replayed before the log's, which may be older.
-        if self.ballot_at(entry.slot) <= Some(entry.ballot) {
+        if self.last_vote(entry.slot) <= Some(entry.ballot) {
+            self.damaged.remove(&entry.slot);
             self.bytes += entry.batch.cost();
             self.bytes -= self.accepted.insert(entry.slot, entry).map_or(0, |old| old.batch.cost());
         }
     }
 
+    pub(crate) fn restore_damaged(&mut self, damaged: DamagedEntry) {
+        let DamagedEntry { slot, ballot, digest } = damaged;
+        self.restore_promise(ballot);
+        if self.last_vote(slot) <= Some(ballot) {
+            // An earlier record may hold the same batch.
+            match self.take(slot).filter(|entry| entry.batch.digest() == digest) {
+                Some(entry) => self.restore_entry(LogEntry { ballot, ..entry }),
+                None => _ = self.damaged.insert(slot, damaged),
+            }
+        }
+    }
+
+    /// The ballot of the entry in `slot`, be it intact or damaged.
+    fn last_vote(&self, slot: Slot) -> Option<Ballot> {
+        self.ballot_at(slot).or_else(|| self.damaged_at(slot).map(|entry| entry.ballot))
+    }
+
+    pub(crate) fn damaged_at(&self, slot: Slot) -> Option<DamagedEntry> {
+        self.damaged.get(&slot).copied()
+    }
+
+    pub(crate) fn damaged(&self) -> impl Iterator<Item = DamagedEntry> {
+        self.damaged.values().copied()
+    }
+
+    pub(crate) fn get(&self, slot: Slot) -> Option<&LogEntry> {
+        self.accepted.get(slot)
+    }
+
+    /// The ballot of the entry in `slot`, if that is intact.
     pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
         self.accepted.get(slot).map(|entry| entry.ballot)
     }
 
     /// Gives up a slot that is moving into the log.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<LogEntry> {
+        self.damaged.remove(&slot);
         self.accepted.remove(slot).inspect(|entry| self.bytes -= entry.batch.cost())
     }
 
     /// Gives up the slots that a snapshot covers.
     pub(crate) fn discard(&mut self, through: Slot) {
-        self.retain(|entry| entry.slot > through);
+        self.retain(|slot, _| slot > through);
     }
 
     /// Gives up all that it accepted up to the end of `epoch`, and binds itself to refuse ballots of
     /// earlier ones. It must not be a voter of `epoch` itself. Votes in later ones may count, and stay.
     pub(crate) fn leave(&mut self, epoch: Epoch) {
         self.restore_promise(Ballot { epoch, ..Ballot::default() });
-        self.retain(|entry| entry.ballot.epoch > epoch);
+        self.retain(|_, ballot| ballot.epoch > epoch);
     }
 
-    fn retain(&mut self, keep: impl FnMut(&LogEntry) -> bool) {
-        self.accepted.retain(keep);
+    fn retain(&mut self, keep: impl Fn(Slot, Ballot) -> bool) {
+        self.accepted.retain(|entry| keep(entry.slot, entry.ballot));
+        self.damaged.retain(|_, entry| keep(entry.slot, entry.ballot));
         self.bytes = self.entries().map(|entry| entry.batch.cost()).sum();
     }
 

@@ -285,7 +285,11 @@ impl DiskAcceptor {
         let promise = |(group, ballot, from, is_single)| {
             let span = if is_single { Span::Single } else { Span::Onward };
             let (chosen, entries) = self.mirror.report(group, from, span);
-            (group, ballot, Message::Promise { ballot, from, span, chosen, entries, more: false })
+            (
+                group,
+                ballot,
+                Message::Promise { ballot, from, span, chosen, entries, damaged: Vec::new(), more: false },
+            )
         };
         std::mem::take(&mut self.prepares).into_iter().map(promise).collect()
     }

@@ -7,7 +7,8 @@ use loggos_core::{Instant, NodeId, Slot};
 
 use super::{Reading, Register, RegisterOutcome};
 use crate::{
-    Backoff, Ballot, Batch, Env, LogEntry, Member, Message, Span, membership::Votes, slot_map::SlotMap,
+    Backoff, Ballot, Batch, DamagedEntry, Env, LogEntry, Member, Membership, Message, Span,
+    membership::Votes, slot_map::SlotMap,
 };
 
 /// The operations that the owner of one ballot has under way.
@@ -25,6 +26,7 @@ struct Read {
     so_far: Reading,
     /// The voters that have not finished answering, and the page that each one owes.
     owed: BTreeMap<Member, Slot>,
+    damaged: BTreeMap<(Slot, Member), DamagedEntry>,
     backoff: Backoff,
 }
 
@@ -62,12 +64,15 @@ impl QuorumRegister {
                 }
                 Some(RegisterOutcome::Written(slot, self.writes.remove(slot)?.batch))
             }
-            Message::Promise { ballot, from, span, chosen, entries, more } if ballot == self.ballot => {
+            Message::Promise { ballot, from, span, chosen, entries, damaged, more }
+                if ballot == self.ballot =>
+            {
                 let awaits = |read: &Read| read.so_far.span == span && read.owed.get(&sender) == Some(&from);
                 let index = self.reads.iter().position(awaits)?;
                 let read = &mut self.reads[index];
                 let next_page = entries.last().filter(|_| more).map(|entry| entry.slot.next());
                 read.merge(sender, chosen, entries);
+                read.damaged.extend(damaged.into_iter().map(|entry| ((entry.slot, sender), entry)));
                 if let Some(from) = next_page {
                     read.owed.insert(sender, from);
                     read.backoff.reset();
@@ -79,7 +84,7 @@ impl QuorumRegister {
                 let committed = if ballot.epoch.is_recovery() && span == Span::Onward {
                     read.owed.is_empty()
                 } else {
-                    env.context.membership.has_majority(|voter| !read.owed.contains_key(&voter))
+                    read.has_majority(&env.context.membership)
                 };
                 committed.then(|| RegisterOutcome::Read(self.reads.remove(index).finish()))
             }
@@ -134,7 +139,7 @@ impl Register for QuorumRegister {
         let so_far =
             Reading { from, span, chosen: Slot(0), holder: env.context.me.node, found: BTreeMap::new() };
         let owed = env.context.membership.voters().iter().map(|&voter| (voter, from)).collect();
-        self.reads.push(Read { so_far, owed, backoff: Backoff::new(env.now) });
+        self.reads.push(Read { so_far, owed, damaged: BTreeMap::new(), backoff: Backoff::new(env.now) });
         env.broadcast(self.prepare(from, span));
     }
 
@@ -166,6 +171,24 @@ impl Read {
         if chosen > self.so_far.chosen {
             (self.so_far.chosen, self.so_far.holder) = (chosen, sender.node);
         }
+    }
+
+    /// Whether a majority has said what it holds in each slot. A voter does not count in a slot where its
+    /// entry is damaged: that entry may be chosen, and the others of the majority may never have seen it.
+    fn has_majority(&self, voters: &Membership) -> bool {
+        let has_answered = |voter| !self.owed.contains_key(&voter);
+        let counts = |voter, slot| {
+            has_answered(voter) && self.damaged.get(&(slot, voter)).is_none_or(|entry| self.is_moot(entry))
+        };
+        voters.has_majority(has_answered)
+            && self.damaged.keys().all(|&(slot, _)| voters.has_majority(|voter| counts(voter, slot)))
+    }
+
+    /// Whether the reading would give the same batch if this entry were intact.
+    fn is_moot(&self, entry: &DamagedEntry) -> bool {
+        let outweighs =
+            |(ballot, batch): &(Ballot, Batch)| *ballot >= entry.ballot || batch.digest() == entry.digest;
+        entry.slot <= self.so_far.chosen || self.so_far.found.get(&entry.slot).is_some_and(outweighs)
     }
 
     fn finish(mut self) -> Reading {

@@ -93,6 +93,10 @@ impl CatchUp {
 
     /// Chooses what is at hand, and asks for the rest.
     pub(super) fn advance(&mut self, durable: &mut DurableState, env: &mut Env<'_>) {
+        // A fetch would bring all the slots that follow a lost one too.
+        if durable.has_gap() {
+            return;
+        }
         durable.choose_accepted(self.ballot, self.decided, env);
         if durable.log.chosen() >= self.target {
             return self.restart();

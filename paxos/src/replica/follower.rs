@@ -5,12 +5,19 @@ use std::time::Duration;
 use loggos_core::{Instant, NodeId, Slot};
 
 use super::Replica;
-use crate::{Ballot, Member, Message, Outbox, Span, VoterConfig, election::LeaseRequest};
+use crate::{Ballot, LostSlots, Member, Message, Outbox, Span, VoterConfig, election::LeaseRequest};
 
 impl Replica {
     /// Takes a message from a replica of this group, which may be this one.
     pub fn handle(&mut self, sender: Member, message: Message, now: Instant, outbox: &mut Outbox) {
         match message {
+            Message::Prepare { .. } | Message::Accept { .. } if self.durable.has_gap() => {}
+            Message::Chosen { from, batches } if self.durable.has_gap() => {
+                self.repair.handle_page(from, batches, &mut self.durable, &mut self.context.env(now, outbox));
+            }
+            Message::Compacted { through } if self.durable.has_gap() => {
+                self.repair.handle_compacted(sender.node, through);
+            }
             Message::Prepare { ballot, .. } if ballot.epoch > self.context.epoch => {
                 self.early_prepare = Some(Box::new((sender, message)));
             }
@@ -34,7 +41,8 @@ impl Replica {
             Message::Decide { ballot, chosen: announced } => {
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
-                    let behind = self.chosen() < announced || self.grant.is_unknown(now);
+                    let behind =
+                        self.chosen() < announced || self.durable.has_gap() || self.grant.is_unknown(now);
                     let learned = Message::Learned { ballot, chosen: self.chosen(), behind };
                     self.context.env(now, outbox).send(sender.node, learned);
                 }
@@ -44,7 +52,9 @@ impl Replica {
                     self.context.env(now, outbox).send(sender.node, Message::Confirmed { ballot, round });
                 }
             }
-            Message::Fetch { from } if from <= self.durable.compacted() => {
+            Message::Fetch { from } | Message::Repair(LostSlots { from, .. })
+                if from <= self.durable.compacted() =>
+            {
                 self.context
                     .env(now, outbox)
                     .send(sender.node, Message::Compacted { through: self.durable.compacted() });
@@ -55,6 +65,14 @@ impl Replica {
                     Vec::from_iter(self.durable.log.page(from, self.context.limits.page_bytes).cloned());
                 if !batches.is_empty() {
                     self.context.env(now, outbox).send(sender.node, Message::Chosen { from, batches });
+                }
+            }
+            Message::Repair(lost) => {
+                let batches = self.durable.copies_of(lost, self.context.limits.page_bytes);
+                if !batches.is_empty() {
+                    self.context
+                        .env(now, outbox)
+                        .send(sender.node, Message::Chosen { from: lost.from, batches });
                 }
             }
             Message::Chosen { batches, .. } if batches.is_empty() => self.catch_up.handle_delay(sender.node),
@@ -79,12 +97,16 @@ impl Replica {
 
     /// The node to get a snapshot from, if that is the only way to catch up.
     pub fn snapshot_source(&self) -> Option<NodeId> {
-        self.catch_up.snapshot_source(self.chosen())
+        match self.durable.has_gap() {
+            true => self.repair.snapshot_source(self.chosen()),
+            false => self.catch_up.snapshot_source(self.chosen()),
+        }
     }
 
     /// Asks at once for the slots that it lacks, if any.
     pub fn fetch(&mut self, now: Instant, outbox: &mut Outbox) {
         self.catch_up.restart();
+        self.repair.restart();
         self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         self.enter_epoch(now, outbox);
     }

@@ -19,7 +19,12 @@ impl Replica {
 
     /// Whether it follows a live leader and lacks nothing, so that a tick changes nothing but its count.
     pub fn is_quiet(&self, now: Instant) -> bool {
-        self.leader.is_none() && self.grant.is_live(now) && self.catch_up.is_done(self.chosen())
+        self.leader.is_none() && self.grant.is_live(now) && self.is_level()
+    }
+
+    /// Whether it holds all that it knows to be chosen.
+    pub(super) fn is_level(&self) -> bool {
+        self.catch_up.is_done(self.chosen()) && !self.durable.has_gap()
     }
 
     /// Lets one tick pass.
@@ -31,6 +36,11 @@ impl Replica {
         if self.leader.as_ref().is_some_and(|leader| leader.is_calm(detector)) {
             // The rest would come to nothing again, and is most of what an idle group costs.
             return self.renew_own_lease(now);
+        }
+        if self.durable.has_gap() {
+            // Any node may have the slots, since the voters that it knows of may be those of long ago.
+            let peers = detector.peers(self.context.group);
+            self.repair.ask(peers, &self.durable, &mut self.context.env(now, outbox));
         }
         self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         self.enter_epoch(now, outbox);
@@ -168,7 +178,8 @@ impl Replica {
             round: highest.round.saturating_add(1),
             owner: self.context.me,
         };
-        if !self.is_voter() || ballot <= highest || !self.grant.permits(ballot, reason.released(), now) {
+        let may_vote = self.is_voter() && !self.durable.has_gap();
+        if !may_vote || ballot <= highest || !self.grant.permits(ballot, reason.released(), now) {
             return;
         }
         self.yield_to(ballot);

@@ -11,6 +11,7 @@ mod leadership;
 mod next_voters;
 mod queue;
 mod reconfiguration;
+mod repair;
 mod shared_disks;
 
 use catch_up::CatchUp;
@@ -18,6 +19,7 @@ pub use durable_state::DurableState;
 use leader::Leader;
 pub use leader::ReadTicket;
 use loggos_core::{Instant, NodeId, Slot, Stamp, Version};
+use repair::Repair;
 
 use crate::{
     Ballot, Batch, Epoch, Member, Message, Outbox, ReplicaContext, Request, election::Nominations,
@@ -34,6 +36,7 @@ pub struct Replica {
     durable: DurableState,
     grant: Grant,
     catch_up: CatchUp,
+    repair: Repair,
     /// The highest ballot heard of, promised or not, of the epochs that it has reached.
     highest: Ballot,
     /// Ticks since a leader last asked for a lease.
@@ -71,6 +74,7 @@ impl Replica {
             context,
             durable,
             catch_up: CatchUp::default(),
+            repair: Repair::default(),
             silence: 0,
             nominations: Nominations::default(),
             leader: None,
@@ -93,7 +97,7 @@ impl Replica {
 
     /// The last slot that it knows to be chosen, whether it holds it or not.
     pub fn known(&self) -> Slot {
-        self.chosen().max(self.catch_up.target())
+        self.durable.decided().max(self.catch_up.target())
     }
 
     /// If it leads: the last slot that it has proposed, and the last that it inherited.

@@ -27,7 +27,7 @@ impl Replica {
         if !self.is_voter() {
             return self.disk_view.is_level && self.leader_hint(now).is_some();
         }
-        self.grant.is_live(now) && !self.grant.is_unknown(now) && self.catch_up.is_done(self.chosen())
+        self.grant.is_live(now) && !self.grant.is_unknown(now) && self.is_level()
     }
 
     /// Takes the map's word on where the group's replicas should be.
@@ -52,9 +52,7 @@ impl Replica {
 
     /// Whether it holds what the group no longer needs from it, and the map does not want it.
     pub fn is_surplus(&self) -> bool {
-        self.excluded_in >= Some(self.context.epoch)
-            && !self.context.is_wanted()
-            && (self.chosen() > Slot(0) || self.durable.held_bytes() > 0)
+        self.excluded_in >= Some(self.context.epoch) && !self.context.is_wanted() && !self.durable.is_blank()
     }
 
     /// Deletes a replica that [`is_surplus`](Self::is_surplus). Its state machine must be made blank.

@@ -2,7 +2,6 @@
 
 use loggos_client::{Cause, Error};
 use loggos_core::Routing;
-use rustix::process::Signal;
 
 use crate::{load::Load, *};
 
@@ -67,20 +66,4 @@ async fn n4_with_no_majority_a_write_names_the_missing_and_service_returns_unaid
     cluster.start(2).unwrap();
     let kv = cluster.kv();
     assert_eq!(persist(|| kv.get("k")).await, None);
-}
-
-#[tokio::test]
-async fn d3_damage_to_the_only_copy_is_refused_by_name_and_left_alone() {
-    let mut cluster = Fixture::started(1, &["--shards=1"]).await;
-    cluster.kv().put("k", "a value to find").await.unwrap();
-    assert!(cluster.stop(0, Signal::TERM));
-    let segment = cluster.data(0).join("shard-0-0000000001.wal");
-    let mut bytes = fs::read(&segment).unwrap();
-    let value = bytes.windows(15).position(|window| window == b"a value to find").unwrap();
-    bytes[value] ^= 1;
-    fs::write(&segment, bytes).unwrap();
-
-    let before = contents(&cluster.data(0));
-    assert_fails(&mut cluster.command(0), 3, &[segment.to_str().unwrap(), "is damaged"]);
-    assert_eq!(contents(&cluster.data(0)), before);
 }

@@ -91,6 +91,7 @@ fn hello(name: &str) -> Frame {
         standing: None,
         support: Support::first(),
         reached: Version::FIRST,
+        sightings: Vec::new(),
     })
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod compatibility;
 mod configuration;
 mod crashes;
+mod damage;
 mod intruders;
 mod listing;
 mod load;

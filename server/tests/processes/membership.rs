@@ -15,24 +15,6 @@ async fn succeed(mut command: Command) -> String {
     said
 }
 
-fn flip_a_bit_of_the_log(cluster: &Fixture, node: usize) -> (PathBuf, Vec<u8>) {
-    let segment = cluster.data(node).join("shard-0-0000000001.wal");
-    let mut bytes = fs::read(&segment).unwrap();
-    let value = bytes.windows(15).position(|window| window == b"a value to find").unwrap();
-    bytes[value] ^= 1;
-    fs::write(&segment, &bytes).unwrap();
-    (segment, bytes)
-}
-
-async fn with_a_value_on_every_disk() -> Fixture {
-    let mut cluster = Fixture::started(3, &["--shards=1", "--groups=2"]).await;
-    cluster.kv().put("k", "a value to find").await.unwrap();
-    let is_level =
-        |group: &loggos_client::GroupStatus| group.applied.values().min() == group.applied.values().max();
-    cluster.wait_until(|status| status.groups.iter().all(is_level)).await.unwrap();
-    cluster
-}
-
 #[tokio::test]
 async fn m2_winter_outlives_restarts_in_turn_and_writes_no_file() {
     let mut cluster = Fixture::started(3, &["--mode=winter"]).await;
@@ -58,36 +40,6 @@ async fn m1_each_node_in_turn_comes_back_with_an_empty_directory() {
         assert_eq!(cluster.start_all().await.unwrap().cluster_id, id);
     }
     load.verify().await;
-}
-
-#[tokio::test]
-async fn d2_damaged_files_are_set_aside_and_the_node_votes_again() {
-    let mut cluster = with_a_value_on_every_disk().await;
-    assert!(cluster.stop(1, Signal::TERM));
-    let (segment, damaged) = flip_a_bit_of_the_log(&cluster, 1);
-    cluster.start_all().await.unwrap();
-    assert!(cluster.log(1).contains(&format!("{} is damaged", segment.display())));
-    assert!(
-        fs::read(cluster.data(1).join("damaged-1").join(segment.file_name().unwrap())).unwrap() == damaged
-    );
-    cluster.kill(0);
-    let kv = cluster.kv();
-    assert_eq!(persist(|| kv.get("k")).await.unwrap(), "a value to find");
-}
-
-#[tokio::test]
-async fn d3_damage_on_a_majority_names_the_file_and_is_recovered_from_the_survivor() {
-    let mut cluster = with_a_value_on_every_disk().await;
-    (0..3).for_each(|node| assert!(cluster.stop(node, Signal::TERM)));
-    let (segment, _) = [0, 1].map(|node| flip_a_bit_of_the_log(&cluster, node))[0].clone();
-    (0..3).for_each(|node| cluster.start(node).unwrap());
-    cluster.await_log(0, &format!("It lost its memory: {} is damaged", segment.display())).await;
-    assert!(cluster.log(0).contains("loggos recover"));
-    assert_fails(&mut cluster.loggos(&["get", "k", "--timeout=50s"]), 3, &["no majority", "n1, n2"]);
-
-    succeed(cluster.loggos(&["recover", "--yes"])).await;
-    cluster.start_all().await.unwrap();
-    assert_eq!(cluster.kv().get("k").await.unwrap().unwrap(), "a value to find");
 }
 
 #[tokio::test]

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Page, Position, internal::Kind};
+use loggos_client::{
+    Page, Position,
+    internal::{Kind, WatchSet},
+};
 use loggos_core::GroupId;
 use loggos_kv::{
     Condition, Version,
@@ -38,18 +41,42 @@ pub(crate) struct Subscription {
     from: Position,
     /// Its place in the group's order. After it has fallen behind, that is unknown until its next event.
     place: Option<usize>,
+    /// Between two pages it may park, as a watch does.
+    watches: WatchSet<()>,
+    parked: Option<u64>,
+    rewinds: bool,
 }
 
 impl BackgroundClient {
-    /// One that follows a group from the start of its log.
-    pub(crate) fn subscriber(group: u32) -> Self {
-        Self::Subscriber(Subscription { group, from: Position::FIRST, place: Some(0) })
+    /// One that follows a group from the start of its log. If it `rewinds`, it begins again there now and then. No
+    /// other may have its `number`.
+    pub(crate) fn subscriber(group: u32, number: u64, rewinds: bool) -> Self {
+        let watches = WatchSet::new(u128::from(number) << 64);
+        Self::Subscriber(Subscription {
+            group,
+            from: Position::FIRST,
+            place: Some(0),
+            watches,
+            parked: None,
+            rewinds,
+        })
     }
 
-    pub(super) fn next_call(&self, client: usize, env: &mut Env) -> Request {
+    /// Takes a call that has failed.
+    pub(super) fn handle_failure(&mut self) {
+        if let Self::Subscriber(subscription) = self {
+            let released = subscription.watches.release();
+            subscription.unpark(released);
+        }
+    }
+
+    pub(super) fn next_call(&mut self, client: usize, env: &mut Env) -> Request {
         let (token, key) = (UNRECORDED + env.scheduled() * 64 + client, &[b't', env.rng().u8(..4)][..]);
         let encode = |command: Command<'_>| command.encode().expect("it is small");
         let (kind, route, bytes) = match self {
+            Self::Subscriber(Subscription { group, watches, parked: Some(_), .. }) => {
+                (Kind::Watch, u64::from(*group), watches.request())
+            }
             Self::Subscriber(Subscription { group, from, .. }) => {
                 (Kind::Follow, u64::from(*group), from.encode(&[]))
             }
@@ -76,6 +103,10 @@ impl BackgroundClient {
         env: &mut Env,
     ) -> Verdict {
         let is_sound = match self {
+            Self::Subscriber(subscription @ Subscription { parked: Some(_), .. }) => {
+                subscription.handle_news(reply, env);
+                true
+            }
             Self::Subscriber(subscription) => return subscription.check_page(reply, order, env),
             Self::StaleReader => {
                 env.count(Fired::StaleRead);
@@ -94,13 +125,34 @@ impl BackgroundClient {
 }
 
 impl Subscription {
+    /// If the watch was moved past an event, the next page will show that.
+    fn handle_news(&mut self, reply: &Bytes, env: &mut Env) {
+        let (key, fired) = (self.parked.expect("it is parked"), self.watches.handle_reply(reply));
+        env.count_if(!fired.is_empty(), Fired::WatchFired);
+        self.unpark(fired);
+        if let Some(position) = self.watches.position(key).filter(|_| env.rng().u8(..3) == 0) {
+            env.count_if(position > self.from, Fired::WatchMoved);
+            self.watches.remove(key);
+            (self.from, self.parked) = (position, None);
+        }
+    }
+
+    fn unpark(&mut self, woken: Vec<((), Position)>) {
+        for ((), from) in woken {
+            (self.from, self.parked) = (from, None);
+        }
+    }
+
     fn check_page(&mut self, reply: &Bytes, order: &TotalOrder, env: &mut Env) -> Verdict {
         let page =
             Page::decode(reply.clone()).ok_or_else(|| Promise::Broadcast.broken("a page is malformed"))?;
-        let Ok(page) = page else {
-            env.count(Fired::FeedCompacted);
-            (self.from, self.place) = (Position::NOW, None);
-            return Ok(());
+        let page = match page {
+            Ok(page) => page,
+            Err(first) => {
+                env.count(Fired::FeedCompacted);
+                (self.from, self.place) = (if env.rng().bool() { first } else { Position::NOW }, None);
+                return Ok(());
+            }
         };
         for event in page.events {
             let command = event.command.as_deref();
@@ -109,6 +161,11 @@ impl Subscription {
             env.count(Fired::Broadcast);
         }
         self.from = page.next;
+        match env.rng().u8(..60) {
+            0 if self.rewinds => (self.from, self.place) = (Position::FIRST, Some(0)),
+            1..20 => self.parked = Some(self.watches.add(self.from, Bytes::new(), ())),
+            _ => {}
+        }
         Ok(())
     }
 }

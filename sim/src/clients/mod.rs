@@ -187,8 +187,9 @@ impl Clients {
             }
             let request = flood.next_call(index, env);
             client.submit(request, plan, env);
-        } else if let Some(background) = &client.background {
-            client.submit(background.next_call(index, env), plan, env);
+        } else if let Some(background) = &mut client.background {
+            let request = background.next_call(index, env);
+            client.submit(request, plan, env);
         } else {
             let call = self.recorder.draw(env.rng());
             let is_new = client.build == Build::Next && env.rng().u8(..3) == 0;
@@ -217,7 +218,7 @@ impl Clients {
                     (Some(background), Ok(reply)) => {
                         background.check_reply(index, reply, observer.order(), env)?
                     }
-                    (Some(_), Err(_)) => {}
+                    (Some(background), Err(_)) => background.handle_failure(),
                     (None, _) if let Some(flood) = &mut client.flood => {
                         flood.end(call, &result, observer, env)?
                     }

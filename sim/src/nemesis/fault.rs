@@ -25,6 +25,10 @@ pub(super) enum Fault {
     DiskFull,
     DiskError,
     Rot,
+    /// Bits flip on all nodes, sparing one copy of everything.
+    RotEverywhere,
+    /// A disk is put back from an older copy.
+    Rollback,
     Reshard,
     Wipe,
     Add,
@@ -35,12 +39,40 @@ pub(super) enum Fault {
     Shared(DiskFault),
 }
 
-pub(super) const FAULTS: [Fault; 28] = {
+pub(super) const FAULTS: [Fault; 31] = {
     use Fault::*;
     [
-        Partition, Partition, CutLink, CutOneWay, Relocate, Crash, Crash, Stop, Blackout, Pause, Clocks,
-        DiskStall, DiskFull, DiskError, Rot, Reshard, Ambush, Wipe, Wipe, Add, Add, Remove, Remove, Drain,
-        Throttle, Throttle, Lag, Retime,
+        Partition,
+        Partition,
+        CutLink,
+        CutOneWay,
+        Relocate,
+        Crash,
+        Crash,
+        Stop,
+        Blackout,
+        Pause,
+        Clocks,
+        DiskStall,
+        DiskFull,
+        DiskError,
+        Rot,
+        Reshard,
+        Ambush,
+        Wipe,
+        Wipe,
+        Add,
+        Add,
+        Remove,
+        Remove,
+        Drain,
+        Throttle,
+        Throttle,
+        Lag,
+        Retime,
+        RotEverywhere,
+        RotEverywhere,
+        Rollback,
     ]
 };
 

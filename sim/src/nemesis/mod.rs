@@ -208,11 +208,21 @@ impl Nemesis {
                 } else {
                     world.crash(victim, Death::PowerCut)
                 }
-                // A node that holds the only copies refuses to start, and is mended. Any other starts afresh.
-                if world.can_spare(&[victim]) || world.plan.replicas == 1 {
+                // If a promise may be lost, a node that holds the only copies refuses to start, and is mended. Any
+                // other starts afresh.
+                if world.can_spare(&[victim]) {
                     world.rot(victim, "");
+                } else if world.plan.replicas == 1 {
+                    world.rot_alone(victim);
                 }
                 world.start(victim)?;
+            }
+            Fault::RotEverywhere if world.plan.mode == Mode::ForcedLog => {
+                self.rot_everywhere(victim, world)?
+            }
+            Fault::Rollback => {
+                let (span, restarts) = (world.up_to(self.pace * 2), world.rng().bool());
+                world.roll_back(victim, span, restarts)?;
             }
             Fault::Reshard if may_end(victim, world) => {
                 world.crash(victim, death);
@@ -265,6 +275,25 @@ impl Nemesis {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Mostly all nodes then lose power, and otherwise the rot is left for the scrub to find.
+    fn rot_everywhere(&self, victim: usize, world: &mut World) -> Verdict {
+        let nodes = world.plan.nodes();
+        if world.rng().bool() {
+            // Entries are left undecided, and on only some of the voters, with a seal behind them.
+            world.partition(&[(victim + 1) % nodes]);
+            self.wait(world)?;
+            world.await_disk_request(victim, self.pace)?;
+            (0..nodes).for_each(|node| world.partition(&[node]));
+            world.run_for(world.plan.limits.seal_after * 2 + world.plan.disk_latency)?;
+        }
+        let is_cut = world.rng().u8(..4) > 0;
+        (0..nodes).filter(|_| is_cut).for_each(|node| world.crash(node, Death::PowerCut));
+        let attempts = pick(world.rng(), [3, 10, 30]);
+        world.rot_everywhere(attempts);
+        world.heal_network();
+        (0..nodes).filter(|&node| is_cut && node != victim).try_for_each(|node| world.start(node))
     }
 
     /// In half of the runs one clock goes ahead and back again, and in the others all may be anything.

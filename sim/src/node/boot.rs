@@ -62,6 +62,7 @@ impl Boot<'_> {
             map: None,
             loss: None,
             lease: Duration::ZERO,
+            runs: Default::default(),
         };
         let fresh =
             if plan.mode == Mode::Summer { self.open_volumes(fresh, build, env.rng())? } else { fresh };

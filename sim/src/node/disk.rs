@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, io, path::PathBuf};
 
 use fastrand::Rng;
-use loggos_storage::{Disk, MemoryDisk, Write};
+use loggos_storage::{Disk, MemoryDisk, SECTOR, Write};
 
 /// What a disk writes whole or not at all.
 pub(crate) const ATOM: usize = 512;
@@ -21,6 +21,8 @@ pub(crate) struct SimDisk {
     is_full: bool,
     /// A file that has rotted, as it was before.
     rotted: Option<(String, Vec<u8>)>,
+    /// Whether it holds an older copy of itself, and no start has set that aside yet.
+    has_gone_back: bool,
     /// Whether a file has been set aside while a draft was there, since this was last taken.
     has_set_aside_with_draft: bool,
     rng: Rng,
@@ -34,6 +36,7 @@ impl SimDisk {
             fuse: None,
             is_full: false,
             rotted: None,
+            has_gone_back: false,
             has_set_aside_with_draft: false,
             rng,
         }
@@ -86,7 +89,25 @@ impl SimDisk {
         (lost, kept)
     }
 
-    /// Flips a bit of one of the files that `may_rot`, cuts it short, or removes it.
+    /// Its files, unless a power cut could still change them.
+    pub(crate) fn synced_files(&mut self) -> Option<&mut MemoryDisk> {
+        self.unsynced.is_empty().then_some(&mut self.cache)
+    }
+
+    /// Puts an older copy in the place of all files.
+    pub(crate) fn go_back(&mut self, copy: MemoryDisk) {
+        (self.cache, self.unsynced, self.has_gone_back) = (copy, Vec::new(), true);
+    }
+
+    pub(crate) fn has_gone_back(&self) -> bool {
+        self.has_gone_back
+    }
+
+    pub(super) fn note_set_aside(&mut self) {
+        self.has_gone_back = false;
+    }
+
+    /// Flips a bit of one of the files that `may_rot`, blanks some of it, cuts it short, or removes it.
     pub(crate) fn rot(&mut self, may_rot: impl Fn(&str) -> bool) -> Option<String> {
         let names =
             Vec::from_iter(self.cache.files.keys().filter(|name| may_rot(name) && self.rotted.is_none()));
@@ -97,10 +118,21 @@ impl SimDisk {
         match (self.rng.choice(used), self.rng.u8(..6)) {
             (None, _) | (_, 0) => return Some(name),
             (Some(index), 1) => file.truncate(index),
+            // The loss of the very last writes cannot be told from a torn one.
+            (Some(index), 2) if is_followed_by_a_write(&name, &file, index / SECTOR + 2) => {
+                file[index - index % SECTOR..][..2 * SECTOR].fill(0)
+            }
             (Some(index), _) => file[index] ^= 1 << self.rng.u8(..8),
         }
         self.cache.files.insert(name.clone(), file);
         Some(name)
+    }
+
+    /// Leaves only the first few bytes of a file.
+    pub(crate) fn cut_short(&mut self, name: &str) {
+        let file = self.cache.files.get_mut(name).expect("there is such a file");
+        self.rotted = Some((name.into(), file.clone()));
+        file.truncate(10);
     }
 
     pub(super) fn has_rotted(&self) -> bool {
@@ -108,7 +140,7 @@ impl SimDisk {
     }
 
     /// Puts the rotted file back as it was.
-    pub(super) fn undo_rot(&mut self) {
+    pub(crate) fn undo_rot(&mut self) {
         self.cache.files.extend(self.rotted.take());
     }
 
@@ -146,6 +178,14 @@ impl SimDisk {
     }
 }
 
+/// Whether a file is a segment with a write that starts at this `sector` or later. Each starts with the segment's number.
+fn is_followed_by_a_write(name: &str, file: &[u8], sector: usize) -> bool {
+    let number = name.strip_suffix(".wal").and_then(|stem| stem.rsplit('-').next()?.parse::<u32>().ok());
+    number.is_some_and(|number| {
+        number > 0 && file.chunks(SECTOR).skip(sector).any(|it| it.starts_with(&number.to_le_bytes()))
+    })
+}
+
 impl Disk for SimDisk {
     fn path(&self, name: &str) -> PathBuf {
         self.cache.path(name)
@@ -181,6 +221,11 @@ impl Disk for SimDisk {
                 .for_each(|(file, ..)| *file = to.into());
         }
         verdict
+    }
+
+    fn link(&mut self, name: &str, second: &str) -> io::Result<()> {
+        self.burn_fuse()?;
+        self.cache.link(name, second)
     }
 
     /// A folder is a file with a random name in it, under which a probe keeps its commits. So what

@@ -92,6 +92,21 @@ impl SimNode {
         self.incarnation
     }
 
+    pub(crate) fn life(&self) -> u32 {
+        self.life
+    }
+
+    pub(crate) fn disk(&self) -> &SimDisk {
+        &self.disk
+    }
+
+    /// Whether it runs, lacks nothing that its disk has lost, and has all repairs on that disk.
+    pub(crate) fn is_repaired(&self) -> bool {
+        let is_whole =
+            |shard: &Shard<Probe>| shard.groups().iter().all(|it| it.replica().durable().loss().is_none());
+        self.is_up() && self.engines().all(|shard| shard.is_synced() && is_whole(shard))
+    }
+
     pub(crate) fn build(&self) -> Build {
         self.build
     }
@@ -201,8 +216,9 @@ impl SimNode {
             }
             Err(error @ (Error::Unreadable(_) | Error::Incompatible(_))) => {
                 // Damage is set aside whatever the program.
-                let is_untouched =
-                    self.disk.has_rotted() || files.is_none_or(|files| files == self.finished_files());
+                let is_untouched = self.disk.has_rotted()
+                    || self.disk.has_gone_back()
+                    || files.is_none_or(|files| files == self.finished_files());
                 Promise::Versions
                     .require(is_untouched, || format!("n{number} changed its files, and then: {error}"))?;
                 return Ok(Start::Incompatible(error.to_string()));
@@ -226,9 +242,12 @@ impl SimNode {
     fn run(&mut self, shards: Vec<Shard<Probe>>, env: &mut Env) -> Verdict {
         let Identity { incarnation, loss, .. } = shards[0].identity();
         let is_set_aside = loss.is_some() && *incarnation != self.incarnation;
-        Promise::Recovery
-            .require(!is_set_aside || self.disk.has_rotted(), || format!("n{}: {loss:?}", self.index + 1))?;
-        env.count_if(is_set_aside, Fired::SetAside);
+        let has_cause = self.disk.has_rotted() || self.disk.has_gone_back();
+        Promise::Recovery.require(!is_set_aside || has_cause, || format!("n{}: {loss:?}", self.index + 1))?;
+        if is_set_aside {
+            env.count(Fired::SetAside);
+            self.disk.note_set_aside();
+        }
         // If rot went unnoticed, it must have been harmless. The checkers will see to that.
         self.disk.forget_rot();
         (self.incarnation, self.life, self.is_sealed) = (*incarnation, self.life + 1, false);
@@ -298,6 +317,12 @@ impl SimNode {
             "unspill" => env.count(Fired::Unspilled),
             "discard" => env.count(Fired::Discarded),
             "blank" => env.count(Fired::Blanked),
+            "read for catch-up" => env.count(Fired::ReadForCatchUp),
+            "read for repair" => env.count(Fired::ReadForRepair),
+            "read for subscribers" => env.count(Fired::ReadForSubscribers),
+            "scrub" => env.count(Fired::Scrubbed),
+            "find rot" => env.count(Fired::RotFound),
+            "shed" => env.count(Fired::HistoryShed),
             _ => {}
         }
         env.deliver(thread, Input::JobDone(Box::new(job), result));

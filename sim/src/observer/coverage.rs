@@ -46,6 +46,7 @@ impl Coverage {
                 (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
                 _ => {}
             },
+            Frame::HistoryPage(page) => tally.count_if(!page.runs.is_empty(), Fired::HistoryFromPeer),
             Frame::Chunk(_) => tally.count(Fired::ChunkSent),
             Frame::Heartbeat(heartbeat) if heartbeat.health.gathers => {
                 tally.count_if(self.gathering.insert(from), Fired::Gathering)
@@ -71,6 +72,8 @@ impl Coverage {
 pub(super) fn count_message(message: &Message, is_from_leader: impl Fn() -> bool, tally: &mut Tally) {
     tally.count(Fired::PeerMessage);
     tally.count(match message {
+        Message::Promise { damaged, .. } if !damaged.is_empty() => Fired::DamagedEntry,
+        Message::Repair(_) => Fired::RepairAsked,
         Message::Promise { more: true, .. } => Fired::PagedPromise,
         Message::Promise { span: Span::Single, entries, .. } if !entries.is_empty() => Fired::Displaced,
         Message::Fetch { .. } if is_from_leader() => Fired::LeaderCatchUp,

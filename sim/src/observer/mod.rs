@@ -185,7 +185,12 @@ impl Observer {
 
     /// Takes the messages of a shard's turn, in the order in which its outbox let them go.
     pub(crate) fn observe_messages(&mut self, messages: &[Envelope]) -> Verdict {
-        messages.iter().try_for_each(|envelope| self.acceptors.check_promise(envelope))
+        messages.iter().try_for_each(|envelope| {
+            let votes_on = |slot| self.voters.of(envelope.group, slot).1.contains(envelope.from);
+            self.acceptors
+                .check_promise(envelope)
+                .and_then(|()| self.acceptors.check_votes(envelope, votes_on))
+        })
     }
 
     fn observe_unpacked(
@@ -288,7 +293,7 @@ impl Observer {
     }
 
     /// What a start finds is on the disk. A snapshot can have carried it there ahead of the log.
-    pub(crate) fn observe_recovery(&mut self, node: &SimNode, env: &mut Env) {
+    pub(crate) fn observe_recovery(&mut self, node: &SimNode, env: &mut Env) -> Verdict {
         for replica in node.engines().flat_map(|shard| shard.groups()).map(|group| group.replica()) {
             let id = ReplicaId { group: replica.context().group, generation: replica.context().generation };
             let found = replica.durable().residue(replica.chosen());
@@ -299,7 +304,13 @@ impl Observer {
             env.count_if(found.iter().any(is_unlogged), Fired::AcceptedOnlyInSnapshot);
             let found = Vec::from_iter(found.into_iter().map(|record| (id, record)));
             self.durability.note_written(node.incarnation(), &found);
+            env.count_if(replica.durable().has_gap(), Fired::Gap);
+            env.count_if(replica.durable().lost().any(|lost| lost.digest.is_none()), Fired::LostState);
+            if !node.disk().has_gone_back() {
+                self.acceptors.check_recovered(replica)?;
+            }
         }
+        Ok(())
     }
 
     /// Takes the map that a node has adopted.

@@ -41,6 +41,11 @@ impl Operator {
         matches!(self.goal, Some(Goal::Upgrade))
     }
 
+    /// Whether it is at work on anything.
+    pub(crate) fn has_goal(&self) -> bool {
+        self.goal.is_some() && self.outcome.is_none()
+    }
+
     pub(crate) fn has_outcome(&self) -> bool {
         self.outcome.is_some()
     }

@@ -50,7 +50,14 @@ impl World {
     /// Adds a client that follows a group from the start of its log, and must miss and repeat nothing.
     /// If it falls too far behind, it starts again from the present.
     pub fn add_subscriber(&mut self, group: u32) -> usize {
-        self.add_background_client(BackgroundClient::subscriber(group))
+        let number = self.rng().u64(..);
+        self.add_background_client(BackgroundClient::subscriber(group, number, false))
+    }
+
+    /// Adds one that goes back to the start now and then, and so reads history.
+    pub(crate) fn add_rewinding_subscriber(&mut self, group: u32) -> usize {
+        let number = self.rng().u64(..);
+        self.add_background_client(BackgroundClient::subscriber(group, number, true))
     }
 
     /// Adds one that keeps setting keys of its own, which expire within `lifetime`.

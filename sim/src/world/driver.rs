@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loggos_core::Mode;
 use loggos_net::{Role, link::LinkAction};
-use loggos_storage::Error;
+use loggos_storage::{Error, Identity};
 
 use super::World;
 use crate::{
@@ -122,6 +122,7 @@ impl World {
         }
         observer.observe_identity(&nodes[node], plan, env)?;
         observer.observe_shard(thread, nodes, plan.mode, env)?;
+        self.budget.note_turn(node, &self.nodes[node]);
         self.use_network(thread, output.actions)?;
         self.env.wake(thread, output.deadline);
         Ok(())
@@ -204,7 +205,7 @@ impl World {
         match start? {
             Start::Running => {
                 budget.note_started(&nodes[node]);
-                observer.observe_recovery(&nodes[node], env);
+                observer.observe_recovery(&nodes[node], env)?;
                 observer.observe_identity(&nodes[node], plan, env)?;
                 nodes[node].resume(env);
                 Ok(())
@@ -251,6 +252,13 @@ impl World {
         self.env.trace(|| format!("n{} ends: {reason}", node + 1));
         if let loggos::Error::Incompatible(reason) = reason {
             return self.shut_out(node, reason.clone(), Fired::ShutOut);
+        }
+        if let loggos::Error::WentBack { .. } = reason {
+            self.exit(node, reason.to_string(), Fired::Expelled);
+            let disk = self.nodes[node].disk_mut();
+            let has_gone_back = disk.has_gone_back() && Identity::mark_went_back(disk).is_ok();
+            return Promise::Recovery
+                .require(has_gone_back, || format!("n{} has its own disk, and yet: {reason}", node + 1));
         }
         self.exit(node, reason.to_string(), Fired::Expelled);
         let mut voters = self.observer.voters().live().flat_map(|voters| voters.voters());

@@ -76,16 +76,6 @@ impl World {
         self.nodes[node].disk_mut().set_full(true);
     }
 
-    /// Damages one file of a stopped node whose name ends with `ending`, and returns that name.
-    /// After a crash the logs are spared, since rot in an unsealed last write passes for a torn one.
-    pub fn rot(&mut self, node: usize, ending: &str) -> Option<String> {
-        let name = self.nodes[node].rot(ending)?;
-        self.env.trace(|| format!("n{}'s {name} rots", node + 1));
-        self.env.count(Fired::Rot);
-        self.budget.note_lost(&self.nodes[node], self.env.now());
-        Some(name)
-    }
-
     /// Does as an operator would: makes room on a node's disk, and puts back a file that it refused.
     pub fn mend_disk(&mut self, node: usize) {
         self.nodes[node].mend_disk();

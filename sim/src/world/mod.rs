@@ -1,10 +1,11 @@
 //! The simulated world, which is composed of the other modules' components, and is all that tests see of
 //! them.
 //!
-//! This file has what can be asked of a world. `driver` lets time pass, `faults` does harm, `actors` steers
+//! This file has what can be asked of a world. `driver` lets time pass, `faults` and `damage` do harm, `actors` steers
 //! the clients and the operator, and `finish` makes the last checks.
 
 mod actors;
+mod damage;
 mod driver;
 mod faults;
 mod finish;
@@ -212,9 +213,22 @@ impl World {
         self.env.count(fired);
     }
 
-    /// Whether every node that lost its state has been replaced.
+    /// Whether every node that lost its state has been replaced, and all rot repaired.
     pub(crate) fn is_whole(&self) -> bool {
-        self.budget.missed(&self.nodes, &self.observer, self.now()).next().is_none()
+        !self.misses_a_node() && !self.budget.has_rot()
+    }
+
+    fn misses_a_node(&self) -> bool {
+        self.budget.missed(&self.nodes, &self.observer, self.now()).next().is_some()
+    }
+
+    /// How many runs of slots the running replicas have lost.
+    pub(crate) fn lost_runs(&self) -> usize {
+        self.nodes
+            .engines()
+            .flat_map(|shard| shard.groups())
+            .map(|group| group.replica().durable().lost().count())
+            .sum()
     }
 
     /// Whether the others are sure to keep a majority if this shared disk is lost for good.

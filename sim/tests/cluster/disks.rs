@@ -9,10 +9,10 @@ use sim::{Death, Fired, Plan};
 
 use crate::*;
 
-const SEGMENT: usize = 64 << 10;
+pub(crate) const SEGMENT: usize = 64 << 10;
 
 /// Limits under which a second of load turns the log over several times.
-fn tight(nodes: usize) -> Plan {
+pub(crate) fn tight(nodes: usize) -> Plan {
     let calm = Plan::calm(nodes);
     let limits = ShardLimits {
         wal: WalLimits {
@@ -32,32 +32,39 @@ fn tight(nodes: usize) -> Plan {
     Plan { limits, keys: 60, ..calm }
 }
 
-fn disk_bytes(world: &World, node: usize) -> usize {
+pub(crate) fn disk_bytes(world: &World, node: usize) -> usize {
     world.files(node).map(|(_, size)| size).sum()
 }
 
-/// Rots one of a node's files, and asserts that it sets them all aside.
+/// Cuts the last file whose name has this `ending` short, so that it loses both copies of something.
+fn ruin(world: &mut World, node: usize, ending: &str) -> String {
+    let name = world
+        .files(node)
+        .map(|(name, _)| name)
+        .filter(|name| name.ends_with(ending))
+        .last()
+        .unwrap()
+        .to_owned();
+    world.cut_short(node, &name);
+    name
+}
+
+/// Ruins one of a node's files, and asserts that it sets them all aside.
 fn assert_sets_aside(world: &mut World, node: usize, ending: &str, changes: u32) -> Verdict {
     world.stop(node)?;
-    let file = world.rot(node, ending).expect("there is such a file");
+    let (file, earlier) = (ruin(world, node, ending), world.tally()[Fired::SetAside]);
     let before = Vec::from_iter(world.files(node).map(|(name, size)| (format!("damaged-1/{name}"), size)));
     world.start_and_cut_power(node, changes)?;
     world.start(node)?;
-    // A bit can flip where nothing is kept.
-    if world.tally()[Fired::SetAside] > 0 {
-        let is_kept = |(name, size): &(String, usize)| world.files(node).any(|found| found == (name, *size));
-        assert!(
-            before.iter().filter(|(name, _)| !name.ends_with(".tmp")).all(is_kept),
-            "after rot in {file}"
-        );
-    }
+    assert_eq!(world.tally()[Fired::SetAside], earlier + 1);
+    let is_kept = |(name, size): &(String, usize)| world.files(node).any(|found| found == (name, *size));
+    assert!(before.iter().filter(|(name, _)| !name.ends_with(".tmp")).all(is_kept), "after damage to {file}");
     Ok(())
 }
 
 #[test]
 fn d2_damaged_files_are_set_aside_through_any_power_cut_and_the_node_votes_again() -> Verdict {
     for ending in ["snapshot", "wal", "manifest", "identity"] {
-        let mut set_aside = 0;
         for changes in 0..16 {
             let mut world = busy(Plan { groups: 2, ..tight(3) }, changes.into())?;
             assert_sets_aside(&mut world, 1, ending, changes)?;
@@ -66,9 +73,7 @@ fn d2_damaged_files_are_set_aside_through_any_power_cut_and_the_node_votes_again
             world.crash(0, Death::Kill);
             world.finish()?;
             assert_eq!(failed_calls(&world), 0);
-            set_aside += world.tally()[Fired::SetAside];
         }
-        assert!(set_aside > 0, "{ending}");
     }
     Ok(())
 }
@@ -102,7 +107,7 @@ fn d3_damage_on_a_majority_or_on_the_only_holder_left_gives_no_service() -> Verd
 fn d3_a_node_with_the_only_copy_refuses_to_start_until_it_is_mended() -> Verdict {
     let mut world = busy(tight(1), 1)?;
     world.stop(0)?;
-    let file = world.rot(0, "snapshot").expect("there is a snapshot");
+    let file = ruin(&mut world, 0, "snapshot");
     world.start(0)?;
     assert!(!world.is_up(0) && world.last_words(0).unwrap().contains(&file));
     world.mend_disk(0);

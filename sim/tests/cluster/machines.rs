@@ -5,6 +5,7 @@ use loggos_kv::{
     Condition,
     internal::{Command, Reply},
 };
+use loggos_paxos::ProtocolLimits;
 use loggos_storage::WalLimits;
 use sim::{Death, Fired, Machines, Plan};
 
@@ -13,7 +14,10 @@ use crate::*;
 #[test]
 fn a_slow_machine_costs_no_leadership_and_holds_memory_within_bounds() -> Verdict {
     for machines in [Machines::Slow, Machines::Durable] {
-        let limits = ShardLimits { log_bytes: 16 << 10, ..Plan::calm(3).limits };
+        // A follower that is stuck is still sent one window of pages.
+        let protocol = ProtocolLimits { page_bytes: 8 << 10, ..ProtocolLimits::default() }.into();
+        let limits =
+            ShardLimits { protocol, log_bytes: 16 << 10, follower_bytes: 16 << 10, ..Plan::calm(3).limits };
         let mut world = World::founded(Plan { machines, limits, keys: 40, ..Plan::calm(3) }, 1)?;
         let (leader, others) = roles(&world);
         world.add_busy_client(8, ms(10));
@@ -47,7 +51,7 @@ fn a_machine_with_its_own_files_is_given_only_what_follows_its_last_commit() -> 
 }
 
 #[test]
-fn a_machine_whose_files_are_gone_is_damage_once_the_log_is() -> Verdict {
+fn a_machine_whose_files_are_gone_gets_its_state_from_a_peer() -> Verdict {
     let limits = ShardLimits {
         wal: WalLimits {
             segment_bytes: 64 << 10,
@@ -67,7 +71,7 @@ fn a_machine_whose_files_are_gone_is_damage_once_the_log_is() -> Verdict {
     world.rot(1, "state-0-0").unwrap();
     world.start(1)?;
     await_ready(&mut world, 1, 5 * SECOND)?;
-    assert!(world.tally()[Fired::SetAside] == 1 && world.tally()[Fired::Installed] > 0);
+    assert!(world.tally()[Fired::SetAside] == 0 && world.tally()[Fired::Installed] > 0);
     world.finish()
 }
 

@@ -18,6 +18,8 @@ struct Allowance {
     /// The nodes that will stand, in this order, each with the number of writes that it is given.
     campaigns: Vec<(usize, u8)>,
     crashes: u8,
+    /// Restarts that find the batch of one undecided entry damaged.
+    rots: u8,
     /// Ticks of a leader, on which it repeats what is unanswered and announces decisions.
     ticks: u8,
 }
@@ -52,6 +54,7 @@ enum Input {
     Deliver(u64),
     Tick,
     Sync,
+    Rot(Slot),
     Nothing,
 }
 
@@ -91,6 +94,8 @@ impl Model for Bounds {
                     .then_some((node, Input::Tick)),
             );
             inputs.extend(test_replica.needs_sync().then_some((node, Input::Sync)));
+            let entries = test_replica.synced_entries().filter(|_| state.left.rots > 0);
+            inputs.extend(entries.map(|slot| (node, Input::Rot(slot))));
             actions.extend((state.left.crashes > 0).then_some((node, Input::Nothing, true)));
         }
         for (node, input) in inputs {
@@ -121,6 +126,10 @@ impl Model for Bounds {
                 test_replica.tick(&[(node + 1) % 3, (node + 2) % 3].map(member), None, NOW);
             }
             Input::Sync => test_replica.sync(),
+            Input::Rot(slot) => {
+                state.left.rots -= 1;
+                test_replica.rot(slot, NOW);
+            }
             Input::Nothing => {}
         }
         state.turn(node);
@@ -280,5 +289,26 @@ fn duelling_leaders_with_slow_disks_and_a_restart() {
 fn a_leader_that_restarts_and_stands_again() {
     let mut bounds = Bounds { must_reach: vec![chooses_two()], ..duel(&[(0, 1), (0, 1)]) };
     bounds.allowance.crashes = 2;
+    check(bounds);
+}
+
+#[test]
+fn d10_duelling_leaders_whose_accepted_entries_rot() {
+    let mut bounds = duel(&[(0, 1), (1, 1)]);
+    bounds.allowance.rots = 2;
+    let outlives_two = |_: &Bounds, state: &State| {
+        let damaged = state.replicas.iter().filter(|it| it.replica.durable().damaged().next().is_some());
+        damaged.count() == 2
+            && state.left.campaigns.is_empty()
+            && state.replicas[1].replica.leading().is_some()
+    };
+    let is_repaired = |_: &Bounds, state: &State| {
+        let is_whole = |it: &Arc<TestReplica>| it.replica.durable().damaged().next().is_none();
+        state.left.rots == 0 && state.is_inherited && state.replicas.iter().all(is_whole)
+    };
+    bounds
+        .must_reach
+        .push(Property::sometimes("a leader is elected though two copies are damaged", outlives_two));
+    bounds.must_reach.push(Property::sometimes("the damaged entries are replaced", is_repaired));
     check(bounds);
 }

@@ -129,6 +129,25 @@ impl TestReplica {
         *self = Self::new(self.replica.context().clone(), self.synced.clone(), now);
     }
 
+    /// The slots of the undecided entries that are on its disk, and intact.
+    pub fn synced_entries(&self) -> impl Iterator<Item = Slot> {
+        self.synced.undecided().map(|entry| entry.slot)
+    }
+
+    /// Starts again, and finds the batch of the entry in `slot` damaged.
+    pub fn rot(&mut self, slot: Slot, now: Instant) {
+        let damage = |record| match record {
+            Record::Accepted(entry) if entry.slot == slot => {
+                Record::Damaged(DamagedEntry { slot, ballot: entry.ballot, digest: entry.batch.digest() })
+            }
+            record => record,
+        };
+        let (records, origin) = (self.synced.residue(Slot(0)), self.synced.origin().clone());
+        self.synced = DurableState::new(origin.clone());
+        self.synced.restore(0, Slot(0), origin, records.into_iter().map(damage));
+        self.restart(now);
+    }
+
     /// Has every voter nominate this one.
     pub fn nominate(&mut self, highest: Ballot, now: Instant) {
         for &voter in self.replica.context().membership.clone().voters() {
@@ -154,6 +173,7 @@ impl TestReplica {
                 your_restarts: 1,
                 restarts: 0,
                 gathers: false,
+                damaged: Vec::new(),
                 reaches,
             };
             detector.handle_health(contact(peer), health);

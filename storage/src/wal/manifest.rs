@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::BufMut;
-use loggos_core::{GroupId, Incarnation};
+use loggos_core::{GroupId, Incarnation, Stamp};
 
 use super::Owner;
 use crate::{
@@ -17,19 +17,29 @@ use crate::{
 const MANIFEST_MAGIC: &[u8; 8] = b"LOGGOSMF";
 const SEGMENT_MAGIC: &[u8; 8] = b"LOGGOSWL";
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Manifest {
-    pub(super) owner: Owner,
+    pub(crate) owner: Owner,
+    pub(super) format: u32,
     pub(crate) segments: Vec<Segment>,
+    /// The first segment that any group needs. Those before it are history, and may be missing.
+    pub(crate) needed: u64,
+    /// The forced writes that the log has had before its last segment.
+    pub(super) writes: u64,
     /// The serial of the snapshot that stands in for each group's dropped records.
     pub(crate) snapshots: BTreeMap<GroupId, u64>,
+    /// Whether one of the copies that it was read from is damaged.
+    pub(crate) is_flawed: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Segment {
     pub(crate) number: u64,
     /// Where its writes end. For the last segment, which is still open, the size of the file.
-    pub(super) end: usize,
+    pub(crate) end: usize,
+    pub(crate) format: u32,
+    /// When it was closed, or zero if that is not known.
+    pub(super) closed: Stamp,
 }
 
 impl Manifest {
@@ -37,81 +47,99 @@ impl Manifest {
     pub(crate) fn read(disk: &mut dyn Disk, owner: Owner, may_be_new: bool) -> Result<Self, Error> {
         let name = names::manifest(owner.shard);
         let Some(contents) = disk::read(disk, &name, usize::MAX)? else {
-            let empty = Self { owner, segments: Vec::new(), snapshots: BTreeMap::new() };
+            let (segments, needed, writes, snapshots, is_flawed) = Default::default();
+            let empty = Self { owner, format: FIRST_FORMAT, segments, needed, writes, snapshots, is_flawed };
             return may_be_new.then_some(empty).ok_or_else(|| disk::damaged(disk, &name, "it is missing"));
         };
-        let manifest = header::unwrap(disk, &name, MANIFEST_MAGIC, &contents, |body| {
-            Ok(Self {
-                owner: read_owner(body)?,
-                segments: body.list(|body| Ok(Segment { number: body.u64()?, end: body.u64()? as usize }))?,
-                snapshots: body.list(|body| Ok((GroupId(body.u32()?), body.u64()?)))?.into_iter().collect(),
-            })
-        })?;
-        expect_owner(disk, &name, owner, manifest.owner).map(|()| manifest)
+        let (manifest, is_flawed) =
+            header::unwrap_file(&disk.path(&name), MANIFEST_MAGIC, &contents, Self::decode)?;
+        expect_owner(disk, &name, owner, manifest.owner).map(|()| Self { is_flawed, ..manifest })
+    }
+
+    fn decode(body: &mut Reader<'_>, format: u32) -> Result<Self, Malformed> {
+        let is_first = format == FIRST_FORMAT;
+        let segment = |body: &mut Reader<'_>| {
+            let (number, end) = (body.u64()?, body.u64()? as usize);
+            let (format, closed) = if is_first { (format, 0) } else { (body.u32()?, body.u64()?) };
+            Ok(Segment { number, end, format, closed: Stamp(closed) })
+        };
+        let (owner, segments) = (read_owner(body)?, body.list(segment)?);
+        let snapshots = body.list(|body| Ok((GroupId(body.u32()?), body.u64()?)))?.into_iter().collect();
+        let (needed, writes) = if is_first { (0, 0) } else { (body.u64()?, body.u64()?) };
+        Ok(Self { owner, format, segments, needed, writes, snapshots, is_flawed: false })
     }
 
     pub(super) fn last(&self) -> Segment {
         *self.segments.last().expect("an open log has a segment")
     }
 
+    /// The number of the segment that is to follow the last.
+    pub(super) fn next_number(&self) -> u64 {
+        self.segments.last().map_or(1, |last| last.number + 1)
+    }
+
     /// Closes the last segment at `end`, and opens one of `size`, in the blocks of `spare` if there is one.
-    pub(super) fn open_segment(&mut self, end: usize, size: usize, spare: Option<u64>) -> NewFile {
-        let number = self.segments.last_mut().map_or(1, |last| {
-            last.end = end;
-            last.number + 1
-        });
-        self.segments.push(Segment { number, end: size });
+    pub(super) fn open_segment(
+        &mut self,
+        end: usize,
+        now: Stamp,
+        size: usize,
+        spare: Option<u64>,
+    ) -> NewFile {
+        let number = self.next_number();
+        if let Some(last) = self.segments.last_mut() {
+            (last.end, last.closed) = (end, now);
+        }
+        self.segments.push(Segment { number, end: size, format: self.format, closed: Stamp(0) });
         let mut header = owner_bytes(self.owner);
         header.put_u64_le(number);
         header.put_u8(spare.is_some().into());
-        let recycles = spare.map(|spare| names::segment(self.owner.shard, spare));
         NewFile {
+            name: names::segment(self.owner.shard, number),
+            contents: header::wrap(SEGMENT_MAGIC, self.format, &header),
             size,
-            recycles,
-            ..header::wrapped_file(
-                names::segment(self.owner.shard, number),
-                SEGMENT_MAGIC,
-                FIRST_FORMAT,
-                &header,
-            )
+            recycles: spare.map(|spare| names::segment(self.owner.shard, spare)),
         }
     }
 
     /// The file that stores it. It must be written after any segment that it lists.
     pub(super) fn file(&self) -> NewFile {
-        let mut body = owner_bytes(self.owner);
+        let (mut body, is_first) = (owner_bytes(self.owner), self.format == FIRST_FORMAT);
         put_list(&mut body, &self.segments, |body, segment| {
             body.put_u64_le(segment.number);
             body.put_u64_le(segment.end as u64);
+            if !is_first {
+                body.put_u32_le(segment.format);
+                body.put_u64_le(segment.closed.0);
+            }
         });
         put_list(&mut body, &Vec::from_iter(&self.snapshots), |body, (group, serial)| {
             body.put_u32_le(group.0);
             body.put_u64_le(**serial);
         });
-        header::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, FIRST_FORMAT, &body)
+        if !is_first {
+            body.put_u64_le(self.needed);
+            body.put_u64_le(self.writes);
+        }
+        header::wrapped_file(names::manifest(self.owner.shard), MANIFEST_MAGIC, self.format, &body)
     }
+}
 
-    /// The contents of a listed segment up to its end, and whether its blocks were another's before.
-    pub(super) fn read_segment(
-        &self,
-        disk: &mut dyn Disk,
-        segment: Segment,
-    ) -> Result<(Vec<u8>, bool), Error> {
-        let name = names::segment(self.owner.shard, segment.number);
-        let contents = disk::read(disk, &name, segment.end)?;
-        let contents = contents.ok_or_else(|| disk::damaged(disk, &name, "it is missing"))?;
-        if contents.len() < segment.end {
-            let reason = format!("it is cut short, to {} bytes of {}", contents.len(), segment.end);
-            return Err(disk::damaged(disk, &name, reason));
-        }
-        let header = |body: &mut Reader<'_>| Ok((read_owner(body)?, body.u64()?, body.u8()? != 0));
-        let (owner, number, is_recycled) = header::unwrap(disk, &name, SEGMENT_MAGIC, &contents, header)?;
-        expect_owner(disk, &name, self.owner, owner)?;
-        if number != segment.number {
-            return Err(disk::damaged(disk, &name, format!("it holds segment {number}")));
-        }
-        Ok((contents, is_recycled))
+/// Checks the header at the `start` of a segment, and says whether its blocks were another's before.
+pub(super) fn check_segment_header(
+    disk: &dyn Disk,
+    owner: Owner,
+    number: u64,
+    start: &[u8],
+) -> Result<bool, Error> {
+    let name = names::segment(owner.shard, number);
+    let header = |body: &mut Reader<'_>| Ok((read_owner(body)?, body.u64()?, body.u8()? != 0));
+    let (found_owner, found, is_recycled) = header::unwrap(disk, &name, SEGMENT_MAGIC, start, header)?;
+    expect_owner(disk, &name, owner, found_owner)?;
+    if found != number {
+        return Err(disk::damaged(disk, &name, format!("it holds segment {found}")));
     }
+    Ok(is_recycled)
 }
 
 fn owner_bytes(owner: Owner) -> Vec<u8> {

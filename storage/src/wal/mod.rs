@@ -3,147 +3,256 @@
 //! It is a chain of segment files, which a manifest lists. A segment is a header and a run of
 //! checksummed writes, each on sectors of its own, so that no synced sector is ever written again.
 //! Only one write is in flight, so the start of any write proves that all before it were synced.
-//! Once snapshots cover a segment, its blocks are used again: a synced write over written blocks
-//! takes about half the time of one over new blocks. Until there are any, [`Blank`] ones stand in.
+//! Once snapshots cover a segment, it is kept for a while as history. Then its blocks are used again: a synced
+//! write over written blocks takes about half the time of one over new blocks. Until there are any, [`Blank`] ones
+//! stand in.
 
 mod blank;
+mod index;
 mod manifest;
 mod pins;
+mod queue;
+mod read;
 mod recovery;
+mod replies;
+mod segment;
+mod segments;
+mod summary;
 mod write;
 
-use std::collections::VecDeque;
-
 pub use blank::Blank;
-use blank::Stock;
-use loggos_core::{Budget, GroupId};
-use loggos_paxos::{LogPosition, Record, ReplicaId};
-pub(crate) use manifest::Manifest;
+use bytes::Bytes;
+pub use index::SlotIndex;
+use loggos_core::{GroupId, Stamp};
+use loggos_paxos::{LogPosition, Record, ReplicaId, progress::Sighting};
+pub(crate) use manifest::{Manifest, Segment};
 use pins::Pins;
 pub use pins::SnapshotPoint;
+use queue::Queue;
+pub use read::{LogRead, LoggedSlot};
 pub use recovery::Recovered;
+pub use replies::SlotReplies;
+pub(crate) use segment::{SegmentReader, verify};
+use segments::Segments;
+use summary::Summary;
 use write::Place;
 pub use write::{Owner, SECTOR, Write};
 
-use crate::{DiskRequest, WalLimits, names};
-
-/// A write of up to this size is small.
-const SMALL_BYTES: usize = 16 * SECTOR;
-/// A blank segment is worth its cost once a segment has had one small write for so many of its bytes.
-const BYTES_PER_SMALL_WRITE: usize = 32 * SECTOR;
-/// It is filled in so many chunks.
-const BLANK_STEPS: usize = 32;
+use crate::{DiskRequest, Retention, WalLimits, format::FIRST_FORMAT};
 
 /// The writing end of a log. Records gather while a write is in flight, and all go in the next.
 #[derive(Debug)]
 pub struct Wal {
-    manifest: Manifest,
+    segments: Segments,
     pins: Pins,
-    /// Segments that the manifest on disk no longer lists, and that are kept for their blocks.
-    spares: Vec<u64>,
-    spares_max: usize,
-    stock: Stock,
-    /// Whether it is still in the segment that it started with, which it leaves early for a blank one. It
-    /// leaves no other early, since each counts in full towards the next snapshot.
-    is_in_first: bool,
-    /// Where the next write goes in the last segment.
-    offset: usize,
-    write_bytes: usize,
-    segment_bytes: usize,
-    waiting: VecDeque<(ReplicaId, Record)>,
-    waiting_bytes: usize,
-    /// The part of that which catch-up brought.
-    learned_bytes: usize,
+    queue: Queue,
+    index: SlotIndex,
+    limits: WalLimits,
+    /// The summary of the last write, for the next to repeat.
+    previous: Bytes,
+    sightings: Vec<Sighting>,
     appended: LogPosition,
     submitted: LogPosition,
-    is_busy: bool,
+    /// The request that is in flight.
+    pending: Option<Pending>,
+    /// As of the last request that is done.
+    durable: Durable,
     /// Whether something on disk proves that the last forced record was synced.
     is_sealed: bool,
+    /// The segments up to this one are to be done without as soon as may be.
+    retired: u64,
+    /// Whether to store the manifest, though the open segment has room.
+    is_untidy: bool,
+    /// Whether to write what is not forced too, once.
+    must_flush: bool,
+}
+
+#[derive(Debug, Default)]
+struct Pending {
+    summary: Option<Summary>,
+    is_forced: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Durable {
+    /// The forced writes that the log has ever had.
+    writes: u64,
+    /// The first segment that the manifest says is needed.
+    needed: u64,
+    /// Where the log ends: a segment, and an offset in it.
+    end: (u64, usize),
 }
 
 impl Wal {
-    fn new(manifest: Manifest, pins: Pins, offset: usize, limits: &WalLimits) -> Self {
+    fn new(manifest: Manifest, end: usize, limits: &WalLimits) -> Self {
+        let (pins, queue, previous, sightings, appended, submitted, pending) = Default::default();
         Self {
-            manifest,
+            index: SlotIndex::new(manifest.owner.shard),
+            durable: Durable { writes: manifest.writes, ..Durable::default() },
+            segments: Segments::new(manifest, end, *limits),
             pins,
-            spares: Vec::new(),
-            spares_max: limits.bytes / limits.segment_bytes + 2,
-            stock: Stock::Empty(0),
-            is_in_first: false,
-            offset,
-            write_bytes: limits.write_bytes,
-            segment_bytes: limits.segment_bytes,
-            waiting: VecDeque::new(),
-            waiting_bytes: 0,
-            learned_bytes: 0,
-            appended: LogPosition::default(),
-            submitted: LogPosition::default(),
-            is_busy: false,
+            queue,
+            limits: *limits,
+            previous,
+            sightings,
+            appended,
+            submitted,
+            pending,
             is_sealed: true,
+            retired: 0,
+            is_untidy: false,
+            must_flush: false,
         }
+    }
+
+    /// The format of the files that it writes.
+    pub fn format(&self) -> u32 {
+        self.segments.manifest.format
     }
 
     /// Queues a record.
     pub fn append(&mut self, replica: ReplicaId, record: Record) {
-        self.pins.add(replica.group, self.manifest.last().number);
+        self.pins.add(replica.group, self.segments.open());
         self.appended.0 += u64::from(record.is_forced());
-        self.waiting_bytes += record.cost();
-        self.learned_bytes += learned_cost(&record);
-        self.waiting.push_back((replica, record));
+        self.queue.push(replica, record);
+    }
+
+    /// Whether it has any use for [replies](Self::append_replies).
+    pub fn keeps_history(&self) -> bool {
+        self.format() > FIRST_FORMAT && self.limits.retention != Retention::NONE
+    }
+
+    /// Queues the replies to a slot, unless too many wait. They need no write of their own.
+    pub fn append_replies(&mut self, replica: ReplicaId, replies: &SlotReplies) {
+        if self.keeps_history() && self.queue.reply_bytes() < self.limits.backlog_bytes {
+            self.queue.push_replies(replica, replies);
+            self.index.note_queued(replica, replies.slot);
+            self.must_flush |= self.queue.reply_bytes() >= self.limits.write_bytes;
+        }
+    }
+
+    /// How far its shard has seen its peers.
+    pub fn sightings(&self) -> &[Sighting] {
+        &self.sightings
+    }
+
+    /// Has these stored in place of those, with the next write.
+    pub fn set_sightings(&mut self, sightings: Vec<Sighting>) {
+        if self.format() > FIRST_FORMAT && sightings != self.sightings {
+            self.queue.set_sightings(sightings.clone());
+            self.sightings = sightings;
+        }
+    }
+
+    /// How many forced writes it has ever had. Format 1 does not count them.
+    pub fn writes(&self) -> u64 {
+        self.durable.writes
+    }
+
+    /// Where the chosen slots are.
+    pub fn index(&self) -> &SlotIndex {
+        &self.index
     }
 
     /// The bytes that wait for a write.
     pub fn backlog(&self) -> usize {
-        self.waiting_bytes
+        self.queue.record_bytes()
     }
 
     /// The same without the pages of catch-up.
     pub fn backlog_of_votes(&self) -> usize {
-        self.waiting_bytes - self.learned_bytes
+        self.queue.record_bytes() - self.queue.learned_bytes()
     }
 
     /// The groups that need any of the log, each with the size of the closed segments that it holds back.
     pub fn pins(&self) -> impl Iterator<Item = (usize, GroupId)> {
-        let open = self.manifest.last().number;
-        self.pins.iter().map(move |(oldest, group)| ((open - oldest) as usize * self.segment_bytes, group))
+        let (open, bytes) = (self.segments.open(), self.limits.segment_bytes);
+        self.pins.iter().map(move |(oldest, group)| ((open - oldest) as usize * bytes, group))
     }
 
     /// The serial of a group's last snapshot, or 0.
     pub fn snapshot_serial(&self, group: GroupId) -> u64 {
-        self.manifest.snapshots.get(&group).copied().unwrap_or(0)
+        self.segments.manifest.snapshots.get(&group).copied().unwrap_or(0)
     }
 
     /// Marks the moment at which a snapshot of `group` is frozen.
     pub fn snapshot_point(&self, group: GroupId) -> SnapshotPoint {
-        self.pins.snapshot_point(group, self.manifest.last().number)
+        self.pins.snapshot_point(group, self.segments.open())
     }
 
     /// Takes note that the snapshot which was frozen at `point` is durable, as number `serial`.
     pub fn handle_snapshot(&mut self, point: SnapshotPoint, serial: u64) {
-        self.manifest.snapshots.insert(self.pins.release(point), serial);
+        self.segments.manifest.snapshots.insert(self.pins.release(point), serial);
+    }
+
+    /// Has all that waits written, forced or not.
+    pub fn flush(&mut self) {
+        self.must_flush |= !self.queue.is_empty();
+    }
+
+    /// Has the log do without all that it holds so far, once the groups that [hold that
+    /// back](Self::holding_retired) have been saved. That rids it of damage, and of an older format.
+    pub fn retire(&mut self) {
+        self.retired = self.segments.open();
+    }
+
+    /// Those groups.
+    pub fn holding_retired(&self) -> impl Iterator<Item = GroupId> {
+        let is_closed = self.retired < self.segments.open();
+        self.pins
+            .iter()
+            .filter(move |&(oldest, _)| is_closed && oldest <= self.retired)
+            .map(|(_, group)| group)
+    }
+
+    /// Has the manifest written anew.
+    pub fn rewrite_manifest(&mut self) {
+        self.is_untidy = true;
+    }
+
+    /// Takes the time, by which history ages. A log that `is_idle` will not move to a new segment soon, so it lets go
+    /// of what it can without that.
+    pub fn tick(&mut self, time: Stamp, is_idle: bool) {
+        self.segments.set_time(time);
+        let (stored, needed) = (self.segments.manifest.needed, self.needed());
+        let has_retired = stored <= self.retired && self.retired < needed;
+        self.is_untidy |= has_retired || (is_idle && self.segments.has_surplus(needed));
+    }
+
+    /// Gives up its history, because the disk is full. The request needs no room, and no place in the log's order.
+    pub fn shed_history(&mut self) -> Option<DiskRequest> {
+        let files = self.segments.shed(self.durable.needed);
+        self.index.trim(self.segments.manifest.segments[0].number);
+        (!files.is_empty()).then(|| DiskRequest::Files(Vec::new(), files))
+    }
+
+    /// The first segment after `number` that a restart would need, as far as it is durable.
+    pub(crate) fn needed_after(&self, number: u64) -> Option<Segment> {
+        let (last, end) = self.durable.end;
+        let is_next = |it: &&Segment| {
+            it.number > number.max(self.retired) && it.number >= self.durable.needed && it.number <= last
+        };
+        let next = *self.segments.manifest.segments.iter().find(is_next)?;
+        Some(if next.number == last { Segment { end, ..next } } else { next })
+    }
+
+    pub(crate) fn manifest(&self) -> &Manifest {
+        &self.segments.manifest
     }
 
     /// Requests a blank segment, if its writes are small and it has none to recycle.
     pub fn poll_blank(&mut self) -> Option<Blank> {
-        // Never with no write since the roll, which may yet be made again, and would take this file too.
-        let is_due =
-            matches!(self.stock, Stock::Empty(writes) if writes > self.segment_bytes / BYTES_PER_SMALL_WRITE);
-        (is_due && self.spares.is_empty()).then(|| {
-            self.stock = Stock::Ordered;
-            let step = (self.segment_bytes / BLANK_STEPS).next_multiple_of(SECTOR);
-            Blank { shard: self.manifest.owner.shard, size: self.segment_bytes, step, filled: 0 }
-        })
+        self.segments.poll_blank()
     }
 
     /// Takes note of what came of that order.
     pub fn handle_blank(&mut self, is_filled: bool) {
-        assert_eq!(self.stock, Stock::Ordered);
-        self.stock = if is_filled { Stock::Ready } else { Stock::Empty(0) };
+        self.segments.handle_blank(is_filled);
     }
 
     /// Whether everything is on disk and sealed.
     pub fn is_settled(&self) -> bool {
-        self.is_sealed && !self.is_busy && self.waiting.is_empty()
+        self.is_sealed && self.pending.is_none() && self.queue.is_empty()
     }
 
     /// The next request, if none is in flight and a forced record waits.
@@ -151,59 +260,85 @@ impl Wal {
     /// With `settle`, it also writes what is not forced, and *seals* the log: one more write, even
     /// an empty one, so that later damage to the last real write cannot pass for a torn tail.
     pub fn poll(&mut self, settle: bool) -> Option<DiskRequest> {
-        if self.is_busy || (self.submitted == self.appended && (!settle || self.is_settled())) {
+        if self.pending.is_some() {
             return None;
         }
-        self.is_busy = true;
-        let mut budget = Budget::new(self.write_bytes);
-        let count = self.waiting.iter().take_while(|(_, record)| budget.spend(record.cost())).count();
-        let size = Write::size_of(self.waiting.range(..count).map(|(_, record)| record));
-        let segment = self.manifest.last();
-        if self.offset + size > segment.end || (self.is_in_first && self.stock == Stock::Ready) {
-            return Some(self.roll(size));
+        if self.retired == self.segments.open() {
+            return Some(self.roll(Queue::default(), 0));
         }
-        let records: Vec<_> = self.waiting.drain(..count).collect();
-        let forced = records.iter().filter(|(_, record)| record.is_forced()).count();
-        self.waiting_bytes -= records.iter().map(|(_, record)| record.cost()).sum::<usize>();
-        self.learned_bytes -= records.iter().map(|(_, record)| learned_cost(record)).sum::<usize>();
+        if self.is_untidy {
+            self.pending = Some(Pending::default());
+            return Some(self.store_manifest(Vec::new(), true));
+        }
+        if self.submitted == self.appended && !self.must_flush && (!settle || self.is_settled()) {
+            return None;
+        }
+        let place = self.place(self.segments.open(), self.segments.offset);
+        let plan = self.queue.plan(place, self.limits.write_bytes, self.previous());
+        if !self.segments.has_room(plan.size) {
+            return Some(self.roll(Queue::default(), plan.size));
+        }
+        let (write, summary) = self.queue.take(plan);
+        let forced = write.records.iter().filter(|(_, record)| record.is_forced()).count();
         self.submitted.0 += forced as u64;
-        self.is_sealed = forced == 0;
-        let place = Place { owner: self.manifest.owner, segment: segment.number, offset: self.offset };
-        self.offset += size;
-        if let Stock::Empty(writes) = &mut self.stock {
-            *writes += usize::from(size <= SMALL_BYTES);
-        }
-        Some(DiskRequest::Write(Write { place, size, records }))
+        (self.is_sealed, self.must_flush) = (forced == 0, self.must_flush && !self.queue.is_empty());
+        self.segments.note_write(write.size);
+        self.pending = Some(Pending { summary, is_forced: forced > 0 });
+        Some(DiskRequest::Write(write))
     }
 
     /// Takes note that the request in flight succeeded, and returns how far the log is durable.
     /// A request that failed must be done again whole, or the log dropped.
     pub fn handle_done(&mut self) -> LogPosition {
-        assert!(std::mem::take(&mut self.is_busy));
+        let Pending { summary, is_forced } = self.pending.take().expect("a request was in flight");
+        let writes = self.durable.writes + u64::from(is_forced && summary.is_some());
+        if let Some(summary) = summary {
+            self.index.add(&summary);
+            self.previous = summary.bytes;
+        }
+        let end = (self.segments.open(), self.segments.offset);
+        self.durable = Durable { writes, needed: self.segments.manifest.needed, end };
         self.submitted
     }
 
-    /// Moves to a new segment with room for `size`, and lets go of the segments that nobody needs.
-    fn roll(&mut self, size: usize) -> DiskRequest {
-        let spare = if self.stock == Stock::Ready { Some(blank::NUMBER) } else { self.spares.pop() };
-        let segment = self.manifest.open_segment(self.offset, self.segment_bytes.max(SECTOR + size), spare);
-        self.is_in_first = false;
-        if self.stock != Stock::Ordered {
-            self.stock = Stock::Empty(0);
-        }
-        self.offset = SECTOR;
-        let needed = self.pins.iter().min().map_or(self.manifest.last().number, |(oldest, _)| oldest);
-        let mut surplus = Vec::new();
-        for old in self.manifest.segments.extract_if(.., |old| old.number < needed) {
-            // One that was left early may be mostly holes.
-            let is_spare = old.end > self.segment_bytes / 2 && self.spares.len() < self.spares_max;
-            if is_spare { self.spares.push(old.number) } else { surplus.push(old.number) }
-        }
-        let surplus = surplus.into_iter().map(|number| names::segment(self.manifest.owner.shard, number));
-        DiskRequest::Files(vec![segment, self.manifest.file()], surplus.collect())
+    fn place(&self, segment: u64, offset: usize) -> Place {
+        Place { owner: self.segments.manifest.owner, segment, offset }
     }
-}
 
-fn learned_cost(record: &Record) -> usize {
-    if matches!(record, Record::Learned(..)) { record.cost() } else { 0 }
+    fn previous(&self) -> Option<&Bytes> {
+        (self.format() > FIRST_FORMAT).then_some(&self.previous)
+    }
+
+    /// The first segment that any group needs.
+    fn needed(&self) -> u64 {
+        self.pins.iter().min().map_or(self.segments.open(), |(oldest, _)| oldest)
+    }
+
+    /// Moves to a new segment with room for `size`. From format 2 on that is made with a first write in it, so that
+    /// the summary of the old one's last write is never without its copy. That write has the `opening` records.
+    fn roll(&mut self, mut opening: Queue, size: usize) -> DiskRequest {
+        let (mut bytes, mut summary) = (Vec::new(), None);
+        if self.format() > FIRST_FORMAT {
+            opening.set_sightings(self.sightings.clone());
+            let place = self.place(self.segments.manifest.next_number(), SECTOR);
+            let write;
+            (write, summary) = opening.take(opening.plan(place, usize::MAX, self.previous()));
+            bytes.resize(write.size, 0);
+            write.encode(&mut bytes);
+        }
+        // The next write repeats that one's summary.
+        let segment = self.segments.roll(&bytes, size + bytes.len());
+        self.segments.manifest.writes = self.durable.writes;
+        self.pending = Some(Pending { summary, is_forced: false });
+        self.store_manifest(vec![segment], false)
+    }
+
+    /// Lets go of the segments that nobody needs, and stores the manifest behind `files`.
+    fn store_manifest(&mut self, mut files: Vec<crate::NewFile>, is_idle: bool) -> DiskRequest {
+        let surplus = self.segments.release(self.needed(), is_idle);
+        self.index.trim(self.segments.manifest.segments[0].number);
+        self.is_untidy = false;
+        files.push(self.segments.manifest.file());
+        DiskRequest::Files(files, surplus)
+    }
 }

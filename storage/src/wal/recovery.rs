@@ -1,4 +1,4 @@
-//! Reading a log back, and telling a torn tail from damage.
+//! Reading a log back at a start, and opening it for writing.
 
 use std::collections::BTreeMap;
 
@@ -6,44 +6,108 @@ use loggos_core::GroupId;
 use loggos_paxos::{Record, ReplicaId};
 
 use super::{
-    Owner, SECTOR, Wal,
+    Owner, SECTOR, SegmentReader, SlotIndex, Wal,
     manifest::{Manifest, Segment},
-    pins::Pins,
-    write::{Found, Place},
+    queue::Queue,
+    segment::StoredWrite,
 };
 use crate::{
-    Disk, Error, WalLimits,
+    Disk, Error, Flaw, Part, WalLimits,
     disk::{self, damaged, failed},
     names::{self, Kind},
-    record, snapshot,
+    snapshot,
 };
 
 /// A log that has been read back. No file has been changed yet.
 #[derive(Debug)]
 pub struct Recovered {
     wal: Wal,
-    /// Where a torn last write begins, if there is one.
-    torn: Option<usize>,
+    /// Whether a torn write follows the last whole one.
+    is_torn: bool,
+    flaws: Vec<Flaw>,
 }
 
 impl Recovered {
     /// Whether the last write is torn, and will be dropped.
     pub fn is_torn(&self) -> bool {
-        self.torn.is_some()
+        self.is_torn
     }
 
-    /// Opens the log for writing, or creates it.
-    pub fn open(self, disk: &mut dyn Disk) -> Result<Wal, Error> {
-        let Manifest { owner, segments, .. } = &self.wal.manifest;
+    /// What is damaged in the files that are needed.
+    pub fn flaws(&self) -> &[Flaw] {
+        &self.flaws
+    }
+
+    /// See [`Wal::writes`].
+    pub fn writes(&self) -> u64 {
+        self.wal.writes()
+    }
+
+    /// See [`Wal::index`].
+    pub fn index(&self) -> &SlotIndex {
+        self.wal.index()
+    }
+
+    /// Opens the log for writing in `format`, or creates it.
+    ///
+    /// The `undecided` entries are written once more. A snapshot may be ahead of the log in those, and the index would
+    /// then take an older entry for the one that is chosen.
+    pub fn open(
+        self,
+        disk: &mut dyn Disk,
+        format: u32,
+        undecided: Vec<(ReplicaId, Record)>,
+    ) -> Result<Wal, Error> {
+        let Self { mut wal, is_torn, flaws } = self;
+        let Manifest { owner, segments, needed, .. } = wal.manifest();
+        let is_outdated = segments.iter().any(|segment| segment.number >= *needed && segment.format < format);
+        let is_flawed = flaws.iter().any(|flaw| matches!(names::kind(&flaw.file), Some(Kind::Segment(..))));
         if let Some(name) = segments.last().map(|open| names::segment(owner.shard, open.number)) {
             // Votes will be repeated from what was read, which a killed process may not have synced.
             disk.sync(&name).map_err(failed(disk, "sync", &name))?;
-            if let Some(start) = self.torn {
-                tracing::warn!("dropped a torn last write at byte {start} of {}", disk.path(&name).display());
+            if is_torn {
+                let (start, path) = (wal.segments.offset, disk.path(&name));
+                tracing::warn!("dropped a torn last write at byte {start} of {}", path.display());
             }
         }
+        if is_outdated || is_flawed {
+            wal.retire();
+        }
+        let mut opening = Queue::default();
+        for (replica, record) in undecided {
+            wal.pins.add(replica.group, wal.manifest().next_number());
+            opening.push(replica, record);
+        }
         // Going on in the old segment would let sectors of a dropped write join a later one.
-        self.wal.reopen(disk)
+        wal.reopen(disk, format, opening)
+    }
+
+    /// Takes the next write of a segment.
+    fn note(&mut self, segment: Segment, write: &mut StoredWrite) {
+        let Some(summary) = write.summary.take() else { return self.wal.index.skip() };
+        self.wal.index.add(&summary);
+        // The manifest has counted those of the other segments, and a segment's first write is no new one.
+        let is_new = segment == self.wal.manifest().last() && write.offset > SECTOR;
+        self.wal.durable.writes +=
+            u64::from(is_new && write.records.iter().any(|(_, record)| record.is_forced()));
+        if !summary.sightings.is_empty() {
+            self.wal.sightings = summary.sightings;
+        }
+        self.wal.previous = summary.bytes;
+    }
+
+    /// Indexes a segment that no group needs, as far as it can be read.
+    fn read_history(
+        &mut self,
+        disk: &mut dyn Disk,
+        manifest: &Manifest,
+        segment: Segment,
+    ) -> Result<(), Error> {
+        let mut reader = SegmentReader::open(disk, manifest, segment)?;
+        while let Some(mut write) = reader.next(disk)? {
+            self.note(segment, &mut write);
+        }
+        Ok(())
     }
 }
 
@@ -61,7 +125,7 @@ impl Wal {
         limits: &WalLimits,
         mut replay: impl FnMut(&mut dyn Disk, ReplicaId, Record) -> Result<Result<(), String>, Error>,
     ) -> Result<Recovered, Error> {
-        let mut manifest = Manifest::read(disk, owner, may_be_new)?;
+        let manifest = Manifest::read(disk, owner, may_be_new)?;
         for (&group, &serial) in &snapshots {
             snapshot::expect_serial(
                 disk,
@@ -70,91 +134,81 @@ impl Wal {
                 manifest.snapshots.get(&group).copied().unwrap_or(0),
             )?;
         }
-        let (mut pins, mut end, mut was_torn) = (Pins::default(), SECTOR, false);
+        let snapshots = snapshots.into_iter().filter(|&(_, serial)| serial > 0).collect();
+        let flaws = manifest
+            .is_flawed
+            .then(|| Flaw { file: names::manifest(owner.shard), part: Part::Copy("its contents") });
+        let wal = Self::new(Manifest { snapshots, ..manifest.clone() }, SECTOR, limits);
+        let mut found = Recovered { wal, is_torn: false, flaws: flaws.into_iter().collect() };
         for &segment in &manifest.segments {
-            (end, was_torn) = manifest.replay(disk, segment, &mut |disk, replica, record| {
-                pins.add(replica.group, segment.number);
-                replay(disk, replica, record)
-            })?;
+            if segment.number < manifest.needed {
+                if found.read_history(disk, &manifest, segment).is_err() {
+                    found.wal.index.skip();
+                    found.wal.segments.manifest.segments.retain(|it| it.number > segment.number);
+                }
+                continue;
+            }
+            let mut reader = SegmentReader::open(disk, &manifest, segment)?;
+            while let Some(mut write) = reader.next(disk)? {
+                found.note(segment, &mut write);
+                found.flaws.extend(write.flaws.iter().map(|&part| Flaw { file: reader.name(), part }));
+                for (replica, record) in write.records {
+                    found.wal.pins.add(replica.group, segment.number);
+                    replay(disk, replica, record)?.map_err(|reason| {
+                        damaged(
+                            disk,
+                            &reader.name(),
+                            format!("in the write at byte {}, {reason}", write.offset),
+                        )
+                    })?;
+                }
+            }
+            (found.wal.segments.offset, found.is_torn) = (reader.end(), reader.is_torn());
         }
-        manifest.snapshots = snapshots.into_iter().filter(|&(_, serial)| serial > 0).collect();
-        Ok(Recovered { wal: Self::new(manifest, pins, end, limits), torn: was_torn.then_some(end) })
+        Ok(found)
     }
 
     /// Empties a log, or creates it empty, once `snapshots` hold all that any log of the node does.
     pub fn reset(
         disk: &mut dyn Disk,
         owner: Owner,
+        format: u32,
         snapshots: BTreeMap<GroupId, u64>,
         limits: &WalLimits,
     ) -> Result<(), Error> {
         let manifest = Manifest { snapshots, ..Manifest::read(disk, owner, true)? };
-        Self::new(manifest, Pins::default(), SECTOR, limits).reopen(disk).map(drop)
+        // Its history is of groups that may go to other shards.
+        let limits = WalLimits { retention: crate::Retention::NONE, ..*limits };
+        Self::new(manifest, SECTOR, &limits).reopen(disk, format, Queue::default()).map(drop)
     }
 
-    /// Moves to a new segment. What is not listed goes first, since it may be what fills the disk.
-    fn reopen(mut self, disk: &mut dyn Disk) -> Result<Self, Error> {
+    /// Moves to a new segment. What is not listed goes first, since it may be what fills the disk, and then
+    /// history if that is not enough.
+    fn reopen(mut self, disk: &mut dyn Disk, format: u32, opening: Queue) -> Result<Self, Error> {
         self.remove_strays(disk)?;
-        self.roll(0).perform(disk)?;
-        self.is_in_first = true;
+        let stored = self.manifest().needed;
+        self.segments.manifest.format = format;
+        if let Err(error) = self.roll(opening, 0).perform(disk) {
+            if error.is_disk_full() {
+                let shard = self.manifest().owner.shard;
+                disk::sweep(
+                    disk,
+                    |kind| matches!(kind, Kind::Segment(of, number) if of == shard && number < stored),
+                )?;
+            }
+            return Err(error);
+        }
+        self.handle_done();
+        self.segments.start();
         self.remove_strays(disk).map(|()| self)
     }
 
-    fn remove_strays(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
-        self.spares.clear();
-        let Manifest { owner, segments, .. } = &self.manifest;
+    fn remove_strays(&self, disk: &mut dyn Disk) -> Result<(), Error> {
+        let Manifest { owner, segments, .. } = self.manifest();
         let is_listed = |number| segments.iter().any(|segment| segment.number == number);
         disk::sweep(
             disk,
             |kind| matches!(kind, Kind::Segment(shard, number) if shard == owner.shard && !is_listed(number)),
         )
-    }
-}
-
-impl Manifest {
-    /// Replays the whole writes at the start of a segment. Returns where they end, and whether
-    /// there are signs of a torn one after them.
-    ///
-    /// | the writes stop short of the end | segment | a later write was begun | verdict |
-    /// | --- | --- | --- | --- |
-    /// | no | either | | whole |
-    /// | yes | closed | | damage |
-    /// | yes | open | yes | damage |
-    /// | yes | open | no | the end of the log, perhaps torn |
-    pub(crate) fn replay(
-        &self,
-        disk: &mut dyn Disk,
-        segment: Segment,
-        replay: &mut impl FnMut(&mut dyn Disk, ReplicaId, Record) -> Result<Result<(), String>, Error>,
-    ) -> Result<(usize, bool), Error> {
-        let (contents, is_recycled) = self.read_segment(disk, segment)?;
-        let name = names::segment(self.owner.shard, segment.number);
-        let find = |offset| Place { owner: self.owner, segment: segment.number, offset }.find(&contents);
-        let mut end = SECTOR;
-        while let Found::Whole(records, size) = find(end) {
-            let invalid = |disk: &dyn Disk, reason: String| {
-                damaged(disk, &name, format!("in the write at byte {end}, {reason}"))
-            };
-            for (replica, record) in
-                record::decode(records).map_err(|error| invalid(disk, error.to_string()))?
-            {
-                replay(disk, replica, record)?.map_err(|reason| invalid(disk, reason))?;
-            }
-            end += size;
-        }
-        let (is_open, mut later) =
-            (segment.number == self.last().number, (end + SECTOR..segment.end).step_by(SECTOR));
-        if end < segment.end && (!is_open || later.any(|offset| !matches!(find(offset), Found::Nothing))) {
-            return Err(damaged(
-                disk,
-                &name,
-                format!("the write at byte {end} was synced, and now fails its checksum"),
-            ));
-        }
-        // In recycled blocks, a write whose header did not land looks like what was there before.
-        let mut rest = contents[end.min(contents.len())..].chunks(SECTOR);
-        let is_torn = matches!(find(end), Found::Broken)
-            || (!is_recycled && rest.any(|sector| *sector != [0; SECTOR][..sector.len()]));
-        Ok((end, is_torn))
     }
 }

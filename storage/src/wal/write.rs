@@ -1,15 +1,21 @@
-//! One write to a segment: the unit that is checksummed, and that is kept or dropped whole.
+//! One write to a segment: the unit that a crash keeps or drops whole.
+//!
+//! Its header has the checksum of its *table*. In format 1 that is all its records. From format 2 on it is the write's
+//! summary and that of the write before, and the batches and replies follow it.
 
-use bytes::BufMut;
+use bytes::{BufMut, Bytes};
 use loggos_core::Incarnation;
 use loggos_paxos::{Record, ReplicaId};
 
-use crate::{codec::Reader, names, record};
+use crate::{
+    codec::{Reader, put_bytes},
+    names, record,
+};
 
 /// Writes start and end on multiples of this, which suits direct I/O on any disk.
 pub const SECTOR: usize = 4096;
 
-const HEADER: usize = 16;
+pub(super) const HEADER: usize = 16;
 
 /// Whose log it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,13 +41,12 @@ pub struct Write {
     pub(super) place: Place,
     pub(super) size: usize,
     pub(super) records: Vec<(ReplicaId, Record)>,
+    /// From format 2 on: its summary, and that of the write before.
+    pub(super) summaries: Option<[Bytes; 2]>,
+    pub(super) replies: Vec<u8>,
 }
 
 impl Write {
-    pub(super) fn size_of<'a>(records: impl Iterator<Item = &'a Record>) -> usize {
-        padded(records.map(record::size).sum())
-    }
-
     /// The name of the segment.
     pub fn file(&self) -> String {
         names::segment(self.place.owner.shard, self.place.segment)
@@ -66,30 +71,42 @@ impl Write {
     pub fn encode(&self, buffer: &mut [u8]) {
         assert_eq!(buffer.len(), self.size);
         let (header, body) = buffer.split_at_mut(HEADER);
-        let mut rest = &mut *body;
-        for (replica, record) in &self.records {
-            record::encode(*replica, record, &mut rest);
+        let (room, mut rest) = (body.len(), &mut *body);
+        let length;
+        if let Some([own, previous]) = &self.summaries {
+            put_bytes(&mut rest, own);
+            rest.put_slice(previous);
+            length = room - rest.len();
+            for batch in self.records.iter().filter_map(|(_, record)| record::batch_of(record)) {
+                record::put_batch(&mut rest, batch);
+            }
+            rest.put_slice(&self.replies);
+        } else {
+            for (replica, record) in &self.records {
+                record::encode(*replica, record, &mut rest);
+            }
+            length = room - rest.len();
         }
         rest.fill(0);
-        let length = self.size - HEADER - rest.len();
         header.copy_from_slice(&self.place.header(length as u32, crc32c::crc32c(&body[..length])));
     }
 }
 
 /// What stands at one place in a segment.
+#[derive(Clone, Copy)]
 pub(super) enum Found<'a> {
     /// No write was begun here, or its header did not land.
     Nothing,
-    /// A write was begun here, and is not whole.
-    Broken,
-    /// A whole write: its records, and its size.
-    Whole(&'a [u8], usize),
+    /// A write was begun here, and its table of this length is not whole.
+    Broken(usize),
+    /// A write with this table.
+    Table(&'a [u8]),
 }
 
 impl Place {
-    /// Looks for this place's write in the contents of its segment.
-    pub(super) fn find(self, segment: &[u8]) -> Found<'_> {
-        let mut reader = Reader(segment.get(self.offset..).unwrap_or_default());
+    /// Looks for this place's write in the `bytes` that start there.
+    pub(super) fn find(self, bytes: &[u8]) -> Found<'_> {
+        let mut reader = Reader(bytes);
         let Ok(header) = reader.array::<HEADER>() else { return Found::Nothing };
         let word = |index: usize| u32::from_le_bytes(header.as_chunks().0[index]);
         let (length, checksum) = (word(1), word(2));
@@ -97,10 +114,8 @@ impl Place {
             return Found::Nothing;
         }
         match reader.take(length as usize) {
-            Ok(records) if crc32c::crc32c(records) == checksum => {
-                Found::Whole(records, padded(records.len()))
-            }
-            _ => Found::Broken,
+            Ok(table) if crc32c::crc32c(table) == checksum => Found::Table(table),
+            _ => Found::Broken(length as usize),
         }
     }
 
@@ -118,6 +133,7 @@ impl Place {
     }
 }
 
-fn padded(length: usize) -> usize {
+/// The size of a write with so many bytes after its header.
+pub(super) fn padded(length: usize) -> usize {
     (HEADER + length).next_multiple_of(SECTOR)
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use loggos_core::{GroupId, Instant, Slot, StateMachine};
+use loggos_core::{GroupId, Instant, Slot, Stamp, StateMachine};
 use loggos_net::wire::DiskStatus;
-use loggos_paxos::{Outbox, Outgoing, Replica, election::Detector, map::Map};
-use loggos_storage::{DiskRequest, Identity, SnapshotPoint, snapshot::Label};
+use loggos_paxos::{Outbox, Outgoing, Replica, election::Detector, map::Map, progress::Sighting};
+use loggos_storage::{
+    DiskRequest, Error, FIRST_FORMAT, Identity, Scrub, SlotIndex, SnapshotPoint, Target, snapshot::Label,
+};
 
 use super::{DiskTask, peer_voters};
 use crate::shard::{
@@ -32,6 +34,21 @@ pub(crate) trait Backend<M: StateMachine>: Send {
     /// Whether jobs keep their files on a disk, and not in memory.
     fn has_own_disk(&self) -> bool {
         false
+    }
+
+    /// The format of the snapshots that it receives.
+    fn file_format(&self) -> u32 {
+        FIRST_FORMAT
+    }
+
+    /// Whether it stores the replies to each slot, for subscribers.
+    fn keeps_history(&self) -> bool {
+        false
+    }
+
+    /// Where its log has the chosen slots, if that can be read back.
+    fn index(&self) -> Option<&SlotIndex> {
+        None
     }
 
     fn on_unreadable(&self) -> OnUnreadable {
@@ -144,8 +161,34 @@ pub(crate) trait Backend<M: StateMachine>: Send {
         unreachable!("this back end has no shared disks")
     }
 
-    /// Adjusts its budgets to the size of the state, and requests what its log will need.
-    fn housekeep(&mut self, groups: &Groups<M>, jobs: &mut Jobs<M>, now: Instant) {}
+    /// Adjusts its budgets to the size of the state, and requests what its log will need. `time` is the cluster's.
+    fn housekeep(&mut self, groups: &Groups<M>, jobs: &mut Jobs<M>, time: Stamp, now: Instant) {}
+
+    /// Takes back a step of its scrub. Returns any `damage` that matters. It repairs all but the identity itself.
+    fn handle_scrubbed(
+        &mut self,
+        scrub: Scrub,
+        damage: Option<Error>,
+        now: Instant,
+    ) -> Option<(Target, Error)> {
+        unreachable!("this back end has no disk of its own")
+    }
+
+    /// Frees what it can of a disk that is full.
+    fn make_room(&mut self, jobs: &mut Jobs<M>) {}
+
+    /// How many forced writes its log has ever had.
+    fn writes(&self) -> u64 {
+        0
+    }
+
+    /// How far the shard has seen its peers, as it has stored that.
+    fn sightings(&self) -> &[Sighting] {
+        &[]
+    }
+
+    /// Has these stored in their place.
+    fn store_sightings(&mut self, sightings: Vec<Sighting>) {}
 
     /// Takes the end of a job that was to fill a segment of its log with zeros.
     fn handle_blank(&mut self, is_filled: bool) {}

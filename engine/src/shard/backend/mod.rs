@@ -45,6 +45,11 @@ impl<M: StateMachine> Unopened<M> {
         }
     }
 
+    /// How many forced writes its log has ever had.
+    pub(crate) fn writes(&self) -> u64 {
+        if let Self::ForcedLog(log) = self { log.writes() } else { 0 }
+    }
+
     /// Opens it for writing.
     pub(crate) fn open(
         self,
@@ -54,8 +59,9 @@ impl<M: StateMachine> Unopened<M> {
     ) -> Result<Opened<M>, Error> {
         Ok(match self {
             Self::ForcedLog(log) => {
-                let (wal, groups) = log.open(disk.expect("the log was read from a disk"), host)?;
-                (Box::new(ForcedLog::new(wal, &groups, setup.limits.clone())), groups)
+                let log = log.open(disk.expect("the log was read from a disk"), host)?;
+                let (backend, groups) = ForcedLog::new(log, setup.limits.clone());
+                (Box::new(backend), groups)
             }
             Self::Winter => (Box::new(Winter), RecoveredGroups::new()),
             Self::Summer => (Box::new(Summer::new(setup)), RecoveredGroups::new()),

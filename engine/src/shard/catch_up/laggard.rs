@@ -17,6 +17,12 @@ pub(super) struct Laggard {
     /// The pages that may be on their way.
     pages: VecDeque<SentPage>,
     pub(super) spill: Option<Spill>,
+    /// Until then it is sent slots from the log on disk, with no new look at how far behind it is.
+    pub(super) on_disk_until: Instant,
+    /// Whether a job is reading its next page from there.
+    pub(super) is_reading: bool,
+    /// The last slot that could not be read.
+    pub(super) unreadable: Slot,
 }
 
 struct SentPage {
@@ -38,7 +44,18 @@ pub(super) enum Stage {
 
 impl Laggard {
     pub(super) fn new(link: LinkId, now: Instant) -> Self {
-        Self { link, heard: now, stage: Stage::Level, next: Slot(0), pages: VecDeque::new(), spill: None }
+        let (next, pages, spill, on_disk_until, is_reading, unreadable) = Default::default();
+        Self {
+            link,
+            heard: now,
+            stage: Stage::Level,
+            next,
+            pages,
+            spill,
+            on_disk_until,
+            is_reading,
+            unreadable,
+        }
     }
 
     /// Takes note that it has spoken on `link`. What was on any other is lost.

@@ -4,6 +4,7 @@
 //! fetch starts a stream of pages, which goes on as far as the link's window allows. The follower fetches
 //! again after each page, and that only counts if it shows that a page was dropped.
 
+mod disk;
 mod laggard;
 mod spill;
 
@@ -13,7 +14,7 @@ use laggard::{Laggard, Stage};
 use loggos_core::{GroupId, Instant, NodeId, Slot, StateMachine};
 use loggos_net::{Frame, link::LinkId, wire::Traffic};
 use loggos_paxos::{Batch, Envelope, Message};
-use loggos_storage::SpillFile;
+use loggos_storage::{SlotIndex, SpillFile};
 use spill::Spill;
 
 use super::{
@@ -32,13 +33,15 @@ pub(crate) struct LogSender {
     laggards: BTreeMap<(NodeId, GroupId), Laggard>,
     /// The last that was sent a page, so that each gets its turn.
     last: (NodeId, GroupId),
+    /// The jobs that read slots for a repair.
+    repair_reads: usize,
 }
 
 impl LogSender {
     /// `has_disk` says whether spill files take up a disk, and not memory.
     pub(crate) fn new(limits: Arc<ShardLimits>, has_disk: bool) -> Self {
         let spill_room = if has_disk { limits.spill_bytes } else { 0 };
-        Self { limits, spill_room, laggards: BTreeMap::new(), last: Default::default() }
+        Self { limits, spill_room, laggards: BTreeMap::new(), last: Default::default(), repair_reads: 0 }
     }
 
     /// Whether `node` is too far behind in `group` to have any use for accepts.
@@ -51,7 +54,7 @@ impl LogSender {
     pub(crate) fn handle_fetch<M: StateMachine>(
         &mut self,
         (node, link, from): (NodeId, LinkId, Slot),
-        group: &mut Group<M>,
+        (group, index): (&mut Group<M>, Option<&SlotIndex>),
         flow: Option<&mut Flow>,
         jobs: &mut Jobs<M>,
         output: &mut Output,
@@ -66,7 +69,8 @@ impl LogSender {
         laggard.hear(link, now);
         laggard.note_receipts(flow);
         let (compacted, is_on_its_way) = (group.replica().durable().compacted(), laggard.is_on_its_way(from));
-        if from <= compacted && !is_on_its_way && !laggard.has_spilled(from) {
+        let is_at_hand = from > compacted || is_on_its_way || laggard.has_spilled(from);
+        if !is_at_hand && !laggard.suits_disk(from, group, index, &self.limits, now) {
             laggard.stage = Stage::Snapshot;
             // Were the spilled slots among these, it would ask for another snapshot after the one on its way.
             let through =
@@ -83,7 +87,8 @@ impl LogSender {
         // What is on its way may yet be dropped, but if that is gone already, the rest is still needed.
         let needed = if from > compacted { from } else { laggard.next };
         group.keep_log_for(node, laggard.spill.as_ref().map_or(needed, Spill::end), now);
-        let is_delayed = is_on_its_way || flow.backlog(Traffic::Pages) >= self.limits.follower_bytes;
+        let is_delayed =
+            is_on_its_way || laggard.is_reading || flow.backlog(Traffic::Pages) >= self.limits.follower_bytes;
         if is_repeat && is_delayed {
             // Or it would take this node for gone.
             output.links().send(link, &frame(group, Message::Chosen { from, batches: Vec::new() }));
@@ -258,7 +263,7 @@ impl LogSender {
     /// Sends the pages that the links have room for, one for each laggard in turn.
     pub(crate) fn send<M: StateMachine>(
         &mut self,
-        groups: &Groups<M>,
+        (groups, index): (&Groups<M>, Option<&SlotIndex>),
         peers: &mut Peers,
         jobs: &mut Jobs<M>,
         output: &mut Output,
@@ -269,7 +274,7 @@ impl LogSender {
         let done = keys.partition_point(|&key| key <= self.last);
         keys.rotate_left(done);
         while !keys.is_empty() {
-            keys.retain(|&key| self.send_next(key, groups, peers, jobs, output, now));
+            keys.retain(|&key| self.send_next(key, (groups, index), peers, jobs, output, now));
         }
     }
 
@@ -277,7 +282,7 @@ impl LogSender {
     fn send_next<M: StateMachine>(
         &mut self,
         (node, id): (NodeId, GroupId),
-        groups: &Groups<M>,
+        (groups, index): (&Groups<M>, Option<&SlotIndex>),
         peers: &mut Peers,
         jobs: &mut Jobs<M>,
         output: &mut Output,
@@ -299,9 +304,12 @@ impl LogSender {
             return false;
         }
         if next <= durable.compacted() {
-            match laggard.spill.as_mut().filter(|spill| spill.holds(next)) {
-                Some(spill) => spill.read(node, next, jobs),
-                None => laggard.stage = Stage::Snapshot,
+            if let Some(spill) = laggard.spill.as_mut().filter(|spill| spill.holds(next)) {
+                spill.read(node, next, jobs);
+            } else if laggard.suits_disk(next, group, index, &self.limits, now) {
+                laggard.read_next(node, group, index, &self.limits, jobs);
+            } else {
+                laggard.stage = Stage::Snapshot;
             }
             return false;
         }

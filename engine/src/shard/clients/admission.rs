@@ -6,6 +6,7 @@ use loggos_core::{
 };
 use loggos_net::{
     feed::Position,
+    watch::WatchRequest,
     wire::{Answer, Call, CallBody},
 };
 
@@ -133,6 +134,11 @@ fn check_form<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<
         && (items.is_empty() || items.iter().any(|item| Position::decode(item).is_none()))
     {
         return invalid("a subscriber's request starts with a position".into());
+    }
+    if matches!(body, CallBody::Watch(_))
+        && (items.is_empty() || items.iter().any(|item| WatchRequest::decode(item).is_none()))
+    {
+        return invalid("a request for watches is malformed".into());
     }
     let CallBody::Write(request) = body else { return Ok(()) };
     if request

@@ -5,16 +5,17 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::{Bundle, BundleBuilder, ClientId, Instant, SizeClass, Slot, Stamp, StateMachine};
-use loggos_net::{
-    feed::Position,
-    wire::{Answer, CallBody, Queries},
-};
+use loggos_core::{Bundle, ClientId, Instant, SizeClass, Slot, Stamp, StateMachine};
+use loggos_net::wire::{Answer, CallBody, Queries};
 use loggos_paxos::{NotLeader, ReadTicket, Replica, Request, delivery::Delivered};
 
-use super::{feed::Feed, owner::StateSummary};
+use super::{
+    feed::Feed,
+    owner::StateSummary,
+    subscribers::{Source, Subscribers},
+    watches::Watches,
+};
 use crate::shard::{
-    limits::ShardLimits,
     machine::Few,
     replier::{Caller, Replier},
 };
@@ -31,6 +32,7 @@ pub(crate) struct PendingCalls {
     /// Those that need only the state machine.
     ready: VecDeque<(Caller, Queries)>,
     subscribers: Vec<Subscribers>,
+    watches: Option<Box<Watches>>,
     bytes: usize,
 }
 
@@ -47,20 +49,18 @@ struct Read {
     caller: Caller,
     items: Bundle,
     ticket: ReadTicket,
-    /// The version that its queries are written for. Subscribers have none.
-    version: Option<u32>,
+    question: Question,
     /// The log's time in the turn in which it came. It must see the effect of all alarms until then.
     time: Option<Stamp>,
 }
 
-/// The subscribers of one call. They are answered together: once one has news, or after a while.
-struct Subscribers {
-    caller: Caller,
-    items: Bundle,
-    positions: Vec<Position>,
-    /// The end of the feed when last they looked.
-    seen: Option<Position>,
-    until: Instant,
+/// What a read asks.
+#[derive(Clone, Copy)]
+enum Question {
+    /// Queries that are written for this version.
+    Queries(u32),
+    Pages,
+    Watches,
 }
 
 impl PendingCalls {
@@ -93,6 +93,10 @@ impl PendingCalls {
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         let (cost, version, now) = (body.items().cost(), body.version(), replier.now());
+        let question = match body {
+            CallBody::Watch(_) => Question::Watches,
+            _ => version.map_or(Question::Pages, Question::Queries),
+        };
         match body {
             CallBody::Write(request) => {
                 let (key, class) = (key(&request), replier.window().limits().class_of(&request.commands));
@@ -106,12 +110,12 @@ impl PendingCalls {
                 replier.window().take(class, cost);
                 self.writes.insert(key, Write { caller, class, cost, growth, since: now });
             }
-            CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) => {
+            CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) | CallBody::Watch(items) => {
                 let ticket = replica.begin_read(now)?;
                 replier.meter().note_reads(version.map_or(0, |_| items.len()), Some(ticket));
-                self.reads.push_back(Read { caller, items, ticket, version, time: None });
+                self.reads.push_back(Read { caller, items, ticket, question, time: None });
             }
-            CallBody::StaleRead(queries) if replica.is_copy() => {
+            CallBody::StaleRead(queries) if replica.is_copy() && !replica.durable().has_gap() => {
                 replier.meter().note_reads(queries.items.len(), None);
                 self.ready.push_back((caller, queries));
             }
@@ -172,11 +176,11 @@ impl PendingCalls {
         }
     }
 
-    /// Lets the reads go on that a state with these `summary` is fit for.
+    /// Lets the reads go on that a state with this `summary` and this `feed` is fit for.
     pub(crate) fn release(
         &mut self,
         replica: &Replica,
-        summary: StateSummary,
+        (summary, feed): (StateSummary, &Feed),
         stamp: Stamp,
         follow_wait: Duration,
         now: Instant,
@@ -191,20 +195,15 @@ impl PendingCalls {
             replica.may_read(read.ticket, summary.applied)
                 && summary.read_alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
         };
-        while let Some(Read { caller, items, version, .. }) = self.reads.pop_front_if(is_due) {
-            if let Some(version) = version {
-                self.ready.push_back((caller, Queries { version, items }));
-                continue;
+        while let Some(Read { caller, items, question, .. }) = self.reads.pop_front_if(is_due) {
+            match question {
+                Question::Queries(version) => self.ready.push_back((caller, Queries { version, items })),
+                Question::Pages => self.subscribers.push(Subscribers::new(caller, items, follow_wait, now)),
+                Question::Watches => {
+                    let watches = self.watches.get_or_insert_with(|| Box::new(Watches::new(feed)));
+                    watches.admit(caller, &items, feed, now + follow_wait);
+                }
             }
-            let positions = Vec::from_iter(items.iter().map(|item| subscription(item).0));
-            let patience = if positions.contains(&Position::NOW) { Default::default() } else { follow_wait };
-            self.subscribers.push(Subscribers {
-                caller,
-                items,
-                positions,
-                seen: None,
-                until: now + patience,
-            });
         }
     }
 
@@ -231,40 +230,24 @@ impl PendingCalls {
         taken
     }
 
-    /// Answers the subscribers for whom there is news, or who have waited for long enough.
-    pub(crate) fn serve<M: StateMachine>(
+    /// Answers the subscribers and the watches for whom there is news, or who have waited for long enough.
+    pub(super) fn serve<M: StateMachine>(
         &mut self,
-        feed: &Feed,
-        limits: &ShardLimits,
-        reply_bytes: usize,
+        mut source: Source<'_>,
         chosen: Slot,
         replier: &mut Replier<'_>,
     ) {
-        self.subscribers.retain_mut(|Subscribers { caller, items, positions, seen, until }| {
-            if seen.replace(feed.end()) == Some(feed.end()) && replier.now() < *until {
-                return true;
-            }
-            let (mut pages, mut is_idle) = (BundleBuilder::default(), replier.now() < *until);
-            for (position, item) in positions.iter_mut().zip(items.iter()) {
-                let (from, filter) =
-                    (if *position == Position::NOW { feed.end() } else { *position }, subscription(item).1);
-                let reading = feed.read(from, limits.protocol.page_bytes / items.len(), |command, reply| {
-                    M::select(filter, command, reply)
-                });
-                pages.push(reading.page.as_bytes());
-                (*position, is_idle) = (reading.next, is_idle && reading.is_idle);
-                if !is_idle && pages.bytes() >= reply_bytes {
-                    break;
-                }
-            }
-            match is_idle {
-                true => return true,
-                false if replier.has_room(*caller) => replier.reply(*caller, chosen, pages.finish()),
-                false => replier.answer(*caller, chosen, Answer::Busy),
-            }
-            self.bytes -= items.cost();
-            false
-        });
+        for served in self.subscribers.extract_if(.., |some| some.serve::<M>(&mut source, chosen, replier)) {
+            self.bytes -= served.items.cost();
+        }
+        if let Some(watches) = &mut self.watches {
+            self.bytes -= watches.serve::<M>(source.feed, chosen, replier);
+        }
+    }
+
+    /// Forgets the watches whose clients have been silent for `patience`.
+    pub(crate) fn expire_watches(&mut self, patience: Duration, now: Instant) {
+        self.watches.take_if(|watches| !watches.expire(patience, now));
     }
 
     /// Answers all that was admitted under a ballot that has ended, and is not ready.
@@ -285,7 +268,8 @@ impl PendingCalls {
             .reads
             .drain(..)
             .map(|read| read.caller)
-            .chain(self.subscribers.drain(..).map(|some| some.caller));
+            .chain(self.subscribers.drain(..).map(|some| some.caller))
+            .chain(self.watches.take().into_iter().flat_map(|watches| watches.into_callers()));
         for caller in unproposed.chain(readers) {
             replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
@@ -306,8 +290,4 @@ impl PendingCalls {
 
 fn key(request: &Request) -> (ClientId, u64) {
     (request.client, request.sequence)
-}
-
-fn subscription(item: &[u8]) -> (Position, &[u8]) {
-    Position::decode(item).expect("a call is checked before it is admitted")
 }

@@ -8,16 +8,18 @@ use loggos_paxos::{
     Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, delivery::Delivery, map::Map,
 };
 use loggos_storage::{
-    Folder,
+    Folder, SlotReplies,
     snapshot::{Coverage, Label},
 };
 
 use super::{
     allowance::{Allowance, fill, time_for_report},
+    archive::Archive,
     calls::PendingCalls,
     feed::Feed,
     log_clock::LogClock,
     owner::{StateOwner, StateSummary},
+    subscribers::Source,
 };
 use crate::shard::{
     jobs::Task,
@@ -48,6 +50,8 @@ pub struct Group<M> {
     done: Option<Box<ApplyRound>>,
     arrived: Option<Arrival>,
     feed: Feed,
+    /// If the log keeps history: the replies that it has yet to be given.
+    unlogged: Option<Vec<SlotReplies>>,
     next_commit: Instant,
     clock: LogClock,
     has_known_time: bool,
@@ -72,6 +76,7 @@ impl<M: StateMachine> Group<M> {
         state: Option<Box<State<M>>>,
         feed: Feed,
         checks_ahead: bool,
+        logs_replies: bool,
         limits: Arc<ShardLimits>,
     ) -> Self {
         let (admitted_under, calls, done, arrived, next_commit, alarm_proposed_at, laggards) =
@@ -88,6 +93,7 @@ impl<M: StateMachine> Group<M> {
             done,
             arrived,
             feed,
+            unlogged: logs_replies.then(Vec::new),
             next_commit,
             clock: LogClock::default(),
             has_known_time: false,
@@ -107,6 +113,23 @@ impl<M: StateMachine> Group<M> {
 
     pub(crate) fn id(&self) -> GroupId {
         self.replica.context().group
+    }
+
+    pub(crate) fn replica_id(&self) -> ReplicaId {
+        ReplicaId { group: self.id(), generation: self.replica.context().generation }
+    }
+
+    /// The events that it has in memory.
+    pub(crate) fn feed(&self) -> &Feed {
+        &self.feed
+    }
+
+    pub(super) fn take_unlogged(&mut self) -> impl Iterator<Item = SlotReplies> {
+        self.unlogged.iter_mut().flat_map(|replies| replies.drain(..))
+    }
+
+    pub(super) fn expire_watches(&mut self, now: Instant) {
+        self.calls.expire_watches(self.limits.link.silence, now);
     }
 
     pub(crate) fn auditor(&self) -> &Auditor {
@@ -254,6 +277,7 @@ impl<M: StateMachine> Group<M> {
         host: &Arc<Host<M>>,
         time: Stamp,
         allowance: &mut Allowance,
+        archive: &mut Archive,
         replier: &mut Replier<'_>,
     ) -> Option<Task<M>> {
         if let Some(work) = self.done.take() {
@@ -266,9 +290,11 @@ impl<M: StateMachine> Group<M> {
             self.work(host, self.time(time, replier.now()), allowance, replier)
         };
         self.clock.observe_slot(self.summary().time, self.replica.leading().is_some(), replier.now());
-        let limits = &self.limits;
-        let reply_bytes = limits.protocol.semantics(self.summary().version).reply_bytes;
-        self.calls.serve::<M>(&self.feed, limits, reply_bytes, self.replica.chosen(), replier);
+        let limits = &self.limits.protocol;
+        let (page_bytes, reply_bytes) =
+            (limits.page_bytes, limits.semantics(self.summary().version).reply_bytes);
+        let source = Source { group: self.id(), feed: &self.feed, archive, page_bytes, reply_bytes };
+        self.calls.serve::<M>(source, self.replica.chosen(), replier);
         self.check_leadership(replier);
         task
     }
@@ -296,10 +322,7 @@ impl<M: StateMachine> Group<M> {
         let (group, limits) = (context.group, self.limits.clone());
         if !self.has_state() {
             self.calls.drop_ready(chosen, replier);
-            let folder = Folder {
-                incarnation: context.me.incarnation,
-                replica: ReplicaId { group, generation: context.generation },
-            };
+            let folder = Folder { incarnation: context.me.incarnation, replica: self.replica_id() };
             let origin = self.replica.durable().origin().clone();
             return Some(Task::Renew {
                 state: self.owner.lend(),
@@ -320,7 +343,13 @@ impl<M: StateMachine> Group<M> {
             let summary @ StateSummary { applied, committed, .. } = self.summary();
             let state = self.owner.get_mut(self.replica.context().generation).expect("it has a state");
             let pause = self.auditor.observe(state.delivery_mut(), &limits);
-            self.calls.release(&self.replica, summary, stamp, limits.link.follow_wait, replier.now());
+            self.calls.release(
+                &self.replica,
+                (summary, &self.feed),
+                stamp,
+                limits.link.follow_wait,
+                replier.now(),
+            );
             let is_slow = host.is_slow(group);
             let mut work = ApplyRound {
                 reads: self.calls.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
@@ -372,7 +401,7 @@ impl<M: StateMachine> Group<M> {
     }
 
     fn report(&mut self, ApplyRound { reads, applied, .. }: ApplyRound, replier: &mut Replier<'_>) {
-        let chosen = self.replica.chosen();
+        let (chosen, is_current) = (self.replica.chosen(), self.has_state());
         for (caller, replies) in reads {
             replier.reply(caller, chosen, replies.items);
         }
@@ -382,6 +411,10 @@ impl<M: StateMachine> Group<M> {
                 .note_applied(slot.requests.iter().map(|(request, _)| request.commands.len()).sum());
             for (request, delivered) in &slot.requests {
                 self.calls.settle(request, delivered.as_ref(), chosen, replier);
+            }
+            // A job may have applied it for a replica that has been deleted since.
+            if let Some(unlogged) = self.unlogged.as_mut().filter(|_| is_current) {
+                unlogged.extend(slot.replies());
             }
             self.feed.push(slot);
         }

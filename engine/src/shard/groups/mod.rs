@@ -1,28 +1,34 @@
 //! A shard's groups, and which of them need attention in this turn.
 
 mod allowance;
+mod archive;
 mod calls;
 mod feed;
+mod filters;
 mod group;
 mod log_clock;
 mod owner;
 mod recovered;
 mod retention;
+mod subscribers;
 mod time;
+mod watches;
 mod worklist;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use allowance::Allowance;
+use archive::Archive;
 pub(crate) use feed::Feed;
 pub use group::Group;
 use log_clock::LogClock;
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
-use loggos_net::wire::CallBody;
+use loggos_net::{feed::Position, wire::CallBody};
 use loggos_paxos::{
-    DurableState, Envelope, Member, NotLeader, Outbox, Replica, ReplicaContext, Tuning,
+    DurableState, Envelope, Member, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Tuning,
     election::LeaseRequest, map::Map,
 };
+use loggos_storage::SlotReplies;
 pub(crate) use owner::StateSummary;
 pub(crate) use recovered::{RecoveredGroup, RecoveredGroups};
 use worklist::Worklist;
@@ -63,6 +69,11 @@ pub(crate) struct Groups<M> {
     /// What the disk had, until the groups are made of it.
     recovered: RecoveredGroups<M>,
     groups: Vec<Group<M>>,
+    archive: Archive,
+    /// If the log keeps history: the replies that it has yet to be given.
+    unlogged: Option<Vec<(ReplicaId, SlotReplies)>>,
+    /// The groups that had lost chosen slots at the last housekeeping.
+    damaged: Vec<GroupId>,
     to_advance: Worklist,
     to_deliver: Worklist,
     /// The cost of all calls that are taken and not answered.
@@ -93,6 +104,7 @@ impl<M: StateMachine> Groups<M> {
         recovered: RecoveredGroups<M>,
         outbox: Outbox,
         on_unreadable: OnUnreadable,
+        logs_replies: bool,
     ) -> Self {
         let assignment = Assignment::new(&setup.identity, setup.shard);
         let count = assignment.groups().count();
@@ -105,6 +117,9 @@ impl<M: StateMachine> Groups<M> {
             outbox,
             recovered,
             groups: Vec::new(),
+            archive: Archive::default(),
+            unlogged: logs_replies.then(Vec::new),
+            damaged: Vec::new(),
             to_advance: Worklist::new(count),
             to_deliver: Worklist::new(count),
             waiting_bytes: 0,
@@ -196,6 +211,37 @@ impl<M: StateMachine> Groups<M> {
         &mut self.outbox
     }
 
+    /// Whether all their forced records are durable.
+    pub(crate) fn is_synced(&self) -> bool {
+        self.outbox.durable() == self.outbox.recorded()
+    }
+
+    /// The replies that are for the log.
+    pub(crate) fn take_unlogged(&mut self) -> impl Iterator<Item = (ReplicaId, SlotReplies)> {
+        self.unlogged.iter_mut().flat_map(|replies| replies.drain(..))
+    }
+
+    /// The next slot whose events a subscriber wants, and memory no longer holds.
+    pub(crate) fn poll_wanted(&mut self) -> Option<(GroupId, Slot)> {
+        self.archive.poll_wanted()
+    }
+
+    /// Takes the events from such a slot on, or else the first later position that can be had.
+    pub(crate) fn handle_history(
+        &mut self,
+        wanted: (GroupId, Slot),
+        found: Result<Feed, Position>,
+        now: Instant,
+    ) {
+        self.archive.fill(wanted, found, now);
+        self.enlist(wanted.0);
+    }
+
+    /// The groups that have lost chosen slots, as of the last housekeeping.
+    pub(crate) fn damaged(&self) -> &[GroupId] {
+        &self.damaged
+    }
+
     /// A group that is about to get input, if this shard runs it.
     pub(crate) fn get_mut(&mut self, id: GroupId) -> Option<&mut Group<M>> {
         self.enlist(id).map(|index| &mut self.groups[index])
@@ -251,7 +297,15 @@ impl<M: StateMachine> Groups<M> {
             let context =
                 ReplicaContext::new(id, me, durable.config(), self.tuning, self.limits.protocol.clone());
             let replica = Replica::new(context, durable, now);
-            self.groups.push(Group::new(replica, state, feed, checks_ahead, self.limits.clone()));
+            let logs_replies = self.unlogged.is_some() && id != GroupId::MAP;
+            self.groups.push(Group::new(
+                replica,
+                state,
+                feed,
+                checks_ahead,
+                logs_replies,
+                self.limits.clone(),
+            ));
         }
         self.reached = self.reached.join(map.first_version);
     }
@@ -358,10 +412,15 @@ impl<M: StateMachine> Groups<M> {
         let (mut allowance, mut deferred) = (Allowance::new(self.limits.turn_work), Vec::new());
         for index in self.to_deliver.drain() {
             let group = &mut self.groups[index];
-            let deliver =
-                |group: &mut Group<M>| group.deliver(&self.host, self.time, &mut allowance, replier);
+            let deliver = |group: &mut Group<M>| {
+                group.deliver(&self.host, self.time, &mut allowance, &mut self.archive, replier)
+            };
             if let Some(task) = tally(&mut self.waiting_bytes, group, deliver) {
                 jobs.push(task);
+            }
+            if let Some(unlogged) = &mut self.unlogged {
+                let replica = group.replica_id();
+                unlogged.extend(group.take_unlogged().map(|replies| (replica, replies)));
             }
             if let Some(hashing) = group.auditor_mut().poll() {
                 jobs.push(Task::Hash(hashing));
@@ -412,6 +471,14 @@ impl<M: StateMachine> Groups<M> {
         self.is_lagging = retention::trim(&mut self.groups, budget, now);
         let leads = |&index: &usize| self.groups[index].replica().leading().is_some();
         self.led = (0..self.groups.len()).filter(leads).collect();
+        self.archive.expire(now);
+        self.led.iter().for_each(|&index| self.groups[index].expire_watches(now));
+        let damaged =
+            Vec::from_iter(self.groups.iter().filter(|it| it.replica().durable().has_gap()).map(Group::id));
+        for id in self.damaged.iter().filter(|id| !damaged.contains(id)) {
+            log!(INFO, "group {id} is repaired");
+        }
+        self.damaged = damaged;
     }
 }
 

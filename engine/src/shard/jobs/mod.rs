@@ -6,14 +6,16 @@ use std::collections::VecDeque;
 
 use loggos_core::{Instant, StateMachine};
 pub use task::Job;
-pub(crate) use task::Task;
+pub(crate) use task::{Purpose, Task};
 
 use super::peer_id::PeerId;
 
 /// The jobs that wait for a worker. Each lane runs one job at a time, and keeps its order.
 ///
 /// The queue is bounded by those who fill it. At most one group is being saved and one received, and one is
-/// sent to each peer. A spill has one page being written and one read. A group's state is with one job at most, and the log requests one segment at a time.
+/// sent to each peer. A follower that is behind has one page being written and one read, and other reads of the log
+/// have limits of their own. A group's state is with one job at most, and the log requests one segment and one scrub
+/// at a time.
 pub(crate) struct Jobs<M> {
     queue: VecDeque<Task<M>>,
     is_working: [bool; 2],

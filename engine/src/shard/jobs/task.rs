@@ -5,7 +5,7 @@ use std::{io::Read, sync::Arc};
 use loggos_core::{Bundle, GroupId, NodeId, Slot, StateMachine, Unreadable, Version};
 use loggos_paxos::{Batch, ReplicaId, VoterConfig};
 use loggos_storage::{
-    Blank, Disk, Error, Folder, SnapshotPoint, SpillFile,
+    Blank, Disk, DiskRequest, Error, Folder, LogRead, LoggedSlot, Scrub, SnapshotPoint, SpillFile,
     snapshot::{self, Coverage, Draft, Label},
 };
 
@@ -38,6 +38,12 @@ pub(crate) enum Task<M> {
     Unspill { node: NodeId, file: SpillFile, first: Slot, batches: Option<Vec<Batch>> },
     /// Removes such files.
     RemoveSpill(Vec<SpillFile>),
+    /// Reads slots back from the log.
+    Read { replica: ReplicaId, read: LogRead, purpose: Purpose, slots: Vec<LoggedSlot> },
+    /// Checks so many bytes of a file. What it finds is no reason to stop.
+    Scrub { scrub: Scrub, bytes: usize, damage: Option<Error> },
+    /// Removes the log's history.
+    Shed(DiskRequest),
     /// Fills one chunk of a segment for the log.
     Blank(Blank),
     /// Removes a snapshot that will not be completed.
@@ -61,6 +67,19 @@ pub(crate) enum Task<M> {
     Halt(Unreadable),
 }
 
+/// Whom slots are read back for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A replica that is behind.
+    CatchUp(NodeId),
+    /// One that has lost them.
+    Repair(NodeId),
+    /// This shard's subscribers.
+    Subscribers,
+    /// Those of a peer.
+    SubscribersOf(NodeId),
+}
+
 impl<M> From<Task<M>> for Job<M> {
     fn from(task: Task<M>) -> Self {
         Self(task)
@@ -74,15 +93,19 @@ impl<M> From<Job<M>> for Task<M> {
 }
 
 impl<M> Task<M> {
-    /// The task that saves a frozen state as the snapshot `label`.
+    /// The task that saves a frozen state into `draft`.
     pub(crate) fn save(
-        label: Label,
+        draft: Draft,
         (source, coverage): (Box<dyn Read + Send>, Coverage),
         point: Option<SnapshotPoint>,
         limits: &ShardLimits,
     ) -> Self {
-        let image = Some(ChunkReader::new(source, label.group, limits.chunk_bytes));
-        Self::Save { draft: Draft::new(label), image, coverage, point }
+        let image = Some(ChunkReader::new(source, draft.label().group, limits.chunk_bytes));
+        Self::Save { draft, image, coverage, point }
+    }
+
+    pub(crate) fn read(replica: ReplicaId, read: LogRead, purpose: Purpose) -> Self {
+        Self::Read { replica, read, purpose, slots: Vec::new() }
     }
 
     pub(crate) fn lane(&self) -> usize {
@@ -119,10 +142,7 @@ impl<M: StateMachine> Job<M> {
                 chunk.iter().try_for_each(|bytes| draft.append(disk, bytes))?;
                 last.as_ref().map_or(Ok(()), |(coverage, _)| draft.finish(disk, coverage))
             }
-            Task::Restore { state, serial } => {
-                let (found, _) = state.load(disk)?;
-                snapshot::expect_serial(disk, state.group(), found, *serial)
-            }
+            Task::Restore { state, serial } => state.load_arrival(disk, *serial),
             Task::Load { state, image } => {
                 state.delivery_mut().restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
                     let path = format!("group {}", state.group()).into();
@@ -139,6 +159,15 @@ impl<M: StateMachine> Job<M> {
                 Ok(())
             }
             Task::RemoveSpill(files) => files.iter().try_for_each(|file| file.remove(disk)),
+            Task::Read { read, slots, .. } => {
+                *slots = read.perform(disk);
+                Ok(())
+            }
+            Task::Scrub { scrub, bytes, damage } => {
+                *damage = scrub.advance(disk, *bytes).err();
+                Ok(())
+            }
+            Task::Shed(request) => request.perform(disk),
             Task::Blank(blank) => blank.advance(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
@@ -169,6 +198,12 @@ impl<M: StateMachine> Job<M> {
             Task::Restore { .. } | Task::Load { .. } => "restore",
             Task::Spill { .. } => "spill",
             Task::Unspill { .. } => "unspill",
+            Task::Read { purpose: Purpose::CatchUp(_), .. } => "read for catch-up",
+            Task::Read { purpose: Purpose::Repair(_), .. } => "read for repair",
+            Task::Read { .. } => "read for subscribers",
+            Task::Scrub { damage: None, .. } => "scrub",
+            Task::Scrub { .. } => "find rot",
+            Task::Shed(_) => "shed",
             Task::Blank(_) => "blank",
             Task::Discard(_) => "discard",
             Task::Remove(_) | Task::RemoveSpill(_) => "remove",

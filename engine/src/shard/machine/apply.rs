@@ -6,6 +6,7 @@ use loggos_paxos::{
     Batch, Request,
     delivery::{Delivered, Delivery},
 };
+use loggos_storage::SlotReplies;
 use smallvec::SmallVec;
 
 use crate::shard::replier::Caller;
@@ -56,6 +57,16 @@ impl ApplyRound {
 }
 
 impl Applied {
+    /// What a log must keep of it for subscribers, unless some of that is gone.
+    pub(crate) fn replies(&self) -> Option<SlotReplies> {
+        let of_request = |(_, delivered): &(_, Option<Delivered>)| match delivered.as_ref()? {
+            Delivered::Applied(replies) => Some(Some(replies.clone())),
+            _ => Some(None),
+        };
+        let requests = self.requests.iter().map(of_request).collect::<Option<_>>()?;
+        Some(SlotReplies { slot: self.slot, time: self.time, report: self.report.clone(), requests })
+    }
+
     pub(crate) fn of(
         batch: Batch,
         delivery: &mut Delivery<impl StateMachine>,

@@ -10,7 +10,7 @@ use loggos_core::{Durable, GroupId, Mismatch, Slot, StateMachine, Support, Unrea
 use loggos_paxos::{Batch, DurableState, VoterConfig, delivery::Delivery, map::MapMachine};
 use loggos_storage::{
     Disk, Error, Folder,
-    snapshot::{self, Coverage},
+    snapshot::{self, Coverage, Loaded},
 };
 
 use super::hosted::Hosted;
@@ -165,22 +165,39 @@ impl<M: StateMachine> State<M> {
         Ok(())
     }
 
-    /// Loads the group's snapshot, unless the state is that far already. Returns its serial, or 0.
-    pub(crate) fn load(&mut self, disk: &mut dyn Disk) -> Result<(u64, Option<Coverage>), Error> {
+    /// Loads the group's snapshot, unless the state is that far already. If the snapshot has lost its state, this
+    /// one must not be used again.
+    pub(crate) fn load(&mut self, disk: &mut dyn Disk) -> Result<Option<Loaded>, Error> {
         let Folder { incarnation, replica } = self.folder;
         let loaded = snapshot::load(disk, incarnation, replica.group, |image| self.delivery.restore(image))?;
-        let Some((label, coverage)) = loaded else { return Ok((0, None)) };
+        let Some(loaded) = loaded else { return Ok(None) };
         assert_eq!(
-            label.generation, replica.generation,
+            loaded.label.generation, replica.generation,
             "no replica is deleted while a snapshot for it arrives"
         );
-        let (found, needed) = (self.delivery.applied(), coverage.slot);
-        if found < needed {
-            return Err(self
-                .folder
-                .damage(disk, format!("it holds slots up to {found}, and the log needs {needed}")));
+        if !loaded.has_lost_state() {
+            self.commit(disk)?;
         }
-        self.commit(disk).map(|()| (label.serial, Some(coverage)))
+        Ok(Some(loaded))
+    }
+
+    /// Loads the snapshot that has just been stored under `serial`.
+    pub(crate) fn load_arrival(&mut self, disk: &mut dyn Disk, serial: u64) -> Result<(), Error> {
+        let loaded = self.load(disk)?;
+        snapshot::expect_serial(disk, self.group(), loaded.as_ref().map_or(0, |it| it.label.serial), serial)?;
+        loaded.map_or(Ok(()), |loaded| self.expect_whole(disk, &loaded))
+    }
+
+    /// Fails unless it holds all that a snapshot covers.
+    pub(crate) fn expect_whole(&self, disk: &dyn Disk, loaded: &Loaded) -> Result<(), Error> {
+        let (found, needed) = (self.delivery.applied(), loaded.coverage.slot);
+        match &loaded.flaw {
+            Some(flaw) if loaded.has_lost_state() => Err(flaw.to_error(disk)),
+            _ if found < needed => Err(self
+                .folder
+                .damage(disk, format!("it holds slots up to {found}, and the log needs {needed}"))),
+            _ => Ok(()),
+        }
     }
 
     /// What a snapshot file is to hold.

@@ -17,7 +17,7 @@ impl Peers {
         match self.table.links.get_mut(&link) {
             Some(peer) => {
                 peer.state = LinkState::Up;
-                output.links().send(link, &Frame::Hello(own));
+                self.say_hello(link, own, output);
             }
             None => output.links().close(link, Ending::Lost("the link took too long to open".into())),
         }
@@ -42,8 +42,13 @@ impl Peers {
             output.links().close(old, Ending::Lost("a newer link replaces it".into()));
         }
         self.table.insert(link, target, LinkState::Up, now);
-        output.links().send(link, &Frame::Hello(own));
+        self.say_hello(link, own, output);
         true
+    }
+
+    fn say_hello(&self, link: LinkId, own: Hello, output: &mut Output) {
+        let sightings = self.sightings.of(&self.table.links[&link].target.0);
+        output.links().send(link, &Frame::Hello(Hello { sightings, ..own }));
     }
 
     /// Takes a checked hello on one of its links.
@@ -86,7 +91,7 @@ impl Peers {
             LinkState::Open(open) => (!open.is_mutual).then_some(link),
         });
         for link in Vec::from_iter(unsure) {
-            output.links().send(link, &Frame::Hello(node.hello(groups.reached())));
+            self.say_hello(link, node.hello(groups.reached()), output);
             if let Err(reason) = self.open(link, node, groups, output) {
                 self.close(link, Ending::Refused(reason), node, output, now);
             }

@@ -3,7 +3,10 @@
 
 use loggos_core::{Instant, StateMachine};
 use loggos_net::{Frame, link::LinkId};
-use loggos_paxos::election::{Heartbeat, HeartbeatReply, LeaseRequest};
+use loggos_paxos::{
+    election::{Heartbeat, HeartbeatReply, LeaseRequest},
+    progress::{Progress, Sighting},
+};
 
 use super::{Peers, table::OpenLink};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
@@ -17,6 +20,7 @@ impl Peers {
     pub(crate) fn send_heartbeats<M: StateMachine>(
         &mut self,
         is_idle: bool,
+        progress: Option<Progress>,
         node: &LocalNode,
         groups: &Groups<M>,
         output: &mut Output,
@@ -38,7 +42,7 @@ impl Peers {
                 map.epoch,
                 wanted,
             );
-            heartbeat.log_times = groups.log_times_for(*contact, now);
+            (heartbeat.log_times, heartbeat.progress) = (groups.log_times_for(*contact, now), progress);
             output.links().send(link, &Frame::Heartbeat(heartbeat));
         }
     }
@@ -68,6 +72,13 @@ impl Peers {
             ..open.requests.answer(&mut heartbeat, lease, grant)
         };
         open.delay = heartbeat.delay;
+        if let Some(progress) = heartbeat.progress {
+            self.sightings.note(Sighting {
+                member: open.contact.member,
+                shard: open.contact.shard,
+                progress,
+            });
+        }
         self.detector.handle_health(open.contact, heartbeat.health);
         output.links().send(link, &Frame::HeartbeatReply(reply));
         self.send_map(link, Some(heartbeat.map), node, output, now);

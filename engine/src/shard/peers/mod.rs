@@ -12,6 +12,7 @@ mod heartbeats;
 mod monitoring;
 mod quality;
 mod sending;
+mod sightings;
 mod slowness;
 mod table;
 
@@ -28,6 +29,7 @@ use loggos_net::{
     link::{Ending, LinkId},
 };
 use loggos_paxos::{election::Detector, map::Map};
+pub(crate) use sightings::Sightings;
 use slowness::Slowness;
 use table::{LinkState, PeerTable};
 
@@ -42,17 +44,18 @@ pub(crate) struct Peers {
     slowness: Slowness,
     clocks: Clocks,
     receipts: Receipts,
+    sightings: Sightings,
     limits: Arc<ShardLimits>,
     has_skipped_heartbeat: bool,
 }
 
 impl Peers {
-    pub(crate) fn new(limits: Arc<ShardLimits>) -> Self {
+    pub(crate) fn new(limits: Arc<ShardLimits>, sightings: Sightings) -> Self {
         let detector = Detector::new(limits.protocol.clone());
         let (slowness, (table, receipts, has_skipped_heartbeat)) =
             (Slowness::new(limits.slowness), Default::default());
         let clocks = Clocks::new(limits.clock_tolerance);
-        Self { table, detector, slowness, clocks, receipts, limits, has_skipped_heartbeat }
+        Self { table, detector, slowness, clocks, receipts, sightings, limits, has_skipped_heartbeat }
     }
 
     pub(crate) fn detector(&self) -> &Detector {
@@ -65,6 +68,22 @@ impl Peers {
 
     pub(crate) fn clocks_mut(&mut self) -> &mut Clocks {
         &mut self.clocks
+    }
+
+    pub(crate) fn sightings_mut(&mut self) -> &mut Sightings {
+        &mut self.sightings
+    }
+
+    /// Makes this shard no choice at all as the leader of these groups.
+    pub(crate) fn set_damaged(&mut self, groups: &[GroupId]) {
+        self.detector.set_damaged(groups.into());
+    }
+
+    /// Whether `node`'s replica of `group` can be asked for events. That of release 1 cannot.
+    pub(crate) fn has_history(&self, node: NodeId, group: GroupId) -> bool {
+        self.link_to(node, group)
+            .and_then(|link| self.table.open_link(link))
+            .is_some_and(|open| open.flow.is_some())
     }
 
     pub(crate) fn election_timeout(&self) -> Duration {
@@ -174,6 +193,7 @@ impl Peers {
         self.table.retain_nodes(map);
         self.detector.retain(is_kept);
         self.clocks.retain(is_kept);
+        self.sightings.follow(map);
     }
 
     /// Ends the links of nodes that cannot run the version which the cluster has `reached`.

@@ -13,7 +13,7 @@ use crate::shard::{
 };
 
 fn node(index: usize) -> (Rig, Peers) {
-    (Rig::new(Mode::Winter, setup(index, 2)), Peers::new(Default::default()))
+    (Rig::new(Mode::Winter, setup(index, 2)), Peers::new(Default::default(), Default::default()))
 }
 
 fn hello(rig: &Rig) -> Hello {

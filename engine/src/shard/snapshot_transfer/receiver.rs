@@ -101,7 +101,10 @@ impl SnapshotReceiver {
             index: 0,
             chunks: BTreeMap::new(),
             image: None,
-            draft: Some(Draft::new(group.snapshot_label(backend.snapshot_serial(group.id()) + 1))),
+            draft: Some(Draft::new(
+                group.snapshot_label(backend.snapshot_serial(group.id()) + 1),
+                backend.file_format(),
+            )),
             is_loading: false,
             asked: Backoff::new(now),
             heard: now,

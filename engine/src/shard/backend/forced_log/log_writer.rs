@@ -4,9 +4,9 @@
 
 use std::sync::Arc;
 
-use loggos_core::{GroupId, Instant};
+use loggos_core::{GroupId, Instant, Stamp};
 use loggos_paxos::Outbox;
-use loggos_storage::{Blank, DiskRequest, Identity, SnapshotPoint, Wal};
+use loggos_storage::{DiskRequest, Identity, Wal};
 
 use crate::shard::{limits::ShardLimits, meter::Meter};
 
@@ -17,6 +17,8 @@ pub(super) struct LogWriter {
     wal: Wal,
     limits: Arc<ShardLimits>,
     last_append: Instant,
+    /// When it last moved to a new segment.
+    last_roll: Option<Instant>,
     /// An identity that is waiting for the disk, or being written.
     identity: Option<Identity>,
     in_flight: Option<InFlight>,
@@ -42,12 +44,22 @@ impl LogWriter {
             wal,
             limits,
             last_append,
+            last_roll: None,
             identity: None,
             in_flight: None,
             budget,
             is_overfull: false,
             backlogged_since: None,
         }
+    }
+
+    pub(super) fn wal(&self) -> &Wal {
+        &self.wal
+    }
+
+    /// The log, for all but its records and its requests.
+    pub(super) fn wal_mut(&mut self) -> &mut Wal {
+        &mut self.wal
     }
 
     /// Moves the groups' new records into the log's queue.
@@ -94,8 +106,10 @@ impl LogWriter {
         if is_identity {
             return self.identity.take();
         }
-        if let DiskRequest::Write(write) = &*request {
-            meter.note_sync(write.size(), now.since(since));
+        match &*request {
+            DiskRequest::Write(write) => meter.note_sync(write.size(), now.since(since)),
+            DiskRequest::Files(files, _) if files.len() > 1 => self.last_roll = Some(now),
+            DiskRequest::Files(..) => {}
         }
         outbox.handle_durable(self.wal.handle_done());
         None
@@ -108,8 +122,9 @@ impl LogWriter {
         (in_flight.has_failed, in_flight.retry) = (true, Some(now + self.limits.disk_retry));
     }
 
-    /// Sets the budget by the size of the shard's state.
-    pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, now: Instant) {
+    /// Sets the budget by the size of the shard's state, and lets history age.
+    pub(super) fn tick(&mut self, groups: usize, state_bytes: usize, time: Stamp, now: Instant) {
+        self.wal.tick(time, now.since(*self.last_roll.get_or_insert(now)) >= self.limits.tidy_after);
         self.budget = self.limits.wal.budget(groups, state_bytes);
         self.is_overfull = self.wal.pins().any(|(bytes, _)| bytes > OVERFULL * self.budget);
         let is_behind = self.is_overfull || self.wal.backlog() > self.limits.wal.backlog_bytes;
@@ -119,26 +134,6 @@ impl LogWriter {
     /// The groups that hold back more of the log than the budget, each with how much.
     pub(super) fn overdue(&self) -> impl Iterator<Item = (usize, GroupId)> {
         self.wal.pins().filter(|&(bytes, _)| bytes > self.budget)
-    }
-
-    pub(super) fn poll_blank(&mut self) -> Option<Blank> {
-        self.wal.poll_blank()
-    }
-
-    pub(super) fn handle_blank(&mut self, is_filled: bool) {
-        self.wal.handle_blank(is_filled);
-    }
-
-    pub(super) fn snapshot_point(&self, group: GroupId) -> SnapshotPoint {
-        self.wal.snapshot_point(group)
-    }
-
-    pub(super) fn snapshot_serial(&self, group: GroupId) -> u64 {
-        self.wal.snapshot_serial(group)
-    }
-
-    pub(super) fn handle_snapshot(&mut self, point: SnapshotPoint, serial: u64) {
-        self.wal.handle_snapshot(point, serial);
     }
 
     /// Whether the disk works: it neither hangs nor is full, nor stays behind. One that is always

@@ -1,10 +1,13 @@
-//! Bringing a shard's groups back from the disk.
+//! Bringing a shard's groups back from the disk, with whatever that has lost of them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
 
-use loggos_core::{Budget, Slot, StateMachine};
-use loggos_paxos::{DurableState, LogEntry, Record, ReplicaId};
-use loggos_storage::{Disk, Error, Folder, Identity, Owner, Wal, snapshot};
+use loggos_core::{Budget, Bundle, GroupId, Slot, StateMachine, limits::ITEM_BYTES};
+use loggos_paxos::{DurableState, LogEntry, Record, ReplicaId, map::Map};
+use loggos_storage::{Disk, Error, FIRST_FORMAT, Flaw, Folder, Identity, Owner, SlotReplies, Wal, snapshot};
 
 use crate::shard::{
     assignment::Assignment,
@@ -13,10 +16,41 @@ use crate::shard::{
     machine::{Applied, Host, State},
 };
 
+/// The flaws that a start names.
+const NAMED: usize = 16;
+
 /// A log that has been read back, and the groups that came of it.
 pub(crate) struct Log<M> {
     wal: loggos_storage::Recovered,
+    format: u32,
+    replay: Replay<M>,
+}
+
+/// A log that is open for writing, and its groups.
+pub(crate) struct OpenLog<M> {
+    pub(crate) wal: Wal,
+    pub(crate) groups: RecoveredGroups<M>,
+    /// Those whose snapshots are flawed, of an older format, or of a replica that has been deleted since.
+    pub(super) stale: BTreeSet<GroupId>,
+    /// The size of the states in all snapshots.
+    pub(super) saved_bytes: usize,
+}
+
+struct Replay<M> {
     groups: RecoveredGroups<M>,
+    /// The replies to each group's last slots, with their cost. A crash may have kept them from the log.
+    replies: BTreeMap<GroupId, (VecDeque<SlotReplies>, usize)>,
+    outdated: BTreeSet<GroupId>,
+    flaws: Vec<Flaw>,
+    saved_bytes: usize,
+}
+
+/// What a state is made with.
+struct Maker<'a, M> {
+    identity: &'a Identity,
+    map: &'a Map,
+    limits: &'a Arc<ShardLimits>,
+    host: &'a Host<M>,
 }
 
 impl<M: StateMachine> Log<M> {
@@ -29,82 +63,60 @@ impl<M: StateMachine> Log<M> {
         limits: &Arc<ShardLimits>,
         host: &Host<M>,
     ) -> Result<Self, Error> {
-        let first_version = identity.founded_map().map(|map| map.first_version).unwrap_or_default();
-        let (mut groups, mut serials, incarnation) =
-            (RecoveredGroups::new(), BTreeMap::new(), identity.incarnation);
-        for (group, map) in
-            Assignment::new(identity, shard).groups().zip(identity.founded_map().into_iter().cycle())
-        {
-            let generation = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.generation);
-            let folder = Folder { incarnation, replica: ReplicaId { group, generation } };
-            let mut state = host.open(disk, folder, map.origin(group), first_version, limits)?;
-            let (serial, coverage) = state.load(disk)?;
-            state.delivery_mut().begin_generation(&map.origin(group));
-            let (mut durable, applied) = (DurableState::new(map.origin(group)), state.delivery().applied());
-            durable.restore(
-                generation,
-                applied,
-                state.delivery().config().clone(),
-                coverage.into_iter().flat_map(|coverage| coverage.residue),
-            );
-            let mut found = RecoveredGroup { durable, state, feed: Feed::after(applied), is_stale: false };
-            apply(&mut found, disk, limits.log_bytes)?;
-            serials.insert(group, serial);
-            groups.insert(group, found);
+        let (groups, replies, outdated, flaws, mut serials) = Default::default();
+        let mut replay = Replay { groups, replies, outdated, flaws, saved_bytes: 0 };
+        let maker = identity.founded_map().map(|map| Maker { identity, map, limits, host });
+        if let Some(maker) = &maker {
+            let groups = Assignment::new(identity, shard).groups();
+            serials = groups
+                .map(|group| Ok((group, replay.load(disk, group, maker)?)))
+                .collect::<Result<_, Error>>()?;
         }
-        let (owner, share) = (Owner { incarnation, shard }, limits.log_bytes / groups.len().max(1));
-        let recovered = Wal::recover(
+        let (owner, share) = (
+            Owner { incarnation: identity.incarnation, shard },
+            limits.log_bytes / replay.groups.len().max(1),
+        );
+        let wal = Wal::recover(
             disk,
             owner,
             identity.may_lack_logs(),
             serials,
             &limits.wal,
-            |disk, replica, record| {
-                let group = replica.group;
-                let Some(found) = groups.get_mut(&group) else {
-                    return Ok(Err(format!("group {group} is not this shard's")));
-                };
-                let is_deletion =
-                    matches!(record, Record::Cleared(_)) && replica.generation > found.durable.generation();
-                if let Err(reason) = found.durable.replay(replica.generation, record) {
-                    return Ok(Err(reason));
-                }
-                if is_deletion {
-                    found.state = host.open(
-                        disk,
-                        Folder { incarnation, replica },
-                        found.durable.origin().clone(),
-                        first_version,
-                        limits,
-                    )?;
-                    let (applied, config) =
-                        (found.state.delivery().applied(), found.state.delivery().config().clone());
-                    found.durable.restore(replica.generation, applied, config, []);
-                    (found.feed, found.is_stale) = (Feed::after(applied), true);
-                }
-                apply(found, disk, share).map(Ok)
+            |disk, replica, record| match maker
+                .as_ref()
+                .filter(|_| replay.groups.contains_key(&replica.group))
+            {
+                Some(maker) => replay.take(disk, replica, record, share, maker),
+                None => Ok(Err(format!("group {} is not this shard's", replica.group))),
             },
-        );
-        let wal = recovered?;
+        )?;
         // The last commands that were acknowledged are among the undecided ones, and may be all that shows a
         // typed machine's types to have changed.
-        for (&group, RecoveredGroup { durable, .. }) in &groups {
-            for record in durable.residue(durable.chosen()) {
-                if let Record::Accepted(LogEntry { slot, batch, .. }) = record {
-                    host.check_commands(group, slot, &batch)?;
-                }
-            }
+        for (ReplicaId { group, .. }, entry) in replay.undecided() {
+            host.check_commands(group, entry.slot, &entry.batch)?;
         }
-        Ok(Self { wal, groups })
+        Ok(Self { wal, format: identity.format, replay })
+    }
+
+    /// How many forced writes it has ever had.
+    pub(crate) fn writes(&self) -> u64 {
+        self.wal.writes()
     }
 
     /// Opens it for writing, and has the machines that keep their own files commit what was replayed.
-    pub(crate) fn open(
-        self,
-        disk: &mut dyn Disk,
-        host: &Host<M>,
-    ) -> Result<(Wal, RecoveredGroups<M>), Error> {
-        let (wal, mut groups) = (self.wal.open(disk)?, self.groups);
+    pub(crate) fn open(self, disk: &mut dyn Disk, host: &Host<M>) -> Result<OpenLog<M>, Error> {
+        let Self { wal, format, replay } = self;
+        replay.report(wal.flaws(), disk);
+        let undecided = replay.undecided().map(|(replica, entry)| (replica, Record::Accepted(entry)));
+        let mut wal = wal.open(disk, format, undecided.filter(|_| format > FIRST_FORMAT).collect())?;
+        let Replay { mut groups, replies, outdated: mut stale, saved_bytes, .. } = replay;
+        for (group, (replies, _)) in replies {
+            let replica = ReplicaId { group, generation: groups[&group].durable.generation() };
+            let unlogged =
+                Vec::from_iter(replies.iter().filter(|it| !wal.index().has_replies(replica, it.slot)));
+            unlogged.into_iter().for_each(|replies| wal.append_replies(replica, replies));
+        }
+        stale.extend(groups.iter().filter(|(_, group)| group.is_stale).map(|(&id, _)| id));
         for RecoveredGroup { state, durable, is_stale, .. } in
             groups.values_mut().filter(|_| host.is_durable())
         {
@@ -115,21 +127,123 @@ impl<M: StateMachine> Log<M> {
                 generation > durable.generation() || (generation < durable.generation() && !*is_stale)
             })?;
         }
-        Ok((wal, groups))
+        Ok(OpenLog { wal, groups, stale, saved_bytes })
     }
 }
 
-/// Applies what is chosen, and keeps about `bytes` of it in memory.
-fn apply<M: StateMachine>(group: &mut RecoveredGroup<M>, disk: &dyn Disk, bytes: usize) -> Result<(), Error> {
-    let RecoveredGroup { durable, state, feed, .. } = group;
-    let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery().applied()) };
-    while let Some(batch) = durable.batch(state.delivery().applied().next()) {
-        feed.push(Applied::of(batch.clone(), state.delivery_mut(), &mut Budget::new(bytes))?);
-        feed.trim(bytes);
+impl<M: StateMachine> Maker<'_, M> {
+    fn open(&self, disk: &mut dyn Disk, replica: ReplicaId) -> Result<Box<State<M>>, Error> {
+        let folder = Folder { incarnation: self.identity.incarnation, replica };
+        self.host.open(disk, folder, self.map.origin(replica.group), self.map.first_version, self.limits)
     }
-    if durable.log_bytes() / 2 > bytes {
-        state.commit(disk)?;
+}
+
+impl<M: StateMachine> Replay<M> {
+    /// Makes a group of its snapshot, and returns the serial of that, or 0.
+    fn load(&mut self, disk: &mut dyn Disk, group: GroupId, maker: &Maker<'_, M>) -> Result<u64, Error> {
+        let Identity { incarnation, format, .. } = *maker.identity;
+        let generation = snapshot::label(disk, incarnation, group)?.map_or(0, |label| label.generation);
+        let (replica, origin) = (ReplicaId { group, generation }, maker.map.origin(group));
+        let mut state = maker.open(disk, replica)?;
+        let loaded = state.load(disk)?;
+        if let Some(loaded) = &loaded {
+            // Format 1 has no way to record what is lost.
+            if format == FIRST_FORMAT {
+                state.expect_whole(disk, loaded)?;
+            }
+            if loaded.has_lost_state() {
+                drop(state);
+                state = maker.open(disk, replica)?;
+            }
+            self.outdated.extend((loaded.flaw.is_some() || loaded.format < format).then_some(group));
+            self.flaws.extend(loaded.flaw.clone());
+        }
+        state.delivery_mut().begin_generation(&origin);
+        let (mut durable, applied) = (DurableState::new(origin), state.delivery().applied());
+        let serial = loaded.as_ref().map_or(0, |loaded| loaded.label.serial);
+        durable.restore(
+            generation,
+            applied,
+            state.delivery().config().clone(),
+            loaded.into_iter().flat_map(|it| it.into_residue()),
+        );
+        self.saved_bytes += state.delivery().size();
+        self.groups
+            .insert(group, RecoveredGroup { durable, state, feed: Feed::after(applied), is_stale: false });
+        self.apply(group, disk, maker.limits.log_bytes).map(|()| serial)
     }
-    durable.trim(bytes, held(state));
-    Ok(())
+
+    /// Takes the next record of one of its groups, or says why that cannot be.
+    fn take(
+        &mut self,
+        disk: &mut dyn Disk,
+        replica: ReplicaId,
+        record: Record,
+        bytes: usize,
+        maker: &Maker<'_, M>,
+    ) -> Result<Result<(), String>, Error> {
+        let found = self.groups.get_mut(&replica.group).expect("it is this shard's");
+        let is_deletion =
+            matches!(record, Record::Cleared(_)) && replica.generation > found.durable.generation();
+        if let Err(reason) = found.durable.replay(replica.generation, record) {
+            return Ok(Err(reason));
+        }
+        if is_deletion {
+            found.state = maker.open(disk, replica)?;
+            let (applied, config) =
+                (found.state.delivery().applied(), found.state.delivery().config().clone());
+            found.durable.restore(replica.generation, applied, config, []);
+            (found.feed, found.is_stale) = (Feed::after(applied), true);
+            self.replies.remove(&replica.group);
+        }
+        self.apply(replica.group, disk, bytes).map(Ok)
+    }
+
+    /// Applies what is chosen, and keeps about `bytes` of it in memory.
+    fn apply(&mut self, group: GroupId, disk: &dyn Disk, bytes: usize) -> Result<(), Error> {
+        let RecoveredGroup { durable, state, feed, .. } =
+            self.groups.get_mut(&group).expect("it is this shard's");
+        let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery().applied()) };
+        while let Some(batch) = durable.batch(state.delivery().applied().next()) {
+            let applied = Applied::of(batch.clone(), state.delivery_mut(), &mut Budget::new(bytes))?;
+            if let Some(replies) = applied.replies().filter(|_| group != GroupId::MAP) {
+                let (last, total) = self.replies.entry(group).or_default();
+                *total += cost(&replies);
+                last.push_back(replies);
+                while let Some(oldest) = last.pop_front_if(|_| *total > bytes) {
+                    *total -= cost(&oldest);
+                }
+            }
+            feed.push(applied);
+            feed.trim(bytes);
+        }
+        if durable.log_bytes() / 2 > bytes {
+            state.commit(disk)?;
+        }
+        durable.trim(bytes, held(state));
+        Ok(())
+    }
+
+    fn undecided(&self) -> impl Iterator<Item = (ReplicaId, LogEntry)> {
+        self.groups.iter().flat_map(|(&group, RecoveredGroup { durable, .. })| {
+            let replica = ReplicaId { group, generation: durable.generation() };
+            durable.undecided().map(move |entry| (replica, entry.clone()))
+        })
+    }
+
+    /// Logs what is damaged, and what that has cost.
+    fn report(&self, of_log: &[Flaw], disk: &dyn Disk) {
+        for Flaw { file, part } in self.flaws.iter().chain(of_log).take(NAMED) {
+            tracing::warn!("{} is damaged in {part}", disk.path(file).display());
+        }
+        for (group, RecoveredGroup { durable, .. }) in &self.groups {
+            if let Some(loss) = durable.loss() {
+                tracing::warn!("group {group} has lost {loss}, and will get that from other nodes");
+            }
+        }
+    }
+}
+
+fn cost(replies: &SlotReplies) -> usize {
+    ITEM_BYTES + replies.requests.iter().chain([&replies.report]).flatten().map(Bundle::cost).sum::<usize>()
 }

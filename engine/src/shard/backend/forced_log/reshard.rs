@@ -3,9 +3,12 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use loggos_core::StateMachine;
-use loggos_storage::{Disk, DiskRequest, Error, Identity, Owner, Wal, snapshot::Label};
+use loggos_storage::{
+    Disk, DiskRequest, Error, Identity, Owner, Wal,
+    snapshot::{Draft, Label},
+};
 
-use super::Log;
+use super::{Log, recovery::OpenLog};
 use crate::shard::{
     groups::RecoveredGroup,
     jobs::{Job, Task},
@@ -25,8 +28,10 @@ pub(crate) fn reshard<M: StateMachine>(
 ) -> Result<(), Error> {
     let (incarnation, mut serials) = (identity.incarnation, BTreeMap::new());
     let logs = (0..identity.shards).map(|shard| Log::replay(disk, identity, shard, limits, host));
-    for log in logs.collect::<Result<Vec<_>, _>>()? {
-        let (wal, mut groups) = log.open(disk, host)?;
+    let logs = logs.collect::<Result<Vec<_>, _>>()?;
+    identity.runs.end(logs.iter().map(Log::writes).collect());
+    for log in logs {
+        let OpenLog { wal, mut groups, .. } = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
         for (_, group) in wal.pins() {
             let RecoveredGroup { durable, mut state, .. } =
@@ -37,7 +42,8 @@ pub(crate) fn reshard<M: StateMachine>(
                 generation: durable.generation(),
                 serial: wal.snapshot_serial(group) + 1,
             };
-            let mut job = Job::<M>::from(Task::save(label, state.freeze_for_saving(&durable), None, limits));
+            let draft = Draft::new(label, identity.format);
+            let mut job = Job::<M>::from(Task::save(draft, state.freeze_for_saving(&durable), None, limits));
             while !job.is_saved() {
                 job.perform(disk)?;
             }
@@ -45,7 +51,7 @@ pub(crate) fn reshard<M: StateMachine>(
         }
     }
     for shard in 0..identity.shards.max(shards) {
-        Wal::reset(disk, Owner { incarnation, shard }, serials.clone(), &limits.wal)?;
+        Wal::reset(disk, Owner { incarnation, shard }, identity.format, serials.clone(), &limits.wal)?;
     }
     identity.shards = shards;
     DiskRequest::store(identity.file()).perform(disk)?;
