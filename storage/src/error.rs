@@ -3,6 +3,7 @@
 use std::{io, path::PathBuf};
 
 use loggos_core::{Mismatch, Unreadable};
+use rustix::io::Errno;
 
 use crate::{format::NEWEST_FORMAT, inventory::Displaced};
 
@@ -60,5 +61,15 @@ impl Error {
     pub fn is_disk_full(&self) -> bool {
         let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
         matches!(self, Self::Io { cause, .. } if is_full(cause.kind()))
+    }
+}
+
+impl Error {
+    /// Whether it says that the data is gone, and not just out of reach for now.
+    pub(crate) fn is_lasting(&self) -> bool {
+        match self {
+            Self::Io { cause, .. } => Errno::from_io_error(cause) == Some(Errno::IO),
+            other => matches!(other, Self::Damaged { .. }),
+        }
     }
 }

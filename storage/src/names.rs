@@ -1,6 +1,6 @@
 //! The names of the files in a data directory.
 
-use loggos_core::GroupId;
+use loggos_core::{GroupId, Slot};
 use loggos_paxos::ReplicaId;
 
 pub(crate) const IDENTITY: &str = "identity";
@@ -48,9 +48,9 @@ pub(crate) fn aside(number: u32, name: &str) -> String {
     format!("{ASIDE}{number}/{name}")
 }
 
-/// A damaged file that has been replaced with nothing better.
-pub(crate) fn kept(name: &str) -> String {
-    format!("{ASIDE}{name}")
+/// A damaged snapshot of `slot` that has been replaced with nothing better.
+pub(crate) fn kept(name: &str, slot: Slot) -> String {
+    format!("{ASIDE}{name}.{slot}")
 }
 
 pub(crate) fn draft(name: &str) -> String {

@@ -111,7 +111,7 @@ fn a_snapshot_that_has_lost_its_state_is_kept_when_nothing_better_replaces_it() 
         draft(disk, &[b""])
             .finish(disk, &Coverage { slot: Slot(0), residue: vec![Record::Lost(Slot(5), None)] })
             .unwrap();
-        assert_eq!(disk.files["damaged-group-0.snapshot"], old);
+        assert_eq!(disk.files["damaged-group-0.snapshot.5"], old);
     }
 }
 

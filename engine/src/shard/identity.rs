@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use loggos_core::{ClusterId, GroupId, Instant, Mismatch, Support, Version, limits::NODES};
+use loggos_core::{ClusterId, Instant, Mismatch, Support, Version, limits::NODES};
 use loggos_net::{
     Cluster, NodeAddress,
     wire::{Hello, Standing},
@@ -166,7 +166,7 @@ impl LocalNode {
             return Ok(());
         }
         // With one replica of each group, an older copy is all that an operator can go on from.
-        if self.map().is_some_and(|map| map.wanted(GroupId::MAP).len() == 1) {
+        if self.map().is_some_and(|map| map.replicas == 1) {
             let warning =
                 "the data directory has gone back in time, and no other node has the writes that it lacks";
             output.warn(warning.into(), now);

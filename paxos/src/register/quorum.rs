@@ -80,12 +80,12 @@ impl QuorumRegister {
                     return None;
                 }
                 read.owed.remove(&sender);
-                // The survivors of a lost majority need not overlap with any quorum, so all are heard.
-                let committed = if ballot.epoch.is_recovery() && span == Span::Onward {
-                    read.owed.is_empty()
-                } else {
-                    read.has_majority(&env.context.membership)
-                };
+                // The survivors of a lost majority need not overlap with any quorum, so all are heard. An entry from
+                // before, of which none of them has a good copy, is lost with that majority.
+                let is_recovery = ballot.epoch.is_recovery() && span == Span::Onward;
+                read.damaged.retain(|_, entry| !is_recovery || entry.ballot.epoch == ballot.epoch);
+                let committed =
+                    (!is_recovery || read.owed.is_empty()) && read.has_majority(&env.context.membership);
                 committed.then(|| RegisterOutcome::Read(self.reads.remove(index).finish()))
             }
             _ => None,
@@ -204,7 +204,7 @@ mod tests {
     use loggos_core::{GroupId, Incarnation};
 
     use super::*;
-    use crate::{Membership, Outbox, Recipient, ReplicaContext, Tuning, VoterConfig};
+    use crate::{Epoch, Membership, Outbox, Recipient, ReplicaContext, Tuning, VoterConfig};
 
     #[test]
     fn copies_back_off_and_each_voter_gets_one_once_its_own_has_arrived() {
@@ -225,5 +225,31 @@ mod tests {
         }
         let expected = [(1, 0), (3, 0), (7, 0), (11, 0), (11, 1), (15, 0)];
         assert_eq!(copies, expected.map(|(step, node)| (step, Recipient::Node(NodeId(node)))));
+    }
+
+    #[test]
+    fn after_a_recovery_only_a_damaged_entry_from_before_it_is_given_up() {
+        let me = Member::default();
+        let config = VoterConfig::new(1, Membership::new([me]), 8);
+        let context = ReplicaContext::new(GroupId(0), me, &config, Tuning::default(), Arc::default());
+        let ballot = Ballot { epoch: Epoch { generation: 1, number: 0 }, round: 2, owner: me };
+        for (epoch, is_read) in [(Epoch::default(), true), (ballot.epoch, false)] {
+            let (mut register, mut outbox) = (QuorumRegister::new(ballot, None), Outbox::without_log());
+            let (env, from, span) = (&mut context.env(Instant(0), &mut outbox), Slot(1), Span::Onward);
+            register.read(from, span, env);
+            let accepted = Ballot { epoch, round: 1, owner: me };
+            let damaged =
+                vec![DamagedEntry { slot: from, ballot: accepted, digest: Batch::default().digest() }];
+            let promise = Message::Promise {
+                ballot,
+                from,
+                span,
+                chosen: Slot(0),
+                entries: Vec::new(),
+                damaged,
+                more: false,
+            };
+            assert_eq!(register.handle(me, promise, env).is_some(), is_read);
+        }
     }
 }

@@ -47,8 +47,9 @@ impl Draft {
         self.put(disk, &bytes)?;
         let name = names::snapshot(self.label.group);
         // The old file is then all that this node has of the state, damaged as it is.
-        if coverage.residue.iter().any(|record| matches!(record, Record::Lost(_, None)))
-            && let Err(error) = disk.link(&name, &names::kept(&name))
+        if let Some(&Record::Lost(slot, _)) =
+            coverage.residue.iter().find(|it| matches!(it, Record::Lost(_, None)))
+            && let Err(error) = disk.link(&name, &names::kept(&name, slot))
             && error.kind() != io::ErrorKind::NotFound
         {
             return Err(failed(disk, "keep", &name)(error));

@@ -39,7 +39,7 @@ impl Pins {
 
     pub(super) fn release(&mut self, SnapshotPoint { group, segment, records }: SnapshotPoint) -> GroupId {
         match self.by_group.get_mut(&group) {
-            Some(pin) if pin.last > records => pin.segment = segment,
+            Some(pin) if pin.last > records => pin.segment = pin.segment.max(segment),
             _ => {
                 self.by_group.remove(&group);
             }
@@ -50,5 +50,20 @@ impl Pins {
     /// In no particular order.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u64, GroupId)> {
         self.by_group.iter().map(|(&group, pin)| (pin.segment, group))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The manifest may say by then that the earlier segment is not needed.
+    #[test]
+    fn a_snapshot_never_moves_a_pin_back() {
+        let (mut pins, group) = (Pins::default(), GroupId(0));
+        let point = pins.snapshot_point(group, 5);
+        pins.add(group, 6);
+        pins.release(point);
+        assert_eq!(Vec::from_iter(pins.iter()), [(6, group)]);
     }
 }

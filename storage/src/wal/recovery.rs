@@ -142,7 +142,11 @@ impl Wal {
         let mut found = Recovered { wal, is_torn: false, flaws: flaws.into_iter().collect() };
         for &segment in &manifest.segments {
             if segment.number < manifest.needed {
-                if found.read_history(disk, &manifest, segment).is_err() {
+                if let Err(error) = found.read_history(disk, &manifest, segment) {
+                    if !error.is_lasting() {
+                        return Err(error);
+                    }
+                    tracing::warn!("{error}. The history up to there is dropped");
                     found.wal.index.skip();
                     found.wal.segments.manifest.segments.retain(|it| it.number > segment.number);
                 }
