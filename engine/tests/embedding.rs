@@ -195,8 +195,10 @@ fn a_handles_calls_time_out_while_its_shard_is_stuck() {
 #[test]
 fn a_node_goes_on_leading_while_its_machine_is_stuck_and_old_commands_are_compacted() {
     static GATE: Gate = (Mutex::new((false, 0)), Condvar::new());
-    let cluster =
-        TestCluster::start_with(1, |node| node.groups(1).apply_thread(true).start(|_| Gated(&GATE))).unwrap();
+    let cluster = TestCluster::start_with(1, |node| {
+        node.groups(1).apply_thread(true).retain(Retain::Size(0)).start(|_| Gated(&GATE))
+    })
+    .unwrap();
     let client = cluster.client().with_timeout(EVENTUALLY);
     thread::scope(|scope| {
         let call = scope.spawn(|| block_on(client.propose(0, "wait")));

@@ -119,8 +119,8 @@ async fn the_ledger_survives_fifty_kills_with_exact_totals_and_a_blank_node_catc
     };
     join(join_all((0..16).map(write)), kill).await;
 
-    // More than the nodes keep in memory, so that the blank one needs a snapshot.
-    for _ in 0..80 {
+    // More than the nodes would send from their logs, so that the blank one needs a snapshot.
+    for _ in 0..150 {
         assert_eq!(client.propose(0, vec![0; (2 << 20) + 1]).await.unwrap(), "malformed");
     }
     let is_ready =

@@ -218,8 +218,16 @@ async fn u3_on_the_data_of_release_1_it_refuses_too_and_with_the_version_it_migr
     for (name, words) in [("notes-in-log", "stops at slot 1"), ("notes-in-snapshots", "stops at slot 5")] {
         let mut notebook = Notebook::released(name);
         notebook.assert_refused::<Unversioned>(words);
+        // A node that has run saves its groups in the new format, sooner or later.
         notebook.install::<v1::Notes>(0).await;
-        notebook.assert_refused::<Unversioned>(words);
+        let snapshot = notebook.cluster.dir(0).join("group-0.snapshot");
+        let saved = async {
+            while !fs::read(&snapshot).is_ok_and(|bytes| bytes[8] == 2) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        tokio::time::timeout(EVENTUALLY, saved).await.unwrap();
+        notebook.assert_refused::<Unversioned>("cannot read a snapshot of state machine version 1");
         notebook.install::<Both>(0).await;
         let upgraded = notebook.cluster.admin().unwrap().upgrade(EVENTUALLY).await.unwrap();
         assert_eq!((upgraded.cluster, upgraded.machine), (2, 2));

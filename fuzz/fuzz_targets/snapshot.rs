@@ -38,5 +38,9 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u8)>, &[u8])| {
     let loaded = snapshot::load(&mut disk, label.incarnation, label.group, |state| {
         state.read_to_end(&mut found).map(drop)
     });
-    assert!(if loaded.is_ok_and(|loaded| loaded.is_some_and(|it| !it.has_lost_state())) { found == bytes } else { bytes.starts_with(&found) });
+    assert!(if loaded.is_ok_and(|loaded| loaded.is_some_and(|it| !it.has_lost_state())) {
+        found == bytes
+    } else {
+        bytes.starts_with(&found)
+    });
 });

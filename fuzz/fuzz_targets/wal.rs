@@ -43,10 +43,17 @@ libfuzzer_sys::fuzz_target!(|input: (Vec<(u8, u16, u8)>, &[u8])| {
         (Record::Damaged(left), Record::Accepted(entry)) => {
             (left.slot, left.ballot, left.digest) == (entry.slot, entry.ballot, entry.batch.digest())
         }
-        (Record::Lost(lost, digest), Record::Learned(slot, batch)) => (lost, *digest) == (slot, Some(batch.digest())),
+        (Record::Lost(lost, digest), Record::Learned(slot, batch)) => {
+            (lost, *digest) == (slot, Some(batch.digest()))
+        }
         _ => found == written,
     };
     assert!(found.len() <= records.len());
-    assert!(found.iter().zip(&records).all(|(found, written)| found.0 == written.0 && is_left_of(&found.1, &written.1)));
+    assert!(
+        found
+            .iter()
+            .zip(&records)
+            .all(|(found, written)| found.0 == written.0 && is_left_of(&found.1, &written.1))
+    );
     assert!(!scribbles.is_empty() || (recovered.is_ok() && found == records));
 });

@@ -94,11 +94,14 @@ async fn n6_large_values_cross_a_slow_link_without_errors_and_about_once() {
 }
 
 /// Each write goes to two followers, so the three links together carry fewer than 750 a second.
+///
+/// Now and then a link is held up for seconds, which leaves one window of writes in doubt. The run is long enough for
+/// their share to be a rate, and not the luck of one such moment.
 #[tokio::test]
 async fn n7_writes_go_on_under_overload_and_the_rest_did_not_happen() {
     let rig = Rig::start("rate=4Mbit,rtt=10ms,mtu=1500", &[PATIENT]).await;
     let load =
-        "loadgen --rate=3000 --value-size=1000 --warm-up=2s --duration=10s".split(' ').map(String::from);
+        "loadgen --rate=3000 --value-size=1000 --warm-up=2s --duration=40s".split(' ').map(String::from);
     let flags = Flags::parse_checked(load.chain(rig.target())).unwrap();
     let report = loadgen::measure(&flags, Mode::ForcedLog, None).await.unwrap();
 

@@ -106,6 +106,8 @@ async fn a_newer_format_is_refused_by_name_and_left_as_it_is() {
     let path = cluster.data(0).join("identity");
     let mut identity = fs::read(&path).unwrap();
     identity[8] = 99;
+    // A later format need not have today's second copy.
+    identity.truncate(20 + u32::from_le_bytes(identity[12..16].try_into().unwrap()) as usize);
     let (covered, checksum) = identity.split_last_chunk_mut().unwrap();
     *checksum = crc32c::crc32c(covered).to_le_bytes();
     fs::write(path, identity).unwrap();

@@ -1,7 +1,6 @@
 //! Links and disks that are slow, and loads that are too much for them.
 
 use loggos_paxos::Tuning;
-use loggos_storage::WalLimits;
 use sim::{Death, Fired, FloodReport, Machines, Pace};
 
 use crate::*;
@@ -229,8 +228,7 @@ fn a_majority_is_sent_each_accept_however_full_its_windows_are() -> Verdict {
 }
 
 /// A cluster with one group of about `megabytes`, and a follower that has just started blank.
-fn with_blank_follower(mut plan: Plan, megabytes: usize) -> Result<(World, usize), Violation> {
-    plan.limits.wal = WalLimits { bytes: 64 * MB, ..plan.limits.wal };
+fn with_blank_follower(plan: Plan, megabytes: usize) -> Result<(World, usize), Violation> {
     let mut world = World::founded(plan, 1)?;
     let (filler, blank) = (world.add_flood(Pace::InFlight(8), MB / 10, megabytes * 10), roles(&world).1[0]);
     world.run_until("filling", 60 * SECOND, |world| world.tally()[Fired::Command] > megabytes as u64 * 30)?;
@@ -241,17 +239,23 @@ fn with_blank_follower(mut plan: Plan, megabytes: usize) -> Result<(World, usize
     Ok((world, blank))
 }
 
+/// So much of the log is kept in memory, and little on disk.
 fn small_log(log_bytes: usize) -> Plan {
     let mut plan = Plan::calm(3);
     plan.limits.log_bytes = log_bytes;
+    plan.limits.wal.bytes = MB;
     plan
 }
 
 #[test]
 fn n9_a_snapshot_and_the_log_each_fill_a_long_link() -> Verdict {
     // A chunk or a page at a time would take 4 s for the snapshot, and 12 s for the log.
-    for (log_bytes, is_snapshot, limit) in [(MB, true, ms(2000)), (99 * MB, false, ms(3000))] {
-        let (mut world, blank) = with_blank_follower(small_log(log_bytes), 20)?;
+    for (in_memory, on_disk, is_snapshot, limit) in
+        [(1, 1, true, ms(2000)), (99, 1, false, ms(3000)), (1, 64, false, ms(3000))]
+    {
+        let mut plan = small_log(in_memory * MB);
+        plan.limits.wal.bytes = on_disk * MB;
+        let (mut world, blank) = with_blank_follower(plan, 20)?;
         set_round_trip(&mut world, ms(200));
         let (chosen, limit) = (world.chosen(0), limit + SECOND);
         world.run_until("catching up", limit, |world| {
@@ -286,6 +290,41 @@ fn n9_a_receiver_with_a_long_election_timeout_keeps_a_sender_with_a_short_one_wa
     world.stall_disk(blank, 8 * SECOND);
     await_ready(&mut world, blank, 15 * SECOND)?;
     assert_eq!([Fired::Installed, Fired::Discarded].map(|fired| world.tally()[fired]), [1, 0]);
+    world.finish()
+}
+
+/// Like `small_log`, but the disk has the whole log, so a follower is sent that.
+fn log_on_disk(log_bytes: usize) -> Plan {
+    let mut plan = small_log(log_bytes);
+    plan.limits.wal.bytes = 64 * MB;
+    plan
+}
+
+#[test]
+fn n9_pages_from_the_disk_outlast_any_time_out_and_a_new_link_too() -> Verdict {
+    let (mut world, blank) = with_blank_follower(log_on_disk(MB / 10), 3)?;
+    throttle_all(&mut world, 200_000);
+    world.run_for(8 * SECOND)?;
+    world.relocate(blank);
+    world.heal_network();
+    // The log has about 10 MB.
+    await_ready(&mut world, blank, 55 * SECOND)?;
+    assert_eq!(world.tally()[Fired::Installed], 0);
+    world.finish()
+}
+
+#[test]
+fn n10_pages_from_the_disk_gain_on_the_writes_over_a_link_with_little_room() -> Verdict {
+    let mut plan = log_on_disk(MB / 4);
+    plan.limits.protocol =
+        loggos_paxos::ProtocolLimits { page_bytes: 50_000, ..*plan.limits.protocol }.into();
+    let (mut world, blank) = with_blank_follower(plan, 10)?;
+    world.throttle(roles(&world).0, 1_500_000);
+    let flood = world.add_flood(Pace::Rate(50), 10_000, 5);
+    // It has 30 MB to make up, at half a megabyte a second.
+    await_ready(&mut world, blank, 80 * SECOND)?;
+    assert_eq!(world.tally()[Fired::Installed], 0);
+    assert_eq!(world.take_flood_report(flood).errors, []);
     world.finish()
 }
 

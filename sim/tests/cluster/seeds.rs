@@ -25,18 +25,18 @@ fn seeds_150_to_299() {
 ///
 /// Keep these below 5,000, and under their default software: `sim --seeds 5000` needs every counter to fire.
 const RARE_CASES: [(u64, Software, Fired); 12] = [
-    (172, Software::Current, Fired::AlwaysBehind),            // 611
-    (3, Software::Current, Fired::DraftSetAside),             // 1185, 1616 or 2248
-    (788, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
-    (824, Software::Current, Fired::LockAfterLastCaller),     // 3724
-    (172, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
-    (325, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
-    (23, Software::Current, Fired::DamagedDiskReread),        // 4421
-    (327, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
-    (15, Software::Current, Fired::ManifestUnreachable),      // 10679 or 11199
-    (2, Software::Current, Fired::ManyUnknownWrites),         // 3358
-    (248, Software::Current, Fired::ManyUnknownIncrements),   // 14464
-    (1410, Software::Current, Fired::ManyUnreadPuts),         // 1794
+    (6, Software::Current, Fired::AlwaysBehind),             // 611
+    (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
+    (74, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
+    (1047, Software::Current, Fired::LockAfterLastCaller),   // 3724
+    (9, Software::Current, Fired::AcceptedOnlyInSnapshot),   // 13742
+    (13, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
+    (29, Software::Current, Fired::DamagedDiskReread),       // 4421
+    (45, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
+    (45, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
+    (68, Software::Current, Fired::ManyUnknownWrites),       // 3358
+    (60, Software::Current, Fired::ManyUnknownIncrements),   // 14464
+    (1111, Software::Current, Fired::ManyUnreadPuts),        // 1794
 ];
 
 #[test]
