@@ -110,7 +110,8 @@ async fn d11_an_older_copy_is_noticed_by_peers_that_have_restarted_too_and_the_n
 /// By its old map it has the only replicas, and those may go on from an older copy.
 #[tokio::test]
 async fn d11_a_founder_that_has_grown_is_not_let_in_with_a_copy_from_when_it_was_alone() {
-    let mut cluster = Fixture::new(3, &["--shards=1", "--groups=1", "--replicas=3"]);
+    let flags = ["--shards=1", "--groups=1", "--replicas=3"];
+    let mut cluster = Fixture::new(3, &flags);
     let (nodes, copy) = (cluster.addresses().nodes().to_vec(), cluster.dir().join("copy"));
     cluster.set_view(0, nodes[0].to_string().parse().unwrap());
     cluster.start(0).unwrap();
@@ -118,7 +119,7 @@ async fn d11_a_founder_that_has_grown_is_not_let_in_with_a_copy_from_when_it_was
     assert!(cluster.stop(0, Signal::TERM));
     assert!(Command::new("cp").arg("-r").args([&cluster.data(0), &copy]).status().unwrap().success());
     cluster.start(0).unwrap();
-    cluster.set_flags(["--shards=1", "--groups=1", "--replicas=3", "--join"]);
+    cluster.set_flags(flags.into_iter().chain(["--join"]));
     for (node, address) in nodes.iter().enumerate().skip(1) {
         cluster.start(node).unwrap();
         succeed(cluster.loggos(&["node", "add", &address.to_string(), "--timeout=60s"])).await;
@@ -127,6 +128,7 @@ async fn d11_a_founder_that_has_grown_is_not_let_in_with_a_copy_from_when_it_was
     fs::remove_dir_all(cluster.data(0)).unwrap();
     fs::rename(copy, cluster.data(0)).unwrap();
 
+    cluster.set_flags(flags);
     assert_fails(&mut cluster.command(0), 3, &["has gone back in time"]);
     assert_eq!(cluster.kv().get("early").await.unwrap().unwrap(), "write");
 }

@@ -314,16 +314,17 @@ fn n9_pages_from_the_disk_outlast_any_time_out_and_a_new_link_too() -> Verdict {
 }
 
 #[test]
-fn n10_pages_from_the_disk_gain_on_the_writes_over_a_link_with_little_room() -> Verdict {
+fn n10_pages_from_the_disk_give_way_to_one_snapshot_if_the_log_is_recycled_first() -> Verdict {
     let mut plan = log_on_disk(MB / 4);
     plan.limits.protocol =
         loggos_paxos::ProtocolLimits { page_bytes: 50_000, ..*plan.limits.protocol }.into();
     let (mut world, blank) = with_blank_follower(plan, 10)?;
     world.throttle(roles(&world).0, 1_500_000);
     let flood = world.add_flood(Pace::Rate(50), 10_000, 5);
-    // It has 30 MB to make up, at half a megabyte a second.
+    // It gains half a megabyte a second, and the leader's log reaches its budget within a minute.
     await_ready(&mut world, blank, 80 * SECOND)?;
-    assert_eq!(world.tally()[Fired::Installed], 0);
+    assert!(world.tally()[Fired::ReadForCatchUp] > 500);
+    assert_eq!(world.tally()[Fired::Installed], 1);
     assert_eq!(world.take_flood_report(flood).errors, []);
     world.finish()
 }
