@@ -29,14 +29,14 @@ const RARE_CASES: [(u64, Software, Fired); 12] = [
     (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
     (74, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
     (1047, Software::Current, Fired::LockAfterLastCaller),   // 3724
-    (9, Software::Current, Fired::AcceptedOnlyInSnapshot),   // 13742
-    (13, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
+    (307, Software::Current, Fired::AcceptedOnlyInSnapshot), // 13742
+    (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
-    (45, Software::Current, Fired::VisitFailedAfterRead),    // 10679 or 11199
-    (45, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
+    (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
+    (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
     (68, Software::Current, Fired::ManyUnknownWrites),       // 3358
     (60, Software::Current, Fired::ManyUnknownIncrements),   // 14464
-    (1111, Software::Current, Fired::ManyUnreadPuts),        // 1794
+    (1118, Software::Current, Fired::ManyUnreadPuts),        // 1794
 ];
 
 #[test]
