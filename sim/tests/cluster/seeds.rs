@@ -75,6 +75,12 @@ fn seed_with_sweeps_that_end_in_doubt() {
     run(3237..3238);
 }
 
+/// Its links are too slow for any slot, so few are chosen, and its window holds only a few accepts.
+#[test]
+fn seed_with_little_traffic_and_a_small_window() {
+    run(9082..9083);
+}
+
 #[test]
 fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
     let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());

@@ -17,14 +17,16 @@ use loggos_net::{
 };
 use loggos_paxos::{Ballot, LogPosition, Outbox};
 
-/// A marker follows every so many bytes, and each tick while anything is unconfirmed.
-const MARKER_BYTES: u64 = 256 * KIB as u64;
+/// A marker follows at most so many bytes, and each tick while anything is unconfirmed.
+const MARKER_BYTES: usize = 256 * KIB;
 /// Receipts that wait for one shard's disk. Further ones are dropped, since later markers cover them.
 const HELD_RECEIPTS: usize = 4096;
 
 /// The sender's side of one link.
 pub(crate) struct Flow {
     link: LinkId,
+    /// The bytes from one marker to the next.
+    spacing: u64,
     /// By [`Traffic`].
     counts: [Count; Traffic::ALL.len()],
     /// For each group, the last promise that had entries in it, and the count of accepts' bytes after it.
@@ -41,8 +43,11 @@ struct Count {
 }
 
 impl Flow {
-    pub(super) fn new(link: LinkId) -> Self {
-        Self { link, counts: Default::default(), promises: BTreeMap::new() }
+    /// It asks for a receipt before the link's `window` is full. Otherwise a follower that keeps up would be
+    /// passed over until the next tick, and then be sent in pages what it has accepted since.
+    pub(super) fn new(link: LinkId, window: usize) -> Self {
+        let spacing = MARKER_BYTES.min(window / 2) as u64;
+        Self { link, spacing, counts: Default::default(), promises: BTreeMap::new() }
     }
 
     /// Counts `bytes` that have just been sent. Returns the position by which to ask whether they
@@ -60,7 +65,7 @@ impl Flow {
         }
         count.sent += bytes as u64;
         let sent = count.sent;
-        if sent - count.marked >= MARKER_BYTES {
+        if sent - count.marked >= self.spacing {
             self.mark(traffic, links, now);
         }
         sent
@@ -160,6 +165,8 @@ mod tests {
         output::Output,
     };
 
+    const WINDOW: usize = 8192 * KIB;
+
     fn answer_markers(flow: &mut Flow, output: &mut Output) {
         for frame in frames(output) {
             let Frame::Marker(marker) = frame else { panic!("{frame:?}") };
@@ -169,7 +176,7 @@ mod tests {
 
     #[test]
     fn a_receipt_confirms_what_was_ahead_of_its_marker() {
-        let (mut flow, mut output) = (Flow::new(LINK), Output::default());
+        let (mut flow, mut output) = (Flow::new(LINK, WINDOW), Output::default());
         let first = flow.note_sent(Traffic::Accepts, 100, output.links(), Instant(1));
         flow.tick(output.links(), Instant(2));
         let second = flow.note_sent(Traffic::Accepts, 30, output.links(), Instant(3));
@@ -186,8 +193,20 @@ mod tests {
     }
 
     #[test]
+    fn a_receiver_that_keeps_up_never_fills_its_window_between_ticks() {
+        for window in [1000, WINDOW] {
+            let (mut flow, mut output) = (Flow::new(LINK, window), Output::default());
+            for _ in 0..100 {
+                flow.note_sent(Traffic::Accepts, window / 10, output.links(), Instant(1));
+                assert!(flow.backlog(Traffic::Accepts) < window);
+                answer_markers(&mut flow, &mut output);
+            }
+        }
+    }
+
+    #[test]
     fn a_receipt_for_more_than_was_sent_is_ignored() {
-        let (mut flow, mut output) = (Flow::new(LINK), Output::default());
+        let (mut flow, mut output) = (Flow::new(LINK, WINDOW), Output::default());
         flow.note_sent(Traffic::Pages, 100, output.links(), Instant(1));
         flow.handle_receipt(Marker { traffic: Traffic::Pages, bytes: 101, sent: Instant(2) });
         assert_eq!(flow.backlog(Traffic::Pages), 100);
@@ -195,7 +214,7 @@ mod tests {
 
     #[test]
     fn a_promise_is_not_sent_again_while_it_is_on_its_way() {
-        let (mut flow, mut output) = (Flow::new(LINK), Output::default());
+        let (mut flow, mut output) = (Flow::new(LINK, WINDOW), Output::default());
         let admit = |flow: &mut Flow| flow.admit_promise(GROUP, Ballot::default(), Slot(1), 100);
         assert!(admit(&mut flow));
         flow.note_sent(Traffic::Accepts, 100, output.links(), Instant(1));
