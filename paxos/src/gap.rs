@@ -27,6 +27,12 @@ impl Gap {
         self.intact.get(&slot)
     }
 
+    /// Whether `slot` is lost, and may have held `batch`.
+    pub(crate) fn lacks(&self, slot: Slot, batch: &Batch) -> bool {
+        let is_lost = slot <= self.end && !self.intact.contains_key(&slot);
+        is_lost && self.digests.get(&slot).is_none_or(|&digest| digest == batch.digest())
+    }
+
     pub(crate) fn insert(&mut self, slot: Slot, batch: Batch) {
         self.end = self.end.max(slot);
         self.digests.remove(&slot);
@@ -97,5 +103,18 @@ mod tests {
         gap.insert(Slot(3), Batch::default());
         let runs = gap.lost_after(Slot(0)).map(|run| (run.from.0, run.through.0, run.digest.map(|it| it.0)));
         assert_eq!(Vec::from_iter(runs), [(1, 2, None), (4, 5, None), (6, 6, Some(1)), (8, 8, Some(2))]);
+    }
+
+    #[test]
+    fn a_slot_with_a_digest_lacks_only_the_batch_that_has_it() {
+        let (mut gap, batch) = (Gap::default(), Batch::default());
+        gap.lose(Slot(1), None);
+        gap.lose(Slot(2), Some(batch.digest()));
+        gap.lose(Slot(3), Some(Digest(batch.digest().0 ^ 1)));
+        gap.insert(Slot(4), batch.clone());
+        assert_eq!(
+            [1, 2, 3, 4, 5].map(|slot| gap.lacks(Slot(slot), &batch)),
+            [true, true, false, false, false]
+        );
     }
 }

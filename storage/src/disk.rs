@@ -123,6 +123,11 @@ pub(crate) fn read(disk: &mut dyn Disk, name: &str, limit: usize) -> Result<Opti
     disk.read(name, 0, limit).map_err(failed(disk, "read", name))
 }
 
+/// A whole file as the medium has it, so that a cached copy hides no rot.
+pub(crate) fn read_direct(disk: &mut dyn Disk, name: &str) -> Result<Option<Vec<u8>>, Error> {
+    disk.read_direct(name, 0, usize::MAX).map_err(failed(disk, "read", name))
+}
+
 pub(crate) fn remove(disk: &mut dyn Disk, name: &str) -> Result<(), Error> {
     disk.remove(name).map_err(failed(disk, "remove", name))
 }

@@ -62,9 +62,7 @@ impl Error {
         let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
         matches!(self, Self::Io { cause, .. } if is_full(cause.kind()))
     }
-}
 
-impl Error {
     /// Whether it says that the data is gone, and not just out of reach for now.
     pub(crate) fn is_lasting(&self) -> bool {
         match self {

@@ -148,16 +148,14 @@ impl Identity {
         identity.sweep(disk).map(|()| identity)
     }
 
-    /// Checks that a program with this `support` can run what the cluster was founded with, and takes on that
-    /// program's format. Returns whether that is new. If so, it must be stored before any shard runs, but
-    /// only once all files have been read: until then, the last program can still have the directory back.
-    pub fn convert(&mut self, support: &Support) -> Result<bool, Error> {
+    /// Checks that a program with this `support` can run what the cluster was founded with, and returns the
+    /// format that it writes. A new one must be stored before any shard runs, but only once all files have been
+    /// read: until then, the last program can still have the directory back.
+    pub fn format_for(&self, support: &Support) -> Result<u32, Error> {
         if let Some(map) = &self.map {
             support.check_reached(map.first_version)?;
         }
-        let is_older = self.format < support.cluster;
-        self.format = self.format.max(support.cluster);
-        Ok(is_older)
+        Ok(self.format.max(support.cluster))
     }
 
     /// Whether its logs may be yet to be made. They all are before it agrees to anything, or joins.
@@ -172,8 +170,7 @@ impl Identity {
 
     /// The same, with whether one of its copies is damaged.
     pub(crate) fn read_copies(disk: &mut dyn Disk) -> Result<Option<(Self, bool)>, Error> {
-        let contents = disk::read(disk, NAME, usize::MAX)?;
-        contents
+        disk::read_direct(disk, NAME)?
             .map(|contents| header::unwrap_file(&disk.path(NAME), MAGIC, &contents, Self::decode))
             .transpose()
     }

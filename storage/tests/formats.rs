@@ -139,15 +139,15 @@ fn the_bytes_are_pinned() {
 #[test]
 fn a_directory_is_converted_once_and_only_by_a_program_that_can_run_it() {
     let support = |layouts: &[u64]| Support { cluster: 2, oldest: 2, layouts: layouts.into() };
-    let (mut disk, mut converted) = (sample(), identity());
-    assert!(converted.convert(&support(&[7])).unwrap());
+    let (mut disk, format) = (sample(), identity().format_for(&support(&[7])).unwrap());
+    let converted = Identity { format, ..identity() };
     loggos_storage::DiskRequest::store(converted.file()).perform(&mut disk).unwrap();
 
-    let mut found = Identity::read(&mut disk).unwrap().unwrap();
+    let found = Identity::read(&mut disk).unwrap().unwrap();
     assert_eq!(found, Identity { format: 2, ..identity() });
-    assert!(!found.convert(&support(&[7])).unwrap());
+    assert_eq!(found.format_for(&support(&[7])).unwrap(), 2);
     let [too_old, changed] =
-        [&[7][..], &[7, 8]].map(|layouts| identity_at(SECOND).convert(&support(layouts)));
+        [&[7][..], &[7, 8]].map(|layouts| identity_at(SECOND).format_for(&support(layouts)));
     assert!(matches!(too_old, Err(Error::Incompatible(Mismatch::MachineTooNew { found: 3, newest: 2 }))));
     assert!(matches!(changed, Err(Error::Incompatible(Mismatch::Layout { version: 3 }))));
 }

@@ -106,13 +106,16 @@ fn d10_no_flipped_bit_costs_the_promise_or_passes_for_the_state() {
 fn a_snapshot_that_has_lost_its_state_is_kept_when_nothing_better_replaces_it() {
     let disk = &mut MemoryDisk::default();
     draft(disk, &[b"old"]).finish(disk, &coverage()).unwrap();
+    let replace = |disk: &mut MemoryDisk, lost| {
+        let coverage = Coverage { slot: Slot(0), residue: vec![Record::Lost(Slot(lost), None)] };
+        draft(disk, &[b""]).finish(disk, &coverage).unwrap();
+    };
     let old = disk.files[NAME].clone();
-    for _ in 0..2 {
-        draft(disk, &[b""])
-            .finish(disk, &Coverage { slot: Slot(0), residue: vec![Record::Lost(Slot(5), None)] })
-            .unwrap();
-        assert_eq!(disk.files["damaged-group-0.snapshot.5"], old);
-    }
+    (0..2).for_each(|_| replace(disk, 5));
+    draft(disk, &[b"later"]).finish(disk, &coverage()).unwrap();
+    let later = disk.files[NAME].clone();
+    replace(disk, 9);
+    assert_eq!([5, 9].map(|slot| &disk.files[&format!("damaged-{NAME}.{slot}")]), [&old, &later]);
 }
 
 #[test]

@@ -39,13 +39,12 @@ pub fn start<M: StateMachine, S: Starter>(
     host: &Arc<Host<M>>,
     clock: impl Fn() -> Instant + Sync,
 ) -> Result<Vec<Shard<M>>, S::Error> {
-    let mut identity = setup.identity.clone();
-    let is_converted = identity.convert(host.support())?;
+    let format = setup.identity.format_for(host.support())?;
     if let Some(disk) = starter.disk().filter(|_| shards != setup.identity.shards) {
         tracing::info!("moving the groups from {} shards to {shards}", setup.identity.shards);
         reshard(disk, &mut setup.identity, shards, &setup.limits, host)?;
     }
-    setup.identity.format = identity.format;
+    let is_converted = std::mem::replace(&mut setup.identity.format, format) < format;
     let has_longer_lease = note_lease(&mut setup);
     let of_shard = |shard| Setup { shard, ..setup.clone() };
     let read = starter
@@ -53,12 +52,9 @@ pub fn start<M: StateMachine, S: Starter>(
     // Before any other file has the new format, or an older release would find some that it cannot read.
     if let Some(disk) = starter.disk().filter(|_| is_converted) {
         DiskRequest::store(setup.identity.file()).perform(disk)?;
-        tracing::info!(
-            "the data directory now has format {}, which older releases refuse",
-            setup.identity.format
-        );
+        tracing::info!("the data directory now has format {format}, which older releases refuse");
     }
-    let records_runs = starter.disk().is_some() && setup.identity.format > FIRST_FORMAT;
+    let records_runs = starter.disk().is_some() && format > FIRST_FORMAT;
     if records_runs {
         setup.identity.runs.end(read.iter().map(Unopened::writes).collect());
         setup.identity.runs.begin(setup.run);

@@ -256,8 +256,7 @@ impl DurableState {
 
     /// Takes the batch that is chosen in `slot`, if that one is lost. Says whether it was.
     pub(super) fn repair(&mut self, slot: Slot, batch: Batch, env: &mut Env<'_>) -> bool {
-        let is_in_gap = slot > self.chosen() && slot <= self.decided();
-        let is_lost = is_in_gap && self.gap.as_ref().is_some_and(|gap| gap.get(slot).is_none());
+        let is_lost = slot > self.chosen() && self.gap.as_ref().is_some_and(|gap| gap.lacks(slot, &batch));
         if is_lost {
             self.commit(Record::Learned(slot, batch), env);
         }

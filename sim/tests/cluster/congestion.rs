@@ -269,15 +269,21 @@ fn n9_a_snapshot_and_the_log_each_fill_a_long_link() -> Verdict {
 }
 
 #[test]
-fn n9_a_transfer_outlasts_chunks_that_take_longer_than_any_time_out_and_a_new_link() -> Verdict {
-    let (mut world, blank) = with_blank_follower(small_log(MB / 10), 3)?;
-    throttle_all(&mut world, 200_000);
-    world.run_for(8 * SECOND)?;
-    world.relocate(blank);
-    world.heal_network();
-    await_ready(&mut world, blank, 30 * SECOND)?;
-    assert_eq!([Fired::Installed, Fired::Discarded].map(|fired| world.tally()[fired]), [1, 0]);
-    world.finish()
+fn n9_a_transfer_outlasts_chunks_or_pages_that_take_longer_than_any_time_out_and_a_new_link() -> Verdict {
+    // The state has 3 MB, and the log about 10.
+    for (plan, limit, snapshots) in
+        [(small_log(MB / 10), 30 * SECOND, 1), (log_on_disk(MB / 10), 55 * SECOND, 0)]
+    {
+        let (mut world, blank) = with_blank_follower(plan, 3)?;
+        throttle_all(&mut world, 200_000);
+        world.run_for(8 * SECOND)?;
+        world.relocate(blank);
+        world.heal_network();
+        await_ready(&mut world, blank, limit)?;
+        assert_eq!([Fired::Installed, Fired::Discarded].map(|fired| world.tally()[fired]), [snapshots, 0]);
+        world.finish()?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -298,19 +304,6 @@ fn log_on_disk(log_bytes: usize) -> Plan {
     let mut plan = small_log(log_bytes);
     plan.limits.wal.bytes = 64 * MB;
     plan
-}
-
-#[test]
-fn n9_pages_from_the_disk_outlast_any_time_out_and_a_new_link_too() -> Verdict {
-    let (mut world, blank) = with_blank_follower(log_on_disk(MB / 10), 3)?;
-    throttle_all(&mut world, 200_000);
-    world.run_for(8 * SECOND)?;
-    world.relocate(blank);
-    world.heal_network();
-    // The log has about 10 MB.
-    await_ready(&mut world, blank, 55 * SECOND)?;
-    assert_eq!(world.tally()[Fired::Installed], 0);
-    world.finish()
 }
 
 #[test]

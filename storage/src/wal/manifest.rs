@@ -46,7 +46,7 @@ impl Manifest {
     /// The manifest on disk. If there is none, an empty one if the log `may_be_new`.
     pub(crate) fn read(disk: &mut dyn Disk, owner: Owner, may_be_new: bool) -> Result<Self, Error> {
         let name = names::manifest(owner.shard);
-        let Some(contents) = disk::read(disk, &name, usize::MAX)? else {
+        let Some(contents) = disk::read_direct(disk, &name)? else {
             let (segments, needed, writes, snapshots, is_flawed) = Default::default();
             let empty = Self { owner, format: FIRST_FORMAT, segments, needed, writes, snapshots, is_flawed };
             return may_be_new.then_some(empty).ok_or_else(|| disk::damaged(disk, &name, "it is missing"));

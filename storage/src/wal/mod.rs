@@ -71,6 +71,7 @@ pub struct Wal {
 struct Pending {
     summary: Option<Summary>,
     is_forced: bool,
+    is_roll: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -255,6 +256,11 @@ impl Wal {
         self.is_sealed && self.pending.is_none() && self.queue.is_empty()
     }
 
+    /// Whether the request in flight moves it to a new segment.
+    pub fn is_rolling(&self) -> bool {
+        self.pending.as_ref().is_some_and(|pending| pending.is_roll)
+    }
+
     /// The next request, if none is in flight and a forced record waits.
     ///
     /// With `settle`, it also writes what is not forced, and *seals* the log: one more write, even
@@ -283,14 +289,14 @@ impl Wal {
         self.submitted.0 += forced as u64;
         (self.is_sealed, self.must_flush) = (forced == 0, self.must_flush && !self.queue.is_empty());
         self.segments.note_write(write.size);
-        self.pending = Some(Pending { summary, is_forced: forced > 0 });
+        self.pending = Some(Pending { summary, is_forced: forced > 0, is_roll: false });
         Some(DiskRequest::Write(write))
     }
 
     /// Takes note that the request in flight succeeded, and returns how far the log is durable.
     /// A request that failed must be done again whole, or the log dropped.
     pub fn handle_done(&mut self) -> LogPosition {
-        let Pending { summary, is_forced } = self.pending.take().expect("a request was in flight");
+        let Pending { summary, is_forced, .. } = self.pending.take().expect("a request was in flight");
         let writes = self.durable.writes + u64::from(is_forced && summary.is_some());
         if let Some(summary) = summary {
             self.index.add(&summary);
@@ -329,7 +335,7 @@ impl Wal {
         // The next write repeats that one's summary.
         let segment = self.segments.roll(&bytes, size + bytes.len());
         self.segments.manifest.writes = self.durable.writes;
-        self.pending = Some(Pending { summary, is_forced: false });
+        self.pending = Some(Pending { summary, is_forced: false, is_roll: true });
         self.store_manifest(vec![segment], false)
     }
 

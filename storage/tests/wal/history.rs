@@ -1,6 +1,6 @@
 //! Reading chosen slots back, and how long they are kept for that.
 
-use std::time::Duration;
+use std::{fs, os::unix::fs::symlink, time::Duration};
 
 use loggos_storage::{Directory, LoggedSlot, Retention, SlotReplies};
 
@@ -73,6 +73,23 @@ fn a_read_ends_before_a_slot_that_has_rotted_and_a_start_does_without_history() 
     let (wal, ..) = recover(&mut disk, false).unwrap();
     let first = wal.index().next_whole(replica(0), Slot(1)).unwrap();
     assert_eq!(read(&wal, &mut disk, first.0).len() as u64, 20 - first.0);
+}
+
+#[test]
+fn history_that_is_only_out_of_reach_fails_the_start_and_is_kept() {
+    let scratch = tempfile::tempdir().unwrap();
+    let disk = &mut Directory::open(scratch.path()).unwrap();
+    let (mut wal, ..) = recover(disk, true).unwrap();
+    choose(&mut wal, disk, 1..20, 5000);
+    save(&mut wal, disk, 1);
+    let [file, elsewhere] = [FIRST, "elsewhere"].map(|name| scratch.path().join(name));
+    fs::rename(&file, &elsewhere).unwrap();
+    // A link to itself can be listed, but not opened.
+    symlink(&file, &file).unwrap();
+    assert!(matches!(recover(disk, false), Err(Error::Io { path, .. }) if path.ends_with(FIRST)));
+    fs::rename(&elsewhere, &file).unwrap();
+    let (wal, ..) = recover(disk, false).unwrap();
+    assert_eq!(read(&wal, disk, 1).len(), 19);
 }
 
 #[test]

@@ -13,8 +13,6 @@ pub(crate) struct RecoveredGroup<M> {
     pub(crate) durable: DurableState,
     pub(crate) state: Box<State<M>>,
     pub(crate) feed: Feed,
-    /// Whether its snapshot is of a replica that has been deleted since.
-    pub(crate) is_stale: bool,
 }
 
 pub(crate) type RecoveredGroups<M> = BTreeMap<GroupId, RecoveredGroup<M>>;

@@ -106,10 +106,11 @@ impl LogWriter {
         if is_identity {
             return self.identity.take();
         }
-        match &*request {
-            DiskRequest::Write(write) => meter.note_sync(write.size(), now.since(since)),
-            DiskRequest::Files(files, _) if files.len() > 1 => self.last_roll = Some(now),
-            DiskRequest::Files(..) => {}
+        if let DiskRequest::Write(write) = &*request {
+            meter.note_sync(write.size(), now.since(since));
+        }
+        if self.wal.is_rolling() {
+            self.last_roll = Some(now);
         }
         outbox.handle_durable(self.wal.handle_done());
         None

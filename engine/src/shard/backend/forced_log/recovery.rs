@@ -40,7 +40,10 @@ struct Replay<M> {
     groups: RecoveredGroups<M>,
     /// The replies to each group's last slots, with their cost. A crash may have kept them from the log.
     replies: BTreeMap<GroupId, (VecDeque<SlotReplies>, usize)>,
+    /// The groups whose snapshots are flawed, or of an older format.
     outdated: BTreeSet<GroupId>,
+    /// Those whose snapshots are of a replica that has been deleted since.
+    deleted: BTreeSet<GroupId>,
     flaws: Vec<Flaw>,
     saved_bytes: usize,
 }
@@ -63,8 +66,8 @@ impl<M: StateMachine> Log<M> {
         limits: &Arc<ShardLimits>,
         host: &Host<M>,
     ) -> Result<Self, Error> {
-        let (groups, replies, outdated, flaws, mut serials) = Default::default();
-        let mut replay = Replay { groups, replies, outdated, flaws, saved_bytes: 0 };
+        let (groups, replies, outdated, deleted, flaws, mut serials) = Default::default();
+        let mut replay = Replay { groups, replies, outdated, deleted, flaws, saved_bytes: 0 };
         let maker = identity.founded_map().map(|map| Maker { identity, map, limits, host });
         if let Some(maker) = &maker {
             let groups = Assignment::new(identity, shard).groups();
@@ -109,25 +112,24 @@ impl<M: StateMachine> Log<M> {
         replay.report(wal.flaws(), disk);
         let undecided = replay.undecided().map(|(replica, entry)| (replica, Record::Accepted(entry)));
         let mut wal = wal.open(disk, format, undecided.filter(|_| format > FIRST_FORMAT).collect())?;
-        let Replay { mut groups, replies, outdated: mut stale, saved_bytes, .. } = replay;
+        let Replay { mut groups, replies, outdated, deleted, saved_bytes, .. } = replay;
         for (group, (replies, _)) in replies {
             let replica = ReplicaId { group, generation: groups[&group].durable.generation() };
             let unlogged =
                 Vec::from_iter(replies.iter().filter(|it| !wal.index().has_replies(replica, it.slot)));
             unlogged.into_iter().for_each(|replies| wal.append_replies(replica, replies));
         }
-        stale.extend(groups.iter().filter(|(_, group)| group.is_stale).map(|(&id, _)| id));
-        for RecoveredGroup { state, durable, is_stale, .. } in
-            groups.values_mut().filter(|_| host.is_durable())
+        for (group, RecoveredGroup { state, durable, .. }) in groups.iter_mut().filter(|_| host.is_durable())
         {
             state.commit(disk)?;
             // A later folder is of a deletion that the log lost. An earlier one is needed until the next
             // snapshot.
             state.folder().sweep(disk, |generation| {
-                generation > durable.generation() || (generation < durable.generation() && !*is_stale)
+                generation > durable.generation()
+                    || (generation < durable.generation() && !deleted.contains(group))
             })?;
         }
-        Ok(OpenLog { wal, groups, stale, saved_bytes })
+        Ok(OpenLog { wal, groups, stale: &outdated | &deleted, saved_bytes })
     }
 }
 
@@ -168,8 +170,7 @@ impl<M: StateMachine> Replay<M> {
             loaded.into_iter().flat_map(|it| it.into_residue()),
         );
         self.saved_bytes += state.delivery().size();
-        self.groups
-            .insert(group, RecoveredGroup { durable, state, feed: Feed::after(applied), is_stale: false });
+        self.groups.insert(group, RecoveredGroup { durable, state, feed: Feed::after(applied) });
         self.apply(group, disk, maker.limits.log_bytes).map(|()| serial)
     }
 
@@ -193,7 +194,8 @@ impl<M: StateMachine> Replay<M> {
             let (applied, config) =
                 (found.state.delivery().applied(), found.state.delivery().config().clone());
             found.durable.restore(replica.generation, applied, config, []);
-            (found.feed, found.is_stale) = (Feed::after(applied), true);
+            found.feed = Feed::after(applied);
+            self.deleted.insert(replica.group);
             self.replies.remove(&replica.group);
         }
         self.apply(replica.group, disk, bytes).map(Ok)
