@@ -4,6 +4,8 @@ mod beside;
 mod child;
 mod compare;
 mod failover;
+mod findings;
+mod history;
 mod leaders;
 mod networks;
 mod operating_points;
@@ -45,6 +47,8 @@ enum Experiment {
     OperatingPoints(operating_points::Options),
     /// Loggos on long, slow and lossy networks, under overload, and with other election time-outs.
     Networks(networks::Options),
+    /// Quiet watches, a consumer that is away, and the space that deletes give back.
+    History(history::Options),
     /// Modes, workloads and tuning flags, beside the defaults.
     Settings,
     /// The experiments of appendix A of "Deconstructing Paxos".
@@ -63,6 +67,7 @@ fn main() -> ExitCode {
             Experiment::Compare { beside } => compare::run(&rig, beside.as_deref()).await,
             Experiment::OperatingPoints(options) => operating_points::run(&rig, &options).await,
             Experiment::Networks(options) => networks::run(&rig, &options).await,
+            Experiment::History(options) => history::run(&rig, &options).await,
             Experiment::Settings => settings::run(&rig).await,
             Experiment::Paper { figures } => paper::run(&rig, &figures).await,
         }

@@ -2,7 +2,6 @@
 
 mod deployments;
 mod faults;
-mod findings;
 mod nodes;
 mod overload;
 mod timeouts;

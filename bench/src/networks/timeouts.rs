@@ -5,9 +5,9 @@ use std::time::Duration;
 use indicatif::HumanCount;
 use loadgen::Report;
 
-use super::findings::Findings;
 use crate::{
     failover::{Access, longest_writes},
+    findings::Findings,
     leaders::Leaders,
     rig::{Rig, cluster_of},
     sample::Sample,

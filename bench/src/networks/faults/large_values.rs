@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loadgen::Report;
 
-use crate::{networks::findings::Findings, rig::Rig, sample::Sample};
+use crate::{findings::Findings, rig::Rig, sample::Sample};
 
 const VALUE_BYTES: u64 = 1_000_000;
 /// So few that their bytes do not count beside those of the large ones.

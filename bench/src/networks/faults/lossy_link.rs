@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loadgen::Report;
 
-use crate::{networks::findings::Findings, rig::Rig, sample::Sample};
+use crate::{findings::Findings, rig::Rig, sample::Sample};
 
 const FLAGS: &str = "--net=rtt=50ms,loss=1%,mtu=1500 --rate=2000 --value-size=1000";
 

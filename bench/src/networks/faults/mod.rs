@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
 
-use super::findings::Findings;
-use crate::rig::Rig;
+use crate::{findings::Findings, rig::Rig};
 
 #[derive(Args)]
 #[group(id = "fault_options")]

@@ -6,8 +6,9 @@ use loadgen::Report;
 use tokio::time::sleep;
 
 use crate::{
+    findings::Findings,
     leaders::Leaders,
-    networks::{findings::Findings, nodes::relay_of},
+    networks::nodes::relay_of,
     rig::{Rig, cluster_of},
     sample::Sample,
 };

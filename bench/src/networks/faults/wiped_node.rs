@@ -8,11 +8,9 @@ use loggos_server::LocalCluster;
 use tokio::time::sleep;
 
 use crate::{
+    findings::Findings,
     leaders::Leaders,
-    networks::{
-        findings::Findings,
-        nodes::{relay_of, time_until},
-    },
+    networks::nodes::{relay_of, time_until},
     rig::{Rig, cluster_of},
 };
 

@@ -122,7 +122,8 @@ impl Peers {
             checked.map_err(|mismatch| format!("{} {mismatch}", hello.name))?;
             let member = Member { node: standing.node, incarnation: hello.incarnation };
             let (contact, run) = (Contact { member, shard: hello.shard, shards: hello.shards }, hello.run);
-            let flow = output.links().has_flow_control(link).then(|| Flow::new(link, self.limits.follower_bytes));
+            let flow =
+                output.links().has_flow_control(link).then(|| Flow::new(link, self.limits.follower_bytes));
             self.table.open(link, contact, run, hello.support.clone(), flow);
             self.detector.meet(contact, run);
             groups.handle_link(member.node);

@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub(super) struct Findings {
+pub(crate) struct Findings {
     /// A sentence for each case, to go above the table.
     legend: Vec<String>,
     /// The case that rows are now added to.
@@ -20,21 +20,21 @@ pub(super) struct Findings {
 
 impl Findings {
     /// Starts a case, to which the next rows belong.
-    pub(super) fn begin(&mut self, case: &str, description: &str) {
+    pub(crate) fn begin(&mut self, case: &str, description: &str) {
         self.legend.push(format!("- {case}: {description}"));
         self.case = case.into();
     }
 
-    pub(super) fn figure(&mut self, measure: &str, sample: &Sample) {
+    pub(crate) fn figure(&mut self, measure: &str, sample: &Sample) {
         self.add(measure, sample, rounded);
     }
 
-    pub(super) fn count<R>(&mut self, measure: &str, rounds: &[R], count: impl Fn(&R) -> Option<u64>) {
+    pub(crate) fn count<R>(&mut self, measure: &str, rounds: &[R], count: impl Fn(&R) -> Option<u64>) {
         self.add(measure, &Sample::of(rounds, |round| count(round).map(|count| count as f64)), whole);
     }
 
     /// The seconds that something took. A round has none if it gave up after `bound`.
-    pub(super) fn wait<R>(
+    pub(crate) fn wait<R>(
         &mut self,
         measure: &str,
         rounds: &[R],
@@ -49,7 +49,7 @@ impl Findings {
     }
 
     /// The failed operations by outcome, and then by each kind that any round had.
-    pub(super) fn errors<R>(&mut self, rounds: &[R], report: impl Fn(&R) -> &Report) {
+    pub(crate) fn errors<R>(&mut self, rounds: &[R], report: impl Fn(&R) -> &Report) {
         let failures = Vec::from_iter(rounds.iter().map(|round| &report(round).failures));
         self.count("errors: did not happen", &failures, |it| Some(it.did_not_happen));
         self.count("errors: outcome unknown", &failures, |it| Some(it.outcome_unknown));
@@ -60,7 +60,7 @@ impl Findings {
     }
 
     /// Prints nothing if nothing was found.
-    pub(super) fn print(self, title: &str) -> anyhow::Result<()> {
+    pub(crate) fn print(self, title: &str) -> anyhow::Result<()> {
         if self.rows.is_empty() {
             return Ok(());
         }
