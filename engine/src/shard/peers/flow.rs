@@ -29,6 +29,8 @@ pub(crate) struct Flow {
     spacing: u64,
     /// By [`Traffic`].
     counts: [Count; Traffic::ALL.len()],
+    /// Whether it has been sent no accept since one that it was too full for.
+    is_passed_over: bool,
     /// For each group, the last promise that had entries in it, and the count of accepts' bytes after it.
     promises: BTreeMap<GroupId, (Ballot, Slot, u64)>,
 }
@@ -47,7 +49,7 @@ impl Flow {
     /// passed over until the next tick, and then be sent in pages what it has accepted since.
     pub(super) fn new(link: LinkId, window: usize) -> Self {
         let spacing = MARKER_BYTES.min(window / 2) as u64;
-        Self { link, spacing, counts: Default::default(), promises: BTreeMap::new() }
+        Self { link, spacing, counts: Default::default(), is_passed_over: false, promises: BTreeMap::new() }
     }
 
     /// Counts `bytes` that have just been sent. Returns the position by which to ask whether they
@@ -59,6 +61,7 @@ impl Flow {
         links: &mut LinkActions,
         now: Instant,
     ) -> u64 {
+        self.is_passed_over &= traffic != Traffic::Accepts;
         let count = &mut self.counts[traffic as usize];
         if count.sent == count.confirmed {
             count.since = now;
@@ -69,6 +72,15 @@ impl Flow {
             self.mark(traffic, links, now);
         }
         sent
+    }
+
+    /// Takes note that an accept has gone to the others only.
+    pub(super) fn pass_over(&mut self) {
+        self.is_passed_over = true;
+    }
+
+    pub(super) fn is_passed_over(&self) -> bool {
+        self.is_passed_over
     }
 
     /// Asks for a receipt of all that is unconfirmed.

@@ -55,7 +55,11 @@ impl Peers {
             let window = groups.waiting_bytes() + self.limits.follower_bytes;
             let full = self.take_full(&mut links, &envelope, window);
             if to == Recipient::All {
-                complete_majority(&mut links, full, context);
+                for link in complete_majority(&mut links, full, context) {
+                    if let Some(flow) = self.flow_mut(link) {
+                        flow.pass_over();
+                    }
+                }
             }
         }
         let frame = Frame::Paxos(envelope);
@@ -73,7 +77,8 @@ impl Peers {
         (to == Recipient::All || to == Recipient::Node(from.node)).then_some(envelope)
     }
 
-    /// Takes those out of `links` that have no room for `envelope`, and returns them by their backlogs.
+    /// Takes those out of `links` that have no room for `envelope`, and returns them in the order in which they are
+    /// to make up a majority. Were they to take turns, each would miss a slot, and fetch all the later ones again.
     fn take_full(&mut self, links: &mut Links, envelope: &Envelope, window: usize) -> Links {
         let mut full = Links::new();
         links.retain(|&mut (node, link)| {
@@ -81,7 +86,8 @@ impl Peers {
             full.extend((!has_room).then_some((node, link)));
             has_room
         });
-        full.sort_by_key(|&(_, link)| self.flow_mut(link).map(|flow| flow.backlog(Traffic::Accepts)));
+        let rank = |flow: &mut Flow| (flow.is_passed_over(), flow.backlog(Traffic::Accepts));
+        full.sort_by_key(|&(_, link)| self.flow_mut(link).map(rank));
         full
     }
 
@@ -126,15 +132,19 @@ impl Peers {
     }
 }
 
-/// Adds the first voters in `spare` to `links`, until they are a majority with the sender.
-fn complete_majority(links: &mut Links, spare: Links, context: &ReplicaContext) {
+/// Adds the first voters in `spare` to `links`, until they are a majority with the sender. Returns the rest.
+fn complete_majority(links: &mut Links, spare: Links, context: &ReplicaContext) -> Vec<LinkId> {
     let ReplicaContext { me, ref membership, .. } = *context;
+    let mut left_out = Vec::new();
     for (node, link) in spare {
         let is_reached = |voter: Member| voter == me || links.iter().any(|&(to, _)| to == voter.node);
         if membership.on(node).is_some() && !membership.has_majority(is_reached) {
             links.push((node, link));
+        } else {
+            left_out.push(link);
         }
     }
+    left_out
 }
 
 /// Whether a link is to be given a message that has batches in it.
