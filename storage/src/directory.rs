@@ -9,12 +9,13 @@ use std::{
     sync::Arc,
 };
 
-use rustix::fs::{Advice, OFlags, fadvise, fstatvfs};
+use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fstatvfs};
 
 use crate::{Disk, Error, Inventory, SECTOR, Write, names};
 
-/// Zeros go only where their file would fit so many times, so that they never take the room of real data.
-const ROOM_FOR_ZEROS: u64 = 16;
+/// Blocks are taken ahead of need only where their file would fit so many times, so that they never take the room of
+/// real data.
+const SPARE_ROOM: u64 = 16;
 
 /// A node's data directory. It stays locked against other processes until the last clone is dropped.
 #[derive(Clone, Debug)]
@@ -88,6 +89,11 @@ impl Directory {
         self.buffer.resize(self.buffer.len().max(size + SECTOR), 0);
         let start = self.buffer.as_ptr().align_offset(SECTOR);
         &mut self.buffer[start..start + size]
+    }
+
+    fn has_room_to_spare(&self, size: usize) -> io::Result<bool> {
+        let space = fstatvfs(&*self.folder)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize) >= SPARE_ROOM * size as u64)
     }
 }
 
@@ -199,10 +205,17 @@ impl Disk for Directory {
         }
     }
 
+    fn reserve(&mut self, name: &str, size: usize) {
+        if self.has_room_to_spare(size).unwrap_or(false)
+            && let Ok(file) = OpenOptions::new().write(true).open(self.path(name))
+        {
+            let _ = fallocate(&file, FallocateFlags::KEEP_SIZE, 0, size as u64);
+        }
+    }
+
     /// Past the page cache, where its pages would stand in the way of the log's direct writes.
     fn zero(&mut self, name: &str, sectors: Range<usize>, size: usize) -> io::Result<()> {
-        let space = fstatvfs(&*self.folder)?;
-        if space.f_bavail.saturating_mul(space.f_frsize) < ROOM_FOR_ZEROS * size as u64 {
+        if !self.has_room_to_spare(size)? {
             return Err(ErrorKind::StorageFull.into());
         }
         if sectors.start == 0 {

@@ -35,6 +35,11 @@ pub trait Disk {
         self.put(name, sectors.start, &vec![0; sectors.len()], size)
     }
 
+    /// Allocates the blocks of a file of this `size`, if it can and has room to spare. Nothing depends on that.
+    fn reserve(&mut self, name: &str, size: usize) {
+        let _ = (name, size);
+    }
+
     /// Writes to the log. A crash may keep any of the sectors.
     fn write(&mut self, write: &Write) -> io::Result<()>;
 
@@ -66,6 +71,15 @@ pub struct NewFile {
     pub size: usize,
     /// A file that is no longer needed, and whose blocks it is to take over.
     pub recycles: Option<String>,
+    /// Whether to allocate all its blocks at once.
+    pub reserves: bool,
+}
+
+impl NewFile {
+    /// One that has just these contents.
+    pub(crate) fn new(name: String, contents: Vec<u8>) -> Self {
+        Self { name, size: contents.len(), contents, recycles: None, reserves: false }
+    }
 }
 
 /// Work for a disk, to be done off the shard's thread. It can be done again after a failure.
@@ -99,6 +113,9 @@ impl DiskRequest {
 fn replace(disk: &mut dyn Disk, file: &NewFile) -> io::Result<()> {
     let draft = file.recycles.clone().unwrap_or_else(|| names::draft(&file.name));
     disk.put(&draft, 0, &file.contents, file.size)?;
+    if file.reserves {
+        disk.reserve(&draft, file.size);
+    }
     disk.rename(&draft, &file.name)
 }
 

@@ -28,7 +28,7 @@ pub(crate) fn wrapped_file(name: String, magic: &[u8; 8], format: u32, body: &[u
         contents.resize(contents.len().next_multiple_of(SECTOR), 0);
         contents.extend_from_within(..);
     }
-    NewFile { name, size: contents.len(), contents, recycles: None }
+    NewFile::new(name, contents)
 }
 
 /// Undoes [`wrapped_file`]. Says too whether one of the copies is damaged.

@@ -91,13 +91,7 @@ impl Identity {
 
     /// Marks a directory that has gone back in time, so that the next start takes it for a damaged one.
     pub fn mark_went_back(disk: &mut dyn Disk) -> Result<(), Error> {
-        DiskRequest::store(NewFile {
-            name: names::WENT_BACK.into(),
-            contents: Vec::new(),
-            size: 0,
-            recycles: None,
-        })
-        .perform(disk)
+        DiskRequest::store(NewFile::new(names::WENT_BACK.into(), Vec::new())).perform(disk)
     }
 
     pub(crate) fn expect_no_mark(disk: &mut dyn Disk) -> Result<(), Error> {
@@ -126,14 +120,13 @@ impl Identity {
         let contents = disk::read(disk, NAME, usize::MAX)?;
         if contents.is_none() {
             // An empty one, or with the other files gone the directory would pass for a blank one.
-            DiskRequest::store(NewFile { name: NAME.into(), contents: Vec::new(), size: 0, recycles: None })
-                .perform(disk)?;
+            DiskRequest::store(NewFile::new(NAME.into(), Vec::new())).perform(disk)?;
         }
         for name in files {
             disk.rename(&name, &names::aside(number, &name)).map_err(disk::failed(disk, "move", &name))?;
         }
         let (contents, recycles) = (contents.unwrap_or_default(), Some(names::draft(NAME)));
-        let copy = NewFile { name: names::aside(number, NAME), size: contents.len(), contents, recycles };
+        let copy = NewFile { recycles, ..NewFile::new(names::aside(number, NAME), contents) };
 
         let loss =
             format!("{damage}. All files were moved to {}", disk.path(&names::aside(number, "")).display());

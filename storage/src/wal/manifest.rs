@@ -99,6 +99,9 @@ impl Manifest {
             contents: header::wrap(SEGMENT_MAGIC, self.format, &header),
             size,
             recycles: spare.map(|spare| names::segment(self.owner.shard, spare)),
+            // io_uring hands a write into a hole to a thread of its own. But a log that is quiet would never use
+            // the blocks, and each start makes a segment.
+            reserves: spare.is_none() && end > size / 2,
         }
     }
 

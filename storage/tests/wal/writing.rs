@@ -1,5 +1,7 @@
 //! Which writes a log makes, and where.
 
+use std::os::unix::fs::MetadataExt;
+
 use std::io::ErrorKind;
 
 use loggos_storage::Directory;
@@ -56,6 +58,21 @@ fn only_the_first_segment_is_left_early() {
     wal.handle_blank(true);
     wal.append(replica(0), accepted(41, 10));
     assert!(matches!(wal.poll(false), Some(DiskRequest::Write(_))));
+}
+
+#[test]
+fn only_a_segment_that_follows_a_full_one_takes_its_blocks_at_once() {
+    let scratch = tempfile::tempdir().unwrap();
+    let disk = &mut Directory::open(scratch.path()).unwrap();
+    let is_allocated = |number: u64| {
+        let file = scratch.path().join(format!("shard-0-{number:010}.wal")).metadata().unwrap();
+        file.blocks() * 512 >= file.len()
+    };
+    let (mut wal, ..) = recover(disk, true).unwrap();
+    assert!(!is_allocated(1));
+    let records = write_each(&mut wal, disk, 1..17, 10);
+    assert_eq!(recover(disk, false).unwrap().1, records);
+    assert_eq!([2, 3].map(is_allocated), [true, false]);
 }
 
 #[test]
