@@ -3,6 +3,7 @@
 //! It is a library too, so that another program can be a node by running [`Cli`], and can start a
 //! [`LocalCluster`] of itself.
 
+mod allocator;
 mod backup;
 mod cli;
 mod config;

@@ -7,7 +7,7 @@ use loggos::{Cluster, Mode, Node, block_on};
 use loggos_kv::{Kv, Store};
 
 use crate::{
-    NodeFlags, Signals, config, http,
+    NodeFlags, Signals, allocator, config, http,
     logs::{Log, LogFlags},
     resp::RespFlags,
     sweeper,
@@ -86,6 +86,7 @@ impl Serve {
         let mut signals = Signals::catch_as_server()?;
         let node = node.start(|_| Store::default())?;
         let handle = node.handle();
+        allocator::purge_in_background()?;
         if self.supervised {
             let handle = handle.clone();
             thread::spawn(move || {
