@@ -60,7 +60,7 @@ fn networks_has_rows_for_each_fault_that_was_picked() {
 }
 
 #[test]
-fn history_has_rows_for_each_part_and_its_consumer_misses_nothing() {
+fn history_has_rows_for_deletes_and_for_a_consumer_that_misses_nothing() {
     let (table, _) = bench(&["history", "away", "deletes", "--absence=1s", "--data-mb=1", "--wait=0s"]);
     let cases = table.lines().filter_map(|line| Some(line.split('|').nth(1)?.trim())).skip(2);
     assert_eq!(

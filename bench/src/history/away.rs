@@ -48,6 +48,7 @@ async fn round(rig: &Rig, absence: Duration) -> anyhow::Result<Round> {
     let cursor = kv.watch("").await?.cursor();
     let (acknowledged, restarted) = tokio::join!(write(&kv, absence), restart_each(cluster, absence));
     restarted?;
+    ensure!(!acknowledged.is_empty(), "no write was acknowledged");
     let (seen, reading) = read(Kv::new(cluster.client()?).watch_from("", cursor).await?).await?;
     let missed = acknowledged.iter().filter(|number| !seen.contains(number)).count();
     ensure!(missed == 0, "the consumer missed {missed} of {} writes", acknowledged.len());

@@ -215,7 +215,7 @@ fn a_group_that_is_stuck_does_not_keep_a_clients_window_from_the_others() -> Ver
 }
 
 #[test]
-fn a_majority_is_sent_each_accept_however_full_its_windows_are() -> Verdict {
+fn the_smallest_window_makes_no_write_wait_for_a_resend() -> Verdict {
     let mut plan = Plan::calm(3);
     plan.limits.follower_bytes = 1;
     let resend = plan.limits.protocol.resend;

@@ -1,9 +1,12 @@
-use loggos_core::{Mode, NodeId};
+use std::sync::Arc;
+
+use loggos_core::{Mode, NodeId, Slot};
 use loggos_net::{
     Role,
     link::{Ending, LinkAction, LinkId},
     wire::Hello,
 };
+use loggos_paxos::{Envelope, LogEntry, Message, Outgoing, Recipient};
 
 use super::{Peers, check_hello};
 use crate::shard::{
@@ -73,4 +76,33 @@ fn a_hello_needs_its_own_certificate_and_a_version_that_this_node_runs() {
     assert!(matches!(check(&theirs, "n3"), Err(Objection::Refuse(_))));
     theirs.reached.machine += 1;
     assert!(matches!(check(&theirs, "n2"), Err(Objection::Expel(_))));
+}
+
+#[test]
+fn when_all_windows_are_full_the_same_majority_is_sent_each_accept() {
+    let [mut rig, followers @ ..] = [0, 1, 2].map(|index| Rig::new(Mode::Winter, setup(index, 3)));
+    let limits = ShardLimits { follower_bytes: 1, ..ShardLimits::default() };
+    let (mut peers, links) = (Peers::new(Arc::new(limits), Default::default()), [1, 2].map(LinkId::Accepted));
+    for (link, theirs) in links.into_iter().zip(followers.iter().map(hello)) {
+        assert!(peers.accept(link, &theirs, hello(&rig), &mut rig.output, NOW));
+        peers.handle_hello(link, theirs, &mut rig.node, &mut rig.groups, &mut rig.output, NOW).unwrap();
+    }
+    actions(&mut rig.output);
+    let mut links_used_for = |slot| {
+        let entry = LogEntry { slot: Slot(slot), ballot: Default::default(), batch: Default::default() };
+        let message = Message::Accept { entry, chosen: Slot(0) };
+        let envelope = Envelope { group: GROUP, from: rig.group().replica().context().me, message };
+        peers.send(
+            Outgoing { to: Recipient::All, envelope },
+            &rig.groups,
+            |_, _| false,
+            &mut rig.output,
+            NOW,
+        );
+        let sent = actions(&mut rig.output);
+        links.map(|link| sent.iter().any(|action| matches!(action, LinkAction::Send(to, ..) if *to == link)))
+    };
+    // No receipt comes, so the first accept fills both windows.
+    assert_eq!(links_used_for(1), [true, true]);
+    assert_eq!([2, 3, 4].map(links_used_for), [[true, false]; 3]);
 }
