@@ -180,7 +180,7 @@ async fn o12_a_cursor_is_refused_for_another_prefix_unless_it_is_of_release_1() 
         matches!(refusal, Error::DidNotHappen(Cause::Invalid(reason)) if reason.contains("another prefix"))
     );
 
-    let released: Cursor = cursor.to_string().split_once('_').unwrap().0.parse().unwrap();
+    let released: Cursor = cursor.to_string().rsplit_once('_').unwrap().1.parse().unwrap();
     kv.put("a/1", "").await.unwrap();
     let mut watch = kv.watch_from("a/", released).await.unwrap();
     assert_eq!(watch.next().await.unwrap()[0].key, "a/1");

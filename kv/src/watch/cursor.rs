@@ -38,20 +38,14 @@ impl Cursor {
         }
         Ok(fitted)
     }
-}
 
-impl fmt::Display for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.cluster)?;
-        self.positions.iter().try_for_each(|Position { slot, index }| write!(f, "-{slot}.{index}"))?;
-        self.scope.map_or(Ok(()), |scope| write!(f, "_{scope:016x}"))
+    /// Its text as release 1 writes it.
+    fn place(&self) -> String {
+        let positions = self.positions.iter().map(|Position { slot, index }| format!("-{slot}.{index}"));
+        format!("{}{}", self.cluster, String::from_iter(positions))
     }
-}
 
-impl FromStr for Cursor {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
+    fn parse_place(text: &str, scope: Option<u64>) -> Option<Self> {
         let position = |text: &str| {
             let (slot, index) = text.split_once('.')?;
             Some(Position {
@@ -59,18 +53,57 @@ impl FromStr for Cursor {
                 index: index.parse().ok()?,
             })
         };
-        let parse = |(cluster, rest): (&str, &str)| {
-            let (positions, scope) = match rest.split_once('_') {
-                Some((positions, scope)) => (positions, Some(u64::from_str_radix(scope, 16).ok()?)),
-                None => (rest, None),
-            };
-            let cluster = ClusterId(u128::from_str_radix(cluster, 16).ok()?);
-            Some(Self {
-                cluster,
-                positions: positions.split('-').map(position).collect::<Option<_>>()?,
-                scope,
-            })
+        let (cluster, positions) = text.split_once('-')?;
+        let cluster = ClusterId(u128::from_str_radix(cluster, 16).ok()?);
+        Some(Self { cluster, positions: positions.split('-').map(position).collect::<Option<_>>()?, scope })
+    }
+}
+
+/// The scope, a checksum and the place. A changed position would skip changes unnoticed. The checksum comes before
+/// the place, or a text that was cut short could pass for one of release 1.
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.place();
+        if let Some(scope) = self.scope {
+            write!(f, "{scope:016x}_{:08x}_", xxh3_64_with_seed(place.as_bytes(), scope) as u32)?;
+        }
+        f.write_str(&place)
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let checked = |scope, place| {
+            let cursor = Self::parse_place(place, Some(u64::from_str_radix(scope, 16).ok()?))?;
+            (cursor.to_string() == text).then_some(cursor)
         };
-        text.split_once('-').and_then(parse).ok_or(parse_error("the cursor of a watch"))
+        let cursor = match Vec::from_iter(text.split('_'))[..] {
+            [place] => Self::parse_place(place, None),
+            [scope, _checksum, place] => checked(scope, place),
+            _ => None,
+        };
+        cursor.ok_or(parse_error("the cursor of a watch, whole and unchanged"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_that_is_cut_short_or_changed_in_one_place_is_refused() {
+        let positions = vec![Position { slot: Slot(12), index: 3 }, Position { slot: Slot(450), index: 67 }];
+        let cursor = Cursor { cluster: ClusterId(0xabc), positions, scope: Some(0xdef) };
+        let text = cursor.to_string();
+        assert_eq!(text.parse().ok(), Some(cursor));
+        for at in 0..text.len() {
+            let (before, after) = (&text[..at], &text[at + 1..]);
+            let changed = "09f._-".chars().map(|other| format!("{before}{other}{after}"));
+            for garbled in changed.chain([before.to_owned()]).filter(|garbled| *garbled != text) {
+                assert!(garbled.parse::<Cursor>().is_err(), "{garbled}");
+            }
+        }
     }
 }
