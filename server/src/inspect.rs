@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use comfy_table::{Table, presets::NOTHING};
 use loggos_storage::{Directory, Error, Finding, Inspection};
@@ -14,7 +14,14 @@ use loggos_storage::{Directory, Error, Finding, Inspection};
 const NAMED: usize = 4;
 
 pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
-    let Inspection { files, replicas } = loggos_storage::inspect(&mut Directory::open_existing(dir)?)?;
+    let mut directory = Directory::open_existing(dir)?;
+    ensure!(
+        dir.read_dir()?.next().is_some(),
+        "{} is empty: no node has stored anything there",
+        dir.display()
+    );
+    let Inspection { files, replicas } =
+        loggos_storage::inspect(&mut directory).context("the node cannot start from these files")?;
     let (mut table, mut out) = (Table::new(), io::stdout());
     table.load_style(NOTHING).set_header(["file", "size", "contents"]);
     for finding @ Finding { name, size, .. } in &files {

@@ -13,6 +13,8 @@ use loggos_kv::{Cause, Cursor, Kv, Watch};
 use crate::{Signals, target::Target};
 
 const PAGE: usize = 1000;
+const HISTORY_IS_GONE: &str = "the next changes are older than --retain keeps, or damaged on every node, so start a \
+                               new watch and then scan";
 
 #[derive(Subcommand)]
 pub(crate) enum ListCommand {
@@ -74,26 +76,30 @@ impl ListCommand {
 
 /// Prints changes until something stands in the way that waiting cannot mend.
 async fn follow(watch: &mut Watch, out: &mut impl Write) -> anyhow::Result<()> {
+    let mut last_obstacle = None;
     loop {
         match watch.next().await {
-            Ok(changes) => changes.iter().try_for_each(|change| match &change.value {
-                Some(value) => writeln!(out, "put\t{}\t{}", field(&change.key), field(value)),
-                None => writeln!(out, "del\t{}", field(&change.key)),
-            })?,
-            Err(error)
-                if matches!(
-                    error.cause(),
-                    Cause::Compacted(_) | Cause::Cleared | Cause::ClusterChanged(..) | Cause::BadReply(_)
-                ) =>
-            {
-                return Err(error.into());
+            Ok(changes) => {
+                changes.iter().try_for_each(|change| match &change.value {
+                    Some(value) => writeln!(out, "put\t{}\t{}", field(&change.key), field(value)),
+                    None => writeln!(out, "del\t{}", field(&change.key)),
+                })?;
+                out.flush()?;
+                last_obstacle = None;
             }
-            Err(error) => {
-                eprintln!("loggos: still watching, but {}", error.cause());
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
+            Err(error) => match error.cause() {
+                Cause::Compacted(_) => return Err(anyhow::Error::from(error).context(HISTORY_IS_GONE)),
+                Cause::Cleared | Cause::ClusterChanged(..) | Cause::BadReply(_) => return Err(error.into()),
+                cause => {
+                    let obstacle = cause.to_string();
+                    if last_obstacle.as_ref() != Some(&obstacle) {
+                        eprintln!("loggos: still watching, but {obstacle}");
+                    }
+                    last_obstacle = Some(obstacle);
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            },
         }
-        out.flush()?;
     }
 }
 

@@ -109,8 +109,12 @@ impl NodeFlags {
     }
 }
 
-/// `5m` is minutes. `5M` is megabytes, though as a duration it would be months.
+/// `5m` is minutes. `5M` is megabytes, though as a duration it would be months. A bare `3600` may be meant as
+/// seconds, and as bytes it would drop all history.
 fn parse_retain(text: &str) -> Result<Retain, String> {
+    if text.trim().parse::<f64>().is_ok_and(|number| number > 0.0 && number.is_finite()) {
+        return Err(format!("it needs a unit, as in {0}s or {0}MiB", text.trim()));
+    }
     let age = humantime::parse_duration(text).ok().filter(|_| !text.ends_with('M')).map(Retain::Age);
     let size = || text.parse().ok().map(|size: ByteSize| Retain::Size(size.as_u64()));
     age.or_else(size).ok_or_else(|| "expected a size such as 10GiB, or a duration such as 1h".into())
@@ -127,6 +131,8 @@ mod tests {
         assert_eq!(parse_retain("5m"), Ok(Retain::Age(Duration::from_secs(300))));
         assert_eq!(parse_retain("5M"), Ok(Retain::Size(5_000_000)));
         assert_eq!(parse_retain("1GiB"), Ok(Retain::Size(1 << 30)));
+        assert_eq!(parse_retain("0"), Ok(Retain::Age(Duration::ZERO)));
         assert!(parse_retain("long").is_err());
+        assert_eq!(parse_retain("3600"), Err("it needs a unit, as in 3600s or 3600MiB".into()));
     }
 }

@@ -112,8 +112,12 @@ impl Inspector<'_> {
     fn segment(&mut self, manifest: &Manifest, segment: Segment) {
         let (is_needed, mut flaws) = (segment.number >= manifest.needed, Vec::new());
         let verdict = match self.read_segment(manifest, segment, is_needed, &mut flaws) {
-            Ok(contents) if !is_needed => Ok(format!("history: {contents}")),
-            Err(_) if !is_needed => Ok("history that cannot be read, and that no group needs".into()),
+            Ok(contents) if !is_needed => Ok(match flaws.as_slice() {
+                [] => format!("history: {contents}"),
+                [only] => format!("history, DAMAGED: {only}"),
+                [first, rest @ ..] => format!("history, DAMAGED: {first}; and {} more", rest.len()),
+            }),
+            Err(_) if !is_needed => Ok("history, DAMAGED: it cannot be read".into()),
             Err(error) => {
                 // Later records would not follow from what is left.
                 self.replicas.clear();

@@ -115,6 +115,12 @@ impl Verification {
             self.awaited = Some(format!("no replica of group {} is up", group.id));
             return Vec::new();
         };
+        // Replicas that have all lost the same slot would agree on the state before it.
+        if let Some(name) = group.damaged.first() {
+            self.awaited =
+                Some(format!("{name}'s replica of group {} is damaged, and waits for a good copy", group.id));
+            return Vec::new();
+        }
         let finding = |name: &String, audit: Audit| {
             group.audits.get(name).filter(|(number, _)| *number == audit.number).map(|&(_, finding)| finding)
         };

@@ -168,7 +168,7 @@ fn check(flag: &Arg, value: &str) -> Result<String, String> {
             (Some("SIZE"), _) => Some(". Write a size like \"4 GiB\"".into()),
             (Some("DURATION"), _) => Some(". Write a duration like \"500ms\" or \"2s\"".into()),
             (_, Some(choices)) => {
-                let choices = choices.split([',', ' ']).filter(|word| *word != "or");
+                let choices = choices.split([',', ' ']).filter(|word| !["", "or"].contains(word));
                 likeliest(value, choices).map(|choice| format!(". Did you mean {choice:?}?"))
             }
             _ => None,

@@ -87,6 +87,11 @@ async fn d10_with_no_good_copy_only_that_group_stops_and_says_so() {
             .await
             .contains("a damaged replica waits for a good copy in 1 of 2 groups: 1")
     );
+    assert_fails(
+        &mut cluster.loggos(&["verify", "--timeout=1s"]),
+        3,
+        &["n1's replica of group 1 is damaged"],
+    );
 }
 
 #[tokio::test]

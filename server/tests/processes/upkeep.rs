@@ -59,6 +59,8 @@ async fn the_number_of_shards_may_change_at_any_start_and_inspect_finds_the_file
     assert_eq!(contents(&data), before);
     assert_fails(&mut cluster.command(0), 3, &["group-4.snapshot is damaged", "put back a good copy"]);
     assert_fails(&mut loggos(&["inspect", "/nonexistent"]), 3, &["/nonexistent"]);
+    let empty = tempfile::tempdir().unwrap();
+    assert_fails(&mut loggos(&["inspect", empty.path().to_str().unwrap()]), 3, &["is empty"]);
 }
 
 #[tokio::test]

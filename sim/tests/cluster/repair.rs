@@ -69,6 +69,9 @@ fn d10_a_slot_that_has_rotted_on_all_nodes_but_one_is_all_that_is_copied() -> Ve
 
         world.run_for(2 * SECOND)?;
         assert!((0..3).all(|node| is_flawless(world.tamper(node, |disk| inspect(disk).unwrap()))));
+        let files = world.tamper(0, |disk| inspect(disk).unwrap().files);
+        let is_rotten_history = |verdict: &String| verdict.starts_with("history, DAMAGED: slot ");
+        assert!(files.iter().any(|file| file.verdict.as_ref().is_ok_and(is_rotten_history)), "{files:?}");
         world.finish()?;
     }
     Ok(())

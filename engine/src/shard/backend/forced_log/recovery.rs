@@ -240,7 +240,7 @@ impl<M: StateMachine> Replay<M> {
         }
         for (group, RecoveredGroup { durable, .. }) in &self.groups {
             if let Some(loss) = durable.loss() {
-                tracing::warn!("group {group} has lost {loss}, and will get that from other nodes");
+                tracing::warn!("group {group} has lost {loss}, and needs a good copy from another node");
             }
         }
     }
