@@ -27,16 +27,16 @@ fn seeds_150_to_299() {
 const RARE_CASES: [(u64, Software, Fired); 12] = [
     (6, Software::Current, Fired::AlwaysBehind),             // 611
     (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
-    (74, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
+    (781, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
     (1047, Software::Current, Fired::LockAfterLastCaller),   // 3724
     (307, Software::Current, Fired::AcceptedOnlyInSnapshot), // 13742
     (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
-    (68, Software::Current, Fired::ManyUnknownWrites),       // 3358
-    (60, Software::Current, Fired::ManyUnknownIncrements),   // 14464
-    (1118, Software::Current, Fired::ManyUnreadPuts),        // 1794
+    (194, Software::Current, Fired::ManyUnknownWrites),      // 3358
+    (448, Software::Current, Fired::ManyUnknownIncrements),  // 14464
+    (155, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]
