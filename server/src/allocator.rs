@@ -1,14 +1,19 @@
 //! Giving freed memory back to the system.
-//!
-//! mimalloc returns a page once it has been free for a second, but looks for such pages only when it frees another.
-//! So a node that falls idle after many deletes would keep the last of them for good.
 
 use std::{io, thread, time::Duration};
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Starts a thread that runs for as long as the process does.
-pub(crate) fn purge_in_background() -> io::Result<()> {
+/// Has the process shrink when its data does, from now on.
+pub(crate) fn return_freed_memory() -> io::Result<()> {
+    // To make huge pages, the kernel would fill the holes that the allocator has given back.
+    if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
+        tracing::warn!(
+            "cannot turn transparent huge pages off, so memory may not shrink after deletes: {error}"
+        );
+    }
+    // mimalloc returns a page once it has been free for a second, but looks for such pages only when it frees
+    // another. A node that falls idle after many deletes would keep the last of them for good.
     let purge = || {
         loop {
             thread::sleep(PURGE_INTERVAL);

@@ -71,6 +71,7 @@ impl Serve {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         // First of all, since it would otherwise end a node that is still reading its files.
         let mut hangups = Signals::catch_hangups()?;
+        allocator::return_freed_memory()?;
         let mut node = Node::builder(self.name, self.cluster, self.certs).mode(self.mode).join(self.join);
         if let Some(address) = self.listen {
             node = node.listen(address);
@@ -86,7 +87,6 @@ impl Serve {
         let mut signals = Signals::catch_as_server()?;
         let node = node.start(|_| Store::default())?;
         let handle = node.handle();
-        allocator::purge_in_background()?;
         if self.supervised {
             let handle = handle.clone();
             thread::spawn(move || {

@@ -65,6 +65,13 @@ async fn p11_the_limits_are_logged_at_the_start() {
 }
 
 #[tokio::test]
+async fn d12_the_kernel_is_kept_from_filling_freed_memory_with_huge_pages() {
+    let cluster = Fixture::started(1, &[]).await;
+    let status = fs::read_to_string(format!("/proc/{}/status", cluster.pid(0).unwrap())).unwrap();
+    assert!(status.contains("THP_enabled:\t0"), "{status}");
+}
+
+#[tokio::test]
 async fn d8_a_node_whose_files_are_taken_away_stops_and_says_why() {
     type Harm = fn(&Path) -> io::Result<()>;
     let harms: [(Harm, _); 3] = [
