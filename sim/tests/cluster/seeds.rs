@@ -81,6 +81,12 @@ fn seed_with_little_traffic_and_a_small_window() {
     run(9082..9083);
 }
 
+/// Its links are so slow that the hellos of two nodes, which wait to be added, can fill them.
+#[test]
+fn seed_with_slow_links_and_waiting_nodes() {
+    run(15_306..15_307);
+}
+
 #[test]
 fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
     let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());

@@ -6,7 +6,7 @@ use loggos_net::{
     link::{Ending, LinkId},
     wire::Hello,
 };
-use loggos_paxos::{Backoff, Epoch, Member, election::Contact, map::Map};
+use loggos_paxos::{Backoff, Epoch, Member, election::Contact, founding::Stage, map::Map};
 
 use super::{Flow, Peers, table::LinkState};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
@@ -78,6 +78,8 @@ impl Peers {
     }
 
     /// Says hello on each link whose other end may not know how far this node has come.
+    ///
+    /// A node may wait for hours to be added. Its hellos back off, or they would take a slow network from the groups.
     pub(crate) fn greet<M: StateMachine>(
         &mut self,
         node: &mut LocalNode,
@@ -91,7 +93,15 @@ impl Peers {
             LinkState::Open(open) => (!open.is_mutual).then_some(link),
         });
         for link in Vec::from_iter(unsure) {
-            self.say_hello(link, node.hello(groups.reached()), output);
+            let (own, peer) = (node.hello(groups.reached()), self.table.links.get_mut(&link));
+            let peer = peer.expect("it was listed just now");
+            let is_waiting = matches!(&peer.state, LinkState::Met(theirs) if theirs.stage == Stage::Joining || own.stage == Stage::Joining);
+            if !is_waiting {
+                self.say_hello(link, own, output);
+            } else if peer.greeted.is_due(self.limits.protocol.tick, now) {
+                peer.greeted.repeat(now);
+                self.say_hello(link, own, output);
+            }
             if let Err(reason) = self.open(link, node, groups, output) {
                 self.close(link, Ending::Refused(reason), node, output, now);
             }

@@ -33,6 +33,8 @@ pub(super) struct PeerTable {
 pub(super) struct PeerLink {
     pub(super) target: Target,
     pub(super) heard: Instant,
+    /// The hellos that were repeated while one end waited to be added to the cluster.
+    pub(super) greeted: Backoff,
     /// The last map that the other end was sent.
     pub(super) map_sent: Option<(Epoch, Backoff)>,
     pub(super) state: LinkState,
@@ -84,7 +86,8 @@ impl PeerTable {
     /// Adds a link to a target that has none.
     pub(super) fn insert(&mut self, link: LinkId, target: Target, state: LinkState, now: Instant) {
         assert!(self.by_target.insert(target.clone(), link).is_none());
-        self.links.insert(link, PeerLink { target, heard: now, map_sent: None, state });
+        self.links
+            .insert(link, PeerLink { target, heard: now, greeted: Backoff::new(now), map_sent: None, state });
     }
 
     /// Opens a link to the protocol.

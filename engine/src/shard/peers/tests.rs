@@ -6,7 +6,7 @@ use loggos_net::{
     link::{Ending, LinkAction, LinkId},
     wire::Hello,
 };
-use loggos_paxos::{Envelope, LogEntry, Message, Outgoing, Recipient};
+use loggos_paxos::{Envelope, LogEntry, Message, Outgoing, Recipient, founding::Stage};
 
 use super::{Peers, check_hello};
 use crate::shard::{
@@ -41,6 +41,21 @@ fn a_link_carries_the_protocol_only_after_the_hello() {
         (peers.sender(LINK).map(|peer| peer.node), peers.link_to(NodeId(1), GROUP)),
         (Some(NodeId(1)), Some(LINK))
     );
+}
+
+#[test]
+fn hellos_to_a_node_that_waits_to_be_added_back_off() {
+    let (mut rig, mut peers) = node(0);
+    let theirs = Hello { stage: Stage::Joining, standing: None, ..hello(&node(1).0) };
+    assert!(peers.accept(LINK, &theirs, hello(&rig), &mut rig.output, NOW));
+    peers.handle_hello(LINK, theirs, &mut rig.node, &mut rig.groups, &mut rig.output, NOW).unwrap();
+    actions(&mut rig.output);
+    let tick = ShardLimits::default().protocol.tick;
+    let greeted = (1..=12).filter(|&ticks| {
+        peers.greet(&mut rig.node, &mut rig.groups, &mut rig.output, NOW + tick * ticks);
+        !actions(&mut rig.output).is_empty()
+    });
+    assert_eq!(Vec::from_iter(greeted), [1, 3, 7, 11]);
 }
 
 #[test]
