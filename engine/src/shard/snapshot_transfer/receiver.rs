@@ -247,7 +247,7 @@ impl SnapshotReceiver {
         *is_loading = true;
         replica.install(slot, image.take().expect("it came with the first chunk").1, now, outbox);
         groups.get_mut(*group).expect("this shard asked for it").handle_arrival(serial);
-        log!(INFO, "group {group} goes on from another node's snapshot of slot {slot}");
+        log!(INFO, "group {group} goes on from a snapshot of slot {slot} that another node has sent");
         true
     }
 
