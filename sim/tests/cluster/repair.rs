@@ -45,9 +45,9 @@ fn restart_all(world: &mut World) -> Verdict {
 fn d10_a_slot_that_has_rotted_on_all_nodes_but_one_is_all_that_is_copied() -> Verdict {
     // With little memory, the good copy must be read from the log.
     for log_bytes in [1 << 20, 500] {
-        let calm = Plan::calm(3);
-        let mut world =
-            World::founded(Plan { limits: ShardLimits { log_bytes, ..calm.limits.clone() }, ..calm }, 1)?;
+        let mut plan = Plan::calm(3);
+        (plan.limits.log_bytes, plan.limits.wal.retention.least_bytes) = (log_bytes, usize::MAX);
+        let mut world = World::founded(plan, 1)?;
         let client = world.add_patient_client();
         for value in 0..30 {
             put(&mut world, client, 0, &format!("value {value:02}"))?;

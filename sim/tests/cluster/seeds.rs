@@ -34,7 +34,7 @@ const RARE_CASES: [(u64, Software, Fired); 12] = [
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
-    (194, Software::Current, Fired::ManyUnknownWrites),      // 3358
+    (494, Software::Current, Fired::ManyUnknownWrites),      // 3358
     (1328, Software::Current, Fired::ManyUnknownIncrements), // 14464
     (1765, Software::Current, Fired::ManyUnreadPuts),        // 1794
 ];
@@ -92,4 +92,11 @@ fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
     let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());
     assert_eq!(first, again);
     assert_ne!(first.digest, other.digest);
+}
+
+/// The power fails while a node saves its groups for another number of shards.
+#[test]
+fn a_run_does_not_depend_on_the_order_of_a_hash_map() {
+    let first = run_seed(194, false).unwrap();
+    (0..8).for_each(|_| assert_eq!(run_seed(194, false).unwrap().digest, first.digest));
 }

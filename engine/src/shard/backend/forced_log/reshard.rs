@@ -1,6 +1,9 @@
 //! Dealing a stopped node's groups out to another number of shards.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use loggos_core::StateMachine;
 use loggos_storage::{
@@ -33,7 +36,8 @@ pub(crate) fn reshard<M: StateMachine>(
     for log in logs {
         let OpenLog { wal, mut groups, .. } = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
-        for (_, group) in wal.pins() {
+        // In order, so that a simulated crash part-way has the same outcome every time.
+        for group in BTreeSet::from_iter(wal.pins().map(|(_, group)| group)) {
             let RecoveredGroup { durable, mut state, .. } =
                 groups.remove(&group).expect("the log was replayed into these groups");
             let label = Label {
