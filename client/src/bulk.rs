@@ -43,7 +43,7 @@ impl Client {
         let mut calls = Vec::with_capacity(items.size_hint().0);
         for item in items {
             calls.push(match item {
-                Ok((route, bytes)) => self.begin(kind, route, bytes).await,
+                Ok((route, bytes)) => self.begin(kind, route.into(), bytes).await,
                 Err(error) => Err(error),
             });
         }

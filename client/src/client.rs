@@ -4,12 +4,13 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::Either;
-use loggos_core::{ClientId, GroupId, Routing, limits::check_command, shard_of};
+use loggos_core::{ClientId, GroupId, Routing, Sharding, limits::check_command};
 use loggos_net::{Role, wire::Greeting};
 use tokio::runtime;
 
 use crate::{
     Cause, Cluster, Error, Layout, Position, Status, TlsError,
+    destination::Destination,
     exchange::{CallFuture, CloseOnDrop, Exchange, Submission},
     links::Certificates,
     pump,
@@ -23,7 +24,7 @@ use crate::{
 /// A handle on a cluster. Clones share their links, and their concurrent calls share requests.
 ///
 /// A call names its group by a `route`, which is taken modulo the number of groups: a hash of a key,
-/// say, or 0 if there is one group. It keeps trying until the client's [time-out](Self::with_timeout).
+/// say, or 0 if there is one group. When groups are split, calls follow their routes. A call keeps trying until the client's [time-out](Self::with_timeout).
 /// Calls that overlap in time may take effect in any order. Dropping a call's future is safe, and
 /// leaves its outcome unknown. The futures work on any executor, and with [`block_on`].
 #[derive(Clone)]
@@ -31,6 +32,7 @@ pub struct Client {
     shared: Arc<Shared>,
     timeout: Duration,
     version: u32,
+    reads_nearby: bool,
 }
 
 struct Shared {
@@ -39,7 +41,7 @@ struct Shared {
     /// One, or for a node's handle one for each shard.
     exchanges: Vec<CloseOnDrop>,
     /// With several exchanges, this says whose group a route is.
-    routing: Routing,
+    sharding: Sharding,
     runtime: runtime::Handle,
     watches: Watches,
 }
@@ -48,23 +50,26 @@ impl Shared {
     fn exchange(&self, route: u64) -> &Exchange {
         match &self.exchanges[..] {
             [only] => only,
-            all => &all[usize::from(shard_of(self.routing.group_of(route), all.len() as u16))],
+            all => {
+                let dealt = GroupId((route % u64::from(self.sharding.groups)) as u32);
+                &all[usize::from(self.sharding.shard_of(dealt))]
+            }
         }
     }
 
     fn layout(&self) -> Option<Layout> {
-        self.exchanges.iter().find_map(|exchange| exchange.layout())
+        self.exchanges.iter().filter_map(|exchange| exchange.layout()).max_by_key(|layout| layout.groups)
     }
 }
 
 /// A new session, and the callers' end of it. `home` is the node and shard that it is part of, if any, and
-/// how many shards that node has.
-pub(crate) fn new_session(cluster: &Cluster, home: Option<(&str, u16, u16)>) -> (CloseOnDrop, Session) {
+/// how that node has dealt the groups out.
+pub(crate) fn new_session(cluster: &Cluster, home: Option<(&str, u16, Sharding)>) -> (CloseOnDrop, Session) {
     let limits = Arc::new(ClientLimits::default());
     let exchange = Arc::new(Exchange::new(limits.bytes));
     let mut router = Router::new(ClientId(random_id()), cluster, home.map(|(name, ..)| name), limits);
-    if let Some((_, shard, shards)) = home {
-        router.set_home_shard(shard, shards);
+    if let Some((_, shard, sharding)) = home {
+        router.set_home_shard(shard, sharding);
     }
     (CloseOnDrop(exchange.clone()), Session::new(router, CloseOnDrop(exchange)))
 }
@@ -129,7 +134,7 @@ impl Client {
         let ((exchange, session), surveyor) =
             (new_session(&cluster, None), Surveyor::new(certificates.clone(), None));
         (
-            Self::new(cluster, surveyor, vec![exchange], Routing::new(1), runtime),
+            Self::new(cluster, surveyor, vec![exchange], Sharding::unsplit(1), runtime),
             pump::run(session, certificates),
         )
     }
@@ -138,12 +143,12 @@ impl Client {
         cluster: Cluster,
         surveyor: Surveyor,
         exchanges: Vec<CloseOnDrop>,
-        routing: Routing,
+        sharding: Sharding,
         runtime: runtime::Handle,
     ) -> Self {
         let shared =
-            Arc::new(Shared { cluster, surveyor, exchanges, routing, runtime, watches: Watches::default() });
-        Self { shared, timeout: Self::TIMEOUT, version: 1 }
+            Arc::new(Shared { cluster, surveyor, exchanges, sharding, runtime, watches: Watches::default() });
+        Self { shared, timeout: Self::TIMEOUT, version: 1, reads_nearby: false }
     }
 
     /// How long its calls keep trying.
@@ -163,6 +168,15 @@ impl Client {
         Self { version, ..self.clone() }
     }
 
+    /// The same client, with [reads](Self::read) that are answered by the nearest replica, be that a follower
+    /// or a read-only node. For a node's handle the nearest is its own.
+    ///
+    /// They are just as linearizable. A follower first asks the leader how far it must have applied, which takes
+    /// one round trip between the two, but neither the query nor its answer goes that way.
+    pub fn with_nearest_reads(&self) -> Self {
+        Self { reads_nearby: true, ..self.clone() }
+    }
+
     /// Runs `command` exactly once. Returns the state machine's reply once a majority holds the command.
     pub async fn propose(&self, route: u64, command: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.call(Kind::Write, route, command).await
@@ -173,14 +187,14 @@ impl Client {
         self.call(Kind::Read, route, query).await
     }
 
-    /// Answers `query` from a nearby replica: for a node's handle that node's own, if it votes in the
-    /// group. It needs no leader and no majority, and **may miss any number of acknowledged writes**,
+    /// Answers `query` from a nearby replica: for a node's handle that node's own, if it has a copy of
+    /// the group. It needs no leader and no majority, and **may miss any number of acknowledged writes**,
     /// this client's own included. A later one may see an earlier state.
     pub async fn read_stale(&self, route: u64, query: impl AsRef<[u8]>) -> Result<Bytes, Error> {
         self.call(Kind::StaleRead, route, query).await
     }
 
-    /// The cluster's id, and how many groups it has.
+    /// The cluster's id, and how many groups it has. It asks only once: nodes tell their clients when that changes.
     pub async fn layout(&self) -> Result<Layout, Error> {
         // Any call has a node say it, whatever its route, and even if the call then fails.
         if self.shared.layout().is_none()
@@ -200,9 +214,9 @@ impl Client {
         self.shared.runtime.spawn(gather).await.unwrap_or(Err(Error::DidNotHappen(Cause::Closed)))
     }
 
-    /// The group of a route. The [layout](Self::layout) must be known.
-    pub(crate) fn group_of(&self, route: u64) -> GroupId {
-        Routing::new(self.shared.layout().expect("a node has answered").groups).group_of(route)
+    /// The routing, as far as it has heard. The [layout](Self::layout) must be known.
+    pub(crate) fn routing(&self) -> Routing {
+        self.shared.layout().expect("a node has answered").routing()
     }
 
     pub(crate) fn watches(&self) -> &Watches {
@@ -219,19 +233,20 @@ impl Client {
     pub(crate) fn call(
         &self,
         kind: Kind,
-        route: u64,
+        to: impl Into<Destination>,
         bytes: impl AsRef<[u8]>,
     ) -> impl Future<Output = Result<Bytes, Error>> {
-        match self.try_begin(kind, route, bytes.as_ref()) {
+        let to = to.into();
+        match self.try_begin(kind, to, bytes.as_ref()) {
             Some(outcome) => Either::Left(outcome),
-            None => Either::Right(Box::pin(async move { self.begin(kind, route, bytes).await?.await })),
+            None => Either::Right(Box::pin(async move { self.begin(kind, to, bytes).await?.await })),
         }
     }
 
     /// Begins a call, if nothing stands in its way.
-    fn try_begin(&self, kind: Kind, route: u64, bytes: &[u8]) -> Option<CallFuture<'_>> {
-        let exchange = self.shared.exchange(route);
-        let submission = Submission { kind, version: self.version, route, timeout: self.timeout };
+    fn try_begin(&self, kind: Kind, to: Destination, bytes: &[u8]) -> Option<CallFuture<'_>> {
+        let (exchange, submission) =
+            (self.shared.exchange(to.route), self.submission(kind, to, self.timeout));
         let has_room = check_command(bytes.len()).is_ok() && exchange.try_reserve(bytes.len());
         has_room.then(|| exchange.submit(submission, bytes).ok())?
     }
@@ -240,14 +255,14 @@ impl Client {
     pub(crate) async fn begin(
         &self,
         kind: Kind,
-        route: u64,
+        to: Destination,
         bytes: impl AsRef<[u8]>,
     ) -> Result<CallFuture<'_>, Error> {
-        if let Some(outcome) = self.try_begin(kind, route, bytes.as_ref()) {
+        if let Some(outcome) = self.try_begin(kind, to, bytes.as_ref()) {
             return Ok(outcome);
         }
         let (start, exchange, length) =
-            (std::time::Instant::now(), self.shared.exchange(route), bytes.as_ref().len());
+            (std::time::Instant::now(), self.shared.exchange(to.route), bytes.as_ref().len());
         check_command(length).map_err(|reason| Error::DidNotHappen(Cause::Invalid(reason)))?;
         // A call that had spent all its time here would be sent only to time out.
         exchange
@@ -255,6 +270,11 @@ impl Client {
             .await
             .map_err(Error::DidNotHappen)?;
         let timeout = self.timeout.saturating_sub(start.elapsed());
-        exchange.submit(Submission { kind, version: self.version, route, timeout }, bytes.as_ref())
+        exchange.submit(self.submission(kind, to, timeout), bytes.as_ref())
+    }
+
+    fn submission(&self, kind: Kind, to: Destination, timeout: Duration) -> Submission {
+        let kind = if kind == Kind::Read && self.reads_nearby { Kind::NearRead } else { kind };
+        Submission { kind, version: self.version, to, timeout }
     }
 }

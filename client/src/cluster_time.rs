@@ -3,12 +3,12 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
-use loggos_core::{GroupId, Routing, Stamp};
+use loggos_core::{GroupId, Routing, Stamp, limits::GROUPS};
 
 const UNKNOWN: u64 = u64::MAX;
 
@@ -16,7 +16,9 @@ const UNKNOWN: u64 = u64::MAX;
 /// at each tick.
 #[derive(Clone)]
 pub struct ClusterTime {
+    /// One that the cluster has had, and its number of groups since.
     routing: Routing,
+    groups: Arc<AtomicU32>,
     origin: Instant,
     /// The time at `origin`. It then runs on the steady clock, so no jump of this node's own can reach it.
     at_origin: Arc<AtomicU64>,
@@ -26,8 +28,14 @@ pub struct ClusterTime {
 impl ClusterTime {
     /// One that says `now`, and knows nothing of the logs.
     pub fn new(routing: Routing, now: Stamp) -> Self {
-        let lead_micros = routing.owners().map(|_| AtomicU64::new(UNKNOWN)).collect();
-        Self { routing, origin: Instant::now(), at_origin: Arc::new(now.0.into()), lead_micros }
+        let lead_micros = (0..GROUPS).map(|_| AtomicU64::new(UNKNOWN)).collect();
+        Self {
+            routing,
+            groups: Arc::default(),
+            origin: Instant::now(),
+            at_origin: Arc::new(now.0.into()),
+            lead_micros,
+        }
     }
 
     /// The time.
@@ -37,13 +45,19 @@ impl ClusterTime {
 
     /// How far the log of the group of `route` is ahead of it. A node that has just started does not know.
     pub fn lead(&self, route: u64) -> Option<Duration> {
-        let micros = self.lead_micros[self.routing.group_of(route).0 as usize].load(Relaxed);
+        let group = self.routing.grown_to(self.groups.load(Relaxed)).group_of(route);
+        let micros = self.lead_micros[group.0 as usize].load(Relaxed);
         (micros != UNKNOWN).then(|| Duration::from_micros(micros))
     }
 
     /// Takes what the time was `at` some moment.
     pub fn post(&self, time: Stamp, at: Instant) {
         self.at_origin.store((time - at.saturating_duration_since(self.origin)).0, Relaxed);
+    }
+
+    /// Takes the number of groups.
+    pub fn post_groups(&self, groups: u32) {
+        self.groups.store(groups, Relaxed);
     }
 
     /// Takes a group's lead.

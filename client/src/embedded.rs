@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::Routing;
+use loggos_core::Sharding;
 use loggos_net::Keyring;
 
 use crate::{
@@ -27,17 +27,16 @@ pub fn embedded_client(
     cluster: Cluster,
     keyring: Keyring,
     home: Arc<dyn Home>,
-    routing: Routing,
-    shards: u16,
+    sharding: Sharding,
 ) -> io::Result<(Client, Vec<Arc<Mutex<Session>>>)> {
-    let (exchanges, sessions): (Vec<_>, Vec<_>) = (0..shards)
+    let (exchanges, sessions): (Vec<_>, Vec<_>) = (0..sharding.shards)
         .map(|shard| {
-            let (exchange, session) = new_session(&cluster, Some((home.name(), shard, shards)));
+            let (exchange, session) = new_session(&cluster, Some((home.name(), shard, sharding)));
             (exchange, Arc::new(Mutex::new(session)))
         })
         .unzip();
     let (surveyor, runtime) = (Surveyor::new(keyring.into(), Some(home)), new_runtime()?);
-    let client = Client::new(cluster, surveyor, exchanges, routing, runtime.handle().clone());
+    let client = Client::new(cluster, surveyor, exchanges, sharding, runtime.handle().clone());
     run_on_thread(runtime, keep_time_outs(sessions.iter().map(Arc::downgrade).collect()))?;
     Ok((client, sessions))
 }

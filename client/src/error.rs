@@ -80,6 +80,9 @@ pub enum Cause {
     /// The state was emptied at once, so a watcher cannot be told each key that went.
     #[error("the store was flushed, and the keys that went are not listed")]
     Cleared,
+    /// The call was about all of a group, and that has been split meanwhile.
+    #[error("a group was split meanwhile")]
+    Split,
     /// A change to the cluster must not be made, for this reason.
     #[error("{0}")]
     Refused(String),

@@ -6,7 +6,10 @@
 use std::{
     ops::Deref,
     pin::Pin,
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicU32, Ordering},
+    },
     task::{Context, Poll, Waker},
     time::{Duration, Instant},
     vec::Drain,
@@ -23,6 +26,7 @@ use tokio::{
 
 use crate::{
     Cause, Error, Layout,
+    destination::Destination,
     prefetch::{prefetch, prefetch_bytes},
     router::Kind,
     wakes,
@@ -36,6 +40,8 @@ pub(crate) struct Exchange {
     shut_until: Mutex<Option<Instant>>,
     /// Set before any call succeeds.
     layout: OnceLock<Layout>,
+    /// The number of groups since. It is raised before a call fails for a split.
+    groups: AtomicU32,
 }
 
 #[derive(Default)]
@@ -100,7 +106,7 @@ impl SubmissionQueue {
 pub(crate) struct Submission {
     pub(crate) kind: Kind,
     pub(crate) version: u32,
-    pub(crate) route: u64,
+    pub(crate) to: Destination,
     pub(crate) timeout: Duration,
 }
 
@@ -127,6 +133,7 @@ impl Exchange {
             room: Semaphore::new(room),
             shut_until: Mutex::default(),
             layout: OnceLock::new(),
+            groups: AtomicU32::new(0),
         }
     }
 
@@ -163,11 +170,12 @@ impl Exchange {
     }
 
     pub(crate) fn layout(&self) -> Option<Layout> {
-        self.layout.get().copied()
+        let first = self.layout.get()?;
+        Some(Layout::new(first.cluster, first.routing().grown_to(self.groups.load(Ordering::Acquire))))
     }
 
-    /// Only the first call counts.
     pub(crate) fn set_layout(&self, layout: Layout) {
+        self.groups.store(layout.groups, Ordering::Release);
         self.layout.get_or_init(|| layout);
     }
 

@@ -3,20 +3,28 @@
 use std::io;
 
 use bytes::Bytes;
-use loggos_net::{Keyring, wire::AdminRequest};
+use loggos_core::{GroupId, Routing};
+use loggos_net::{
+    Keyring,
+    wire::{AdminRequest, Greeting},
+};
 use tokio::runtime;
 
 use crate::{
-    Client, Cluster, ClusterId, Error, NodeAddress, Position, Status,
+    Client, Cluster, ClusterId, Error, NodeAddress, Page, Position, Status,
     admin::{Goal, Recovery, Step, Verification},
 };
 pub use crate::{
+    admin::backup::{Engine, back_up, restore},
+    blocks::{BlockError, BlockReader, BlockWriter},
     cluster_time::ClusterTime,
+    destination::Destination,
     embedded::embedded_client,
     peer_status::{merge_peers, peer_status},
     router::{ClientLimits, Kind, Operation, Router},
     session::Session,
     status::Report,
+    subscription::Follower,
     survey::Home,
     wakes::defer_wakes,
     watch::{Parked, WatchSet},
@@ -38,15 +46,26 @@ pub fn runtime(client: &Client) -> &runtime::Handle {
 pub fn call(
     client: &Client,
     kind: Kind,
-    route: u64,
+    to: Destination,
     bytes: impl AsRef<[u8]>,
 ) -> impl Future<Output = Result<Bytes, Error>> {
-    client.call(kind, route, bytes)
+    client.call(kind, to, bytes)
 }
 
-/// Parks a watch for the events `from` a position on that `filter` selects. The client must know the layout.
-pub fn park(client: &Client, route: u64, from: Position, filter: Bytes) -> Parked {
-    client.park(route, from, filter)
+/// The routing, as far as a client has heard. It must know the layout.
+pub fn routing(client: &Client) -> Routing {
+    client.routing()
+}
+
+/// What [`Client::follow`] does, for any destination.
+pub async fn follow(client: &Client, to: Destination, from: Position, filter: &[u8]) -> Result<Page, Error> {
+    client.follow_at(to, from, filter).await
+}
+
+/// Parks a watch for the events `from` a position on that `filter` selects. It is woken too once `group` no longer
+/// owns all that `routing` says.
+pub fn park(client: &Client, (group, routing): (GroupId, Routing), from: Position, filter: Bytes) -> Parked {
+    client.park(group, routing, from, filter)
 }
 
 /// Makes many calls of one kind. An item that is an error is its own result.
@@ -70,9 +89,9 @@ pub fn next_step(goal: &Goal, status: &Status) -> Result<Step, String> {
     goal.next_step(status)
 }
 
-/// Whether the greetings of someone who pursues `goal` ask for the leaders to be spread.
-pub fn wants_spread(goal: &Goal) -> bool {
-    goal.greeting().wants_spread
+/// How someone who pursues `goal` asks for the status.
+pub fn greeting(goal: &Goal) -> Greeting {
+    goal.greeting()
 }
 
 /// What a step sends to which shard.

@@ -5,9 +5,11 @@
 //! `loggos-kv` has the calls of the built-in store.
 
 pub mod admin;
+mod blocks;
 mod bulk;
 mod client;
 mod cluster_time;
+mod destination;
 mod embedded;
 mod error;
 mod exchange;
@@ -27,14 +29,15 @@ mod subscription;
 mod survey;
 mod typed;
 mod wakes;
+mod warnings;
 mod watch;
 
 pub use client::{Client, block_on};
 pub use error::{Cause, Error};
 pub use layout::Layout;
 pub use loggos_core::{
-    ClusterId, Context, Data, Durable, GroupId, Lineage, Migrate, Mode, ParseError, Slot, Stamp,
-    StateMachine, TypedMachine, Versioned,
+    ClusterId, Context, Data, Durable, GroupId, Lineage, Migrate, Mode, ParseError, Schema, Serde,
+    SerdeMachine, Slot, Split, Stamp, StateMachine, TypedMachine, Versioned,
 };
 pub use loggos_net::{
     AddressError, Cluster, NodeAddress, TlsError,
@@ -44,4 +47,4 @@ pub use peer_status::PeerStatus;
 pub use rkyv::Archived;
 pub use status::{DiskStatus, GroupStatus, NodeStatus, Status, Versions};
 pub use subscription::Subscription;
-pub use typed::Typed;
+pub use typed::{Happening, Typed, TypedEvent, TypedSubscription};

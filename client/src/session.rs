@@ -38,10 +38,7 @@ impl Session {
         }
         self.submit(now);
         self.router.step(now);
-        if let Some(layout) = self.router.layout() {
-            self.exchange.set_layout(layout);
-        }
-        self.exchange.complete(self.router.outcomes());
+        self.complete();
         true
     }
 
@@ -65,17 +62,20 @@ impl Session {
             let now = self.router_time(Instant::now());
             self.submit(now);
             self.router.expire(now);
-            self.exchange.complete(self.router.outcomes());
+            self.complete();
         }
     }
 
+    fn complete(&mut self) {
+        if let Some(layout) = self.router.layout() {
+            self.exchange.set_layout(layout);
+        }
+        self.exchange.complete(self.router.outcomes());
+    }
+
     fn submit(&mut self, now: loggos_core::Instant) {
-        self.queue.drain(|Submission { kind, version, route, timeout }, token, command| {
-            self.router.submit(
-                Operation { kind, version, route, deadline: now + timeout, token },
-                command,
-                now,
-            );
+        self.queue.drain(|Submission { kind, version, to, timeout }, token, command| {
+            self.router.submit(Operation { kind, version, to, deadline: now + timeout, token }, command, now);
         });
     }
 

@@ -2,9 +2,12 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
-use loggos_core::{ClusterId, GroupId, Mode, Slot, Support, Version};
+use loggos_core::{ClusterId, GroupId, Mode, Sharding, Slot, Support, Version};
 use loggos_net::wire::{self, ClockStatus, Finding, ReplicaStatus, Welcome};
-use loggos_paxos::{Epoch, Member, map::Map};
+use loggos_paxos::{
+    Epoch, Member,
+    map::{Map, Profile},
+};
 
 use crate::{
     Cause, Error, NodeAddress,
@@ -27,6 +30,10 @@ pub struct Status {
     pub map_group: GroupStatus,
     /// The versions that it is at: the lowest of its groups'. There are none until it is founded.
     pub versions: Option<Versions>,
+    /// How many voters each group should have, once it is founded.
+    pub replicas: Option<u32>,
+    /// The zone that should have the leaders.
+    pub leader_zone: Option<String>,
     pub(crate) map: Option<Map>,
 }
 
@@ -64,7 +71,11 @@ pub struct NodeStatus {
     pub address: NodeAddress,
     /// How many shards it has, or why it does not count as up.
     pub shards: Result<u16, String>,
-    /// Whether it votes in every group that it should hold, and is level with a leader in each.
+    /// Its zone, if it has been started with one.
+    pub zone: Option<String>,
+    /// Whether it follows every group, and never votes.
+    pub is_read_only: bool,
+    /// Whether it has a copy of every group that it should hold, and is level with a leader in each.
     pub is_ready: bool,
     /// Whether it gives its groups away, until it restarts.
     pub is_draining: bool,
@@ -85,6 +96,9 @@ pub struct NodeStatus {
     /// The newest versions that its program can run, if it is up.
     pub versions: Option<Versions>,
     pub(crate) support: Option<Support>,
+    pub(crate) sharding: Option<Sharding>,
+    /// Whether its state machine can be split, if it was asked.
+    pub(crate) can_split: bool,
     pub(crate) member: Option<Member>,
     /// The oldest map that any of its shards goes by.
     pub(crate) epoch: Epoch,
@@ -119,7 +133,7 @@ pub struct GroupStatus {
     pub voters: Vec<String>,
     /// The nodes on which the map wants its replicas, from the best leader to the worst.
     pub wanted: Vec<String>,
-    /// The last slot applied on each of either that is up.
+    /// The last slot applied on each of either that is up, and on each read-only node.
     pub applied: BTreeMap<String, Slot>,
     /// How far its log's time is ahead of the clocks. It is zero unless they have been set back.
     pub time_ahead: Duration,
@@ -141,6 +155,10 @@ pub struct GroupStatus {
     pub(crate) holders: Vec<Member>,
     /// Whether any that is up votes in it, or holds anything.
     pub(crate) is_held: bool,
+    /// The most splits that any replica has applied.
+    pub(crate) splits: u8,
+    /// Whether it is about to be split off, so that its keys are still with another group.
+    pub is_unborn: bool,
 }
 
 /// What a node's shards said, the first one first, or why they did not.
@@ -202,9 +220,23 @@ impl Status {
             time_ahead: ahead.get(&id).copied().unwrap_or_default(),
             ..GroupStatus::new(id, first.mode, map.as_ref(), &held(id))
         };
-        let (groups, map_group) = ((0..first.groups).map(GroupId).map(group).collect(), group(GroupId::MAP));
-        let mut status =
-            Self { cluster_id, mode: first.mode, nodes: Vec::new(), groups, map_group, versions: None, map };
+        let mut groups =
+            Vec::from_iter((0..map.as_ref().map_or(first.groups, Map::groups)).map(GroupId).map(group));
+        if let Some(split) = map.as_ref().and_then(Map::pending_split) {
+            let (child, others) = groups.split_last_mut().expect("the child is listed");
+            child.await_birth(&others[split.parent().0 as usize]);
+        }
+        let mut status = Self {
+            cluster_id,
+            mode: first.mode,
+            nodes: Vec::new(),
+            map_group: group(GroupId::MAP),
+            groups,
+            versions: None,
+            replicas: map.as_ref().map(|map| map.replicas),
+            leader_zone: map.as_ref().and_then(|map| map.leader_zone.clone()),
+            map,
+        };
         status.versions =
             status.all_groups().filter_map(GroupStatus::version).map(Versions::of).reduce(Versions::lowest);
         status.nodes = reports.into_iter().map(|report| status.node_status(report)).collect();
@@ -244,7 +276,11 @@ impl Status {
     fn node_status(&self, (address, report): Report) -> NodeStatus {
         let (name, shards) = (&address.name, report.as_deref().unwrap_or_default());
         let member = shards.first().and_then(|shard| shard.member);
-        let mut held = self.all_groups().filter(|group| group.wanted.contains(name));
+        let entry = self.map.as_ref().and_then(|map| map.node(name));
+        let profile = shards.first().map(|shard| &shard.profile).or(entry.map(|entry| &entry.profile));
+        let Profile { zone, is_read_only } = profile.cloned().unwrap_or_default();
+        let follows = |group: &GroupStatus| is_read_only && group.id != GroupId::MAP;
+        let mut held = self.all_groups().filter(|group| group.wanted.contains(name) || follows(group));
         let clocks = || shards.iter().filter_map(|shard| shard.clock);
         NodeStatus {
             clock_offset: clocks().max_by_key(|clock| clock.is_off).map(ClockStatus::offset_seconds),
@@ -255,11 +291,11 @@ impl Status {
             is_slow: shards.iter().any(|shard| shard.is_slow),
             election_timeout: shards.first().and_then(|shard| shard.election_timeout),
             peers: merge_peers(shards.iter().flat_map(|shard| shard.peers.iter().cloned().map(peer_status))),
-            is_leaving: self
-                .map
-                .as_ref()
-                .and_then(|map| map.node(name))
-                .is_some_and(|entry| entry.is_leaving),
+            is_leaving: entry.is_some_and(|entry| entry.is_leaving),
+            zone,
+            is_read_only,
+            sharding: shards.first().map(Welcome::sharding),
+            can_split: shards.first().is_some_and(|shard| shard.can_split),
             disks: disks(shards),
             versions: shards.first().map(|shard| Versions::of(shard.support.newest())),
             support: shards.first().map(|shard| shard.support.clone()),
@@ -268,6 +304,13 @@ impl Status {
             shards: report.map(|shards| shards[0].shards),
             address,
         }
+    }
+}
+
+impl NodeStatus {
+    /// What it says of itself, or if it is down, what the map has.
+    pub(crate) fn profile(&self) -> Profile {
+        Profile { zone: self.zone.clone(), is_read_only: self.is_read_only }
     }
 }
 
@@ -305,9 +348,18 @@ impl GroupStatus {
         self.versions.values().copied().reduce(Version::join)
     }
 
+    /// Until a group is split off, its state is with the voters of its `parent`.
+    fn await_birth(&mut self, parent: &Self) {
+        if self.is_unborn {
+            (self.epoch, self.members) = (parent.epoch, parent.members.clone());
+        }
+    }
+
     fn new(id: GroupId, mode: Mode, map: Option<&Map>, replicas: &[(&str, Member, &ReplicaStatus)]) -> Self {
         let wanted = map.iter().flat_map(|map| map.wanted(id).iter().map(|&node| map.name(node).to_owned()));
-        let mut group = Self { id, wanted: wanted.collect(), ..Self::default() };
+        let is_unborn = map.is_some_and(|map| map.begins_with_split(id))
+            && replicas.iter().all(|(.., replica)| replica.is_unborn);
+        let mut group = Self { id, wanted: wanted.collect(), is_unborn, ..Self::default() };
         if let Some((.., latest)) = replicas.iter().max_by_key(|(.., replica)| replica.epoch) {
             (group.epoch, group.members) = (latest.epoch, latest.voters.voters().to_vec());
         }
@@ -320,12 +372,14 @@ impl GroupStatus {
                 is_on_disks || group.members.contains(&member),
                 group.wanted.iter().any(|wanted| wanted == name),
             );
+            let is_learner = map.is_some_and(|map| map.learners(id).any(|node| node == member.node));
+            group.splits = group.splits.max(replica.splits);
             group.voters.extend((is_member && replica.is_voter).then(|| name.into()));
             group.damaged.extend(replica.is_damaged.then(|| name.into()));
-            group.ready.extend((is_member && replica.is_ready).then(|| name.into()));
+            group.ready.extend(((is_member || is_learner) && replica.is_ready).then(|| name.into()));
             group.holders.extend((is_member || is_wanted || !replica.is_blank).then_some(member));
             group.is_held |= is_member || !replica.is_blank;
-            if is_member || is_wanted {
+            if is_member || is_wanted || is_learner {
                 group.applied.insert(name.into(), replica.applied);
                 group.versions.insert(name.into(), replica.version);
                 group.audits.extend(replica.audit.map(|audit| (name.into(), audit)));

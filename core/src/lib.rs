@@ -9,6 +9,7 @@ pub mod limits;
 mod machine;
 mod routing;
 mod settings;
+mod sharding;
 mod time;
 mod typed;
 mod version;
@@ -18,9 +19,12 @@ pub use bundle::{Bundle, BundleBuilder, MalformedBundle, Unarchiver};
 pub use id::{ClientId, ClusterId, GroupId, Incarnation, NodeId, Slot};
 pub use limits::Budget;
 pub use machine::{Context, Durable, StateMachine};
-pub use routing::{Routing, shard_of};
+pub use routing::{Partition, Routing, Split};
 pub use settings::{Leaders, Mode, ParseError, Reads, parse_error};
+pub use sharding::Sharding;
 pub use time::{Instant, Stamp};
-pub use typed::{Data, Lineage, Migrate, TypedMachine, Versioned, unwrap_reply};
+pub use typed::{
+    Data, Lineage, Migrate, Schema, Serde, SerdeMachine, TypedMachine, Versioned, unwrap_reply, unwrap_report,
+};
 pub use version::{Mismatch, Support, Unreadable, Version};
 pub use window::{BySize, SizeClass, Window, WindowLimits};

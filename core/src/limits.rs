@@ -28,12 +28,14 @@ pub const DEFAULT_ELECTION_TIMEOUT: Duration = Duration::from_millis(300);
 pub const ELECTION_TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(10);
 /// Shards on a node.
 pub const SHARDS: u16 = 256;
-/// Bytes in a node's name.
+/// Bytes in the name of a node, or of a zone.
 pub const NAME_BYTES: usize = 63;
 /// Bytes in one command, query or reply.
 pub const COMMAND_BYTES: usize = 3 * MIB;
 /// Levels of boxes, vectors and other pointers in a typed command or query.
 pub const NESTING: usize = 32_768;
+/// The same in a [`SerdeMachine`](crate::SerdeMachine)'s, which take more stack each.
+pub const SERDE_NESTING: usize = 256;
 /// The stack of a thread that runs state machines. It has 2 KiB for each of those levels.
 pub const MACHINE_STACK_BYTES: usize = 64 * MIB;
 /// Bytes in one request, as a node enforces it.

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{GroupId, Slot, Stamp};
+use crate::{GroupId, Slot, Split, Stamp};
 
 /// The state of one group. Every replica runs its own copy, and feeds it the same commands.
 ///
@@ -14,8 +14,8 @@ use crate::{GroupId, Slot, Stamp};
 ///
 /// # What must be deterministic
 ///
-/// [`apply`](Self::apply), [`alarm`](Self::alarm) and [`wake`](Self::wake) must give the same result on
-/// every replica, and in every release of your program that runs the same version. So they may use
+/// [`apply`](Self::apply), [`alarm`](Self::alarm), [`wake`](Self::wake) and [`split_off`](Self::split_off) must
+/// give the same result on every replica, and in every release of your program that runs the same version. So they may use
 /// only the state and their arguments: no clock but [`Context::time`], no randomness, no files or
 /// network, and no order of a `HashMap`. A machine that is restored from a snapshot must behave
 /// exactly as the one that took it.
@@ -59,7 +59,32 @@ pub trait StateMachine: Send + 'static {
 
     /// Replaces the whole state with a [`snapshot`](Self::snapshot), taken here or on another replica.
     /// It runs off the shard's thread. An error stops the node.
+    ///
+    /// The snapshot may also come from a backup that an operator has picked. If it fails with
+    /// [`InvalidData`](io::ErrorKind::InvalidData) or [`UnexpectedEof`](io::ErrorKind::UnexpectedEof), that
+    /// backup is refused, and the node goes on. So these two must depend on the bytes alone.
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()>;
+
+    /// Whether [`snapshot`](Self::snapshot) and [`fingerprint`](Self::fingerprint) may take over a few
+    /// milliseconds. They are then called on another thread than the shard's, and hold up only this group. By
+    /// default they are taken to be quick.
+    fn is_slow_to_snapshot(&self) -> bool {
+        false
+    }
+
+    /// Removes all that belongs to the routes which `split` [moves](Split::moves), and returns it as the
+    /// machine of the new group. This lets `loggos groups` split a group. By default it returns `None`, and
+    /// that command is refused.
+    ///
+    /// Either it always returns a machine, or never: a node finds that out by splitting a blank one. The group's
+    /// calls wait while it runs. A [`Durable`] machine is never split.
+    fn split_off(&mut self, split: &Split) -> Option<Self>
+    where
+        Self: Sized,
+    {
+        let _ = split;
+        None
+    }
 
     /// Roughly the bytes that the state takes. It counts against the node's quota, and a larger
     /// state is snapshotted less often. By default it is 0, which suits a state of a few megabytes.
@@ -167,6 +192,12 @@ pub trait StateMachine: Send + 'static {
         Self::check(command)
     }
 
+    /// [`may_grow`](Self::may_grow) for a command that is written for `version`. By default it is just that.
+    fn may_grow_versioned(version: u32, command: &[u8]) -> bool {
+        let _ = version;
+        Self::may_grow(command)
+    }
+
     /// [`query`](Self::query) for a query that is written for `version`. By default it is just that.
     fn query_versioned(&self, version: u32, query: &[u8], reply: &mut Vec<u8>) {
         let _ = version;
@@ -174,7 +205,7 @@ pub trait StateMachine: Send + 'static {
     }
 
     /// [`restore`](Self::restore) for a snapshot that was taken at `version`, which the machine is then at.
-    /// It may be above the machine's present one. By default it is just that.
+    /// It may be above the machine's present one, or for a backup, below it. By default it is just that.
     fn restore_versioned(&mut self, version: u32, snapshot: &mut dyn Read) -> io::Result<()> {
         let _ = version;
         self.restore(snapshot)

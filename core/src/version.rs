@@ -27,6 +27,10 @@ impl Version {
     /// The newest cluster version that this build runs. It runs all earlier ones too.
     pub const NEWEST_CLUSTER: u32 = 2;
 
+    /// Stands for the state machine's version in a call that is for the engine itself: a part of a backup or of
+    /// a restore.
+    pub const ENGINE: u32 = 0;
+
     /// The least version that is below neither. A layout that is known is never replaced.
     pub fn join(self, other: Self) -> Self {
         let is_later = other.machine > self.machine || (other.machine == self.machine && self.layout == 0);
@@ -175,6 +179,10 @@ pub enum Mismatch {
          give the new ones a new version and a migration"
     )]
     Snapshot { version: u32, reason: String },
+    #[error(
+        "has a state machine that cannot be split, and the group is split there. Run the program that can"
+    )]
+    Split,
 }
 
 /// A replica has met a slot or a snapshot that it cannot read, and must not go on without it.

@@ -60,6 +60,21 @@ impl Builder {
         self
     }
 
+    /// The node's zone: a rack, a room or a site, whose nodes may well fail together. The replicas of each group are
+    /// spread over as many zones as there are. A node that is restarted in another zone has replicas moved.
+    pub fn zone(mut self, zone: impl Into<String>) -> Self {
+        self.0.profile.zone = Some(zone.into());
+        self
+    }
+
+    /// Whether the node follows every group and never votes. It serves [stale](crate::Client::read_stale) and
+    /// [nearest](crate::Client::with_nearest_reads) reads, and no write waits for it. It never founds a cluster, so it
+    /// must be added to one, as if it were to [`join`](Self::join).
+    pub fn read_only(mut self, is_read_only: bool) -> Self {
+        self.0.profile.is_read_only = is_read_only;
+        self
+    }
+
     /// The mode, the same on every node. The default is [`Mode::ForcedLog`].
     pub fn mode(mut self, mode: Mode) -> Self {
         self.0.mode = mode;
@@ -73,15 +88,16 @@ impl Builder {
         self
     }
 
-    /// The number of groups, each with a state machine of its own. It is the same on every node, and
-    /// fixed at founding. The default is 12. With 1, all commands have one order and one state.
+    /// The number of groups at founding, each with a state machine of its own. It is the same on every founder.
+    /// The default is 12. With 1, all commands have one order and one state. [`Goal::Groups`](crate::admin::Goal::Groups)
+    /// splits them later.
     pub fn groups(mut self, groups: u32) -> Self {
         self.0.groups = groups;
         self
     }
 
-    /// The voters in each group: the same on every founder, and fixed at founding. The default is one
-    /// on each founder, but no more than five.
+    /// The voters in each group at founding: the same on every founder. The default is one
+    /// on each founder, but no more than five. [`Goal::Replicas`](crate::admin::Goal::Replicas) changes it later.
     pub fn replicas(mut self, replicas: u32) -> Self {
         self.0.replicas = Some(replicas);
         self

@@ -9,7 +9,12 @@ use loggos_core::{
     },
     parse_error,
 };
-use loggos_paxos::{Tuning, founding::ClusterSettings, limits::PIPELINE};
+use loggos_paxos::{
+    Tuning,
+    founding::ClusterSettings,
+    limits::PIPELINE,
+    map::{Profile, check_zone},
+};
 
 use crate::{Cluster, Error, Mode, NodeAddress, Retain, container::Container, shard::ShardLimits};
 
@@ -58,6 +63,7 @@ pub(crate) struct Config {
     pub(crate) groups: u32,
     pub(crate) replicas: Option<u32>,
     pub(crate) join: bool,
+    pub(crate) profile: Profile,
     pub(crate) shards: Option<u16>,
     pub(crate) quota: Option<u64>,
     pub(crate) retain: Option<Retain>,
@@ -81,6 +87,7 @@ impl Config {
             groups: DEFAULT_GROUPS,
             replicas: None,
             join: false,
+            profile: Profile::default(),
             shards: None,
             quota: None,
             retain: None,
@@ -110,7 +117,12 @@ impl Config {
             return Err(Error::Config(format!("{me} cannot have {shards} shards: {why}")));
         }
 
-        if self.join && self.mode != Mode::Summer && self.cluster.nodes().len() == 1 {
+        self.profile.zone.as_deref().map_or(Ok(()), check_zone).map_err(Error::Config)?;
+        if self.mode == Mode::Summer && self.profile != Profile::default() {
+            let why = "its nodes hold no data and have no vote";
+            return Err(Error::Config(format!("summer mode takes neither --zone nor --read-only: {why}")));
+        }
+        if self.joins() && self.mode != Mode::Summer && self.cluster.nodes().len() == 1 {
             return Err(Error::Config(format!("to join, {} needs the address of another node too", me.name)));
         }
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
@@ -123,6 +135,11 @@ impl Config {
             )));
         }
         self.check_disks().map(|()| me)
+    }
+
+    /// Whether it waits to be added to a cluster if it has no data. A founder would have a vote.
+    pub(crate) fn joins(&self) -> bool {
+        self.join || self.profile.is_read_only
     }
 
     fn check_disks(&self) -> Result<(), Error> {

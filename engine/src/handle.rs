@@ -4,10 +4,11 @@ use std::{ops::Deref, sync::Arc};
 
 use crossbeam_channel::Sender;
 use loggos_client::internal::ClusterTime;
+use loggos_core::Sharding;
 use tokio::sync::{oneshot, watch};
 
 use crate::{
-    Client, Metrics,
+    Client, GroupId, Leadership, Metrics,
     driver::{Command, Mailbox},
 };
 
@@ -20,6 +21,7 @@ use crate::{
 pub struct Handle {
     pub(crate) client: Client,
     pub(crate) shards: Arc<[Mailbox]>,
+    pub(crate) sharding: Sharding,
     /// Its sender is dropped when the last shard has ended.
     pub(crate) running: watch::Receiver<()>,
     pub(crate) reload: Sender<()>,
@@ -60,6 +62,14 @@ impl Handle {
             None
         };
         futures_lite::future::or(gather, stopped).await
+    }
+
+    /// Tells when this node starts and stops leading `group`, so that one process in the cluster can do some work
+    /// on the group's behalf. A group that does not exist yet is not led.
+    pub fn leadership(&self, group: GroupId) -> Leadership {
+        let (poster, token) = watch::channel(None);
+        self.shards[usize::from(self.sharding.shard_of(group))].send(Command::Post(group, poster));
+        Leadership::new(token, self.running.clone())
     }
 
     /// Has the node read its certificates now, and log what has come of that. It also finds new files by

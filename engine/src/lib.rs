@@ -35,13 +35,14 @@
 //!
 //! | to | see |
 //! | --- | --- |
-//! | write a state machine | [`TypedMachine`], or [`StateMachine`] for bytes, and [`Durable`] to keep it on disk |
+//! | write a state machine | [`TypedMachine`] or [`SerdeMachine`], or [`StateMachine`] for bytes, and [`Durable`] to keep it on disk |
 //! | change it under existing data | [`Migrate`] and [`Versioned`], or [`StateMachine::VERSIONS`] for bytes |
 //! | start a node | [`Node::builder`], [`generate_certs`] |
 //! | call it | [`Client`], [`Typed`], [`Subscription`] |
 //! | call it from a program that is not a node | the `loggos-client` crate, which has the same `Client` |
+//! | do some work in one process only | [`Handle::leadership`] |
 //! | use a ready-made key-value store | the `loggos-kv` crate |
-//! | watch it, verify it, upgrade it, or change its nodes | [`Handle::metrics`], [`admin::Admin`] |
+//! | watch it, verify it, back it up, upgrade it, or change its shape | [`Handle::metrics`], [`admin::Admin`] |
 //! | test it | [`testing::TestCluster`] |
 
 mod background;
@@ -51,6 +52,7 @@ mod container;
 mod driver;
 mod error;
 mod handle;
+mod leadership;
 mod metrics;
 mod node;
 mod retain;
@@ -63,10 +65,12 @@ pub use builder::Builder;
 pub use config::Io;
 pub use error::Error;
 pub use handle::Handle;
+pub use leadership::{Leadership, Notice};
 pub use loggos_client::{
     Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
-    GroupId, GroupStatus, Layout, Lineage, Migrate, NodeStatus, Page, PeerStatus, Position, Slot, Stamp,
-    StateMachine, Status, Subscription, TlsError, Typed, TypedMachine, Versioned, Versions, admin, block_on,
+    GroupId, GroupStatus, Happening, Layout, Lineage, Migrate, NodeStatus, Page, PeerStatus, Position,
+    Schema, Serde, SerdeMachine, Slot, Split, Stamp, StateMachine, Status, Subscription, TlsError, Typed,
+    TypedEvent, TypedMachine, TypedSubscription, Versioned, Versions, admin, block_on,
 };
 pub use loggos_core::{Leaders, Mode, ParseError, Reads};
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};

@@ -42,6 +42,8 @@ pub struct Metrics {
     pub quorum_reads: u64,
     /// Queries that were content with its own state.
     pub stale_reads: u64,
+    /// Those that it has taken as a follower, with a read index from the leader.
+    pub follower_reads: u64,
     /// Requests that it has turned away for want of room. Their clients try again.
     pub busy_answers: u64,
     /// Requests that it has dropped because their callers had stopped waiting.
@@ -92,6 +94,7 @@ impl Metrics {
         }
         sum!(groups groups_led groups_leaderless groups_damaged rotted_files elections fast_slots);
         sum!(regular_slots synced_bytes);
+        sum!(follower_reads);
         sum!(lease_reads quorum_reads stale_reads busy_answers lag_slots call_queue_bytes disk_queue_bytes);
         sum!(log_bytes state_bytes sent_bytes received_bytes client_links expired_requests write_window_bytes);
         self.clock_offset = self.clock_offset.or(other.clock_offset);

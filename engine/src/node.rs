@@ -12,7 +12,7 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_client::internal::{ClusterTime, embedded_client};
-use loggos_core::{Incarnation, Routing, Support, limits::MIB};
+use loggos_core::{Incarnation, Sharding, Support, limits::MIB};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
 use loggos_storage::{Directory, Disk, Identity};
@@ -68,7 +68,9 @@ impl Node {
         }
         let run = random()?;
         let mut start = |directory: Option<&mut Directory>, identity: Identity| {
-            let replicas = config.replicas.zip(identity.map.as_ref().map(|map| map.replicas));
+            // `loggos replicas` may have changed them since the node was first started.
+            let changed = config.replicas.filter(|&replicas| replicas != identity.settings.replicas);
+            let replicas = changed.zip(identity.map.as_ref().map(|map| map.replicas));
             if let Some(((expected, found), path)) =
                 replicas.filter(|(expected, found)| expected != found).zip(config.dir.clone())
             {
@@ -111,11 +113,11 @@ impl Node {
         let io = directory.as_ref().map_or(Ok(io), |directory| driver::suit(io, config.io, directory))?;
         let inboxes = (0..shards).map(|_| Inbox::new()).collect::<Result<Vec<_>, _>>()?;
         let mailboxes: Arc<[_]> = inboxes.iter().map(Inbox::mailbox).collect();
-        let (home, routing) =
-            (Arc::new(OwnNode { me: me.clone(), shards: mailboxes.clone() }), Routing::new(config.groups));
-        let (client, sessions) =
-            embedded_client(config.cluster.clone(), keyring.clone(), home, routing, shards)
-                .map_err(Error::system("start a thread"))?;
+        let home = Arc::new(OwnNode { me: me.clone(), shards: mailboxes.clone() });
+        let (routing, sharding) =
+            (recovered[0].identity().routing(), Sharding { shards, ..recovered[0].identity().sharding() });
+        let (client, sessions) = embedded_client(config.cluster.clone(), keyring.clone(), home, sharding)
+            .map_err(Error::system("start a thread"))?;
         let ((report, ended), (alive, running)) = (bounded(shards.into()), watch::channel(()));
         let shared = Shared {
             shards: mailboxes,
@@ -128,8 +130,14 @@ impl Node {
         let reload = certs::watch(keyring, &shared, watched.clone())?;
         files::watch(&shared, watched)?;
         let background = shared.background.clone();
-        let handle =
-            Handle { client, shards: shared.shards.clone(), running, reload, time: shared.time.clone() };
+        let handle = Handle {
+            client,
+            shards: shared.shards.clone(),
+            sharding,
+            running,
+            reload,
+            time: shared.time.clone(),
+        };
         let running = Arc::new(Running {
             handle: handle.clone(),
             _alive: alive,
@@ -150,7 +158,7 @@ impl Node {
         tracing::info!(
             "{me} is up: mode {}, {} groups, {shards} shards, io {io}",
             config.mode,
-            config.groups
+            routing.groups()
         );
         Ok(node)
     }
@@ -236,7 +244,7 @@ fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, 
 
 fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Identity, Error> {
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
-    let stage = if config.join { Stage::Joining } else { Stage::Blank };
+    let stage = if config.joins() { Stage::Joining } else { Stage::Blank };
     let format = support.cluster;
     Ok(Identity {
         format,
@@ -276,6 +284,7 @@ fn open_shards<M: StateMachine>(
         shard: 0,
         run,
         cluster: config.cluster.clone(),
+        profile: config.profile.clone(),
         tuning: config.tuning,
         limits: Arc::new(config.limits(shards)),
         quota: Quota::new(quota, shards),

@@ -55,7 +55,7 @@ impl Kv {
             if reply.as_ref().is_ok_and(|reply| Conflict::of(reply).is_some()) {
                 waits.push(async move {
                     *reply = match routed(command) {
-                        Ok((route, bytes)) => self.wait_out(kind, route, bytes.into()).await,
+                        Ok((route, bytes)) => self.wait_out(kind, route.into(), bytes.into()).await,
                         Err(error) => Err(error),
                     }
                 });

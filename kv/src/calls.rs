@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::{Client, Error, Stamp, internal, internal::Kind};
+use loggos_client::{
+    Client, Error, Stamp, internal,
+    internal::{Destination, Kind},
+};
 use loggos_core::Routing;
 
 use crate::{
@@ -150,37 +153,39 @@ impl Kv {
         read: impl FnOnce(Reply<'_>, &Bytes) -> Option<T>,
     ) -> Result<T, Error> {
         let kind = if matches!(command(), Command::Get { .. }) { Kind::Read } else { Kind::Write };
-        let call = internal::call(self.client(), kind, route(command().key()), encode(command())?);
+        let call = internal::call(self.client(), kind, route(command().key()).into(), encode(command())?);
         let mut reply = call.await?;
         if Conflict::of(&reply).is_some() {
-            let wait = Box::pin(self.wait_out(kind, route(command().key()), encode(command())?.into()));
+            let wait =
+                Box::pin(self.wait_out(kind, route(command().key()).into(), encode(command())?.into()));
             reply = wait.await?;
         }
         interpret(&reply, kind, read)
     }
 
     /// Sends a query that is for no one key.
-    pub(crate) async fn ask(&self, route: u64, query: &[u8]) -> Result<Bytes, Error> {
-        match self.client().read(route, query).await? {
+    pub(crate) async fn ask(&self, to: Destination, query: &[u8]) -> Result<Bytes, Error> {
+        match internal::call(self.client(), Kind::Read, to, query).await? {
             reply if Conflict::of(&reply).is_none() => Ok(reply),
-            _ => self.wait_out(Kind::Read, route, Bytes::copy_from_slice(query)).await,
+            _ => self.wait_out(Kind::Read, to, Bytes::copy_from_slice(query)).await,
         }
     }
 
     /// Sends a plain command or query again, after a transaction has held it up.
-    pub(crate) async fn wait_out(&self, kind: Kind, route: u64, bytes: Bytes) -> Result<Bytes, Error> {
+    pub(crate) async fn wait_out(&self, kind: Kind, to: Destination, bytes: Bytes) -> Result<Bytes, Error> {
         match (kind, self.driver().await?) {
             (Kind::Write, driver) => driver.write(bytes.into()).await,
-            (_, driver) => driver.read(route, bytes).await,
+            (_, driver) => driver.read(to, bytes).await,
         }
     }
 
     pub(crate) async fn driver(&self) -> Result<Driver<Network>, Error> {
-        Ok(Driver::new(self.0.clone(), self.routing().await?, self.client().timeout()))
+        // Its host must know the routing.
+        self.routing().await.map(|_| Driver::new(self.0.clone(), self.client().timeout()))
     }
 
     pub(crate) async fn routing(&self) -> Result<Routing, Error> {
-        Ok(Routing::new(self.client().layout().await?.groups))
+        Ok(self.client().layout().await?.routing())
     }
 }
 

@@ -9,6 +9,11 @@ pub(crate) fn invalid(reason: impl ToString) -> Error {
     Error::DidNotHappen(Cause::Invalid(reason.to_string()))
 }
 
+/// Whether a call has failed only because a group was split, and so can be made again by the new routing.
+pub(crate) fn is_split<T>(result: &Result<T, Error>) -> bool {
+    matches!(result, Err(Error::DidNotHappen(Cause::Split)))
+}
+
 /// The error of a request that changes no key, whether it happened or not.
 pub(crate) fn did_not_happen(error: Error) -> Error {
     Error::DidNotHappen(error.cause().clone())

@@ -15,6 +15,7 @@ pub use crate::{
         Unfinished, WaitPolicy, Write, Writes,
     },
     value::StoredValue,
+    watch::Lanes,
 };
 
 /// Runs any program, all or nothing.

@@ -15,12 +15,9 @@ pub(crate) fn group_of(key: &[u8], routing: Routing) -> GroupId {
     routing.group_of(route(key))
 }
 
-/// A route to each group that can have a key with this prefix.
-pub(crate) fn routes(prefix: &[u8], routing: Routing) -> Vec<u64> {
-    match tag(prefix) {
-        Some(_) => vec![route(prefix)],
-        None => routing.owners().map(|group| routing.route_to(group)).collect(),
-    }
+/// The route of all keys with this prefix, if they have the same.
+pub(crate) fn common_route(prefix: &[u8]) -> Option<u64> {
+    tag(prefix).map(|_| route(prefix))
 }
 
 fn tag(key: &[u8]) -> Option<&[u8]> {

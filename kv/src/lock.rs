@@ -34,7 +34,7 @@ impl Kv {
         let key = key.as_ref();
         loop {
             // First, or a release between the try and the watch would be missed.
-            let mut watch = self.watch_groups(key, vec![route(key)]).await?;
+            let mut watch = self.watch_within(key, Some(route(key))).await?;
             if let Some(lock) = self.try_lock(key, lifetime).await? {
                 return Ok(lock);
             }

@@ -68,14 +68,16 @@ impl Leaf {
     /// Replaces the entries in `range` with `keys`, each with how much it shares.
     fn splice(&mut self, range: Range<usize>, keys: &[(usize, &[u8])]) {
         let mut entries = Vec::new();
-        for &(shared, key) in keys {
-            entries.extend(
-                [shared, key.len() - shared].into_iter().flat_map(|length| (length as u16).to_le_bytes()),
-            );
-            entries.extend_from_slice(&key[shared..]);
-        }
+        keys.iter().for_each(|&(shared, key)| put_entry(&mut entries, shared, key));
         self.bytes.splice(range, entries);
     }
+}
+
+fn put_entry(out: &mut Vec<u8>, shared: usize, key: &[u8]) {
+    out.extend_from_slice(
+        [shared, key.len() - shared].map(|length| (length as u16).to_le_bytes()).as_flattened(),
+    );
+    out.extend_from_slice(&key[shared..]);
 }
 
 fn common(a: &[u8], b: &[u8]) -> usize {
@@ -114,9 +116,23 @@ impl Order {
             self.add_leaf(self.leaves.len(), Leaf::default(), key);
         }
         let leaf = Arc::make_mut(self.leaves.last_mut().expect("there is a leaf"));
-        let (end, shared) = (leaf.bytes.len(), if leaf.count == 0 { 0 } else { common(key, last) });
-        leaf.splice(end..end, &[(shared, key)]);
+        let shared = if leaf.count == 0 { 0 } else { common(key, last) };
+        put_entry(&mut leaf.bytes, shared, key);
         leaf.count += 1;
+    }
+
+    /// Takes out the keys that `moves` picks.
+    pub(crate) fn split_off(&mut self, mut moves: impl FnMut(&[u8]) -> bool) -> Self {
+        let (whole, mut cursor) = (std::mem::take(self), Cursor::default());
+        let mut halves = [(); 2].map(|()| (Self::default(), Vec::new()));
+        while let Some(key) = whole.next(&mut cursor) {
+            let (half, last) = &mut halves[usize::from(moves(key))];
+            half.push(key, last);
+            key.clone_into(last);
+        }
+        let [(kept, _), (moved, _)] = halves;
+        *self = kept;
+        moved
     }
 
     /// Removes a key that is there.

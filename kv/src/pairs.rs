@@ -36,7 +36,7 @@ pub(crate) struct Pairs {
 }
 
 /// What is known of earlier changes.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Past {
     /// The last version given.
     version: Version,
@@ -134,6 +134,18 @@ impl Pairs {
         self.past = Past { version: self.version(), forgotten: self.version(), ..Past::default() };
         // Freeing millions of pairs would cost the shard its leadership.
         let _ = thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries)));
+    }
+
+    /// Takes out the keys that `moves` picks. Both halves go on from the same version, and know the same past. No key
+    /// may be [kept from expiring](Self::set_expiring).
+    pub(crate) fn split_off(&mut self, moves: impl Fn(&[u8]) -> bool) -> Self {
+        let (expiries, kept): (Vec<_>, _) =
+            std::mem::take(&mut self.expiries).into_iter().partition(|(_, key)| moves(key));
+        let expiry_bytes = expiries.iter().map(|(_, key)| expiry_cost(key)).sum();
+        (self.expiries, self.expiry_bytes) = (BTreeSet::from_iter(kept), self.expiry_bytes - expiry_bytes);
+        let (table, past, expiries) =
+            (self.table.split_off(moves), self.past.clone(), BTreeSet::from_iter(expiries));
+        Self { table, past, expiries, expiry_bytes, ..*self }
     }
 
     /// Stops a key from expiring, or lets it again. One that went while a transaction held it would come

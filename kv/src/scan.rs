@@ -4,13 +4,17 @@ use std::ops::{Bound, RangeBounds};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use loggos_client::{Error, internal::Kind};
+use loggos_client::{
+    Error,
+    internal::{Destination, Kind},
+};
 
 use crate::{
     Entry, KEY_BYTES, Kv,
     calls::{encode, interpret},
     command::Command,
-    key::routes,
+    error::is_split,
+    key::common_route,
     reply::Reply,
 };
 
@@ -83,9 +87,21 @@ impl Scan {
     /// Up to `limit` of the next keys, where 0 counts as 1. It is empty only at the end. After a failure, or
     /// if the future is dropped, the scan is where it was.
     pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
+        loop {
+            match self.try_page(limit.clamp(1, 1 << 20)).await {
+                page if is_split(&page) => {}
+                page => return page,
+            }
+        }
+    }
+
+    async fn try_page(&mut self, limit: usize) -> Result<Vec<Entry>, Error> {
         let Some((key, after)) = &self.from else { return Ok(Vec::new()) };
-        let limit = limit.clamp(1, 1 << 20);
-        let routes = routes(&self.prefix, self.kv.routing().await?);
+        let routing = self.kv.routing().await?;
+        let routes = match common_route(&self.prefix) {
+            Some(route) => vec![route.into()],
+            None => Vec::from_iter(routing.owners().map(|group| Destination::whole(group, routing))),
+        };
         let share = routes.len() as u32;
         // Somewhat more than its share, since a group that runs out ends the page for all.
         let count = (limit as u32 / share * 3 / 2 + 4).min(limit as u32);

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::{Context, Stamp, StateMachine};
+use loggos_core::{Context, Split, Stamp, StateMachine};
 
 use crate::{
     Condition, VALUE_BYTES, Version,
@@ -16,6 +16,7 @@ use crate::{
     number::add_integer,
     pairs::Pairs,
     reply::Reply,
+    route,
     transaction::{Answer, Conflict, Participant, TxnRequest, TxnResponse},
     watch::changes,
 };
@@ -183,6 +184,13 @@ impl StateMachine for Store {
         self.pairs = Pairs::restore(past, snapshot)?;
         self.participant = Participant::restore(&mut self.pairs, image);
         Ok(())
+    }
+
+    /// Each key goes with its route, and so does its lock. The parent keeps the decisions of the transactions that it
+    /// coordinates, and any view that a backup is reading.
+    fn split_off(&mut self, split: &Split) -> Option<Self> {
+        let (pairs, participant) = self.participant.split_off(&mut self.pairs, |key| split.moves(route(key)));
+        Some(Self { pairs, participant, views: Views::default() })
     }
 
     /// Keys and values, and 56 bytes for each pair. One that expires counts its key and those once more.

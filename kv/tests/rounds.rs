@@ -10,7 +10,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Error, internal::Kind};
+use loggos_client::{
+    Error,
+    internal::{Destination, Kind},
+};
 use loggos_core::{Context, GroupId, Instant, Routing, StateMachine};
 use loggos_kv::{Store, internal::*, route};
 use tokio::sync::oneshot;
@@ -33,10 +36,14 @@ struct World {
 }
 
 impl Host for Lockstep {
-    async fn call(&self, kind: Kind, route: u64, bytes: &[u8], _: Duration) -> Result<Bytes, Error> {
+    async fn call(&self, kind: Kind, to: Destination, bytes: &[u8], _: Duration) -> Result<Bytes, Error> {
         let (reply, replied) = oneshot::channel();
-        self.world().calls.push((kind, Routing::new(GROUPS).group_of(route), bytes.into(), reply));
+        self.world().calls.push((kind, self.routing().group_of(to.route), bytes.into(), reply));
         Ok(replied.await.unwrap())
+    }
+
+    fn routing(&self) -> Routing {
+        Routing::new(GROUPS)
     }
 
     fn now(&self) -> Instant {
@@ -104,7 +111,7 @@ impl Lockstep {
     }
 
     fn run(&self, program: &Program) -> (Vec<Output>, usize) {
-        let driver = Driver::new(self.clone(), Routing::new(GROUPS), Duration::from_secs(1));
+        let driver = Driver::new(self.clone(), Duration::from_secs(1));
         let (Ok(TxnOutcome::Ran(outputs)), rounds) = self.count(driver.run(program)) else { panic!() };
         (outputs, rounds)
     }

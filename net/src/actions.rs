@@ -61,6 +61,11 @@ impl LinkActions {
         self.version(link).has_flow_control()
     }
 
+    /// Whether the other end of a link runs release 1.
+    pub fn is_old(&self, link: LinkId) -> bool {
+        self.older.contains_key(&link)
+    }
+
     fn version(&self, link: LinkId) -> WireVersion {
         self.older.get(&link).copied().unwrap_or(WireVersion::NEWEST)
     }

@@ -128,6 +128,7 @@ impl Cluster {
             host,
             port,
             is_leaving: false,
+            profile: Default::default(),
         };
         (0..).zip(self.0.clone()).map(entry).collect()
     }

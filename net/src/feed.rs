@@ -1,7 +1,7 @@
 //! What a subscriber asks of a group, and the pages that it gets. Integers are little-endian.
 //!
-//! A request is a position and a filter. A page is a bundle: first its next position and whether it
-//! is compacted, then three items for each event: its position, time and kind; its command; its reply.
+//! A request is a position and a filter. A page is a bundle: first its next position and a byte, which
+//! is 1 if the log is compacted and 2 if the events are in the parent's log, then three items for each event: its position, time and kind; its command; its reply.
 //!
 //! If any command is written for a later version of the state machine than 1, the first item goes on with
 //! each event's version (`u32`). A subscriber of release 1 then refuses the page, and so misreads no command.
@@ -58,7 +58,8 @@ pub struct Event {
     pub command: Option<Bytes>,
     /// The version of the state machine that the command and its reply are written for. For an alarm it is 1.
     pub version: u32,
-    /// The state machine's reply, or its report.
+    /// The state machine's reply, or its report. A typed machine's has more in it than the value, so read it with
+    /// a typed subscription, or with `Typed::decode`.
     pub reply: Bytes,
 }
 
@@ -75,13 +76,22 @@ pub struct Page {
     pub next: Position,
 }
 
+/// Why a group cannot give the events that were asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Missing {
+    /// It holds them only from here on.
+    Compacted(Position),
+    /// Its log begins here, where it was split off. Its parent has the earlier ones.
+    InParent(Position),
+}
+
 impl Page {
-    /// The page in `bytes`, or the first position that is still held if the one asked for is not.
+    /// The page in `bytes`, or why there is none.
     #[doc(hidden)]
-    pub fn decode(bytes: Bytes) -> Option<Result<Self, Position>> {
+    pub fn decode(bytes: Bytes) -> Option<Result<Self, Missing>> {
         let bundle = Bundle::parse(bytes).ok()?;
         let (mut items, share) = (bundle.iter(), |item| bundle.as_bytes().slice_ref(item));
-        let (next, &[is_compacted, ref versions @ ..]) = Position::decode(items.next()?)? else {
+        let (next, &[kind, ref versions @ ..]) = Position::decode(items.next()?)? else {
             return None;
         };
         let (versions, mut events) = (versions.as_chunks().0, Vec::new());
@@ -93,16 +103,24 @@ impl Page {
                 if versions.is_empty() { 1 } else { u32::from_le_bytes(*versions.get(events.len())?) };
             events.push(Event { position, time, command, version, reply: share(reply) });
         }
-        Some(if is_compacted == 0 { Ok(Self { events, next }) } else { Err(next) })
+        match kind {
+            0 => Some(Ok(Self { events, next })),
+            1 => Some(Err(Missing::Compacted(next))),
+            2 => Some(Err(Missing::InParent(next))),
+            _ => None,
+        }
     }
 
     /// The bytes of a page.
     #[doc(hidden)]
-    pub fn encode(next: Result<Position, Position>, events: &[EventRef<'_>]) -> Bundle {
-        let (Ok(position) | Err(position)) = next;
+    pub fn encode(next: Result<Position, Missing>, events: &[EventRef<'_>]) -> Bundle {
+        let (position, kind) = match next {
+            Ok(next) => (next, 0),
+            Err(Missing::Compacted(first)) => (first, 1),
+            Err(Missing::InParent(first)) => (first, 2),
+        };
         let mut page = BundleBuilder::default();
-        let (mut first, versions) =
-            (position.encode(&[next.is_err().into()]), events.iter().map(|event| event.2));
+        let (mut first, versions) = (position.encode(&[kind]), events.iter().map(|event| event.2));
         if versions.clone().any(|version| version != 1) {
             first.extend(versions.flat_map(u32::to_le_bytes));
         }
@@ -137,7 +155,11 @@ mod tests {
             Page::decode(page.as_bytes().clone()),
             Some(Ok(Page { events: vec![event], next: position }))
         );
-        assert_eq!(Page::decode(Page::encode(Err(position), &[]).as_bytes().clone()), Some(Err(position)));
+        for (missing, kind) in [(Missing::Compacted(position), 1), (Missing::InParent(position), 2)] {
+            let page = Page::encode(Err(missing), &[]);
+            assert_eq!(page, Bundle::from_iter([position.encode(&[kind])]));
+            assert_eq!(Page::decode(page.as_bytes().clone()), Some(Err(missing)));
+        }
     }
 
     #[test]

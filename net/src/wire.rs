@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use loggos_core::{
-    Bundle, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Slot, Stamp, Support, Version,
+    Bundle, ClusterId, GroupId, Incarnation, Instant, Mode, NodeId, Routing, Sharding, Slot, Stamp, Support,
+    Version,
 };
 use loggos_paxos::{
-    Epoch, Member, Membership, Request, VoterConfig,
+    Ballot, Epoch, Member, Membership, Request, VoterConfig,
     founding::{ClusterSettings, Stage},
-    map::Map,
+    map::{Map, Profile},
     progress::Sighting,
 };
 use rkyv::{Archive, Deserialize, Serialize};
@@ -40,6 +41,15 @@ pub struct Hello {
     pub reached: Version,
     /// How far it has seen the recipient's shards.
     pub sightings: Vec<Sighting>,
+    /// Its zone, and whether it is read-only.
+    pub profile: Profile,
+}
+
+impl Hello {
+    /// How its node has dealt the groups out.
+    pub fn sharding(&self) -> Sharding {
+        Sharding { shards: self.shards, groups: self.settings.groups }
+    }
 }
 
 /// A founded node's place in its cluster.
@@ -215,13 +225,15 @@ pub struct Greeting {
     pub wants_status: bool,
     /// Whether the sender waits for the leaders to be spread. It counts only from an administrator.
     pub wants_spread: bool,
+    /// Whether the answer is to say if the state machine can be split. Likewise.
+    pub asks_about_split: bool,
 }
 
 impl Greeting {
     /// One that asks for nothing more.
-    pub const PLAIN: Self = Self { wants_status: false, wants_spread: false };
+    pub const PLAIN: Self = Self { wants_status: false, wants_spread: false, asks_about_split: false };
     /// One that asks for the status.
-    pub const STATUS: Self = Self { wants_status: true, wants_spread: false };
+    pub const STATUS: Self = Self { wants_status: true, ..Self::PLAIN };
 }
 
 /// Answers a [`Greeting`].
@@ -233,8 +245,11 @@ pub struct Welcome {
     pub absent: Vec<String>,
     /// The mode.
     pub mode: Mode,
-    /// The number of groups.
+    /// The number of groups, without any whose split is not settled.
     pub groups: u32,
+    /// If any has been split: the number that the cluster was founded with, and that the node has dealt out to its
+    /// shards.
+    pub first_and_dealt_groups: Option<(u32, u32)>,
     /// The answering shard.
     pub shard: u16,
     /// How many shards the node has.
@@ -269,6 +284,26 @@ pub struct Welcome {
     pub support: Support,
     /// The highest version that the shard knows its cluster to have reached.
     pub reached: Version,
+    /// The node's zone, and whether it is read-only.
+    pub profile: Profile,
+    /// Whether its state machine can be split, if the greeting asked.
+    pub can_split: bool,
+}
+
+impl Welcome {
+    /// The routing by the splits that are settled. Its figures must have been checked.
+    pub fn routing(&self) -> Routing {
+        Routing::new(self.first_and_dealt_groups.map_or(self.groups, |(first, _)| first))
+            .grown_to(self.groups)
+    }
+
+    /// How the node has dealt the groups out.
+    pub fn sharding(&self) -> Sharding {
+        Sharding {
+            shards: self.shards,
+            groups: self.first_and_dealt_groups.map_or(self.groups, |(_, dealt)| dealt),
+        }
+    }
 }
 
 /// How a node's wall clock compares with the others'.
@@ -342,6 +377,10 @@ pub struct ReplicaStatus {
     pub audit: Option<(u64, Finding)>,
     /// Whether its disk has lost chosen slots that are yet to be repaired.
     pub is_damaged: bool,
+    /// How often its group had been split, as of the last slot that it applied.
+    pub splits: u8,
+    /// Whether it waits for the split that makes its group, or for a snapshot.
+    pub is_unborn: bool,
 }
 
 /// One attempt at a request. A retry is a new call.
@@ -352,6 +391,8 @@ pub struct Call {
     pub id: u64,
     /// The group.
     pub group: GroupId,
+    /// How often that has been split, by the caller's routing. The call is answered only if that is still so.
+    pub splits: u8,
     /// The milliseconds after which nobody waits for the answer any more.
     pub time_left_ms: u32,
     /// What is asked.
@@ -371,6 +412,10 @@ pub enum CallBody {
     Follow(Bundle),
     /// To say which of a client's [watches](crate::watch) have an event.
     Watch(Bundle),
+    /// To answer queries, linearizably, from any copy's state. A follower first asks its leader for a read index.
+    NearRead(Queries),
+    /// From such a follower: to say how far it must have applied. The bundle is empty.
+    ReadIndex(Bundle),
 }
 
 /// Queries that one client sent together.
@@ -387,8 +432,8 @@ impl CallBody {
     pub fn version(&self) -> Option<u32> {
         match self {
             Self::Write(request) => Some(request.version),
-            Self::Read(queries) | Self::StaleRead(queries) => Some(queries.version),
-            Self::Follow(_) | Self::Watch(_) => None,
+            Self::Read(queries) | Self::StaleRead(queries) | Self::NearRead(queries) => Some(queries.version),
+            Self::Follow(_) | Self::Watch(_) | Self::ReadIndex(_) => None,
         }
     }
 
@@ -398,6 +443,8 @@ impl CallBody {
             Self::Write(request) => &request.commands,
             Self::Read(Queries { items, .. })
             | Self::StaleRead(Queries { items, .. })
+            | Self::NearRead(Queries { items, .. })
+            | Self::ReadIndex(items)
             | Self::Follow(items)
             | Self::Watch(items) => items,
         }
@@ -442,4 +489,10 @@ pub enum Answer {
     NeedsUpgrade(u32),
     /// The shard has as many writes under way as it can finish in good time.
     Overloaded,
+    /// The group has been split since the call was routed, and the cluster has at least so many groups. No attempt at
+    /// the request has run, and none will.
+    Split(u32),
+    /// The leader under this ballot would answer a read from the slot that the reply says is chosen, once the alarms
+    /// until this time have had their effect.
+    ReadIndex(Ballot, Stamp),
 }

@@ -35,6 +35,7 @@ fn request(version: Version) -> Request {
         after: Slot(3),
         version: version.machine,
         commands: Bundle::from_iter(["abc"]),
+        splits: 0,
     }
 }
 
@@ -44,7 +45,13 @@ fn messages(version: Version) -> Vec<Message> {
     let entry = LogEntry {
         slot: from,
         ballot,
-        batch: Batch { stamp: Stamp(0x55), version, requests: [request(version)].into(), change },
+        batch: Batch {
+            stamp: Stamp(0x55),
+            version,
+            requests: [request(version)].into(),
+            change,
+            split: None,
+        },
     };
     vec![
         Message::Prepare { ballot, from, span: Span::Onward, released: Some(ballot) },
@@ -110,7 +117,14 @@ fn samples(version: Version) -> Vec<Frame> {
         groups: 12,
         replicas: 2,
     };
-    let entry = NodeEntry { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    let entry = NodeEntry {
+        id: NodeId(0),
+        name: "n1".into(),
+        host: "h".into(),
+        port: 7,
+        is_leaving: false,
+        profile: Default::default(),
+    };
     let map = Map::found(&charter(&[0xb1]), vec![entry], 1, 3, 128).with("n2", "h", 8).without(NodeId(0));
     let stage = Stage::Agreed(3, charter(&[0xb1, 0xb2]));
     let health = Health {
@@ -122,7 +136,8 @@ fn samples(version: Version) -> Vec<Frame> {
         is_clock_off: version == SECOND,
         gathers: version == SECOND,
         damaged: Vec::from_iter((version == SECOND).then_some(GROUP)),
-        reaches: vec![Contact { member: FROM, shard: 1, shards: 2 }],
+        reaches: vec![Contact { member: FROM, shard: 1, sharding: loggos_core::Sharding::unsplit(2) }],
+        is_read_only: false,
     };
     let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
     let span = |millis| (version == SECOND).then_some(Duration::from_millis(millis));
@@ -151,6 +166,7 @@ fn samples(version: Version) -> Vec<Frame> {
                 shard: 1,
                 progress,
             })),
+            profile: Default::default(),
         }),
         Frame::Heartbeat(Heartbeat {
             sent: Instant(0x77),
@@ -180,7 +196,7 @@ fn samples(version: Version) -> Vec<Frame> {
             is_last: true,
             bytes: request().commands,
         }),
-        Frame::Greeting(Greeting { wants_status: true, wants_spread: true }),
+        Frame::Greeting(Greeting { wants_status: true, wants_spread: true, asks_about_split: false }),
         Frame::Welcome(Welcome {
             cluster: Some(ClusterId(0xdd)),
             absent: vec!["n1".into()],
@@ -219,14 +235,31 @@ fn samples(version: Version) -> Vec<Frame> {
                 version,
                 audit: Some((8, Finding::Hashed(9))),
                 is_damaged: version == SECOND,
+                is_unborn: false,
+                splits: 0,
             }],
             support,
             reached: version,
+            can_split: false,
+            first_and_dealt_groups: None,
+            profile: Default::default(),
         }),
-        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Write(request()) }),
-        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Read(queries()) }),
-        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::StaleRead(queries()) }),
-        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Follow(request().commands) }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Write(request()), splits: 0 }),
+        Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Read(queries()), splits: 0 }),
+        Frame::Call(Call {
+            id: 6,
+            group: GROUP,
+            time_left_ms,
+            body: CallBody::StaleRead(queries()),
+            splits: 0,
+        }),
+        Frame::Call(Call {
+            id: 6,
+            group: GROUP,
+            time_left_ms,
+            body: CallBody::Follow(request().commands),
+            splits: 0,
+        }),
         Frame::Map(map.clone()),
         Frame::AdminRequest(AdminRequest::Amend(map.clone())),
         Frame::AdminRequest(AdminRequest::Recover(map)),
@@ -261,6 +294,7 @@ fn samples(version: Version) -> Vec<Frame> {
             group: GROUP,
             time_left_ms,
             body: CallBody::Watch(items.clone()),
+            splits: 0,
         }));
         let run = EventRun {
             slot: Slot(2),
@@ -293,7 +327,7 @@ fn vote(group: u32, slot: u64) -> Frame {
 
 fn call(id: u64, bytes: usize) -> Frame {
     let request = Request { commands: Bundle::from_iter([vec![1; bytes]]), ..request(Version::FIRST) };
-    Frame::Call(Call { id, group: GROUP, time_left_ms: u32::MAX, body: CallBody::Write(request) })
+    Frame::Call(Call { id, group: GROUP, time_left_ms: u32::MAX, body: CallBody::Write(request), splits: 0 })
 }
 
 /// The bytes that leave on a link of this version, if `frames` are sent in one turn.
@@ -405,6 +439,7 @@ fn commands_stay_in_the_frame_that_brought_them() {
         group: GROUP,
         time_left_ms: 1,
         body: CallBody::Write(request(Version::FIRST)),
+        splits: 0,
     });
     for bytes in WireVersion::ALL.map(|version| frame.encode_for(version).unwrap()) {
         let Ok(Frame::Call(Call { body: CallBody::Write(decoded), .. })) = Frame::decode(&bytes) else {

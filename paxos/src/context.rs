@@ -24,6 +24,10 @@ pub struct ReplicaContext {
     pub membership: Membership,
     /// Where the map wants the group's replicas, from the best leader to the worst.
     pub wanted: Box<[NodeId]>,
+    /// The read-only nodes, which follow the log too, and are never given a vote.
+    pub learners: Box<[NodeId]>,
+    /// Whether the log goes on from a slot of the group's parent, so that a blank replica has nothing to go by.
+    pub begins_with_split: bool,
     /// How it leads.
     pub tuning: Tuning,
     /// Its bounds.
@@ -41,18 +45,30 @@ impl ReplicaContext {
     ) -> Self {
         let (epoch, membership) = (config.epoch(), config.voters().clone());
         let wanted = membership.voters().iter().map(|voter| voter.node).collect();
-        Self { group, me, generation: 0, epoch, membership, wanted, tuning, limits }
+        let (generation, learners, begins_with_split) = Default::default();
+        Self { group, me, generation, epoch, membership, wanted, learners, begins_with_split, tuning, limits }
     }
 
-    /// The nodes that follow the log: those that are wanted, in their order, then any other voters'.
+    /// The nodes that follow the log.
     pub fn audience(&self) -> impl Iterator<Item = NodeId> {
+        let learners = self.learners.iter().copied().filter(|&node| self.membership.on(node).is_none());
+        self.candidates().chain(learners)
+    }
+
+    /// Those that vote or are to: the ones that are wanted, in their order, then any other voters'.
+    pub fn candidates(&self) -> impl Iterator<Item = NodeId> {
         let voting = self.membership.voters().iter().map(|voter| voter.node);
         self.wanted.iter().copied().chain(voting.filter(|node| !self.wanted.contains(node)))
     }
 
     /// Whether the map wants a replica on this node.
     pub fn is_wanted(&self) -> bool {
-        self.wanted.contains(&self.me.node)
+        self.wanted.contains(&self.me.node) || self.is_learner()
+    }
+
+    /// Whether that is one which never votes.
+    pub fn is_learner(&self) -> bool {
+        self.learners.contains(&self.me.node)
     }
 
     /// The environment for handling one input.

@@ -14,6 +14,9 @@ use rkyv::{Archive, Deserialize, Serialize};
 use crate::Member;
 
 /// What all the founders of a cluster must be started with. Later, only mode and groups still count.
+///
+/// Once groups have been split, a node may have any number of them that the cluster has had. It is the number that
+/// the node [deals out](loggos_core::Sharding) to its shards.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub struct ClusterSettings {
     /// The founders' names, sorted. A founder's [`NodeId`] is its index here.
@@ -37,11 +40,18 @@ impl ClusterSettings {
         self.names.get(node.0 as usize).map_or("an unknown node", String::as_str)
     }
 
-    /// The first way in which `found` differs from these settings, in words.
-    pub fn difference(&self, found: &Self, is_founding: bool) -> Option<String> {
+    /// The first way in which `found` differs from these settings, in words. `cluster_has_had` says whether a number
+    /// of groups is one that the cluster has had.
+    pub fn difference(
+        &self,
+        found: &Self,
+        is_founding: bool,
+        cluster_has_had: impl Fn(u32) -> bool,
+    ) -> Option<String> {
         let (what, expected, found) = if self.mode != found.mode {
             ("mode", self.mode.to_string(), found.mode.to_string())
-        } else if self.groups != found.groups {
+        } else if self.groups != found.groups && ![self.groups, found.groups].into_iter().all(cluster_has_had)
+        {
             ("groups", self.groups.to_string(), found.groups.to_string())
         } else if is_founding && self.names != found.names {
             ("nodes", self.names.join(","), found.names.join(",").escape_debug().to_string())

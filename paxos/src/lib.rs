@@ -40,7 +40,7 @@ mod voter_config;
 
 pub use backoff::Backoff;
 pub use ballot::{Ballot, Epoch, Term};
-pub use batch::{Batch, ConfigChange, Digest, Request, Requests};
+pub use batch::{Batch, ConfigChange, Digest, Request, Requests, SplitEntry};
 pub use context::{Env, ReplicaContext};
 pub use delivery::Semantics;
 pub use limits::ProtocolLimits;

@@ -15,6 +15,8 @@ pub struct Member {
 }
 
 impl Member {
+    /// One that runs nowhere.
+    pub const NOBODY: Self = Self { node: NodeId(Self::DISK - 1), incarnation: Incarnation(0) };
     /// No node's number has this bit.
     const DISK: u32 = 1 << 31;
 

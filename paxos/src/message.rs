@@ -152,6 +152,9 @@ pub enum Record {
     /// All slots up to this one are chosen, and those that no earlier record has given are lost. It is what is
     /// left of a `Learned`, with its batch's digest, or of a snapshot.
     Lost(Slot, Option<Digest>),
+    /// The group was split off in this slot of its parent's log, from which its state comes. Where that state
+    /// cannot be had, it is lost.
+    Born(Slot),
 }
 
 impl Record {
@@ -164,9 +167,7 @@ impl Record {
     pub fn cost(&self) -> usize {
         match self {
             Self::Accepted(LogEntry { batch, .. }) | Self::Learned(_, batch) => batch.cost(),
-            Self::Promised(_) | Self::Chosen(_) | Self::Cleared(_) | Self::Damaged(_) | Self::Lost(..) => {
-                ITEM_BYTES
-            }
+            _ => ITEM_BYTES,
         }
     }
 }

@@ -80,6 +80,11 @@ impl Outbox {
         }
     }
 
+    /// Whether its records go to a log.
+    pub fn has_log(&self) -> bool {
+        self.has_log
+    }
+
     pub(crate) fn record(&mut self, replica: ReplicaId, record: Record) {
         if self.has_log {
             self.recorded.0 += u64::from(record.is_forced());

@@ -8,7 +8,7 @@
 use loggos_core::Slot;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{Batch, Epoch, Membership};
+use crate::{Batch, Epoch, Membership, SplitEntry};
 
 /// Who votes after some prefix of a group's log. It is a function of that prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
@@ -24,6 +24,11 @@ impl VoterConfig {
     /// The voter configuration that a generation starts with.
     pub fn new(generation: u32, voters: Membership, window: u32) -> Self {
         Self { epoch: Epoch { generation, number: 0 }, voters, window, next: None }
+    }
+
+    /// The one that the child of a split starts with.
+    pub(crate) fn of_child(&self, SplitEntry { epoch, voters, .. }: &SplitEntry) -> Self {
+        Self { epoch: *epoch, voters: voters.clone(), window: self.window, next: None }
     }
 
     /// The epoch of the next slot.

@@ -81,6 +81,7 @@ fn request(client: u128, sequence: u64, after: u64) -> Request {
         after: Slot(after),
         version: 1,
         commands: Bundle::from_iter([""]),
+        splits: 0,
     }
 }
 
@@ -232,8 +233,13 @@ fn a_snapshot_holds_the_replies_the_forgetting_the_time_and_the_voters() {
 fn the_bytes_of_a_frozen_state_are_pinned() {
     for (golden, version) in [("tests/golden", Version::FIRST), ("tests/golden-2", at(2, 2))] {
         let (mut delivery, mut bytes) = (delivery_with(Semantics::BY_VERSION, &[1, 2]), Vec::new());
-        let batch =
-            Batch { stamp: Stamp(0x55), version, requests: [request(0xc1, 5, 0)].into(), change: change() };
+        let batch = Batch {
+            stamp: Stamp(0x55),
+            version,
+            requests: [request(0xc1, 5, 0)].into(),
+            change: change(),
+            split: None,
+        };
         delivery.apply(&batch, |_, _| {}).unwrap();
         delivery.freeze().read_to_end(&mut bytes).unwrap();
         let rows = bytes

@@ -1,25 +1,30 @@
 //! `loggos backup` and `loggos restore`.
+//!
+//! The built-in store has a kind of backup of its own, which lists keys. That of any other state machine holds its
+//! groups' snapshots.
 
 use std::{
     fs::File,
-    io::BufReader,
+    io::{BufRead, BufReader},
     path::{Path, PathBuf},
-    time::{Duration, Instant, UNIX_EPOCH},
+    time::{Duration, UNIX_EPOCH},
 };
 
 use anyhow::{Context, bail};
+use bytesize::ByteSize;
 use clap::Subcommand;
-use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
-use loggos_kv::{Backup, Kv};
+use indicatif::HumanCount;
+use loggos_client::admin::{self, Admin};
+use loggos_core::Stamp;
+use loggos_kv::{BackupError, Kv};
 
-use crate::{Signals, exit::Usage, target::Target};
-
-/// How often progress is told where there is no terminal.
-const REPORT_EVERY: Duration = Duration::from_secs(5);
+use crate::{Signals, exit::Usage, progress::counter, target::Target};
 
 #[derive(Subcommand)]
 pub(crate) enum BackupCommand {
     /// Write all keys to a new file, as they are at one moment, while the cluster serves.
+    ///
+    /// If the cluster runs a state machine of your own, the file has a snapshot of each group, each of its own moment.
     Backup {
         /// The file. It appears only once it is complete, and only its owner can read it.
         file: PathBuf,
@@ -35,54 +40,72 @@ pub(crate) enum BackupCommand {
     },
 }
 
+/// What a backup holds, in words, and when that was so.
+struct Contents(String, Stamp);
+
+impl From<loggos_kv::Backup> for Contents {
+    fn from(backup: loggos_kv::Backup) -> Self {
+        Self(format!("{} keys", HumanCount(backup.keys)), backup.time)
+    }
+}
+
+impl From<admin::Backup> for Contents {
+    fn from(backup: admin::Backup) -> Self {
+        Self(format!("{} in {} groups", ByteSize(backup.bytes), backup.groups), backup.time)
+    }
+}
+
 impl BackupCommand {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let (Self::Backup { target, .. } | Self::Restore { target, .. }) = &self;
-        let kv = Kv::new(target.admin()?.client().with_timeout(target.timeout));
-        let (verb, Backup { keys, time, .. }) = match &self {
+        let mut admin = target.admin()?;
+        let kv = Kv::new(admin.client().with_timeout(target.timeout));
+        let (verb, Contents(contents, time)) = match &self {
             Self::Backup { file, .. } => {
-                let backup = back_up(&kv, file).await;
+                let backup = back_up(&kv, &mut admin, file).await;
                 ("Backed up", backup.with_context(|| format!("cannot back up to {}", file.display()))?)
             }
             Self::Restore { file, .. } => {
-                let restore =
-                    async { anyhow::Ok(kv.restore(BufReader::new(File::open(file)?), progress()).await?) };
-                ("Restored", restore.await.with_context(|| format!("cannot restore {}", file.display()))?)
+                let backup = restore(&kv, &mut admin, file).await;
+                ("Restored", backup.with_context(|| format!("cannot restore {}", file.display()))?)
             }
         };
         // The formatter ends with the year 9999.
         let time = UNIX_EPOCH + Duration::from_micros(time.0.min(253_402_300_799_000_000));
-        eprintln!("{verb} {} keys, as of {}.", HumanCount(keys), humantime::format_rfc3339_millis(time));
+        eprintln!("{verb} {contents}, as of {}.", humantime::format_rfc3339_millis(time));
         Ok(())
     }
 }
 
-async fn back_up(kv: &Kv, path: &Path) -> anyhow::Result<Backup> {
+async fn back_up(kv: &Kv, admin: &mut Admin, path: &Path) -> anyhow::Result<Contents> {
     if path.exists() {
         return Err(Usage("it exists already".into()).into());
     }
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let (mut signals, draft) = (Signals::catch_as_server()?, tempfile::NamedTempFile::new_in(folder)?);
-    let backup = tokio::select! {
+    let write = async {
+        match kv.backup(draft.as_file(), counter("keys")).await {
+            Err(BackupError::NotAStore) => {
+                anyhow::Ok(admin.backup(draft.as_file(), counter("groups")).await?.into())
+            }
+            backup => Ok(backup?.into()),
+        }
+    };
+    let contents = tokio::select! {
         () = signals.next() => bail!("interrupted"),
-        backup = kv.backup(draft.as_file(), progress()) => backup?,
+        contents = write => contents?,
     };
     draft.as_file().sync_all()?;
     draft.persist_noclobber(path).map_err(|failure| failure.error)?;
     File::open(folder)?.sync_all()?;
-    Ok(backup)
+    Ok(contents)
 }
 
-fn progress() -> impl FnMut(u64, u64) {
-    let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} keys").expect("it is valid");
-    let (bar, mut told) =
-        (ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear), Instant::now());
-    move |done, total| {
-        bar.set_length(total);
-        bar.set_position(done);
-        if bar.is_hidden() && told.elapsed() >= REPORT_EVERY {
-            told = Instant::now();
-            eprintln!("{} of {} keys", HumanCount(done), HumanCount(total));
-        }
-    }
+async fn restore(kv: &Kv, admin: &mut Admin, path: &Path) -> anyhow::Result<Contents> {
+    let mut file = BufReader::new(File::open(path)?);
+    Ok(if file.fill_buf()?.starts_with(&admin::Backup::MAGIC) {
+        admin.restore(file, counter("groups")).await?.into()
+    } else {
+        kv.restore(file, counter("keys")).await?.into()
+    })
 }

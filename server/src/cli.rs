@@ -19,6 +19,7 @@ use crate::{
     listing::ListCommand,
     nodes::{NodeCommand, Recover},
     serve::Serve,
+    shape::ShapeCommand,
     status::ShowStatus,
     upgrade::Upgrade,
     verify::Verify,
@@ -64,6 +65,8 @@ enum Command {
     /// Add, remove or drain a node. Each can be interrupted, and repeated.
     #[command(subcommand)]
     Node(NodeCommand),
+    #[command(flatten)]
+    Shape(ShapeCommand),
     /// Raise the cluster's version, once every node runs the new program. It cannot be undone.
     Upgrade(Upgrade),
     /// Go on from the nodes that are left, after a majority is lost for good. It may lose writes.
@@ -149,6 +152,7 @@ impl Command {
             Self::Verify(verify) => verify.run().await?,
             Self::Backup(command) => command.run().await?,
             Self::Node(command) => command.run().await?,
+            Self::Shape(command) => command.run().await?,
             Self::Upgrade(upgrade) => upgrade.run().await?,
             Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,

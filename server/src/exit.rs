@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use loggos_client::admin;
 use loggos_kv::BackupError;
 
 use crate::logs;
@@ -37,6 +38,7 @@ fn exit_status(error: &anyhow::Error) -> u8 {
         _ if matches!(error.downcast_ref(), Some(BackupError::Unfinished(_) | BackupError::Displaced)) => {
             OUTCOME_UNKNOWN
         }
+        _ if matches!(error.downcast_ref(), Some(admin::BackupError::Unfinished(_))) => OUTCOME_UNKNOWN,
         _ if is_usage => BAD_USAGE,
         _ => DID_NOT_HAPPEN,
     }

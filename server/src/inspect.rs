@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
 use comfy_table::{Table, presets::NOTHING};
 use loggos_storage::{Directory, Error, Finding, Inspection};
@@ -21,7 +21,10 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
         dir.display()
     );
     let Inspection { files, replicas } =
-        loggos_storage::inspect(&mut directory).context("the node cannot start from these files")?;
+        loggos_storage::inspect(&mut directory).map_err(|error| match error {
+            Error::Io { .. } => anyhow!(error),
+            _ => anyhow!(error).context("the node cannot start from these files"),
+        })?;
     let (mut table, mut out) = (Table::new(), io::stdout());
     table.load_style(NOTHING).set_header(["file", "size", "contents"]);
     for finding @ Finding { name, size, .. } in &files {
@@ -30,7 +33,7 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
     }
     writeln!(out, "{}", table.trim_fmt())?;
     let names = |is_bad: fn(&&Finding) -> bool| {
-        Vec::from_iter(files.iter().filter(is_bad).map(|it| &*it.name)).join(", ")
+        Vec::from_iter(files.iter().filter(|it| !it.is_history).filter(is_bad).map(|it| &*it.name)).join(", ")
     };
     let (unusable, flawed) = (names(|it| it.verdict.is_err()), names(|it| !it.flaws.is_empty()));
     ensure!(unusable.is_empty(), "the node cannot start from these files, because of {unusable}");
@@ -44,13 +47,14 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn contents(Finding { verdict, flaws, .. }: &Finding) -> String {
+fn contents(Finding { verdict, flaws, is_history, .. }: &Finding) -> String {
     let named = Vec::from_iter(flaws.iter().take(NAMED).map(ToString::to_string)).join("; ");
-    match verdict {
+    let contents = match verdict {
         Ok(contents) if flaws.is_empty() => contents.clone(),
         Ok(_) if flaws.len() <= NAMED => format!("DAMAGED: {named}"),
         Ok(_) => format!("DAMAGED: {named}; and {} more", flaws.len() - NAMED),
         Err(Error::Damaged { reason, .. }) => format!("DAMAGED: {reason}"),
         Err(error) => format!("UNUSABLE: {error}"),
-    }
+    };
+    if *is_history { format!("history, {contents}") } else { contents }
 }

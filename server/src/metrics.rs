@@ -34,7 +34,7 @@ pub(crate) fn encode(it: &Metrics) -> String {
         histogram("sync_seconds", "Each synced write to the log.", &it.sync_micros, LATENCIES, MICROS),
         counter("synced_bytes_total", "Bytes in those writes.", it.synced_bytes),
         counters("reads_total", "Queries that it has taken, by what vouched for them.", "by",
-            &[("lease", it.lease_reads), ("quorum", it.quorum_reads), ("stale", it.stale_reads)]),
+            &[("lease", it.lease_reads), ("quorum", it.quorum_reads), ("follower", it.follower_reads), ("stale", it.stale_reads)]),
         counter("busy_total", "Requests turned away for want of room.", it.busy_answers),
         counter("expired_total", "Requests dropped because their callers had stopped waiting.", it.expired_requests),
         gauge("write_window_bytes", "Bytes of writes that it lets be under way.", it.write_window_bytes),

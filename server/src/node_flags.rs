@@ -16,10 +16,11 @@ pub struct NodeFlags {
     /// Threads on each node [default: as at the last start, or as many as its cores and container allow].
     #[arg(long, value_name = "N")]
     pub shards: Option<u16>,
-    /// Independent logs that the keys are spread over. Fixed at founding.
+    /// Independent logs that the keys are spread over, at founding. `loggos groups` splits them later.
     #[arg(long, value_name = "N", default_value_t = DEFAULT_GROUPS)]
     pub groups: u32,
-    /// Copies of each group. Fixed at founding [default: one on each founder, at most 5].
+    /// Copies of each group, at founding. `loggos replicas` changes that later [default: one on each founder, at
+    /// most 5].
     #[arg(long, value_name = "N")]
     pub replicas: Option<u32>,
     /// Whether a stable leader skips phase 1.

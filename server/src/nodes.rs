@@ -1,21 +1,18 @@
 //! `loggos node` and `loggos recover`.
 
-use std::{
-    io::{self, BufRead},
-    time::{Duration, Instant},
-};
+use std::io::{self, BufRead};
 
 use anyhow::ensure;
 use clap::{Args, Subcommand};
-use indicatif::{ProgressBar, ProgressStyle};
 use loggos_client::{
     NodeAddress,
-    admin::{Admin, Goal, Recovery, Step},
+    admin::{Goal, Recovery},
 };
 
-use crate::target::Target;
-
-const POLL: Duration = Duration::from_millis(100);
+use crate::{
+    progress::{pursue, show_warnings},
+    target::Target,
+};
 
 #[derive(Subcommand)]
 pub(crate) enum NodeCommand {
@@ -74,7 +71,8 @@ impl NodeCommand {
                 (format!("{name} may lead again"), Goal::Undrain(name), target)
             }
         };
-        if pursue(&mut target.admin()?, &goal, target.timeout).await? {
+        let mut admin = target.admin()?;
+        if pursue(&mut admin, &goal, target.timeout).await? {
             eprintln!("{outcome}.");
         } else {
             eprintln!(
@@ -82,6 +80,7 @@ impl NodeCommand {
                  with `loggos serve --join`. Repeat this command to watch that."
             );
         }
+        show_warnings(&mut admin).await;
         Ok(())
     }
 }
@@ -101,36 +100,6 @@ impl Recover {
         eprintln!("The cluster serves again, as {id}. Restart its clients.");
         Ok(())
     }
-}
-
-/// Shows the progress towards `goal`. Returns false if a new node does not answer within `patience`.
-async fn pursue(admin: &mut Admin, goal: &Goal, patience: Duration) -> anyhow::Result<bool> {
-    let bar =
-        ProgressBar::new(0).with_style(ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} groups")?);
-    let (start, mut shown) = (Instant::now(), None);
-    loop {
-        match admin.pursue(goal).await.inspect_err(|_| bar.finish_and_clear())? {
-            Step::NotStarted if start.elapsed() >= patience => return Ok(false),
-            Step::Done => break,
-            Step::Wait { task, left, .. } => {
-                if bar.is_hidden() && shown.as_ref() != Some(&(task.clone(), left)) {
-                    eprintln!(
-                        "{task}{}",
-                        if left > 0 { format!(": {left} groups to go") } else { String::new() }
-                    );
-                }
-                let before = if bar.message() == task { bar.length().unwrap_or(0) } else { 0 };
-                bar.set_length(before.max(left as u64));
-                bar.set_position(before.saturating_sub(left as u64));
-                bar.set_message(task.clone());
-                shown = Some((task, left));
-            }
-            _ => {}
-        }
-        tokio::time::sleep(POLL).await;
-    }
-    bar.finish_and_clear();
-    Ok(true)
 }
 
 fn describe(Recovery { survivors, fenced, at_risk, emptied, .. }: &Recovery) -> String {

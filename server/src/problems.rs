@@ -33,8 +33,9 @@ pub(crate) fn problems(status: &Status) -> Vec<String> {
             .iter()
             .filter_map(|disk| Some(format!("on {}, {}", node.address.name, disk.problem.as_ref()?)))
     });
-    let leaderless = groups(|group| group.leader.is_none(), "no leader, so no service,");
-    let short = groups(|group| group.voters.len() < group.wanted.len(), "a replica is missing");
+    let leaderless = groups(|group| group.leader.is_none() && !group.is_unborn, "no leader, so no service,");
+    let short =
+        groups(|group| group.voters.len() < group.wanted.len() && !group.is_unborn, "a replica is missing");
     let nodes = status.nodes.iter().filter_map(node).chain(status.nodes.iter().filter_map(wrong_clock));
     let damaged = groups(|group| !group.damaged.is_empty(), "a damaged replica waits for a good copy");
     leaderless.into_iter().chain(damaged).chain(nodes).chain(disks).chain(short).collect()

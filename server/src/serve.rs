@@ -43,6 +43,12 @@ pub(crate) struct Serve {
     /// With no data, wait until a running cluster adds this node, and never found one.
     #[arg(long, value_parser = BoolishValueParser::new())]
     join: bool,
+    /// Where this node is, such as a data centre or a rack. Each group's replicas are spread over the zones.
+    #[arg(long, value_name = "NAME")]
+    zone: Option<String>,
+    /// Follow every group and answer reads, but never vote. Such a node joins a cluster, and cannot found one.
+    #[arg(long, value_parser = BoolishValueParser::new())]
+    read_only: bool,
     /// Serve /metrics and /ready on this TCP address, to anyone who can reach it.
     #[arg(long, value_name = "HOST:PORT")]
     http: Option<String>,
@@ -76,7 +82,10 @@ impl Serve {
         if let Some(address) = self.listen {
             node = node.listen(address);
         }
-        node = node.disks(self.disks);
+        if let Some(zone) = self.zone {
+            node = node.zone(zone);
+        }
+        node = node.disks(self.disks).read_only(self.read_only);
         if let Some(dir) = self.dir {
             node = node.dir(dir);
         }
@@ -113,9 +122,10 @@ impl Serve {
         };
         match resp {
             Some(listener) => {
+                let client = if self.read_only { handle.with_nearest_reads() } else { handle.clone().into() };
                 listener
                     .serve(
-                        &handle,
+                        &client,
                         handle.cluster_time().clone(),
                         node.shards().into(),
                         self.mode,

@@ -58,6 +58,8 @@ fn to_json(status: &Status) -> Value {
         json!({
             "name": node.address.name,
             "up": shards.is_some(),
+            "zone": node.zone,
+            "read_only": node.is_read_only,
             "ready": node.is_ready,
             "draining": node.is_draining,
             "leaving": node.is_leaving,
@@ -100,7 +102,10 @@ fn to_json(status: &Status) -> Value {
         "version": status.versions.map(|versions| versions.cluster),
         "machine_version": status.versions.map(|versions| versions.machine),
         "upgrade_pending": status.pending_upgrade().is_some(),
+        "replicas": status.replicas,
+        "leader_zone": status.leader_zone,
         "problems": problems(status),
+        "warnings": status.warnings(),
         "nodes": Vec::from_iter(status.nodes.iter().map(node)),
         "groups": Vec::from_iter(status.groups.iter().map(group)),
     })
@@ -108,9 +113,9 @@ fn to_json(status: &Status) -> Value {
 
 fn to_tables(status: &Status) -> String {
     let (mut nodes, mut groups) = (Table::new(), Table::new());
-    nodes
-        .load_style(NOTHING)
-        .set_header(["node", "address", "votes in", "leads", "behind", "state", "version", "clock"]);
+    let has_zones = status.nodes.iter().any(|node| node.zone.is_some());
+    let header = ["node", "address", "votes in", "leads", "behind", "state", "version", "clock"];
+    nodes.load_style(NOTHING).set_header(header.into_iter().chain(has_zones.then_some("zone")));
     for node in &status.nodes {
         let name = &node.address.name;
         let leads = status.groups.iter().filter(|group| group.leader.as_ref() == Some(name)).count();
@@ -120,10 +125,11 @@ fn to_tables(status: &Status) -> String {
             Ok(_) if node.is_draining => "up, drained".into(),
             Ok(_) if node.is_slow => "up, slow".into(),
             Ok(_) if node.is_clock_off => "up, clock off".into(),
+            Ok(_) if node.is_ready && node.is_read_only => "up, read-only".into(),
             Ok(_) if node.is_ready => "up".into(),
             Ok(_) => "up, not ready".into(),
         };
-        nodes.add_row([
+        let row = [
             name.clone(),
             address(node),
             status.groups.iter().filter(|group| group.voters.contains(name)).count().to_string(),
@@ -132,7 +138,8 @@ fn to_tables(status: &Status) -> String {
             state,
             node.versions.map_or("-".into(), brief),
             node.clock_offset.map_or("-".into(), |seconds| format!("{seconds:+.3} s")),
-        ]);
+        ];
+        nodes.add_row(row.into_iter().chain(has_zones.then(|| node.zone.clone().unwrap_or("-".into()))));
     }
     groups.load_style(NOTHING).set_header(["group", "leader", "voters", "applied"]);
     for group in &status.groups {
@@ -148,20 +155,34 @@ fn to_tables(status: &Status) -> String {
             .chain([groups])
             .map(|table| table.trim_fmt()),
     );
-    let verdict = match &problems(status)[..] {
-        [] => "healthy".into(),
-        problems => format!("UNHEALTHY\n  {}", problems.join("\n  ")),
-    };
     let versions = status
         .versions
         .map(|versions| format!("\n{versions}{}", pending_upgrade(status)))
         .unwrap_or_default();
     format!(
-        "cluster {cluster}, mode {}: {verdict}{versions}{}\n\n{}",
+        "cluster {cluster}, mode {}: {}{versions}{}{}\n\n{}",
         status.mode,
+        verdict(status),
+        status
+            .leader_zone
+            .as_ref()
+            .map(|zone| format!("\nthe leaders are kept in zone {zone}"))
+            .unwrap_or_default(),
         logs_ahead(status),
         tables.join("\n\n")
     )
+}
+
+/// One word, and below it a line for each problem and each warning.
+fn verdict(status: &Status) -> String {
+    let (problems, warnings) = (problems(status), status.warnings());
+    let word = match (problems.is_empty(), warnings.is_empty()) {
+        (false, _) => "UNHEALTHY",
+        (true, false) => "serving, with WARNINGS",
+        (true, true) => "healthy",
+    };
+    let warnings = warnings.iter().map(|warning| format!("warning: {warning}"));
+    Vec::from_iter([word.into()].into_iter().chain(problems).chain(warnings)).join("\n  ")
 }
 
 /// A line that says so, if any log's time is ahead of the clocks. Nothing need be done about it.

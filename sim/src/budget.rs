@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::{GroupId, Incarnation};
+use loggos_core::{GroupId, Incarnation, Sharding};
 use loggos_paxos::{Member, election::Contact, map::Map};
 
 use crate::{
@@ -26,6 +26,7 @@ pub(crate) struct LossBudget {
     rotted: BTreeMap<usize, (Incarnation, u32)>,
     /// The fewest replicas that the operator has ever asked for.
     fewest: Option<usize>,
+    has_new_replicas: bool,
 }
 
 impl LossBudget {
@@ -54,9 +55,20 @@ impl LossBudget {
         !self.rotted.is_empty()
     }
 
-    /// Takes that the operator wants one node fewer than `map` has.
+    /// Takes that the operator wants so many replicas.
+    pub(crate) fn note_replicas(&mut self, replicas: usize) {
+        self.fewest = Some(self.fewest.unwrap_or(replicas).min(replicas));
+        self.has_new_replicas = true;
+    }
+
+    /// Whether the groups may have other numbers of replicas than they were founded with.
+    pub(crate) fn has_new_replicas(&self) -> bool {
+        self.has_new_replicas
+    }
+
+    /// Takes that the operator wants one voting node fewer than `map` has.
     pub(crate) fn note_shrink(&mut self, map: Option<&Map>) {
-        let staying = map.map_or(1, |map| map.nodes.iter().filter(|entry| !entry.is_leaving).count());
+        let staying = map.map_or(1, |map| map.nodes.iter().filter(|entry| entry.takes_voters()).count());
         self.fewest = Some(self.fewest.unwrap_or(staying).min(staying).saturating_sub(1));
     }
 
@@ -87,7 +99,7 @@ impl LossBudget {
         observer: &Observer,
         now: Duration,
     ) -> impl Iterator<Item = Incarnation> {
-        let anyone = Contact { member: Member::default(), shard: 0, shards: 1 };
+        let anyone = Contact { member: Member::default(), shard: 0, sharding: Sharding::unsplit(1) };
         let trusted = nodes.engines().flat_map(|shard| shard.detector().health(anyone).reaches);
         let voters = observer.voters().live().flat_map(|voters| voters.voters()).copied();
         let members = Vec::from_iter(voters.chain(trusted.map(|contact| contact.member)));

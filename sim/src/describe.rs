@@ -85,7 +85,8 @@ pub(crate) fn frame(frame: &Frame) -> String {
             let batch = |batch: &Batch| {
                 let change =
                     batch.change.as_ref().map(|change| format!("+voters({})", voters(&change.voters)));
-                format!("#{:04x}{}", crate::check::digest(batch) as u16, change.unwrap_or_default())
+                let split = batch.split.as_ref().map(|split| format!("+split({})", split.child));
+                format!("#{:04x}{}", crate::check::digest(batch) as u16, change.or(split).unwrap_or_default())
             };
             format!("g{} {}", envelope.group, message(&envelope.message, batch))
         }
@@ -132,6 +133,8 @@ pub(crate) fn frame(frame: &Frame) -> String {
             CallBody::StaleRead(_) => format!("g{group} call {id}: stale read"),
             CallBody::Follow(_) => format!("g{group} call {id}: follow"),
             CallBody::Watch(_) => format!("g{group} call {id}: watch"),
+            CallBody::NearRead(_) => format!("g{group} call {id}: near read"),
+            CallBody::ReadIndex(_) => format!("g{group} call {id}: read index"),
             CallBody::Read(_) => format!("g{group} call {id}: read"),
         },
         Frame::Reply(Reply { id, answer: Answer::Done(replies), .. }) => {

@@ -18,9 +18,11 @@ use crate::{World, check::Violation, env::SCHEDULING, history::Action};
 /// Asks each group of a healed world for a decision. Returns the share of the bound that the
 /// slowest took, and fails if that is more than all of it.
 pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
-    let groups = 0..world.plan.groups;
+    let groups = 0..world.routing().groups();
+    // A group that is being split off can begin only once its parent has decided.
+    let steps = if world.map().is_some_and(|map| map.pending_split().is_some()) { 2 } else { 1 };
     let (start, bound) =
-        (world.now(), groups.clone().map(|group| bound(world, group)).max().unwrap_or_default());
+        (world.now(), groups.clone().map(|group| bound(world, group)).max().unwrap_or_default() * steps);
     let before = Vec::from_iter(groups.clone().map(|group| world.chosen(group)));
     world.plan.timeout = world.plan.timeout.max(bound);
     // The theorem takes a standing proposal: this client never gives up early, and no quota refuses a delete.
@@ -55,7 +57,8 @@ fn bound(world: &World, group: u32) -> Duration {
     // Or a snapshot of each group, one after another: each chunk is asked for, read, sent and written.
     let chunks = (world.snapshot_bytes() / limits.chunk_bytes + 3) as u32;
     let catch_up = catch_up
-        + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks) * if slots > 0 { plan.groups } else { 0 };
+        + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks)
+            * if slots > 0 { world.routing().groups() } else { 0 };
     // A repair is asked for again at worst, and then brings a page in each tick, or a snapshot.
     let pages = (world.snapshot_bytes() / limits.protocol.page_bytes + 1) as u32 + chunks;
     let repair =

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use loggos::shard::{GatheringLimits, ScrubLimits, ShardLimits, SlownessLimits};
 use loggos_client::internal::ClientLimits;
 use loggos_core::{Leaders, Mode, Reads, WindowLimits};
-use loggos_paxos::{ProtocolLimits, Semantics, Tuning};
+use loggos_paxos::{ProtocolLimits, Semantics, Tuning, map::Profile};
 use loggos_storage::{Retention, WalLimits};
 
 use crate::{Build, Software};
@@ -30,8 +30,14 @@ pub struct Plan {
     pub disks: usize,
     /// What the state machines are like.
     pub machines: Machines,
-    /// The number of groups.
+    /// The number of groups at the founding.
     pub groups: u32,
+    /// The nodes that have a zone or are read-only, from their next start on.
+    pub profiles: BTreeMap<usize, Profile>,
+    /// Whether nodes ask for fencing tokens.
+    pub wants_tokens: bool,
+    /// Whether the reads in the history go to any replica.
+    pub reads_nearby: bool,
     /// How the nodes lead.
     pub tuning: Tuning,
     /// The bounds of nodes.
@@ -65,6 +71,8 @@ pub struct Plan {
 pub enum Machines {
     /// In their shard's turn, and in memory.
     Inline,
+    /// The same, except that a job takes their snapshots.
+    SlowToSnapshot,
     /// As jobs, and in memory.
     Slow,
     /// As jobs, and in files of their own.
@@ -97,6 +105,9 @@ impl Plan {
             disks: 0,
             machines: Machines::Inline,
             groups: 1,
+            profiles: BTreeMap::new(),
+            wants_tokens: false,
+            reads_nearby: false,
             tuning: Tuning::default(),
             // Only because simulated files are held in memory.
             limits: ShardLimits {
@@ -181,6 +192,9 @@ impl Plan {
             disks: 0,
             machines,
             groups,
+            profiles: BTreeMap::new(),
+            wants_tokens: false,
+            reads_nearby: false,
             tuning,
             limits,
             election_timeouts: BTreeMap::new(),
@@ -200,6 +214,29 @@ impl Plan {
                 delay: millis(rng, [20, 200, 1000]),
             },
         }
+    }
+
+    /// The same with room to change its shape: a spare node, zones, and state machines that can be split.
+    pub fn reshapable(mut self, rng: &mut Rng) -> Self {
+        (self.wants_tokens, self.reads_nearby) = (rng.u8(..3) == 0, rng.u8(..3) > 0);
+        if self.machines != Machines::Slow {
+            self.machines = pick(rng, [Machines::Inline, Machines::Inline, Machines::SlowToSnapshot]);
+        }
+        if self.mode == Mode::Summer {
+            return self;
+        }
+        self.groups = self.groups.min(3);
+        while self.nodes() < 3 || self.nodes() == self.founders {
+            self.shards.push(pick(rng, [1, 2]));
+            self.builds.push(Build::Current);
+        }
+        let zones = pick(rng, [0, 2, 3]);
+        for node in 0..self.nodes() {
+            let zone = (zones > 0).then(|| zone(node % zones));
+            self.profiles
+                .insert(node, Profile { zone, is_read_only: node >= self.founders && rng.u8(..4) == 0 });
+        }
+        self
     }
 
     /// The same with this software. A mixed one has other semantics in each cluster version.
@@ -226,6 +263,11 @@ impl Plan {
             Some(&timeout) => self.limits.clone().with_election_timeout(timeout),
             None => self.limits.clone(),
         }
+    }
+
+    /// Its zone and its role, likewise.
+    pub fn profile_of(&self, node: usize) -> Profile {
+        self.profiles.get(&node).filter(|_| self.builds[node] != Build::Release1).cloned().unwrap_or_default()
     }
 
     /// The number of nodes.
@@ -317,6 +359,11 @@ fn shrunken(rng: &mut Rng) -> (ShardLimits, ClientLimits) {
     shard.tidy_after = millis(rng, [500, 30_000]);
     shard.sightings_period = millis(rng, [100, 1000]);
     (ShardLimits { protocol: protocol.into(), link, wal, ..shard }, ClientLimits { link, ..client })
+}
+
+/// The name of a zone.
+pub(crate) fn zone(number: usize) -> String {
+    format!("z{number}")
 }
 
 pub(crate) fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {

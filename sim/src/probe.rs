@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::{Context, Durable, GroupId, Slot, Stamp, StateMachine};
+use loggos_core::{Context, Durable, GroupId, Slot, Split, Stamp, StateMachine};
 use loggos_kv::{
     Store,
     internal::{Command, Reply, TxnRequest, TxnResponse},
@@ -30,11 +30,18 @@ pub(crate) struct Probe {
     probes: Probes,
 }
 
-/// A command of a transaction, and its reply.
-type Exchange = (TxnRequest, TxnResponse);
-
-/// What a replica applied, with its place in its group's order.
-type Application = (GroupId, usize, Applied, Option<Exchange>, Option<Lifetimes>);
+/// What a replica applied.
+pub(crate) struct Application {
+    pub(crate) group: GroupId,
+    /// Its place in that group's order.
+    pub(crate) place: usize,
+    pub(crate) applied: Applied,
+    /// That of a plain command's key.
+    pub(crate) route: Option<u64>,
+    /// A command of a transaction, and its reply.
+    pub(crate) exchange: Option<(TxnRequest, TxnResponse)>,
+    pub(crate) lifetimes: Option<Lifetimes>,
+}
 
 /// What all the probes of a world share.
 #[derive(Clone, Default)]
@@ -42,6 +49,7 @@ pub(crate) struct Probes {
     /// What the checkers have yet to see.
     applied: Arc<Mutex<Vec<Application>>>,
     files: Arc<Mutex<MachineFiles>>,
+    are_slow_to_snapshot: bool,
 }
 
 /// What durable state machines keep in their own folders.
@@ -58,6 +66,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Probes {
+    pub(crate) fn new(are_slow_to_snapshot: bool) -> Self {
+        Self { are_slow_to_snapshot, ..Self::default() }
+    }
+
     pub(crate) fn take_applied(&self) -> Vec<Application> {
         std::mem::take(&mut lock(&self.applied))
     }
@@ -127,7 +139,7 @@ pub(crate) fn describe_reply(bytes: &[u8]) -> String {
         .map_or_else(|| format!("{:?}", Reply::decode(bytes)), |response| format!("{response:?}"))
 }
 
-fn untag(tagged: &[u8]) -> (usize, &[u8]) {
+pub(crate) fn untag(tagged: &[u8]) -> (usize, &[u8]) {
     let (operation, command) = tagged.split_first_chunk().expect("the simulator's clients tag each command");
     (u64::from_le_bytes(*operation) as usize, command)
 }
@@ -153,17 +165,19 @@ impl Probe {
         let applied = Applied::new(context.command_version, command, context.slot, context.time, reply);
         let request = command.and_then(|command| TxnRequest::decode(untag(command).1)?.ok());
         let exchange = request.and_then(|request| Some((request, TxnResponse::decode(reply)?)));
-        let lifetimes = match (command.map(|command| Command::decode(untag(command).1)), Reply::decode(reply))
-        {
-            (Some(Ok(Command::Write { key, micros: micros @ 1.., .. })), Some(Reply::Done(_))) => {
+        let plain = command.and_then(|command| Command::decode(untag(command).1).ok());
+        let route = plain.as_ref().map(|command| loggos_kv::route(command.key()));
+        let lifetimes = match (plain, Reply::decode(reply)) {
+            (Some(Command::Write { key, micros: micros @ 1.., .. }), Some(Reply::Done(_))) => {
                 Some(Lifetimes::Begun(key.into(), Duration::from_micros(micros)))
             }
-            (None, Some(Reply::Expired(keys, _))) => {
+            (None, Some(Reply::Expired(keys, _))) if command.is_none() => {
                 Some(Lifetimes::Ended(keys.into_iter().map(Vec::from).collect()))
             }
             _ => None,
         };
-        lock(&self.probes.applied).push((context.group, self.events, applied, exchange, lifetimes));
+        let (group, place) = (context.group, self.events);
+        lock(&self.probes.applied).push(Application { group, place, applied, route, exchange, lifetimes });
         self.events += 1;
     }
 }
@@ -219,6 +233,15 @@ impl StateMachine for Probe {
         self.events = word()? as usize;
         self.migrated = (version > 1).then(word).transpose()?.map(Slot);
         self.store.restore(snapshot)
+    }
+
+    fn is_slow_to_snapshot(&self) -> bool {
+        self.probes.are_slow_to_snapshot
+    }
+
+    fn split_off(&mut self, split: &Split) -> Option<Self> {
+        let store = self.store.split_off(split)?;
+        Some(Self { store, folder: self.folder.clone(), probes: self.probes.clone(), ..*self })
     }
 
     fn size(&self) -> u64 {

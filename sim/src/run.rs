@@ -11,7 +11,7 @@ use crate::{
     NetworkFaults, Plan, Software, Tally, World,
     check::{Promise, Violation},
     liveness,
-    nemesis::{LAG, Nemesis, upgrades},
+    nemesis::{LAG, Nemesis, reshaping, upgrades},
     plan::millis,
 };
 
@@ -39,6 +39,12 @@ fn is_congested(seed: u64, software: Software) -> bool {
     seed % 16 == 10 && software == Software::Current
 }
 
+/// Whether a seed's operator splits groups and changes replicas, zones and roles, as one in three's do. Its clients
+/// may also read from followers.
+fn is_reshaped(seed: u64, software: Software) -> bool {
+    seed % 3 == 1 && software != Software::Release1 && !is_congested(seed, software)
+}
+
 /// Runs the cluster, the load and the faults that `seed` picks. With `trace`, prints all that happens.
 pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
     run_seed_with(seed, Software::of(seed), trace)
@@ -48,6 +54,7 @@ pub fn run_seed(seed: u64, trace: bool) -> Result<Report, Violation> {
 pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Report, Violation> {
     let mut rng = Rng::with_seed(seed);
     let plan = if is_summer(seed) { Plan::random_summer(&mut rng) } else { Plan::random(&mut rng) };
+    let plan = if is_reshaped(seed, software) { plan.reshapable(&mut rng) } else { plan };
     let mut world = World::new(plan.with(software, &mut rng), rng.u64(..));
     world.set_traced(trace);
     if trace {
@@ -64,7 +71,7 @@ pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Repor
 
 fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<f64, Violation> {
     let (has_maintenance, is_mixed) = (seed.is_multiple_of(7), software == Software::Mixed);
-    let is_congested = is_congested(seed, software);
+    let (is_congested, is_reshaped) = (is_congested(seed, software), is_reshaped(seed, software));
     if is_congested {
         world.plan.network_faults = NetworkFaults::default();
     }
@@ -103,7 +110,10 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
         }
         _ => {}
     }
-    if world.plan.groups > 1 && world.rng().u8(..3) > 0 {
+    if is_reshaped {
+        reshaping::add_followers(world);
+    }
+    if (world.plan.groups > 1 || is_reshaped) && world.rng().u8(..3) > 0 {
         let (think, is_frail) = (millis(world.rng(), [30, 200]), world.rng().u8(..3) > 0);
         for _ in 0..world.rng().u8(2..=4) {
             world.add_busy_teller(think, is_frail);
@@ -113,6 +123,9 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
     while world.now() < FAULT_PHASE {
         if is_mixed {
             upgrades::act(world)?;
+        }
+        if is_reshaped {
+            reshaping::act(world)?;
         }
         nemesis.act(world)?;
         if world.rng().u8(..4) == 0 {

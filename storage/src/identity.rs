@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::BufMut;
-use loggos_core::{Incarnation, Mode, Support, Version};
+use loggos_core::{Incarnation, Mode, Routing, Sharding, Support, Version};
 use loggos_paxos::{
     founding::{Charter, ClusterSettings, Stage},
     map::Map,
@@ -56,6 +56,21 @@ impl Identity {
         self.stage.founded().and(self.map.as_ref())
     }
 
+    /// The routing by its map, or without one, by its settings.
+    pub fn routing(&self) -> Routing {
+        self.map.as_ref().map_or(Routing::new(self.settings.groups), |map| map.routing())
+    }
+
+    /// The number of groups that it may have files of.
+    pub fn groups(&self) -> u32 {
+        self.map.as_ref().map_or(self.settings.groups, |map| map.groups())
+    }
+
+    /// Which shard's log each of them is in.
+    pub fn sharding(&self) -> Sharding {
+        Sharding { shards: self.shards, groups: self.settings.groups }
+    }
+
     /// The identity on `disk`, which must have the name and the settings of `fresh`.
     /// On a blank disk, `fresh` is stored and returned.
     pub fn open(disk: &mut dyn Disk, fresh: Self) -> Result<Self, Error> {
@@ -73,7 +88,8 @@ impl Identity {
             found.stage = fresh.stage;
         }
         let difference = if found.name == fresh.name {
-            fresh.settings.difference(&found.settings, found.stage.is_founding())
+            let has_had = |groups| found.routing().has_had(groups);
+            fresh.settings.difference(&found.settings, found.stage.is_founding(), has_had)
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
@@ -254,8 +270,9 @@ impl Identity {
             (3, _, Some(cluster)) => Stage::Founded(cluster),
             _ => return Err(Malformed("its founding stage is unknown")),
         };
-        let is_mapped =
-            map.as_ref().is_none_or(|map| map.node(&name).is_some() && map.groups() == settings.groups);
+        let is_mapped = map
+            .as_ref()
+            .is_none_or(|map| map.node(&name).is_some() && map.routing().has_had(settings.groups));
         if shards == 0 || settings.groups == 0 || !stage.fits(settings.names.len()) || !is_mapped {
             return Err(Malformed("its fields contradict each other"));
         }

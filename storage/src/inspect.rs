@@ -1,6 +1,6 @@
 //! Listing and verifying a data directory, without changing it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use loggos_core::{GroupId, Routing};
 use loggos_paxos::{DurableState, Record, ReplicaId};
@@ -34,12 +34,15 @@ pub struct Finding {
     pub verdict: Result<String, Error>,
     /// What is damaged in it, though a start could.
     pub flaws: Vec<Part>,
+    /// Whether it is kept only for subscribers, so that no start reads it.
+    pub is_history: bool,
 }
 
 struct Inspector<'a> {
     disk: &'a mut dyn Disk,
     identity: Identity,
     verdicts: BTreeMap<String, (Result<String, Error>, Vec<Part>)>,
+    history: BTreeSet<String>,
     replicas: BTreeMap<GroupId, DurableState>,
 }
 
@@ -50,10 +53,11 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Inspection, Error> {
         identity.ok_or_else(|| disk::damaged(disk, names::IDENTITY, "it is missing"))?;
     let verdict = (Identity::expect_no_mark(disk).map(|()| describe(&identity)), copy_flaws(is_flawed));
     let verdicts = BTreeMap::from([(names::IDENTITY.to_owned(), verdict)]);
-    let mut inspector = Inspector { disk, identity, verdicts, replicas: BTreeMap::new() };
+    let mut inspector =
+        Inspector { disk, identity, verdicts, history: BTreeSet::new(), replicas: BTreeMap::new() };
     let manifests =
         Vec::from_iter((0..inspector.identity.shards).filter_map(|shard| inspector.manifest(shard)));
-    for group in Routing::new(inspector.identity.settings.groups).all() {
+    for group in Routing::new(inspector.identity.groups()).all() {
         inspector.snapshot(group, manifests.iter().filter_map(|it| it.snapshots.get(&group)).copied().max());
     }
     for manifest in &manifests {
@@ -111,22 +115,15 @@ impl Inspector<'_> {
 
     fn segment(&mut self, manifest: &Manifest, segment: Segment) {
         let (is_needed, mut flaws) = (segment.number >= manifest.needed, Vec::new());
-        let verdict = match self.read_segment(manifest, segment, is_needed, &mut flaws) {
-            Ok(contents) if !is_needed => Ok(match flaws.as_slice() {
-                [] => format!("history: {contents}"),
-                [only] => format!("history, DAMAGED: {only}"),
-                [first, rest @ ..] => format!("history, DAMAGED: {first}; and {} more", rest.len()),
-            }),
-            Err(_) if !is_needed => Ok("history, DAMAGED: it cannot be read".into()),
-            Err(error) => {
-                // Later records would not follow from what is left.
-                self.replicas.clear();
-                Err(error)
-            }
-            verdict => verdict,
-        };
-        flaws.retain(|_| is_needed);
-        self.verdicts.insert(names::segment(manifest.owner.shard, segment.number), (verdict, flaws));
+        let name = names::segment(manifest.owner.shard, segment.number);
+        let verdict = self.read_segment(manifest, segment, is_needed, &mut flaws);
+        if !is_needed {
+            self.history.insert(name.clone());
+        } else if verdict.is_err() {
+            // Later records would not follow from what is left.
+            self.replicas.clear();
+        }
+        self.verdicts.insert(name, (verdict, flaws));
     }
 
     fn read_segment(
@@ -151,6 +148,13 @@ impl Inspector<'_> {
 
     fn replay(&mut self, replica: ReplicaId, record: Record) -> Result<(), String> {
         let Some(durable) = self.replicas.get_mut(&replica.group) else { return Ok(()) };
+        // Until a group that was split off has a snapshot, its state is in the files of its parent.
+        if let Record::Born(slot) = record
+            && replica.generation == durable.generation()
+            && slot > durable.chosen()
+        {
+            durable.skip_to(slot, durable.origin().clone());
+        }
         durable.replay(replica.generation, record).map(|()| durable.trim(0, durable.chosen()))
     }
 
@@ -169,6 +173,7 @@ impl Inspector<'_> {
         }
         let finding = |(name, (verdict, flaws)): (String, _)| Finding {
             size: sizes.get(&name).copied(),
+            is_history: self.history.contains(&name),
             name,
             verdict,
             flaws,
@@ -181,7 +186,7 @@ fn copy_flaws(is_flawed: bool) -> Vec<Part> {
     is_flawed.then_some(Part::Copy("its contents")).into_iter().collect()
 }
 
-fn describe(Identity { name, shards, settings, stage, .. }: &Identity) -> String {
+fn describe(identity @ Identity { name, shards, stage, .. }: &Identity) -> String {
     let cluster = stage.founded().map_or("no cluster yet".into(), |cluster| format!("cluster {cluster}"));
-    format!("node {} of {cluster}: {} groups, {shards} shards", name.escape_debug(), settings.groups)
+    format!("node {} of {cluster}: {} groups, {shards} shards", name.escape_debug(), identity.groups())
 }

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 use loggos_core::{Bundle, ClientId, GroupId, Incarnation, NodeId, Slot, Stamp, Version};
 use loggos_paxos::{
     Ballot, Batch, ConfigChange, DamagedEntry, Digest, Epoch, LogEntry, Member, Membership, Record,
-    ReplicaId, Request,
+    ReplicaId, Request, SplitEntry,
 };
 
 pub use crate::codec::Malformed;
@@ -18,10 +18,13 @@ const CLEARED: u8 = 5;
 const DAMAGED: u8 = 6;
 const LOST_BATCH: u8 = 7;
 const LOST_STATE: u8 = 8;
+const BORN: u8 = 9;
 
 /// Set in a batch's count of requests if the batch and its requests name their versions. Release 1 finds such
 /// a count too large, and so refuses the batch.
 const VERSIONED: u32 = 1 << 31;
+/// Set there too if each request says after how many splits it was routed, and a split may follow them.
+const SPLITS: u32 = 1 << 30;
 /// The bytes of a ballot.
 pub(crate) const BALLOT: usize = 28;
 
@@ -30,7 +33,7 @@ pub fn size(record: &Record) -> usize {
     9 + match record {
         Record::Promised(_) => BALLOT,
         Record::Accepted(entry) => 8 + BALLOT + batch_size(&entry.batch),
-        Record::Chosen(_) | Record::Cleared(_) | Record::Lost(_, None) => 8,
+        Record::Chosen(_) | Record::Cleared(_) | Record::Lost(_, None) | Record::Born(_) => 8,
         Record::Damaged(_) => 16 + BALLOT,
         Record::Lost(_, Some(_)) => 16,
         Record::Learned(_, batch) => 8 + batch_size(batch),
@@ -48,7 +51,14 @@ pub(crate) fn batch_size(batch: &Batch) -> usize {
     let versions = if batch.is_of_first_version() { 0 } else { 16 + 4 * batch.requests.len() };
     let of_request = |request: &Request| 44 + request.commands.as_bytes().len();
     let of_change = |change: &ConfigChange| 8 + 12 * change.voters.voters().len();
+    let of_split = |split: &SplitEntry| 13 + 12 * split.voters.voters().len();
+    let splits = if batch.knows_of_splits() {
+        batch.requests.len() + 4 + batch.split.as_deref().map_or(0, of_split)
+    } else {
+        0
+    };
     16 + versions
+        + splits
         + batch.requests.iter().map(of_request).sum::<usize>()
         + batch.change.as_deref().map_or(0, of_change)
 }
@@ -69,6 +79,10 @@ pub fn encode(replica: ReplicaId, record: &Record, out: &mut impl BufMut) {
         }
         Record::Chosen(slot) => {
             out.put_u8(CHOSEN);
+            out.put_u64_le(slot.0);
+        }
+        Record::Born(slot) => {
+            out.put_u8(BORN);
             out.put_u64_le(slot.0);
         }
         Record::Cleared(epoch) => {
@@ -124,6 +138,7 @@ pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(ReplicaId, Record), Malfo
         }),
         LOST_BATCH => Record::Lost(Slot(reader.u64()?), Some(Digest(reader.u64()?))),
         LOST_STATE => Record::Lost(Slot(reader.u64()?), None),
+        BORN => Record::Born(Slot(reader.u64()?)),
         _ => return Err(Malformed("a record is of an unknown kind")),
     };
     Ok((replica, record))
@@ -168,8 +183,9 @@ pub(crate) fn ballot(reader: &mut Reader<'_>) -> Result<Ballot, Malformed> {
 
 pub(crate) fn put_batch(out: &mut impl BufMut, batch: &Batch) {
     out.put_u64_le(batch.stamp.0);
-    let is_versioned = !batch.is_of_first_version();
-    out.put_u32_le(batch.requests.len() as u32 | if is_versioned { VERSIONED } else { 0 });
+    let (is_versioned, has_splits) = (!batch.is_of_first_version(), batch.knows_of_splits());
+    let flags = if is_versioned { VERSIONED } else { 0 } | if has_splits { SPLITS } else { 0 };
+    out.put_u32_le(batch.requests.len() as u32 | flags);
     if is_versioned {
         out.put_slice(&batch.version.to_bytes());
     }
@@ -181,41 +197,64 @@ pub(crate) fn put_batch(out: &mut impl BufMut, batch: &Batch) {
         if is_versioned {
             out.put_u32_le(request.version);
         }
+        if has_splits {
+            out.put_u8(request.splits);
+        }
         put_bytes(out, request.commands.as_bytes());
     }
-    let voters = batch.change.as_ref().map_or(&[][..], |change| change.voters.voters());
-    put_list(out, voters, |out, &voter| put_member(out, voter));
-    if let Some(change) = &batch.change {
-        put_epoch(out, change.epoch);
+    put_voters(out, batch.change.as_ref().map(|change| (&change.voters, change.epoch)));
+    if has_splits {
+        put_voters(out, batch.split.as_ref().map(|split| (&split.voters, split.epoch)));
     }
+    if let Some(split) = &batch.split {
+        out.put_u8(split.earlier);
+        out.put_u32_le(split.child.0);
+    }
+}
+
+/// An empty list, or else the voters and an epoch.
+fn put_voters(out: &mut impl BufMut, voters: Option<(&Membership, Epoch)>) {
+    put_list(out, voters.map_or(&[][..], |(voters, _)| voters.voters()), |out, &voter| {
+        put_member(out, voter)
+    });
+    if let Some((_, epoch)) = voters {
+        put_epoch(out, epoch);
+    }
+}
+
+fn voters(reader: &mut Reader<'_>) -> Result<Option<(Membership, Epoch)>, Malformed> {
+    let voters = reader.list(member)?;
+    if voters.is_empty() {
+        return Ok(None);
+    }
+    let voters = Membership::parse(voters).map_err(|_| Malformed("a batch's voters are malformed"))?;
+    Ok(Some((voters, epoch(reader)?)))
 }
 
 pub(crate) fn batch(reader: &mut Reader<'_>) -> Result<Batch, Malformed> {
     let (stamp, count) = (Stamp(reader.u64()?), reader.u32()?);
-    let is_versioned = count & VERSIONED != 0;
+    let (is_versioned, has_splits) = (count & VERSIONED != 0, count & SPLITS != 0);
     let version = if is_versioned { Version::from_bytes(reader.array()?) } else { Version::FIRST };
-    let requests =
-        (0..count & !VERSIONED).map(|_| request(reader, is_versioned)).collect::<Result<_, _>>()?;
-    let voters = reader.list(member)?;
-    if voters.is_empty() {
-        return Ok(Batch { stamp, version, requests, change: None });
-    }
-    let voters = Membership::parse(voters).map_err(|_| Malformed("a change's voters are malformed"))?;
-    Ok(Batch {
-        stamp,
-        version,
-        requests,
-        change: Some(Box::new(ConfigChange { epoch: epoch(reader)?, voters })),
-    })
+    let requests = (0..count & !(VERSIONED | SPLITS)).map(|_| request(reader, is_versioned, has_splits));
+    let requests = requests.collect::<Result<_, _>>()?;
+    let change = voters(reader)?.map(|(voters, epoch)| Box::new(ConfigChange { epoch, voters }));
+    let split = match has_splits.then(|| voters(reader)).transpose()?.flatten() {
+        Some((voters, epoch)) => {
+            Some(Box::new(SplitEntry { earlier: reader.u8()?, child: GroupId(reader.u32()?), epoch, voters }))
+        }
+        None => None,
+    };
+    Ok(Batch { stamp, version, requests, change, split })
 }
 
-fn request(reader: &mut Reader<'_>, is_versioned: bool) -> Result<Request, Malformed> {
+fn request(reader: &mut Reader<'_>, is_versioned: bool, has_splits: bool) -> Result<Request, Malformed> {
     Ok(Request {
         client: ClientId(u128::from_le_bytes(reader.array()?)),
         sequence: reader.u64()?,
         acknowledged: reader.u64()?,
         after: Slot(reader.u64()?),
         version: if is_versioned { reader.u32()? } else { 1 },
+        splits: if has_splits { reader.u8()? } else { 0 },
         commands: Bundle::parse(Bytes::copy_from_slice(reader.bytes()?))
             .map_err(|_| Malformed("a request's commands are malformed"))?,
     })

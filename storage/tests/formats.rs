@@ -32,6 +32,7 @@ fn identity_at(version: Version) -> Identity {
         host: "h".into(),
         port: 7 + id as u16,
         is_leaving: false,
+        profile: Default::default(),
     };
     Identity {
         format: version.cluster,
@@ -86,12 +87,14 @@ fn sample_at(version: Version) -> MemoryDisk {
         after: Slot(3),
         version: version.machine,
         commands,
+        splits: 0,
     };
     let batch = Batch {
         stamp: Stamp(0x55),
         version,
         requests: [request].into(),
         change: Some(ConfigChange { epoch, voters: Membership::new([ballot.owner]) }.into()),
+        split: None,
     };
     let accepted = Record::Accepted(LogEntry { slot: Slot(1), ballot, batch });
     for record in [

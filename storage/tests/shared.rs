@@ -24,7 +24,14 @@ type Task<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 const GROUP: GroupId = GroupId(0);
 
 fn superblock(disks: &Membership, shards: u16) -> Superblock {
-    let entry = NodeEntry { id: NodeId(0), name: "n1".into(), host: "h".into(), port: 7, is_leaving: false };
+    let entry = NodeEntry {
+        id: NodeId(0),
+        name: "n1".into(),
+        host: "h".into(),
+        port: 7,
+        is_leaving: false,
+        profile: Default::default(),
+    };
     Superblock { shards, map: Map::on_disks(disks, vec![entry], 1, 128, Version::FIRST).into() }
 }
 

@@ -40,7 +40,15 @@ fn puts(keys: impl Iterator<Item = u64>) -> Bundle {
 }
 
 fn request(commands: Bundle) -> Request {
-    Request { client: ClientId(1), sequence: 0, acknowledged: 0, after: Slot(0), version: 1, commands }
+    Request {
+        client: ClientId(1),
+        sequence: 0,
+        acknowledged: 0,
+        after: Slot(0),
+        version: 1,
+        commands,
+        splits: 0,
+    }
 }
 
 fn entry(commands: u64) -> LogEntry {

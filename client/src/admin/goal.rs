@@ -18,7 +18,7 @@ pub enum Goal {
     Add(NodeAddress),
     /// That this node is gone, and others hold its replicas.
     Remove(String),
-    /// The same, even if groups are left with fewer replicas than the cluster was founded with.
+    /// The same, even if groups are left with fewer replicas than they should have.
     Shrink(String),
     /// That this node leads nothing, and can be stopped.
     Drain(String),
@@ -29,6 +29,13 @@ pub enum Goal {
     /// That every group is at the newest versions that any node runs. It is refused unless all nodes are up,
     /// and run them.
     Upgrade,
+    /// That each group has so many voters.
+    Replicas(u32),
+    /// That there are so many groups: as many as now, or twice, or four times as many, and so on. The state machine
+    /// must [allow for that](crate::StateMachine::split_off).
+    Groups(u32),
+    /// That the leaders are in this zone whenever they can be, or else anywhere.
+    LeaderZone(Option<String>),
 }
 
 impl Goal {
@@ -36,6 +43,7 @@ impl Goal {
     pub(crate) fn greeting(&self) -> Greeting {
         Greeting {
             wants_spread: matches!(self, Self::Add(_) | Self::Remove(_) | Self::Shrink(_)),
+            asks_about_split: matches!(self, Self::Groups(_)),
             ..Greeting::STATUS
         }
     }
@@ -51,6 +59,9 @@ impl Goal {
             Self::Undrain(name) => view()?.drain(name, false),
             Self::Recover(recovery) => view()?.recover(recovery),
             Self::Upgrade => upgrade::next_step(status),
+            Self::Replicas(replicas) => view()?.set_replicas(*replicas),
+            Self::Groups(groups) => view()?.split_until(*groups),
+            Self::LeaderZone(zone) => view()?.set_leader_zone(zone.as_deref()),
         }
     }
 }

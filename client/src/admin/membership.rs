@@ -1,12 +1,12 @@
 //! Adding, removing and draining nodes.
 
-use loggos_core::{GroupId, limits::NODES};
+use loggos_core::limits::NODES;
 use loggos_net::wire::AdminRequest;
-use loggos_paxos::map::{Map, NodeEntry};
+use loggos_paxos::map::NodeEntry;
 
 use super::{
     step::{Refusal, Step},
-    view::View,
+    view::{View, label},
 };
 use crate::{GroupStatus, NodeAddress, NodeStatus};
 
@@ -51,22 +51,14 @@ impl View<'_> {
                 Step::wait_for(format!("moving replicas off {name}{}", self.down_nodes(name)), pending);
             return waiting.map_or_else(|| self.amend(self.map.without(entry.id)), Ok);
         }
-        let staying = self.map.nodes.iter().filter(|other| !other.is_leaving).count() - 1;
+        let staying =
+            self.map.nodes.iter().filter(|other| other.takes_voters() && other.id != entry.id).count();
         if staying == 0 {
-            return Err(format!("{name} is the last node"));
+            let is_alone = self.map.nodes.iter().all(|other| other.is_leaving || other.id == entry.id);
+            return Err(format!("{name} is the last node{}", if is_alone { "" } else { " that votes" }));
         }
         let next = self.map.emptying(entry.id);
-        for group in self.status.all_groups() {
-            self.check_majority(group)?;
-            let wanted = next.wanted(group.id);
-            if wanted.iter().filter(|&&node| self.is_up(next.name(node))).count() <= wanted.len() / 2 {
-                return Err(format!(
-                    "without {name}, {} would have no majority{}",
-                    label(group),
-                    self.down_nodes(name)
-                ));
-            }
-        }
+        self.check_majorities(&next, &format!("without {name}"), name)?;
         if staying < self.map.replicas as usize
             && !may_shrink
             && self.status.all_groups().any(|group| group.members.len() > staying)
@@ -109,54 +101,19 @@ impl View<'_> {
         Ok(Step::wait_for(format!("handing over the groups that {name} leads"), led).unwrap_or(Step::Done))
     }
 
-    /// Waits for the moves that the map calls for, as far as their nodes are up.
+    /// Waits until the nodes that are up hold and lead what the map says.
     fn settle(self) -> Step {
-        let is_moving = |group: &&GroupStatus| {
-            let votes = |name: &String| group.voters.contains(name);
-            let is_short = group.wanted.iter().any(|name| self.is_up(name) && !votes(name));
-            is_short
-                || group.is_changing
-                || (group.wanted.iter().all(votes) && group.members.len() > group.wanted.len())
+        let followers = || {
+            let mut behind =
+                self.status.nodes.iter().filter(|node| node.is_read_only && node.member.is_some());
+            let node = behind.find(|node| !node.is_ready && !node.is_leaving)?;
+            Some(Step::Wait { task: format!("copying the groups to {}", node.address.name), left: 0 })
         };
-        let is_misled = |group: &&GroupStatus| {
-            let first = self.status.node(&group.wanted[0]).filter(|node| {
-                node.member.is_some() && !(node.is_draining || node.is_slow || node.is_clock_off)
-            });
-            first.is_some_and(|first| group.leader.as_ref() != Some(&first.address.name))
-        };
-        Step::wait_for(
-            format!("moving replicas{}", self.down_nodes("")),
-            self.status.all_groups().filter(is_moving),
-        )
-        .or_else(|| Step::wait_for("spreading the leaders", self.status.all_groups().filter(is_misled)))
-        .unwrap_or(Step::Done)
-    }
-
-    fn amend(self, next: Map) -> Result<Step, Refusal> {
-        let group = &self.status.map_group;
-        self.check_majority(group)?;
-        Ok(match group.leader.as_ref().and_then(|leader| self.status.node(leader)) {
-            Some(leader) => Step::Send(vec![(leader.address.clone(), AdminRequest::Amend(next))]),
-            None => Step::Wait { task: "electing a leader for the map".into(), left: 0 },
-        })
-    }
-
-    fn check_majority(self, group: &GroupStatus) -> Result<(), Refusal> {
-        let refusal = || {
-            format!(
-                "{} has no majority{}. If that is for good, see `loggos recover`",
-                label(group),
-                self.down_nodes("")
-            )
-        };
-        self.has_majority(group).then_some(()).ok_or_else(refusal)
+        let steps = self.await_profiles().or_else(|| self.await_replicas()).or_else(followers);
+        steps.or_else(|| self.await_leaders("spreading the leaders")).unwrap_or(Step::Done)
     }
 }
 
 fn unknown(name: &str) -> Refusal {
     format!("the cluster has no node {name:?}")
-}
-
-fn label(group: &GroupStatus) -> String {
-    if group.id == GroupId::MAP { "the map's group".into() } else { format!("group {}", group.id) }
 }

@@ -1,25 +1,29 @@
-//! Looking after a cluster: adding, removing and draining nodes, upgrading, recovering from a lost majority,
-//! and verifying that replicas are equal.
+//! Looking after a cluster: adding, removing and draining nodes, changing its replicas and groups, upgrading, backing
+//! up and restoring, recovering from a lost majority, and verifying that replicas are equal.
 //!
 //! A [`Goal`] looks at the cluster's status and names the next step, and keeps nothing in between.
 //! So whoever pursues one can be interrupted at any moment, and start again.
 
+pub(crate) mod backup;
 mod goal;
 mod membership;
 mod recovery;
+mod shape;
 mod step;
 mod upgrade;
 mod verification;
 mod view;
 
 use std::{
+    io::{Read, Seek, Write},
     path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+pub use backup::{Backup, BackupError};
 pub use goal::Goal;
-use loggos_core::ClusterId;
+use loggos_core::{ClusterId, Routing, Version};
 use loggos_net::{
     Role,
     wire::{AdminRequest, Greeting},
@@ -36,7 +40,7 @@ use crate::{
     survey::{self, Surveyor},
 };
 
-/// The pause between two steps of an upgrade.
+/// The pause between two steps.
 const POLL: Duration = Duration::from_millis(50);
 /// Requests that are under way at once. Each has a socket of its own.
 const SENDS: usize = 64;
@@ -87,6 +91,78 @@ impl Admin {
             left: 0,
         };
         Ok(step.requests().first().map(waiting).unwrap_or(step))
+    }
+
+    /// Pursues `goal` until it is reached, and shows `progress` each step. Calls go on meanwhile. A node that is
+    /// added counts as reached even if it has not been started.
+    ///
+    /// A step that would be unsafe fails with [`Cause::Refused`]. After any failure the outcome is unknown if it has
+    /// asked the cluster for anything: call it again, and it goes on where it was.
+    pub async fn reach(
+        &mut self,
+        goal: &Goal,
+        timeout: Duration,
+        mut progress: impl FnMut(&Step),
+    ) -> Result<(), Error> {
+        let (start, mut has_sent) = (Instant::now(), false);
+        loop {
+            let failure = if has_sent { Error::OutcomeUnknown } else { Error::DidNotHappen };
+            let status =
+                self.survey(goal.greeting()).await.map_err(|error| failure(error.cause().clone()))?;
+            match goal.next_step(&status).map_err(|reason| failure(Cause::Refused(reason)))? {
+                Step::Done | Step::NotStarted => return Ok(()),
+                _ if start.elapsed() >= timeout => return Err(failure(Cause::Timeout)),
+                Step::Send(requests) => {
+                    has_sent = true;
+                    self.send(&requests).await;
+                }
+                waiting => progress(&waiting),
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    /// Writes a snapshot of each group's state machine to `file`, while the cluster serves.
+    ///
+    /// Each snapshot is of one moment during this call, and has every write that was acknowledged before it. The
+    /// groups are taken one after another, so **the moments differ between groups**. For the built-in store use
+    /// `Kv::backup`, which has one moment for all.
+    ///
+    /// `progress` is told the groups that are done, and their total. It blocks on the file, and leaves syncing
+    /// that to the caller.
+    pub async fn backup(
+        &mut self,
+        file: impl Write,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<Backup, BackupError> {
+        let (client, routing) = self.engine().await?;
+        backup::back_up(&client, routing, file, progress).await
+    }
+
+    /// Fills a cluster from a [backup](Self::backup). It may have other nodes and another mode, but must have as
+    /// many groups, and must never have been sent a command. First it reads and checks the whole file.
+    ///
+    /// Keep other clients away until it has succeeded. If it is interrupted, call it again. The rest is as for
+    /// `backup`.
+    pub async fn restore(
+        &mut self,
+        file: impl Read + Seek,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<Backup, BackupError> {
+        let (client, routing) = self.engine().await?;
+        let status = self.status().await?;
+        let supports = Vec::from_iter(status.nodes.iter().filter_map(|node| node.support.clone()));
+        let version = status.versions.map_or(1, |versions| versions.machine);
+        backup::restore(&client, routing, (version, &supports), file, progress).await
+    }
+
+    /// A client for the engine's own calls, and the cluster's routing.
+    async fn engine(&mut self) -> Result<(Client, Routing), Error> {
+        let status = self.status().await?;
+        view::check_upgraded(&status).map_err(refused)?;
+        let client = self.client().with_version(Version::ENGINE).with_timeout(backup::TIMEOUT);
+        let routing = client.layout().await?.routing();
+        Ok((client, routing.grown_to(status.map.map_or(0, |map| map.routing().groups()))))
     }
 
     /// Raises the cluster to the newest versions that its nodes run, of Loggos and of the state machine, and

@@ -37,18 +37,35 @@ impl Recovery {
             let nodes = status.nodes.iter().filter(move |node| node.member.is_some() == is_up);
             Vec::from_iter(nodes.map(|node| node.address.name.clone()))
         };
-        let (survivors, members) =
-            (names(true), status.nodes.iter().filter_map(|node| node.member).collect());
-        let holders =
-            |id: GroupId| status.groups.get(id.0 as usize).unwrap_or(&status.map_group).holders.clone();
+        let members =
+            Vec::from_iter(status.nodes.iter().filter_map(|node| Some((node.member?, node.profile()))));
+        if members.iter().all(|(_, profile)| profile.is_read_only) {
+            return Err(
+                "only read-only nodes answer: start one of them without --read-only, and try again".into()
+            );
+        }
+        let group = |id: GroupId| status.groups.get(id.0 as usize).unwrap_or(&status.map_group);
+        // If no survivor has made the pending split, the child's keys are still with the parent.
+        let to_come = view.map.pending_split().filter(|split| {
+            group(split.child()).is_unborn
+                && view.map.split_due(split.parent(), group(split.parent()).splits).is_some()
+        });
+        let source =
+            |id| group(to_come.filter(|split| split.child() == id).map_or(id, |split| split.parent()));
         let lost = || status.groups.iter().filter(|group| !view.has_majority(group));
         let applied = |group: &GroupStatus| group.foremost().unwrap_or_default();
         Ok(Self {
-            map: view.map.recovered(cluster, members, holders).into(),
-            survivors,
+            map: view
+                .map
+                .recovered(cluster, members, |id| source(id).holders.clone(), to_come.is_some())
+                .into(),
+            survivors: names(true),
             fenced: names(false),
-            at_risk: lost().filter(|group| group.is_held).map(|group| (group.id, applied(group))).collect(),
-            emptied: lost().filter(|group| !group.is_held).map(|group| group.id).collect(),
+            at_risk: lost()
+                .filter(|it| source(it.id).is_held)
+                .map(|it| (it.id, applied(source(it.id))))
+                .collect(),
+            emptied: lost().filter(|group| !source(group.id).is_held).map(|group| group.id).collect(),
         })
     }
 

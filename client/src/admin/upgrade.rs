@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use loggos_core::{Version, shard_of};
+use loggos_core::Version;
 use loggos_net::wire::AdminRequest;
 
 use super::step::{Refusal, Step};
@@ -23,7 +23,7 @@ pub(super) fn next_step(status: &Status) -> Result<Step, Refusal> {
     let behind = Vec::from_iter(status.all_groups().filter(|group| !reached(group)));
     let leaders = BTreeSet::from_iter(behind.iter().filter_map(|group| {
         let leader = status.node(group.leader.as_ref()?)?;
-        Some((&leader.address.name, shard_of(group.id, *leader.shards.as_ref().ok()?)))
+        Some((&leader.address.name, leader.sharding?.shard_of(group.id)))
     }));
     let request = |(name, shard): (&String, u16)| {
         Some((status.node(name)?.address.shard(shard), AdminRequest::Upgrade(target)))

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use loggos_core::{GroupId, Slot, shard_of};
+use loggos_core::{GroupId, Slot};
 use loggos_net::{
     limits::AUDIT_AHEAD,
     wire::{AdminRequest, Audit, Finding},
@@ -100,9 +100,10 @@ impl Verification {
         for group in Vec::from_iter(open.take(WIDTH)) {
             for (name, audit) in self.advance_group(group) {
                 let node = status.nodes.iter().position(|node| node.address.name == *name);
-                let shard = node.and_then(|node| Some((node, *status.nodes[node].shards.as_ref().ok()?)));
-                if let Some((node, shards)) = shard {
-                    requests.entry((node, shard_of(audit.group, shards))).or_default().push(audit);
+                let shard =
+                    node.and_then(|node| Some((node, status.nodes[node].sharding?.shard_of(audit.group))));
+                if let Some(shard) = shard {
+                    requests.entry(shard).or_default().push(audit);
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! What the router makes of each answer, and of the lack of one.
 
-use loggos_core::{Instant, Routing, Slot};
+use loggos_core::{Instant, Slot};
 use loggos_net::{
     Frame,
     link::{Ending, LinkEvent, LinkId},
@@ -9,7 +9,7 @@ use loggos_net::{
 
 use loggos_paxos::Backoff;
 
-use super::{Attempt, Completions, Group, Kind, Operation, Router};
+use super::{Attempt, Completions, Kind, Operation, Router};
 use crate::{Cause, Error};
 
 impl<T> Router<T> {
@@ -34,32 +34,24 @@ impl<T> Router<T> {
     fn handle_frame(&mut self, link: LinkId, frame: Frame, now: Instant) -> Result<(), String> {
         match frame {
             Frame::Welcome(welcome) => {
-                if let Some(groups) =
-                    self.nodes.handle_welcome(link, welcome, now)?.filter(|_| self.routing.is_none())
-                {
-                    self.start_routing(Routing::new(groups), now);
+                if let Some(routing) = self.nodes.handle_welcome(link, welcome, now)? {
+                    self.handle_routing(routing, now);
                 }
             }
             Frame::Reply(reply) => {
                 let attempt = self.attempts.remove(&reply.id);
                 self.nodes.handle_reply(link, attempt.map(|attempt| attempt.sent), now);
                 if let Some(attempt) = attempt {
+                    if let Answer::Split(groups) = reply.answer {
+                        self.grow(groups, now);
+                    }
                     self.handle_reply(attempt, reply, now);
+                    self.reroute_if_stale(attempt.group, attempt.splits, now);
                 }
             }
             _ => return Err("it sent a frame that is not for a client".into()),
         }
         Ok(())
-    }
-
-    /// Sets up the groups, and queues the operations that have waited for that.
-    fn start_routing(&mut self, routing: Routing, now: Instant) {
-        self.routing = Some(routing);
-        // Leaders are spread in this order when all is well.
-        self.groups = routing.owners().map(|group| Group::new(group.0 as usize % self.nodes.len())).collect();
-        for (operation, bytes) in std::mem::take(&mut self.unrouted) {
-            self.enqueue(operation, &bytes, now);
-        }
     }
 
     /// Answers for the nodes that could not be asked. While such a node is in the cluster, that is at version
@@ -73,6 +65,7 @@ impl<T> Router<T> {
                 Answer::NeedsUpgrade(1)
             };
             self.handle_reply(attempt, Reply { id, chosen: Slot(0), answer }, now);
+            self.reroute_if_stale(attempt.group, attempt.splits, now);
         }
     }
 
@@ -114,7 +107,9 @@ impl<T> Router<T> {
                 }
                 return;
             }
-            Answer::Done(_) => {
+            // This ends any doubt.
+            Answer::Split(_) if attempt.splits < group.splits => return queue.requeue(request.batch),
+            Answer::Done(_) | Answer::Split(_) | Answer::ReadIndex(..) => {
                 return fail(
                     request.batch.operations,
                     attempt.kind.doubt(Cause::BadReply("does not match the request")),
@@ -231,6 +226,7 @@ impl<T> Router<T> {
             // Any copy can answer a stale read, and this one may be stuck.
             self.fail_over(attempt, next.filter(|_| attempt.kind != Kind::StaleRead), now);
             self.activate(attempt.group);
+            self.reroute_if_stale(attempt.group, attempt.splits, now);
         }
     }
 
@@ -239,6 +235,9 @@ impl<T> Router<T> {
         self.next_sweep = now;
         let group = &mut self.groups[attempt.group];
         group.is_away |= attempt.kind == Kind::StaleRead;
+        if attempt.kind == Kind::NearRead {
+            group.pass_over(attempt.node, now);
+        }
         if group.leader == attempt.node && attempt.sent >= group.paused_until {
             group.back_off(next.unwrap_or(self.nodes.after(attempt.node)), self.nodes.backoff(), now);
         }

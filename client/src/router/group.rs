@@ -15,14 +15,21 @@ use crate::Cause;
 /// The writes that may wait for a leader that keeps turning them away. A light caller never has so many.
 const REFUSED_WRITES: usize = 16;
 
+/// How long reads go past a replica that has failed one.
+const PASS_OVER: Duration = Duration::from_secs(5);
+
 pub(super) struct Group<T> {
     /// By [`Kind`].
-    pub(super) queues: [GroupQueue<T>; 5],
+    pub(super) queues: [GroupQueue<T>; Kind::ALL.len()],
+    /// How often it has been split. All that waits in its queues is routed by that.
+    pub(super) splits: u8,
     pub(super) is_active: bool,
     /// The node to try next.
     pub(super) leader: usize,
     /// Whether stale reads go there too, since the home node has failed one.
     pub(super) is_away: bool,
+    /// The nodes that have lately failed a read from the nearest replica, and until when they are not asked again.
+    passed_over: Vec<(usize, Instant)>,
     /// The last slot known to be chosen.
     pub(super) chosen: Slot,
     /// Failures since the last success, which set the pause before the next try.
@@ -72,6 +79,8 @@ impl<T> Group<T> {
             (std::array::from_fn(|_| GroupQueue::new()), Default::default());
         Self {
             queues,
+            splits: 0,
+            passed_over: Vec::new(),
             is_active,
             leader,
             is_away,
@@ -144,6 +153,16 @@ impl<T> Group<T> {
         }
         let is_held = self.held.0 != [None; 2];
         Outlook { cause: plain.cause.or(is_held.then_some(Cause::Overloaded)), ..plain }
+    }
+
+    /// Has reads from the nearest replica go past `node` for a while.
+    pub(super) fn pass_over(&mut self, node: usize, now: Instant) {
+        self.passed_over.retain(|&(other, until)| other != node && now < until);
+        self.passed_over.push((node, now + PASS_OVER));
+    }
+
+    pub(super) fn passes_over(&self, node: usize, now: Instant) -> bool {
+        self.passed_over.iter().any(|&(other, until)| other == node && now < until)
     }
 
     /// Turns to the node `next`: at once the first time, then after ever longer pauses, up to `most`.

@@ -3,7 +3,8 @@
 //! Operations queue by group and kind, and leave in batches, as numbered requests. A request stays *in
 //! flight*, and is sent again unchanged, for as long as an earlier attempt may have been proposed. One that
 //! certainly was not goes back into its queue, so only requests in flight can end as "outcome unknown".
-//! `sending` sends the requests, as far as `flow` lets it, and `answers` takes what comes back.
+//! `sending` sends the requests, as far as `flow` lets it, `answers` takes what comes back, and `splits` follows
+//! the groups as they are split.
 
 mod answers;
 mod backlog;
@@ -14,6 +15,7 @@ mod nodes;
 mod operation;
 mod queue;
 mod sending;
+mod splits;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -27,7 +29,7 @@ use bytes::Bytes;
 use flow::{Charge, WriteFlow};
 use group::{AT_ONCE, Group, Outlook};
 pub use limits::ClientLimits;
-use loggos_core::{ClientId, Instant, Routing, SizeClass};
+use loggos_core::{ClientId, Instant, Routing, Sharding, SizeClass};
 use loggos_net::{
     Cluster,
     link::{LinkAction, LinkId},
@@ -40,7 +42,7 @@ use queue::GroupQueue;
 
 use crate::{Cause, Error, Layout};
 
-const NEED_A_LEADER: [Kind; 4] = [Kind::Write, Kind::Read, Kind::Follow, Kind::Watch];
+const NEED_A_LEADER: [Kind; 5] = [Kind::Write, Kind::Read, Kind::Follow, Kind::Watch, Kind::NearRead];
 
 /// The client's core. Give it input, [`step`](Self::step), then take its actions and outcomes.
 pub struct Router<T> {
@@ -49,6 +51,8 @@ pub struct Router<T> {
     nodes: Nodes,
     /// The node that gets its stale reads.
     home: usize,
+    /// Whether it is a part of that node, so that no other is nearer.
+    is_at_home: bool,
     /// Operations from before any node had said how many groups there are.
     unrouted: Vec<(Operation<T>, Vec<u8>)>,
     /// Known once a node has said how many groups there are.
@@ -78,6 +82,7 @@ struct Attempt {
     group: usize,
     kind: Kind,
     sequence: u64,
+    splits: u8,
     node: usize,
     link: LinkId,
     sent: Instant,
@@ -93,6 +98,7 @@ impl<T> Router<T> {
         let home = cluster.nodes().iter().position(|node| Some(&*node.name) == home);
         Self {
             id,
+            is_at_home: home.is_some(),
             home: home.unwrap_or(id.0 as usize % cluster.nodes().len()),
             nodes: Nodes::new(cluster, limits.clone()),
             flow: WriteFlow::new(&limits),
@@ -112,9 +118,9 @@ impl<T> Router<T> {
         }
     }
 
-    /// Says which of its home node's `shards` it runs on. It then needs no link to that node's first.
-    pub fn set_home_shard(&mut self, shard: u16, shards: u16) {
-        self.nodes.set_known_shard(self.home, shard, shards);
+    /// Says which of its home node's shards it runs on. It then needs no link to that node's first.
+    pub fn set_home_shard(&mut self, shard: u16, sharding: Sharding) {
+        self.nodes.set_known_shard(self.home, shard, sharding);
     }
 
     /// Takes an operation with its command or query. It will have exactly one outcome.
@@ -130,7 +136,7 @@ impl<T> Router<T> {
 
     /// Whether a write of so many bytes can hope to finish in time.
     fn admit(&mut self, write: &Operation<T>, bytes: usize, now: Instant) -> bool {
-        let group = self.routing.map(|routing| &mut self.groups[routing.group_of(write.route).0 as usize]);
+        let group = self.routing.map(|routing| &mut self.groups[routing.group_of(write.to.route).0 as usize]);
         let timeout = write.deadline.since(now);
         group.is_none_or(|group| group.admit(bytes, timeout, &self.flow, &self.limits, now))
             && self.flow.admit(bytes, timeout, now)
@@ -149,7 +155,7 @@ impl<T> Router<T> {
 
     /// The cluster's layout, once a node has said.
     pub fn layout(&self) -> Option<Layout> {
-        Some(Layout { cluster: self.nodes.cluster()?, groups: self.routing?.groups() })
+        Some(Layout::new(self.nodes.cluster()?, self.routing?))
     }
 
     /// The next thing for the network to do.
@@ -182,10 +188,12 @@ impl<T> Router<T> {
     }
 
     fn enqueue(&mut self, operation: Operation<T>, bytes: &[u8], now: Instant) {
-        let Some(routing) = self.routing else {
+        if self.routing.is_none() {
             return self.unrouted.push((operation, bytes.to_vec()));
+        }
+        let Some(index) = self.resolve(operation.to, now) else {
+            return self.outcomes.push((operation.token, Err(Error::DidNotHappen(Cause::Split))));
         };
-        let index = routing.group_of(operation.route).0 as usize;
         let group = &mut self.groups[index];
         if group.obstacle.is_some()
             && NEED_A_LEADER.iter().all(|&kind| group.queues[kind as usize].is_empty())
@@ -262,7 +270,7 @@ impl<T> Router<T> {
             if group.queues.iter().all(GroupQueue::is_empty) {
                 continue;
             }
-            for kind in [Kind::Write, Kind::Read, Kind::StaleRead, Kind::Follow, Kind::Watch] {
+            for kind in Kind::ALL {
                 let Outlook { cause, margins } = group.outlook(kind, &self.flow, &self.limits, now);
                 let margins = if hopeless { AT_ONCE } else { margins };
                 let cause = unreachable.as_ref().or(cause.as_ref()).unwrap_or(&Cause::Timeout);

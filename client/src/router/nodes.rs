@@ -7,9 +7,8 @@ use std::{
 };
 
 use loggos_core::{
-    ClusterId, GroupId, Instant, Version,
-    limits::{DEFAULT_ELECTION_TIMEOUT, ELECTION_TIMEOUTS, GROUPS, NODES, SHARDS},
-    shard_of,
+    ClusterId, GroupId, Instant, Routing, Sharding, Version,
+    limits::{DEFAULT_ELECTION_TIMEOUT, ELECTION_TIMEOUTS, GROUPS, NODES},
 };
 use loggos_net::{
     Cluster, Frame, LinkActions, NodeAddress,
@@ -44,7 +43,7 @@ struct Node {
     alternatives: VecDeque<NodeAddress>,
     /// Whether the map no longer has it. Its place is then free for another.
     is_removed: bool,
-    shards: u16,
+    sharding: Sharding,
     /// The shard to which a link is kept even if no call needs it.
     known_shard: u16,
     links: BTreeMap<u16, LinkId>,
@@ -58,8 +57,8 @@ struct Node {
 struct Link {
     node: usize,
     shard: u16,
-    /// How many shards the process at its other end has.
-    shards: u16,
+    /// That of the process at its other end.
+    sharding: Sharding,
     state: State,
     /// Since when something has been expected of it, and nothing has come.
     silent_since: Instant,
@@ -94,11 +93,12 @@ enum State {
 pub(crate) fn check_welcome(welcome: &Welcome) -> Result<(), String> {
     let is_sane = (1..=GROUPS).contains(&welcome.groups)
         && welcome.shard < welcome.shards
-        && welcome.shards <= SHARDS
+        && welcome.sharding().is_sound()
+        && welcome.first_and_dealt_groups.is_none_or(|(first, _)| (1..=welcome.groups).contains(&first))
         && welcome.max_batch > 0
         && welcome.support.is_sound()
         && welcome.nodes.len() <= 2 * NODES
-        && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.groups() == welcome.groups);
+        && welcome.map.as_ref().is_none_or(|map| map.check().is_ok() && map.routing() == welcome.routing());
     is_sane.then_some(()).ok_or_else(|| "its welcome is out of bounds".into())
 }
 
@@ -122,8 +122,8 @@ impl Nodes {
         self.nodes.len()
     }
 
-    pub(super) fn set_known_shard(&mut self, node: usize, shard: u16, shards: u16) {
-        (self.nodes[node].known_shard, self.nodes[node].shards) = (shard, shards);
+    pub(super) fn set_known_shard(&mut self, node: usize, shard: u16, sharding: Sharding) {
+        (self.nodes[node].known_shard, self.nodes[node].sharding) = (shard, sharding);
     }
 
     pub(super) fn max_batch(&self) -> usize {
@@ -170,6 +170,12 @@ impl Nodes {
         others.find(|&other| !self.nodes[other].is_removed).unwrap_or(node)
     }
 
+    /// Of the nodes that answer and that are `eligible`: `home`, or else the one with the shortest round trip.
+    pub(super) fn nearest(&self, home: Option<usize>, eligible: impl Fn(usize) -> bool) -> Option<usize> {
+        let usable = self.links.values().filter(|link| link.state == State::Ready && eligible(link.node));
+        usable.min_by_key(|link| (Some(link.node) != home, link.round_trip)).map(|link| link.node)
+    }
+
     /// The first node from `preferred` on that has a usable link for `group`, and that link.
     /// Dials the links that it finds missing on the way.
     pub(super) fn route(
@@ -180,11 +186,11 @@ impl Nodes {
     ) -> Option<(usize, LinkId)> {
         (0..self.len()).find_map(|offset| {
             let node = (preferred + offset) % self.len();
-            let link = self.dial(node, shard_of(group, self.nodes[node].shards), now)?;
-            let Link { state: State::Ready, shard, shards, .. } = self.links[&link] else { return None };
+            let link = self.dial(node, self.nodes[node].sharding.shard_of(group), now)?;
+            let Link { state: State::Ready, shard, sharding, .. } = self.links[&link] else { return None };
             // The node may have restarted with another number, and a late welcome brought back the old.
-            self.nodes[node].shards = shards;
-            (shard_of(group, shards) == shard).then_some((node, link))
+            self.nodes[node].sharding = sharding;
+            (sharding.shard_of(group) == shard).then_some((node, link))
         })
     }
 
@@ -264,13 +270,13 @@ impl Nodes {
         }
     }
 
-    /// Returns the number of groups if the link is usable, and fails if it never will be.
+    /// Returns the routing if the link is usable, and fails if it never will be.
     pub(super) fn handle_welcome(
         &mut self,
         id: LinkId,
         welcome: Welcome,
         now: Instant,
-    ) -> Result<Option<u32>, String> {
+    ) -> Result<Option<Routing>, String> {
         check_welcome(&welcome)?;
         let (least, most) = ELECTION_TIMEOUTS.into_inner();
         self.election_timeout = welcome.election_timeout.map(|timeout| timeout.clamp(least, most));
@@ -294,8 +300,9 @@ impl Nodes {
             return Err(node.rejection.insert(Cause::ClusterChanged(expected, found)).to_string());
         }
         self.reached = self.reached.join(welcome.reached);
-        (link.state, link.shards) = (State::Ready, welcome.shards);
-        (node.shards, self.max_batch) = (welcome.shards, welcome.max_batch as usize);
+        let routing = welcome.routing();
+        (link.state, link.sharding) = (State::Ready, welcome.sharding());
+        (node.sharding, self.max_batch) = (welcome.sharding(), welcome.max_batch as usize);
         (node.last_error, node.rejection) = (None, None);
         if self.epoch < Some(welcome.epoch) && !welcome.nodes.is_empty() {
             self.epoch = Some(welcome.epoch);
@@ -305,7 +312,7 @@ impl Nodes {
                 self.dial(node, self.nodes[node].known_shard, now);
             }
         }
-        Ok(Some(welcome.groups))
+        Ok(Some(routing))
     }
 
     /// Takes the nodes of a later map. An address is kept while it works: it may be the only way there.
@@ -402,7 +409,7 @@ impl Nodes {
                 Link {
                     node: index,
                     shard,
-                    shards: 1,
+                    sharding: Sharding::unsplit(1),
                     state,
                     silent_since: now,
                     greeted: now,
@@ -426,7 +433,7 @@ impl Node {
             address,
             alternatives: VecDeque::new(),
             is_removed: false,
-            shards: 1,
+            sharding: Sharding::unsplit(1),
             known_shard: 0,
             links: BTreeMap::new(),
             last_error: None,

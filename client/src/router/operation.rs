@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use loggos_core::Instant;
 
-use crate::{Cause, Error};
+use crate::{Cause, Error, destination::Destination};
 
 /// What an operation asks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,9 +18,14 @@ pub enum Kind {
     Follow,
     /// A request to be told which of the client's watches have an event.
     Watch,
+    /// A query that any copy may answer, linearizably.
+    NearRead,
 }
 
 impl Kind {
+    pub(super) const ALL: [Self; 6] =
+        [Self::Write, Self::Read, Self::StaleRead, Self::Follow, Self::Watch, Self::NearRead];
+
     /// The error for an operation that a node may have acted on.
     pub fn doubt(self, cause: Cause) -> Error {
         if self == Self::Write { Error::OutcomeUnknown(cause) } else { Error::DidNotHappen(cause) }
@@ -35,7 +40,7 @@ pub struct Operation<T> {
     /// The version of the state machine that it is written for.
     pub version: u32,
     /// Picks its group.
-    pub route: u64,
+    pub to: Destination,
     /// When to give up.
     pub deadline: Instant,
     /// Comes back with the outcome.

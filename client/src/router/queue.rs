@@ -52,6 +52,8 @@ pub(super) struct Batch<T> {
 pub(super) struct InFlight<T> {
     pub(super) batch: Batch<T>,
     pub(super) after: Slot,
+    /// How often the group had been split when it was sealed.
+    pub(super) splits: u8,
     /// Whether an attempt that has ended may have been proposed.
     pub(super) is_in_doubt: bool,
     /// The attempts that were given up for want of an answer, on a link that was alive.
@@ -150,14 +152,14 @@ impl<T> GroupQueue<T> {
     }
 
     /// Gives the next batch of this class a sequence number, which it returns. `after` is a chosen slot.
-    pub(super) fn seal(&mut self, class: SizeClass, after: Slot) -> u64 {
+    pub(super) fn seal(&mut self, class: SizeClass, after: Slot, splits: u8) -> u64 {
         let Waiting { builders, batches } = &mut self.waiting[class];
         // Versions take turns, or a busy one could keep another waiting for good.
         if batches.is_empty() {
             batches.extend(builders.iter_mut().filter_map(BatchBuilder::finish));
         }
         let batch = batches.pop_front().expect("it can seal");
-        let request = InFlight { batch, after, is_in_doubt: false, resends: 0, is_sent: false };
+        let request = InFlight { batch, after, splits, is_in_doubt: false, resends: 0, is_sent: false };
         self.in_flight.insert(self.next_sequence, request);
         self.next_sequence += 1;
         self.next_sequence - 1
@@ -194,6 +196,14 @@ impl<T> GroupQueue<T> {
         if let Some(batch) = batch.repack() {
             self.waiting[batch.class].batches.push_front(batch);
         }
+    }
+
+    /// Takes out all that is not in flight, the oldest of each class first.
+    pub(super) fn take_waiting(&mut self) -> Vec<Batch<T>> {
+        let of_class = |Waiting { builders, batches }: &mut Waiting<T>| {
+            Vec::from_iter(batches.drain(..).chain(builders.iter_mut().filter_map(BatchBuilder::finish)))
+        };
+        self.waiting.0.iter_mut().flat_map(of_class).collect()
     }
 
     /// Fails the operations whose time is up, and those that are not in flight and have less than their class's

@@ -61,10 +61,11 @@ impl<T> Router<T> {
     /// or a link.
     fn send(&mut self, index: usize, requests: &mut usize, now: Instant) -> bool {
         let before = self.attempts.len();
-        let sent = [Kind::Write, Kind::Read, Kind::StaleRead].map(|kind| self.send_queue(index, kind, now));
+        let sent = [Kind::Write, Kind::Read, Kind::StaleRead, Kind::NearRead]
+            .map(|kind| self.send_queue(index, kind, now));
         *requests += self.attempts.len() - before;
         [Kind::Follow, Kind::Watch].map(|kind| self.send_queue(index, kind, now)) == [true; 2]
-            && sent == [true; 3]
+            && sent == [true; 4]
     }
 
     fn send_queue(&mut self, index: usize, kind: Kind, now: Instant) -> bool {
@@ -85,7 +86,7 @@ impl<T> Router<T> {
         for class in classes {
             while self.groups[index].queues[kind as usize].can_seal(class, &self.limits) {
                 let group = &mut self.groups[index];
-                let sequence = group.queues[kind as usize].seal(class, group.chosen);
+                let sequence = group.queues[kind as usize].seal(class, group.chosen, group.splits);
                 self.attempt((index, kind, sequence), route, false, now);
             }
         }
@@ -97,6 +98,13 @@ impl<T> Router<T> {
         let (group, id) = (&mut self.groups[index], GroupId(index as u32));
         if kind == Kind::StaleRead && !group.is_away {
             return self.nodes.route(id, self.home, now);
+        }
+        if kind == Kind::NearRead
+            && let Some(node) =
+                self.nodes.nearest(self.is_at_home.then_some(self.home), |node| !group.passes_over(node, now))
+            && let Some(route) = self.nodes.route(id, node, now).filter(|&(found, _)| found == node)
+        {
+            return Some(route);
         }
         let route = (now >= group.paused_until).then(|| self.nodes.route(id, group.leader, now))??;
         group.leader = route.0;
@@ -135,7 +143,7 @@ impl<T> Router<T> {
 
     fn send_write(&mut self, index: usize, class: SizeClass, route: Route, now: Instant) {
         let group = &mut self.groups[index];
-        let sequence = group.queues[Kind::Write as usize].seal(class, group.chosen);
+        let sequence = group.queues[Kind::Write as usize].seal(class, group.chosen, group.splits);
         group.is_stuck = false;
         group.note_write(class, self.limits.window.target, now);
         self.attempt((index, Kind::Write, sequence), route, true, now);
@@ -151,7 +159,7 @@ impl<T> Router<T> {
     ) {
         let queue = &mut self.groups[index].queues[kind as usize];
         let (acknowledged, request) = (queue.acknowledged(), queue.mark_sent(sequence));
-        let (version, items) = (request.batch.version, request.batch.bundle.clone());
+        let (version, splits, items) = (request.batch.version, request.splits, request.batch.bundle.clone());
         let charge = is_charged.then(|| Charge { node, class: request.batch.class, bytes: items.cost() });
         let body = match kind {
             Kind::Write => CallBody::Write(Request {
@@ -160,10 +168,12 @@ impl<T> Router<T> {
                 acknowledged,
                 after: request.after,
                 version,
+                splits,
                 commands: items,
             }),
             Kind::Read => CallBody::Read(Queries { version, items }),
             Kind::StaleRead => CallBody::StaleRead(Queries { version, items }),
+            Kind::NearRead => CallBody::NearRead(Queries { version, items }),
             Kind::Follow => CallBody::Follow(items),
             Kind::Watch => CallBody::Watch(items),
         };
@@ -172,12 +182,15 @@ impl<T> Router<T> {
         }
         self.last_attempt += 1;
         let (id, resends) = (self.last_attempt, request.resends);
-        self.attempts
-            .insert(id, Attempt { group: index, kind, sequence, node, link, sent: now, resends, charge });
+        self.attempts.insert(
+            id,
+            Attempt { group: index, kind, sequence, splits, node, link, sent: now, resends, charge },
+        );
         let time_left = request.batch.last_deadline.since(now).as_millis().saturating_add(1);
         let call = Call {
             id,
             group: GroupId(index as u32),
+            splits,
             time_left_ms: time_left.try_into().unwrap_or(u32::MAX),
             body,
         };

@@ -10,15 +10,16 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_core::GroupId;
+use loggos_core::Partition;
 pub use set::WatchSet;
 use tokio::sync::{Notify, SetOnce};
 
 use crate::{Position, random::random_id};
 
-/// A client's parked watches.
+/// A client's parked watches. Those from before a split are apart from later ones, since how far a group has come
+/// says nothing of the routes that it has given away.
 #[derive(Default)]
-pub(crate) struct Watches(Mutex<BTreeMap<GroupId, Arc<GroupWatches>>>);
+pub(crate) struct Watches(Mutex<BTreeMap<Partition, Arc<GroupWatches>>>);
 
 struct GroupWatches {
     state: Mutex<State>,
@@ -45,7 +46,7 @@ pub(crate) struct Keeper {
 
 impl Watches {
     /// Parks a watch. If nobody keeps its group's call open, the caller must.
-    pub(crate) fn park(&self, group: GroupId, from: Position, filter: Bytes) -> (Parked, Option<Keeper>) {
+    pub(crate) fn park(&self, group: Partition, from: Position, filter: Bytes) -> (Parked, Option<Keeper>) {
         let new = || {
             let state = Mutex::new(State { set: WatchSet::new(random_id()), is_kept: false });
             Arc::new(GroupWatches { state, has_news: Notify::new() })

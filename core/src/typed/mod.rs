@@ -1,5 +1,8 @@
-//! State machines in the user's own types, which travel as rkyv archives.
+//! State machines in the user's own types, which travel as rkyv archives, or through [`Serde`].
 
+mod envelope;
+mod schema;
+mod serde;
 mod versioned;
 
 use std::{
@@ -17,13 +20,15 @@ use rkyv::{
     util::AlignedVec,
     validation::{Validator, archive::ArchiveValidator, shared::SharedValidator},
 };
-pub use versioned::{Lineage, Migrate, Versioned};
 
-use crate::{Context, Mismatch, StateMachine, limits::NESTING};
-
-/// The last byte of a typed reply: whether an archive stands before it.
-const ANSWERED: u8 = 1;
-const MALFORMED: u8 = 0;
+use self::envelope::{refuse_if_malformed, wrap_report};
+pub use self::{
+    envelope::{unwrap_reply, unwrap_report},
+    schema::Schema,
+    serde::{Serde, SerdeMachine},
+    versioned::{Lineage, Migrate, Versioned},
+};
+use crate::{Context, Mismatch, Split, Stamp, StateMachine, limits::NESTING};
 
 /// Any type that derives rkyv's `Archive`, `Serialize` and `Deserialize`.
 pub trait Data:
@@ -109,8 +114,8 @@ fn explain<T>(error: BoxedError) -> String {
 ///
 /// Commands and queries are checked, and then read where they lie, in the frame that brought them.
 /// Bytes that are not a valid archive never reach these methods, and nor does one that is nested more than
-/// 32,768 levels deep. A snapshot is an archive of the whole machine, made on the shard's thread, which suits
-/// up to some tens of megabytes in a group.
+/// 32,768 levels deep. A snapshot is an archive of the whole machine. It is made on a thread apart from the
+/// shard's, and only this group's calls wait for it.
 ///
 /// Logs and snapshots hold these types' archives, and an archive's layout follows from all of a type's
 /// fields and variants. So once there is data, the types are fixed, and so is what `execute` does. To change
@@ -139,6 +144,38 @@ pub trait TypedMachine: Data + Send + 'static {
     /// not do if it has a `HashMap` or a `HashSet`.
     fn canonical(&self) -> Vec<u8> {
         self.encode().expect("the state can be archived").into_vec()
+    }
+
+    /// The earliest time at which it has something to do, if any. Once the log's time is there,
+    /// [`on_timer`](Self::on_timer) runs, even if no client writes. It is asked often, so it should be quick.
+    fn next_timer(&self) -> Option<Stamp> {
+        None
+    }
+
+    /// Does what is due by [`Context::time`], ahead of the slot's commands. It must move
+    /// [`next_timer`](Self::next_timer) on, since linearizable reads wait for that. Subscribers are given
+    /// what it returns.
+    fn on_timer(&mut self, context: &Context) -> Option<Self::Reply> {
+        let _ = context;
+        None
+    }
+
+    /// Roughly the bytes that the state takes, which count against the node's quota. It is asked often, so keep
+    /// a running total. By default it is 0.
+    fn footprint(&self) -> u64 {
+        0
+    }
+
+    /// Whether a command is to be refused while the quota is used up. By default all are.
+    fn can_grow(command: &Archived<Self::Command>) -> bool {
+        let _ = command;
+        true
+    }
+
+    /// What [`StateMachine::split_off`] does: it lets `loggos groups` split a group.
+    fn divide(&mut self, split: &Split) -> Option<Self> {
+        let _ = split;
+        None
     }
 }
 
@@ -170,6 +207,32 @@ impl<T: TypedMachine> StateMachine for T {
 
     fn fingerprint(&mut self) -> Box<dyn Read + Send> {
         Box::new(Cursor::new(self.canonical()))
+    }
+
+    fn is_slow_to_snapshot(&self) -> bool {
+        true
+    }
+
+    fn size(&self) -> u64 {
+        self.footprint()
+    }
+
+    fn may_grow(command: &[u8]) -> bool {
+        view_call::<T::Command, _>(command, T::can_grow).unwrap_or(true)
+    }
+
+    fn alarm(&self) -> Option<Stamp> {
+        self.next_timer()
+    }
+
+    fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
+        if let Some(reply) = self.on_timer(context) {
+            wrap_report(&reply.encode().expect("a reply can be archived"), T::VERSION, report);
+        }
+    }
+
+    fn split_off(&mut self, split: &Split) -> Option<Self> {
+        self.divide(split)
     }
 
     fn check(command: &[u8]) -> Result<(), String> {
@@ -213,19 +276,7 @@ fn read_state<T: TypedMachine>(snapshot: &mut dyn Read) -> io::Result<T> {
 }
 
 fn wrap_reply(value: &impl Data, reply: &mut Vec<u8>) {
-    reply.extend(value.encode().expect("a reply can be archived").iter().chain(&[ANSWERED]));
-}
-
-/// The reason is left out: rkyv's own words hold addresses, which differ by replica.
-fn refuse_if_malformed(outcome: Result<(), String>, reply: &mut Vec<u8>) {
-    if outcome.is_err() {
-        reply.push(MALFORMED);
-    }
-}
-
-/// The archive in a typed machine's reply, unless the machine could not read what it was asked.
-pub fn unwrap_reply(reply: &[u8]) -> Option<&[u8]> {
-    reply.strip_suffix(&[ANSWERED])
+    envelope::wrap_reply(&value.encode().expect("a reply can be archived"), reply);
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::{
 use rkyv::Archived;
 
 use super::{Data, TypedMachine, read_state, refuse_if_malformed, view_call, wrap_reply};
-use crate::{Context, StateMachine};
+use crate::{Context, Split, Stamp, StateMachine};
 
 /// How a typed machine takes over from `Old`, whose [`VERSION`](TypedMachine::VERSION) is one lower.
 /// [`Versioned`] runs the two.
@@ -248,6 +248,38 @@ impl<Old: Lineage, New: Migrate<Old::Latest>> StateMachine for Versioned<Old, Ne
 
     fn fingerprint(&mut self) -> Box<dyn Read + Send> {
         current!(&mut self.0, machine => machine.fingerprint())
+    }
+
+    fn is_slow_to_snapshot(&self) -> bool {
+        true
+    }
+
+    fn size(&self) -> u64 {
+        current!(&self.0, machine => machine.size())
+    }
+
+    fn may_grow_versioned(version: u32, command: &[u8]) -> bool {
+        if version == New::VERSION {
+            New::may_grow(command)
+        } else {
+            Old::may_grow_versioned(version, command)
+        }
+    }
+
+    fn alarm(&self) -> Option<Stamp> {
+        current!(&self.0, machine => machine.alarm())
+    }
+
+    fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
+        current!(&mut self.0, machine => machine.wake(context, report));
+    }
+
+    fn split_off(&mut self, split: &Split) -> Option<Self> {
+        match &mut self.0 {
+            Stage::Old(machine) => machine.split_off(split).map(Self::new),
+            Stage::New(machine) => machine.split_off(split).map(|child| Self(Stage::New(child))),
+            Stage::Migrating => unreachable!("a migration has panicked"),
+        }
     }
 
     fn restore(&mut self, snapshot: &mut dyn Read) -> io::Result<()> {

@@ -17,10 +17,10 @@ use loggos_core::limits::THREAD_QUEUE;
 use loggos_net::{Credentials, wire::Welcome};
 use loggos_storage::Identity;
 use rustix::event::{EventfdFlags, eventfd};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::{
-    Error, Metrics,
+    Error, GroupId, Metrics,
     background::{Background, thread_for_machines},
     shard::DiskTask,
 };
@@ -42,6 +42,8 @@ pub(crate) enum Command {
     Measure(oneshot::Sender<Metrics>),
     /// The node's own handle wants the shard's status.
     Describe(oneshot::Sender<Welcome>),
+    /// Someone wants to be kept posted on the shard's fencing token for a group.
+    Post(GroupId, watch::Sender<Option<u64>>),
     /// A test cuts the node off from these others.
     Ignore(Vec<String>),
     /// The node's files are not where a restart would look for them.

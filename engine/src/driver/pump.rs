@@ -13,16 +13,18 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_net::{
     Endpoint,
     link::{Ending, LinkAction, LinkEvent, LinkId},
+    wire::Greeting,
 };
 use loggos_storage::{Disk, DiskRequest, Identity, MemoryDisk};
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     io::Errno,
 };
+use tokio::sync::watch;
 
 use super::{Command, HandleLinks, Inbox, Shared, certs::ExpiryWatch, clock, resolver::Resolver};
 use crate::{
-    Error, Metrics, NodeAddress, Stamp, StateMachine,
+    Error, GroupId, Metrics, NodeAddress, Stamp, StateMachine,
     shard::{DiskTask, Job, Shard},
 };
 
@@ -46,6 +48,8 @@ pub(crate) struct Pump<M> {
     runners: Vec<Sender<DiskTask>>,
     handle: HandleLinks,
     finished: Receiver<thread::Result<Finished<M>>>,
+    /// Those who follow its leadership of some group.
+    posters: Vec<(GroupId, watch::Sender<Option<u64>>)>,
     /// What the socket has reported.
     received: Vec<LinkEvent>,
     /// What the shard has yet to hear of.
@@ -105,6 +109,7 @@ impl<M: StateMachine> Pump<M> {
             runners,
             handle,
             finished,
+            posters: Vec::new(),
             received,
             events,
         })
@@ -143,11 +148,12 @@ impl<M: StateMachine> Pump<M> {
                     self.endpoint.evict_untrusted(&mut self.received);
                 }
                 Command::Describe(reply) => {
-                    let _ = reply.send(self.shard.welcome(true, now));
+                    let _ = reply.send(self.shard.welcome(Greeting::STATUS, now));
                 }
                 Command::Measure(reply) => {
                     let _ = reply.send(self.metrics(now));
                 }
+                Command::Post(group, poster) => self.posters.push((group, poster)),
                 Command::Ignore(nodes) => self.endpoint.ignore(nodes),
                 Command::Fail(error) => return Err(error.into()),
                 Command::Stop => self.shard.stop(now),
@@ -160,6 +166,8 @@ impl<M: StateMachine> Pump<M> {
             self.shard.set_packets(|link| self.endpoint.packets(link));
         }
         self.shard.step(now, wall);
+        // Before anything is sent, since that may hand a group over.
+        self.post_tokens(now);
         if is_tick {
             self.follow_time();
         }
@@ -201,6 +209,14 @@ impl<M: StateMachine> Pump<M> {
         Some(self.shard.deadline(now).since(now).min(wait))
     }
 
+    fn post_tokens(&mut self, now: loggos_core::Instant) {
+        self.posters.retain(|(group, poster)| {
+            let token = self.shard.fencing_token(*group, now);
+            poster.send_if_modified(|posted| std::mem::replace(posted, token) != token);
+            !poster.is_closed()
+        });
+    }
+
     /// Passes the cluster's time on, to the node's other threads and to the watch on certificates.
     fn follow_time(&mut self) {
         let (now, at) = (clock::now(), Instant::now());
@@ -208,6 +224,7 @@ impl<M: StateMachine> Pump<M> {
         self.shard.leads(now).for_each(|(group, lead)| self.shared.time.post_lead(group, lead));
         if is_first {
             self.shared.time.post(time, at);
+            self.shared.time.post_groups(self.shard.identity().routing().groups());
         }
         self.expiry.check(&mut self.endpoint, is_first, &mut self.received, time, now);
     }

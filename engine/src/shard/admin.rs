@@ -2,7 +2,10 @@
 
 use loggos_core::{Bundle, ClientId, GroupId, StateMachine, Version};
 use loggos_net::wire::Audit;
-use loggos_paxos::{Request, map::Map};
+use loggos_paxos::{
+    Request,
+    map::{Map, NodeEntry},
+};
 
 use super::{groups::Groups, identity::LocalNode, peers::Peers};
 
@@ -33,6 +36,24 @@ pub(crate) fn upgrade<M: StateMachine>(
     Ok(())
 }
 
+/// Amends the map with what the nodes say of themselves, if this shard leads its group.
+pub(crate) fn record_profiles<M: StateMachine>(
+    map: &Map,
+    node: &LocalNode,
+    peers: &Peers,
+    groups: &mut Groups<M>,
+) {
+    let may_amend = groups.get(GroupId::MAP).is_some_and(|group| {
+        group.replica().leading().is_some() && group.summary().version.cluster > Version::FIRST.cluster
+    });
+    let said = |entry: &NodeEntry| {
+        if entry.name == node.name() { Some(node.profile()) } else { peers.profile(entry.id) }
+    };
+    if may_amend && let Some(next) = map.with_profiles(said) {
+        propose_map(next, node, groups).expect("profiles are checked as they come");
+    }
+}
+
 /// Proposes a map, if this shard leads the map's group and has nothing else under way there.
 pub(crate) fn propose_map<M: StateMachine>(
     map: Map,
@@ -42,8 +63,9 @@ pub(crate) fn propose_map<M: StateMachine>(
     let map = with_first_version(map, node);
     map.check()?;
     let is_next = node.map().is_some_and(|known| {
-        (known.cluster, known.lineage, known.epoch.next(), known.groups())
-            == (map.cluster, map.lineage, map.epoch, map.groups())
+        (known.cluster, known.lineage, known.epoch.next(), known.routing().first_groups())
+            == (map.cluster, map.lineage, map.epoch, map.routing().first_groups())
+            && (known.groups()..=known.groups() + 1).contains(&map.groups())
     });
     let version = groups.reached().machine;
     if let Some((replica, _)) = groups.replica_mut(GroupId::MAP)
@@ -58,6 +80,7 @@ pub(crate) fn propose_map<M: StateMachine>(
             acknowledged: sequence,
             after,
             version,
+            splits: 0,
             commands,
         });
     }

@@ -64,7 +64,11 @@ impl<M: StateMachine> Shard<M> {
 
     fn handle_task_done(&mut self, task: Task<M>, now: Instant) {
         match task {
-            Task::Save { draft, image: None, point, .. } => {
+            Task::Save { draft, image: None, point, coverage } => {
+                self.groups
+                    .get_mut(draft.label().group)
+                    .expect("it is this shard's")
+                    .handle_saved(coverage.slot);
                 self.backend.end_saving();
                 self.backend.handle_snapshot(draft.label(), point);
                 self.may_save = true;
@@ -89,6 +93,7 @@ impl<M: StateMachine> Shard<M> {
                 log_sender.handle_unspilled((node, file, first, batches), groups, peers, jobs, output, now)
             }
             Task::Store { draft, last: Some((Coverage { slot, .. }, point)), .. } => {
+                self.groups.get_mut(draft.label().group).expect("it is this shard's").handle_saved(slot);
                 self.backend.handle_snapshot(draft.label(), point);
                 if !self.receiver.install(slot, draft.label().serial, &mut self.groups, now) {
                     self.finish_receiving(now);
@@ -203,7 +208,7 @@ impl<M: StateMachine> Shard<M> {
 
     /// What waited for a state must have it now: under load, it is lent again at the end of this turn.
     fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<ApplyRound>>, now: Instant) {
-        self.groups.get_mut(state.group()).expect("it was lent by this shard").take_back(state, work);
+        self.groups.take_back(state, work, now);
         self.sender.retry_deferred(&mut self.groups, &mut self.jobs, &mut self.output, now);
         self.start_saving(now);
     }

@@ -55,7 +55,17 @@ pub(super) fn setup(index: usize, nodes: u32) -> Setup {
         runs: Default::default(),
     };
     let (tuning, quota) = (Tuning::default(), Quota::new(u64::MAX, 1));
-    Setup { identity, shard: 0, run: 1, cluster, tuning, limits: limits.into(), quota, disks: Vec::new() }
+    Setup {
+        identity,
+        shard: 0,
+        run: 1,
+        cluster,
+        tuning,
+        limits: limits.into(),
+        quota,
+        disks: Vec::new(),
+        profile: Default::default(),
+    }
 }
 
 /// The same before founding.
@@ -72,9 +82,16 @@ pub(super) fn node_of(setup: &Setup) -> LocalNode {
 pub(super) fn put(id: u64, key: &str) -> Call {
     let commands =
         Bundle::from_iter([Command::Put { key: key.as_bytes(), value: b"value" }.encode().unwrap()]);
-    let request =
-        Request { client: ClientId(1), sequence: id, acknowledged: id, after: Slot(0), version: 1, commands };
-    Call { id, group: GROUP, time_left_ms: 5000, body: CallBody::Write(request) }
+    let request = Request {
+        client: ClientId(1),
+        sequence: id,
+        acknowledged: id,
+        after: Slot(0),
+        version: 1,
+        commands,
+        splits: 0,
+    };
+    Call { id, group: GROUP, time_left_ms: 5000, body: CallBody::Write(request), splits: 0 }
 }
 
 /// What the network has been asked to do since this was last called.
@@ -155,11 +172,11 @@ impl Rig {
     }
 
     /// Gives the group a call, and takes a turn.
-    pub(super) fn call(&mut self, Call { id, group, body, time_left_ms }: Call) {
+    pub(super) fn call(&mut self, Call { id, group, splits, body, time_left_ms }: Call) {
         let deadline = self.now + Duration::from_millis(time_left_ms.into());
         let replier =
             &mut Replier::new(self.now, self.node.map(), &mut self.window, &mut self.output, &|_| 0);
-        self.groups.admit(group, Caller { link: LINK, id, deadline }, body, replier).unwrap();
+        self.groups.admit(group, Caller { link: LINK, id, group, splits, deadline }, body, replier).unwrap();
         self.turn();
     }
 
@@ -181,7 +198,7 @@ impl Rig {
             let (Task::Renew { state: Some(state), .. } | Task::Restore { state, .. }) = task else {
                 panic!("a turn has made another kind of job");
             };
-            self.groups.get_mut(state.group()).unwrap().take_back(state, None);
+            self.groups.take_back(state, None, self.now);
         }
     }
 

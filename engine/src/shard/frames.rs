@@ -6,9 +6,9 @@ use std::{sync::Arc, time::Duration};
 
 use loggos_core::{Instant, Slot, StateMachine};
 use loggos_net::{
-    Frame, Role,
+    Frame, Role, TOO_OLD_FOR_SPLITS,
     link::{Ending, LinkEvent, LinkId},
-    wire::{AdminRequest, Call, Greeting, Hello, TransferAlive},
+    wire::{AdminRequest, Call, CallBody, Greeting, Hello, TransferAlive},
 };
 use loggos_paxos::{Envelope, Message, NotLeader, Span};
 
@@ -21,6 +21,8 @@ use super::{
     replier::{Caller, Replier},
     shutdown::STOPPING,
 };
+
+const TOO_OLD_TO_AMEND: &str = "the cluster has zones, read-only nodes or split groups, and this program is too old to keep them. Use a newer Loggos";
 
 impl<M: StateMachine> Shard<M> {
     /// Takes what happened on a link.
@@ -98,6 +100,10 @@ impl<M: StateMachine> Shard<M> {
                 return Err("it sent a message in another node's name".into());
             }
             Frame::Paxos(envelope) => self.handle_message(link, envelope, now),
+            Frame::Call(call @ Call { body: CallBody::ReadIndex(_), .. }) => {
+                self.handle_call(link, call, false, now)
+            }
+            Frame::Reply(reply) => groups.handle_read_index(sender.node, reply, now),
             Frame::Heartbeat(heartbeat) => {
                 self.peers.handle_heartbeat(link, heartbeat, node, groups, output, now)
             }
@@ -175,31 +181,42 @@ impl<M: StateMachine> Shard<M> {
         match self.clients.handle_frame(link, frame, now)? {
             None => {}
             Some(Wanted::Peering(role, hello)) => self.handle_hello(link, &role, hello, now)?,
-            Some(Wanted::Welcome(Greeting { wants_status, wants_spread })) => {
-                if wants_spread {
+            Some(Wanted::Welcome(greeting)) => {
+                if greeting.wants_spread {
                     self.spread_leaders(now);
                 }
-                self.send_welcome(link, wants_status, now)
+                self.send_welcome(link, greeting, now)?
             }
             Some(Wanted::Call { call, is_admin }) => self.handle_call(link, call, is_admin, now),
             Some(Wanted::Admin(request)) => {
+                let amends = matches!(request, AdminRequest::Amend(_) | AdminRequest::Recover(_));
+                if amends
+                    && self.output.links().is_old(link)
+                    && self.node.map().is_some_and(|it| !it.suits_release_1())
+                {
+                    return Err(TOO_OLD_TO_AMEND.into());
+                }
                 self.handle_admin_request(request, now)?;
-                self.send_welcome(link, false, now);
+                self.send_welcome(link, Greeting::PLAIN, now)?;
             }
         }
         Ok(())
     }
 
-    fn send_welcome(&mut self, link: LinkId, wants_status: bool, now: Instant) {
-        let welcome = self.welcome(wants_status, now);
-        self.output.links().send(link, &Frame::Welcome(welcome));
+    /// Once a group is split, release 1 can be sent none: it would route by a plain remainder.
+    fn send_welcome(&mut self, link: LinkId, greeting: Greeting, now: Instant) -> Result<(), String> {
+        let welcome = Frame::Welcome(self.welcome(greeting, now));
+        if self.output.links().send(link, &welcome) { Ok(()) } else { Err(TOO_OLD_FOR_SPLITS.into()) }
     }
 
     /// Gives a call to its group, which answers in [`deliver`](Self::deliver), or else refuses it now.
     fn handle_call(&mut self, link: LinkId, call: Call, is_admin: bool, now: Instant) {
         let deadline = now + Duration::from_millis(call.time_left_ms.into());
-        let (caller, group, cost) =
-            (Caller { link, id: call.id, deadline }, call.group, call.body.items().cost());
+        let (caller, group, cost) = (
+            Caller { link, id: call.id, group: call.group, splits: call.splits, deadline },
+            call.group,
+            call.body.items().cost(),
+        );
         let Self { node, groups, backend, quota, window, limits, output, .. } = self;
         let admission = Admission { groups, backend: &**backend, quota, window, limits, now };
         let admitted = admission.check(&call, is_admin, output).and_then(|()| {

@@ -95,7 +95,7 @@ impl Gathering {
     }
 
     /// Lets one tick pass, and says whether the shard agrees to gather. Where nodes hold different groups,
-    /// each would hear from several leaders all the same.
+    /// each would hear from several leaders all the same. Where a zone is to have the leaders, the map says which they are.
     pub(super) fn tick(
         &mut self,
         map: Option<&Map>,
@@ -103,7 +103,10 @@ impl Gathering {
         is_congested: bool,
         now: Instant,
     ) -> bool {
-        let Some(map) = map.filter(|map| map.nodes.len() <= map.replicas as usize) else { return false };
+        let voting = map.filter(|map| map.leader_zone.is_none()).map(|map| {
+            (map.nodes.iter().filter(|entry| !entry.profile.is_read_only).count(), map.replicas as usize)
+        });
+        let Some((nodes, _)) = voting.filter(|(nodes, replicas)| nodes <= replicas) else { return false };
         // After a pause of its own, all accepts look late.
         let span = now.since(std::mem::replace(&mut self.last_tick, now)).min(self.limits.window / 10);
         self.window.congested += if is_congested { span } else { Duration::ZERO };
@@ -111,7 +114,7 @@ impl Gathering {
             true => (self.congestion + span).min(self.limits.window),
             false => self.congestion.saturating_sub(span),
         };
-        self.measure(map.nodes.len(), waiting_bytes, now);
+        self.measure(nodes, waiting_bytes, now);
         self.leaders == Leaders::Auto && now >= self.spread_until
     }
 

@@ -6,7 +6,7 @@ use loggos_client::internal::{merge_peers, peer_status};
 use loggos_core::{GroupId, Instant, StateMachine};
 use loggos_net::{
     NodeAddress,
-    wire::{Answer, ClockStatus, ReplicaStatus, Welcome},
+    wire::{Answer, ClockStatus, Greeting, ReplicaStatus, Welcome},
 };
 use loggos_paxos::map::Map;
 
@@ -32,16 +32,18 @@ pub(crate) struct Health<'a, M> {
 
 impl<M: StateMachine> Health<'_, M> {
     /// The answer to a client's greeting.
-    pub(crate) fn welcome(&self, wants_status: bool) -> Welcome {
+    pub(crate) fn welcome(&self, Greeting { wants_status, asks_about_split, .. }: Greeting) -> Welcome {
         let Self { node, groups, now, .. } = *self;
         let (identity, map) = (node.identity(), node.map());
         let mapped = map.iter().flat_map(|map| &map.nodes).map(NodeAddress::from);
         let unlisted = mapped.filter(|address| !node.addresses().contains(address));
+        let (routing, is_split) = (identity.routing(), identity.groups() > identity.routing().first_groups());
         Welcome {
             cluster: identity.stage.founded(),
             absent: if map.is_none() { node.absent_founders() } else { Vec::new() },
             mode: identity.settings.mode,
-            groups: identity.settings.groups,
+            groups: routing.groups(),
+            first_and_dealt_groups: is_split.then_some((routing.first_groups(), identity.settings.groups)),
             shard: node.shard(),
             shards: identity.shards,
             max_batch: groups.tuning().max_batch as u32,
@@ -59,6 +61,8 @@ impl<M: StateMachine> Health<'_, M> {
             disks: if wants_status { self.backend.disk_statuses(groups, now) } else { Vec::new() },
             support: node.support().clone(),
             reached: groups.reached(),
+            profile: node.profile().clone(),
+            can_split: asks_about_split && node.shard() == 0 && groups.host().can_split(groups.reached()),
         }
     }
 
@@ -85,7 +89,7 @@ impl<M: StateMachine> Health<'_, M> {
         if let Some(reason) = self.halt_reason().or_else(|| self.unrepaired()) {
             return Some(reason);
         }
-        let mut held = self.groups.replicas().filter(|replica| replica.context().is_wanted());
+        let mut held = self.groups.established().filter(|replica| replica.context().is_wanted());
         let unready = match held.find(|replica| !replica.is_ready(self.now)) {
             _ if self.node.me().is_none() => "the node is in no cluster yet".into(),
             Some(replica) => {
@@ -162,5 +166,7 @@ fn status<M: StateMachine>(group: &Group<M>, now: Instant) -> ReplicaStatus {
         version: group.summary().version,
         audit: group.auditor().report(),
         is_damaged: replica.durable().has_gap(),
+        splits: group.summary().splits,
+        is_unborn: replica.is_unborn(),
     }
 }

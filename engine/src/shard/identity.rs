@@ -13,7 +13,7 @@ use loggos_net::{
 use loggos_paxos::{
     Member,
     founding::{Charter, Founding, Stage},
-    map::Map,
+    map::{Map, Profile},
     progress::Progress,
 };
 use loggos_storage::Identity;
@@ -43,6 +43,9 @@ pub(crate) struct LocalNode {
     /// A random number, new at each start.
     run: u64,
     support: Support,
+    profile: Profile,
+    /// When it last took on an identity.
+    adopted: Instant,
     /// The nodes that it was told of. These addresses go before the map's.
     cluster: Cluster,
     addresses: Vec<NodeAddress>,
@@ -83,6 +86,8 @@ impl LocalNode {
             found_after: if is_short { now + wait } else { now },
             lease: (limits.protocol.lease_to_record(), now + limits.protocol.forgotten_lease()),
             support,
+            profile: setup.profile.clone(),
+            adopted: now,
             next_map: None,
             to_adopt: None,
             to_announce: None,
@@ -107,6 +112,16 @@ impl LocalNode {
     /// The versions that its program runs.
     pub(crate) fn support(&self) -> &Support {
         &self.support
+    }
+
+    /// Its zone, and whether it is read-only.
+    pub(crate) fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// For how long it has had its map, at least.
+    pub(crate) fn map_age(&self, now: Instant) -> Duration {
+        now.since(self.adopted)
     }
 
     /// The map, once the node belongs to a cluster.
@@ -145,6 +160,7 @@ impl LocalNode {
             support: self.support.clone(),
             reached,
             sightings: Vec::new(),
+            profile: self.profile.clone(),
         }
     }
 
@@ -246,8 +262,10 @@ impl LocalNode {
     fn check_map(&self, map: &Map) -> Result<(), Objection> {
         map.check().map_err(String::from)?;
         let groups = self.identity.settings.groups;
-        if map.groups() != groups {
-            return Err(format!("expected groups {groups}, found groups {}", map.groups()).into());
+        if self.is_news(map) && !map.routing().has_had(groups) {
+            return Err(
+                format!("expected groups {groups}, found groups {}", map.routing().doubled_groups()).into()
+            );
         }
         if let Some(known) = &self.identity.map
             && !known.is_kin(map.lineage, map.cluster, map.epoch)
@@ -308,10 +326,10 @@ impl LocalNode {
 
     /// Takes on that identity. Returns any map that came meanwhile, which was checked against the last one
     /// and must be [handled](Self::handle_map) again. `caveat` is logged with a new cluster.
-    pub(crate) fn adopt(&mut self, caveat: Option<&str>) -> Option<Arc<Map>> {
+    pub(crate) fn adopt(&mut self, caveat: Option<&str>, now: Instant) -> Option<Arc<Map>> {
         let identity = self.to_adopt.take().expect("an identity waits");
         let before = std::mem::replace(&mut self.identity, identity);
-        self.addresses = addresses(&self.identity, &self.cluster);
+        (self.addresses, self.adopted) = (addresses(&self.identity, &self.cluster), now);
         if let Some((map, me)) = self.map().zip(self.me()).filter(|_| self.shard == 0)
             && before.founded_map().is_none_or(|known| known.epoch != map.epoch)
         {
@@ -335,7 +353,13 @@ fn addresses(identity: &Identity, told: &Cluster) -> Vec<NodeAddress> {
 fn log_map(map: &Map, me: Member, before: Option<ClusterId>, caveat: Option<&str>) {
     let (id, names) = (map.cluster, Vec::from_iter(map.nodes.iter().map(|entry| &*entry.name)).join(", "));
     match (before, caveat) {
-        (Some(before), _) if before == id => log!(INFO, "map {} has the nodes {names}", map.epoch.number),
+        (Some(before), _) if before == id => log!(
+            INFO,
+            "map {} has the nodes {names}, {} groups and {} replicas",
+            map.epoch.number,
+            map.groups(),
+            map.replicas
+        ),
         (Some(before), _) => log!(WARN, "cluster {before} was recovered as cluster {id}, on {names}"),
         (None, _) if !map.is_founder(me) => {
             log!(INFO, "joined cluster {id} as a new member, to catch up and then vote")
@@ -359,7 +383,7 @@ mod tests {
         assert!(matches!(agreed.stage, Stage::Agreed(..)));
         assert_eq!((first.hello(Version::FIRST).stage, first.poll_announcement()), (Stage::Blank, None));
         first.handle_durable(agreed.clone());
-        first.adopt(None);
+        first.adopt(None, NOW);
         assert_eq!(first.hello(Version::FIRST).stage, agreed.stage);
         assert_eq!(first.poll_announcement(), Some(agreed));
     }

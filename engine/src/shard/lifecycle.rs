@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use loggos_core::{GroupId, Instant, StateMachine};
+use loggos_net::{Frame, wire::Greeting};
 use loggos_paxos::{Replica, map::Map};
 use loggos_storage::Identity;
 
-use super::{Shard, identity::Objection, shutdown::STOPPING};
+use super::{Shard, admin, identity::Objection, shutdown::STOPPING};
 use crate::{Error, background::log};
 
 impl<M: StateMachine> Shard<M> {
@@ -54,8 +55,15 @@ impl<M: StateMachine> Shard<M> {
                 self.close_links("the cluster was recovered, and has a new id");
             }
             if self.node.must_adopt() {
-                let next_map = self.node.adopt(self.backend.founding_caveat());
+                let routing = self.node.map().map(|map| map.routing());
+                let next_map = self.node.adopt(self.backend.founding_caveat(), now);
                 self.follow_map(now);
+                if let Some((before, map)) = routing.zip(self.node.map())
+                    && before != map.routing()
+                    && map.routing().has_had(map.routing().groups())
+                {
+                    self.announce_groups(now);
+                }
                 self.peers.greet(&mut self.node, &mut self.groups, &mut self.output, now);
                 if let Some(map) = next_map {
                     let _ = self.handle_map(map, now);
@@ -65,6 +73,22 @@ impl<M: StateMachine> Shard<M> {
             let Some(durable) = self.backend.store_identity(next) else { return };
             self.node.handle_durable(durable);
         }
+    }
+
+    /// Tells all clients that the groups have been doubled. They would otherwise find out only from calls.
+    fn announce_groups(&mut self, now: Instant) {
+        let welcome = Frame::Welcome(self.welcome(Greeting::PLAIN, now));
+        self.output.links().send_all(self.clients.greeted(), &welcome);
+    }
+
+    /// Proposes what the map asks of its groups, and what the nodes have to add to the map.
+    pub(super) fn advance_shape(&mut self, now: Instant) {
+        let Some(map) = self.node.map().cloned() else { return };
+        // A replica cannot apply a split until its node has the map, and the group's calls would wait meanwhile.
+        if self.peers.all_know(map.epoch) || self.node.map_age(now) >= self.limits.link.silence {
+            self.groups.propose_splits(self.backend.saving());
+        }
+        admin::record_profiles(&map, &self.node, &self.peers, &mut self.groups);
     }
 
     /// Brings the links and the groups into line with the identity's map.

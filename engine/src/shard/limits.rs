@@ -145,6 +145,11 @@ impl Default for ShardLimits {
 }
 
 impl ShardLimits {
+    /// How long a follower holds a read, before it has the client ask another replica.
+    pub(crate) fn follower_read_wait(&self) -> Duration {
+        self.protocol.election_timeout() * 2
+    }
+
     /// The same with this election time-out. A long one means a slow network, so all that must outlast a few
     /// round trips grows with it.
     pub fn with_election_timeout(self, timeout: Duration) -> Self {

@@ -61,6 +61,10 @@ impl Meter {
         } += queries as u64;
     }
 
+    pub(crate) fn note_follower_reads(&mut self, queries: usize) {
+        self.counts.follower_reads += queries as u64;
+    }
+
     pub(crate) fn note_answer(&mut self, answer: &Answer) {
         self.counts.busy_answers += u64::from(matches!(answer, Answer::Busy | Answer::Overloaded));
     }
@@ -89,6 +93,7 @@ impl Meter {
                 ElectionReason::NewVoters => "the voters changed".into(),
                 ElectionReason::Outbid => "a voter had promised a higher ballot".into(),
                 ElectionReason::Stalled => "the node that it was catching up from went silent".into(),
+                ElectionReason::Split => "it was split off a group that this node led".into(),
             };
             let named = Vec::from_iter(groups.iter().take(NAMED).map(GroupId::to_string)).join(", ");
             match groups.len() {

@@ -63,8 +63,9 @@ use jobs::Jobs;
 pub use limits::{ScrubLimits, ShardLimits, SlownessLimits};
 use loggos_core::{GroupId, Instant, Stamp, StateMachine, Window};
 use loggos_net::{
+    Frame,
     link::{LinkAction, LinkId},
-    wire::Welcome,
+    wire::{Greeting, Welcome},
 };
 use loggos_paxos::{
     Envelope, Message, Outgoing, Recipient,
@@ -124,7 +125,7 @@ impl<M: StateMachine> Shard<M> {
     ) -> Self {
         let mut shard = Self {
             node: LocalNode::new(&setup, host.support().clone(), now),
-            peers: Peers::new(setup.limits.clone(), Sightings::new(backend.sightings())),
+            peers: Peers::new(setup.limits.clone(), Sightings::new(backend.sightings()), &setup.profile),
             clients: Clients::default(),
             window: Window::new(setup.limits.window),
             groups: Groups::new(
@@ -192,6 +193,10 @@ impl<M: StateMachine> Shard<M> {
                 break;
             }
         }
+        self.groups.ask_for_read_indices(now, |node, call| {
+            let link = self.peers.find(node, call.group);
+            link.is_some_and(|(_, link)| self.output.links().send(link, &Frame::Call(call)))
+        });
         if !self.is_stuck() {
             self.peers.send_receipts(self.groups.outbox(), &mut self.output);
         }
@@ -316,6 +321,7 @@ impl<M: StateMachine> Shard<M> {
         let (history, mut sources) = self.history(now);
         history.tick(&mut sources);
         self.read_map(now);
+        self.advance_shape(now);
     }
 
     /// The work that looks at all groups. An idle shard does it only now and then.
@@ -432,8 +438,17 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// The answer to a client's greeting.
-    pub fn welcome(&self, wants_status: bool, now: Instant) -> Welcome {
-        self.health(now).welcome(wants_status)
+    pub fn welcome(&self, greeting: Greeting, now: Instant) -> Welcome {
+        self.health(now).welcome(greeting)
+    }
+
+    /// Its fencing token for a group, for as long as no other node can have one. From the first call on, it gets one
+    /// whenever it leads there. In summer, which has no leases, a leader may find out late that it is one no longer.
+    pub fn fencing_token(&mut self, id: GroupId, now: Instant) -> Option<u64> {
+        let Stamp(token) = self.groups.fencing_token(id).filter(|_| !self.shutdown.is_closing())?;
+        // Nobody may ask again before the next tick.
+        let is_leased = self.groups.get(id)?.replica().holds_lease(now + self.limits.protocol.tick);
+        (is_leased || self.backend.check_peer_links().is_err()).then_some(token)
     }
 
     /// Its figures, but for those that only its driver knows.

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_core::{Bundle, Instant, Slot, Window};
+use loggos_core::{Bundle, GroupId, Instant, Slot, Window};
 use loggos_net::{
     Frame,
     limits::{CLIENT_BUFFER_BYTES, FRAME_BYTES, REPLY_BACKLOG_BYTES},
@@ -18,6 +18,9 @@ use super::{meter::Meter, output::Output};
 pub(crate) struct Caller {
     pub(crate) link: LinkId,
     pub(crate) id: u64,
+    /// The group that it has called, and how often it takes that to have been split.
+    pub(crate) group: GroupId,
+    pub(crate) splits: u8,
     /// When it stops waiting.
     pub(crate) deadline: Instant,
 }
@@ -74,6 +77,18 @@ impl<'a> Replier<'a> {
     pub(crate) fn answer(&mut self, caller: Caller, chosen: Slot, answer: Answer) {
         self.meter().note_answer(&answer);
         self.output.links().send(caller.link, &Frame::Reply(Reply { id: caller.id, chosen, answer }));
+    }
+
+    /// Refuses a call that was routed by other `splits` than its group has had here.
+    pub(crate) fn refuse_misrouted(&mut self, caller: Caller, chosen: Slot, splits: u8) {
+        let routing = self.map.expect("groups are made once there is a map").routing();
+        let last = Some(splits).filter(|&splits| splits > caller.splits);
+        let answer = match last.and_then(|splits| routing.next_split(caller.group, splits - 1)) {
+            Some(split) => Answer::Split(routing.groups().max(split.child().0 + 1)),
+            // The split that the caller has heard of is yet to be applied here.
+            None => Answer::Busy,
+        };
+        self.answer(caller, chosen, answer);
     }
 
     /// Sends the replies to a read, for which there was room.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use loggos_net::Cluster;
-use loggos_paxos::Tuning;
+use loggos_paxos::{Tuning, map::Profile};
 use loggos_storage::{Identity, shared::Volume};
 
 use super::{limits::ShardLimits, quota::Quota};
@@ -19,6 +19,8 @@ pub struct Setup {
     pub run: u64,
     /// The nodes that it was told of. These addresses go before the map's.
     pub cluster: Cluster,
+    /// Its zone, and whether it is read-only.
+    pub profile: Profile,
     /// How it leads.
     pub tuning: Tuning,
     /// Its bounds.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use loggos_core::{GroupId, Instant, StateMachine};
+use loggos_core::{GroupId, Instant, Sharding, StateMachine};
 use loggos_storage::{Disk, DiskRequest, Error, FIRST_FORMAT, Identity};
 
 use super::{
@@ -40,9 +40,15 @@ pub fn start<M: StateMachine, S: Starter>(
     clock: impl Fn() -> Instant + Sync,
 ) -> Result<Vec<Shard<M>>, S::Error> {
     let format = setup.identity.format_for(host.support())?;
-    if let Some(disk) = starter.disk().filter(|_| shards != setup.identity.shards) {
-        tracing::info!("moving the groups from {} shards to {shards}", setup.identity.shards);
-        reshard(disk, &mut setup.identity, shards, &setup.limits, host)?;
+    let (present, sharding) =
+        (setup.identity.sharding(), Sharding { shards, groups: setup.identity.routing().doubled_groups() });
+    let is_lopsided = sharding.groups > present.groups && !present.is_even();
+    if let Some(disk) = starter.disk().filter(|_| shards != present.shards || is_lopsided) {
+        match shards == present.shards {
+            true => tracing::info!("spreading the groups that were split off over the {shards} shards"),
+            false => tracing::info!("moving the groups from {} shards to {shards}", present.shards),
+        }
+        reshard(disk, &mut setup.identity, sharding, &setup.limits, host)?;
     }
     let is_converted = std::mem::replace(&mut setup.identity.format, format) < format;
     let has_longer_lease = note_lease(&mut setup);

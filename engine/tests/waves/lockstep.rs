@@ -75,9 +75,9 @@ impl Lockstep {
         let (version, deadline) = (1, self.now + Duration::from_secs(5));
         self.cost = Cost::default();
         count(&mut self.cost, || {
-            for route in 0..groups.into() {
+            for route in 0..u64::from(groups) {
                 self.router.submit(
-                    Operation { kind: Kind::Write, version, route, deadline, token: () },
+                    Operation { kind: Kind::Write, version, to: route.into(), deadline, token: () },
                     &put,
                     self.now,
                 );
@@ -206,6 +206,7 @@ fn start(node: usize, cluster: &Cluster, groups: u32, tuning: Tuning) -> (Shard<
         limits: ShardLimits::default().into(),
         quota: Quota::new(u64::MAX, 1),
         disks: Vec::new(),
+        profile: Default::default(),
     };
     let host = Host::new(|_| Store::default(), false, support);
     let shard = shard::start(&mut disk, setup, 1, &host, || Instant(0)).unwrap().remove(0);

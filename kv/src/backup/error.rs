@@ -2,7 +2,7 @@
 
 use std::io;
 
-use loggos_client::{Error, GroupId};
+use loggos_client::{Error, GroupId, internal::BlockError};
 
 use crate::limits::BACKUP_FORMAT;
 
@@ -17,7 +17,9 @@ pub enum BackupError {
     #[error(transparent)]
     Io(#[from] io::Error),
     /// The cluster runs another state machine.
-    #[error("the cluster's state machine is not the built-in key-value store, and only that has backups")]
+    #[error(
+        "the cluster's state machine is not the built-in key-value store: use `Admin::backup` and `Admin::restore`"
+    )]
     NotAStore,
     /// The file is not a whole backup.
     #[error("it is not a sound backup: {0}")]
@@ -40,4 +42,15 @@ pub enum BackupError {
     /// A restore has begun, and not ended.
     #[error("the restore is unfinished, and must be run again: {0}")]
     Unfinished(Box<BackupError>),
+}
+
+#[doc(hidden)]
+impl From<BlockError> for BackupError {
+    fn from(error: BlockError) -> Self {
+        match error {
+            BlockError::Io(cause) => Self::Io(cause),
+            BlockError::Damaged(reason) => Self::Damaged(reason),
+            BlockError::Newer(format) => Self::Newer(format),
+        }
+    }
 }

@@ -1,12 +1,12 @@
-//! A backup's file: `LOGGOSBK`, the format version (`u32`), and blocks. A block is its body's length (`u32`),
-//! the body in postcard, and the body's XXH3 hash (`u64`), which is seeded with the hash before it. So no
-//! block can be lost, repeated or moved unnoticed. Integers are little-endian.
+//! The [blocks](BlockWriter) of a backup's file, which starts with `LOGGOSBK`. Each is a [`Block`] in postcard.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 
-use loggos_client::Stamp;
+use loggos_client::{
+    Stamp,
+    internal::{BlockReader, BlockWriter},
+};
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::BackupError;
 use crate::{
@@ -16,8 +16,6 @@ use crate::{
 };
 
 const MAGIC: [u8; 8] = *b"LOGGOSBK";
-/// A full page, and the largest pair on top.
-const BLOCK_BYTES: usize = 2 << 20;
 
 /// The key that a cluster holds from the start of a restore until its end. Its value names the backup.
 pub(super) const RESTORING: &[u8] = b".loggos/restoring";
@@ -56,15 +54,11 @@ impl Head {
     }
 }
 
-pub(super) struct Writer<W> {
-    file: W,
-    hash: u64,
-}
+pub(super) struct Writer<W>(BlockWriter<W>);
 
 impl<W: io::Write> Writer<W> {
-    pub(super) fn new(mut file: W, head: Head) -> io::Result<Self> {
-        file.write_all(&[&MAGIC[..], &BACKUP_FORMAT.to_le_bytes()].concat())?;
-        let mut writer = Self { file, hash: 0 };
+    pub(super) fn new(file: W, head: Head) -> io::Result<Self> {
+        let mut writer = Self(BlockWriter::new(file, MAGIC, BACKUP_FORMAT)?);
         writer.block(&Block::Head(head)).map(|()| writer)
     }
 
@@ -73,36 +67,24 @@ impl<W: io::Write> Writer<W> {
     }
 
     pub(super) fn finish(mut self) -> io::Result<()> {
-        self.block(&Block::End).and_then(|()| self.file.flush())
+        self.block(&Block::End).and_then(|()| self.0.finish())
     }
 
     fn block(&mut self, block: &Block) -> io::Result<()> {
-        let body = postcard::to_allocvec(block).expect("these types always encode");
-        self.hash = xxh3_64_with_seed(&body, self.hash);
-        self.file
-            .write_all(&[&(body.len() as u32).to_le_bytes()[..], &body, &self.hash.to_le_bytes()].concat())
+        self.0.write(&postcard::to_allocvec(block).expect("these types always encode"))
     }
 }
 
 pub(super) struct Reader<R> {
     pub(super) head: Head,
-    file: R,
-    hash: u64,
-    offset: u64,
+    blocks: BlockReader<R>,
     keys: u64,
 }
 
 impl<R: Read> Reader<R> {
     pub(super) fn new(file: R) -> Result<Self, BackupError> {
-        let mut reader = Self { head: Head::default(), file, hash: 0, offset: 0, keys: 0 };
-        if reader.array()? != MAGIC {
-            return Err(BackupError::Damaged("it does not start as one".into()));
-        }
-        match u32::from_le_bytes(reader.array()?) {
-            BACKUP_FORMAT => {}
-            0 => return Err(reader.damaged("the format version is 0")),
-            newer => return Err(BackupError::Newer(newer)),
-        }
+        let mut reader =
+            Self { head: Head::default(), blocks: BlockReader::new(file, MAGIC, BACKUP_FORMAT)?, keys: 0 };
         let Block::Head(head) = reader.block()? else { return Err(reader.damaged("the head is missing")) };
         Ok(Self { head, ..reader })
     }
@@ -111,7 +93,7 @@ impl<R: Read> Reader<R> {
     pub(super) fn check(file: R) -> Result<(Head, u64), BackupError> {
         let mut reader = Self::new(file)?;
         while reader.next()?.is_some() {}
-        Ok((reader.head, reader.hash))
+        Ok((reader.head, reader.blocks.hash()))
     }
 
     /// The next pairs, or `None` at a proper end.
@@ -125,41 +107,17 @@ impl<R: Read> Reader<R> {
                 Ok(Some(pairs))
             }
             Block::End if self.keys != self.head.keys => Err(self.damaged("the number of keys is wrong")),
-            Block::End if self.file.read(&mut [0])? > 0 => Err(self.damaged("more follows the end")),
-            Block::End => Ok(None),
+            Block::End => Ok(self.blocks.expect_end().map(|()| None)?),
             _ => Err(self.damaged("a block is malformed")),
         }
     }
 
     fn block(&mut self) -> Result<Block, BackupError> {
-        let length = u32::from_le_bytes(self.array()?) as usize;
-        if length > BLOCK_BYTES {
-            return Err(self.damaged("a block is too long"));
-        }
-        let mut body = vec![0; length];
-        self.fill(&mut body)?;
-        self.hash = xxh3_64_with_seed(&body, self.hash);
-        if u64::from_le_bytes(self.array()?) != self.hash {
-            return Err(self.damaged("a checksum is wrong"));
-        }
-        postcard::from_bytes(&body).map_err(|_| self.damaged("a block is malformed"))
-    }
-
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], BackupError> {
-        let mut bytes = [0; N];
-        self.fill(&mut bytes).map(|()| bytes)
-    }
-
-    fn fill(&mut self, bytes: &mut [u8]) -> Result<(), BackupError> {
-        self.offset += bytes.len() as u64;
-        self.file.read_exact(bytes).map_err(|error| match error.kind() {
-            ErrorKind::UnexpectedEof => self.damaged("it is cut short"),
-            _ => error.into(),
-        })
+        postcard::from_bytes(&self.blocks.read()?).map_err(|_| self.damaged("a block is malformed"))
     }
 
     fn damaged(&self, what: &str) -> BackupError {
-        BackupError::Damaged(format!("{what}, before byte {}", self.offset))
+        self.blocks.damaged(what).into()
     }
 }
 

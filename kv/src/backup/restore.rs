@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Version,
-    error::{BAD_REPLY, did_not_happen, invalid},
+    error::{BAD_REPLY, did_not_happen, invalid, is_split},
     key::group_of,
     transaction::{
         Action, BackupOp, Driver, Expiry, Host, Output, Program, Step, Test, TxnOutcome, TxnRequest, Write,
@@ -49,15 +49,25 @@ impl<H: Host> Driver<H> {
             None if others > 0 => return Err(BackupError::NotEmpty(others)),
             _ => {}
         }
-        let driver = self.renewed();
-        let raise = |group| driver.ask(group, TxnRequest::Backup(BackupOp::RaiseVersion(head.version)));
-        try_join_all(self.routing().owners().map(raise)).await.map_err(did_not_happen)?;
+        self.raise_versions(head.version).await.map_err(did_not_happen)?;
 
         let filled = async { self.fill(self.take_over(marker, name).await?, file, leads, progress).await };
         filled.await.map(|()| head.backup()).map_err(|error| match error {
             BackupError::NotEmpty(_) | BackupError::Displaced => error,
             _ => BackupError::Unfinished(Box::new(error)),
         })
+    }
+
+    /// Has every group go on from `version`. Any that is split off later does so by itself.
+    async fn raise_versions(&self, version: Version) -> Result<(), Error> {
+        loop {
+            let driver = self.renewed().rerouted();
+            let raise = |group| driver.ask(group, TxnRequest::Backup(BackupOp::RaiseVersion(version)));
+            match try_join_all(driver.routing().owners().map(raise)).await {
+                raised if is_split(&raised) => {}
+                raised => return raised.map(drop),
+            }
+        }
     }
 
     /// Gives the marker a new version, and returns that.

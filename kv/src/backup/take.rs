@@ -4,7 +4,10 @@ use std::{io, sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use loggos_client::{Error, GroupId, Stamp, internal::Kind};
+use loggos_client::{
+    Error, GroupId, Stamp,
+    internal::{Destination, Kind},
+};
 
 use super::{
     Backup, BackupError, Leads,
@@ -12,7 +15,7 @@ use super::{
     view::LIFETIME,
 };
 use crate::{
-    error::{BAD_REPLY, did_not_happen},
+    error::{BAD_REPLY, did_not_happen, is_split},
     reply::Reply,
     transaction::{
         Action, AttemptError, BackupOp, Conflict, Driver, Host, Id, Output, Program, Report, Share, Step,
@@ -31,13 +34,21 @@ impl<H: Host> Driver<H> {
         leads: &Leads,
         progress: impl FnMut(u64, u64),
     ) -> Result<Backup, BackupError> {
-        let driver = self.clone();
-        let (id, reports) =
-            self.detach(Kind::Read, async move { driver.freeze().await }).await.map_err(did_not_happen)?;
-        let head = self.head(&reports, leads)?;
-        let copied = self.copy(id, head, file, page, leads, progress).await;
+        let mut driver = self.clone();
+        let freeze = async move {
+            loop {
+                match driver.freeze().await {
+                    frozen if is_split(&frozen) => driver = driver.rerouted(),
+                    frozen => return Ok((frozen?, driver)),
+                }
+            }
+        };
+        // A group that is split from here on keeps its whole view.
+        let ((id, reports), driver) = self.detach(Kind::Read, freeze).await.map_err(did_not_happen)?;
+        let head = driver.head(&reports, leads)?;
+        let copied = driver.copy(id, head, file, page, leads, progress).await;
         if copied.is_err() {
-            self.broadcast(self.routing().owners(), BackupOp::Release(id)).await;
+            driver.broadcast(driver.routing().owners(), BackupOp::Release(id)).await;
         }
         copied.map(|()| head.backup()).map_err(|error| match error {
             BackupError::Call(error) => did_not_happen(error).into(),
@@ -141,7 +152,10 @@ impl<H: Host> Driver<H> {
         page: BackupOp,
         leads: &Leads,
     ) -> Result<(Vec<Write>, bool), BackupError> {
-        let reply = self.renewed().call(Kind::Read, group, &TxnRequest::Backup(page).encode()).await?;
+        let reply = self
+            .renewed()
+            .call(Kind::Read, Destination::group(group), &TxnRequest::Backup(page).encode())
+            .await?;
         let Some(Reply::Page(pairs, has_more)) = Reply::decode(&reply) else {
             return Err(BackupError::ViewLost(group));
         };

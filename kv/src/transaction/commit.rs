@@ -8,13 +8,16 @@ use std::{sync::OnceLock, time::Duration};
 
 use futures_lite::future::{or, poll_once};
 use futures_util::future::join_all;
-use loggos_client::{Error, internal::Kind};
+use loggos_client::{
+    Error,
+    internal::{Destination, Kind},
+};
 use loggos_core::GroupId;
 use tokio::sync::oneshot;
 
 use super::{
-    Answer, Conflict, Driver, Host, Id, Program, Report, State, TxnOutcome, TxnRecord, TxnRequest,
-    TxnResponse, WaitPolicy, Writes,
+    Answer, Conflict, Driver, Host, Id, Program, Report, State, TxnOutcome, TxnRequest, TxnResponse,
+    WaitPolicy, Writes,
     driver::{STALL, Wait},
     shares::{self, Share},
 };
@@ -103,7 +106,7 @@ impl<H: Host> Driver<H> {
         let (first, rest) = shares.split_first().expect("it has a group");
         let groups = Vec::from_iter(shares.iter().map(|share| share.group.0));
         let begin = TxnRequest::encode_begin(&groups, policy, &first.probe);
-        let (id, answer) = match self.ask_encoded(Kind::Write, first.group, begin).await? {
+        let (id, answer) = match self.ask_encoded(Kind::Write, self.whole(first.group), begin).await? {
             TxnResponse::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
             refusal => return Err(self.attempt_error(first, refusal)),
         };
@@ -125,7 +128,14 @@ impl<H: Host> Driver<H> {
 
     /// Phase two. The transaction is decided when the coordinator applies this request.
     pub(crate) async fn commit(&self, id: Id, writes: &[Writes]) -> Result<(), AttemptError> {
-        match self.ask_encoded(Kind::Write, id.coordinator(), TxnRequest::encode_commit(id, writes)).await {
+        match self
+            .ask_encoded(
+                Kind::Write,
+                Destination::group(id.coordinator()),
+                TxnRequest::encode_commit(id, writes),
+            )
+            .await
+        {
             Ok(TxnResponse::State(State::Committed)) => Ok(()),
             // Nobody else commits it, and this request ran once. So a missing record was an aborted one.
             Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => Err(AttemptError::Retry),
@@ -156,7 +166,7 @@ impl<H: Host> Driver<H> {
                 }
                 Some(refusal) => return Err(self.attempt_error(share, refusal)),
             };
-            response = Some(self.ask_encoded(kind, share.group, request).await?);
+            response = Some(self.ask_encoded(kind, self.whole(share.group), request).await?);
         }
     }
 
@@ -226,17 +236,13 @@ impl<H: Host> Driver<H> {
         writes: Option<Vec<Writes>>,
         on_freed: impl FnOnce(),
     ) {
-        let groups = groups.into_iter().map(|group| group.0).collect();
-        let record = match writes {
-            Some(writes) => TxnRecord { groups, state: State::Committed, writes },
-            None => match self.ask(id.coordinator(), TxnRequest::Abort(id, None)).await {
-                Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing) => {
-                    TxnRecord { groups, state: State::Aborted, writes: Vec::new() }
-                }
-                _ => return self.start_sweep(id.coordinator()),
-            },
-        };
-        let _ = self.finish(id, record, on_freed).await;
+        if writes.is_none() {
+            let aborted = self.ask(id.coordinator(), TxnRequest::Abort(id, None)).await;
+            if !matches!(aborted, Ok(TxnResponse::State(State::Aborted) | TxnResponse::Missing)) {
+                return self.start_sweep(id.coordinator());
+            }
+        }
+        let _ = self.finish_own(id, &groups, writes.unwrap_or_default(), on_freed).await;
         if id.number.0.is_multiple_of(SWEEP_EVERY) {
             self.start_sweep(id.coordinator());
         }

@@ -5,7 +5,10 @@ use std::{sync::OnceLock, time::Duration};
 use bytes::Bytes;
 use futures_lite::future::or;
 use futures_util::future::{join_all, try_join_all};
-use loggos_client::{Cause, Client, Error, internal::Kind};
+use loggos_client::{
+    Cause, Client, Error,
+    internal::{Destination, Kind},
+};
 use loggos_core::{GroupId, Instant, Routing};
 use tokio::sync::oneshot;
 
@@ -17,7 +20,7 @@ use super::{
 use crate::{
     TRANSACTION_STEPS, Version,
     command::{Command, InvalidCommand},
-    error::{BAD_REPLY, did_not_happen, invalid},
+    error::{BAD_REPLY, did_not_happen, invalid, is_split},
     key::group_of,
     reply::Reply,
 };
@@ -54,13 +57,22 @@ pub enum TxnOutcome {
 pub(crate) struct Wait(Option<(Version, Instant)>);
 
 impl<H: Host> Driver<H> {
-    /// A driver for a cluster with this `routing`, which gives up after `timeout`.
-    pub fn new(host: H, routing: Routing, timeout: Duration) -> Self {
-        Self { deadline: host.now() + timeout, host, routing, timeout }
+    /// A driver that goes by the host's present routing, and gives up after `timeout`.
+    pub fn new(host: H, timeout: Duration) -> Self {
+        Self { deadline: host.now() + timeout, routing: host.routing(), host, timeout }
     }
 
     /// Runs a program, all or nothing.
     pub async fn run(&self, program: &Program) -> Result<TxnOutcome, Error> {
+        let mut outcome = self.run_as_routed(program).await;
+        while is_split(&outcome) {
+            let driver = self.rerouted();
+            outcome = Box::pin(driver.run_as_routed(program)).await;
+        }
+        outcome
+    }
+
+    async fn run_as_routed(&self, program: &Program) -> Result<TxnOutcome, Error> {
         program.check().map_err(invalid)?;
         match program.length() {
             ..=TRANSACTION_STEPS if program.allowance().is_some() => {}
@@ -80,7 +92,7 @@ impl<H: Host> Driver<H> {
             return self.detach(kind, async move { driver.run_across(&program).await }).await;
         };
         let request = TxnRequest::encode_run(program);
-        let mut reply = self.call(kind, group, &request).await?;
+        let mut reply = self.call(kind, self.whole(group), &request).await?;
         if Conflict::of(&reply).is_some() {
             let (driver, probe) = (self.clone(), shares::split(program, Routing::new(1)).remove(0).probe);
             reply = self
@@ -100,27 +112,32 @@ impl<H: Host> Driver<H> {
     /// Repeats a plain write until no transaction holds its key, and returns its reply.
     pub async fn write(&self, command: Vec<u8>) -> Result<Bytes, Error> {
         let key = Bytes::copy_from_slice(Command::decode(&command).map_err(invalid)?.key());
-        let (driver, group) = (self.clone(), group_of(&key, self.routing));
-        let probe = Program::from_iter([Step(key, Action::Look)]);
-        self.detach(
-            Kind::Write,
-            async move { driver.retry_until_free(Kind::Write, group, &command, probe).await },
-        )
-        .await
+        let (mut driver, probe) = (self.clone(), Program::from_iter([Step(key.clone(), Action::Look)]));
+        let write = async move {
+            loop {
+                let group = group_of(&key, driver.routing);
+                match driver.retry_until_free(Kind::Write, group, &command, probe.clone()).await {
+                    reply if is_split(&reply) => driver = driver.rerouted(),
+                    reply => return reply,
+                }
+            }
+        };
+        self.detach(Kind::Write, write).await
     }
 
     /// Repeats a plain query until it is answered. It need not wait for a transaction that prepared after
-    /// its first try: until that moment, its keys held what they show now.
-    pub async fn read(&self, route: u64, query: Bytes) -> Result<Bytes, Error> {
-        let (driver, group) = (self.clone(), self.routing.group_of(route));
+    /// its first try: until that moment, its keys held what they show now. A child's versions go on from its
+    /// parent's, so that holds across a split too.
+    pub async fn read(&self, to: Destination, query: Bytes) -> Result<Bytes, Error> {
+        let driver = self.clone();
         let read = async move {
             let (mut horizon, mut wait) = (Version::MAX, Wait::default());
             loop {
                 let request = TxnRequest::Read { horizon, query: query.clone() }.encode();
-                let reply = driver.call(Kind::Read, group, &request).await?;
+                let reply = driver.call(Kind::Read, to, &request).await?;
                 let Some(conflict) = Conflict::of(&reply) else { return Ok(reply) };
                 horizon = horizon.min(conflict.version);
-                driver.pause(group, conflict, &mut wait).await?;
+                driver.pause(driver.host.routing().group_of(to.route), conflict, &mut wait).await?;
             }
         };
         self.detach(Kind::Read, read).await
@@ -189,7 +206,7 @@ impl<H: Host> Driver<H> {
         let (start, reservation, mut wait) = (self.host.now(), OnceLock::new(), Wait::default());
         let tries = async {
             loop {
-                let reply = self.call(kind, group, request).await?;
+                let reply = self.call(kind, self.whole(group), request).await?;
                 let Some(conflict) = Conflict::of(&reply) else { return Ok(reply) };
                 let is_overtaken = wait.0.is_some_and(|(place, _)| place != conflict.place);
                 if is_overtaken && reservation.get().is_none() && self.host.now().since(start) >= STALL {
@@ -236,21 +253,27 @@ impl<H: Host> Driver<H> {
 
     pub(crate) async fn ask(&self, group: GroupId, request: TxnRequest) -> Result<TxnResponse, Error> {
         let (kind, bytes) = (if request.is_query() { Kind::Read } else { Kind::Write }, request.encode());
+        let to = if request.depends_on_routing() { self.whole(group) } else { Destination::group(group) };
         drop(request);
-        self.ask_encoded(kind, group, bytes).await
+        self.ask_encoded(kind, to, bytes).await
     }
 
     pub(super) async fn ask_encoded(
         &self,
         kind: Kind,
-        group: GroupId,
+        to: Destination,
         request: Vec<u8>,
     ) -> Result<TxnResponse, Error> {
-        interpret(kind, &self.call(kind, group, &request).await?)
+        interpret(kind, &self.call(kind, to, &request).await?)
     }
 
-    pub(crate) async fn call(&self, kind: Kind, group: GroupId, bytes: &[u8]) -> Result<Bytes, Error> {
-        self.host.call(kind, self.routing.route_to(group), bytes, self.deadline.since(self.host.now())).await
+    pub(crate) async fn call(&self, kind: Kind, to: Destination, bytes: &[u8]) -> Result<Bytes, Error> {
+        self.host.call(kind, to, bytes, self.deadline.since(self.host.now())).await
+    }
+
+    /// One of its groups, for as long as that owns all that its routing says.
+    pub(crate) fn whole(&self, group: GroupId) -> Destination {
+        Destination::whole(group, self.routing)
     }
 
     /// Sends a request from a task of its own, and does not wait for the response.
@@ -268,14 +291,23 @@ impl<H: Host> Driver<H> {
         self.routing
     }
 
+    /// One that goes by the splits which its host has heard of since.
+    pub(crate) fn rerouted(&self) -> Self {
+        self.routed_by(self.host.routing())
+    }
+
+    pub(super) fn routed_by(&self, routing: Routing) -> Self {
+        Self { routing, ..self.clone() }
+    }
+
     /// One with a time-out of its own, for work that outlives this call.
     pub(super) fn for_background(&self) -> Self {
-        Self::new(self.host.clone(), self.routing, Client::TIMEOUT)
+        Self { timeout: Client::TIMEOUT, deadline: self.host.now() + Client::TIMEOUT, ..self.clone() }
     }
 
     /// One whose time-out starts again, for the next step of a long call.
     pub(crate) fn renewed(&self) -> Self {
-        Self::new(self.host.clone(), self.routing, self.timeout)
+        Self { deadline: self.host.now() + self.timeout, ..self.clone() }
     }
 
     /// Runs `work` as a task, so that a caller who stops waiting leaves no lock behind.

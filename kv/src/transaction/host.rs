@@ -7,8 +7,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Client, Error, internal, internal::Kind};
-use loggos_core::{GroupId, Instant};
+use loggos_client::{
+    Client, Error, internal,
+    internal::{Destination, Kind},
+};
+use loggos_core::{GroupId, Instant, Routing};
 
 use super::Unfinished;
 
@@ -18,10 +21,13 @@ pub trait Host: Clone + Send + Sync + 'static {
     fn call(
         &self,
         kind: Kind,
-        route: u64,
+        to: Destination,
         bytes: &[u8],
         timeout: Duration,
     ) -> impl Future<Output = Result<Bytes, Error>> + Send;
+
+    /// The routing as far as it has heard, which has any split that a call has failed for.
+    fn routing(&self) -> Routing;
 
     /// The time, on a clock that only this host uses.
     fn now(&self) -> Instant;
@@ -65,8 +71,18 @@ pub(crate) struct Network {
 }
 
 impl Host for Network {
-    async fn call(&self, kind: Kind, route: u64, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
-        internal::call(&self.client.with_timeout(timeout), kind, route, bytes).await
+    async fn call(
+        &self,
+        kind: Kind,
+        to: Destination,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> Result<Bytes, Error> {
+        internal::call(&self.client.with_timeout(timeout), kind, to, bytes).await
+    }
+
+    fn routing(&self) -> Routing {
+        internal::routing(&self.client)
     }
 
     fn now(&self) -> Instant {

@@ -48,6 +48,18 @@ impl KeyLock {
             if let (Scope::Keys(keys), Some(_)) = (&self.scope, self.prepared) { Some(keys) } else { None };
         keys.into_iter().flatten()
     }
+
+    /// The same lock on those of its keys that `is_kept` picks, if there are any.
+    pub(super) fn share(&self, is_kept: impl Fn(&[u8]) -> bool) -> Option<Self> {
+        let scope = match &self.scope {
+            Scope::Group => Scope::Group,
+            Scope::Keys(keys) => {
+                let kept = Vec::from_iter(keys.iter().filter(|key| is_kept(key)).cloned());
+                Scope::Keys(Some(kept).filter(|kept| !kept.is_empty())?)
+            }
+        };
+        Some(Self { scope, ..*self })
+    }
 }
 
 impl LockTable {
@@ -57,6 +69,10 @@ impl LockTable {
 
     pub(super) fn by_id(&self) -> &BTreeMap<Id, KeyLock> {
         &self.by_id
+    }
+
+    pub(super) fn into_by_id(self) -> BTreeMap<Id, KeyLock> {
+        self.by_id
     }
 
     pub(super) fn oldest_first(&self) -> impl Iterator<Item = Id> {

@@ -18,6 +18,7 @@ mod builder;
 mod commit;
 mod decisions;
 mod driver;
+mod finish;
 mod host;
 mod lock_table;
 mod participant;

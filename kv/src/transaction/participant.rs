@@ -134,6 +134,22 @@ impl Participant {
         participant
     }
 
+    /// Takes out the keys that `moves` picks, with their share of each lock. A transaction then has a lock in each
+    /// half that has any of its keys, in the place that it had, and must finish in both.
+    pub(crate) fn split_off(&mut self, pairs: &mut Pairs, moves: impl Fn(&[u8]) -> bool) -> (Pairs, Self) {
+        let locks = std::mem::take(&mut self.locks).into_by_id();
+        locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, true));
+        let share = |is_child: bool| {
+            let of_lock =
+                |(&id, lock): (&Id, &KeyLock)| Some((id, lock.share(|key| moves(key) == is_child)?));
+            (locks.iter().filter_map(of_lock).collect(), BTreeMap::new())
+        };
+        let mut moved = pairs.split_off(&moves);
+        self.locks = Self::restore(pairs, share(false)).locks;
+        let child = Self::restore(&mut moved, share(true));
+        (moved, child)
+    }
+
     fn evaluate(&self, pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
         let holder = match program.is_about_all() {
             true => self.locks.holder_within(&[], None, Version::MAX),

@@ -63,21 +63,6 @@ impl<H: Host> Driver<H> {
         }
     }
 
-    /// Carries a decision to all its groups, and only then forgets it: a lock that finds no record is
-    /// taken for an aborted one's.
-    pub(super) async fn finish(
-        &self,
-        id: Id,
-        record: TxnRecord,
-        on_freed: impl FnOnce(),
-    ) -> Result<(), Error> {
-        let mut writes = record.writes.into_iter();
-        let finish = |group| self.ask(GroupId(group), TxnRequest::Finish(id, writes.next()));
-        join_all(record.groups.into_iter().map(finish)).await.into_iter().try_for_each(|it| it.map(drop))?;
-        on_freed();
-        self.ask(id.coordinator(), TxnRequest::Forget(id)).await.map(drop)
-    }
-
     async fn sweep_here(&self, group: GroupId) -> Result<usize, Error> {
         let TxnResponse::Open(open) = self.ask(group, TxnRequest::ListOpen).await? else {
             return Err(Error::DidNotHappen(BAD_REPLY));
@@ -97,7 +82,7 @@ impl<H: Host> Driver<H> {
         }
         match found {
             TxnResponse::Record(TxnRecord { state: State::Pending(_), .. }) => Ok(()),
-            TxnResponse::Record(record) => self.finish(id, record, || ()).await,
+            TxnResponse::Record(record) => self.finish_recorded(id, record).await,
             // The record came before any lock, so it is forgotten. A lock that is still there came late.
             TxnResponse::Missing => self.ask(met_in, TxnRequest::Finish(id, None)).await.map(drop),
             _ => Err(Error::DidNotHappen(BAD_REPLY)),

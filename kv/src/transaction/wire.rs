@@ -14,6 +14,7 @@ const RUN: u32 = 0;
 const BEGIN: u32 = 2;
 const PREPARE: u32 = 3;
 const COMMIT: u32 = 6;
+const FINISH: u32 = 8;
 const BACKUP: u32 = 12;
 
 /// Names one attempt at a transaction. Its coordinator gives it, and never gives it again.
@@ -230,6 +231,11 @@ impl TxnRequest {
         encode_request(&(COMMIT, id, writes))
     }
 
+    /// Likewise for [`Finish`](Self::Finish).
+    pub(super) fn encode_finish(id: Id, writes: Option<&Writes>) -> Vec<u8> {
+        encode_request(&(FINISH, id, writes))
+    }
+
     /// The request in `bytes`, or `None` if they are a plain command's.
     pub fn decode(bytes: &[u8]) -> Option<Result<Self, InvalidCommand>> {
         let request = decode(bytes.strip_prefix(&[KIND])?).ok_or(InvalidCommand::Malformed);
@@ -252,6 +258,21 @@ impl TxnRequest {
                 matches!(other, Self::Read { .. } | Self::LockStatus(_) | Self::GetRecord(_) | Self::ListOpen)
             }
         }
+    }
+
+    /// Whether it is about the keys that its sender takes the group to own, and so must not outlive a split. The rest
+    /// are about what a parent keeps.
+    pub(crate) fn depends_on_routing(&self) -> bool {
+        matches!(
+            self,
+            Self::Run(_)
+                | Self::Read { .. }
+                | Self::Begin { .. }
+                | Self::Prepare { .. }
+                | Self::LockStatus(_)
+                | Self::Finish(_, Some(_))
+                | Self::Backup(BackupOp::Freeze(_) | BackupOp::RaiseVersion(_))
+        )
     }
 
     /// Whatever follows a decision is never refused, and nor is what a deletion needs.
@@ -352,6 +373,7 @@ mod tests {
                 TxnRequest::Begin { groups: vec![1, 200], policy, probe: probe.clone() },
             ),
             (TxnRequest::encode_prepare(id, policy, &probe), TxnRequest::Prepare { id, policy, probe }),
+            (TxnRequest::encode_finish(id, writes.last()), TxnRequest::Finish(id, writes.last().cloned())),
             (TxnRequest::encode_commit(id, &writes), TxnRequest::Commit(id, writes)),
         ] {
             assert_eq!(bytes, request.encode());

@@ -1,6 +1,6 @@
 //! The place of a watch, and its text.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, ops::RangeInclusive, str::FromStr};
 
 use loggos_client::{Cause, ClusterId, Error, Layout, ParseError, Position, Slot};
 use loggos_core::parse_error;
@@ -12,28 +12,34 @@ use crate::error::invalid;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cursor {
     cluster: ClusterId,
-    /// For each group that the watch follows.
+    /// For each group that the watch follows. Their number says which groups it knows to have been split.
     pub(super) positions: Vec<Position>,
-    /// A hash of the prefix and the number of groups. Release 1's cursors have none.
+    /// A hash of the prefix and the number of groups at the founding. Release 1's cursors have none.
     scope: Option<u64>,
 }
 
 impl Cursor {
     pub(super) fn new(layout: Layout, prefix: &[u8], positions: Vec<Position>) -> Self {
-        Self {
-            cluster: layout.cluster,
-            positions,
-            scope: Some(xxh3_64_with_seed(prefix, layout.groups.into())),
-        }
+        let scope = Some(xxh3_64_with_seed(prefix, layout.routing().first_groups().into()));
+        Self { cluster: layout.cluster, positions, scope }
     }
 
-    /// The same for a watch on `prefix` that follows so many `groups`, if it can be of that.
-    pub(super) fn fit(self, layout: Layout, prefix: &[u8], groups: usize) -> Result<Self, Error> {
+    /// The same for a watch on `prefix` that can follow so many `groups`, if it can be of that.
+    pub(super) fn fit(
+        self,
+        layout: Layout,
+        prefix: &[u8],
+        groups: RangeInclusive<usize>,
+    ) -> Result<Self, Error> {
         if self.cluster != layout.cluster {
             return Err(Error::DidNotHappen(Cause::ClusterChanged(self.cluster, layout.cluster)));
         }
+        // Release 1 knows of no splits.
+        let groups = if self.scope.is_some() { groups } else { *groups.start()..=*groups.start() };
         let fitted = Self::new(layout, prefix, self.positions);
-        if fitted.positions.len() != groups || self.scope.is_some_and(|scope| Some(scope) != fitted.scope) {
+        if !groups.contains(&fitted.positions.len())
+            || self.scope.is_some_and(|scope| Some(scope) != fitted.scope)
+        {
             return Err(invalid("the cursor is of a watch on another prefix"));
         }
         Ok(fitted)

@@ -5,9 +5,7 @@ use loggos_core::{
     Bundle, ClientId, ClusterId, GroupId, Incarnation, Instant, Mode, Slot, Stamp, Unarchiver,
 };
 use loggos_paxos::{
-    Ballot, ConfigChange, Epoch, Member, Membership, Span,
-    election::{Contact, LeaseRequest},
-    founding::ClusterSettings,
+    Ballot, ConfigChange, Epoch, Member, Membership, Span, election::LeaseRequest, founding::ClusterSettings,
     map::MapV1,
 };
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError};
@@ -79,6 +77,8 @@ layouts! {
     struct HeartbeatReply { sent: Instant, version: Option<u64>, refused: Vec<GroupId> }
 
     struct Health { restarts: u32, your_restarts: u32, fit: bool, is_draining: bool, reaches: Vec<Contact> }
+
+    struct Contact { member: Member, shard: u16, shards: u16 }
 
     struct Greeting { wants_status: bool }
 

@@ -7,4 +7,5 @@ mod layouts;
 mod translate;
 
 pub(crate) use layouts::Frame;
+pub use translate::TOO_OLD_FOR_SPLITS;
 pub(crate) use translate::Translate;

@@ -1,6 +1,6 @@
 //! From the types of wire version 1 to today's, and back.
 
-use loggos_core::{Bundle, Support, Version};
+use loggos_core::{Bundle, Sharding, Support, Version};
 use loggos_paxos as paxos;
 use loggos_paxos::{
     election,
@@ -9,10 +9,13 @@ use loggos_paxos::{
 };
 
 use super::layouts::{
-    AdminRequest, Answer, Batch, Call, CallBody, Envelope, Frame, Greeting, Health, Heartbeat,
+    AdminRequest, Answer, Batch, Call, CallBody, Contact, Envelope, Frame, Greeting, Health, Heartbeat,
     HeartbeatReply, Hello, LogEntry, Message, ReplicaStatus, Reply, Request, Stage, Welcome,
 };
 use crate::wire;
+
+/// What a client of release 1 is told once a group has been split.
+pub const TOO_OLD_FOR_SPLITS: &str = "the cluster's groups have been split, and this client is too old to follow. Build it with a newer Loggos";
 
 /// A type of wire version 1, which stands for today's type `New`.
 pub(crate) trait Translate<New>: Sized {
@@ -140,9 +143,10 @@ impl Translate<election::Health> for Health {
             is_draining,
             is_slow: false,
             is_clock_off: false,
+            is_read_only: false,
             gathers: false,
             damaged: Vec::new(),
-            reaches,
+            reaches: reaches.upgrade(),
         }
     }
 
@@ -151,14 +155,29 @@ impl Translate<election::Health> for Health {
     fn downgrade(new: election::Health) -> Option<Self> {
         let is_draining = new.is_draining || new.is_slow || new.is_clock_off || !new.damaged.is_empty();
         let election::Health { restarts, your_restarts, fit, reaches, .. } = new;
-        Some(Self { restarts, your_restarts, fit, is_draining, reaches })
+        Some(Self { restarts, your_restarts, fit, is_draining, reaches: Translate::downgrade(reaches)? })
+    }
+}
+
+/// No group is split while any node runs release 1.
+impl Translate<election::Contact> for Contact {
+    fn upgrade(self) -> election::Contact {
+        election::Contact { member: self.member, shard: self.shard, sharding: Sharding::unsplit(self.shards) }
+    }
+
+    fn downgrade(election::Contact { member, shard, sharding }: election::Contact) -> Option<Self> {
+        Some(Self { member, shard, shards: sharding.shards })
     }
 }
 
 impl Translate<wire::Greeting> for Greeting {
     /// An administrator's program of release 1 may be waiting for the leaders to spread, and cannot say so.
     fn upgrade(self) -> wire::Greeting {
-        wire::Greeting { wants_status: self.wants_status, wants_spread: self.wants_status }
+        wire::Greeting {
+            wants_status: self.wants_status,
+            wants_spread: self.wants_status,
+            asks_about_split: false,
+        }
     }
 
     fn downgrade(new: wire::Greeting) -> Option<Self> {
@@ -170,7 +189,7 @@ translate_struct! {
     Hello => wire::Hello,
     same { name incarnation run shard shards settings standing }
     nested { stage }
-    added { support: Support::first(), reached: Version::FIRST, sightings: Vec::new() }
+    added { support: Support::first(), reached: Version::FIRST, sightings: Vec::new(), profile: Default::default() }
 }
 
 impl Translate<founding::Stage> for Stage {
@@ -267,16 +286,16 @@ translate_struct! {
     Batch => paxos::Batch,
     same { stamp change }
     nested { requests }
-    added { version: Version::FIRST }
-    when |batch| batch.version == Version::FIRST
+    added { version: Version::FIRST, split: None }
+    when |batch| batch.version == Version::FIRST && batch.split.is_none()
 }
 
 translate_struct! {
     Request => paxos::Request,
     same { client sequence acknowledged after commands }
     nested {}
-    added { version: 1 }
-    when |request| request.version == 1
+    added { version: 1, splits: 0 }
+    when |request| request.version == 1 && request.splits == 0
 }
 
 translate_struct! {
@@ -285,24 +304,33 @@ translate_struct! {
     nested { map replicas }
     added {
         support: Support::first(), reached: Version::FIRST, is_slow: false, election_timeout: None,
-        peers: Vec::new(), clock: None, logs_ahead: Vec::new()
+        peers: Vec::new(), clock: None, logs_ahead: Vec::new(), first_and_dealt_groups: None,
+        profile: Default::default(), can_split: false
     }
+    when |welcome| welcome.first_and_dealt_groups.is_none()
 }
 
 translate_struct! {
     ReplicaStatus => wire::ReplicaStatus,
     same { group epoch voters promised is_voter is_ready is_changing is_blank leading applied audit }
     nested {}
-    added { version: Version::FIRST, is_damaged: false }
+    added { version: Version::FIRST, is_damaged: false, splits: 0, is_unborn: false }
 }
 
-translate_struct! { Call => wire::Call, same { id group } nested { body } added { time_left_ms: u32::MAX } }
+translate_struct! {
+    Call => wire::Call,
+    same { id group }
+    nested { body }
+    added { time_left_ms: u32::MAX, splits: 0 }
+    when |call| call.splits == 0
+}
 
 translate_enum! {
     CallBody => wire::CallBody,
     same { [Follow(items)] }
     nested { request in [Write(request)] queries in [Read(queries)] queries in [StaleRead(queries)] }
-    added { [Watch(_)] }
+    added { [Watch(_)] [ReadIndex(_)] }
+    downgrade { wire::CallBody::NearRead(queries) => Translate::downgrade(queries).map(Self::Read) }
 }
 
 impl Translate<wire::Queries> for Bundle {
@@ -324,8 +352,11 @@ translate_enum! {
         [Forgotten] [Invalid(index, reason)] [OverQuota(indices, quota)]
     }
     nested {}
-    added { [NeedsUpgrade(_)] }
-    downgrade { wire::Answer::Overloaded => Some(Self::Busy) }
+    added { [NeedsUpgrade(_)] [ReadIndex(..)] }
+    downgrade {
+        wire::Answer::Overloaded => Some(Self::Busy),
+        wire::Answer::Split(_) => Some(Self::Invalid(None, TOO_OLD_FOR_SPLITS.into()))
+    }
 }
 
 translate_enum! {

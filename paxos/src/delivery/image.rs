@@ -1,15 +1,20 @@
 //! A group's state as a stream of bytes: the engine's part, then the state machine's.
 //!
 //! The engine's part is its length (`u64`, little-endian) and an rkyv archive of [`Engine`]. From cluster
-//! version 2 on, a header comes first: [`VERSIONED`], the [`Version`], and the last slot applied (`u64`).
+//! version 2 on, a header comes first: [`VERSIONED`], the [`Version`], and the last slot applied (`u64`). An
+//! [`Extension`] then follows the archive in the same way, and after that the bytes of any backup that is staged.
 
 use std::io::{self, Cursor, Read};
 
 use bytes::Bytes;
-use loggos_core::{Mismatch, Slot, Stamp, StateMachine, Unarchiver, Unreadable, Version};
+use loggos_core::{Data, Mismatch, Slot, Stamp, StateMachine, Unarchiver, Unreadable, Version};
 use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::AlignedVec};
 
-use super::{Delivery, sessions::Table};
+use super::{
+    Delivery, Descent,
+    import::{Import, ImportHead, Pieces},
+    sessions::Table,
+};
 use crate::VoterConfig;
 
 /// Starts the header. A node of version 1 takes it for the length of an empty archive, and so refuses the
@@ -24,22 +29,41 @@ struct Engine {
     sessions: Table,
 }
 
+/// What cluster version 1 has no use for.
+#[derive(Default, Archive, Serialize, Deserialize)]
+struct Extension {
+    descent: Descent,
+    import: ImportHead,
+}
+
 impl<M: StateMachine> Delivery<M> {
     /// The state as it is now, to be read at leisure on any thread while later slots are applied.
     pub fn freeze(&mut self) -> Box<dyn Read + Send> {
-        Box::new(Cursor::new(self.checkpoint()).chain(self.machine.snapshot()))
+        Box::new(Cursor::new(self.head()).chain(self.import.staged.clone()).chain(self.machine.snapshot()))
     }
 
     /// The engine's part alone.
     pub fn checkpoint(&self) -> Vec<u8> {
+        let mut bytes = self.head();
+        self.import.staged.0.iter().for_each(|piece| bytes.extend_from_slice(piece));
+        bytes
+    }
+
+    /// All of that but what is staged.
+    fn head(&self) -> Vec<u8> {
         let (applied, time) = (self.context.slot, self.context.time);
         let engine =
             Engine { applied, time, config: self.config.clone(), sessions: self.sessions.to_table() };
         let archive =
             rkyv::to_bytes::<BoxedError>(&engine).expect("the engine's state can be archived in memory");
-        let header = [&VERSIONED[..], &self.version.to_bytes(), &applied.0.to_le_bytes()].concat();
-        let header = if self.version == Version::FIRST { &[][..] } else { &header };
-        [header, &(archive.len() as u64).to_le_bytes(), &archive].concat()
+        let sized = |archive: &[u8]| [&(archive.len() as u64).to_le_bytes(), archive].concat();
+        if self.version == Version::FIRST {
+            return sized(&archive);
+        }
+        let extension = Extension { descent: self.descent, import: self.import.head };
+        let extension = sized(&extension.encode().expect("the engine's state can be archived in memory"));
+        [&VERSIONED[..], &self.version.to_bytes(), &applied.0.to_le_bytes(), &sized(&archive), &extension]
+            .concat()
     }
 
     /// Replaces the state with what [`freeze`](Self::freeze) gave, unless that is empty or no later.
@@ -60,8 +84,8 @@ impl<M: StateMachine> Delivery<M> {
             return Ok(false);
         }
         image.read_exact(&mut length[1..])?;
-        let mut version = Version::FIRST;
-        if length == VERSIONED {
+        let (mut version, is_versioned) = (Version::FIRST, length == VERSIONED);
+        if is_versioned {
             version = version.join(Version::from_bytes(read_array(image)?));
             let slot = Slot(u64::from_le_bytes(read_array(image)?));
             // What follows may be in a format that this build has never seen.
@@ -80,6 +104,10 @@ impl<M: StateMachine> Delivery<M> {
             (self.context.slot, self.context.time, self.config) =
                 (engine.applied, engine.time, engine.config);
             self.sessions.load(engine.sessions);
+            let Extension { descent, import: head } =
+                if is_versioned { read_extension(image)? } else { Extension::default() };
+            let staged = Pieces([read_bytes(image, head.length)?.into()].into());
+            (self.descent, self.import) = (descent, Import { head, staged });
             self.set_version(version);
         }
         Ok(is_later)
@@ -90,6 +118,19 @@ impl<M: StateMachine> Delivery<M> {
         let group = self.context.group;
         move |mismatch| io::Error::new(io::ErrorKind::Unsupported, Unreadable { group, slot, mismatch })
     }
+}
+
+fn read_extension(image: &mut dyn Read) -> io::Result<Extension> {
+    let length = u64::from_le_bytes(read_array(image)?);
+    Extension::decode(&read_bytes(image, length)?)
+        .map_err(|reason| io::Error::new(io::ErrorKind::InvalidData, reason))
+}
+
+/// It sets no memory aside on the word of a length.
+fn read_bytes(image: &mut dyn Read, length: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let count = image.take(length).read_to_end(&mut bytes)?;
+    if count as u64 == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }
 
 fn read_array<const N: usize>(image: &mut dyn Read) -> io::Result<[u8; N]> {

@@ -2,12 +2,16 @@
 //! order of their slots, and each request at most once.
 
 mod image;
+mod import;
 mod semantics;
 mod sessions;
+mod split;
 
 use std::{cell::Cell, convert::Infallible, ops::Deref, sync::Arc};
 
 use arrayvec::ArrayVec;
+use import::Import;
+pub use import::{ImportOutcome, ImportStep};
 use loggos_core::{
     Bundle, BundleBuilder, Context, GroupId, Mismatch, Slot, Stamp, StateMachine, Support, Unreadable,
     Version,
@@ -15,6 +19,7 @@ use loggos_core::{
 pub use semantics::Semantics;
 pub use sessions::Delivered;
 use sessions::Sessions;
+use split::Descent;
 
 use crate::{Batch, ProtocolLimits, Request, VoterConfig};
 
@@ -36,6 +41,10 @@ pub struct Delivery<M> {
     context: Context,
     config: VoterConfig,
     sessions: Sessions,
+    descent: Descent,
+    import: Import,
+    /// The states that splits have made, until they are taken.
+    children: Vec<Self>,
     version: Version,
     support: Arc<Support>,
     limits: Arc<ProtocolLimits>,
@@ -57,6 +66,9 @@ impl<M: StateMachine> Delivery<M> {
             context,
             config: origin,
             sessions: Sessions::new(*limits.semantics(Version::FIRST)),
+            descent: Descent::default(),
+            import: Import::default(),
+            children: Vec::new(),
             version: Version::FIRST,
             support,
             limits: limits.clone(),
@@ -72,6 +84,11 @@ impl<M: StateMachine> Delivery<M> {
     /// The version as of the last slot applied.
     pub fn version(&self) -> Version {
         self.version
+    }
+
+    /// The group.
+    pub fn group(&self) -> GroupId {
+        self.context.group
     }
 
     /// The last slot applied.
@@ -104,9 +121,9 @@ impl<M: StateMachine> Delivery<M> {
         self.machine.size() as usize + self.remembered_bytes()
     }
 
-    /// Those of the replies alone.
+    /// Those of the replies alone, and of any backup that is being restored.
     pub fn remembered_bytes(&self) -> usize {
-        self.sessions.size()
+        self.sessions.size() + self.import.size()
     }
 
     /// How many clients it remembers.
@@ -152,6 +169,9 @@ impl<M: StateMachine> Delivery<M> {
         for request in &batch.requests {
             report(request, self.deliver(request).map_err(unreadable)?);
         }
+        if let Some(split) = &batch.split {
+            self.split(split).map_err(unreadable)?;
+        }
         Ok(woken)
     }
 
@@ -167,6 +187,10 @@ impl<M: StateMachine> Delivery<M> {
     }
 
     fn deliver(&mut self, request: &Request) -> Result<Delivered, Mismatch> {
+        if request.version == Version::ENGINE {
+            return self.deliver_import(request);
+        }
+        self.import.abandon();
         let unreadable = |reason| Mismatch::Command { version: request.version, reason };
         if request.version > self.version.machine {
             return Err(unreadable(format!("the group is at version {}", self.version.machine)));
@@ -179,19 +203,23 @@ impl<M: StateMachine> Delivery<M> {
         };
         let limit = self.limits.semantics(self.version).reply_bytes;
         let run = || answer(&mut self.machine, &request.commands, limit, apply);
-        self.sessions.once(request, &context, run).map_err(unreadable)
+        self.sessions.once(request, &context, self.descent.splits, run).map_err(unreadable)
     }
 
     /// Takes the state to `version`, through each version of the machine on the way.
     fn raise(&mut self, version: Version) -> Result<(), Mismatch> {
         let version = self.version.join(version);
         self.support.check_reached(version)?;
-        for machine in self.version.machine.max(self.support.oldest) + 1..=version.machine {
+        self.migrate(self.version.machine.max(self.support.oldest), version.machine);
+        self.set_version(version);
+        Ok(())
+    }
+
+    fn migrate(&mut self, from: u32, to: u32) {
+        for machine in from + 1..=to {
             (self.context.version, self.context.command_version) = (machine, machine);
             self.machine.upgrade(&self.context);
         }
-        self.set_version(version);
-        Ok(())
     }
 
     fn set_version(&mut self, version: Version) {

@@ -20,6 +20,10 @@ pub enum Delivered {
     Forgotten,
     /// It did not run now, because its client no longer waits for it.
     Abandoned,
+    /// It has not run and never will, because it was routed before a split of the group.
+    Stale,
+    /// It did not run now, because it was routed after a split that a recovery has undone.
+    Early,
 }
 
 pub(super) struct Sessions {
@@ -64,11 +68,12 @@ impl Sessions {
     }
 
     /// Calls `run` if a chosen request has certainly not run before, and remembers its replies.
-    /// After an error the sessions are of no more use.
+    /// The group has had so many `splits`. After an error the sessions are of no more use.
     pub(super) fn once<E>(
         &mut self,
         request: &Request,
         context: &Context,
+        splits: u8,
         run: impl FnOnce() -> Result<Bundle, E>,
     ) -> Result<Delivered, E> {
         let (last_use, last_time, forgotten) = (context.slot, context.time, self.forgotten);
@@ -98,6 +103,9 @@ impl Sessions {
         } else if request.after < session.forgotten {
             // A newer request brought the client back, but not the memory of this one.
             Delivered::Forgotten
+        } else if request.splits != splits {
+            // Only now is it certain that it did not run before the split, and may be sent elsewhere.
+            if request.splits < splits { Delivered::Stale } else { Delivered::Early }
         } else {
             let replies = run()?;
             session.replies.push((request.sequence, replies.clone()));
@@ -110,6 +118,11 @@ impl Sessions {
 
     pub(super) fn remembers(&self, request: &Request) -> bool {
         self.by_client.get(&request.client).is_some_and(|session| session.replies_to(request).is_some())
+    }
+
+    /// Whether it has ever seen a request.
+    pub(super) fn has_been_used(&self) -> bool {
+        !self.by_client.is_empty() || self.forgotten > Slot(0)
     }
 
     pub(super) fn size(&self) -> usize {

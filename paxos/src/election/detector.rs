@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use loggos_core::{GroupId, Instant, NodeId, shard_of};
+use loggos_core::{GroupId, Instant, NodeId, Sharding};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use crate::{Member, ProtocolLimits, ReplicaContext, limits::RESTARTS};
@@ -18,14 +18,14 @@ pub struct Contact {
     pub member: Member,
     /// Its number.
     pub shard: u16,
-    /// How many shards its node has. Not zero.
-    pub shards: u16,
+    /// How its node has dealt the groups out.
+    pub sharding: Sharding,
 }
 
 impl Contact {
     /// Whether this shard runs its node's replica of `group`.
     pub fn runs(&self, group: GroupId) -> bool {
-        self.shards > 0 && shard_of(group, self.shards) == self.shard
+        self.sharding.is_sound() && self.sharding.shard_of(group) == self.shard
     }
 
     fn key(&self) -> (NodeId, u16) {
@@ -48,6 +48,8 @@ pub struct Health {
     pub is_slow: bool,
     /// Whether its wall clock is far from those of most nodes.
     pub is_clock_off: bool,
+    /// Whether it must not be given a vote, whatever the map says so far.
+    pub is_read_only: bool,
     /// Whether it agrees that the groups of a shard should have one leader between them.
     pub gathers: bool,
     /// The groups of which it has lost chosen slots, and which it cannot lead until they are repaired.
@@ -86,6 +88,7 @@ pub struct Detector {
     is_draining: bool,
     is_slow: bool,
     is_clock_off: bool,
+    is_read_only: bool,
     damaged: Vec<GroupId>,
     has_old_peer: bool,
     /// Its own shard's number, while it agrees to gather.
@@ -128,6 +131,7 @@ impl Detector {
             is_draining,
             is_slow,
             is_clock_off: false,
+            is_read_only: false,
             damaged: Vec::new(),
             has_old_peer: false,
             gathering,
@@ -186,6 +190,11 @@ impl Detector {
     /// Whether its clock is off.
     pub fn is_clock_off(&self) -> bool {
         self.is_clock_off
+    }
+
+    /// Keeps leaders from giving this shard a vote.
+    pub fn set_read_only(&mut self, is_read_only: bool) {
+        self.is_read_only = is_read_only;
     }
 
     /// Makes this shard no choice at all for these groups.
@@ -255,6 +264,7 @@ impl Detector {
             is_draining,
             is_slow,
             is_clock_off,
+            is_read_only: self.is_read_only,
             gathers: self.gathering.is_some(),
             damaged: self.damaged.clone(),
             reaches: self.trusted().map(|peer| peer.contact).collect(),
@@ -306,6 +316,11 @@ impl Detector {
     /// Whether `member`'s replica of `group` answers, and its disk works.
     pub fn is_well(&self, group: GroupId, member: Member) -> bool {
         self.peer(group, member).is_some_and(|peer| peer.health.fit)
+    }
+
+    /// Whether it is also willing to vote.
+    pub(crate) fn may_vote(&self, group: GroupId, member: Member) -> bool {
+        self.peer(group, member).is_some_and(|peer| peer.health.fit && !peer.health.is_read_only)
     }
 
     /// Whether a majority of the group's voters is within reach.
@@ -364,7 +379,7 @@ impl Detector {
     /// Of the voters that could lead, the map's favourite among those with the least against them.
     fn favourite(&self, context: &ReplicaContext) -> Option<Member> {
         let mut best: Option<(Handicap, Member)> = None;
-        for voter in context.audience().filter_map(|node| context.membership.on(node)) {
+        for voter in context.candidates().filter_map(|node| context.membership.on(node)) {
             match self.candidacy(context, voter) {
                 Some(handicap) if handicap == Handicap::default() => return Some(voter),
                 Some(handicap) if best.is_none_or(|(least, _)| handicap < least) => {
@@ -436,7 +451,7 @@ mod tests {
     const PEER: Contact = Contact {
         member: Member { node: NodeId(1), incarnation: loggos_core::Incarnation(1) },
         shard: 0,
-        shards: 1,
+        sharding: loggos_core::Sharding::unsplit(1),
     };
 
     fn live(detector: &mut Detector, ticks: u32) {
@@ -462,7 +477,10 @@ mod tests {
 
     #[test]
     fn nothing_stays_on_its_way_to_a_shard_that_is_gone() {
-        let (mut detector, gone) = (Detector::new(Arc::default()), Contact { shard: 1, shards: 2, ..PEER });
+        let (mut detector, gone) = (
+            Detector::new(Arc::default()),
+            Contact { shard: 1, sharding: loggos_core::Sharding::unsplit(2), ..PEER },
+        );
         let is_in_transit = |detector: &Detector| {
             [4, 5].map(|sent| detector.is_in_transit(GroupId(1), NodeId(1), Instant(sent)))
         };

@@ -15,6 +15,8 @@ pub enum ElectionReason {
     Outbid,
     /// It led, and the member that has the slots which it lacks went silent.
     Stalled,
+    /// It led the group that this one was split off.
+    Split,
 }
 
 impl ElectionReason {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use loggos_core::{ClusterId, Data, NodeId, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Map, NodeEntry};
+use super::{Map, NodeEntry, Profile};
 use crate::{Epoch, Member, Membership};
 
 /// Follows the archive of a map in format 2. An archive's length is a multiple of 16, so format 1 cannot be
@@ -33,14 +33,14 @@ impl Map {
     }
 }
 
-/// A [`Map`] without its `first_version`, as release 1 archives it. Its layout never changes.
+/// What release 1 knows of a [`Map`], as it archives that. Its layout never changes.
 #[derive(Archive, Serialize, Deserialize)]
 pub struct MapV1 {
     cluster: ClusterId,
     lineage: ClusterId,
     epoch: Epoch,
     replicas: u32,
-    nodes: Vec<NodeEntry>,
+    nodes: Vec<NodeEntryV1>,
     next_id: NodeId,
     removed: Vec<String>,
     window: u32,
@@ -49,20 +49,84 @@ pub struct MapV1 {
     founders: Vec<Member>,
 }
 
-macro_rules! conversions {
-    ($($field:ident)*) => {
-        impl From<Map> for MapV1 {
-            fn from(Map { $($field,)* first_version: _ }: Map) -> Self {
-                Self { $($field),* }
-            }
-        }
-
-        impl From<MapV1> for Map {
-            fn from(MapV1 { $($field),* }: MapV1) -> Self {
-                Self { $($field,)* first_version: Version::FIRST }
-            }
-        }
-    };
+#[derive(Archive, Serialize, Deserialize)]
+struct NodeEntryV1 {
+    id: NodeId,
+    name: String,
+    host: String,
+    port: u16,
+    is_leaving: bool,
 }
 
-conversions!(cluster lineage epoch replicas nodes next_id removed window placement origins founders);
+impl From<Map> for MapV1 {
+    fn from(map: Map) -> Self {
+        let Map { cluster, lineage, epoch, replicas, next_id, removed, window, placement, founders, .. } =
+            map;
+        let entry = |NodeEntry { id, name, host, port, is_leaving, .. }| NodeEntryV1 {
+            id,
+            name,
+            host,
+            port,
+            is_leaving,
+        };
+        let (nodes, origins) = (map.nodes.into_iter().map(entry).collect(), map.origins);
+        Self {
+            cluster,
+            lineage,
+            epoch,
+            replicas,
+            nodes,
+            next_id,
+            removed,
+            window,
+            placement,
+            origins,
+            founders,
+        }
+    }
+}
+
+impl From<MapV1> for Map {
+    fn from(map: MapV1) -> Self {
+        let MapV1 {
+            cluster,
+            lineage,
+            epoch,
+            replicas,
+            next_id,
+            removed,
+            window,
+            placement,
+            origins,
+            founders,
+            ..
+        } = map;
+        let entry = |NodeEntryV1 { id, name, host, port, is_leaving }| NodeEntry {
+            id,
+            name,
+            host,
+            port,
+            is_leaving,
+            profile: Profile::default(),
+        };
+        let groups = placement.len().saturating_sub(1) as u32;
+        Self {
+            cluster,
+            lineage,
+            first_version: Version::FIRST,
+            epoch,
+            replicas,
+            nodes: map.nodes.into_iter().map(entry).collect(),
+            leader_zone: None,
+            next_id,
+            removed,
+            window,
+            first_groups: groups,
+            rooted_groups: groups,
+            is_splitting: false,
+            placement,
+            origins,
+            founders,
+        }
+    }
+}

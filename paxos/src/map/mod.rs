@@ -7,6 +7,7 @@
 mod codec;
 mod machine;
 mod placement;
+mod split;
 
 pub use codec::MapV1;
 use loggos_core::{
@@ -31,6 +32,35 @@ pub struct NodeEntry {
     pub port: u16,
     /// Whether it is giving up its replicas, in order to be removed.
     pub is_leaving: bool,
+    /// What it has last said of itself.
+    pub profile: Profile,
+}
+
+/// What a node is started with that bears on which replicas it gets.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Profile {
+    /// The nodes of one zone may well fail together. Those that name none count as one zone.
+    pub zone: Option<String>,
+    /// Whether it follows every group, and votes in none.
+    pub is_read_only: bool,
+}
+
+impl NodeEntry {
+    /// Whether the map may place voters on it.
+    pub fn takes_voters(&self) -> bool {
+        !self.is_leaving && !self.profile.is_read_only
+    }
+}
+
+/// Says why `name` cannot be that of a zone.
+pub fn check_zone(name: &str) -> Result<(), String> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    match (1..=NAME_BYTES).contains(&name.len()) && name.bytes().all(is_allowed) {
+        true => Ok(()),
+        false => Err(format!(
+            "the zone name {name:?} must have 1 to {NAME_BYTES} letters, digits, '-', '_' or '.'"
+        )),
+    }
 }
 
 /// The nodes of a cluster, and what each should hold.
@@ -48,14 +78,22 @@ pub struct Map {
     pub replicas: u32,
     /// The nodes, by number.
     pub nodes: Vec<NodeEntry>,
+    /// The zone that should have the leaders.
+    pub leader_zone: Option<String>,
     next_id: NodeId,
     /// The names of the last nodes to be removed.
     removed: Vec<String>,
     /// The slots after which a change of voters takes effect.
     window: u32,
+    /// The number of groups that the cluster was founded with.
+    first_groups: u32,
+    /// The groups from this one on have logs that begin with a split. Only a recovery raises it.
+    rooted_groups: u32,
+    /// Whether the last group has yet to be split off its parent, or to find its first leader.
+    is_splitting: bool,
     /// For each group, and last for the map's own: its nodes, from the best leader to the worst.
     placement: Vec<Vec<NodeId>>,
-    /// In the same order: the first voters of this generation.
+    /// The first voters of this generation: for each group that it began with, and last for the map's own.
     origins: Vec<Membership>,
     /// The members that began this generation.
     founders: Vec<Member>,
@@ -81,8 +119,12 @@ impl Map {
             replicas,
             next_id: NodeId(entries.len() as u32),
             nodes: entries,
+            leader_zone: None,
             removed: Vec::new(),
             window,
+            first_groups: groups,
+            rooted_groups: groups,
+            is_splitting: false,
             origins: placement.iter().map(voters).collect(),
             placement,
             founders,
@@ -109,7 +151,7 @@ impl Map {
         }
     }
 
-    /// The number of groups, without the map's own.
+    /// The number of groups, without the map's own, and with any that is being split off.
     pub fn groups(&self) -> u32 {
         self.placement.len() as u32 - 1
     }
@@ -129,14 +171,27 @@ impl Map {
         self.nodes.iter().find(|entry| entry.id == node).map_or("a removed node", |entry| &entry.name)
     }
 
-    /// Where a group's replicas should be, from the best leader to the worst.
+    /// Where a group's voters should be, from the best leader to the worst.
     pub fn wanted(&self, group: GroupId) -> &[NodeId] {
         &self.placement[self.row(group)]
     }
 
-    /// Who votes in a group until its log says otherwise.
+    /// The nodes that should follow a group, and never vote in it.
+    pub fn learners(&self, group: GroupId) -> impl Iterator<Item = NodeId> {
+        let learns = move |entry: &&NodeEntry| {
+            entry.profile.is_read_only && !entry.is_leaving && group != GroupId::MAP
+        };
+        self.nodes.iter().filter(learns).map(|entry| entry.id)
+    }
+
+    /// Who votes in a group until its log says otherwise. In one that was split off in this generation, nobody
+    /// does, and the split names the first voters.
     pub fn origin(&self, group: GroupId) -> VoterConfig {
-        VoterConfig::new(self.epoch.generation, self.origins[self.row(group)].clone(), self.window)
+        let (own, origins) = self.origins.split_last().expect("the map's own group has an origin");
+        match if group == GroupId::MAP { Some(own) } else { origins.get(group.0 as usize) } {
+            Some(voters) => VoterConfig::new(self.epoch.generation, voters.clone(), self.window),
+            None => VoterConfig::new(0, Membership::new([Member::NOBODY]), self.window),
+        }
     }
 
     /// Whether `member` is one of those that began this generation.
@@ -156,12 +211,44 @@ impl Map {
         let id = self.node(name).map_or(self.next_id, |entry| entry.id);
         next.next_id = self.next_id.max(NodeId(id.0 + 1));
         next.nodes.retain(|entry| entry.id != id);
-        next.nodes.push(NodeEntry { id, name: name.into(), host: host.into(), port, is_leaving: false });
+        let profile = self.node(name).map(|entry| entry.profile.clone()).unwrap_or_default();
+        next.nodes.push(NodeEntry {
+            id,
+            name: name.into(),
+            host: host.into(),
+            port,
+            is_leaving: false,
+            profile,
+        });
         next.nodes.sort_by_key(|entry| entry.id);
         next.rebalanced()
     }
 
-    /// The next map, in which `node` is to hold nothing. Another must stay.
+    /// The next map, in which each group has so many voters.
+    pub fn with_replicas(&self, replicas: u32) -> Self {
+        Self { replicas, ..self.clone() }.rebalanced()
+    }
+
+    /// The next map, in which the leaders are in this zone, or anywhere.
+    pub fn with_leader_zone(&self, leader_zone: Option<String>) -> Self {
+        Self { leader_zone, ..self.clone() }.rebalanced()
+    }
+
+    /// The next map, which has the profiles that nodes have `said`. There is none if that is no news, or would leave
+    /// no node to vote.
+    pub fn with_profiles<'a>(&self, said: impl Fn(&NodeEntry) -> Option<&'a Profile>) -> Option<Self> {
+        let profile = |entry: &NodeEntry| said(entry).filter(|&profile| *profile != entry.profile);
+        self.nodes.iter().find_map(profile)?;
+        let mut next = self.clone();
+        for entry in &mut next.nodes {
+            if let Some(profile) = profile(entry) {
+                entry.profile = profile.clone();
+            }
+        }
+        next.nodes.iter().any(NodeEntry::takes_voters).then(|| next.rebalanced())
+    }
+
+    /// The next map, in which `node` is to hold nothing. Another that takes voters must stay.
     pub fn emptying(&self, node: NodeId) -> Self {
         let mut next = self.clone();
         for entry in &mut next.nodes {
@@ -170,25 +257,32 @@ impl Map {
         next.rebalanced()
     }
 
-    /// The next map, without `node`. Another must stay.
+    /// The next map, without `node`, likewise.
     pub fn without(&self, node: NodeId) -> Self {
         self.keeping(|entry| entry.id != node).rebalanced()
     }
 
-    /// The first map of the next generation, which has only the `survivors`. Each group starts
-    /// again from the `holders` of anything of it, or else empty.
+    /// The first map of the next generation, which has only the `survivors`, with their profiles. One of them must
+    /// not be read-only. Each group starts again from the `holders` of anything of it, or else empty. If the
+    /// [pending split](Self::pending_split) `is_yet_to_come`, its child starts from that.
     pub fn recovered(
         &self,
         cluster: ClusterId,
-        survivors: Vec<Member>,
+        survivors: Vec<(Member, Profile)>,
         holders: impl Fn(GroupId) -> Vec<Member>,
+        is_yet_to_come: bool,
     ) -> Self {
-        let mut next = self.keeping(|entry| survivors.iter().any(|member| member.node == entry.id));
+        let profile =
+            |node| survivors.iter().find(|(member, _)| member.node == node).map(|(_, it)| it.clone());
+        let mut next = self.keeping(|entry| profile(entry.id).is_some());
         for entry in &mut next.nodes {
-            entry.is_leaving = false;
+            (entry.is_leaving, entry.profile) = (false, profile(entry.id).expect("it was kept"));
         }
+        next.rooted_groups = self.groups() - u32::from(self.is_splitting && is_yet_to_come);
+        let voter = survivors.iter().find(|(_, profile)| !profile.is_read_only).map(|&(member, _)| member);
+        let survivors = Vec::from_iter(survivors.iter().map(|&(member, _)| member));
         let origin = |group| match holders(group) {
-            none if none.is_empty() => Membership::new(survivors.first().copied()),
+            none if none.is_empty() => Membership::new(voter),
             holders => Membership::new(holders),
         };
         let origins = Routing::new(self.groups()).all().map(origin).collect();
@@ -198,7 +292,14 @@ impl Map {
 
     /// The oldest format that can hold it.
     pub fn format(&self) -> u32 {
-        if self.first_version == Version::FIRST { 1 } else { 2 }
+        if self.first_version == Version::FIRST && self.suits_release_1() { 1 } else { 2 }
+    }
+
+    /// Whether an administrator's program of release 1 would lose nothing of it by amending it.
+    pub fn suits_release_1(&self) -> bool {
+        self.groups() == self.first_groups
+            && self.leader_zone.is_none()
+            && self.nodes.iter().all(|entry| entry.profile == Profile::default())
     }
 
     /// Checks all that is taken for granted of a map that came from elsewhere.
@@ -217,12 +318,20 @@ impl Map {
             && self.nodes.iter().enumerate().all(is_named)
             && self.nodes.iter().all(|entry| entry.id < self.next_id)
             && (1..=REPLICAS).contains(&(self.replicas as usize))
-            && self.nodes.iter().any(|entry| !entry.is_leaving)
+            && self.nodes.iter().any(NodeEntry::takes_voters)
+            && self.zones().chain(self.leader_zone.as_deref()).all(|zone| check_zone(zone).is_ok())
             && self.window > 0
             && (2..=GROUPS as usize + 1).contains(&self.placement.len())
             && self.placement.iter().all(is_row)
-            && self.origins.len() == self.placement.len();
+            && (1..=self.groups() - u32::from(self.is_splitting)).contains(&self.first_groups)
+            && (self.first_groups..=self.groups()).contains(&self.rooted_groups)
+            && (self.rooted_groups as usize + 1..=self.placement.len()).contains(&self.origins.len());
         is_sound.then_some(()).ok_or("the map contradicts itself")
+    }
+
+    /// The zone of each node that names one.
+    pub fn zones(&self) -> impl Iterator<Item = &str> {
+        self.nodes.iter().filter_map(|entry| entry.profile.zone.as_deref())
     }
 
     fn row(&self, group: GroupId) -> usize {
@@ -237,8 +346,14 @@ impl Map {
     }
 
     fn rebalanced(mut self) -> Self {
-        let nodes = Vec::from_iter(self.nodes.iter().filter(|entry| !entry.is_leaving).map(|entry| entry.id));
-        placement::rebalance(&mut self.placement, &nodes, self.replicas as usize);
+        let hosts = self.nodes.iter().filter(|entry| entry.takes_voters());
+        let zones = hosts.map(|entry| (entry.id, entry.profile.zone.as_deref())).collect();
+        placement::rebalance(
+            &mut self.placement,
+            &zones,
+            self.replicas as usize,
+            self.leader_zone.as_deref(),
+        );
         Self { epoch: self.epoch.next(), ..self }
     }
 }

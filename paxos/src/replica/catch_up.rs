@@ -23,13 +23,16 @@ pub(super) struct CatchUp {
     asked: Option<Backoff>,
     /// The holder no longer has the slots up to this one.
     compacted: Slot,
+    /// Whether the log has ever reached a leader's word.
+    has_been_level: bool,
 }
 
 impl CatchUp {
     /// Takes the word of `ballot`'s owner that `holder` has the log up to `target`.
     pub(super) fn aim(&mut self, ballot: Ballot, target: Slot, holder: NodeId) {
         if ballot > self.ballot || (ballot == self.ballot && holder != self.holder && self.is_stalled()) {
-            *self = Self { ballot, decided: target, target, holder, ..Self::default() };
+            *self =
+                Self { ballot, decided: target, target, holder, asked: None, compacted: Slot(0), ..*self };
         } else if ballot == self.ballot {
             self.decided = self.decided.max(target);
             if target > self.target {
@@ -41,7 +44,7 @@ impl CatchUp {
     /// Takes the word of `holder` itself, unless a fetch from the log's end at `chosen` is going well.
     pub(super) fn offer(&mut self, target: Slot, holder: NodeId, chosen: Slot) {
         if self.is_done(chosen) || self.is_stalled() {
-            *self = Self { ballot: self.ballot, decided: self.decided, target, holder, ..Self::default() };
+            *self = Self { target, holder, asked: None, compacted: Slot(0), ..*self };
         }
     }
 
@@ -99,6 +102,7 @@ impl CatchUp {
         }
         durable.choose_accepted(self.ballot, self.decided, env);
         if durable.log.chosen() >= self.target {
+            self.has_been_level |= self.ballot != Ballot::default();
             return self.restart();
         }
         let wait = env.context.limits.resend.min(LONGEST_WAIT);
@@ -113,6 +117,10 @@ impl CatchUp {
     /// Whether a log that ends at `chosen` has all that is known to be chosen.
     pub(super) fn is_done(&self, chosen: Slot) -> bool {
         chosen >= self.target
+    }
+
+    pub(super) fn has_been_level(&self) -> bool {
+        self.has_been_level
     }
 
     /// Whether the holder has failed to answer twice running.

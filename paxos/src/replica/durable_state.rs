@@ -210,7 +210,8 @@ impl DurableState {
             Record::Chosen(slot) if slot <= self.snapshot => {}
             // A repair stands in the log long after the record that it makes up for.
             Record::Learned(slot, _) if slot <= self.log.chosen() => {}
-            Record::Lost(slot, _) if slot < next => {}
+            Record::Lost(slot, _) | Record::Born(slot) if slot < next => {}
+            Record::Born(slot) => self.lose(slot, None),
             Record::Damaged(entry) if entry.slot >= next => self.acceptor.restore_damaged(entry),
             Record::Accepted(entry) if entry.slot >= next => self.acceptor.restore_entry(entry),
             Record::Chosen(slot) if slot == next => {
@@ -263,8 +264,8 @@ impl DurableState {
         is_lost
     }
 
-    /// Goes on after a snapshot of `slot`.
-    pub(super) fn skip_to(&mut self, slot: Slot, config: VoterConfig) {
+    /// Goes on after a snapshot of `slot`, or the split there that made the group.
+    pub fn skip_to(&mut self, slot: Slot, config: VoterConfig) {
         self.acceptor.discard(slot);
         self.log.skip_to(slot);
         self.config = config;

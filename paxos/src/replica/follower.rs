@@ -18,7 +18,7 @@ impl Replica {
             Message::Compacted { through } if self.durable.has_gap() => {
                 self.repair.handle_compacted(sender.node, through);
             }
-            Message::Prepare { ballot, .. } if ballot.epoch > self.context.epoch => {
+            Message::Prepare { ballot, .. } if ballot.epoch > self.context.epoch || self.is_unborn() => {
                 self.early_prepare = Some(Box::new((sender, message)));
             }
             // Its sender will hear of this epoch if it has a vote in it, and must not disturb it otherwise.
@@ -84,7 +84,7 @@ impl Replica {
             }
             Message::Nominate { highest } => self.handle_nomination(sender, highest, now, outbox),
             Message::HandOver { ballot } => self.handle_hand_over(ballot, now, outbox),
-            Message::Ahead { epoch, .. } if epoch <= self.context.epoch => {}
+            Message::Ahead { epoch, .. } if epoch <= self.context.epoch && !self.is_unborn() => {}
             Message::Ahead { chosen, .. } => self.handle_ahead(sender.node, chosen, now, outbox),
             Message::Promise { .. }
             | Message::Accepted { .. }
@@ -120,6 +120,14 @@ impl Replica {
         }
         self.durable.skip_to(slot, config);
         self.fetch(now, outbox);
+        self.handle_early_prepare(now, outbox);
+    }
+
+    /// Takes the `Prepare` again that came too soon, if one did.
+    pub(super) fn handle_early_prepare(&mut self, now: Instant, outbox: &mut Outbox) {
+        if let Some((sender, prepare)) = self.early_prepare.take().map(|early| *early) {
+            self.handle(sender, prepare, now, outbox);
+        }
     }
 
     /// Beyond its floor, a leader learns only from its own votes. If it took a higher ballot's
@@ -166,7 +174,7 @@ impl Replica {
     }
 
     /// Takes note that `ballot` has the permission. If it is out of date, says so and tells its owner.
-    fn follow(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) -> bool {
+    pub(super) fn follow(&mut self, ballot: Ballot, now: Instant, outbox: &mut Outbox) -> bool {
         let by = self.durable.acceptor.promised().max(self.grant.holder().unwrap_or_default());
         if ballot < by {
             self.context.env(now, outbox).send(ballot.owner.node, Message::Rejected { ballot, by });
@@ -176,7 +184,7 @@ impl Replica {
         true
     }
 
-    fn learn(&mut self, ballot: Ballot, announced: Slot, now: Instant, outbox: &mut Outbox) {
+    pub(super) fn learn(&mut self, ballot: Ballot, announced: Slot, now: Instant, outbox: &mut Outbox) {
         if ballot.owner != self.context.me {
             self.catch_up.aim(ballot, announced, ballot.owner.node);
             self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));

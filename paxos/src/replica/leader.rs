@@ -6,7 +6,7 @@ use loggos_core::{Instant, NodeId, Reads, Slot, Stamp, Version};
 
 use super::{DurableState, confirmation::Confirmations, next_voters::next_voters, queue::Queue};
 use crate::{
-    Ballot, Batch, ConfigChange, Env, Member, Membership, Message, ReplicaContext, Request, Term,
+    Ballot, Batch, ConfigChange, Env, Member, Membership, Message, ReplicaContext, Request, SplitEntry, Term,
     consensus::{Consensus, Permission, Verdict},
     election::{Detector, ElectionReason},
     lease::Lease,
@@ -27,6 +27,12 @@ pub(super) struct Leader {
     successor: Option<Member>,
     /// The voters to propose in the next new slot.
     next_voters: Option<Membership>,
+    /// The split to propose there.
+    next_split: Option<Box<SplitEntry>>,
+    /// The splits that the group will have had, once all that it has asked for are made.
+    splits: u8,
+    /// The slot of the last, until the followers have been told that it is chosen.
+    split_slot: Option<Slot>,
     version: Version,
     /// Whether to propose a new slot even with nothing in it.
     needs_slot: bool,
@@ -55,6 +61,11 @@ pub struct ReadTicket {
 }
 
 impl ReadTicket {
+    /// The ballot that it is good under.
+    pub fn ballot(&self) -> Ballot {
+        self.ballot
+    }
+
     /// Whether the lease vouches for it, so that nobody need be asked.
     pub fn is_leased(&self) -> bool {
         self.round == 0
@@ -82,6 +93,9 @@ impl Leader {
             confirmations: Confirmations::default(),
             successor: None,
             next_voters: None,
+            next_split: None,
+            splits: 0,
+            split_slot: None,
             version: Version::FIRST,
             needs_slot: false,
             calm: None,
@@ -159,6 +173,20 @@ impl Leader {
         self.next_voters = Some(voters);
     }
 
+    /// Has a split proposed in the next new slot, unless it has been asked for that one before.
+    pub(super) fn request_split(&mut self, split: SplitEntry) {
+        if split.earlier >= self.splits {
+            (self.splits, self.next_split, self.needs_slot) = (split.earlier + 1, Some(split.into()), true);
+        }
+    }
+
+    /// Tells the followers at once that a split is chosen. The child has no leader until a majority has applied it.
+    pub(super) fn announce_split(&mut self, chosen: Slot, env: &mut Env<'_>) {
+        if self.split_slot.take_if(|slot| *slot <= chosen).is_some() {
+            env.broadcast(Message::Decide { ballot: self.ballot, chosen });
+        }
+    }
+
     /// Ends it, and returns the requests that it has not proposed.
     pub(super) fn into_unproposed(self) -> impl Iterator<Item = Request> {
         self.queue.into_requests().into_iter()
@@ -231,6 +259,7 @@ impl Leader {
                 match self.consensus.handle(outcome, &mut self.register, env)? {
                     Verdict::Decided(slot, batch) => self.decide(slot, batch, durable, env),
                     Verdict::Displaced(batch) => {
+                        self.splits = batch.split.map_or(self.splits, |split| split.earlier);
                         for request in batch.requests {
                             self.queue.push(request);
                         }
@@ -275,12 +304,14 @@ impl Leader {
                     .take()
                     .map(|voters| Box::new(ConfigChange { epoch: context.epoch, voters }));
                 self.change_slot = if change.is_some() { slot } else { self.change_slot };
+                let split = self.next_split.take().inspect(|_| self.split_slot = Some(slot));
                 let is_needed =
                     std::mem::take(&mut self.needs_slot) || change.is_some() || config.next().is_some();
                 let filler = || is_needed.then(|| Batch { stamp, ..Batch::default() });
                 let version = self.version;
                 self.queue.seal(stamp, context).or_else(filler).map(|batch| Batch {
                     change,
+                    split,
                     version,
                     ..batch
                 })
@@ -299,7 +330,7 @@ impl Leader {
 
     /// Who should lead once the epoch has ended, and `context` is in the next.
     pub(super) fn heir(&self, context: &ReplicaContext) -> Option<Member> {
-        let mut voters = context.audience().filter_map(|node| context.membership.on(node));
+        let mut voters = context.candidates().filter_map(|node| context.membership.on(node));
         let other = voters.find(|voter| self.follower(voter.node) == Some(*voter));
         context.membership.contains(context.me).then_some(context.me).or(other)
     }
@@ -326,7 +357,7 @@ impl Leader {
         }
         let (context, chosen, mut is_in_place) =
             (env.context, durable.log.chosen(), !env.context.epoch.is_recovery());
-        for node in context.audience() {
+        for node in context.candidates() {
             let (progress, voter) = (self.followers.get(&node), context.membership.on(node));
             is_in_place &= context.wanted.contains(&node)
                 && progress.is_none_or(|progress| voter == Some(progress.member));
@@ -356,7 +387,7 @@ impl Leader {
         }
         let ready = |node| match self.follower(node) {
             _ if node == context.me.node => Some(context.me),
-            follower => follower.filter(|&member| detector.is_well(context.group, member)),
+            follower => follower.filter(|&member| detector.may_vote(context.group, member)),
         };
         let is_free = !self.may_change(chosen) && durable.config().next().is_none();
         let successor = better.filter(|&member| is_free && ready(member.node) == Some(member));

@@ -1,5 +1,6 @@
 //! One member of one group. This file takes its clients' calls; `follower` takes other leaders'
 //! messages, `leadership` has the ways into and out of leadership, and `reconfiguration` changes the voters.
+//! `split` begins a group from another.
 //! `shared_disks` stands in for the first two where the voters are disks.
 
 mod catch_up;
@@ -13,6 +14,7 @@ mod queue;
 mod reconfiguration;
 mod repair;
 mod shared_disks;
+mod split;
 
 use catch_up::CatchUp;
 pub use durable_state::DurableState;
@@ -45,7 +47,7 @@ pub struct Replica {
     /// Boxed, so that the followers of an idle shard lie close together.
     leader: Option<Box<Leader>>,
     unproposed: Vec<Request>,
-    /// A `Prepare` of an epoch that it has yet to reach, with its sender.
+    /// A `Prepare` of an epoch that it has yet to reach, or from before its birth, with its sender.
     early_prepare: Option<Box<(Member, Message)>>,
     /// The epoch of the last lease request, if this node has no voter in it.
     excluded_in: Option<Epoch>,
@@ -192,6 +194,20 @@ impl Replica {
         self.leader.as_ref().is_some_and(|leader| leader.may_read(ticket, applied))
     }
 
+    /// Whether it is a copy that has a leader to ask for a read index, and can hope to reach that soon.
+    pub fn may_read_as_follower(&self, now: Instant) -> bool {
+        let is_whole = !self.durable.has_gap() && self.snapshot_source().is_none();
+        self.is_copy() && is_whole && self.leader.is_none() && self.grant.is_live(now)
+    }
+
+    /// Takes a leader's word, which came with the answer to a follower's read, that its log is `chosen` so far.
+    pub fn handle_read_index(&mut self, ballot: Ballot, chosen: Slot, now: Instant, outbox: &mut Outbox) {
+        if self.follow(ballot, now, outbox) {
+            self.learn(ballot, chosen, now, outbox);
+            self.enter_epoch(now, outbox);
+        }
+    }
+
     /// Whether [`advance`](Self::advance) has nothing to do, unless reads wait.
     pub fn is_at_rest(&self) -> bool {
         self.leader.as_ref().is_none_or(|leader| leader.is_at_rest(&self.durable))
@@ -203,6 +219,7 @@ impl Replica {
         let Some(leader) = &mut self.leader else { return };
         let env = &mut self.context.env(now, outbox);
         leader.propose(&self.durable, stamp, env);
+        leader.announce_split(chosen, env);
         leader.confirm_reads(env);
         if let Some(successor) = leader.successor().filter(|_| leader.is_drained(chosen)) {
             self.hand_over(successor, now, outbox);

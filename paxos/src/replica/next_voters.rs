@@ -12,7 +12,7 @@ pub(super) fn next_voters(
 ) -> Option<Membership> {
     let is_ready = |voter: Member| ready(voter.node) == Some(voter);
     let mut voters = context.membership.voters().to_vec();
-    for member in context.audience().filter_map(&ready) {
+    for member in context.candidates().filter_map(&ready) {
         voters.retain(|voter| voter.node != member.node);
         voters.push(member);
     }

@@ -8,29 +8,44 @@
 use loggos_core::{Instant, NodeId, Slot};
 
 use super::{CatchUp, Replica};
-use crate::{Epoch, Membership, Message, NotLeader, Outbox, Record, VoterConfig, election::ElectionReason};
+use crate::{
+    Epoch, Membership, Message, NotLeader, Outbox, Record, VoterConfig, election::ElectionReason, map::Map,
+};
 
 impl Replica {
     /// Whether its vote counts, for all that it knows.
     pub fn is_voter(&self) -> bool {
         self.context.membership.contains(self.context.me)
             && self.durable.promised().epoch <= self.context.epoch
+            && !self.is_unborn()
     }
 
-    /// Whether it is one of the group's copies: a voter, or in summer, level with the disks.
+    /// Whether it is one of the group's copies: a voter, a learner that has been level with a leader, or in summer,
+    /// level with the disks.
     pub fn is_copy(&self) -> bool {
-        self.is_voter() || self.disk_view.is_level
+        self.is_voter() || self.is_following() || self.disk_view.is_level
     }
 
-    /// Whether it could be counted on at once: it votes, is in touch with a leader, and has its log.
+    fn is_following(&self) -> bool {
+        self.context.is_learner() && self.catch_up.has_been_level() && !self.is_unborn()
+    }
+
+    /// Whether it could be counted on at once: it is a copy, is in touch with a leader, and has its log.
     pub fn is_ready(&self, now: Instant) -> bool {
-        if !self.is_voter() {
+        if !self.is_voter() && !self.is_following() {
             return self.disk_view.is_level && self.leader_hint(now).is_some();
         }
         self.grant.is_live(now) && !self.grant.is_unknown(now) && self.is_level()
     }
 
-    /// Takes the map's word on where the group's replicas should be.
+    /// Takes all that the map says of the group, but for its [origin](Self::begin_generation).
+    pub fn follow_map(&mut self, map: &Map) {
+        self.context.learners = map.learners(self.context.group).collect();
+        self.context.begins_with_split = map.begins_with_split(self.context.group);
+        self.want(map.wanted(self.context.group));
+    }
+
+    /// Takes the map's word on where the group's voters should be.
     pub fn want(&mut self, nodes: &[NodeId]) {
         self.context.wanted = nodes.into();
         if let Some(leader) = &mut self.leader {
@@ -112,16 +127,14 @@ impl Replica {
                 None => {}
             }
         }
-        if let Some((sender, prepare)) = self.early_prepare.take().map(|early| *early) {
-            self.handle(sender, prepare, now, outbox);
-        }
+        self.handle_early_prepare(now, outbox);
     }
 
     /// While an epoch has no leader, those who have reached it tell its voters. Some may still be
-    /// in the last one, waiting for a majority that will never answer again.
+    /// in the last one, waiting for a majority that will never answer again, or may be unborn.
     pub(super) fn notify_lagging_voters(&mut self, now: Instant, outbox: &mut Outbox) {
         let (epoch, chosen) = (self.context.epoch, self.chosen());
-        if epoch.number > 0 {
+        if epoch.number > 0 || (self.context.begins_with_split && !self.is_unborn()) {
             let env = &mut self.context.env(now, outbox);
             for voter in
                 self.context.membership.voters().iter().filter(|voter| voter.node != self.context.me.node)

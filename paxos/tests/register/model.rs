@@ -152,7 +152,15 @@ impl State {
             let (client, sequence, commands) =
                 (ClientId(index as u128), u64::from(*writes_left), Bundle::from_iter([""]));
             replica
-                .submit(Request { client, sequence, acknowledged: 0, after: Slot(0), version: 1, commands })
+                .submit(Request {
+                    client,
+                    sequence,
+                    acknowledged: 0,
+                    after: Slot(0),
+                    version: 1,
+                    commands,
+                    splits: 0,
+                })
                 .unwrap();
             replica.advance(NOW, Stamp(0), outbox);
         }

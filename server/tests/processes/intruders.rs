@@ -57,6 +57,7 @@ async fn answer(cluster: &Fixture, group: u32, request: Request) -> Answer {
         group: GroupId(group),
         time_left_ms: u32::MAX,
         body: CallBody::Write(request),
+        splits: 0,
     });
     let mut sending = connection.open_uni().await.unwrap();
     sending.write_all_chunks(&mut [Frame::Greeting(Greeting::PLAIN).encode(), call.encode()]).await.unwrap();
@@ -92,6 +93,7 @@ fn hello(name: &str) -> Frame {
         support: Support::first(),
         reached: Version::FIRST,
         sightings: Vec::new(),
+        profile: Default::default(),
     })
 }
 
@@ -174,6 +176,7 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
         after: Slot(0),
         version: 1,
         commands,
+        splits: 0,
     };
     let put = |size| Bundle::from_iter([[&b"\x02\x01\0k"[..], &vec![0; size]].concat()]);
     for (group, request, complaint) in [
@@ -211,6 +214,7 @@ async fn o4_a_client_that_never_reads_is_not_sent_all_that_it_asks_for() {
             id,
             group: GroupId(0),
             body: CallBody::Read(Queries { version: 1, items: Bundle::from_iter([b"\x01\x01\0k"]) }),
+            splits: 0,
         })
     };
     let calls = [Frame::Greeting(Greeting::PLAIN)].into_iter().chain((1..=2000).map(get));

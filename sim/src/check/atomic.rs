@@ -31,10 +31,11 @@ impl AtomicCommit {
         self.is_calm = is_calm;
     }
 
-    /// Takes a request when the first replica of `group` applies it.
+    /// Takes a request when the first replica of `group` applies it. That has these `ancestors`, the nearest first.
     pub(crate) fn check(
         &mut self,
         group: u32,
+        mut ancestors: impl Iterator<Item = u32>,
         request: &TxnRequest,
         response: &TxnResponse,
         tally: &mut Tally,
@@ -67,7 +68,9 @@ impl AtomicCommit {
                 let detail =
                     || format!("group {group} took {id:?} for {own:?}, but the decision is {decision:?}");
                 Promise::Ac1.require(decision == Some(own), detail)?;
-                case.finished.insert(group);
+                // A group that was split off meanwhile has its lock from the one that voted.
+                let is_voter = |group: &u32| case.groups.contains(group);
+                case.finished.extend(Some(group).filter(is_voter).or_else(|| ancestors.find(is_voter)));
             }
             (_, &TxnResponse::State(state)) if decision.is_some() => Promise::Ac2
                 .require(decision == Some(state), || format!("{id:?} went from {decision:?} to {state:?}"))?,

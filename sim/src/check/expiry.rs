@@ -5,8 +5,6 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::GroupId;
-
 use super::{Promise, Verdict};
 
 /// Far more than the clocks of one run can drift apart, and far less than they are set wrong by.
@@ -21,7 +19,7 @@ pub(crate) enum Lifetimes {
 #[derive(Default)]
 pub(crate) struct Expiry {
     /// The true time at which each key is due.
-    due: BTreeMap<(GroupId, Vec<u8>), Duration>,
+    due: BTreeMap<Vec<u8>, Duration>,
     /// The one node whose clock has been ahead.
     culprit: Option<usize>,
     /// Each node, with the peers whose last answer to its heartbeat was in release 1's form, which has no time.
@@ -57,16 +55,16 @@ impl Expiry {
     }
 
     /// Takes what a group has applied for the first time. No key may go early.
-    pub(crate) fn check(&mut self, group: GroupId, lifetimes: Lifetimes, now: Duration) -> Verdict {
+    pub(crate) fn check(&mut self, lifetimes: Lifetimes, now: Duration) -> Verdict {
         let keys = match lifetimes {
             Lifetimes::Ended(keys) => keys,
             Lifetimes::Begun(key, lifetime) => {
-                self.due.insert((group, key), now + lifetime);
+                self.due.insert(key, now + lifetime);
                 return Ok(());
             }
         };
         keys.into_iter().try_for_each(|key| {
-            let left = self.due.remove(&(group, key.clone())).unwrap_or_default().saturating_sub(now);
+            let left = self.due.remove(&key).unwrap_or_default().saturating_sub(now);
             Promise::Expiry.require(left <= SLACK || self.is_excused, || {
                 format!("{} has expired with {left:?} to go", key.escape_ascii())
             })
@@ -75,7 +73,7 @@ impl Expiry {
 
     /// A key that was due before `time`, and is still there.
     pub(crate) fn overdue(&self, time: Duration) -> Option<&[u8]> {
-        self.due.iter().find(|&(_, &due)| due < time).map(|((_, key), _)| &key[..])
+        self.due.iter().find(|&(_, &due)| due < time).map(|(key, _)| &key[..])
     }
 }
 
@@ -85,11 +83,11 @@ mod tests {
 
     /// Whether a key may go an hour early right after node 0's clock has jumped, given the answers before that.
     fn is_excused(answers: &[(usize, usize, bool)]) -> bool {
-        let (mut expiry, group, now) = (Expiry::default(), GroupId(0), Duration::ZERO);
+        let (mut expiry, now) = (Expiry::default(), Duration::ZERO);
         answers.iter().for_each(|&(asker, peer, tells_time)| expiry.note_answer(asker, peer, tells_time));
-        expiry.check(group, Lifetimes::Begun(b"key".to_vec(), Duration::from_secs(3600)), now).unwrap();
+        expiry.check(Lifetimes::Begun(b"key".to_vec(), Duration::from_secs(3600)), now).unwrap();
         expiry.note_clock_error(0, 3600);
-        expiry.check(group, Lifetimes::Ended(vec![b"key".to_vec()]), now).is_ok()
+        expiry.check(Lifetimes::Ended(vec![b"key".to_vec()]), now).is_ok()
     }
 
     #[test]

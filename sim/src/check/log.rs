@@ -23,6 +23,11 @@ impl Agreement {
         Ok(false)
     }
 
+    /// Takes that the log of `child` goes on from `slot`.
+    pub(crate) fn note_split(&mut self, child: GroupId, slot: Slot) {
+        self.0.insert((child, slot), Batch::default());
+    }
+
     /// The last slot that anyone has chosen.
     pub(crate) fn chosen(&self, group: GroupId) -> Slot {
         self.0

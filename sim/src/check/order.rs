@@ -2,17 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use loggos_core::GroupId;
+use loggos_core::{GroupId, Slot};
 
-use super::{Promise, Verdict, Violation};
+use super::{Promise, Splits, Verdict, Violation};
 use crate::{
     history::{Action, Operation, Outcome},
     probe::Applied,
 };
 
-/// The first order in which anyone applied each group's commands.
+/// The first order in which anyone applied each group's commands. A child's begins with those of its parent.
 #[derive(Default)]
 pub(crate) struct TotalOrder {
+    pub(crate) splits: Splits,
     orders: BTreeMap<GroupId, Vec<Applied>>,
     applied: BTreeSet<usize>,
     /// The writes outside the history that are said not to have happened.
@@ -20,6 +21,21 @@ pub(crate) struct TotalOrder {
 }
 
 impl TotalOrder {
+    pub(crate) fn new(first_groups: u32) -> Self {
+        Self { splits: Splits::new(first_groups), ..Self::default() }
+    }
+
+    fn of(&self, group: GroupId) -> &[Applied] {
+        match (self.orders.get(&group), self.splits.origin(group)) {
+            (Some(order), _) => order,
+            (None, Some((parent, last))) => {
+                let order = self.of(parent);
+                &order[..order.partition_point(|applied| applied.slot <= last)]
+            }
+            (None, None) => &[],
+        }
+    }
+
     /// Takes the command that a replica applied at `position`, and says whether it is the first to.
     pub(crate) fn check(
         &mut self,
@@ -27,7 +43,8 @@ impl TotalOrder {
         position: usize,
         applied: Applied,
     ) -> Result<bool, Violation> {
-        let order = self.orders.entry(group).or_default();
+        let inherited = if self.orders.contains_key(&group) { Vec::new() } else { self.of(group).to_vec() };
+        let order = self.orders.entry(group).or_insert(inherited);
         if let Some(first) = order.get(position) {
             let detail = || format!("command {position} of group {group} is both {first:?} and {applied:?}");
             return Promise::TotalOrder.require(*first == applied, detail).map(|()| false);
@@ -44,15 +61,16 @@ impl TotalOrder {
             .map(|()| true)
     }
 
-    /// Takes an event that a subscriber is given, which must be at `place` if that is known. Returns its
+    /// Takes an event that a subscriber of `route` is given, which must be at `place` if that is known. Returns its
     /// place.
     pub(crate) fn check_broadcast(
         &self,
-        group: GroupId,
+        route: u64,
         place: Option<usize>,
         event: Applied,
     ) -> Result<usize, Violation> {
-        let order = self.orders.get(&group).map_or(&[][..], Vec::as_slice);
+        let group = self.splits.owner(route, Slot(u64::MAX));
+        let order = self.of(group);
         let place = place.or_else(|| order.iter().rposition(|applied| *applied == event));
         place.filter(|&place| order.get(place) == Some(&event)).ok_or_else(|| {
             Promise::Broadcast
@@ -92,6 +110,6 @@ impl TotalOrder {
 
     /// How many commands `group` has applied.
     pub(crate) fn length(&self, group: GroupId) -> usize {
-        self.orders.get(&group).map_or(0, Vec::len)
+        self.of(group).len()
     }
 }

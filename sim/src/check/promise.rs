@@ -15,6 +15,11 @@ pub enum Promise {
     Broadcast,
     /// No call is applied twice.
     AtMostOnce,
+    /// A command is applied only by the group that owns its key, however that has been split.
+    Routing,
+    /// Each leader of a group has a higher fencing token than the last, and has it only once that has been told that
+    /// it leads no longer.
+    Fencing,
     /// A chosen batch is on a majority of its voters' disks, and an acknowledged write was applied.
     Durability,
     /// While a lease is valid, no higher ballot leads and no other lease is valid.

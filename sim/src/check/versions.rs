@@ -26,6 +26,10 @@ impl Versions {
         self.common = self.common.join(common);
     }
 
+    pub(crate) fn note_split(&mut self, parent: GroupId, child: GroupId) {
+        self.groups.insert(child, self.of(parent));
+    }
+
     /// The version of a group's log.
     pub(crate) fn of(&self, group: GroupId) -> Version {
         self.groups.get(&group).copied().unwrap_or_default().join(self.first)

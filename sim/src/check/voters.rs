@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use loggos_core::{GroupId, Routing, Slot};
-use loggos_paxos::{Ballot, Batch, Epoch, LogEntry, Membership, map::Map};
+use loggos_paxos::{Ballot, Batch, Epoch, LogEntry, Membership, SplitEntry, map::Map};
 
 use super::{Promise, Verdict};
 
@@ -22,24 +22,28 @@ struct Configurations {
     settled: Epoch,
 }
 
+impl Configurations {
+    fn new(epoch: Epoch, voters: &Membership) -> Self {
+        Self { epochs: vec![(Slot(0), epoch, voters.clone())], proposed: Vec::new(), settled: epoch }
+    }
+}
+
 impl Voters {
     /// Starts from the first map of a generation.
     pub(crate) fn begin(map: &Map, window: u32) -> Self {
-        let configurations = |group| {
-            let (epoch, voters) = (map.origin(group).epoch(), map.origin(group).voters().clone());
-            (
-                group,
-                Configurations {
-                    epochs: vec![(Slot(0), epoch, voters)],
-                    proposed: Vec::new(),
-                    settled: epoch,
-                },
-            )
-        };
-        Self {
-            groups: Routing::new(map.groups()).all().map(configurations).collect(),
-            window: window as usize,
-        }
+        let groups = Routing::new(map.groups()).all().filter(|&group| !map.begins_with_split(group));
+        let first =
+            |group| (group, Configurations::new(map.origin(group).epoch(), map.origin(group).voters()));
+        Self { groups: groups.map(first).collect(), window: window as usize }
+    }
+
+    pub(crate) fn note_split(&mut self, SplitEntry { child, epoch, voters, .. }: &SplitEntry) {
+        self.groups.insert(*child, Configurations::new(*epoch, voters));
+    }
+
+    /// Whether a group has been founded, or split off.
+    pub(crate) fn has(&self, group: GroupId) -> bool {
+        self.groups.contains_key(&group)
     }
 
     /// Who votes on `slot`, as far as the log says yet.

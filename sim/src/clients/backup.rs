@@ -2,7 +2,8 @@
 
 use std::io::Cursor;
 
-use loggos_client::{Cause, Error};
+use loggos_client::{Cause, Error, admin, internal};
+use loggos_core::Routing;
 use loggos_kv::{
     BackupError,
     internal::{Driver, Leads},
@@ -22,6 +23,24 @@ pub(crate) async fn back_up(driver: &Driver<SimHost>) -> Result<Vec<u8>, Error> 
     let mut file = Vec::new();
     driver.back_up(&mut file, PAGE, &Leads::default(), |_, _| ()).await.map_err(as_call)?;
     Ok(file)
+}
+
+/// Takes a backup of the kind that suits any state machine.
+pub(crate) async fn export(host: &SimHost, routing: Routing) -> Result<Vec<u8>, Error> {
+    let mut file = Vec::new();
+    internal::back_up(host, routing, &mut file, |_, _| ()).await.map_err(as_refusal)?;
+    Ok(file)
+}
+
+pub(crate) async fn import(host: &SimHost, routing: Routing, file: Vec<u8>) -> Result<(), Error> {
+    internal::restore(host, routing, (1, &[]), Cursor::new(file), |_, _| ())
+        .await
+        .map(drop)
+        .map_err(as_refusal)
+}
+
+fn as_refusal(error: admin::BackupError) -> Error {
+    Error::OutcomeUnknown(Cause::Refused(error.to_string()))
 }
 
 fn as_call(error: BackupError) -> Error {

@@ -150,7 +150,7 @@ impl Transaction {
         let encode = |command: Command<'_>| command.encode().expect("it is small");
         let reply = match self.kind {
             Kind::Count => driver.write(encode(Command::Increment { key, by: 1 })).await?,
-            _ => driver.read(route(key), encode(Command::Get { key }).into()).await?,
+            _ => driver.read(route(key).into(), encode(Command::Get { key }).into()).await?,
         };
         Ok(TxnOutcome::Ran(vec![Output::Number(match Reply::decode(&reply) {
             Some(Reply::Number(count, _)) => count,

@@ -62,7 +62,7 @@ impl Flood {
         self.begun.insert(token, env.now());
         let command = Command::Put { key: key.as_bytes(), value: &self.value };
         let bytes = probe::tag(token, &command.encode().expect("it is within the limits"));
-        Request { kind: Kind::Write, version: 1, route: loggos_kv::route(key.as_bytes()), bytes, token }
+        Request { kind: Kind::Write, version: 1, to: loggos_kv::route(key.as_bytes()).into(), bytes, token }
     }
 
     pub(super) fn end(

@@ -12,8 +12,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use loggos_client::{Error, internal::Kind};
-use loggos_core::Instant;
+use loggos_client::{
+    Error,
+    internal::{Destination, Engine, Kind},
+};
+use loggos_core::{Instant, Routing, Version};
 use loggos_kv::internal::{Backlog, Host, Sweeps, Unfinished};
 use tokio::sync::oneshot;
 
@@ -40,6 +43,8 @@ pub(crate) struct SimHost {
 #[derive(Default)]
 struct CallQueues {
     now: Instant,
+    routing: Option<Routing>,
+    ids: u128,
     calls: VecDeque<Call>,
     sleepers: BTreeMap<Instant, Vec<oneshot::Sender<()>>>,
     spawned: Vec<Task>,
@@ -47,7 +52,8 @@ struct CallQueues {
 
 pub(super) struct Call {
     pub(super) kind: Kind,
-    pub(super) route: u64,
+    pub(super) version: u32,
+    pub(super) to: Destination,
     pub(super) bytes: Vec<u8>,
     pub(super) timeout: Duration,
     pub(super) reply: oneshot::Sender<Result<Bytes, Error>>,
@@ -73,8 +79,9 @@ impl Executor {
     }
 
     /// Runs until all tasks wait.
-    pub(super) fn run(&mut self, now: Instant) {
+    pub(super) fn run(&mut self, now: Instant, routing: Routing) {
         self.host.queues().now = now;
+        self.host.queues().routing = Some(routing);
         self.host.queues().sleepers.retain(|&until, _| until > now);
         loop {
             let spawned = std::mem::take(&mut self.host.queues().spawned);
@@ -119,13 +126,46 @@ impl SimHost {
     fn queues(&self) -> MutexGuard<'_, CallQueues> {
         self.queues.lock().expect("nothing panics while it holds them")
     }
+
+    async fn send(
+        &self,
+        kind: Kind,
+        version: u32,
+        to: Destination,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> Result<Bytes, Error> {
+        let (reply, result) = oneshot::channel();
+        self.queues().calls.push_back(Call { kind, version, to, bytes: bytes.into(), timeout, reply });
+        result.await.expect("each call has an outcome")
+    }
+}
+
+impl Engine for SimHost {
+    async fn call(&self, kind: Kind, to: Destination, bytes: &[u8]) -> Result<Bytes, Error> {
+        self.send(kind, Version::ENGINE, to, bytes, Duration::from_secs(30)).await
+    }
+
+    fn draw_id(&self) -> u128 {
+        let mut queues = self.queues();
+        queues.ids += 1;
+        u128::from(queues.now.0) << 64 | queues.ids
+    }
 }
 
 impl Host for SimHost {
-    async fn call(&self, kind: Kind, route: u64, bytes: &[u8], timeout: Duration) -> Result<Bytes, Error> {
-        let (reply, result) = oneshot::channel();
-        self.queues().calls.push_back(Call { kind, route, bytes: bytes.into(), timeout, reply });
-        result.await.expect("each call has an outcome")
+    async fn call(
+        &self,
+        kind: Kind,
+        to: Destination,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> Result<Bytes, Error> {
+        self.send(kind, 1, to, bytes, timeout).await
+    }
+
+    fn routing(&self) -> Routing {
+        self.queues().routing.expect("only a task that runs asks")
     }
 
     fn now(&self) -> Instant {

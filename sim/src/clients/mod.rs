@@ -7,7 +7,9 @@ mod flood;
 mod host;
 mod recorder;
 mod session;
+mod subscriber;
 mod tellers;
+mod watcher;
 
 use std::time::Duration;
 
@@ -158,7 +160,10 @@ impl Clients {
         plan: &Plan,
         env: &mut Env,
     ) -> usize {
-        let request = self.recorder.begin(version, key, action, env);
+        let mut request = self.recorder.begin(version, key, action, env);
+        if plan.reads_nearby && request.kind == Kind::Read && self.clients[client].build != Build::Release1 {
+            request.kind = Kind::NearRead;
+        }
         let call = request.token;
         self.clients[client].submit(request, plan, env);
         call
@@ -169,8 +174,8 @@ impl Clients {
         let token = usize::MAX - env.scheduled();
         let bytes = probe::tag(token, &command.encode().expect("it is within the limits"));
         let kind = if matches!(command, Command::Get { .. }) { Kind::Read } else { Kind::Write };
-        let route = loggos_kv::route(command.key());
-        self.clients[client].submit(Request { kind, version: 1, route, bytes, token }, plan, env);
+        let to = loggos_kv::route(command.key()).into();
+        self.clients[client].submit(Request { kind, version: 1, to, bytes, token }, plan, env);
     }
 
     /// Has a client make its next call, if it is still busy.
@@ -201,24 +206,32 @@ impl Clients {
     pub(crate) fn turn(
         &mut self,
         index: usize,
+        plan: &Plan,
         observer: &mut Observer,
         env: &mut Env,
     ) -> Result<Vec<LinkAction>, Violation> {
         let client = &mut self.clients[index];
         let (Output { outcomes, actions, deadline }, thread) =
             (client.session.turn(env), client.session.thread());
+        let routing = client.session.routing(plan.groups);
         if self.tellers.contains(index) {
             for (call, result) in outcomes {
                 self.tellers.answer(index, call, result, observer.atomic_commit(), env);
             }
-            self.tellers.turn(index, &mut client.session, observer.atomic_commit().is_calm(), env)?;
+            self.tellers.turn(
+                index,
+                &mut client.session,
+                routing,
+                observer.atomic_commit().is_calm(),
+                env,
+            )?;
         } else {
             for (call, result) in outcomes {
                 match (&mut client.background, &result) {
                     (Some(background), Ok(reply)) => {
-                        background.check_reply(index, reply, observer.order(), env)?
+                        background.check_reply(index, reply, routing, observer.order(), env)?
                     }
-                    (Some(background), Err(_)) => background.handle_failure(),
+                    (Some(background), Err(_)) => background.handle_failure(routing, env),
                     (None, _) if let Some(flood) = &mut client.flood => {
                         flood.end(call, &result, observer, env)?
                     }

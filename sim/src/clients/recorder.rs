@@ -47,7 +47,7 @@ impl Recorder {
         Request {
             kind,
             version,
-            route,
+            to: route.into(),
             bytes: probe::tag(probe::in_version(version, token), &command),
             token,
         }

@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use loggos_client::{
     Error,
-    internal::{ClientLimits, Kind, Operation, Router},
+    internal::{ClientLimits, Destination, Kind, Operation, Router},
 };
-use loggos_core::{ClientId, Instant};
+use loggos_core::{ClientId, Instant, Routing};
 use loggos_net::{Cluster, link::LinkAction};
 
 use crate::env::{Env, Event, Input, Thread};
@@ -17,7 +17,7 @@ pub(super) struct Request {
     pub(super) kind: Kind,
     /// The version of the state machine that it is written for.
     pub(super) version: u32,
-    pub(super) route: u64,
+    pub(super) to: Destination,
     pub(super) bytes: Vec<u8>,
     pub(super) token: usize,
 }
@@ -48,6 +48,11 @@ impl Session {
         Thread::Client(self.index)
     }
 
+    /// The routing as far as it has heard, in a cluster that was founded with so many groups.
+    pub(super) fn routing(&self, first_groups: u32) -> Routing {
+        self.router.layout().map_or(Routing::new(first_groups), |layout| layout.routing())
+    }
+
     pub(super) fn is_busy(&self) -> bool {
         self.think.is_some()
     }
@@ -70,9 +75,9 @@ impl Session {
     }
 
     pub(super) fn submit(&mut self, request: Request, timeout: Duration, env: &mut Env) {
-        let Request { kind, version, route, bytes, token } = request;
+        let Request { kind, version, to, bytes, token } = request;
         let now = Instant::default() + env.now();
-        self.router.submit(Operation { kind, version, route, deadline: now + timeout, token }, &bytes, now);
+        self.router.submit(Operation { kind, version, to, deadline: now + timeout, token }, &bytes, now);
         env.wake_soon(self.thread());
     }
 

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{Cause, Error};
-use loggos_core::{Instant, Routing};
+use loggos_core::{Instant, Routing, Version};
 use loggos_kv::internal::{Driver, Host, TxnOutcome};
 use tokio::sync::oneshot;
 
@@ -81,6 +81,10 @@ impl Tellers {
         self.tellers.values().all(|teller| teller.executor.is_idle())
     }
 
+    pub(crate) fn host(&self, client: usize) -> SimHost {
+        self.tellers[&client].executor.host().clone()
+    }
+
     pub(crate) fn set_fault(&mut self, client: usize, fault: Option<(u32, CallerFault)>) {
         self.teller(client).fault = fault;
     }
@@ -150,25 +154,27 @@ impl Tellers {
         &mut self,
         client: usize,
         session: &mut Session,
+        routing: Routing,
         is_calm: bool,
         env: &mut Env,
     ) -> Verdict {
         let (now, teller) = (env.now(), self.tellers.get_mut(&client).expect("the client is a teller"));
         if now >= teller.frozen_until {
-            teller.executor.run(Instant::default() + now);
+            teller.executor.run(Instant::default() + now, routing);
         }
-        while let Some(Call { kind, route, bytes, timeout, reply }) = teller.next_call(session, env) {
+        while let Some(Call { kind, version, to, bytes, timeout, reply }) = teller.next_call(session, env) {
             self.calls += 1;
             let token = FIRST_CALL + self.calls;
             env.trace(|| {
-                format!("c{client} asks group {route}, {token}: {}", probe::describe_command(&bytes))
+                format!(
+                    "c{client} asks group {}, {token}: {}",
+                    routing.group_of(to.route),
+                    probe::describe_command(&bytes)
+                )
             });
             teller.replies.insert(token, reply);
-            session.submit(
-                Request { kind, version: 1, route, bytes: probe::tag(token, &bytes), token },
-                timeout,
-                env,
-            );
+            let bytes = if version == Version::ENGINE { bytes } else { probe::tag(token, &bytes) };
+            session.submit(Request { kind, version, to, bytes, token }, timeout, env);
         }
         let asleep = teller.executor.deadline().map(|deadline| Duration::from_nanos(deadline.0));
         if let Some(due) = Some(teller.frozen_until).filter(|&until| until > now).or(asleep) {
@@ -214,10 +220,10 @@ impl Teller {
             _ => self.executor.host().clone(),
         };
         let (sender, ending) = oneshot::channel();
-        let (groups, timeout) = (plan.groups, plan.timeout);
+        let timeout = plan.timeout;
         self.executor.host().spawn(async move {
             // Nobody waits for it if the teller has been given other work.
-            let _ = sender.send(work(Driver::new(host, Routing::new(groups), timeout)).await);
+            let _ = sender.send(work(Driver::new(host, timeout)).await);
         });
         self.work = Some((transaction, ending));
     }

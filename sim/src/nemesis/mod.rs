@@ -1,6 +1,7 @@
 //! Random faults.
 
 mod fault;
+pub(crate) mod reshaping;
 mod summer;
 pub(crate) mod upgrades;
 
@@ -212,7 +213,7 @@ impl Nemesis {
                 // other starts afresh.
                 if world.can_spare(&[victim]) {
                     world.rot(victim, "");
-                } else if world.plan.replicas == 1 {
+                } else if world.has_single_copies() {
                     world.rot_alone(victim);
                 }
                 world.start(victim)?;

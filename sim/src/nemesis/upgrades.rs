@@ -94,6 +94,10 @@ fn go_back(world: &mut World) -> Verdict {
 /// Ends the operator's goal, and gives the newest program to each node that an upgrade may have left behind.
 pub(crate) fn heal(world: &mut World) -> Verdict {
     world.set_goal(None);
+    // A client of release 1 cannot follow a split.
+    if !world.plan.profiles.is_empty() {
+        world.plan.client_build = Build::Next;
+    }
     for node in 0..world.plan.nodes() {
         if !world.plan.builds[node].runs(world.requested_version()) {
             world.plan.builds[node] = Build::Next;

@@ -79,6 +79,7 @@ impl Boot<'_> {
                 limits: limits.clone(),
                 quota: quota.clone(),
                 disks: self.volumes.clone(),
+                profile: plan.profile_of(node),
             };
             let opened = shard::start(&mut InTurn(disk), setup, shards, &host, || now)?;
             env.count_if(has_disk && old_shards != shards, Fired::Reshard);

@@ -16,7 +16,7 @@ pub(crate) use disk::{ATOM, INJECTED, SimDisk};
 use fastrand::Rng;
 use loggos::shard::Shard;
 use loggos_client::{Status, internal};
-use loggos_net::{Cluster, NodeAddress};
+use loggos_net::{Cluster, NodeAddress, wire::Greeting};
 pub(crate) use process::{SimNode, Start};
 pub(crate) use shard::{SimShard, Turn};
 
@@ -77,7 +77,13 @@ impl Nodes {
 
     /// The status, as those that run and are not paused give it.
     pub(crate) fn status(&self, now: Duration) -> Option<Status> {
-        let reports = self.indices().map(|node| (self.address(node).clone(), self[node].report(now)));
+        self.survey(Greeting::STATUS, now)
+    }
+
+    /// The same, in answer to this `greeting`.
+    pub(crate) fn survey(&self, greeting: Greeting, now: Duration) -> Option<Status> {
+        let reports =
+            self.indices().map(|node| (self.address(node).clone(), self[node].report(greeting, now)));
         internal::status_from_reports(reports.collect()).ok()
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use fastrand::Rng;
 use loggos::shard::{DiskTask, Group, Shard};
 use loggos_core::{GroupId, Incarnation, Instant, Mode, Version};
-use loggos_net::wire::Welcome;
+use loggos_net::wire::{Greeting, Welcome};
 use loggos_paxos::{Envelope, Replica};
 use loggos_storage::{DiskRequest, Error, Identity};
 
@@ -161,12 +161,17 @@ impl SimNode {
         self.group(group).map(Group::replica)
     }
 
+    /// Whether it has last been told that it leads a group.
+    pub(crate) fn has_token(&self, group: GroupId) -> bool {
+        self.shards.iter().flat_map(SimShard::tokens).any(|&(id, ..)| id == group)
+    }
+
     /// What its shards answer when they are asked for their status.
-    pub(super) fn report(&self, now: Duration) -> Result<Vec<Welcome>, String> {
+    pub(super) fn report(&self, greeting: Greeting, now: Duration) -> Result<Vec<Welcome>, String> {
         if !self.is_up() || self.is_paused {
             return Err("no answer".into());
         }
-        Ok(self.engines().map(|shard| shard.welcome(true, self.clock.read(now))).collect())
+        Ok(self.engines().map(|shard| shard.welcome(greeting, self.clock.read(now))).collect())
     }
 
     /// Its files, with their sizes.
@@ -269,6 +274,9 @@ impl SimNode {
         self.shards[index].charge(plan.turn_cost);
         let turn =
             self.shards[index].turn(env.take_inputs(thread), is_congested, &self.clock, env.now(), messages);
+        if plan.wants_tokens {
+            self.shards[index].ask_for_tokens(self.clock.read(env.now()));
+        }
         if let Turn::Ran(output) = &turn {
             env.count_if(output.has_expired, Fired::Expired);
             if output.has_disk_request {
@@ -380,6 +388,7 @@ impl SimNode {
 
     pub(crate) fn pause(&mut self) {
         self.is_paused = self.is_up();
+        self.shards.iter_mut().for_each(SimShard::forget_tokens);
     }
 
     /// Lets all its threads run.

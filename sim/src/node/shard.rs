@@ -3,9 +3,9 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use loggos::shard::{DiskTask, Job, Shard};
-use loggos_core::Instant;
+use loggos_core::{GroupId, Instant};
 use loggos_net::link::LinkAction;
-use loggos_paxos::Envelope;
+use loggos_paxos::{Ballot, Envelope};
 use loggos_storage::{DiskRequest, Error, Identity, MemoryDisk};
 
 use super::{clock::Clock, disk::SimDisk};
@@ -26,6 +26,8 @@ pub(crate) struct SimShard {
     /// Outside forced-log mode, where a snapshot that arrives is kept.
     scratch: MemoryDisk,
     cpu_time: Duration,
+    /// The fencing tokens that it had when it was last asked.
+    tokens: Vec<(GroupId, Ballot, u64)>,
 }
 
 /// How a shard's turn ended.
@@ -54,8 +56,33 @@ pub(crate) struct Output {
 
 impl SimShard {
     pub(super) fn new(engine: Shard<Probe>) -> Self {
-        let (disk_request, disk_health, jobs, tasks, scratch, cpu_time) = Default::default();
-        Self { engine, disk_request, disk_health, jobs, tasks, scratch, cpu_time }
+        let (disk_request, disk_health, jobs, tasks, scratch, cpu_time, tokens) = Default::default();
+        Self { engine, disk_request, disk_health, jobs, tasks, scratch, cpu_time, tokens }
+    }
+
+    pub(crate) fn tokens(&self) -> &[(GroupId, Ballot, u64)] {
+        &self.tokens
+    }
+
+    /// Asks for its fencing tokens, as a driver does after each turn if anyone wants notice of leadership.
+    pub(super) fn ask_for_tokens(&mut self, now: Instant) {
+        let groups = self
+            .engine
+            .groups()
+            .iter()
+            .map(|group| (group.replica().context().group, group.replica().leading()));
+        let groups = Vec::from_iter(groups.filter(|&(id, _)| id != GroupId::MAP));
+        let ask = |(id, ballot): (_, Option<Ballot>)| {
+            self.engine
+                .fencing_token(id, now)
+                .map(|token| (id, ballot.expect("only a leader has a token"), token))
+        };
+        self.tokens = groups.into_iter().filter_map(ask).collect();
+    }
+
+    /// Tokens do not bind a process that is paused.
+    pub(super) fn forget_tokens(&mut self) {
+        self.tokens.clear();
     }
 
     pub(crate) fn engine(&self) -> &Shard<Probe> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use loggos_core::{GroupId, Instant};
 use loggos_net::{
     Frame,
-    wire::{Answer, Hello},
+    wire::{Answer, Greeting, Hello},
 };
 use loggos_paxos::{Ballot, Message, Span, founding::Stage};
 use loggos_storage::DiskRequest;
@@ -41,6 +41,8 @@ impl Coverage {
                 (Answer::Interrupted(_), _) => tally.count(Fired::Interrupted),
                 (Answer::NoQuorum(_), _) => tally.count(Fired::NoQuorum),
                 (Answer::OverQuota(..), _) => tally.count(Fired::OverQuota),
+                (Answer::Split(..), _) => tally.count(Fired::StaleRoute),
+                (Answer::ReadIndex(..), _) => tally.count(Fired::ReadIndex),
                 (Answer::Busy, _) => tally.count(Fired::Busy),
                 (Answer::Overloaded, _) => tally.count(Fired::Overloaded),
                 (Answer::Forgotten, _) => tally.count(Fired::Forgotten),
@@ -103,7 +105,7 @@ pub(super) fn count_disk_request(request: &DiskRequest, tally: &mut Tally) {
 
 /// Whether a shard leads nothing, and says that a log on this shared disk is what is wrong with that.
 pub(super) fn follows_damaged_disk(shard: &SimShard, disk: usize, now: Instant) -> bool {
-    let status = || shard.engine().welcome(true, now).disks.into_iter().nth(disk);
+    let status = || shard.engine().welcome(Greeting::STATUS, now).disks.into_iter().nth(disk);
     shard.engine().groups().iter().all(|group| group.replica().leading().is_none())
         && status().and_then(|status| status.problem).is_some_and(|problem| problem.contains(".log"))
 }

@@ -18,15 +18,15 @@ use loggos_storage::DiskRequest;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
-    Fired, Plan, Tally,
+    Fired, Machines, Plan, Tally,
     check::{
-        self, Acceptors, Agreement, AtomicCommit, Durability, Expiry, Promise, TotalOrder, Traffic, Validity,
-        Verdict, Versions, Voters, digest,
+        self, Acceptors, Agreement, AtomicCommit, Durability, Expiry, Fencing, Promise, TotalOrder, Traffic,
+        Validity, Verdict, Versions, Voters, digest,
     },
     describe,
     env::{Env, Thread},
     node::{Nodes, SimNode},
-    probe::Probes,
+    probe::{Application, Probes},
     rare::TaskTrace,
     shared::TaskStep,
 };
@@ -38,6 +38,7 @@ pub(crate) struct Observer {
     durability: Durability,
     order: TotalOrder,
     expiry: Expiry,
+    fencing: Fencing,
     traffic: Traffic,
     voters: Voters,
     versions: Versions,
@@ -60,6 +61,11 @@ struct Cursor {
 
 /// What it knows.
 impl Observer {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        let probes = Probes::new(plan.machines == Machines::SlowToSnapshot);
+        Self { order: TotalOrder::new(plan.groups), probes, ..Self::default() }
+    }
+
     /// A hash of every frame so far, with its time and its ends.
     pub(crate) fn digest(&self) -> u64 {
         self.digest
@@ -118,12 +124,14 @@ impl Observer {
         nodes.indices().filter(move |&node| nodes[node].is_up() && self.number(node, nodes).is_some())
     }
 
-    /// Those of them that vote in a group, or should.
+    /// Those of them that vote in a group, or should, or that follow it.
     fn holders(&self, group: u32, nodes: &Nodes) -> impl Iterator<Item = usize> {
         self.members(nodes).filter(move |&node| {
             let (map, number) = self.map().zip(self.number(node, nodes)).expect("the map has it");
-            let voters = self.voters.of(GroupId(group), self.chosen(group).next()).1;
-            map.wanted(GroupId(group)).contains(&number) || voters.on(number).is_some()
+            let id = GroupId(group);
+            let votes =
+                self.voters.has(id) && self.voters.of(id, self.chosen(group).next()).1.on(number).is_some();
+            votes || map.wanted(id).contains(&number) || map.learners(id).any(|learner| learner == number)
         })
     }
 
@@ -353,15 +361,17 @@ impl Observer {
     /// Takes what state machines have applied since the last time.
     pub(crate) fn observe_applied(&mut self, env: &mut Env) -> Verdict {
         self.probes.count_commits(env.tally_mut());
-        for (group, place, applied, exchange, lifetimes) in self.probes.take_applied() {
+        for Application { group, place, applied, route, exchange, lifetimes } in self.probes.take_applied() {
+            route.map_or(Ok(()), |route| self.order.splits.check(group, applied.slot, route))?;
             let is_first = self.order.check(group, place, applied)?;
             env.count_if(is_first, if applied.operation.is_some() { Fired::Command } else { Fired::Woken });
             env.count(Fired::Applied);
             if let Some(lifetimes) = lifetimes.filter(|_| is_first) {
-                self.expiry.check(group, lifetimes, env.now())?;
+                self.expiry.check(lifetimes, env.now())?;
             }
             if let Some((request, response)) = exchange.filter(|_| is_first) {
-                self.atomic_commit.check(group.0, &request, &response, env.tally_mut())?;
+                let ancestors = self.order.splits.lineage(group).skip(1).map(|ancestor| ancestor.0);
+                self.atomic_commit.check(group.0, ancestors, &request, &response, env.tally_mut())?;
             }
         }
         Ok(())
@@ -381,11 +391,15 @@ impl Observer {
         if leaders.any(|it| mode == Mode::Summer || it.context().membership.voters().len() == 1) {
             self.expiry.note_lone_clock();
         }
+        // The log before the states, since a child may apply a command in the very turn of its split.
+        groups
+            .iter()
+            .try_for_each(|group| self.observe_log(thread, group.replica(), mode, env.tally_mut()))?;
         self.observe_applied(env)?;
+        self.observe_tokens(thread, nodes, mode, env)?;
         let mut led = Vec::new();
         for group in groups {
             let (replica, id) = (group.replica(), group.replica().context().group);
-            self.observe_log(thread, replica, mode, env.tally_mut())?;
             let Some(ballot) = replica.leading() else { continue };
             led.push(id.0);
             self.voters.note_leader(id, ballot);
@@ -400,6 +414,17 @@ impl Observer {
                 nodes.iter().filter_map(|node| Some((node.replica(group)?, node.clock().read(now)))),
             )
         })
+    }
+
+    /// Takes the fencing tokens that a shard has had at the end of its turn.
+    fn observe_tokens(&mut self, thread: Thread, nodes: &Nodes, mode: Mode, env: &mut Env) -> Verdict {
+        nodes.shard(thread).expect("it has had a turn").tokens().iter().try_for_each(
+            |&(group, ballot, token)| {
+                env.count_if(self.fencing.check(group, ballot, token)?, Fired::Token);
+                let holders = Vec::from_iter(nodes.indices().filter(|&node| nodes[node].has_token(group)));
+                if mode == Mode::Summer { Ok(()) } else { check::single_token(group, &holders) }
+            },
+        )
     }
 
     /// Takes the slots that a replica has chosen since its last turn.
@@ -444,6 +469,12 @@ impl Observer {
         let change = if mode == Mode::Summer { Fired::Swapped } else { Fired::Change };
         tally.count_if(self.voters.note_chosen(group, slot, batch), change);
         tally.count_if(self.versions.check(group, slot, batch)?, Fired::Upgraded);
+        if let Some(split) = self.order.splits.note_chosen(group, slot, batch) {
+            tally.count(Fired::Split);
+            self.agreement.note_split(split.child, slot);
+            self.voters.note_split(split);
+            self.versions.note_split(group, split.child);
+        }
         tally.count_if(*batch == Batch::default(), Fired::NoOp);
         for request in batch.requests.iter().filter(|_| group != GroupId::MAP) {
             tally.count_if(self.validity.check(group, request)?, Fired::Repeated);

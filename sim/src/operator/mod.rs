@@ -56,11 +56,11 @@ impl Operator {
 
     /// Reads the status, and takes the next step towards the goal.
     pub(crate) fn step(&mut self, nodes: &Nodes, observer: &mut Observer, env: &mut Env) {
-        if self.goal.as_ref().is_some_and(internal::wants_spread) {
+        if self.goal.as_ref().is_some_and(|goal| internal::greeting(goal).wants_spread) {
             requests::ask_to_spread(nodes, env);
         }
-        let step =
-            self.goal.as_ref().and_then(|goal| Some(internal::next_step(goal, &nodes.status(env.now())?)));
+        let survey = |goal| nodes.survey(internal::greeting(goal), env.now());
+        let step = self.goal.as_ref().and_then(|goal| Some(internal::next_step(goal, &survey(goal)?)));
         match step {
             Some(ended @ (Ok(Step::Done | Step::NotStarted) | Err(_))) => {
                 env.trace(|| format!("the operator's goal ends: {ended:?}"));

@@ -10,6 +10,7 @@ use loggos_client::{
 };
 use loggos_core::{ClusterId, GroupId, Routing};
 use loggos_kv::internal::{Command, Driver, Output, Program, TxnOutcome};
+use loggos_paxos::map::Profile;
 
 use super::World;
 use crate::{
@@ -58,6 +59,11 @@ impl World {
     pub(crate) fn add_rewinding_subscriber(&mut self, group: u32) -> usize {
         let number = self.rng().u64(..);
         self.add_background_client(BackgroundClient::subscriber(group, number, true))
+    }
+
+    /// Adds one that watches all keys from the start, and must likewise miss and repeat nothing.
+    pub fn add_watcher(&mut self) -> usize {
+        self.add_background_client(BackgroundClient::watcher(Routing::new(self.plan.groups)))
     }
 
     /// Adds one that keeps setting keys of its own, which expire within `lifetime`.
@@ -131,7 +137,7 @@ impl World {
 
     /// A key of `group` that no busy client uses.
     pub fn spare_key(&self, group: u32) -> u64 {
-        let routing = Routing::new(self.plan.groups);
+        let routing = self.routing();
         let is_there = |&key: &u64| routing.group_of(self.clients.route(key)) == GroupId(group);
         (self.plan.keys..).find(is_there).expect("some key hashes to each group")
     }
@@ -180,10 +186,10 @@ impl World {
 
     /// The same for a teller that may have swept before.
     pub(super) fn sweep_by(&mut self, teller: usize) -> Result<Option<i64>, Violation> {
-        let groups = self.plan.groups;
+        let routing = self.routing();
         self.assign(teller, move |driver| async move {
             let mut open = 0;
-            for group in Routing::new(groups).owners() {
+            for group in routing.owners() {
                 open += driver.sweep(group).await? as i64;
             }
             Ok(TxnOutcome::Ran(vec![Output::Number(open)]))
@@ -213,6 +219,22 @@ impl World {
         });
     }
 
+    /// Starts a backup of the kind that suits any state machine. [`await_backup`](Self::await_backup) has its file.
+    pub fn start_export(&mut self, teller: usize) {
+        let (routing, host) = (self.routing(), self.clients.tellers().host(teller));
+        self.assign(teller, async move |_| {
+            Ok(TxnOutcome::Ran(vec![Output::Keys(vec![backup::export(&host, routing).await?.into()])]))
+        });
+    }
+
+    /// Starts to restore such a backup.
+    pub fn start_import(&mut self, teller: usize, file: Vec<u8>) {
+        let (routing, host) = (self.routing(), self.clients.tellers().host(teller));
+        self.assign(teller, async move |_| {
+            backup::import(&host, routing, file).await.map(|()| TxnOutcome::Ran(Vec::new()))
+        });
+    }
+
     fn assign<F>(&mut self, teller: usize, work: impl FnOnce(Driver<SimHost>) -> F + Send + 'static)
     where
         F: Future<Output = Ending> + Send,
@@ -228,10 +250,20 @@ impl World {
         self.nodes[node].set_joining();
     }
 
+    /// Gives a node a zone and a role, from its next start on.
+    pub fn set_profile(&mut self, node: usize, profile: Profile) {
+        if profile.is_read_only && !self.plan.profile_of(node).is_read_only {
+            self.budget.note_shrink(self.observer.map());
+        }
+        self.plan.profiles.insert(node, profile);
+    }
+
     /// Has the operator drop whatever goal it had, and pursue this one in the background.
     pub fn set_goal(&mut self, goal: Option<Goal>) {
-        if let Some(Goal::Shrink(_)) = goal {
-            self.budget.note_shrink(self.observer.map());
+        match goal {
+            Some(Goal::Shrink(_)) => self.budget.note_shrink(self.observer.map()),
+            Some(Goal::Replicas(replicas)) => self.budget.note_replicas(replicas as usize),
+            _ => {}
         }
         self.operator.set_goal(goal, &mut self.env);
     }

@@ -60,7 +60,8 @@ impl World {
     pub fn rot_everywhere(&mut self, attempts: usize) -> usize {
         let is_moving = self.operator.has_goal()
             || self.map().is_none_or(|map| map.nodes.iter().any(|entry| entry.is_leaving))
-            || self.observer.voters().live().count() > self.plan.groups as usize + 1;
+            || self.observer.voters().live().count()
+                > self.routing().all().filter(|&it| self.observer.voters().has(it)).count();
         if !self.has_second_format() || self.misses_a_node() || is_moving {
             return 0;
         }

@@ -92,7 +92,7 @@ impl World {
             Thread::Shard { node, .. } if self.nodes[node].is_paused() => Ok(()),
             Thread::Shard { node, .. } => self.shard_turn(node, thread),
             Thread::Client(index) => {
-                let actions = self.clients.turn(index, &mut self.observer, &mut self.env)?;
+                let actions = self.clients.turn(index, &self.plan, &mut self.observer, &mut self.env)?;
                 self.use_network(thread, actions)
             }
         }

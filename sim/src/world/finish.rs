@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use loggos_core::Routing;
-
 use super::{World, actors::EVENTUALLY};
 use crate::{
     Fired,
@@ -30,7 +28,9 @@ impl World {
             self.transact_in_calm()?;
             self.settle()?;
         }
-        (0..self.plan.groups).try_for_each(|group| self.observer.check_equal_replicas(group, &self.nodes))?;
+        self.routing()
+            .owners()
+            .try_for_each(|group| self.observer.check_equal_replicas(group.0, &self.nodes))?;
         self.finish_files()?;
         rare::count_hard_keys(self.clients.history(), self.env.tally_mut());
         self.check_history()
@@ -74,9 +74,7 @@ impl World {
 
     fn settle(&mut self) -> Verdict {
         self.run_until("settling", Duration::from_secs(60), |world| {
-            Routing::new(world.plan.groups)
-                .all()
-                .all(|group| world.observer.is_settled(group.0, &world.nodes))
+            world.routing().all().all(|group| world.observer.is_settled(group.0, &world.nodes))
         })
     }
 
@@ -90,7 +88,7 @@ impl World {
         // them.
         let votes = self.observer.atomic_commit().votes();
         self.run_for(self.plan.latency + SCHEDULING)?;
-        for group in 0..self.plan.groups {
+        for group in 0..self.routing().groups() {
             self.run_until("the last requests", EVENTUALLY, |world| {
                 let leader = world.leader(group).and_then(|node| world.replica(node, group));
                 leader.is_some_and(|replica| replica.is_at_rest())

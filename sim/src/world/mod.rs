@@ -63,7 +63,7 @@ impl World {
             operator: Operator::default(),
             verifier: None,
             budget: LossBudget::default(),
-            observer: Observer::default(),
+            observer: Observer::new(&plan),
             env,
             plan,
         }
@@ -150,6 +150,11 @@ impl World {
         self.observer.map()
     }
 
+    /// The routing by all the groups that it lists, of which the last may be yet to be split off.
+    pub fn routing(&self) -> Routing {
+        Routing::new(self.plan.groups).grown_to(self.map().map_or(0, Map::groups))
+    }
+
     /// A node's number in that map.
     pub fn number(&self, node: usize) -> Option<NodeId> {
         self.observer.number(node, &self.nodes)
@@ -183,7 +188,7 @@ impl World {
         let finds_all_whole = |(node, status): (usize, &loggos::NodeStatus)| {
             !self.nodes[node].is_paused() && status.disks.iter().all(DiskStatus::is_whole)
         };
-        Routing::new(self.plan.groups).all().all(|group| self.leader(group.0).is_some())
+        self.routing().all().all(|group| self.leader(group.0).is_some())
             && voters.all(|voter| self.shared.contains(voter.incarnation))
             && self.status().is_some_and(|status| status.nodes.iter().enumerate().all(finds_all_whole))
     }
@@ -201,7 +206,8 @@ impl World {
     }
 
     pub(crate) fn random_group(&mut self) -> u32 {
-        self.env.rng().u32(..self.plan.groups)
+        let groups = self.routing().groups();
+        self.env.rng().u32(..groups)
     }
 
     /// Any duration from a tenth of `most` to `most`.
@@ -216,6 +222,11 @@ impl World {
     /// Whether every node that lost its state has been replaced, and all rot repaired.
     pub(crate) fn is_whole(&self) -> bool {
         !self.misses_a_node() && !self.budget.has_rot()
+    }
+
+    /// Whether no group has ever been meant to have a second replica.
+    pub(crate) fn has_single_copies(&self) -> bool {
+        self.plan.replicas == 1 && !self.budget.has_new_replicas()
     }
 
     fn misses_a_node(&self) -> bool {
@@ -248,7 +259,11 @@ impl World {
     pub(crate) fn is_being_upgraded(&self) -> bool {
         let versions = self.observer.versions();
         self.operator.seeks_upgrade()
-            || Routing::new(self.plan.groups).all().any(|group| versions.of(group) != versions.allowed())
+            || self
+                .routing()
+                .all()
+                .filter(|&group| self.observer.voters().has(group))
+                .any(|group| versions.of(group) != versions.allowed())
     }
 
     /// How long until no disk or state machine is stalled.

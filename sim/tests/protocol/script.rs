@@ -244,6 +244,7 @@ impl Stage {
                 Record::Cleared(epoch) => {
                     format!("deletes its replica, through epoch {}", describe::epoch(epoch))
                 }
+                Record::Born(slot) => format!("logs its birth in slot {slot}"),
                 Record::Damaged(_) | Record::Lost(..) => unreachable!("only a disk makes these"),
                 Record::Chosen(slot) | Record::Learned(slot, _) => {
                     format!("chooses {slot}={}", batch(self.replicas[node].replica.batch(slot).unwrap()))

@@ -54,6 +54,7 @@ pub fn request(command: &str) -> Request {
         after: Slot(0),
         version: 1,
         commands: Bundle::from_iter([command]),
+        splits: 0,
     }
 }
 
@@ -160,7 +161,7 @@ impl TestReplica {
     pub fn tick(&mut self, peers: &[Member], prefer: Option<usize>, now: Instant) {
         let context = self.replica.context();
         let mut detector = Detector::new(context.limits.clone());
-        let contact = |member| Contact { member, shard: 0, shards: 1 };
+        let contact = |member| Contact { member, shard: 0, sharding: loggos_core::Sharding::unsplit(1) };
         for &peer in peers {
             detector.meet(contact(peer), 0);
             detector.handle_reply(contact(peer));
@@ -175,6 +176,7 @@ impl TestReplica {
                 gathers: false,
                 damaged: Vec::new(),
                 reaches,
+                is_read_only: false,
             };
             detector.handle_health(contact(peer), health);
         }

@@ -32,6 +32,7 @@ fn accepted(slot: u64, size: usize) -> Record {
         after: Slot(0),
         version: 1,
         commands,
+        splits: 0,
     };
     let batch = Batch { stamp: Stamp(9), requests: [request].into(), ..Batch::default() };
     Record::Accepted(LogEntry { slot: Slot(slot), ballot: Ballot { round: 1, ..Ballot::default() }, batch })

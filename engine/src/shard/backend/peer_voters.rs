@@ -48,12 +48,12 @@ pub(super) fn trouble<M: StateMachine>(
         }
         _ => return Some(founding_wait(node)),
     }
-    let mut unled = groups.replicas().filter(|replica| replica.leader_hint(now).is_none());
+    let mut unled = groups.established().filter(|replica| replica.leader_hint(now).is_none());
     unled.find_map(|replica| match missing_majority(replica, node.map()?, detector) {
         Some(missing) if replica.is_voter() => {
             Some(format!("no majority: the voters on {} are missing. {WAY_OUT}", missing.join(", ")))
         }
-        _ => (!replica.is_voter() && replica.context().is_wanted())
+        _ => (!replica.is_voter() && replica.context().is_wanted() && !replica.context().is_learner())
             .then(|| without_memory("this node has no vote, and finds no majority to give it one")),
     })
 }

@@ -1,14 +1,16 @@
 //! Admission control: whether a call is taken. One that is refused here has not happened.
 
 use loggos_core::{
-    GroupId, Instant, StateMachine, Window,
+    Data, GroupId, Instant, StateMachine, Version, Window,
     limits::{REQUEST_BYTES, check_command},
 };
 use loggos_net::{
+    export::ExportRequest,
     feed::Position,
     watch::WatchRequest,
     wire::{Answer, Call, CallBody},
 };
+use loggos_paxos::delivery::ImportStep;
 
 use crate::shard::{
     backend::Backend,
@@ -49,21 +51,30 @@ impl<M: StateMachine> Admission<'_, M> {
     /// Whether a call may be given to its group.
     pub(crate) fn check(
         &self,
-        Call { group: id, body, .. }: &Call,
+        Call { group: id, splits, body, .. }: &Call,
         is_admin: bool,
         output: &mut Output,
     ) -> Result<(), Rejection> {
-        if let Some(index) = body.items().iter().position(|item| !is_admin && M::needs_admin(item)) {
+        let is_for_engine = body.version() == Some(Version::ENGINE);
+        if let Some(index) =
+            body.items().iter().position(|item| !is_admin && (is_for_engine || M::needs_admin(item)))
+        {
             output.warn(format!("refused a call: {ADMINS_ONLY}"), self.now);
             return Err(Answer::Invalid(Some(index as u32), ADMINS_ONLY.into()).into());
         }
         let Some(group) = self.groups.get(*id).filter(|_| *id != GroupId::MAP) else {
+            // Its client may have heard of a split sooner than this node.
+            if self.groups.may_come_to_run(*id) {
+                return Err(Answer::NotLeader(None).into());
+            }
             let shard = self.groups.assignment().shard();
             return Err(Answer::Invalid(None, format!("shard {shard} does not run group {id}")).into());
         };
         self.check_version(group, body)?;
-        check_form::<M>(body, self.limits)?;
-        if group.replica().leading().is_some() || matches!(body, CallBody::StaleRead(_)) {
+        check_form::<M>(body, *splits, self.limits)?;
+        if group.replica().leading().is_some()
+            || matches!(body, CallBody::StaleRead(_) | CallBody::NearRead(_))
+        {
             self.check_room(group, body)?;
         }
         Ok(())
@@ -77,6 +88,19 @@ impl<M: StateMachine> Admission<'_, M> {
         let (Some(needed), StateSummary { version, applied, .. }) = (body.version(), group.summary()) else {
             return Ok(());
         };
+        // No log of cluster version 1 can hold a restore, or a request that was routed after a split.
+        let is_new =
+            needed == Version::ENGINE || matches!(body, CallBody::Write(request) if request.splits > 0);
+        if is_new && version.cluster == Version::FIRST.cluster {
+            return Err(if group.replica().leading().is_some() {
+                Answer::Busy.into()
+            } else {
+                Rejection::NotLeader
+            });
+        }
+        if needed == Version::ENGINE {
+            return Ok(());
+        }
         let oldest = self.groups.host().support().oldest;
         if needed < oldest {
             let reason =
@@ -111,7 +135,9 @@ impl<M: StateMachine> Admission<'_, M> {
         if self.quota.room() > self.groups.expected_growth() || group.knows(request) {
             return Ok(());
         }
-        let growing = (0..).zip(request.commands.iter()).filter(|(_, command)| M::may_grow(command));
+        let may_grow =
+            |command| request.version == Version::ENGINE || M::may_grow_versioned(request.version, command);
+        let growing = (0..).zip(request.commands.iter()).filter(|&(_, command)| may_grow(command));
         let growing = Vec::from_iter(growing.map(|(index, _)| index));
         match self.quota.room() {
             _ if growing.is_empty() => Ok(()),
@@ -123,7 +149,7 @@ impl<M: StateMachine> Admission<'_, M> {
 }
 
 /// Refuses whatever could not be replicated, replayed or remembered.
-fn check_form<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<(), Answer> {
+fn check_form<M: StateMachine>(body: &CallBody, splits: u8, limits: &ShardLimits) -> Result<(), Answer> {
     let invalid = |reason| Err(Answer::Invalid(None, reason));
     let items = body.items();
     let size = items.as_bytes().len();
@@ -140,7 +166,14 @@ fn check_form<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<
     {
         return invalid("a request for watches is malformed".into());
     }
-    let CallBody::Write(request) = body else { return Ok(()) };
+    let CallBody::Write(request) = body else {
+        let is_export = || !items.is_empty() && items.iter().all(|item| ExportRequest::decode(item).is_ok());
+        let is_sound = body.version() != Some(Version::ENGINE) || is_export();
+        return if is_sound { Ok(()) } else { invalid("a request for a backup is malformed".into()) };
+    };
+    if request.splits != splits {
+        return invalid("the call contradicts itself".into());
+    }
     if request
         .sequence
         .checked_sub(request.acknowledged)
@@ -152,8 +185,10 @@ fn check_form<M: StateMachine>(body: &CallBody, limits: &ShardLimits) -> Result<
         ));
     }
     (0..).zip(items.iter()).try_for_each(|(index, command)| {
-        let verdict =
-            check_command(command.len()).and_then(|()| M::check_versioned(request.version, command));
+        let verdict = check_command(command.len()).and_then(|()| match request.version {
+            Version::ENGINE => ImportStep::parse(command).map(drop),
+            version => M::check_versioned(version, command),
+        });
         verdict.map_err(|reason| Answer::Invalid(Some(index), reason.chars().take(1024).collect()))
     })
 }

@@ -53,6 +53,11 @@ impl Clients {
         self.links.len()
     }
 
+    /// The links of those that have greeted it.
+    pub(crate) fn greeted(&self) -> impl Iterator<Item = LinkId> {
+        self.links.iter().filter(|(_, it)| matches!(it, InboundLink::Client { .. })).map(|(&link, _)| link)
+    }
+
     pub(crate) fn insert(&mut self, link: LinkId, role: Role, now: Instant) {
         self.links.insert(link, InboundLink::New(role));
         self.arrivals.push_back((now, link));
@@ -118,7 +123,11 @@ impl Clients {
 }
 
 fn welcome(greeting: Greeting, is_admin: bool) -> Wanted {
-    Wanted::Welcome(Greeting { wants_spread: greeting.wants_spread && is_admin, ..greeting })
+    Wanted::Welcome(if is_admin {
+        greeting
+    } else {
+        Greeting { wants_status: greeting.wants_status, ..Greeting::PLAIN }
+    })
 }
 
 #[cfg(test)]

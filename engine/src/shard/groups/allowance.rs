@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use loggos_core::{Bundle, StateMachine};
+use loggos_core::{Bundle, StateMachine, Version};
 use loggos_paxos::{Batch, delivery::Delivery};
 
 use crate::shard::machine::ApplyRound;
@@ -55,8 +55,10 @@ pub(super) fn fill<'a>(
     left: Duration,
 ) -> Duration {
     let (machine, alarm) = (delivery.machine(), delivery.machine().alarm());
-    let reads = round.reads.iter().map(|(_, queries)| time_for_items(&queries.items, machine));
-    let mut time = reads.fold(Duration::ZERO, Duration::saturating_add);
+    let reads =
+        round.reads.iter().map(|(_, queries)| time_for_items(queries.version, &queries.items, machine));
+    let mut time =
+        reads.fold(if round.freezes { Duration::MAX } else { Duration::ZERO }, Duration::saturating_add);
     for batch in page {
         let with_it = time.saturating_add(time_for_batch(batch, machine));
         if with_it > left && !round.batches.is_empty() {
@@ -71,7 +73,10 @@ pub(super) fn fill<'a>(
     time
 }
 
-fn time_for_items(items: &Bundle, machine: &impl StateMachine) -> Duration {
+fn time_for_items(version: u32, items: &Bundle, machine: &impl StateMachine) -> Duration {
+    if version == Version::ENGINE {
+        return Duration::MAX;
+    }
     let usual = items.len() as u64 * ITEM_NANOS + items.as_bytes().len() as u64 / BYTES_A_NANO;
     items
         .iter()
@@ -80,8 +85,10 @@ fn time_for_items(items: &Bundle, machine: &impl StateMachine) -> Duration {
 }
 
 fn time_for_batch(batch: &Batch, machine: &impl StateMachine) -> Duration {
-    let requests = batch.requests.iter().map(|request| time_for_items(&request.commands, machine));
-    requests.fold(Duration::from_nanos(ITEM_NANOS), Duration::saturating_add)
+    let requests =
+        batch.requests.iter().map(|request| time_for_items(request.version, &request.commands, machine));
+    let least = if batch.split.is_some() { Duration::MAX } else { Duration::from_nanos(ITEM_NANOS) };
+    requests.fold(least, Duration::saturating_add)
 }
 
 pub(super) fn time_for_report(report: &Bundle) -> Duration {

@@ -11,11 +11,13 @@ use loggos_paxos::{NotLeader, ReadTicket, Replica, Request, delivery::Delivered}
 
 use super::{
     feed::Feed,
+    follower_reads::FollowerReads,
     owner::StateSummary,
     subscribers::{Source, Subscribers},
     watches::Watches,
 };
 use crate::shard::{
+    limits::ShardLimits,
     machine::Few,
     replier::{Caller, Replier},
 };
@@ -29,10 +31,15 @@ pub(crate) struct PendingCalls {
     expired: Vec<Write>,
     /// Those that need the leader's word, in the order of their tickets.
     reads: VecDeque<Read>,
+    /// Those that need another node's.
+    follower_reads: FollowerReads,
     /// Those that need only the state machine.
     ready: VecDeque<(Caller, Queries)>,
     subscribers: Vec<Subscribers>,
     watches: Option<Box<Watches>>,
+    /// How often the group had been split when the state was last looked at. The subscribers and watches were routed
+    /// by that.
+    splits: u8,
     bytes: usize,
 }
 
@@ -61,6 +68,8 @@ enum Question {
     Queries(u32),
     Pages,
     Watches,
+    /// A follower's, for a read of its own.
+    Index,
 }
 
 impl PendingCalls {
@@ -76,7 +85,11 @@ impl PendingCalls {
 
     /// Whether any read waits for the leader's word, or for the state machine.
     pub(crate) fn has_reads(&self) -> bool {
-        !self.reads.is_empty() || !self.ready.is_empty()
+        !self.reads.is_empty() || !self.ready.is_empty() || !self.follower_reads.is_empty()
+    }
+
+    pub(super) fn follower_reads_mut(&mut self) -> &mut FollowerReads {
+        &mut self.follower_reads
     }
 
     pub(crate) fn has(&self, request: &Request) -> bool {
@@ -90,11 +103,13 @@ impl PendingCalls {
         body: CallBody,
         growth: u64,
         replica: &mut Replica,
+        limits: &ShardLimits,
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         let (cost, version, now) = (body.items().cost(), body.version(), replier.now());
         let question = match body {
             CallBody::Watch(_) => Question::Watches,
+            CallBody::ReadIndex(_) => Question::Index,
             _ => version.map_or(Question::Pages, Question::Queries),
         };
         match body {
@@ -110,7 +125,18 @@ impl PendingCalls {
                 replier.window().take(class, cost);
                 self.writes.insert(key, Write { caller, class, cost, growth, since: now });
             }
-            CallBody::Read(Queries { items, .. }) | CallBody::Follow(items) | CallBody::Watch(items) => {
+            CallBody::NearRead(queries) if replica.leading().is_none() => {
+                if !replica.may_read_as_follower(now) {
+                    return Err(NotLeader);
+                }
+                replier.meter().note_follower_reads(queries.items.len());
+                self.follower_reads.admit(caller, queries, now + limits.follower_read_wait());
+            }
+            CallBody::Read(Queries { items, .. })
+            | CallBody::NearRead(Queries { items, .. })
+            | CallBody::Follow(items)
+            | CallBody::Watch(items)
+            | CallBody::ReadIndex(items) => {
                 let ticket = replica.begin_read(now)?;
                 replier.meter().note_reads(version.map_or(0, |_| items.len()), Some(ticket));
                 self.reads.push_back(Read { caller, items, ticket, question, time: None });
@@ -141,13 +167,17 @@ impl PendingCalls {
             self.writes.values().map(|write| write.caller.deadline).filter(|&at| at > now).min();
     }
 
-    /// Answers those, in case their clients' clocks are slower.
+    /// Answers those, in case their clients' clocks are slower, and the reads that have waited in vain for a leader.
     pub(crate) fn refuse_expired(&mut self, chosen: Slot, replier: &mut Replier<'_>) {
         for Write { caller, class, cost, .. } in self.expired.drain(..) {
             self.bytes -= cost;
             replier.window().release(class, cost);
             replier.meter().note_expired();
             replier.answer(caller, chosen, Answer::Busy);
+        }
+        while let Some((caller, queries)) = self.follower_reads.pop_overdue(replier.now()) {
+            self.bytes -= queries.items.cost();
+            replier.answer(caller, chosen, Answer::NotLeader(None));
         }
     }
 
@@ -172,7 +202,8 @@ impl PendingCalls {
             }
             Some(Delivered::Forgotten) => replier.answer(caller, chosen, Answer::Forgotten),
             Some(Delivered::Abandoned) => {}
-            None => replier.answer(caller, chosen, Answer::Interrupted(None)),
+            Some(Delivered::Stale) => replier.refuse_misrouted(caller, chosen, caller.splits + 1),
+            Some(Delivered::Early) | None => replier.answer(caller, chosen, Answer::Interrupted(None)),
         }
     }
 
@@ -183,8 +214,11 @@ impl PendingCalls {
         (summary, feed): (StateSummary, &Feed),
         stamp: Stamp,
         follow_wait: Duration,
-        now: Instant,
+        replier: &mut Replier<'_>,
     ) {
+        let (chosen, now) = (replica.chosen(), replier.now());
+        self.follow_splits(summary.splits, chosen, replier);
+        self.ready.extend(std::iter::from_fn(|| self.follower_reads.pop_due(&summary)));
         self.reads
             .iter_mut()
             .rev()
@@ -195,8 +229,17 @@ impl PendingCalls {
             replica.may_read(read.ticket, summary.applied)
                 && summary.read_alarm.is_none_or(|alarm| Some(alarm) > read.time.min(Some(stamp)))
         };
-        while let Some(Read { caller, items, question, .. }) = self.reads.pop_front_if(is_due) {
+        while let Some(Read { caller, items, ticket, question, time }) = self.reads.pop_front_if(is_due) {
             match question {
+                Question::Index => {
+                    self.bytes -= items.cost();
+                    let time = time.map_or(stamp, |time| time.min(stamp));
+                    replier.answer(caller, chosen, Answer::ReadIndex(ticket.ballot(), time));
+                }
+                Question::Pages | Question::Watches if caller.splits != self.splits => {
+                    self.bytes -= items.cost();
+                    replier.refuse_misrouted(caller, chosen, self.splits);
+                }
                 Question::Queries(version) => self.ready.push_back((caller, Queries { version, items })),
                 Question::Pages => self.subscribers.push(Subscribers::new(caller, items, follow_wait, now)),
                 Question::Watches => {
@@ -207,8 +250,25 @@ impl PendingCalls {
         }
     }
 
-    /// Up to `count` reads for the state machine. Those whose time is up, or whose replies have no room,
-    /// are refused.
+    /// Takes note that the state has had so many `splits`. The subscribers and watches from before the last are
+    /// refused, or they would be told that nothing has happened to the routes which have moved.
+    pub(crate) fn follow_splits(&mut self, splits: u8, chosen: Slot, replier: &mut Replier<'_>) {
+        if std::mem::replace(&mut self.splits, splits) != splits {
+            for (caller, cost) in self.take_listeners() {
+                self.bytes -= cost;
+                replier.refuse_misrouted(caller, chosen, splits);
+            }
+        }
+    }
+
+    /// Ends all subscribers and watches, and returns their calls with the cost of each.
+    fn take_listeners(&mut self) -> Vec<(Caller, usize)> {
+        let subscribers = self.subscribers.drain(..).map(|some| (some.caller, some.items.cost()));
+        subscribers.chain(self.watches.take().into_iter().flat_map(|watches| watches.into_calls())).collect()
+    }
+
+    /// Up to `count` reads for the state that they were last [released](Self::release) for. Those that were routed
+    /// by other splits, whose time is up, or whose replies have no room, are refused.
     pub(crate) fn take_reads(
         &mut self,
         count: usize,
@@ -218,7 +278,9 @@ impl PendingCalls {
         let mut taken = Few::new();
         while let Some((caller, queries)) = self.ready.pop_front_if(|_| taken.len() < count) {
             self.bytes -= queries.items.cost();
-            if replier.now() >= caller.deadline {
+            if caller.splits != self.splits {
+                replier.refuse_misrouted(caller, chosen, self.splits)
+            } else if replier.now() >= caller.deadline {
                 replier.meter().note_expired();
                 replier.answer(caller, chosen, Answer::Busy)
             } else if replier.has_room(caller) {
@@ -262,21 +324,18 @@ impl PendingCalls {
         for write in self.writes.values() {
             replier.window().release(write.class, write.cost);
         }
+        let listeners = self.take_listeners().into_iter().map(|(caller, _)| caller);
         let unproposed =
             unproposed.iter().filter_map(|request| Some(self.writes.remove(&key(request))?.caller));
-        let readers = self
-            .reads
-            .drain(..)
-            .map(|read| read.caller)
-            .chain(self.subscribers.drain(..).map(|some| some.caller))
-            .chain(self.watches.take().into_iter().flat_map(|watches| watches.into_callers()));
+        let readers = self.reads.drain(..).map(|read| read.caller).chain(listeners);
         for caller in unproposed.chain(readers) {
             replier.answer(caller, chosen, Answer::NotLeader(hint.clone()));
         }
         for Write { caller, .. } in std::mem::take(&mut self.writes).into_values() {
             replier.answer(caller, chosen, Answer::Interrupted(hint.clone()));
         }
-        self.bytes = self.ready.iter().map(|(_, queries)| queries.items.cost()).sum();
+        let ready = self.ready.iter().map(|(_, queries)| queries.items.cost());
+        self.bytes = ready.sum::<usize>() + self.follower_reads.bytes();
     }
 
     /// Refuses the reads that are ready, since the state that they were ready for is gone.

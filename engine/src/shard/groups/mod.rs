@@ -4,12 +4,16 @@ mod allowance;
 mod archive;
 mod calls;
 mod feed;
+mod fencing;
 mod filters;
+mod follower_reads;
 mod group;
 mod log_clock;
 mod owner;
+mod read_index;
 mod recovered;
 mod retention;
+mod splits;
 mod subscribers;
 mod time;
 mod watches;
@@ -37,7 +41,7 @@ use super::{
     assignment::Assignment,
     jobs::{Jobs, Task},
     limits::ShardLimits,
-    machine::Host,
+    machine::{ApplyRound, Host, State},
     meter::Meter,
     replier::{Caller, Replier},
     setup::Setup,
@@ -65,7 +69,12 @@ pub(crate) struct Groups<M> {
     tuning: Tuning,
     limits: Arc<ShardLimits>,
     on_unreadable: OnUnreadable,
+    /// Whether states are saved in files.
+    has_own_disk: bool,
     outbox: Outbox,
+    /// The map that the groups were made for, and when the first were.
+    map: Option<Arc<Map>>,
+    made: Option<Instant>,
     /// What the disk had, until the groups are made of it.
     recovered: RecoveredGroups<M>,
     groups: Vec<Group<M>>,
@@ -76,6 +85,8 @@ pub(crate) struct Groups<M> {
     damaged: Vec<GroupId>,
     to_advance: Worklist,
     to_deliver: Worklist,
+    /// The groups that may have a read index to ask for.
+    to_ask: Worklist,
     /// The cost of all calls that are taken and not answered.
     waiting_bytes: usize,
     has_worked: bool,
@@ -106,25 +117,27 @@ impl<M: StateMachine> Groups<M> {
         on_unreadable: OnUnreadable,
         logs_replies: bool,
     ) -> Self {
-        let assignment = Assignment::new(&setup.identity, setup.shard);
-        let count = assignment.groups().count();
         Self {
-            assignment,
+            assignment: Assignment::new(&setup.identity, setup.shard),
             host,
             tuning: setup.tuning,
             limits: setup.limits.clone(),
             on_unreadable,
+            has_own_disk: outbox.has_log(),
             outbox,
+            map: None,
+            made: None,
             recovered,
             groups: Vec::new(),
             archive: Archive::default(),
             unlogged: logs_replies.then(Vec::new),
             damaged: Vec::new(),
-            to_advance: Worklist::new(count),
-            to_deliver: Worklist::new(count),
+            to_advance: Worklist::new(0),
+            to_deliver: Worklist::new(0),
+            to_ask: Worklist::new(0),
             waiting_bytes: 0,
             has_worked: false,
-            is_active: vec![false; count],
+            is_active: Vec::new(),
             time: Stamp::default(),
             foremost: LogClock::default(),
             leads: BTreeMap::new(),
@@ -266,16 +279,16 @@ impl<M: StateMachine> Groups<M> {
         Some(index)
     }
 
-    /// Makes the groups if there are none yet, and tells each replica what the map says of it. Returns those
+    /// Makes the groups that there are not yet, and tells each replica what the map says of it. Returns those
     /// that a recovery has deleted.
-    pub(crate) fn follow_map(&mut self, map: &Map, me: Option<Member>, now: Instant) -> Vec<GroupId> {
+    pub(crate) fn follow_map(&mut self, map: &Arc<Map>, me: Option<Member>, now: Instant) -> Vec<GroupId> {
         if let Some(me) = me {
             self.create(map, me, now);
         }
         let mut cleared = Vec::new();
         for (index, group) in self.groups.iter_mut().enumerate() {
             let id = group.id();
-            group.replica_mut().want(map.wanted(id));
+            group.replica_mut().follow_map(map);
             if group.replica_mut().begin_generation(map.origin(id), now, &mut self.outbox) {
                 cleared.push(id);
             }
@@ -287,27 +300,61 @@ impl<M: StateMachine> Groups<M> {
         cleared
     }
 
-    fn create(&mut self, map: &Map, me: Member, now: Instant) {
-        let checks_ahead = self.on_unreadable == OnUnreadable::HaltGroup;
-        for id in self.assignment.groups().skip(self.groups.len()) {
-            let (durable, state, feed) = match self.recovered.remove(&id) {
-                Some(RecoveredGroup { durable, state, feed, .. }) => (durable, Some(state), feed),
-                None => (DurableState::new(map.origin(id)), None, Feed::after(Slot(0))),
-            };
-            let context =
-                ReplicaContext::new(id, me, durable.config(), self.tuning, self.limits.protocol.clone());
-            let replica = Replica::new(context, durable, now);
-            let logs_replies = self.unlogged.is_some() && id != GroupId::MAP;
-            self.groups.push(Group::new(
-                replica,
-                state,
-                feed,
-                checks_ahead,
-                logs_replies,
-                self.limits.clone(),
-            ));
-        }
+    fn create(&mut self, map: &Arc<Map>, me: Member, now: Instant) {
+        (self.map, self.assignment) = (Some(map.clone()), self.assignment.grown_to(map.groups()));
         self.reached = self.reached.join(map.first_version);
+        let before = self.groups.len();
+        for (index, id) in self.assignment.groups().enumerate() {
+            if self.groups.get(index).is_none_or(|group| group.id() != id) {
+                let group = self.new_group(id, map, me, now);
+                self.groups.insert(index, group);
+            }
+        }
+        // The map's own group is the last, and so has another index now.
+        let count = self.groups.len();
+        if count > before {
+            (self.to_advance, self.to_deliver, self.to_ask) =
+                (Worklist::new(count), Worklist::new(count), Worklist::new(count));
+            (0..count).for_each(|index| self.to_ask.insert(index));
+            self.is_active = vec![true; count];
+            self.note_leaders();
+        }
+    }
+
+    fn new_group(&mut self, id: GroupId, map: &Map, me: Member, now: Instant) -> Group<M> {
+        let (durable, state, feed, is_unsaved) = match self.recovered.remove(&id) {
+            Some(RecoveredGroup { durable, state, feed, is_unsaved }) => {
+                (durable, Some(state), feed, is_unsaved)
+            }
+            None => (DurableState::new(map.origin(id)), None, Feed::after(Slot(0)), false),
+        };
+        let context =
+            ReplicaContext::new(id, me, durable.config(), self.tuning, self.limits.protocol.clone());
+        // Only an earlier process can have granted a lease that a new replica does not know of.
+        let replica = Replica::new(context, durable, *self.made.get_or_insert(now));
+        let (checks_ahead, logs_replies) =
+            (self.on_unreadable == OnUnreadable::HaltGroup, self.unlogged.is_some() && id != GroupId::MAP);
+        let mut group = Group::new(replica, state, feed, checks_ahead, logs_replies, self.limits.clone());
+        if is_unsaved {
+            group.resume_unsaved(now, &mut self.outbox);
+        }
+        group
+    }
+
+    /// Takes a group's state back from a job, which did `work` or else replaced it.
+    pub(crate) fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<ApplyRound>>, now: Instant) {
+        let index = self.enlist(state.group()).expect("it was lent by this shard");
+        self.groups[index].take_back(state, work);
+        self.deliver_children(index, now);
+    }
+
+    /// The fencing token of a group, if it leads and has one. From the first call on, it gets one whenever it leads.
+    pub(crate) fn fencing_token(&mut self, id: GroupId) -> Option<Stamp> {
+        let index = self.assignment.index(id).filter(|&index| index < self.groups.len())?;
+        if self.groups[index].fencing_mut().enable() {
+            self.to_advance.insert(index);
+        }
+        self.groups[index].fencing_token()
     }
 
     /// Takes a message from another node's replica.
@@ -366,7 +413,11 @@ impl<M: StateMachine> Groups<M> {
     ) -> Result<(), NotLeader> {
         let index = self.enlist(id).expect("the call was checked");
         let growth = match &body {
-            CallBody::Write(request) => {
+            CallBody::NearRead(_) => {
+                self.to_ask.insert(index);
+                0
+            }
+            CallBody::Write(request) if request.version != Version::ENGINE => {
                 request.commands.iter().map(M::extra_growth).fold(0, u64::saturating_add)
             }
             _ => 0,
@@ -447,10 +498,12 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// Deletes the replicas that have moved to other nodes, and returns their groups. Those that are `busy`
-    /// with a snapshot must wait.
+    /// with a snapshot must wait, and so must those that a [child](splits) still depends on.
     pub(crate) fn clear_surplus(&mut self, busy: [Option<GroupId>; 2], now: Instant) -> Vec<GroupId> {
         let surplus = self.groups.iter().filter(|group| group.replica().is_surplus()).map(Group::id);
-        let ids = Vec::from_iter(surplus.filter(|&id| !busy.contains(&Some(id))));
+        let is_needed =
+            |id| busy.contains(&Some(id)) || self.holds_unsaved_child(id) || self.has_leaderless_child(id);
+        let ids = Vec::from_iter(surplus.filter(|&id| !is_needed(id)));
         for &id in &ids {
             let (replica, outbox) = self.replica_mut(id).expect("it is this shard's");
             replica.clear(now, outbox);
@@ -469,9 +522,9 @@ impl<M: StateMachine> Groups<M> {
         }
         let budget = self.limits.log_bytes + self.state_bytes_in_memory() / 8;
         self.is_lagging = retention::trim(&mut self.groups, budget, now);
-        let leads = |&index: &usize| self.groups[index].replica().leading().is_some();
-        self.led = (0..self.groups.len()).filter(leads).collect();
+        self.note_leaders();
         self.archive.expire(now);
+        self.groups.iter_mut().filter_map(Group::state_mut).for_each(|state| state.expire(now));
         self.led.iter().for_each(|&index| self.groups[index].expire_watches(now));
         let damaged =
             Vec::from_iter(self.groups.iter().filter(|it| it.replica().durable().has_gap()).map(Group::id));
@@ -479,6 +532,11 @@ impl<M: StateMachine> Groups<M> {
             log!(INFO, "group {id} is repaired");
         }
         self.damaged = damaged;
+    }
+
+    fn note_leaders(&mut self) {
+        let leads = |&index: &usize| self.groups[index].replica().leading().is_some();
+        self.led = (0..self.groups.len()).filter(leads).collect();
     }
 }
 

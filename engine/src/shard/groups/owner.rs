@@ -18,6 +18,9 @@ pub(crate) struct StateSummary {
     pub(crate) generation: u32,
     pub(crate) applied: Slot,
     pub(crate) version: Version,
+    /// How often the group has been split, and the slot in which it was split off.
+    pub(crate) splits: u8,
+    pub(crate) born: Slot,
     pub(crate) committed: Option<Slot>,
     pub(crate) time: Stamp,
     pub(crate) alarm: Option<Stamp>,
@@ -65,6 +68,8 @@ impl<M: StateMachine> StateOwner<M> {
             generation: state.folder().replica.generation,
             applied: state.delivery().applied(),
             version: state.delivery().version(),
+            splits: state.delivery().splits(),
+            born: state.delivery().born(),
             committed: state.committed(),
             time: state.delivery().time(),
             alarm: machine.alarm(),

@@ -13,6 +13,8 @@ pub(crate) struct RecoveredGroup<M> {
     pub(crate) durable: DurableState,
     pub(crate) state: Box<State<M>>,
     pub(crate) feed: Feed,
+    /// Whether its state has come from a split in its parent's log, and is in no snapshot.
+    pub(crate) is_unsaved: bool,
 }
 
 pub(crate) type RecoveredGroups<M> = BTreeMap<GroupId, RecoveredGroup<M>>;

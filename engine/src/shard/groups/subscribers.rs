@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use loggos_core::{Bundle, BundleBuilder, GroupId, Instant, Slot, StateMachine};
 use loggos_net::{
-    feed::{Page, Position},
+    feed::{Missing, Page, Position},
     wire::Answer,
 };
 
@@ -17,6 +17,8 @@ use crate::shard::replier::{Caller, Replier};
 /// Where a group's events are, and how much of them one call may have.
 pub(super) struct Source<'a> {
     pub(super) group: GroupId,
+    /// The slot in which it was split off, or 0.
+    pub(super) born: Slot,
     pub(super) feed: &'a Feed,
     pub(super) archive: &'a mut Archive,
     /// The bytes that are looked through for it.
@@ -90,12 +92,14 @@ impl Source<'_> {
         if from >= self.feed.first() {
             return Some(self.feed.read(from, bytes, select));
         }
+        let missing = |why| Reading { page: Page::encode(Err(why), &[]), next: from, is_idle: false };
+        if from.max(Position::FIRST).slot <= self.born {
+            return Some(missing(Missing::InParent(self.born.next().into())));
+        }
         match self.archive.find(self.group, from.max(Position::FIRST), now) {
             Archived::Here(stretch) => Some(Reading { is_idle: false, ..stretch.read(from, bytes, select) }),
             Archived::Soon => None,
-            Archived::Gone(first) => {
-                Some(Reading { page: Page::encode(Err(first), &[]), next: from, is_idle: false })
-            }
+            Archived::Gone(first) => Some(missing(Missing::Compacted(first))),
         }
     }
 }

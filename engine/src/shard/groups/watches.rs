@@ -194,7 +194,8 @@ impl Watches {
         !self.sets.is_empty() || !self.calls.is_empty()
     }
 
-    pub(super) fn into_callers(self) -> impl Iterator<Item = Caller> {
-        self.calls.into_iter().map(|call| call.caller)
+    /// Its open calls, each with its cost.
+    pub(super) fn into_calls(self) -> impl Iterator<Item = (Caller, usize)> {
+        self.calls.into_iter().map(|call| (call.caller, call.cost))
     }
 }

@@ -177,7 +177,7 @@ impl<M: StateMachine> Job<M> {
                     .map(|blank| *state = Some(blank))
             }
             Task::Run { state, work } => {
-                work.run(state.delivery_mut())?;
+                state.run(work)?;
                 if work.commits { state.commit(disk) } else { Ok(()) }
             }
             Task::Halt(unreadable) => Err(unreadable.clone().into()),

@@ -1,6 +1,6 @@
 //! One round of a state machine's work. It is done in the shard's turn, or as a job if it may be slow.
 
-use loggos_core::{Budget, Bundle, Slot, Stamp, StateMachine, Unreadable};
+use loggos_core::{Budget, Bundle, Instant, Slot, Stamp, StateMachine, Unreadable};
 use loggos_net::wire::Queries;
 use loggos_paxos::{
     Batch, Request,
@@ -23,6 +23,12 @@ pub(crate) struct ApplyRound {
     pub(crate) applied: Few<Applied>,
     /// Whether a machine that keeps its own files is to commit afterwards.
     pub(crate) commits: bool,
+    /// Whether a machine that is slow to snapshot is to be frozen afterwards.
+    pub(crate) freezes: bool,
+    /// When it was put together.
+    pub(crate) now: Instant,
+    /// The size of a piece of a backup.
+    pub(crate) piece_bytes: usize,
     /// For the replies to writes. Small commands can have large ones.
     pub(crate) room: usize,
 }
@@ -39,14 +45,10 @@ pub(crate) struct Applied {
 
 impl ApplyRound {
     pub(crate) fn is_empty(&self) -> bool {
-        self.reads.is_empty() && self.batches.is_empty() && !self.commits
+        self.reads.is_empty() && self.batches.is_empty() && !self.commits && !self.freezes
     }
 
-    /// After an error, the state must not be used again.
-    pub(crate) fn run(&mut self, delivery: &mut Delivery<impl StateMachine>) -> Result<(), Unreadable> {
-        for (_, Queries { version, items }) in &mut self.reads {
-            *items = delivery.query(*version, items);
-        }
+    pub(super) fn apply(&mut self, delivery: &mut Delivery<impl StateMachine>) -> Result<(), Unreadable> {
         let mut room = Budget::new(self.room);
         self.applied.reserve(self.batches.len());
         for batch in self.batches.drain(..) {
@@ -76,7 +78,7 @@ impl Applied {
         let report = delivery.apply(&batch, |_, delivered| {
             let fits = match &delivered {
                 Delivered::Applied(replies) | Delivered::Repeated(replies) => room.spend(replies.cost()),
-                Delivered::Forgotten | Delivered::Abandoned => true,
+                _ => true,
             };
             outcomes.push(fits.then_some(delivered));
         })?;

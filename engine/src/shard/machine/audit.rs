@@ -6,10 +6,9 @@ use loggos_net::{
     limits::AUDIT_AHEAD,
     wire::{Audit, Finding},
 };
-use loggos_paxos::delivery::Delivery;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{chunks::ChunkReader, next_chunk};
+use super::{Freeze, State, chunks::ChunkReader, next_chunk};
 use crate::{background::log, shard::limits::ShardLimits};
 
 /// A group's last audit. Boxed, since most groups have had none.
@@ -57,21 +56,14 @@ impl Auditor {
     }
 
     /// Looks at a state between two slots. Returns how many may be applied before it must look again.
-    pub(crate) fn observe(
-        &mut self,
-        delivery: &mut Delivery<impl StateMachine>,
-        limits: &ShardLimits,
-    ) -> usize {
+    pub(crate) fn observe(&mut self, state: &mut State<impl StateMachine>, limits: &ShardLimits) -> usize {
         let Some(case) = self.0.as_mut().filter(|case| case.finding == Finding::Waiting) else {
             return usize::MAX;
         };
-        match case.audit.slot.0.checked_sub(delivery.applied().0) {
+        match case.audit.slot.0.checked_sub(state.delivery().applied().0) {
             Some(0) => {
-                let image = ChunkReader::new(
-                    delivery.machine_mut().fingerprint(),
-                    case.audit.group,
-                    limits.chunk_bytes,
-                );
+                let Some(fingerprint) = state.freeze(Freeze::Fingerprint) else { return 0 };
+                let image = ChunkReader::new(fingerprint, case.audit.group, limits.chunk_bytes);
                 let hashing =
                     Hashing { audit: case.audit, image: Some(image), hasher: Xxh3::new(), has_failed: false };
                 (case.finding, case.hashing) = (Finding::Hashing, Some(Box::new(hashing)));

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use loggos_core::{Context, Stamp, StateMachine};
+use loggos_core::{Context, Split, Stamp, StateMachine};
 use loggos_paxos::map::{Map, MapMachine};
 
 /// The state machine of one group.
@@ -72,6 +72,14 @@ impl<M: StateMachine> StateMachine for Hosted<M> {
 
     fn fingerprint(&mut self) -> Box<dyn Read + Send> {
         either!(self, machine => machine.fingerprint())
+    }
+
+    fn is_slow_to_snapshot(&self) -> bool {
+        either!(self, machine => machine.is_slow_to_snapshot())
+    }
+
+    fn split_off(&mut self, split: &Split) -> Option<Self> {
+        if let Self::User(machine) = self { machine.split_off(split).map(Self::User) } else { None }
     }
 
     fn size(&self) -> u64 {

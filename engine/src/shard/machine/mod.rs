@@ -4,12 +4,14 @@
 mod apply;
 mod audit;
 mod chunks;
+mod export;
+mod host;
 mod hosted;
 mod state;
 
 pub(crate) use apply::{Applied, ApplyRound, Few};
 pub(crate) use audit::{Auditor, Hashing};
 pub(crate) use chunks::{ChunkReader, next_chunk};
+pub use host::Host;
 pub use hosted::Hosted;
-pub use state::Host;
-pub(crate) use state::{State, without_state};
+pub(crate) use state::{Freeze, State, without_state};

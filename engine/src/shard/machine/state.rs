@@ -1,112 +1,74 @@
-//! Making, loading, committing and freezing a group's state machine.
+//! Loading, running, committing and freezing a group's state machine.
 
 use std::{
     io::{self, Read},
-    path::Path,
-    sync::Arc,
+    time::Duration,
 };
 
-use loggos_core::{Durable, GroupId, Mismatch, Slot, StateMachine, Support, Unreadable, Version};
-use loggos_paxos::{Batch, DurableState, VoterConfig, delivery::Delivery, map::MapMachine};
+use loggos_core::{Durable, GroupId, Instant, Slot, StateMachine, Unreadable, Version};
+use loggos_net::wire::Queries;
+use loggos_paxos::{DurableState, Epoch, VoterConfig, delivery::Delivery};
 use loggos_storage::{
     Disk, Error, Folder,
     snapshot::{self, Coverage, Loaded},
 };
 
-use super::hosted::Hosted;
-use crate::shard::limits::ShardLimits;
+use super::{ApplyRound, export::Exporter, hosted::Hosted};
+use crate::background;
 
-type Make<M> = dyn Fn(GroupId, &Path) -> io::Result<M> + Send + Sync;
-type AsDurable<M> = fn(&mut M) -> &mut dyn Durable;
+/// How long a frozen state is kept for someone who does not come for it.
+const FROZEN_FOR: Duration = Duration::from_secs(1);
+/// The same for a backup, between two of its pieces.
+const EXPORTED_FOR: Duration = Duration::from_secs(60);
 
-/// How a node's state machines are made, and run.
-pub struct Host<M> {
-    make: Box<Make<M>>,
-    as_durable: Option<AsDurable<M>>,
-    is_slow: bool,
-    support: Arc<Support>,
+pub(super) type AsDurable<M> = fn(&mut M) -> &mut dyn Durable;
+
+/// What a state is frozen as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freeze {
+    Snapshot,
+    Fingerprint,
 }
 
-impl<M: StateMachine> Host<M> {
-    /// For machines in memory. Those that are slow get a thread apart from their shard's.
-    pub fn new(
-        make: impl Fn(GroupId) -> M + Send + Sync + 'static,
-        is_slow: bool,
-        support: Support,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            make: Box::new(move |group, _| Ok(make(group))),
-            as_durable: None,
-            is_slow,
-            support: support.into(),
-        })
+/// A state that a job has frozen.
+struct Frozen {
+    /// What it was frozen as, and where the state then was.
+    of: (Freeze, Slot, Epoch),
+    bytes: Box<dyn Read + Send>,
+    /// When it was first found waiting.
+    since: Option<Instant>,
+}
+
+/// A state machine, with the engine's part of its state.
+pub(crate) struct State<M> {
+    delivery: Delivery<Hosted<M>>,
+    folder: Folder,
+    as_durable: Option<AsDurable<M>>,
+    committed: Slot,
+    /// If the machine is slow to snapshot: what its next round is to freeze it as, and what the last has.
+    to_freeze: Option<Freeze>,
+    frozen: Option<Frozen>,
+    exporter: Exporter,
+}
+
+impl<M: StateMachine> State<M> {
+    fn new(delivery: Delivery<Hosted<M>>, folder: Folder, as_durable: Option<AsDurable<M>>) -> Box<Self> {
+        let (committed, to_freeze, frozen, exporter) = Default::default();
+        Box::new(Self { delivery, folder, as_durable, committed, to_freeze, frozen, exporter })
     }
 
-    /// For machines that keep their own files.
-    pub fn durable(
-        open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static,
-        support: Support,
-    ) -> Arc<Self>
-    where
-        M: Durable,
-    {
-        Arc::new(Self {
-            make: Box::new(open),
-            as_durable: Some(|machine| machine),
-            is_slow: true,
-            support: support.into(),
-        })
-    }
-
-    /// The versions that the node runs.
-    pub fn support(&self) -> &Support {
-        &self.support
-    }
-
-    /// Checks a slot's commands without running them. A machine that has no layout is left out, since its
-    /// `check` is free to refuse what its `apply` still reads.
-    pub(crate) fn check_commands(&self, group: GroupId, slot: Slot, batch: &Batch) -> Result<(), Unreadable> {
-        let has_layout = |version| group != GroupId::MAP && self.support.layout(version) != 0;
-        for request in batch.requests.iter().filter(|request| has_layout(request.version)) {
-            let version = request.version;
-            let checked =
-                request.commands.iter().try_for_each(|command| M::check_versioned(version, command));
-            checked.map_err(|reason| Unreadable {
-                group,
-                slot,
-                mismatch: Mismatch::Command { version, reason },
-            })?;
-        }
-        Ok(())
-    }
-
-    pub(crate) fn is_durable(&self) -> bool {
-        self.as_durable.is_some()
-    }
-
-    pub(crate) fn is_slow(&self, group: GroupId) -> bool {
-        self.is_slow && group != GroupId::MAP
-    }
-
-    /// A group's state: blank and at the cluster's `first_version`, or as of its last commit.
-    pub(crate) fn open(
-        &self,
-        disk: &mut dyn Disk,
+    /// That of a machine which has just been made: blank and at the cluster's `first_version`, or as of its last
+    /// commit.
+    pub(super) fn open(
+        delivery: Delivery<Hosted<M>>,
         folder: Folder,
-        origin: VoterConfig,
-        first_version: Version,
-        limits: &Arc<ShardLimits>,
-    ) -> Result<Box<State<M>>, Error> {
-        let group = folder.replica.group;
-        let as_durable = self.as_durable.filter(|_| group != GroupId::MAP);
-        let path = as_durable.map(|_| folder.open(disk)).transpose()?.unwrap_or_default();
-        let failed = |cause| folder.failure(disk, "open the state in", cause);
-        let machine = match group {
-            GroupId::MAP => Hosted::Map(MapMachine::default()),
-            _ => Hosted::User((self.make)(group, &path).map_err(failed)?),
-        };
-        let delivery = Delivery::new(group, machine, origin.clone(), self.support.clone(), &limits.protocol);
-        let mut state = Box::new(State { delivery, folder, as_durable, committed: Slot(0) });
+        as_durable: Option<AsDurable<M>>,
+        (origin, first_version): (VoterConfig, Version),
+        disk: &dyn Disk,
+    ) -> Result<Box<Self>, Error> {
+        let (mut state, failed) = (Self::new(delivery, folder, as_durable), |cause| {
+            folder.failure(disk, "open the state in", cause)
+        });
         if let Some(checkpoint) =
             state.durable().map(|machine| machine.checkpoint()).transpose().map_err(failed)?.flatten()
         {
@@ -118,17 +80,67 @@ impl<M: StateMachine> Host<M> {
         }
         Ok(state)
     }
-}
 
-/// A state machine, with the engine's part of its state.
-pub(crate) struct State<M> {
-    delivery: Delivery<Hosted<M>>,
-    folder: Folder,
-    as_durable: Option<AsDurable<M>>,
-    committed: Slot,
-}
+    /// That of a group which has been split off.
+    pub(crate) fn of_child(delivery: Delivery<Hosted<M>>, folder: Folder) -> Box<Self> {
+        Self::new(delivery, folder, None)
+    }
 
-impl<M: StateMachine> State<M> {
+    /// Does a round of work, but for any commit. After an error, the state must not be used again.
+    pub(crate) fn run(&mut self, round: &mut ApplyRound) -> Result<(), Unreadable> {
+        for (_, Queries { version, items }) in &mut round.reads {
+            *items = match *version {
+                Version::ENGINE => {
+                    self.exporter.answer(items, &mut self.delivery, round.piece_bytes, round.now)
+                }
+                version => self.delivery.query(version, items),
+            };
+        }
+        round.apply(&mut self.delivery)?;
+        if let Some(kind) = self.to_freeze.take_if(|_| round.freezes) {
+            self.frozen = Some(Frozen { of: self.place(kind), bytes: self.freeze_here(kind), since: None });
+        }
+        Ok(())
+    }
+
+    /// The state as it is now, as bytes that later slots do not change. A machine that is slow to snapshot gives
+    /// none until a job has frozen it, so ask again as soon as the state is back from that.
+    pub(crate) fn freeze(&mut self, kind: Freeze) -> Option<Box<dyn Read + Send>> {
+        if !self.delivery.machine().is_slow_to_snapshot() {
+            return Some(self.freeze_here(kind));
+        }
+        let place = self.place(kind);
+        let frozen = self.frozen.take_if(|frozen| frozen.of == place);
+        self.to_freeze =
+            if frozen.is_some() { self.to_freeze.filter(|&other| other != kind) } else { Some(kind) };
+        frozen.map(|frozen| frozen.bytes)
+    }
+
+    /// Whether its next round must be a job that freezes it.
+    pub(crate) fn wants_freezing(&self) -> bool {
+        self.to_freeze.is_some()
+    }
+
+    /// Frees what has been frozen, and that nobody comes for.
+    pub(crate) fn expire(&mut self, now: Instant) {
+        if let Some(frozen) = self.frozen.take_if(|it| now.since(*it.since.get_or_insert(now)) >= FROZEN_FOR)
+        {
+            background::free(frozen);
+        }
+        self.exporter.expire(EXPORTED_FOR, now);
+    }
+
+    fn place(&self, kind: Freeze) -> (Freeze, Slot, Epoch) {
+        (kind, self.delivery.applied(), self.delivery.config().epoch())
+    }
+
+    fn freeze_here(&mut self, kind: Freeze) -> Box<dyn Read + Send> {
+        match kind {
+            Freeze::Snapshot => self.delivery.freeze(),
+            Freeze::Fingerprint => self.delivery.machine_mut().fingerprint(),
+        }
+    }
+
     pub(crate) fn delivery(&self) -> &Delivery<Hosted<M>> {
         &self.delivery
     }
@@ -200,7 +212,7 @@ impl<M: StateMachine> State<M> {
         }
     }
 
-    /// What a snapshot file is to hold.
+    /// What a snapshot file is to hold. It blocks for as long as the machine takes.
     pub(crate) fn freeze_for_saving(&mut self, durable: &DurableState) -> (Box<dyn Read + Send>, Coverage) {
         match self.committed() {
             Some(committed) => without_state(durable, committed),

@@ -4,10 +4,11 @@
 //! whoever let it in.
 
 use loggos_core::{
-    Support, Version,
-    limits::{NAME_BYTES, NODES, SHARDS},
+    Routing, Support, Version,
+    limits::{NAME_BYTES, NODES},
 };
 use loggos_net::{Role, wire::Hello};
+use loggos_paxos::map::check_zone;
 use loggos_storage::Identity;
 
 use crate::shard::identity::{LocalNode, Objection};
@@ -28,7 +29,7 @@ pub(crate) fn check_hello(
 }
 
 fn check_settings(
-    Hello { name, settings, stage, .. }: &Hello,
+    Hello { name, settings, stage, standing, .. }: &Hello,
     role: &Role,
     identity: &Identity,
 ) -> Result<(), String> {
@@ -40,7 +41,15 @@ fn check_settings(
     if *role != Role::Node(name.clone()) {
         return Err(format!("expected the certificate of node {shown}, found that of {role}"));
     }
-    match identity.settings.difference(settings, identity.stage.is_founding() && stage.is_founding()) {
+    // If the other end has a later map, the groups may have been split since. That map will tell.
+    let may_be_behind = standing.map(|it| it.map) > identity.map.as_ref().map(|map| map.epoch);
+    let fewer = Routing::new(settings.groups.min(identity.settings.groups).max(1));
+    let has_had = |groups| match may_be_behind {
+        true => fewer.doublings().any(|doubling| doubling == groups),
+        false => identity.routing().has_had(groups),
+    };
+    match identity.settings.difference(settings, identity.stage.is_founding() && stage.is_founding(), has_had)
+    {
         Some(difference) => Err(format!("{} and {shown} differ: {difference}", identity.name)),
         None => Ok(()),
     }
@@ -52,8 +61,11 @@ fn check_sound(hello: &Hello, own_name: &str) -> Result<(), String> {
     if hello.name == own_name {
         return Err(format!("expected a peer of {own_name}, found {shown}"));
     }
-    let is_sound =
-        shard < shards && *shards <= SHARDS && stage.fits(settings.names.len()) && support.is_sound();
+    let is_sound = shard < shards
+        && hello.sharding().is_sound()
+        && stage.fits(settings.names.len())
+        && support.is_sound();
+    hello.profile.zone.as_deref().map_or(Ok(()), check_zone)?;
     if !is_sound || standing.is_some() != stage.founded().is_some() {
         return Err(format!("the hello of {shown} contradicts itself"));
     }
@@ -70,6 +82,15 @@ fn check_versions(hello: &Hello, node: &LocalNode, reached: Version) -> Result<(
     }
     ours.check_reached(hello.reached).map_err(|mismatch| node.incompatible(&mismatch))?;
     let is_founding = stage.is_founding() && hello.stage.is_founding();
+    // A leader of release 1 would give it a vote. A cluster that has one is at version 1.
+    if node.profile().is_read_only && theirs.cluster == Version::FIRST.cluster {
+        return Err(format!(
+            "{} is read-only, which needs an upgraded cluster, and {} runs release 1",
+            node.name(),
+            hello.name
+        )
+        .into());
+    }
     let version = if is_founding { ours.newest_with([theirs]) } else { reached.join(hello.reached) };
     // Cluster version 1 records no layout, so the two programs are compared with each other.
     let version = version.join(Version { layout: ours.layout(version.machine), ..version });

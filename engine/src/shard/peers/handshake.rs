@@ -6,7 +6,7 @@ use loggos_net::{
     link::{Ending, LinkId},
     wire::Hello,
 };
-use loggos_paxos::{Backoff, Epoch, Member, election::Contact, founding::Stage, map::Map};
+use loggos_paxos::{Backoff, Epoch, Member, election::Contact, map::Map};
 
 use super::{Flow, Peers, table::LinkState};
 use crate::shard::{groups::Groups, identity::LocalNode, output::Output};
@@ -68,9 +68,9 @@ impl Peers {
         let known = hello.standing.map(|standing| standing.map);
         if !matches!(peer.state, LinkState::Open(_)) {
             node.handle_hello(&hello);
-            let (name, shards) = (hello.name.clone(), hello.shards);
+            let (name, sharding) = (hello.name.clone(), hello.sharding());
             peer.state = LinkState::Met(Box::new(hello));
-            self.table.set_shards(name, shards);
+            self.table.set_sharding(name, sharding);
         }
         self.open(link, node, groups, output)?;
         self.send_map(link, known, node, output, now);
@@ -79,7 +79,8 @@ impl Peers {
 
     /// Says hello on each link whose other end may not know how far this node has come.
     ///
-    /// A node may wait for hours to be added. Its hellos back off, or they would take a slow network from the groups.
+    /// A hello that has no news backs off. A node may wait for hours to be added, and would otherwise take a slow
+    /// network from the groups.
     pub(crate) fn greet<M: StateMachine>(
         &mut self,
         node: &mut LocalNode,
@@ -95,12 +96,16 @@ impl Peers {
         for link in Vec::from_iter(unsure) {
             let (own, peer) = (node.hello(groups.reached()), self.table.links.get_mut(&link));
             let peer = peer.expect("it was listed just now");
-            let is_waiting = matches!(&peer.state, LinkState::Met(theirs) if theirs.stage == Stage::Joining || own.stage == Stage::Joining);
-            if !is_waiting {
-                self.say_hello(link, own, output);
-            } else if peer.greeted.is_due(self.limits.protocol.tick, now) {
-                peer.greeted.repeat(now);
-                self.say_hello(link, own, output);
+            match peer.greeted.as_mut().filter(|(last, _)| *last == own) {
+                Some((_, backoff)) if !backoff.is_due(self.limits.protocol.tick, now) => {}
+                Some((_, backoff)) => {
+                    backoff.repeat(now);
+                    self.say_hello(link, own, output);
+                }
+                None => {
+                    peer.greeted = Some((own.clone(), Backoff::new(now)));
+                    self.say_hello(link, own, output);
+                }
             }
             if let Err(reason) = self.open(link, node, groups, output) {
                 self.close(link, Ending::Refused(reason), node, output, now);
@@ -131,10 +136,11 @@ impl Peers {
             let checked = hello.support.check_reached(groups.reached());
             checked.map_err(|mismatch| format!("{} {mismatch}", hello.name))?;
             let member = Member { node: standing.node, incarnation: hello.incarnation };
-            let (contact, run) = (Contact { member, shard: hello.shard, shards: hello.shards }, hello.run);
+            let (contact, run) =
+                (Contact { member, shard: hello.shard, sharding: hello.sharding() }, hello.run);
             let flow =
                 output.links().has_flow_control(link).then(|| Flow::new(link, self.limits.follower_bytes));
-            self.table.open(link, contact, run, hello.support.clone(), flow);
+            self.table.open(link, contact, Hello::clone(hello), flow);
             self.detector.meet(contact, run);
             groups.handle_link(member.node);
         }

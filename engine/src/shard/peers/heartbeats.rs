@@ -71,7 +71,7 @@ impl Peers {
             clock: self.clocks.own(now),
             ..open.requests.answer(&mut heartbeat, lease, grant)
         };
-        open.delay = heartbeat.delay;
+        (open.delay, open.map) = (heartbeat.delay, heartbeat.map);
         if let Some(progress) = heartbeat.progress {
             self.sightings.note(Sighting {
                 member: open.contact.member,

@@ -22,13 +22,17 @@ pub(crate) use clocks::Clocks;
 pub(crate) use compatibility::check_hello;
 pub(crate) use flow::Flow;
 use flow::Receipts;
-use loggos_core::{GroupId, Instant, NodeId, Support, Version, shard_of};
+use loggos_core::{GroupId, Instant, NodeId, Support, Version};
 use loggos_net::{
     Role,
     limits::LinkLimits,
     link::{Ending, LinkId},
 };
-use loggos_paxos::{election::Detector, map::Map};
+use loggos_paxos::{
+    Epoch,
+    election::Detector,
+    map::{Map, Profile},
+};
 pub(crate) use sightings::Sightings;
 use slowness::Slowness;
 use table::{LinkState, PeerTable};
@@ -50,8 +54,9 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub(crate) fn new(limits: Arc<ShardLimits>, sightings: Sightings) -> Self {
-        let detector = Detector::new(limits.protocol.clone());
+    pub(crate) fn new(limits: Arc<ShardLimits>, sightings: Sightings, profile: &Profile) -> Self {
+        let mut detector = Detector::new(limits.protocol.clone());
+        detector.set_read_only(profile.is_read_only);
         let (slowness, (table, receipts, has_skipped_heartbeat)) =
             (Slowness::new(limits.slowness), Default::default());
         let clocks = Clocks::new(limits.clock_tolerance);
@@ -130,6 +135,16 @@ impl Peers {
         self.table.open_links().map(|(link, name, open)| (link, name, &open.support))
     }
 
+    /// What the process that runs on `node` says of itself, if this shard has a link to that one's first.
+    pub(crate) fn profile(&self, node: NodeId) -> Option<&Profile> {
+        Some(&self.table.open_link(self.link_to(node, GroupId::MAP)?)?.profile)
+    }
+
+    /// Whether all that it has links to have the map of this epoch.
+    pub(crate) fn all_know(&self, map: Epoch) -> bool {
+        self.table.open_links().all(|(.., open)| open.map >= map)
+    }
+
     /// Takes note that a frame has come. If the link is a peer's, says whether it is past its first hello.
     pub(crate) fn hear(&mut self, link: LinkId, now: Instant) -> Option<bool> {
         let peer = self.table.links.get_mut(&link)?;
@@ -152,8 +167,8 @@ impl Peers {
     /// Dials the links that are missing: one to each shard that shares a group with this one.
     pub(crate) fn dial(&mut self, node: &LocalNode, own: Assignment, output: &mut Output, now: Instant) {
         for address in node.addresses().iter().filter(|address| address.name != node.name()) {
-            let shards = self.table.shards_of(&address.name);
-            let shared = own.groups().take(shards.into()).map(|group| shard_of(group, shards));
+            let shared =
+                self.table.sharding_of(&address.name).into_iter().flat_map(|it| own.counterparts(it));
             for shard in BTreeSet::from_iter(shared.chain([0])) {
                 let target = (address.name.clone(), shard);
                 if self.table.is_due(&target, now) {

@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use loggos_core::{GroupId, Instant, NodeId, Support, shard_of};
+use loggos_core::{GroupId, Instant, NodeId, Sharding, Support};
 use loggos_net::{link::LinkId, wire::Hello};
 use loggos_paxos::{
     Backoff, Epoch,
     election::{Contact, LeaseRequests},
-    map::Map,
+    map::{Map, Profile},
 };
 
 use super::{flow::Flow, quality::Quality};
@@ -21,20 +21,20 @@ pub(super) type Target = (String, u16);
 #[derive(Default)]
 pub(super) struct PeerTable {
     pub(super) links: BTreeMap<LinkId, PeerLink>,
-    /// How many shards each node had when it last said hello.
-    shards: BTreeMap<String, u16>,
+    /// That of each node when it last said hello.
+    shardings: BTreeMap<String, Sharding>,
     /// Targets that are not to be dialled again just yet.
     resting: BTreeMap<Target, Instant>,
     by_target: BTreeMap<Target, LinkId>,
-    /// For each node, by shard: the links that are open.
-    routes: BTreeMap<NodeId, Vec<Option<LinkId>>>,
+    /// For each node: its sharding, and by shard, the links that are open.
+    routes: BTreeMap<NodeId, (Sharding, Vec<Option<LinkId>>)>,
 }
 
 pub(super) struct PeerLink {
     pub(super) target: Target,
     pub(super) heard: Instant,
-    /// The hellos that were repeated while one end waited to be added to the cluster.
-    pub(super) greeted: Backoff,
+    /// The last hello that was sent at a tick, and its repeats.
+    pub(super) greeted: Option<(Hello, Backoff)>,
     /// The last map that the other end was sent.
     pub(super) map_sent: Option<(Epoch, Backoff)>,
     pub(super) state: LinkState,
@@ -54,6 +54,9 @@ pub(super) struct OpenLink {
     pub(super) contact: Contact,
     pub(super) run: u64,
     pub(super) support: Support,
+    pub(super) profile: Profile,
+    /// The epoch of the map that the other end last said it had.
+    pub(super) map: Epoch,
     /// Whether the other end is known to have opened it too.
     pub(super) is_mutual: bool,
     pub(super) requests: LeaseRequests,
@@ -86,8 +89,7 @@ impl PeerTable {
     /// Adds a link to a target that has none.
     pub(super) fn insert(&mut self, link: LinkId, target: Target, state: LinkState, now: Instant) {
         assert!(self.by_target.insert(target.clone(), link).is_none());
-        self.links
-            .insert(link, PeerLink { target, heard: now, greeted: Backoff::new(now), map_sent: None, state });
+        self.links.insert(link, PeerLink { target, heard: now, greeted: None, map_sent: None, state });
     }
 
     /// Opens a link to the protocol.
@@ -95,23 +97,36 @@ impl PeerTable {
         &mut self,
         link: LinkId,
         contact: Contact,
-        run: u64,
-        support: Support,
+        Hello { run, support, profile, .. }: Hello,
         flow: Option<Flow>,
     ) {
         let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
-        let (is_mutual, requests, lease, delay, quality) = Default::default();
-        let open = OpenLink { contact, run, support, is_mutual, requests, lease, delay, flow, quality };
+        let (map, is_mutual, requests, lease, delay, quality) = Default::default();
+        let open = OpenLink {
+            contact,
+            run,
+            support,
+            profile,
+            map,
+            is_mutual,
+            requests,
+            lease,
+            delay,
+            flow,
+            quality,
+        };
         peer.state = LinkState::Open(Box::new(open));
-        let routes = self.routes.entry(contact.member.node).or_default();
-        routes.resize(contact.shards.into(), None);
+        let (sharding, routes) =
+            self.routes.entry(contact.member.node).or_insert((contact.sharding, Vec::new()));
+        *sharding = contact.sharding;
+        routes.resize(sharding.shards.into(), None);
         routes[usize::from(contact.shard)] = Some(link);
     }
 
     pub(super) fn remove(&mut self, link: LinkId) -> Option<Target> {
         let target = self.links.remove(&link)?.target;
         self.by_target.remove(&target);
-        self.routes.retain(|_, routes| {
+        self.routes.retain(|_, (_, routes)| {
             for route in &mut *routes {
                 route.take_if(|route| *route == link);
             }
@@ -153,18 +168,18 @@ impl PeerTable {
         })
     }
 
-    /// How many shards a node has, for all that is known. Its first is always dialled, and says how many.
-    pub(super) fn shards_of(&self, name: &str) -> u16 {
-        self.shards.get(name).copied().unwrap_or(1)
+    /// A node's sharding, if it is known. Its first shard is always dialled, and says it.
+    pub(super) fn sharding_of(&self, name: &str) -> Option<Sharding> {
+        self.shardings.get(name).copied()
     }
 
-    pub(super) fn set_shards(&mut self, name: String, shards: u16) {
-        self.shards.insert(name, shards);
+    pub(super) fn set_sharding(&mut self, name: String, sharding: Sharding) {
+        self.shardings.insert(name, sharding);
     }
 
     /// Forgets the nodes that `map` does not have.
     pub(super) fn retain_nodes(&mut self, map: &Map) {
-        self.shards.retain(|name, _| map.node(name).is_some());
+        self.shardings.retain(|name, _| map.node(name).is_some());
     }
 
     /// Has `target` not dialled again before `until`.
@@ -183,7 +198,7 @@ impl PeerTable {
 
     /// The open link to `node`'s replica of `group`.
     pub(super) fn route(&self, node: NodeId, group: GroupId) -> Option<LinkId> {
-        let routes = self.routes.get(&node)?;
-        routes[usize::from(shard_of(group, routes.len() as u16))]
+        let (sharding, routes) = self.routes.get(&node)?;
+        routes[usize::from(sharding.shard_of(group))]
     }
 }

@@ -16,7 +16,10 @@ use crate::shard::{
 };
 
 fn node(index: usize) -> (Rig, Peers) {
-    (Rig::new(Mode::Winter, setup(index, 2)), Peers::new(Default::default(), Default::default()))
+    (
+        Rig::new(Mode::Winter, setup(index, 2)),
+        Peers::new(Default::default(), Default::default(), &Default::default()),
+    )
 }
 
 fn hello(rig: &Rig) -> Hello {
@@ -97,7 +100,8 @@ fn a_hello_needs_its_own_certificate_and_a_version_that_this_node_runs() {
 fn when_all_windows_are_full_the_same_majority_is_sent_each_accept() {
     let [mut rig, followers @ ..] = [0, 1, 2].map(|index| Rig::new(Mode::Winter, setup(index, 3)));
     let limits = ShardLimits { follower_bytes: 1, ..ShardLimits::default() };
-    let (mut peers, links) = (Peers::new(Arc::new(limits), Default::default()), [1, 2].map(LinkId::Accepted));
+    let (mut peers, links) =
+        (Peers::new(Arc::new(limits), Default::default(), &Default::default()), [1, 2].map(LinkId::Accepted));
     for (link, theirs) in links.into_iter().zip(followers.iter().map(hello)) {
         assert!(peers.accept(link, &theirs, hello(&rig), &mut rig.output, NOW));
         peers.handle_hello(link, theirs, &mut rig.node, &mut rig.groups, &mut rig.output, NOW).unwrap();

@@ -84,7 +84,10 @@ impl SnapshotReceiver {
         }
         let needy = groups.all().iter().filter_map(|group| {
             let source = find(group.replica().snapshot_source()?, group.id())?;
-            (group.has_state() && backend.saving() != Some(group.id())).then_some((group, source))
+            let must_wait = backend.saving() == Some(group.id())
+                || groups.holds_unsaved_child(group.id())
+                || groups.is_about_to_be_born(group);
+            (group.has_state() && !must_wait).then_some((group, source))
         });
         let Some((group, (sender, link))) =
             needy.min_by_key(|(group, _)| (Some(group.id()) <= self.last, group.id()))
@@ -194,10 +197,12 @@ impl SnapshotReceiver {
             return;
         };
         let Some(chunk) = incoming.chunks.remove(&incoming.index) else { return };
+        let must_keep_files = groups.holds_unsaved_child(incoming.group);
         let replica = groups.get_mut(incoming.group).expect("this shard asked for it").replica();
         // A sender that forgot the transfer may have frozen another image for a late first pull.
         if incoming.image.get_or_insert((chunk.image, chunk.config)).0 != chunk.image
             || chunk.slot <= replica.chosen()
+            || must_keep_files
         {
             self.give_up(jobs);
             return;

@@ -17,7 +17,7 @@ use crate::shard::{
     groups::Groups,
     jobs::{Jobs, Task},
     limits::ShardLimits,
-    machine::{ChunkReader, State},
+    machine::{ChunkReader, Freeze},
     output::Output,
     peer_id::PeerId,
     peers::Flow,
@@ -27,7 +27,7 @@ use crate::shard::{
 pub(crate) struct SnapshotSender {
     limits: Arc<ShardLimits>,
     outgoing: BTreeMap<PeerId, Outgoing>,
-    /// First pulls that came while a job had the state.
+    /// First pulls that came while the state could not be had.
     deferred: BTreeMap<PeerId, (Pull, Instant)>,
 }
 
@@ -121,12 +121,16 @@ impl SnapshotSender {
         now: Instant,
     ) {
         let Pull { group: id, transfer, .. } = pull;
+        let is_withheld = groups.withholds_snapshot(id);
         let Some(group) = groups.get_mut(id).filter(|_| !jobs.has_chunk_for(peer)) else { return };
-        let Some(delivery) = group.state_mut().map(State::delivery_mut) else {
+        let state = group.state_mut().filter(|_| !is_withheld);
+        let Some((frozen, delivery)) =
+            state.and_then(|it| Some((it.freeze(Freeze::Snapshot)?, it.delivery())))
+        else {
             self.deferred.insert(peer, (pull, now));
             return;
         };
-        let image = Some(ChunkReader::new(delivery.freeze(), id, self.limits.chunk_bytes));
+        let image = Some(ChunkReader::new(frozen, id, self.limits.chunk_bytes));
         let (number, slot, config) = (output.fresh_number(), delivery.applied(), delivery.config().clone());
         let chunks = VecDeque::new();
         let outgoing =
@@ -137,7 +141,7 @@ impl SnapshotSender {
         jobs.push(Task::Produce { peer, number, image, chunk: None });
     }
 
-    /// Takes the first pulls again that came while a job had the state.
+    /// Takes the first pulls again that had to wait.
     pub(crate) fn retry_deferred<M: StateMachine>(
         &mut self,
         groups: &mut Groups<M>,

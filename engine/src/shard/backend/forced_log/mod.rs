@@ -3,7 +3,7 @@
 //! Snapshots keep that log short. A group is saved once the log has grown by its budget since that group's
 //! oldest needed record. The budget is at least half the shard's state, so snapshots write at most two bytes
 //! for each byte logged, and a group that logs nothing is never saved again. Groups are also saved to be rid of
-//! damaged files, and to give the disk back once the state has shrunk.
+//! damaged files, as soon as they are split off, and to give the disk back once the state has shrunk.
 
 mod log_writer;
 mod recovery;
@@ -188,7 +188,7 @@ impl<M: StateMachine> Backend<M> for ForcedLog {
         self.log.backlog()
     }
 
-    /// Freezes the group that holds the most of the log back, if that is more than the budget, or else one
+    /// Freezes a group that was split off, or the one that holds the most of the log back, if that is more than the budget, or else one
     /// that is stale or holds a retired segment back.
     fn start_saving(&mut self, groups: &mut Groups<M>, receiving: Option<GroupId>, jobs: &mut Jobs<M>) {
         if self.saving.is_some() {
@@ -201,7 +201,15 @@ impl<M: StateMachine> Backend<M> for ForcedLog {
             |&id: &GroupId| groups.get(id).is_some_and(|group| !group.replica().durable().has_gap());
         let untidy = self.stale.iter().copied().chain(wal.holding_retired()).filter(is_whole);
         let due = self.log.overdue().chain(untidy.map(|group| (0, group)));
-        let is_free = |id| receiving != Some(id) && groups.get(id).is_some_and(Group::has_state);
+        let due = due.chain(groups.unsaved().map(|group| (usize::MAX, group)));
+        // A state that is frozen splits slowly.
+        let is_wanted = |group: &Group<M>| {
+            group.is_unsaved() || groups.split_due(group).is_none() || self.log.is_overfull()
+        };
+        let is_free = |id| {
+            let is_ready = groups.get(id).is_some_and(|group| group.has_state() && is_wanted(group));
+            is_ready && receiving != Some(id) && !groups.holds_unsaved_child(id)
+        };
         let Some((_, id)) = due.filter(|&(_, id)| is_free(id)).max() else { return };
         let group = groups.get_mut(id).expect("it has a state");
         let Some(frozen) = group.freeze_for_saving() else { return };

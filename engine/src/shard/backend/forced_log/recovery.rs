@@ -6,14 +6,14 @@ use std::{
 };
 
 use loggos_core::{Budget, Bundle, GroupId, Slot, StateMachine, limits::ITEM_BYTES};
-use loggos_paxos::{DurableState, LogEntry, Record, ReplicaId, map::Map};
+use loggos_paxos::{DurableState, LogEntry, Record, ReplicaId, delivery::Delivery, map::Map};
 use loggos_storage::{Disk, Error, FIRST_FORMAT, Flaw, Folder, Identity, Owner, SlotReplies, Wal, snapshot};
 
 use crate::shard::{
     assignment::Assignment,
     groups::{Feed, RecoveredGroup, RecoveredGroups},
     limits::ShardLimits,
-    machine::{Applied, Host, State},
+    machine::{Applied, Host, Hosted, State},
 };
 
 /// The flaws that a start names.
@@ -44,6 +44,8 @@ struct Replay<M> {
     outdated: BTreeSet<GroupId>,
     /// Those whose snapshots are of a replica that has been deleted since.
     deleted: BTreeSet<GroupId>,
+    /// The states that splits have made, and that no group has gone on from yet.
+    children: BTreeMap<GroupId, Delivery<Hosted<M>>>,
     flaws: Vec<Flaw>,
     saved_bytes: usize,
 }
@@ -66,8 +68,8 @@ impl<M: StateMachine> Log<M> {
         limits: &Arc<ShardLimits>,
         host: &Host<M>,
     ) -> Result<Self, Error> {
-        let (groups, replies, outdated, deleted, flaws, mut serials) = Default::default();
-        let mut replay = Replay { groups, replies, outdated, deleted, flaws, saved_bytes: 0 };
+        let (groups, replies, outdated, deleted, children, flaws, mut serials) = Default::default();
+        let mut replay = Replay { groups, replies, outdated, deleted, children, flaws, saved_bytes: 0 };
         let maker = identity.founded_map().map(|map| Maker { identity, map, limits, host });
         if let Some(maker) = &maker {
             let groups = Assignment::new(identity, shard).groups();
@@ -93,6 +95,14 @@ impl<M: StateMachine> Log<M> {
                 None => Ok(Err(format!("group {} is not this shard's", replica.group))),
             },
         )?;
+        // A crash may have come between a split and its child's record of that. A parent comes before its children.
+        while let Some(maker) = &maker
+            && let Some((group, child)) = replay.children.pop_first()
+        {
+            if maker.map.begins_with_split(group) {
+                replay.be_born(child, disk, share, maker)?;
+            }
+        }
         // The last commands that were acknowledged are among the undecided ones, and may be all that shows a
         // typed machine's types to have changed.
         for (ReplicaId { group, .. }, entry) in replay.undecided() {
@@ -170,8 +180,28 @@ impl<M: StateMachine> Replay<M> {
             loaded.into_iter().flat_map(|it| it.into_residue()),
         );
         self.saved_bytes += state.delivery().size();
-        self.groups.insert(group, RecoveredGroup { durable, state, feed: Feed::after(applied) });
-        self.apply(group, disk, maker.limits.log_bytes).map(|()| serial)
+        self.groups
+            .insert(group, RecoveredGroup { durable, state, feed: Feed::after(applied), is_unsaved: false });
+        self.apply(group, disk, maker.limits.log_bytes, maker).map(|()| serial)
+    }
+
+    /// Has a group go on from the state that its parent has split off, if it is this shard's and has no other.
+    fn be_born(
+        &mut self,
+        mut child: Delivery<Hosted<M>>,
+        disk: &dyn Disk,
+        bytes: usize,
+        maker: &Maker<'_, M>,
+    ) -> Result<(), Error> {
+        let group = child.group();
+        let Some(found) = self.groups.get_mut(&group).filter(|it| it.durable.chosen() == Slot(0)) else {
+            return Ok(());
+        };
+        child.begin_generation(found.durable.origin());
+        found.durable.skip_to(child.applied(), child.config().clone());
+        (found.feed, found.is_unsaved) = (Feed::after(child.applied()), true);
+        found.state = State::of_child(child, found.state.folder());
+        self.apply(group, disk, bytes, maker)
     }
 
     /// Takes the next record of one of its groups, or says why that cannot be.
@@ -183,6 +213,12 @@ impl<M: StateMachine> Replay<M> {
         bytes: usize,
         maker: &Maker<'_, M>,
     ) -> Result<Result<(), String>, Error> {
+        if let Record::Born(slot) = record
+            && self.groups[&replica.group].durable.generation() == replica.generation
+            && let Some(child) = self.children.remove(&replica.group).filter(|child| child.applied() == slot)
+        {
+            self.be_born(child, disk, bytes, maker)?;
+        }
         let found = self.groups.get_mut(&replica.group).expect("it is this shard's");
         let is_deletion =
             matches!(record, Record::Cleared(_)) && replica.generation > found.durable.generation();
@@ -194,19 +230,27 @@ impl<M: StateMachine> Replay<M> {
             let (applied, config) =
                 (found.state.delivery().applied(), found.state.delivery().config().clone());
             found.durable.restore(replica.generation, applied, config, []);
-            found.feed = Feed::after(applied);
+            (found.feed, found.is_unsaved) = (Feed::after(applied), false);
             self.deleted.insert(replica.group);
             self.replies.remove(&replica.group);
         }
-        self.apply(replica.group, disk, bytes).map(Ok)
+        self.apply(replica.group, disk, bytes, maker).map(Ok)
     }
 
     /// Applies what is chosen, and keeps about `bytes` of it in memory.
-    fn apply(&mut self, group: GroupId, disk: &dyn Disk, bytes: usize) -> Result<(), Error> {
+    fn apply(
+        &mut self,
+        group: GroupId,
+        disk: &dyn Disk,
+        bytes: usize,
+        maker: &Maker<'_, M>,
+    ) -> Result<(), Error> {
         let RecoveredGroup { durable, state, feed, .. } =
             self.groups.get_mut(&group).expect("it is this shard's");
         let held = |state: &State<M>| -> Slot { state.committed().unwrap_or(state.delivery().applied()) };
-        while let Some(batch) = durable.batch(state.delivery().applied().next()) {
+        while let Some(batch) =
+            durable.batch(state.delivery().applied().next()).filter(|it| maker.map.has_groups_for(it))
+        {
             let applied = Applied::of(batch.clone(), state.delivery_mut(), &mut Budget::new(bytes))?;
             if let Some(replies) = applied.replies().filter(|_| group != GroupId::MAP) {
                 let (last, total) = self.replies.entry(group).or_default();
@@ -216,6 +260,7 @@ impl<M: StateMachine> Replay<M> {
                     *total -= cost(&oldest);
                 }
             }
+            self.children.extend(state.delivery_mut().take_children().into_iter().map(|it| (it.group(), it)));
             feed.push(applied);
             feed.trim(bytes);
         }

@@ -1,11 +1,8 @@
-//! Dealing a stopped node's groups out to another number of shards.
+//! Dealing a stopped node's groups out anew: to another number of shards, or after they have been split.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_core::StateMachine;
+use loggos_core::{Sharding, StateMachine};
 use loggos_storage::{
     Disk, DiskRequest, Error, Identity, Owner, Wal,
     snapshot::{Draft, Label},
@@ -19,13 +16,13 @@ use crate::shard::{
     machine::Host,
 };
 
-/// Gives a stopped node `shards` shards. A crash at any step leaves a directory that starts with
-/// the old number or the new: first snapshots take over all that the logs hold, then the logs are
-/// emptied, and empty logs suit any number.
+/// Gives a stopped node another `sharding`. A crash at any step leaves a directory that starts with
+/// the old one or the new: first snapshots take over all that the logs hold, then the logs are
+/// emptied, and empty logs suit any.
 pub(crate) fn reshard<M: StateMachine>(
     disk: &mut dyn Disk,
     identity: &mut Identity,
-    shards: u16,
+    Sharding { shards, groups: dealt }: Sharding,
     limits: &Arc<ShardLimits>,
     host: &Host<M>,
 ) -> Result<(), Error> {
@@ -36,10 +33,10 @@ pub(crate) fn reshard<M: StateMachine>(
     for log in logs {
         let OpenLog { wal, mut groups, .. } = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
-        // In order, so that a simulated crash part-way has the same outcome every time.
-        for group in BTreeSet::from_iter(wal.pins().map(|(_, group)| group)) {
-            let RecoveredGroup { durable, mut state, .. } =
-                groups.remove(&group).expect("the log was replayed into these groups");
+        let pinned = Vec::from_iter(wal.pins().map(|(_, group)| group));
+        groups.retain(|group, found| found.is_unsaved || pinned.contains(group));
+        // Children first, since their states may be in no file but their parents'.
+        for (group, RecoveredGroup { durable, mut state, .. }) in groups.into_iter().rev() {
             let label = Label {
                 incarnation,
                 group,
@@ -57,7 +54,7 @@ pub(crate) fn reshard<M: StateMachine>(
     for shard in 0..identity.shards.max(shards) {
         Wal::reset(disk, Owner { incarnation, shard }, identity.format, serials.clone(), &limits.wal)?;
     }
-    identity.shards = shards;
+    (identity.shards, identity.settings.groups) = (shards, dealt);
     DiskRequest::store(identity.file()).perform(disk)?;
     identity.sweep(disk)
 }

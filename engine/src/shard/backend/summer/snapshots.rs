@@ -11,6 +11,7 @@ use crate::{
     background::log,
     shard::{
         groups::{Group, Groups},
+        machine::Freeze,
         output::Output,
     },
 };
@@ -73,8 +74,8 @@ impl Summer {
     fn save<M: StateMachine>(&mut self, index: usize, groups: &mut Groups<M>) -> Option<DiskTask> {
         let session = self.disks[index].session_mut()?;
         let (group, log) = session.next_to_save(groups.all())?;
-        let delivery = groups.get_mut(group)?.state_mut()?.delivery_mut();
-        let (state, slot) = (delivery.freeze(), delivery.applied());
+        let state = groups.get_mut(group)?.state_mut()?;
+        let (state, slot) = (state.freeze(Freeze::Snapshot)?, state.delivery().applied());
         let (member, volume, chunk) =
             (session.acceptor().disk(), session.shard_volume().clone(), self.limits.chunk_bytes);
         Some(DiskTask::new(index, Lane::Maintenance, async move {

@@ -1,7 +1,10 @@
 //! One replica with its state machine, and the calls that wait on them.
 
+mod birth;
+
 use std::{collections::BTreeMap, io::Read, sync::Arc, time::Duration};
 
+use birth::Inheritance;
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
@@ -17,6 +20,8 @@ use super::{
     archive::Archive,
     calls::PendingCalls,
     feed::Feed,
+    fencing::Fencing,
+    follower_reads::FollowerReads,
     log_clock::LogClock,
     owner::{StateOwner, StateSummary},
     subscribers::Source,
@@ -24,7 +29,7 @@ use super::{
 use crate::shard::{
     jobs::Task,
     limits::ShardLimits,
-    machine::{ApplyRound, Auditor, Few, Host, Hosted, State, without_state},
+    machine::{ApplyRound, Auditor, Few, Freeze, Host, Hosted, State, without_state},
     meter::Meter,
     replier::{Caller, Replier},
 };
@@ -49,6 +54,10 @@ pub struct Group<M> {
     /// What a job has done, and callers have yet to be told.
     done: Option<Box<ApplyRound>>,
     arrived: Option<Arrival>,
+    inheritance: Option<Box<Inheritance<M>>>,
+    /// The generation of a replica that was born here, and has no snapshot yet.
+    unsaved: Option<u32>,
+    fencing: Fencing,
     feed: Feed,
     /// If the log keeps history: the replies that it has yet to be given.
     unlogged: Option<Vec<SlotReplies>>,
@@ -92,6 +101,9 @@ impl<M: StateMachine> Group<M> {
             limits,
             done,
             arrived,
+            inheritance: None,
+            unsaved: None,
+            fencing: Fencing::default(),
             feed,
             unlogged: logs_replies.then(Vec::new),
             next_commit,
@@ -130,6 +142,19 @@ impl<M: StateMachine> Group<M> {
 
     pub(super) fn expire_watches(&mut self, now: Instant) {
         self.calls.expire_watches(self.limits.link.silence, now);
+    }
+
+    pub(super) fn follower_reads_mut(&mut self) -> &mut FollowerReads {
+        self.calls.follower_reads_mut()
+    }
+
+    pub(super) fn fencing_mut(&mut self) -> &mut Fencing {
+        &mut self.fencing
+    }
+
+    /// Its fencing token, if it leads and has been asked for one.
+    pub(super) fn fencing_token(&self) -> Option<Stamp> {
+        self.fencing.token(&self.replica).filter(|_| self.halted.is_none())
     }
 
     pub(crate) fn auditor(&self) -> &Auditor {
@@ -203,6 +228,7 @@ impl<M: StateMachine> Group<M> {
             && is_level
             && self.replica.is_at_rest()
             && !self.is_being_upgraded()
+            && !self.fencing.is_waiting(&self.replica)
             && leading.and(alarm).is_none_or(|alarm| alarm > stamp)
     }
 
@@ -235,7 +261,7 @@ impl<M: StateMachine> Group<M> {
         replier: &mut Replier<'_>,
     ) -> Result<(), NotLeader> {
         self.check_leadership(replier);
-        self.calls.admit(caller, body, growth, &mut self.replica, replier)
+        self.calls.admit(caller, body, growth, &mut self.replica, &self.limits, replier)
     }
 
     /// Acts on all the input so far. If the alarm is due, the log's time must get there. If the cluster has
@@ -248,19 +274,24 @@ impl<M: StateMachine> Group<M> {
         outbox: &mut Outbox,
         meter: &mut Meter,
     ) {
-        let StateSummary { alarm, applied, version, time: last, .. } = self.summary();
+        let summary @ StateSummary { alarm, applied, version, time: last, .. } = self.summary();
         self.clock.observe_slot(last, self.replica.leading().is_some(), now);
         let stamp = self.time(time, now);
         self.replica.propose_under(version.join(reached));
         let is_idle = || applied == self.replica.chosen() && self.replica.is_at_rest();
         let needs_upgrade = self.is_being_upgraded() && self.has_state() && is_idle();
+        let needs_token =
+            self.fencing.observe(&self.replica, &summary).is_some_and(|time| time < stamp) && is_idle();
         if alarm.is_some_and(|alarm| alarm <= stamp && (self.alarm_proposed_at < alarm || is_idle()))
             && self.replica.stamp_a_slot().is_ok()
         {
             self.alarm_proposed_at = stamp;
         }
         let before = self.replica.proposals();
-        if needs_upgrade || before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed)) {
+        if needs_upgrade
+            || needs_token
+            || before.is_some_and(|(proposed, _)| self.auditor.wants_slot_after(proposed))
+        {
             let _ = self.replica.stamp_a_slot();
         }
         self.calls.withdraw_expired(&mut self.replica, now);
@@ -290,10 +321,18 @@ impl<M: StateMachine> Group<M> {
             self.work(host, self.time(time, replier.now()), allowance, replier)
         };
         self.clock.observe_slot(self.summary().time, self.replica.leading().is_some(), replier.now());
-        let limits = &self.limits.protocol;
-        let (page_bytes, reply_bytes) =
-            (limits.page_bytes, limits.semantics(self.summary().version).reply_bytes);
-        let source = Source { group: self.id(), feed: &self.feed, archive, page_bytes, reply_bytes };
+        let (limits, summary) = (&self.limits.protocol, self.summary());
+        let (page_bytes, reply_bytes) = (limits.page_bytes, limits.semantics(summary.version).reply_bytes);
+        self.fencing.observe(&self.replica, &summary);
+        let source = Source {
+            group: self.id(),
+            born: summary.born,
+            feed: &self.feed,
+            archive,
+            page_bytes,
+            reply_bytes,
+        };
+        self.calls.follow_splits(summary.splits, self.replica.chosen(), replier);
         self.calls.serve::<M>(source, self.replica.chosen(), replier);
         self.check_leadership(replier);
         task
@@ -309,6 +348,7 @@ impl<M: StateMachine> Group<M> {
             && self.arrived.is_none()
             && !self.calls.has_reads()
             && !self.auditor.is_waiting()
+            && self.owner.get(self.replica.context().generation).is_none_or(|state| !state.wants_freezing())
     }
 
     fn work(
@@ -342,24 +382,23 @@ impl<M: StateMachine> Group<M> {
         while allowance.permits_more() {
             let summary @ StateSummary { applied, committed, .. } = self.summary();
             let state = self.owner.get_mut(self.replica.context().generation).expect("it has a state");
-            let pause = self.auditor.observe(state.delivery_mut(), &limits);
-            self.calls.release(
-                &self.replica,
-                (summary, &self.feed),
-                stamp,
-                limits.link.follow_wait,
-                replier.now(),
-            );
+            let pause = self.auditor.observe(state, &limits);
+            self.calls.release(&self.replica, (summary, &self.feed), stamp, limits.link.follow_wait, replier);
             let is_slow = host.is_slow(group);
             let mut work = ApplyRound {
                 reads: self.calls.take_reads(if is_slow { READS_PER_JOB } else { 1 }, chosen, replier),
                 batches: Few::new(),
                 applied: Few::new(),
+                freezes: state.wants_freezing(),
+                now: replier.now(),
+                piece_bytes: limits.chunk_bytes,
                 room: limits.round_bytes,
                 commits: committed.is_some_and(|committed| committed < chosen)
                     && replier.now() >= self.next_commit,
             };
+            let map = replier.map().expect("groups are made once there is a map");
             let page = self.replica.durable().page(applied.next(), limits.protocol.page_bytes).take(pause);
+            let page = page.take_while(|batch| map.has_groups_for(batch));
             let time = if is_slow {
                 work.batches.extend(page.cloned());
                 Duration::MAX
@@ -386,7 +425,7 @@ impl<M: StateMachine> Group<M> {
                     if work.commits { replier.now() + limits.commit_after } else { self.next_commit };
                 return Some(Task::Run { state, work: Box::new(work) });
             }
-            if let Err(unreadable) = work.run(state.delivery_mut()) {
+            if let Err(unreadable) = state.run(&mut work) {
                 return Some(Task::Halt(unreadable));
             }
             let reports = work.applied.iter().filter_map(|slot| slot.report.as_ref());
@@ -439,7 +478,7 @@ impl<M: StateMachine> Group<M> {
     }
 
     /// Takes its state back from a job, which did `work` or else replaced it.
-    pub(crate) fn take_back(&mut self, mut state: Box<State<M>>, work: Option<Box<ApplyRound>>) {
+    pub(super) fn take_back(&mut self, mut state: Box<State<M>>, work: Option<Box<ApplyRound>>) {
         state.delivery_mut().begin_generation(self.replica.durable().origin());
         if work.is_none() {
             self.feed = Feed::after(state.delivery().applied());
@@ -468,7 +507,10 @@ impl<M: StateMachine> Group<M> {
         let durable = self.replica.durable();
         match self.summary().committed {
             Some(committed) => Some(without_state(durable, committed)),
-            None => Some(self.owner.get_mut(durable.generation())?.freeze_for_saving(durable)),
+            None => {
+                let state = self.owner.get_mut(durable.generation())?;
+                Some((state.freeze(Freeze::Snapshot)?, Coverage::of(durable, state.delivery().applied())))
+            }
         }
     }
 

@@ -7,6 +7,8 @@
 //! After many deletes the pairs that are left lie scattered, and each keeps a page of the allocator's in use. So once
 //! the table has lost half its size, each delete also moves a few pairs to new memory, where they lie together.
 
+mod split;
+
 use std::{
     hash::BuildHasher,
     hint::black_box,
@@ -60,6 +62,7 @@ pub(crate) struct Table {
 }
 
 /// A key and its value in one allocation, so that a lookup misses the cache once for both.
+#[derive(Clone)]
 struct Pair {
     bytes: Box<[u8]>,
     /// Kept, so that a growing layer need not read every key.
@@ -405,6 +408,11 @@ mod tests {
                         let (mut view, then) = views.remove(usize::from(key) % views.len());
                         let restored = Table::restore(&mut view, |_, _| Some(()))?;
                         prop_assert_eq!(contents(&restored), then);
+                    }
+                    3 if key < 20 => {
+                        let moves = |other: &[u8]| other[0] % 7 == key % 7;
+                        let moved = Model::from_iter(model.extract_if(.., |key, _| moves(key)));
+                        prop_assert_eq!(contents(&table.split_off(moves)), moved);
                     }
                     3..10 => {
                         table.set(&[key], None);
