@@ -11,6 +11,7 @@ mod networks;
 mod operating_points;
 mod paper;
 mod recovery;
+mod reshaping;
 mod rig;
 mod sample;
 mod settings;
@@ -49,6 +50,8 @@ enum Experiment {
     Networks(networks::Options),
     /// Quiet watches, a consumer that is away, and the space that deletes give back.
     History(history::Options),
+    /// A cluster that grows while it serves, the split of a large group, and reads at a follower.
+    Reshaping(reshaping::Options),
     /// Modes, workloads and tuning flags, beside the defaults.
     Settings,
     /// The experiments of appendix A of "Deconstructing Paxos".
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
             Experiment::OperatingPoints(options) => operating_points::run(&rig, &options).await,
             Experiment::Networks(options) => networks::run(&rig, &options).await,
             Experiment::History(options) => history::run(&rig, &options).await,
+            Experiment::Reshaping(options) => reshaping::run(&rig, &options).await,
             Experiment::Settings => settings::run(&rig).await,
             Experiment::Paper { figures } => paper::run(&rig, &figures).await,
         }

@@ -71,6 +71,13 @@ fn history_has_rows_for_deletes_and_for_a_consumer_that_misses_nothing() {
 }
 
 #[test]
+fn reshaping_has_rows_for_splits_that_keep_the_books_and_for_reads_at_a_follower() {
+    let (table, _) = bench(&["reshaping", "split", "follower", "--keys=1000"]);
+    let cases = table.lines().filter_map(|line| Some(line.split('|').nth(1)?.trim())).skip(2);
+    assert_eq!(Vec::from_iter(cases), [["split"; 3], ["follower"; 3]].concat(), "{table}");
+}
+
+#[test]
 fn a_missing_program_is_named_before_any_run() {
     let empty = tempfile::tempdir().unwrap();
     for (words, complaint) in [

@@ -62,13 +62,17 @@ impl Shared {
     }
 }
 
-/// A new session, and the callers' end of it. `home` is the node and shard that it is part of, if any, and
-/// how that node has dealt the groups out.
-pub(crate) fn new_session(cluster: &Cluster, home: Option<(&str, u16, Sharding)>) -> (CloseOnDrop, Session) {
+/// A new session, and the callers' end of it. `home` is the node that is nearest, if that is known. If the session is
+/// part of that, it has a `shard` there, and knows how the groups are dealt out.
+pub(crate) fn new_session(
+    cluster: &Cluster,
+    home: Option<&str>,
+    shard: Option<(u16, Sharding)>,
+) -> (CloseOnDrop, Session) {
     let limits = Arc::new(ClientLimits::default());
     let exchange = Arc::new(Exchange::new(limits.bytes));
-    let mut router = Router::new(ClientId(random_id()), cluster, home.map(|(name, ..)| name), limits);
-    if let Some((_, shard, sharding)) = home {
+    let mut router = Router::new(ClientId(random_id()), cluster, home, limits);
+    if let Some((shard, sharding)) = shard {
         router.set_home_shard(shard, sharding);
     }
     (CloseOnDrop(exchange.clone()), Session::new(router, CloseOnDrop(exchange)))
@@ -113,7 +117,17 @@ impl Client {
         let Ok(runtime) = runtime::Handle::try_current() else {
             return Self::on_thread(cluster, certificates).expect("the system can start a thread");
         };
-        let (client, pump) = Self::remote(cluster, certificates, runtime.clone());
+        Self::on_runtime(cluster, certificates, &runtime, None)
+    }
+
+    /// A client that does its work on `runtime`, and takes the node `beside` it, if any, for the nearest.
+    pub(crate) fn on_runtime(
+        cluster: Cluster,
+        certificates: Certificates,
+        runtime: &runtime::Handle,
+        beside: Option<&str>,
+    ) -> Self {
+        let (client, pump) = Self::remote(cluster, certificates, runtime.clone(), beside);
         runtime.spawn(pump);
         client
     }
@@ -121,7 +135,7 @@ impl Client {
     /// A client with a thread of its own.
     pub(crate) fn on_thread(cluster: Cluster, certificates: Certificates) -> io::Result<Self> {
         let runtime = new_runtime()?;
-        let (client, pump) = Self::remote(cluster, certificates, runtime.handle().clone());
+        let (client, pump) = Self::remote(cluster, certificates, runtime.handle().clone(), None);
         run_on_thread(runtime, pump).map(|()| client)
     }
 
@@ -130,9 +144,10 @@ impl Client {
         cluster: Cluster,
         certificates: Certificates,
         runtime: runtime::Handle,
-    ) -> (Self, impl Future<Output = ()>) {
+        beside: Option<&str>,
+    ) -> (Self, impl Future<Output = ()> + use<>) {
         let ((exchange, session), surveyor) =
-            (new_session(&cluster, None), Surveyor::new(certificates.clone(), None));
+            (new_session(&cluster, beside, None), Surveyor::new(certificates.clone(), None));
         (
             Self::new(cluster, surveyor, vec![exchange], Sharding::unsplit(1), runtime),
             pump::run(session, certificates),

@@ -31,7 +31,7 @@ pub fn embedded_client(
 ) -> io::Result<(Client, Vec<Arc<Mutex<Session>>>)> {
     let (exchanges, sessions): (Vec<_>, Vec<_>) = (0..sharding.shards)
         .map(|shard| {
-            let (exchange, session) = new_session(&cluster, Some((home.name(), shard, sharding)));
+            let (exchange, session) = new_session(&cluster, Some(home.name()), Some((shard, sharding)));
             (exchange, Arc::new(Mutex::new(session)))
         })
         .unzip();

@@ -1,18 +1,19 @@
 //! What the other crates of Loggos need from this one. It is not part of the stable API.
 
-use std::io;
+use std::{io, path::Path};
 
 use bytes::Bytes;
 use loggos_core::{GroupId, Routing};
 use loggos_net::{
-    Keyring,
+    Keyring, Role,
     wire::{AdminRequest, Greeting},
 };
 use tokio::runtime;
 
 use crate::{
-    Client, Cluster, ClusterId, Error, NodeAddress, Page, Position, Status,
+    Client, Cluster, ClusterId, Error, NodeAddress, Page, Position, Status, TlsError,
     admin::{Goal, Recovery, Step, Verification},
+    links::Certificates,
 };
 pub use crate::{
     admin::backup::{Engine, back_up, restore},
@@ -35,6 +36,13 @@ pub use crate::{
 /// A client with a thread of its own, even inside a tokio runtime.
 pub fn client_on_thread(cluster: Cluster, keyring: Keyring) -> io::Result<Client> {
     Client::on_thread(cluster, keyring.into())
+}
+
+/// A client on the current runtime, whose reads go to the `node` of `cluster` as if that were the nearest.
+pub fn connect_beside(cluster: Cluster, certs: &Path, node: &str) -> Result<Client, TlsError> {
+    let certificates = Certificates::open(certs, Role::Client)?;
+    Ok(Client::on_runtime(cluster, certificates, &runtime::Handle::current(), Some(node))
+        .with_nearest_reads())
 }
 
 /// Where a client does its work.

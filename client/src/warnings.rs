@@ -21,7 +21,8 @@ impl Status {
                 self.groups.len()
             )
         });
-        let all = [few_replicas(map), self.unused_zones(), unfinished_split(map), absent_leader_zone(map)];
+        let all =
+            [few_replicas(map), self.unheeded_profiles(), unfinished_split(map), absent_leader_zone(map)];
         all.into_iter().flatten().chain(zones).collect()
     }
 
@@ -39,10 +40,16 @@ impl Status {
         zones.into_iter().map(count).filter(|&(_, groups)| groups > 0).collect()
     }
 
-    fn unused_zones(&self) -> Option<String> {
+    fn unheeded_profiles(&self) -> Option<String> {
         let is_old = self.versions.is_some_and(|versions| versions.cluster == Version::FIRST.cluster);
-        (is_old && self.nodes.iter().any(|node| node.zone.is_some()))
-            .then(|| "zones count only from cluster version 2 on: run `loggos upgrade`".into())
+        if is_old && self.nodes.iter().any(|node| node.zone.is_some() || node.is_read_only) {
+            return Some(
+                "zones and read-only nodes count only from cluster version 2 on: run `loggos upgrade`".into(),
+            );
+        }
+        let is_stuck = self.nodes.iter().all(|node| node.is_read_only || node.is_leaving);
+        is_stuck
+            .then(|| "every node is read-only, so no replica can move. Start one without --read-only".into())
     }
 }
 

@@ -93,7 +93,13 @@ fn a_slow_link_is_given_up_too_although_its_calls_are_sent_again_meanwhile() {
 fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     let limits = ClientLimits { requests: 2, ..ClientLimits::default() };
     let mut router = Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, limits.into());
-    let write = |route: u64| Operation { kind: Kind::Write, version: 1, to: route.into(), deadline: at(60_000), token: () };
+    let write = |route: u64| Operation {
+        kind: Kind::Write,
+        version: 1,
+        to: route.into(),
+        deadline: at(60_000),
+        token: (),
+    };
     router.submit(write(0), b"", at(0));
     router.step(at(0));
     let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };

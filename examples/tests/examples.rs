@@ -6,11 +6,13 @@ use std::{
     io::{BufRead, BufReader, Read, Write},
     net::{TcpListener, TcpStream},
     process::{Child, Command, Stdio},
+    sync::mpsc,
+    thread,
     time::{Duration, Instant},
 };
 
 use futures_util::future::{join, join_all};
-use loggos::{CallError, Client, Data, testing::reserve_ports};
+use loggos::{CallError, Client, Data, admin::Admin, testing::reserve_ports};
 use loggos_examples::Transfer;
 use tempfile::TempDir;
 use tokio::time::sleep;
@@ -43,6 +45,32 @@ impl Trio {
         let mut command = Command::new(self.program);
         command.args([&name, &self.cluster]).args([folder, &folder.join(&name)]).args(self.last_args);
         self.nodes[node] = Some(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    }
+
+    /// The lines that its nodes print from now on, each with its node.
+    fn listen(&mut self) -> mpsc::Receiver<(usize, String)> {
+        let (sender, lines) = mpsc::channel();
+        for (node, child) in self.nodes.iter_mut().flatten().enumerate() {
+            let (sender, output) = (sender.clone(), BufReader::new(child.stdout.take().unwrap()));
+            thread::spawn(move || {
+                output.lines().map_while(Result::ok).try_for_each(|line| sender.send((node, line)))
+            });
+        }
+        lines
+    }
+
+    fn tell(&mut self, node: usize, line: &str) {
+        writeln!(self.nodes[node].as_mut().unwrap().stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+
+    async fn admin(&self) -> Admin {
+        let admin = Admin::connect(self.cluster.parse().unwrap(), self.folder.path()).unwrap();
+        let client = admin.client();
+        until("a leader", async || {
+            client.status().await.is_ok_and(|status| status.groups[0].leader.is_some())
+        })
+        .await;
+        admin
     }
 
     fn kill(&mut self, node: usize) {
@@ -142,6 +170,50 @@ async fn the_ledger_survives_fifty_kills_with_exact_totals_and_a_blank_node_catc
     for (account, balance) in (0u64..).zip(expected) {
         assert_eq!(client.read_stale(0, account.to_le_bytes()).await.unwrap(), &balance[..]);
     }
+}
+
+#[tokio::test]
+async fn the_scheduler_fits_in_150_lines_outlives_its_leader_and_goes_on_from_a_backup() {
+    assert!(include_str!("../src/bin/scheduler.rs").lines().count() <= 150);
+    type Lines = mpsc::Receiver<(usize, String)>;
+    // The node that runs a job, and its token.
+    let run_of = |lines: &Lines, job: &str| loop {
+        let (node, line) = lines.recv_timeout(EVENTUALLY).unwrap();
+        assert!(!line.starts_with("failed") && !line.starts_with("running never"), "{line}");
+        if let Some(token) = line.strip_prefix(&format!("running {job} under token ")) {
+            break (node, token.parse::<u64>().unwrap());
+        }
+    };
+    let jobs_with = |trio: &mut Trio, lines: &Lines, node, text: &str| loop {
+        trio.tell(node, "");
+        let (_, line) = lines.recv_timeout(EVENTUALLY).unwrap();
+        if line.starts_with("jobs: ") && line.contains(text) {
+            break line;
+        }
+    };
+
+    let mut old = Trio::start(env!("CARGO_BIN_EXE_scheduler"), &[]);
+    let (lines, mut admin) = (old.listen(), old.admin().await);
+    old.tell(0, "never 1000000\nfirst 0.1");
+    let (leader, first_token) = run_of(&lines, "first");
+    let survivor = (leader + 1) % 3;
+    jobs_with(&mut old, &lines, survivor, r#""first": Done"#);
+    old.kill(leader);
+    jobs_with(&mut old, &lines, survivor, "");
+    old.tell(survivor, "second 0");
+    let (_, second_token) = run_of(&lines, "second");
+    let jobs = jobs_with(&mut old, &lines, survivor, r#""second": Done"#);
+    let mut backup = Vec::new();
+    admin.backup(&mut backup, |_, _| ()).await.unwrap();
+    drop(old);
+
+    let mut new = Trio::start(env!("CARGO_BIN_EXE_scheduler"), &[]);
+    let lines = new.listen();
+    new.admin().await.restore(std::io::Cursor::new(backup), |_, _| ()).await.unwrap();
+    assert_eq!(jobs_with(&mut new, &lines, 0, ""), jobs);
+    new.tell(0, "third 0");
+    let (_, third_token) = run_of(&lines, "third");
+    assert!(first_token < second_token && second_token < third_token);
 }
 
 /// The status, the `ETag` and the body.

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use loggos_client::{Client, Cluster};
+use loggos_client::{Client, Cluster, internal::connect_beside};
 use loggos_kv::Kv;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -23,7 +23,7 @@ const SPARE_FILES: u64 = 1024;
 /// All that it takes to make another client.
 #[derive(Clone)]
 pub(crate) enum Connector {
-    Loggos { cluster: Cluster, certs: PathBuf },
+    Loggos { cluster: Cluster, certs: PathBuf, read_at: Option<String> },
     Etcd(Vec<SocketAddr>),
     Resp(Vec<SocketAddr>),
 }
@@ -36,10 +36,24 @@ pub(crate) struct Clients {
 }
 
 impl Connector {
+    /// For Loggos's own clients, whose reads go to the leaders unless they are to `read_at` a node.
+    pub(crate) fn loggos(cluster: Cluster, certs: PathBuf, read_at: Option<String>) -> anyhow::Result<Self> {
+        if let Some(name) = &read_at {
+            ensure!(
+                cluster.nodes().iter().any(|node| node.name == *name),
+                "--read-at: {name:?} is none of {cluster}"
+            );
+        }
+        Ok(Self::Loggos { cluster, certs, read_at })
+    }
+
     /// A client on the current runtime.
     pub(crate) async fn connect(&self) -> anyhow::Result<Store> {
         Ok(match self {
-            Self::Loggos { cluster, certs } => {
+            Self::Loggos { cluster, certs, read_at: Some(node) } => {
+                Store::Loggos(Kv::new(connect_beside(cluster.clone(), certs, node)?))
+            }
+            Self::Loggos { cluster, certs, read_at: None } => {
                 Store::Loggos(Kv::new(Client::connect(cluster.clone(), certs)?))
             }
             Self::Etcd(members) => Store::Etcd(Etcd::connect(members).await?),

@@ -113,6 +113,9 @@ pub struct Flags {
     /// Each key is optional. The rate is what each node may send. Clients reach the nodes directly.
     #[arg(long, value_name = "KEY=VALUE,...")]
     pub(crate) net: Option<Conditions>,
+    /// Send the reads to this node, such as n2. Where it does not lead, it answers them as a follower.
+    #[arg(long, value_name = "NODE")]
+    pub(crate) read_at: Option<String>,
     /// Make a mix of all calls, on keys of its own, and check that their history is linearizable.
     #[arg(long, conflicts_with_all = ["workload", "distribution"])]
     pub(crate) check: bool,
@@ -198,6 +201,7 @@ impl Flags {
                 !is_loggos && (self.check || self.has_faults() || self.certs.is_some()),
                 "--check, --faults and --certs need --target loggos",
             ),
+            (!is_loggos && self.read_at.is_some(), "--read-at needs --target loggos"),
             (!is_loggos && self.watches > 0, "--watches needs --target loggos"),
             (
                 self.node.retain.is_some() && self.mode.iter().any(|&mode| mode != Mode::ForcedLog),

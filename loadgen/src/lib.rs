@@ -33,11 +33,11 @@ pub use flags::Flags;
 pub use load::write_keys;
 use loggos::Mode;
 use loggos_server::{Cli, Signals};
-pub use machine::hardware;
+pub use machine::{hardware, kibibytes};
 pub use relay::{Conditions, Relay, Traffic};
 pub use report::Report;
 pub use resp::Resp;
-pub use testbed::{Testbed, scratch};
+pub use testbed::{AS_LOGGOS, Testbed, scratch};
 pub use workload::key;
 
 /// The whole of a program that measures. An interrupted `run` is dropped, and takes its nodes and files with

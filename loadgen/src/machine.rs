@@ -59,6 +59,7 @@ pub(crate) fn field(path: &str, name: &str) -> Option<String> {
     Some(value.trim().into())
 }
 
-pub(crate) fn kibibytes(path: &str, name: &str) -> Option<u64> {
+/// The size that follows `name`, in one of the kernel's tables.
+pub fn kibibytes(path: &str, name: &str) -> Option<u64> {
     field(path, name)?.strip_suffix(" kB")?.parse().ok()
 }

@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// With this first argument the program is `loggos`, which is how it starts its own nodes.
-pub(crate) const AS_LOGGOS: &str = "loggos";
+pub const AS_LOGGOS: &str = "loggos";
 
 /// A cluster that is ready for load.
 pub struct Testbed {
@@ -113,7 +113,10 @@ impl Testbed {
             Target::Loggos => {
                 let (cluster, certs) = (cluster.clone(), flags.certs.clone().expect("it is required"));
                 let status = Some(Client::connect(cluster.clone(), &certs)?.status().await?);
-                Ok(Self { status, ..Self::new(Connector::Loggos { cluster, certs }, addresses) })
+                Ok(Self {
+                    status,
+                    ..Self::new(Connector::loggos(cluster, certs, flags.read_at.clone())?, addresses)
+                })
             }
             Target::Etcd => Self::of_etcd(addresses).await,
             Target::Resp => Ok(Self::new(Connector::Resp(addresses.clone()), addresses)),
@@ -146,7 +149,7 @@ impl Testbed {
             let ports: Option<Vec<_>> = cluster.running().map(|node| cluster.resp_address(node)).collect();
             Connector::Resp(ports.context("a node has no port for Redis clients")?)
         } else {
-            Connector::Loggos { cluster: cluster.addresses().clone(), certs: cluster.certs() }
+            Connector::loggos(cluster.addresses().clone(), cluster.certs(), flags.read_at.clone())?
         };
         let addresses = resolve(cluster.addresses()).await.into_iter().collect::<Result<_, _>>()?;
         let own = Some((Nodes::Loggos(cluster.into()), scratch));

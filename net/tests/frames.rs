@@ -16,7 +16,7 @@ use loggos_net::{
 use loggos_paxos::{
     election::{Contact, Health, Heartbeat, HeartbeatReply, LeaseRequest},
     founding::{Charter, ClusterSettings, Stage},
-    map::{Map, NodeEntry},
+    map::{Map, NodeEntry, Profile},
     *,
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
@@ -35,7 +35,7 @@ fn request(version: Version) -> Request {
         after: Slot(3),
         version: version.machine,
         commands: Bundle::from_iter(["abc"]),
-        splits: 0,
+        splits: (version == SECOND).into(),
     }
 }
 
@@ -50,7 +50,14 @@ fn messages(version: Version) -> Vec<Message> {
             version,
             requests: [request(version)].into(),
             change,
-            split: None,
+            split: (version == SECOND).then(|| {
+                Box::new(SplitEntry {
+                    earlier: 1,
+                    child: GroupId(33),
+                    epoch: EPOCH,
+                    voters: Membership::new([FROM]),
+                })
+            }),
         },
     };
     vec![
@@ -137,8 +144,9 @@ fn samples(version: Version) -> Vec<Frame> {
         gathers: version == SECOND,
         damaged: Vec::from_iter((version == SECOND).then_some(GROUP)),
         reaches: vec![Contact { member: FROM, shard: 1, sharding: loggos_core::Sharding::unsplit(2) }],
-        is_read_only: false,
+        is_read_only: version == SECOND,
     };
+    let profile = Profile { zone: (version == SECOND).then(|| "a".into()), is_read_only: version == SECOND };
     let requests = Some(vec![LeaseRequest { group: GROUP, ballot: BALLOT, voter: Some(FROM) }]);
     let span = |millis| (version == SECOND).then_some(Duration::from_millis(millis));
     let time_left_ms = if version == SECOND { 5000 } else { u32::MAX };
@@ -166,7 +174,7 @@ fn samples(version: Version) -> Vec<Frame> {
                 shard: 1,
                 progress,
             })),
-            profile: Default::default(),
+            profile: profile.clone(),
         }),
         Frame::Heartbeat(Heartbeat {
             sent: Instant(0x77),
@@ -196,7 +204,11 @@ fn samples(version: Version) -> Vec<Frame> {
             is_last: true,
             bytes: request().commands,
         }),
-        Frame::Greeting(Greeting { wants_status: true, wants_spread: true, asks_about_split: false }),
+        Frame::Greeting(Greeting {
+            wants_status: true,
+            wants_spread: true,
+            asks_about_split: version == SECOND,
+        }),
         Frame::Welcome(Welcome {
             cluster: Some(ClusterId(0xdd)),
             absent: vec!["n1".into()],
@@ -235,14 +247,14 @@ fn samples(version: Version) -> Vec<Frame> {
                 version,
                 audit: Some((8, Finding::Hashed(9))),
                 is_damaged: version == SECOND,
-                is_unborn: false,
-                splits: 0,
+                is_unborn: version == SECOND,
+                splits: (version == SECOND).into(),
             }],
             support,
             reached: version,
-            can_split: false,
-            first_and_dealt_groups: None,
-            profile: Default::default(),
+            can_split: version == SECOND,
+            first_and_dealt_groups: (version == SECOND).then_some((3, 6)),
+            profile,
         }),
         Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Write(request()), splits: 0 }),
         Frame::Call(Call { id: 6, group: GROUP, time_left_ms, body: CallBody::Read(queries()), splits: 0 }),
@@ -262,7 +274,7 @@ fn samples(version: Version) -> Vec<Frame> {
         }),
         Frame::Map(map.clone()),
         Frame::AdminRequest(AdminRequest::Amend(map.clone())),
-        Frame::AdminRequest(AdminRequest::Recover(map)),
+        Frame::AdminRequest(AdminRequest::Recover(map.clone())),
         Frame::AdminRequest(AdminRequest::Drain(true)),
         Frame::AdminRequest(AdminRequest::Audit(vec![Audit {
             group: GROUP,
@@ -305,6 +317,23 @@ fn samples(version: Version) -> Vec<Frame> {
             replies: items,
         };
         frames.extend([
+            Frame::Map(map.with_leader_zone(Some("a".into())).splitting()),
+            Frame::Call(Call {
+                id: 6,
+                group: GROUP,
+                time_left_ms,
+                body: CallBody::NearRead(queries()),
+                splits: 2,
+            }),
+            Frame::Call(Call {
+                id: 6,
+                group: GROUP,
+                time_left_ms,
+                body: CallBody::ReadIndex(request().commands),
+                splits: 0,
+            }),
+            Frame::Reply(Reply { id: 6, chosen: Slot(1), answer: Answer::Split(13) }),
+            Frame::Reply(Reply { id: 6, chosen: Slot(1), answer: Answer::ReadIndex(BALLOT, Stamp(9)) }),
             Frame::HistoryRequest(asked),
             Frame::HistoryPage(HistoryPage { request: asked, end: Slot(3), runs: vec![run] }),
         ]);

@@ -6,7 +6,8 @@ use loggos_net::{
     wire::{Answer, Call, CallBody, Reply},
 };
 use loggos_paxos::{
-    Ballot, Batch, Epoch, LogEntry, Member, Membership, Message, Span, founding::Stage, register::DiskRecord,
+    Ballot, Batch, Epoch, LogEntry, Member, Membership, Message, Replica, Span, founding::Stage,
+    register::DiskRecord,
 };
 
 /// `n1` for the first node.
@@ -77,6 +78,19 @@ pub fn message(message: &Message, batch: impl Fn(&Batch) -> String) -> String {
         Message::Ahead { epoch: e, chosen } => format!("ahead epoch={} chosen={chosen}", epoch(e)),
         Message::HandOver { ballot: b } => format!("hand-over {}", ballot(b)),
     }
+}
+
+pub(crate) fn replica(replica: &Replica) -> String {
+    let (context, leading) = (replica.context(), replica.leading().map(ballot));
+    format!(
+        "g{} chosen={} epoch={} voters={} copy={} changing={} leading={leading:?}",
+        context.group,
+        replica.chosen(),
+        epoch(context.epoch),
+        voters(&context.membership),
+        replica.is_copy(),
+        replica.is_changing()
+    )
 }
 
 pub(crate) fn frame(frame: &Frame) -> String {

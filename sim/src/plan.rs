@@ -251,6 +251,8 @@ impl Plan {
                     [Some(Release1), Some(Release1), Some(Release1), Some(Current), Some(Next), None],
                 );
                 self.builds.fill_with(|| first.unwrap_or_else(|| pick(rng, [Release1, Current, Next])));
+                // That takes an upgraded cluster.
+                self.profiles.values_mut().for_each(|profile| profile.is_read_only = false);
                 Arc::make_mut(&mut self.limits.protocol).semantics[1] = shrunken(rng).0.protocol.semantics[1];
             }
         }

@@ -65,7 +65,8 @@ pub fn run_seed_with(seed: u64, software: Software, trace: bool) -> Result<Repor
             let text =
                 panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
             Err(Promise::NoPanic.broken(text.unwrap_or("a panic")))
-        })?;
+        })
+        .inspect_err(|_| world.trace_replicas())?;
     Ok(Report { digest: world.digest(), tally: world.tally().clone(), liveness })
 }
 
@@ -143,6 +144,9 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
     world.run_for(lingering)?;
     if is_mixed {
         upgrades::heal(world)?;
+    }
+    if is_reshaped {
+        reshaping::heal(world)?;
     }
     nemesis.heal(world)?;
     let liveness = liveness::demand_progress(world)?;

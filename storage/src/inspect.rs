@@ -44,6 +44,8 @@ struct Inspector<'a> {
     verdicts: BTreeMap<String, (Result<String, Error>, Vec<Part>)>,
     history: BTreeSet<String>,
     replicas: BTreeMap<GroupId, DurableState>,
+    /// The replicas whose state has a snapshot, be that damaged or not.
+    saved: BTreeSet<ReplicaId>,
 }
 
 /// Reads every file, and checks it as a start would. Fails only if the identity cannot be read.
@@ -53,8 +55,8 @@ pub fn inspect(disk: &mut dyn Disk) -> Result<Inspection, Error> {
         identity.ok_or_else(|| disk::damaged(disk, names::IDENTITY, "it is missing"))?;
     let verdict = (Identity::expect_no_mark(disk).map(|()| describe(&identity)), copy_flaws(is_flawed));
     let verdicts = BTreeMap::from([(names::IDENTITY.to_owned(), verdict)]);
-    let mut inspector =
-        Inspector { disk, identity, verdicts, history: BTreeSet::new(), replicas: BTreeMap::new() };
+    let (history, replicas, saved) = Default::default();
+    let mut inspector = Inspector { disk, identity, verdicts, history, replicas, saved };
     let manifests =
         Vec::from_iter((0..inspector.identity.shards).filter_map(|shard| inspector.manifest(shard)));
     for group in Routing::new(inspector.identity.groups()).all() {
@@ -93,6 +95,9 @@ impl Inspector<'_> {
             Ok(found) => {
                 let contents = format!("snapshot {}, of slot {}", found.label.serial, found.coverage.slot);
                 let flaws = Vec::from_iter(found.flaw.as_ref().map(|flaw| flaw.part));
+                if found.coverage.slot.0 > 0 {
+                    self.saved.insert(ReplicaId { group, generation: found.label.generation });
+                }
                 if let Some(durable) = &mut durable {
                     let slot = if found.has_lost_state() { Default::default() } else { found.coverage.slot };
                     durable.restore(
@@ -152,6 +157,7 @@ impl Inspector<'_> {
         if let Record::Born(slot) = record
             && replica.generation == durable.generation()
             && slot > durable.chosen()
+            && !self.saved.contains(&replica)
         {
             durable.skip_to(slot, durable.origin().clone());
         }

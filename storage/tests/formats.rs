@@ -87,14 +87,21 @@ fn sample_at(version: Version) -> MemoryDisk {
         after: Slot(3),
         version: version.machine,
         commands,
-        splits: 0,
+        splits: (version == SECOND).into(),
     };
     let batch = Batch {
         stamp: Stamp(0x55),
         version,
         requests: [request].into(),
         change: Some(ConfigChange { epoch, voters: Membership::new([ballot.owner]) }.into()),
-        split: None,
+        split: (version == SECOND).then(|| {
+            Box::new(SplitEntry {
+                earlier: 1,
+                child: GroupId(33),
+                epoch,
+                voters: Membership::new([ballot.owner]),
+            })
+        }),
     };
     let accepted = Record::Accepted(LogEntry { slot: Slot(1), ballot, batch });
     for record in [
@@ -105,6 +112,9 @@ fn sample_at(version: Version) -> MemoryDisk {
         Record::Cleared(epoch),
     ] {
         wal.append(ReplicaId { group: GroupId(9), generation: 3 }, record);
+    }
+    if version == SECOND {
+        wal.append(ReplicaId { group: GroupId(9), generation: 3 }, Record::Born(Slot(1)));
     }
     let requests = [Some(Bundle::from_iter(["ok"]))].into();
     let replies = SlotReplies { slot: Slot(1), time: Stamp(0x55), report: None, requests };

@@ -59,9 +59,7 @@ fn highest(cluster: &LocalCluster, bytes: fn(&LocalCluster, usize) -> Option<u64
 }
 
 fn resident_bytes(cluster: &LocalCluster, node: usize) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", cluster.pid(node)?)).ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+    Some(loadgen::kibibytes(&format!("/proc/{}/status", cluster.pid(node)?), "VmRSS")? << 10)
 }
 
 /// The blocks that its files take up. One that is removed meanwhile takes none.

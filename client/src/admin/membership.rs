@@ -6,7 +6,7 @@ use loggos_paxos::map::NodeEntry;
 
 use super::{
     step::{Refusal, Step},
-    view::{View, label},
+    view::{View, check_upgraded, label},
 };
 use crate::{GroupStatus, NodeAddress, NodeStatus};
 
@@ -27,6 +27,9 @@ impl View<'_> {
                 Err(format!("the cluster has {} nodes, which is the limit", NODES))
             }
             (Some(entry), Some(_)) if !entry.is_leaving => {
+                if self.is_read_only(name) {
+                    check_upgraded(self.status)?;
+                }
                 Ok(if self.is_up(name) { self.settle() } else { Step::NotStarted })
             }
             _ => self.amend(self.map.with(name, host, *port)),
@@ -103,9 +106,11 @@ impl View<'_> {
 
     /// Waits until the nodes that are up hold and lead what the map says.
     fn settle(self) -> Step {
+        let is_follower =
+            |node: &NodeStatus| self.map.node(&node.address.name).is_some_and(|it| it.profile.is_read_only);
         let followers = || {
             let mut behind =
-                self.status.nodes.iter().filter(|node| node.is_read_only && node.member.is_some());
+                self.status.nodes.iter().filter(|node| is_follower(node) && node.member.is_some());
             let node = behind.find(|node| !node.is_ready && !node.is_leaving)?;
             Some(Step::Wait { task: format!("copying the groups to {}", node.address.name), left: 0 })
         };

@@ -86,7 +86,8 @@ impl<'a> View<'a> {
     pub(super) fn await_replicas(self) -> Option<Step> {
         let is_moving = |group: &&GroupStatus| {
             let votes = |name: &String| group.voters.contains(name);
-            let is_short = group.wanted.iter().any(|name| self.is_up(name) && !votes(name));
+            let can_vote = |name: &String| self.is_up(name) && !self.is_read_only(name);
+            let is_short = group.wanted.iter().any(|name| can_vote(name) && !votes(name));
             is_short
                 || group.is_changing
                 || (group.wanted.iter().all(votes) && group.members.len() > group.wanted.len())
@@ -99,11 +100,16 @@ impl<'a> View<'a> {
     pub(super) fn await_leaders(self, task: &str) -> Option<Step> {
         let is_misled = |group: &&GroupStatus| {
             let first = self.status.node(&group.wanted[0]).filter(|node| {
-                node.member.is_some() && !(node.is_draining || node.is_slow || node.is_clock_off)
+                node.member.is_some()
+                    && !(node.is_draining || node.is_slow || node.is_clock_off || node.is_read_only)
             });
             first.is_some_and(|first| group.leader.as_ref() != Some(&first.address.name))
         };
         Step::wait_for(task, self.status.all_groups().filter(is_misled))
+    }
+
+    pub(super) fn is_read_only(self, name: &str) -> bool {
+        self.status.node(name).is_some_and(|node| node.is_read_only)
     }
 
     pub(super) fn is_up(self, name: &str) -> bool {

@@ -15,6 +15,7 @@ mod membership;
 mod monitoring;
 mod operators;
 mod redis;
+mod reshaping;
 mod summer;
 mod timeouts;
 mod upkeep;
@@ -123,6 +124,14 @@ fn assert_fails(command: &mut Command, status: i32, words: &[&str]) {
 async fn succeed(mut command: Command) -> String {
     let printed = tokio::task::spawn_blocking(move || commands::stdout(&mut command));
     String::from_utf8(printed.await.unwrap()).unwrap()
+}
+
+/// The same for what it says on standard error.
+async fn said_by(mut command: Command) -> String {
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(output.status.success(), "{said}");
+    said
 }
 
 /// A checksum of each file in a folder.

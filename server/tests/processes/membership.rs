@@ -7,14 +7,6 @@ use rustix::process::Signal;
 
 use crate::{load::Load, *};
 
-/// Runs a command that must succeed, while the load goes on, and returns what it said.
-async fn succeed(mut command: Command) -> String {
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
-    let said = String::from_utf8_lossy(&output.stderr).into_owned();
-    assert!(output.status.success(), "{said}");
-    said
-}
-
 #[tokio::test]
 async fn m2_winter_outlives_restarts_in_turn_and_writes_no_file() {
     let mut cluster = Fixture::started(3, &["--mode=winter"]).await;
@@ -97,10 +89,10 @@ async fn m5_a_cluster_grows_and_its_founders_leave_and_are_told_so() {
     let add = |cluster: &Fixture, node: usize, timeout| {
         cluster.loggos(&["node", "add", &nodes[node].to_string(), timeout])
     };
-    assert!(succeed(add(&cluster, 3, "--timeout=0s")).await.contains("does not answer yet"));
+    assert!(said_by(add(&cluster, 3, "--timeout=0s")).await.contains("does not answer yet"));
     for node in 3..6 {
         cluster.start(node).unwrap();
-        assert!(succeed(add(&cluster, node, "--timeout=60s")).await.contains("holds its share"));
+        assert!(said_by(add(&cluster, node, "--timeout=60s")).await.contains("holds its share"));
     }
     let shares = async |cluster: &mut Fixture, expected: (usize, usize)| {
         let is_even = |status: &loggos_client::Status| {
@@ -115,16 +107,16 @@ async fn m5_a_cluster_grows_and_its_founders_leave_and_are_told_so() {
     assert_eq!(shares(&mut cluster, (6, 2)).await, 6);
 
     for name in ["n1", "n2", "n3"] {
-        succeed(cluster.loggos(&["node", "remove", name])).await;
+        said_by(cluster.loggos(&["node", "remove", name])).await;
         let last_words = eventually(|| cluster.check().err().ok_or(format!("{name} still runs"))).await;
         assert!(last_words.to_string().contains(&format!("{name} was removed")), "{last_words}");
     }
-    succeed(cluster.loggos(&["node", "remove", "n1"])).await;
+    said_by(cluster.loggos(&["node", "remove", "n1"])).await;
     assert_fails(&mut cluster.loggos(&["node", "remove", "n9"]), 3, &["no node \"n9\""]);
     assert_fails(&mut cluster.command(0), 2, &["n1 was removed"]);
     assert_eq!(shares(&mut cluster, (12, 4)).await, 3);
 
-    succeed(cluster.loggos(&["node", "drain", "n4"])).await;
+    said_by(cluster.loggos(&["node", "drain", "n4"])).await;
     let status = cluster.wait_until(|_| true).await.unwrap();
     assert!(
         status.nodes[0].is_draining
@@ -146,7 +138,7 @@ async fn a_replaced_machine_is_found_at_its_new_address_though_all_flags_have_th
     cluster.set_view(2, Vec::from_iter(nodes.iter().map(ToString::to_string)).join(",").parse().unwrap());
     cluster.start(2).unwrap();
     assert!(
-        succeed(cluster.loggos(&["node", "add", &nodes[2].to_string(), "--timeout=60s"]))
+        said_by(cluster.loggos(&["node", "add", &nodes[2].to_string(), "--timeout=60s"]))
             .await
             .contains("holds its share")
     );

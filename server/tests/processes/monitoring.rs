@@ -20,7 +20,7 @@ fn value_of(page: &str, series: &str) -> Option<f64> {
 }
 
 /// One series, summed over the running nodes.
-fn total(cluster: &Fixture, series: &str) -> f64 {
+pub fn total(cluster: &Fixture, series: &str) -> f64 {
     let value = |node| value_of(&http(cluster, node, "GET /metrics").1, series).expect(series);
     cluster.running().map(value).sum()
 }

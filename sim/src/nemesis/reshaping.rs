@@ -2,6 +2,7 @@
 
 use loggos_client::admin::Goal;
 use loggos_core::{Mode, Version};
+use loggos_paxos::map::Profile;
 
 use super::{change, fault::may_end};
 use crate::{
@@ -52,6 +53,19 @@ pub(crate) fn act(world: &mut World) -> Verdict {
     let moment = pick(world.rng(), [4, 12, 100]) * (world.plan.latency + world.plan.disk_latency);
     let moment = world.up_to(moment);
     world.run_for(moment)
+}
+
+/// Does what `status` says if every node has come to be read-only.
+pub(crate) fn heal(world: &mut World) -> Verdict {
+    let is_staying = |&node: &usize| {
+        world.map().and_then(|map| map.node(&world.address(node).name)).is_some_and(|entry| !entry.is_leaving)
+    };
+    let staying = Vec::from_iter((0..world.plan.nodes()).filter(is_staying));
+    let is_stuck = staying.iter().all(|&node| world.plan.profile_of(node).is_read_only);
+    let Some(&node) = staying.last().filter(|_| is_stuck) else { return Ok(()) };
+    world.crash(node, Death::Kill);
+    world.set_profile(node, Profile::default());
+    world.start(node)
 }
 
 /// Restarts a node in another zone, or in the other role.

@@ -24,6 +24,7 @@ use crate::{
     Fired, Plan, Tally,
     budget::LossBudget,
     clients::Clients,
+    describe,
     env::Env,
     network::Network,
     node::{Nodes, SimNode},
@@ -213,6 +214,18 @@ impl World {
     /// Any duration from a tenth of `most` to `most`.
     pub(crate) fn up_to(&mut self, most: Duration) -> Duration {
         self.env.up_to(most)
+    }
+
+    /// Adds the map, and where each replica stands, to the trace.
+    pub(crate) fn trace_replicas(&self) {
+        self.env.trace(|| format!("the map is {:?}", self.map()));
+        for (node, shard) in
+            self.nodes.indices().flat_map(|node| self.nodes[node].engines().map(move |it| (node, it)))
+        {
+            for replica in shard.groups().iter().map(|group| group.replica()) {
+                self.env.trace(|| format!("n{} has {}", node + 1, describe::replica(replica)));
+            }
+        }
     }
 
     pub(crate) fn count(&mut self, fired: Fired) {

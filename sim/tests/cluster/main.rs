@@ -13,6 +13,7 @@ mod network;
 mod processes;
 mod recovery;
 mod repair;
+mod reshaping;
 mod seeds;
 mod summer;
 mod timeouts;

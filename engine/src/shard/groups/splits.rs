@@ -21,8 +21,7 @@ impl<M: StateMachine> Groups<M> {
 
     /// Whether a group that the map lacks would be this shard's, once it is split off.
     pub(crate) fn may_come_to_run(&self, id: GroupId) -> bool {
-        let could_split = self.reached.cluster > Version::FIRST.cluster;
-        could_split && id.0 < GROUPS && self.assignment.grown_to(GROUPS).index(id).is_some()
+        id.0 < GROUPS && self.assignment.grown_to(GROUPS).index(id).is_some()
     }
 
     /// Has its leaders propose the splits that are due. A group that is `saving` waits, since a state that is frozen splits slowly.
