@@ -44,8 +44,8 @@ struct Inspector<'a> {
     verdicts: BTreeMap<String, (Result<String, Error>, Vec<Part>)>,
     history: BTreeSet<String>,
     replicas: BTreeMap<GroupId, DurableState>,
-    /// The replicas whose state has a snapshot, be that damaged or not.
-    saved: BTreeSet<ReplicaId>,
+    /// The groups and generations whose state has a snapshot, be that damaged or not.
+    saved: BTreeSet<(GroupId, u32)>,
 }
 
 /// Reads every file, and checks it as a start would. Fails only if the identity cannot be read.
@@ -96,7 +96,7 @@ impl Inspector<'_> {
                 let contents = format!("snapshot {}, of slot {}", found.label.serial, found.coverage.slot);
                 let flaws = Vec::from_iter(found.flaw.as_ref().map(|flaw| flaw.part));
                 if found.coverage.slot.0 > 0 {
-                    self.saved.insert(ReplicaId { group, generation: found.label.generation });
+                    self.saved.insert((group, found.label.generation));
                 }
                 if let Some(durable) = &mut durable {
                     let slot = if found.has_lost_state() { Default::default() } else { found.coverage.slot };
@@ -157,7 +157,7 @@ impl Inspector<'_> {
         if let Record::Born(slot) = record
             && replica.generation == durable.generation()
             && slot > durable.chosen()
-            && !self.saved.contains(&replica)
+            && !self.saved.contains(&(replica.group, replica.generation))
         {
             durable.skip_to(slot, durable.origin().clone());
         }
