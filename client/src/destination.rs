@@ -1,6 +1,6 @@
 //! Where a call goes.
 
-use loggos_core::{GroupId, Routing, limits::GROUPS};
+use loggos_core::{GroupId, Routing};
 
 /// The group that owns a route, whichever that comes to be, or else one group by its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,9 +21,10 @@ impl Destination {
         Self { route: routing.route_to(group), groups: routing.groups() as u16, is_whole: true }
     }
 
-    /// `group`, which must exist, whatever it comes to own.
+    /// `group`, whatever it comes to own. If the client has not heard of it, its parent says that it has been split. If
+    /// there is no such group, the call goes to the one that would be its ancestor.
     pub fn group(group: GroupId) -> Self {
-        Self { route: group.0.into(), groups: group.0.min(GROUPS - 1) as u16 + 1, is_whole: false }
+        u64::from(group.0).into()
     }
 }
 

@@ -409,7 +409,7 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
         Frame::Paxos(envelope) => envelope.message.cost() > 0,
         Frame::Call(call) => !matches!(call.body, CallBody::Follow(_)),
         Frame::HistoryRequest(_) | Frame::HistoryPage(_) => true,
-        Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_)),
+        Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_) | Answer::ReadIndex(..)),
         Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
         frame => matches!(
             frame,
@@ -431,6 +431,14 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
             {
                 assert_eq!(reply.answer, Answer::Busy)
             }
+            Some(Frame::Reply(reply))
+                if matches!(frame, Frame::Reply(Reply { answer: Answer::Split(_), .. })) =>
+            {
+                assert!(
+                    matches!(reply.answer, Answer::Invalid(None, reason) if reason.contains("too old to follow"))
+                )
+            }
+            Some(Frame::Greeting(greeting)) => assert!(greeting.wants_status && !greeting.asks_about_split),
             Some(Frame::Paxos(sent))
                 if matches!(frame, Frame::Paxos(Envelope { message: Message::Repair(_), .. })) =>
             {

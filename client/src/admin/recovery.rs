@@ -45,19 +45,24 @@ impl Recovery {
             );
         }
         let group = |id: GroupId| status.groups.get(id.0 as usize).unwrap_or(&status.map_group);
-        // If no survivor has made the pending split, the child's keys are still with the parent.
-        let to_come = view.map.pending_split().filter(|split| {
-            group(split.child()).is_unborn
-                && view.map.split_due(split.parent(), group(split.parent()).splits).is_some()
-        });
+        // If no survivor has made a split, the child's keys are still with the parent.
+        let parent_holding = |child: GroupId| {
+            let parent = view.map.routing().origin_of(child)?.parent();
+            let is_due =
+                view.map.split_due(parent, group(parent).splits).is_some_and(|due| due.child() <= child);
+            let mut shardings = status.nodes.iter().filter_map(|node| node.sharding);
+            let is_beside = shardings.all(|sharding| sharding.shard_of(child) == sharding.shard_of(parent));
+            (group(child).is_unborn && is_due && is_beside).then_some(parent)
+        };
+        let awaited = status.groups.iter().map(|group| group.id).filter(|&id| parent_holding(id).is_some());
         let source =
-            |id| group(to_come.filter(|split| split.child() == id).map_or(id, |split| split.parent()));
+            |id| group(std::iter::successors(Some(id), |&id| parent_holding(id)).last().unwrap_or(id));
         let lost = || status.groups.iter().filter(|group| !view.has_majority(group));
         let applied = |group: &GroupStatus| group.foremost().unwrap_or_default();
         Ok(Self {
             map: view
                 .map
-                .recovered(cluster, members, |id| source(id).holders.clone(), to_come.is_some())
+                .recovered(cluster, members, |id| source(id).holders.clone(), awaited.collect())
                 .into(),
             survivors: names(true),
             fenced: names(false),

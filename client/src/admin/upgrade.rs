@@ -18,6 +18,13 @@ pub(super) fn next_step(status: &Status) -> Result<Step, Refusal> {
     if !has_begun && !unready.is_empty() {
         return Err(format!("not every node is ready for {target}: {}", unready.join("; ")));
     }
+    // The state machine has agreed to the split in its present version, and the next may not be able to make it.
+    let map = status.map.as_ref().filter(|_| !has_begun);
+    let splitting =
+        status.groups.iter().filter(|it| map.is_some_and(|map| map.split_due(it.id, it.splits).is_some()));
+    if let Some(waiting) = Step::wait_for("splitting groups", splitting) {
+        return Ok(waiting);
+    }
 
     // From the first group on there is no way back, so the rest follow whatever has become of the nodes.
     let behind = Vec::from_iter(status.all_groups().filter(|group| !reached(group)));

@@ -41,7 +41,7 @@ impl<T> Router<T> {
 
     /// The group for a call, unless that is about all of one that has been split since.
     pub(super) fn resolve(&mut self, to: Destination, now: Instant) -> Option<usize> {
-        // The caller may have heard of a split from another shard's router, or from a transaction's record.
+        // The caller may have heard of a split from another shard's router.
         if usize::from(to.groups) > self.groups.len() {
             self.grow(to.groups.into(), now);
         }

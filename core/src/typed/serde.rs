@@ -23,6 +23,10 @@ use crate::{Context, Mismatch, Split, Stamp, StateMachine, limits::SERDE_NESTING
 /// come as owned values, which is easier to write and slower to run. Values are encoded as CBOR, and a command or
 /// a query may be nested 256 levels deep.
 ///
+/// **The state must read back as it was written,** or a replica that restarts will differ from the others. As in JSON,
+/// `Some(None)` and `Some(())` come back as `None`, so use an enum for those. A type that is parsed from a string,
+/// such as a URL, can be read back only up to 4,096 bytes. A `String` can have any length.
+///
 /// Fields and variants are stored by name. So a later program may add variants, and fields that have a
 /// `#[serde(default)]`, under a higher [`VERSION`](Self::VERSION).
 pub trait SerdeMachine: Serialize + DeserializeOwned + Send + 'static {

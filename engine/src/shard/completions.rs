@@ -47,6 +47,9 @@ impl<M: StateMachine> Shard<M> {
         now: Instant,
     ) -> Result<(), Error> {
         let task = self.jobs.handle_done(job);
+        if let Task::Store { draft, last: Some(_), .. } = &task {
+            self.groups.get_mut(draft.label().group).expect("it is this shard's").set_being_replaced(false);
+        }
         match result {
             Ok(()) => self.handle_task_done(task, now),
             Err(Error::Unreadable(unreadable)) => {

@@ -58,6 +58,7 @@ impl Kv {
         if !matches!(TxnResponse::decode(&reply), Some(TxnResponse::Open(_))) {
             return Err(BackupError::NotAStore);
         }
-        Ok(Leads::of(&self.client().status().await?))
+        let routing = self.client().layout().await?.routing();
+        Ok(Leads::of(&self.client().status().await?, routing))
     }
 }

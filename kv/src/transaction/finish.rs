@@ -38,8 +38,7 @@ impl<H: Host> Driver<H> {
         id: Id,
         TxnRecord { groups, writes, .. }: TxnRecord,
     ) -> Result<(), Error> {
-        let routing =
-            self.host().routing().grown_to(groups.iter().max().map_or(0, |last| last.saturating_add(1)));
+        let routing = self.host().routing();
         let partitions =
             Vec::from_iter(groups.into_iter().map(|group| routing.first_partition(GroupId(group))));
         self.routed_by(routing).finish_within(id, &partitions, &writes).await?;

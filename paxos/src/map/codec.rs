@@ -122,7 +122,7 @@ impl From<MapV1> for Map {
             removed,
             window,
             first_groups: groups,
-            rooted_groups: groups,
+            awaited: Vec::new(),
             is_splitting: false,
             placement,
             origins,

@@ -87,8 +87,8 @@ pub struct Map {
     window: u32,
     /// The number of groups that the cluster was founded with.
     first_groups: u32,
-    /// The groups from this one on have logs that begin with a split. Only a recovery raises it.
-    rooted_groups: u32,
+    /// The groups whose keys were still with their parents when this generation began.
+    awaited: Vec<GroupId>,
     /// Whether the last group has yet to be split off its parent, or to find its first leader.
     is_splitting: bool,
     /// For each group, and last for the map's own: its nodes, from the best leader to the worst.
@@ -123,7 +123,7 @@ impl Map {
             removed: Vec::new(),
             window,
             first_groups: groups,
-            rooted_groups: groups,
+            awaited: Vec::new(),
             is_splitting: false,
             origins: placement.iter().map(voters).collect(),
             placement,
@@ -263,14 +263,14 @@ impl Map {
     }
 
     /// The first map of the next generation, which has only the `survivors`, with their profiles. One of them must
-    /// not be read-only. Each group starts again from the `holders` of anything of it, or else empty. If the
-    /// [pending split](Self::pending_split) `is_yet_to_come`, its child starts from that.
+    /// not be read-only. Each group starts again from the `holders` of anything of it, or else empty. The
+    /// `awaited` ones start once their parents have been split.
     pub fn recovered(
         &self,
         cluster: ClusterId,
         survivors: Vec<(Member, Profile)>,
         holders: impl Fn(GroupId) -> Vec<Member>,
-        is_yet_to_come: bool,
+        awaited: Vec<GroupId>,
     ) -> Self {
         let profile =
             |node| survivors.iter().find(|(member, _)| member.node == node).map(|(_, it)| it.clone());
@@ -278,7 +278,9 @@ impl Map {
         for entry in &mut next.nodes {
             (entry.is_leaving, entry.profile) = (false, profile(entry.id).expect("it was kept"));
         }
-        next.rooted_groups = self.groups() - u32::from(self.is_splitting && is_yet_to_come);
+        // A child that has a state of its own must get its calls, even if its parent has yet to be split.
+        next.is_splitting = self.pending_split().is_some_and(|split| awaited.contains(&split.child()));
+        next.awaited = awaited;
         let voter = survivors.iter().find(|(_, profile)| !profile.is_read_only).map(|&(member, _)| member);
         let survivors = Vec::from_iter(survivors.iter().map(|&(member, _)| member));
         let origin = |group| match holders(group) {
@@ -324,8 +326,9 @@ impl Map {
             && (2..=GROUPS as usize + 1).contains(&self.placement.len())
             && self.placement.iter().all(is_row)
             && (1..=self.groups() - u32::from(self.is_splitting)).contains(&self.first_groups)
-            && (self.first_groups..=self.groups()).contains(&self.rooted_groups)
-            && (self.rooted_groups as usize + 1..=self.placement.len()).contains(&self.origins.len());
+            && self.awaited.is_sorted_by(|earlier, later| earlier < later)
+            && self.awaited.iter().all(|child| (self.first_groups..self.groups()).contains(&child.0))
+            && (self.first_groups as usize + 1..=self.placement.len()).contains(&self.origins.len());
         is_sound.then_some(()).ok_or("the map contradicts itself")
     }
 

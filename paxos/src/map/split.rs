@@ -34,7 +34,13 @@ impl Map {
 
     /// Whether the log of `group` goes on from a slot of its parent's.
     pub fn begins_with_split(&self, group: GroupId) -> bool {
-        group != GroupId::MAP && group.0 >= self.rooted_groups
+        group != GroupId::MAP && (group.0 as usize >= self.origins.len() - 1 || self.awaited.contains(&group))
+    }
+
+    /// The splits whose children may have no state anywhere yet: the pending one, and those that a recovery has left to
+    /// be made again.
+    pub fn open_splits(&self) -> impl Iterator<Item = Split> {
+        self.awaited.iter().filter_map(|&child| self.routing().origin_of(child)).chain(self.pending_split())
     }
 
     /// The next map, which settles any pending split and asks for another. The child is to be where its parent is.

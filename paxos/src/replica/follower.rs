@@ -30,6 +30,10 @@ impl Replica {
                 let ballot = entry.ballot;
                 if self.follow(ballot, now, outbox) {
                     self.learn(ballot, announced, now, outbox);
+                    // After a recovery its parent may be split again, in another slot, and this would follow that.
+                    if self.is_unborn() {
+                        return;
+                    }
                     // Beyond a gap, decided slots only pile up. Catch-up will bring them, and the leader
                     // repeats the rest. The undecided ones are no more than its pipeline.
                     let (chosen, acceptor) = (self.chosen(), &mut self.durable.acceptor);

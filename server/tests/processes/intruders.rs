@@ -183,7 +183,7 @@ async fn o3_what_is_too_large_or_malformed_is_refused_before_it_is_proposed() {
         (0, request(put(loggos_kv::VALUE_BYTES + 1)), "the value has 1048577 bytes"),
         (0, request(put(REQUEST_BYTES)), "the request has"),
         (0, Request { sequence: 1000, ..request(put(1)) }, "a sequence number must be within"),
-        (7, request(put(1)), "does not run group 7"),
+        (7000, request(put(1)), "does not run group 7000"),
     ] {
         let answer = answer(&cluster, group, request).await;
         assert!(matches!(&answer, Answer::Invalid(_, reason) if reason.contains(complaint)), "{answer:?}");

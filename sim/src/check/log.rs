@@ -28,6 +28,11 @@ impl Agreement {
         self.0.insert((child, slot), Batch::default());
     }
 
+    /// Forgets the slots of each group that come after the one which is `kept`.
+    pub(crate) fn truncate(&mut self, kept: impl Fn(GroupId) -> Slot) {
+        self.0.retain(|&(group, slot), _| slot <= kept(group));
+    }
+
     /// The last slot that anyone has chosen.
     pub(crate) fn chosen(&self, group: GroupId) -> Slot {
         self.0

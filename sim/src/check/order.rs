@@ -25,6 +25,17 @@ impl TotalOrder {
         Self { splits: Splits::new(first_groups), ..Self::default() }
     }
 
+    /// Forgets what each group has applied after the slot which is `kept`.
+    pub(crate) fn truncate(&mut self, kept: impl Fn(GroupId) -> Slot) {
+        let inherited = Vec::from_iter(self.splits.children().map(|child| (child, self.of(child).to_vec())));
+        self.orders.extend(inherited);
+        self.splits.truncate(&kept);
+        self.orders.retain(|&group, order| {
+            order.retain(|applied| applied.slot <= kept(group));
+            !order.is_empty()
+        });
+    }
+
     fn of(&self, group: GroupId) -> &[Applied] {
         match (self.orders.get(&group), self.splits.origin(group)) {
             (Some(order), _) => order,

@@ -31,6 +31,16 @@ impl Splits {
         Some(entry)
     }
 
+    /// Forgets the splits that come after the slot which is `kept` of their parent, and of their child.
+    pub(crate) fn truncate(&mut self, kept: impl Fn(GroupId) -> Slot) {
+        self.origins.retain(|_, (split, slot)| *slot <= kept(split.parent()).max(kept(split.child())));
+    }
+
+    /// The groups that have been split off.
+    pub(crate) fn children(&self) -> impl Iterator<Item = GroupId> {
+        self.origins.keys().copied()
+    }
+
     /// A group's parent and the last slot that the two share, if it was split off.
     pub(crate) fn origin(&self, group: GroupId) -> Option<(GroupId, Slot)> {
         self.origins.get(&group).map(|(split, slot)| (split.parent(), *slot))

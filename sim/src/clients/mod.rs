@@ -23,7 +23,7 @@ use loggos_client::{
     internal::{ClientLimits, Kind},
 };
 use loggos_kv::internal::Command;
-use loggos_net::{Cluster, link::LinkAction};
+use loggos_net::{Cluster, Role, link::LinkAction};
 use recorder::Recorder;
 use session::{Output, Request, Session};
 pub use tellers::CallerFault;
@@ -47,6 +47,7 @@ pub(crate) struct Clients {
 struct SimClient {
     session: Session,
     build: Build,
+    role: Role,
     background: Option<BackgroundClient>,
     flood: Option<Flood>,
     /// The reply to the last call that is not in the history.
@@ -73,6 +74,7 @@ impl Clients {
         self.clients.push(SimClient {
             session,
             build,
+            role: Role::Client,
             background: None,
             flood: None,
             reply: None,
@@ -100,6 +102,15 @@ impl Clients {
 
     pub(crate) fn build(&self, client: usize) -> Build {
         self.clients[client].build
+    }
+
+    pub(crate) fn role(&self, client: usize) -> Role {
+        self.clients[client].role.clone()
+    }
+
+    /// Gives a client an administrator's certificate, for the links that it opens from now on.
+    pub(crate) fn make_admin(&mut self, client: usize) {
+        self.clients[client].role = Role::Admin;
     }
 
     pub(crate) fn last_error(&self, client: usize) -> Option<&Error> {

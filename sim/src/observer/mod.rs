@@ -339,6 +339,20 @@ impl Observer {
         Ok(())
     }
 
+    /// Takes that no more is left of each group than the running nodes know to be chosen.
+    pub(crate) fn observe_loss(&mut self, nodes: &Nodes) {
+        let kept = |group: GroupId| {
+            nodes
+                .iter()
+                .filter_map(|node| node.replica(group.0))
+                .map(Replica::chosen)
+                .max()
+                .unwrap_or_default()
+        };
+        self.agreement.truncate(kept);
+        self.order.truncate(kept);
+    }
+
     /// Takes note of what all nodes run, as an upgrade is requested.
     pub(crate) fn observe_upgrade_request(&mut self, nodes: &Nodes) {
         let mapped = nodes.indices().filter(|&node| self.number(node, nodes).is_some());

@@ -221,6 +221,7 @@ impl World {
 
     /// Starts a backup of the kind that suits any state machine. [`await_backup`](Self::await_backup) has its file.
     pub fn start_export(&mut self, teller: usize) {
+        self.clients.make_admin(teller);
         let (routing, host) = (self.routing(), self.clients.tellers().host(teller));
         self.assign(teller, async move |_| {
             Ok(TxnOutcome::Ran(vec![Output::Keys(vec![backup::export(&host, routing).await?.into()])]))
@@ -229,6 +230,7 @@ impl World {
 
     /// Starts to restore such a backup.
     pub fn start_import(&mut self, teller: usize, file: Vec<u8>) {
+        self.clients.make_admin(teller);
         let (routing, host) = (self.routing(), self.clients.tellers().host(teller));
         self.assign(teller, async move |_| {
             backup::import(&host, routing, file).await.map(|()| TxnOutcome::Ran(Vec::new()))
@@ -275,6 +277,11 @@ impl World {
             world.operator.has_outcome()
         })?;
         Ok(self.operator.take_outcome().expect("it has ended"))
+    }
+
+    /// Tells the checkers that the slots which no running node has are lost, so that a recovery may choose others.
+    pub fn accept_loss(&mut self) {
+        self.observer.observe_loss(&self.nodes);
     }
 
     /// What a recovery would do now.

@@ -155,7 +155,7 @@ impl World {
         let to = self.nodes[node].thread(shard);
         let [(dialler, its_build), (listener, build)] = [from.0, to].map(|thread| match thread {
             Thread::Shard { node, .. } => (Role::Node(self.address(node).name), self.nodes[node].build()),
-            Thread::Client(index) => (Role::Client, self.clients.build(index)),
+            Thread::Client(index) => (self.clients.role(index), self.clients.build(index)),
         });
         self.network.connect(from, to, [dialler, listener], its_build.min(build).wire(), &mut self.env);
     }

@@ -33,7 +33,7 @@ fn flip(world: &mut World, node: usize, ending: &str, text: &str) {
 }
 
 fn is_flawless(found: Inspection) -> bool {
-    found.files.iter().all(|file| file.verdict.is_ok() && file.flaws.is_empty())
+    found.files.iter().all(|file| file.verdict.is_ok() && (file.is_history || file.flaws.is_empty()))
 }
 
 fn restart_all(world: &mut World) -> Verdict {
@@ -70,8 +70,7 @@ fn d10_a_slot_that_has_rotted_on_all_nodes_but_one_is_all_that_is_copied() -> Ve
         world.run_for(2 * SECOND)?;
         assert!((0..3).all(|node| is_flawless(world.tamper(node, |disk| inspect(disk).unwrap()))));
         let files = world.tamper(0, |disk| inspect(disk).unwrap().files);
-        let is_rotten_history = |verdict: &String| verdict.starts_with("history, DAMAGED: slot ");
-        assert!(files.iter().any(|file| file.verdict.as_ref().is_ok_and(is_rotten_history)), "{files:?}");
+        assert!(files.iter().any(|file| file.is_history && !file.flaws.is_empty()), "{files:?}");
         world.finish()?;
     }
     Ok(())

@@ -26,7 +26,8 @@ fn one_node_grows_to_six_in_three_zones_and_loses_one_without_failing_a_call() -
         let profiles =
             (0..6).map(|node| (node, Profile { zone: Some(format!("z{}", node % 3)), is_read_only: false }));
         let plan = Plan { mode, founders: 1, replicas: 1, groups: 3, keys: 100, ..Plan::calm(6) };
-        let mut world = busy(Plan { profiles: profiles.collect(), ..plan }, 1)?;
+        let mut world = World::founded(Plan { profiles: profiles.collect(), ..plan }, 1)?;
+        let client = world.add_busy_client(4, ms(20));
         world.add_watcher();
         world.add_busy_teller(ms(30), false);
         (1..6).try_for_each(|node| add(&mut world, node))?;
@@ -40,7 +41,7 @@ fn one_node_grows_to_six_in_three_zones_and_loses_one_without_failing_a_call() -
             [Fired::Split, Fired::LaneAdded, Fired::TransactionFailed].map(|it| world.tally()[it]),
             [9, 9, 0]
         );
-        assert_eq!(failed_calls(&world), 0);
+        assert_eq!(world.last_error(client), None);
         world.finish()?;
     }
     Ok(())
@@ -188,6 +189,76 @@ fn a_recovery_in_the_middle_of_a_split_keeps_every_key() -> Verdict {
             assert_eq!(world.call_and_wait(client, key, Action::Get)?, Outcome::Saw(Some(key as i64 + 1)));
         }
     }
+    Ok(())
+}
+
+/// Recovers on the last node. Then writes each key at once, and demands that it had one of these `values`, and keeps the new.
+fn recover_on_last(world: &mut World, values: std::ops::RangeInclusive<i64>) -> Verdict {
+    world.set_goal(None);
+    (0..2).for_each(|node| world.crash(node, Death::PowerCut));
+    world.crash(2, Death::PowerCut);
+    world.start(2)?;
+    world.heal_network();
+    world.run_for(SECOND)?;
+    let recovery = world.plan_recovery().unwrap();
+    assert_eq!(recovery.emptied, []);
+    world.accept_loss();
+    world.set_goal(Some(Goal::Recover(recovery)));
+    world.run_until("the new map", 5 * SECOND, |world| world.map().unwrap().epoch.generation == 1)?;
+    let (client, keys) = (world.add_patient_client(), 0..world.plan.keys);
+    let increments = Vec::from_iter(keys.clone().map(|key| world.call(client, key, Action::Increment)));
+    let sums: Vec<_> = increments.into_iter().map(|call| world.wait_for(call)).collect::<Result<_, _>>()?;
+    world.run_for(2 * SECOND)?;
+    for (key, sum) in keys.zip(sums) {
+        let Outcome::Became(sum) = sum else { panic!("key {key} gave {sum:?}") };
+        assert!(values.contains(&(sum - 1)), "key {key} had {}", sum - 1);
+        assert_eq!(world.call_and_wait(client, key, Action::Get)?, Outcome::Saw(Some(sum)));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_recovery_on_a_node_that_has_missed_splits_keeps_the_keys_that_it_has() -> Verdict {
+    for (seed, shards) in [(1, 1), (2, 3)] {
+        let mut world = World::founded(Plan { keys: 16, shards: vec![shards; 3], ..Plan::calm(3) }, seed)?;
+        let client = world.add_client();
+        (0..16).try_for_each(|key| world.call_and_wait(client, key, Action::Increment).map(drop))?;
+        world.run_for(SECOND)?;
+        world.crash(2, Death::PowerCut);
+        reach(&mut world, Goal::Groups(4))?;
+        world.start(2)?;
+        world.run_until("the map", 5 * SECOND, |world| world.replica(2, 3).is_some())?;
+        assert!(world.replica(2, 1).unwrap().is_unborn());
+        recover_on_last(&mut world, 1..=1)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_recovery_on_a_node_that_has_a_child_and_lags_in_its_parent_loses_no_later_write() -> Verdict {
+    let mut reached = 0;
+    for seed in 0..20 {
+        let mut plan = Plan { keys: 16, ..Plan::calm(3) };
+        (plan.limits.log_bytes, plan.limits.chunk_bytes, plan.limits.wal.segment_bytes) = (500, 300, 32_768);
+        plan.limits.wal.bytes = 32_768;
+        let mut world = World::founded(plan, seed)?;
+        let client = world.add_client();
+        (0..16).try_for_each(|key| world.call_and_wait(client, key, Action::Increment).map(drop))?;
+        world.run_for(SECOND)?;
+        world.crash(2, Death::PowerCut);
+        // Enough for the log to be compacted, so that both groups need a snapshot.
+        (0..200).try_for_each(|_| world.call_and_wait(client, 100, Action::Put(1)).map(drop))?;
+        world.set_goal(Some(Goal::Groups(2)));
+        world.run_until("the child", 5 * SECOND, |world| world.leader(1).is_some())?;
+        world.set_goal(None);
+        world.start(2)?;
+        world.run_until("a snapshot", 5 * SECOND, |world| world.tally()[Fired::Installed] > 0)?;
+        if world.replica(2, 0).unwrap().chosen().0 < 200 {
+            reached += 1;
+            recover_on_last(&mut world, 1..=1)?;
+        }
+    }
+    assert!(reached > 0);
     Ok(())
 }
 

@@ -131,7 +131,7 @@ mod tests {
         let ((sections, hash), mut reader) = (check(&bytes).unwrap(), Reader::new(&bytes[..]).unwrap());
         assert_eq!(
             (sections[0].point.slot, sections[0].length, hash),
-            (Slot(2), 2, 0),
+            (Slot(2), 2, 5_086_247_903_218_460_123),
             "the format is pinned"
         );
         reader.enter(&sections[0]).unwrap();

@@ -72,6 +72,9 @@ impl<M: StateMachine> Admission<'_, M> {
         };
         self.check_version(group, body)?;
         check_form::<M>(body, *splits, self.limits)?;
+        if group.replica().leading().is_some() && self.groups.lags_its_child(group) {
+            return Err(Answer::Busy.into());
+        }
         if group.replica().leading().is_some()
             || matches!(body, CallBody::StaleRead(_) | CallBody::NearRead(_))
         {

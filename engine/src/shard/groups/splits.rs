@@ -73,13 +73,26 @@ impl<M: StateMachine> Groups<M> {
         self.groups.iter().filter(|group| group.is_unsaved()).map(Group::id)
     }
 
-    /// Whether the map asks for a child of this group, and that is not known to have had a leader.
+    /// Whether a group must take no call until it is split. After a recovery its child may serve already, from a state
+    /// that came from a peer, and what the parent splits off is then dropped.
+    pub(crate) fn lags_its_child(&self, group: &Group<M>) -> bool {
+        self.split_due(group)
+            .zip(self.map.as_ref())
+            .is_some_and(|(split, map)| !map.begins_with_split(split.child()))
+    }
+
+    /// The children that the map asks of this group, and that are not known to have had a leader.
+    fn leaderless_children(&self, id: GroupId) -> impl Iterator<Item = GroupId> {
+        let splits =
+            self.map.iter().flat_map(|map| map.open_splits()).filter(move |split| split.parent() == id);
+        let is_leaderless =
+            |&child: &GroupId| self.get(child).is_some_and(|child| !child.replica().has_met_leader());
+        splits.map(|split| split.child()).filter(is_leaderless)
+    }
+
+    /// Whether it has any.
     pub(super) fn has_leaderless_child(&self, id: GroupId) -> bool {
-        let split =
-            self.map.as_ref().and_then(|map| map.pending_split()).filter(|split| split.parent() == id);
-        split.is_some_and(|split| {
-            self.get(split.child()).is_none_or(|child| !child.replica().has_met_leader())
-        })
+        self.leaderless_children(id).next().is_some()
     }
 
     /// Its replicas, but for that of a child which has had no leader yet. A node is not unwell for want of that.
@@ -91,7 +104,10 @@ impl<M: StateMachine> Groups<M> {
 
     /// Whether no peer may be sent a snapshot of a group just now.
     pub(crate) fn withholds_snapshot(&self, id: GroupId) -> bool {
-        self.has_leaderless_child(id) && self.get(id).is_some_and(|group| self.split_due(group).is_none())
+        let is_made = |child| {
+            self.get(id).is_some_and(|group| self.split_due(group).is_none_or(|due| due.child() > child))
+        };
+        self.leaderless_children(id).any(is_made)
     }
 
     /// Whether a group is about to get its state from its parent here, and so needs no peer's snapshot.

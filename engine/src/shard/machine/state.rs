@@ -134,7 +134,8 @@ impl<M: StateMachine> State<M> {
         (kind, self.delivery.applied(), self.delivery.config().epoch())
     }
 
-    fn freeze_here(&mut self, kind: Freeze) -> Box<dyn Read + Send> {
+    /// What [`freeze`](Self::freeze) gives, however long the machine takes.
+    pub(crate) fn freeze_here(&mut self, kind: Freeze) -> Box<dyn Read + Send> {
         match kind {
             Freeze::Snapshot => self.delivery.freeze(),
             Freeze::Fingerprint => self.delivery.machine_mut().fingerprint(),

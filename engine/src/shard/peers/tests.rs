@@ -58,7 +58,7 @@ fn hellos_to_a_node_that_waits_to_be_added_back_off() {
         peers.greet(&mut rig.node, &mut rig.groups, &mut rig.output, NOW + tick * ticks);
         !actions(&mut rig.output).is_empty()
     });
-    assert_eq!(Vec::from_iter(greeted), [1, 3, 7, 11]);
+    assert_eq!(Vec::from_iter(greeted), [1, 2, 4, 8, 12]);
 }
 
 #[test]

@@ -210,6 +210,7 @@ impl SnapshotReceiver {
         let last = chunk
             .is_last
             .then(|| (Coverage::of(replica.durable(), chunk.slot), backend.snapshot_point(incoming.group)));
+        groups.get_mut(incoming.group).expect("this shard asked for it").set_being_replaced(chunk.is_last);
         let draft = incoming.draft.take().expect("no job has it");
         jobs.push(Task::Store { draft, chunk: chunk.bytes, last });
     }

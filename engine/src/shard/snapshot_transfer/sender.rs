@@ -17,7 +17,7 @@ use crate::shard::{
     groups::Groups,
     jobs::{Jobs, Task},
     limits::ShardLimits,
-    machine::{ChunkReader, Freeze},
+    machine::ChunkReader,
     output::Output,
     peer_id::PeerId,
     peers::Flow,
@@ -123,10 +123,7 @@ impl SnapshotSender {
         let Pull { group: id, transfer, .. } = pull;
         let is_withheld = groups.withholds_snapshot(id);
         let Some(group) = groups.get_mut(id).filter(|_| !jobs.has_chunk_for(peer)) else { return };
-        let state = group.state_mut().filter(|_| !is_withheld);
-        let Some((frozen, delivery)) =
-            state.and_then(|it| Some((it.freeze(Freeze::Snapshot)?, it.delivery())))
-        else {
+        let Some((frozen, delivery)) = (!is_withheld).then(|| group.freeze_for_peer()).flatten() else {
             self.deferred.insert(peer, (pull, now));
             return;
         };

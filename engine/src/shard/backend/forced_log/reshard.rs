@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use loggos_core::{Sharding, StateMachine};
+use loggos_core::{Sharding, Slot, StateMachine};
 use loggos_storage::{
     Disk, DiskRequest, Error, Identity, Owner, Wal,
     snapshot::{Draft, Label},
@@ -22,7 +22,7 @@ use crate::shard::{
 pub(crate) fn reshard<M: StateMachine>(
     disk: &mut dyn Disk,
     identity: &mut Identity,
-    Sharding { shards, groups: dealt }: Sharding,
+    Sharding { shards, groups: mut dealt }: Sharding,
     limits: &Arc<ShardLimits>,
     host: &Host<M>,
 ) -> Result<(), Error> {
@@ -33,6 +33,15 @@ pub(crate) fn reshard<M: StateMachine>(
     for log in logs {
         let OpenLog { wal, mut groups, .. } = log.open(disk, host)?;
         serials.extend(groups.keys().map(|&group| (group, wal.snapshot_serial(group))));
+        // A parent that has yet to be split stays with its children, which it alone may be able to give a state.
+        let is_behind = |(&group, found): (_, &RecoveredGroup<M>)| {
+            let due =
+                identity.map.as_ref().and_then(|map| map.split_due(group, found.state.delivery().splits()));
+            found.durable.chosen() > Slot(0) && due.is_some_and(|split| split.child().0 < dealt)
+        };
+        if groups.iter().any(is_behind) {
+            dealt = identity.settings.groups;
+        }
         let pinned = Vec::from_iter(wal.pins().map(|(_, group)| group));
         groups.retain(|group, found| found.is_unsaved || pinned.contains(group));
         // Children first, since their states may be in no file but their parents'.

@@ -64,6 +64,12 @@ impl<M: StateMachine> Group<M> {
         self.inheritance.is_some() || self.unsaved == Some(self.replica_id().generation)
     }
 
+    /// Says whether a peer's snapshot is just taking the place of its files. It has no child meanwhile, since that
+    /// would be in no file at all.
+    pub(crate) fn set_being_replaced(&mut self, is_being_replaced: bool) {
+        self.is_being_replaced = is_being_replaced;
+    }
+
     /// Takes note that a snapshot of `slot` is on the disk. One of slot 0 is from before its birth.
     pub(crate) fn handle_saved(&mut self, slot: Slot) {
         self.unsaved.take_if(|_| slot > Slot(0));

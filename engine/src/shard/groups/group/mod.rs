@@ -57,6 +57,8 @@ pub struct Group<M> {
     inheritance: Option<Box<Inheritance<M>>>,
     /// The generation of a replica that was born here, and has no snapshot yet.
     unsaved: Option<u32>,
+    /// Whether a peer's snapshot is just taking the place of its files.
+    is_being_replaced: bool,
     fencing: Fencing,
     feed: Feed,
     /// If the log keeps history: the replies that it has yet to be given.
@@ -103,6 +105,7 @@ impl<M: StateMachine> Group<M> {
             arrived,
             inheritance: None,
             unsaved: None,
+            is_being_replaced: false,
             fencing: Fencing::default(),
             feed,
             unlogged: logs_replies.then(Vec::new),
@@ -398,7 +401,9 @@ impl<M: StateMachine> Group<M> {
             };
             let map = replier.map().expect("groups are made once there is a map");
             let page = self.replica.durable().page(applied.next(), limits.protocol.page_bytes).take(pause);
-            let page = page.take_while(|batch| map.has_groups_for(batch));
+            let page = page.take_while(|batch| {
+                map.has_groups_for(batch) && (batch.split.is_none() || !self.is_being_replaced)
+            });
             let time = if is_slow {
                 work.batches.extend(page.cloned());
                 Duration::MAX
@@ -475,6 +480,15 @@ impl<M: StateMachine> Group<M> {
     /// The name of the node that a client should try.
     pub(crate) fn hint(&self, now: Instant, map: Option<&Arc<Map>>) -> Option<String> {
         Some(map?.name(self.replica.leader_hint(now)?).to_owned())
+    }
+
+    /// Its state and a snapshot of that, unless a job has the first or must make the second.
+    pub(crate) fn freeze_for_peer(&mut self) -> Option<(Box<dyn Read + Send>, &Delivery<Hosted<M>>)> {
+        let (is_halted, state) = (self.halted.is_some(), self.state_mut()?);
+        // A state that has stopped is given to no job any more.
+        let frozen =
+            if is_halted { state.freeze_here(Freeze::Snapshot) } else { state.freeze(Freeze::Snapshot)? };
+        Some((frozen, state.delivery()))
     }
 
     /// Takes its state back from a job, which did `work` or else replaced it.
