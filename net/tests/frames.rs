@@ -409,6 +409,7 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
         Frame::Paxos(envelope) => envelope.message.cost() > 0,
         Frame::Call(call) => !matches!(call.body, CallBody::Follow(_)),
         Frame::HistoryRequest(_) | Frame::HistoryPage(_) => true,
+        Frame::Welcome(welcome) => welcome.first_and_dealt_groups.is_some(),
         Frame::Reply(reply) => matches!(reply.answer, Answer::NeedsUpgrade(_) | Answer::ReadIndex(..)),
         Frame::AdminRequest(order) => !matches!(order, AdminRequest::Drain(_) | AdminRequest::Audit(_)),
         frame => matches!(
@@ -416,7 +417,11 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
             Frame::Map(_) | Frame::Pack(_) | Frame::Marker(_) | Frame::Receipt(_) | Frame::TransferAlive(_)
         ),
     };
-    for frame in samples(SECOND) {
+    let unsplit = samples(SECOND).into_iter().filter_map(|frame| match frame {
+        Frame::Welcome(welcome) => Some(Frame::Welcome(Welcome { first_and_dealt_groups: None, ..welcome })),
+        _ => None,
+    });
+    for frame in samples(SECOND).into_iter().chain(unsplit) {
         match frame.encode_for(WireVersion::V1).map(|bytes| Frame::decode(&bytes).unwrap()) {
             Some(Frame::Hello(hello)) => assert_eq!(hello.stage, Stage::Blank),
             Some(Frame::Heartbeat(heartbeat)) => {
@@ -444,7 +449,9 @@ fn u1_release_1_is_sent_nothing_that_it_would_misread() {
             {
                 assert_eq!(sent.message, Message::Fetch { from: Slot(2) })
             }
-            Some(Frame::Welcome(welcome)) => assert!(welcome.map.is_some_and(|map| map.check().is_ok())),
+            Some(Frame::Welcome(welcome)) if !must_be_withheld(&frame) => {
+                assert!(welcome.map.is_some_and(|map| map.check().is_ok()))
+            }
             sent => assert_eq!(sent, Some(frame).filter(|frame| !must_be_withheld(frame))),
         }
     }

@@ -7,7 +7,7 @@ use loadgen::{AS_LOGGOS, Testbed};
 use loggos_client::admin::Goal;
 use loggos_server::{LocalCluster, Program};
 
-use super::reach;
+use super::goal::reach;
 use crate::{findings::Findings, rig::Rig};
 
 const NODES: usize = 6;

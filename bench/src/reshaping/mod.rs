@@ -1,19 +1,13 @@
 //! What it costs to change a cluster's shape while it serves, and to read at a follower.
 
 mod follower;
+mod goal;
 mod growth;
 mod split;
 
-use std::time::Duration;
-
 use clap::{Args, ValueEnum, value_parser};
-use loggos_client::admin::{Admin, Goal};
-use loggos_server::LocalCluster;
 
 use crate::{findings::Findings, rig::Rig};
-
-/// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -53,8 +47,4 @@ pub(crate) async fn run(rig: &Rig, options: &Options) -> anyhow::Result<()> {
     };
     let ended = measuring.await;
     findings.print(&format!("All nodes on {}. Rounds: {}.", loadgen::hardware(), rig.rounds)).and(ended)
-}
-
-async fn reach(cluster: &LocalCluster, goal: Goal) -> anyhow::Result<()> {
-    Ok(Admin::connect(cluster.addresses().clone(), cluster.certs())?.reach(&goal, PATIENCE, |_| ()).await?)
 }

@@ -12,7 +12,7 @@ use loggos_client::admin::Goal;
 use loggos_kv::{Kv, Transaction, Watch};
 use tokio::time::{sleep, timeout};
 
-use super::{PATIENCE, reach};
+use super::goal::{PATIENCE, reach};
 use crate::{
     findings::Findings,
     rig::{Rig, cluster_of},

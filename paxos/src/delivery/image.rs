@@ -12,8 +12,8 @@ use rkyv::{Archive, Archived, Deserialize, Serialize, rancor::BoxedError, util::
 
 use super::{
     Delivery, Descent,
-    import::{Import, ImportHead, Pieces},
     sessions::Table,
+    staging::{Import, ImportHead, Pieces},
 };
 use crate::VoterConfig;
 

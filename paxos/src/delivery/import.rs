@@ -4,16 +4,12 @@
 //! Each step does no harm if it is repeated or late, so none needs a session. That is how a group can tell that no
 //! client has ever used it.
 
-use std::{
-    collections::VecDeque,
-    io::{self, Read},
-};
+use std::io::{self, Read};
 
-use bytes::{Buf, Bytes};
 use loggos_core::{Bundle, Data, Mismatch, Stamp, StateMachine, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Delivered, Delivery};
+use super::{Delivered, Delivery, staging::Pieces};
 use crate::Request;
 
 /// A command for the engine. `id` tells one snapshot from all others, and is not 0.
@@ -37,59 +33,6 @@ pub enum ImportOutcome {
     NotEmpty,
     /// The state machine cannot read it, for this reason, and is as it was.
     Unreadable(String),
-}
-
-#[derive(Default)]
-pub(super) struct Import {
-    pub(super) head: ImportHead,
-    pub(super) staged: Pieces,
-}
-
-#[derive(Clone, Copy, Default, Archive, Serialize, Deserialize)]
-pub(super) struct ImportHead {
-    /// The snapshots that are being staged, and that was last loaded. 0 is none.
-    staging: u128,
-    loaded: u128,
-    /// The bytes that are staged.
-    pub(super) length: u64,
-}
-
-/// Bytes that are read in one go, and cloned at little cost.
-#[derive(Clone, Default)]
-pub(super) struct Pieces(pub(super) VecDeque<Bytes>);
-
-impl Read for Pieces {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.0.pop_front_if(|piece| piece.is_empty()).is_some() {}
-        self.0.front_mut().map_or(Ok(0), |piece| piece.reader().read(buffer))
-    }
-}
-
-impl Import {
-    pub(super) fn size(&self) -> usize {
-        self.head.length as usize
-    }
-
-    /// Drops what is staged.
-    pub(super) fn abandon(&mut self) {
-        if self.head.staging != 0 {
-            (self.head.staging, self.head.length, self.staged) = Default::default();
-        }
-    }
-
-    fn staged_of(&self, id: u128) -> u64 {
-        if self.head.staging == id { self.head.length } else { 0 }
-    }
-
-    fn stage(&mut self, id: u128, offset: u64, bytes: Vec<u8>) {
-        if offset == self.staged_of(id) && !bytes.is_empty() {
-            if offset == 0 {
-                self.abandon();
-            }
-            (self.head.staging, self.head.length) = (id, offset + bytes.len() as u64);
-            self.staged.0.push_back(bytes.into());
-        }
-    }
 }
 
 impl ImportStep {

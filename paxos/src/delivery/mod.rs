@@ -1,16 +1,18 @@
 //! Total-order delivery (the paper's section 3.4): chosen batches reach the state machine in the
 //! order of their slots, and each request at most once.
 
+mod descent;
 mod image;
 mod import;
 mod semantics;
 mod sessions;
 mod split;
+mod staging;
 
 use std::{cell::Cell, convert::Infallible, ops::Deref, sync::Arc};
 
 use arrayvec::ArrayVec;
-use import::Import;
+use descent::Descent;
 pub use import::{ImportOutcome, ImportStep};
 use loggos_core::{
     Bundle, BundleBuilder, Context, GroupId, Mismatch, Slot, Stamp, StateMachine, Support, Unreadable,
@@ -19,7 +21,7 @@ use loggos_core::{
 pub use semantics::Semantics;
 pub use sessions::Delivered;
 use sessions::Sessions;
-use split::Descent;
+use staging::Import;
 
 use crate::{Batch, ProtocolLimits, Request, VoterConfig};
 

@@ -4,21 +4,9 @@
 //! which either remembers its replies or knows that it will never run it.
 
 use loggos_core::{Mismatch, Slot, Split, StateMachine};
-use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Delivery, Import, Sessions};
+use super::{Delivery, Descent, Import, Sessions};
 use crate::SplitEntry;
-
-/// A group's place in its family.
-#[derive(Clone, Copy, Default, Archive, Serialize, Deserialize)]
-pub(super) struct Descent {
-    /// The slot of its parent's in which it was split off, or 0.
-    pub(super) born: Slot,
-    /// How often it has been split since.
-    pub(super) splits: u8,
-    /// Whether any ancestor had been sent a request by then.
-    pub(super) has_used_ancestor: bool,
-}
 
 impl<M: StateMachine> Delivery<M> {
     /// How often the group has been split.

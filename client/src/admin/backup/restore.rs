@@ -8,7 +8,8 @@ use loggos_net::export::ExportPoint;
 use loggos_paxos::delivery::{ImportOutcome, ImportStep};
 
 use super::{
-    Backup, BackupError, Engine, ask,
+    Backup, BackupError, Engine,
+    engine::ask,
     file::{Reader, Section},
 };
 use crate::{Cause, Error, destination::Destination, router::Kind};

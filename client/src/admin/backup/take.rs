@@ -6,7 +6,8 @@ use loggos_core::{GroupId, Routing};
 use loggos_net::export::{ExportPoint, ExportReply, ExportRequest};
 
 use super::{
-    Backup, BackupError, Engine, ask,
+    Backup, BackupError, Engine,
+    engine::ask,
     file::{Block, Writer},
 };
 use crate::{Cause, Error, destination::Destination, router::Kind};

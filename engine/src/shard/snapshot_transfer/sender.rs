@@ -123,12 +123,12 @@ impl SnapshotSender {
         let Pull { group: id, transfer, .. } = pull;
         let is_withheld = groups.withholds_snapshot(id);
         let Some(group) = groups.get_mut(id).filter(|_| !jobs.has_chunk_for(peer)) else { return };
-        let Some((frozen, delivery)) = (!is_withheld).then(|| group.freeze_for_peer()).flatten() else {
+        let Some((frozen, slot, config)) = (!is_withheld).then(|| group.freeze_for_peer()).flatten() else {
             self.deferred.insert(peer, (pull, now));
             return;
         };
         let image = Some(ChunkReader::new(frozen, id, self.limits.chunk_bytes));
-        let (number, slot, config) = (output.fresh_number(), delivery.applied(), delivery.config().clone());
+        let number = output.fresh_number();
         let chunks = VecDeque::new();
         let outgoing =
             Outgoing { group: id, transfer, number, slot, config, image: None, index: 0, chunks, heard: now };

@@ -4,7 +4,7 @@ use loggos_core::{Instant, Slot, StateMachine};
 use loggos_paxos::{Outbox, delivery::Delivery};
 use loggos_storage::Folder;
 
-use super::Group;
+use super::{Group, Inheritance};
 use crate::{
     background,
     shard::{
@@ -12,13 +12,6 @@ use crate::{
         machine::{Hosted, State},
     },
 };
-
-/// The state that a parent has split off, until the child's own is back from its job.
-pub(super) struct Inheritance<M> {
-    delivery: Delivery<Hosted<M>>,
-    /// Whether the parent was led here.
-    is_led: bool,
-}
 
 impl<M: StateMachine> Group<M> {
     /// The states that its last round has split off.

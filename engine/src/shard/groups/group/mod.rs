@@ -4,11 +4,11 @@ mod birth;
 
 use std::{collections::BTreeMap, io::Read, sync::Arc, time::Duration};
 
-use birth::Inheritance;
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
 use loggos_net::wire::CallBody;
 use loggos_paxos::{
-    Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, delivery::Delivery, map::Map,
+    Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, VoterConfig, delivery::Delivery,
+    map::Map,
 };
 use loggos_storage::{
     Folder, SlotReplies,
@@ -70,6 +70,13 @@ pub struct Group<M> {
     alarm_proposed_at: Stamp,
     /// The nodes that are catching up: the first slot that each still needs, and when it said so.
     laggards: BTreeMap<NodeId, (Slot, Instant)>,
+}
+
+/// The state that a parent has split off, until the child's own is back from its job.
+struct Inheritance<M> {
+    delivery: Delivery<Hosted<M>>,
+    /// Whether the parent was led here.
+    is_led: bool,
 }
 
 /// A snapshot that waits to be loaded.
@@ -482,13 +489,14 @@ impl<M: StateMachine> Group<M> {
         Some(map?.name(self.replica.leader_hint(now)?).to_owned())
     }
 
-    /// Its state and a snapshot of that, unless a job has the first or must make the second.
-    pub(crate) fn freeze_for_peer(&mut self) -> Option<(Box<dyn Read + Send>, &Delivery<Hosted<M>>)> {
+    /// A snapshot of its state, with the last slot in that and who votes next. There is none while a job has the state,
+    /// or must freeze it.
+    pub(crate) fn freeze_for_peer(&mut self) -> Option<(Box<dyn Read + Send>, Slot, VoterConfig)> {
         let (is_halted, state) = (self.halted.is_some(), self.state_mut()?);
         // A state that has stopped is given to no job any more.
         let frozen =
             if is_halted { state.freeze_here(Freeze::Snapshot) } else { state.freeze(Freeze::Snapshot)? };
-        Some((frozen, state.delivery()))
+        Some((frozen, state.delivery().applied(), state.delivery().config().clone()))
     }
 
     /// Takes its state back from a job, which did `work` or else replaced it.
