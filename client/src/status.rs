@@ -261,12 +261,22 @@ impl Status {
         self.all_groups().filter_map(GroupStatus::version).chain(supported).reduce(Version::join)
     }
 
-    /// Why a node cannot be part of the cluster, if its program is too old or has other types. The text
-    /// starts with its name.
+    /// Why a node cannot be part of the cluster, if its program is too old or has other types, or it was started
+    /// with another number of groups. The text starts with its name.
     pub fn incompatibility(&self, node: &NodeStatus) -> Option<String> {
         let reached = self.all_groups().filter_map(GroupStatus::version).reduce(Version::join)?;
-        let mismatch = node.support.as_ref()?.check_reached(reached).err()?;
-        Some(format!("{} {mismatch}", node.address.name))
+        let mismatch = node.support.as_ref()?.check_reached(reached).err();
+        mismatch
+            .map(|mismatch| format!("{} {mismatch}", node.address.name))
+            .or_else(|| self.wrong_groups(node))
+    }
+
+    pub(crate) fn wrong_groups(&self, node: &NodeStatus) -> Option<String> {
+        let (routing, own) = (self.map.as_ref()?.routing(), node.sharding?.groups);
+        (node.member.is_none() && !routing.has_had(own)).then(|| {
+            let (name, groups) = (&node.address.name, routing.doubled_groups());
+            format!("{name} was started for {own} groups, and cannot join. Start it with --groups {groups}")
+        })
     }
 
     pub(crate) fn all_groups(&self) -> impl Iterator<Item = &GroupStatus> {

@@ -71,7 +71,7 @@ fn few_replicas(map: &Map) -> Option<String> {
 fn unfinished_split(map: &Map) -> Option<String> {
     let target = map.routing().doublings().find(|&groups| groups >= map.groups())?;
     (map.pending_split().is_some() || target > map.groups()).then(|| {
-        format!("the groups are being split. If that was interrupted, run `loggos groups {target}` again")
+        format!("the groups are being split. If that was interrupted, run `loggos groups N` again, with N at least {target}")
     })
 }
 

@@ -123,7 +123,11 @@ impl Config {
             return Err(Error::Config(format!("summer mode takes neither --zone nor --read-only: {why}")));
         }
         if self.joins() && self.mode != Mode::Summer && self.cluster.nodes().len() == 1 {
-            return Err(Error::Config(format!("to join, {} needs the address of another node too", me.name)));
+            let why = if self.join { "" } else { ": a read-only node never founds a cluster" };
+            return Err(Error::Config(format!(
+                "to join, {} needs the address of another node too{why}",
+                me.name
+            )));
         }
         if self.mode == Mode::ForcedLog && self.dir.is_none() {
             return Err(Error::Config("forced-log mode needs a data directory (--dir)".into()));

@@ -27,6 +27,14 @@ async fn keys(mut scan: Scan, limit: usize) -> Vec<Vec<u8>> {
 }
 
 #[tokio::test]
+async fn a_position_whose_bytes_look_like_an_administrators_command_can_be_followed() {
+    let (_cluster, [_, outside]) = start();
+    let from = loggos::Position::from(loggos::Slot(0x0c07));
+    assert!(<Store as loggos::StateMachine>::needs_admin(&from.encode(&[])));
+    assert_eq!(outside.client().follow(0, from, &[]).await.unwrap().events, []);
+}
+
+#[tokio::test]
 async fn scans_give_all_groups_keys_in_order_whatever_the_page() {
     let (_cluster, [embedded, remote]) = start();
     let odd = [&b""[..], b"b", b"b\xff", b"b\xff\xff", b"c", b"\xff", b"\xff\0", b"{t}1", b"{t}2"]

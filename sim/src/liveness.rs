@@ -27,12 +27,18 @@ pub(crate) fn demand_progress(world: &mut World) -> Result<f64, Violation> {
     world.plan.timeout = world.plan.timeout.max(bound);
     // The theorem takes a standing proposal: this client never gives up early, and no quota refuses a delete.
     let client = world.add_patient_client();
-    for group in groups.clone() {
-        world.call(client, world.spare_key(group), Action::Delete);
+    let undecided = |world: &World| {
+        Vec::from_iter(groups.clone().filter(|&group| world.chosen(group) <= before[group as usize]))
+    };
+    // A call for a child can end at its parent, if that has forgotten clients. It is then made again.
+    while !undecided(world).is_empty() {
+        let (waiting, left) = (undecided(world), (start + bound).saturating_sub(world.now()));
+        let call = |group| world.call(client, world.spare_key(group), Action::Delete);
+        let calls = Vec::from_iter(waiting.into_iter().map(call));
+        let is_over =
+            |world: &World| calls.iter().all(|&call| world.has_ended(call)) || undecided(world).is_empty();
+        world.run_until("a decision after the last fault", left, is_over)?;
     }
-    let have_decided =
-        |world: &World| groups.clone().zip(&before).all(|(group, &before)| world.chosen(group) > before);
-    world.run_until("a decision after the last fault", bound, have_decided)?;
     Ok((world.now() - start).div_duration_f64(bound))
 }
 

@@ -87,9 +87,23 @@ impl Identity {
         if found.stage == Stage::Blank {
             found.stage = fresh.stage;
         }
+        // A node that has yet to join holds nothing, so a mistake in that flag can still be put right.
+        if found.stage == Stage::Joining && found.map.is_none() {
+            found.settings.groups = fresh.settings.groups;
+        }
         let difference = if found.name == fresh.name {
-            let has_had = |groups| found.routing().has_had(groups);
-            fresh.settings.difference(&found.settings, found.stage.is_founding(), has_had)
+            let (routing, has_had) = (found.routing(), |groups| found.routing().has_had(groups));
+            let (first, last) = (routing.first_groups(), routing.doubled_groups());
+            let is_about_splits = first < last && !has_had(fresh.settings.groups);
+            let hint = if is_about_splits {
+                format!(" (--groups may be {first}, or a doubling of that up to {last})")
+            } else {
+                String::new()
+            };
+            fresh
+                .settings
+                .difference(&found.settings, found.stage.is_founding(), has_had)
+                .map(|it| it + &hint)
         } else {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };

@@ -27,6 +27,7 @@ impl View<'_> {
                 Err(format!("the cluster has {} nodes, which is the limit", NODES))
             }
             (Some(entry), Some(_)) if !entry.is_leaving => {
+                self.status.node(name).and_then(|node| self.status.wrong_groups(node)).map_or(Ok(()), Err)?;
                 if self.is_read_only(name) {
                     check_upgraded(self.status)?;
                 }

@@ -18,7 +18,12 @@ impl View<'_> {
             return self.await_moves();
         }
         check_upgraded(self.status)?;
-        let nodes = self.map.nodes.iter().filter(|entry| entry.takes_voters()).count();
+        let nodes = self
+            .map
+            .nodes
+            .iter()
+            .filter(|entry| entry.takes_voters() && !self.is_read_only(&entry.name))
+            .count();
         if replicas as usize > nodes && replicas > self.map.replicas {
             return Err(format!(
                 "{replicas} replicas need as many nodes that vote, and there are {nodes}: add nodes first"

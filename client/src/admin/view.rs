@@ -64,8 +64,8 @@ impl<'a> View<'a> {
 
     /// Waits until the map has what each node says of itself. The map's leader sees to that.
     pub(super) fn await_profiles(self) -> Option<Step> {
-        let profiles =
-            Vec::from_iter(self.status.nodes.iter().map(|node| (&node.address.name, node.profile())));
+        let members = self.status.nodes.iter().filter(|node| node.member.is_some());
+        let profiles = Vec::from_iter(members.map(|node| (&node.address.name, node.profile())));
         let said =
             |entry: &NodeEntry| profiles.iter().find(|(name, _)| **name == entry.name).map(|(_, it)| it);
         let is_due = check_upgraded(self.status).is_ok() && self.map.with_profiles(said).is_some();

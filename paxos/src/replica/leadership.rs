@@ -42,6 +42,7 @@ impl Replica {
             let peers = detector.peers(self.context.group);
             self.repair.ask(peers, &self.durable, &mut self.context.env(now, outbox));
         }
+        self.give_up_needless_catch_up();
         self.catch_up.advance(&mut self.durable, &mut self.context.env(now, outbox));
         self.enter_epoch(now, outbox);
         if self.leader.is_some() && !detector.may_lead(&self.context) {

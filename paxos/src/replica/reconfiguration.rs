@@ -67,7 +67,20 @@ impl Replica {
 
     /// Whether it holds what the group no longer needs from it, and the map does not want it.
     pub fn is_surplus(&self) -> bool {
-        self.excluded_in >= Some(self.context.epoch) && !self.context.is_wanted() && !self.durable.is_blank()
+        self.is_needless() && !self.durable.is_blank()
+    }
+
+    fn is_needless(&self) -> bool {
+        self.excluded_in >= Some(self.context.epoch) && !self.context.is_wanted()
+    }
+
+    /// A replica that has fetched nothing yet has nothing to delete. But the group may have moved on from its source
+    /// too, and it would ask that for ever.
+    pub(super) fn give_up_needless_catch_up(&mut self) {
+        if self.is_needless() && self.durable.is_blank() && !self.catch_up.is_done(self.chosen()) {
+            // As for a deletion, it takes another lease request to do so again.
+            (self.catch_up, self.excluded_in) = (CatchUp::default(), None);
+        }
     }
 
     /// Deletes a replica that [`is_surplus`](Self::is_surplus). Its state machine must be made blank.

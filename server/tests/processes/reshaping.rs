@@ -95,6 +95,13 @@ async fn a_read_only_node_holds_every_group_answers_reads_and_never_votes() {
     let mut cluster = Fixture::new(2, &[]);
     start(&mut cluster, 0, &["--http=127.0.0.1:0"]).await;
     cluster.kv().put("early", "1").await.unwrap();
+    let nodes = cluster.addresses().nodes().to_vec();
+    cluster.set_flags(["--shards=2", "--read-only"]);
+    cluster.start(1).unwrap();
+    let mut add = cluster.loggos(&["node", "add", &nodes[1].to_string(), "--timeout=60s"]);
+    assert_fails(&mut add, 3, &["n2 was started for 12 groups", "Start it with --groups 3"]);
+    assert_fails(&mut cluster.loggos(&["replicas", "2"]), 3, &["as many nodes that vote"]);
+    cluster.kill(1);
     start(&mut cluster, 1, &["--read-only", "--http=127.0.0.1:0"]).await;
     assert_fails(&mut cluster.loggos(&["replicas", "2"]), 3, &["as many nodes that vote"]);
     assert_fails(&mut cluster.loggos(&["node", "remove", "n1", "--shrink"]), 3, &["last node that votes"]);

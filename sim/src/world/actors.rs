@@ -122,11 +122,13 @@ impl World {
         self.wait_for(call)
     }
 
+    pub(crate) fn has_ended(&self, call: usize) -> bool {
+        self.clients.history()[call].ended < u64::MAX
+    }
+
     /// Lets time pass until a call ends.
     pub fn wait_for(&mut self, call: usize) -> Result<Outcome, Violation> {
-        self.run_until("a call", self.plan.timeout + Duration::from_secs(1), |world| {
-            world.clients.history()[call].ended < u64::MAX
-        })?;
+        self.run_until("a call", self.plan.timeout + Duration::from_secs(1), |world| world.has_ended(call))?;
         Ok(self.clients.history()[call].outcome)
     }
 

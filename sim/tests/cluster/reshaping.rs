@@ -150,6 +150,15 @@ fn what_cannot_be_done_is_refused_and_changes_nothing() -> Verdict {
 }
 
 #[test]
+fn more_replicas_do_not_wait_for_a_node_that_is_down() -> Verdict {
+    let mut world = busy(Plan { founders: 3, replicas: 3, groups: 4, ..Plan::calm(4) }, 1)?;
+    assert_eq!(world.pursue(Goal::Add(world.address(3)))?, Ok(Step::NotStarted));
+    reach(&mut world, Goal::Replicas(4))?;
+    world.start(3)?;
+    world.finish()
+}
+
+#[test]
 fn a_follower_that_is_cut_off_from_its_leader_answers_no_read() -> Verdict {
     let mut world = World::founded(Plan { reads_nearby: true, ..Plan::calm(3) }, 1)?;
     for _ in 0..6 {

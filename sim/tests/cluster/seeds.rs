@@ -87,6 +87,13 @@ fn seed_with_slow_links_and_waiting_nodes() {
     run(15_306..15_307);
 }
 
+/// In each, a group moves away from a blank replica and from the node that this was about to get a snapshot from.
+#[test]
+fn seeds_with_a_catch_up_that_has_become_needless() {
+    run(18_568..18_569);
+    run(18_898..18_899);
+}
+
 #[test]
 fn a_seed_gives_the_same_run_every_time_and_another_seed_another() {
     let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, false).unwrap());

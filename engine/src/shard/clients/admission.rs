@@ -55,10 +55,10 @@ impl<M: StateMachine> Admission<'_, M> {
         is_admin: bool,
         output: &mut Output,
     ) -> Result<(), Rejection> {
-        let is_for_engine = body.version() == Some(Version::ENGINE);
-        if let Some(index) =
-            body.items().iter().position(|item| !is_admin && (is_for_engine || M::needs_admin(item)))
-        {
+        // A subscriber's items are no commands, whatever their bytes look like.
+        let needs_admin =
+            |item| body.version().is_some_and(|version| version == Version::ENGINE || M::needs_admin(item));
+        if let Some(index) = body.items().iter().position(|item| !is_admin && needs_admin(item)) {
             output.warn(format!("refused a call: {ADMINS_ONLY}"), self.now);
             return Err(Answer::Invalid(Some(index as u32), ADMINS_ONLY.into()).into());
         }
