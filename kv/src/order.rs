@@ -31,7 +31,54 @@ pub(crate) struct Cursor {
     key: Vec<u8>,
 }
 
+/// One half of an order that is being split.
+#[derive(Default)]
+struct Half {
+    order: Order,
+    leaf: Leaf,
+    /// What its last key shares with the latest of either half.
+    shared: usize,
+}
+
+impl Half {
+    fn push(&mut self, key: &[u8]) {
+        if self.leaf.count >= LEAF_KEYS * 3 / 4 {
+            self.close_leaf();
+        }
+        put_entry(&mut self.leaf.bytes, if self.leaf.count == 0 { 0 } else { self.shared }, key);
+        (self.leaf.count, self.shared) = (self.leaf.count + 1, key.len());
+    }
+
+    fn close_leaf(&mut self) {
+        self.order.add_leaf(self.order.leaves.len(), self.leaf.clone(), self.leaf.first());
+        self.leaf.bytes.clear();
+        self.leaf.count = 0;
+    }
+
+    fn finish(mut self) -> Order {
+        if self.leaf.count > 0 {
+            self.close_leaf();
+        }
+        self.order
+    }
+}
+
 impl Leaf {
+    /// Lays its `keys` out in full. `entries` gets the place of each, and what it shares with the one before, which for
+    /// the first is `last`.
+    fn unpack(&self, last: &[u8], keys: &mut Vec<u8>, entries: &mut Vec<(Range<usize>, usize)>) {
+        keys.clear();
+        entries.clear();
+        let (mut offset, mut before) = (0, 0);
+        while let Some((shared, rest, next)) = self.entry(offset) {
+            let start = keys.len();
+            keys.extend_from_within(before..before + shared);
+            keys.extend_from_slice(rest);
+            entries.push((start..keys.len(), if offset == 0 { common(rest, last) } else { shared }));
+            (offset, before) = (next, start);
+        }
+    }
+
     /// The entry at `offset`: how much it shares, its rest, and where the next starts.
     fn entry(&self, offset: usize) -> Option<(usize, &[u8], usize)> {
         let (&[a, b, c, d], rest) = self.bytes[offset..].split_first_chunk()?;
@@ -121,16 +168,26 @@ impl Order {
         leaf.count += 1;
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.leaves.iter().map(|leaf| leaf.count).sum()
+    }
+
     /// Takes out the keys that `moves` picks.
     pub(crate) fn split_off(&mut self, mut moves: impl FnMut(&[u8]) -> bool) -> Self {
-        let (whole, mut cursor) = (std::mem::take(self), Cursor::default());
-        let mut halves = [(); 2].map(|()| (Self::default(), Vec::new()));
-        while let Some(key) = whole.next(&mut cursor) {
-            let (half, last) = &mut halves[usize::from(moves(key))];
-            half.push(key, last);
-            key.clone_into(last);
+        let (mut halves, mut keys, mut entries, mut last): ([Half; 2], _, _, Vec<u8>) = Default::default();
+        // One short loop for each step, so that the processor works on several keys at once.
+        for leaf in std::mem::take(self).leaves {
+            leaf.unpack(&last, &mut keys, &mut entries);
+            let sides = Vec::from_iter(entries.iter().map(|(key, _)| usize::from(moves(&keys[key.clone()]))));
+            for ((key, shared), side) in entries.iter().zip(sides) {
+                halves.iter_mut().for_each(|half| half.shared = half.shared.min(*shared));
+                halves[side].push(&keys[key.clone()]);
+            }
+            if let Some((key, _)) = entries.last() {
+                keys[key.clone()].clone_into(&mut last);
+            }
         }
-        let [(kept, _), (moved, _)] = halves;
+        let [kept, moved] = halves.map(Half::finish);
         *self = kept;
         moved
     }
@@ -227,7 +284,11 @@ mod tests {
                 if model.remove(&key) { order.remove(&key) } else { order.insert(&key); model.insert(key); }
             }
             model.iter().fold(&[][..], |last, key| { pushed.push(key, last); key });
+            let (mut even, is_odd) = (order.clone(), |key: &[u8]| key.iter().sum::<u8>() % 2 == 1);
+            let odd = even.split_off(is_odd);
             for start in starts.into_iter().chain([Vec::new()]) {
+                let halves: (Vec<_>, Vec<_>) = model.range(start.clone()..).cloned().partition(|key| is_odd(key));
+                prop_assert_eq!((from(&odd, &start), from(&even, &start)), halves);
                 let expected = Vec::from_iter(model.range(start.clone()..).cloned());
                 prop_assert_eq!((&from(&order, &start), &from(&pushed, &start)), (&expected, &expected));
             }

@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Version,
+    key::Divide,
     table::{Frozen, PAIR_OVERHEAD, PREFETCH, Table},
     value::StoredValue,
 };
@@ -138,13 +139,13 @@ impl Pairs {
 
     /// Takes out the keys that `moves` picks. Both halves go on from the same version, and know the same past. No key
     /// may be [kept from expiring](Self::set_expiring).
-    pub(crate) fn split_off(&mut self, moves: impl Fn(&[u8]) -> bool) -> Self {
+    pub(crate) fn split_off(&mut self, divide: Divide) -> Self {
         let (expiries, kept): (Vec<_>, _) =
-            std::mem::take(&mut self.expiries).into_iter().partition(|(_, key)| moves(key));
+            std::mem::take(&mut self.expiries).into_iter().partition(|(_, key)| divide.moves(key));
         let expiry_bytes = expiries.iter().map(|(_, key)| expiry_cost(key)).sum();
         (self.expiries, self.expiry_bytes) = (BTreeSet::from_iter(kept), self.expiry_bytes - expiry_bytes);
         let (table, past, expiries) =
-            (self.table.split_off(moves), self.past.clone(), BTreeSet::from_iter(expiries));
+            (self.table.split_off(divide), self.past.clone(), BTreeSet::from_iter(expiries));
         Self { table, past, expiries, expiry_bytes, ..*self }
     }
 

@@ -12,11 +12,11 @@ use crate::{
     backup::Views,
     command::{Command, InvalidCommand},
     effort,
+    key::Divide,
     message::Message,
     number::add_integer,
     pairs::Pairs,
     reply::Reply,
-    route,
     transaction::{Answer, Conflict, Participant, TxnRequest, TxnResponse},
     watch::changes,
 };
@@ -189,7 +189,7 @@ impl StateMachine for Store {
     /// Each key goes with its route, and so does its lock. The parent keeps the decisions of the transactions that it
     /// coordinates, and any view that a backup is reading.
     fn split_off(&mut self, split: &Split) -> Option<Self> {
-        let (pairs, participant) = self.participant.split_off(&mut self.pairs, |key| split.moves(route(key)));
+        let (pairs, participant) = self.participant.split_off(&mut self.pairs, Divide::new(split));
         Some(Self { pairs, participant, views: Views::default() })
     }
 

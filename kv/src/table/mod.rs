@@ -23,6 +23,7 @@ use hashbrown::{HashTable, hash_table};
 use crate::{
     KEY_BYTES, VALUE_BYTES,
     order::{Cursor, Order},
+    route,
     value::StoredValue,
 };
 
@@ -68,6 +69,8 @@ struct Pair {
     /// Kept, so that a growing layer need not read every key.
     hash: u32,
     key_length: u16,
+    /// The low byte of the key's route, so that a split need not read every key either.
+    route: u8,
     /// Whether it only hides a pair in a lower layer.
     is_deleted: bool,
 }
@@ -187,7 +190,13 @@ impl Table {
         self.pairs = self.pairs + u64::from(value.is_some()) - u64::from(old.is_some());
         self.bytes = self.bytes + value.map_or(0, |_| length as u64) - old.unwrap_or(0) as u64;
         let bytes = [key, head, tail].concat().into();
-        self.place(Pair { bytes, hash, key_length: key.len() as u16, is_deleted: value.is_none() });
+        self.place(Pair {
+            bytes,
+            hash,
+            key_length: key.len() as u16,
+            route: route(key) as u8,
+            is_deleted: value.is_none(),
+        });
         self.merge(MERGE_BUCKETS);
         if let Some(deleted) = old.filter(|_| value.is_none() && self.size() < self.peak / 2) {
             self.compact(deleted * COMPACTION);
@@ -264,7 +273,8 @@ impl Table {
             table.order.push(key, &last);
             key.clone_into(&mut last);
             (table.pairs, table.bytes) = (table.pairs + 1, table.bytes + bytes.len() as u64);
-            let pair = Pair { hash: table.hash(key), bytes, key_length, is_deleted: false };
+            let pair =
+                Pair { hash: table.hash(key), route: route(key) as u8, bytes, key_length, is_deleted: false };
             own(&mut table.layers[0]).insert_unique(widen(pair.hash), pair, |pair| widen(pair.hash));
         }
         Ok(table)
@@ -381,9 +391,11 @@ impl Drop for Frozen {
 mod tests {
     use std::collections::BTreeMap;
 
+    use loggos_core::{GroupId, Split};
     use proptest::{collection::vec, prelude::*};
 
     use super::*;
+    use crate::key::Divide;
 
     type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -410,9 +422,9 @@ mod tests {
                         prop_assert_eq!(contents(&restored), then);
                     }
                     3 if key < 20 => {
-                        let moves = |other: &[u8]| other[0] % 7 == key % 7;
-                        let moved = Model::from_iter(model.extract_if(.., |key, _| moves(key)));
-                        prop_assert_eq!(contents(&table.split_off(moves)), moved);
+                        let divide = Divide::new(&Split::new(GroupId(0), GroupId(1 << (key % 12))));
+                        let moved = Model::from_iter(model.extract_if(.., |key, _| divide.moves(key)));
+                        prop_assert_eq!(contents(&table.split_off(divide)), moved);
                     }
                     3..10 => {
                         table.set(&[key], None);

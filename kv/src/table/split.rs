@@ -1,51 +1,20 @@
 //! Splitting a table in two. Pairs change tables where they lie, unless a frozen view still holds them.
 
-use std::{hash::BuildHasher, sync::Arc};
+use std::sync::Arc;
 
 use super::{Layer, Pair, Table, own, widen};
-
-/// Which way the keys go, by their hashes. Reading a pair's key misses the cache, and this spares most of that.
-///
-/// It has a cell of two bits for each value of a hash's low bits: whether any such key stays, and whether any moves.
-struct Sides(Vec<u8>);
-
-impl Sides {
-    /// With eight cells or more for each of so many `keys`, few hold keys of both kinds.
-    fn new(keys: usize) -> Self {
-        Self(vec![0; (2 * keys).next_power_of_two()])
-    }
-
-    /// The byte of a hash's cell, and its first bit there.
-    fn cell(&self, hash: u32) -> (usize, u32) {
-        ((hash as usize / 4) & (self.0.len() - 1), hash % 4 * 2)
-    }
-
-    fn note(&mut self, hash: u32, is_moving: bool) {
-        let (byte, bit) = self.cell(hash);
-        self.0[byte] |= 1 << (bit + u32::from(is_moving));
-    }
-
-    /// Whether a key that has been noted moves, unless that cannot be told from its hash.
-    fn is_moving(&self, hash: u32) -> Option<bool> {
-        let (byte, bit) = self.cell(hash);
-        Some(self.0[byte] >> bit & 0b11).filter(|&sides| sides != 0b11).map(|sides| sides == 0b10)
-    }
-}
+use crate::key::Divide;
 
 impl Table {
-    /// Takes out the pairs whose keys `moves` picks.
-    pub(crate) fn split_off(&mut self, moves: impl Fn(&[u8]) -> bool) -> Self {
-        let (mut sides, mut count) = (Sides::new(self.pairs as usize), 0);
-        let order = self.order.split_off(|key| {
-            let is_moving = moves(key);
-            sides.note(self.hasher.hash_one(key) as u32, is_moving);
-            count += usize::from(is_moving);
-            is_moving
-        });
+    /// Takes out the pairs that move.
+    pub(crate) fn split_off(&mut self, divide: Divide) -> Self {
+        let order = self.order.split_off(|key| divide.moves(key));
+        let (count, mut kept) = (order.len(), self.take_flattened());
         let mut moved = Self { hasher: self.hasher.clone(), order, ..Self::default() };
-        let (mut kept, layer) = (self.take_flattened(), own(&mut moved.layers[0]));
+        let layer = own(&mut moved.layers[0]);
         layer.reserve(count, |pair| widen(pair.hash));
-        for pair in kept.extract_if(|pair| sides.is_moving(pair.hash).unwrap_or_else(|| moves(pair.key()))) {
+        let moves = |pair: &mut Pair| divide.moves_by(pair.route).unwrap_or_else(|| divide.moves(pair.key()));
+        for pair in kept.extract_if(moves) {
             (moved.pairs, moved.bytes) = (moved.pairs + 1, moved.bytes + pair.bytes.len() as u64);
             layer.insert_unique(widen(pair.hash), pair, |pair| widen(pair.hash));
         }

@@ -12,7 +12,7 @@ use super::{
     program::Scope,
     workspace::{self, Base, Effects},
 };
-use crate::{Version, command::Command, pairs::Pairs, value::StoredValue};
+use crate::{Version, command::Command, key::Divide, pairs::Pairs, value::StoredValue};
 
 /// The size of a group's locks and records at which it takes no new lock.
 const OPEN_BYTES: u64 = 32 << 20;
@@ -134,17 +134,17 @@ impl Participant {
         participant
     }
 
-    /// Takes out the keys that `moves` picks, with their share of each lock. A transaction then has a lock in each
+    /// Takes out the keys that move, with their share of each lock. A transaction then has a lock in each
     /// half that has any of its keys, in the place that it had, and must finish in both.
-    pub(crate) fn split_off(&mut self, pairs: &mut Pairs, moves: impl Fn(&[u8]) -> bool) -> (Pairs, Self) {
+    pub(crate) fn split_off(&mut self, pairs: &mut Pairs, divide: Divide) -> (Pairs, Self) {
         let locks = std::mem::take(&mut self.locks).into_by_id();
         locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, true));
         let share = |is_child: bool| {
             let of_lock =
-                |(&id, lock): (&Id, &KeyLock)| Some((id, lock.share(|key| moves(key) == is_child)?));
+                |(&id, lock): (&Id, &KeyLock)| Some((id, lock.share(|key| divide.moves(key) == is_child)?));
             (locks.iter().filter_map(of_lock).collect(), BTreeMap::new())
         };
-        let mut moved = pairs.split_off(&moves);
+        let mut moved = pairs.split_off(divide);
         self.locks = Self::restore(pairs, share(false)).locks;
         let child = Self::restore(&mut moved, share(true));
         (moved, child)
