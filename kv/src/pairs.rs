@@ -137,7 +137,7 @@ impl Pairs {
         let _ = thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries)));
     }
 
-    /// Takes out the keys that `moves` picks. Both halves go on from the same version, and know the same past. No key
+    /// Takes out the keys that move. Both halves go on from the same version, and know the same past. No key
     /// may be [kept from expiring](Self::set_expiring).
     pub(crate) fn split_off(&mut self, divide: Divide) -> Self {
         let (expiries, kept): (Vec<_>, _) =
