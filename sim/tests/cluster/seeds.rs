@@ -25,18 +25,18 @@ fn seeds_150_to_299() {
 ///
 /// Keep these below 5,000, and under their default software: `sim --seeds 5000` needs every counter to fire.
 const RARE_CASES: [(u64, Software, Fired); 12] = [
-    (6, Software::Current, Fired::AlwaysBehind),             // 611
-    (116, Software::Current, Fired::DraftSetAside),          // 1185, 1616 or 2248
-    (781, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
-    (1047, Software::Current, Fired::LockAfterLastCaller),   // 3724
-    (222, Software::Current, Fired::AcceptedOnlyInSnapshot), // 13742
+    (41, Software::Current, Fired::AlwaysBehind),            // 611
+    (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
+    (641, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
+    (955, Software::Current, Fired::LockAfterLastCaller),    // 3724
+    (66, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
     (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
     (494, Software::Current, Fired::ManyUnknownWrites),      // 3358
-    (1328, Software::Current, Fired::ManyUnknownIncrements), // 14464
-    (1765, Software::Current, Fired::ManyUnreadPuts),        // 1794
+    (659, Software::Current, Fired::ManyUnknownIncrements),  // 14464
+    (785, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]
