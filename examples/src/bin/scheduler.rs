@@ -93,6 +93,10 @@ impl SerdeMachine for Scheduler {
 /// Runs jobs as they fall due. One that was running when a leader failed is run again by the next.
 async fn work(node: &Handle, token: u64) -> anyhow::Result<()> {
     let scheduler = node.typed::<Serde<Scheduler>>();
+    // Propose nothing while there are no jobs: only a cluster that has taken no command accepts a restore.
+    while scheduler.read(0, &()).await?.is_empty() {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
     let (mut events, mut done) = (scheduler.subscribe(0, Position::NOW).await?, None);
     loop {
         done = scheduler.propose(0, &Command::Work { token, done }).await?;
