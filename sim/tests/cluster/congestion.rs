@@ -63,6 +63,20 @@ fn n6_large_values_fill_slow_links_with_no_error_and_small_writes_pass() -> Verd
     Ok(())
 }
 
+/// Without their pace, heartbeats would queue for seconds here, and so would the prepares behind them.
+#[test]
+fn links_that_are_too_slow_even_for_heartbeats_keep_their_leaders() -> Verdict {
+    let mut world = World::founded(Plan { shards: vec![3; 3], ..twelve_groups() }, 1)?;
+    throttle_all(&mut world, 60_000);
+    let flood = world.add_flood(Pace::Rate(10), 10, 99);
+    world.run_for(10 * SECOND)?;
+    let changes = world.tally()[Fired::LeaderChange];
+    assert!(!watch(&mut world, &[flood], 20)?.done.is_empty());
+    assert_eq!(world.tally()[Fired::LeaderChange], changes);
+    world.speed_network_up();
+    world.finish()
+}
+
 /// A few writes may run out of time. The ones that take their places do not, so they must not be refused.
 #[test]
 fn n6_slow_spells_do_not_turn_a_load_that_fits_into_refusals() -> Verdict {

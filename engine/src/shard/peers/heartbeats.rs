@@ -32,7 +32,10 @@ impl Peers {
             is_idle && groups.all().len() >= self.limits.crowd && self.table.open_links().all(is_patient);
         self.has_skipped_heartbeat = may_skip && !self.has_skipped_heartbeat;
         let Some(map) = node.map().filter(|_| !self.has_skipped_heartbeat) else { return };
-        for (link, OpenLink { contact, requests, .. }) in self.table.open_links_mut() {
+        for (link, OpenLink { contact, requests, pace, .. }) in self.table.open_links_mut() {
+            if !pace.tick(&self.limits.protocol) {
+                continue;
+            }
             let shared = groups.leaders().filter(|replica| contact.runs(replica.context().group));
             let wanted = shared.filter_map(|replica| replica.lease_request(contact.member.node)).collect();
             let mut heartbeat = requests.heartbeat(
@@ -97,7 +100,9 @@ impl Peers {
         for request in open.requests.granted(reply) {
             groups.handle_lease_granted(request, reply.sent, open.lease);
         }
-        open.quality.note_round_trip(now.since(reply.sent));
+        let round_trip = now.since(reply.sent);
+        open.quality.note_round_trip(round_trip);
+        open.pace.note_answer(round_trip - open.quality.base_round_trip());
         self.detector.handle_reply(open.contact);
         if let Some(wall) = reply.clock {
             self.clocks.handle_reading(open.contact.member.node, wall, reply.sent, now);

@@ -10,6 +10,7 @@ mod flow;
 mod handshake;
 mod heartbeats;
 mod monitoring;
+mod pace;
 mod quality;
 mod sending;
 mod sightings;

@@ -10,7 +10,7 @@ use loggos_paxos::{
     map::{Map, Profile},
 };
 
-use super::{flow::Flow, quality::Quality};
+use super::{flow::Flow, pace::Pace, quality::Quality};
 use crate::shard::peer_id::PeerId;
 
 /// One shard of another node, by name: a node has no number until it has joined.
@@ -67,6 +67,7 @@ pub(super) struct OpenLink {
     /// There is none to a node of release 1.
     pub(super) flow: Option<Flow>,
     pub(super) quality: Quality,
+    pub(super) pace: Pace,
 }
 
 impl PeerLink {
@@ -101,7 +102,7 @@ impl PeerTable {
         flow: Option<Flow>,
     ) {
         let peer = self.links.get_mut(&link).expect("only a peer's link is opened");
-        let (map, is_mutual, requests, lease, delay, quality) = Default::default();
+        let (map, is_mutual, requests, lease, delay, quality, pace) = Default::default();
         let open = OpenLink {
             contact,
             run,
@@ -114,6 +115,7 @@ impl PeerTable {
             delay,
             flow,
             quality,
+            pace,
         };
         peer.state = LinkState::Open(Box::new(open));
         let (sharding, routes) =
