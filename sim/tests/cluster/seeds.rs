@@ -29,13 +29,13 @@ const RARE_CASES: [(u64, Software, Fired); 12] = [
     (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
     (641, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
     (955, Software::Current, Fired::LockAfterLastCaller),    // 3724
-    (66, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (27, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
     (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
-    (494, Software::Current, Fired::ManyUnknownWrites),      // 3358
-    (659, Software::Current, Fired::ManyUnknownIncrements),  // 14464
+    (506, Software::Current, Fired::ManyUnknownWrites),      // 3358
+    (776, Software::Current, Fired::ManyUnknownIncrements),  // 14464
     (785, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
