@@ -57,6 +57,11 @@ impl Child {
         Ok(())
     }
 
+    /// Ends it as `kill -9` does.
+    pub(crate) fn kill(mut self) -> anyhow::Result<()> {
+        Ok(self.process.kill()?)
+    }
+
     fn last_words(&self) -> anyhow::Result<String> {
         let (said, complaint) = (text(&self.stdout)?, text(&self.stderr)?);
         let complaint = complaint.trim();

@@ -3,6 +3,7 @@
 mod beside;
 mod child;
 mod compare;
+mod disk;
 mod failover;
 mod findings;
 mod history;
@@ -15,6 +16,7 @@ mod reshaping;
 mod rig;
 mod sample;
 mod settings;
+mod waiting;
 
 use std::process::ExitCode;
 
@@ -52,6 +54,10 @@ enum Experiment {
     History(history::Options),
     /// A cluster that grows while it serves, the split of a large group, and reads at a follower.
     Reshaping(reshaping::Options),
+    /// The store on disk with more data than cache, restoring a backup, and the choice of a storage engine.
+    ///
+    /// The part `large` needs etcd on the PATH.
+    Disk(disk::Options),
     /// Modes, workloads and tuning flags, beside the defaults.
     Settings,
     /// The experiments of appendix A of "Deconstructing Paxos".
@@ -72,6 +78,7 @@ fn main() -> ExitCode {
             Experiment::Networks(options) => networks::run(&rig, &options).await,
             Experiment::History(options) => history::run(&rig, &options).await,
             Experiment::Reshaping(options) => reshaping::run(&rig, &options).await,
+            Experiment::Disk(options) => disk::run(&rig, &options).await,
             Experiment::Settings => settings::run(&rig).await,
             Experiment::Paper { figures } => paper::run(&rig, &figures).await,
         }

@@ -78,6 +78,19 @@ fn reshaping_has_rows_for_splits_that_keep_the_books_and_for_reads_at_a_follower
 }
 
 #[test]
+fn disk_has_rows_for_each_store_that_is_restored_and_for_each_engine() {
+    let (table, _) = bench(&["disk", "restore", "engines", "--keys=2000"]);
+    let mut cases =
+        Vec::from_iter(table.lines().filter_map(|line| Some(line.split('|').nth(1)?.trim())).skip(2));
+    cases.dedup();
+    assert_eq!(
+        cases,
+        ["restore, memory", "restore, disk", "lsm-tree", "redb", "redb-quick-repair"],
+        "{table}"
+    );
+}
+
+#[test]
 fn a_missing_program_is_named_before_any_run() {
     let empty = tempfile::tempdir().unwrap();
     for (words, complaint) in [

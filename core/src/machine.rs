@@ -77,7 +77,7 @@ pub trait StateMachine: Send + 'static {
     /// that command is refused.
     ///
     /// Either it always returns a machine, or never: a node finds that out by splitting a blank one. The group's
-    /// calls wait while it runs. A [`Durable`] machine is never split.
+    /// calls wait while it runs. A [`Durable`] machine says so in [`can_split`](Durable::can_split) instead.
     fn split_off(&mut self, split: &Split) -> Option<Self>
     where
         Self: Sized,
@@ -225,7 +225,7 @@ pub trait StateMachine: Send + 'static {
 /// A [`StateMachine`] that keeps its state in files of its own, and so may be larger than memory.
 ///
 /// It is opened on a folder that the node gives it. A start replays only the slots after its last
-/// commit, and its methods run on a thread apart from the protocol's.
+/// commit, and its methods run on threads apart from the protocol's, side by side with other groups'.
 ///
 /// **Whenever it is opened, its state must be exactly that of its last commit.** So what `apply` and
 /// `restore` do may reach the disk only together with a checkpoint. Mind databases that flush their
@@ -239,6 +239,34 @@ pub trait Durable {
 
     /// The checkpoint of the last commit, or `None` in a new folder.
     fn checkpoint(&self) -> io::Result<Option<Vec<u8>>>;
+
+    /// Whether it holds so many changes in memory that the next commit should come early. By default it never does.
+    fn wants_commit(&self) -> bool {
+        false
+    }
+
+    /// Says whether a read of its files has failed, in a command, a query, a snapshot or anywhere else. The machine
+    /// may go on as if it had found nothing, for the node asks this before it lets out a reply or commits. It must
+    /// be quick, and once it has failed it must go on failing. By default it never does.
+    ///
+    /// After an error of kind [`InvalidData`](io::ErrorKind::InvalidData), the node sets the folder aside, opens an
+    /// empty one, and gets the group's state from another node. Any other error stops the node, and so does that
+    /// one if no other node votes in the group.
+    fn health(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether [`split_off`](StateMachine::split_off) returns a machine. By default it does not.
+    ///
+    /// That machine is never asked to commit, so it may live in memory, or in scratch files in this one's folder. It
+    /// runs the new group until its [snapshot](StateMachine::snapshot) has been restored in that group's own folder,
+    /// and this one does not commit before then.
+    fn can_split() -> bool
+    where
+        Self: Sized,
+    {
+        false
+    }
 }
 
 /// Where in the log a command stands.

@@ -119,7 +119,8 @@ impl Builder {
 
     /// The [size](StateMachine::size) of all its state machines at which it refuses commands that
     /// [may add](StateMachine::may_grow) to them. The default is 4 GiB, or as much as fits in the
-    /// memory of the process's container.
+    /// memory of the process's container. For [`Durable`] machines it is half the size of the data directory's file
+    /// system, and at least 4 GiB.
     pub fn quota(mut self, bytes: u64) -> Self {
         self.0.quota = Some(bytes);
         self
@@ -195,13 +196,13 @@ impl Builder {
     /// the data directory: an empty one at first, and again whenever the replica starts afresh.
     ///
     /// An error of kind [`InvalidData`](io::ErrorKind::InvalidData) says that the files are damaged, and
-    /// has the node set them aside and rejoin. Any other stops it.
+    /// has the node set the folder aside and get the group's state from another node. Any other stops it.
     pub fn start_durable<M: StateMachine + Durable>(
         self,
         open: impl Fn(GroupId, &Path) -> io::Result<M> + Send + Sync + 'static,
     ) -> Result<Node, Error> {
         if let mode @ (Mode::Winter | Mode::Summer) = self.0.mode {
-            let why = "keeps no file on a node, so its state machines must be in memory";
+            let why = "keeps no file on a node, so its store or state machine must be in memory";
             return Err(Error::Config(format!("{mode} mode {why}")));
         }
         Node::start(&self.0, &Host::durable(open, support::<M>()?))

@@ -12,7 +12,10 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use loggos_client::internal::{ClusterTime, embedded_client};
-use loggos_core::{Incarnation, Sharding, Support, limits::MIB};
+use loggos_core::{
+    Incarnation, Sharding,
+    limits::{DEFAULT_QUOTA, MIB},
+};
 use loggos_net::{Credentials, Endpoint, Keyring, Role};
 use loggos_paxos::founding::Stage;
 use loggos_storage::{Directory, Disk, Identity};
@@ -60,7 +63,10 @@ impl Node {
         // Containers that share cores would all pin their shards to the same few.
         let may_pin = container.cores.is_none_or(|limit| limit >= cores.len() as f64);
         let container = container.share(config.neighbours(me).count());
-        let quota = |shards| config.quota.unwrap_or(container.default_quota(shards));
+        let quota = |shards| {
+            let of_disk = || config.dir.as_deref().filter(|_| host.is_durable()).and_then(disk_quota);
+            config.quota.or_else(of_disk).unwrap_or(container.default_quota(shards))
+        };
         // Before the directory is touched, so that a port in use changes nothing.
         let mut endpoints = vec![listen(&listening, credentials)?];
         if let Some(warning) = endpoints[0].buffer_warning() {
@@ -88,7 +94,7 @@ impl Node {
             }
         };
         let shards = config.shards.unwrap_or(config.default_shards(me, cores.len(), container));
-        let fresh = fresh_identity(config, shards, host.support())?;
+        let fresh = fresh_identity(config, shards, host)?;
         let mut directory = None;
         let recovered = match (config.mode, &config.dir) {
             (Mode::ForcedLog, Some(path)) => {
@@ -154,7 +160,14 @@ impl Node {
                 config.core(me, index, shards, cores.len()).filter(|_| may_pin).map(|core| cores[core]);
             node.threads.push(spawn(index, core, io, pump, report.clone(), running.clone())?);
         }
-        log_limits(container, cores.len(), shards, node.quota);
+        log_limits(container, cores.len(), node.quota);
+        let largest = container.largest_quota(shards).filter(|_| !host.is_durable());
+        if let Some(largest) = largest.filter(|&largest| node.quota > largest) {
+            tracing::warn!(
+                "with that quota it may be killed for want of memory: {:.0} MiB would fit its container",
+                mebibytes(largest)
+            );
+        }
         tracing::info!(
             "{me} is up: mode {}, {} groups, {shards} shards, io {io}",
             config.mode,
@@ -208,8 +221,17 @@ fn cores() -> Vec<usize> {
     cores.unwrap_or(vec![0])
 }
 
-fn log_limits(container: Container, cores: usize, shards: u16, quota: u64) {
-    let mebibytes = |bytes: u64| bytes as f64 / MIB as f64;
+/// The default quota of machines that keep their own files. The rest is for the log, and for files being rewritten.
+fn disk_quota(dir: &Path) -> Option<u64> {
+    let system = rustix::fs::statvfs(dir).ok()?;
+    Some((system.f_blocks.saturating_mul(system.f_frsize) / 2).max(DEFAULT_QUOTA))
+}
+
+fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / MIB as f64
+}
+
+fn log_limits(container: Container, cores: usize, quota: u64) {
     let cores = container.cores.map_or(cores as f64, |limit| limit.min(cores as f64));
     let memory =
         container.memory.map_or("the machine's".into(), |bytes| format!("{:.0} MiB of", mebibytes(bytes)));
@@ -217,12 +239,6 @@ fn log_limits(container: Container, cores: usize, shards: u16, quota: u64) {
         "it may use {cores:.1} cores and {memory} memory, and its quota is {:.0} MiB",
         mebibytes(quota)
     );
-    if let Some(largest) = container.largest_quota(shards).filter(|&largest| quota > largest) {
-        tracing::warn!(
-            "with that quota it may be killed for want of memory: {:.0} MiB would fit its container",
-            mebibytes(largest)
-        );
-    }
 }
 
 fn random() -> Result<u64, Error> {
@@ -242,10 +258,10 @@ fn listen(address: &NodeAddress, credentials: &Credentials) -> Result<Endpoint, 
     bound.map_err(|cause| Error::Listen(address.clone(), cause))
 }
 
-fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Identity, Error> {
+fn fresh_identity(config: &Config, shards: u16, host: &Host<impl StateMachine>) -> Result<Identity, Error> {
     let (name, incarnation) = (config.name.clone(), Incarnation(random()?));
     let stage = if config.joins() { Stage::Joining } else { Stage::Blank };
-    let format = support.cluster;
+    let format = host.support().cluster;
     Ok(Identity {
         format,
         name,
@@ -257,6 +273,7 @@ fn fresh_identity(config: &Config, shards: u16, support: &Support) -> Result<Ide
         loss: None,
         lease: Duration::ZERO,
         runs: Default::default(),
+        has_durable_machines: host.is_durable(),
     })
 }
 

@@ -2,5 +2,6 @@
 
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/embedding.md")]
+#[doc = include_str!("../../docs/disk.md")]
 #[doc = include_str!("../../docs/transactions.md")]
 struct Manual;

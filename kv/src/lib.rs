@@ -1,7 +1,8 @@
 //! The built-in key-value store: a [`Store`] for the nodes to replicate, and [`Kv`] to call it.
 //! It has [transactions](Kv::transact), ordered [scans](Kv::scan), a [`Version`] for each key,
 //! [expiry](Kv::put_if), [watches](Kv::watch), [locks](Kv::lock) and [backups](Kv::backup).
-//! The calls are the same through a client and through an embedded node's handle.
+//! The calls are the same through a client and through an embedded node's handle. With the `disk` feature, a
+//! `DiskStore` holds more than fits in memory.
 //!
 //! ```no_run
 //! # async fn demo() -> Result<(), Box<dyn std::error::Error>> {
@@ -18,16 +19,21 @@ mod bulk;
 mod calls;
 mod codec;
 mod command;
+#[cfg(feature = "disk")]
+mod disk;
 mod effort;
 mod error;
+mod image;
 #[doc(hidden)]
 pub mod internal;
 mod key;
 mod limits;
 mod lock;
+mod machine;
+mod memory;
 mod message;
+mod methods;
 mod number;
-mod order;
 mod pairs;
 mod reply;
 mod scan;
@@ -41,6 +47,8 @@ pub use backup::{Backup, BackupError};
 pub use bytes::Bytes;
 pub use calls::{Entry, Kv, Written};
 pub use command::Condition;
+#[cfg(feature = "disk")]
+pub use disk::{Disk, DiskStore};
 pub use key::route;
 pub use limits::{KEY_BYTES, TRANSACTION_BYTES, TRANSACTION_STEPS, VALUE_BYTES};
 pub use lock::Lock;

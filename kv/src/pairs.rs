@@ -1,9 +1,9 @@
 //! One group's keys and values, with their versions and their times of expiry.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    borrow::Cow,
+    collections::VecDeque,
     io::{self, Read},
-    thread,
 };
 
 use loggos_core::Stamp;
@@ -12,9 +12,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Version,
+    image::invalid,
     key::Divide,
-    table::{Frozen, PAIR_OVERHEAD, PREFETCH, Table},
-    value::StoredValue,
+    table::{PAIR_OVERHEAD, PREFETCH, Table},
+    value::{Held, StoredValue},
 };
 
 /// The cost of the keys that expire in one slot. The rest wait for the next.
@@ -25,15 +26,15 @@ const REMOVALS: usize = 1024;
 const LATEST: u64 = 1 << 62;
 
 #[derive(Default)]
-pub(crate) struct Pairs {
-    table: Table,
+pub(crate) struct Pairs<T> {
+    table: T,
     past: Past,
-    expiries: BTreeSet<(Stamp, Box<[u8]>)>,
+    /// What the keys that expire cost beyond their pairs, be they in the queue or kept from expiring.
     expiry_bytes: u64,
     /// When it last removed keys whose time had come. No snapshot has this, so only reads may depend on it.
     swept: Option<Stamp>,
-    /// The longest value that it has held, likewise.
-    longest: usize,
+    /// No key in the queue expires between then and this. Finding that out later could mean reading a file.
+    unswept: Option<Stamp>,
 }
 
 /// What is known of earlier changes.
@@ -47,34 +48,39 @@ pub(crate) struct Past {
     removals: VecDeque<(Version, u64)>,
 }
 
-impl Pairs {
-    pub(crate) fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
-        self.table.get(key).map(stored_value)
+impl<T: Table> Pairs<T> {
+    /// Those of a table that has outlived its process, with what was kept beside that.
+    #[cfg(feature = "disk")]
+    pub(crate) fn resume(table: T, past: Past, expiry_bytes: u64) -> Self {
+        Self { table, past, expiry_bytes, swept: None, unswept: None }
+    }
+
+    pub(crate) fn table(&self) -> &T {
+        &self.table
+    }
+
+    #[cfg(feature = "disk")]
+    pub(crate) fn table_mut(&mut self) -> &mut T {
+        &mut self.table
+    }
+
+    pub(crate) fn past(&self) -> &Past {
+        &self.past
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8]) -> Option<Held<'_>> {
+        self.table.get(key).map(Held::of)
     }
 
     /// The pairs in order, from `key` on.
-    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], StoredValue<'_>)> + use<'_> {
-        self.table.from(key).map(|(key, held)| (key, stored_value(held)))
+    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (Cow<'_, [u8]>, Held<'_>)> {
+        self.table.rows_from(key).map(|(key, held)| (key, Held::of(held)))
     }
 
     /// See [`Table::visit_keys`].
     pub(crate) fn visit_keys(&self, prefix: &[u8], visit: impl FnMut(&[u8]) -> bool) {
         self.table.visit_keys(prefix, visit);
-    }
-
-    /// No value that it holds is longer.
-    pub(crate) fn longest_value(&self) -> usize {
-        self.longest
-    }
-
-    /// See [`Table::is_about_to_grow`].
-    pub(crate) fn is_about_to_grow(&self) -> bool {
-        self.table.is_about_to_grow()
-    }
-
-    /// See [`Table::is_about_to_shrink`].
-    pub(crate) fn is_about_to_shrink(&self) -> bool {
-        self.table.is_about_to_shrink()
     }
 
     pub(crate) fn count(&self) -> u64 {
@@ -107,10 +113,8 @@ impl Pairs {
     }
 
     pub(crate) fn set(&mut self, key: &[u8], value: Option<&[u8]>, expiry: Option<Stamp>) {
-        if self.expiry_bytes > 0
-            && let Some(old) = self.get(key).and_then(|held| held.expiry)
-        {
-            self.expiries.remove(&(old, key.into()));
+        if let Some(old) = self.expiry_of(key) {
+            self.queue(old, key, false);
             self.expiry_bytes -= expiry_cost(key);
         }
         let Some(value) = value else {
@@ -118,63 +122,49 @@ impl Pairs {
             return self.table.set(key, None);
         };
         if let Some(expiry) = expiry {
-            self.note_expiry(expiry, key);
+            self.queue(expiry, key, true);
+            self.expiry_bytes += expiry_cost(key);
         }
-        self.longest = self.longest.max(value.len());
         StoredValue { version: self.version(), expiry, value }
             .with_parts(|parts| self.table.set(key, Some(parts)));
     }
 
     pub(crate) fn clear(&mut self) {
-        let old = std::mem::take(&mut self.table);
-        let expiries = std::mem::take(&mut self.expiries);
-        self.expiry_bytes = 0;
-        if old.count() <= REMOVALS as u64 {
-            return old.from(&[]).for_each(|(key, _)| self.past.note_removal(key));
+        if self.count() <= REMOVALS as u64 {
+            self.table.rows_from(&[]).for_each(|(key, _)| self.past.note_removal(&key));
+        } else {
+            self.past = Past { version: self.version(), forgotten: self.version(), ..Past::default() };
         }
-        self.past = Past { version: self.version(), forgotten: self.version(), ..Past::default() };
-        // Freeing millions of pairs would cost the shard its leadership.
-        let _ = thread::Builder::new().name("clear".into()).spawn(move || drop((old, expiries)));
+        self.table.clear();
+        self.expiry_bytes = 0;
     }
 
     /// Takes out the keys that move. Both halves go on from the same version, and know the same past. No key
     /// may be [kept from expiring](Self::set_expiring).
     pub(crate) fn split_off(&mut self, divide: Divide) -> Self {
-        let (expiries, kept): (Vec<_>, _) =
-            std::mem::take(&mut self.expiries).into_iter().partition(|(_, key)| divide.moves(key));
-        let expiry_bytes = expiries.iter().map(|(_, key)| expiry_cost(key)).sum();
-        (self.expiries, self.expiry_bytes) = (BTreeSet::from_iter(kept), self.expiry_bytes - expiry_bytes);
-        let (table, past, expiries) =
-            (self.table.split_off(divide), self.past.clone(), BTreeSet::from_iter(expiries));
-        Self { table, past, expiries, expiry_bytes, ..*self }
+        let table = self.table.split_off(divide);
+        let expiry_bytes = queued_bytes(&table);
+        self.expiry_bytes -= expiry_bytes;
+        Self { table, past: self.past.clone(), expiry_bytes, swept: self.swept, unswept: self.unswept }
     }
 
     /// Stops a key from expiring, or lets it again. One that went while a transaction held it would come
     /// back with that transaction's writes.
     pub(crate) fn set_expiring(&mut self, key: &[u8], is_expiring: bool) {
-        if self.expiry_bytes == 0 {
-            return;
-        }
-        match self.get(key).and_then(|held| Some((held.expiry?, key.into()))) {
-            Some(entry) if is_expiring => _ = self.expiries.insert(entry),
-            Some(entry) => _ = self.expiries.remove(&entry),
-            None => {}
+        if let Some(expiry) = self.expiry_of(key) {
+            self.queue(expiry, key, is_expiring);
         }
     }
 
     pub(crate) fn next_expiry(&self) -> Option<Stamp> {
-        self.expiries.first().map(|&(expiry, _)| expiry)
+        self.table.next_expiry()
     }
 
-    /// The first expiry that the last sweep had not reached. The keys that it left over are known to be gone.
+    /// No later than the first expiry that the last sweep had not reached. The keys that it left over are known to
+    /// be gone.
     pub(crate) fn next_unswept_expiry(&self) -> Option<Stamp> {
-        match (self.next_expiry()?, self.swept) {
-            (next, Some(swept)) if next <= swept => {
-                let later = (Stamp(swept.0.checked_add(1)?), Box::default());
-                self.expiries.range(later..).next().map(|&(expiry, _)| expiry)
-            }
-            (next, _) => Some(next),
-        }
+        let next = self.next_expiry()?;
+        if Some(next) <= self.swept { self.unswept } else { Some(next) }
     }
 
     /// The time of the last sweep, or 0.
@@ -182,64 +172,65 @@ impl Pairs {
         self.swept.unwrap_or_default()
     }
 
-    /// Whether the last sweep left `key` over, which holds `held`. Nothing can change it before a later one.
-    pub(crate) fn is_left_over(&self, key: &[u8], held: StoredValue<'_>) -> bool {
-        held.expiry
-            .is_some_and(|expiry| Some(expiry) <= self.swept && self.expiries.contains(&(expiry, key.into())))
+    /// Whether the last sweep left `key` over, which has this `expiry`. Nothing can change it before a later one.
+    pub(crate) fn is_left_over(&self, key: &[u8], expiry: Option<Stamp>) -> bool {
+        expiry.is_some_and(|expiry| Some(expiry) <= self.swept && self.table.has_expiry(expiry, key))
     }
 
     /// Whether one of `keys` is still there after its time, since more fell due than one slot removes.
     pub(crate) fn is_overdue<'a>(&self, time: Stamp, mut keys: impl Iterator<Item = &'a [u8]>) -> bool {
         let is_due = |expiry: Option<Stamp>| expiry.is_some_and(|expiry| expiry <= time);
-        is_due(self.next_expiry()) && keys.any(|key| is_due(self.get(key).and_then(|held| held.expiry)))
+        is_due(self.next_expiry()) && keys.any(|key| is_due(self.expiry_of(key)))
     }
 
     /// Removes keys whose time has come, and returns them.
     pub(crate) fn expire(&mut self, time: Stamp) -> Vec<Box<[u8]>> {
         let (mut keys, mut cost) = (Vec::new(), 0);
         while cost < EXPIRY_BYTES && self.next_expiry().is_some_and(|expiry| expiry <= time) {
-            let (_, key) = self.expiries.pop_first().expect("one is due");
+            let key = self.table.pop_expiry().expect("one is due");
             cost += expiry_cost(&key);
             keys.push(key);
         }
         for few in keys.chunks(PREFETCH) {
-            self.prefetch(few.iter().map(|key| &**key));
+            self.table.prefetch(few.iter().map(|key| &**key));
             for key in few {
                 self.advance(time);
                 self.past.note_removal(key);
                 self.table.set(key, None);
             }
         }
+        let later = |after: u64| self.table.expiries_from(Stamp(after)).next().map(|(expiry, _)| expiry);
+        self.unswept = match self.next_expiry() {
+            Some(next) if next <= time => time.0.checked_add(1).and_then(later),
+            next => next,
+        };
         (self.expiry_bytes, self.swept) = (self.expiry_bytes - cost, Some(time));
         keys
     }
 
-    pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        self.table.prefetch(keys);
+    pub(crate) fn freeze(&mut self) -> T::Frozen {
+        self.table.freeze()
     }
 
-    pub(crate) fn freeze(&mut self) -> (&Past, Frozen) {
-        (&self.past, self.table.freeze())
-    }
-
-    pub(crate) fn restore(past: Past, table: &mut dyn Read) -> io::Result<Self> {
+    pub(crate) fn restore(&mut self, past: Past, image: &mut dyn Read) -> io::Result<()> {
         if past.version.0 > LATEST + LATEST / 2 {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the version is out of range"));
+            return Err(invalid("the version is out of range"));
         }
-        let mut pairs = Self { past, ..Self::default() };
-        pairs.table = Table::restore(table, |key, held| {
-            pairs.longest = pairs.longest.max(held.len());
-            if let Some(expiry) = StoredValue::decode(held)?.expiry {
-                pairs.note_expiry(expiry, key);
-            }
-            Some(())
-        })?;
-        Ok(pairs)
+        self.table.restore(image)?;
+        (self.past, self.expiry_bytes, self.swept, self.unswept) =
+            (past, queued_bytes(&self.table), None, None);
+        Ok(())
     }
 
-    fn note_expiry(&mut self, expiry: Stamp, key: &[u8]) {
-        self.expiries.insert((expiry, key.into()));
-        self.expiry_bytes += expiry_cost(key);
+    fn expiry_of(&self, key: &[u8]) -> Option<Stamp> {
+        if self.expiry_bytes == 0 { None } else { self.get(key)?.expiry }
+    }
+
+    fn queue(&mut self, expiry: Stamp, key: &[u8], is_queued: bool) {
+        if is_queued && Some(expiry) > self.swept {
+            self.unswept = Some(self.unswept.map_or(expiry, |unswept| unswept.min(expiry)));
+        }
+        self.table.set_expiry(expiry, key, is_queued);
     }
 }
 
@@ -254,8 +245,8 @@ impl Past {
     }
 }
 
-pub(crate) fn stored_value(bytes: &[u8]) -> StoredValue<'_> {
-    StoredValue::decode(bytes).expect("the table holds only stored values")
+fn queued_bytes(table: &impl Table) -> u64 {
+    table.expiries_from(Stamp(0)).map(|(_, key)| expiry_cost(&key)).sum()
 }
 
 fn expiry_cost(key: &[u8]) -> u64 {

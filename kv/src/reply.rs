@@ -1,9 +1,11 @@
 //! Replies, and their bytes: a kind, and what the kind needs.
 
+use std::borrow::Cow;
+
 use crate::{
     Version,
     codec::{put_optional, take_optional, take_u64},
-    value::StoredValue,
+    value::{Held, StoredValue},
 };
 
 /// The answer to a [`Command`](crate::command::Command), or the report of an alarm.
@@ -26,24 +28,32 @@ pub enum Reply<'a> {
     Expired(Vec<&'a [u8]>, Version),
 }
 
-impl<'a> Reply<'a> {
+/// The pairs of a [`Reply::Page`].
+pub(crate) struct Page<'a> {
+    pub(crate) pairs: Vec<(Cow<'a, [u8]>, Held<'a>)>,
+    has_more: bool,
+}
+
+impl<'a> Page<'a> {
     /// A page of `all`, which ends at `count` pairs or once it has `bytes`. It takes at least one.
-    pub(crate) fn page(
-        all: impl Iterator<Item = (&'a [u8], StoredValue<'a>)>,
-        count: u32,
-        bytes: usize,
-    ) -> Self {
+    pub(crate) fn of(all: impl Iterator<Item = (Cow<'a, [u8]>, Held<'a>)>, count: u32, bytes: usize) -> Self {
         let (mut pairs, mut room) = (Vec::new(), bytes.max(1));
         for (key, held) in all {
             if room == 0 || pairs.len() >= count.max(1) as usize {
-                return Self::Page(pairs, true);
+                return Self { pairs, has_more: true };
             }
             room = room.saturating_sub(StoredValue::HEAD + key.len() + held.value.len());
             pairs.push((key, held));
         }
-        Self::Page(pairs, false)
+        Self { pairs, has_more: false }
     }
 
+    pub(crate) fn reply(&self) -> Reply<'_> {
+        Reply::Page(self.pairs.iter().map(|(key, held)| (&**key, held.as_stored())).collect(), self.has_more)
+    }
+}
+
+impl<'a> Reply<'a> {
     /// Appends its bytes.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let mut put = |kind: u8, rest: &[&[u8]]| {

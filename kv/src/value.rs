@@ -1,6 +1,8 @@
 //! What a key holds, and its bytes: the version (`u64`), whose top bit says whether a time of expiry
 //! (`u64`) follows, and then the value.
 
+use std::borrow::Cow;
+
 use loggos_core::Stamp;
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +28,41 @@ pub struct StoredValue<'a> {
     pub expiry: Option<Stamp>,
     /// The value.
     pub value: &'a [u8],
+}
+
+/// The same, whether it lies in a table or has been read from one.
+pub(crate) struct Held<'a> {
+    pub(crate) version: Version,
+    pub(crate) expiry: Option<Stamp>,
+    pub(crate) value: Cow<'a, [u8]>,
+}
+
+impl<'a> Held<'a> {
+    /// Takes the bytes that a table has for a key.
+    #[inline]
+    pub(crate) fn of(bytes: Cow<'a, [u8]>) -> Self {
+        let StoredValue { version, expiry, value } =
+            StoredValue::decode(&bytes).expect("a table holds only stored values");
+        let head = bytes.len() - value.len();
+        let value = match bytes {
+            Cow::Borrowed(bytes) => Cow::Borrowed(&bytes[head..]),
+            Cow::Owned(mut bytes) => {
+                bytes.drain(..head);
+                Cow::Owned(bytes)
+            }
+        };
+        Self { version, expiry, value }
+    }
+
+    pub(crate) fn as_stored(&self) -> StoredValue<'_> {
+        StoredValue { version: self.version, expiry: self.expiry, value: &self.value }
+    }
+}
+
+impl<'a> From<StoredValue<'a>> for Held<'a> {
+    fn from(StoredValue { version, expiry, value }: StoredValue<'a>) -> Self {
+        Self { version, expiry, value: value.into() }
+    }
 }
 
 impl<'a> StoredValue<'a> {

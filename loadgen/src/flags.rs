@@ -8,7 +8,7 @@ use clap::{
 };
 use loggos::Mode;
 use loggos_client::Cluster;
-use loggos_server::{LocalCluster, NodeFlags};
+use loggos_server::{LocalCluster, NodeFlags, StoreKind};
 use serde::Serialize;
 
 use crate::{
@@ -206,6 +206,10 @@ impl Flags {
             (
                 self.node.retain.is_some() && self.mode.iter().any(|&mode| mode != Mode::ForcedLog),
                 "--retain needs --mode forced-log",
+            ),
+            (
+                self.node.store == StoreKind::Disk && self.mode.iter().any(|&mode| mode != Mode::ForcedLog),
+                "--store disk needs --mode forced-log",
             ),
             (self.target == Target::Etcd && is_tuned, "--mode and the tuning flags mean nothing to etcd"),
             (

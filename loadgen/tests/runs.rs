@@ -249,10 +249,12 @@ fn the_modes_stand_side_by_side() {
 
 #[test]
 fn a_history_under_faults_is_checked_and_the_faults_are_reported() {
-    let report =
-        report("--check --faults=partition,pause,kill --duration=12s --in-flight=32 --clients=4 --threads=2");
-    assert!(report["faults"]["partition"].as_u64() >= Some(1), "{report}");
-    assert!(report["linearizable_ops"].as_u64() > Some(1000), "{report}");
+    for store in ["memory", "disk"] {
+        let load = "--duration=12s --in-flight=32 --clients=4 --threads=2";
+        let report = report(&format!("--check --faults=partition,pause,kill --store={store} {load}"));
+        assert!(report["faults"]["partition"].as_u64() >= Some(1), "{report}");
+        assert!(report["linearizable_ops"].as_u64() > Some(1000) && report["store"] == store, "{report}");
+    }
 }
 
 #[test]

@@ -46,6 +46,11 @@ impl Gap {
         self.digests.extend(digest.map(|digest| (through, digest)));
     }
 
+    /// Makes it reach at least as far as `slot`.
+    pub(crate) fn extend_to(&mut self, slot: Slot) {
+        self.end = self.end.max(slot);
+    }
+
     /// Gives up a slot that is moving into the log.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<Batch> {
         self.intact.remove(&slot)

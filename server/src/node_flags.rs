@@ -9,6 +9,8 @@ use loggos::{Builder, Io, Leaders, Node, Reads, Retain};
 use loggos_core::limits::{DEFAULT_DRAIN, DEFAULT_ELECTION_TIMEOUT, DEFAULT_GROUPS};
 use loggos_paxos::Tuning;
 
+use crate::store::StoreKind;
+
 /// The flags that tune a node. Commands that start nodes pass them on.
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Tuning")]
@@ -39,8 +41,14 @@ pub struct NodeFlags {
     /// auto gathers a shard's leaders on one node until that is busy; spread gives each node an equal share.
     #[arg(long, value_name = "auto|spread", default_value_t)]
     pub leaders: Leaders,
+    /// Where a node keeps its keys and values. Nodes may differ in it, but a data directory keeps its kind.
+    #[arg(long, value_enum, default_value_t)]
+    pub store: StoreKind,
+    /// With --store disk: the memory for all of a node's cached blocks and unwritten changes [default: 256 MiB].
+    #[arg(long, value_name = "SIZE")]
+    pub cache: Option<ByteSize>,
     /// The size of a node's keys and values, with 56 bytes for each pair, at which writes are refused
-    /// [default: 4 GiB, or what fits in its container].
+    /// [default: 4 GiB, or what fits in its container; with --store disk, half of its file system].
     #[arg(long, value_name = "SIZE")]
     pub quota: Option<ByteSize>,
     /// How much of its log a node keeps for watches, such as 10GiB or 1h. Only for forced-log mode
@@ -72,6 +80,8 @@ impl NodeFlags {
             format!("--drain-timeout={}", self.drain_timeout),
             format!("--election-timeout={}", self.election_timeout),
         ];
+        args.extend((self.store == StoreKind::Disk).then(|| "--store=disk".into()));
+        args.extend(self.cache.map(|cache| format!("--cache={}", cache.as_u64())));
         args.extend(self.quota.map(|quota| format!("--quota={}", quota.as_u64())));
         args.extend(self.retain.and_then(|retain| match retain {
             Retain::Size(bytes) => Some(format!("--retain={bytes}")),
@@ -85,6 +95,7 @@ impl NodeFlags {
 
     /// Checks that each is within its range.
     pub fn check(&self) -> Result<(), loggos::Error> {
+        self.store.check(self.cache)?;
         let alone = "n1=localhost:1".parse().expect("it is an address");
         self.apply(Node::builder("n1", alone, "").dir("")).check()
     }

@@ -4,7 +4,7 @@ use std::{ffi::OsString, io, net::SocketAddr, path::PathBuf, thread};
 
 use clap::{Arg, Args, Command, builder::BoolishValueParser};
 use loggos::{Cluster, Mode, Node, block_on};
-use loggos_kv::{Kv, Store};
+use loggos_kv::Kv;
 
 use crate::{
     NodeFlags, Signals, allocator, config, http,
@@ -94,7 +94,7 @@ impl Serve {
         let resp = self.resp.bind().await?;
         let monitor = http::bind(self.http.as_deref()).await?;
         let mut signals = Signals::catch_as_server()?;
-        let node = node.start(|_| Store::default())?;
+        let node = self.flags.store.start(node, self.flags.cache)?;
         let handle = node.handle();
         if self.supervised {
             let handle = handle.clone();

@@ -219,7 +219,7 @@ impl Plan {
     /// The same with room to change its shape: a spare node, zones, and state machines that can be split.
     pub fn reshapable(mut self, rng: &mut Rng) -> Self {
         (self.wants_tokens, self.reads_nearby) = (rng.u8(..3) == 0, rng.u8(..3) > 0);
-        if self.machines != Machines::Slow {
+        if !matches!(self.machines, Machines::Slow | Machines::Durable) {
             self.machines = pick(rng, [Machines::Inline, Machines::Inline, Machines::SlowToSnapshot]);
         }
         if self.mode == Mode::Summer {

@@ -26,7 +26,8 @@ pub(crate) struct Probe {
     /// `None` in version 1.
     migrated: Option<Slot>,
     build: Build,
-    folder: PathBuf,
+    /// It has none if it is in memory, or has been split off.
+    folder: Option<PathBuf>,
     probes: Probes,
 }
 
@@ -57,8 +58,11 @@ pub(crate) struct Probes {
 struct MachineFiles {
     /// Each folder's last commit: the checkpoint, and the state with its version.
     commits: BTreeMap<PathBuf, (Vec<u8>, u32, Vec<u8>)>,
+    /// The folders that have rotted, each with whether its machine has noticed.
+    rotten: BTreeMap<PathBuf, bool>,
     committed: u64,
     resumed: u64,
+    wrong_replies: u64,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -79,24 +83,50 @@ impl Probes {
         let files = lock(&self.files);
         tally.set(Fired::Committed, files.committed);
         tally.set(Fired::Resumed, files.resumed);
+        tally.set(Fired::WrongReply, files.wrong_replies);
     }
 
-    /// A probe as of the last commit in `folder`.
-    pub(crate) fn open(&self, build: Build, folder: &Path) -> Probe {
-        let mut probe = Probe {
+    /// Has every later read in `folder` fail. If it `is_noticed`, one has failed already.
+    pub(crate) fn rot(&self, folder: &Path, is_noticed: bool) {
+        *lock(&self.files).rotten.entry(folder.into()).or_default() |= is_noticed;
+    }
+
+    pub(crate) fn blank(&self, build: Build) -> Probe {
+        Probe {
             store: Store::default(),
             events: 0,
             migrated: None,
             build,
-            folder: folder.into(),
+            folder: None,
             probes: self.clone(),
-        };
+        }
+    }
+
+    /// A probe as of the last commit in `folder`.
+    pub(crate) fn open(&self, build: Build, folder: &Path) -> io::Result<Probe> {
+        let mut probe = Probe { folder: Some(folder.into()), ..self.blank(build) };
         let files = &mut *lock(&self.files);
+        if files.rotten.contains_key(folder) {
+            return Err(rot());
+        }
         if let Some((_, version, state)) = files.commits.get(folder) {
             probe.restore_versioned(*version, &mut &state[..]).expect("a commit holds a snapshot");
             files.resumed += 1;
         }
-        probe
+        Ok(probe)
+    }
+}
+
+fn rot() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "a block fails its checksum")
+}
+
+/// A snapshot of files that have rotted.
+struct Unreadable;
+
+impl Read for Unreadable {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(rot())
     }
 }
 
@@ -157,6 +187,26 @@ impl Probe {
         reply
     }
 
+    pub(crate) fn folder(&self) -> Option<&Path> {
+        self.folder.as_deref()
+    }
+
+    /// Says whether its folder has rotted, which it has then noticed.
+    fn meets_rot(&self) -> bool {
+        let Some(folder) = &self.folder else { return false };
+        lock(&self.probes.files).rotten.get_mut(folder).map(|is_noticed| *is_noticed = true).is_some()
+    }
+
+    /// The same, and if so replies as if it held no key.
+    fn replies_wrongly(&self, reply: &mut Vec<u8>) -> bool {
+        let is_wrong = self.meets_rot();
+        if is_wrong {
+            lock(&self.probes.files).wrong_replies += 1;
+            Reply::Absent.encode(reply);
+        }
+        is_wrong
+    }
+
     fn version(&self) -> u32 {
         if self.migrated.is_some() { 2 } else { 1 }
     }
@@ -197,6 +247,9 @@ impl StateMachine for Probe {
         {
             return Err("it is a delete".into());
         }
+        if self.replies_wrongly(reply) {
+            return Ok(());
+        }
         self.store.try_apply(context, untag(command).1, reply)?;
         self.note(context, Some(command), reply);
         Ok(())
@@ -213,10 +266,15 @@ impl StateMachine for Probe {
     }
 
     fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
-        self.store.query(untag(query).1, reply);
+        if !self.replies_wrongly(reply) {
+            self.store.query(untag(query).1, reply);
+        }
     }
 
     fn snapshot(&mut self) -> Box<dyn Read + Send> {
+        if self.meets_rot() {
+            return Box::new(Unreadable);
+        }
         let own = [self.events as u64].into_iter().chain(self.migrated.map(|slot| slot.0));
         Box::new(io::Cursor::new(Vec::from_iter(own.flat_map(u64::to_le_bytes))).chain(self.store.snapshot()))
     }
@@ -241,7 +299,7 @@ impl StateMachine for Probe {
 
     fn split_off(&mut self, split: &Split) -> Option<Self> {
         let store = self.store.split_off(split)?;
-        Some(Self { store, folder: self.folder.clone(), probes: self.probes.clone(), ..*self })
+        Some(Self { store, folder: None, probes: self.probes.clone(), ..*self })
     }
 
     fn size(&self) -> u64 {
@@ -273,8 +331,10 @@ impl StateMachine for Probe {
     }
 
     fn wake(&mut self, context: &Context, report: &mut Vec<u8>) {
-        self.store.wake(context, report);
-        self.note(context, None, report);
+        if !self.replies_wrongly(report) {
+            self.store.wake(context, report);
+            self.note(context, None, report);
+        }
     }
 }
 
@@ -282,13 +342,32 @@ impl Durable for Probe {
     fn commit(&mut self, checkpoint: &[u8]) -> io::Result<()> {
         let mut state = Vec::new();
         self.snapshot().read_to_end(&mut state)?;
+        let folder = self.folder.clone().expect("a machine that was split off is never asked to commit");
         let mut files = lock(&self.probes.files);
-        files.commits.insert(self.folder.clone(), (checkpoint.into(), self.version(), state));
+        files.commits.insert(folder, (checkpoint.into(), self.version(), state));
         files.committed += 1;
         Ok(())
     }
 
     fn checkpoint(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(lock(&self.probes.files).commits.get(&self.folder).map(|(checkpoint, ..)| checkpoint.clone()))
+        let files = lock(&self.probes.files);
+        Ok(self
+            .folder()
+            .and_then(|folder| files.commits.get(folder))
+            .map(|(checkpoint, ..)| checkpoint.clone()))
+    }
+
+    /// Now and then, so that commits also come between the ones that the engine plans.
+    fn wants_commit(&self) -> bool {
+        self.events % 64 == 63
+    }
+
+    fn health(&self) -> io::Result<()> {
+        let is_noticed = |folder| lock(&self.probes.files).rotten.get(folder) == Some(&true);
+        if self.folder().is_some_and(is_noticed) { Err(rot()) } else { Ok(()) }
+    }
+
+    fn can_split() -> bool {
+        true
     }
 }

@@ -78,6 +78,8 @@ fired! {
     FeedCompacted: "subscriber fell too far behind",
     Committed: "state machine committed its own files",
     Resumed: "state machine went on from its own files",
+    StateRot: "fault: state machine's own files rotted",
+    WrongReply: "state machine read them, and gave a wrong reply",
     OneSlot: "transaction ran within one group",
     TransactionCommitted: "transaction committed across groups",
     TransactionFailed: "transaction failed, or its outcome is unknown",

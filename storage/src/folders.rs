@@ -33,6 +33,23 @@ impl Folder {
         disk.folder(&name).map_err(failed(disk, "create", &name))
     }
 
+    /// The one that an `error` says is damaged, if it says that of any.
+    pub fn damaged_in(error: &Error, incarnation: Incarnation) -> Option<Self> {
+        let Error::Damaged { path, .. } = error else { return None };
+        let Kind::State(replica) = names::kind(path.file_name()?.to_str()?)? else { return None };
+        Some(Self { incarnation, replica })
+    }
+
+    /// Moves it out of the way, in place of any of the group's that was set aside before. Says where it is now.
+    pub fn set_aside(self, disk: &mut dyn Disk) -> Result<PathBuf, Error> {
+        let (name, aside) = (names::state(self.replica), names::damaged_state(self.replica.group));
+        if disk::list(disk)?.iter().any(|(found, _)| *found == name) {
+            disk.remove(&aside).map_err(failed(disk, "remove", &aside))?;
+            disk.rename(&name, &aside).map_err(failed(disk, "move", &name))?;
+        }
+        Ok(disk.path(&aside))
+    }
+
     /// Removes those of the group's folders whose generation `is_void`.
     pub fn sweep(self, disk: &mut dyn Disk, is_void: impl Fn(u32) -> bool) -> Result<(), Error> {
         disk::sweep(

@@ -48,6 +48,8 @@ pub struct Identity {
     pub lease: Duration,
     /// Its last processes, from format 2 on.
     pub runs: Runs,
+    /// Whether its state machines keep their own files. Format 1 does not record that.
+    pub has_durable_machines: bool,
 }
 
 impl Identity {
@@ -108,6 +110,7 @@ impl Identity {
             Some(format!("expected node {}, found node {}", fresh.name, found.name.escape_debug()))
         };
         difference.map_or(Ok(()), |difference| Err(Error::Foreign { path: disk.path(NAME), difference }))?;
+        found.adopt_machines(disk, fresh.has_durable_machines)?;
         Self::expect_no_mark(disk)?;
         if is_flawed {
             tracing::warn!(
@@ -117,6 +120,25 @@ impl Identity {
         }
         // Before anything is written, since the litter may be what fills the disk.
         found.sweep(disk).map(|()| found)
+    }
+
+    /// Fails if the directory may hold states of the other kind. Release 1 let a machine with its own files take
+    /// over from one in memory, so a directory of its format still allows that.
+    fn adopt_machines(&mut self, disk: &mut dyn Disk, are_durable: bool) -> Result<(), Error> {
+        if self.format == FIRST_FORMAT {
+            let is_state = |(name, _): &(String, u64)| matches!(names::kind(name), Some(Kind::State(_)));
+            self.has_durable_machines = are_durable || disk::list(disk)?.iter().any(is_state);
+        }
+        if self.has_durable_machines != are_durable && self.founded_map().is_some() {
+            let [expected, found] = if are_durable { ["disk", "memory"] } else { ["memory", "disk"] };
+            let difference = format!(
+                "expected store {expected}, found store {found} (to change a node's store, replace it: start it \
+                 with --join and an empty directory)"
+            );
+            return Err(Error::Foreign { path: disk.path(NAME), difference });
+        }
+        self.has_durable_machines = are_durable;
+        Ok(())
     }
 
     /// Marks a directory that has gone back in time, so that the next start takes it for a damaged one.
@@ -240,6 +262,7 @@ impl Identity {
         put_bytes(&mut body, self.loss.as_deref().unwrap_or_default().as_bytes());
         if self.format > FIRST_FORMAT {
             body.put_u64_le(self.lease.as_nanos() as u64);
+            body.put_u8(self.has_durable_machines.into());
             put_list(&mut body, &self.runs.0, |body, run| {
                 body.put_u64_le(run.starts);
                 body.put_u64_le(run.id);
@@ -292,10 +315,23 @@ impl Identity {
         }
         let loss = Some(body.text()?).filter(|loss| !loss.is_empty());
         let lease = Duration::from_nanos(if format > FIRST_FORMAT { body.u64()? } else { 0 });
+        let has_durable_machines = format > FIRST_FORMAT && body.u8()? != 0;
         let run = |body: &mut Reader<'_>| {
             Ok(Run { starts: body.u64()?, id: body.u64()?, writes: body.list(Reader::u64)? })
         };
         let runs = Runs(if body.0.is_empty() { Vec::new() } else { body.list(run)? });
-        Ok(Self { format, name, incarnation, shards, settings, stage, map, loss, lease, runs })
+        Ok(Self {
+            format,
+            name,
+            incarnation,
+            shards,
+            settings,
+            stage,
+            map,
+            loss,
+            lease,
+            runs,
+            has_durable_machines,
+        })
     }
 }

@@ -53,6 +53,11 @@ pub(crate) fn kept(name: &str, slot: Slot) -> String {
     format!("{ASIDE}{name}.{slot}")
 }
 
+/// The last of a group's folders that was found damaged.
+pub(crate) fn damaged_state(group: GroupId) -> String {
+    format!("{ASIDE}state-{}", group.0)
+}
+
 pub(crate) fn draft(name: &str) -> String {
     format!("{name}.tmp")
 }

@@ -40,6 +40,7 @@ fn identity_at(version: Version) -> Identity {
         incarnation: Incarnation(0xb2),
         shards: 1,
         lease: Duration::from_secs(u64::from(version.cluster) - 1),
+        has_durable_machines: false,
         runs: Runs(Vec::from_iter((version == SECOND).then(|| Run {
             starts: 2,
             id: 0x44,

@@ -76,7 +76,7 @@ impl View<'_> {
             names if names.is_empty() => Ok(()),
             names => Err(format!(
                 "the state machine on {names} cannot be split. It must implement `split_off`, or if it is typed \
-                 `divide`, and must not be `Durable`"
+                 `divide`, and if it is `Durable` also `can_split`"
             )),
         }
     }

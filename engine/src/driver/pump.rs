@@ -71,7 +71,7 @@ impl<M: StateMachine> Pump<M> {
                 Command::DiskDone(request.perform(&mut directory))
             })
         });
-        let (finish, finished) = bounded(Job::<M>::LANES);
+        let (finish, finished) = bounded(shard.lanes());
         let worker = |name| {
             let (finish, scratch) = (finish.clone(), Box::new(MemoryDisk::default()) as Box<dyn Disk + Send>);
             let mut files = directory.clone().map_or(scratch, |directory| Box::new(directory));
@@ -83,7 +83,8 @@ impl<M: StateMachine> Pump<M> {
                 Command::JobDone
             })
         };
-        let workers = vec![worker("snapshots")?, worker("apply")?];
+        let names = (0..shard.lanes()).map(|lane| if lane == 0 { "snapshots" } else { "apply" });
+        let workers = names.map(worker).collect::<Result<_, _>>()?;
         let runner = |lane| {
             let helper = inbox.helper(
                 &format!("disk-{}", lane / DiskTask::LANES),

@@ -51,7 +51,7 @@ impl<M: StateMachine> Shard<M> {
             self.groups.get_mut(draft.label().group).expect("it is this shard's").set_being_replaced(false);
         }
         match result {
-            Ok(()) => self.handle_task_done(task, now),
+            Ok(()) => self.handle_task_done(task, now)?,
             Err(Error::Unreadable(unreadable)) => {
                 self.groups.handle_unreadable(unreadable)?;
                 self.peers.set_draining(true);
@@ -65,7 +65,7 @@ impl<M: StateMachine> Shard<M> {
         Ok(())
     }
 
-    fn handle_task_done(&mut self, task: Task<M>, now: Instant) {
+    fn handle_task_done(&mut self, task: Task<M>, now: Instant) -> Result<(), Error> {
         match task {
             Task::Save { draft, image: None, point, coverage } => {
                 self.groups
@@ -76,9 +76,10 @@ impl<M: StateMachine> Shard<M> {
                 self.backend.handle_snapshot(draft.label(), point);
                 self.may_save = true;
             }
-            Task::Produce { peer, number, image, chunk } => {
+            Task::Produce { peer, number, chunk: None, .. } => self.sender.give_up(peer, number),
+            Task::Produce { peer, number, image, chunk: Some(chunk) } => {
                 let route = self.peers.link_of(peer).map(|link| (link, self.peers.flow_mut(link)));
-                let produced = (number, image, chunk.expect("it was read"));
+                let produced = (number, image, chunk);
                 self.sender.handle_produced((peer, route), produced, &mut self.jobs, &mut self.output, now)
             }
             Task::Store { draft, last: None, .. } => {
@@ -107,16 +108,17 @@ impl<M: StateMachine> Shard<M> {
                 if state.committed().is_some() {
                     self.backend.mark_stale(state.group());
                 }
-                self.take_back(state, None, now);
+                self.take_back(state, None, now)?;
                 self.finish_receiving(now);
             }
             Task::Load { state, .. } => {
                 let group = state.group();
-                self.take_back(state, None, now);
+                self.take_back(state, None, now)?;
                 self.backend.handle_loaded(group, &mut self.groups, now);
             }
-            Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now),
-            Task::Run { state, work } => self.take_back(state, Some(work), now),
+            Task::Renew { state, .. } => self.take_back(state.expect("it was made"), None, now)?,
+            Task::Run { state, work } => self.take_back(state, Some(work), now)?,
+            Task::Fail(state) => self.take_back(state, None, now)?,
             Task::Hash(hashing) => {
                 let group = self.groups.get_mut(hashing.group()).expect("it is this shard's");
                 group.auditor_mut().take_back(hashing);
@@ -137,6 +139,7 @@ impl<M: StateMachine> Shard<M> {
             unfinished @ (Task::Save { .. } | Task::Blank(_)) => self.jobs.push(unfinished),
             Task::Discard(_) | Task::Remove(_) | Task::RemoveSpill(_) | Task::Shed(_) | Task::Halt(_) => {}
         }
+        Ok(())
     }
 
     fn handle_read(
@@ -197,6 +200,7 @@ impl<M: StateMachine> Shard<M> {
             | Task::Remove(_)
             | Task::Hash(_)
             | Task::Halt(_)
+            | Task::Fail(_)
             | Task::Run { .. } => return Err(error),
         }
         self.jobs.pause(now + self.limits.disk_retry);
@@ -210,10 +214,16 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// What waited for a state must have it now: under load, it is lent again at the end of this turn.
-    fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<ApplyRound>>, now: Instant) {
-        self.groups.take_back(state, work, now);
+    fn take_back(
+        &mut self,
+        state: Box<State<M>>,
+        work: Option<Box<ApplyRound>>,
+        now: Instant,
+    ) -> Result<(), Error> {
+        self.groups.take_back(state, work, now)?;
         self.sender.retry_deferred(&mut self.groups, &mut self.jobs, &mut self.output, now);
         self.start_saving(now);
+        Ok(())
     }
 
     fn finish_receiving(&mut self, now: Instant) {

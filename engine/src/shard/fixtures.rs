@@ -53,6 +53,7 @@ pub(super) fn setup(index: usize, nodes: u32) -> Setup {
         loss: None,
         lease: Duration::ZERO,
         runs: Default::default(),
+        has_durable_machines: false,
     };
     let (tuning, quota) = (Tuning::default(), Quota::new(u64::MAX, 1));
     Setup {
@@ -143,7 +144,7 @@ impl Rig {
             node,
             groups,
             backend,
-            jobs: Jobs::new(),
+            jobs: Jobs::new(false),
             window: Window::new(setup.limits.window),
             output: Output::default(),
             disk,
@@ -198,7 +199,7 @@ impl Rig {
             let (Task::Renew { state: Some(state), .. } | Task::Restore { state, .. }) = task else {
                 panic!("a turn has made another kind of job");
             };
-            self.groups.take_back(state, None, self.now);
+            self.groups.take_back(state, None, self.now).unwrap();
         }
     }
 

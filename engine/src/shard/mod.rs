@@ -123,6 +123,7 @@ impl<M: StateMachine> Shard<M> {
         recovered: RecoveredGroups<M>,
         now: Instant,
     ) -> Self {
+        let jobs = Jobs::new(host.is_durable());
         let mut shard = Self {
             node: LocalNode::new(&setup, host.support().clone(), now),
             peers: Peers::new(setup.limits.clone(), Sightings::new(backend.sightings()), &setup.profile),
@@ -142,7 +143,7 @@ impl<M: StateMachine> Shard<M> {
             backend,
             sender: SnapshotSender::new(setup.limits.clone()),
             receiver: SnapshotReceiver::new(setup.limits.clone()),
-            jobs: Jobs::new(),
+            jobs,
             quota: setup.quota,
             shutdown: Shutdown::default(),
             output: Output::default(),
@@ -247,6 +248,11 @@ impl<M: StateMachine> Shard<M> {
         self.backend.poll_disk_task()
     }
 
+    /// How many jobs it may have running at once, each in a lane of its own.
+    pub fn lanes(&self) -> usize {
+        self.jobs.lanes()
+    }
+
     /// The next job for a lane that is idle.
     pub fn poll_job(&mut self) -> Option<Job<M>> {
         if self.shutdown.is_closing() { None } else { self.jobs.poll() }
@@ -331,6 +337,7 @@ impl<M: StateMachine> Shard<M> {
         for deleted in self.groups.clear_surplus([self.backend.saving(), self.receiver.receiving()], now) {
             self.backend.mark_stale(deleted);
         }
+        self.groups.check_health(&mut self.jobs);
         self.groups.housekeep(now);
         self.peers.set_damaged(self.groups.damaged());
         let time = self.time(now);

@@ -1,9 +1,9 @@
 //! Starting all the shards of a node. The real node and the simulator both take these steps.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use loggos_core::{GroupId, Instant, Sharding, StateMachine};
-use loggos_storage::{Disk, DiskRequest, Error, FIRST_FORMAT, Identity};
+use loggos_storage::{Disk, DiskRequest, Error, FIRST_FORMAT, Folder, Identity};
 
 use super::{
     Shard,
@@ -86,22 +86,33 @@ fn note_lease(Setup { identity, limits, .. }: &mut Setup) -> bool {
 }
 
 /// Starts a node with `start`, which is given its identity. If that finds damage that may have cost a promise, and
-/// other nodes hold what this one did, the files are set aside and it starts again as `fresh`.
+/// other nodes hold what this one did, the files are set aside and it starts again as `fresh`. Damage in a state
+/// machine's own folder costs only that folder.
 pub fn start_or_set_aside<D: Disk, T, E: From<Error>>(
     disk: &mut D,
     fresh: Identity,
     mut start: impl FnMut(&mut D, Identity) -> Result<Result<T, Error>, E>,
 ) -> Result<T, E> {
-    let started = match Identity::open(disk, fresh.clone()) {
-        Ok(identity) => start(disk, identity)?,
-        Err(error) => Err(error),
+    let mut emptied = BTreeSet::new();
+    let damage = loop {
+        let started = match Identity::open(disk, fresh.clone()) {
+            Ok(identity) => start(disk, identity)?,
+            Err(error) => Err(error),
+        };
+        let Err(damage @ Error::Damaged { .. }) = started else { return Ok(started?) };
+        let known = Identity::read(disk).ok().flatten();
+        let map = known.as_ref().and_then(|identity| identity.map.as_ref());
+        if map.map_or(fresh.settings.replicas as usize, |map| map.wanted(GroupId::MAP).len()) == 1 {
+            return Err(damage.into());
+        }
+        // Format 1 has no way to record that a state is lost.
+        let known = known.filter(|identity| identity.format > FIRST_FORMAT);
+        let folder = known.and_then(|identity| Folder::damaged_in(&damage, identity.incarnation));
+        match folder.filter(|folder| emptied.insert((folder.replica.group, folder.replica.generation))) {
+            Some(folder) => tracing::warn!("{damage}. It was moved to {}", folder.set_aside(disk)?.display()),
+            None => break damage,
+        }
     };
-    let Err(damage @ Error::Damaged { .. }) = started else { return Ok(started?) };
-    let known = Identity::read(disk).ok().flatten().and_then(|identity| identity.map);
-    let copies = known.map_or(fresh.settings.replicas as usize, |map| map.wanted(GroupId::MAP).len());
-    if copies == 1 {
-        return Err(damage.into());
-    }
     let identity = Identity::set_aside(disk, &damage, fresh)?;
     tracing::warn!("{}. This node will rejoin as a new member", identity.loss.as_deref().unwrap_or_default());
     Ok(start(disk, identity)??)

@@ -196,6 +196,7 @@ fn start(node: usize, cluster: &Cluster, groups: u32, tuning: Tuning) -> (Shard<
         loss: None,
         lease: Duration::ZERO,
         runs: Default::default(),
+        has_durable_machines: false,
     };
     let setup = Setup {
         identity: Identity::open(&mut disk.0, fresh).unwrap(),

@@ -8,11 +8,11 @@ use std::thread;
 use loggos_core::Stamp;
 
 use crate::{
-    pairs,
     pairs::Pairs,
-    reply::Reply,
-    table::Frozen,
+    reply::Page,
+    table::{Frozen, Table},
     transaction::{BackupOp, Id, Participant, TxnResponse},
+    value::Held,
 };
 
 /// How long a view outlasts the last word of its backup, in microseconds by the log's time.
@@ -23,21 +23,24 @@ const PAGE_BYTES: usize = 256 << 10;
 const MANY: u64 = 1024;
 
 /// At most one.
-#[derive(Default)]
-pub(crate) struct Views(Option<View>);
+pub(crate) struct Views<T: Table>(Option<View<T>>);
 
-struct View {
+struct View<T: Table> {
     id: Id,
-    table: Frozen,
+    table: T::Frozen,
     pairs: u64,
     until: Stamp,
 }
 
-impl Views {
+impl<T: Table> Views<T> {
+    pub(crate) fn new() -> Self {
+        Self(None)
+    }
+
     pub(crate) fn apply(
         &mut self,
         op: &BackupOp,
-        pairs: &mut Pairs,
+        pairs: &mut Pairs<T>,
         participant: &Participant,
         time: Stamp,
     ) -> TxnResponse {
@@ -45,7 +48,7 @@ impl Views {
         match *op {
             BackupOp::Freeze(id) if participant.holds_all_for(id) => {
                 self.drop_if(|_| true);
-                self.0 = Some(View { id, table: pairs.freeze().1, pairs: pairs.count(), until });
+                self.0 = Some(View { id, table: pairs.freeze(), pairs: pairs.count(), until });
             }
             BackupOp::KeepAlive(id) => {
                 if let Some(view) = &mut self.0
@@ -64,9 +67,11 @@ impl Views {
     pub(crate) fn query(&self, op: &BackupOp, reply: &mut Vec<u8>) {
         match (op, &self.0) {
             (BackupOp::Page { id, after, count }, Some(view)) if view.id == *id => {
-                let (after, rest) = (after.as_deref(), view.table.from(after.as_deref().unwrap_or_default()));
+                let (after, rest) =
+                    (after.as_deref(), view.table.rows_from(after.as_deref().unwrap_or_default()));
                 let rest = rest.skip_while(|(key, _)| after == Some(key));
-                Reply::page(rest.map(|(key, held)| (key, pairs::stored_value(held))), *count, PAGE_BYTES)
+                Page::of(rest.map(|(key, held)| (key, Held::of(held))), *count, PAGE_BYTES)
+                    .reply()
                     .encode(reply);
             }
             _ => TxnResponse::Missing.encode(reply),
@@ -78,7 +83,7 @@ impl Views {
         self.drop_if(|view| view.until < time);
     }
 
-    fn drop_if(&mut self, is_done: impl FnOnce(&mut View) -> bool) {
+    fn drop_if(&mut self, is_done: impl FnOnce(&mut View<T>) -> bool) {
         if let Some(view) = self.0.take_if(is_done).filter(|view| view.pairs > MANY) {
             let _ = thread::Builder::new().name("thaw".into()).spawn(move || drop(view));
         }

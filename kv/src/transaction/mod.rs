@@ -37,7 +37,7 @@ pub use driver::{Driver, TxnOutcome};
 pub(crate) use driver::{Wait, await_own_locks};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
-pub(crate) use participant::Participant;
+pub(crate) use participant::{Participant, ParticipantImage};
 pub(crate) use program::check_pair;
 pub use program::{Action, Expiry, Fault, Only, Output, Program, Step, Test};
 pub(crate) use shares::{Share, split};

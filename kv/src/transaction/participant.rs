@@ -12,12 +12,14 @@ use super::{
     program::Scope,
     workspace::{self, Base, Effects},
 };
-use crate::{Version, command::Command, key::Divide, pairs::Pairs, value::StoredValue};
+use crate::{Version, command::Command, key::Divide, pairs::Pairs, table::Table, value::Held};
 
 /// The size of a group's locks and records at which it takes no new lock.
 const OPEN_BYTES: u64 = 32 << 20;
 /// The locks, and the records, that one listing names.
 const LISTED: usize = 1024;
+
+pub(crate) type ParticipantImage = (BTreeMap<Id, KeyLock>, BTreeMap<Id, TxnRecord>);
 
 #[derive(Default)]
 pub(crate) struct Participant {
@@ -26,7 +28,12 @@ pub(crate) struct Participant {
 }
 
 impl Participant {
-    pub(crate) fn apply(&mut self, pairs: &mut Pairs, context: &Context, request: TxnRequest) -> TxnResponse {
+    pub(crate) fn apply(
+        &mut self,
+        pairs: &mut Pairs<impl Table>,
+        context: &Context,
+        request: TxnRequest,
+    ) -> TxnResponse {
         let time = context.time;
         match request {
             TxnRequest::Run(program) => TxnResponse::Answer(match self.evaluate(pairs, time, &program) {
@@ -60,7 +67,7 @@ impl Participant {
         }
     }
 
-    pub(crate) fn query(&self, pairs: &Pairs, request: &TxnRequest) -> TxnResponse {
+    pub(crate) fn query(&self, pairs: &Pairs<impl Table>, request: &TxnRequest) -> TxnResponse {
         match *request {
             TxnRequest::Run(ref program) => {
                 TxnResponse::Answer(match self.evaluate(pairs, pairs.swept(), program) {
@@ -89,7 +96,7 @@ impl Participant {
     /// What holds up a plain command, of the transactions that prepared by `horizon`.
     pub(crate) fn conflict(
         &self,
-        pairs: &Pairs,
+        pairs: &Pairs<impl Table>,
         command: &Command<'_>,
         horizon: Version,
     ) -> Option<Conflict> {
@@ -115,14 +122,12 @@ impl Participant {
         self.locks.size() + self.records.size()
     }
 
+    /// What becomes a [`ParticipantImage`] when it is encoded.
     pub(crate) fn image(&self) -> (&BTreeMap<Id, KeyLock>, &BTreeMap<Id, TxnRecord>) {
         (self.locks.by_id(), self.records.by_id())
     }
 
-    pub(crate) fn restore(
-        pairs: &mut Pairs,
-        (locks, records): (BTreeMap<Id, KeyLock>, BTreeMap<Id, TxnRecord>),
-    ) -> Self {
+    pub(crate) fn restore(pairs: &mut Pairs<impl Table>, (locks, records): ParticipantImage) -> Self {
         locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, false));
         let mut participant = Self::default();
         for (id, lock) in locks {
@@ -136,7 +141,7 @@ impl Participant {
 
     /// Takes out the keys that move, with their share of each lock. A transaction then has a lock in each
     /// half that has any of its keys, in the place that it had, and must finish in both.
-    pub(crate) fn split_off(&mut self, pairs: &mut Pairs, divide: Divide) -> (Pairs, Self) {
+    pub(crate) fn split_off<T: Table>(&mut self, pairs: &mut Pairs<T>, divide: Divide) -> (Pairs<T>, Self) {
         let locks = std::mem::take(&mut self.locks).into_by_id();
         locks.values().flat_map(KeyLock::held_keys).for_each(|key| pairs.set_expiring(key, true));
         let share = |is_child: bool| {
@@ -150,7 +155,7 @@ impl Participant {
         (moved, child)
     }
 
-    fn evaluate(&self, pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+    fn evaluate(&self, pairs: &Pairs<impl Table>, time: Stamp, program: &Program) -> Result<Effects, Answer> {
         let holder = match program.is_about_all() {
             true => self.locks.holder_within(&[], None, Version::MAX),
             false => self.locks.holder(program.keys().map(|key| &key[..]), Version::MAX),
@@ -161,7 +166,7 @@ impl Participant {
 
     fn prepare(
         &mut self,
-        pairs: &mut Pairs,
+        pairs: &mut Pairs<impl Table>,
         time: Stamp,
         id: Id,
         policy: WaitPolicy,
@@ -201,19 +206,19 @@ impl Participant {
 }
 
 /// Whether `program` touches a key that is still there after `time`.
-fn is_overdue(pairs: &Pairs, time: Stamp, program: &Program) -> bool {
+fn is_overdue(pairs: &Pairs<impl Table>, time: Stamp, program: &Program) -> bool {
     let any_is_overdue = program.is_about_all() && pairs.next_expiry().is_some_and(|expiry| expiry <= time);
     any_is_overdue || pairs.is_overdue(time, program.keys().map(|key| &key[..]))
 }
 
-fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer> {
+fn run(pairs: &Pairs<impl Table>, time: Stamp, program: &Program) -> Result<Effects, Answer> {
     if is_overdue(pairs, time, program) {
         return Err(Answer::OVERDUE);
     }
     let is_unmet = |(key, test): &(bytes::Bytes, Test)| match test {
         Test::Absent => pairs.get(key).is_some(),
         Test::Version(version) => pairs.get(key).is_none_or(|held| held.version != *version),
-        Test::Value(value) => pairs.get(key).is_none_or(|held| held.value != value),
+        Test::Value(value) => pairs.get(key).is_none_or(|held| *held.value != **value),
         Test::Unchanged(since) => !pairs.is_unchanged(key, *since),
     };
     match program.conditions.iter().position(is_unmet) {
@@ -222,14 +227,14 @@ fn run(pairs: &Pairs, time: Stamp, program: &Program) -> Result<Effects, Answer>
     }
 }
 
-fn commit(pairs: &mut Pairs, time: Stamp, effects: Effects) -> Answer {
+fn commit(pairs: &mut Pairs<impl Table>, time: Stamp, effects: Effects) -> Answer {
     let has_cleared = write(pairs, time, effects.clears, effects.writes.iter().map(|(write, _)| write));
     report(pairs, time, effects, has_cleared)
 }
 
 /// Returns whether clearing removed anything.
 fn write<'a>(
-    pairs: &mut Pairs,
+    pairs: &mut Pairs<impl Table>,
     time: Stamp,
     clears: bool,
     writes: impl ExactSizeIterator<Item = &'a Write>,
@@ -245,7 +250,12 @@ fn write<'a>(
     clears
 }
 
-fn report(pairs: &Pairs, time: Stamp, Effects { outputs, writes, .. }: Effects, has_cleared: bool) -> Answer {
+fn report(
+    pairs: &Pairs<impl Table>,
+    time: Stamp,
+    Effects { outputs, writes, .. }: Effects,
+    has_cleared: bool,
+) -> Answer {
     let change = |(Write { key, value, .. }, step): (Write, Option<u32>)| {
         (key, step.map(Source::Step).or(value.map(Source::Computed)))
     };
@@ -253,15 +263,15 @@ fn report(pairs: &Pairs, time: Stamp, Effects { outputs, writes, .. }: Effects, 
     Answer::Ran(Report { version: pairs.version(), time: time.0, outputs, has_cleared, changes })
 }
 
-fn conflict(pairs: &Pairs, (place, ahead): (Version, u32)) -> Conflict {
+fn conflict(pairs: &Pairs<impl Table>, (place, ahead): (Version, u32)) -> Conflict {
     Conflict { place, ahead, version: pairs.version() }
 }
 
 /// A group's own pairs, at some time.
-struct Own<'a>(&'a Pairs, Stamp);
+struct Own<'a, T>(&'a Pairs<T>, Stamp);
 
-impl Base for Own<'_> {
-    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
+impl<T: Table> Base for Own<'_, T> {
+    fn get(&self, key: &[u8]) -> Option<Held<'_>> {
         self.0.get(key)
     }
 

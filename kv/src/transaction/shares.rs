@@ -12,7 +12,11 @@ use super::{
     Action, Fault, Output, Program, Report, Step, Test, Writes,
     workspace::{self, Base, LISTED_BYTES},
 };
-use crate::{TRANSACTION_BYTES, Version, key::group_of, value::StoredValue};
+use crate::{
+    TRANSACTION_BYTES, Version,
+    key::group_of,
+    value::{Held, StoredValue},
+};
 
 /// How far apart the clocks of two leaders can be, if neither is off.
 const SKEW: Duration = Duration::from_secs(1);
@@ -145,8 +149,8 @@ struct Gathered<'a> {
 }
 
 impl Base for Gathered<'_> {
-    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
-        self.values.get(key).copied()
+    fn get(&self, key: &[u8]) -> Option<Held<'_>> {
+        self.values.get(key).copied().map(Held::from)
     }
 
     fn present(&self, key: &[u8]) -> (Stamp, Version) {

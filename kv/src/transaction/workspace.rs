@@ -10,7 +10,7 @@ use super::{Action, Expiry, Fault, Only, Output, Program, Step, Write};
 use crate::{
     VALUE_BYTES, Version,
     number::{add_fraction, add_integer},
-    value::StoredValue,
+    value::{Held, StoredValue},
 };
 
 /// More than an output or a write takes on the wire, besides its key and value.
@@ -22,7 +22,7 @@ const FRACTION_BYTES: usize = 1024;
 
 /// The state before the first step.
 pub(super) trait Base {
-    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>>;
+    fn get(&self, key: &[u8]) -> Option<Held<'_>>;
     /// The log's time and the last version, in the group of `key`.
     fn present(&self, key: &[u8]) -> (Stamp, Version);
     /// The time from which the lifetime of `key` counts. It is the same for all keys whose logs agree on the
@@ -91,8 +91,9 @@ impl<B: Base> Workspace<'_, B> {
     /// A step that fails changes nothing, unless it runs out of room, which ends the program.
     fn take(&mut self, index: u32, Step(key, action): &Step) -> Result<Output, Fault> {
         let held = self.get(key);
-        let (value, old_expiry) = (held.map(|held| held.value), held.and_then(|held| held.expiry));
-        Ok(match (action, held) {
+        let stored = held.as_ref().map(Held::as_stored);
+        let (value, old_expiry) = (stored.map(|held| held.value), stored.and_then(|held| held.expiry));
+        Ok(match (action, stored) {
             (Action::Get, Some(_)) => self.read(key)?,
             (Action::Look, Some(held)) => found(StoredValue { value: &[], ..held }),
             (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
@@ -143,12 +144,12 @@ impl<B: Base> Workspace<'_, B> {
         })
     }
 
-    fn get(&self, key: &[u8]) -> Option<StoredValue<'_>> {
+    fn get(&self, key: &[u8]) -> Option<Held<'_>> {
         match self.drafts.get(key) {
-            Some(draft) => draft.as_ref().map(|it| StoredValue {
+            Some(draft) => draft.as_ref().map(|it| Held {
                 version: Version(0),
                 expiry: it.expiry,
-                value: &it.value,
+                value: it.value[..].into(),
             }),
             None => self.base.get(key).filter(|_| !self.is_cleared),
         }
@@ -156,7 +157,7 @@ impl<B: Base> Workspace<'_, B> {
 
     fn read(&mut self, key: &[u8]) -> Result<Output, Fault> {
         self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
-        Ok(self.get(key).map_or(Output::Nothing, found))
+        Ok(self.get(key).map_or(Output::Nothing, |held| found(held.as_stored())))
     }
 
     /// A new expiry that has passed for the transaction has passed in every group, whatever its own time.
@@ -193,8 +194,8 @@ impl<B: Base> Workspace<'_, B> {
             return Ok(Draft { value: std::mem::take(&mut draft.value), ..*draft });
         }
         self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
-        let (value, expiry) = self.get(key).map_or((&[][..], None), |held| (held.value, held.expiry));
-        Ok(Draft { value: Bytes::copy_from_slice(value), expiry, step: None })
+        let (value, expiry) = self.get(key).map(|held| (held.value, held.expiry)).unwrap_or_default();
+        Ok(Draft { value: value.into_owned().into(), expiry, step: None })
     }
 
     fn splice(&mut self, key: &Bytes, offset: Option<u64>, bytes: &[u8]) -> Result<Output, Fault> {
@@ -262,8 +263,8 @@ mod tests {
     struct Lagging;
 
     impl Base for Lagging {
-        fn get(&self, _: &[u8]) -> Option<StoredValue<'_>> {
-            Some(StoredValue { version: Version(1), expiry: Some(Stamp(15)), value: b"1" })
+        fn get(&self, _: &[u8]) -> Option<Held<'_>> {
+            Some(StoredValue { version: Version(1), expiry: Some(Stamp(15)), value: b"1" }.into())
         }
 
         fn present(&self, _: &[u8]) -> (Stamp, Version) {

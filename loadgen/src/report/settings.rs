@@ -2,6 +2,7 @@
 
 use indicatif::HumanCount;
 use loggos::Mode;
+use loggos_server::StoreKind;
 use serde::Serialize;
 
 use crate::{
@@ -65,6 +66,7 @@ struct Tuning {
     reads: String,
     leaders: String,
     io: String,
+    store: &'static str,
 }
 
 impl Settings {
@@ -112,6 +114,7 @@ impl Settings {
                     _ => node.reads.to_string(),
                 },
                 io,
+                store: if node.store == StoreKind::Disk { "disk" } else { "memory" },
             }),
         }
     }
@@ -161,6 +164,10 @@ impl Settings {
                     if *fast_path { "on" } else { "off" }
                 )
             }),
+            self.tuning
+                .as_ref()
+                .filter(|tuning| tuning.store != "memory")
+                .map(|it| format!("store {}", it.store)),
             self.net.as_ref().map(|net| format!("network {net}")),
         ]
     }

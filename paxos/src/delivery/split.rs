@@ -24,6 +24,11 @@ impl<M: StateMachine> Delivery<M> {
         std::mem::take(&mut self.children)
     }
 
+    /// Whether any such states have yet to be taken.
+    pub fn has_children(&self) -> bool {
+        !self.children.is_empty()
+    }
+
     /// Whether it or any ancestor has ever been sent a request.
     pub(super) fn has_been_used(&self) -> bool {
         self.descent.has_used_ancestor || self.sessions.has_been_used()

@@ -276,6 +276,18 @@ impl DurableState {
         }
     }
 
+    /// Becomes what a start would find if the state were gone: the slots that lived on only in that are lost.
+    pub(super) fn lose_state(&mut self) {
+        let log = std::mem::take(&mut self.log);
+        let gap = self.gap.get_or_insert_default();
+        gap.extend_to(log.compacted());
+        for (slot, batch) in (log.compacted().next().0..).zip(log.page(log.compacted().next(), usize::MAX)) {
+            gap.insert(Slot(slot), batch.clone());
+        }
+        self.config = self.origin.clone();
+        self.close_gap();
+    }
+
     pub(super) fn begin_generation(&mut self, origin: VoterConfig) {
         self.config.raise(&origin);
         self.origin = origin;

@@ -87,6 +87,15 @@ impl Replica {
         }
     }
 
+    /// Takes note that its group's state is gone. It goes on as if it had been restarted without that, and so
+    /// keeps its promises and votes, and waits out any lease that it has granted.
+    pub fn lose_state(&mut self, now: Instant) {
+        self.resign();
+        let (mut durable, unproposed) = (self.durable.clone(), std::mem::take(&mut self.unproposed));
+        durable.lose_state();
+        *self = Self { unproposed, ..Self::new(self.context.clone(), durable, now) };
+    }
+
     /// Its place in the group.
     pub fn context(&self) -> &ReplicaContext {
         &self.context

@@ -7,6 +7,7 @@ mod compatibility;
 mod configuration;
 mod crashes;
 mod damage;
+mod disk_store;
 mod intruders;
 mod listing;
 mod load;

@@ -203,6 +203,10 @@ impl Nemesis {
                 let changes = world.rng().u32(..5);
                 world.fail_disk(victim, changes);
             }
+            Fault::Rot | Fault::RotEverywhere if is_for_state(victim, world) => {
+                let span = world.up_to(self.pace);
+                world.rot_state(victim, group, span)?;
+            }
             Fault::Rot if world.plan.mode == Mode::ForcedLog && world.map().is_some() => {
                 if world.rng().bool() {
                     world.stop(victim)?
@@ -323,4 +327,12 @@ fn change(world: &mut World, goal: Goal) {
         (0..world.plan.founders).for_each(|node| world.set_joining(node));
     }
     world.set_goal(Some(goal));
+}
+
+/// Whether rot is to strike a state machine's own files, as it does half of the time where it can.
+fn is_for_state(victim: usize, world: &mut World) -> bool {
+    world.plan.machines == Machines::Durable
+        && world.map().is_some()
+        && world.can_spare(&[victim])
+        && world.rng().bool()
 }

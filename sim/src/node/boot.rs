@@ -1,6 +1,6 @@
 //! Opening a node's shards, as the real one does when it starts.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use loggos::{
@@ -63,6 +63,7 @@ impl Boot<'_> {
             loss: None,
             lease: Duration::ZERO,
             runs: Default::default(),
+            has_durable_machines: plan.machines == Machines::Durable,
         };
         let fresh =
             if plan.mode == Mode::Summer { self.open_volumes(fresh, build, env.rng())? } else { fresh };
@@ -123,10 +124,8 @@ impl Boot<'_> {
     fn host(&self, build: Build) -> Arc<Host<Probe>> {
         let (probes, support) = (self.probes.clone(), build.support());
         match self.plan.machines {
-            Machines::Durable => Host::durable(move |_, folder| Ok(probes.open(build, folder)), support),
-            machines => {
-                Host::new(move |_| probes.open(build, Path::new("")), machines == Machines::Slow, support)
-            }
+            Machines::Durable => Host::durable(move |_, folder| probes.open(build, folder), support),
+            machines => Host::new(move |_| probes.blank(build), machines == Machines::Slow, support),
         }
     }
 }

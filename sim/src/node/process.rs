@@ -22,7 +22,7 @@ use crate::{
     probe::Probe,
 };
 
-/// The lane of the jobs that run state machines. The others use the disk.
+/// The first lane of the jobs that run state machines. The one before it uses the disk.
 const MACHINE_LANE: usize = 1;
 
 pub(crate) struct SimNode {
@@ -287,7 +287,7 @@ impl SimNode {
             }
             for &lane in &output.jobs {
                 let start =
-                    if lane == MACHINE_LANE { self.machines_stalled_until } else { self.disk_stalled_until };
+                    if lane >= MACHINE_LANE { self.machines_stalled_until } else { self.disk_stalled_until };
                 env.schedule_after(start, plan.disk_latency, Event::Job(thread, lane));
             }
         }

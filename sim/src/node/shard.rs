@@ -20,7 +20,7 @@ pub(crate) struct SimShard {
     engine: Shard<Probe>,
     disk_request: Option<Arc<DiskRequest>>,
     disk_health: DiskHealth,
-    jobs: [Option<Job<Probe>>; Job::<Probe>::LANES],
+    jobs: Vec<Option<Job<Probe>>>,
     /// By lane.
     tasks: BTreeMap<usize, (DiskTask, TaskTrace)>,
     /// Outside forced-log mode, where a snapshot that arrives is kept.
@@ -56,7 +56,8 @@ pub(crate) struct Output {
 
 impl SimShard {
     pub(super) fn new(engine: Shard<Probe>) -> Self {
-        let (disk_request, disk_health, jobs, tasks, scratch, cpu_time, tokens) = Default::default();
+        let (disk_request, disk_health, tasks, scratch, cpu_time, tokens) = Default::default();
+        let jobs = (0..engine.lanes()).map(|_| None).collect();
         Self { engine, disk_request, disk_health, jobs, tasks, scratch, cpu_time, tokens }
     }
 

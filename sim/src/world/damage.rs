@@ -1,6 +1,6 @@
 //! The faults that change a node's files behind its back: rot, and an older copy.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use loggos_core::{GroupId, Mode};
 use loggos_paxos::{DurableState, LostSlots, progress::Progress};
@@ -47,6 +47,24 @@ impl World {
         if name.starts_with("state-") || !inspect(disk).map_or(true, is_whole) {
             disk.undo_rot();
         }
+    }
+
+    /// Has the files of a running node's state machine rot, and lets `span` pass. If it has read none of them by
+    /// then, it comes upon the rot in the background. Says whether there was such a machine.
+    pub fn rot_state(&mut self, node: usize, group: u32, span: Duration) -> Result<bool, Violation> {
+        let find = |world: &Self| {
+            let mut groups = world.nodes[node].engines().flat_map(|shard| shard.groups());
+            let found = groups.find(|it| it.replica().context().group == GroupId(group))?;
+            found.delivery()?.machine().user()?.folder().map(Path::to_owned)
+        };
+        let Some(folder) = find(self).filter(|_| self.has_second_format()) else { return Ok(false) };
+        self.env.trace(|| format!("n{}'s state of g{group} rots", node + 1));
+        self.env.count(Fired::StateRot);
+        self.budget.note_rot(node, &self.nodes[node]);
+        self.observer.probes().rot(&folder, false);
+        self.run_for(span)?;
+        self.observer.probes().rot(&folder, true);
+        Ok(true)
     }
 
     /// Changes a node's files in any way, whether it runs or not. The test answers for what that costs.

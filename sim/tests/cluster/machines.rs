@@ -76,6 +76,35 @@ fn a_machine_whose_files_are_gone_gets_its_state_from_a_peer() -> Verdict {
 }
 
 #[test]
+fn a_machine_that_cannot_read_its_files_lets_no_reply_out_and_is_rebuilt_while_its_node_runs() -> Verdict {
+    let mut wrong_replies = 0;
+    for seed in 0..12 {
+        let limits = ShardLimits { log_bytes: 16 << 10, ..Plan::calm(3).limits };
+        let plan = Plan { machines: Machines::Durable, groups: 2, limits, keys: 40, ..Plan::calm(3) };
+        let mut world = World::founded(plan, seed)?;
+        let client = world.add_busy_client(8, ms(10));
+        world.run_for(3 * SECOND)?;
+        // The leader or a follower, and with nothing to do or under load.
+        let victim = (world.leader(0).unwrap() + seed as usize % 2) % 3;
+        if seed % 3 == 0 {
+            world.retire(client);
+            world.run_for(SECOND)?;
+        }
+        while !world.rot_state(victim, 0, ms(200))? {
+            world.run_for(ms(1))?;
+        }
+        world.run_until("a snapshot", 5 * SECOND, |world| world.tally()[Fired::Installed] > 0)?;
+        await_ready(&mut world, victim, 5 * SECOND)?;
+        assert!(world.is_up(victim) && world.tally()[Fired::SetAside] == 0);
+        assert_eq!((world.tally()[Fired::Installed], failed_calls(&world)), (1, 0));
+        wrong_replies += world.tally()[Fired::WrongReply];
+        world.finish()?;
+    }
+    assert!(wrong_replies > 0);
+    Ok(())
+}
+
+#[test]
 fn a_key_is_read_until_its_time_and_never_after_even_across_a_change_of_leader() -> Verdict {
     for (seed, machines) in (0..12).zip([Machines::Inline, Machines::Slow].into_iter().cycle()) {
         let mut world = World::founded(Plan { machines, ..Plan::calm(3) }, seed)?;

@@ -133,7 +133,6 @@ fn a_client_of_release_1_is_refused_in_words_after_a_split() -> Verdict {
 #[test]
 fn what_cannot_be_done_is_refused_and_changes_nothing() -> Verdict {
     for (plan, goal, words) in [
-        (Plan { machines: Machines::Durable, ..Plan::calm(3) }, Goal::Groups(2), "cannot be split"),
         (Plan::calm_summer(2), Goal::Groups(2), "summer"),
         (Plan { builds: vec![Build::Release1; 3], ..Plan::calm(3) }, Goal::Replicas(1), "loggos upgrade"),
         (Plan { groups: 2, ..Plan::calm(3) }, Goal::Groups(1), "never merged"),

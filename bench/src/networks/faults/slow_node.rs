@@ -10,8 +10,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::{
     findings::Findings,
     leaders::Leaders,
-    networks::nodes::{relay_of, time_until},
+    networks::nodes::relay_of,
     rig::{Rig, cluster_of},
+    waiting::time_until,
 };
 
 const FLAGS: &str = "--net=rtt=0ms --rate=2000";

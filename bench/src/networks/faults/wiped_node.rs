@@ -1,17 +1,15 @@
 //! N9: a node loses its data, and must fetch it again over a long link while writes go on.
 
-use std::{fs, time::Duration};
+use std::time::Duration;
 
-use anyhow::{Context, bail};
-use loggos_client::Status;
-use loggos_server::LocalCluster;
+use anyhow::bail;
 use tokio::time::sleep;
 
 use crate::{
     findings::Findings,
-    leaders::Leaders,
-    networks::nodes::{relay_of, time_until},
+    networks::nodes::relay_of,
     rig::{Rig, cluster_of},
+    waiting::{is_level, restart},
 };
 
 /// The network while the data is written.
@@ -53,7 +51,7 @@ async fn round(rig: &Rig, words: &str, far: &str, bound: Duration) -> anyhow::Re
     relay.set_conditions(far.parse()?);
     let striking = async {
         sleep(*rig.warm_up).await;
-        wipe(cluster, bound).await
+        restart(cluster, true, bound).await
     };
     let wait = tokio::select! {
         wait = striking => wait?,
@@ -67,18 +65,4 @@ async fn round(rig: &Rig, words: &str, far: &str, bound: Duration) -> anyhow::Re
         None => eprintln!("{:>9} waiting for a wiped node: {far}", "gave up"),
     }
     Ok(wait)
-}
-
-fn is_level(status: &Status) -> bool {
-    status.groups.iter().all(|group| group.applied.values().all(|&slot| Some(slot) == group.foremost()))
-}
-
-/// Returns the time from the node's new start until it is ready.
-async fn wipe(cluster: &mut LocalCluster, bound: Duration) -> anyhow::Result<Option<Duration>> {
-    let victim = Leaders::settled(cluster).await?.fewest();
-    let name = cluster.addresses().nodes()[victim].name.clone();
-    cluster.kill(victim);
-    fs::remove_dir_all(cluster.data(victim)).with_context(|| format!("cannot wipe {name}"))?;
-    cluster.start(victim)?;
-    time_until(cluster, bound, |status| status.node(&name).is_some_and(|node| node.is_ready)).await
 }

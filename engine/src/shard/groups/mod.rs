@@ -32,7 +32,7 @@ use loggos_paxos::{
     DurableState, Envelope, Member, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Tuning,
     election::LeaseRequest, map::Map,
 };
-use loggos_storage::SlotReplies;
+use loggos_storage::{Error, SlotReplies};
 pub(crate) use owner::StateSummary;
 pub(crate) use recovered::{RecoveredGroup, RecoveredGroups};
 use worklist::Worklist;
@@ -341,11 +341,30 @@ impl<M: StateMachine> Groups<M> {
         group
     }
 
-    /// Takes a group's state back from a job, which did `work` or else replaced it.
-    pub(crate) fn take_back(&mut self, state: Box<State<M>>, work: Option<Box<ApplyRound>>, now: Instant) {
+    /// Takes a group's state back from a job, which did `work` or else replaced it. An error means that the node
+    /// must stop.
+    pub(crate) fn take_back(
+        &mut self,
+        mut state: Box<State<M>>,
+        work: Option<Box<ApplyRound>>,
+        now: Instant,
+    ) -> Result<(), Error> {
         let index = self.enlist(state.group()).expect("it was lent by this shard");
+        if let Err(cause) = state.health() {
+            return self.groups[index].give_up_state(state, work, cause, now);
+        }
         self.groups[index].take_back(state, work);
         self.deliver_children(index, now);
+        Ok(())
+    }
+
+    /// Looks for machines that have failed between their jobs.
+    pub(crate) fn check_health(&mut self, jobs: &mut Jobs<M>) {
+        if self.host.is_durable() {
+            for state in self.groups.iter_mut().filter_map(Group::lend_if_failed) {
+                jobs.push(Task::Fail(state));
+            }
+        }
     }
 
     /// The fencing token of a group, if it leads and has one. From the first call on, it gets one whenever it leads.
@@ -461,8 +480,10 @@ impl<M: StateMachine> Groups<M> {
     /// the turn's time used up go first in the next.
     pub(crate) fn deliver(&mut self, replier: &mut Replier<'_>, jobs: &mut Jobs<M>) {
         let (mut allowance, mut deferred) = (Allowance::new(self.limits.turn_work), Vec::new());
+        let parents = if self.host.is_durable() { self.parents_of_unsaved() } else { Vec::new() };
         for index in self.to_deliver.drain() {
             let group = &mut self.groups[index];
+            group.allow_commits(!parents.contains(&group.id()));
             let deliver = |group: &mut Group<M>| {
                 group.deliver(&self.host, self.time, &mut allowance, &mut self.archive, replier)
             };

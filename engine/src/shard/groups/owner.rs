@@ -62,6 +62,11 @@ impl<M: StateMachine> StateOwner<M> {
         self.state.take()
     }
 
+    /// Takes back a state that is of no use any more, and that a job is to replace.
+    pub(crate) fn condemn(&mut self, state: Box<State<M>>) {
+        *self = Self { state: Some(state), is_lent: false, summary: None };
+    }
+
     pub(crate) fn take_back(&mut self, state: Box<State<M>>) {
         let machine = state.delivery().machine();
         self.summary = Some(StateSummary {

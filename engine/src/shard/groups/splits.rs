@@ -3,7 +3,7 @@
 //! The half of a state that moves must be durable on a majority at every moment. Two rules see to that:
 //!
 //! - On each node, the parent's files keep what the child was made of until the child has a snapshot of its own.
-//!   Until then the parent is not saved, replaced by a peer's snapshot, or deleted.
+//!   Until then the parent is not saved, committed, replaced by a peer's snapshot, or deleted.
 //! - Until the child has had a leader, which shows that a majority has its state, no replica of the parent can skip
 //!   the split. None is sent a snapshot from after it, and none is deleted.
 
@@ -55,7 +55,7 @@ impl<M: StateMachine> Groups<M> {
                 None => background::free(child),
             }
         }
-        self.groups[index].be_born(self.has_own_disk, now, &mut self.outbox);
+        self.groups[index].be_born(self.has_own_disk, self.host.is_durable(), now, &mut self.outbox);
     }
 
     /// Whether the files of a group, as they are, hold the only copy here of a child's state.
@@ -66,6 +66,12 @@ impl<M: StateMachine> Groups<M> {
         let children = (0..).map_while(|splits| routing.next_split(id, splits)).map(|split| split.child());
         let mut children = children.take_while(|child| child.0 <= routing.groups());
         children.any(|child| self.get(child).is_some_and(Group::is_unsaved))
+    }
+
+    /// Those of the groups that are about to be delivered of which that holds.
+    pub(super) fn parents_of_unsaved(&self) -> Vec<GroupId> {
+        let listed = self.to_deliver.iter().map(|index| self.groups[index].id());
+        listed.filter(|&id| self.holds_unsaved_child(id)).collect()
     }
 
     /// The groups whose states are in no file but their parents'.

@@ -21,6 +21,10 @@ impl Worklist {
         }
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = usize> {
+        self.indices.iter().copied()
+    }
+
     pub(super) fn drain(&mut self) -> impl Iterator<Item = usize> {
         self.indices.drain(..).inspect(|&index| self.is_listed[index] = false)
     }

@@ -10,7 +10,13 @@ pub(crate) use task::{Purpose, Task};
 
 use super::peer_id::PeerId;
 
-/// The jobs that wait for a worker. Each lane runs one job at a time, and keeps its order.
+/// The lanes for machines that keep their own files. Those wait for the disk, and must not wait for each other.
+const DURABLE_LANES: usize = 16;
+/// How many of those may have reads in them, so that groups which only write always find one.
+const READING_LANES: usize = 12;
+
+/// The jobs that wait for a worker. Each lane runs one job at a time. The first is for work on files, in its order,
+/// so that snapshots never hold a state machine up. The others are for the state machines.
 ///
 /// The queue is bounded by those who fill it. At most one group is being saved and one received, and one is
 /// sent to each peer. A follower that is behind has one page being written and one read, and other reads of the log
@@ -18,21 +24,32 @@ use super::peer_id::PeerId;
 /// at a time.
 pub(crate) struct Jobs<M> {
     queue: VecDeque<Task<M>>,
-    is_working: [bool; 2],
+    lanes: Vec<Lane>,
     /// Jobs that found the disk full, and must be done all the same.
     stalled: Vec<Task<M>>,
     /// After the disk was found full, nothing is begun before this.
     paused_until: Instant,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lane {
+    Idle,
+    Working,
+    Reading,
+}
+
 impl<M: StateMachine> Jobs<M> {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(has_durable_machines: bool) -> Self {
         Self {
             queue: VecDeque::new(),
-            is_working: [false; 2],
+            lanes: vec![Lane::Idle; 1 + if has_durable_machines { DURABLE_LANES } else { 1 }],
             stalled: Vec::new(),
             paused_until: Instant::default(),
         }
+    }
+
+    pub(crate) fn lanes(&self) -> usize {
+        self.lanes.len()
     }
 
     pub(crate) fn push(&mut self, task: Task<M>) {
@@ -41,18 +58,26 @@ impl<M: StateMachine> Jobs<M> {
 
     /// The next job for a lane that is idle.
     pub(crate) fn poll(&mut self) -> Option<Job<M>> {
-        if !self.is_working.contains(&false) {
+        if self.queue.is_empty() || !self.lanes.contains(&Lane::Idle) {
             return None;
         }
-        let index = self.queue.iter().position(|task| !self.is_working[task.lane()])?;
+        let is_idle = |lane: &usize| self.lanes[*lane] == Lane::Idle;
+        let (for_files, for_machines) = (Some(0).filter(is_idle), (1..self.lanes.len()).find(is_idle));
+        let may_read = self.lanes.iter().filter(|&&lane| lane == Lane::Reading).count() < READING_LANES;
+        let lane_for = |task: &Task<M>| match task.is_for_machine() {
+            true => for_machines.filter(|_| may_read || !task.has_reads()),
+            false => for_files,
+        };
+        let (index, lane) =
+            (0..).zip(&self.queue).find_map(|(index, task)| Some((index, lane_for(task)?)))?;
         let task = self.queue.remove(index)?;
-        self.is_working[task.lane()] = true;
-        Some(task.into())
+        self.lanes[lane] = if task.has_reads() { Lane::Reading } else { Lane::Working };
+        Some(Job::new(task, lane))
     }
 
     /// Frees the lane of a job that has come back.
     pub(crate) fn handle_done(&mut self, job: Job<M>) -> Task<M> {
-        self.is_working[job.lane()] = false;
+        self.lanes[job.lane()] = Lane::Idle;
         job.into()
     }
 
@@ -97,7 +122,7 @@ mod tests {
 
     #[test]
     fn a_lane_keeps_its_order_and_does_not_hold_up_the_other() {
-        let mut jobs = Jobs::<Store>::new();
+        let mut jobs = Jobs::<Store>::new(false);
         let mismatch = Mismatch::Command { version: 1, reason: String::new() };
         jobs.push(Task::Remove(GroupId(1)));
         jobs.push(Task::Remove(GroupId(2)));
@@ -111,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_stalled_task_waits_out_the_pause() {
-        let mut jobs = Jobs::<Store>::new();
+        let mut jobs = Jobs::<Store>::new(false);
         jobs.stall(Task::Remove(GroupId(1)));
         jobs.pause(Instant(10));
         jobs.resume(Instant(9));

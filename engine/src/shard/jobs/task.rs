@@ -19,7 +19,10 @@ use crate::{
 };
 
 /// A piece of background work. The driver calls [`perform`](Self::perform), and hands it back.
-pub struct Job<M>(Task<M>);
+pub struct Job<M> {
+    task: Task<M>,
+    lane: usize,
+}
 
 pub(crate) enum Task<M> {
     /// Writes the next chunk of a group's own snapshot. The image is dropped with the last.
@@ -50,9 +53,11 @@ pub(crate) enum Task<M> {
     Discard(Draft),
     /// In winter, removes a snapshot that has served its turn.
     Remove(GroupId),
-    /// Frees the state of a replica that was deleted, if there is one, and makes a blank one.
+    /// Frees the state of a replica that was deleted, if there is one, and makes a blank one. A folder that
+    /// `is_damaged` is set aside first.
     Renew {
         state: Option<Box<State<M>>>,
+        is_damaged: bool,
         host: Arc<Host<M>>,
         folder: Folder,
         origin: VoterConfig,
@@ -65,6 +70,8 @@ pub(crate) enum Task<M> {
     Run { state: Box<State<M>>, work: Box<ApplyRound> },
     /// Fails, as `Run` would have if the state machine were a slow one.
     Halt(Unreadable),
+    /// Brings back a state that could not read its files, as `Run` would have if it had had work.
+    Fail(Box<State<M>>),
 }
 
 /// Whom slots are read back for.
@@ -80,15 +87,9 @@ pub(crate) enum Purpose {
     SubscribersOf(NodeId),
 }
 
-impl<M> From<Task<M>> for Job<M> {
-    fn from(task: Task<M>) -> Self {
-        Self(task)
-    }
-}
-
 impl<M> From<Job<M>> for Task<M> {
-    fn from(Job(task): Job<M>) -> Self {
-        task
+    fn from(job: Job<M>) -> Self {
+        job.task
     }
 }
 
@@ -108,23 +109,29 @@ impl<M> Task<M> {
         Self::Read { replica, read, purpose, slots: Vec::new() }
     }
 
-    pub(crate) fn lane(&self) -> usize {
-        matches!(self, Self::Run { .. } | Self::Halt(_)).into()
+    /// Whether it is a state machine's own work.
+    pub(super) fn is_for_machine(&self) -> bool {
+        matches!(self, Self::Run { .. } | Self::Halt(_) | Self::Fail(_))
+    }
+
+    pub(super) fn has_reads(&self) -> bool {
+        matches!(self, Self::Run { work, .. } if !work.reads.is_empty())
     }
 }
 
 impl<M: StateMachine> Job<M> {
-    /// How many jobs may run at once, so that snapshots never hold a state machine up.
-    pub const LANES: usize = 2;
+    pub(crate) fn new(task: Task<M>, lane: usize) -> Self {
+        Self { task, lane }
+    }
 
-    /// Which of those it runs in.
+    /// Which of its shard's [lanes](crate::shard::Shard::lanes) it runs in.
     pub fn lane(&self) -> usize {
-        self.0.lane()
+        self.lane
     }
 
     /// Does the work, and blocks until it is done. Outside forced-log mode, `disk` is one in memory.
     pub fn perform(&mut self, disk: &mut dyn Disk) -> Result<(), Error> {
-        match &mut self.0 {
+        match &mut self.task {
             Task::Save { draft, image, coverage, .. } => {
                 draft.append(disk, &next_chunk(image)?)?;
                 if image.is_some() {
@@ -135,8 +142,11 @@ impl<M: StateMachine> Job<M> {
                 let folder = Folder { incarnation, replica: ReplicaId { group, generation: number } };
                 if number > 0 { folder.sweep(disk, |other| other < number) } else { Ok(()) }
             }
+            // The follower asks again, and by then a machine whose files are damaged has said so.
             Task::Produce { image, chunk, .. } => {
-                next_chunk(image).map(|bytes| *chunk = Some(Bundle::from_iter([bytes])))
+                let bytes = next_chunk(image).inspect_err(|error| log!(WARN, "{error}")).ok();
+                *chunk = bytes.map(|bytes| Bundle::from_iter([bytes]));
+                Ok(())
             }
             Task::Store { draft, chunk, last } => {
                 chunk.iter().try_for_each(|bytes| draft.append(disk, bytes))?;
@@ -171,27 +181,38 @@ impl<M: StateMachine> Job<M> {
             Task::Blank(blank) => blank.advance(disk),
             Task::Discard(draft) => draft.discard(disk),
             Task::Remove(group) => snapshot::remove(disk, *group),
-            Task::Renew { state, host, folder, origin, first_version, limits } => {
+            Task::Renew { state, is_damaged, host, folder, origin, first_version, limits } => {
                 *state = None;
+                if *is_damaged {
+                    let (group, aside) = (folder.replica.group, folder.set_aside(disk)?);
+                    log!(WARN, "the damaged files of group {group} were moved to {}", aside.display());
+                    *is_damaged = false;
+                }
                 host.open(disk, *folder, origin.clone(), *first_version, limits)
                     .map(|blank| *state = Some(blank))
             }
             Task::Run { state, work } => {
-                state.run(work)?;
-                if work.commits { state.commit(disk) } else { Ok(()) }
+                let mut run = || {
+                    state.run(work)?;
+                    let commits = work.commits || (work.may_commit && state.wants_commit());
+                    if commits { state.commit(disk) } else { Ok(()) }
+                };
+                // What comes of a failed read is for the shard to decide, when it takes the state back.
+                run().or_else(|error| if state.health().is_err() { Ok(()) } else { Err(error) })
             }
             Task::Halt(unreadable) => Err(unreadable.clone().into()),
+            Task::Fail(_) => Ok(()),
         }
     }
 
     /// For a `Save`: whether the snapshot is complete.
     pub(crate) fn is_saved(&self) -> bool {
-        matches!(self.0, Task::Save { image: None, .. })
+        matches!(self.task, Task::Save { image: None, .. })
     }
 
     /// What kind of work it is, in a word.
     pub fn kind(&self) -> &'static str {
-        match self.0 {
+        match self.task {
             Task::Save { .. } => "save",
             Task::Produce { .. } => "produce",
             Task::Store { .. } => "store",
@@ -211,6 +232,7 @@ impl<M: StateMachine> Job<M> {
             Task::Hash(_) => "hash",
             Task::Run { .. } => "run",
             Task::Halt(_) => "halt",
+            Task::Fail(_) => "fail",
         }
     }
 }

@@ -21,8 +21,9 @@ pub(crate) struct ApplyRound {
     pub(crate) batches: Few<Batch>,
     /// What came of them.
     pub(crate) applied: Few<Applied>,
-    /// Whether a machine that keeps its own files is to commit afterwards.
+    /// Whether a machine that keeps its own files is to commit afterwards, and whether it may if it wants to.
     pub(crate) commits: bool,
+    pub(crate) may_commit: bool,
     /// Whether a machine that is slow to snapshot is to be frozen afterwards.
     pub(crate) freezes: bool,
     /// When it was put together.

@@ -20,6 +20,8 @@ type Make<M> = dyn Fn(GroupId, &Path) -> io::Result<M> + Send + Sync;
 pub struct Host<M> {
     make: Box<Make<M>>,
     as_durable: Option<AsDurable<M>>,
+    /// Whether such machines say that they can be split.
+    splits_files: bool,
     is_slow: bool,
     support: Arc<Support>,
 }
@@ -34,6 +36,7 @@ impl<M: StateMachine> Host<M> {
         Arc::new(Self {
             make: Box::new(move |group, _| Ok(make(group))),
             as_durable: None,
+            splits_files: false,
             is_slow,
             support: support.into(),
         })
@@ -50,6 +53,7 @@ impl<M: StateMachine> Host<M> {
         Arc::new(Self {
             make: Box::new(open),
             as_durable: Some(|machine| machine),
+            splits_files: M::can_split(),
             is_slow: true,
             support: support.into(),
         })
@@ -106,10 +110,12 @@ impl<M: StateMachine> Host<M> {
         State::open(delivery, folder, as_durable, (origin, first_version), disk)
     }
 
-    /// Whether its machines can be split at `version`. It finds out by splitting a blank one.
+    /// Whether its machines can be split at `version`. Of those in memory, it finds out by splitting a blank one.
     pub(crate) fn can_split(&self, version: Version) -> bool {
-        let blank = (!self.is_durable()).then(|| (self.make)(GroupId(0), Path::new("")).ok());
-        let Some(mut machine) = blank.flatten() else { return false };
+        if self.is_durable() {
+            return self.splits_files;
+        }
+        let Ok(mut machine) = (self.make)(GroupId(0), Path::new("")) else { return false };
         let mut context = Context::default();
         for version in self.support.oldest + 1..=version.machine {
             (context.version, context.command_version) = (version, version);

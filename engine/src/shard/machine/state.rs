@@ -45,6 +45,9 @@ pub(crate) struct State<M> {
     folder: Folder,
     as_durable: Option<AsDurable<M>>,
     committed: Slot,
+    /// If it keeps its own files and has just been split off: the blank state in its folder, which its first commit
+    /// fills. Until then it runs on the machine that its parent made.
+    home: Option<Box<Delivery<Hosted<M>>>>,
     /// If the machine is slow to snapshot: what its next round is to freeze it as, and what the last has.
     to_freeze: Option<Freeze>,
     frozen: Option<Frozen>,
@@ -53,8 +56,8 @@ pub(crate) struct State<M> {
 
 impl<M: StateMachine> State<M> {
     fn new(delivery: Delivery<Hosted<M>>, folder: Folder, as_durable: Option<AsDurable<M>>) -> Box<Self> {
-        let (committed, to_freeze, frozen, exporter) = Default::default();
-        Box::new(Self { delivery, folder, as_durable, committed, to_freeze, frozen, exporter })
+        let (committed, home, to_freeze, frozen, exporter) = Default::default();
+        Box::new(Self { delivery, folder, as_durable, committed, home, to_freeze, frozen, exporter })
     }
 
     /// That of a machine which has just been made: blank and at the cluster's `first_version`, or as of its last
@@ -81,9 +84,34 @@ impl<M: StateMachine> State<M> {
         Ok(state)
     }
 
-    /// That of a group which has been split off.
+    /// That of a group which has been split off, if its machine is in memory.
     pub(crate) fn of_child(delivery: Delivery<Hosted<M>>, folder: Folder) -> Box<Self> {
         Self::new(delivery, folder, None)
+    }
+
+    /// Has a blank state go on from the one that its parent has split off.
+    pub(crate) fn inherit(&mut self, delivery: Delivery<Hosted<M>>) {
+        let blank = std::mem::replace(self, *Self::new(delivery, self.folder, self.as_durable));
+        self.home = self.as_durable.map(|_| Box::new(blank.delivery));
+    }
+
+    /// Whether it has yet to be moved into its own folder.
+    pub(crate) fn is_moving(&self) -> bool {
+        self.home.is_some()
+    }
+
+    /// Fails once a read of its own files has. Nothing that the machine has said since may then be used.
+    pub(crate) fn health(&mut self) -> io::Result<()> {
+        self.durable().map_or(Ok(()), |machine| machine.health())
+    }
+
+    /// The same, naming its folder.
+    pub(crate) fn expect_health(&mut self, disk: &dyn Disk) -> Result<(), Error> {
+        self.health().map_err(|cause| self.folder.failure(disk, "read the state in", cause))
+    }
+
+    pub(crate) fn wants_commit(&mut self) -> bool {
+        self.durable().is_some_and(|machine| machine.wants_commit())
     }
 
     /// Does a round of work, but for any commit. After an error, the state must not be used again.
@@ -164,16 +192,32 @@ impl<M: StateMachine> State<M> {
         self.as_durable.map(|_| self.committed)
     }
 
-    /// Makes all that is applied durable, if it keeps its own files.
+    /// Makes all that is applied durable, if it keeps its own files. It does not while it has a child, which is in
+    /// no other file than these.
     pub(crate) fn commit(&mut self, disk: &dyn Disk) -> Result<(), Error> {
         let (folder, applied) = (self.folder, self.delivery.applied());
-        if self.committed().is_some_and(|committed| committed < applied) {
+        if self.committed().is_none_or(|committed| committed >= applied) || self.delivery.has_children() {
+            return Ok(());
+        }
+        self.expect_health(disk)?;
+        let committed = self.move_home().and_then(|()| {
             let checkpoint = folder.wrap(&self.delivery.checkpoint());
-            let committed = self.durable().expect("it keeps its own files").commit(&checkpoint);
+            self.durable().expect("it keeps its own files").commit(&checkpoint)
+        });
+        if let Err(cause) = committed {
+            self.expect_health(disk)?;
             // Whatever the cause, nothing says what the machine now holds.
-            committed
-                .map_err(|cause| folder.failure(disk, "commit the state in", io::Error::other(cause)))?;
-            self.committed = applied;
+            return Err(folder.failure(disk, "commit the state in", io::Error::other(cause)));
+        }
+        self.committed = applied;
+        Ok(())
+    }
+
+    fn move_home(&mut self) -> io::Result<()> {
+        if let Some(mut home) = self.home.take() {
+            home.restore(&mut self.delivery.freeze())?;
+            self.health()?;
+            self.delivery = *home;
         }
         Ok(())
     }

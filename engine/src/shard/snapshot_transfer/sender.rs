@@ -151,6 +151,11 @@ impl SnapshotSender {
         }
     }
 
+    /// Drops the transfer of the image with this `number`, which cannot be read.
+    pub(crate) fn give_up(&mut self, peer: PeerId, number: u64) {
+        self.outgoing.retain(|&to, outgoing| (to, outgoing.number) != (peer, number));
+    }
+
     /// Takes a chunk of the image with this `number` that a job has read, and sends it if there is a link.
     pub(crate) fn handle_produced<M: StateMachine>(
         &mut self,

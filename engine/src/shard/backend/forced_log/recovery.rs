@@ -200,7 +200,9 @@ impl<M: StateMachine> Replay<M> {
         child.begin_generation(found.durable.origin());
         found.durable.skip_to(child.applied(), child.config().clone());
         (found.feed, found.is_unsaved) = (Feed::after(child.applied()), true);
-        found.state = State::of_child(child, found.state.folder());
+        found.state.inherit(child);
+        // At once, so that its parent is free to.
+        found.state.commit(disk)?;
         self.apply(group, disk, bytes, maker)
     }
 
@@ -251,7 +253,8 @@ impl<M: StateMachine> Replay<M> {
         while let Some(batch) =
             durable.batch(state.delivery().applied().next()).filter(|it| maker.map.has_groups_for(it))
         {
-            let applied = Applied::of(batch.clone(), state.delivery_mut(), &mut Budget::new(bytes))?;
+            let applied = Applied::of(batch.clone(), state.delivery_mut(), &mut Budget::new(bytes));
+            let applied = state.expect_health(disk).and(applied.map_err(Error::from))?;
             if let Some(replies) = applied.replies().filter(|_| group != GroupId::MAP) {
                 let (last, total) = self.replies.entry(group).or_default();
                 *total += cost(&replies);
@@ -264,7 +267,8 @@ impl<M: StateMachine> Replay<M> {
             feed.push(applied);
             feed.trim(bytes);
         }
-        if durable.log_bytes() / 2 > bytes {
+        // The files of a parent must keep what a child is made of, until that has its own.
+        if (durable.log_bytes() / 2 > bytes || state.wants_commit()) && self.children.is_empty() {
             state.commit(disk)?;
         }
         durable.trim(bytes, held(state));

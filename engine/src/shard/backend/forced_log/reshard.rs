@@ -53,7 +53,8 @@ pub(crate) fn reshard<M: StateMachine>(
                 serial: wal.snapshot_serial(group) + 1,
             };
             let draft = Draft::new(label, identity.format);
-            let mut job = Job::<M>::from(Task::save(draft, state.freeze_for_saving(&durable), None, limits));
+            let mut job =
+                Job::<M>::new(Task::save(draft, state.freeze_for_saving(&durable), None, limits), 0);
             while !job.is_saved() {
                 job.perform(disk)?;
             }

@@ -24,14 +24,17 @@ impl<M: StateMachine> Group<M> {
         self.inheritance = Some(Box::new(Inheritance { delivery, is_led }));
     }
 
-    /// Goes on from that, unless a job has its present state, or a peer's snapshot has come first.
+    /// Goes on from that, unless a job has its present state, or a peer's snapshot has come first. A machine that
+    /// `is_durable` needs its folder to be open too.
     pub(in crate::shard::groups) fn be_born(
         &mut self,
         has_own_disk: bool,
+        is_durable: bool,
         now: Instant,
         outbox: &mut Outbox,
     ) {
-        let Some(inheritance) = self.inheritance.take_if(|_| !self.owner.is_lent()) else { return };
+        let is_ready = !self.owner.is_lent() && (!is_durable || self.has_state());
+        let Some(inheritance) = self.inheritance.take_if(|_| is_ready) else { return };
         if !self.replica.is_unborn() {
             return background::free(inheritance);
         }
@@ -40,7 +43,14 @@ impl<M: StateMachine> Group<M> {
         let (slot, config) = (delivery.applied(), delivery.config().clone());
         let folder =
             Folder { incarnation: self.replica.context().me.incarnation, replica: self.replica_id() };
-        self.owner.take_back(State::of_child(delivery, folder));
+        let state = match self.owner.lend().filter(|_| is_durable) {
+            Some(mut state) => {
+                state.inherit(delivery);
+                state
+            }
+            None => State::of_child(delivery, folder),
+        };
+        self.owner.take_back(state);
         self.feed = Feed::after(slot);
         self.unsaved = has_own_disk.then_some(folder.replica.generation);
         self.replica.be_born(slot, config, is_led, now, outbox);

@@ -1,11 +1,12 @@
 //! One replica with its state machine, and the calls that wait on them.
 
 mod birth;
+mod rebuild;
 
 use std::{collections::BTreeMap, io::Read, sync::Arc, time::Duration};
 
 use loggos_core::{GroupId, Instant, NodeId, Slot, Stamp, StateMachine, Unreadable, Version};
-use loggos_net::wire::CallBody;
+use loggos_net::wire::{Answer, CallBody};
 use loggos_paxos::{
     Ballot, NotLeader, Outbox, Replica, ReplicaContext, ReplicaId, Request, VoterConfig, delivery::Delivery,
     map::Map,
@@ -59,6 +60,12 @@ pub struct Group<M> {
     unsaved: Option<u32>,
     /// Whether a peer's snapshot is just taking the place of its files.
     is_being_replaced: bool,
+    /// Whether its folder must be set aside before its next state is made.
+    is_damaged: bool,
+    /// The readers whose replies came from that folder.
+    unanswered: Vec<Caller>,
+    /// Whether its state machine may commit. It may not while its files hold the only copy here of a child.
+    may_commit: bool,
     fencing: Fencing,
     feed: Feed,
     /// If the log keeps history: the replies that it has yet to be given.
@@ -113,6 +120,9 @@ impl<M: StateMachine> Group<M> {
             inheritance: None,
             unsaved: None,
             is_being_replaced: false,
+            is_damaged: false,
+            unanswered: Vec::new(),
+            may_commit: true,
             fencing: Fencing::default(),
             feed,
             unlogged: logs_replies.then(Vec::new),
@@ -156,6 +166,10 @@ impl<M: StateMachine> Group<M> {
 
     pub(super) fn follower_reads_mut(&mut self) -> &mut FollowerReads {
         self.calls.follower_reads_mut()
+    }
+
+    pub(super) fn allow_commits(&mut self, may_commit: bool) {
+        self.may_commit = may_commit;
     }
 
     pub(super) fn fencing_mut(&mut self) -> &mut Fencing {
@@ -324,6 +338,9 @@ impl<M: StateMachine> Group<M> {
         if let Some(work) = self.done.take() {
             self.report(*work, replier);
         }
+        while let Some(caller) = self.unanswered.pop() {
+            replier.answer(caller, self.replica.chosen(), Answer::NotLeader(None));
+        }
         self.calls.refuse_expired(self.replica.chosen(), replier);
         let task = if self.owner.is_lent() || self.halted.is_some() || self.is_idle() {
             None
@@ -376,6 +393,7 @@ impl<M: StateMachine> Group<M> {
             let origin = self.replica.durable().origin().clone();
             return Some(Task::Renew {
                 state: self.owner.lend(),
+                is_damaged: std::mem::take(&mut self.is_damaged),
                 host: host.clone(),
                 folder,
                 origin,
@@ -403,8 +421,10 @@ impl<M: StateMachine> Group<M> {
                 now: replier.now(),
                 piece_bytes: limits.chunk_bytes,
                 room: limits.round_bytes,
-                commits: committed.is_some_and(|committed| committed < chosen)
-                    && replier.now() >= self.next_commit,
+                commits: self.may_commit
+                    && committed.is_some_and(|committed| committed < chosen)
+                    && (replier.now() >= self.next_commit || state.is_moving()),
+                may_commit: self.may_commit,
             };
             let map = replier.map().expect("groups are made once there is a map");
             let page = self.replica.durable().page(applied.next(), limits.protocol.page_bytes).take(pause);
@@ -528,7 +548,8 @@ impl<M: StateMachine> Group<M> {
     pub(crate) fn freeze_for_saving(&mut self) -> Option<(Box<dyn Read + Send>, Coverage)> {
         let durable = self.replica.durable();
         match self.summary().committed {
-            Some(committed) => Some(without_state(durable, committed)),
+            // One that has been split off has not committed at first.
+            Some(committed) => (committed >= durable.compacted()).then(|| without_state(durable, committed)),
             None => {
                 let state = self.owner.get_mut(durable.generation())?;
                 Some((state.freeze(Freeze::Snapshot)?, Coverage::of(durable, state.delivery().applied())))

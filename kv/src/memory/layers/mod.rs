@@ -20,15 +20,13 @@ use arrayvec::ArrayVec;
 use foldhash::fast::RandomState;
 use hashbrown::{HashTable, hash_table};
 
+use super::order::{Cursor, Order};
 use crate::{
-    KEY_BYTES, VALUE_BYTES,
-    order::{Cursor, Order},
+    image::{ImageReader, put_pair},
     route,
-    value::StoredValue,
+    table::{PAIR_OVERHEAD, PREFETCH},
 };
 
-/// What a pair is taken to cost beyond its bytes: about what it does in memory.
-pub(crate) const PAIR_OVERHEAD: u64 = 48;
 /// Buckets of the top layer that are emptied with each write.
 const MERGE_BUCKETS: usize = 32;
 /// Bytes of pairs that are moved for each byte that is deleted.
@@ -37,8 +35,6 @@ const COMPACTION: usize = 2;
 const COMPACTION_BUCKETS: usize = 64;
 /// A layer gives its buckets back once it has room for so many times its pairs.
 const SPARSE: usize = 8;
-/// Lookups whose cache misses overlap.
-pub(crate) const PREFETCH: usize = 64;
 
 /// The pairs from which on it takes a layer milliseconds to grow.
 const LARGE_LAYER: usize = 1 << 17;
@@ -47,7 +43,7 @@ const FEW_KEYS: usize = 1 << 14;
 
 type Layer = HashTable<Pair>;
 
-pub(crate) struct Table {
+pub(crate) struct Layers {
     /// The oldest first. A key's topmost pair is the one that counts.
     layers: Vec<Arc<Layer>>,
     /// The next bucket of the top layer to move down.
@@ -109,7 +105,7 @@ fn prefetch(layer: &Layer, hashes: impl Iterator<Item = u32>) {
     black_box(pairs.iter().fold(0, |all, bytes| all ^ touch(bytes)));
 }
 
-impl Default for Table {
+impl Default for Layers {
     fn default() -> Self {
         let (cursor, compacted, peak, hasher, order, pairs, bytes) = Default::default();
         Self { layers: vec![Arc::default()], cursor, compacted, peak, hasher, order, pairs, bytes }
@@ -129,7 +125,7 @@ fn next<'a>(
     Some(pair.expect("the order has only the table's keys"))
 }
 
-impl Table {
+impl Layers {
     pub(crate) fn size(&self) -> u64 {
         self.bytes + self.pairs * PAIR_OVERHEAD
     }
@@ -225,16 +221,15 @@ impl Table {
         prefetch(&self.layers[0], keys.map(|key| self.hash(key)));
     }
 
-    /// The table as it is now, as bytes: the number of pairs (`u64`), then for each, in order, its key's
-    /// length (`u16`), its value's length (`u32`), the key and the value. Integers are little-endian.
-    pub(crate) fn freeze(&mut self) -> Frozen {
+    /// The table as it is now, which reads as an [image](crate::image).
+    pub(crate) fn freeze(&mut self) -> FrozenLayers {
         self.merge(MERGE_BUCKETS * 128);
         if self.layers.len() == 1 || self.layers.last().is_some_and(|top| !top.is_empty()) {
             self.layers.push(Arc::default());
         }
         let layers = self.layers[..self.layers.len() - 1].to_vec();
         let (hasher, order) = (self.hasher.clone(), self.order.clone());
-        Frozen {
+        FrozenLayers {
             layers,
             hasher,
             order,
@@ -246,32 +241,15 @@ impl Table {
     /// The table that [`freeze`](Self::freeze) gave. `check` sees each pair, and may find it malformed.
     pub(crate) fn restore(
         source: &mut dyn Read,
-        mut check: impl FnMut(&[u8], &[u8]) -> Option<()>,
+        mut check: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
     ) -> io::Result<Self> {
-        let (mut source, mut count, mut lengths) =
-            (io::BufReader::with_capacity(1 << 16, source), [0; 8], [0; 6]);
-        let (mut table, mut last) = (Self::default(), Vec::new());
-        let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
-        source.read_exact(&mut count)?;
-        let count = u64::from_le_bytes(count);
+        let (mut table, mut image) = (Self::default(), ImageReader::new(source)?);
         // Only so far on the word of a count. A larger table grows as it fills.
-        own(&mut table.layers[0]).reserve(count.min(1 << 23) as usize, |pair| widen(pair.hash));
-        for _ in 0..count {
-            source.read_exact(&mut lengths)?;
-            let [low, high, value_length @ ..] = lengths;
-            let (key_length, value_length) =
-                (u16::from_le_bytes([low, high]), u32::from_le_bytes(value_length) as usize);
-            if usize::from(key_length) > KEY_BYTES || value_length > StoredValue::HEAD + VALUE_BYTES {
-                return Err(invalid("a key or a value is over the limit"));
-            }
-            let mut bytes = vec![0; usize::from(key_length) + value_length].into_boxed_slice();
-            source.read_exact(&mut bytes)?;
+        own(&mut table.layers[0]).reserve(image.left().min(1 << 23) as usize, |pair| widen(pair.hash));
+        while let Some((bytes, key_length)) = image.next()? {
             let (key, value) = bytes.split_at(key_length.into());
-            check(key, value)
-                .filter(|()| table.pairs == 0 || *key > *last)
-                .ok_or_else(|| invalid("a pair is malformed, or out of order"))?;
-            table.order.push(key, &last);
-            key.clone_into(&mut last);
+            check(key, value)?;
+            table.order.push(key, image.previous_key());
             (table.pairs, table.bytes) = (table.pairs + 1, table.bytes + bytes.len() as u64);
             let pair =
                 Pair { hash: table.hash(key), route: route(key) as u8, bytes, key_length, is_deleted: false };
@@ -333,8 +311,8 @@ fn own(layer: &mut Arc<Layer>) -> &mut Layer {
     Arc::get_mut(layer).expect("no frozen view holds this layer")
 }
 
-/// A view of a [`Table`] that later writes do not change.
-pub(crate) struct Frozen {
+/// A view of a [`Layers`] that later writes do not change.
+pub(crate) struct FrozenLayers {
     layers: Vec<Arc<Layer>>,
     hasher: RandomState,
     order: Order,
@@ -342,7 +320,7 @@ pub(crate) struct Frozen {
     pending: io::Cursor<Vec<u8>>,
 }
 
-impl Frozen {
+impl FrozenLayers {
     /// The pairs in order, from `key` on.
     pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + use<'_> {
         let mut cursor = self.order.seek(key);
@@ -360,10 +338,7 @@ impl Frozen {
         for _ in 0..PREFETCH {
             let pair = next(&self.layers, &self.hasher, &self.order, &mut self.cursor);
             let Some((key, value)) = pair else { return };
-            out.extend_from_slice(&(key.len() as u16).to_le_bytes());
-            out.extend_from_slice(&(value.len() as u32).to_le_bytes());
-            out.extend_from_slice(key);
-            out.extend_from_slice(value);
+            put_pair(out, key, value);
             if out.len() >= 1 << 15 {
                 return;
             }
@@ -371,7 +346,7 @@ impl Frozen {
     }
 }
 
-impl Read for Frozen {
+impl Read for FrozenLayers {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.pending.position() == self.pending.get_ref().len() as u64 {
             self.refill();
@@ -380,7 +355,7 @@ impl Read for Frozen {
     }
 }
 
-impl Drop for Frozen {
+impl Drop for FrozenLayers {
     /// From the top down, so that at every moment the shared layers are the bottom ones.
     fn drop(&mut self) {
         while self.layers.pop().is_some() {}
@@ -399,7 +374,7 @@ mod tests {
 
     type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
-    fn contents(table: &Table) -> Model {
+    fn contents(table: &Layers) -> Model {
         let pairs = Vec::from_iter(table.from(&[]).map(|(key, value)| (key.to_vec(), value.to_vec())));
         let size: u64 =
             pairs.iter().map(|(key, value)| (key.len() + value.len()) as u64 + PAIR_OVERHEAD).sum();
@@ -412,13 +387,13 @@ mod tests {
         fn each_frozen_view_keeps_its_moment_and_the_layers_merge_again(
             steps in vec((0..30u8, 0..200u8, 0..3usize), 0..1500),
         ) {
-            let (mut table, mut model, mut views) = (Table::default(), Model::new(), Vec::new());
+            let (mut table, mut model, mut views) = (Layers::default(), Model::new(), Vec::new());
             for (kind, key, length) in steps {
                 match kind {
                     0 => views.push((table.freeze(), model.clone())),
                     1 | 2 if !views.is_empty() => {
                         let (mut view, then) = views.remove(usize::from(key) % views.len());
-                        let restored = Table::restore(&mut view, |_, _| Some(()))?;
+                        let restored = Layers::restore(&mut view, |_, _| Ok(()))?;
                         prop_assert_eq!(contents(&restored), then);
                     }
                     3 if key < 20 => {

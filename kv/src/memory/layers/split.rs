@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Layer, Pair, Table, own, widen};
+use super::{Layer, Layers, Pair, own, widen};
 use crate::key::Divide;
 
-impl Table {
+impl Layers {
     /// Takes out the pairs that move.
     pub(crate) fn split_off(&mut self, divide: Divide) -> Self {
         let order = self.order.split_off(|key| divide.moves(key));

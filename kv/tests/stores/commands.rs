@@ -2,10 +2,12 @@
 
 use loggos_core::{Context, Stamp, StateMachine};
 use loggos_kv::{
-    Condition, KEY_BYTES, Store, VALUE_BYTES, Version,
+    Condition, KEY_BYTES, VALUE_BYTES, Version,
     internal::{Command, InvalidCommand, Reply, StoredValue},
 };
 use proptest::{collection::vec, prelude::*};
+
+use crate::twins::Twins;
 
 fn at(time: u64) -> Context {
     let mut context = Context::default();
@@ -14,7 +16,7 @@ fn at(time: u64) -> Context {
 }
 
 #[track_caller]
-fn expect(store: &mut Store, command: Command<'_>, expected: Reply<'_>) {
+fn expect(store: &mut Twins, command: Command<'_>, expected: Reply<'_>) {
     let (command, mut reply) = (command.encode().unwrap(), Vec::new());
     store.prefetch(&[&command]);
     store.apply(&at(0), &command, &mut reply);
@@ -29,7 +31,7 @@ fn stored(version: u64, value: &[u8]) -> StoredValue<'_> {
     StoredValue { version: Version(version), expiry: None, value }
 }
 
-fn bytes(store: &mut Store) -> Vec<u8> {
+fn bytes(store: &mut Twins) -> Vec<u8> {
     let mut bytes = Vec::new();
     store.snapshot().read_to_end(&mut bytes).unwrap();
     bytes
@@ -38,7 +40,7 @@ fn bytes(store: &mut Store) -> Vec<u8> {
 #[test]
 fn keys_and_values_are_any_bytes_and_empty_is_not_absent() {
     for key in [&b""[..], b"\0\xff{"] {
-        let store = &mut Store::default();
+        let store = &mut Twins::default();
         expect(store, Command::Get { key }, Reply::Absent);
         for (version, value) in (1..).zip([&b"\0\x01"[..], b"\xff\xfe", b""]) {
             expect(store, Command::Put { key, value }, done(version));
@@ -51,7 +53,7 @@ fn keys_and_values_are_any_bytes_and_empty_is_not_absent() {
 
 #[test]
 fn a_conditional_write_creates_replaces_and_removes_only_what_it_expects() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     let write = |condition, value| Command::Write { key: b"k", condition, value, micros: 0 };
     expect(store, write(Condition::Value(b"a"), Some(b"b")), Reply::Absent);
     expect(store, write(Condition::Always, None), Reply::Absent);
@@ -66,7 +68,7 @@ fn a_conditional_write_creates_replaces_and_removes_only_what_it_expects() {
 
 #[test]
 fn an_increment_refuses_what_is_not_a_number_and_changes_nothing() {
-    let (store, key) = (&mut Store::default(), &b"n"[..]);
+    let (store, key) = (&mut Twins::default(), &b"n"[..]);
     expect(store, Command::Increment { key, by: -5 }, Reply::Number(-5, Version(1)));
     expect(store, Command::Increment { key, by: i64::MIN }, Reply::Refused("the increment would overflow"));
     expect(store, Command::Get { key }, Reply::Found(stored(1, b"-5")));
@@ -82,7 +84,7 @@ fn an_increment_refuses_what_is_not_a_number_and_changes_nothing() {
 
 #[test]
 fn a_key_expires_unless_it_is_set_again_and_a_snapshot_keeps_that() {
-    let (store, copy, mut report) = (&mut Store::default(), &mut Store::default(), Vec::new());
+    let (store, copy, mut report) = (&mut Twins::default(), &mut Twins::default(), Vec::new());
     for (version, (key, micros)) in (1..).zip([(b"a", 10), (b"b", 5), (b"c", 10), (b"d", 11)]) {
         expect(
             store,
@@ -104,7 +106,7 @@ fn a_key_expires_unless_it_is_set_again_and_a_snapshot_keeps_that() {
 
 #[test]
 fn a_scan_stops_at_its_end_its_count_or_its_bytes() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     (1..)
         .zip([b"c", b"a", b"b"])
         .for_each(|(version, key)| expect(store, Command::Put { key, value: key }, done(version)));
@@ -119,7 +121,7 @@ fn a_scan_stops_at_its_end_its_count_or_its_bytes() {
 #[test]
 fn a_query_cannot_write() {
     let mut reply = Vec::new();
-    Store::default().query(&Command::Delete { key: b"k" }.encode().unwrap(), &mut reply);
+    Twins::default().query(&Command::Delete { key: b"k" }.encode().unwrap(), &mut reply);
     assert_eq!(Reply::decode(&reply), Some(Reply::Refused("a read cannot change a key")));
 }
 
@@ -130,9 +132,9 @@ fn the_limits_are_exact() {
     assert_eq!(put(KEY_BYTES + 1, 0), Err(InvalidCommand::Key(KEY_BYTES + 1)));
     assert_eq!(put(0, VALUE_BYTES + 1), Err(InvalidCommand::Value(VALUE_BYTES + 1)));
     let mut largest = put(KEY_BYTES, VALUE_BYTES).unwrap();
-    assert_eq!(Store::check(&largest), Ok(()));
+    assert_eq!(loggos_kv::Store::check(&largest), Ok(()));
     largest.push(0);
-    assert!(Store::check(&largest).is_err());
+    assert!(loggos_kv::Store::check(&largest).is_err());
 }
 
 #[test]
@@ -181,7 +183,7 @@ fn the_bytes_are_pinned() {
 
 #[test]
 fn the_bytes_of_a_snapshot_are_pinned() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     expect(store, Command::Put { key: b"k", value: b"vv" }, done(1));
     let bytes = bytes(store);
     assert_eq!(
@@ -196,7 +198,7 @@ proptest! {
     fn any_bytes_get_a_reply_and_only_a_command_has_an_effect(
         bytes in vec(prop_oneof![0..7u8, Just(0), Just(255)], 0..20),
     ) {
-        let (mut store, mut reply) = (Store::default(), Vec::new());
+        let (mut store, mut reply) = (Twins::default(), Vec::new());
         store.apply(&at(0), &bytes, &mut reply);
         match Command::decode(&bytes) {
             Ok(command) => prop_assert_eq!(command.encode()?, bytes),
@@ -212,7 +214,7 @@ proptest! {
 fn u2_the_store_does_not_pass_over_a_command_that_it_cannot_read() {
     // A plain command and a transaction's request, each of a kind that a later release may add.
     for unknown in [&b"\x08\x01\0k"[..], b"\x07\x7f"] {
-        let outcome = Store::default().try_apply(&Context::default(), unknown, &mut Vec::new());
+        let outcome = Twins::default().try_apply(&Context::default(), unknown, &mut Vec::new());
         assert_eq!(outcome, Err("the bytes are not a key-value command".into()));
     }
 }

@@ -2,17 +2,11 @@
 
 use std::{collections::BTreeMap, ops::Bound, time::Duration};
 
-use loggos::{Client, testing::TestCluster};
-use loggos_kv::{Cause, Condition, Cursor, Error, Kv, Scan, Store};
+use loggos_kv::{Cause, Condition, Cursor, Error, Scan, Store};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-fn start() -> (TestCluster, [Kv; 2]) {
-    let cluster = TestCluster::start(3, |_| Store::default()).unwrap();
-    let patient = |client: &Client| Kv::new(client.with_timeout(Duration::from_secs(60)));
-    let both = [patient(&cluster.handle(2)), patient(&cluster.client())];
-    (cluster, both)
-}
+use super::start;
 
 async fn keys(mut scan: Scan, limit: usize) -> Vec<Vec<u8>> {
     let mut keys = Vec::new();

@@ -2,16 +2,18 @@
 
 use bytes::Bytes;
 use loggos_core::{Context, Stamp, StateMachine};
-use loggos_kv::{Store, TRANSACTION_BYTES, VALUE_BYTES, Version, internal::*};
+use loggos_kv::{TRANSACTION_BYTES, VALUE_BYTES, Version, internal::*};
 use proptest::{collection::vec, prelude::*};
 
-fn apply(store: &mut Store, bytes: &[u8]) -> Vec<u8> {
+use crate::twins::Twins;
+
+fn apply(store: &mut Twins, bytes: &[u8]) -> Vec<u8> {
     let mut reply = Vec::new();
     store.apply(&Context::default(), bytes, &mut reply);
     reply
 }
 
-fn ask(store: &mut Store, request: TxnRequest) -> TxnResponse {
+fn ask(store: &mut Twins, request: TxnRequest) -> TxnResponse {
     TxnResponse::decode(&apply(store, &request.encode())).unwrap()
 }
 
@@ -23,12 +25,12 @@ fn put(key: &str, value: impl Into<Bytes>) -> Step {
     step(key, Action::Put(value.into(), Expiry::Never))
 }
 
-fn run(store: &mut Store, program: Program) -> Answer {
+fn run(store: &mut Twins, program: Program) -> Answer {
     let TxnResponse::Answer(answer) = ask(store, TxnRequest::Run(program)) else { panic!("it is an answer") };
     answer
 }
 
-fn is_held(store: &mut Store, key: &str) -> bool {
+fn is_held(store: &mut Twins, key: &str) -> bool {
     Conflict::of(&apply(store, &Command::Get { key: key.as_bytes() }.encode().unwrap())).is_some()
 }
 
@@ -37,7 +39,7 @@ fn probe(keys: &[&str]) -> Program {
 }
 
 /// The id, if a lock was made, and whether it has prepared.
-fn begin(store: &mut Store, policy: WaitPolicy, probe: Program) -> Option<(Id, bool)> {
+fn begin(store: &mut Twins, policy: WaitPolicy, probe: Program) -> Option<(Id, bool)> {
     match ask(store, TxnRequest::Begin { groups: vec![0], policy, probe }) {
         TxnResponse::Begun(id, answer) => Some((id, matches!(answer, Answer::Ran(_)))),
         _ => None,
@@ -48,7 +50,7 @@ fn writes(key: &'static str, value: &'static str) -> Writes {
     Writes { clears: false, pairs: vec![Write { key: key.into(), value: Some(value.into()), expiry: None }] }
 }
 
-fn snapshot(store: &mut Store) -> Vec<u8> {
+fn snapshot(store: &mut Twins) -> Vec<u8> {
     let mut bytes = Vec::new();
     store.snapshot().read_to_end(&mut bytes).unwrap();
     bytes
@@ -56,14 +58,14 @@ fn snapshot(store: &mut Store) -> Vec<u8> {
 
 #[test]
 fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     let (first, true) = begin(store, WaitPolicy::Try, probe(&["a"])).unwrap() else { panic!() };
     assert_eq!(begin(store, WaitPolicy::Try, probe(&["a", "b"])), None);
     let (second, false) = begin(store, WaitPolicy::Queue, probe(&["a", "b"])).unwrap() else { panic!() };
     assert_eq!((is_held(store, "a"), is_held(store, "b")), (true, false));
     assert_eq!(begin(store, WaitPolicy::Try, probe(&["b"])), None, "it may not overtake");
 
-    let copy = &mut Store::default();
+    let copy = &mut Twins::default();
     copy.restore(&mut &snapshot(store)[..]).unwrap();
     assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
     assert!(matches!(ask(copy, TxnRequest::LockStatus(second)), TxnResponse::Answer(Answer::Held(_))));
@@ -75,7 +77,7 @@ fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
 
 #[test]
 fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     let (id, _) = begin(store, WaitPolicy::Try, probe(&["a"])).unwrap();
     for (request, state) in [
         (TxnRequest::Forget(id), State::Pending(0)),
@@ -103,7 +105,7 @@ fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
 #[test]
 fn a_key_does_not_expire_while_it_is_held_in_a_restored_store_either() {
     for probe in [probe(&["a"]), Program::from_iter([step("", Action::Count)])] {
-        let (store, copy) = (&mut Store::default(), &mut Store::default());
+        let (store, copy) = (&mut Twins::default(), &mut Twins::default());
         run(store, Program::from_iter([step("a", Action::Put("".into(), Expiry::In(5)))]));
         let (id, _) = begin(store, WaitPolicy::Try, probe).unwrap();
         copy.restore(&mut &snapshot(store)[..]).unwrap();
@@ -117,7 +119,7 @@ fn a_key_does_not_expire_while_it_is_held_in_a_restored_store_either() {
 
 #[test]
 fn no_write_builds_on_a_key_whose_removal_is_overdue() {
-    let (store, mut late) = (&mut Store::default(), Context::default());
+    let (store, mut late) = (&mut Twins::default(), Context::default());
     run(store, Program::from_iter([step("a", Action::Put("1".into(), Expiry::In(5)))]));
     late.time = Stamp(5);
     let commands = [
@@ -142,7 +144,7 @@ fn no_write_builds_on_a_key_whose_removal_is_overdue() {
 
 #[test]
 fn a_read_waits_only_for_what_prepared_by_its_horizon() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     begin(store, WaitPolicy::Try, probe(&["m"]));
     let scan = |end| Command::Scan { key: b"a", after: false, end, count: 9, bytes: 99 }.encode().unwrap();
     for (end, horizon, is_held) in [(None, 9, true), (Some(&b"m"[..]), 9, false), (None, 1, false)] {
@@ -157,8 +159,8 @@ fn a_read_waits_only_for_what_prepared_by_its_horizon() {
 
 #[test]
 fn a_key_that_came_and_went_has_changed_and_so_may_any_once_that_is_forgotten() {
-    let store = &mut Store::default();
-    let is_unchanged = |store: &mut Store, key: &'static str| {
+    let store = &mut Twins::default();
+    let is_unchanged = |store: &mut Twins, key: &'static str| {
         let conditions = vec![(key.into(), Test::Unchanged(Version(0)))];
         run(store, Program { conditions, ..Program::default() }) != Answer::Unmet(0)
     };
@@ -170,7 +172,7 @@ fn a_key_that_came_and_went_has_changed_and_so_may_any_once_that_is_forgotten() 
 
 #[test]
 fn what_is_too_large_or_fails_changes_nothing() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     run(store, Program::from_iter([put("big", vec![0; VALUE_BYTES])]));
     let (before, append) = (snapshot(store), Action::Splice { offset: None, bytes: "x".into() });
     let grow = |key| step(key, Action::Splice { offset: Some(1_000_000), bytes: "x".into() });
@@ -187,7 +189,7 @@ fn what_is_too_large_or_fails_changes_nothing() {
 
 #[test]
 fn a_group_takes_only_so_many_locks() {
-    let store = &mut Store::default();
+    let store = &mut Twins::default();
     let long =
         |number| Program::from_iter((0..500).map(|key| step(&format!("{number}{key:4000}"), Action::Look)));
     let taken = (0..100).map_while(|number| begin(store, WaitPolicy::Try, long(number))).count();
@@ -250,10 +252,10 @@ fn every_kind_of_request() -> Vec<TxnRequest> {
 /// `REWRITE=1` writes the file anew.
 #[test]
 fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pinned() {
-    let (store, mut text) = (&mut Store::default(), String::new());
+    let (store, mut text) = (&mut Twins::default(), String::new());
     for request in every_kind_of_request() {
         let (bytes, reply) = (request.encode(), apply(store, &request.encode()));
-        assert_eq!(Store::needs_admin(&bytes), matches!(request, TxnRequest::Backup(_)));
+        assert_eq!(loggos_kv::Store::needs_admin(&bytes), matches!(request, TxnRequest::Backup(_)));
         assert_eq!(TxnRequest::decode(&bytes), Some(Ok(request)));
         text += &format!("{}\n  {}\n", bytes.escape_ascii(), reply.escape_ascii());
     }
@@ -267,12 +269,12 @@ fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pin
 
 #[test]
 fn the_largest_program_has_a_reply_that_fits() {
-    let (store, key) = (&mut Store::default(), |number| format!("{number:20}"));
+    let (store, key) = (&mut Twins::default(), |number| format!("{number:20}"));
     let increments = |count| {
         TxnRequest::Run((0..count).map(|number| step(&key(number), Action::Increment(i64::MIN))).collect())
     };
     let fits = |count| {
-        !matches!(ask(&mut Store::default(), increments(count)), TxnResponse::Answer(Answer::Failed(_)))
+        !matches!(ask(&mut Twins::default(), increments(count)), TxnResponse::Answer(Answer::Failed(_)))
     };
     let most = (0..40).map(|thousands| thousands * 1000).take_while(|&count| fits(count)).last().unwrap();
     let command = increments(most).encode();
@@ -286,7 +288,7 @@ proptest! {
     fn mangled_requests_get_replies_and_leave_a_store_that_restores(
         changes in vec((any::<prop::sample::Index>(), any::<prop::sample::Index>(), 0..16u8), 1..30),
     ) {
-        let (store, copy, requests) = (&mut Store::default(), &mut Store::default(), every_kind_of_request());
+        let (store, copy, requests) = (&mut Twins::default(), &mut Twins::default(), every_kind_of_request());
         for (request, place, byte) in changes {
             let mut bytes = request.get(&requests).encode();
             *place.get_mut(&mut bytes) = byte;

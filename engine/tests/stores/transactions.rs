@@ -2,18 +2,12 @@
 
 use std::time::Duration;
 
-use loggos::{Client, testing::TestCluster};
 use loggos_kv::{
-    Cause, Condition, Error, Kv, Store, Transaction, VALUE_BYTES,
+    Cause, Condition, Error, Transaction, VALUE_BYTES,
     internal::{Action, Program, Step},
 };
 
-fn start() -> (TestCluster, [Kv; 2]) {
-    let cluster = TestCluster::start(3, |_| Store::default()).unwrap();
-    let patient = |client: &Client| Kv::new(client.with_timeout(Duration::from_secs(60)));
-    let both = [patient(&cluster.handle(2)), patient(&cluster.client())];
-    (cluster, both)
-}
+use super::start;
 
 #[tokio::test]
 async fn it_is_all_or_nothing_in_one_group_and_across_many_and_watchers_see_it() -> Result<(), Error> {

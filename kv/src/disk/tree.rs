@@ -1,0 +1,225 @@
+//! One LSM tree. It is only ever given whole sorted files, so it needs no memtable and no journal.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use lsm_tree::{
+    AbstractTree, AnyIngestion, AnyTree, Config, Guard, SeqNo, SequenceNumberCounter, Slice,
+    compaction::Leveled, config::PinningPolicy,
+};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::{
+    budget::Budget,
+    health::{Health, of_read, of_write},
+};
+use crate::image::invalid;
+
+/// The commits that gather before they are merged into the older files.
+const RUNS: u8 = 8;
+/// At so many, a commit does that itself, and so holds its group's writes back.
+const MOST_RUNS: usize = 24;
+/// How much larger each level is than the one above.
+const LEVEL_RATIO: f32 = 6.0;
+/// A tree is cut into about so many files, within these sizes.
+const FILES: u64 = 256;
+const FILE_BYTES: [u64; 2] = [2 << 20, 64 << 20];
+
+pub(super) struct Tree {
+    lsm: AnyTree,
+    path: PathBuf,
+    health: Health,
+    /// The number under which its files, as they are now, can be read later.
+    visible: SequenceNumberCounter,
+    /// Those that are in use.
+    pins: Mutex<Vec<SeqNo>>,
+    /// Held during a compaction.
+    compacting: Mutex<()>,
+    is_closed: AtomicBool,
+    /// Whether its files outlive it.
+    is_kept: AtomicBool,
+}
+
+/// A tree as it was at some moment.
+pub(super) struct Pin {
+    tree: Arc<Tree>,
+    number: SeqNo,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Tree {
+    /// An empty one, which is removed when it is dropped.
+    pub(super) fn create(path: PathBuf, budget: &Budget, health: Health) -> io::Result<Arc<Self>> {
+        Self::new(path, budget, health, false).map_err(of_write)
+    }
+
+    /// One that a commit has named.
+    pub(super) fn open(path: PathBuf, budget: &Budget, health: Health) -> io::Result<Arc<Self>> {
+        check_manifest(&path)?;
+        Self::new(path, budget, health, true).map_err(of_read)
+    }
+
+    fn new(path: PathBuf, budget: &Budget, health: Health, is_kept: bool) -> lsm_tree::Result<Arc<Self>> {
+        let (next, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
+        // Filters and indexes lie in small blocks in the cache, so that memory does not grow with the data.
+        let lsm = Config::new(&path, next.clone(), visible.clone())
+            .use_cache(budget.blocks.clone())
+            .use_descriptor_table(Some(budget.files.clone()))
+            .filter_block_partitioning_policy(PinningPolicy::all(true))
+            .index_block_partitioning_policy(PinningPolicy::all(true))
+            .filter_block_pinning_policy(PinningPolicy::all(false))
+            .index_block_pinning_policy(PinningPolicy::all(false))
+            .open()?;
+        let first = lsm.get_highest_persisted_seqno().unwrap_or(0) + 1;
+        next.set(first);
+        visible.set(first);
+        let (pins, compacting, is_closed) = Default::default();
+        Ok(Arc::new(Self {
+            lsm,
+            path,
+            health,
+            visible,
+            pins,
+            compacting,
+            is_closed,
+            is_kept: is_kept.into(),
+        }))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn set_kept(&self, is_kept: bool) {
+        self.is_kept.store(is_kept, SeqCst);
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Option<Slice> {
+        self.health.watch(self.lsm.get(key, SeqNo::MAX).map_err(of_read))?
+    }
+
+    /// Its entries from `key` on, as they are now or were at a `pin`. They end at the first failure.
+    pub(super) fn range(
+        &self,
+        key: &[u8],
+        pin: Option<&Pin>,
+    ) -> impl Iterator<Item = (Slice, Slice)> + Send + use<> {
+        let (all, health) =
+            (self.lsm.range(key.., pin.map_or(SeqNo::MAX, |pin| pin.number), None), self.health.clone());
+        all.map_while(move |entry| health.watch(entry.into_inner().map_err(of_read))).fuse()
+    }
+
+    /// Keeps its files as they are now.
+    pub(super) fn pin(self: &Arc<Self>) -> Pin {
+        let mut pins = lock(&self.pins);
+        let number = self.visible.get();
+        pins.push(number);
+        Pin { tree: self.clone(), number }
+    }
+
+    /// Begins a sorted run of entries, which become part of it all at once.
+    pub(super) fn begin_run(&self) -> io::Result<Run<'_>> {
+        Ok(Run(self.lsm.ingestion().map_err(of_write)?))
+    }
+
+    /// Compacts it here and now, if runs have come far quicker than they were merged.
+    pub(super) fn make_room(&self) -> io::Result<()> {
+        if self.lsm.l0_run_count() < MOST_RUNS { Ok(()) } else { self.compact() }
+    }
+
+    /// Merges files until each level is within its size.
+    pub(super) fn compact(&self) -> io::Result<()> {
+        let _alone = lock(&self.compacting);
+        while !self.is_closed.load(SeqCst) {
+            let strategy = Leveled::default()
+                .with_l0_threshold(RUNS)
+                .with_level_ratio_policy(vec![LEVEL_RATIO])
+                .with_table_target_size((self.lsm.disk_space() / FILES).clamp(FILE_BYTES[0], FILE_BYTES[1]));
+            let (before, oldest) = {
+                let (pins, visible) = (lock(&self.pins), self.visible.get());
+                (visible, pins.iter().copied().fold(visible, SeqNo::min))
+            };
+            match self.lsm.compact(Arc::new(strategy), oldest).map_err(of_read) {
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                    self.health.watch::<()>(Err(error));
+                    return self.health.check();
+                }
+                Ok(()) if self.visible.get() > before => {}
+                done => return done,
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends all changes to its files, so that they may be opened again.
+    pub(super) fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+        drop(lock(&self.compacting));
+    }
+}
+
+impl Drop for Tree {
+    /// What cannot be removed now is removed when the folder is next opened.
+    fn drop(&mut self) {
+        if !*self.is_kept.get_mut() {
+            // Only so does it close its files, which would otherwise go on taking up the disk.
+            let _ = self.lsm.drop_range::<&[u8], _>(..);
+            let _ = fs::remove_dir_all(&self.path);
+        }
+    }
+}
+
+impl Pin {
+    pub(super) fn tree(&self) -> &Tree {
+        &self.tree
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let mut pins = lock(&self.tree.pins);
+        let index = pins.iter().position(|&number| number == self.number).expect("it was listed");
+        pins.swap_remove(index);
+    }
+}
+
+/// Entries on their way into a tree. Their keys must rise.
+pub(super) struct Run<'a>(AnyIngestion<'a>);
+
+impl Run<'_> {
+    /// Sets a key, or removes it.
+    pub(super) fn push(&mut self, key: Slice, value: Option<Slice>) -> io::Result<()> {
+        match value {
+            Some(value) => self.0.write(key, value),
+            None => self.0.write_tombstone(key),
+        }
+        .map_err(of_write)
+    }
+
+    /// Makes them durable and visible. After a crash, the tree has all or none.
+    pub(super) fn finish(self) -> io::Result<()> {
+        self.0.finish().map_err(of_write)
+    }
+}
+
+/// `lsm-tree` stores a checksum of its list of files, and does not check it. With a flipped bit in that list it would
+/// serve old values, and remove the files that it no longer finds there. Without its `current` file it would begin afresh.
+fn check_manifest(tree: &Path) -> io::Result<()> {
+    let current = fs::read(tree.join("current")).map_err(of_read)?;
+    let named = current.split_first_chunk().and_then(|(number, rest)| Some((number, rest.first_chunk()?)));
+    let (number, checksum) = named.ok_or_else(|| invalid("the name of its list of files is cut short"))?;
+    let manifest = fs::read(tree.join(format!("v{}", u64::from_le_bytes(*number)))).map_err(of_read)?;
+    match xxh3_128(&manifest) == u128::from_le_bytes(*checksum) {
+        true => Ok(()),
+        false => Err(invalid("its list of files fails its checksum")),
+    }
+}

@@ -1,0 +1,7 @@
+//! One group's store, in memory and on disk.
+
+mod commands;
+mod differential;
+mod disk;
+mod transactions;
+mod twins;
