@@ -28,10 +28,13 @@ const HEAD: &str = "head";
 const DRAFT: &str = "head.tmp";
 const TREE: &str = "tree-";
 
+/// A process uses no number twice. A tree removes its files by their names, and a snapshot can keep it alive until
+/// after its folder has been set aside or opened again.
+static LAST_TREE: AtomicU64 = AtomicU64::new(0);
+
 pub(super) struct Folder {
     path: PathBuf,
     budget: Arc<Budget>,
-    last_number: AtomicU64,
 }
 
 impl Folder {
@@ -54,8 +57,12 @@ impl Folder {
         let tree = (number > 0).then(open).transpose()?;
         // A process may have died between renaming the head and syncing that.
         File::open(path)?.sync_all()?;
-        trees.iter().filter(|other| number_of(other) != Some(number)).try_for_each(fs::remove_dir_all)?;
-        Ok((Self { path: path.into(), budget, last_number: number.into() }, tree))
+        for other in trees.iter().filter(|other| number_of(other) != Some(number)) {
+            // One that is still being dropped removes its files too. Whatever is left is tried again next time.
+            let _ = fs::remove_dir_all(other);
+        }
+        LAST_TREE.fetch_max(trees.iter().filter_map(|tree| number_of(tree)).fold(number, u64::max), Relaxed);
+        Ok((Self { path: path.into(), budget }, tree))
     }
 
     pub(super) fn budget(&self) -> &Arc<Budget> {
@@ -64,7 +71,7 @@ impl Folder {
 
     /// An empty tree, which does not count yet.
     pub(super) fn create_tree(&self, health: &Health) -> io::Result<Arc<Tree>> {
-        let number = self.last_number.fetch_add(1, Relaxed) + 1;
+        let number = LAST_TREE.fetch_add(1, Relaxed) + 1;
         Tree::create(self.path.join(format!("{TREE}{number}")), &self.budget, health.clone())
     }
 

@@ -3,6 +3,8 @@
 use loggos_core::Stamp;
 use lsm_tree::Slice;
 
+use crate::KEY_BYTES;
+
 /// The one key under which a commit stores all that is in no other.
 pub(super) const COMMIT: &[u8] = b"c";
 /// Then a time (`u64`, big-endian) and a key. The value is empty.
@@ -10,8 +12,10 @@ pub(super) const EXPIRY: u8 = b'e';
 /// Then a key. The value is its stored value.
 pub(super) const PAIR: u8 = b'p';
 
+/// A scan may start at a key of any length, and `lsm-tree` panics at a long one. Cut like this, it still has the same
+/// place among all keys that there can be.
 pub(super) fn of_pair(key: &[u8]) -> Slice {
-    joined([&[PAIR], key])
+    joined([&[PAIR], &key[..key.len().min(KEY_BYTES + 1)]])
 }
 
 pub(super) fn of_expiry(at: Stamp, key: &[u8]) -> Slice {

@@ -8,7 +8,7 @@ use std::{
 
 use loggos_core::{Context, Durable, StateMachine};
 use loggos_kv::{
-    Condition, Disk, DiskStore,
+    Condition, Disk, DiskStore, Store,
     internal::{Action, Command, Program, Step, TxnRequest},
 };
 
@@ -101,6 +101,26 @@ fn a_store_that_has_failed_does_not_commit() {
     assert!(store.commit(b"second").is_err());
     drop(store);
     assert_eq!(open(&folder).unwrap().checkpoint().unwrap().unwrap(), b"first");
+}
+
+#[test]
+fn a_tree_that_outlives_its_folder_leaves_the_next_one_alone() {
+    let (disk, scratch) = (Disk::new(0), tempfile::tempdir().unwrap());
+    let folder = scratch.path().join("state");
+    let fill = || {
+        fs::create_dir(&folder).unwrap();
+        let mut store = disk.open(&folder).unwrap();
+        put(&mut store, 1, b"value");
+        store.commit(b"").map(|()| store).unwrap()
+    };
+    let mut old = fill();
+    let frozen = old.snapshot();
+    old.restore(&mut &image(&mut Store::default()).unwrap()[..]).and_then(|()| old.commit(b"")).unwrap();
+    drop(old);
+    fs::rename(&folder, scratch.path().join("aside")).unwrap();
+    let right = answers(&mut fill()).unwrap();
+    drop(frozen);
+    assert!(answers(&mut disk.open(&folder).unwrap()).unwrap() == right);
 }
 
 #[test]

@@ -76,6 +76,17 @@ fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
 }
 
 #[test]
+fn a_page_of_a_backup_may_start_after_a_key_of_any_length() {
+    let (store, mut page) = (&mut Twins::default(), Vec::new());
+    run(store, Program::from_iter([put("a", ""), put("c", "")]));
+    let (id, _) = begin(store, WaitPolicy::Try, Program::from_iter([step("", Action::Count)])).unwrap();
+    ask(store, TxnRequest::Backup(BackupOp::Freeze(id)));
+    let after = Some(vec![b'b'; 70_000].into());
+    store.query(&TxnRequest::Backup(BackupOp::Page { id, after, count: 9 }).encode(), &mut page);
+    assert!(matches!(Reply::decode(&page), Some(Reply::Page(pairs, false)) if pairs.len() == 1));
+}
+
+#[test]
 fn a_record_is_decided_once_and_a_repeated_finish_writes_nothing() {
     let store = &mut Twins::default();
     let (id, _) = begin(store, WaitPolicy::Try, probe(&["a"])).unwrap();

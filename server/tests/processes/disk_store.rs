@@ -29,7 +29,7 @@ async fn expect_all(kv: &Kv) {
 }
 
 async fn settle(cluster: &mut Fixture) {
-    let is_whole = |group: &loggos_client::GroupStatus| group.voters == group.wanted;
+    let is_whole = loggos_client::GroupStatus::is_whole;
     cluster
         .wait_until(|status| {
             status.nodes.iter().all(|node| node.is_ready) && status.groups.iter().all(is_whole)
@@ -55,7 +55,7 @@ async fn a_cluster_is_converted_a_node_at_a_time_and_then_split_and_killed_under
     for node in 0..3 {
         assert!(cluster.terminate(node).await);
         cluster.set_flags(DISK.iter().copied());
-        assert_fails(&mut cluster.command(node), 1, &["expected store disk, found store memory", "--join"]);
+        assert_fails(&mut cluster.command(node), 3, &["expected store disk, found store memory", "--join"]);
         fs::remove_dir_all(cluster.data(node)).unwrap();
         cluster.set_flags(DISK.iter().copied().chain(["--join"]));
         cluster.start(node).unwrap();
@@ -67,7 +67,7 @@ async fn a_cluster_is_converted_a_node_at_a_time_and_then_split_and_killed_under
     said_by(cluster.loggos(&["groups", "8", "--timeout=60s"])).await;
     cluster.kill_all();
     cluster.set_flags(MEMORY.iter().copied());
-    assert_fails(&mut cluster.command(0), 1, &["expected store memory, found store disk"]);
+    assert_fails(&mut cluster.command(0), 3, &["expected store memory, found store disk"]);
     cluster.set_flags(DISK.iter().copied());
     cluster.start_all().await.unwrap();
     settle(&mut cluster).await;

@@ -40,7 +40,8 @@ impl World {
     pub(crate) fn rot_alone(&mut self, node: usize) {
         let Some(name) = self.rot(node, "") else { return };
         let is_whole = |found: Inspection| {
-            found.files.iter().any(|file| file.verdict.is_err())
+            // A start that is refused has its rot taken back later. Damaged history refuses none.
+            found.files.iter().any(|file| file.verdict.is_err() && !file.is_history)
                 || found.replicas.values().all(|it| it.loss().is_none())
         };
         let disk = self.nodes[node].disk_mut();

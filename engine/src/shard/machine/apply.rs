@@ -49,11 +49,19 @@ impl ApplyRound {
         self.reads.is_empty() && self.batches.is_empty() && !self.commits && !self.freezes
     }
 
-    pub(super) fn apply(&mut self, delivery: &mut Delivery<impl StateMachine>) -> Result<(), Unreadable> {
+    /// Applies its slots, but none after one that leaves the machine `is_full`. The next round has those again.
+    pub(super) fn apply<M: StateMachine>(
+        &mut self,
+        delivery: &mut Delivery<M>,
+        is_full: impl Fn(&mut M) -> bool,
+    ) -> Result<(), Unreadable> {
         let mut room = Budget::new(self.room);
         self.applied.reserve(self.batches.len());
         for batch in self.batches.drain(..) {
             self.applied.push(Applied::of(batch, delivery, &mut room)?);
+            if is_full(delivery.machine_mut()) {
+                break;
+            }
         }
         Ok(())
     }

@@ -124,7 +124,10 @@ impl<M: StateMachine> State<M> {
                 version => self.delivery.query(version, items),
             };
         }
-        round.apply(&mut self.delivery)?;
+        let as_durable = self.as_durable;
+        round.apply(&mut self.delivery, |machine| {
+            durable(machine, as_durable).is_some_and(|it| it.wants_commit())
+        })?;
         if let Some(kind) = self.to_freeze.take_if(|_| round.freezes) {
             self.frozen = Some(Frozen { of: self.place(kind), bytes: self.freeze_here(kind), since: None });
         }
@@ -266,10 +269,14 @@ impl<M: StateMachine> State<M> {
     }
 
     fn durable(&mut self) -> Option<&mut dyn Durable> {
-        match (self.as_durable, self.delivery.machine_mut()) {
-            (Some(as_durable), Hosted::User(machine)) => Some(as_durable(machine)),
-            _ => None,
-        }
+        durable(self.delivery.machine_mut(), self.as_durable)
+    }
+}
+
+fn durable<M>(machine: &mut Hosted<M>, as_durable: Option<AsDurable<M>>) -> Option<&mut dyn Durable> {
+    match (as_durable, machine) {
+        (Some(as_durable), Hosted::User(machine)) => Some(as_durable(machine)),
+        _ => None,
     }
 }
 

@@ -207,7 +207,7 @@ impl<M: StateMachine> Backend<M> for ForcedLog {
             group.is_unsaved() || groups.split_due(group).is_none() || self.log.is_overfull()
         };
         let is_free = |id| {
-            let is_ready = groups.get(id).is_some_and(|group| group.has_state() && is_wanted(group));
+            let is_ready = groups.get(id).is_some_and(|group| group.can_be_saved() && is_wanted(group));
             is_ready && receiving != Some(id) && !groups.holds_unsaved_child(id)
         };
         let Some((_, id)) = due.filter(|&(_, id)| is_free(id)).max() else { return };

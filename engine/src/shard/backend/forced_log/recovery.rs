@@ -40,7 +40,7 @@ struct Replay<M> {
     groups: RecoveredGroups<M>,
     /// The replies to each group's last slots, with their cost. A crash may have kept them from the log.
     replies: BTreeMap<GroupId, (VecDeque<SlotReplies>, usize)>,
-    /// The groups whose snapshots are flawed, or of an older format.
+    /// The groups whose snapshots are flawed, of an older format, or behind their machines' own files.
     outdated: BTreeSet<GroupId>,
     /// Those whose snapshots are of a replica that has been deleted since.
     deleted: BTreeSet<GroupId>,
@@ -170,6 +170,11 @@ impl<M: StateMachine> Replay<M> {
             self.outdated.extend((loaded.flaw.is_some() || loaded.format < format).then_some(group));
             self.flaws.extend(loaded.flaw.clone());
         }
+        // A crash may have kept the log from saying that those slots are chosen. Without the machine's files, its
+        // later records would then not follow from its earlier ones.
+        let is_ahead =
+            state.committed() > Some(loaded.as_ref().map_or(Slot(0), |loaded| loaded.coverage.slot));
+        self.outdated.extend(is_ahead.then_some(group));
         state.delivery_mut().begin_generation(&origin);
         let (mut durable, applied) = (DurableState::new(origin), state.delivery().applied());
         let serial = loaded.as_ref().map_or(0, |loaded| loaded.label.serial);

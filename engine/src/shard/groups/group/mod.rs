@@ -411,6 +411,7 @@ impl<M: StateMachine> Group<M> {
             let summary @ StateSummary { applied, committed, .. } = self.summary();
             let state = self.owner.get_mut(self.replica.context().generation).expect("it has a state");
             let pause = self.auditor.observe(state, &limits);
+            let pause = if !self.may_commit && state.wants_commit() { 0 } else { pause };
             self.calls.release(&self.replica, (summary, &self.feed), stamp, limits.link.follow_wait, replier);
             let is_slow = host.is_slow(group);
             let mut work = ApplyRound {
@@ -544,12 +545,18 @@ impl<M: StateMachine> Group<M> {
         self.owner.get_mut(self.replica.context().generation)
     }
 
-    /// What a snapshot file is to hold, if that can be had now.
+    /// Whether it has a state that a snapshot file can go with. A machine that keeps its own files has none from
+    /// when it is split off, or is sent a snapshot, until it has committed.
+    pub(crate) fn can_be_saved(&self) -> bool {
+        self.has_state()
+            && self.summary().committed.is_none_or(|slot| slot >= self.replica.durable().compacted())
+    }
+
+    /// What that file is to hold, if it can be had now.
     pub(crate) fn freeze_for_saving(&mut self) -> Option<(Box<dyn Read + Send>, Coverage)> {
         let durable = self.replica.durable();
         match self.summary().committed {
-            // One that has been split off has not committed at first.
-            Some(committed) => (committed >= durable.compacted()).then(|| without_state(durable, committed)),
+            Some(committed) => Some(without_state(durable, committed)),
             None => {
                 let state = self.owner.get_mut(durable.generation())?;
                 Some((state.freeze(Freeze::Snapshot)?, Coverage::of(durable, state.delivery().applied())))
