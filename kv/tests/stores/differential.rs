@@ -92,14 +92,13 @@ impl Run {
 
     fn request(&mut self) -> TxnRequest {
         match (self.rng.u8(..40), self.open.last().copied()) {
-            // More than a table on disk keeps of its queue in memory, and than one wake removes.
+            // More than a table on disk keeps of its queue in memory, and if they are long, than one wake removes.
             (0, _) => {
-                let (at, count) =
-                    (Expiry::In(self.rng.u64(1..3000)), [700, 7000][usize::from(self.rng.u8(..8) == 0)]);
+                let (at, width) = (Expiry::In(self.rng.u64(1..3000)), [8, 8, 8, 500][self.rng.usize(..4)]);
+                let keys = (self.rng.u32(..10_000)..).map(|number| format!("{number:0width$}"));
+                let own = keys.filter(|key| route(key.as_bytes()).is_multiple_of(1 << self.splits));
                 TxnRequest::Run(
-                    Vec::from_iter((0..count).map(|_| Step(self.key(), Action::Put("1".into(), at))))
-                        .into_iter()
-                        .collect(),
+                    own.take(700).map(|key| Step(key.into(), Action::Put("1".into(), at))).collect(),
                 )
             }
             (1..5, _) => {

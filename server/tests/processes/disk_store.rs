@@ -29,7 +29,8 @@ async fn expect_all(kv: &Kv) {
 }
 
 async fn settle(cluster: &mut Fixture) {
-    let is_whole = loggos_client::GroupStatus::is_whole;
+    let is_whole =
+        |group: &loggos_client::GroupStatus| group.wanted.iter().all(|name| group.voters.contains(name));
     cluster
         .wait_until(|status| {
             status.nodes.iter().all(|node| node.is_ready) && status.groups.iter().all(is_whole)
@@ -113,7 +114,7 @@ async fn a_damaged_folder_costs_a_start_only_that_folder_and_the_only_copy_is_le
         assert!(cluster.terminate(0).await);
         fs::write(cluster.data(0).join("state-0-0/head"), "rot").unwrap();
         if nodes == 1 {
-            assert_fails(&mut cluster.command(0), 1, &["state-0-0", "its head fails its checksum"]);
+            assert_fails(&mut cluster.command(0), 3, &["state-0-0", "its head fails its checksum"]);
             assert!(!cluster.data(0).join("damaged-state-0").exists());
             continue;
         }
