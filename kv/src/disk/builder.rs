@@ -14,6 +14,9 @@ use crate::image::expiry_of;
 /// The entries of the queue of expiries come in any order. So many bytes of them are sorted at a time.
 const SORTED_BYTES: usize = 8 << 20;
 
+/// The pairs in one file. A lookup needs the filter and the index of a whole file, so those must stay small.
+const RUN_BYTES: u64 = 8 << 20;
+
 /// How much a table holds.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Totals {
@@ -24,21 +27,15 @@ pub(super) struct Totals {
 
 pub(super) struct TreeBuilder<'a> {
     tree: &'a Tree,
-    pairs: Run<'a>,
+    pairs: Option<Run<'a>>,
     totals: Totals,
     expiries: Vec<Slice>,
     expiry_bytes: usize,
 }
 
 impl<'a> TreeBuilder<'a> {
-    pub(super) fn new(tree: &'a Tree) -> io::Result<Self> {
-        Ok(Self {
-            tree,
-            pairs: tree.begin_run()?,
-            totals: Totals::default(),
-            expiries: Vec::new(),
-            expiry_bytes: 0,
-        })
+    pub(super) fn new(tree: &'a Tree) -> Self {
+        Self { tree, pairs: None, totals: Totals::default(), expiries: Vec::new(), expiry_bytes: 0 }
     }
 
     /// Adds the next pair, and queues it if it expires.
@@ -50,14 +47,21 @@ impl<'a> TreeBuilder<'a> {
         if self.expiry_bytes >= SORTED_BYTES {
             self.write_expiries()?;
         }
+        let before = self.totals.bytes;
         self.totals.pairs += 1;
         self.totals.bytes += (key.len() + value.len()) as u64;
-        self.pairs.push(keys::of_pair(key), Some(value))
+        let run = match &mut self.pairs {
+            Some(run) => run,
+            none => none.insert(self.tree.begin_run()?),
+        };
+        run.push(keys::of_pair(key), Some(value))?;
+        let is_full = self.totals.bytes / RUN_BYTES > before / RUN_BYTES;
+        self.pairs.take_if(|_| is_full).map_or(Ok(()), Run::finish)
     }
 
     pub(super) fn finish(mut self) -> io::Result<Totals> {
         self.write_expiries()?;
-        self.pairs.finish()?;
+        self.pairs.map_or(Ok(()), Run::finish)?;
         // While no commit overlaps them, the files reach the last level without being written again.
         self.tree.compact().map_err(io::Error::other)?;
         Ok(self.totals)

@@ -148,7 +148,7 @@ impl DiskTable {
     /// Writes the pairs that stay into one new tree, and those that move into another, which is `child`'s.
     fn divide(&mut self, divide: Divide, child: &mut Self) -> io::Result<()> {
         let trees = [self.folder.create_tree(&self.health)?, self.folder.create_tree(&child.health)?];
-        let mut halves = [TreeBuilder::new(&trees[0])?, TreeBuilder::new(&trees[1])?];
+        let mut halves = trees.each_ref().map(|tree| TreeBuilder::new(tree));
         for (key, value) in self.entries(keys::of_pair(&[])) {
             halves[usize::from(divide.moves(&key[1..]))].push(&key[1..], value)?;
         }
@@ -248,7 +248,7 @@ impl Table for DiskTable {
         // Whatever has befallen the old files is of no account any more.
         let (mut image, health) = (ImageReader::new(image)?, Health::default());
         let tree = self.folder.create_tree(&health)?;
-        let mut builder = TreeBuilder::new(&tree)?;
+        let mut builder = TreeBuilder::new(&tree);
         while let Some((bytes, key_length)) = image.next()? {
             let (key, value) = bytes.split_at(key_length.into());
             builder.push(key, value.into())?;

@@ -11,7 +11,8 @@ use std::{
 
 use lsm_tree::{
     AbstractTree, AnyIngestion, AnyTree, Config, Guard, SeqNo, SequenceNumberCounter, Slice,
-    compaction::Leveled, config::PinningPolicy,
+    compaction::Leveled,
+    config::{BlockSizePolicy, PinningPolicy},
 };
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -21,10 +22,12 @@ use super::{
 };
 use crate::image::invalid;
 
+/// A block ends with the pair that takes it past this. Most then fit in 4 KiB, beyond which allocators round far up.
+const BLOCK_BYTES: u32 = 3600;
 /// The commits that gather before they are merged into the older files.
-const RUNS: u8 = 8;
+const RUNS: u8 = 4;
 /// At so many, a commit does that itself, and so holds its group's writes back.
-const MOST_RUNS: usize = 24;
+const MOST_RUNS: usize = 16;
 /// How much larger each level is than the one above.
 const LEVEL_RATIO: f32 = 6.0;
 /// A tree is cut into about so many files, within these sizes.
@@ -70,12 +73,15 @@ impl Tree {
 
     fn new(path: PathBuf, budget: &Budget, health: Health, is_kept: bool) -> lsm_tree::Result<Arc<Self>> {
         let (next, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
-        // Filters and indexes lie in small blocks in the cache, so that memory does not grow with the data.
+        // Filters and indexes lie in the cache, so that memory does not grow with the data. Cutting them into small
+        // blocks slows each lookup, and pays only for the files of a very large tree.
+        let is_partitioned = || PinningPolicy::new([false, false, false, false, true]);
         let lsm = Config::new(&path, next.clone(), visible.clone())
             .use_cache(budget.blocks.clone())
             .use_descriptor_table(Some(budget.files.clone()))
-            .filter_block_partitioning_policy(PinningPolicy::all(true))
-            .index_block_partitioning_policy(PinningPolicy::all(true))
+            .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
+            .filter_block_partitioning_policy(is_partitioned())
+            .index_block_partitioning_policy(is_partitioned())
             .filter_block_pinning_policy(PinningPolicy::all(false))
             .index_block_pinning_policy(PinningPolicy::all(false))
             .open()?;
