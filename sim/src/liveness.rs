@@ -65,6 +65,9 @@ fn bound(world: &World, group: u32) -> Duration {
     let catch_up = catch_up
         + (l + (d + plan.disk_latency + SCHEDULING) * 2 * chunks)
             * if slots > 0 { world.routing().groups() } else { 0 };
+    // What a node learns of any group goes to its log ahead of its next promise, and a write takes only so much.
+    let learned: usize = (0..world.routing().groups()).flat_map(|group| world.backlog(group)).sum();
+    let catch_up = catch_up + (plan.disk_latency + SCHEDULING) * (learned / limits.wal.write_bytes) as u32;
     // A repair is asked for again at worst, and then brings a page in each tick, or a snapshot.
     let pages = (world.snapshot_bytes() / limits.protocol.page_bytes + 1) as u32 + chunks;
     let repair =

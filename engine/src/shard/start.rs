@@ -108,10 +108,10 @@ pub fn start_or_set_aside<D: Disk, T, E: From<Error>>(
         // Format 1 has no way to record that a state is lost.
         let known = known.filter(|identity| identity.format > FIRST_FORMAT);
         let folder = known.and_then(|identity| Folder::damaged_in(&damage, identity.incarnation));
-        match folder.filter(|folder| emptied.insert((folder.replica.group, folder.replica.generation))) {
-            Some(folder) => tracing::warn!("{damage}. It was moved to {}", folder.set_aside(disk)?.display()),
-            None => break damage,
-        }
+        let is_new = |folder: &Folder| emptied.insert((folder.replica.group, folder.replica.generation));
+        let Some(folder) = folder.filter(is_new) else { break damage };
+        let aside = folder.set_aside(disk)?;
+        tracing::warn!("{damage}. It was moved to {}", aside.display());
     };
     let identity = Identity::set_aside(disk, &damage, fresh)?;
     tracing::warn!("{}. This node will rejoin as a new member", identity.loss.as_deref().unwrap_or_default());

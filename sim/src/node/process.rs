@@ -192,6 +192,14 @@ impl SimNode {
         files
     }
 
+    /// One of its finished files that has come, gone or changed since they were `before`. A machine's folder may have
+    /// come, since the log is replayed into it, and any program's start would make the same one.
+    fn changed_file(&self, before: &BTreeMap<String, Vec<u8>>) -> Option<String> {
+        let now = self.finished_files();
+        let mut names = before.keys().chain(now.keys().filter(|name| !name.starts_with("state-")));
+        names.find(|&name| before.get(name) != now.get(name)).cloned()
+    }
+
     /// When neither its disk nor its state machines are stalled any more.
     pub(crate) fn stalled_until(&self) -> Duration {
         self.disk_stalled_until.max(self.machines_stalled_until)
@@ -221,11 +229,13 @@ impl SimNode {
             }
             Err(error @ (Error::Unreadable(_) | Error::Incompatible(_))) => {
                 // Damage is set aside whatever the program.
-                let is_untouched = self.disk.has_rotted()
-                    || self.disk.has_gone_back()
-                    || files.is_none_or(|files| files == self.finished_files());
-                Promise::Versions
-                    .require(is_untouched, || format!("n{number} changed its files, and then: {error}"))?;
+                let is_damaged = self.disk.has_rotted() || self.disk.has_gone_back();
+                let changed = files.filter(|_| !is_damaged).and_then(|files| self.changed_file(&files));
+                if let Some(file) = changed {
+                    return Err(
+                        Promise::Versions.broken(format!("n{number} changed {file}, and then: {error}"))
+                    );
+                }
                 return Ok(Start::Incompatible(error.to_string()));
             }
             // No disk that has a label answered.

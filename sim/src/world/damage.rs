@@ -206,14 +206,17 @@ impl World {
         files.get_mut(name).expect("it was listed")[byte] ^= 1 << bit;
     }
 
-    /// Whether some voter has a good copy of each slot that any node has lost.
+    /// Whether some voter that is to stay one has a good copy of each slot that any node has lost.
     fn has_good_copies(&self, found: &BTreeMap<usize, Inspection>) -> bool {
         let has_copy = |group: GroupId, lost: LostSlots| {
             let voters = self.observer.voters().of(group, self.chosen(group.0).next()).1.voters();
             let votes =
                 |node: usize| voters.iter().any(|voter| voter.incarnation == self.nodes[node].incarnation());
-            let mut held =
-                found.iter().filter(|&(&node, _)| votes(node)).filter_map(|(_, it)| it.replicas.get(&group));
+            let stays = |node: usize| {
+                self.map().zip(self.number(node)).is_some_and(|(map, id)| map.wanted(group).contains(&id))
+            };
+            let keepers = found.iter().filter(|&(&node, _)| votes(node) && stays(node));
+            let mut held = keepers.filter_map(|(_, it)| it.replicas.get(&group));
             held.any(|held| {
                 held.chosen() >= lost.through
                     || (lost.digest.is_some() && !held.copies_of(lost, 0).is_empty())

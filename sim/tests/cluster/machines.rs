@@ -105,6 +105,22 @@ fn a_machine_that_cannot_read_its_files_lets_no_reply_out_and_is_rebuilt_while_i
 }
 
 #[test]
+fn a_start_that_finds_a_machines_files_damaged_sets_only_those_aside() -> Verdict {
+    let plan = Plan { machines: Machines::Durable, groups: 2, ..Plan::calm(3) };
+    let mut world = World::founded(plan, 0)?;
+    world.add_busy_client(8, ms(10));
+    world.run_for(2 * SECOND)?;
+    while !world.rot_state(1, 0, Duration::ZERO)? {
+        world.run_for(ms(1))?;
+    }
+    world.crash(1, Death::Kill);
+    world.start(1)?;
+    await_ready(&mut world, 1, 5 * SECOND)?;
+    assert_eq!(world.tally()[Fired::SetAside], 0);
+    world.finish()
+}
+
+#[test]
 fn a_key_is_read_until_its_time_and_never_after_even_across_a_change_of_leader() -> Verdict {
     for (seed, machines) in (0..12).zip([Machines::Inline, Machines::Slow].into_iter().cycle()) {
         let mut world = World::founded(Plan { machines, ..Plan::calm(3) }, seed)?;

@@ -27,16 +27,16 @@ fn seeds_150_to_299() {
 const RARE_CASES: [(u64, Software, Fired); 12] = [
     (41, Software::Current, Fired::AlwaysBehind),            // 611
     (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
-    (641, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
-    (955, Software::Current, Fired::LockAfterLastCaller),    // 3724
-    (27, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (26, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
+    (334, Software::Current, Fired::LockAfterLastCaller),    // 3724
+    (43, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
     (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
     (506, Software::Current, Fired::ManyUnknownWrites),      // 3358
     (776, Software::Current, Fired::ManyUnknownIncrements),  // 14464
-    (785, Software::Current, Fired::ManyUnreadPuts),         // 1794
+    (54, Software::Current, Fired::ManyUnreadPuts),          // 1794
 ];
 
 #[test]
@@ -92,6 +92,13 @@ fn seed_with_slow_links_and_waiting_nodes() {
 fn seeds_with_a_catch_up_that_has_become_needless() {
     run(18_568..18_569);
     run(18_898..18_899);
+}
+
+/// In each, a machine's files rot just before a snapshot is loaded into them.
+#[test]
+fn seeds_with_rot_under_a_restore() {
+    run(6027..6028);
+    run(15_971..15_972);
 }
 
 #[test]

@@ -152,7 +152,9 @@ impl<M: StateMachine> Job<M> {
                 chunk.iter().try_for_each(|bytes| draft.append(disk, bytes))?;
                 last.as_ref().map_or(Ok(()), |(coverage, _)| draft.finish(disk, coverage))
             }
-            Task::Restore { state, serial } => state.load_arrival(disk, *serial),
+            Task::Restore { state, serial } => {
+                unless_failed(state, |state| state.load_arrival(disk, *serial))
+            }
             Task::Load { state, image } => {
                 state.delivery_mut().restore(&mut &std::mem::take(image)[..]).map_err(|cause| {
                     let path = format!("group {}", state.group()).into();
@@ -191,15 +193,11 @@ impl<M: StateMachine> Job<M> {
                 host.open(disk, *folder, origin.clone(), *first_version, limits)
                     .map(|blank| *state = Some(blank))
             }
-            Task::Run { state, work } => {
-                let mut run = || {
-                    state.run(work)?;
-                    let commits = work.commits || (work.may_commit && state.wants_commit());
-                    if commits { state.commit(disk) } else { Ok(()) }
-                };
-                // What comes of a failed read is for the shard to decide, when it takes the state back.
-                run().or_else(|error| if state.health().is_err() { Ok(()) } else { Err(error) })
-            }
+            Task::Run { state, work } => unless_failed(state, |state| {
+                state.run(work)?;
+                let commits = work.commits || (work.may_commit && state.wants_commit());
+                if commits { state.commit(disk) } else { Ok(()) }
+            }),
             Task::Halt(unreadable) => Err(unreadable.clone().into()),
             Task::Fail(_) => Ok(()),
         }
@@ -235,4 +233,13 @@ impl<M: StateMachine> Job<M> {
             Task::Fail(_) => "fail",
         }
     }
+}
+
+/// The outcome of `work`, unless the state has failed to read its files. What comes of that is for the shard to decide,
+/// when it takes the state back.
+fn unless_failed<M: StateMachine>(
+    state: &mut State<M>,
+    work: impl FnOnce(&mut State<M>) -> Result<(), Error>,
+) -> Result<(), Error> {
+    work(state).or_else(|error| if state.health().is_err() { Ok(()) } else { Err(error) })
 }
