@@ -169,13 +169,16 @@ fn a_directory_is_converted_once_and_only_by_a_program_that_can_run_it() {
 #[test]
 fn an_identity_comes_back_only_to_its_own_node_and_settings() {
     let mut disk = sample();
+    // Format 1 does not record its kind of machine, but the sample has the folder of one.
+    let own = || Identity { has_durable_machines: true, ..identity() };
     let fresh =
-        || Identity { incarnation: Incarnation(1), stage: Stage::Blank, map: None, loss: None, ..identity() };
-    assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), identity());
+        || Identity { incarnation: Incarnation(1), stage: Stage::Blank, map: None, loss: None, ..own() };
+    assert_eq!(Identity::open(&mut disk, fresh()).unwrap(), own());
     let other_terms = ClusterSettings { groups: 6, ..identity().settings };
     for (other, complaint) in [
         (Identity { name: "n1".into(), ..fresh() }, "expected node n1, found node n2"),
         (Identity { settings: other_terms, ..fresh() }, "expected groups 6, found groups 2"),
+        (Identity { has_durable_machines: false, ..fresh() }, "expected store memory, found store disk"),
     ] {
         assert!(Identity::open(&mut disk, other).unwrap_err().to_string().contains(complaint));
     }
