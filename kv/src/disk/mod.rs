@@ -13,6 +13,7 @@ mod health;
 mod keys;
 mod store;
 mod table;
+mod tenancy;
 mod tree;
 mod view;
 

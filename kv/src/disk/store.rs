@@ -42,7 +42,8 @@ impl Disk {
     }
 
     /// The store in a group's folder, as of its last commit. An error of kind
-    /// [`InvalidData`](io::ErrorKind::InvalidData) says that its files are damaged.
+    /// [`InvalidData`](io::ErrorKind::InvalidData) says that its files are damaged. Drop any earlier store in that
+    /// folder first, and its snapshots.
     pub fn open(&self, folder: &Path) -> io::Result<DiskStore> {
         let table = DiskTable::open(folder, self.budget.clone(), self.compactor.clone())?;
         let note = table.last_note()?;

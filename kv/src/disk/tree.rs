@@ -19,6 +19,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::{
     budget::Budget,
     health::{Health, of_read, of_write},
+    tenancy::Tenancy,
 };
 use crate::image::invalid;
 
@@ -36,7 +37,8 @@ const FILE_BYTES: [u64; 2] = [2 << 20, 64 << 20];
 
 pub(super) struct Tree {
     lsm: AnyTree,
-    path: PathBuf,
+    /// After `lsm`, so that it ends once that has removed its obsolete files.
+    tenancy: Tenancy,
     health: Health,
     /// The number under which its files, as they are now, can be read later.
     visible: SequenceNumberCounter,
@@ -62,21 +64,22 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Tree {
     /// An empty one, which is removed when it is dropped.
     pub(super) fn create(path: PathBuf, budget: &Budget, health: Health) -> io::Result<Arc<Self>> {
-        Self::new(path, budget, health, false).map_err(of_write)
+        Self::new(Tenancy::begin(path)?, budget, health, false).map_err(of_write)
     }
 
     /// One that a commit has named.
     pub(super) fn open(path: PathBuf, budget: &Budget, health: Health) -> io::Result<Arc<Self>> {
-        check_manifest(&path)?;
-        Self::new(path, budget, health, true).map_err(of_read)
+        let tenancy = Tenancy::begin(path)?;
+        check_manifest(tenancy.path())?;
+        Self::new(tenancy, budget, health, true).map_err(of_read)
     }
 
-    fn new(path: PathBuf, budget: &Budget, health: Health, is_kept: bool) -> lsm_tree::Result<Arc<Self>> {
+    fn new(tenancy: Tenancy, budget: &Budget, health: Health, is_kept: bool) -> lsm_tree::Result<Arc<Self>> {
         let (next, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
         // Filters and indexes lie in the cache, so that memory does not grow with the data. Cutting them into small
         // blocks slows each lookup, and pays only for the files of a very large tree.
         let is_partitioned = || PinningPolicy::new([false, false, false, false, true]);
-        let lsm = Config::new(&path, next.clone(), visible.clone())
+        let lsm = Config::new(tenancy.path(), next.clone(), visible.clone())
             .use_cache(budget.blocks.clone())
             .use_descriptor_table(Some(budget.files.clone()))
             .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
@@ -91,7 +94,7 @@ impl Tree {
         let (pins, compacting, is_closed) = Default::default();
         Ok(Arc::new(Self {
             lsm,
-            path,
+            tenancy,
             health,
             visible,
             pins,
@@ -102,7 +105,7 @@ impl Tree {
     }
 
     pub(super) fn path(&self) -> &Path {
-        &self.path
+        self.tenancy.path()
     }
 
     pub(super) fn set_kept(&self, is_kept: bool) {
@@ -179,7 +182,7 @@ impl Drop for Tree {
         if !*self.is_kept.get_mut() {
             // Only so does it close its files, which would otherwise go on taking up the disk.
             let _ = self.lsm.drop_range::<&[u8], _>(..);
-            let _ = fs::remove_dir_all(&self.path);
+            let _ = fs::remove_dir_all(self.tenancy.path());
         }
     }
 }

@@ -63,12 +63,13 @@ pub(super) fn row<'a>((key, value): (Slice, Slice)) -> Row<'a> {
 /// One that later writes do not change.
 pub(crate) struct FrozenView {
     changes: Arc<Changes>,
-    pin: Option<Pin>,
     health: Health,
     /// The pairs that the image has yet to be given, and how many those are. Nothing is read before the image is.
     rest: Option<Box<dyn Iterator<Item = (Slice, Slice)> + Send>>,
     left: u64,
     piece: io::Cursor<Vec<u8>>,
+    /// After `rest`, so that the tree outlives all that reads its files.
+    pin: Option<Pin>,
 }
 
 impl FrozenView {
