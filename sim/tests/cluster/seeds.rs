@@ -36,7 +36,7 @@ const RARE_CASES: [(u64, Software, Fired); 12] = [
     (69, Software::Current, Fired::ManifestUnreachable),     // 10679 or 11199
     (506, Software::Current, Fired::ManyUnknownWrites),      // 3358
     (776, Software::Current, Fired::ManyUnknownIncrements),  // 14464
-    (54, Software::Current, Fired::ManyUnreadPuts),          // 1794
+    (785, Software::Current, Fired::ManyUnreadPuts),         // 1794
 ];
 
 #[test]
