@@ -65,6 +65,26 @@ fn a_split_survives_a_power_cut_on_any_nodes_at_any_moment() -> Verdict {
     Ok(())
 }
 
+/// If the parent's files gave the moved keys up before the child's had them, no other node could make up for it.
+#[test]
+fn a_lone_node_whose_machines_keep_their_own_files_survives_a_power_cut_at_any_moment_of_a_split() -> Verdict
+{
+    for seed in 0..60 {
+        let mut plan = Plan { machines: Machines::Durable, replicas: 1, keys: 20, ..Plan::calm(1) };
+        plan.limits.commit_after = Duration::ZERO;
+        let mut world = busy(plan, seed)?;
+        world.set_goal(Some(Goal::Groups(2)));
+        world.run_until("the split", 5 * SECOND, |world| world.tally()[Fired::Split] > 0)?;
+        world.run_for(Duration::from_micros(seed * 50))?;
+        world.crash(0, Death::PowerCut);
+        world.start(0)?;
+        world.run_for(SECOND)?;
+        reach(&mut world, Goal::Groups(2))?;
+        world.finish()?;
+    }
+    Ok(())
+}
+
 #[test]
 fn a_write_whose_reply_was_lost_before_a_split_is_not_run_again_by_the_child() -> Verdict {
     let mut plan = Plan { keys: 0, ..Plan::calm(3) };
