@@ -8,6 +8,7 @@ pub(crate) mod backup;
 mod goal;
 mod membership;
 mod recovery;
+mod retakes;
 mod shape;
 mod step;
 mod upgrade;
@@ -29,6 +30,7 @@ use loggos_net::{
     wire::{AdminRequest, Greeting},
 };
 pub use recovery::Recovery;
+use retakes::Retakes;
 pub use step::Step;
 use tokio::{sync::Semaphore, task::JoinSet};
 pub use verification::{Comparison, Verification};
@@ -75,9 +77,14 @@ impl Admin {
     }
 
     async fn survey(&mut self, greeting: Greeting) -> Result<Status, Error> {
-        let status = self.surveyor.gather(&self.nodes, greeting, survey::PATIENCE).await?;
-        self.nodes = status.nodes.iter().map(|node| node.address.clone()).collect();
-        Ok(status)
+        let mut retakes = Retakes::default();
+        loop {
+            let status = self.surveyor.gather(&self.nodes, greeting, survey::PATIENCE).await?;
+            self.nodes = status.nodes.iter().map(|node| node.address.clone()).collect();
+            if !retakes.wants_another(status.all_groups()) {
+                return Ok(status);
+            }
+        }
     }
 
     /// Takes the next step towards `goal`, and returns it. Call this, with a pause in between, until it is
