@@ -7,7 +7,7 @@ use loggos_kv::{
 };
 use proptest::{collection::vec, prelude::*};
 
-use crate::twins::Twins;
+use crate::twins::{Twins, image};
 
 fn at(time: u64) -> Context {
     let mut context = Context::default();
@@ -29,12 +29,6 @@ fn done(version: u64) -> Reply<'static> {
 
 fn stored(version: u64, value: &[u8]) -> StoredValue<'_> {
     StoredValue { version: Version(version), expiry: None, value }
-}
-
-fn bytes(store: &mut Twins) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    store.snapshot().read_to_end(&mut bytes).unwrap();
-    bytes
 }
 
 #[test]
@@ -94,7 +88,7 @@ fn a_key_expires_unless_it_is_set_again_and_a_snapshot_keeps_that() {
     }
     expect(store, Command::Put { key: b"b", value: b"" }, done(5));
     expect(store, Command::Increment { key: b"c", by: 1 }, Reply::Number(2, Version(6)));
-    copy.restore(&mut &bytes(store)[..]).unwrap();
+    copy.restore(&mut &image(store).unwrap()[..]).unwrap();
     assert_eq!((copy.alarm(), copy.size()), (Some(Stamp(10)), store.size()));
 
     copy.wake(&at(10), &mut report);
@@ -185,7 +179,7 @@ fn the_bytes_are_pinned() {
 fn the_bytes_of_a_snapshot_are_pinned() {
     let store = &mut Twins::default();
     expect(store, Command::Put { key: b"k", value: b"vv" }, done(1));
-    let bytes = bytes(store);
+    let bytes = image(store).unwrap();
     assert_eq!(
         bytes,
         b"\x05\0\0\0\0\0\0\0\x01\0\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x0a\0\0\0k\x01\0\0\0\0\0\0\0vv"

@@ -5,7 +5,7 @@ use loggos_core::{Context, Stamp, StateMachine};
 use loggos_kv::{TRANSACTION_BYTES, VALUE_BYTES, Version, internal::*};
 use proptest::{collection::vec, prelude::*};
 
-use crate::twins::Twins;
+use crate::twins::{Twins, image};
 
 fn apply(store: &mut Twins, bytes: &[u8]) -> Vec<u8> {
     let mut reply = Vec::new();
@@ -50,12 +50,6 @@ fn writes(key: &'static str, value: &'static str) -> Writes {
     Writes { clears: false, pairs: vec![Write { key: key.into(), value: Some(value.into()), expiry: None }] }
 }
 
-fn snapshot(store: &mut Twins) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    store.snapshot().read_to_end(&mut bytes).unwrap();
-    bytes
-}
-
 #[test]
 fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
     let store = &mut Twins::default();
@@ -66,8 +60,8 @@ fn locks_queue_and_only_a_prepared_one_holds_up_plain_commands() {
     assert_eq!(begin(store, WaitPolicy::Try, probe(&["b"])), None, "it may not overtake");
 
     let copy = &mut Twins::default();
-    copy.restore(&mut &snapshot(store)[..]).unwrap();
-    assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
+    copy.restore(&mut &image(store).unwrap()[..]).unwrap();
+    assert_eq!((copy.size(), image(copy).unwrap()), (store.size(), image(store).unwrap()));
     assert!(matches!(ask(copy, TxnRequest::LockStatus(second)), TxnResponse::Answer(Answer::Held(_))));
     ask(copy, TxnRequest::Finish(first, None));
     assert_eq!((ask(copy, TxnRequest::LockStatus(second)), is_held(copy, "a")), (TxnResponse::Ready, false));
@@ -119,7 +113,7 @@ fn a_key_does_not_expire_while_it_is_held_in_a_restored_store_either() {
         let (store, copy) = (&mut Twins::default(), &mut Twins::default());
         run(store, Program::from_iter([step("a", Action::Put("".into(), Expiry::In(5)))]));
         let (id, _) = begin(store, WaitPolicy::Try, probe).unwrap();
-        copy.restore(&mut &snapshot(store)[..]).unwrap();
+        copy.restore(&mut &image(store).unwrap()[..]).unwrap();
         for store in [store, copy] {
             assert_eq!(store.alarm(), None);
             ask(store, TxnRequest::Finish(id, None));
@@ -185,7 +179,7 @@ fn a_key_that_came_and_went_has_changed_and_so_may_any_once_that_is_forgotten() 
 fn what_is_too_large_or_fails_changes_nothing() {
     let store = &mut Twins::default();
     run(store, Program::from_iter([put("big", vec![0; VALUE_BYTES])]));
-    let (before, append) = (snapshot(store), Action::Splice { offset: None, bytes: "x".into() });
+    let (before, append) = (image(store).unwrap(), Action::Splice { offset: None, bytes: "x".into() });
     let grow = |key| step(key, Action::Splice { offset: Some(1_000_000), bytes: "x".into() });
     for (steps, fault) in [
         (vec![step("big", Action::Get); 3], Fault::TooLarge),
@@ -194,7 +188,7 @@ fn what_is_too_large_or_fails_changes_nothing() {
         (vec![step("big", Action::Increment(1))], Fault::NotAnInteger),
     ] {
         assert_eq!(run(store, [put("new", "")].into_iter().chain(steps).collect()), Answer::Failed(fault));
-        assert_eq!(snapshot(store), before);
+        assert_eq!(image(store).unwrap(), before);
     }
 }
 
@@ -270,7 +264,7 @@ fn the_bytes_of_requests_responses_and_a_snapshot_with_open_transactions_are_pin
         assert_eq!(TxnRequest::decode(&bytes), Some(Ok(request)));
         text += &format!("{}\n  {}\n", bytes.escape_ascii(), reply.escape_ascii());
     }
-    text += &format!("{}\n", snapshot(store).escape_ascii());
+    text += &format!("{}\n", image(store).unwrap().escape_ascii());
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/transactions");
     if std::env::var_os("REWRITE").is_some() {
         std::fs::write(path, &text).unwrap();
@@ -306,7 +300,7 @@ proptest! {
             let reply = apply(store, &bytes);
             prop_assert!(TxnResponse::decode(&reply).is_some() || Reply::decode(&reply).is_some());
         }
-        copy.restore(&mut &snapshot(store)[..])?;
-        prop_assert_eq!((copy.size(), snapshot(copy)), (store.size(), snapshot(store)));
+        copy.restore(&mut &image(store).unwrap()[..])?;
+        prop_assert_eq!((copy.size(), image(copy).unwrap()), (store.size(), image(store).unwrap()));
     }
 }
