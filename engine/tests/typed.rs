@@ -1,7 +1,11 @@
 //! What a typed machine can do beyond commands and queries: timers, a quota, subscriptions, splits and backups. And
 //! notice of leadership.
 
-use std::{collections::BTreeMap, io::Cursor, time::Duration};
+use std::{
+    collections::BTreeMap,
+    io::Cursor,
+    time::{Duration, Instant},
+};
 
 use loggos::{
     Archived, Cause, Context, GroupId, Happening, Notice, Position, Serde, SerdeMachine, Split, Stamp,
@@ -104,10 +108,13 @@ fn counters(nodes: usize, groups: u32, quota: u64) -> TestCluster {
 fn a_footprint_counts_against_the_quota_and_what_cannot_grow_gets_through() {
     let cluster = counters(1, 1, 4 << 20);
     let counters = cluster.client().with_timeout(EVENTUALLY).typed::<Serde<Counters>>();
-    let refusal =
-        (0..100).find_map(|counter| block_on(counters.propose(0, &Count::Up(counter))).err()).unwrap();
+    let up = |counter| block_on(counters.propose(0, &Count::Up(counter)));
+    // A node looks at its size only once a tick, however many commands come in between.
+    let deadline = Instant::now() + EVENTUALLY;
+    let mut in_time = (0..5).cycle().take_while(|_| Instant::now() < deadline);
+    let refusal = in_time.find_map(|counter| up(counter).err()).expect("five counters are over the quota");
     assert!(matches!(refusal.cause(), Cause::OverQuota { .. }), "{refusal}");
-    assert_eq!(block_on(counters.propose(0, &Count::Forget(0))), Ok(1));
+    assert!(matches!(block_on(counters.propose(0, &Count::Forget(0))), Ok(1..)));
 }
 
 #[tokio::test]
