@@ -45,7 +45,8 @@ struct Workspace<'a, B> {
     base: &'a B,
     is_cleared: bool,
     drafts: BTreeMap<Bytes, Option<Draft>>,
-    count: u64,
+    /// Of all keys. Keeping it costs each write a lookup, so only a program that asks for it has it.
+    count: Option<u64>,
     room: usize,
 }
 
@@ -58,7 +59,8 @@ struct Draft {
 /// Takes the steps. The conditions are the caller's to check.
 pub(super) fn run(program: &Program, base: &impl Base) -> Result<Effects, Fault> {
     let room = program.allowance().ok_or(Fault::TooLarge)?;
-    let mut space = Workspace { base, is_cleared: false, drafts: BTreeMap::new(), count: base.count(), room };
+    let count = program.steps.iter().any(|step| matches!(step.1, Action::Count)).then(|| base.count());
+    let mut space = Workspace { base, is_cleared: false, drafts: BTreeMap::new(), count, room };
     let (mut outputs, mut skipped) = (Vec::with_capacity(program.steps.len()), 0);
     for (index, step) in (0..).zip(&program.steps) {
         let output = match step.1 {
@@ -90,11 +92,15 @@ pub(super) fn run(program: &Program, base: &impl Base) -> Result<Effects, Fault>
 impl<B: Base> Workspace<'_, B> {
     /// A step that fails changes nothing, unless it runs out of room, which ends the program.
     fn take(&mut self, index: u32, Step(key, action): &Step) -> Result<Output, Fault> {
-        let held = self.get(key);
+        let is_blind = matches!(action, Action::Put(_, expiry) if *expiry != Expiry::Kept);
+        let held = if is_blind { None } else { self.get(key) };
         let stored = held.as_ref().map(Held::as_stored);
         let (value, old_expiry) = (stored.map(|held| held.value), stored.and_then(|held| held.expiry));
         Ok(match (action, stored) {
-            (Action::Get, Some(_)) => self.read(key)?,
+            (Action::Get, Some(held)) => {
+                let (length, output) = (held.value.len(), found(held));
+                self.spend(length).map(|()| output)?
+            }
             (Action::Look, Some(held)) => found(StoredValue { value: &[], ..held }),
             (Action::Length, Some(held)) => Output::Number(held.value.len() as i64),
             (Action::Mark, _) => Output::Mark(self.base.present(key).1),
@@ -120,7 +126,7 @@ impl<B: Base> Workspace<'_, B> {
                 let sum = add_fraction(value, by);
                 self.spend(FRACTION_BYTES)?;
                 self.compute(key, sum?, old_expiry)?;
-                self.read(key)?
+                self.take(index, &Step(key.clone(), Action::Get))?
             }
             (Action::Splice { offset, bytes }, _) => self.splice(key, *offset, bytes)?,
             (Action::Rename(to), Some(_)) if to == key => Output::Done,
@@ -132,10 +138,10 @@ impl<B: Base> Workspace<'_, B> {
                 let expiry = draft.expiry.map(|at| at + there.since(here) - here.since(there));
                 self.set(to, Some(Draft { expiry, ..draft }))?
             }
-            (Action::Count, _) => Output::Number(self.count as i64),
+            (Action::Count, _) => Output::Number(self.count.expect("this program counts") as i64),
             (Action::List, _) => Output::Keys(self.list(key)?),
             (Action::Clear, _) => {
-                (self.is_cleared, self.count) = (true, 0);
+                (self.is_cleared, self.count) = (true, self.count.map(|_| 0));
                 self.spend(self.drafts.len())?;
                 self.drafts.values_mut().for_each(|draft| *draft = None);
                 Output::Done
@@ -155,11 +161,6 @@ impl<B: Base> Workspace<'_, B> {
         }
     }
 
-    fn read(&mut self, key: &[u8]) -> Result<Output, Fault> {
-        self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
-        Ok(self.get(key).map_or(Output::Nothing, |held| found(held.as_stored())))
-    }
-
     /// A new expiry that has passed for the transaction has passed in every group, whatever its own time.
     fn resolve(&self, key: &[u8], expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
         let now = self.base.now(key).0;
@@ -173,10 +174,12 @@ impl<B: Base> Workspace<'_, B> {
     }
 
     fn set(&mut self, key: &Bytes, draft: Option<Draft>) -> Result<Output, Fault> {
-        let was_present = self.get(key).is_some();
         let is_over = |at: Stamp| at <= self.base.present(key).0;
         let draft = draft.filter(|draft| !draft.expiry.is_some_and(is_over));
-        self.count = (self.count + u64::from(draft.is_some())).saturating_sub(was_present.into());
+        if let Some(count) = self.count {
+            self.count =
+                Some((count + u64::from(draft.is_some())).saturating_sub(self.get(key).is_some().into()));
+        }
         if self.drafts.insert(key.clone(), draft).is_none() {
             self.spend(key.len() + ITEM_BYTES)?;
         }
@@ -193,9 +196,10 @@ impl<B: Base> Workspace<'_, B> {
         if let Some(Some(draft)) = self.drafts.get_mut(key) {
             return Ok(Draft { value: std::mem::take(&mut draft.value), ..*draft });
         }
-        self.spend(self.get(key).map_or(0, |held| held.value.len()))?;
-        let (value, expiry) = self.get(key).map(|held| (held.value, held.expiry)).unwrap_or_default();
-        Ok(Draft { value: value.into_owned().into(), expiry, step: None })
+        let (value, expiry) =
+            self.get(key).map(|held| (held.value.into_owned(), held.expiry)).unwrap_or_default();
+        self.spend(value.len())?;
+        Ok(Draft { value: value.into(), expiry, step: None })
     }
 
     fn splice(&mut self, key: &Bytes, offset: Option<u64>, bytes: &[u8]) -> Result<Output, Fault> {
