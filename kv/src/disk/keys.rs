@@ -5,8 +5,9 @@ use lsm_tree::Slice;
 
 use crate::KEY_BYTES;
 
-/// The one key under which a commit stores all that is in no other.
-pub(super) const COMMIT: &[u8] = b"c";
+/// The one key under which a commit stores all that is in no other. Every run has it, so it sorts last: a run of keys that
+/// rise, as a restore's do, then overlaps only the last of the older files, and the others need not be written again.
+pub(super) const COMMIT: &[u8] = b"z";
 /// Then a time (`u64`, big-endian) and a key. The value is empty.
 pub(super) const EXPIRY: u8 = b'e';
 /// Then a key. The value is its stored value.

@@ -45,8 +45,7 @@ impl Disk {
     /// [`InvalidData`](io::ErrorKind::InvalidData) says that its files are damaged. Drop any earlier store in that
     /// folder first, and its snapshots.
     pub fn open(&self, folder: &Path) -> io::Result<DiskStore> {
-        let table = DiskTable::open(folder, self.budget.clone(), self.compactor.clone())?;
-        let note = table.last_note()?;
+        let (table, note) = DiskTable::open(folder, self.budget.clone(), self.compactor.clone())?;
         let note = note.as_deref().map(decode_note).transpose()?;
         let (past, image) = note.map(|(_, head, _)| decode_head(head)).transpose()?.unwrap_or_default();
         let mut pairs = Pairs::resume(table, past, note.map_or(0, |(expiry_bytes, ..)| expiry_bytes));

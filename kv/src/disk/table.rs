@@ -43,20 +43,24 @@ pub(crate) struct DiskTable {
     account: Account,
     totals: Totals,
     queue: QueueHead,
-    /// The last lookup in the tree. Most commands look their key up more than once.
+    /// The last lookup in the tree. A command that reads its key and then sets it needs it twice.
     last_found: RefCell<Option<(Slice, Option<Slice>)>>,
 }
 
 impl DiskTable {
-    /// The table as of the last commit in a folder.
-    pub(super) fn open(path: &Path, budget: Arc<Budget>, compactor: Arc<Compactor>) -> io::Result<Self> {
+    /// The table as of the last commit in a folder, with that commit's note, if there was one.
+    pub(super) fn open(
+        path: &Path,
+        budget: Arc<Budget>,
+        compactor: Arc<Compactor>,
+    ) -> io::Result<(Self, Option<Vec<u8>>)> {
         let health = Health::default();
         let (folder, tree) = Folder::open(path, budget, &health)?;
         let mut table = Self::empty(folder.into(), compactor, health);
         table.committed = tree.clone();
-        let totals = table.last_commit()?.map(|(totals, _)| totals);
+        let (totals, note) = table.last_commit()?.unzip();
         table.replace(tree, totals.unwrap_or_default());
-        table.health.check().map(|()| table)
+        table.health.check().map(|()| (table, note))
     }
 
     fn empty(folder: Arc<Folder>, compactor: Arc<Compactor>, health: Health) -> Self {
@@ -85,8 +89,8 @@ impl DiskTable {
         tree.make_room()?;
         let record = postcard::to_extend(&self.totals, Vec::new()).expect("this type always encodes");
         let mut run = tree.begin_run()?;
-        run.push(keys::COMMIT.into(), Some(keys::joined([&record, note])))?;
         self.changes.iter().try_for_each(|(key, value)| run.push(key.clone(), value.clone()))?;
+        run.push(keys::COMMIT.into(), Some(keys::joined([&record, note])))?;
         run.finish()?;
         if !self.committed.as_ref().is_some_and(|committed| Arc::ptr_eq(committed, &tree)) {
             self.folder.adopt(&tree)?;
@@ -96,7 +100,8 @@ impl DiskTable {
             }
         }
         self.forget_changes();
-        self.compactor.request(self.tree.insert(tree))
+        let tree = self.tree.insert(tree);
+        if tree.wants_compaction() { self.compactor.request(tree) } else { Ok(()) }
     }
 
     fn last_commit(&self) -> io::Result<Option<(Totals, Vec<u8>)>> {

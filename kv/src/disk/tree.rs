@@ -26,13 +26,13 @@ use crate::image::invalid;
 /// A block ends with the pair that takes it past this. Most then fit in 4 KiB, beyond which allocators round far up.
 const BLOCK_BYTES: u32 = 3600;
 /// The commits that gather before they are merged into the older files.
-const RUNS: u8 = 4;
+const RUNS: usize = 6;
 /// At so many, a commit does that itself, and so holds its group's writes back.
 const MOST_RUNS: usize = 16;
 /// How much larger each level is than the one above.
 const LEVEL_RATIO: f32 = 6.0;
-/// A tree is cut into about so many files, within these sizes.
-const FILES: u64 = 256;
+/// A tree is cut into about so many files, within these sizes. A start reads the end of each.
+const FILES: u64 = 48;
 const FILE_BYTES: [u64; 2] = [2 << 20, 64 << 20];
 
 pub(super) struct Tree {
@@ -44,8 +44,10 @@ pub(super) struct Tree {
     visible: SequenceNumberCounter,
     /// Those that are in use.
     pins: Mutex<Vec<SeqNo>>,
-    /// Held during a compaction.
-    compacting: Mutex<()>,
+    /// Held during a merge.
+    merging: Mutex<()>,
+    /// Held while waiting for `merging`, so that a long series of merges lets another thread in between.
+    turnstile: Mutex<()>,
     is_closed: AtomicBool,
     /// Whether its files outlive it.
     is_kept: AtomicBool,
@@ -91,14 +93,15 @@ impl Tree {
         let first = lsm.get_highest_persisted_seqno().unwrap_or(0) + 1;
         next.set(first);
         visible.set(first);
-        let (pins, compacting, is_closed) = Default::default();
+        let (pins, merging, turnstile, is_closed) = Default::default();
         Ok(Arc::new(Self {
             lsm,
             tenancy,
             health,
             visible,
             pins,
-            compacting,
+            merging,
+            turnstile,
             is_closed,
             is_kept: is_kept.into(),
         }))
@@ -140,39 +143,53 @@ impl Tree {
         Ok(Run(self.lsm.ingestion().map_err(of_write)?))
     }
 
-    /// Compacts it here and now, if runs have come far quicker than they were merged.
+    pub(super) fn wants_compaction(&self) -> bool {
+        self.lsm.l0_run_count() >= RUNS
+    }
+
+    /// Merges files here and now, for as long as runs have come far quicker than they were merged.
     pub(super) fn make_room(&self) -> io::Result<()> {
-        if self.lsm.l0_run_count() < MOST_RUNS { Ok(()) } else { self.compact() }
+        while self.lsm.l0_run_count() >= MOST_RUNS && self.merge_once()? {}
+        Ok(())
     }
 
     /// Merges files until each level is within its size.
     pub(super) fn compact(&self) -> io::Result<()> {
-        let _alone = lock(&self.compacting);
-        while !self.is_closed.load(SeqCst) {
-            let strategy = Leveled::default()
-                .with_l0_threshold(RUNS)
-                .with_level_ratio_policy(vec![LEVEL_RATIO])
-                .with_table_target_size((self.lsm.disk_space() / FILES).clamp(FILE_BYTES[0], FILE_BYTES[1]));
-            let (before, oldest) = {
-                let (pins, visible) = (lock(&self.pins), self.visible.get());
-                (visible, pins.iter().copied().fold(visible, SeqNo::min))
-            };
-            match self.lsm.compact(Arc::new(strategy), oldest).map_err(of_read) {
-                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                    self.health.watch::<()>(Err(error));
-                    return self.health.check();
-                }
-                Ok(()) if self.visible.get() > before => {}
-                done => return done,
-            }
-        }
+        while self.merge_once()? {}
         Ok(())
+    }
+
+    /// Merges some files of the fullest level into the next. Says whether there may be more to do.
+    fn merge_once(&self) -> io::Result<bool> {
+        let _alone = {
+            let _next = lock(&self.turnstile);
+            lock(&self.merging)
+        };
+        if self.is_closed.load(SeqCst) {
+            return Ok(false);
+        }
+        // The threshold is also the size of the first level, in files. All of that is written again to merge a few runs.
+        let strategy = Leveled::default()
+            .with_l0_threshold(1)
+            .with_level_ratio_policy(vec![LEVEL_RATIO])
+            .with_table_target_size((self.lsm.disk_space() / FILES).clamp(FILE_BYTES[0], FILE_BYTES[1]));
+        let (before, oldest) = {
+            let (pins, visible) = (lock(&self.pins), self.visible.get());
+            (visible, pins.iter().copied().fold(visible, SeqNo::min))
+        };
+        match self.lsm.compact(Arc::new(strategy), oldest).map_err(of_read) {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                self.health.watch::<()>(Err(error));
+                self.health.check().map(|()| false)
+            }
+            merged => merged.map(|()| self.visible.get() > before),
+        }
     }
 
     /// Ends all changes to its files, so that they may be opened again.
     pub(super) fn close(&self) {
         self.is_closed.store(true, SeqCst);
-        drop(lock(&self.compacting));
+        drop(lock(&self.merging));
     }
 }
 
