@@ -10,6 +10,7 @@ use tokio::runtime;
 
 use crate::{
     Cause, Cluster, Error, Layout, Position, Status, TlsError,
+    caller::Caller,
     destination::Destination,
     exchange::{CallFuture, CloseOnDrop, Exchange, Submission},
     links::Certificates,
@@ -33,6 +34,7 @@ pub struct Client {
     timeout: Duration,
     version: u32,
     reads_nearby: bool,
+    caller: Option<Arc<Caller>>,
 }
 
 struct Shared {
@@ -163,7 +165,7 @@ impl Client {
     ) -> Self {
         let shared =
             Arc::new(Shared { cluster, surveyor, exchanges, sharding, runtime, watches: Watches::default() });
-        Self { shared, timeout: Self::TIMEOUT, version: 1, reads_nearby: false }
+        Self { shared, timeout: Self::TIMEOUT, version: 1, reads_nearby: false, caller: None }
     }
 
     /// How long its calls keep trying.
@@ -238,6 +240,18 @@ impl Client {
         &self.shared.watches
     }
 
+    pub(crate) fn for_caller(&self, caller: Option<Caller>) -> Self {
+        Self { caller: caller.map(Arc::new), ..self.clone() }
+    }
+
+    /// Ends the time of its caller's calls, present and future.
+    pub(crate) fn withdraw(&self) {
+        if let Some(caller) = &self.caller {
+            caller.withdraw();
+            self.shared.exchanges.iter().for_each(|exchange| exchange.withdraw(caller.id));
+        }
+    }
+
     /// Where it does its work.
     pub(crate) fn runtime(&self) -> &runtime::Handle {
         &self.shared.runtime
@@ -263,7 +277,7 @@ impl Client {
         let (exchange, submission) =
             (self.shared.exchange(to.route), self.submission(kind, to, self.timeout));
         let has_room = check_command(bytes.len()).is_ok() && exchange.try_reserve(bytes.len());
-        has_room.then(|| exchange.submit(submission, bytes).ok())?
+        has_room.then(|| exchange.submit(submission, self.caller.as_deref(), bytes).ok())?
     }
 
     /// Begins a call as soon as there is room for it, with what is left of its time, or says why not.
@@ -285,7 +299,7 @@ impl Client {
             .await
             .map_err(Error::DidNotHappen)?;
         let timeout = self.timeout.saturating_sub(start.elapsed());
-        exchange.submit(self.submission(kind, to, timeout), bytes.as_ref())
+        exchange.submit(self.submission(kind, to, timeout), self.caller.as_deref(), bytes.as_ref())
     }
 
     fn submission(&self, kind: Kind, to: Destination, timeout: Duration) -> Submission {

@@ -4,6 +4,7 @@
 //! call allocates nothing here: its bytes join a shared buffer, and its outcome lands in a slab.
 
 use std::{
+    collections::BTreeSet,
     ops::Deref,
     pin::Pin,
     sync::{
@@ -26,6 +27,7 @@ use tokio::{
 
 use crate::{
     Cause, Error, Layout,
+    caller::{Caller, CallerId},
     destination::Destination,
     prefetch::{prefetch, prefetch_bytes},
     router::Kind,
@@ -48,13 +50,15 @@ pub(crate) struct Exchange {
 struct State {
     queue: SubmissionQueue,
     calls: Slab<CallState>,
+    /// Those whose calls the session has yet to end.
+    withdrawn: BTreeSet<CallerId>,
     /// Whoever drives the session. It is woken when the queue stops being empty, and on closing.
     driver: Option<Waker>,
     is_closed: bool,
 }
 
 enum CallState {
-    Waiting(Waker),
+    Waiting(Waker, CallerId),
     Ended(Result<Bytes, Error>, Successor),
     /// Its future was dropped.
     Abandoned,
@@ -88,9 +92,17 @@ impl Successor {
 pub(crate) struct SubmissionQueue {
     submissions: Vec<(Submission, Token)>,
     bytes: Vec<u8>,
+    /// The keys of the calls, these or earlier ones, whose callers have withdrawn them.
+    withdrawn: BTreeSet<u32>,
 }
 
 impl SubmissionQueue {
+    /// If any calls have been withdrawn, a test for them. It holds until the next call ends.
+    pub(crate) fn take_withdrawn(&mut self) -> Option<impl Fn(&Token) -> bool + use<>> {
+        let keys = Some(std::mem::take(&mut self.withdrawn)).filter(|keys| !keys.is_empty())?;
+        Some(move |token: &Token| keys.contains(&token.key))
+    }
+
     /// Empties it, and gives each submission to `take` with its bytes.
     pub(crate) fn drain(&mut self, mut take: impl FnMut(Submission, Token, &[u8])) {
         let mut rest = &self.bytes[..];
@@ -180,16 +192,32 @@ impl Exchange {
     }
 
     /// Leaves a command whose room has been taken.
-    pub(crate) fn submit(&self, submission: Submission, bytes: &[u8]) -> Result<CallFuture<'_>, Error> {
+    pub(crate) fn submit(
+        &self,
+        submission: Submission,
+        caller: Option<&Caller>,
+        bytes: &[u8],
+    ) -> Result<CallFuture<'_>, Error> {
         let mut state = self.state();
         if state.is_closed {
             return Err(Error::DidNotHappen(Cause::Closed));
         }
-        let key = state.calls.insert(CallState::Waiting(Waker::noop().clone())) as u32;
+        let id = caller.map_or_else(CallerId::default, |caller| caller.id);
+        if caller.is_some_and(Caller::has_withdrawn) {
+            state.withdrawn.insert(id);
+        }
+        let key = state.calls.insert(CallState::Waiting(Waker::noop().clone(), id)) as u32;
         state.queue.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
         state.queue.bytes.extend_from_slice(bytes);
         Self::wake_driver(state);
         Ok(CallFuture { exchange: self, kind: submission.kind, key: Some(key) })
+    }
+
+    /// Has the session end a caller's calls at its next turn, before it sends anything.
+    pub(crate) fn withdraw(&self, caller: CallerId) {
+        let mut state = self.state();
+        state.withdrawn.insert(caller);
+        Self::wake_driver(state);
     }
 
     /// Swaps the queue for an empty one. `driver` is woken by the next submission. Returns false once the
@@ -201,6 +229,14 @@ impl Exchange {
             state.driver = Some(driver.clone());
         }
         std::mem::swap(&mut state.queue, empty);
+        if !state.withdrawn.is_empty() {
+            let callers = std::mem::take(&mut state.withdrawn);
+            let is_theirs =
+                |call: &CallState| matches!(call, CallState::Waiting(_, id) if callers.contains(id));
+            empty
+                .withdrawn
+                .extend(state.calls.iter().filter(|(_, call)| is_theirs(call)).map(|(key, _)| key as u32));
+        }
         !state.is_closed
     }
 
@@ -210,7 +246,7 @@ impl Exchange {
         }
         let (mut state, mut room) = (self.state(), 0);
         let hint = |(token, _): &(Token, _)| match state.calls.get(token.key as usize) {
-            Some(CallState::Waiting(waker)) => Successor { key: token.key, task: waker.data().addr() },
+            Some(CallState::Waiting(waker, _)) => Successor { key: token.key, task: waker.data().addr() },
             _ => Successor::default(),
         };
         let hints = Vec::from_iter(outcomes.as_slice().iter().skip(AHEAD).map(hint));
@@ -219,7 +255,7 @@ impl Exchange {
             room += cost(length as usize) as usize;
             let ended = CallState::Ended(outcome, hints.next().unwrap_or_default());
             match std::mem::replace(&mut state.calls[key as usize], ended) {
-                CallState::Waiting(waker) => wakers.push(waker),
+                CallState::Waiting(waker, _) => wakers.push(waker),
                 _ => {
                     state.calls.remove(key as usize);
                 }
@@ -241,7 +277,7 @@ impl Exchange {
         let mut state = self.state();
         state.is_closed = true;
         let waiting = Vec::from_iter(state.calls.iter().filter_map(|(_, progress)| match progress {
-            CallState::Waiting(waker) => Some(waker.clone()),
+            CallState::Waiting(waker, _) => Some(waker.clone()),
             _ => None,
         }));
         Self::wake_driver(state);
@@ -277,8 +313,8 @@ impl Future for CallFuture<'_> {
         let key = self.key.expect("a future is not polled after its end") as usize;
         let state = &mut *self.exchange.state();
         match &mut state.calls[key] {
-            CallState::Waiting(_) if state.is_closed => Poll::Ready(Err(self.kind.doubt(Cause::Closed))),
-            CallState::Waiting(waker) => {
+            CallState::Waiting(..) if state.is_closed => Poll::Ready(Err(self.kind.doubt(Cause::Closed))),
+            CallState::Waiting(waker, _) => {
                 waker.clone_from(cx.waker());
                 Poll::Pending
             }

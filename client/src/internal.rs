@@ -13,6 +13,7 @@ use tokio::runtime;
 use crate::{
     Client, Cluster, ClusterId, Error, NodeAddress, Page, Position, Status, TlsError,
     admin::{Goal, Recovery, Step, Verification},
+    caller::Caller,
     links::Certificates,
 };
 pub use crate::{
@@ -58,6 +59,22 @@ pub fn call(
     bytes: impl AsRef<[u8]>,
 ) -> impl Future<Output = Result<Bytes, Error>> {
     client.call(kind, to, bytes)
+}
+
+/// The same client, with calls that can be [withdrawn](withdraw) through any of its clones.
+pub fn withdrawable(client: &Client) -> Client {
+    client.for_caller(Some(Caller::new()))
+}
+
+/// The same client, with calls that cannot.
+pub fn unwithdrawable(client: &Client) -> Client {
+    client.for_caller(None)
+}
+
+/// Has the calls of a [`withdrawable`] client fail as if their time were up, now and from now on. Those that have not
+/// been sent never are, and the others are not sent again for their own sake.
+pub fn withdraw(client: &Client) {
+    client.withdraw();
 }
 
 /// The routing, as far as a client has heard. It must know the layout.

@@ -7,6 +7,7 @@
 pub mod admin;
 mod blocks;
 mod bulk;
+mod caller;
 mod client;
 mod cluster_time;
 mod destination;

@@ -77,6 +77,9 @@ impl Session {
         self.queue.drain(|Submission { kind, version, to, timeout }, token, command| {
             self.router.submit(Operation { kind, version, to, deadline: now + timeout, token }, command, now);
         });
+        if let Some(is_withdrawn) = self.queue.take_withdrawn() {
+            self.router.withdraw(is_withdrawn, now);
+        }
     }
 
     fn router_time(&self, at: Instant) -> loggos_core::Instant {

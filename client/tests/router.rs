@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use loggos_client::internal::{ClientLimits, Kind, Operation, Router};
+use loggos_client::{
+    Error,
+    internal::{ClientLimits, Kind, Operation, Router},
+};
 use loggos_core::{ClientId, ClusterId, Instant, Mode, Slot, Support, Version};
 use loggos_net::{
     Frame, Role, WireVersion,
@@ -124,4 +127,35 @@ fn beyond_its_limit_of_requests_groups_take_turns_and_their_calls_gather() {
     assert_eq!(step(&[0, 2, 3, 3], 9), []);
     assert_eq!(step(&[], 10), [(3, 3), (2, 2)], "an unanswered request holds the others up for one tick");
     assert_eq!(step(&[], 20), [(0, 1)]);
+}
+
+#[test]
+fn a_withdrawn_write_is_never_sent_and_one_in_flight_is_in_doubt() {
+    let mut router =
+        Router::new(ClientId(1), &"n1=h:1".parse().unwrap(), None, ClientLimits::default().into());
+    let write =
+        |token| Operation { kind: Kind::Write, version: 1, to: 0.into(), deadline: at(60_000), token };
+    let submit =
+        |router: &mut Router<_>, token: &'static str| router.submit(write(token), token.as_bytes(), at(0));
+    for token in ["unrouted", "in flight"] {
+        submit(&mut router, token);
+    }
+    router.withdraw(|&token| token == "unrouted", at(0));
+    router.step(at(0));
+    let Some(LinkAction::Dial(link, _)) = router.poll_link() else { panic!("it dials first") };
+    router.handle_link(LinkEvent::Up(link, Role::Node("n1".into()), WireVersion::NEWEST), at(0));
+    router.handle_link(LinkEvent::Frame(link, welcome(1)), at(0));
+    router.step(at(0));
+    for token in ["queued", "another's"] {
+        submit(&mut router, token);
+    }
+    router.withdraw(|&token| token != "another's", at(1));
+    router.step(at(1));
+
+    let ended =
+        router.outcomes().map(|(token, outcome)| (token, matches!(outcome, Err(Error::DidNotHappen(_)))));
+    assert_eq!(Vec::from_iter(ended), [("unrouted", true), ("queued", true), ("in flight", false)]);
+    let sent = format!("{:?}", Vec::from_iter(std::iter::from_fn(|| router.poll_link())));
+    let were_sent = ["unrouted", "in flight", "queued", "another's"].map(|token| sent.contains(token));
+    assert_eq!(were_sent, [false, true, false, true]);
 }

@@ -247,6 +247,24 @@ impl<T> Router<T> {
         }
     }
 
+    /// Fails some operations as if their time were up. Those that are not in flight are then never sent.
+    pub fn withdraw(&mut self, is_withdrawn: impl Fn(&T) -> bool, now: Instant) {
+        let mut cut_short = |operation: &mut Operation<T>| {
+            if is_withdrawn(&operation.token) {
+                operation.deadline = operation.deadline.min(now);
+            }
+            operation.deadline
+        };
+        for (operation, _) in &mut self.unrouted {
+            cut_short(operation);
+        }
+        for queue in self.groups.iter_mut().flat_map(|group| &mut group.queues) {
+            queue.lower_deadlines(&mut cut_short);
+        }
+        self.next_sweep = now;
+        self.expire(now);
+    }
+
     /// Fails the operations whose time is up. A step does that too.
     pub fn expire(&mut self, now: Instant) {
         let overloaded = Err(Error::DidNotHappen(Cause::Overloaded));

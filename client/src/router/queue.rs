@@ -206,6 +206,20 @@ impl<T> GroupQueue<T> {
         self.waiting.0.iter_mut().flat_map(of_class).collect()
     }
 
+    /// Shows `lower` each operation. That returns its deadline, which it may have made earlier.
+    pub(super) fn lower_deadlines(&mut self, mut lower: impl FnMut(&mut Operation<T>) -> Instant) {
+        let mut visit = |operations: &mut [Option<Operation<T>>], first: &mut Instant| {
+            *first = operations.iter_mut().flatten().map(&mut lower).fold(*first, Instant::min);
+        };
+        for builder in self.waiting.0.iter_mut().flat_map(|waiting| &mut waiting.builders) {
+            visit(&mut builder.operations, &mut builder.first_deadline);
+        }
+        let batches = self.waiting.0.iter_mut().flat_map(|waiting| &mut waiting.batches);
+        for batch in batches.chain(self.in_flight.values_mut().map(|request| &mut request.batch)) {
+            visit(&mut batch.operations, &mut batch.first_deadline);
+        }
+    }
+
     /// Fails the operations whose time is up, and those that are not in flight and have less than their class's
     /// margin left.
     pub(super) fn expire(
