@@ -61,8 +61,8 @@ impl Kv {
     }
 
     /// The same store, for one resident caller.
-    pub(crate) fn for_resident(&self, unfinished: Unfinished) -> Self {
-        Self(Network { resident: Some(unfinished), ..self.0.clone() })
+    pub(crate) fn for_resident(&self, client: Client, unfinished: Unfinished) -> Self {
+        Self(Network { client, sweeps: self.0.sweeps.clone(), resident: Some(unfinished) })
     }
 
     /// The client underneath.

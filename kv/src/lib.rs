@@ -19,6 +19,7 @@ mod bulk;
 mod calls;
 mod codec;
 mod command;
+mod cursors;
 #[cfg(feature = "disk")]
 mod disk;
 mod effort;

@@ -8,6 +8,7 @@ use crate::{
     Condition, VALUE_BYTES, Version,
     backup::Views,
     command::{Command, InvalidCommand},
+    cursors::{CURSORS_VERSION, CursorRequest, Cursors},
     image::invalid,
     key::Divide,
     message::Message,
@@ -26,11 +27,12 @@ pub(crate) struct Machine<T: Table> {
     pub(crate) pairs: Pairs<T>,
     participant: Participant,
     views: Views<T>,
+    cursors: Cursors,
 }
 
 impl<T: Table> Machine<T> {
-    pub(crate) fn new(pairs: Pairs<T>, participant: Participant) -> Self {
-        Self { pairs, participant, views: Views::new() }
+    pub(crate) fn new(pairs: Pairs<T>, participant: Participant, cursors: Cursors) -> Self {
+        Self { pairs, participant, views: Views::new(), cursors }
     }
 
     pub(crate) fn apply(
@@ -40,6 +42,10 @@ impl<T: Table> Machine<T> {
         reply: &mut Vec<u8>,
     ) -> Result<(), String> {
         self.views.expire(context.time);
+        if let Some(request) = CursorRequest::decode(context.command_version, command) {
+            self.cursors.apply(request, context.time, reply);
+            return Ok(());
+        }
         match Message::decode(command).map_err(|invalid| invalid.to_string())? {
             Message::Plain(command) => self.apply_plain(context.time, command, reply),
             Message::Txn(TxnRequest::Backup(op)) => {
@@ -51,6 +57,9 @@ impl<T: Table> Machine<T> {
     }
 
     pub(crate) fn query(&self, query: &[u8], reply: &mut Vec<u8>) {
+        if let Some(request) = CursorRequest::decode(CURSORS_VERSION, query) {
+            return self.cursors.query(&request, reply);
+        }
         match Message::decode(query) {
             Ok(Message::Plain(command)) => self.query_plain(Version::MAX, command, reply),
             Ok(Message::Txn(TxnRequest::Read { horizon, query })) => match Command::decode(&query) {
@@ -68,8 +77,12 @@ impl<T: Table> Machine<T> {
 
     /// All of its state but the table, encoded. [`decode_head`] reads it.
     pub(crate) fn head(&self) -> Vec<u8> {
-        postcard::to_allocvec(&(self.pairs.past(), self.participant.image()))
-            .expect("these types always encode")
+        let mut head = postcard::to_allocvec(&(self.pairs.past(), self.participant.image()));
+        // Until there has been a cursor, it is the head of version 1.
+        if self.cursors != Cursors::default() {
+            head = head.and_then(|head| postcard::to_extend(&self.cursors, head));
+        }
+        head.expect("these types always encode")
     }
 
     /// The head with its length (`u64`), then the table's image. Equal stores give equal bytes.
@@ -82,18 +95,18 @@ impl<T: Table> Machine<T> {
         let (mut length, mut head) = ([0; 8], Vec::new());
         snapshot.read_exact(&mut length)?;
         snapshot.take(u64::from_le_bytes(length)).read_to_end(&mut head)?;
-        let (past, image) = decode_head(&head)?;
-        self.views = Views::new();
+        let (past, image, cursors) = decode_head(&head)?;
+        (self.views, self.cursors) = (Views::new(), cursors);
         self.pairs.restore(past, snapshot)?;
         self.participant = Participant::restore(&mut self.pairs, image);
         Ok(())
     }
 
     /// Each key goes with its route, and so does its lock. The parent keeps the decisions of the transactions that it
-    /// coordinates, and any view that a backup is reading.
+    /// coordinates, the cursors, and any view that a backup is reading.
     pub(crate) fn split_off(&mut self, split: &Split) -> Self {
         let (pairs, participant) = self.participant.split_off(&mut self.pairs, Divide::new(split));
-        Self::new(pairs, participant)
+        Self::new(pairs, participant, Cursors::default())
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -204,8 +217,11 @@ impl<T: Table> Machine<T> {
     }
 }
 
-pub(crate) fn decode_head(head: &[u8]) -> io::Result<(Past, ParticipantImage)> {
-    postcard::from_bytes(head).map_err(|_| invalid("the store's head is malformed"))
+pub(crate) fn decode_head(head: &[u8]) -> io::Result<(Past, ParticipantImage, Cursors)> {
+    let decoded = postcard::take_from_bytes(head).and_then(|((past, image), rest)| {
+        Ok((past, image, if rest.is_empty() { Cursors::default() } else { postcard::from_bytes(rest)? }))
+    });
+    decoded.map_err(|_| invalid("the store's head is malformed"))
 }
 
 fn encode_found(held: Option<Held<'_>>, reply: &mut Vec<u8>) {

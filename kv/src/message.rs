@@ -7,7 +7,9 @@
 //! | 1 to 6 | a *plain* [`Command`], on one key or one range | `Reply` | [fixed fields](crate::command) |
 //! | 7 | a [`TxnRequest`], for a transaction or a backup | `TxnResponse` | postcard |
 //!
-//! There are two because they serve different needs. Plain commands are nearly all of the traffic. Their key
+//! From version 2 of the store on, 8 starts a [`CursorRequest`](crate::cursors::CursorRequest), which is about no key.
+//!
+//! There are two encodings because they serve different needs. Plain commands are nearly all of the traffic. Their key
 //! stands at a fixed offset, and decoding one borrows its bytes and allocates nothing. The requests of
 //! transactions are nested lists of many kinds of step, for which a derived encoding is shorter to write and
 //! easier to extend, and decoding one allocates. Logs hold both, so neither can change.

@@ -3,6 +3,9 @@
 /// Writes them for a type that wraps a [`Machine`](crate::machine::Machine).
 macro_rules! common_methods {
     () => {
+        /// Version 2 adds the cursors of the Redis port's `SCAN`.
+        const VERSIONS: std::ops::RangeInclusive<u32> = 1..=$crate::cursors::CURSORS_VERSION;
+
         fn apply(&mut self, context: &loggos_core::Context, command: &[u8], reply: &mut Vec<u8>) {
             self.try_apply(context, command, reply)
                 .unwrap_or_else(|reason| $crate::reply::Reply::Refused(&reason).encode(reply));
@@ -23,6 +26,11 @@ macro_rules! common_methods {
 
         fn check(command: &[u8]) -> Result<(), String> {
             $crate::message::Message::decode(command).map(drop).map_err(|invalid| invalid.to_string())
+        }
+
+        fn check_versioned(version: u32, command: &[u8]) -> Result<(), String> {
+            $crate::cursors::CursorRequest::decode(version, command)
+                .map_or_else(|| Self::check(command), |_| Ok(()))
         }
 
         /// Equal stores give equal bytes, in memory and on disk.

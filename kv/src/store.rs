@@ -5,8 +5,8 @@ use std::time::Duration;
 use loggos_core::StateMachine;
 
 use crate::{
-    effort, machine::Machine, memory::MemoryTable, message::Message, methods::common_methods, pairs::Pairs,
-    table::Table, transaction::Participant,
+    cursors::Cursors, effort, machine::Machine, memory::MemoryTable, message::Message,
+    methods::common_methods, pairs::Pairs, table::Table, transaction::Participant,
 };
 
 /// The keys of one group, in memory: the state machine to start a node with.
@@ -14,7 +14,7 @@ pub struct Store(Machine<MemoryTable>);
 
 impl Default for Store {
     fn default() -> Self {
-        Self(Machine::new(Pairs::default(), Participant::default()))
+        Self(Machine::new(Pairs::default(), Participant::default(), Cursors::default()))
     }
 }
 

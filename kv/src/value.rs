@@ -31,10 +31,13 @@ pub struct StoredValue<'a> {
 }
 
 /// The same, whether it lies in a table or has been read from one.
-pub(crate) struct Held<'a> {
-    pub(crate) version: Version,
-    pub(crate) expiry: Option<Stamp>,
-    pub(crate) value: Cow<'a, [u8]>,
+pub struct Held<'a> {
+    /// See [`StoredValue`].
+    pub version: Version,
+    /// Likewise.
+    pub expiry: Option<Stamp>,
+    /// The value.
+    pub value: Cow<'a, [u8]>,
 }
 
 impl<'a> Held<'a> {

@@ -250,7 +250,10 @@ impl StateMachine for Probe {
         if self.replies_wrongly(reply) {
             return Ok(());
         }
-        self.store.try_apply(context, untag(command).1, reply)?;
+        // The probe's versions are its own. The store within is always at its newest.
+        let mut within = *context;
+        within.command_version = *Store::VERSIONS.end();
+        self.store.try_apply(&within, untag(command).1, reply)?;
         self.note(context, Some(command), reply);
         Ok(())
     }
@@ -319,7 +322,7 @@ impl StateMachine for Probe {
     }
 
     fn check(command: &[u8]) -> Result<(), String> {
-        Store::check(untag(command).1)
+        Store::check_versioned(*Store::VERSIONS.end(), untag(command).1)
     }
 
     fn alarm(&self) -> Option<Stamp> {

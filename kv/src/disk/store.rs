@@ -47,10 +47,11 @@ impl Disk {
     pub fn open(&self, folder: &Path) -> io::Result<DiskStore> {
         let (table, note) = DiskTable::open(folder, self.budget.clone(), self.compactor.clone())?;
         let note = note.as_deref().map(decode_note).transpose()?;
-        let (past, image) = note.map(|(_, head, _)| decode_head(head)).transpose()?.unwrap_or_default();
+        let (past, image, cursors) =
+            note.map(|(_, head, _)| decode_head(head)).transpose()?.unwrap_or_default();
         let mut pairs = Pairs::resume(table, past, note.map_or(0, |(expiry_bytes, ..)| expiry_bytes));
         let participant = Participant::restore(&mut pairs, image);
-        let store = DiskStore(Machine::new(pairs, participant));
+        let store = DiskStore(Machine::new(pairs, participant, cursors));
         store.health().map(|()| store)
     }
 }

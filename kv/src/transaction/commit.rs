@@ -16,7 +16,7 @@ use loggos_core::GroupId;
 use tokio::sync::oneshot;
 
 use super::{
-    Answer, Conflict, Driver, Host, Id, Program, Report, State, TxnOutcome, TxnRequest, TxnResponse,
+    Answer, Conflict, Driver, Fault, Host, Id, Program, Report, State, TxnOutcome, TxnRequest, TxnResponse,
     WaitPolicy, Writes,
     driver::{STALL, Wait},
     shares::{self, Share},
@@ -29,7 +29,7 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 const SWEEP_EVERY: u64 = 251;
 
 /// Why an attempt at a transaction ends without committing.
-pub(crate) enum AttemptError {
+pub enum AttemptError {
     /// Another attempt may do better.
     Retry,
     /// This is how the transaction ends.
@@ -40,6 +40,12 @@ impl From<Error> for AttemptError {
     /// Before the decision, nothing can have taken effect.
     fn from(error: Error) -> Self {
         Self::Final(Err(did_not_happen(error)))
+    }
+}
+
+impl From<Fault> for AttemptError {
+    fn from(fault: Fault) -> Self {
+        Self::Final(Ok(TxnOutcome::Failed(fault)))
     }
 }
 
@@ -145,7 +151,7 @@ impl<H: Host> Driver<H> {
     }
 
     /// Asks a group to prepare, unless there is a `response` already, and waits in its queue if need be.
-    async fn await_yes(
+    pub(super) async fn await_yes(
         &self,
         id: Id,
         share: &Share,
@@ -175,7 +181,7 @@ impl<H: Host> Driver<H> {
             TxnResponse::Answer(Answer::Unmet(index)) => {
                 AttemptError::Final(Ok(TxnOutcome::Unmet(share.condition(index))))
             }
-            TxnResponse::Answer(Answer::Failed(fault)) => AttemptError::Final(Ok(TxnOutcome::Failed(fault))),
+            TxnResponse::Answer(Answer::Failed(fault)) => fault.into(),
             TxnResponse::Answer(Answer::Held(_)) | TxnResponse::Missing => AttemptError::Retry,
             TxnResponse::Answer(Answer::Full) => {
                 self.start_sweep(share.group);
@@ -200,7 +206,13 @@ impl<H: Host> Driver<H> {
 
     /// Has a committed transaction finished everywhere. A resident caller goes on as soon as the requests are
     /// with its client, if the backlog has room.
-    async fn conclude_committed(&self, id: Id, program: &Program, groups: Vec<GroupId>, writes: Vec<Writes>) {
+    pub(super) async fn conclude_committed(
+        &self,
+        id: Id,
+        program: &Program,
+        groups: Vec<GroupId>,
+        writes: Vec<Writes>,
+    ) {
         let admitted = self.host().resident().and_then(|unfinished| unfinished.admit(program, &writes));
         let Some((keys, place)) = admitted else { return self.conclude(id, groups, Some(writes)).await };
         let driver = self.for_background();

@@ -271,6 +271,10 @@ impl<H: Host> Driver<H> {
         self.host.call(kind, to, bytes, self.deadline.since(self.host.now())).await
     }
 
+    pub(super) fn is_out_of_time(&self) -> bool {
+        self.host.now() >= self.deadline
+    }
+
     /// One of its groups, for as long as that owns all that its routing says.
     pub(crate) fn whole(&self, group: GroupId) -> Destination {
         Destination::whole(group, self.routing)
@@ -302,7 +306,7 @@ impl<H: Host> Driver<H> {
 
     /// One with a time-out of its own, for work that outlives this call.
     pub(super) fn for_background(&self) -> Self {
-        Self { timeout: Client::TIMEOUT, deadline: self.host.now() + Client::TIMEOUT, ..self.clone() }
+        Self { routing: self.routing, ..Self::new(self.host.for_background(), Client::TIMEOUT) }
     }
 
     /// One whose time-out starts again, for the next step of a long call.

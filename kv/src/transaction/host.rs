@@ -38,6 +38,11 @@ pub trait Host: Clone + Send + Sync + 'static {
     /// Runs `task` to its end, unless the host ends first.
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static);
 
+    /// The same host, for work that must go on though its caller has withdrawn.
+    fn for_background(&self) -> Self {
+        self.clone()
+    }
+
     /// What its drivers share.
     fn sweeps(&self) -> &Sweeps;
 
@@ -99,6 +104,10 @@ impl Host for Network {
             Some(_) => tokio::spawn(task),
             None => internal::runtime(&self.client).spawn(task),
         };
+    }
+
+    fn for_background(&self) -> Self {
+        Self { client: internal::unwithdrawable(&self.client), ..self.clone() }
     }
 
     fn sweeps(&self) -> &Sweeps {

@@ -11,9 +11,12 @@
 //!
 //! A caller that lives on can have its reply after the third step, and leave the fourth [`Unfinished`].
 //!
+//! A [`Procedure`] picks its steps as it goes. It runs in its caller, and only its effects are committed.
+//!
 //! The record alone decides, and only `Begin` makes one. So anyone can [sweep](Driver::sweep) up after a
 //! driver that has died, and one that was only slow finds its record aborted or gone.
 
+mod attempt;
 mod builder;
 mod commit;
 mod decisions;
@@ -23,7 +26,9 @@ mod host;
 mod lock_table;
 mod participant;
 pub(crate) mod plain;
+mod procedure;
 mod program;
+mod readings;
 mod shares;
 mod sweep;
 mod unfinished;
@@ -31,15 +36,18 @@ mod wait_queue;
 mod wire;
 mod workspace;
 
+pub use attempt::Attempt;
 pub use builder::{Committed, Transaction, Unmet};
-pub(crate) use commit::AttemptError;
+pub use commit::AttemptError;
 pub use driver::{Driver, TxnOutcome};
 pub(crate) use driver::{Wait, await_own_locks};
 pub(crate) use host::Network;
 pub use host::{Host, Sweeps};
 pub(crate) use participant::{Participant, ParticipantImage};
+pub use procedure::Procedure;
 pub(crate) use program::check_pair;
 pub use program::{Action, Expiry, Fault, Only, Output, Program, Step, Test};
+pub use readings::Clock;
 pub(crate) use shares::{Share, split};
 pub use unfinished::{Backlog, Unfinished};
 pub use wire::{

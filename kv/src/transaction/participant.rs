@@ -223,7 +223,7 @@ fn run(pairs: &Pairs<impl Table>, time: Stamp, program: &Program) -> Result<Effe
     };
     match program.conditions.iter().position(is_unmet) {
         Some(index) => Err(Answer::Unmet(index as u32)),
-        None => workspace::run(program, &Own(pairs, time)).map_err(Answer::Failed),
+        None => workspace::run(program, Own(pairs, time)).map_err(Answer::Failed),
     }
 }
 

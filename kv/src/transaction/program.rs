@@ -200,6 +200,11 @@ impl Step {
         }
     }
 
+    /// Whether what it does is the same whatever its key holds.
+    pub(super) fn is_blind(&self) -> bool {
+        matches!(self.1, Action::Put(_, expiry) if expiry != Expiry::Kept)
+    }
+
     fn is_read(&self) -> bool {
         use Action::*;
         matches!(self.1, Get | Look | Length | Mark | SkipIf { .. } | Count | List)

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use loggos_core::{GroupId, Routing, Stamp};
 
 use super::{
-    Action, Fault, Output, Program, Report, Step, Test, Writes,
-    workspace::{self, Base, LISTED_BYTES},
+    Action, Fault, Output, Program, Report, Step, Test, Write, Writes,
+    workspace::{self, Base, Effects, LISTED_BYTES},
 };
 use crate::{
     TRANSACTION_BYTES, Version,
@@ -127,13 +127,23 @@ pub(super) fn join(
             }
         }
     }
-    let effects = workspace::run(program, &base)?;
-    let empty = Writes { clears: effects.clears, pairs: Vec::new() };
+    let Effects { outputs, clears, writes } = workspace::run(program, base)?;
+    Ok((outputs, deal(clears, writes.into_iter().map(|(write, _)| write), routing, shares)))
+}
+
+/// Each share's writes.
+pub(super) fn deal(
+    clears: bool,
+    writes: impl Iterator<Item = Write>,
+    routing: Routing,
+    shares: &[Share],
+) -> Vec<Writes> {
+    let empty = Writes { clears, pairs: Vec::new() };
     let mut by_group = BTreeMap::from_iter(shares.iter().map(|share| (share.group, empty.clone())));
-    for (write, _) in effects.writes {
+    for write in writes {
         by_group.get_mut(&group_of(&write.key, routing)).expect("each key has a share").pairs.push(write);
     }
-    Ok((effects.outputs, shares.iter().filter_map(|share| by_group.remove(&share.group)).collect()))
+    shares.iter().filter_map(|share| by_group.remove(&share.group)).collect()
 }
 
 /// What the groups have reported. A value that no step needs is left empty.

@@ -41,11 +41,11 @@ pub(super) struct Effects {
     pub(super) writes: Vec<(Write, Option<u32>)>,
 }
 
-struct Workspace<'a, B> {
-    base: &'a B,
+pub(super) struct Workspace<B> {
+    pub(super) base: B,
     is_cleared: bool,
     drafts: BTreeMap<Bytes, Option<Draft>>,
-    /// Of all keys. Keeping it costs each write a lookup, so only a program that asks for it has it.
+    /// Of all keys. Keeping it costs each write a lookup, so it is kept only once a step has asked for it.
     count: Option<u64>,
     room: usize,
 }
@@ -57,43 +57,54 @@ struct Draft {
 }
 
 /// Takes the steps. The conditions are the caller's to check.
-pub(super) fn run(program: &Program, base: &impl Base) -> Result<Effects, Fault> {
-    let room = program.allowance().ok_or(Fault::TooLarge)?;
-    let count = program.steps.iter().any(|step| matches!(step.1, Action::Count)).then(|| base.count());
-    let mut space = Workspace { base, is_cleared: false, drafts: BTreeMap::new(), count, room };
-    let (mut outputs, mut skipped) = (Vec::with_capacity(program.steps.len()), 0);
-    for (index, step) in (0..).zip(&program.steps) {
-        let output = match step.1 {
-            _ if skipped > 0 => {
-                skipped -= 1;
-                Output::Nothing
-            }
-            Action::SkipIf { is_present, steps } if space.get(&step.0).is_some() == is_present => {
-                skipped = steps;
-                Output::Done
-            }
-            _ => match space.take(index, step) {
-                Err(fault) if program.is_lenient && fault != Fault::TooLarge => Output::Failed(fault),
-                output => output?,
-            },
-        };
-        space.spend(if matches!(output, Output::Nothing | Output::Done) { 1 } else { ITEM_BYTES })?;
-        outputs.push(output);
-    }
-    let writes = space.drafts.into_iter().map(|(key, draft)| match draft {
-        Some(Draft { value, expiry, step }) => {
-            (Write { key, value: Some(value), expiry: expiry.map(|at| at.0) }, step)
-        }
-        None => (Write { key, value: None, expiry: None }, None),
-    });
-    Ok(Effects { outputs, clears: space.is_cleared, writes: writes.collect() })
+pub(super) fn run(program: &Program, base: impl Base) -> Result<Effects, Fault> {
+    let mut space = Workspace::new(base, program.allowance().ok_or(Fault::TooLarge)?);
+    let outputs = space.take_all(&program.steps, program.is_lenient)?;
+    Ok(space.finish(outputs).0)
 }
 
-impl<B: Base> Workspace<'_, B> {
+impl<B: Base> Workspace<B> {
+    /// One whose steps may read and compute `room` bytes.
+    pub(super) fn new(base: B, room: usize) -> Self {
+        Self { base, is_cleared: false, drafts: BTreeMap::new(), count: None, room }
+    }
+
+    pub(super) fn take_all(&mut self, steps: &[Step], is_lenient: bool) -> Result<Vec<Output>, Fault> {
+        let (mut outputs, mut skipped) = (Vec::with_capacity(steps.len()), 0);
+        for (index, step) in (0..).zip(steps) {
+            let output = match step.1 {
+                _ if skipped > 0 => {
+                    skipped -= 1;
+                    Output::Nothing
+                }
+                Action::SkipIf { is_present, steps } if self.get(&step.0).is_some() == is_present => {
+                    skipped = steps;
+                    Output::Done
+                }
+                _ => match self.take(index, step) {
+                    Err(fault) if is_lenient && fault != Fault::TooLarge => Output::Failed(fault),
+                    output => output?,
+                },
+            };
+            self.spend(if matches!(output, Output::Nothing | Output::Done) { 1 } else { ITEM_BYTES })?;
+            outputs.push(output);
+        }
+        Ok(outputs)
+    }
+
+    pub(super) fn finish(self, outputs: Vec<Output>) -> (Effects, B) {
+        let writes = self.drafts.into_iter().map(|(key, draft)| match draft {
+            Some(Draft { value, expiry, step }) => {
+                (Write { key, value: Some(value), expiry: expiry.map(|at| at.0) }, step)
+            }
+            None => (Write { key, value: None, expiry: None }, None),
+        });
+        (Effects { outputs, clears: self.is_cleared, writes: writes.collect() }, self.base)
+    }
+
     /// A step that fails changes nothing, unless it runs out of room, which ends the program.
-    fn take(&mut self, index: u32, Step(key, action): &Step) -> Result<Output, Fault> {
-        let is_blind = matches!(action, Action::Put(_, expiry) if *expiry != Expiry::Kept);
-        let held = if is_blind { None } else { self.get(key) };
+    fn take(&mut self, index: u32, step @ Step(key, action): &Step) -> Result<Output, Fault> {
+        let held = if step.is_blind() { None } else { self.get(key) };
         let stored = held.as_ref().map(Held::as_stored);
         let (value, old_expiry) = (stored.map(|held| held.value), stored.and_then(|held| held.expiry));
         Ok(match (action, stored) {
@@ -138,7 +149,7 @@ impl<B: Base> Workspace<'_, B> {
                 let expiry = draft.expiry.map(|at| at + there.since(here) - here.since(there));
                 self.set(to, Some(Draft { expiry, ..draft }))?
             }
-            (Action::Count, _) => Output::Number(self.count.expect("this program counts") as i64),
+            (Action::Count, _) => Output::Number(self.count() as i64),
             (Action::List, _) => Output::Keys(self.list(key)?),
             (Action::Clear, _) => {
                 (self.is_cleared, self.count) = (true, self.count.map(|_| 0));
@@ -150,7 +161,19 @@ impl<B: Base> Workspace<'_, B> {
         })
     }
 
-    fn get(&self, key: &[u8]) -> Option<Held<'_>> {
+    fn count(&mut self) -> u64 {
+        *self.count.get_or_insert_with(|| {
+            let added = self.drafts.values().flatten().count() as u64;
+            if self.is_cleared {
+                return added;
+            }
+            let replaced = self.drafts.keys().filter(|key| self.base.get(key).is_some()).count() as u64;
+            (self.base.count() + added).saturating_sub(replaced)
+        })
+    }
+
+    /// What `key` holds after the steps so far.
+    pub(super) fn get(&self, key: &[u8]) -> Option<Held<'_>> {
         match self.drafts.get(key) {
             Some(draft) => draft.as_ref().map(|it| Held {
                 version: Version(0),
@@ -241,7 +264,7 @@ impl<B: Base> Workspace<'_, B> {
         Ok(keys)
     }
 
-    fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
+    pub(super) fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
         self.room = self.room.checked_sub(bytes).ok_or(Fault::TooLarge)?;
         Ok(())
     }
@@ -295,7 +318,7 @@ mod tests {
             (Action::Increment(1), 1),
         ] {
             let program = Program::from_iter([Step("k".into(), action), Step("".into(), Action::Count)]);
-            assert_eq!(run(&program, &Lagging).unwrap().outputs[1], Output::Number(left), "{program:?}");
+            assert_eq!(run(&program, Lagging).unwrap().outputs[1], Output::Number(left), "{program:?}");
         }
     }
 }

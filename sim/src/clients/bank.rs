@@ -3,7 +3,7 @@
 //! Accounts start empty and money only moves, so every audit must add up to 0. Each write also counts itself
 //! in a counter, which no call may find behind an earlier call's, or ahead of the writes that were begun.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -15,7 +15,11 @@ use loggos_kv::{
     route,
 };
 
-use super::{backup::back_up, host::SimHost};
+use super::{
+    backup::back_up,
+    host::SimHost,
+    procedures::{run_stepwise, through_cursor},
+};
 use crate::check::{Promise, Verdict};
 
 const ACCOUNTS: usize = 8;
@@ -53,16 +57,22 @@ pub(super) enum Kind {
     Cheque,
     /// The same unless they have changed since a mark.
     Watched,
+    /// The same in a procedure, which pays an account that depends on the counter.
+    Scripted,
     /// Renames two accounts to each other.
     Swap,
     /// Only counts, with a plain command.
     Count,
     /// Reads a counter, with a plain query.
     Peek,
+    /// The same, by way of a cursor for its key.
+    Bookmark,
     /// Reads all accounts.
     Audit,
     /// The same, and lists their keys, which takes all of every group.
     Census,
+    /// An audit or a census in a procedure, which reads one account after the other.
+    ScriptedAudit { lists: bool },
     /// Takes a backup, and reads all accounts in that.
     Backup,
 }
@@ -73,8 +83,10 @@ impl Books {
         if may_back_up && rng.u8(..6) == 0 {
             return self.begin(Backup, rng);
         }
-        let kinds =
+        let scripted = [Scripted, Scripted, ScriptedAudit { lists: rng.u8(..4) == 0 }, Bookmark];
+        let plain =
             [Transfer, Transfer, Transfer, Transfer, Cheque, Watched, Swap, Count, Peek, Audit, Audit, Audit];
+        let kinds = [&plain[..], &scripted].concat();
         self.begin(if rng.u8(..20) == 0 { Census } else { kinds[rng.usize(..kinds.len())] }, rng)
     }
 
@@ -107,25 +119,45 @@ impl Books {
         Promise::Serializability.require(is_timely, || detail(&format!("its counter is at most {most}")))?;
         *least = count.max(*least).max(sums.len() as i64);
 
-        let (Kind::Audit | Kind::Census | Kind::Backup) = transaction.kind else { return Ok(()) };
+        let (Kind::Audit | Kind::Census | Kind::ScriptedAudit { .. } | Kind::Backup) = transaction.kind
+        else {
+            return Ok(());
+        };
         let total: i64 = outputs[..ACCOUNTS].iter().map(amount).sum();
         Promise::Serializability.require(total == 0, || detail(&format!("the total is {total}")))?;
         let open = (0..ACCOUNTS).filter(|&index| outputs[index] != Output::Nothing).map(account);
-        let is_listed = transaction.kind != Kind::Census || outputs[ACCOUNTS] == Output::Keys(open.collect());
+        let is_listed = !transaction.lists() || outputs[ACCOUNTS] == Output::Keys(open.collect());
         Promise::Serializability.require(is_listed, || detail("the list is of another moment"))
     }
 }
 
 impl Transaction {
     fn is_write(self) -> bool {
-        !matches!(self.kind, Kind::Peek | Kind::Audit | Kind::Census | Kind::Backup)
+        use Kind::*;
+        matches!(self.kind, Transfer | Cheque | Watched | Scripted | Swap | Count)
     }
 
-    pub(super) async fn run(self, driver: Driver<SimHost>) -> Result<TxnOutcome, Error> {
+    fn lists(self) -> bool {
+        matches!(self.kind, Kind::Census | Kind::ScriptedAudit { lists: true })
+    }
+
+    pub(super) async fn run(
+        self,
+        driver: Driver<SimHost>,
+        host: SimHost,
+        timeout: Duration,
+    ) -> Result<TxnOutcome, Error> {
         let ([from, to], counter) =
             (self.accounts.map(account), Bytes::from(format!("counter{}", self.counter)));
         let mut program = match self.kind {
             Kind::Count | Kind::Peek => return self.run_plain(driver, &counter).await,
+            Kind::Bookmark => {
+                let key = through_cursor(&host, counter, timeout).await?;
+                return self.run_plain(driver, &key.expect("a new cursor is kept")).await;
+            }
+            Kind::Scripted => {
+                return run_stepwise(&driver, |outputs| self.next_step(outputs, &counter)).await;
+            }
             Kind::Backup => return audit_backup(&driver, counter).await,
             Kind::Transfer => Program::from_iter([
                 Step(from, Action::Increment(-self.amount)),
@@ -137,13 +169,28 @@ impl Transaction {
                     [(from.clone(), "accountant".into()), (to.clone(), from), ("accountant".into(), to)];
                 Program::from_iter(moves.map(|(old, new)| Step(old, Action::Rename(new))))
             }
-            Kind::Audit | Kind::Census => {
-                let list = (self.kind == Kind::Census).then(|| Step("account".into(), Action::List));
+            Kind::Audit | Kind::Census | Kind::ScriptedAudit { .. } => {
+                let list = self.lists().then(|| Step("account".into(), Action::List));
                 (0..ACCOUNTS).map(|index| Step(account(index), Action::Get)).chain(list).collect()
             }
         };
         program.steps.push(Step(counter, if self.is_write() { Action::Increment(1) } else { Action::Get }));
-        driver.run(&program).await
+        match self.kind {
+            Kind::ScriptedAudit { .. } => {
+                run_stepwise(&driver, |outputs| program.steps.get(outputs.len()).cloned()).await
+            }
+            _ => driver.run(&program).await,
+        }
+    }
+
+    fn next_step(self, outputs: &[Output], counter: &Bytes) -> Option<Step> {
+        Some(match outputs {
+            [] => Step(counter.clone(), Action::Get),
+            [_] => Step(account(self.accounts[0]), Action::Increment(-self.amount)),
+            [count, _] => Step(account(amount(count) as usize % ACCOUNTS), Action::Increment(self.amount)),
+            [_, _, _] => Step(counter.clone(), Action::Increment(1)),
+            _ => return None,
+        })
     }
 
     async fn run_plain(self, driver: Driver<SimHost>, key: &[u8]) -> Result<TxnOutcome, Error> {

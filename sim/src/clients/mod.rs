@@ -5,6 +5,7 @@ pub(crate) mod backup;
 mod bank;
 mod flood;
 mod host;
+mod procedures;
 mod recorder;
 mod session;
 mod subscriber;

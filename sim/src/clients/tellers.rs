@@ -124,7 +124,12 @@ impl Tellers {
     }
 
     fn start_transaction(&mut self, client: usize, transaction: Transaction, plan: &Plan, env: &mut Env) {
-        self.teller(client).start(Some(transaction), move |driver| transaction.run(driver), plan);
+        let (host, timeout) = (self.host(client), plan.timeout);
+        self.teller(client).start(
+            Some(transaction),
+            move |driver| transaction.run(driver, host, timeout),
+            plan,
+        );
         env.wake_soon(Thread::Client(client));
     }
 
