@@ -3,30 +3,35 @@
 use std::{
     future::poll_fn,
     io,
+    os::fd::AsRawFd,
     pin::{Pin, pin},
-    task::{Context, Poll, ready},
+    time::Duration,
 };
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use loggos_kv::{Kv, internal, internal::Command};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    time::{Instant, sleep_until, timeout},
+    io::{AsyncRead, AsyncWrite},
+    time::{Instant, sleep_until},
 };
 
 use crate::{
     budget::BufferReservation,
     job::Job,
-    limits::{BUFFER_BYTES, FREE_BYTES, HANDSHAKE_TIMEOUT, LINGER, UNSENT_BYTES, WRITE_TIMEOUT},
+    limits::{BUFFER_BYTES, FREE_BYTES, HANDSHAKE_TIMEOUT, TIMEOUT, UNSENT_BYTES},
     parse::{Malformed, Parser},
     peer::Peer,
     pipeline::{PipelineBatch, is_unknown},
-    server::Server,
-    session::{Session, Then},
-    value::{Value, error},
+    procedure::Procedure,
+    server::{Order, Server},
+    session::{Session, Then, Work},
+    stream::BufferedStream,
+    value::{TRY_AGAIN, Value, error},
+    watchdog::{Verdict, Watchdog},
 };
 
-const READ_BYTES: usize = 32 << 10;
+/// When a command is cut short that makes several calls in a row. One call alone ends sooner, and knows better why.
+const COMMAND_TIME: Duration = TIMEOUT.saturating_add(Duration::from_millis(100));
 
 struct Connection<'a, S> {
     server: &'a Server,
@@ -34,28 +39,26 @@ struct Connection<'a, S> {
     io: BufferedStream<S>,
     parser: Parser,
     session: Session,
-    /// The job that had to wait for the last batch.
-    deferred: Option<(Job, Then)>,
+    watchdog: Watchdog,
+    /// The work that had to wait for the last batch.
+    deferred: Option<(Work, Then)>,
+    /// Whether a command has failed that later ones must not overtake.
+    is_broken: bool,
     reservation: BufferReservation<'a>,
 }
 
-/// A stream, and what is buffered for each direction.
-struct BufferedStream<S> {
-    stream: S,
-    input: BytesMut,
-    output: BytesMut,
-}
-
 /// Serves a client until either side is done, or the server closes its connections.
-pub(crate) async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer) {
+pub(crate) async fn serve(stream: impl AsyncRead + AsyncWrite + AsRawFd + Unpin, peer: Peer) {
     let server = &*peer.server().clone();
     let mut connection = Connection {
         server,
         kv: server.kv(),
+        watchdog: Watchdog::new(stream.as_raw_fd()),
         io: BufferedStream { stream, input: BytesMut::new(), output: BytesMut::new() },
         parser: Parser::default(),
         session: Session::new(peer),
         deferred: None,
+        is_broken: false,
         reservation: server.reserve_buffers(),
     };
     if connection.run().await.is_ok() {
@@ -71,9 +74,16 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             if !is_authenticated && (Instant::now() >= authenticate_by || self.io.output.len() > FREE_BYTES) {
                 break;
             }
-            if let Some((job, then)) = self.next_job() {
-                if self.answer(job, then).await? == Then::Close {
-                    break;
+            if let Some((work, then)) = self.next_work() {
+                let then = match work {
+                    Work::Job(job) => self.answer(job, then).await?,
+                    Work::Procedure(procedure) => Box::pin(self.answer_alone(*procedure)).await?,
+                };
+                match self.watchdog.take_verdict() {
+                    _ if then == Then::Close || self.is_broken => break,
+                    Some(Verdict::ClientHasGone) => break,
+                    Some(Verdict::TimeIsUp) => self.kv = self.server.kv(),
+                    None => {}
                 }
                 continue;
             }
@@ -93,7 +103,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
         Ok(())
     }
 
-    fn next_job(&mut self) -> Option<(Job, Then)> {
+    fn next_work(&mut self) -> Option<(Work, Then)> {
         if self.deferred.is_some() {
             return self.deferred.take();
         }
@@ -106,12 +116,15 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     /// Runs a job, with those behind it that can run at the same time, and says what may follow. After a
     /// write that may yet take effect, nothing may: no later command could be ordered after it.
     async fn answer(&mut self, job: Job, then: Then) -> io::Result<Then> {
-        if let Some(command) = job.as_plain().filter(|_| self.io.input.is_empty()) {
+        if let Some(command) = job.as_plain().filter(|_| self.runs_alone()) {
             // A plain read cannot be told to read less. Without room for any value, it runs as a batch.
             let is_read = matches!(command, Command::Get { .. });
             let permit = if is_read { self.server.try_admit_value() } else { None };
             if !is_read || permit.is_some() {
-                let output = self.io.while_sending(pin!(internal::run_plain(&self.kv, command))).await;
+                let output = {
+                    let call = pin!(internal::run_plain(&self.kv, command));
+                    attend(&mut self.io, &mut self.watchdog, &self.kv, Some(COMMAND_TIME), call).await
+                };
                 let then = if is_unknown(&output) { Then::Close } else { then };
                 let reply = match output {
                     Ok(output) => (job.render)(self.session.peer_mut(), &[output]),
@@ -121,29 +134,66 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             }
         }
         let (mut batch, then) = self.gather(job, then);
-        self.io.while_sending(pin!(batch.run(self.server, &self.kv))).await;
-        while let Some(reply) = batch.reply(self.server, &self.kv, self.session.peer_mut()).await {
+        attend(
+            &mut self.io,
+            &mut self.watchdog,
+            &self.kv,
+            Some(COMMAND_TIME),
+            pin!(batch.run(self.server, &self.kv)),
+        )
+        .await;
+        while let Some(reply) = batch.reply(self.session.peer_mut()) {
+            let reply = match reply {
+                Ok(reply) => reply,
+                // A walk through all keys may take any time.
+                Err(unfinished) => {
+                    let mut rest =
+                        Box::pin(batch.finish(unfinished, self.server, &self.kv, self.session.peer_mut()));
+                    attend(&mut self.io, &mut self.watchdog, &self.kv, None, rest.as_mut()).await
+                }
+            };
             self.reply(reply).await?;
         }
         Ok(if batch.is_in_doubt() { Then::Close } else { then })
+    }
+
+    async fn answer_alone(&mut self, procedure: Procedure) -> io::Result<Then> {
+        let reply = {
+            let run = pin!(procedure.run(&self.kv, self.session.peer_mut()));
+            attend(&mut self.io, &mut self.watchdog, &self.kv, Some(COMMAND_TIME), run).await
+        };
+        let then = if is_unknown(&reply) { Then::Close } else { Then::GoOn };
+        self.reply(reply.unwrap_or_else(Value::from)).await.map(|()| then)
+    }
+
+    /// Whether no other request can run together with the one that was last read.
+    fn runs_alone(&self) -> bool {
+        self.io.input.is_empty() || self.server.order() == Order::Strict
     }
 
     /// Takes as many of the requests that have come as can run together with `job`.
     fn gather(&mut self, mut job: Job, mut then: Then) -> (PipelineBatch<'a>, Then) {
         let mut batch = PipelineBatch::default();
         loop {
-            let is_last = then != Then::GoOn || self.io.input.is_empty();
+            let is_last = then != Then::GoOn || self.runs_alone();
             if let Some(job) = batch.offer(job, is_last) {
-                self.deferred = Some((job, then));
+                self.deferred = Some((Work::Job(job), then));
                 return (batch, Then::GoOn);
             }
-            let next = if is_last || batch.is_full() { None } else { self.next_job() };
-            let Some(next) = next else { return (batch, then) };
-            (job, then) = next;
+            match if is_last || batch.is_full() { None } else { self.next_work() } {
+                Some((Work::Job(next), next_then)) => (job, then) = (next, next_then),
+                procedure => {
+                    self.deferred = procedure;
+                    return (batch, then);
+                }
+            }
         }
     }
 
     async fn reply(&mut self, reply: Value) -> io::Result<()> {
+        // Redis has no such failure, so a client that relies on the order has sent on regardless.
+        self.is_broken |= self.server.order() == Order::Strict
+            && matches!(&reply, Value::Error(text) if text.starts_with(TRY_AGAIN.as_bytes()));
         reply.encode(self.session.peer().protocol(), &mut self.io.output);
         // Many clients send a whole pipeline before they read, so replies pile up as far as they may.
         if self.io.output.len() > FREE_BYTES && (self.io.output.len() > UNSENT_BYTES || !self.has_room()) {
@@ -158,82 +208,26 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> BufferedStream<S> {
-    /// Waits until some bytes have come or gone, and says whether more may come.
-    async fn exchange(&mut self) -> io::Result<bool> {
-        shrink(&mut self.input);
-        self.input.reserve(READ_BYTES);
-        let unsent = self.output.len();
-        let progress = poll_fn(|cx| match self.poll_send(cx)? {
-            _ if self.output.len() < unsent => Poll::Ready(Ok(true)),
-            _ => pin!(self.stream.read_buf(&mut self.input)).poll(cx).map_ok(|count| count > 0),
-        });
-        if unsent == 0 { progress.await } else { timeout(WRITE_TIMEOUT, progress).await? }
-    }
-
-    /// Sends what the stream takes at once. That is nearly always all, and then no timer is needed.
-    async fn send_without_waiting(&mut self) -> io::Result<()> {
-        poll_fn(|cx| match self.poll_send(cx) {
-            Poll::Pending => Poll::Ready(Ok(())),
-            sent => sent,
-        })
-        .await
-    }
-
-    /// A failure to send shows again later: what is under way runs to its end first.
-    async fn while_sending<T>(&mut self, mut work: Pin<&mut impl Future<Output = T>>) -> T {
-        poll_fn(|cx| {
-            let _ = self.poll_send(cx);
-            work.as_mut().poll(cx)
-        })
-        .await
-    }
-
-    /// Sends all, for as long as the client keeps reading.
-    async fn send(&mut self) -> io::Result<()> {
-        loop {
-            let before = self.output.len();
-            match timeout(WRITE_TIMEOUT, poll_fn(|cx| self.poll_send(cx))).await {
-                Err(_) if self.output.len() < before => {}
-                sent => return sent?,
-            }
+/// Waits for `work`, whose calls go through `kv`. Meanwhile it sends earlier replies, and has the calls withdrawn if the
+/// client goes or its time is up. A failure to send shows again later: what is under way runs to its end first.
+async fn attend<T>(
+    io: &mut BufferedStream<impl AsyncRead + AsyncWrite + Unpin>,
+    watchdog: &mut Watchdog,
+    kv: &Kv,
+    time: Option<Duration>,
+    mut work: Pin<&mut impl Future<Output = T>>,
+) -> T {
+    let mut deadline = None;
+    poll_fn(|cx| {
+        let now = Instant::now();
+        let is_late = time.is_some_and(|time| now >= *deadline.get_or_insert(now + time));
+        watchdog.look(kv.client(), is_late, now);
+        let _ = io.poll_send(cx);
+        let progress = work.as_mut().poll(cx);
+        if progress.is_pending() {
+            watchdog.register(cx);
         }
-    }
-
-    /// Closing with unread input would reset the connection, and the client might never see the last reply.
-    async fn close(&mut self) -> io::Result<()> {
-        self.input = BytesMut::new();
-        let (mut reader, mut writer) = tokio::io::split(&mut self.stream);
-        let discard = async { tokio::io::copy(&mut reader, &mut tokio::io::sink()).await };
-        let send = async {
-            while !self.output.is_empty() {
-                timeout(WRITE_TIMEOUT, writer.write_buf(&mut self.output)).await??;
-            }
-            timeout(WRITE_TIMEOUT, writer.shutdown()).await?
-        };
-        let mut discard = pin!(futures_util::future::maybe_done(discard));
-        tokio::select! {
-            sent = send => sent?,
-            () = async { discard.as_mut().await; std::future::pending().await } => {}
-        }
-        Ok(timeout(LINGER, discard).await?)
-    }
-
-    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.output.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.output))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => self.output.advance(count),
-            }
-        }
-        shrink(&mut self.output);
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-}
-
-/// Gives back the memory that a large request or reply has left behind.
-fn shrink(buffer: &mut BytesMut) {
-    if buffer.len() < READ_BYTES && buffer.try_reclaim(4 * FREE_BYTES) {
-        *buffer = BytesMut::from(&buffer[..]);
-    }
+        progress
+    })
+    .await
 }

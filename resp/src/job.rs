@@ -1,6 +1,10 @@
 //! What a command becomes: steps for the store, and a way to make a reply of their outputs.
 
-use std::{ops::Deref, slice, time::Duration};
+use std::{
+    ops::{Deref, DerefMut},
+    slice,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use loggos_client::{Stamp, internal::ClusterTime};
@@ -8,7 +12,7 @@ use loggos_kv::internal::{Action, Command, Expiry, Output, Step, Test};
 
 use crate::{peer::Peer, scan::KeyScan, value::Value};
 
-pub(crate) type Render = Box<dyn FnOnce(&mut Peer, &[Output]) -> Value + Send>;
+pub(crate) type Render = Box<dyn FnOnce(&mut Peer, &[Output]) -> Value + Send + Sync>;
 
 pub(crate) struct Job {
     pub(crate) conditions: Vec<(Bytes, Test)>,
@@ -32,7 +36,7 @@ pub(crate) type Planned = Result<Job, Value>;
 impl Job {
     pub(crate) fn new(
         steps: impl IntoIterator<Item = Step>,
-        render: impl FnOnce(&mut Peer, &[Output]) -> Value + Send + 'static,
+        render: impl FnOnce(&mut Peer, &[Output]) -> Value + Send + Sync + 'static,
     ) -> Self {
         Self {
             conditions: Vec::new(),
@@ -46,7 +50,7 @@ impl Job {
     pub(crate) fn on(
         key: &Bytes,
         action: Action,
-        render: impl FnOnce(&Output) -> Value + Send + 'static,
+        render: impl FnOnce(&Output) -> Value + Send + Sync + 'static,
     ) -> Self {
         Self::new([Step(key.clone(), action)], |_, outputs| match outputs[0] {
             Output::Failed(fault) => fault.into(),
@@ -55,28 +59,13 @@ impl Job {
     }
 
     /// One that needs no key.
-    pub(crate) fn local(render: impl FnOnce(&mut Peer) -> Value + Send + 'static) -> Self {
+    pub(crate) fn local(render: impl FnOnce(&mut Peer) -> Value + Send + Sync + 'static) -> Self {
         Self::new([], |peer, _| render(peer))
     }
 
     /// The keys that it names, some more than once.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> {
         self.conditions.iter().map(|(key, _)| key).chain(self.steps.iter().flat_map(Step::keys))
-    }
-
-    /// Turns the client's times of expiry, which are by the clocks, into those of each key's log.
-    pub(crate) fn convert_times(&mut self, time: &ClusterTime) {
-        let steps = match &mut self.steps {
-            Steps::One(step) => slice::from_mut(step),
-            Steps::Many(steps) => steps,
-        };
-        for Step(key, action) in steps {
-            if let Action::Put(_, expiry) | Action::Expire(expiry, _) = action
-                && let Expiry::At(micros) = *expiry
-            {
-                *expiry = by_log(Stamp(micros), time.lead(loggos_kv::route(key)), time.now());
-            }
-        }
     }
 
     /// The plain command that does all of its work, if there is one.
@@ -118,10 +107,37 @@ impl Deref for Steps {
     }
 }
 
+impl DerefMut for Steps {
+    fn deref_mut(&mut self) -> &mut [Step] {
+        match self {
+            Self::One(step) => slice::from_mut(step),
+            Self::Many(steps) => steps,
+        }
+    }
+}
+
 impl From<Value> for Job {
     fn from(reply: Value) -> Self {
         Self::local(|_| reply)
     }
+}
+
+/// The reply to `EXEC`. If a `HELLO` among its `commands` changes the protocol, the earlier replies keep the old one.
+pub(crate) fn exec_reply<T>(
+    peer: &mut Peer,
+    commands: impl IntoIterator<Item = T>,
+    mut render: impl FnMut(&mut Peer, T) -> Value,
+) -> Value {
+    let (mut replies, mut settled) = (Vec::<Value>::new(), 0);
+    for command in commands {
+        let (protocol, reply) = (peer.protocol(), render(peer, command));
+        if peer.protocol() != protocol {
+            replies[settled..].iter_mut().for_each(|earlier| *earlier = earlier.always_in(protocol));
+            settled = replies.len();
+        }
+        replies.push(reply);
+    }
+    Value::Array(replies)
 }
 
 /// The value, or null.
@@ -137,6 +153,17 @@ pub(crate) fn number(output: &Output) -> Value {
 /// How many steps found their key, or made their change.
 pub(crate) fn hits(outputs: &[Output]) -> Value {
     Value::Integer(outputs.iter().filter(|output| **output != Output::Nothing).count() as i64)
+}
+
+/// Turns the client's times of expiry, which are by the clocks, into those of each key's log.
+pub(crate) fn convert_times(steps: &mut [Step], time: &ClusterTime) {
+    for Step(key, action) in steps {
+        if let Action::Put(_, expiry) | Action::Expire(expiry, _) = action
+            && let Expiry::At(micros) = *expiry
+        {
+            *expiry = by_log(Stamp(micros), time.lead(loggos_kv::route(key)), time.now());
+        }
+    }
 }
 
 /// The expiry for a log with this `lead` on the clocks. If that is not known, it is a lifetime, which ends late by

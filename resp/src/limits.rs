@@ -25,13 +25,27 @@ pub(crate) const UNSENT_BYTES: usize = 64 * MIB;
 pub(crate) const BUFFER_BYTES: usize = 512 * MIB;
 /// What a connection may buffer even then.
 pub(crate) const FREE_BYTES: usize = 64 * KIB;
-/// What the cursors of `SCAN` may take. The oldest goes first.
+/// Procedures on a node that are under way at once. Each may hold what one transaction does.
+pub(crate) const PROCEDURES: usize = 128;
+/// Scripts on a node that run at once, each in an interpreter.
+pub(crate) const INTERPRETERS: usize = 16;
+/// The text of one script, and of all that a node keeps. The one that has been unused for longest goes first.
+pub(crate) const SCRIPT_BYTES: usize = MIB;
+pub(crate) const SCRIPTS_BYTES: usize = 16 * MIB;
+/// The product of the lengths of the two values in `LCS`.
+pub(crate) const LCS_CELLS: usize = 4 * MIB;
+/// What the cursors of `SCAN` may take that a node keeps by itself. The oldest goes first.
 pub(crate) const CURSOR_BYTES: usize = 16 * MIB;
 /// What a stored item is taken to cost beyond its bytes.
 pub(crate) const ITEM_BYTES: usize = 128;
 
-/// How long a command keeps trying.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a command keeps trying. Stock clients give up after about 5 s and send it again, and must have been told
+/// before then that the first may yet take effect.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(4);
+/// How long a script may run, not counting its waits for the store.
+pub(crate) const SCRIPT_TIME: Duration = Duration::from_secs(1);
+/// How long a script may run while others wait for it, unless it is known to end after longer.
+pub(crate) const SCRIPT_TURN: Duration = Duration::from_millis(40);
 /// How long a connection may take for its handshake, and then for its password.
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a client may read nothing while replies wait for it.

@@ -15,7 +15,7 @@ use crate::{
     Tls, connection,
     limits::{HANDSHAKE_TIMEOUT, LINGER},
     peer::Peer,
-    server::Server,
+    server::{Server, Settings},
     workers::Workers,
 };
 
@@ -25,14 +25,14 @@ pub const LISTENING: &str = "Redis clients are served on ";
 /// A port for Redis clients, which has yet to be served.
 pub struct Listener {
     socket: TcpListener,
-    password: Option<Vec<u8>>,
+    settings: Settings,
     tls: Option<Tls>,
 }
 
 impl Listener {
-    /// One whose clients must give `password` and use `tls`, where those are set.
-    pub fn new(socket: TcpListener, password: Option<Vec<u8>>, tls: Option<Tls>) -> Self {
-        Self { socket, password, tls }
+    /// One whose clients must use `tls`, if that is set.
+    pub fn new(socket: TcpListener, settings: Settings, tls: Option<Tls>) -> Self {
+        Self { socket, settings, tls }
     }
 
     /// Serves clients until `stop`, on so many `threads`, of which the caller's is one. Then it gives the
@@ -47,9 +47,9 @@ impl Listener {
         quota: u64,
         stop: impl Future,
     ) -> io::Result<()> {
-        let Self { socket, password, tls } = self;
+        let Self { socket, settings, tls } = self;
         let address = socket.local_addr()?;
-        let server = Arc::new(Server::new(client, time, password, address.port(), mode, quota));
+        let server = Arc::new(Server::new(client, time, settings, address.port(), mode, quota));
         tracing::info!("{LISTENING}{address}");
         let workers = Workers::start(threads, &server).await?;
         tokio::select! {

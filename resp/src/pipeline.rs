@@ -42,7 +42,8 @@ pub(crate) struct PipelineBatch<'a> {
     is_in_doubt: bool,
 }
 
-struct Pending {
+/// A command that has yet to be answered.
+pub(crate) struct Pending {
     render: Render,
     key_scan: Option<Box<KeyScan>>,
     /// Its program, and its steps there.
@@ -110,26 +111,40 @@ impl<'a> PipelineBatch<'a> {
         self.is_in_doubt = self.outcomes.iter().any(is_unknown);
     }
 
-    /// The reply to the next command.
-    pub(crate) async fn reply(&mut self, server: &'a Server, kv: &Kv, peer: &mut Peer) -> Option<Value> {
-        let Pending { render, key_scan, place } = self.pending.pop_front()?;
-        let outcome = match place.map(|(index, steps)| (&self.outcomes[index], index, steps)) {
-            Some((Ok(TxnOutcome::Ran(outputs)), _, steps)) => return Some(render(peer, &outputs[steps])),
-            None if key_scan.is_none() => return Some(render(peer, &[])),
+    /// The reply to the next command, or else that command, to be [finished](Self::finish).
+    pub(crate) fn reply(&mut self, peer: &mut Peer) -> Option<Result<Value, Pending>> {
+        let next = self.pending.pop_front()?;
+        Some(match next.place.clone().map(|(index, steps)| (&self.outcomes[index], steps)) {
+            Some((Ok(TxnOutcome::Ran(outputs)), steps)) => Ok((next.render)(peer, &outputs[steps])),
+            None if next.key_scan.is_none() => Ok((next.render)(peer, &[])),
+            _ => Err(next),
+        })
+    }
+
+    /// The reply to a command that the batch has not run.
+    pub(crate) async fn finish(
+        &mut self,
+        command: Pending,
+        server: &'a Server,
+        kv: &Kv,
+        peer: &mut Peer,
+    ) -> Value {
+        let Pending { render, key_scan, place } = command;
+        let outcome = match place {
+            Some((index, steps)) => self.retry_alone(server, kv, index, steps).await,
             None => Ok(TxnOutcome::Failed(Fault::TooLarge)),
-            Some((_, index, steps)) => Box::pin(self.retry_alone(server, kv, index, steps)).await,
         };
         self.is_in_doubt |= is_unknown(&outcome);
-        Some(match (outcome, key_scan) {
+        match (outcome, key_scan) {
             (Ok(TxnOutcome::Ran(outputs)), _) => render(peer, &outputs),
             (Ok(TxnOutcome::Unmet(_)), _) => Value::NullArray,
             (Ok(TxnOutcome::Failed(_)), Some(key_scan)) => {
                 self.enlarge(server).await;
-                Box::pin(key_scan.run(kv, server.cursors())).await
+                key_scan.run(kv, server.cursors()).await
             }
             (Ok(TxnOutcome::Failed(fault)), None) => fault.into(),
             (Err(failure), _) => failure.into(),
-        })
+        }
     }
 
     /// Runs one command of a program that did not run, if it may do better alone and with all the room.

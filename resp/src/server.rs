@@ -1,29 +1,58 @@
 //! What all connections share.
 
-use std::{sync::atomic::AtomicUsize, time::Instant};
+use std::{ffi::OsString, hash::BuildHasher, sync::atomic::AtomicUsize, time::Instant};
 
 use loggos_client::{Client, Mode, internal::ClusterTime};
 use loggos_kv::{Kv, VALUE_BYTES, internal, internal::Backlog};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use subtle::ConstantTimeEq;
-use tokio::sync::{Semaphore, SemaphorePermit, watch};
+use tokio::sync::{Mutex, MutexGuard, Semaphore, SemaphorePermit, watch};
 
 use crate::{
     budget::BufferReservation,
     closing::{Closing, ClosingSignal},
-    limits::{BATCH_BYTES, CONNECTIONS, LARGE_BATCHES, TIMEOUT, UNFINISHED_BYTES},
-    scan::Cursors,
+    cursors::Cursors,
+    interpreters::Interpreters,
+    limits::{BATCH_BYTES, CONNECTIONS, LARGE_BATCHES, PROCEDURES, TIMEOUT, UNFINISHED_BYTES},
+    script_cache::ScriptCache,
 };
 
 /// The values of the longest kind that a large batch may read.
 const BATCH_VALUES: u32 = (BATCH_BYTES / VALUE_BYTES) as u32;
+
+/// The queues for turns. Keys share them by their hashes.
+const TURNS: usize = 4096;
+
+/// How a port is served.
+pub struct Settings {
+    /// What clients must give, if anything.
+    pub password: Option<Vec<u8>>,
+    /// That of one connection's commands.
+    pub order: Order,
+    /// The command line, from the program's name on, that has this executable [interpret](crate::interpret) scripts.
+    pub interpreter: Vec<OsString>,
+}
+
+/// The order in which the pipelined commands of one connection take effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// That in which they came, among those on the same key.
+    PerKey,
+    /// That in which they came.
+    Strict,
+}
 
 pub(crate) struct Server {
     kv: Kv,
     time: ClusterTime,
     backlog: Backlog,
     password: Option<Vec<u8>>,
+    order: Order,
     cursors: Cursors,
+    scripts: ScriptCache,
+    interpreters: Interpreters,
+    procedures: Semaphore,
+    turns: Box<[Mutex<()>]>,
     /// The sum of the connections' [reservations](BufferReservation).
     buffered: AtomicUsize,
     /// It has a permit for each value of the longest kind that commands may be reading at once.
@@ -47,7 +76,7 @@ impl Server {
     pub(crate) fn new(
         client: &Client,
         time: ClusterTime,
-        password: Option<Vec<u8>>,
+        Settings { password, order, interpreter }: Settings,
         port: u16,
         mode: Mode,
         quota: u64,
@@ -57,7 +86,12 @@ impl Server {
             time,
             backlog: Backlog::new(UNFINISHED_BYTES),
             password,
+            order,
             cursors: Cursors::new(),
+            scripts: ScriptCache::default(),
+            interpreters: Interpreters::new(interpreter),
+            procedures: Semaphore::new(PROCEDURES),
+            turns: (0..TURNS).map(|_| Mutex::default()).collect(),
             buffered: AtomicUsize::new(0),
             read_room: Semaphore::new(LARGE_BATCHES * BATCH_VALUES as usize),
             connections: watch::Sender::new(()),
@@ -83,6 +117,29 @@ impl Server {
 
     pub(crate) fn cursors(&self) -> &Cursors {
         &self.cursors
+    }
+
+    pub(crate) fn order(&self) -> Order {
+        self.order
+    }
+
+    pub(crate) fn scripts(&self) -> &ScriptCache {
+        &self.scripts
+    }
+
+    pub(crate) fn interpreters(&self) -> &Interpreters {
+        &self.interpreters
+    }
+
+    /// Waits for the node's earlier procedures that begin with this key. Run together, all but one would have to run again.
+    pub(crate) async fn take_turn(&self, key: &[u8]) -> MutexGuard<'_, ()> {
+        let hash = foldhash::fast::FixedState::default().hash_one(key);
+        self.turns[hash as usize % TURNS].lock().await
+    }
+
+    /// Waits for a place among the procedures.
+    pub(crate) async fn admit_procedure(&self) -> Option<SemaphorePermit<'_>> {
+        self.procedures.acquire().await.ok()
     }
 
     pub(crate) fn info(&self) -> &ServerInfo {

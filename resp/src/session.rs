@@ -10,10 +10,11 @@ use loggos_kv::{
 
 use crate::{
     commands,
-    commands::{Handler, Spec},
-    job::{Job, Planned, Render},
+    commands::{Spec, Task},
+    job::{Job, Planned, Render, exec_reply},
     limits::ITEM_BYTES,
     peer::Peer,
+    procedure::Procedure,
     value::{OK, Value, error},
     watches::Watches,
 };
@@ -21,6 +22,12 @@ use crate::{
 pub(crate) struct Session {
     peer: Peer,
     queue: Option<Queue>,
+}
+
+/// What a request has the connection do.
+pub(crate) enum Work {
+    Job(Job),
+    Procedure(Box<Procedure>),
 }
 
 /// What may come after a job.
@@ -36,10 +43,10 @@ pub(crate) enum Then {
 /// The commands since `MULTI`.
 #[derive(Default)]
 struct Queue {
-    steps: Vec<Step>,
-    /// Each with its number of steps.
-    renders: Vec<(usize, Render)>,
+    tasks: Vec<Task>,
+    steps: usize,
     bytes: usize,
+    may_write: bool,
     /// Whether one was refused, so that none may run.
     has_failed: bool,
 }
@@ -59,11 +66,11 @@ impl Session {
 
     /// The memory that it holds between requests.
     pub(crate) fn size(&self) -> usize {
-        let queued = |queue: &Queue| queue.bytes + (queue.steps.len() + queue.renders.len()) * ITEM_BYTES;
+        let queued = |queue: &Queue| queue.bytes + (queue.steps + 2 * queue.tasks.len()) * ITEM_BYTES;
         self.peer.watches().size() + self.queue.as_ref().map_or(0, queued)
     }
 
-    pub(crate) fn plan(&mut self, words: &[Bytes]) -> (Job, Then) {
+    pub(crate) fn plan(&mut self, words: &[Bytes]) -> (Work, Then) {
         // A web page can make a browser send a request here, with commands in its body.
         if [&b"post"[..], b"host:"].iter().any(|start| words[0].eq_ignore_ascii_case(start)) {
             return (error("this port speaks the Redis protocol, not HTTP").into(), Then::Close);
@@ -74,8 +81,8 @@ impl Session {
             Ok("watch" | "auth" | "hello") => Then::Wait,
             _ => Then::GoOn,
         };
-        let job = spec.and_then(|spec| self.dispatch(spec, words));
-        (job.unwrap_or_else(|refusal| self.fail_transaction(&words[0], refusal).into()), then)
+        let work = spec.and_then(|spec| self.dispatch(spec, words));
+        (work.unwrap_or_else(|refusal| self.fail_transaction(&words[0], refusal).into()), then)
     }
 
     /// A refusal dooms an open transaction, and that of `EXEC` ends it.
@@ -94,23 +101,36 @@ impl Session {
     }
 
     /// An error here is a refusal, which dooms a transaction. A command's own error does not.
-    fn dispatch(&mut self, spec: &Spec, words: &[Bytes]) -> Planned {
+    fn dispatch(&mut self, spec: &Spec, words: &[Bytes]) -> Result<Work, Value> {
         if !self.peer.is_authenticated() && !matches!(spec.name, "auth" | "hello") {
             return Err(Value::Error("NOAUTH Authentication required.".into()));
         }
-        let mut job = match spec.handler {
-            Handler::Plan(plan) => plan(spec.name, &words[1..]).unwrap_or_else(Job::from),
-            Handler::Session if spec.name == "unwatch" && self.queue.is_some() => OK.into(),
-            Handler::Session => return Ok(self.control(spec.name, &words[1..]).unwrap_or_else(Job::from)),
+        let task = match spec.plan(&words[1..], self.peer.server().time())? {
+            Some(task) => task,
+            None if spec.name == "unwatch" && self.queue.is_some() => Task::Job(OK.into()),
+            None => return Ok(self.control(spec.name, &words[1..]).unwrap_or_else(Work::from)),
         };
-        job.steps.iter().try_for_each(Step::check).map_err(error)?;
-        job.convert_times(self.peer.server().time());
-        let Some(queue) = &mut self.queue else { return Ok(job) };
-        queue.push(job, words.iter().map(Bytes::len).sum::<usize>() + spec.own_reply_bytes())?;
+        let Some(queue) = &mut self.queue else {
+            return Ok(match task {
+                Task::Job(job) => Work::Job(job),
+                task => Work::Procedure(Box::new(Procedure {
+                    conditions: Vec::new(),
+                    tasks: vec![task],
+                    may_write: spec.may_write(),
+                    is_transaction: false,
+                })),
+            });
+        };
+        queue.may_write |= spec.may_write();
+        let bytes = words
+            .iter()
+            .map(|word| word.len() + usize::from(!matches!(task, Task::Job(_))) * size_of::<Bytes>());
+        let bytes = bytes.sum::<usize>() + spec.own_reply_bytes();
+        queue.push(task, bytes)?;
         Ok(Value::Status("QUEUED").into())
     }
 
-    fn control(&mut self, name: &str, args: &[Bytes]) -> Planned {
+    fn control(&mut self, name: &str, args: &[Bytes]) -> Result<Work, Value> {
         match (name, self.queue.is_some()) {
             ("multi", true) => return Err(error("MULTI calls can not be nested")),
             ("watch", true) => return Err(error("WATCH inside MULTI is not allowed")),
@@ -118,7 +138,7 @@ impl Session {
                 return Err(error(format!("{} without MULTI", name.to_uppercase())));
             }
             ("multi", false) => self.queue = Some(Queue::default()),
-            ("watch", false) => return self.watch(args),
+            ("watch", false) => return self.watch(args).map(Work::Job),
             ("exec", true) => return self.exec(),
             _ => self.reset(),
         }
@@ -147,7 +167,7 @@ impl Session {
         }))
     }
 
-    fn exec(&mut self) -> Planned {
+    fn exec(&mut self) -> Result<Work, Value> {
         let (queue, watches) = (self.queue.take().unwrap_or_default(), take(self.peer.watches_mut()));
         if queue.has_failed {
             return Err(Value::Error("EXECABORT Transaction discarded because of previous errors.".into()));
@@ -155,26 +175,46 @@ impl Session {
         if watches.has_failed() {
             return Err(Value::NullArray);
         }
-        let mut job = Job::new(queue.steps, |peer, mut outputs| {
-            let reply = |(steps, render): (usize, Render)| {
+        let (Queue { tasks, may_write, .. }, conditions) = (queue, watches.into_conditions());
+        if !tasks.iter().all(|task| matches!(task, Task::Job(_))) {
+            return Ok(Work::Procedure(Box::new(Procedure {
+                conditions,
+                tasks,
+                may_write,
+                is_transaction: true,
+            })));
+        }
+        let (mut steps, mut renders) = (Vec::new(), Vec::new());
+        for task in tasks {
+            if let Task::Job(job) = task {
+                renders.push((job.steps.len(), job.render));
+                steps.extend(job.steps.into_vec());
+            }
+        }
+        let job = Job::new(steps, |peer, mut outputs| {
+            exec_reply(peer, renders, |peer, (steps, render): (usize, Render)| {
                 render(peer, outputs.split_off(..steps).unwrap_or_default())
-            };
-            Value::Array(queue.renders.into_iter().map(reply).collect())
+            })
         });
-        job.conditions = watches.into_conditions();
-        Ok(job)
+        Ok(Work::Job(Job { conditions, ..job }))
+    }
+}
+
+impl From<Value> for Work {
+    fn from(reply: Value) -> Self {
+        Self::Job(reply.into())
     }
 }
 
 impl Queue {
-    fn push(&mut self, job: Job, bytes: usize) -> Result<(), Value> {
+    fn push(&mut self, task: Task, bytes: usize) -> Result<(), Value> {
         if self.has_failed {
             return Ok(());
         }
         self.bytes += bytes;
-        self.renders.push((job.steps.len(), job.render));
-        self.steps.extend(job.steps.into_vec());
-        match (self.bytes, self.steps.len().max(self.renders.len())) {
+        self.steps += if let Task::Job(job) = &task { job.steps.len() } else { 1 };
+        self.tasks.push(task);
+        match (self.bytes, self.steps.max(self.tasks.len())) {
             (..=TRANSACTION_BYTES, ..=TRANSACTION_STEPS) => Ok(()),
             (..=TRANSACTION_BYTES, _) => {
                 Err(error(format!("the transaction has more than {TRANSACTION_STEPS} steps")))

@@ -18,8 +18,12 @@ pub(crate) enum Value {
     NullArray,
     Array(Vec<Value>),
     Map(Vec<(&'static str, Value)>),
+    /// In RESP2 and in RESP3.
+    Encoded(Box<[Bytes; 2]>),
 }
 
+/// The code of a command that did not happen for a reason which may pass.
+pub(crate) const TRY_AGAIN: &str = "TRYAGAIN";
 pub(crate) const OK: Value = Value::Status("OK");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +48,28 @@ pub(crate) fn excerpt(word: &[u8], length: usize) -> &[u8] {
 }
 
 impl Value {
+    /// About the memory that it takes.
+    pub(crate) fn size(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Encoded(both) => both[0].len().max(both[1].len()),
+                Self::Error(text) => text.len(),
+                Self::Text(text) => text.len(),
+                Self::Array(items) => items.iter().map(Self::size).sum(),
+                Self::Map(pairs) => pairs.iter().map(|(_, value)| value.size()).sum(),
+                _ => 0,
+            }
+    }
+
+    /// The same, in this protocol whatever the connection's.
+    pub(crate) fn always_in(&self, protocol: Protocol) -> Self {
+        let mut bytes = BytesMut::new();
+        self.encode(protocol, &mut bytes);
+        let bytes = bytes.freeze();
+        Self::Encoded([bytes.clone(), bytes].into())
+    }
+
     pub(crate) fn encode(&self, protocol: Protocol, out: &mut BytesMut) {
         let mut line = |kind: char, rest: &dyn Display| _ = write!(out, "{kind}{rest}\r\n");
         match (self, protocol) {
@@ -58,6 +84,9 @@ impl Value {
                 let trimmed = &text[..text.len() - text.iter().rev().take_while(is_break).count()];
                 let flat = trimmed.iter().map(|byte| if is_break(&byte) { b' ' } else { *byte });
                 out.extend([b'-'].into_iter().chain(flat).chain(*b"\r\n"));
+            }
+            (Self::Encoded(both), _) => {
+                out.extend_from_slice(&both[usize::from(protocol == Protocol::Resp3)])
             }
             (Self::Integer(number), _) => line(':', number),
             (Self::Bulk(bytes), _) => {
@@ -124,7 +153,7 @@ impl From<Error> for Value {
             Error::OutcomeUnknown(_) => "UNKNOWN",
             Error::DidNotHappen(Cause::OverQuota(_)) => "OOM",
             Error::DidNotHappen(Cause::Invalid(_)) => "ERR",
-            Error::DidNotHappen(_) => "TRYAGAIN",
+            Error::DidNotHappen(_) => TRY_AGAIN,
         };
         Self::Error(format!("{code} {failure}").into())
     }

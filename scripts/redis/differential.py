@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections import Counter, deque
 
-from draw import FAR_FUTURE, PATTERNS, Draw
+from draw import EVALS, FAR_FUTURE, PATTERNS, Draw
 from wire import Command, Connection, Reply
 
 CLOCK_SLACK = 30
@@ -33,9 +33,13 @@ class Pair:
             recent.append(f"RESP{self.protocol} {command} -> {theirs.kind + theirs.text!r}")
             if not self.agree(command, ours, theirs):
                 history = "\n".join(recent)
-                sys.exit(f"{history}\nqueued: {self.queued}\nLoggos: {ours}\nRedis:  {theirs}")
+                if len(self.queued) == len(ours.items) == len(theirs.items) > 0:
+                    triples = zip(self.queued, ours.items, theirs.items, strict=True)
+                    command, ours, theirs = next(triple for triple in triples if not self.agree(*triple))
+                sys.exit(f"{history}\nqueued: {self.queued}\nin {command}\nLoggos: {ours}\nRedis:  {theirs}")
             name = command[0].upper()
             seen["errors"] += theirs.kind == b"-"
+            seen["scripts run"] += name in EVALS and theirs.kind != b"-" and not self.is_queueing
             seen["transactions run"] += name == b"EXEC" and bool(theirs.items)
             seen["stopped by WATCH"] += name == b"EXEC" and (theirs.kind == b"_" or theirs.text == b"-1")
             if theirs == Reply(b"+", b"QUEUED"):
@@ -59,6 +63,10 @@ class Pair:
         if name == b"HELLO" and theirs.items:
             pairs = zip(theirs.items[::2], ours.items[1::2], theirs.items[1::2], strict=True)
             return all(mine == other or field.text in (b"'version", b"'id") for field, mine, other in pairs)
+        if name == b"TIME" and theirs.items:
+            return abs(int(ours.items[0].text[1:]) - int(theirs.items[0].text[1:])) <= CLOCK_SLACK
+        if name == b"RANDOMKEY":
+            return b"-1" not in (ours.text, theirs.text)
         if name == b"KEYS" and theirs.items:
             return sorted(ours.items) == sorted(theirs.items)
         if name in (b"TTL", b"PTTL", b"EXPIRETIME", b"PEXPIRETIME") and theirs.kind == b":":
@@ -81,6 +89,14 @@ def scan(connection: Connection, options: list[bytes]) -> set[Reply]:
             return keys
 
 
+def without_script_cache(command: Command) -> Command:
+    """Each node keeps scripts of its own, and Redis one set. So the second node gets other texts."""
+    name = command[0].upper()
+    if name == b"SCRIPT" or name.startswith(b"EVALSHA"):
+        return [b"PING"]
+    return [command[0], command[1] + b" ", *command[2:]] if name in EVALS and command[1:] else command
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loggos", type=int, nargs=2, required=True, help="the ports of two nodes")
@@ -93,6 +109,8 @@ def main() -> None:
     draw, seen = Draw(flags.seed), Counter[str]()
     while seen["commands"] < flags.commands:
         pair, commands = draw.rng.choice(pairs), draw.batch()
+        if pair is not pairs[0]:
+            commands = list(map(without_script_cache, commands))
         pair.compare(commands, draw.rng.random() < 0.1, seen)
         seen["commands"] += len(commands)
         if not pair.is_queueing and draw.rng.random() < 0.03:
@@ -103,7 +121,7 @@ def main() -> None:
     print(
         f"seed {flags.seed}: all replies agree;", ", ".join(f"{name} {count}" for name, count in seen.items())
     )
-    if len(+seen) < 5:
+    if len(+seen) < 6:
         sys.exit("but some kind of case never came up")
 
 

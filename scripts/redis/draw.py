@@ -4,8 +4,10 @@ Their replies do not depend on when they run: a time is either long past, or day
 What docs/redis.md lists as a difference is not drawn.
 """
 
+import hashlib
 import random
 
+from lua import CALLS, DOCUMENTS, SCRIPTS
 from wire import Command
 
 FAR_FUTURE = 4_000_000_000
@@ -21,6 +23,16 @@ FRACTIONS = (
 TEXTS = [b"hello", b"", b"\0", b"\r\n", b"+OK\r\n", b"\xf0\x9f\xa6\x80", b"x" * 300]
 PATTERNS = rb"* a* ? *b* [a-c] [^a]* [c-a]b {t}* \[x\] a\* [ [] [^ *\ a?c **c k* [a-]".split() + [b""]
 PLAIN = "GET GETDEL STRLEN INCR DECR TYPE TTL PTTL EXPIRETIME PEXPIRETIME PERSIST"
+EVALS = (b"EVAL", b"EVAL_RO", b"EVALSHA", b"EVALSHA_RO")
+
+
+def is_comparable(command: Command) -> bool:
+    """Whether a script can call it, and get just what it does from Redis."""
+    name = command[0].upper()
+    is_timed = name in (b"TTL", b"PTTL", b"EXPIRETIME", b"PEXPIRETIME", b"TIME")
+    # Redis's clock stands still in a script, and with it the removal of a key that is set with a past time.
+    is_timed |= bool({b"EXAT", b"PXAT"} & {word.upper() for word in command})
+    return not is_timed and name not in (b"KEYS", b"RANDOMKEY", b"SCAN", b"CLIENT", b"CONFIG", b"SCRIPT")
 
 
 class Draw:
@@ -53,9 +65,9 @@ class Draw:
 
     def mangled(self, command: Command) -> Command:
         match self.rng.randrange(100):
-            case 0 if command[0] != b"SCAN":
+            case 0 if command[0] not in (b"SCAN", b"SCRIPT", b"CONFIG", b"CLIENT"):
                 return command[: self.rng.randint(1, len(command))]
-            case 1 if command[0] not in (b"SCAN", b"CLIENT", b"HELLO"):
+            case 1 if command[0] not in (b"SCAN", b"CLIENT", b"HELLO", b"SCRIPT", *EVALS):
                 return [*command, self.rng.choice(TEXTS)]
             case 2 | 3:
                 return [command[0].lower(), *command[1:]]
@@ -63,7 +75,11 @@ class Draw:
 
     def command(self) -> Command:
         rng, key = self.rng, self.key()
-        match rng.randrange(100):
+        match rng.randrange(130):
+            case n if n >= 118:
+                return self.script()
+            case n if n >= 100:
+                return self.computed()
             case n if n < 16:
                 return [b"SET", key, self.value(), *self.options("NX XX GET KEEPTTL EX PX EXAT PXAT")]
             case n if n < 42:
@@ -99,6 +115,87 @@ class Draw:
                 return rng.choice([[b"WATCH", key], [b"UNWATCH"], [b"EXEC"], [b"DISCARD"]])
         return self.rare()
 
+    def computed(self) -> Command:
+        rng, key = self.rng, self.key()
+        span = [self.index(), self.index(), self.word("BIT BYTE bit WHAT")][: rng.choice([0, 1, 2, 2, 3, 3])]
+        lcs = [[b"LEN"], [b"IDX"], [b"IDX"], [b"WITHMATCHLEN"], [b"MINMATCHLEN", self.index()]]
+        match rng.randrange(14):
+            case 0 | 1:
+                return [b"SETBIT", key, self.bit_offset(), self.word("0 1 1 1 2 x")]
+            case 2:
+                return [b"GETBIT", key, rng.choice([self.bit_offset(), b"4294967295"])]
+            case 3:
+                return [b"BITCOUNT", key, *span]
+            case 4 | 5:
+                return [b"BITPOS", key, self.word("0 0 0 1 1 1 2 x"), *span]
+            case 6:
+                return [b"BITOP", self.word("AND OR XOR NOT not NAND"), key, *self.keys()]
+            case 7 | 8:
+                name = self.word("BITFIELD BITFIELD BITFIELD BITFIELD_RO")
+                return [name, key, *(word for _ in range(rng.randrange(5)) for word in self.field())]
+            case 9:
+                return [b"RENAMENX", key, self.key()]
+            case 10:
+                options = rng.choice([[], [], [b"REPLACE"], [b"REPLACE"], [b"DB", self.word("0 0 1")]])
+                return [b"COPY", key, self.key(), *options]
+            case 11 | 12:
+                options = [word for option in rng.sample(lcs, rng.randrange(3)) for word in option]
+                return [b"LCS", key, self.key(), *options]
+        return [b"TOUCH", *self.keys()]
+
+    def field(self) -> list[bytes]:
+        kind = self.word("i1 u1 i5 u5 i8 u8 i16 u32 u63 i64" if self.rng.random() < 0.97 else "u64 i0 x8 i")
+        offset = self.rng.choice([b"", b"", b"#"]) + self.bit_offset()
+        number = self.rng.choice([self.integer(), b"%d" % self.rng.randint(-300, 300)])
+        # Redis's own test for an overflow overflows at -2^63, and then saturates at the wrong end.
+        number = number.replace(b"-9223372036854775808", b"-4611686018427387904")
+        overflow = [b"OVERFLOW", self.word("WRAP SAT SAT FAIL FAIL fail WHAT")]
+        return self.rng.choice(
+            [
+                [b"GET", kind, offset],
+                [b"SET", kind, offset, number],
+                [b"INCRBY", kind, offset, number],
+                overflow,
+            ]
+        )
+
+    def bit_offset(self) -> bytes:
+        wrong = self.rng.random() < 0.05
+        return self.word("-1 x 4294967296") if wrong else b"%d" % self.rng.randrange(70)
+
+    def script(self) -> Command:
+        rng, keys = self.rng, [self.key(), self.key()]
+        if rng.random() < 0.4:
+            called = [command for command in self.commands(rng.randint(1, 6)) if is_comparable(command)]
+            body = rng.choice(CALLS)
+            args = [word for command in called for word in (b"%d" % len(command), *command)]
+        else:
+            body, args = (
+                rng.choice(SCRIPTS),
+                [rng.choice([self.value(), *DOCUMENTS[:3]]), rng.choice(DOCUMENTS)],
+            )
+        name = hashlib.sha1(body).hexdigest().encode()
+        count = b"2" if rng.random() < 0.97 else self.word("-1 99 x")
+        match rng.randrange(20):
+            case 0:
+                return [b"SCRIPT", b"LOAD", body]
+            case 1:
+                return [b"SCRIPT", b"EXISTS", name, name.upper(), b"x"]
+            case 2 if rng.random() < 0.1:
+                return [
+                    b"SCRIPT",
+                    *rng.choice([[b"FLUSH"], [b"FLUSH", b"ASYNC"], [b"FLUSH", b"X"], [b"KILL"]]),
+                ]
+            case n if n < 7:
+                return [
+                    self.word("EVALSHA EVALSHA EVALSHA_RO"),
+                    rng.choice([name, name.upper()]),
+                    count,
+                    *keys,
+                    *args,
+                ]
+        return [self.word("EVAL EVAL EVAL EVAL EVAL_RO"), body, count, *keys, *args]
+
     def rare(self) -> Command:
         rng = self.rng
         return rng.choice(
@@ -106,6 +203,8 @@ class Draw:
                 [b"KEYS", rng.choice(PATTERNS)],
                 [b"KEYS", rng.choice(PATTERNS)],
                 [b"DBSIZE"],
+                [b"RANDOMKEY"],
+                [b"TIME"],
                 [self.word("FLUSHDB FLUSHALL"), *self.options("SYNC ASYNC")],
                 [
                     b"SCAN",

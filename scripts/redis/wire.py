@@ -29,7 +29,7 @@ class Connection:
         kind, text = line[:1], line[1:-2]
         if kind in b"$=" and text != b"-1":
             return Reply(kind, b"'" + self.reader.read(int(text) + 2)[:-2])
-        if kind in b"*%" and text != b"-1":
+        if kind in b"*%~" and text != b"-1":
             return Reply(
                 kind, items=tuple(self.read() for _ in range(int(text) * (2 if kind == b"%" else 1)))
             )

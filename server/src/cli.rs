@@ -77,6 +77,8 @@ enum Command {
         #[arg(value_name = "DATA")]
         dir: PathBuf,
     },
+    #[command(name = crate::resp::INTERPRET, hide = true)]
+    Interpret,
     /// Print a script that has a shell complete these commands.
     Completions {
         /// The shell.
@@ -156,6 +158,7 @@ impl Command {
             Self::Upgrade(upgrade) => upgrade.run().await?,
             Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,
+            Self::Interpret => loggos_resp::interpret()?,
             Self::Completions { shell } => {
                 // Into memory, since the generator panics if it cannot write.
                 let mut script = Vec::new();

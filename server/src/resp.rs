@@ -3,12 +3,14 @@
 use std::{env, fs, os::unix::ffi::OsStringExt, path::PathBuf};
 
 use anyhow::Context;
-use clap::Args;
-use loggos_resp::{Listener, Tls};
+use clap::{Args, ValueEnum};
+use loggos_resp::{Listener, Order, Settings, Tls};
 use tokio::net::TcpListener;
 
 use crate::{config, exit::Usage};
 
+/// The hidden command that runs scripts for a node.
+pub(crate) const INTERPRET: &str = "interpret-lua";
 const PASSWORD: &str = "LOGGOS_RESP_PASSWORD";
 const PASSWORD_BYTES: usize = 1024;
 
@@ -27,6 +29,17 @@ pub(crate) struct RespFlags {
     /// The PEM file with that certificate's key.
     #[arg(long, value_name = "FILE", requires = "resp_cert")]
     resp_key: Option<PathBuf>,
+    /// The order in which one connection's pipelined commands take effect.
+    #[arg(long, value_name = "ORDER", default_value = "per-key")]
+    resp_order: RespOrder,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum RespOrder {
+    /// Commands on different keys run at the same time.
+    PerKey,
+    /// Each waits for the one before.
+    Strict,
 }
 
 impl RespFlags {
@@ -47,7 +60,15 @@ impl RespFlags {
         }
         let listener = TcpListener::bind(address).await;
         let listener = listener.with_context(|| format!("cannot listen for Redis clients on {address}"))?;
-        Ok(Some(Listener::new(listener, password, tls)))
+        let order = match self.resp_order {
+            RespOrder::PerKey => Order::PerKey,
+            RespOrder::Strict => Order::Strict,
+        };
+        // Another program may be a node too, and then has words of its own before the command.
+        let mut args = env::args_os();
+        let program = Vec::from_iter(args.next().into_iter().chain(args.take_while(|word| word != "serve")));
+        let interpreter = [program, vec![INTERPRET.into()]].concat();
+        Ok(Some(Listener::new(listener, Settings { password, order, interpreter }, tls)))
     }
 
     fn password(&self) -> Result<Option<Vec<u8>>, Usage> {

@@ -21,6 +21,14 @@ pub(super) fn integer(word: &[u8]) -> Result<i64, Value> {
     internal::integer(word).ok_or_else(|| Fault::NotAnInteger.into())
 }
 
+/// Checks that a number is that of the only database.
+pub(super) fn database(word: &[u8]) -> Result<(), Value> {
+    match integer(word)? {
+        0 => Ok(()),
+        _ => Err(error("DB index is out of range")),
+    }
+}
+
 pub(super) fn syntax_error() -> Value {
     error("syntax error")
 }

@@ -83,6 +83,16 @@ pub(super) fn ttl(name: &str, args: &[Bytes]) -> Planned {
     }))
 }
 
+/// The time by which keys expire.
+pub(super) fn time(_: &str, _: &[Bytes]) -> Planned {
+    Ok(Job::local(|peer| {
+        let Stamp(micros) = peer.server().time().now();
+        Value::Array(
+            [micros / 1_000_000, micros % 1_000_000].map(|part| Value::Bulk(part.to_string().into())).into(),
+        )
+    }))
+}
+
 fn change(key: &Bytes, expiry: Expiry, only: Only) -> Job {
     Job::on(key, Action::Expire(expiry, only), |output| (*output == Output::Done).into())
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    args::{integer, keyword, syntax_error, wrong_count, wrong_subcommand},
+    args::{database, integer, keyword, syntax_error, wrong_count, wrong_subcommand},
     introspection::REDIS_VERSION,
 };
 use crate::{
@@ -23,7 +23,7 @@ pub(super) fn ping(name: &str, args: &[Bytes]) -> Planned {
 }
 
 pub(super) fn select(_: &str, args: &[Bytes]) -> Planned {
-    if integer(&args[0])? == 0 { Ok(OK.into()) } else { Err(error("DB index is out of range")) }
+    database(&args[0]).map(|()| OK.into())
 }
 
 pub(super) fn auth(_: &str, args: &[Bytes]) -> Planned {
@@ -105,7 +105,7 @@ pub(super) fn client(name: &'static str, args: &[Bytes]) -> Planned {
 /// A job that acts on the connection when its turn comes.
 fn fallible(
     args: &[Bytes],
-    act: impl FnOnce(&mut Peer, &[Bytes]) -> Result<Value, Value> + Send + 'static,
+    act: impl FnOnce(&mut Peer, &[Bytes]) -> Result<Value, Value> + Send + Sync + 'static,
 ) -> Job {
     let args = args.to_vec();
     Job::local(move |peer| act(peer, &args).unwrap_or_else(|refusal| refusal))

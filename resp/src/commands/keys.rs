@@ -1,13 +1,14 @@
 //! The commands on keys, whatever they hold.
 
 use bytes::Bytes;
-use loggos_kv::internal::{Action, Output, Step};
+use loggos_kv::internal::{Action, Clock, Expiry, Output, Step};
 
-use super::args::{integer, is, keyword, syntax_error};
+use super::args::{database, integer, is, keyword, syntax_error};
 use crate::{
+    computation::Computation,
     glob,
     job::{Job, Planned, hits, number},
-    scan::KeyScan,
+    scan::{Extent, KeyScan},
     value::{OK, Value, error},
 };
 
@@ -33,6 +34,44 @@ pub(super) fn rename(_: &str, args: &[Bytes]) -> Planned {
     Ok(Job::on(&args[0], Action::Rename(args[1].clone()), reply))
 }
 
+pub(super) fn renamenx(_: &str, args: &[Bytes]) -> Planned {
+    let steps = [
+        Step(args[0].clone(), Action::Look),
+        Step(args[1].clone(), Action::SkipIf { is_present: true, steps: 1 }),
+        Step(args[0].clone(), Action::Rename(args[1].clone())),
+    ];
+    Ok(Job::new(steps, |_, outputs| match outputs[0] {
+        Output::Nothing => error("no such key"),
+        _ => (outputs[2] == Output::Done).into(),
+    }))
+}
+
+pub(super) fn copy(_: &str, args: &[Bytes]) -> Result<Computation, Value> {
+    let ([from, to], mut words, mut replaces) = ([args[0].clone(), args[1].clone()], &args[2..], false);
+    while let Some(word) = words.split_off_first() {
+        match &*keyword(word) {
+            "replace" => replaces = true,
+            "db" => database(words.split_off_first().ok_or_else(syntax_error)?)?,
+            _ => return Err(syntax_error()),
+        }
+    }
+    if from == to {
+        return Err(error("source and destination objects are the same"));
+    }
+    Ok(Computation::new(&args[..2], move |held, time| {
+        let Some(source) = held[0].as_ref().filter(|_| replaces || held[1].is_none()) else {
+            return (Vec::new(), false.into());
+        };
+        let expiry =
+            source.expiry.map_or(Expiry::Never, |end| Expiry::At((end - Clock::lead(time, &from)).0));
+        (vec![Step(to.clone(), Action::Put(Bytes::copy_from_slice(&source.value), expiry))], true.into())
+    }))
+}
+
+pub(super) fn randomkey(_: &str, _: &[Bytes]) -> Planned {
+    list(KeyScan { pattern: "*".into(), extent: Extent::Any })
+}
+
 pub(super) fn dbsize(_: &str, _: &[Bytes]) -> Planned {
     Ok(Job::on(&Bytes::new(), Action::Count, number))
 }
@@ -47,7 +86,7 @@ pub(super) fn flush(_: &str, args: &[Bytes]) -> Planned {
 }
 
 pub(super) fn keys(_: &str, args: &[Bytes]) -> Planned {
-    list(KeyScan { pattern: args[0].clone(), page: None })
+    list(KeyScan { pattern: args[0].clone(), extent: Extent::All })
 }
 
 pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
@@ -66,7 +105,7 @@ pub(super) fn scan(_: &str, args: &[Bytes]) -> Planned {
     }
     list(KeyScan {
         pattern: if wants_strings { pattern } else { NOTHING },
-        page: Some((cursor, count as usize)),
+        extent: Extent::Page { cursor, count: count as usize },
     })
 }
 

@@ -1,19 +1,34 @@
 //! The table of commands.
 
 mod args;
+mod bitfield;
+mod bits;
 mod expiry;
 mod handshake;
 mod introspection;
 mod keys;
+mod lcs;
+mod scripting;
 mod strings;
 
 use args::{few, is, keyword, wrong_count, wrong_subcommand};
 use bytes::Bytes;
+use loggos_client::internal::ClusterTime;
+use loggos_kv::internal::{Action, Step};
+pub(crate) use scripting::{Eval, ScriptCommand, Source, may_script_write, no_script};
 
 use crate::{
-    job::{Job, Planned},
-    value::{Value, excerpt},
+    computation::Computation,
+    job::{Job, Planned, convert_times},
+    value::{Value, error, excerpt},
 };
+
+/// What a command with its arguments has to do.
+pub(crate) enum Task {
+    Job(Job),
+    Computation(Computation),
+    Script(ScriptCommand),
+}
 
 pub(crate) struct Spec {
     pub(crate) name: &'static str,
@@ -23,19 +38,22 @@ pub(crate) struct Spec {
     access: &'static str,
     /// The first word that is a key, the last, and the step between them.
     keys: [i64; 3],
-    pub(crate) handler: Handler,
+    handler: Handler,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Handler {
+enum Handler {
     /// It is given the command's name and its arguments, of which there are as many as its arity asks.
     Plan(Plan),
+    Compute(Plan<Computation>),
+    Script(Plan<ScriptCommand>),
     /// The session acts on it.
     Session,
 }
 
 const NONE: [i64; 3] = [0, 0, 0];
 const ONE: [i64; 3] = [1, 1, 1];
+const TWO: [i64; 3] = [1, 2, 1];
 const ALL: [i64; 3] = [1, -1, 1];
 const PAIRS: [i64; 3] = [1, -1, 2];
 
@@ -43,6 +61,7 @@ const PAIRS: [i64; 3] = [1, -1, 2];
 static COMMANDS: &[Spec] = &[
     write("set", -3, ONE, strings::set),
     read("get", 2, ONE, strings::get),
+    script("evalsha", -3, scripting::eval),
     write("incr", 2, ONE, strings::increment),
     write("incrby", 3, ONE, strings::increment),
     write("decr", 2, ONE, strings::increment),
@@ -61,11 +80,23 @@ static COMMANDS: &[Spec] = &[
     read("strlen", 2, ONE, strings::strlen),
     read("getrange", 4, ONE, strings::getrange),
     write("setrange", 4, ONE, strings::setrange),
+    compute("lcs", -3, "readonly", TWO, lcs::lcs),
+    compute("setbit", 4, "write", ONE, bits::setbit),
+    compute("getbit", 3, "readonly", ONE, bits::getbit),
+    compute("bitcount", -2, "readonly", ONE, bits::bitcount),
+    compute("bitpos", -3, "readonly", ONE, bits::bitpos),
+    compute("bitop", -4, "write", [2, -1, 1], bits::bitop),
+    compute("bitfield", -2, "write", ONE, bitfield::bitfield),
+    compute("bitfield_ro", -2, "readonly", ONE, bitfield::bitfield),
     write("del", -2, ALL, keys::del),
     write("unlink", -2, ALL, keys::del),
     read("exists", -2, ALL, keys::exists),
     read("type", 2, ONE, keys::kind),
-    write("rename", 3, [1, 2, 1], keys::rename),
+    read("touch", -2, ALL, keys::exists),
+    write("rename", 3, TWO, keys::rename),
+    write("renamenx", 3, TWO, keys::renamenx),
+    compute("copy", -3, "write", TWO, keys::copy),
+    read("randomkey", 1, NONE, keys::randomkey),
     read("scan", -2, NONE, keys::scan),
     read("keys", 2, NONE, keys::keys),
     read("dbsize", 1, NONE, keys::dbsize),
@@ -80,6 +111,10 @@ static COMMANDS: &[Spec] = &[
     read("expiretime", 2, ONE, expiry::ttl),
     read("pexpiretime", 2, ONE, expiry::ttl),
     write("persist", 2, ONE, expiry::persist),
+    script("eval", -3, scripting::eval),
+    script("eval_ro", -3, scripting::eval),
+    script("evalsha_ro", -3, scripting::eval),
+    script("script", -2, scripting::script),
     session("multi", 1, NONE),
     session("exec", 1, NONE),
     session("discard", 1, NONE),
@@ -88,6 +123,7 @@ static COMMANDS: &[Spec] = &[
     session("quit", -1, NONE),
     local("ping", -1, handshake::ping),
     local("echo", 2, handshake::ping),
+    local("time", 1, expiry::time),
     local("hello", -1, handshake::hello),
     local("auth", -2, handshake::auth),
     local("select", 2, handshake::select),
@@ -97,7 +133,7 @@ static COMMANDS: &[Spec] = &[
     local("info", -1, introspection::info),
 ];
 
-type Plan = fn(&'static str, &[Bytes]) -> Planned;
+type Plan<T = Job> = fn(&'static str, &[Bytes]) -> Result<T, Value>;
 
 const fn write(name: &'static str, arity: i64, keys: [i64; 3], plan: Plan) -> Spec {
     Spec { name, arity, access: "write", keys, handler: Handler::Plan(plan) }
@@ -111,11 +147,71 @@ const fn local(name: &'static str, arity: i64, plan: Plan) -> Spec {
     Spec { access: "", ..write(name, arity, NONE, plan) }
 }
 
+const fn compute(
+    name: &'static str,
+    arity: i64,
+    access: &'static str,
+    keys: [i64; 3],
+    plan: Plan<Computation>,
+) -> Spec {
+    Spec { name, arity, access, keys, handler: Handler::Compute(plan) }
+}
+
+const fn script(name: &'static str, arity: i64, plan: Plan<ScriptCommand>) -> Spec {
+    Spec { name, arity, access: "", keys: NONE, handler: Handler::Script(plan) }
+}
+
 const fn session(name: &'static str, arity: i64, keys: [i64; 3]) -> Spec {
     Spec { name, arity, access: "", keys, handler: Handler::Session }
 }
 
+impl Task {
+    /// Keys that it is likely to need.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        let (job, keys) = match self {
+            Self::Job(job) => (Some(job), &[][..]),
+            Self::Computation(Computation { keys, .. })
+            | Self::Script(ScriptCommand::Eval(Eval { keys, .. })) => (None, &keys[..]),
+            Self::Script(_) => (None, &[][..]),
+        };
+        job.into_iter().flat_map(Job::keys).chain(keys)
+    }
+}
+
 impl Spec {
+    /// What it is to do with `args`, or `None` if that is up to the session. Wrong arguments make a task that replies
+    /// so. An error here is a refusal: a key or a value is too long.
+    pub(crate) fn plan(&self, args: &[Bytes], time: &ClusterTime) -> Result<Option<Task>, Value> {
+        let planned = match self.handler {
+            Handler::Plan(plan) => plan(self.name, args).map(Task::Job),
+            Handler::Compute(plan) => plan(self.name, args).map(Task::Computation),
+            Handler::Script(plan) => plan(self.name, args).map(Task::Script),
+            Handler::Session => return Ok(None),
+        };
+        let mut task = planned.unwrap_or_else(|reply| Task::Job(reply.into()));
+        match &mut task {
+            Task::Job(job) => {
+                job.steps.iter().try_for_each(Step::check).map_err(error)?;
+                convert_times(&mut job.steps, time);
+            }
+            Task::Computation(_) => {
+                let [first, last, _] = self.keys;
+                let keys = &args[first as usize - 1..usize::try_from(last).unwrap_or(args.len())];
+                keys.iter().try_for_each(|key| Step(key.clone(), Action::Get).check()).map_err(error)?;
+            }
+            Task::Script(_) => {}
+        }
+        Ok(Some(task))
+    }
+
+    pub(crate) fn may_write(&self) -> bool {
+        matches!((self.access, self.name), ("write", _) | (_, "eval" | "evalsha"))
+    }
+
+    fn takes(&self, words: usize) -> bool {
+        words as i64 == self.arity || (self.arity < 0 && words as i64 >= -self.arity)
+    }
+
     /// About the memory that its reply takes beyond what the client sent and the store gives.
     pub(crate) fn own_reply_bytes(&self) -> usize {
         match self.name {
@@ -139,11 +235,23 @@ pub(crate) fn find(words: &[Bytes]) -> Result<&'static Spec, Value> {
             [b"ERR unknown command '", name, b"', with args beginning with: ", &start].concat(),
         ));
     };
-    let count = words.len() as i64;
-    if count == spec.arity || (spec.arity < 0 && count >= -spec.arity) {
-        Ok(spec)
-    } else {
-        Err(wrong_count(spec.name))
+    if spec.takes(words.len()) { Ok(spec) } else { Err(wrong_count(spec.name)) }
+}
+
+/// The task of a command that a script calls.
+pub(crate) fn plan_in_script(words: &[Bytes], may_write: bool, time: &ClusterTime) -> Result<Task, Value> {
+    let spec = words
+        .first()
+        .and_then(|name| named(name))
+        .ok_or_else(|| error("Unknown Redis command called from script"))?;
+    let forbidden = || error("This Redis command is not allowed from script");
+    match (spec.handler, spec.name) {
+        _ if !spec.takes(words.len()) => Err(error("Wrong number of args calling Redis command from script")),
+        (Handler::Script(_), _) | (_, "hello" | "auth" | "client" | "config") => Err(forbidden()),
+        _ if spec.may_write() && !may_write => {
+            Err(error("Write commands are not allowed from read-only scripts."))
+        }
+        _ => spec.plan(&words[1..], time)?.ok_or_else(forbidden),
     }
 }
 

@@ -89,7 +89,7 @@ async fn u1_a_cluster_of_release_1_stays_at_its_version_until_it_is_upgraded() {
         assert!(succeed(cluster.loggos(&["status"])).await.contains("is pending: run `loggos upgrade`"));
 
         let said = succeed(cluster.loggos(&["upgrade", "--timeout=60s"])).await;
-        assert_eq!(said, "Upgraded to cluster version 2, state machine version 1.\n");
+        assert_eq!(said, "Upgraded to cluster version 2, state machine version 2.\n");
         eventually(|| are_disks_at(2).then_some(()).ok_or("the disks are not at format 2".into())).await;
         cluster.kill(0);
         cluster.start_all().await.unwrap();

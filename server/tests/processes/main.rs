@@ -17,6 +17,7 @@ mod monitoring;
 mod operators;
 mod redis;
 mod reshaping;
+mod scripts;
 mod summer;
 mod timeouts;
 mod upkeep;

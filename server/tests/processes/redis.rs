@@ -13,9 +13,9 @@ use tokio::{
 
 use crate::{EVENTUALLY, Fixture, assert_fails, eventually};
 
-struct Redis<S>(BufReader<S>);
+pub(crate) struct Redis<S>(BufReader<S>);
 
-async fn open(nodes: usize, flags: &[&str]) -> Fixture {
+pub(crate) async fn open(nodes: usize, flags: &[&str]) -> Fixture {
     Fixture::started(nodes, &[flags, &["--resp=127.0.0.1:0"]].concat()).await
 }
 
@@ -25,11 +25,11 @@ async fn dial(fixture: &Fixture, node: usize) -> TcpStream {
         .unwrap()
 }
 
-async fn connect(fixture: &Fixture, node: usize) -> Redis<TcpStream> {
+pub(crate) async fn connect(fixture: &Fixture, node: usize) -> Redis<TcpStream> {
     Redis(BufReader::new(dial(fixture, node).await))
 }
 
-fn array(words: &[&str]) -> String {
+pub(crate) fn array(words: &[&str]) -> String {
     words
         .iter()
         .fold(format!("*{}\r\n", words.len()), |all, word| all + &format!("${}\r\n{word}\r\n", word.len()))
@@ -52,13 +52,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Redis<S> {
         line.trim_end().into()
     }
 
-    async fn ask(&mut self, request: &str) -> String {
+    pub(crate) async fn ask(&mut self, request: &str) -> String {
         self.send(request).await;
         self.line().await
     }
 
     /// Sends requests, and asserts how each line of the replies starts. An empty one stands for the end.
-    async fn expect(&mut self, requests: &str, starts: &[&str]) {
+    pub(crate) async fn expect(&mut self, requests: &str, starts: &[&str]) {
         self.send(requests).await;
         for start in starts {
             let line = self.line().await;
@@ -223,7 +223,7 @@ async fn a_watch_that_is_pipelined_behind_a_write_counts_from_after_it() {
 }
 
 #[tokio::test]
-async fn connections_that_have_read_large_replies_keep_no_share_of_the_buffers() {
+pub(crate) async fn connections_that_have_read_large_replies_keep_no_share_of_the_buffers() {
     let (fixture, most) = (open(1, &["--mode=winter"]).await, "x".repeat(1 << 20));
     let (set, mut pool) = (array(&["SET", "k", &most]), Vec::new());
     connect(&fixture, 0).await.expect(&set, &["+OK"]).await;
