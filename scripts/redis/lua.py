@@ -40,7 +40,8 @@ tonumber(ARGV[1]) | tostring(2^63) | string.format('%5.2f %s', 1.005, ARGV[1]:up
 table.concat(KEYS, ',') | math.floor(-0.5)
 coroutine.wrap(function() coroutine.yield(redis.call('exists', KEYS[1])) end)()
 {bit.band(255, 15, 6), bit.bor(1, 2), bit.bxor(5, 1), bit.bnot(0), bit.tobit(2^32 + 5), bit.bswap(1)}
-{bit.lshift(1, 31), bit.rshift(-1, 28), bit.arshift(-256, 4), bit.rol(1, 33), bit.ror(1, 1), bit.tohex(255, -4)}
+{bit.lshift(1, 31), bit.rshift(-1, 28), bit.arshift(-256, 4), bit.rol(1, 33), bit.ror(1, 1)}
+bit.tohex(255, -4)
 cjson.encode(ARGV) | cjson.encode({a = 1, b = {1, 2, {}}, c = cjson.null, ['/\n'] = true})
 cjson.encode(0.1 + 1e15) | cjson.encode({[1] = 1, [4] = 4}) | cjson.encode({[40] = 1})
 cjson.encode({[1.5] = 1, [0] = 2}) | cjson.encode(0/0) | cjson.encode(type) | cjson.encode({[true] = 1})

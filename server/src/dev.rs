@@ -15,7 +15,7 @@ use clap::Args;
 use loggos::{Cluster, Mode};
 use loggos_resp::LISTENING;
 
-use crate::{LocalCluster, NodeFlags, Program, Signals};
+use crate::{LocalCluster, NodeFlags, Program, Signals, resp::RespOrder};
 
 #[derive(Args)]
 pub(crate) struct Dev {
@@ -31,6 +31,9 @@ pub(crate) struct Dev {
     /// Where the first node serves Redis clients. The others take the next ports. Port 0 means any.
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
     resp: SocketAddr,
+    /// The order in which one Redis connection's pipelined commands take effect.
+    #[arg(long, value_name = "ORDER", default_value = "per-key")]
+    resp_order: RespOrder,
     #[command(flatten)]
     flags: NodeFlags,
 }
@@ -42,7 +45,9 @@ impl Dev {
         let scratch = self.dir.is_none().then(|| tempfile::tempdir_in(env::temp_dir())).transpose()?;
         let dir = self.dir.or_else(|| Some(scratch.as_ref()?.path().into())).context("there is no folder")?;
         let mut cluster = LocalCluster::new(Program::this(&[])?, &dir, self.nodes, self.flags.shards)?;
-        cluster.set_flags(cluster.mode_flags(self.mode)?.into_iter().chain(self.flags.to_args()));
+        let order = (self.resp_order == RespOrder::Strict).then(|| "--resp-order=strict".into());
+        cluster
+            .set_flags(cluster.mode_flags(self.mode)?.into_iter().chain(self.flags.to_args()).chain(order));
         cluster.set_resp(self.resp);
         tokio::select! {
             () = signals.next() => Ok(()),

@@ -34,8 +34,8 @@ pub(crate) struct RespFlags {
     resp_order: RespOrder,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum RespOrder {
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum RespOrder {
     /// Commands on different keys run at the same time.
     PerKey,
     /// Each waits for the one before.
