@@ -1,10 +1,15 @@
 //! A command for which the store has no step. The node works it out from what its keys hold.
 
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
 use loggos_client::internal::ClusterTime;
 use loggos_kv::internal::{Attempt, AttemptError, Held, Host, Output, Step};
+use tokio::task::{coop::consume_budget, yield_now};
 
 use crate::{job::convert_times, value::Value};
+
+const QUICK: Duration = Duration::from_micros(50);
 
 /// Takes what each key holds. Gives the steps that make the command's changes, and its reply.
 type Compute = dyn Fn(&[Option<Held<'_>>], &ClusterTime) -> (Vec<Step>, Value) + Send + Sync;
@@ -37,14 +42,19 @@ impl Computation {
         attempt: &mut Attempt<'_, impl Host>,
         time: &ClusterTime,
     ) -> Result<Value, AttemptError> {
-        let (mut steps, reply) = (self.compute)(&attempt.view(&self.keys).await?, time);
+        let (held, start) = (attempt.view(&self.keys).await?, Instant::now());
+        let (mut steps, reply) = (self.compute)(&held, time);
+        // One takes milliseconds at most, but a transaction may have thousands, and other connections share the thread.
+        if start.elapsed() > QUICK {
+            yield_now().await
+        } else {
+            consume_budget().await
+        }
         convert_times(&mut steps, time);
         let failure = attempt.take(&steps).await?.into_iter().find_map(|output| match output {
             Output::Failed(fault) => Some(fault.into()),
             _ => None,
         });
-        // One takes milliseconds at most, but a transaction may have thousands.
-        tokio::task::coop::consume_budget().await;
         Ok(failure.unwrap_or(reply))
     }
 }

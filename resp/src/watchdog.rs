@@ -8,8 +8,8 @@ use tokio::time::{Instant, Sleep, sleep};
 /// How often it looks, while a command is under way.
 const PERIOD: Duration = Duration::from_millis(50);
 /// A client that has only shut down its own side, as `nc` does, looks like one that has gone. So that counts only once
-/// nothing has passed either way for so long.
-const GRACE: Duration = Duration::from_millis(200);
+/// nothing has passed either way for so long, which is more than an election takes by default.
+const GRACE: Duration = Duration::from_millis(500);
 // Linux's states of a TCP connection.
 const ESTABLISHED: u8 = 1;
 const CLOSE_WAIT: u8 = 8;

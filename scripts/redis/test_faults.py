@@ -176,7 +176,7 @@ class Libraries(unittest.TestCase):
             wait_for(lambda: not any(cluster.leaders()))
             for command in commands:
                 abandon(command)
-            time.sleep(0.7)
+            time.sleep(1)
             for node in 1, 2:
                 cluster.start(node)
             cluster.wait_until_healthy()

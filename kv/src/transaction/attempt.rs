@@ -16,6 +16,9 @@ use super::{
 };
 use crate::{TRANSACTION_BYTES, value::Held};
 
+/// How often a run may read while it holds every group. Each costs a slot, for which all other calls wait.
+const FETCHES_UNDER_LOCK: u32 = 16;
+
 /// The store, as one run of a [`Procedure`](super::Procedure) sees it. After an error, that run must end with it.
 pub struct Attempt<'a, H> {
     driver: &'a Driver<H>,
@@ -143,6 +146,9 @@ impl<'a, H: Host> Attempt<'a, H> {
         }
         let (program, start) = (Program::from_iter(reads), self.driver.host().now());
         let outputs = match self.locks {
+            Locks::All(_) if self.fetches >= FETCHES_UNDER_LOCK => {
+                return Err(Error::DidNotHappen(Cause::Contended).into());
+            }
             Locks::All(id) => self.read_under(id, &program).await?,
             _ => match self.driver.run(&program).await? {
                 TxnOutcome::Ran(outputs) => outputs,

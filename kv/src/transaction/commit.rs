@@ -112,10 +112,11 @@ impl<H: Host> Driver<H> {
         let (first, rest) = shares.split_first().expect("it has a group");
         let groups = Vec::from_iter(shares.iter().map(|share| share.group.0));
         let begin = TxnRequest::encode_begin(&groups, policy, &first.probe);
-        let (id, answer) = match self.ask_encoded(Kind::Write, self.whole(first.group), begin).await? {
-            TxnResponse::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
-            refusal => return Err(self.attempt_error(first, refusal)),
-        };
+        let (id, answer) =
+            match self.unwithdrawable().ask_encoded(Kind::Write, self.whole(first.group), begin).await? {
+                TxnResponse::Begun(id, answer) => (*begun.get_or_init(|| id), answer),
+                refusal => return Err(self.attempt_error(first, refusal)),
+            };
 
         let mut reports = Vec::with_capacity(shares.len());
         reports.push(self.await_yes(id, first, policy, Some(TxnResponse::Answer(answer))).await?);

@@ -215,7 +215,9 @@ impl<H: Host> Driver<H> {
                         policy: WaitPolicy::Reserve,
                         probe: probe.clone(),
                     };
-                    if let TxnResponse::Begun(id, _) = self.ask(group, begin).await.map_err(did_not_happen)? {
+                    if let TxnResponse::Begun(id, _) =
+                        self.unwithdrawable().ask(group, begin).await.map_err(did_not_happen)?
+                    {
                         reservation.get_or_init(|| id);
                     }
                 }
@@ -307,6 +309,12 @@ impl<H: Host> Driver<H> {
     /// One with a time-out of its own, for work that outlives this call.
     pub(super) fn for_background(&self) -> Self {
         Self { routing: self.routing, ..Self::new(self.host.for_background(), Client::TIMEOUT) }
+    }
+
+    /// One for the request that begins a transaction. Were that withdrawn in flight, nobody would learn the id, and its
+    /// lock would stay until a sweep.
+    pub(super) fn unwithdrawable(&self) -> Self {
+        Self { host: self.host.for_background(), ..*self }
     }
 
     /// One whose time-out starts again, for the next step of a long call.

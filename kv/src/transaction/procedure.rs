@@ -4,14 +4,14 @@
 //! which it read has changed. If it keeps losing, it queues for locks on the keys that it needed, and runs while it holds
 //! them. If it then keeps needing others, it locks every group. The queues are fair, so it cannot starve.
 
-use std::{collections::BTreeMap, sync::OnceLock};
+use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
 
 use bytes::Bytes;
 use loggos_client::{Cause, Error};
-use loggos_core::Stamp;
+use loggos_core::{Instant, Stamp};
 
 use super::{
-    Action, Attempt, AttemptError, Clock, Driver, Fault, Host, Id, Program, Step, Test, TxnOutcome,
+    Action, Attempt, AttemptError, Clock, Driver, Fault, Host, Id, Program, Report, Step, Test, TxnOutcome,
     WaitPolicy, Write, Writes,
     attempt::{Draft, Locks},
     driver::STALL,
@@ -86,9 +86,18 @@ impl<H: Host> Driver<H> {
     async fn run_optimistically(&self, call: &mut Call<'_, impl Procedure>) -> Result<(), AttemptError> {
         let mut attempt = Attempt::new(self, Locks::None, Readings::new(call.clock));
         attempt.prefetch(call.procedure.keys()).await?;
-        call.procedure.run(&mut attempt).await?;
+        let ran = call.procedure.run(&mut attempt).await;
         let Draft { footprint, conditions, clears, writes, is_of_one_moment } = attempt.finish();
         call.footprint = footprint;
+        if let Err(error) = ran {
+            // It may have passed a limit only because it saw values that were never there together.
+            let is_own =
+                matches!(error, AttemptError::Final(Ok(_) | Err(Error::DidNotHappen(Cause::Invalid(_)))));
+            let recheck = Program { conditions, ..Program::default() };
+            let was_misled =
+                is_own && !is_of_one_moment && matches!(self.run(&recheck).await, Ok(TxnOutcome::Unmet(_)));
+            return Err(if was_misled { AttemptError::Retry } else { error });
+        }
         if is_of_one_moment && !clears && writes.is_empty() && call.conditions.is_empty() {
             return Ok(());
         }
@@ -118,13 +127,30 @@ impl<H: Host> Driver<H> {
         if probe.allowance().is_none() || probe.check().is_err() {
             return Err(Fault::TooLarge.into());
         }
-        let committed = self.with_heartbeats(&id, self.lock_and_commit(call, &probe, &shares, &id)).await;
-        let Some(&id) = id.get() else { return committed.map(drop) };
+        let deciding = async {
+            let start = self.host().now();
+            let (id, reports) = self.prepare_all(&shares, WaitPolicy::Queue, &id).await?;
+            // A run that is cut short commits nothing, which frees its locks as soon as an abort would.
+            let (ending, writes) = match self.run_prepared(call, id, &probe, (&shares, &reports), start).await
+            {
+                Ok(writes) => (Ok(()), writes),
+                Err(error) => (Err(error), vec![Writes::default(); shares.len()]),
+            };
+            match self.commit(id, &writes).await {
+                Ok(()) => Ok((ending, writes)),
+                Err(AttemptError::Final(Err(error))) if writes.iter().all(|it| *it == Writes::default()) => {
+                    Err(error.into())
+                }
+                Err(error) => Err(error),
+            }
+        };
+        let decided = self.with_heartbeats(&id, deciding).await;
+        let Some(&id) = id.get() else { return decided.map(drop) };
         let groups = shares.iter().map(|share| share.group).collect();
-        match committed {
-            Ok(writes) => {
+        match decided {
+            Ok((ending, writes)) => {
                 self.conclude_committed(id, &probe, groups, writes).await;
-                Ok(())
+                ending
             }
             Err(error) => {
                 self.conclude(id, groups, None).await;
@@ -133,18 +159,17 @@ impl<H: Host> Driver<H> {
         }
     }
 
-    async fn lock_and_commit(
+    /// Runs it on what the groups have reported, whose votes were asked for from `start` on. Returns each share's writes.
+    async fn run_prepared(
         &self,
         call: &mut Call<'_, impl Procedure>,
+        id: Id,
         probe: &Program,
-        shares: &[Share],
-        begun: &OnceLock<Id>,
+        (shares, reports): (&[Share], &[Report]),
+        start: Instant,
     ) -> Result<Vec<Writes>, AttemptError> {
-        let (routing, start) = (self.routing(), self.host().now());
-        let (id, reports) = self.prepare_all(shares, WaitPolicy::Queue, begun).await?;
-        let mut readings = Readings::new(call.clock);
-        let took = self.host().now().since(start);
-        readings.learn(&probe.steps, shares::join(probe, routing, shares, &reports, took)?.0)?;
+        let (routing, mut readings) = (self.routing(), Readings::new(call.clock));
+        readings.learn(&probe.steps, shares::join(probe, routing, shares, reports, Duration::ZERO)?.0)?;
 
         let locks = if probe.is_about_all() { Locks::All(id) } else { Locks::Keys(&call.footprint) };
         let mut attempt = Attempt::new(self, locks, readings);
@@ -159,7 +184,7 @@ impl<H: Host> Driver<H> {
         // Each log is at most this far on, so that no lifetime ends early.
         let took = self.host().now().since(start);
         let times = BTreeMap::from_iter(
-            shares.iter().zip(&reports).map(|(share, report)| (share.group, Stamp(report.time) + took)),
+            shares.iter().zip(reports).map(|(share, report)| (share.group, Stamp(report.time) + took)),
         );
         let Draft { clears, writes, .. } = attempt.finish();
         let write = |(key, pair): (Bytes, Option<_>)| {
@@ -170,8 +195,7 @@ impl<H: Host> Driver<H> {
                 value,
             }
         };
-        let writes = shares::deal(clears, writes.into_iter().map(write), routing, shares);
-        self.commit(id, &writes).await.map(|()| writes)
+        Ok(shares::deal(clears, writes.into_iter().map(write), routing, shares))
     }
 }
 

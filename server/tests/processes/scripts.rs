@@ -116,6 +116,27 @@ async fn a_script_beyond_its_limits_gets_an_error_and_changes_nothing() {
 }
 
 #[tokio::test]
+async fn a_script_fails_for_good_only_on_values_that_were_there_together() {
+    let fixture = open(1, &[]).await;
+    let (mut writer, mut reader) = (connect(&fixture, 0).await, connect(&fixture, 0).await);
+    let script = eval(
+        "if redis.call('get', 'a') ~= redis.call('get', 'b') then return string.rep('x', 1e9) end return 1",
+        &[],
+    );
+    for turn in 0..300 {
+        let mset = format!("MSET a {turn} b {turn}\r\n");
+        tokio::join!(writer.expect(&mset, &["+OK"]), reader.expect(&script, &[":1"]));
+    }
+}
+
+#[tokio::test]
+async fn a_script_that_holds_every_group_may_not_go_on_reading() {
+    let fixture = open(1, &[]).await;
+    let script = eval("redis.call('dbsize') for _ = 1, 50 do redis.call('get', math.random(1e9)) end", &[]);
+    connect(&fixture, 0).await.expect(&script, &["-TRYAGAIN"]).await;
+}
+
+#[tokio::test]
 async fn an_interpreter_is_replaced_when_it_dies_and_dies_with_its_node() {
     let mut fixture = open(1, &[]).await;
     let mut redis = connect(&fixture, 0).await;
