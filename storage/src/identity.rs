@@ -132,8 +132,8 @@ impl Identity {
         if self.has_durable_machines != are_durable && self.founded_map().is_some() {
             let [expected, found] = if are_durable { ["disk", "memory"] } else { ["memory", "disk"] };
             let difference = format!(
-                "expected store {expected}, found store {found} (to change a node's store, replace it: start it \
-                 with --join and an empty directory)"
+                "expected store {expected}, found store {found} (start it with --store {found}; or to change \
+                 its store, replace it: start it with --join and an empty directory)"
             );
             return Err(Error::Foreign { path: disk.path(NAME), difference });
         }

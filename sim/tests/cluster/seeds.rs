@@ -27,9 +27,9 @@ fn seeds_150_to_299() {
 const RARE_CASES: [(u64, Software, Fired); 12] = [
     (41, Software::Current, Fired::AlwaysBehind),            // 611
     (84, Software::Current, Fired::DraftSetAside),           // 1185, 1616 or 2248
-    (26, Software::Current, Fired::LockDuringSweep),         // 1185, 1616 or 2248
-    (334, Software::Current, Fired::LockAfterLastCaller),    // 3724
-    (43, Software::Current, Fired::AcceptedOnlyInSnapshot),  // 13742
+    (118, Software::Current, Fired::LockDuringSweep),        // 1185, 1616 or 2248
+    (740, Software::Current, Fired::LockAfterLastCaller),    // 3724
+    (313, Software::Current, Fired::AcceptedOnlyInSnapshot), // 13742
     (29, Software::Current, Fired::AcceptRepeatedWhileOwed), // 1199, 4695
     (29, Software::Current, Fired::DamagedDiskReread),       // 4421
     (263, Software::Current, Fired::VisitFailedAfterRead),   // 10679 or 11199
