@@ -55,6 +55,7 @@ mod handle;
 mod leadership;
 mod metrics;
 mod node;
+mod prometheus;
 mod retain;
 #[doc(hidden)]
 pub mod shard;

@@ -18,7 +18,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{config, metrics};
+use crate::{config, logs};
 
 /// What a node logs before the address that it listens on.
 pub(crate) const LISTENING: &str = "metrics are served on ";
@@ -29,6 +29,7 @@ const EXCHANGE: Duration = Duration::from_secs(5);
 /// For the shards to give their figures.
 const PATIENCE: Duration = Duration::from_secs(2);
 const HEAD_BYTES: usize = 16 << 10;
+const PROMETHEUS: &str = "text/plain; version=0.0.4";
 const TEXT: &str = "text/plain; charset=utf-8";
 
 /// Takes the port, if one is asked for.
@@ -66,8 +67,9 @@ async fn respond(request: hyper::Request<Incoming>, node: &Handle) -> Result<Res
         (&Method::GET | &Method::HEAD, path @ ("/metrics" | "/ready")) => {
             match timeout(PATIENCE, node.metrics()).await.ok().flatten() {
                 None => line(StatusCode::SERVICE_UNAVAILABLE, "a shard does not answer"),
-                Some(figures) if path == "/metrics" => {
-                    (StatusCode::OK, prometheus::TEXT_FORMAT, metrics::encode(&figures))
+                Some(mut figures) if path == "/metrics" => {
+                    figures.dropped_log_lines += logs::dropped_lines();
+                    (StatusCode::OK, PROMETHEUS, figures.to_prometheus())
                 }
                 Some(figures) => match figures.unready {
                     Some(reason) => line(StatusCode::SERVICE_UNAVAILABLE, &reason),

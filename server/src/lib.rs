@@ -15,7 +15,6 @@ mod keys;
 mod listing;
 mod local;
 mod logs;
-mod metrics;
 mod node_flags;
 mod nodes;
 mod problems;

@@ -5,18 +5,27 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use loggos::{Histogram, Metrics, PeerStatus};
-use prometheus::{
+use ::prometheus::{
     TextEncoder,
     proto::{self, LabelPair, Metric, MetricFamily, MetricType},
 };
+use loggos_client::PeerStatus;
+
+use crate::{Histogram, Metrics};
 
 /// From 64 µs to 17 s.
 const LATENCIES: RangeInclusive<u64> = 64..=1 << 24;
 const MICROS: f64 = 1e6;
 
+impl Metrics {
+    /// Them all in Prometheus's text format, under the names that `loggos serve` gives them.
+    pub fn to_prometheus(&self) -> String {
+        encode(self)
+    }
+}
+
 #[rustfmt::skip]
-pub(crate) fn encode(it: &Metrics) -> String {
+fn encode(it: &Metrics) -> String {
     let unix = |time: Option<SystemTime>| time.and_then(|at| at.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs();
     let families = [
         gauge("ready", "1 if the node votes and has caught up in all its groups.", it.unready.is_none().into()),
@@ -61,8 +70,7 @@ pub(crate) fn encode(it: &Metrics) -> String {
         seconds("clock_offset_seconds", "How far its wall clock is ahead of the median of all nodes'.", it.clock_offset),
         seconds("log_time_ahead_seconds", "How far the log's time is ahead of the clocks, in the worst group.",
             Some(it.time_ahead.as_secs_f64())),
-        counter("dropped_log_lines_total", "Lines that standard error did not take in time.",
-            it.dropped_log_lines + crate::logs::dropped_lines()),
+        counter("dropped_log_lines_total", "Lines that standard error did not take in time.", it.dropped_log_lines),
     ];
     let families = Vec::from_iter(families.into_iter().filter(|family| !family.get_metric().is_empty()));
     TextEncoder::new().encode_to_string(&families).expect("each family has a name and a metric")

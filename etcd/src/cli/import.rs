@@ -1,0 +1,56 @@
+//! `loggos-etcd import`.
+
+use std::{fs, path::PathBuf, time::Duration};
+
+use anyhow::Context;
+use clap::Args;
+use loggos::{Cluster, admin::Admin};
+use loggos_etcd::Client;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub(super) struct Import {
+    /// A member of the etcd cluster, such as http://127.0.0.1:2379. Stop its writers first.
+    #[arg(long, value_name = "URL")]
+    from: String,
+    /// For https: the authority that has signed that member's certificate.
+    #[arg(long, value_name = "FILE")]
+    from_ca: Option<PathBuf>,
+    /// For https: a client's certificate.
+    #[arg(long, value_name = "FILE", requires_all = ["from_ca", "from_key"])]
+    from_cert: Option<PathBuf>,
+    /// That certificate's key.
+    #[arg(long, value_name = "FILE", requires = "from_cert")]
+    from_key: Option<PathBuf>,
+    /// Any nodes of the new cluster.
+    #[arg(long, env = "LOGGOS_CLUSTER", value_name = "NAME=HOST:PORT,...")]
+    cluster: Cluster,
+    /// The folder with its ca.pem, admin.pem and admin.key.
+    #[arg(long, env = "LOGGOS_CERTS", value_name = "DIR")]
+    certs: PathBuf,
+}
+
+impl Import {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let read = |path: &PathBuf| fs::read(path).with_context(|| path.display().to_string());
+        let source = Endpoint::from_shared(self.from.clone())
+            .with_context(|| format!("--from {} is not a URL", self.from))?;
+        let mut source = source.connect_timeout(TIMEOUT).timeout(TIMEOUT);
+        if let Some(authority) = &self.from_ca {
+            let mut tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(authority)?));
+            if let Some((chain, key)) = self.from_cert.as_ref().zip(self.from_key.as_ref()) {
+                tls = tls.identity(Identity::from_pem(read(chain)?, read(key)?));
+            }
+            source = source.tls_config(tls)?;
+        }
+        let (revision, keys) =
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+                let target = Admin::connect(self.cluster, &self.certs)?.client().with_timeout(TIMEOUT);
+                loggos_etcd::import(&Client::new(&source), target).await
+            })?;
+        println!("Imported {keys} keys, as of revision {revision}.");
+        Ok(())
+    }
+}
