@@ -52,7 +52,7 @@ def parse(file: Path) -> Module:
     body = USE.sub("", code)
     for name, path, is_private in imports:
         module.aliases[name] = path
-        if is_private or re.search(rf"(?<!mod )(?<!\.)\b{name}\b", body):
+        if is_private or re.search(rf"(?<!mod )(?<!\.)\b{re.escape(name)}\b", body):
             module.needs.append(path)
     module.needs += [tuple(path.split("::")) for path in INLINE_PATH.findall(body)]
     return module

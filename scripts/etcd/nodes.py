@@ -1,4 +1,4 @@
-"""Three nodes of loggos-etcd on loopback, and other processes that end with them. BIN names the programs' folder."""
+"""Three nodes on loopback, and other processes that end with them. BIN names the programs' folder."""
 
 import json
 import os

@@ -13,7 +13,7 @@ class Etcdctl(unittest.TestCase):
     def setUp(self):
         self.nodes = self.enterContext(Nodes())
         self.nodes.start_all()
-        self.command = ["env", "ETCDCTL_API=3", "etcdctl", f"--endpoints={','.join(self.nodes.urls)}"]
+        self.command = ["env", "ETCDCTL_API=3", "etcdctl", f"--endpoints={','.join(self.nodes.addresses)}"]
 
     def ctl(self, *words, stdin=""):
         return run(*self.command, *words, stdin=stdin)

@@ -50,7 +50,7 @@ class Kubernetes(unittest.TestCase):
             "service-account-issuer": f"https://127.0.0.1:{port}",
             "service-account-key-file": path / "accounts.key",
             "service-account-signing-key-file": path / "accounts.key",
-            # So that kubectl's own lists and watches of this kind reach the store. The other kind goes through the cache.
+            # So that lists and watches of this kind reach the store, and of the other the cache.
             "watch-cache-sizes": "configmaps#0",
         }
         nodes.spawn("apiserver", "kube-apiserver", *(f"--{name}={value}" for name, value in flags.items()))
