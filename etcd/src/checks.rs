@@ -14,6 +14,8 @@ use crate::{
 pub(crate) const REQUEST_BYTES: usize = 1536 << 10;
 /// How deep transactions may lie within each other.
 const DEPTH: usize = 32;
+/// The operations in a transaction at all levels together, so that their responses fit in one reply.
+const OPS: usize = 25_000;
 
 /// What the operations of one branch of a transaction may write.
 #[derive(Default)]
@@ -26,10 +28,15 @@ struct Writes<'a> {
 pub(crate) fn check(op: &RequestOp, most: usize) -> Result<(), Refusal> {
     check_op(op, most, DEPTH)?;
     if let Some(txn) = &op.request_txn {
+        require(count(op) <= OPS, Refusal::TooManyOps)?;
         writes_of(&txn.success)?;
         writes_of(&txn.failure)?;
     }
     require(op.encoded_len() <= REQUEST_BYTES, Refusal::TooLarge)
+}
+
+fn count(op: &RequestOp) -> usize {
+    1 + op.request_txn.iter().flat_map(|txn| txn.success.iter().chain(&txn.failure)).map(count).sum::<usize>()
 }
 
 fn require(holds: bool, refusal: Refusal) -> Result<(), Refusal> {

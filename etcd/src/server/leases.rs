@@ -1,6 +1,9 @@
 //! The `Lease` service. A keep-alive is logged like any write, so a new leader knows of it.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -22,6 +25,8 @@ use crate::{
 
 /// The keep-alives of one stream that are under way at once.
 const KEEP_ALIVES: usize = 256;
+/// A keep-alive that has taken so long is made again.
+const STALE: Duration = Duration::from_millis(500);
 
 impl Unary for LeaseGrantRequest {
     async fn serve(self, server: &Server) -> Result<LeaseGrantResponse, Status> {
@@ -44,8 +49,12 @@ impl Streaming for LeaseKeepAliveRequest {
         let renew = move |request: Self| {
             let server = server.clone();
             async move {
-                let mut response: LeaseKeepAliveResponse =
-                    server.group.propose(Command::KeepAlive(request.id)).await?;
+                let (start, send) = (Instant::now(), || server.group.propose(Command::KeepAlive(request.id)));
+                let mut response: LeaseKeepAliveResponse = send().await?;
+                // The time counts from when it was proposed, and a client counts from this response.
+                if start.elapsed() > STALE {
+                    response = send().await?;
+                }
                 server.sign(&mut response.header);
                 Ok(response)
             }

@@ -165,10 +165,14 @@ impl Session {
         }
         self.send(WatchResponse { watch_id, ..created }).await?;
         let next = if request.start_revision == 0 { summary.revision + 1 } else { request.start_revision };
-        let compacted = summary.compacted;
+        let compacted = summary.first_readable;
         self.watches
             .insert(watch_id, Watch { request, next: next.max(1), compacted, is_quiet: true, _place });
-        if next < compacted { self.cancel_as_compacted(watch_id, compacted).await } else { Ok(()) }
+        if next < summary.compacted {
+            self.cancel_as_compacted(watch_id, summary.compacted).await
+        } else {
+            Ok(())
+        }
     }
 
     fn has(&self, id: i64) -> bool {

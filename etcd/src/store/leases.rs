@@ -51,6 +51,9 @@ pub(super) struct LeaseClock {
     behind: u64,
     #[prost(int64, tag = 3)]
     last_id: i64,
+    /// No grace is given before it reads this, or a cluster that keeps stalling would let no lease end.
+    #[prost(uint64, tag = 4)]
+    next_grace: u64,
 }
 
 impl Leases {
@@ -74,11 +77,11 @@ impl Leases {
     /// Moves the clock on. It must come before any change.
     pub(super) fn advance(&mut self, time: Stamp) {
         let late = self.alarm().map_or(0, |alarm| time.0.saturating_sub(alarm.0.max(self.clock.read_at)));
-        self.clock.behind += match late {
-            ..GAP => 0,
-            GAP..SECOND => late,
-            SECOND.. => late + GRACE,
-        };
+        let has_grace = late >= SECOND && self.now() >= self.clock.next_grace;
+        if has_grace {
+            self.clock.next_grace = self.now() + GRACE;
+        }
+        self.clock.behind += if late < GAP { 0 } else { late + u64::from(has_grace) * GRACE };
         self.clock.read_at = time.0;
     }
 
@@ -145,5 +148,29 @@ impl Leases {
 
     fn now(&self) -> u64 {
         self.clock.read_at.saturating_sub(self.clock.behind)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The time for which a group runs until a lease of 3 s ends, if it stands still for `gap` after each `run`.
+    fn lifetime(run: u64, gap: u64) -> u64 {
+        let (mut leases, mut time, mut ran) = (Leases::default(), 1000 * SECOND, 0);
+        leases.advance(Stamp(time));
+        leases.grant(1, 3).unwrap();
+        while leases.first_expired().is_none() && ran < 100 * SECOND {
+            ran += TICK;
+            time += TICK + if ran % run == 0 { gap } else { 0 };
+            leases.advance(Stamp(time));
+        }
+        ran
+    }
+
+    #[test]
+    fn a_gap_does_not_count_and_many_do_not_keep_a_lease_for_ever() {
+        assert_eq!([0, SECOND / 2, 60 * SECOND].map(|gap| lifetime(2 * SECOND, gap) / SECOND), [3, 3, 5]);
+        assert!(lifetime(SECOND, 2 * SECOND) < 10 * SECOND);
     }
 }

@@ -145,6 +145,9 @@ pub(crate) struct Summary {
     pub(crate) size: u64,
     #[prost(message, repeated, tag = 4)]
     pub(crate) members: Vec<Member>,
+    /// The first revision that can be read. After an import, that is the one before.
+    #[prost(int64, tag = 5)]
+    pub(crate) first_readable: i64,
 }
 
 /// One part of an import.

@@ -62,6 +62,12 @@ async fn ranges_previous_values_and_revisions_may_be_longer_than_a_reply() {
         let response = fragments.next().await.unwrap();
         assert_eq!((response.events.len(), response.fragment), (1, !is_last));
     }
+    let nest = |op| RequestOp {
+        request_txn: Some(TxnRequest { success: vec![op; 30], ..TxnRequest::default() }),
+        ..RequestOp::default()
+    };
+    let too_many = client.call(nest(nest(nest(reading(get("k"))))).request_txn.unwrap()).await.unwrap_err();
+    assert_eq!(too_many.message(), "etcdserver: too many operations in txn request");
     let too_large = client.call(put("k", vec![0; 1_600_000])).await.unwrap_err();
     assert_eq!(
         (too_large.code(), too_large.message()),

@@ -279,11 +279,12 @@ async fn an_import_keeps_keys_leases_and_revisions() {
         Code::OutOfRange
     );
 
-    let mut watches = Watches::open(&ours, watch_all(last + 1)).await.unwrap();
+    let mut watches =
+        Watches::open(&ours, WatchCreateRequest { prev_kv: true, ..watch_all(last + 1) }).await.unwrap();
     assert_eq!(keep_alive(&ours, id).await.unwrap().ttl, 900);
     ours.call(LeaseRevokeRequest { id }).await.unwrap();
-    let removed = watches.events(1).await.remove(0).kv.unwrap();
-    assert_eq!((&removed.key[..], removed.mod_revision), (&b"leased"[..], last + 1));
+    let removal = watches.events(1).await.remove(0);
+    assert_eq!((removal.prev_kv.unwrap().lease, removal.kv.unwrap().mod_revision), (id, last + 1));
     // The changes of its last revision are not known, so a watch of them must not pass for complete.
     let mut stale = Watches::open(&ours, watch_all(last)).await.unwrap();
     assert!(stale.next().await.unwrap().created && stale.next().await.unwrap().compact_revision > 0);

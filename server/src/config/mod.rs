@@ -14,7 +14,7 @@ use std::{
 use clap::{Arg, Args, Command, FromArgMatches, ValueHint, parser::ValueSource};
 use toml::{Spanned, Value};
 
-use crate::{NodeFlags, exit::Usage};
+use crate::{NodeFlags, StoreKind, exit::Usage};
 
 const CONFIG: &str = "config";
 /// How alike a known word must be, to be offered for an unknown one.
@@ -176,7 +176,9 @@ fn check(flag: &Arg, value: &str) -> Result<String, String> {
         return Err(format!("{value:?} will not do: {why}{}", advice.unwrap_or_default()));
     }
     let tuning = NodeFlags::augment_args(Command::new("")).try_get_matches_from(["", &word]);
-    match tuning.and_then(|matches| NodeFlags::from_arg_matches(&matches)).map(|flags| flags.check()) {
+    // The key is checked alone here, so `cache` cannot know which store another has picked.
+    let check = |flags| NodeFlags { store: StoreKind::Disk, ..flags }.check();
+    match tuning.and_then(|matches| NodeFlags::from_arg_matches(&matches)).map(check) {
         Ok(Err(error)) => Err(error.to_string()),
         _ => Ok(word),
     }

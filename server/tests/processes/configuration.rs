@@ -19,7 +19,8 @@ async fn flags_go_before_variables_and_those_before_the_file() {
     let (port, file) = (cluster.addresses().nodes()[0].port, cluster.dir().join("loggos.toml"));
     let text = format!(
         "\u{feff}name = 'n1'\r\ncerts = 'certs'\r\ndir = 'data'\r\ngroups = 2\r\nshards = 3\r\nio = 'uring'\r\n\
-         log-format = 'json'\r\nquota = '1 GiB'\r\n[cluster]\r\nn1 = 'localhost:{port}'\r\n"
+         log-format = 'json'\r\nquota = '1 GiB'\r\ncache = '8 MiB'\r\nstore = 'disk'\r\n\
+         [cluster]\r\nn1 = 'localhost:{port}'\r\n"
     );
     fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     let log = fs::File::create(cluster.data(0).with_extension("log")).unwrap();
@@ -28,6 +29,7 @@ async fn flags_go_before_variables_and_those_before_the_file() {
     let _node = Running(serve.stdin(Stdio::piped()).stderr(log).spawn().unwrap());
 
     cluster.await_log(0, "2 groups, 1 shards, io portable").await;
+    cluster.await_log(0, "on disk, with a cache of 8.0 MiB").await;
     cluster.kv().put("k", "v").await.unwrap();
     assert!(cluster.dir().join("data/identity").exists());
     let first: serde_json::Value = serde_json::from_str(cluster.log(0).lines().next().unwrap()).unwrap();
