@@ -28,7 +28,10 @@ const EVERYTHING: Bytes = Bytes::from_static(b"\0");
 pub async fn import(source: &Client, target: loggos::Client) -> anyhow::Result<(i64, i64)> {
     let target = Group(target);
     let send = async |part: Import| {
-        target.propose::<()>(Command::Import(part)).await.map_err(|error| anyhow!("{}", error.message()))
+        target
+            .propose::<()>(Command::Import(part))
+            .await
+            .map_err(|error| anyhow!("{}", error.message().trim_start_matches("loggos-etcd: ")))
     };
     let mut range =
         RangeRequest { key: EVERYTHING, range_end: EVERYTHING, limit: PAGE_KEYS, ..RangeRequest::default() };
@@ -80,6 +83,6 @@ pub async fn import(source: &Client, target: loggos::Client) -> anyhow::Result<(
 
 fn unreadable(error: Status) -> anyhow::Error {
     let causes = std::iter::successors(std::error::Error::source(&error), |cause| cause.source());
-    let cause = causes.last().map(|cause| format!(": {cause}")).unwrap_or_default();
-    anyhow!("cannot read from etcd: {}{cause}", error.message())
+    let cause = causes.last().map_or_else(|| error.message().into(), ToString::to_string);
+    anyhow!("cannot read from etcd: {cause}. Check --from and its certificates, and run the import again")
 }

@@ -26,7 +26,7 @@ def one_round(in_flight: int) -> dict[str, float]:
             "etcd's": theirs["ops_per_sec"],
             "times etcd's": ours["ops_per_sec"] / theirs["ops_per_sec"],
             "most MiB in any node": max(peak_mebibytes(process.pid) for process in nodes.processes.values()),
-            "in any of etcd's": theirs["peak_memory_bytes"] / 2**20,
+            "in any of etcd's": max(cost["peak_memory_bytes"] for cost in theirs["node_costs"]) / 2**20,
         }
 
 

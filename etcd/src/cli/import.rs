@@ -34,6 +34,15 @@ pub(super) struct Import {
 
 impl Import {
     pub(super) fn run(self) -> anyhow::Result<()> {
+        let mistake = match (self.from.split_once("://"), &self.from_ca) {
+            (Some(("http", _)), None) | (Some(("https", _)), Some(_)) => None,
+            (Some(("https", _)), None) => Some("https needs --from-ca"),
+            (_, Some(_)) => Some("with --from-ca it must start with https://"),
+            _ => Some("it must start with http://, or with https:// if etcd uses TLS"),
+        };
+        if let Some(mistake) = mistake {
+            return Err(loggos::Error::Config(format!("--from {}: {mistake}", self.from)).into());
+        }
         let read = |path: &PathBuf| fs::read(path).with_context(|| path.display().to_string());
         let source = Endpoint::from_shared(self.from.clone())
             .with_context(|| format!("--from {} is not a URL", self.from))?;

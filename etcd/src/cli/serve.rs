@@ -124,6 +124,9 @@ fn with_variable(flag: Arg) -> Arg {
 }
 
 fn resolve(flag: &str, text: &str) -> Result<SocketAddr, loggos::Error> {
+    if text.contains("://") {
+        return Err(Config(format!("{flag} {text}: expected HOST:PORT, with no scheme")));
+    }
     let found = text.to_socket_addrs().map_err(|error| Config(format!("{flag} {text}: {error}")))?;
     NodeAddress::pick(found).ok_or_else(|| Config(format!("{flag} {text}: the name has no address")))
 }
@@ -210,8 +213,12 @@ impl Serve {
                 _ = terminations.recv() => break,
                 () = handle.stopped() => break,
             }
-            if let Some(Err(error)) = tls.as_deref().map(Tls::reload) {
-                tracing::warn!("it keeps its old certificate for clients: {error:#}");
+            match tls.as_deref().map(Tls::reload) {
+                Some(Ok(())) => tracing::info!("the certificates for etcd's clients were read again"),
+                Some(Err(error)) => {
+                    tracing::warn!("it keeps its old certificates for etcd's clients: {error:#}")
+                }
+                None => {}
             }
         }
         handle.shutdown().await;

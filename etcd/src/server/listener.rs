@@ -50,8 +50,13 @@ pub async fn listen(socket: TcpListener, tls: Option<Arc<Tls>>, server: Arc<Serv
         };
         async move {
             let Some(tls) = tls else { return serve(stream, route).await };
-            if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIME, tls.acceptor().accept(stream)).await {
-                serve(stream, route).await;
+            let client = stream.peer_addr();
+            match (timeout(HANDSHAKE_TIME, tls.acceptor().accept(stream)).await, client) {
+                (Ok(Ok(stream)), _) => serve(stream, route).await,
+                (Ok(Err(error)), Ok(client)) => {
+                    tracing::debug!("the handshake with {client} has failed: {error}")
+                }
+                _ => {}
             }
         }
     })

@@ -121,6 +121,7 @@ impl Server {
             "/ready" | "/readyz" => {
                 let unready =
                     self.node.metrics().await.map_or(Some("the node has stopped".into()), |it| it.unready);
+                let unready = unready.or(self.ailment("exclude=NOSPACE").await.map(String::from));
                 (status(unready.is_none()), "text/plain", unready.unwrap_or("ok".into()) + "\n")
             }
             "/metrics" => {
@@ -135,6 +136,7 @@ impl Server {
         let has = |option: &str| query.split('&').any(|given| given == option);
         let consistency = if has("serializable=true") { Serializable } else { Linearizable };
         match Group(self.group.0.with_timeout(HEALTH_TIME)).summary(consistency).await {
+            Ok(summary) if summary.is_importing => Some("an import has not finished"),
             Ok(summary) => (self.is_full(&summary) && !has("exclude=NOSPACE")).then_some("ALARM NOSPACE"),
             Err(_) => Some("RAFT NO LEADER"),
         }

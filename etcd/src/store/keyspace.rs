@@ -1,14 +1,8 @@
 //! Keys with all their versions that have not been purged, and the same versions in the order of their revisions.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    ops::Bound,
-    sync::Arc,
-};
+use std::{collections::VecDeque, ops::Bound, sync::Arc};
 
-use bytes::Bytes;
-
-use super::wire::Cut;
+use super::{index::Index, wire::Cut};
 use crate::proto::KeyValue;
 
 /// What a version takes in memory beyond its key and value, about.
@@ -24,7 +18,7 @@ pub(super) struct Version {
 #[derive(Default)]
 pub(super) struct Keyspace {
     /// The oldest come first.
-    by_key: BTreeMap<Bytes, VecDeque<Arc<Version>>>,
+    by_key: Index<VecDeque<Arc<Version>>>,
     /// All from some revision on. Each key may have one more, from before that.
     history: VecDeque<Arc<Version>>,
     bytes: u64,
@@ -77,7 +71,7 @@ impl Keyspace {
     }
 
     pub(super) fn range(&self, span: Span<'_>, at: Cut) -> impl Iterator<Item = &KeyValue> + Clone + use<'_> {
-        self.by_key.range::<[u8], _>(span.bounds()).filter_map(move |(_, versions)| held(versions, at))
+        self.by_key.range(span.bounds()).filter_map(move |versions| held(versions, at))
     }
 
     pub(super) fn history_from(&self, from: Cut) -> impl Iterator<Item = &Version> {
@@ -98,7 +92,7 @@ impl Keyspace {
         let version = Arc::new(version);
         match self.by_key.get_mut(&version.kv.key) {
             Some(versions) => versions.push_back(version.clone()),
-            None => _ = self.by_key.insert(version.kv.key.clone(), [version.clone()].into()),
+            None => self.by_key.insert(version.kv.key.clone(), [version.clone()].into()),
         }
         version
     }
@@ -139,7 +133,7 @@ impl Keyspace {
 
     /// All versions: those from before the revision at which the history begins, and then the history.
     pub(super) fn versions(&self, first_kept: i64) -> Vec<Arc<Version>> {
-        let oldest = self.by_key.values().filter_map(VecDeque::front);
+        let oldest = self.by_key.range((Bound::Unbounded, Bound::Unbounded)).filter_map(VecDeque::front);
         oldest.filter(|version| version.kv.mod_revision < first_kept).chain(&self.history).cloned().collect()
     }
 }

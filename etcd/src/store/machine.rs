@@ -122,15 +122,15 @@ impl StateMachine for Store {
 
     /// A deletion takes room too, until it is compacted. But a full store could not be emptied without it.
     fn may_grow(command: &[u8]) -> bool {
-        match Command::from_bytes(command) {
-            Some(Command::Write(op)) => op.any(&|op| op.request_put.is_some()),
-            other => matches!(other, Some(Command::Grant(_) | Command::Import(_))),
-        }
+        Command::is_put(command)
+            || match Command::from_bytes(command) {
+                Some(Command::Write(op)) => op.any(&|op| op.request_put.is_some()),
+                other => matches!(other, Some(Command::Grant(_) | Command::Import(_))),
+            }
     }
 
     fn needs_admin(item: &[u8]) -> bool {
-        // A put is by far the commonest, and is not decoded for this.
-        !Command::is_one_write(item) && matches!(Command::from_bytes(item), Some(Command::Import(_)))
+        !Command::is_put(item) && matches!(Command::from_bytes(item), Some(Command::Import(_)))
     }
 
     fn time_to_run(&self, item: &[u8]) -> Duration {
@@ -144,6 +144,7 @@ impl StateMachine for Store {
         };
         // A read has the same encoding as a write.
         let is_slow = self.keys.keys() > FEW_KEYS
+            && !Command::is_put(item)
             && match Command::from_bytes(item) {
                 Some(Command::Write(op)) => op.any(&has_range),
                 other => matches!(other, Some(Command::Revoke(_))),

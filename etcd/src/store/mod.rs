@@ -1,5 +1,6 @@
 //! The state machine: etcd's keys with their history, and its leases.
 
+mod index;
 mod keyspace;
 mod leases;
 mod machine;

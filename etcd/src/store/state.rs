@@ -98,6 +98,7 @@ impl Store {
         Summary {
             revision: self.revision(),
             compacted,
+            is_importing: self.importing.is_some(),
             first_readable: self.retention.compacted,
             size: self.bytes(),
             members: self.members.values().cloned().collect(),

@@ -148,6 +148,8 @@ pub(crate) struct Summary {
     /// The first revision that can be read. After an import, that is the one before.
     #[prost(int64, tag = 5)]
     pub(crate) first_readable: i64,
+    #[prost(bool, tag = 6)]
+    pub(crate) is_importing: bool,
 }
 
 /// One part of an import.
@@ -178,11 +180,9 @@ impl Command {
         Logged::decode(bytes).ok()?.command
     }
 
-    /// Whether `bytes` are field 1, and nothing after it that would take its place.
-    pub(crate) fn is_one_write(bytes: &[u8]) -> bool {
-        let [0x0a, rest @ ..] = bytes else { return false };
-        let mut rest = rest;
-        prost::decode_length_delimiter(&mut rest).is_ok_and(|length| length == rest.len())
+    /// Whether `bytes` are a put alone. That is by far the commonest command, and this spares decoding it.
+    pub(crate) fn is_put(bytes: &[u8]) -> bool {
+        only_field(1, bytes).and_then(|op| only_field(2, op)).is_some()
     }
 }
 
@@ -208,4 +208,11 @@ impl Cut {
     pub(crate) fn after(revision: i64) -> Self {
         Self::before(revision.saturating_add(1))
     }
+}
+
+/// The contents of a message's field, if it has no other that could take its place.
+fn only_field(number: u8, message: &[u8]) -> Option<&[u8]> {
+    const HAS_LENGTH: u8 = 2;
+    let mut rest = message.strip_prefix(&[number << 3 | HAS_LENGTH])?;
+    (prost::decode_length_delimiter(&mut rest).ok()? == rest.len()).then_some(rest)
 }
