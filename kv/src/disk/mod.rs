@@ -6,6 +6,7 @@
 
 mod budget;
 mod builder;
+mod checks;
 mod compactor;
 mod expiries;
 mod folder;

@@ -14,14 +14,13 @@ use lsm_tree::{
     compaction::Leveled,
     config::{BlockSizePolicy, PinningPolicy},
 };
-use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     budget::Budget,
+    checks::check_files,
     health::{Health, of_read, of_write},
     tenancy::Tenancy,
 };
-use crate::image::invalid;
 
 /// A block ends with the pair that takes it past this. Most then fit in 4 KiB, beyond which allocators round far up.
 const BLOCK_BYTES: u32 = 3600;
@@ -72,7 +71,7 @@ impl Tree {
     /// One that a commit has named.
     pub(super) fn open(path: PathBuf, budget: &Budget, health: Health) -> io::Result<Arc<Self>> {
         let tenancy = Tenancy::begin(path)?;
-        check_manifest(tenancy.path())?;
+        check_files(tenancy.path())?;
         Self::new(tenancy, budget, health, true).map_err(of_read)
     }
 
@@ -234,18 +233,5 @@ impl Run<'_> {
     /// Makes them durable and visible. After a crash, the tree has all or none.
     pub(super) fn finish(self) -> io::Result<()> {
         self.0.finish().map_err(of_write)
-    }
-}
-
-/// `lsm-tree` stores a checksum of its list of files, and does not check it. With a flipped bit in that list it would
-/// serve old values, and remove the files that it no longer finds there. Without its `current` file it would begin afresh.
-fn check_manifest(tree: &Path) -> io::Result<()> {
-    let current = fs::read(tree.join("current")).map_err(of_read)?;
-    let named = current.split_first_chunk().and_then(|(number, rest)| Some((number, rest.first_chunk()?)));
-    let (number, checksum) = named.ok_or_else(|| invalid("the name of its list of files is cut short"))?;
-    let manifest = fs::read(tree.join(format!("v{}", u64::from_le_bytes(*number)))).map_err(of_read)?;
-    match xxh3_128(&manifest) == u128::from_le_bytes(*checksum) {
-        true => Ok(()),
-        false => Err(invalid("its list of files fails its checksum")),
     }
 }

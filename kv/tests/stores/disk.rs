@@ -71,6 +71,12 @@ fn no_flipped_bit_cut_or_missing_file_becomes_a_wrong_reply() {
             fs::write(&path, flipped).unwrap();
             expect_no_wrong_reply(format!("byte {byte} of {path:?}"));
         }
+        if let Some(list) = whole.windows(4).rposition(|magic| magic == b"TOC!") {
+            let mut flipped = whole.clone();
+            flipped[list + 7] ^= 0x80;
+            fs::write(&path, flipped).unwrap();
+            expect_no_wrong_reply(format!("two billion sections in {path:?}"));
+        }
         for length in [0, whole.len() / 2, whole.len() - 1] {
             fs::write(&path, &whole[..length]).unwrap();
             expect_no_wrong_reply(format!("{length} bytes of {path:?}"));
