@@ -98,6 +98,10 @@ class Nodes(ExitStack):
     def await_health(self) -> None:
         wait_for(lambda: all(fetch(f"{url}/health")["health"] == "true" for url in self.urls))
 
+    def kill(self, node: int) -> None:
+        self.processes[node].kill()
+        self.processes[node].wait()
+
     def kill_leader(self) -> int:
         def leaders() -> list[int]:
             statuses = [fetch(f"{url}/v3/maintenance/status", {}) for url in self.urls]
@@ -108,6 +112,5 @@ class Nodes(ExitStack):
             ]
 
         leader = wait_for(leaders)[0]
-        self.processes[leader].kill()
-        self.processes[leader].wait()
+        self.kill(leader)
         return leader

@@ -4,8 +4,9 @@ import json
 import secrets
 import subprocess
 import unittest
+from urllib.error import HTTPError
 
-from nodes import Nodes, fetch, run, wait_for
+from nodes import NODES, Nodes, fetch, run, wait_for
 
 DEFINITION = {
     "apiVersion": "apiextensions.k8s.io/v1",
@@ -33,14 +34,14 @@ NAMES = [f"item{number:02}" for number in range(24)]
 
 class Kubernetes(unittest.TestCase):
     def setUp(self):
-        self.nodes = nodes = self.enterContext(Nodes())
+        self.nodes = nodes = self.enterContext(Nodes("--watch-progress-notify-interval=500ms"))
         nodes.start_all()
         path, port, token = nodes.path, nodes.free_port(), secrets.token_hex(16)
         run("openssl", "genrsa", "-out", f"{path}/accounts.key", "2048")
         (path / "tokens.csv").write_text(f"{token},admin,admin,system:masters\n")
         flags = {
             "etcd-servers": ",".join(nodes.urls),
-            "etcd-compaction-interval": "2s",
+            "etcd-compaction-interval": "5s",
             "bind-address": "127.0.0.1",
             "advertise-address": "127.0.0.1",
             "secure-port": port,
@@ -66,72 +67,93 @@ class Kubernetes(unittest.TestCase):
             f"--cache-dir={path}",
         ]
         wait_for(lambda: self.kubectl("get", "--raw=/readyz") == "ok")
+        self.kubectl("create", "namespace", "shop")
+        self.kubectl("create", "-f-", stdin=json.dumps(DEFINITION))
+        wait_for(lambda: self.kubectl("get", "lamps", "-o=json"))
 
     def kubectl(self, *words, stdin=""):
         return run(*self.command, *words, stdin=stdin)
 
-    def disturb(self):
-        """Waits for a compaction of all that has been written, and then kills the leader."""
-        url = self.nodes.urls[0]
-        revision = fetch(f"{url}/v3/kv/range", {"key": "AA=="})["header"]["revision"]
+    def create(self, resource, names):
+        version, kind = KINDS[resource]
+        item = {"apiVersion": version, "kind": kind, "data": {"state": "new"}}
+        items = [{**item, "metadata": {"name": name}} for name in names]
+        self.kubectl("create", "-f-", stdin=json.dumps({"apiVersion": "v1", "kind": "List", "items": items}))
+
+    # A call that was on its way to a dead node fails. Repeating either of these changes nothing more.
+    def patch(self, resource, name):
+        wait_for(
+            lambda: self.kubectl("patch", resource, name, "--type=merge", '-p={"data":{"state":"used"}}')
+        )
+
+    def delete(self, resource, name):
+        wait_for(lambda: [self.kubectl("delete", resource, name, "--wait=false", "--ignore-not-found")])
+
+    def start_watch(self, resource):
+        """Creates the first item, and has a watch see it."""
+        self.create(resource, NAMES[:1])
+        line = r'-o=jsonpath={.type} {.object.metadata.name} {.object.data.state}{"\n"}'
+        command = [*self.command, "get", resource, "--watch", "--output-watch-events", line]
+        self.watch = self.nodes.spawn(resource, *command, stderr=subprocess.DEVNULL)
+        self.seen = []
+        self.expect(resource, f"ADDED {NAMES[0]} new")
+
+    def expect(self, resource, *events):
+        """The watch must show just these events next."""
+        self.seen += events
+
+        def shown():
+            return self.nodes.log(resource).splitlines()
+
+        wait_for(lambda: len(shown()) >= len(self.seen) or self.watch.poll() is not None)
+        self.assertEqual(shown(), self.seen)
+        self.assertIsNone(self.watch.poll(), "the watch has ended")
+
+    def await_compaction(self):
+        """Until the revision after the latest has been compacted too."""
+        url = f"{self.nodes.urls[0]}/v3/kv/range"
+        revision = int(fetch(url, {"key": "AA=="})["header"]["revision"]) + 1
 
         def is_compacted():
             try:
-                return not fetch(f"{url}/v3/kv/range", {"key": "AA==", "revision": revision})
-            except OSError as error:
-                return getattr(error, "code", None) == 400
+                return not fetch(url, {"key": "AA==", "revision": revision})
+            except HTTPError as refusal:
+                return "compacted" in refusal.read().decode()
 
         wait_for(is_compacted)
-        return self.nodes.kill_leader()
 
     def test_objects_live_and_die_through_compactions_and_killed_leaders(self):
-        self.kubectl("create", "namespace", "shop")
-        self.kubectl("create", "-f-", stdin=json.dumps(DEFINITION))
-        wait_for(lambda: self.kubectl("get", "lamps", "-o=json"))
-        for resource, (version, kind) in KINDS.items():
+        for resource in KINDS:
             with self.subTest(resource):
-                self.follow(resource, {"apiVersion": version, "kind": kind})
-
-    def follow(self, resource, kind):
-        def create(names):
-            items = [{**kind, "metadata": {"name": name}, "data": {"state": "new"}} for name in names]
-            self.kubectl(
-                "create", "-f-", stdin=json.dumps({"apiVersion": "v1", "kind": "List", "items": items})
-            )
-
-        def events():
-            return self.nodes.log(resource).splitlines()
-
-        create(NAMES[:1])
-        line = r'-o=jsonpath={.type} {.object.metadata.name} {.object.data.state}{"\n"}'
-        watch = [*self.command, "get", resource, "--watch", "--output-watch-events", line]
-        self.nodes.spawn(resource, *watch, stderr=subprocess.DEVNULL)
-        wait_for(events)
-        create(NAMES[1:])
-
-        killed = self.disturb()
-        for name in NAMES:
-            # A call that was on its way to the dead node fails, and patching again changes nothing more.
-            wait_for(
-                lambda name=name: self.kubectl(
-                    "patch", resource, name, "--type=merge", '-p={"data":{"state":"used"}}'
+                self.start_watch(resource)
+                self.create(resource, NAMES[1:])
+                self.expect(resource, *(f"ADDED {name} new" for name in NAMES[1:]))
+                self.change_all(resource, self.patch, "MODIFIED")
+                listed = self.kubectl(
+                    "get", resource, "--chunk-size=5", "-o=jsonpath={.items[*].metadata.name}"
                 )
-            )
-        listed = self.kubectl("get", resource, "--chunk-size=5", "-o=jsonpath={.items[*].metadata.name}")
-        self.assertEqual(listed.split(), NAMES)
-        self.nodes.start(killed)
-        self.nodes.await_health()
+                self.assertEqual(listed.split(), NAMES)
+                self.change_all(resource, self.delete, "DELETED")
 
-        killed = self.disturb()
-        for name in NAMES:
-            wait_for(
-                lambda name=name: [
-                    self.kubectl("delete", resource, name, "--wait=false", "--ignore-not-found")
-                ]
-            )
+    def change_all(self, resource, change, event):
+        self.await_compaction()
+        # A watch that bypasses the cache asks for no notices of progress, so it resumes after its last event.
+        # Were that compacted, it would end with `Expired`, as it does on etcd.
+        change(resource, NAMES[0])
+        self.expect(resource, f"{event} {NAMES[0]} used")
+        killed = self.nodes.kill_leader()
+        for name in NAMES[1:]:
+            change(resource, name)
         self.nodes.start(killed)
         self.nodes.await_health()
-        stages = [("ADDED", "new"), ("MODIFIED", "used"), ("DELETED", "used")]
-        expected = [f"{change} {name} {state}" for change, state in stages for name in NAMES]
-        wait_for(lambda: len(events()) >= len(expected))
-        self.assertEqual(events(), expected)
+        self.expect(resource, *(f"{event} {name} used" for name in NAMES[1:]))
+
+    def test_notices_of_progress_let_a_quiet_watch_outlive_compaction_and_its_node(self):
+        self.start_watch("lamps")
+        self.await_compaction()
+        for node in NODES:
+            self.nodes.kill(node)
+            self.nodes.start(node)
+            self.nodes.await_health()
+        self.patch("lamps", NAMES[0])
+        self.expect("lamps", f"MODIFIED {NAMES[0]} used")
