@@ -31,7 +31,7 @@ use crate::{
     destination::Destination,
     prefetch::{prefetch, prefetch_bytes},
     router::Kind,
-    wakes,
+    wakes::{self, Relay, Wakes},
 };
 
 pub(crate) struct Exchange {
@@ -58,7 +58,7 @@ struct State {
 }
 
 enum CallState {
-    Waiting(Waker, CallerId),
+    Waiting(Waker, CallerId, Option<Relay>),
     Ended(Result<Bytes, Error>, Successor),
     /// Its future was dropped.
     Abandoned,
@@ -206,7 +206,7 @@ impl Exchange {
         if caller.is_some_and(Caller::has_withdrawn) {
             state.withdrawn.insert(id);
         }
-        let key = state.calls.insert(CallState::Waiting(Waker::noop().clone(), id)) as u32;
+        let key = state.calls.insert(CallState::Waiting(Waker::noop().clone(), id, None)) as u32;
         state.queue.submissions.push((submission, Token { key, length: bytes.len() as u32 }));
         state.queue.bytes.extend_from_slice(bytes);
         Self::wake_driver(state);
@@ -232,7 +232,7 @@ impl Exchange {
         if !state.withdrawn.is_empty() {
             let callers = std::mem::take(&mut state.withdrawn);
             let is_theirs =
-                |call: &CallState| matches!(call, CallState::Waiting(_, id) if callers.contains(id));
+                |call: &CallState| matches!(call, CallState::Waiting(_, id, _) if callers.contains(id));
             empty
                 .withdrawn
                 .extend(state.calls.iter().filter(|(_, call)| is_theirs(call)).map(|(key, _)| key as u32));
@@ -246,29 +246,23 @@ impl Exchange {
         }
         let (mut state, mut room) = (self.state(), 0);
         let hint = |(token, _): &(Token, _)| match state.calls.get(token.key as usize) {
-            Some(CallState::Waiting(waker, _)) => Successor { key: token.key, task: waker.data().addr() },
+            Some(CallState::Waiting(waker, ..)) => Successor { key: token.key, task: waker.data().addr() },
             _ => Successor::default(),
         };
         let hints = Vec::from_iter(outcomes.as_slice().iter().skip(AHEAD).map(hint));
-        let (mut hints, mut wakers) = (hints.into_iter(), Vec::with_capacity(outcomes.len()));
+        let (mut hints, mut wakes) = (hints.into_iter(), Wakes::default());
         for (Token { key, length }, outcome) in outcomes {
             room += cost(length as usize) as usize;
             let ended = CallState::Ended(outcome, hints.next().unwrap_or_default());
             match std::mem::replace(&mut state.calls[key as usize], ended) {
-                CallState::Waiting(waker, _) => wakers.push(waker),
+                CallState::Waiting(waker, _, relay) => wakes.push(waker, relay, hints.len() + AHEAD),
                 _ => {
                     state.calls.remove(key as usize);
                 }
             }
         }
         drop(state);
-        let mut wakers = wakers.into_iter();
-        while let Some(waker) = wakers.next() {
-            if let Some(later) = wakers.as_slice().get(4 * AHEAD) {
-                prefetch_bytes(later.data(), 1);
-            }
-            waker.wake();
-        }
+        wakes.wake();
         self.room.add_permits(room);
     }
 
@@ -277,7 +271,7 @@ impl Exchange {
         let mut state = self.state();
         state.is_closed = true;
         let waiting = Vec::from_iter(state.calls.iter().filter_map(|(_, progress)| match progress {
-            CallState::Waiting(waker, _) => Some(waker.clone()),
+            CallState::Waiting(waker, ..) => Some(waker.clone()),
             _ => None,
         }));
         Self::wake_driver(state);
@@ -290,7 +284,7 @@ impl Exchange {
         let driver = state.driver.take();
         drop(state);
         if let Some(driver) = driver {
-            wakes::wake(driver);
+            wakes::wake_driver(driver);
         }
     }
 
@@ -314,8 +308,9 @@ impl Future for CallFuture<'_> {
         let state = &mut *self.exchange.state();
         match &mut state.calls[key] {
             CallState::Waiting(..) if state.is_closed => Poll::Ready(Err(self.kind.doubt(Cause::Closed))),
-            CallState::Waiting(waker, _) => {
+            CallState::Waiting(waker, _, relay) => {
                 waker.clone_from(cx.waker());
+                *relay = Relay::of_this_thread();
                 Poll::Pending
             }
             _ => {

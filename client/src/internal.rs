@@ -28,7 +28,6 @@ pub use crate::{
     status::Report,
     subscription::Follower,
     survey::Home,
-    wakes::defer_wakes,
     watch::{Parked, WatchSet},
 };
 

@@ -49,3 +49,4 @@ pub use rkyv::Archived;
 pub use status::{DiskStatus, GroupStatus, NodeStatus, Status, Versions};
 pub use subscription::Subscription;
 pub use typed::{Happening, Typed, TypedEvent, TypedSubscription};
+pub use wakes::batch_wakes;

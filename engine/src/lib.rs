@@ -71,7 +71,7 @@ pub use loggos_client::{
     Archived, Cause, Client, ClusterId, Context, Data, DiskStatus, Durable, Error as CallError, Event,
     GroupId, GroupStatus, Happening, Layout, Lineage, Migrate, NodeStatus, Page, PeerStatus, Position,
     Schema, Serde, SerdeMachine, Slot, Split, Stamp, StateMachine, Status, Subscription, TlsError, Typed,
-    TypedEvent, TypedMachine, TypedSubscription, Versioned, Versions, admin, block_on,
+    TypedEvent, TypedMachine, TypedSubscription, Versioned, Versions, admin, batch_wakes, block_on,
 };
 pub use loggos_core::{Leaders, Mode, ParseError, Reads};
 pub use loggos_net::{AddressError, Cluster, NodeAddress, certs::generate as generate_certs};

@@ -2,7 +2,7 @@
 
 use std::{io, num::NonZero, sync::Arc, thread};
 
-use loggos_client::internal;
+use loggos_client::batch_wakes;
 use tokio::{
     runtime::{Builder, Handle},
     sync::oneshot,
@@ -29,7 +29,7 @@ impl Workers {
             workers.push(Worker::start(index, server.clone()).await?);
         }
         for worker in &workers {
-            worker.runtime.spawn(internal::defer_wakes());
+            worker.runtime.spawn(batch_wakes());
         }
         Ok(Self(workers))
     }
