@@ -5,7 +5,6 @@ use std::{collections::BTreeSet, time::Duration};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use loggos_client::{Cause, Error};
-use loggos_core::Stamp;
 
 use super::{
     Action, AttemptError, Driver, Expiry, Fault, Host, Id, Output, Program, Step, Test, TxnOutcome,
@@ -169,17 +168,6 @@ impl<'a, H: Host> Attempt<'a, H> {
             join_all(shares.iter().map(|share| driver.await_yes(id, share, WaitPolicy::Try, None))).await;
         let reports = votes.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok(shares::join(program, routing, &shares, &reports, Duration::ZERO)?.0)
-    }
-}
-
-impl Draft {
-    /// The time at which a key with this `expiry` goes, if it is written `now`.
-    pub(super) fn end(expiry: Expiry, now: Stamp) -> Option<u64> {
-        match expiry {
-            Expiry::In(lifetime) => Some(now.0.saturating_add(lifetime)),
-            Expiry::At(end) => Some(end),
-            Expiry::Never | Expiry::Kept => None,
-        }
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! A procedure first runs optimistically: it reads without locks, and its effects commit on the condition that nothing
 //! which it read has changed. If it keeps losing, it queues for locks on the keys that it needed, and runs while it holds
-//! them. If it then keeps needing others, it locks every group. The queues are fair, so it cannot starve.
+//! them. If it then keeps needing others, it locks every group. The queues are fair, so others cannot starve it. It does
+//! fail if it fetches new keys more than 16 times while it holds every group, since all other writers wait for it.
 
 use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
 
@@ -190,7 +191,7 @@ impl<H: Host> Driver<H> {
         let write = |(key, pair): (Bytes, Option<_>)| {
             let (value, expiry) = Option::unzip(pair);
             Write {
-                expiry: expiry.and_then(|expiry| Draft::end(expiry, times[&group_of(&key, routing)])),
+                expiry: expiry.and_then(|expiry| expiry.end(times[&group_of(&key, routing)].0)),
                 key,
                 value,
             }

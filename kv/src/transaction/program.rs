@@ -91,6 +91,17 @@ pub enum Expiry {
     At(u64),
 }
 
+impl Expiry {
+    /// The time that it sets, if it is written `now` and sets any.
+    pub(crate) fn end(self, now: u64) -> Option<u64> {
+        match self {
+            Self::In(lifetime) => Some(now.saturating_add(lifetime)),
+            Self::At(end) => Some(end),
+            Self::Never | Self::Kept => None,
+        }
+    }
+}
+
 /// What must be true for an expiry to be changed. No expiry counts as later than any.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Only {

@@ -187,13 +187,10 @@ impl<B: Base> Workspace<B> {
     /// A new expiry that has passed for the transaction has passed in every group, whatever its own time.
     fn resolve(&self, key: &[u8], expiry: Expiry, old: Option<Stamp>) -> Option<Stamp> {
         let now = self.base.now(key).0;
-        let at = match expiry {
-            Expiry::Never => return None,
-            Expiry::Kept => return old,
-            Expiry::In(micros) => now.saturating_add(micros),
-            Expiry::At(micros) => micros,
-        };
-        Some(Stamp(if at <= now { 0 } else { at }))
+        match expiry {
+            Expiry::Kept => old,
+            new => new.end(now).map(|at| Stamp(if at <= now { 0 } else { at })),
+        }
     }
 
     fn set(&mut self, key: &Bytes, draft: Option<Draft>) -> Result<Output, Fault> {
