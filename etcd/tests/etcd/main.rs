@@ -5,5 +5,6 @@ mod calls;
 mod differential;
 mod draw;
 mod faults;
+mod replay;
 mod requests;
 mod rig;
