@@ -13,7 +13,9 @@ use std::{
 use anyhow::Context;
 use bytesize::ByteSize;
 use clap::{Arg, Args, builder::BoolishValueParser};
-use loggos::{Builder, Cluster, Error::Config, Io, Mode, Node, NodeAddress, Reads, Retain, block_on};
+use loggos::{
+    Builder, Cluster, Error::Config, Io, Mode, Node, NodeAddress, Reads, Retain, batch_wakes, block_on,
+};
 use loggos_etcd::{Changes, Retention, Server, Settings, Store, Tls, listen, listen_for_monitors};
 use tokio::{
     net::TcpListener,
@@ -36,6 +38,9 @@ pub(super) struct Serve {
     /// Admit only clients whose certificates an authority in this PEM file has signed.
     #[arg(long, value_name = "FILE", requires = "etcd_cert")]
     etcd_client_ca: Option<PathBuf>,
+    /// The threads that serve etcd's clients [default: one for each core but one, at most 16].
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    etcd_threads: Option<u8>,
     /// What the list of members gives for this node [default: --etcd, or this node's host if that is 0.0.0.0].
     #[arg(long, value_name = "URL,...", value_delimiter = ',')]
     advertise_client_urls: Vec<String>,
@@ -117,8 +122,11 @@ struct NodeFlags {
     election_timeout: Option<humantime::Duration>,
 }
 
-/// Lets `LOGGOS_SOME_FLAG` stand for `--some-flag`.
+/// Lets `LOGGOS_SOME_FLAG` stand for `--some-flag`, unless that is hidden.
 fn with_variable(flag: Arg) -> Arg {
+    if flag.is_hide_set() {
+        return flag;
+    }
     let name = format!("LOGGOS_{}", flag.get_id().as_str().to_uppercase());
     flag.env(name)
 }
@@ -135,6 +143,23 @@ async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
+/// The engine takes one.
+fn spare_cores() -> usize {
+    (thread::available_parallelism().map_or(1, NonZero::get) - 1).clamp(1, 16)
+}
+
+/// The runtime for one of the threads that serve clients. A connection stays on the thread that accepts it.
+fn client_runtime() -> io::Result<runtime::Runtime> {
+    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.spawn(batch_wakes());
+    Ok(runtime)
+}
+
+fn share(socket: &std::net::TcpListener, runtime: &runtime::Handle) -> io::Result<TcpListener> {
+    let _entered = runtime.enter();
+    TcpListener::from_std(socket.try_clone()?)
+}
+
 impl Serve {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let log = tracing_subscriber::fmt()
@@ -146,16 +171,7 @@ impl Serve {
         } else {
             log.init()
         }
-        // The engine has a thread of its own.
-        let mut runtime = match thread::available_parallelism().map_or(1, NonZero::get) - 1 {
-            ..=1 => runtime::Builder::new_current_thread(),
-            threads => {
-                let mut runtime = runtime::Builder::new_multi_thread();
-                runtime.worker_threads(threads.min(16));
-                runtime
-            }
-        };
-        runtime.enable_all().build()?.block_on(self.serve())
+        client_runtime()?.block_on(self.serve())
     }
 
     async fn serve(self) -> anyhow::Result<()> {
@@ -195,7 +211,15 @@ impl Serve {
         let handle = node.handle();
         let (server, mut tasks) = Server::start(handle.clone(), changes, settings);
         tracing::info!("etcd's clients are served on {}", socket.local_addr()?);
-        tasks.spawn(listen(socket, tls.clone(), server.clone()));
+        let socket = socket.into_std()?;
+        for index in 1..self.etcd_threads.map_or_else(spare_cores, usize::from) {
+            let runtime = client_runtime()?;
+            let listening = listen(share(&socket, runtime.handle())?, tls.clone(), server.clone());
+            thread::Builder::new()
+                .name(format!("etcd-{index}"))
+                .spawn(move || runtime.block_on(listening))?;
+        }
+        tasks.spawn(listen(TcpListener::from_std(socket)?, tls.clone(), server.clone()));
         if let Some(socket) = monitors {
             tasks.spawn(listen_for_monitors(socket, server));
         }

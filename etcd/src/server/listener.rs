@@ -8,7 +8,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto::Builder,
 };
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
@@ -20,8 +20,6 @@ use tonic::body::Body;
 
 use super::{Server, Tls, gateway, grpc};
 
-/// Unless that is over half of the files that the process may open. More wait in the kernel's queue.
-const CONNECTIONS: usize = 10_000;
 const MONITORS: usize = 64;
 /// The calls and streams that one connection may have open. Its client holds more back.
 const STREAMS: u32 = 16_384;
@@ -29,14 +27,9 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// How often a connection is asked whether its client is still there, and how long that may take.
 const PING_TIME: Duration = Duration::from_secs(60);
 
-/// Serves etcd's clients, for ever. Dropping it ends their connections.
+/// Serves etcd's clients, for ever. Dropping it ends their connections. Several threads may each listen on the same socket.
 pub async fn listen(socket: TcpListener, tls: Option<Arc<Tls>>, server: Arc<Server>) {
-    // Clients must never take the last file descriptor: a node stops if it cannot open its log.
-    let files = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files });
-    let most =
-        getrlimit(Resource::Nofile).current.map_or(CONNECTIONS, |files| CONNECTIONS.min(files as usize / 2));
-    accept(socket, most, |stream| {
+    accept(socket, server.connections.clone(), |stream| {
         let (tls, server) = (tls.clone(), server.clone());
         let route = move |request: Request<Incoming>| {
             let server = server.clone();
@@ -65,7 +58,7 @@ pub async fn listen(socket: TcpListener, tls: Option<Arc<Tls>>, server: Arc<Serv
 
 /// Serves only the pages, such as `/health` and `/metrics`, for ever.
 pub async fn listen_for_monitors(socket: TcpListener, server: Arc<Server>) {
-    accept(socket, MONITORS, |stream| {
+    accept(socket, Semaphore::new(MONITORS).into(), |stream| {
         let server = server.clone();
         let route = move |request| {
             let server = server.clone();
@@ -78,10 +71,10 @@ pub async fn listen_for_monitors(socket: TcpListener, server: Arc<Server>) {
 
 async fn accept<F: Future<Output = ()> + Send + 'static>(
     socket: TcpListener,
-    most: usize,
+    places: Arc<Semaphore>,
     handle: impl Fn(TcpStream) -> F,
 ) {
-    let (places, mut connections) = (Arc::new(Semaphore::new(most)), JoinSet::new());
+    let mut connections = JoinSet::new();
     while let Ok(place) = places.clone().acquire_owned().await {
         while connections.try_join_next().is_some() {}
         match socket.accept().await {

@@ -6,6 +6,7 @@ use std::{
 };
 
 use loggos::Handle;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{sync::Semaphore, task::JoinSet};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -18,6 +19,8 @@ pub(crate) const ETCD_VERSION: &str = "3.5.16";
 pub(crate) const RAFT_TERM: u64 = 1;
 /// The watches on one node.
 pub(crate) const WATCHES: usize = 100_000;
+/// Unless that is over half of the files that the process may open. More wait in the kernel's queue.
+const CONNECTIONS: usize = 10_000;
 
 /// How a node serves etcd's clients.
 pub struct Settings {
@@ -43,12 +46,20 @@ pub struct Server {
     pub(super) members: Members,
     pub(super) tail: Tail,
     pub(super) watches: Arc<Semaphore>,
+    pub(super) connections: Arc<Semaphore>,
     cluster_id: OnceLock<u64>,
     member_id: u64,
 }
 
 pub(super) fn member_id(name: &str) -> u64 {
     xxh3_64(name.as_bytes())
+}
+
+/// Clients must never take the last file descriptor: a node stops if it cannot open its log.
+fn most_connections() -> usize {
+    let files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files });
+    getrlimit(Resource::Nofile).current.map_or(CONNECTIONS, |files| CONNECTIONS.min(files as usize / 2))
 }
 
 impl Server {
@@ -64,6 +75,7 @@ impl Server {
             members,
             tail,
             watches,
+            connections: Semaphore::new(most_connections()).into(),
             cluster_id: OnceLock::new(),
             member_id,
         });

@@ -105,8 +105,10 @@ impl Cluster {
     }
 
     pub fn start(&mut self, node: usize) {
-        let own =
-            format!("serve --supervised --name=n{node} --dir=n{node} --etcd=127.0.0.1:{}", self.port(node));
+        let (port, threads) = (self.port(node), 3 - node % 3);
+        let own = format!(
+            "serve --supervised --name=n{node} --dir=n{node} --etcd=127.0.0.1:{port} --etcd-threads={threads}"
+        );
         let log = File::options().append(true).create(true).open(self.file(&format!("n{node}.log"))).unwrap();
         let child = self.command(own.split(' ')).args(&self.flags).stdin(Stdio::piped()).stderr(log).spawn();
         self.nodes[node] = Some(Process(child.unwrap()));
