@@ -129,9 +129,10 @@ impl Tail {
 }
 
 impl Recent {
-    /// About a page of the events in `span` from a revision on and up to the `last`, unless they are older than those here.
+    /// About a page of the events in `span` from a revision on and up to the `last`, unless not all of those are here.
+    /// The caller may have learnt of the `last` just before this was emptied for want of watches.
     pub(super) fn read(&self, span: Span<'_>, from: i64, last: i64) -> Option<Batch> {
-        if from < self.first {
+        if from < self.first || last > self.last {
             return None;
         }
         let [start, end] = [from, last + 1]
@@ -198,5 +199,17 @@ impl Group {
             }
         }
         Ok(Batch { events: all, next, revision })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_vouches_only_for_revisions_that_it_holds() {
+        let (all, held) = (Span(b"\0", b"\0"), Recent { first: 40, last: 50, ..Recent::default() });
+        assert_eq!(held.read(all, 40, 50).map(|batch| batch.next), Some(51));
+        assert!(held.read(all, 39, 50).is_none() && Recent::default().read(all, 40, 50).is_none());
     }
 }
