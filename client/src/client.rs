@@ -4,7 +4,7 @@ use std::{io, path::Path, sync::Arc, thread, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::Either;
-use loggos_core::{ClientId, GroupId, Routing, Sharding, limits::check_command};
+use loggos_core::{ClientId, Routing, Sharding, limits::check_command};
 use loggos_net::{Role, wire::Greeting};
 use tokio::runtime;
 
@@ -53,7 +53,7 @@ impl Shared {
         match &self.exchanges[..] {
             [only] => only,
             all => {
-                let dealt = GroupId((route % u64::from(self.sharding.groups)) as u32);
+                let dealt = Routing::new(self.sharding.groups).group_of(route);
                 &all[usize::from(self.sharding.shard_of(dealt))]
             }
         }
@@ -95,6 +95,7 @@ pub(crate) fn run_on_thread(
 /// Runs a call to its end on this thread, for code that is not async.
 ///
 /// A client that was made inside a tokio runtime needs that runtime to go on running meanwhile.
+/// It must not be used on a thread that runs [`batch_wakes`](crate::batch_wakes).
 pub fn block_on<F: Future>(call: F) -> F::Output {
     futures_lite::future::block_on(call)
 }

@@ -31,7 +31,7 @@ pub use crate::{
     watch::{Parked, WatchSet},
 };
 
-// For the engine, which gives each node a client, and for the key-value store.
+// For the key-value store, the test cluster and the load generator.
 
 /// A client with a thread of its own, even inside a tokio runtime.
 pub fn client_on_thread(cluster: Cluster, keyring: Keyring) -> io::Result<Client> {

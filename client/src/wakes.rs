@@ -43,6 +43,7 @@ pub(crate) struct Wakes(Vec<(Option<Relay>, Vec<Waker>)>);
 ///
 /// Spawn one on each executor that has **a single thread**. That thread must not block on a call, as
 /// [`block_on`](crate::block_on) does: the call would wait for this task, and this task for the call.
+/// While it blocks on anything else, other threads' calls through the same client may wait too.
 ///
 /// ```
 /// let runtime = tokio::runtime::Builder::new_current_thread().build()?;

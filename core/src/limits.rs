@@ -1,5 +1,5 @@
-//! The bounds that several crates must agree on. Every other bound is in the `limits` module of the crate
-//! that enforces it.
+//! The bounds that several crates must agree on. Those that several files of one crate go by are in its
+//! `limits` module, and the rest at the top of their files.
 //!
 //! A *soft* bound is passed only to let a single larger item through.
 
@@ -38,6 +38,8 @@ pub const NESTING: usize = 32_768;
 pub const SERDE_NESTING: usize = 256;
 /// The stack of a thread that runs state machines. It has 2 KiB for each of those levels.
 pub const MACHINE_STACK_BYTES: usize = 64 * MIB;
+/// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
+pub const AUDIT_AHEAD: u64 = 1 << 14;
 /// Bytes in one request, as a node enforces it.
 pub const REQUEST_BYTES: usize = 4 * MIB;
 /// What a queued item is taken to cost beyond its payload, so that byte bounds bound counts too.

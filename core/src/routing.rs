@@ -7,7 +7,7 @@
 use crate::{GroupId, limits::GROUPS};
 
 /// Says which group owns each route. A *route* is the number that a caller gives with a command, such as the
-/// hash of a key. Nothing else in Loggos knows how routes are divided among groups.
+/// hash of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Routing {
     first: u32,

@@ -1,4 +1,4 @@
-//! Work that must not hold a shard's thread up: writing to the log, and freeing large states.
+//! Work that must not hold a shard's thread up: writing log messages, and freeing large states.
 //!
 //! A node gives each of the two a thread. On a thread that has [entered](Background::enter) them, this
 //! module's macros and [`free`] only queue their work. On any other, as in the simulator, they do it at once.

@@ -10,7 +10,7 @@ use loggos_client::{PeerStatus, internal::merge_peers};
 pub struct Metrics {
     /// Why the node cannot be counted on, or `None` if it votes and has caught up in all its groups.
     pub unready: Option<String>,
-    /// The groups that it should hold. Here and in the next three, the cluster map's own is left out.
+    /// The groups that it should hold. Here, in the next two and in `elections`, the cluster map's own is left out.
     pub groups: u64,
     /// The groups that it leads.
     pub groups_led: u64,

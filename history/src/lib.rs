@@ -52,6 +52,16 @@ pub struct Operation {
     pub ended: u64,
 }
 
+impl Operation {
+    /// The value that it read, or that it may have swapped out.
+    pub fn value_seen(&self) -> Option<i64> {
+        match (self.action, self.outcome) {
+            (_, Outcome::Saw(value)) | (Action::Swap(value, _), Outcome::Done | Outcome::Unknown) => value,
+            _ => None,
+        }
+    }
+}
+
 impl Action {
     /// The specification of the store: the outcome on a key that holds `value`, and its next value.
     pub fn run(self, value: Option<i64>) -> (Outcome, Option<i64>) {

@@ -48,10 +48,7 @@ fn simplify(calls: &[Operation]) -> Vec<Operation> {
         return calls;
     }
     loop {
-        let seen = BTreeSet::from_iter(calls.iter().filter_map(|call| match (call.action, call.outcome) {
-            (_, Outcome::Saw(value)) | (Action::Swap(value, _), Outcome::Done | Outcome::Unknown) => value,
-            _ => None,
-        }));
+        let seen = BTreeSet::from_iter(calls.iter().filter_map(Operation::value_seen));
         let mut has_dropped = false;
         for call in &mut calls {
             match call.action {

@@ -8,8 +8,7 @@ use crate::{
     codec::{PREFIX, check_prefix},
 };
 
-/// Gathers each frame of one stream into an aligned buffer of its own. That is the only copy
-/// between the packets and the state machine.
+/// Gathers each frame of one stream into an aligned buffer of its own.
 #[derive(Debug, Default)]
 pub struct Reassembler {
     prefix: Vec<u8>,

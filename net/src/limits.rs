@@ -38,8 +38,6 @@ pub const CALL_LANE_BYTES: usize = 96 * MIB;
 /// How often a client pings an idle link, which ends after 10 s of silence. Clients come in thousands, so
 /// they wait nearly that long. A link that does lapse is dialled again by the next call.
 pub const CLIENT_KEEP_ALIVE: Duration = Duration::from_secs(8);
-/// Empty slots that a leader proposes, so that replicas can hash their states at the same one.
-pub const AUDIT_AHEAD: u64 = 1 << 14;
 
 /// What both ends of a link go by, whether they are nodes or clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

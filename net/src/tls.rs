@@ -31,7 +31,7 @@ pub enum Role {
 
 impl Role {
     /// The DNS name that stands for it among a certificate's subject alternative names.
-    pub fn dns_name(&self) -> String {
+    pub(crate) fn dns_name(&self) -> String {
         match self {
             Self::Node(name) => format!("{name}.node.loggos"),
             Self::Client | Self::Admin => format!("{}.loggos", self.file_stem()),

@@ -16,7 +16,7 @@ pub struct ReplicaContext {
     pub group: GroupId,
     /// Who this replica is. If that is not a voter it follows the log, and its votes count for nothing.
     pub me: Member,
-    /// The number of its [`ReplicaId`].
+    /// The generation of its [`ReplicaId`].
     pub generation: u32,
     /// The epoch that its log has reached.
     pub epoch: Epoch,

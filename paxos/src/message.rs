@@ -123,7 +123,7 @@ impl Message {
         }
     }
 
-    /// Roughly its size in bytes.
+    /// The cost of the batches that it carries.
     pub fn cost(&self) -> usize {
         match self {
             Self::Accept { entry, .. } => entry.batch.cost(),

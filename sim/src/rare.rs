@@ -101,7 +101,7 @@ impl TaskTrace {
     }
 }
 
-/// Counts the keys whose calls are of a kind that once swamped the linearizability checker.
+/// Counts the keys whose calls are of a kind that is hard for the linearizability checker.
 pub(crate) fn count_hard_keys(history: &[Operation], tally: &mut Tally) {
     let mut history = history.to_vec();
     history.sort_by_key(|call| call.key);
@@ -119,7 +119,7 @@ fn unknown_writes(calls: &[Operation]) -> usize {
 }
 
 /// The most increments that are open at once with a known outcome, or that have an unknown one by then,
-/// whichever are fewer. The checker's trouble was with both kinds together.
+/// whichever are fewer. Only both kinds together are hard to check.
 fn unknown_increments(calls: &[Operation]) -> usize {
     let increments = || calls.iter().filter(|call| call.action == Action::Increment);
     let known = Vec::from_iter(increments().filter(|call| matches!(call.outcome, Outcome::Became(_))));
@@ -130,10 +130,7 @@ fn unknown_increments(calls: &[Operation]) -> usize {
 
 /// The most acknowledged puts that are open at once, of values that no call saw.
 fn concurrent_unread_puts(calls: &[Operation]) -> usize {
-    let seen = BTreeSet::from_iter(calls.iter().filter_map(|call| match (call.action, call.outcome) {
-        (_, Outcome::Saw(value)) | (Action::Swap(value, _), Outcome::Done | Outcome::Unknown) => value,
-        _ => None,
-    }));
+    let seen = BTreeSet::from_iter(calls.iter().filter_map(Operation::value_seen));
     let unread = Vec::from_iter(calls.iter().filter(|call| {
         call.outcome == Outcome::Done && matches!(call.action, Action::Put(value) if !seen.contains(&value))
     }));

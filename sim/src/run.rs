@@ -96,18 +96,18 @@ fn faults_then_calm(world: &mut World, seed: u64, software: Software) -> Result<
     let group = world.random_group();
     match world.rng().u8(..6) {
         0 => {
-            world.add_tenant(Duration::from_millis(500));
+            world.add_expiring_writer(Duration::from_millis(500));
             world.add_stale_reader();
         }
         1 => {
-            world.add_tenant(Duration::from_millis(500));
+            world.add_expiring_writer(Duration::from_millis(500));
             world.add_rewinding_subscriber(group);
         }
         2 => {
             world.add_rewinding_subscriber(group);
         }
         _ if nemesis.sets_clocks() => {
-            world.add_tenant(Duration::from_millis(500));
+            world.add_expiring_writer(Duration::from_millis(500));
         }
         _ => {}
     }

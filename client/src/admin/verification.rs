@@ -5,11 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use loggos_core::{GroupId, Slot};
-use loggos_net::{
-    limits::AUDIT_AHEAD,
-    wire::{AdminRequest, Audit, Finding},
-};
+use loggos_core::{GroupId, Slot, limits::AUDIT_AHEAD};
+use loggos_net::wire::{AdminRequest, Audit, Finding};
 
 use crate::{GroupStatus, NodeAddress, Status, random::random_id};
 

@@ -6,7 +6,6 @@ use loggos_net::{
     link::{Ending, LinkEvent, LinkId},
     wire::{Answer, Reply},
 };
-
 use loggos_paxos::Backoff;
 
 use super::{Attempt, Completions, Kind, Operation, Router};
@@ -98,7 +97,9 @@ impl<T> Router<T> {
                 if attempt.kind == Kind::Write {
                     let (class, bytes) = (request.batch.class, request.batch.bundle.cost());
                     group.refusals[class] = None;
-                    group.backlogs[class].iter_mut().for_each(|backlog| backlog.note_finished(bytes));
+                    if let Some(backlog) = &mut group.backlogs[class] {
+                        backlog.note_finished(bytes);
+                    }
                     self.flow.note_done(class, bytes);
                 }
                 queue.requeue(request.batch);

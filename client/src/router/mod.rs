@@ -119,7 +119,7 @@ impl<T> Router<T> {
     }
 
     /// Says which of its home node's shards it runs on. It then needs no link to that node's first.
-    pub fn set_home_shard(&mut self, shard: u16, sharding: Sharding) {
+    pub(crate) fn set_home_shard(&mut self, shard: u16, sharding: Sharding) {
         self.nodes.set_known_shard(self.home, shard, sharding);
     }
 
@@ -266,7 +266,7 @@ impl<T> Router<T> {
     }
 
     /// Fails the operations whose time is up. A step does that too.
-    pub fn expire(&mut self, now: Instant) {
+    pub(crate) fn expire(&mut self, now: Instant) {
         let overloaded = Err(Error::DidNotHappen(Cause::Overloaded));
         self.outcomes.extend(self.refused.drain(..).map(|token| (token, overloaded.clone())));
         // Where waiting cannot help, operations that have not been sent fail at once.

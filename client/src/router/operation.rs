@@ -12,7 +12,7 @@ pub enum Kind {
     Write,
     /// A query.
     Read,
-    /// A query that any voter may answer.
+    /// A query that any copy may answer, however far behind it is.
     StaleRead,
     /// A subscriber's request for its next page.
     Follow,

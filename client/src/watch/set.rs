@@ -62,7 +62,7 @@ impl<T> WatchSet<T> {
     }
 
     /// Whether the leader must be told of something before it answers the last request.
-    pub fn has_news(&self) -> bool {
+    pub(crate) fn has_news(&self) -> bool {
         self.has_news
     }
 

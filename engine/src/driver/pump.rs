@@ -222,7 +222,7 @@ impl<M: StateMachine> Pump<M> {
     fn follow_time(&mut self) {
         let (now, at) = (clock::now(), Instant::now());
         let (time, is_first) = (self.shard.time(now), self.shard.number() == 0);
-        self.shard.leads(now).for_each(|(group, lead)| self.shared.time.post_lead(group, lead));
+        self.shard.known_logs_ahead(now).for_each(|(group, lead)| self.shared.time.post_lead(group, lead));
         if is_first {
             self.shared.time.post(time, at);
             self.shared.time.post_groups(self.shard.identity().routing().groups());

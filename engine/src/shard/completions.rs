@@ -53,9 +53,11 @@ impl<M: StateMachine> Shard<M> {
         match result {
             Ok(()) => self.handle_task_done(task, now)?,
             Err(Error::Unreadable(unreadable)) => {
+                let group = unreadable.group;
                 self.groups.handle_unreadable(unreadable)?;
                 self.peers.set_draining(true);
-                if matches!(task, Task::Restore { .. }) {
+                // Whether the snapshot was the cause or was waiting its turn, it will not be loaded now.
+                if self.receiver.is_loading(group) {
                     self.finish_receiving(now);
                 }
             }

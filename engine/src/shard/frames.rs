@@ -251,7 +251,9 @@ impl<M: StateMachine> Shard<M> {
                 admin::upgrade(version, &self.node, &self.peers, &mut self.groups)?
             }
             AdminRequest::Drain(is_draining) => {
-                self.peers.set_draining(is_draining || self.shutdown.is_requested())
+                // A group that has halted here would refuse every call, if it were led from here.
+                let has_halted = self.groups.all().iter().any(|group| group.halted().is_some());
+                self.peers.set_draining(is_draining || has_halted || self.shutdown.is_requested())
             }
             AdminRequest::Amend(map) => admin::propose_map(map, &self.node, &mut self.groups)?,
             AdminRequest::Recover(map) => {

@@ -39,7 +39,7 @@ pub(super) struct Gathering {
     leaders: Leaders,
     /// The processor time that the shard's thread has used.
     cpu_time: Duration,
-    window: Window,
+    window: LoadSample,
     last_tick: Instant,
     /// For how much longer accepts have lately waited for the links than they have not.
     congestion: Duration,
@@ -53,7 +53,7 @@ pub(super) struct Gathering {
     hold: Duration,
 }
 
-struct Window {
+struct LoadSample {
     start: Instant,
     cpu_time_at_start: Duration,
     taken_bytes: usize,
@@ -69,7 +69,7 @@ impl Gathering {
             limits,
             leaders,
             cpu_time,
-            window: Window::new(now, cpu_time),
+            window: LoadSample::new(now, cpu_time),
             last_tick: now,
             congestion: Duration::ZERO,
             peak,
@@ -126,8 +126,8 @@ impl Gathering {
         if length < self.limits.window && !(is_urgent && self.window.taken_bytes > 0) {
             return;
         }
-        let Window { cpu_time_at_start, taken_bytes, least_waiting_bytes, congested, .. } =
-            std::mem::replace(&mut self.window, Window::new(now, self.cpu_time));
+        let LoadSample { cpu_time_at_start, taken_bytes, least_waiting_bytes, congested, .. } =
+            std::mem::replace(&mut self.window, LoadSample::new(now, self.cpu_time));
         let is_running =
             self.cpu_time.saturating_sub(cpu_time_at_start) >= length * self.limits.busy_percent / 100;
         self.peak.take_if(|(_, at)| now.since(*at) >= self.limits.memory);
@@ -155,7 +155,7 @@ impl Gathering {
     }
 }
 
-impl Window {
+impl LoadSample {
     fn new(start: Instant, cpu_time_at_start: Duration) -> Self {
         Self {
             start,

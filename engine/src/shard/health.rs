@@ -55,7 +55,7 @@ impl<M: StateMachine> Health<'_, M> {
             election_timeout: Some(self.peers.election_timeout()),
             peers: if wants_status { self.peers.statuses() } else { Vec::new() },
             clock: self.peers.clocks().status(),
-            logs_ahead: groups.leads().filter(|(_, lead)| wants_status && !lead.is_zero()).collect(),
+            logs_ahead: groups.logs_ahead().filter(|(_, lead)| wants_status && !lead.is_zero()).collect(),
             map: map.filter(|_| wants_status && node.shard() == 0).map(|map| Map::clone(map)),
             replicas: groups.all().iter().filter(|_| wants_status).map(|group| status(group, now)).collect(),
             disks: if wants_status { self.backend.disk_statuses(groups, now) } else { Vec::new() },
@@ -122,7 +122,7 @@ impl<M: StateMachine> Health<'_, M> {
             state_bytes: self.groups.state_bytes(),
             is_slow: self.peers.detector().is_slow(),
             clock_offset: self.peers.clocks().status().map(ClockStatus::offset_seconds),
-            time_ahead: self.groups.leads().map(|(_, lead)| lead).max().unwrap_or_default(),
+            time_ahead: self.groups.logs_ahead().map(|(_, lead)| lead).max().unwrap_or_default(),
             peers: merge_peers(self.peers.statuses().into_iter().map(peer_status)),
             ..counts
         }

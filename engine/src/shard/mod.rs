@@ -163,7 +163,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// Takes the packets that each link has sent and lost so far, likewise.
-    pub fn set_packets(&mut self, packets: impl Fn(LinkId) -> Option<(u64, u64)>) {
+    pub(crate) fn set_packets(&mut self, packets: impl Fn(LinkId) -> Option<(u64, u64)>) {
         self.peers.note_packets(packets);
     }
 
@@ -227,7 +227,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// Takes how long that has really taken.
-    pub fn note_delivery_time(&mut self, took: Duration, now: Instant) {
+    pub(crate) fn note_delivery_time(&mut self, took: Duration, now: Instant) {
         if took >= SLOW_DELIVERY {
             self.output.warn(SLOW_MACHINE.into(), now);
         }
@@ -264,7 +264,7 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// Whether a turn at `now` would run the timers.
-    pub fn is_tick_due(&self, now: Instant) -> bool {
+    pub(crate) fn is_tick_due(&self, now: Instant) -> bool {
         now >= self.next_tick
     }
 
@@ -306,16 +306,16 @@ impl<M: StateMachine> Shard<M> {
             now,
         );
         peers.set_gathering(node.shard(), gathers);
-        if backend.check_peer_links().is_err() && node.addresses().len() > 1 {
+        if !backend.has_peers() && node.addresses().len() > 1 {
             let is_leading = groups.leaders().next().is_some();
             peers.clocks_mut().compare_with_log(groups.latest_log_time(now), is_leading, now);
         }
         peers.tick(backend.is_fit(now), output, now);
-        groups.track_leads(now);
+        groups.track_logs_ahead(now);
         backend.tick(groups, peers.detector(), self.shutdown.is_requested(), now);
         peers.close_silent(node, output, now);
         self.clients.close_silent(self.limits.link.silence, output, now);
-        if backend.check_peer_links().is_ok() {
+        if backend.has_peers() {
             peers.dial(node, groups.assignment(), output, now);
         }
         peers.greet(node, groups, output, now);
@@ -420,12 +420,15 @@ impl<M: StateMachine> Shard<M> {
     }
 
     /// How far the log of each of its groups is ahead of that, if it knows.
-    pub fn leads(&mut self, now: Instant) -> impl Iterator<Item = (GroupId, Option<Duration>)> {
-        self.groups.known_leads(now)
+    pub(crate) fn known_logs_ahead(
+        &mut self,
+        now: Instant,
+    ) -> impl Iterator<Item = (GroupId, Option<Duration>)> {
+        self.groups.known_logs_ahead(now)
     }
 
     /// Which of its node's shards it is.
-    pub fn number(&self) -> u16 {
+    pub(crate) fn number(&self) -> u16 {
         self.node.shard()
     }
 
@@ -455,7 +458,7 @@ impl<M: StateMachine> Shard<M> {
         let Stamp(token) = self.groups.fencing_token(id).filter(|_| !self.shutdown.is_closing())?;
         // Nobody may ask again before the next tick.
         let is_leased = self.groups.get(id)?.replica().holds_lease(now + self.limits.protocol.tick);
-        (is_leased || self.backend.check_peer_links().is_err()).then_some(token)
+        (is_leased || !self.backend.has_peers()).then_some(token)
     }
 
     /// Its figures, but for those that only its driver knows.

@@ -28,7 +28,7 @@ pub use record::DiskRecord;
 use crate::{Ballot, Batch, Env, Span};
 
 /// The registers of one group, as the owner of one ballot sees them.
-/// Each operation ends later, in an [`RegisterOutcome`].
+/// Each operation ends later, in a [`RegisterOutcome`].
 pub trait Register {
     /// Starts the paper's `read(k)`.
     fn read(&mut self, from: Slot, span: Span, env: &mut Env<'_>);

@@ -34,7 +34,7 @@ impl DurableState {
         Self { acceptor, log, gap, config: origin.clone(), origin, generation, snapshot }
     }
 
-    /// Builds a memory that has no slots on a state as of `slot`, and on the `residue` of a snapshot
+    /// Bases one that has no slots yet on a state as of `slot`, and on the `residue` of a snapshot
     /// that is no later, before any record of `generation` is replayed.
     pub fn restore(
         &mut self,

@@ -49,7 +49,7 @@ pub(super) struct Leader {
     register: QuorumRegister,
     /// Decisions that wait for those of earlier slots.
     decided: SlotMap<Batch>,
-    followers: BTreeMap<NodeId, Progress>,
+    followers: BTreeMap<NodeId, FollowerProgress>,
 }
 
 /// What a read waits for.
@@ -74,7 +74,7 @@ impl ReadTicket {
 
 /// A follower's last answer to `Decide`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Progress {
+struct FollowerProgress {
     member: Member,
     chosen: Slot,
     behind: bool,
@@ -251,7 +251,7 @@ impl Leader {
                 self.confirmations.handle_answer(sender, round, env.context);
             }
             Message::Learned { ballot, chosen, behind } if ballot == self.ballot => {
-                self.followers.insert(sender.node, Progress { member: sender, chosen, behind });
+                self.followers.insert(sender.node, FollowerProgress { member: sender, chosen, behind });
             }
             message => {
                 let outcome = self.register.handle(sender, message, env)?;

@@ -243,7 +243,7 @@ impl Nemesis {
             }
             Fault::Add if world.map().is_some() => {
                 let node = (0..nodes).find(|&node| world.number(node).is_none()).unwrap_or(anyone);
-                if world.number(node).is_none() && world.last_words(node).is_some() {
+                if world.number(node).is_none() && world.exit_reason(node).is_some() {
                     world.wipe(node);
                 }
                 world.start(node)?;

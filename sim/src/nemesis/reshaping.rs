@@ -32,7 +32,7 @@ pub(crate) fn act(world: &mut World) -> Verdict {
     let (doubled, is_splitting) =
         (map.routing().doubled_groups(), map.groups() > map.routing().doubled_groups());
     let outsider = (0..world.plan.nodes())
-        .find(|&node| world.number(node).is_none() && world.last_words(node).is_none());
+        .find(|&node| world.number(node).is_none() && world.exit_reason(node).is_none());
     match (world.rng().u8(..10), outsider) {
         (0..3, Some(node)) => {
             world.start(node)?;

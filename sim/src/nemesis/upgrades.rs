@@ -86,7 +86,7 @@ fn go_back(world: &mut World) -> Verdict {
     }
     install(node, build, world)?;
     if world.plan.builds[node] == build {
-        world.count(Fired::WentBack);
+        world.count(Fired::Downgraded);
     }
     Ok(())
 }
@@ -123,7 +123,7 @@ pub(crate) fn finish(world: &mut World) -> Verdict {
     // A name that was removed and added again needs an empty directory.
     world.run_for(world.plan.limits.link.silence * 2)?;
     for node in nodes {
-        if world.last_words(node).is_some_and(|reason| reason.contains("was removed")) {
+        if world.exit_reason(node).is_some_and(|reason| reason.contains("was removed")) {
             world.wipe(node);
             world.start(node)?;
         }

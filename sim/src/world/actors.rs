@@ -10,6 +10,7 @@ use loggos_client::{
 };
 use loggos_core::{ClusterId, GroupId, Routing};
 use loggos_kv::internal::{Command, Driver, Output, Program, TxnOutcome};
+use loggos_net::wire::AdminRequest;
 use loggos_paxos::map::Profile;
 
 use super::World;
@@ -17,7 +18,7 @@ use crate::{
     CallerFault, FloodReport, Pace,
     check::{Promise, Verdict, Violation},
     clients::{BackgroundClient, Ending, SimHost, backup},
-    env::Event,
+    env::{Event, Input},
     history::{Action, Outcome},
     operator::Verifier,
 };
@@ -49,7 +50,7 @@ impl World {
     }
 
     /// Adds a client that follows a group from the start of its log, and must miss and repeat nothing.
-    /// If it falls too far behind, it starts again from the present.
+    /// If it falls too far behind, it starts again from the oldest event left, or from the present.
     pub fn add_subscriber(&mut self, group: u32) -> usize {
         let number = self.rng().u64(..);
         self.add_background_client(BackgroundClient::subscriber(group, number, false))
@@ -67,7 +68,7 @@ impl World {
     }
 
     /// Adds one that keeps setting keys of its own, which expire within `lifetime`.
-    pub fn add_tenant(&mut self, lifetime: Duration) -> usize {
+    pub fn add_expiring_writer(&mut self, lifetime: Duration) -> usize {
         self.add_background_client(BackgroundClient::ExpiringWriter(lifetime))
     }
 
@@ -165,12 +166,12 @@ impl World {
 
     /// Starts a program. With a `fault`, the teller meets that once it has made so many calls.
     pub fn start_program(&mut self, teller: usize, program: Program, fault: Option<(u32, CallerFault)>) {
-        self.set_fate(teller, fault);
+        self.set_caller_fault(teller, fault);
         self.assign(teller, |driver| async move { driver.run(&program).await });
     }
 
     /// The same fault, for whatever it does next.
-    pub fn set_fate(&mut self, teller: usize, fault: Option<(u32, CallerFault)>) {
+    pub fn set_caller_fault(&mut self, teller: usize, fault: Option<(u32, CallerFault)>) {
         self.clients.tellers_mut().set_fault(teller, fault);
     }
 
@@ -215,7 +216,7 @@ impl World {
 
     /// Starts a restore. With a `fault`, the teller meets that once it has made so many calls.
     pub fn start_restore(&mut self, teller: usize, file: Vec<u8>, fault: Option<(u32, CallerFault)>) {
-        self.set_fate(teller, fault);
+        self.set_caller_fault(teller, fault);
         self.assign(teller, async |driver| {
             backup::restore(&driver, file).await.map(|()| TxnOutcome::Ran(Vec::new()))
         });
@@ -279,6 +280,13 @@ impl World {
             world.operator.has_outcome()
         })?;
         Ok(self.operator.take_outcome().expect("it has ended"))
+    }
+
+    /// Tells a node to drain or not to, as an operator would who checks nothing first.
+    pub fn set_draining(&mut self, node: usize, is_draining: bool) {
+        for thread in self.nodes[node].threads() {
+            self.env.deliver(thread, Input::AdminRequest(Box::new(AdminRequest::Drain(is_draining))));
+        }
     }
 
     /// Tells the checkers that the slots which no running node has are lost, so that a recovery may choose others.

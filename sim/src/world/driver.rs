@@ -254,7 +254,7 @@ impl World {
             return self.shut_out(node, reason.clone(), Fired::ShutOut);
         }
         if let loggos::Error::WentBack { .. } = reason {
-            self.exit(node, reason.to_string(), Fired::Expelled);
+            self.exit(node, reason.to_string(), Fired::RollbackNoticed);
             let disk = self.nodes[node].disk_mut();
             let has_gone_back = disk.has_gone_back() && Identity::mark_went_back(disk).is_ok();
             return Promise::Recovery

@@ -127,7 +127,7 @@ impl World {
     }
 
     /// The last error that stopped a node, or kept it from starting.
-    pub fn last_words(&self, node: usize) -> Option<&str> {
+    pub fn exit_reason(&self, node: usize) -> Option<&str> {
         self.nodes[node].exit_reason()
     }
 

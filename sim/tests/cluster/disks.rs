@@ -109,7 +109,7 @@ fn d3_a_node_with_the_only_copy_refuses_to_start_until_it_is_mended() -> Verdict
     world.stop(0)?;
     let file = ruin(&mut world, 0, "snapshot");
     world.start(0)?;
-    assert!(!world.is_up(0) && world.last_words(0).unwrap().contains(&file));
+    assert!(!world.is_up(0) && world.exit_reason(0).unwrap().contains(&file));
     world.mend_disk(0);
     world.start(0)?;
     world.finish()
@@ -121,7 +121,7 @@ fn d4_after_a_failed_write_nothing_more_is_written_or_acknowledged() -> Verdict 
         let mut world = busy(tight(1), changes.into())?;
         world.fail_disk(0, changes);
         world.run_until("the failure", SECOND, |world| !world.is_up(0))?;
-        assert!(world.last_words(0).unwrap().contains("the simulated disk failed"));
+        assert!(world.exit_reason(0).unwrap().contains("the simulated disk failed"));
         assert_eq!(world.tally()[Fired::DiskError], 1);
 
         // Had the failed write been acknowledged, this would lose it.

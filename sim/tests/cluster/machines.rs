@@ -152,7 +152,7 @@ fn a_key_is_read_until_its_time_and_never_after_even_across_a_change_of_leader()
 #[test]
 fn a_subscriber_misses_and_repeats_nothing_while_leaders_die_and_requests_are_chosen_twice() -> Verdict {
     let mut world = World::founded(Plan { keys: 40, ..Plan::calm(3) }, 1)?;
-    let busy = [world.add_busy_client(8, ms(10)), world.add_tenant(ms(200))];
+    let busy = [world.add_busy_client(8, ms(10)), world.add_expiring_writer(ms(200))];
     world.add_subscriber(0);
     for _ in 0..10 {
         world.run_for(SECOND)?;

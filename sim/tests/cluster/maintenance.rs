@@ -47,7 +47,7 @@ fn a_backup_shows_its_moment_through_a_flush_and_the_death_of_a_leader() -> Verd
     let world = &mut stocked(3)?;
     let (before, teller) = (back_up(world)?.unwrap(), world.add_teller());
     // Its calls are: begin, two prepares, three freezes, commit, three finishes, and then pages.
-    world.set_fate(teller, Some((12, CallerFault::Freeze(SECOND * 3))));
+    world.set_caller_fault(teller, Some((12, CallerFault::Freeze(SECOND * 3))));
     world.plan.timeout = SECOND * 10;
     world.start_backup(teller);
     world.run_for(SECOND)?;
@@ -63,7 +63,7 @@ fn a_backup_that_is_silent_for_too_long_fails_and_a_dead_one_holds_nobody_up() -
     for calls in 1..14 {
         let world = &mut stocked(3)?;
         let teller = world.add_teller();
-        world.set_fate(teller, Some((calls, CallerFault::Death)));
+        world.set_caller_fault(teller, Some((calls, CallerFault::Death)));
         world.start_backup(teller);
         assert_eq!(world.await_backup(teller)?, None);
         assert_eq!(pairs(&back_up(world)?.unwrap()).len(), 20);
@@ -72,7 +72,7 @@ fn a_backup_that_is_silent_for_too_long_fails_and_a_dead_one_holds_nobody_up() -
 
     let world = &mut stocked(3)?;
     let teller = world.add_teller();
-    world.set_fate(teller, Some((12, CallerFault::Freeze(SECOND * 70))));
+    world.set_caller_fault(teller, Some((12, CallerFault::Freeze(SECOND * 70))));
     world.start_backup(teller);
     world.run_for(SECOND * 65)?;
     run(world, Program::from_iter([Step("".into(), Action::Clear)]))?;

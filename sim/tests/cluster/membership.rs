@@ -165,7 +165,7 @@ fn m5_a_removed_node_that_comes_back_is_told_and_disturbs_nobody() -> Verdict {
             world.resume(0);
             for _ in 0..2 {
                 world.run_until("its end", 3 * SECOND, |world| !world.is_up(0))?;
-                assert!(world.last_words(0).unwrap().contains("n1 was removed"));
+                assert!(world.exit_reason(0).unwrap().contains("n1 was removed"));
                 world.start(0)?;
             }
             world.run_for(SECOND)

@@ -40,7 +40,7 @@ fn a_recovery_keeps_all_that_survivors_hold_through_network_faults_and_power_cut
 
         world.start(victims[0])?;
         world.run_until("its end", SECOND, |world| !world.is_up(victims[0]))?;
-        assert!(world.last_words(victims[0]).unwrap().contains("fenced off"));
+        assert!(world.exit_reason(victims[0]).unwrap().contains("fenced off"));
         world.finish()?;
     }
     Ok(())

@@ -92,8 +92,8 @@ fn u1_a_node_goes_back_before_the_upgrade_and_is_refused_after_it() -> Verdict {
         world.plan.builds[0] = Build::Current;
         world.start(0)?;
         world.run_for(SECOND * 5)?;
-        let last_words = world.last_words(0).unwrap();
-        assert!(last_words.contains("versions up to 1, and version 2 is in use"), "{last_words}");
+        let exit_reason = world.exit_reason(0).unwrap();
+        assert!(exit_reason.contains("versions up to 1, and version 2 is in use"), "{exit_reason}");
         install(&mut world, 0, Build::Next)?;
     }
     world.finish()
@@ -149,10 +149,10 @@ fn u2_a_replica_that_cannot_read_a_chosen_command_stops_and_loses_nothing() -> V
         let mut world = with_unreadable_delete(plan)?;
         world.crash(0, Death::PowerCut);
         for node in [1, 2] {
-            let last_words = world.last_words(node).unwrap();
+            let exit_reason = world.exit_reason(node).unwrap();
             assert!(
-                last_words.contains("group 0 stops at slot 2") && last_words.contains("version 1"),
-                "{last_words}"
+                exit_reason.contains("group 0 stops at slot 2") && exit_reason.contains("version 1"),
+                "{exit_reason}"
             );
             world.plan.builds[node] = Build::Current;
             world.start(node)?;
@@ -174,6 +174,16 @@ fn u2_in_winter_such_a_replica_goes_on_voting_so_that_nodes_can_be_restarted_in_
         await_ready(&mut world, node, SECOND * 20)?;
     }
     world.finish()
+}
+
+#[test]
+fn u2_such_a_replica_cannot_be_made_to_lead() -> Verdict {
+    let mut world = with_unreadable_delete(Plan { mode: Mode::Winter, ..Plan::calm(3) })?;
+    world.set_draining(1, false);
+    world.set_draining(0, true);
+    world.run_for(SECOND * 5)?;
+    assert_eq!(world.leader(0), Some(0));
+    assert_writes_flow(&mut world)
 }
 
 #[test]

@@ -77,6 +77,7 @@ fn check_version(
                 "it has version {version} of the state machine, and a node runs only later ones"
             ));
         }
+        // Here 0 is compared too: nothing else keeps a plain machine's backup out of a typed one.
         if layout != support.layout(version) {
             return Err("it is of a state machine with other types than the cluster's".into());
         }

@@ -60,6 +60,11 @@ pub(crate) trait Backend<M: StateMachine>: Send {
         Ok(())
     }
 
+    /// Whether it has links to other nodes, and so heartbeats and leases.
+    fn has_peers(&self) -> bool {
+        self.check_peer_links().is_ok()
+    }
+
     /// Why the cluster's nodes cannot be changed, if they cannot.
     fn check_node_changes(&self) -> Result<(), &'static str> {
         Ok(())

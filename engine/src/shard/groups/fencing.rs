@@ -11,10 +11,10 @@ use super::owner::StateSummary;
 
 /// It costs a slot after each election, so it does nothing until someone has asked for a token.
 #[derive(Default)]
-pub(super) struct Fencing(Option<Box<Option<Term>>>);
+pub(super) struct Fencing(Option<Box<Option<TokenState>>>);
 
 #[derive(Clone, Copy)]
-struct Term {
+struct TokenState {
     ballot: Ballot,
     /// No inherited slot has a later time.
     inherited: Stamp,
@@ -42,7 +42,7 @@ impl Fencing {
         let (term, ballot) = (self.0.as_deref_mut()?, replica.leading()?);
         replica.proposals().filter(|&(_, inherited)| summary.applied >= inherited)?;
         term.take_if(|term| term.ballot != ballot);
-        let term = term.get_or_insert(Term { ballot, inherited: summary.time, token: None });
+        let term = term.get_or_insert(TokenState { ballot, inherited: summary.time, token: None });
         term.token = term.token.or(Some(summary.time).filter(|&time| time > term.inherited));
         term.token.is_none().then_some(term.inherited)
     }

@@ -96,7 +96,7 @@ pub(crate) struct Groups<M> {
     time: Stamp,
     /// That of the log which is furthest ahead.
     foremost: LogClock,
-    leads: BTreeMap<GroupId, Duration>,
+    logs_ahead: BTreeMap<GroupId, Duration>,
     reached: Version,
     is_lagging: bool,
     state_bytes: u64,
@@ -140,7 +140,7 @@ impl<M: StateMachine> Groups<M> {
             is_active: Vec::new(),
             time: Stamp::default(),
             foremost: LogClock::default(),
-            leads: BTreeMap::new(),
+            logs_ahead: BTreeMap::new(),
             reached: Version::FIRST,
             is_lagging: false,
             state_bytes: 0,

@@ -1,4 +1,4 @@
-//! Splitting a shard's groups. A child is on the shard of its parent until its split is settled.
+//! Splitting a shard's groups. A child runs on its parent's shard, until a start deals the groups out anew.
 //!
 //! The half of a state that moves must be durable on a majority at every moment. Two rules see to that:
 //!

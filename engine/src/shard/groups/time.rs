@@ -23,23 +23,25 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// The groups whose log is ahead of the clocks, or has been, with how far it was at the last tick.
-    pub(crate) fn leads(&self) -> impl Iterator<Item = (GroupId, Duration)> {
-        self.leads.iter().map(|(&id, &lead)| (id, lead))
+    pub(crate) fn logs_ahead(&self) -> impl Iterator<Item = (GroupId, Duration)> {
+        self.logs_ahead.iter().map(|(&id, &lead)| (id, lead))
     }
 
     /// Finds the logs that are ahead, and keeps their time moving.
-    pub(crate) fn track_leads(&mut self, now: Instant) {
+    pub(crate) fn track_logs_ahead(&mut self, now: Instant) {
         let tolerance = self.limits.clock_tolerance;
-        if self.leads.is_empty() && self.foremost.read(now).since(self.time) <= tolerance {
+        if self.logs_ahead.is_empty() && self.foremost.read(now).since(self.time) <= tolerance {
             return;
         }
         for (index, group) in self.groups.iter_mut().enumerate().filter(|(_, it)| it.id() != GroupId::MAP) {
             let time = group.time(self.time, now);
             if time.since(self.time) <= tolerance {
-                self.leads.entry(group.id()).and_modify(|lead| *lead = Duration::ZERO);
+                self.logs_ahead.entry(group.id()).and_modify(|lead| *lead = Duration::ZERO);
                 continue;
             }
-            if self.leads.insert(group.id(), time.since(self.time)).is_none() && self.leads.len() == 1 {
+            if self.logs_ahead.insert(group.id(), time.since(self.time)).is_none()
+                && self.logs_ahead.len() == 1
+            {
                 log!(
                     WARN,
                     "the log's time in group {} is {:.1} s ahead of the clocks. It goes on from there, and \
@@ -56,10 +58,13 @@ impl<M: StateMachine> Groups<M> {
     }
 
     /// How far each group's log is ahead, if that is known. One that never was is taken to stay right.
-    pub(crate) fn known_leads(&mut self, now: Instant) -> impl Iterator<Item = (GroupId, Option<Duration>)> {
-        let leads = &self.leads;
+    pub(crate) fn known_logs_ahead(
+        &mut self,
+        now: Instant,
+    ) -> impl Iterator<Item = (GroupId, Option<Duration>)> {
+        let logs_ahead = &self.logs_ahead;
         self.groups.iter_mut().map(move |group| {
-            let lead = leads.get(&group.id()).copied();
+            let lead = logs_ahead.get(&group.id()).copied();
             let is_known = (lead.is_none() && group.has_known_time()) || group.knows_time(now);
             (group.id(), is_known.then(|| lead.unwrap_or_default()))
         })
@@ -67,7 +72,7 @@ impl<M: StateMachine> Groups<M> {
 
     /// For a heartbeat to `peer`: the times of the logs that it leads and that are ahead, by group.
     pub(crate) fn log_times_for(&self, peer: Contact, now: Instant) -> Vec<(GroupId, Stamp)> {
-        let ahead = self.leads().filter(|&(id, lead)| !lead.is_zero() && peer.runs(id));
+        let ahead = self.logs_ahead().filter(|&(id, lead)| !lead.is_zero() && peer.runs(id));
         let led = ahead.filter_map(|(id, _)| self.get(id)).filter(|it| it.replica().leading().is_some());
         led.map(|group| (group.id(), group.time(self.time, now))).collect()
     }

@@ -27,7 +27,7 @@ pub(crate) struct Jobs<M> {
     lanes: Vec<Lane>,
     /// Jobs that found the disk full, and must be done all the same.
     stalled: Vec<Task<M>>,
-    /// After the disk was found full, nothing is begun before this.
+    /// After the disk was found full, no snapshot is begun and no stalled job is queued before this.
     paused_until: Instant,
 }
 

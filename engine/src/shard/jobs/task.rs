@@ -138,9 +138,9 @@ impl<M: StateMachine> Job<M> {
                     return Ok(());
                 }
                 draft.finish(disk, coverage)?;
-                let Label { incarnation, group, generation: number, .. } = draft.label();
-                let folder = Folder { incarnation, replica: ReplicaId { group, generation: number } };
-                if number > 0 { folder.sweep(disk, |other| other < number) } else { Ok(()) }
+                let Label { incarnation, group, generation, .. } = draft.label();
+                let folder = Folder { incarnation, replica: ReplicaId { group, generation } };
+                if generation > 0 { folder.sweep(disk, |other| other < generation) } else { Ok(()) }
             }
             // The follower asks again, and by then a machine whose files are damaged has said so.
             Task::Produce { image, chunk, .. } => {

@@ -1,11 +1,8 @@
 //! Hashing a replica's state at a slot that an administrator has named. Nothing of it is logged: every
 //! replica is told the same slot, and pauses there for as long as it takes to freeze its state.
 
-use loggos_core::{GroupId, Slot, StateMachine};
-use loggos_net::{
-    limits::AUDIT_AHEAD,
-    wire::{Audit, Finding},
-};
+use loggos_core::{GroupId, Slot, StateMachine, limits::AUDIT_AHEAD};
+use loggos_net::wire::{Audit, Finding};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Freeze, State, chunks::ChunkReader, next_chunk};

@@ -61,6 +61,11 @@ impl SnapshotReceiver {
         self.incoming.as_ref().map(|incoming| incoming.group)
     }
 
+    /// Whether a snapshot for `group` has arrived, and is all that its transfer still waits for.
+    pub(crate) fn is_loading(&self, group: GroupId) -> bool {
+        self.incoming.as_ref().is_some_and(|it| it.is_loading && it.group == group)
+    }
+
     /// Whether the slots that `group` would fetch from `node` are better left there for now. Loading a large
     /// state takes long, and they would pile up in memory meanwhile.
     pub(crate) fn defers_fetch(&self, group: GroupId, node: NodeId) -> bool {
@@ -236,7 +241,8 @@ impl SnapshotReceiver {
     }
 
     /// Has the replica go on from the snapshot of `slot`, which is complete on the disk under `serial`, and
-    /// the state machine load it. Says whether it did, since the log may have got that far meanwhile.
+    /// the state machine load it. Says whether it did, since the log may have got that far meanwhile, or the
+    /// group may have halted.
     pub(crate) fn install<M: StateMachine>(
         &mut self,
         slot: Slot,
@@ -246,8 +252,9 @@ impl SnapshotReceiver {
     ) -> bool {
         let Incoming { group, image, is_loading, .. } =
             self.incoming.as_mut().expect("a transfer is kept until it is finished");
+        let has_halted = groups.get(*group).is_some_and(|it| it.halted().is_some());
         let (replica, outbox) = groups.replica_mut(*group).expect("this shard asked for it");
-        if slot <= replica.chosen() {
+        if slot <= replica.chosen() || has_halted {
             return false;
         }
         *is_loading = true;

@@ -26,7 +26,7 @@ use crate::shard::{
 /// Sends at most one snapshot to each peer.
 pub(crate) struct SnapshotSender {
     limits: Arc<ShardLimits>,
-    outgoing: BTreeMap<PeerId, Outgoing>,
+    outgoing: BTreeMap<PeerId, Transfer>,
     /// First pulls that came while the state could not be had.
     deferred: BTreeMap<PeerId, (Pull, Instant)>,
 }
@@ -34,7 +34,7 @@ pub(crate) struct SnapshotSender {
 /// An open link, with its flow control if it has any.
 pub(crate) type Route<'a> = (LinkId, Option<&'a mut Flow>);
 
-struct Outgoing {
+struct Transfer {
     group: GroupId,
     /// The receiver's number for the transfer, and this end's for the frozen state.
     transfer: u64,
@@ -93,7 +93,7 @@ impl SnapshotSender {
         if index == 0 && self.outgoing.get(&peer).is_none_or(|outgoing| outgoing.transfer < transfer) {
             return self.begin(peer, pull, groups, jobs, output, now);
         }
-        let is_meant = |it: &&mut Outgoing| (it.group, it.transfer) == (group, transfer) && it.index <= index;
+        let is_meant = |it: &&mut Transfer| (it.group, it.transfer) == (group, transfer) && it.index <= index;
         let Some(outgoing) = self.outgoing.get_mut(&peer).filter(is_meant) else { return };
         let stored = outgoing.chunks.len().min((index - outgoing.index).try_into().unwrap_or(usize::MAX));
         outgoing.chunks.drain(..stored);
@@ -131,7 +131,7 @@ impl SnapshotSender {
         let number = output.fresh_number();
         let chunks = VecDeque::new();
         let outgoing =
-            Outgoing { group: id, transfer, number, slot, config, image: None, index: 0, chunks, heard: now };
+            Transfer { group: id, transfer, number, slot, config, image: None, index: 0, chunks, heard: now };
         self.outgoing.insert(peer, outgoing);
         self.deferred.remove(&peer);
         group.keep_log_for(peer.node, slot.next(), now);
@@ -166,7 +166,7 @@ impl SnapshotSender {
         now: Instant,
     ) {
         let Some(outgoing) = self.outgoing.get_mut(&peer).filter(|it| it.number == number) else { return };
-        let Outgoing { transfer, slot, .. } = *outgoing;
+        let Transfer { transfer, slot, .. } = *outgoing;
         let (index, config) = (outgoing.index + outgoing.chunks.len() as u64, outgoing.config.clone());
         let chunk = Chunk { transfer, image: number, index, slot, config, is_last: image.is_none(), bytes };
         outgoing.chunks.push_back(Unstored { chunk, sent: None });
@@ -177,7 +177,7 @@ impl SnapshotSender {
     }
 }
 
-impl Outgoing {
+impl Transfer {
     /// Sends the chunks that this link has not carried, and has the next one read if the window has room.
     fn advance<M: StateMachine>(
         &mut self,

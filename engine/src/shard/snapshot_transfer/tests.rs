@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use loggos_core::{Mode, NodeId, Slot};
+use loggos_core::{Mismatch, Mode, NodeId, Slot, Unreadable};
 use loggos_net::{
     Frame,
     wire::{Chunk, Pull},
@@ -108,6 +108,21 @@ fn a_snapshot_arrives_in_chunks_and_the_replica_goes_on_from_it() {
     let (copy, original) = (pair.behind.group(), pair.ahead.group());
     assert_eq!((copy.replica().chosen(), copy.summary().applied), (SLOTS, SLOTS));
     assert_eq!(copy.summary().size, original.summary().size);
+}
+
+#[test]
+fn a_group_that_has_halted_is_not_given_a_snapshot_that_it_would_never_load() {
+    let mut pair = Pair::new();
+    let mismatch = Mismatch::Command { version: 1, reason: "it is of a later kind".into() };
+    pair.behind.groups.handle_unreadable(Unreadable { group: GROUP, slot: Slot(1), mismatch }).unwrap();
+    loop {
+        let chunk = pair.next_chunk();
+        let is_last = chunk.is_last;
+        assert!(!pair.receive(chunk) && !pair.receiver.is_loading(GROUP));
+        if is_last {
+            break;
+        }
+    }
 }
 
 #[test]

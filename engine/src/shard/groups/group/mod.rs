@@ -243,13 +243,10 @@ impl<M: StateMachine> Group<M> {
 
     /// Whether it has nothing to propose, apply, commit or answer, when the log's time is `stamp`.
     pub(crate) fn is_at_rest(&self, stamp: Stamp) -> bool {
-        let (StateSummary { applied, committed, alarm, .. }, leading) =
-            (self.summary(), self.replica.leading());
+        let (alarm, leading) = (self.summary().alarm, self.replica.leading());
         let is_settled = self.calls.bytes() == 0 && self.admitted_under == leading;
-        let is_level =
-            applied == self.replica.chosen() && committed.is_none_or(|committed| committed == applied);
         is_settled
-            && is_level
+            && self.is_level()
             && self.replica.is_at_rest()
             && !self.is_being_upgraded()
             && !self.fencing.is_waiting(&self.replica)
@@ -365,12 +362,15 @@ impl<M: StateMachine> Group<M> {
         task
     }
 
+    /// Whether its state has applied, and committed, all that is chosen.
+    fn is_level(&self) -> bool {
+        let StateSummary { applied, committed, .. } = self.summary();
+        applied == self.replica.chosen() && committed.is_none_or(|committed| committed >= applied)
+    }
+
     /// Whether its state has nothing to apply, answer, load, commit or hash.
     fn is_idle(&self) -> bool {
-        let StateSummary { applied, committed, .. } = self.summary();
-        let is_level =
-            applied == self.replica.chosen() && committed.is_none_or(|committed| committed >= applied);
-        is_level
+        self.is_level()
             && self.has_state()
             && self.arrived.is_none()
             && !self.calls.has_reads()
