@@ -117,10 +117,11 @@ impl Disk for Directory {
         let mut files = Vec::new();
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
-            // Another shard may have renamed it since.
-            files.extend(
-                entry.metadata().map(|found| (entry.file_name().to_string_lossy().into_owned(), found.len())),
-            );
+            match entry.metadata() {
+                // Another shard has renamed it since.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                found => files.push((entry.file_name().to_string_lossy().into_owned(), found?.len())),
+            }
         }
         files.sort();
         Ok(files)

@@ -88,7 +88,7 @@ impl Folder {
     }
 
     fn owner_bytes(self) -> Vec<u8> {
-        let ReplicaId { group, generation: number } = self.replica;
-        [&self.incarnation.0.to_le_bytes()[..], &group.0.to_le_bytes(), &number.to_le_bytes()].concat()
+        let ReplicaId { group, generation } = self.replica;
+        [&self.incarnation.0.to_le_bytes()[..], &group.0.to_le_bytes(), &generation.to_le_bytes()].concat()
     }
 }

@@ -34,7 +34,7 @@ pub struct Finding {
     pub verdict: Result<String, Error>,
     /// What is damaged in it, though a start could.
     pub flaws: Vec<Part>,
-    /// Whether it is kept only for subscribers, so that no start reads it.
+    /// Whether it is kept only as history, which a start can do without.
     pub is_history: bool,
 }
 

@@ -35,8 +35,8 @@ pub(crate) fn snapshot(group: GroupId) -> String {
     if group == GroupId::MAP { MAP.into() } else { format!("group-{}.snapshot", group.0) }
 }
 
-pub(crate) fn state(ReplicaId { group, generation: number }: ReplicaId) -> String {
-    format!("state-{}-{number}", group.0)
+pub(crate) fn state(ReplicaId { group, generation }: ReplicaId) -> String {
+    format!("state-{}-{generation}", group.0)
 }
 
 pub(crate) fn spill(group: GroupId, number: u64) -> String {

@@ -245,3 +245,11 @@ fn a_newer_format_is_told_from_damage() {
     *checksum = crc32c::crc32c(covered).to_le_bytes();
     assert!(matches!(Identity::open(&mut disk, identity()), Err(Error::Version { found: 3, .. })));
 }
+
+/// The golden files have the other kinds.
+#[test]
+fn the_record_of_a_lost_state_is_pinned() {
+    let bytes = b"\x09\0\0\0\x03\0\0\0\x08\x05\0\0\0\0\0\0\0";
+    let lost = (ReplicaId { group: GroupId(9), generation: 3 }, Record::Lost(Slot(5), None));
+    assert_eq!(loggos_storage::record::decode(bytes).unwrap(), [lost]);
+}

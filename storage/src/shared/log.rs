@@ -70,8 +70,8 @@ impl DiskLog {
         &self.manifest.snapshots
     }
 
-    /// Why the last read did not get to the ends of the logs, if it never will. The disk can still be
-    /// written.
+    /// Why the last read did not get to the ends of the logs, if it failed. A later read may succeed, and the
+    /// disk can still be written.
     pub fn damage(&self) -> Option<&Error> {
         self.damage.as_ref()
     }

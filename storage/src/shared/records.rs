@@ -50,7 +50,7 @@ pub(super) fn decode(body: &[u8], records: &mut Vec<(GroupId, DiskRecord)>) -> R
             PROPOSED => DiskRecord::Proposed(LogEntry { slot, ballot, batch: record::batch(reader)? }),
             DECIDED => DiskRecord::Decided(ballot, slot),
             RESIGNED => DiskRecord::Resigned(ballot.term()),
-            _ => return Err(Malformed("a note is of an unknown kind")),
+            _ => return Err(Malformed("a record is of an unknown kind")),
         };
         records.push((group, record));
     }

@@ -24,7 +24,7 @@ pub struct Label {
     pub incarnation: Incarnation,
     /// The group.
     pub group: GroupId,
-    /// The number of the replica's [`ReplicaId`].
+    /// The generation of the replica's [`ReplicaId`].
     pub generation: u32,
     /// Counts the group's snapshots on this node, from 1.
     pub serial: u64,

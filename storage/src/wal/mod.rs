@@ -246,7 +246,7 @@ impl Wal {
         self.segments.poll_blank()
     }
 
-    /// Takes note of what came of that order.
+    /// Takes note of what came of that request.
     pub fn handle_blank(&mut self, is_filled: bool) {
         self.segments.handle_blank(is_filled);
     }

@@ -6,7 +6,7 @@ use loggos_core::GroupId;
 use loggos_paxos::{Record, ReplicaId};
 
 use super::{
-    Owner, SECTOR, SegmentReader, SlotIndex, Wal,
+    Owner, SECTOR, SegmentReader, Wal,
     manifest::{Manifest, Segment},
     queue::Queue,
     segment::StoredWrite,
@@ -41,11 +41,6 @@ impl Recovered {
     /// See [`Wal::writes`].
     pub fn writes(&self) -> u64 {
         self.wal.writes()
-    }
-
-    /// See [`Wal::index`].
-    pub fn index(&self) -> &SlotIndex {
-        self.wal.index()
     }
 
     /// Opens the log for writing in `format`, or creates it.
