@@ -47,6 +47,12 @@ pub enum Axis {
     Percentiles,
 }
 
+/// The colour of a chart's line, by its place.
+pub(crate) fn css_colour(line: usize) -> String {
+    let RGBColor(red, green, blue) = COLOURS[line % COLOURS.len()];
+    format!("#{red:02x}{green:02x}{blue:02x}")
+}
+
 impl Chart {
     /// The whole image.
     pub fn svg(&self) -> anyhow::Result<String> {

@@ -216,6 +216,7 @@ fn the_page_stands_alone_and_the_log_has_each_second() {
     assert!(page.matches("<svg").count() == 3 && page.contains("200 due a second"), "{page}");
     for text in [&table, &page] {
         assert!(text.contains("machine paused") && text.contains("idle clients 0, threads"), "{text}");
+        assert!(text.contains("stops, loses nothing"), "{text}");
     }
     assert!(["src=", "href=", "url(", "<script"].iter().all(|loads| !page.contains(loads)), "{page}");
     let log = fs::read(log).unwrap();
@@ -245,6 +246,9 @@ fn the_modes_stand_side_by_side() {
     let has_row =
         |cells: [&str; 3]| table.lines().any(|line| line.split_whitespace().rev().take(3).eq(cells));
     assert!(has_row(["summer", "winter", "forced-log"]) && has_row(["0"; 3]), "{table}");
+    let power_cut = table.lines().find_map(|line| line.trim().strip_prefix("if all lose power")).unwrap();
+    let cells = power_cut.split("  ").map(str::trim).filter(|cell| !cell.is_empty());
+    assert!(cells.eq(["loses nothing", "ALL DATA IS LOST", "loses nothing"]), "{table}");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod figures;
 mod page;
+mod risks;
 mod settings;
 mod table;
 

@@ -1,10 +1,11 @@
 //! What a result must be read with.
 
 use indicatif::HumanCount;
-use loggos::Mode;
+use loggos::{Mode, Status};
 use loggos_server::StoreKind;
 use serde::Serialize;
 
+use super::risks::{Risk, risks};
 use crate::{
     Flags, Testbed,
     flags::Target,
@@ -34,6 +35,8 @@ pub(super) struct Settings {
     value_size: usize,
     /// Whether a write is on disk before it is acknowledged.
     pub(super) sync: Option<bool>,
+    #[serde(skip)]
+    pub(super) risks: Option<[Risk; 3]>,
     /// Between the load generator and the nodes.
     tls: bool,
     mtu: Option<u32>,
@@ -69,6 +72,11 @@ struct Tuning {
     store: &'static str,
 }
 
+/// The nodes that can serve a group. In summer that is any node.
+fn copies(status: &Status) -> usize {
+    if status.mode == Mode::Summer { status.nodes.len() } else { status.map_group.wanted.len() }.max(1)
+}
+
 impl Settings {
     pub(super) fn new(flags: &Flags, testbed: &Testbed, datagram_bytes: Option<u64>) -> Self {
         let (status, own, node) = (testbed.status.as_ref(), testbed.own.as_ref(), &flags.node);
@@ -91,6 +99,7 @@ impl Settings {
             key_size: size_of::<Key>(),
             value_size: flags.value_size,
             sync: status.map(|status| status.mode != Mode::Winter).or(own.map(|_| true)),
+            risks: status.map(|status| risks(status.mode, copies(status))),
             tls: flags.target == Target::Loggos,
             mtu: testbed.addresses.iter().filter_map(|&address| machine::mtu(address)).min(),
             datagram_bytes,

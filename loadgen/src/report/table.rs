@@ -5,12 +5,14 @@ use std::collections::BTreeSet;
 use comfy_table::{CellAlignment, Table, presets::NOTHING};
 use indicatif::HumanCount;
 
-use super::{NodeCost, Report};
+use super::{NodeCost, Report, risks::Risk};
 
 /// The runs' figures, under the settings that they share.
 pub fn table(reports: &[Report]) -> String {
     let settings = reports.first().map(Report::settings).unwrap_or_default();
-    format!("{}\n\n{}", settings.join("\n"), lay_out(rows(reports)))
+    let (mut rows, risks) = (rows(reports), risk_rows(reports));
+    rows.extend((!risks.is_empty()).then(Vec::new).into_iter().chain(risks));
+    format!("{}\n\n{}", settings.join("\n"), lay_out(rows))
 }
 
 /// A line for each second of each run.
@@ -41,6 +43,12 @@ pub(super) fn rows(reports: &[Report]) -> Vec<Vec<String>> {
         Some(it.settings.sync.map_or("unknown", |sync| if sync { "yes" } else { "no" }).into())
     });
     row("ops/s", &|it| Some(count(it.ops_per_sec)));
+    if let [first, _, ..] = reports {
+        let share = |it: &Report| it.ops_per_sec as f64 / first.ops_per_sec as f64;
+        row(&format!("times {}", first.mode), &|it| {
+            (first.ops_per_sec > 0).then(|| format!("{:.2}", share(it)))
+        });
+    }
     row("p50", &|it| Some(milliseconds(it.p50_us)));
     row("p99", &|it| Some(milliseconds(it.p99_us)));
     row("p99.9", &|it| Some(milliseconds(it.p999_us)));
@@ -68,6 +76,16 @@ pub(super) fn rows(reports: &[Report]) -> Vec<Vec<String>> {
     rows
 }
 
+/// What each run's writes would survive, if that is known of all.
+fn risk_rows(reports: &[Report]) -> Vec<Vec<String>> {
+    let all: Option<Vec<_>> = reports.iter().map(|report| report.settings.risks.as_ref()).collect();
+    let Some(all @ [first, ..]) = all.as_deref() else { return Vec::new() };
+    let row = |(index, risk): (usize, &Risk)| {
+        [risk.label.into()].into_iter().chain(all.iter().map(|risks| risks[index].text.clone())).collect()
+    };
+    first.iter().enumerate().map(row).collect()
+}
+
 fn by_node(report: &Report, digits: usize, figure: fn(&NodeCost) -> Option<f64>) -> Option<String> {
     let figures = report.node_costs.iter().map(figure);
     let cells =
@@ -82,10 +100,10 @@ fn lay_out(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     table.trim_fmt()
 }
 
-fn count(number: u64) -> String {
+pub(super) fn count(number: u64) -> String {
     HumanCount(number).to_string()
 }
 
-fn milliseconds(microseconds: u64) -> String {
+pub(super) fn milliseconds(microseconds: u64) -> String {
     format!("{:.2} ms", microseconds as f64 / 1000.0)
 }
