@@ -13,7 +13,7 @@ const DELETE: u8 = 3;
 const WRITE: u8 = 4;
 const INCREMENT: u8 = 5;
 const SCAN: u8 = 6;
-// 7 starts the requests of transactions.
+// 7 starts the requests of transactions, and 8 those about cursors.
 
 /// What a key must hold for a write to be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

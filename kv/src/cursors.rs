@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::{KEY_BYTES, Version, reply::Reply, value::StoredValue};
 
 /// The first version of the store that has them.
-pub const CURSORS_VERSION: u32 = 2;
+pub(crate) const CURSORS_VERSION: u32 = 2;
 /// The first byte of a [`CursorRequest`]. The rest is postcard.
 const KIND: u8 = 8;
 /// The room for each of the two sorts of cursor, and what one takes beyond its key. They decide what a log means.

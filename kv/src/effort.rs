@@ -1,4 +1,4 @@
-//! Guesses at how long a message takes to run in memory. They pick the thread that it runs on, and nothing else.
+//! Guesses at how long a message takes to run in memory. They pick only when and where it runs.
 
 use std::time::Duration;
 

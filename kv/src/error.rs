@@ -4,6 +4,11 @@ use loggos_client::{Cause, Error};
 
 pub(crate) const BAD_REPLY: Cause = Cause::BadReply("is not one that the key-value store gives");
 
+/// The error of a request that changes no key, and whose reply makes no sense.
+pub(crate) fn bad_reply() -> Error {
+    Error::DidNotHappen(BAD_REPLY)
+}
+
 /// The error of a call that is refused for what it asks.
 pub(crate) fn invalid(reason: impl ToString) -> Error {
     Error::DidNotHappen(Cause::Invalid(reason.to_string()))

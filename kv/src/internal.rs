@@ -4,17 +4,17 @@
 use bytes::Bytes;
 use loggos_client::{Error, GroupId, internal::withdrawable};
 
-use crate::{Kv, error::did_not_happen};
+use crate::{Kv, cursors::CURSORS_VERSION, error::did_not_happen};
 pub use crate::{
     backup::{Leads, read_backup},
     command::{Command, InvalidCommand},
-    cursors::{CURSORS_VERSION, CursorRequest},
+    cursors::CursorRequest,
     number::integer,
     reply::Reply,
     transaction::{
         Action, Answer, Attempt, AttemptError, Backlog, BackupOp, Clock, Conflict, Driver, Expiry, Fault,
-        Host, Id, Only, Output, Procedure, Program, Report, Source, State, Step, Sweeps, Test, TxnOutcome,
-        TxnRecord, TxnRequest, TxnResponse, Unfinished, WaitPolicy, Write, Writes,
+        Host, Id, Only, Output, Procedure, Program, Report, State, Step, Sweeps, Test, TxnOutcome,
+        TxnRequest, TxnResponse, Unfinished, WaitPolicy, Write, Writes,
     },
     value::{Held, StoredValue},
     watch::Lanes,

@@ -55,9 +55,4 @@ impl<'a> Message<'a> {
     pub(crate) fn peek_key(bytes: &'a [u8]) -> Option<&'a [u8]> {
         Some(Command::decode(bytes).ok()?.key())
     }
-
-    /// Whether `bytes` start as a part of a backup or a restore does. It decodes no further either.
-    pub(crate) fn peek_is_backup(bytes: &[u8]) -> bool {
-        TxnRequest::is_backup(bytes)
-    }
 }

@@ -61,7 +61,7 @@ macro_rules! common_methods {
         }
 
         fn needs_admin(item: &[u8]) -> bool {
-            $crate::message::Message::peek_is_backup(item)
+            $crate::transaction::TxnRequest::is_backup(item)
         }
 
         fn alarm(&self) -> Option<loggos_core::Stamp> {

@@ -14,6 +14,14 @@ pub(crate) const PAIR_OVERHEAD: u64 = 48;
 /// Lookups whose cache misses overlap.
 pub(crate) const PREFETCH: usize = 64;
 
+/// Drops what holds so many `pairs`: if they are many, on a thread of its own. Freeing millions would cost the shard its
+/// leadership.
+pub(crate) fn free(pairs: u64, holder: impl Send + 'static) {
+    if pairs > 1024 {
+        let _ = std::thread::Builder::new().name("free".into()).spawn(move || drop(holder));
+    }
+}
+
 /// A key, and the bytes of its [stored value](crate::value::StoredValue).
 pub(crate) type Row<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 

@@ -51,7 +51,7 @@ pub fn main(run: impl AsyncFnOnce() -> anyhow::Result<()>) -> ExitCode {
         }
     };
     let ended = match env::args_os().nth(1) {
-        Some(first) if first == testbed::AS_LOGGOS => return Cli::main(env::args_os().skip(1)),
+        Some(first) if first == testbed::AS_LOGGOS => return Cli::main(env::args_os().skip(1).collect()),
         Some(first) if first == etcd::AS_ETCD => Err(etcd::become_member(env::args_os().skip(2))),
         _ => match tokio::runtime::Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => runtime.block_on(until_interrupted),

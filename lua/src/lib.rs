@@ -6,14 +6,10 @@
 //!
 //! It knows nothing of the store. The node sends it an [`Order`], and answers each command that the script calls.
 
-mod bit;
-mod errors;
-mod json;
-mod process;
+#[cfg(feature = "interpreter")]
+mod interpreter;
 mod protocol;
-mod redis;
-mod replies;
-mod sandbox;
 
-pub use process::serve;
-pub use protocol::{FRAME_BYTES, MEMORY_BYTES, Order, REPLY_BYTES, Report, Sha, frame};
+#[cfg(feature = "interpreter")]
+pub use interpreter::serve;
+pub use protocol::{FRAME_BYTES, MEMORY_BYTES, Order, REDIS_VERSION, REPLY_BYTES, Report, Sha, frame};

@@ -4,6 +4,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+/// The release of Redis whose replies and libraries these are. Clients choose their features by it.
+pub const REDIS_VERSION: &str = "7.0.0";
 /// The memory that Lua may have for one script, garbage included.
 pub const MEMORY_BYTES: usize = 32 << 20;
 /// The most that a script may return, or pass to one command.

@@ -38,7 +38,6 @@ mod watches;
 mod workers;
 
 pub use listener::{LISTENING, Listener};
-pub use loggos_lua::serve as interpret;
 pub use parse::{Malformed, Parser};
 pub use server::{Order, Settings};
 pub use tls::Tls;

@@ -29,7 +29,7 @@ pub struct Settings {
     pub password: Option<Vec<u8>>,
     /// That of one connection's commands.
     pub order: Order,
-    /// The command line, from the program's name on, that has this executable [interpret](crate::interpret) scripts.
+    /// The command line, from the program's name on, that has this executable [interpret](loggos_lua) scripts.
     pub interpreter: Vec<OsString>,
 }
 

@@ -82,7 +82,7 @@ async fn back_up(kv: &Kv, admin: &mut Admin, path: &Path) -> anyhow::Result<Cont
         return Err(Usage("it exists already".into()).into());
     }
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    let (mut signals, draft) = (Signals::catch_as_server()?, tempfile::NamedTempFile::new_in(folder)?);
+    let (mut signals, draft) = (Signals::catch_except_hangups()?, tempfile::NamedTempFile::new_in(folder)?);
     let write = async {
         match kv.backup(draft.as_file(), counter("keys")).await {
             Err(BackupError::NotAStore) => {

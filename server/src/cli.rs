@@ -88,8 +88,8 @@ enum Command {
 
 impl Cli {
     /// Runs a command line, which starts with the program's name. A failure is one line on standard error.
-    pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-        match config::complete(Self::command(), args.into_iter().collect()) {
+    pub fn main(args: Vec<OsString>) -> ExitCode {
+        match config::complete(Self::command(), args) {
             Ok(args) => {
                 let cli = Self::parse_from(args);
                 let log =
@@ -103,7 +103,12 @@ impl Cli {
                 if let Some(log) = log {
                     log.close();
                 }
-                if must_restart { fail(&restart()) } else { code }
+                if must_restart {
+                    let error = restart();
+                    // Not through the log, which is closed.
+                    let _ = writeln!(io::stderr(), "loggos: {error:#}");
+                }
+                code
             }
             Err(error) => fail(&error.into()),
         }
@@ -158,7 +163,10 @@ impl Command {
             Self::Upgrade(upgrade) => upgrade.run().await?,
             Self::Recover(recover) => recover.run().await?,
             Self::Inspect { dir } => crate::inspect::run(&dir)?,
-            Self::Interpret => loggos_resp::interpret()?,
+            #[cfg(feature = "scripts")]
+            Self::Interpret => loggos_lua::serve()?,
+            #[cfg(not(feature = "scripts"))]
+            Self::Interpret => anyhow::bail!("this program was built without the feature `scripts`"),
             Self::Completions { shell } => {
                 // Into memory, since the generator panics if it cannot write.
                 let mut script = Vec::new();

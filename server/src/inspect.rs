@@ -31,20 +31,22 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
         let size = size.map_or("-".into(), |size| ByteSize(size).to_string());
         table.add_row([name.escape_debug().to_string(), size, contents(finding)]);
     }
-    writeln!(out, "{}", table.trim_fmt())?;
+    // A reader that has seen enough counts as success, which must not hide the verdict.
+    let mut printed = writeln!(out, "{}", table.trim_fmt());
     let names = |is_bad: fn(&&Finding) -> bool| {
         Vec::from_iter(files.iter().filter(|it| !it.is_history).filter(is_bad).map(|it| &*it.name)).join(", ")
     };
     let (unusable, flawed) = (names(|it| it.verdict.is_err()), names(|it| !it.flaws.is_empty()));
     ensure!(unusable.is_empty(), "the node cannot start from these files, because of {unusable}");
     for (group, loss) in replicas.iter().filter_map(|(group, durable)| Some((group, durable.loss()?))) {
-        writeln!(out, "group {group} has lost {loss}, and needs a good copy from another node")?;
+        printed = printed
+            .and(writeln!(out, "group {group} has lost {loss}, and needs a good copy from another node"));
     }
     ensure!(
         flawed.is_empty(),
         "there is damage in {flawed}. The node can start, and repairs what has a good copy"
     );
-    Ok(())
+    Ok(printed?)
 }
 
 fn contents(Finding { verdict, flaws, is_history, .. }: &Finding) -> String {

@@ -6,5 +6,5 @@ use std::process::ExitCode;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    loggos_server::Cli::main(std::env::args_os())
+    loggos_server::Cli::main(std::env::args_os().collect())
 }

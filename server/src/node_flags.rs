@@ -84,7 +84,7 @@ impl NodeFlags {
         args.extend(self.cache.map(|cache| format!("--cache={}", cache.as_u64())));
         args.extend(self.quota.map(|quota| format!("--quota={}", quota.as_u64())));
         args.extend(self.retain.and_then(|retain| match retain {
-            Retain::Size(bytes) => Some(format!("--retain={bytes}")),
+            Retain::Size(bytes) => Some(format!("--retain={bytes}B")),
             Retain::Age(age) => Some(format!("--retain={}", humantime::format_duration(age))),
             _ => None,
         }));
@@ -136,7 +136,29 @@ fn parse_retain(text: &str) -> Result<Retain, String> {
 mod tests {
     use std::time::Duration;
 
+    use clap::Parser;
+
     use super::*;
+
+    #[derive(Parser)]
+    struct Line {
+        #[command(flatten)]
+        flags: NodeFlags,
+    }
+
+    #[test]
+    fn flags_that_are_passed_on_mean_the_same() {
+        let parse = |args: Vec<String>| {
+            Line::try_parse_from(["loggos".into()].into_iter().chain(args)).unwrap().flags
+        };
+        let all = "--shards=2 --groups=5 --replicas=1 --fast-path=off --pipeline=3 --max-batch=7 --reads=quorum \
+                   --leaders=spread --store=disk --cache=1GB --quota=3GiB --retain=10GiB --io=portable \
+                   --drain-timeout=1500ms --election-timeout=2s";
+        for line in ["", "--retain=90m", "--retain=0", all] {
+            let flags = parse(line.split_whitespace().map(Into::into).collect());
+            assert_eq!(format!("{:?}", parse(flags.to_args())), format!("{flags:?}"));
+        }
+    }
 
     #[test]
     fn retention_is_a_size_or_a_duration() {

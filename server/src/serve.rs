@@ -93,7 +93,7 @@ impl Serve {
 
         let resp = self.resp.bind().await?;
         let monitor = http::bind(self.http.as_deref()).await?;
-        let mut signals = Signals::catch_as_server()?;
+        let mut signals = Signals::catch_except_hangups()?;
         let node = self.flags.store.start(node, self.flags.cache)?;
         let handle = node.handle();
         if self.supervised {

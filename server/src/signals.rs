@@ -13,8 +13,8 @@ impl Signals {
         Self::of(&[SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()])
     }
 
-    /// Leaves SIGHUP as it is, so that `nohup` works.
-    pub(crate) fn catch_as_server() -> io::Result<Self> {
+    /// Catches Ctrl-C and SIGTERM, and leaves SIGHUP as it is.
+    pub(crate) fn catch_except_hangups() -> io::Result<Self> {
         Self::of(&[SignalKind::interrupt(), SignalKind::terminate()])
     }
 

@@ -41,7 +41,7 @@ impl Verify {
         bar.finish_and_clear();
 
         let differences = Vec::from_iter(verification.comparisons().filter(|it| !it.is_unanimous()));
-        differences.iter().try_for_each(|difference| writeln!(io::stdout(), "{}", describe(difference)))?;
+        let printed = differences.iter().try_for_each(|it| writeln!(io::stdout(), "{}", describe(it)));
         for node in BTreeSet::from_iter(verification.comparisons().flat_map(|it| &it.absent)) {
             eprintln!("{node} is down, and was not compared.");
         }
@@ -49,6 +49,8 @@ impl Verify {
             bail!("only {} of {groups} groups were compared: {obstacle}", verification.comparisons().len());
         }
         ensure!(differences.is_empty(), "the replicas differ in {} of {groups} groups", differences.len());
+        // Only now, since a reader that has seen enough counts as success.
+        printed?;
         let void = verification.comparisons().filter(|it| it.is_void()).count();
         ensure!(
             void == 0,

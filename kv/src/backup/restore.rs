@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Version,
-    error::{BAD_REPLY, did_not_happen, invalid, is_split},
+    error::{bad_reply, did_not_happen, invalid, is_split},
     key::group_of,
     transaction::{
         Action, BackupOp, Driver, Expiry, Host, Output, Program, Step, Test, TxnOutcome, TxnRequest, Write,
@@ -185,8 +185,4 @@ impl<H: Host> Driver<H> {
             TxnOutcome::Failed(fault) => Err(invalid(fault).into()),
         }
     }
-}
-
-fn bad_reply() -> Error {
-    Error::DidNotHappen(BAD_REPLY)
 }

@@ -15,7 +15,7 @@ use super::{
     view::LIFETIME,
 };
 use crate::{
-    error::{BAD_REPLY, did_not_happen, is_split},
+    error::{bad_reply, did_not_happen, is_split},
     reply::Reply,
     transaction::{
         Action, AttemptError, BackupOp, Conflict, Driver, Host, Id, Output, Program, Report, Share, Step,
@@ -74,7 +74,7 @@ impl<H: Host> Driver<H> {
             match attempt {
                 Ok(frozen) => return Ok(frozen),
                 Err(AttemptError::Final(ending)) => {
-                    return Err(ending.err().unwrap_or(Error::DidNotHappen(BAD_REPLY)));
+                    return Err(ending.err().unwrap_or_else(bad_reply));
                 }
                 Err(AttemptError::Retry) => {
                     self.pause(shares[0].group, Conflict::default(), &mut Wait::default()).await?
@@ -105,7 +105,7 @@ impl<H: Host> Driver<H> {
         let mut head = Head::default();
         for (group, report) in self.routing().owners().zip(reports) {
             let [Output::Number(keys)] = report.outputs[..] else {
-                return Err(Error::DidNotHappen(BAD_REPLY));
+                return Err(bad_reply());
             };
             head.keys += keys as u64;
             head.time = head.time.max(leads.by_clocks(group, report.time));
@@ -140,7 +140,7 @@ impl<H: Host> Driver<H> {
             self.renewed().ask_in_background(group, TxnRequest::Backup(BackupOp::Release(id)));
         }
         if done != head.keys {
-            return Err(Error::DidNotHappen(BAD_REPLY).into());
+            return Err(bad_reply().into());
         }
         Ok(file.finish()?)
     }

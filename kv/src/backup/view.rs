@@ -3,14 +3,12 @@
 //! A view is no part of the replicated state. Every replica makes one, so that a backup outlives a leader,
 //! but snapshots leave it out, and no reply to a command depends on it.
 
-use std::thread;
-
 use loggos_core::Stamp;
 
 use crate::{
     pairs::Pairs,
     reply::Page,
-    table::{Frozen, Table},
+    table::{Frozen, Table, free},
     transaction::{BackupOp, Id, Participant, TxnResponse},
     value::Held,
 };
@@ -19,8 +17,6 @@ use crate::{
 pub(super) const LIFETIME: u64 = 60_000_000;
 /// Soft: the bytes in one page.
 const PAGE_BYTES: usize = 256 << 10;
-/// Above this many pairs, a view is freed on a thread of its own. After a flush it may be their last holder.
-const MANY: u64 = 1024;
 
 /// At most one.
 pub(crate) struct Views<T: Table>(Option<View<T>>);
@@ -84,8 +80,9 @@ impl<T: Table> Views<T> {
     }
 
     fn drop_if(&mut self, is_done: impl FnOnce(&mut View<T>) -> bool) {
-        if let Some(view) = self.0.take_if(is_done).filter(|view| view.pairs > MANY) {
-            let _ = thread::Builder::new().name("thaw".into()).spawn(move || drop(view));
+        // After a flush it may be the last holder of its pairs.
+        if let Some(view) = self.0.take_if(is_done) {
+            free(view.pairs, view);
         }
     }
 }

@@ -7,7 +7,6 @@ use std::{
     borrow::Cow,
     collections::BTreeSet,
     io::{self, Read},
-    thread,
 };
 
 use layers::{FrozenLayers, Layers};
@@ -16,11 +15,8 @@ use loggos_core::Stamp;
 use crate::{
     image::expiry_of,
     key::Divide,
-    table::{Frozen, Row, Table},
+    table::{Frozen, Row, Table, free},
 };
-
-/// Above this many pairs, a table is freed on a thread of its own.
-const MANY: u64 = 1024;
 
 #[derive(Default)]
 pub(crate) struct MemoryTable {
@@ -106,11 +102,7 @@ impl Table for MemoryTable {
     }
 
     fn clear(&mut self) {
-        let old = std::mem::take(self);
-        if old.count() > MANY {
-            // Freeing millions of pairs would cost the shard its leadership.
-            let _ = thread::Builder::new().name("clear".into()).spawn(move || drop(old));
-        }
+        free(self.count(), std::mem::take(self));
     }
 
     fn split_off(&mut self, divide: Divide) -> Self {

@@ -21,7 +21,7 @@ use super::{
     driver::{STALL, Wait},
     shares::{self, Share},
 };
-use crate::error::{BAD_REPLY, did_not_happen};
+use crate::error::{BAD_REPLY, bad_reply, did_not_happen};
 
 /// How often a driver shows its coordinator that it lives.
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -188,7 +188,7 @@ impl<H: Host> Driver<H> {
                 self.start_sweep(share.group);
                 AttemptError::Retry
             }
-            _ => Error::DidNotHappen(BAD_REPLY).into(),
+            _ => bad_reply().into(),
         }
     }
 

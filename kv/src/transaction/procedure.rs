@@ -12,8 +12,8 @@ use loggos_client::{Cause, Error};
 use loggos_core::{Instant, Stamp};
 
 use super::{
-    Action, Attempt, AttemptError, Clock, Driver, Fault, Host, Id, Program, Report, Step, Test, TxnOutcome,
-    WaitPolicy, Write, Writes,
+    Action, Attempt, AttemptError, Clock, Driver, Expiry, Fault, Host, Id, Program, Report, Step, Test,
+    TxnOutcome, WaitPolicy, Write, Writes,
     attempt::{Draft, Locks},
     driver::STALL,
     readings::{Footprint, Readings},
@@ -188,7 +188,7 @@ impl<H: Host> Driver<H> {
             shares.iter().zip(reports).map(|(share, report)| (share.group, Stamp(report.time) + took)),
         );
         let Draft { clears, writes, .. } = attempt.finish();
-        let write = |(key, pair): (Bytes, Option<_>)| {
+        let write = |(key, pair): (Bytes, Option<(_, Expiry)>)| {
             let (value, expiry) = Option::unzip(pair);
             Write {
                 expiry: expiry.and_then(|expiry| expiry.end(times[&group_of(&key, routing)].0)),

@@ -9,7 +9,7 @@ use loggos_core::GroupId;
 use super::{Driver, Host, Id, State, TxnRecord, TxnRequest, TxnResponse};
 use crate::{
     Kv,
-    error::{BAD_REPLY, did_not_happen},
+    error::{bad_reply, did_not_happen},
 };
 
 /// How long a pending record may go without a heartbeat. Only progress depends on it.
@@ -65,7 +65,7 @@ impl<H: Host> Driver<H> {
 
     async fn sweep_here(&self, group: GroupId) -> Result<usize, Error> {
         let TxnResponse::Open(open) = self.ask(group, TxnRequest::ListOpen).await? else {
-            return Err(Error::DidNotHappen(BAD_REPLY));
+            return Err(bad_reply());
         };
         let ended = join_all(open.iter().map(|&id| self.terminate(id, group))).await;
         ended.into_iter().collect::<Result<(), _>>().map(|()| open.len())
@@ -85,7 +85,7 @@ impl<H: Host> Driver<H> {
             TxnResponse::Record(record) => self.finish_recorded(id, record).await,
             // The record came before any lock, so it is forgotten. A lock that is still there came late.
             TxnResponse::Missing => self.ask(met_in, TxnRequest::Finish(id, None)).await.map(drop),
-            _ => Err(Error::DidNotHappen(BAD_REPLY)),
+            _ => Err(bad_reply()),
         }
     }
 }

@@ -1,11 +1,9 @@
 //! The commands by which a client sets up its connection.
 
 use bytes::Bytes;
+use loggos_lua::REDIS_VERSION;
 
-use super::{
-    args::{database, integer, keyword, syntax_error, wrong_count, wrong_subcommand},
-    introspection::REDIS_VERSION,
-};
+use super::args::{database, integer, keyword, syntax_error, wrong_count, wrong_subcommand};
 use crate::{
     job::{Job, Planned},
     peer::Peer,

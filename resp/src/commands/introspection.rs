@@ -5,6 +5,7 @@ use std::fmt::Display;
 use bytes::Bytes;
 use loggos_client::Mode;
 use loggos_kv::VALUE_BYTES;
+use loggos_lua::REDIS_VERSION;
 
 use super::args::{few, is, keyword, wrong_subcommand};
 use crate::{
@@ -13,9 +14,6 @@ use crate::{
     server::Server,
     value::Value,
 };
-
-/// The release whose replies these are. Clients choose their features by it.
-pub(super) const REDIS_VERSION: &str = "7.0.0";
 
 pub(super) fn config(name: &str, args: &[Bytes]) -> Planned {
     let ("get", patterns @ [_, ..]) = (&*keyword(&args[0]), &few(args)?[1..]) else {

@@ -10,7 +10,8 @@ use std::{
 
 use rustix::process::{Resource, Rlimit, Signal, set_parent_process_death_signal, setrlimit};
 
-use crate::{Order, Report, frame, protocol::decode, redis::Caller, sandbox::Sandbox};
+use super::{redis::Caller, sandbox::Sandbox};
+use crate::{Order, Report, frame, protocol::decode};
 
 struct Node {
     input: BufReader<File>,

@@ -2,7 +2,7 @@
 
 use mlua::{Error, Lua, Result, Value};
 
-use crate::{errors::located, replies::DEPTH};
+use crate::interpreter::{errors::located, replies::DEPTH};
 
 /// The letters that may follow a backslash, and what each stands for.
 pub(super) const ESCAPES: [(u8, u8); 8] = [

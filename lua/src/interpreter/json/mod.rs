@@ -6,7 +6,7 @@ mod encode;
 
 use mlua::{Lua, LuaString, Result, Table, Value};
 
-use crate::replies::Numbers;
+use super::replies::Numbers;
 
 pub(crate) fn library(lua: &Lua, numbers: Numbers) -> Result<Table> {
     let cjson = lua.create_table_from([("null", Value::NULL)])?;

@@ -8,18 +8,17 @@ use mlua::{
     chunk::ChunkMode,
 };
 
-use crate::{
-    MEMORY_BYTES, Report, Sha, bit,
-    errors::{self, located},
+use super::{
+    bit,
+    errors::{self, OUT_OF_MEMORY, located},
     json,
     redis::{self, Caller},
     replies::{self, Numbers},
 };
+use crate::{MEMORY_BYTES, Report, Sha};
 
 /// What Lua's base library has, and a script may not. `newproxy` would let it run code in the garbage collector.
 const REMOVED: [&str; 7] = ["dofile", "load", "loadfile", "module", "newproxy", "print", "require"];
-/// What Lua raises when an allocation fails.
-const OUT_OF_MEMORY: &str = "not enough memory";
 
 /// Has `pcall` and `xpcall` show errors as Redis's do. It is Lua, so that they cost no more than a call.
 const PROTECTED_CALLS: &str = "

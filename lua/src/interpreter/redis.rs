@@ -5,11 +5,11 @@ use std::{cell::Cell, rc::Rc};
 use bytes::Bytes;
 use mlua::{Error, Lua, MultiValue, Result, Table, Value};
 
-use crate::{
-    REPLY_BYTES, Sha,
+use super::{
     errors::{self, CommandError},
     replies::{self, Numbers},
 };
+use crate::{REDIS_VERSION, REPLY_BYTES, Sha};
 
 /// Has a command run, and returns its reply, in RESP3 or not.
 pub(crate) type Caller = Rc<dyn Fn(Vec<Bytes>, bool) -> Bytes>;
@@ -34,7 +34,7 @@ pub(crate) fn library(
     is_resp3: Rc<Cell<bool>>,
 ) -> Result<Table> {
     let redis = lua.create_table_from(CONSTANTS)?;
-    redis.set("REDIS_VERSION", "7.0.0")?;
+    redis.set("REDIS_VERSION", REDIS_VERSION)?;
     for (name, raises) in [("call", true), ("pcall", false)] {
         let (caller, numbers, is_resp3) = (caller.clone(), numbers.clone(), is_resp3.clone());
         let call = move |lua: &Lua, args: MultiValue| {

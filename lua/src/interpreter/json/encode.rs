@@ -6,8 +6,10 @@ use mlua::{Error, Lua, LuaString, Result, Table, Value};
 
 use crate::{
     MEMORY_BYTES,
-    errors::located,
-    replies::{DEPTH, Numbers},
+    interpreter::{
+        errors::{OUT_OF_MEMORY, located},
+        replies::{DEPTH, Numbers},
+    },
 };
 
 /// An array may have more holes than items only up to this length.
@@ -29,7 +31,7 @@ impl Encoder<'_> {
     fn value(&mut self, value: &Value, depth: usize) -> Result<()> {
         match value {
             _ if self.out.len() > MEMORY_BYTES / 4 => {
-                return Err(Error::MemoryError("not enough memory".into()));
+                return Err(Error::MemoryError(OUT_OF_MEMORY.into()));
             }
             Value::String(text) => self.string(&text.as_bytes()),
             Value::Integer(_) | Value::Number(_) => self.number(value)?,
@@ -94,7 +96,7 @@ impl Encoder<'_> {
             return Err(self.refusal("number", "must not be NaN or Inf"));
         }
         let text = self.numbers.format("%.14g", number);
-        self.out.extend(text.ok_or_else(|| Error::MemoryError("not enough memory".into()))?);
+        self.out.extend(text.ok_or_else(|| Error::MemoryError(OUT_OF_MEMORY.into()))?);
         Ok(())
     }
 

@@ -4,6 +4,9 @@ use std::fmt;
 
 use mlua::{Error, Lua, Result, Value};
 
+/// What Lua raises when an allocation fails.
+pub(crate) const OUT_OF_MEMORY: &str = "not enough memory";
+
 /// The text of an error that a command has replied with.
 #[derive(Debug)]
 pub(crate) struct CommandError(pub(crate) Vec<u8>);
