@@ -1,13 +1,16 @@
 //! Files that an earlier release wrote, and that every later one must open.
 //!
-//! Each archive in `tests/fixtures` has a data directory, three shared disks and a backup, all with the same
-//! keys. One is never changed once released. `FIXTURE=NAME cargo test write_a_fixture -- --ignored` adds one.
+//! Each `format-N` in `tests/fixtures` has a data directory, three shared disks and a backup, all with the same
+//! keys. Each `split-N` has a directory of each store whose groups were split, and cursors from before a split.
+//! An archive is never changed once released. `FORMAT=N cargo test write_a -- --ignored` adds a pair.
 
 use loggos::Mode;
 use loggos_core::Routing;
 use loggos_kv::{
     Condition, Transaction,
-    internal::{Action, Program, Step, TxnRequest, TxnResponse, WaitPolicy, Write, Writes},
+    internal::{
+        Action, Program, Step, TxnRequest, TxnResponse, WaitPolicy, Write, Writes, find_cursor, keep_cursor,
+    },
     route,
 };
 use rustix::process::Signal;
@@ -15,6 +18,8 @@ use rustix::process::Signal;
 use crate::*;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+const RELEASED: u32 = 2;
+const STORES: [&str; 2] = ["memory", "disk"];
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 async fn start(cluster: &mut Fixture, mode: Mode, shards: u16) {
@@ -25,6 +30,17 @@ async fn start(cluster: &mut Fixture, mode: Mode, shards: u16) {
 
 fn tar(folder: &Path, args: &[&str]) {
     assert!(Command::new("tar").arg("-C").arg(folder).args(args).status().unwrap().success());
+}
+
+/// Those of one kind, from the `first` format that has it to the last that is released.
+fn archives(kind: &str, first: u32) -> impl Iterator<Item = String> {
+    (first..=RELEASED).map(move |format| format!("{FIXTURES}/{kind}-{format}.tar.gz"))
+}
+
+fn new_archive(kind: &str) -> String {
+    let archive = format!("{FIXTURES}/{kind}-{}.tar.gz", std::env::var("FORMAT").unwrap());
+    assert!(!Path::new(&archive).exists(), "{archive} exists");
+    archive
 }
 
 async fn assert_whole(kv: Kv) {
@@ -39,18 +55,42 @@ async fn assert_whole(kv: Kv) {
 
 #[tokio::test]
 async fn each_released_format_opens_whole() {
-    let archives = Vec::from_iter(fs::read_dir(FIXTURES).unwrap().map(|entry| entry.unwrap().path()));
-    assert!(!archives.is_empty());
-    for archive in archives {
+    for archive in archives("format", 1) {
         for (mode, parts) in [(Mode::ForcedLog, "n1"), (Mode::Summer, "disk-*"), (Mode::Winter, "backup")] {
             let mut cluster = Fixture::new(1, &[]);
-            tar(cluster.dir(), &["-xzf", archive.to_str().unwrap(), "--no-same-owner", "--wildcards", parts]);
+            tar(cluster.dir(), &["-xzf", &archive, "--no-same-owner", "--wildcards", parts]);
             start(&mut cluster, mode, 1).await;
             if mode == Mode::Winter {
                 succeed(cluster.loggos(&["restore", cluster.dir().join("backup").to_str().unwrap()])).await;
             }
             assert_whole(cluster.kv()).await;
         }
+    }
+}
+
+#[tokio::test]
+async fn split_groups_their_history_and_cursors_open_in_each_store() {
+    for (archive, store) in
+        archives("split", 2).flat_map(|archive| STORES.map(|store| (archive.clone(), store)))
+    {
+        let mut cluster = Fixture::new(1, &["--zone=east", &format!("--store={store}"), "--groups=2"]);
+        tar(cluster.dir(), &["-xzf", &archive, "--no-same-owner", "--strip-components=1", store]);
+        assert_eq!(cluster.start_all().await.unwrap().groups.len(), 8);
+        let (kv, read) = (cluster.kv(), |name| fs::read_to_string(cluster.dir().join(name)).unwrap());
+        assert_eq!(find_cursor(&kv, read("scan").parse().unwrap()).await.unwrap().unwrap(), "key 7");
+        let (mut watch, mut changes) =
+            (kv.watch_from("key", read("watch").parse().unwrap()).await.unwrap(), Vec::new());
+        while changes.len() < 40 {
+            changes.extend(watch.next().await.unwrap());
+        }
+        for key in (0..20).map(|number| format!("key {number}")) {
+            let values =
+                changes.iter().filter(|change| change.key == key).map(|change| change.value.clone().unwrap());
+            assert!(values.eq(["between", "late"]), "{store}, {key}: {changes:?}");
+            let entry = kv.entry(&key).await.unwrap().unwrap();
+            assert!(entry.value == "late" && entry.expiry.is_some(), "{store}, {key}");
+        }
+        assert_eq!(kv.get("at rest").await.unwrap().unwrap(), "1");
     }
 }
 
@@ -120,7 +160,7 @@ async fn a_newer_format_is_refused_by_name_and_left_as_it_is() {
 #[tokio::test]
 #[ignore = "it writes to the source tree"]
 async fn write_a_fixture() {
-    let (name, mut cluster) = (std::env::var("FIXTURE").unwrap(), Fixture::new(1, &[]));
+    let (archive, mut cluster) = (new_archive("format"), Fixture::new(1, &[]));
     let data = tempfile::tempdir().unwrap();
     for mode in [Mode::ForcedLog, Mode::Summer] {
         start(&mut cluster, mode, if mode == Mode::Summer { 1 } else { 2 }).await;
@@ -159,9 +199,45 @@ async fn write_a_fixture() {
             fs::remove_dir_all(cluster.data(0)).unwrap();
         }
     }
-    let archive = format!("{FIXTURES}/{name}.tar.gz");
     tar(
         data.path(),
         &["-czf", &archive, "--owner=0", "--group=0", "n1", "disk-a", "disk-b", "disk-c", "backup"],
     );
+}
+
+/// One split comes before a change of shards, which has all groups saved. The other is in the log, after the watch's cursor.
+#[tokio::test]
+#[ignore = "it writes to the source tree"]
+async fn write_a_split_fixture() {
+    let (archive, data) = (new_archive("split"), tempfile::tempdir().unwrap());
+    for store in STORES {
+        let (folder, kind) = (data.path().join(store), format!("--store={store}"));
+        let flags = |shards| ["--zone=east", &kind, "--groups=2", shards];
+        let mut cluster = Fixture::started(1, &flags("--shards=2")).await;
+        let write = async |kv: Kv, value| {
+            for key in (0..20).map(|number| format!("key {number}")) {
+                kv.put_if(key, value, Condition::Always, Some(CENTURY)).await.unwrap().unwrap();
+            }
+        };
+        let kv = cluster.kv();
+        fs::create_dir(&folder).unwrap();
+        fs::write(folder.join("scan"), keep_cursor(&kv, "key 7".into(), 0).await.unwrap().to_string())
+            .unwrap();
+        kv.put_if("at rest", "1", Condition::Absent, Some(CENTURY)).await.unwrap().unwrap();
+        write(kv, "early").await;
+        succeed(cluster.loggos(&["groups", "4"])).await;
+        assert!(cluster.stop(0, Signal::TERM));
+        cluster.set_flags(flags("--shards=1"));
+        cluster.start_all().await.unwrap();
+        let kv = cluster.kv();
+        fs::write(folder.join("watch"), kv.watch("key").await.unwrap().cursor().to_string()).unwrap();
+        write(kv, "between").await;
+        succeed(cluster.loggos(&["groups", "8"])).await;
+        write(cluster.kv(), "late").await;
+        // Replies reach the history with the next write.
+        cluster.kv().put("last", "").await.unwrap();
+        cluster.kill(0);
+        assert!(Command::new("cp").arg("-r").arg(cluster.data(0)).arg(folder).status().unwrap().success());
+    }
+    tar(data.path(), &["-czf", &archive, "--owner=0", "--group=0", STORES[0], STORES[1]]);
 }
