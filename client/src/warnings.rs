@@ -21,8 +21,13 @@ impl Status {
                 self.groups.len()
             )
         });
-        let all =
-            [few_replicas(map), self.unheeded_profiles(), unfinished_split(map), absent_leader_zone(map)];
+        let all = [
+            few_replicas(map),
+            few_nodes(map),
+            self.unheeded_profiles(),
+            unfinished_split(map),
+            absent_leader_zone(map),
+        ];
         all.into_iter().flatten().chain(zones).collect()
     }
 
@@ -65,6 +70,14 @@ fn few_replicas(map: &Map) -> Option<String> {
             "each group has only {copies}, though there are {nodes} nodes, so the loss of any node {risk}. Run \
              `loggos replicas {possible}`"
         )
+    })
+}
+
+/// A recovery can leave a cluster so.
+fn few_nodes(map: &Map) -> Option<String> {
+    let (nodes, replicas) = (map.nodes.len(), map.replicas as usize);
+    (nodes < replicas).then(|| {
+        format!("each group should have {replicas} copies, and there are nodes for only {nodes}. Run `loggos node add`")
     })
 }
 

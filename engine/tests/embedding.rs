@@ -77,6 +77,21 @@ fn a_handle_works_on_any_node_from_threads_and_from_tokio_and_the_state_outlives
 }
 
 #[test]
+fn bulk_calls_each_have_their_own_result_also_where_wakes_are_batched() {
+    let (cluster, runtime) = (sums(), tokio::runtime::Builder::new_current_thread().build().unwrap());
+    let handle = cluster.handle(0).with_timeout(EVENTUALLY);
+    runtime.spawn(batch_wakes());
+    let mut commands = vec![(false, 1u128).encode().unwrap().to_vec(); 100];
+    commands[40] = b"no command".into();
+    let results = runtime.block_on(handle.propose_all(commands.iter().map(|command| (0, command))));
+    assert!(results.iter().map(Result::is_err).eq((0..100).map(|index| index == 40)));
+    let query = ().encode().unwrap();
+    let answers = runtime.block_on(handle.read_all([(0, &query), (1, &query)]));
+    assert_eq!(answers, vec![Ok(runtime.block_on(handle.read(0, &query)).unwrap()); 2]);
+    assert_eq!(runtime.block_on(patient(&handle).read(0, &())), Ok(99));
+}
+
+#[test]
 fn a_node_that_is_cut_off_gives_stale_reads_only_and_says_what_became_of_a_write() {
     let mut cluster = sums();
     let alone = leader(&cluster);

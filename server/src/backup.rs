@@ -18,7 +18,7 @@ use loggos_client::admin::{self, Admin};
 use loggos_core::Stamp;
 use loggos_kv::{BackupError, Kv};
 
-use crate::{Signals, exit::Usage, progress::counter, target::Target};
+use crate::{Signals, exit::Usage, logs::say, progress::counter, target::Target};
 
 #[derive(Subcommand)]
 pub(crate) enum BackupCommand {
@@ -72,7 +72,7 @@ impl BackupCommand {
         };
         // The formatter ends with the year 9999.
         let time = UNIX_EPOCH + Duration::from_micros(time.0.min(253_402_300_799_000_000));
-        eprintln!("{verb} {contents}, as of {}.", humantime::format_rfc3339_millis(time));
+        say!("{verb} {contents}, as of {}.", humantime::format_rfc3339_millis(time));
         Ok(())
     }
 }

@@ -17,6 +17,7 @@ use crate::{
     exit::fail,
     keys::KeyCommand,
     listing::ListCommand,
+    logs::say,
     nodes::{NodeCommand, Recover},
     serve::Serve,
     shape::ShapeCommand,
@@ -148,8 +149,8 @@ impl Command {
         match self {
             Self::Certs { dir, names } => {
                 let written = loggos_net::certs::generate(&dir, &names)?.join(", ");
-                eprintln!("Wrote {written} to {}.", dir.display());
-                eprintln!("No node or client needs ca.key, so keep it away from them.");
+                say!("Wrote {written} to {}.", dir.display());
+                say!("No node or client needs ca.key, so keep it away from them.");
             }
             Self::Serve(serve) => serve.run().await?,
             Self::Dev(dev) => dev.run().await?,

@@ -15,7 +15,7 @@ use clap::Args;
 use loggos::{Cluster, Mode};
 use loggos_resp::LISTENING;
 
-use crate::{LocalCluster, NodeFlags, Program, Signals, resp::RespOrder};
+use crate::{LocalCluster, NodeFlags, Program, Signals, logs::say, resp::RespOrder};
 
 #[derive(Args)]
 pub(crate) struct Dev {
@@ -77,14 +77,14 @@ async fn supervise(cluster: &mut LocalCluster, mode: Mode) -> anyhow::Result<()>
         writeln!(out, "{LISTENING}{all}. Try: redis-cli -u redis://{first}")?;
     }
     match &note {
-        Ok(_) => writeln!(out, "Commands find it without these. Try: loggos put greeting hello")?,
-        Err(error) => writeln!(out, "Commands need these to find it: {error:#}.")?,
+        Ok(_) => writeln!(out, "Commands find it without those variables. Try: loggos put greeting hello")?,
+        Err(error) => writeln!(out, "Commands need those variables to find it: {error:#}.")?,
     }
     // The others go on when a node is killed: that is what there is to try out.
     while cluster.running().next().is_some() {
         tokio::time::sleep(Duration::from_millis(200)).await;
         if let Err(error) = cluster.check() {
-            eprintln!("loggos: {error}");
+            say!("loggos: {error}");
         }
     }
     bail!("all nodes have ended")

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use loggos_client::admin;
 use loggos_kv::BackupError;
 
-use crate::logs;
+use crate::logs::say;
 
 pub(crate) const NO_SUCH_KEY: u8 = 1;
 /// Running the same command again cannot help, so the systemd unit does not.
@@ -20,7 +20,7 @@ pub(crate) struct Usage(pub(crate) String);
 
 /// Reports the error in one line, and returns the status that goes with it.
 pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
-    logs::say(&format!("loggos: {error:#}"));
+    say!("loggos: {error:#}");
     exit_status(error).into()
 }
 

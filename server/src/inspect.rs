@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{anyhow, ensure};
+use anyhow::{anyhow, bail, ensure};
 use bytesize::ByteSize;
 use comfy_table::{Table, presets::NOTHING};
 use loggos_storage::{Directory, Error, Finding, Inspection};
@@ -20,6 +20,12 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
         "{} is empty: no node has stored anything there",
         dir.display()
     );
+    let nodes = Vec::from_iter(
+        dir.read_dir()?.flatten().map(|entry| entry.path()).filter(|it| it.join("identity").exists()),
+    );
+    if let Some(node) = nodes.iter().min().filter(|it| !dir.join("identity").exists() && !is_set_aside(it)) {
+        bail!("{} is not a node's data directory, but holds some, such as {}", dir.display(), node.display());
+    }
     let Inspection { files, replicas } =
         loggos_storage::inspect(&mut directory).map_err(|error| match error {
             Error::Io { .. } => anyhow!(error),
@@ -47,6 +53,10 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
         "there is damage in {flawed}. The node can start, and repairs what has a good copy"
     );
     Ok(printed?)
+}
+
+fn is_set_aside(folder: &Path) -> bool {
+    folder.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"damaged-"))
 }
 
 fn contents(Finding { verdict, flaws, is_history, .. }: &Finding) -> String {

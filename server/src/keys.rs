@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use clap::Subcommand;
 use loggos_kv::{Kv, VALUE_BYTES};
 
-use crate::{exit::NO_SUCH_KEY, target::Target};
+use crate::{exit::NO_SUCH_KEY, logs::say, target::Target};
 
 #[derive(Subcommand)]
 pub(crate) enum KeyCommand {
@@ -57,7 +57,7 @@ impl KeyCommand {
         if was_found {
             return Ok(ExitCode::SUCCESS);
         }
-        eprintln!("loggos: no such key");
+        say!("loggos: no such key");
         Ok(NO_SUCH_KEY.into())
     }
 }

@@ -3,6 +3,9 @@
 //! It is a library too, so that another program can be a node by running [`Cli`], and can start a
 //! [`LocalCluster`] of itself.
 
+// These macros panic once the reader has gone, which would leave a command half done.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod allocator;
 mod backup;
 mod cli;

@@ -10,7 +10,7 @@ use std::{
 use clap::Subcommand;
 use loggos_kv::{Cause, Cursor, Kv, Watch};
 
-use crate::{Signals, target::Target};
+use crate::{Signals, logs::say, target::Target};
 
 const PAGE: usize = 1000;
 const HISTORY_IS_GONE: &str = "the next changes are older than --retain keeps, or damaged on every node, so start a \
@@ -63,10 +63,10 @@ impl ListCommand {
                     Some(cursor) => kv.watch_from(prefix.as_bytes(), cursor).await?,
                     None => kv.watch(prefix.as_bytes()).await?,
                 };
-                eprintln!("Watching.");
+                say!("Watching.");
                 tokio::select! {
                     failure = follow(&mut watch, &mut out) => return failure,
-                    () = signals.next() => eprintln!("To go on from here: --from {}", watch.cursor()),
+                    () = signals.next() => say!("To go on from here: --from {}", watch.cursor()),
                 }
                 Ok(())
             }
@@ -93,7 +93,7 @@ async fn follow(watch: &mut Watch, out: &mut impl Write) -> anyhow::Result<()> {
                 cause => {
                     let obstacle = cause.to_string();
                     if last_obstacle.as_ref() != Some(&obstacle) {
-                        eprintln!("loggos: still watching, but {obstacle}");
+                        say!("loggos: still watching, but {obstacle}");
                     }
                     last_obstacle = Some(obstacle);
                     tokio::time::sleep(Duration::from_millis(100)).await;

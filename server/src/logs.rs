@@ -77,8 +77,14 @@ impl Log {
     }
 }
 
-/// Writes a line to standard error: after those in the log, if there is one.
-pub(crate) fn say(line: &str) {
+/// As `eprintln!`, but the command goes on if nobody reads. The line comes after those in the log, if there is one.
+macro_rules! say {
+    ($($words:tt)*) => { $crate::logs::write_line(&format!($($words)*)) };
+}
+
+pub(crate) use say;
+
+pub(crate) fn write_line(line: &str) {
     let line = format!("{line}\n");
     let _ = match LOG.get().cloned() {
         Some(mut log) => log.write_all(line.as_bytes()),

@@ -1,6 +1,6 @@
 //! `loggos node` and `loggos recover`.
 
-use std::io::{self, BufRead};
+use std::io::{self, BufRead, Write};
 
 use anyhow::ensure;
 use clap::{Args, Subcommand};
@@ -10,6 +10,7 @@ use loggos_client::{
 };
 
 use crate::{
+    logs::say,
     progress::{pursue, show_warnings},
     target::Target,
 };
@@ -73,9 +74,9 @@ impl NodeCommand {
         };
         let mut admin = target.admin()?;
         if pursue(&mut admin, &goal, target.timeout).await? {
-            eprintln!("{outcome}.");
+            say!("{outcome}.");
         } else {
-            eprintln!(
+            say!(
                 "The node is in the map, but does not answer yet. It gets its share once it runs \
                  with `loggos serve --join`. Repeat this command to watch that."
             );
@@ -89,15 +90,15 @@ impl Recover {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let mut admin = self.target.admin()?;
         let recovery = admin.plan_recovery().await?;
-        eprintln!("{}", describe(&recovery));
+        say!("{}", describe(&recovery));
         if !self.yes {
-            eprint!("Type yes to go ahead: ");
+            let _ = write!(io::stderr(), "Type yes to go ahead: ");
             let answer = io::stdin().lock().lines().next().transpose()?.unwrap_or_default();
             ensure!(answer.trim().eq_ignore_ascii_case("yes"), "not confirmed, so nothing was done");
         }
         let id = recovery.cluster_id();
         pursue(&mut admin, &Goal::Recover(recovery), self.target.timeout).await?;
-        eprintln!("The cluster serves again, as {id}. Restart its clients.");
+        say!("The cluster serves again, as {id}. Restart its clients.");
         Ok(())
     }
 }

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use loggos_client::admin::{Admin, Goal, Step};
 
+use crate::logs::say;
+
 const POLL: Duration = Duration::from_millis(100);
 /// How often a count is told where there is no terminal.
 const REPORT_EVERY: Duration = Duration::from_secs(5);
@@ -20,10 +22,7 @@ pub(crate) async fn pursue(admin: &mut Admin, goal: &Goal, patience: Duration) -
             Step::Done => break,
             Step::Wait { task, left, .. } => {
                 if bar.is_hidden() && shown.as_ref() != Some(&(task.clone(), left)) {
-                    eprintln!(
-                        "{task}{}",
-                        if left > 0 { format!(": {left} groups to go") } else { String::new() }
-                    );
+                    say!("{task}{}", if left > 0 { format!(": {left} groups to go") } else { String::new() });
                 }
                 let before = if bar.message() == task { bar.length().unwrap_or(0) } else { 0 };
                 bar.set_length(before.max(left as u64));
@@ -42,7 +41,7 @@ pub(crate) async fn pursue(admin: &mut Admin, goal: &Goal, patience: Duration) -
 /// Says what the cluster is still left to do about, once a command has succeeded.
 pub(crate) async fn show_warnings(admin: &mut Admin) {
     for warning in admin.status().await.iter().flat_map(|status| status.warnings()) {
-        eprintln!("Warning: {warning}.");
+        say!("Warning: {warning}.");
     }
 }
 
@@ -58,7 +57,7 @@ pub(crate) fn counter(things: &'static str) -> impl FnMut(u64, u64) {
         bar.set_position(done);
         if bar.is_hidden() && told.elapsed() >= REPORT_EVERY {
             told = Instant::now();
-            eprintln!("{} of {} {things}", HumanCount(done), HumanCount(total));
+            say!("{} of {} {things}", HumanCount(done), HumanCount(total));
         }
     }
 }

@@ -4,6 +4,7 @@ use clap::Subcommand;
 use loggos_client::admin::Goal;
 
 use crate::{
+    logs::say,
     progress::{pursue, show_warnings},
     target::Target,
 };
@@ -53,13 +54,15 @@ impl ShapeCommand {
                 (format!("There are {groups} groups. {hint}."), Goal::Groups(groups), target)
             }
             Self::Leaders { zone, target, .. } => {
-                let place = zone.as_ref().map_or("any zone".into(), |zone| format!("zone {zone}"));
-                (format!("The leaders are kept in {place}."), Goal::LeaderZone(zone), target)
+                let place = zone
+                    .as_ref()
+                    .map_or("may be in any zone".into(), |zone| format!("are kept in zone {zone}"));
+                (format!("The leaders {place}."), Goal::LeaderZone(zone), target)
             }
         };
         let mut admin = target.admin()?;
         pursue(&mut admin, &goal, target.timeout).await?;
-        eprintln!("{outcome}");
+        say!("{outcome}");
         show_warnings(&mut admin).await;
         Ok(())
     }

@@ -137,7 +137,8 @@ fn to_tables(status: &Status) -> String {
             behind(status, node).map_or("-".into(), |slots| slots.to_string()),
             state,
             node.versions.map_or("-".into(), brief),
-            node.clock_offset.map_or("-".into(), |seconds| format!("{seconds:+.3} s")),
+            node.clock_offset
+                .map_or("-".into(), |seconds| format!("{seconds:+.3} s").replace("-0.000", "+0.000")),
         ];
         nodes.add_row(row.into_iter().chain(has_zones.then(|| node.zone.clone().unwrap_or("-".into()))));
     }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use clap::Args;
 use loggos_core::Version;
 
-use crate::target::Target;
+use crate::{logs::say, target::Target};
 
 #[derive(Args)]
 pub(crate) struct Upgrade {
@@ -21,7 +21,7 @@ impl Upgrade {
         let outcome =
             if before == Some(after) { "Nothing to upgrade: the cluster is at" } else { "Upgraded to" };
         if after.cluster < Version::NEWEST_CLUSTER {
-            eprintln!(
+            say!(
                 "No node runs cluster version {} yet, as this program does. Restart each with it first.",
                 Version::NEWEST_CLUSTER
             );

@@ -11,7 +11,7 @@ use clap::Args;
 use indicatif::ProgressBar;
 use loggos_client::admin::{Comparison, Verification};
 
-use crate::target::Target;
+use crate::{logs::say, target::Target};
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -43,7 +43,7 @@ impl Verify {
         let differences = Vec::from_iter(verification.comparisons().filter(|it| !it.is_unanimous()));
         let printed = differences.iter().try_for_each(|it| writeln!(io::stdout(), "{}", describe(it)));
         for node in BTreeSet::from_iter(verification.comparisons().flat_map(|it| &it.absent)) {
-            eprintln!("{node} is down, and was not compared.");
+            say!("{node} is down, and was not compared.");
         }
         if let Some(obstacle) = obstacle {
             bail!("only {} of {groups} groups were compared: {obstacle}", verification.comparisons().len());

@@ -1,6 +1,11 @@
 //! `loggos-etcd import`.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{
+    fs,
+    io::{self, Write},
+    path::PathBuf,
+    time::Duration,
+};
 
 use anyhow::Context;
 use clap::Args;
@@ -59,7 +64,8 @@ impl Import {
                 let target = Admin::connect(self.cluster, &self.certs)?.client().with_timeout(TIMEOUT);
                 loggos_etcd::import(&Client::new(&source), target).await
             })?;
-        println!("Imported {keys} keys, as of revision {revision}.");
+        // The import has succeeded, whether or not anybody reads this.
+        let _ = writeln!(io::stdout(), "Imported {keys} keys, as of revision {revision}.");
         Ok(())
     }
 }

@@ -3,7 +3,10 @@
 mod import;
 mod serve;
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use clap::Parser;
 
@@ -28,7 +31,7 @@ pub(crate) fn main() -> ExitCode {
     };
     outcome.map_or_else(
         |error| {
-            eprintln!("loggos-etcd: {error:#}");
+            let _ = writeln!(io::stderr(), "loggos-etcd: {error:#}");
             ExitCode::from(if matches!(error.downcast_ref(), Some(loggos::Error::Config(_))) { 2 } else { 3 })
         },
         |()| ExitCode::SUCCESS,

@@ -59,6 +59,7 @@ async fn m3_recover_says_what_may_be_lost_asks_first_and_fences_the_old_members(
         assert!(asked.wait().unwrap().success());
         let status = cluster.wait_until(|_| true).await.unwrap();
         assert!(status.cluster_id != id && status.nodes.len() == 1);
+        assert!(status.warnings().concat().contains("should have 3 copies, and there are nodes for only 1"));
         assert_eq!(cluster.kv().get("k").await.unwrap().unwrap(), "v");
         let refused = old.client().with_timeout(Duration::from_secs(2)).read(0, "").await;
         assert!(matches!(refused, Err(Error::DidNotHappen(Cause::ClusterChanged(..)))), "{refused:?}");

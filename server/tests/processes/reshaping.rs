@@ -172,3 +172,12 @@ async fn another_state_machine_is_backed_up_and_restored_by_the_command_but_not_
         assert_eq!(node.handle().read(route, "").await.unwrap(), value);
     }
 }
+
+#[tokio::test]
+async fn a_command_finishes_though_nobody_reads_its_progress() {
+    let mut cluster = Fixture::started(1, &["--groups=1"]).await;
+    let (reader, writer) = io::pipe().unwrap();
+    drop(reader);
+    assert!(cluster.loggos(&["groups", "4", "--timeout=60s"]).stderr(writer).status().unwrap().success());
+    assert_eq!(status(&mut cluster).await.groups.len(), 4);
+}

@@ -46,6 +46,7 @@ async fn the_number_of_shards_may_change_at_any_start_and_inspect_finds_the_file
         cluster.stop(0, if shards == 1 { Signal::KILL } else { Signal::TERM });
     }
 
+    assert_fails(&mut loggos(&["inspect", cluster.dir().to_str().unwrap()]), 3, &["holds some, such as"]);
     let listing = inspect().output().unwrap();
     let text = String::from_utf8(listing.stdout).unwrap();
     assert!(
